@@ -1,0 +1,60 @@
+"""Spherical-radial Fourier features for the Gaussian kernel, on Dask and zarr.
+
+The names in ``__all__``, ``srff_dask.theory`` and ``srff_dask.sklearn`` are the public API.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from srff_dask._version import __version__
+from srff_dask.errors import SrffError, SrffWarning
+
+if TYPE_CHECKING:
+    from srff_dask.construction import make_rule
+    from srff_dask.fitting.fit import fit_rule
+    from srff_dask.jobs.compare import compare
+    from srff_dask.jobs.error import kernel_error
+    from srff_dask.jobs.featurize import featurize, plan
+    from srff_dask.jobs.spectral import spectral_deviation
+    from srff_dask.rule import Rule
+    from srff_dask.store.reading import load_rule, open_features
+
+# Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
+_HOMES = {
+    "Rule": "rule",
+    "compare": "jobs.compare",
+    "featurize": "jobs.featurize",
+    "fit_rule": "fitting.fit",
+    "kernel_error": "jobs.error",
+    "load_rule": "store.reading",
+    "make_rule": "construction",
+    "open_features": "store.reading",
+    "plan": "jobs.featurize",
+    "spectral_deviation": "jobs.spectral",
+}
+
+__all__ = [
+    "Rule",
+    "SrffError",
+    "SrffWarning",
+    "__version__",
+    "compare",
+    "featurize",
+    "fit_rule",
+    "kernel_error",
+    "load_rule",
+    "make_rule",
+    "open_features",
+    "plan",
+    "spectral_deviation",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""The numeric hot paths, on arrays in memory."""

@@ -1,0 +1,54 @@
+"""What the package raises, and the argument checks that raise it."""
+
+import math
+import numbers
+from collections.abc import Collection
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+
+class SrffError(ValueError):
+    """A fault that the user can mend. The message names the cause and the remedy."""
+
+
+class SrffWarning(UserWarning):
+    """The work goes on, but its result may not be what the user wants."""
+
+
+class BadRowError(SrffError):
+    """A row of the input holds a value that has no features."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise SrffError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed; "
+            f"install srff-dask with its '{extra}' extra (in a clone: pip install '.[{extra}]')"
+        ) from error
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise SrffError(f"{name} must be a whole number {allowed}; got {value!r}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_real or not 0 < value < math.inf:
+        raise SrffError(f"{name} must be a positive, finite number; got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise SrffError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+    return value

@@ -1,0 +1,1 @@
+"""Rules chosen and tuned for a sample of the data."""

@@ -1,0 +1,1 @@
+"""Files and array types, turned into one row-chunked array."""

@@ -1,0 +1,1 @@
+"""Work over all the rows of an input, as Dask graphs."""

@@ -1,0 +1,1 @@
+"""The feature store: its layout, its records and its chunks. It knows no scheduler."""

@@ -1,0 +1,69 @@
+"""Independent references and scaffolding that many tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("SRFF_SHARED", ROOT.parent / "shared"))
+COMMAND = [sys.executable, "-m", "srff_dask"]
+
+
+def shared_file(name):
+    path = SHARED / name
+    if not path.exists():
+        pytest.skip(f"{name} is not distributed with the project; point SRFF_SHARED at its folder")
+    return path
+
+
+def paper_data(name):
+    """One of the paper's data sets, scaled as its authors scale it."""
+    X = np.load(shared_file(f"data/{name}.npz"))["X"].astype(np.float64)
+    if name == "powerplant":
+        X = (X - X.mean(axis=0)) / X.std(axis=0)
+    return X / X.max()
+
+
+def normal_rows(n_rows, dim, seed=0, dtype=np.float64):
+    return np.random.default_rng(seed).standard_normal((n_rows, dim)).astype(dtype)
+
+
+def dense_kernel(X, sigma):
+    X = np.asarray(X, dtype=np.float64)
+    return np.exp(-cdist(X, X, "sqeuclidean") / (2 * sigma**2))
+
+
+def dense_features(X, rule):
+    """The definition of the features, in plain float64 NumPy."""
+    phases = (np.asarray(X, dtype=np.float64) / rule.scale / rule.sigma) @ rule.nodes.T
+    return np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(np.sqrt(abs(rule.weights)), 2)
+
+
+def dense_relative_error(X, rule):
+    K, Z = dense_kernel(X / rule.scale, rule.sigma), dense_features(X, rule)
+    return np.linalg.norm(K - (Z * rule.signs) @ Z.T) / np.linalg.norm(K)
+
+
+def run_command(*arguments, **options):
+    """Run the real command line in a process of its own."""
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
+    )
+
+
+def local_cluster(n_workers=2, **options):
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        **options,
+    )
