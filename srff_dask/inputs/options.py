@@ -1,0 +1,33 @@
+"""How to read an input file. The command line's help imports this, so it imports little."""
+
+from dataclasses import dataclass
+
+FORMATS = ("npy", "zarr", "hdf5", "parquet", "csv")
+
+
+@dataclass(frozen=True)
+class InputOptions:
+    """Every field is optional and plain JSON. What is left out is detected from the file.
+
+    `array` names the array inside a zarr group or an HDF5 file. `columns` keeps columns, in the
+    order given, and `drop` leaves them out: by name, or by 0-based position where the input has
+    no names. The fields from `delimiter` on apply to CSV; `skip_rows` counts the lines above the
+    header, or above the data if there is no header.
+    """
+
+    array: str | None = None
+    columns: tuple[str, ...] | None = None
+    drop: tuple[str, ...] | None = None
+    format: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        # JSON hands tuples back as lists.
+        for field in ("columns", "drop"):
+            given = getattr(self, field)
+            names = (given,) if isinstance(given, str) else tuple(map(str, given or ()))
+            object.__setattr__(self, field, names or None)

@@ -1,0 +1,106 @@
+"""One input file, local or remote, as it was when the input was opened."""
+
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import IO, Any
+
+from srff_dask.errors import SrffError
+from srff_dask.locations import Location
+
+# Without range requests every block costs a download of the whole file.
+_LARGEST_WITHOUT_RANGES = 64 * 2**20
+_LONGEST_REASON = 200
+_VERSION_FIELDS = ("size", "mtime", "ETag")
+
+
+@contextmanager
+def reading(location: Location, name: str) -> Iterator[None]:
+    """Turn whatever a library raises into one short line that is free of credentials."""
+    try:
+        yield
+    except (SrffError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
+        text = location.redact(str(cause or error)).strip().partition("\n")[0]
+        if isinstance(error, FileNotFoundError) and cause is None:
+            text = "it does not exist; every worker must see the input at this address"
+        reason = text[:_LONGEST_REASON] or type(error).__name__
+        raise SrffError(f"cannot read {name}: {reason}") from None
+
+
+def file_version(info: Mapping[str, Any]) -> tuple[Any, ...]:
+    return tuple(info.get(name) for name in _VERSION_FIELDS)
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """`path` is the file's place in the file system of `root`, the input that the user named."""
+
+    root: Location
+    path: str = field(repr=False)
+    version: tuple[Any, ...] = ()
+    has_ranges: bool = True
+
+    @property
+    def size(self) -> int:
+        return int(self.version[0])
+
+    @property
+    def location(self) -> Location:
+        if self.root.is_local or "://" in self.path:
+            return Location(self.path, self.root.storage_options)
+        return Location(f"{self.root.protocol}://{self.path}", self.root.storage_options)
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    def probed(self) -> "StoredFile":
+        """This file, knowing whether its web server can send a part of it."""
+        if not self.root.protocol.startswith("http"):
+            return self
+        if self.version[0] is not None:
+            with self.open() as stream:
+                try:
+                    stream.seek(min(1, self.size))
+                    stream.read(1)
+                except ValueError:
+                    pass
+                else:
+                    return self
+        if self.version[0] is None or self.size > _LARGEST_WITHOUT_RANGES:
+            raise SrffError(
+                f"the server of {self} cannot send parts of the file (no range requests, or no "
+                "size), so it cannot be read in blocks; download it and give the local path"
+            )
+        return replace(self, has_ranges=False)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """A seekable stream. Errors raised while it is open are reported as this file's."""
+        with reading(self.root, str(self)), self.open_stream() as stream:
+            yield stream
+
+    def open_stream(self) -> IO[bytes]:
+        if self.root.is_local:
+            return open(self.path, "rb")
+        filesystem, _ = self.root.filesystem()
+        if not self.has_ranges:
+            return io.BytesIO(filesystem.cat_file(self.path))
+        return filesystem.open(self.path, "rb", cache_type="none")
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Refuse what was read inside, or its error, if the file is no longer the one opened."""
+        try:
+            yield
+        finally:
+            with reading(self.root, str(self)):
+                version = file_version(self.root.filesystem()[0].info(self.path))
+            if version != self.version:
+                raise self.changed() from None
+
+    def changed(self) -> SrffError:
+        return SrffError(f"{self} changed while it was being read; run again once it is at rest")
