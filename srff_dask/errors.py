@@ -52,3 +52,11 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise SrffError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return value
+
+
+def check_format_version(what: str, found: Any, known: int) -> None:
+    if not isinstance(found, int) or found > known:
+        raise SrffError(
+            f"{what} has format version {found!r}, newer than the {known} that this release "
+            "reads; upgrade srff-dask"
+        )

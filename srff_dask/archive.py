@@ -1,0 +1,47 @@
+"""Named arrays and plain metadata in one .npz file, with no pickle."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError
+from srff_dask.locations import Location
+
+
+def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    content = io.BytesIO()
+    np.savez(content, metadata=np.array(json.dumps(metadata)), **arrays)
+    if not place.is_local:
+        filesystem, path = place.filesystem()
+        filesystem.pipe_file(path, content.getvalue())
+        return
+    # Renaming keeps an earlier file whole if this write fails.
+    temporary = Path(f"{place.address}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        temporary.write_bytes(content.getbuffer())
+        os.replace(temporary, place.address)
+    except OSError as error:
+        temporary.unlink(missing_ok=True)
+        raise SrffError(
+            f"cannot write {place}: {error.strerror}; name a file in a folder that you can write to"
+        ) from None
+
+
+def read_archive(place: Location) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    filesystem, path = place.filesystem()
+    try:
+        with filesystem.open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            arrays = dict(archive)
+        return json.loads(arrays.pop("metadata").item()), arrays
+    except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile):
+        raise SrffError(
+            f"{place} is not a saved rule, or is damaged; "
+            "name a file from Rule.save, or a feature store"
+        ) from None

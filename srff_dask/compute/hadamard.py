@@ -1,0 +1,195 @@
+"""Phases for Hadamard nodes, in O(d log d) a row.
+
+Rows are interleaved, one to a lane of a 64-byte vector, so that every butterfly is a whole
+vector operation, whatever its stride.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from srff_dask.compute.jit import compiled
+from srff_dask.quadrature.hadamard import HadamardNodes, windows
+
+_VECTOR_BYTES = 64
+# The short strides are finished within this many vectors, 16 KB, while those are in L1 cache.
+_CACHED_VECTORS = 256
+
+
+class HadamardProjection:
+    """x ↦ nodes · (x ∘ column_factors), in one precision."""
+
+    def __init__(self, nodes: HadamardNodes, column_factors: np.ndarray, dtype: np.dtype) -> None:
+        self._column_factors = column_factors.astype(dtype)
+        self._radii = np.ascontiguousarray(nodes.radii, dtype=dtype)
+        self._sizes = nodes.frame_sizes.astype(np.int64)
+        self._lengths = np.zeros_like(self._sizes)
+        self._starts = np.full((len(self._sizes), len(nodes.flips)), -1)
+        for frame, size in enumerate(self._sizes.tolist()):
+            self._lengths[frame], starts = windows(size)
+            self._starts[frame, : len(starts)] = starts
+        # The flips also carry the factor that makes each transform orthonormal.
+        self._flips = (nodes.flips / np.sqrt(np.repeat(self._lengths, self._sizes))).astype(dtype)
+
+    def __call__(self, rows: np.ndarray, phases: np.ndarray) -> None:
+        frames = self._sizes, self._lengths, self._starts, self._flips
+        _project(rows, self._column_factors, *frames, self._radii, phases)
+
+
+def _vector_pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    element = context.get_data_type(kind.dtype)
+    vector = ir.VectorType(element, _VECTOR_BYTES * 8 // kind.dtype.bitwidth)
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+def _lane_numbers(values: Any) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
+
+
+@intrinsic(prefer_literal=True)
+def _butterfly(_: Any, work: Any, first: Any, stride: Any, radix: Any, factors: Any) -> Any:
+    """Transform `radix` vectors of `work`, `stride` apart, after scaling them by any factors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        array, start, step, _, scales = arguments
+        lanes = _VECTOR_BYTES * 8 // work.dtype.bitwidth
+        pointers, values = [], []
+        for i in range(radix.literal_value):
+            index = builder.add(start, builder.mul(step, step.type(i)))
+            offset = builder.mul(index, index.type(lanes))
+            pointers.append(_vector_pointer(context, builder, work, array, offset))
+            value = builder.load(pointers[-1], align=1)
+            if factors is not types.none:
+                data = context.make_array(factors)(context, builder, scales).data
+                scale = builder.load(builder.gep(data, [index]))
+                spread = builder.insert_element(value, scale, ir.IntType(32)(0))
+                spread = builder.shuffle_vector(spread, spread, _lane_numbers([0] * lanes))
+                value = builder.fmul(value, spread)
+            values.append(value)
+        for _ in range(len(values).bit_length() - 1):
+            pairs = list(zip(values[::2], values[1::2], strict=True))
+            values = [builder.fadd(*p) for p in pairs] + [builder.fsub(*p) for p in pairs]
+        for pointer, value in zip(pointers, values, strict=True):
+            builder.store(value, pointer, align=1)
+
+    return types.void(work, types.intp, types.intp, radix, factors), generate
+
+
+@intrinsic
+def _transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, gap: Any) -> Any:
+    """Copy a square of lanes × lanes values, transposed. Offsets and row steps count values."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = _VECTOR_BYTES * 8 // source.dtype.bitwidth
+        half = lanes // 2
+
+        def row(kind: Any, array: Any, start: Any, step: Any, i: int) -> Any:
+            offset = builder.add(start, builder.mul(step, step.type(i)))
+            return _vector_pointer(context, builder, kind, array, offset)
+
+        rows = [builder.load(row(source, *arguments[:3], i), align=1) for i in range(lanes)]
+        zips = [
+            _lane_numbers(start + i // 2 + i % 2 * lanes for i in range(lanes))
+            for start in (0, half)
+        ]
+        for _ in range(lanes.bit_length() - 1):
+            rows = [
+                builder.shuffle_vector(rows[i], rows[i + half], order)
+                for i in range(half)
+                for order in zips
+            ]
+        for i, value in enumerate(rows):
+            builder.store(value, row(target, *arguments[3:], i), align=1)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+@compiled
+def _passes(work: np.ndarray, begin: int, end: int, stride: int) -> None:
+    """The stages of the transform of vectors begin to end, from this stride up."""
+    while stride < end - begin:
+        radix = min(8, (end - begin) // stride)
+        for group in range(begin, end, radix * stride):
+            for first in range(group, group + stride):
+                if radix == 8:
+                    _butterfly(work, first, stride, 8, None)
+                elif radix == 4:
+                    _butterfly(work, first, stride, 4, None)
+                else:
+                    _butterfly(work, first, stride, 2, None)
+        stride *= radix
+
+
+@compiled
+def _flip_and_transform(work: np.ndarray, flips: np.ndarray, start: int, length: int) -> None:
+    span = min(length, _CACHED_VECTORS)
+    for begin in range(start, start + length, span):
+        if span >= 8:
+            for first in range(begin, begin + span, 8):
+                _butterfly(work, first, 1, 8, flips)
+            _passes(work, begin, begin + span, 8)
+        else:
+            for first in range(begin, begin + span):
+                _butterfly(work, first, 1, 1, flips)
+            _passes(work, begin, begin + span, 1)
+    _passes(work, start, start + length, span)
+
+
+@compiled
+def _copy_transposed(source: np.ndarray, target: np.ndarray, height: int, width: int) -> None:
+    """target[:width, :height] = source[:height, :width].T, for arrays with contiguous rows."""
+    lanes = _VECTOR_BYTES // source.itemsize
+    step, gap = source.strides[0] // source.itemsize, target.strides[0] // source.itemsize
+    for i in range(0, height, lanes):
+        for j in range(0, width, lanes):
+            if i + lanes <= height and j + lanes <= width:
+                _transpose(source, i * step + j, step, target, j * gap + i, gap)
+            else:
+                for row in range(i, min(i + lanes, height)):
+                    for column in range(j, min(j + lanes, width)):
+                        target[column, row] = source[row, column]
+
+
+@compiled
+def _project(
+    rows: np.ndarray,
+    column_factors: np.ndarray,
+    sizes: np.ndarray,
+    lengths: np.ndarray,
+    starts: np.ndarray,
+    flips: np.ndarray,
+    radii: np.ndarray,
+    phases: np.ndarray,
+) -> None:
+    lanes = _VECTOR_BYTES // rows.itemsize
+    dim, n_directions = rows.shape[1], radii.shape[1]
+    spare = np.zeros((sizes.max() + 1) * lanes, dtype=rows.dtype)
+    skip = (_VECTOR_BYTES - np.intp(spare.ctypes.data) % _VECTOR_BYTES) // rows.itemsize
+    work = spare[skip : skip + sizes.max() * lanes].reshape(-1, lanes)
+    for top in range(0, len(rows), lanes):
+        height = min(lanes, len(rows) - top)
+        first = 0
+        for frame, size in enumerate(sizes):
+            _copy_transposed(rows[top:, 0:], work[:, 0:], height, dim)
+            for column in range(dim):
+                _butterfly(work, column, 1, 1, column_factors)
+            work[dim:size] = 0
+            for round_, start in enumerate(starts[frame]):
+                if start >= 0:
+                    _flip_and_transform(work, flips[round_, first:], start, lengths[frame])
+            wanted = min(size, n_directions - first)
+            _copy_transposed(work[:, 0:], phases[top:, first:], wanted, height)
+            first += size
+        for row in range(top, top + height):
+            # The first shell goes last, since it overwrites what the others read.
+            for shell in range(len(radii) - 1, 0, -1):
+                projections, target = phases[row], phases[row, shell * n_directions :]
+                for direction in range(n_directions):
+                    target[direction] = radii[shell, direction] * projections[direction]
+            for direction in range(n_directions):
+                phases[row, direction] *= radii[0, direction]

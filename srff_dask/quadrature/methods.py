@@ -1,0 +1,126 @@
+"""Every named method: the widths that it takes, and its nodes and weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from srff_dask.errors import SrffError, one_of, positive_number, whole_number
+from srff_dask.names import BASELINES, METHODS
+from srff_dask.quadrature import baselines, spherical
+from srff_dask.quadrature.hadamard import HadamardNodes, hadamard_rule
+from srff_dask.quadrature.radial import MAX_RADIAL_NODES, radial_rule
+
+# Kernel quadrature solves a dense system with one unknown for each direction: 512 MB here.
+_MOST_WEIGHTED_DIRECTIONS = 8192
+# More shells than this have weights that vanish in float32.
+_MOST_DEFAULT_SHELLS = 32
+
+
+def default_radial_nodes(dim: int, n_nodes: int) -> int:
+    """The paper's advice: two shells up to d = 8 if each can hold a basis, else one.
+
+    On a line the directions are exact, so nodes can only help as shells.
+    """
+    if dim == 1:
+        return min(n_nodes, _MOST_DEFAULT_SHELLS)
+    return 2 if dim <= 8 and n_nodes >= 2 * dim else 1
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method's name with its options, checked."""
+
+    name: str
+    radial_nodes: int | None = None
+    folded: bool = False
+    okq_bandwidth: float = 1.0
+    okq_ridge: float = 1e-5
+
+    def __post_init__(self) -> None:
+        one_of("method", self.name, METHODS)
+        positive_number("okq_bandwidth", self.okq_bandwidth)
+        positive_number("okq_ridge", self.okq_ridge)
+        if self.radial_nodes is not None:
+            whole_number("radial_nodes", self.radial_nodes, most=MAX_RADIAL_NODES)
+            if self.name in BASELINES:
+                raise SrffError(f"{self.name} has no radial rule; leave radial_nodes out")
+        if self.folded and not self.name.endswith("somc"):
+            raise SrffError(f"only sr-somc and sr-okq-somc can be folded; got {self.name}")
+
+    def shells(self, dim: int, n_nodes: int) -> int:
+        if self.radial_nodes is not None:
+            return int(self.radial_nodes)
+        if self.name in BASELINES:
+            return 1
+        advised = default_radial_nodes(dim, max(1, n_nodes // 2) if self._paired else n_nodes)
+        return 1 if self.name == "sr-sorf" and n_nodes % advised else advised
+
+    def takes(self, dim: int, n_nodes: int) -> bool:
+        shells = self.shells(dim, n_nodes)
+        if self.name == "ssr":
+            return n_nodes > 1 and (n_nodes - 1) % (dim + 1) == 0
+        if self.name.endswith("somc"):
+            return n_nodes % (shells * dim * (2 if self._paired else 1)) == 0
+        if self.name == "sr-sorf":
+            return n_nodes % shells == 0
+        return n_nodes >= shells
+
+    def nearest_widths(self, dim: int, n_features: int) -> list[int]:
+        """The valid width at or below n_features, if there is one, and the next above."""
+        below, above = n_features // 2, n_features // 2 + 1
+        while below and not self.takes(dim, below):
+            below -= 1
+        while not self.takes(dim, above):
+            above += 1
+        return [2 * count for count in (below, above) if count]
+
+    def check_width(self, dim: int, n_features: int) -> None:
+        whole_number("n_features", n_features)
+        if n_features % 2 or not self.takes(dim, n_features // 2):
+            cause = (
+                "columns come in cosine and sine pairs"
+                if n_features % 2
+                else f"{self.name} cannot fill that width in {dim} dimensions"
+            )
+            widths = " or ".join(map(str, self.nearest_widths(dim, n_features)))
+            raise SrffError(f"n_features is {n_features}, but {cause}; use {widths}")
+        n_directions = n_features // 2 // self.shells(dim, n_features // 2)
+        if "okq" in self.name and n_directions > _MOST_WEIGHTED_DIRECTIONS:
+            raise SrffError(
+                f"{self.name} can weigh at most {_MOST_WEIGHTED_DIRECTIONS:,} directions, not "
+                f"{n_directions:,}; lower n_features, raise radial_nodes or use sr-omc"
+            )
+
+    def build(
+        self, dim: int, n_nodes: int, seed: int
+    ) -> tuple[np.ndarray | HadamardNodes, np.ndarray]:
+        if self.name in BASELINES:
+            return getattr(baselines, self.name)(np.random.default_rng(seed), dim, n_nodes)
+        shells = self.shells(dim, n_nodes)
+        if self.name == "sr-sorf":
+            return hadamard_rule(np.random.default_rng(seed), dim, n_nodes, shells)
+        # Where the nodes do not divide evenly, the inner shells get one direction more.
+        counts = [n_nodes // shells + (shell < n_nodes % shells) for shell in range(shells)]
+        spheres = {count: self._sphere(dim, count, seed) for count in set(counts)}
+        radii, shell_weights = radial_rule(dim, shells)
+        nodes = [r * spheres[count][0] for r, count in zip(radii, counts, strict=True)]
+        weights = [a * spheres[count][1] for a, count in zip(shell_weights, counts, strict=True)]
+        return np.vstack(nodes), np.concatenate(weights)
+
+    @property
+    def _paired(self) -> bool:
+        return self.name.endswith("somc") and not self.folded
+
+    def _sphere(self, dim: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        if self._paired:
+            directions = spherical.symmetric_directions(rng, dim, count)
+        elif self.name.endswith("omc"):
+            directions = spherical.orthogonal_directions(rng, dim, count)
+        else:
+            directions = spherical.uniform_directions(rng, dim, count)
+        if "okq" not in self.name:
+            return directions, np.full(count, 1 / count)
+        return directions, spherical.kernel_quadrature_weights(
+            directions, self.okq_bandwidth, self.okq_ridge, self.folded
+        )
