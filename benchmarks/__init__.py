@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy, each measured beside its peers in one run."""

@@ -1,0 +1,109 @@
+"""A task graph that reads ranges of rows from Dask arrays, whatever their chunking."""
+
+import uuid
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, Task, TaskRef
+
+from srff_dask.blocks import Block, as_block, stack
+from srff_dask.compute.threads import one_blas_thread
+from srff_dask.errors import SrffError
+
+
+class Graph:
+    """Collects tasks. What its methods return can be passed to `task` as an argument.
+
+    Arrays must be chunked by rows alone, with known sizes. Only the blocks asked for are read.
+    """
+
+    def __init__(self) -> None:
+        self._token = uuid.uuid4().hex
+        self._tasks: dict[Any, Any] = {}
+        self._arrays: dict[str, tuple[da.Array, np.ndarray]] = {}
+        self._blocks_read: dict[str, set[int]] = defaultdict(set)
+
+    def constant(self, value: Any) -> TaskRef:
+        """The value, in the graph once. Unlike scattered data, it outlives every worker."""
+        key = f"constant-{self._token}", len(self._tasks)
+        self._tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def task(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """A call that runs with one BLAS thread. References nested in lists are not resolved."""
+        key = f"{function.__name__.strip('_')}-{self._token}", len(self._tasks)
+        self._tasks[key] = Task(key, _call, function, *arguments)
+        return TaskRef(key)
+
+    def rows(self, array: da.Array, start: int, stop: int) -> Task:
+        """Rows start to stop as one checked block, put together inside the task that uses it."""
+        edges = self._edges(array)
+        first = int(np.searchsorted(edges, start, side="right")) - 1
+        last = int(np.searchsorted(edges, stop, side="left"))
+        pieces = {
+            index: slice(max(start - int(edges[index]), 0), stop - int(edges[index]))
+            for index in range(first, last)
+            if edges[index] < edges[index + 1]
+        }
+        return self._join(array, pieces)
+
+    def take(self, array: da.Array, row_numbers: np.ndarray) -> list[TaskRef]:
+        """These rows, in ascending order: one task, and one piece, for each block that has any."""
+        edges = self._edges(array)
+        owners = np.searchsorted(edges, row_numbers, side="right") - 1
+        indices, firsts = np.unique(owners, return_index=True)
+        return [
+            self.task(_take, self._join(array, {index: numbers - edges[index]}))
+            for index, numbers in zip(
+                indices.tolist(), np.split(row_numbers, firsts[1:]), strict=True
+            )
+        ]
+
+    def to_dict(self) -> dict[Any, Any]:
+        tasks: dict[Any, Any] = {}
+        for name, indices in self._blocks_read.items():
+            array = self._arrays[name][0]
+            keys = [_block_key(array, index) for index in sorted(indices)]
+            tasks.update(array.__dask_optimize__(array.__dask_graph__(), keys))
+        return tasks | self._tasks
+
+    def _edges(self, array: da.Array) -> np.ndarray:
+        if array.name not in self._arrays:
+            self._arrays[array.name] = array, np.cumsum([0, *array.chunks[0]], dtype=np.int64)
+        return self._arrays[array.name][1]
+
+    def _join(self, array: da.Array, pieces: dict[int, Any]) -> Task:
+        self._blocks_read[array.name].update(pieces)
+        cuts = [((array.chunks[0][i], array.shape[1]), piece) for i, piece in pieces.items()]
+        blocks = [TaskRef(_block_key(array, index)) for index in pieces]
+        return Task(None, _joined, cuts, *blocks)
+
+
+def _block_key(array: da.Array, index: int) -> tuple[str, int, int]:
+    return array.name, index, 0
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    with one_blas_thread():
+        return function(*arguments)
+
+
+def _take(block: Block) -> Block:
+    return block
+
+
+def _joined(cuts: list[tuple[tuple[int, int], Any]], *blocks: Any) -> Block:
+    pieces = []
+    for block, (shape, piece) in zip(blocks, cuts, strict=True):
+        if np.shape(block) != shape:
+            raise SrffError(
+                f"a block of the input has shape {np.shape(block)}, but its Dask array declares "
+                f"{shape}; correct the array's chunks"
+            )
+        if hasattr(block, "tocsr"):
+            block = block.tocsr()
+        pieces.append(as_block((block if hasattr(block, "tocsr") else np.asanyarray(block))[piece]))
+    return stack(pieces)

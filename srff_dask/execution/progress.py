@@ -1,0 +1,66 @@
+"""Progress on standard error: a bar on a terminal, plain lines in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+# The gap between log lines doubles from the first to the second, so a night's log stays short.
+_LOG_GAP_SECONDS = 2.0, 60.0
+
+Advance = Callable[[float], None]
+
+
+@contextmanager
+def progress_meter(progress: bool | None, label: str, total: float, unit: str) -> Iterator[Advance]:
+    """Yields `advance(amount)`. None shows progress on a terminal only, True anywhere."""
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if progress is None:
+        progress = on_terminal
+    if not progress or total <= 0:
+        yield lambda amount: None
+    elif on_terminal:
+        with _bar(label, total) as advance:
+            yield advance
+    else:
+        yield _LogLines(label, total, unit).advance
+
+
+@contextmanager
+def _bar(label: str, total: float) -> Iterator[Advance]:
+    from rich import progress as columns
+    from rich.console import Console
+
+    with columns.Progress(
+        columns.TextColumn("{task.description}", markup=False),
+        columns.BarColumn(),
+        columns.TaskProgressColumn(),
+        columns.TimeRemainingColumn(elapsed_when_finished=True),
+        console=Console(stderr=True),
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+class _LogLines:
+    def __init__(self, label: str, total: float, unit: str) -> None:
+        self._label, self._total, self._unit = label, total, unit
+        self._done = 0.0
+        self._start = self._last_line = time.monotonic()
+        self._gap = _LOG_GAP_SECONDS[0]
+
+    def advance(self, amount: float) -> None:
+        self._done += amount
+        now = time.monotonic()
+        is_last = self._done >= self._total > self._done - amount
+        if not is_last and now - self._last_line < self._gap:
+            return
+        self._last_line, self._gap = now, min(2 * self._gap, _LOG_GAP_SECONDS[1])
+        print(
+            f"{self._label}: {self._done:,.0f} of {self._total:,.0f} {self._unit} "
+            f"({self._done / self._total:.0%}) after {timedelta(seconds=round(now - self._start))}",
+            file=sys.stderr,
+            flush=True,
+        )
