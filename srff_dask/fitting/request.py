@@ -1,0 +1,97 @@
+"""The options of `fit_rule`, checked before any row is read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srff_dask.construction import bandwidth
+from srff_dask.errors import SrffError, one_of, positive_number, whole_number
+from srff_dask.names import EFFORTS, FIT_METHODS
+from srff_dask.quadrature.methods import Method
+
+_DEFAULT_WIDTH = 1024
+
+
+@dataclass(frozen=True)
+class Request:
+    """What was asked for, as plain JSON values. A fitted rule keeps them as its settings."""
+
+    n_features: int | None
+    sigma: float | str | None
+    gamma: float | str | None
+    standardize: bool
+    method: str
+    seed: int
+    target_error: float | None
+    max_features: int
+    radial_nodes: int | None
+    effort: str
+
+    def __post_init__(self) -> None:
+        if self.n_features is not None and self.target_error is not None:
+            raise SrffError("n_features and target_error both set the width; give only one")
+        if not isinstance(self.standardize, bool | np.bool_):
+            raise SrffError(
+                f"standardize must be True or False; got {self.standardize!r}; "
+                "pass a scale for each column as length_scale"
+            )
+        plain = {
+            "sigma": _number_or_word("sigma", self.sigma, "median"),
+            "gamma": _number_or_word("gamma", self.gamma, "scale"),
+            "standardize": bool(self.standardize),
+            "method": one_of("method", self.method, FIT_METHODS),
+            "seed": whole_number("seed", self.seed, least=0),
+            "max_features": whole_number("max_features", self.max_features, least=2),
+            "effort": one_of("effort", self.effort, EFFORTS),
+        }
+        for name in ("n_features", "radial_nodes"):
+            if getattr(self, name) is not None:
+                plain[name] = whole_number(name, getattr(self, name))
+        if self.target_error is not None:
+            plain["target_error"] = positive_number("target_error", self.target_error)
+        vars(self).update(plain)
+        # Words stand in as 1, so that only a clash or a number out of range is refused.
+        bandwidth(*(1 if isinstance(v, str) else v for v in (self.sigma, self.gamma)))
+        _ = self.recipe
+
+    @property
+    def recipe(self) -> Method:
+        """The method that decides which widths are valid."""
+        return Method("sr-omc" if self.method == "auto" else self.method, self.radial_nodes)
+
+    def width(self, dim: int) -> int:
+        """The number of output columns, where no target error chooses it."""
+        width = self.n_features
+        if width is None:
+            widths = self.recipe.nearest_widths(dim, _DEFAULT_WIDTH)
+            width = min(widths, key=lambda candidate: abs(candidate - _DEFAULT_WIDTH))
+        self.recipe.check_width(dim, width)
+        return width
+
+
+def _number_or_word(name: str, value: Any, word: str) -> float | str | None:
+    if not isinstance(value, str):
+        return None if value is None else positive_number(name, value)
+    if value != word:
+        raise SrffError(f"{name} must be a positive number or {word!r}; got {value!r}")
+    return word
+
+
+def checked_length_scale(length_scale: Any, dim: int, standardize: bool) -> np.ndarray | None:
+    if length_scale is None:
+        return None
+    if standardize:
+        raise SrffError("standardize and length_scale both scale the columns; give only one")
+    try:
+        scale = np.array(length_scale, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise SrffError(f"length_scale must hold numbers; got {length_scale!r}") from None
+    if scale.shape not in ((), (dim,)):
+        raise SrffError(
+            f"length_scale must hold one number for each of the {dim} columns; "
+            f"got shape {scale.shape}"
+        )
+    if not np.all((scale > 0) & np.isfinite(scale)):
+        raise SrffError("every length_scale must be a positive, finite number")
+    return np.broadcast_to(scale, dim).copy()
