@@ -1,0 +1,201 @@
+"""What an error measure compares, checked and ready for tasks, and what it reports."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from srff_dask.blocks import Block, as_block, check_finite, is_sparse
+from srff_dask.construction import bandwidth
+from srff_dask.errors import SrffError
+from srff_dask.execution.running import task_memory
+from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.rows import Rows
+from srff_dask.rule import Rule, check_dim, check_rule, feature_map
+
+_FLOAT64 = np.dtype(np.float64)
+# What a task may hold of rows and features. Temporaries and neighbours need several times that.
+_WORKING_BYTES = 64 * 2**20
+_WORKING_SHARE = 1 / 12
+# The entries in a sparse row, where they cannot be counted without reading.
+_ASSUMED_ENTRIES = 1000
+
+
+@dataclass(frozen=True)
+class KernelError:
+    """How far K̂ lies from K, over all pairs of rows.
+
+    Attributes:
+        frobenius: ‖K − K̂‖_F.
+        relative: ‖K − K̂‖_F / ‖K‖_F.
+        max_abs: the largest |K − K̂| among the pairs that were evaluated.
+        interval: a 95% interval for `relative`, or None if no `rtol` was given.
+        n_rows: the rows of the input.
+        n_pairs: the pairs that were evaluated; n(n + 1)/2 for all of them.
+        converged: False if the interval is wider than `rtol` asked for.
+    """
+
+    frobenius: float
+    relative: float
+    max_abs: float
+    interval: tuple[float, float] | None
+    n_rows: int
+    n_pairs: int
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Rows of the input, their numbers, and their features if those are given."""
+
+    numbers: np.ndarray
+    block: Block
+    features: Block | None = None
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
+        features = None if self.features is None else self.features[rows]
+        return Batch(self.numbers[rows], self.block[rows], features)
+
+    def __sizeof__(self) -> int:
+        # Dask's workers decide by this what to move and what to spill.
+        from dask.sizeof import sizeof
+
+        return int(sizeof([self.numbers, self.block, self.features]))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """K = exp(−½ ‖(x − y) ∘ factors‖²) against K̂ = Z · diag(signs) · Zᵀ.
+
+    `rule` is None if Z is given, and `signs` is None if all are +1.
+    """
+
+    factors: np.ndarray
+    rule: Rule | None
+    signs: np.ndarray | None
+    columns: tuple[str, ...] | None
+
+    def batch(self, numbers: range | np.ndarray, block: Block, features: Block = None) -> Batch:
+        """The rows as a batch, once their values are checked."""
+        numbers = np.asarray(numbers)
+        check_finite(block, numbers, self.columns)
+        if features is not None:
+            with _about_features():
+                check_finite(features, numbers)
+        return Batch(numbers, block, features)
+
+    def features(self, batch: Batch) -> np.ndarray:
+        if self.rule is not None:
+            return feature_map(self.rule)(batch.block, _FLOAT64, int(batch.numbers[0]))
+        given: Any = batch.features
+        return np.asarray(given.toarray() if is_sparse(given) else given, dtype=np.float64)
+
+    def signed(self, features: np.ndarray) -> np.ndarray:
+        return features if self.signs is None else features * self.signs
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A comparison, with the input and any given features."""
+
+    comparison: Comparison
+    rows: Rows
+    given: Rows | None
+    n_features: int
+
+    @property
+    def n_rows(self) -> int:
+        return self.rows.n_rows
+
+    @property
+    def sources(self) -> list[Rows]:
+        return [self.rows] if self.given is None else [self.rows, self.given]
+
+    @property
+    def arrays(self) -> list[da.Array]:
+        return [source.array for source in self.sources]
+
+    @property
+    def bytes_read_per_row(self) -> float:
+        return 8 * sum(map(values_per_row, self.sources))
+
+    @property
+    def bytes_held_per_row(self) -> float:
+        """A scaled copy of the row, and its features, twice if they are signed."""
+        copies = 1 if self.comparison.signs is None else 2
+        return 8 * (values_per_row(self.rows) + copies * self.n_features)
+
+
+def make_problem(X: Any, rule: Rule | None, features: Any, sigma: Any, gamma: Any) -> Problem:
+    has_bandwidth = sigma is not None or gamma is not None
+    if rule is not None:
+        check_rule(rule)
+        if has_bandwidth:
+            raise SrffError("the rule already sets the bandwidth; give a rule, or sigma or gamma")
+    elif features is None:
+        raise SrffError("there is nothing to measure; give a rule, or features with their sigma")
+    elif not has_bandwidth:
+        raise SrffError("the kernel that the features stand for is unknown; give sigma or gamma")
+
+    rows = as_rows(X, columns=None if rule is None else rule.columns)
+    given = None if features is None else _given_features(features, rows.n_rows)
+    if rule is None:
+        assert given is not None
+        factors = np.full(rows.n_columns, 1 / bandwidth(sigma, gamma))
+        n_features, signs = given.n_columns, None
+    else:
+        check_dim(rule, rows.n_columns)
+        factors = 1 / (rule.sigma * rule.scale)
+        n_features = rule.n_features if given is None else given.n_columns
+        signs = rule.signs if n_features == rule.n_features and rule.signs.min() < 0 else None
+    columns = rows.columns or (None if rule is None else rule.columns)
+    _check_values_in_memory(rows, columns)
+    comparison = Comparison(factors, rule if given is None else None, signs, columns)
+    return Problem(comparison, rows, given, n_features)
+
+
+def values_per_row(rows: Rows) -> float:
+    """The 8-byte values that a row takes, indices of sparse rows included."""
+    if not rows.is_sparse:
+        return rows.n_columns
+    entries = getattr(rows.in_memory, "nnz", rows.n_rows * min(rows.n_columns, _ASSUMED_ENTRIES))
+    return 1 + 1.5 * entries / rows.n_rows
+
+
+def working_bytes() -> float:
+    memory = task_memory()
+    return _WORKING_BYTES if memory is None else min(_WORKING_BYTES, memory * _WORKING_SHARE)
+
+
+def _given_features(features: Any, n_rows: int) -> Rows:
+    with _about_features():
+        given = as_rows(features)
+        _check_values_in_memory(given, None)
+    if given.n_rows != n_rows:
+        raise SrffError(
+            f"the features have {given.n_rows:,} rows, but the input has {n_rows:,}; "
+            "pass the rows that the features were made from"
+        )
+    return given
+
+
+def _check_values_in_memory(rows: Rows, columns: tuple[str, ...] | None) -> None:
+    """Name the first bad value before any work, and even if no sample would hold it."""
+    whole: Any = rows.in_memory
+    if whole is not None:
+        for start, stop in zip(rows.edges[:-1], rows.edges[1:], strict=True):
+            check_finite(as_block(whole[start:stop]), int(start), columns)
+
+
+@contextmanager
+def _about_features() -> Iterator[None]:
+    try:
+        yield
+    except SrffError as error:
+        raise type(error)(f"in the features: {error}") from None

@@ -1,0 +1,142 @@
+"""The error over all pairs, as a reduction over the upper triangle.
+
+Rows are cut into bands, and one task takes each pair of bands. Bands are grouped, and one graph
+takes each pair of groups, so that the workers never hold more than two groups of the input.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from srff_dask.blocks import Block
+from srff_dask.compute.pairs import TILE_ROWS, as_points, centre_of, kernel_tile, square_tile
+from srff_dask.errors import SrffError
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.progress import Advance, progress_meter
+from srff_dask.execution.running import parallelism, run
+from srff_dask.jobs.error_problem import Batch, Comparison, KernelError, Problem, working_bytes
+
+# So many tasks for each thread keep the idle time at the end to a few percent.
+_TASKS_PER_THREAD = 24
+# Beyond this, a task would run for seconds and save nothing.
+_MOST_BAND_ROWS = 8192
+_FEWEST_BAND_ROWS = 32
+# Keeps a graph to some 16,000 tasks.
+_MOST_GROUP_BANDS = 128
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """Σ (K − K̂)², Σ K² and the largest (K − K̂)², over so many distinct pairs."""
+
+    error: float = 0.0
+    kernel: float = 0.0
+    largest: float = 0.0
+    n_pairs: int = 0
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(
+            self.error + other.error,
+            self.kernel + other.kernel,
+            max(self.largest, other.largest),
+            self.n_pairs + other.n_pairs,
+        )
+
+
+def count_pairs(n_rows: int) -> int:
+    return n_rows * (n_rows + 1) // 2
+
+
+def exact_error(problem: Problem, progress: bool | None) -> KernelError:
+    n_rows, sums = problem.n_rows, _Sums()
+    with progress_meter(progress, "kernel error", count_pairs(n_rows), "pairs") as advance:
+        for left, right in combinations_with_replacement(plan_groups(problem), 2):
+            sums += _run_wave(problem, left, right, advance)
+    check_no_overflow(sums.error)
+    return KernelError(
+        frobenius=math.sqrt(sums.error),
+        relative=math.sqrt(sums.error / sums.kernel),
+        max_abs=math.sqrt(sums.largest),
+        interval=None,
+        n_rows=n_rows,
+        n_pairs=sums.n_pairs,
+        converged=True,
+    )
+
+
+def check_no_overflow(total: float) -> None:
+    if not math.isfinite(total):
+        raise SrffError("the features' products overflow; a row of features should have norm 1")
+
+
+def plan_groups(problem: Problem) -> list[list[range]]:
+    """The bands of rows, in groups. Their sizes follow from memory and threads alone."""
+    n_rows, threads, memory = problem.n_rows, parallelism(), working_bytes()
+    fitting = min(memory / problem.bytes_held_per_row, _MOST_BAND_ROWS)
+    group_rows = memory * threads / problem.bytes_read_per_row
+    shared = min(n_rows, group_rows) / math.sqrt(2 * _TASKS_PER_THREAD * threads)
+    height = math.ceil(shared / TILE_ROWS) * TILE_ROWS
+    if height > fitting:
+        height = int(fitting // TILE_ROWS) * TILE_ROWS or max(int(fitting), _FEWEST_BAND_ROWS)
+    bands = [range(top, min(top + height, n_rows)) for top in range(0, n_rows, height)]
+    n_groups = math.ceil(len(bands) / min(math.ceil(group_rows / height), _MOST_GROUP_BANDS))
+    step = math.ceil(len(bands) / n_groups)
+    return [bands[first : first + step] for first in range(0, len(bands), step)]
+
+
+def _run_wave(problem: Problem, left: list[range], right: list[range], advance: Advance) -> _Sums:
+    graph = Graph()
+    comparison = graph.constant(problem.comparison)
+    bands = {}
+    for band in dict.fromkeys(left + right):
+        blocks = [graph.rows(array, band.start, band.stop) for array in problem.arrays]
+        bands[band] = graph.task(_error_band, comparison, band, *blocks)
+    outputs = [
+        graph.task(_error_sums, comparison, bands[first], bands[second])
+        for first in left
+        for second in right
+        if first.start <= second.start
+    ]
+    results = run(graph, outputs, lambda _, sums: advance(sums.n_pairs))
+    return reduce(_Sums.__add__, results)
+
+
+def _error_band(comparison: Comparison, rows: range, *blocks: Block) -> Batch:
+    return comparison.batch(np.arange(rows.start, rows.stop), *blocks)
+
+
+def _error_sums(comparison: Comparison, left: Batch, right: Batch) -> _Sums:
+    """The sums over two bands and their mirror image. Only the left band's features are kept."""
+    is_diagonal, centre = left.numbers[0] == right.numbers[0], centre_of(left.block)
+    kept = [
+        (as_points(rows.block, comparison.factors, centre), comparison.features(rows))
+        for rows in _tiles(left)
+    ]
+    # A tile on the diagonal holds its own mirror image; every other one counts twice.
+    once, twice = np.zeros((2, 3, TILE_ROWS))
+    buffers = np.empty((2, min(len(left), TILE_ROWS) * min(len(right), TILE_ROWS)))
+    for j, rows in enumerate(_tiles(right)):
+        if is_diagonal:
+            points, features = kept[j]
+        else:
+            points = as_points(rows.block, comparison.factors, centre)
+            features = comparison.features(rows)
+        signed = comparison.signed(features)
+        for i, (left_points, left_features) in enumerate(kept[: j + 1] if is_diagonal else kept):
+            shape = len(left_features), len(signed)
+            kernel, approximation = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
+            kernel_tile(left_points, points, out=kernel)
+            np.matmul(left_features, signed.T, out=approximation)
+            if on_diagonal := is_diagonal and i == j:
+                np.fill_diagonal(kernel, 1.0)
+            square_tile(kernel, approximation, once if on_diagonal else twice)
+    error, kernel_sum, _ = (once + 2 * twice).sum(axis=1).tolist()
+    n_pairs = count_pairs(len(left)) if is_diagonal else len(left) * len(right)
+    return _Sums(error, kernel_sum, float(max(once[2].max(), twice[2].max())), n_pairs)
+
+
+def _tiles(batch: Batch) -> list[Batch]:
+    return [batch[top : top + TILE_ROWS] for top in range(0, len(batch), TILE_ROWS)]

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+from srff_dask.compute.pairs import as_points, centre_of, kernel_tile, square_tile
+from tests.support import normal_rows
+
+
+def tile(left, right, factors):
+    centre = centre_of(left)
+    return kernel_tile(as_points(left, factors, centre), as_points(right, factors, centre))
+
+
+def by_definition(left, right, factors):
+    with np.errstate(over="ignore"):
+        gaps = (left[:, None].astype(np.float64) - right[None]) * factors
+        return np.exp(-0.5 * (gaps**2).sum(axis=2))
+
+
+def with_offsets(*offsets):
+    return normal_rows(70, 3) + np.resize(offsets, 70)[:, None]
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "X",
+    [
+        with_offsets(0),
+        with_offsets(1e9),
+        with_offsets(-1e8, 0, 30, 1e4, 1e8),
+        with_offsets(0, 0, 0, 0, 1e200),
+        with_offsets(500).astype(np.float32),
+        np.repeat(1e5 * normal_rows(7, 3), 10, axis=0),
+    ],
+    ids=["plain", "offset", "far clusters", "overflowing squares", "float32", "far repeats"],
+)
+def test_kernel_equals_its_definition(X, form):
+    factors = np.array([0.3, 1.0, 2.0])
+    left, right = X[:45], X[20:]
+    expected = by_definition(left, right, factors)
+    assert_allclose(tile(form(left), form(right), factors), expected, rtol=0, atol=2e-12)
+
+
+def test_squares_and_their_sums_by_column():
+    kernel, approximation = normal_rows(9, 37, seed=1), normal_rows(9, 37, seed=2)
+    errors, kernels = (kernel - approximation) ** 2, kernel**2
+    columns = np.zeros((3, 37))
+    square_tile(kernel, approximation, columns)
+    assert_allclose(kernel, kernels)
+    assert_allclose(approximation, errors)
+    assert_allclose(columns, [errors.sum(axis=0), kernels.sum(axis=0), errors.max(axis=0)])
