@@ -5,8 +5,10 @@ from typing import Any
 
 from srff_dask.errors import SrffError, SrffWarning, positive_number, whole_number
 from srff_dask.execution.running import parallelism
+from srff_dask.jobs.error_design import Effort
 from srff_dask.jobs.error_problem import KernelError, Problem, make_problem, values_per_row
 from srff_dask.jobs.exact_error import count_pairs, exact_error
+from srff_dask.jobs.sampled_error import sampled_error
 from srff_dask.rule import Rule
 
 # An exponential and the sums of one pair take as long as this many operations of a matrix product.
@@ -14,8 +16,11 @@ _OPERATIONS_PER_PAIR = 150
 # A core of the last ten years, in float64.
 _OPERATIONS_PER_SECOND = 4e10
 _LONG_RUN_SECONDS = 3600
-# Sampling stops after about half a minute of one core.
+# Sampling stops once pairs, features or reading have taken about half a minute of one core.
 _SAMPLING_OPERATIONS = 1.2e12
+_SAMPLING_BYTES = 16 * 2**30
+# Drawing a row and finding it again take as long as this many operations.
+_OPERATIONS_PER_ROW = 4e4
 # Fewer pairs than this say nothing about their own spread.
 _FEWEST_PAIRS = 4096
 
@@ -44,6 +49,7 @@ def kernel_error(
         seed: chooses the sample.
         progress: whether to show progress; by default, on a terminal.
         max_pairs: the most pairs to sample; by default, about half a minute's work for one core.
+            Above the default, it also raises the limit of 16 GiB on reading, in proportion.
 
     >>> import numpy as np
     >>> from srff_dask import make_rule
@@ -64,10 +70,7 @@ def kernel_error(
         _warn_if_long(problem, count_pairs(problem.n_rows) * pair_cost)
         return exact_error(problem, progress)
 
-    from srff_dask.jobs.sampled_error import sampled_error
-
-    max_pairs = max_pairs or max(int(_SAMPLING_OPERATIONS / pair_cost), _FEWEST_PAIRS)
-    error = sampled_error(problem, rtol, seed, max_pairs, progress)
+    error = sampled_error(problem, rtol, seed, _budget(problem, pair_cost, max_pairs), progress)
     if error.interval and not error.converged:
         warnings.warn(
             f"sampling reached its budget before rtol={rtol:g}: after {error.n_pairs:,} pairs, the "
@@ -86,6 +89,15 @@ def exact_operations(n_rows: int, dim: int, n_features: int) -> float:
 
 def _pair_operations(dim: float, n_features: int) -> float:
     return 2.0 * (dim + n_features) + _OPERATIONS_PER_PAIR
+
+
+def _budget(problem: Problem, pair_cost: float, max_pairs: int | None) -> Effort:
+    usual_pairs = max(_SAMPLING_OPERATIONS // pair_cost, _FEWEST_PAIRS)
+    pairs = max_pairs or usual_pairs
+    transform = 0 if problem.given else values_per_row(problem.rows) * problem.n_features
+    rows = _SAMPLING_OPERATIONS / (_OPERATIONS_PER_ROW + transform)
+    stretch = max(pairs / usual_pairs, 1)
+    return Effort(pairs, stretch * rows, stretch * _SAMPLING_BYTES)
 
 
 def _warn_if_long(problem: Problem, operations: float) -> None:
