@@ -8,6 +8,10 @@ from typing import Any
 
 from srff_dask.errors import SrffError
 
+# A table costs time for each column in each block. Wider data belongs in an array format.
+MOST_TABLE_COLUMNS = 100_000
+# Fewer rows than this count upwards by chance.
+FEWEST_COUNTED = 5
 _NAMES_SHOWN = 12
 _LONGEST_SHOWN = 60
 
@@ -16,6 +20,14 @@ def string_names(labels: Iterable[Any]) -> tuple[str, ...] | None:
     """The labels as column names, which they are only if all of them are strings."""
     names = tuple(labels)
     return tuple(map(str, names)) if names and all(isinstance(n, str) for n in names) else None
+
+
+def check_table_width(width: int, source: str) -> None:
+    if width > MOST_TABLE_COLUMNS:
+        raise SrffError(
+            f"{source} has more columns than the limit of {MOST_TABLE_COLUMNS:,} for a table; "
+            "save it as .npy, zarr or HDF5"
+        )
 
 
 def quoted(text: str) -> str:

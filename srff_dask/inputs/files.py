@@ -1,12 +1,14 @@
 """A file, a folder or a glob, in any supported format, as rows."""
 
+import shlex
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from srff_dask.errors import SrffError, import_extra, one_of
+from srff_dask.errors import SrffError, SrffWarning, import_extra, one_of
 from srff_dask.inputs.columns import Selection, listed
 from srff_dask.inputs.graph import Part, lazy_array
 from srff_dask.inputs.hdf5 import open_hdf5
@@ -56,8 +58,19 @@ def open_input(
         raise SrffError(f"{location} has no rows; it needs at least one")
     if not parts[0].n_columns:
         raise SrffError(f"{location} has no columns; it needs at least one")
+    if parts[0].counters and columns is None:
+        _warn_of_row_numbers(parts[0].counters, first)
     sources = [*([] if is_glob else [location]), *(file.location for file in files)]
     return Rows(lazy_array(parts), parts[0].names, tuple(dict.fromkeys(sources)))
+
+
+def _warn_of_row_numbers(counters: Sequence[str], file: StoredFile) -> None:
+    warnings.warn(
+        f"column {listed(counters)} of {file} looks like a row number, and would count in every "
+        f"distance; unless it is a feature, leave it out with --drop {shlex.quote(counters[0])}",
+        SrffWarning,
+        stacklevel=3,
+    )
 
 
 def _refuse_foreign_options(options: InputOptions, format: str, location: Location) -> None:

@@ -20,7 +20,10 @@ _LARGEST_CHUNK_BAND = 128 * 2**20
 
 @dataclass(frozen=True)
 class Part:
-    """Consecutive blocks of rows. Block i is `read(*spans[i])` and has `sizes[i]` rows."""
+    """Consecutive blocks of rows. Block i is `read(*spans[i])` and has `sizes[i]` rows.
+
+    `counters` are the columns that look like row numbers, as --drop calls them.
+    """
 
     read: Callable[..., Any]
     spans: Sequence[tuple[Any, ...]]
@@ -28,6 +31,7 @@ class Part:
     n_columns: int
     dtype: np.dtype
     names: tuple[str, ...] | None = None
+    counters: tuple[str, ...] = ()
 
 
 def check_matrix(shape: Sequence[Any], dtype: np.dtype) -> None:

@@ -11,6 +11,8 @@ from srff_dask.locations import Location
 
 # Without range requests every block costs a download of the whole file.
 _LARGEST_WITHOUT_RANGES = 64 * 2**20
+# Saves a request for each of many small reads in a row.
+_READ_AHEAD_BYTES = 2**20
 _LONGEST_REASON = 200
 _VERSION_FIELDS = ("size", "mtime", "ETag")
 
@@ -78,18 +80,21 @@ class StoredFile:
         return replace(self, has_ranges=False)
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self, *, read_ahead: bool = False) -> Iterator[IO[bytes]]:
         """A seekable stream. Errors raised while it is open are reported as this file's."""
-        with reading(self.root, str(self)), self.open_stream() as stream:
+        with reading(self.root, str(self)), self._stream(read_ahead) as stream:
             yield stream
 
-    def open_stream(self) -> IO[bytes]:
+    def _stream(self, read_ahead: bool) -> IO[bytes]:
         if self.root.is_local:
             return open(self.path, "rb")
         filesystem, _ = self.root.filesystem()
         if not self.has_ranges:
             return io.BytesIO(filesystem.cat_file(self.path))
-        return filesystem.open(self.path, "rb", cache_type="none")
+        cache = "readahead" if read_ahead else "none"
+        return filesystem.open(
+            self.path, "rb", cache_type=cache, block_size=_READ_AHEAD_BYTES, size=self.size
+        )
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:

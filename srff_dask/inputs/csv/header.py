@@ -1,0 +1,205 @@
+"""Telling titles, the header and the data apart, or saying that it cannot be done."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from srff_dask.errors import SrffError
+from srff_dask.inputs.columns import quoted
+from srff_dask.inputs.csv.delimiter import is_number
+from srff_dask.inputs.csv.records import split_cells, unquoted
+
+# What stands in a damaged row of data: a missing value, or a number with a slip or a unit sign.
+_NOT_A_NAME = re.compile(
+    r"|[-+]?(nan|inf|infinity)|n/?a|null|none|#n/a|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*", re.I
+)
+_YEARS = range(1900, 2101)
+
+
+@dataclass(frozen=True)
+class Row:
+    """A record near the top of the file, on the lines from `line` to before `next_line`."""
+
+    text: str
+    delimiter: str
+    line: int
+    next_line: int
+
+    @cached_property
+    def cells(self) -> list[str]:
+        return [unquoted(cell) for cell in split_cells(self.text, self.delimiter)]
+
+    @cached_property
+    def numbers(self) -> frozenset[int]:
+        return frozenset(i for i, cell in enumerate(self.cells) if is_number(cell))
+
+    @property
+    def is_comment(self) -> bool:
+        if not self.text.startswith("#") or _NOT_A_NAME.fullmatch(self.cells[0]):
+            return False
+        # A row of data may start with a label such as #12 or #ff0000.
+        return self.text[1:2] in "# \t" or not self.numbers
+
+
+@dataclass(frozen=True)
+class Table:
+    """Every row has `width` cells. Those outside `used` are a margin, and always empty."""
+
+    width: int
+    used: range
+    names: tuple[str, ...] | None
+    header_line: int | None
+    first_line: int | None
+
+
+def find_table(rows: Sequence[Row], header: bool | None, has_titles: bool, source: str) -> Table:
+    """`first_line` is the line after the header or the comments, or None if there are neither."""
+    comments = []
+    while len(comments) < len(rows) and rows[len(comments)].is_comment:
+        comments.append(rows[len(comments)])
+    rows = rows[len(comments) :]
+    if not rows:
+        return Table(0, range(0), None, None, comments[-1].next_line if comments else None)
+    widths = Counter(len(row.cells) for row in [r for r in rows if r.numbers] or rows)
+    width = max(widths, key=lambda width: (widths[width], width))
+    body = [row for row in rows if len(row.cells) == width and row.numbers]
+    votes = Counter(i for row in body for i in row.numbers)
+    numeric = {i for i, count in votes.items() if 2 * count >= len(body)}
+    judge = _Judge(width, numeric or set(range(width)), body, source)
+    top = None if header is False else judge.header(rows, comments, header, has_titles)
+    if top is None:
+        first_line = comments[-1].next_line if comments else None
+        return Table(width, _used(width, None, body or rows), None, None, first_line)
+    below = [row for row in rows if row.line > top.line]
+    names = judge.names(top) or top.cells
+    used = _used(len(names), names, below)
+    named = tuple(names[i] or f"Unnamed: {i}" for i in used)
+    first_line = max(top.next_line, comments[-1].next_line if comments else 0)
+    return Table(len(names), used, named, top.line, first_line)
+
+
+def _used(width: int, names: Sequence[str] | None, rows: Sequence[Row]) -> range:
+    lines = [row.cells for row in rows if len(row.cells) == width] + [names or [""] * width]
+    filled = [i for i, column in enumerate(zip(*lines, strict=True)) if any(column)]
+    return range(filled[0], filled[-1] + 1) if filled else range(width)
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Judges a row by what it has in the columns that hold numbers further down."""
+
+    width: int
+    numeric: set[int]
+    body: Sequence[Row]
+    source: str
+
+    def header(
+        self, rows: Sequence[Row], comments: Sequence[Row], wanted: bool | None, has_titles: bool
+    ) -> Row | None:
+        start = self._after_titles(rows) if has_titles else 0
+        row = rows[start]
+        if self._is_header(row) or row.cells == ["", *map(str, range(max(self.width - 1, 1)))]:
+            return row
+        if comments and not start:
+            # numpy.savetxt writes the header as a comment.
+            last = comments[-1]
+            bare = Row(last.text.lstrip("# "), last.delimiter, last.line, last.next_line)
+            if self._is_header(bare) and not self._has_names(row):
+                return bare
+        if wanted:
+            return row if self.names(row) and not self._is_data(row) else self._given(rows, start)
+        if start:
+            raise SrffError(
+                f"{self.source}, line {rows[start - 1].line} has {self._count(rows[start - 1])} "
+                f"and line {row.line} has {self._count(row)}, so it may be a title, a header or "
+                f"a damaged row; if it is a title, give --skip-rows {row.line - 1}; "
+                "else mend it, or give --delimiter and --decimal"
+            )
+        if self._has_names(row) or self._is_numbered(row):
+            raise SrffError(
+                f"{self.source}, line {row.line} may be a header or the first row of data: "
+                f"{quoted(row.text.strip())}; give --header or --no-header"
+            )
+        return None
+
+    def _given(self, rows: Sequence[Row], start: int) -> Row:
+        """Under --header, a first row of plain data below a title makes that title the header."""
+        is_plain = self._is_data(rows[start]) and not self._is_numbered(rows[start])
+        return rows[start - 1] if start and is_plain else rows[start]
+
+    def names(self, row: Row) -> list[str] | None:
+        """The row's cells, one for each column, if it can be laid over the data."""
+        cells, lack = row.cells, self.width - len(row.cells)
+        if lack <= 0:
+            return None if any(cells[self.width :]) else cells[: self.width]
+        if self.body and not any(cell for r in self.body for cell in r.cells[-lack:]):
+            return cells + [""] * lack
+        # R's write.table gives its quoted row names no heading.
+        if lack == 1 and self.body and all(r.text[0] == '"' for r in [row, *self.body]):
+            bare = not any(
+                r.text.rstrip().endswith('"') and self.width - 1 in r.numbers for r in self.body
+            )
+            return ["", *cells] if bare and len(cells) > 1 else None
+        return None
+
+    def _after_titles(self, rows: Sequence[Row]) -> int:
+        for i, row in enumerate(rows[:-1]):
+            below = rows[i + 1]
+            if self._is_header(row):
+                # A title can have as many commas as the header, and then a gap tells them apart.
+                if not (below.line > row.next_line and self._is_header(below)):
+                    return i
+            elif not self._is_title(row, below):
+                return i
+        return len(rows) - 1
+
+    def _is_title(self, row: Row, below: Row) -> bool:
+        cells = [cell for cell in row.cells if cell]
+        if not cells or is_number(cells[0]):
+            return False
+        if len(row.cells) != self.width or not row.numbers & self.numeric:
+            return len(cells) == 1 or not all(map(_NOT_A_NAME.fullmatch, cells))
+        return len(cells) < self.width and self._is_header(below)
+
+    def _is_header(self, row: Row) -> bool:
+        if (names := self.names(row)) is None:
+            return False
+        # An index column has no heading.
+        heads = [names[i] for i in self.numeric if i or names[0] or len(self.numeric) == 1]
+        return all(heads) and not any(map(is_number, heads)) and self._has_names(row)
+
+    def _has_names(self, row: Row) -> bool:
+        names = self.names(row)
+        return bool(names) and any(_is_name(names[i]) for i in self.numeric)  # type: ignore[index]
+
+    def _is_data(self, row: Row) -> bool:
+        return len(row.cells) == self.width and self.numeric <= row.numbers
+
+    def _is_numbered(self, row: Row) -> bool:
+        """Whether the row may be headings that are numbers: 0, 1, 2, or years, or wavelengths."""
+        if not self._is_data(row):
+            return False
+        cells = [row.cells[i] for i in sorted(self.numeric)]
+        if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+            return False
+        values = [int(cell) for cell in cells]
+        steps = {b - a for a, b in pairwise(values)}
+        if values == list(range(len(values))):
+            return len(values) == self.width or len(values) > 2
+        if len(steps) != 1 or min(steps) < 1:
+            return False
+        below = (r.cells[i] for r in self.body for i in self.numeric & r.numbers)
+        has_fractions = not all(cell.lstrip("-").isdecimal() for cell in below)
+        return all(v in _YEARS for v in values) or (len(values) > 2 and has_fractions)
+
+    @staticmethod
+    def _count(row: Row) -> str:
+        count = sum(map(bool, row.cells))
+        return f"{count:,} cell{'s' * (count != 1)}"
+
+
+def _is_name(cell: str) -> bool:
+    return not (is_number(cell) or _NOT_A_NAME.fullmatch(cell))

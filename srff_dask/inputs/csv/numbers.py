@@ -1,0 +1,95 @@
+"""Cells as numbers, where pyarrow's plain conversion is not enough: the notation and the faults."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from srff_dask.inputs.arrow import to_numpy
+from srff_dask.inputs.columns import quoted
+
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_GAP = "[ '’\xa0\u202f]"
+_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}([T ].*)?|\d\d?:\d\d.*")
+_MISSING = re.compile(r"nan|#?n/?a|null|none|[-?]", re.I)
+_OTHER = {".": ",", ",": "."}
+# 1,234 and 1.234 are a thousand times apart, according to the country.
+_EITHER = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
+
+
+@dataclass(frozen=True)
+class Notation:
+    """The decimal mark, and whether the other mark is known to group thousands."""
+
+    decimal: str
+    is_grouped: bool = False
+
+
+def tidied(cells: pa.Array) -> pa.Array:
+    """Without padding, quotes after padding, and the typographic minus; booleans as 0 and 1."""
+    cells = pc.utf8_trim(cells, ' \t"\xa0\u202f\x1a\ufeff')
+    cells = pc.replace_substring(cells, "−", "-")
+    if _matches(cells, "^[tTfF]").any():
+        cells = pc.replace_substring_regex(cells, "(?i)^true$", "1")
+        cells = pc.replace_substring_regex(cells, "(?i)^false$", "0")
+    return cells
+
+
+def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
+    """The notation that some cell proves, or that is safe to assume. Else None."""
+    for mark, other in _OTHER.items():
+        group = rf"[{other}]\d{{3}}"
+        if _matches(cells, rf"^[-+]?[1-9]\d{{0,2}}({group})+([{mark}]\d+|{group})$").any():
+            return Notation(mark, is_grouped=True)
+    proofs = {}
+    for mark in _OTHER:
+        marked = _matches(cells, rf"^[-+]?(\d+{_GAP})*\d*[{mark}]\d+([eE][-+]?\d+)?$")
+        if marked.any():
+            is_usual = mark == "." and delimiter != ";"
+            proofs[mark] = (marked if is_usual else marked & ~_matches(cells, _EITHER % mark)).sum()
+    return Notation(max(proofs, key=proofs.__getitem__)) if any(proofs.values()) else None
+
+
+def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
+    """The cells' values, and NaN for each that is not a number in this notation."""
+    decimal = notation.decimal if notation else ""
+    group = f"({_GAP}|[{_OTHER[decimal]}])" if notation and notation.is_grouped else _GAP
+    tail = rf"([{decimal}]\d*)?" if decimal else ""
+    grouped = pc.match_substring_regex(cells, rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+{tail}$")
+    if pc.any(grouped).as_py():
+        cells = pc.if_else(grouped, pc.replace_substring_regex(cells, group, ""), cells)
+    if decimal != ".":
+        cells = pc.replace_substring(cells, ".", "?")
+    if decimal == ",":
+        cells = pc.replace_substring(cells, ",", ".")
+    is_plain = pc.match_substring_regex(cells, _PLAIN)
+    values = np.full(len(cells), np.nan)
+    values[to_numpy(is_plain, bool)] = to_numpy(cells.filter(is_plain).cast("float64"), np.float64)
+    return values
+
+
+def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
+    """What is wrong with a cell, and the remedy. None stands for dropping a column of text."""
+    shown = quoted(cell)
+    if not cell or _MISSING.fullmatch(cell):
+        what = f"is missing ({shown})" if cell else "is empty"
+        return what, "fill it in, or remove the row or the column"
+    if re.fullmatch(r"[-+]?(inf(inity)?|[\d.,]+e\+?\d{3,})", cell, re.I):
+        return f"is infinite ({shown})", "replace it, or remove the row or the column"
+    if _DATE.fullmatch(cell):
+        return f"holds a date or a time ({shown}), not a number", None
+    settle = "give --decimal ',' or --decimal '.' to say which is the decimal mark"
+    if re.fullmatch(_EITHER % ".,", cell) and not (notation and notation.is_grouped):
+        return f"holds {shown}, whose mark may be decimal or may group thousands", settle
+    if notation and _OTHER[notation.decimal] in cell and re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell):
+        return (
+            f"holds {shown}, but the decimal mark is {notation.decimal!r}",
+            f"mend it, or {settle}",
+        )
+    return f"holds text ({shown}), not a number", None
+
+
+def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return to_numpy(pc.match_substring_regex(cells, pattern), bool)
