@@ -47,7 +47,7 @@ def run(graph: Graph, outputs: Sequence[TaskRef], on_result: OnResult | None = N
         return results
     if client := active_client():
         _run_on_cluster(client, graph.to_dict(), keys, deliver)
-    elif (get := get_scheduler()) in (None, dask.threaded.get):
+    elif (get := _scheduler()) in (None, dask.threaded.get):
         _run_on_threads(graph.to_dict(), keys, deliver)
     else:
         for key, value in zip(keys, get(graph.to_dict(), keys), strict=True):
@@ -56,10 +56,26 @@ def run(graph: Graph, outputs: Sequence[TaskRef], on_result: OnResult | None = N
 
 
 def active_client() -> Any:
+    owner = getattr(_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def _scheduler() -> Any:
+    # Asking Dask would import distributed, which is slow. Without it there is no client.
     if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
         return None
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "scheduler_info") else None
+    # A task that waited for other tasks could hold the only thread that they can run on.
+    return dask.local.get_sync if _in_worker_task() else get_scheduler()
+
+
+def _in_worker_task() -> bool:
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def parallelism() -> int:

@@ -1,0 +1,101 @@
+"""The main job's public face: `featurize`, and `plan` for what it would do."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+
+from srff_dask.blocks import feature_dtype
+from srff_dask.construction import make_rule
+from srff_dask.errors import SrffError
+from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.rows import Rows
+from srff_dask.jobs.lazy import lazy_features
+from srff_dask.jobs.planning import Plan
+from srff_dask.jobs.writing import Request, plan_request, write_store
+from srff_dask.locations import Location
+from srff_dask.rule import Rule, check_dim, check_rule
+from srff_dask.store.reading import open_features
+
+
+def featurize(
+    X: Any,
+    rule: Rule | None = None,
+    store: Any = None,
+    *,
+    n_features: int | None = None,
+    sigma: float | None = None,
+    gamma: float | None = None,
+    method: str | None = None,
+    radial_nodes: int | None = None,
+    seed: int | None = None,
+    dtype: Any = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    chunk_rows: int | None = None,
+    compress: bool | None = None,
+) -> da.Array:
+    """The features of every row of X: lazy, or written to a store and read back lazily.
+
+    Run again on the same store, it writes only what is missing and appends new rows.
+
+    Args:
+        X: shape (n, d), in any chunking.
+        rule: from `make_rule`, `fit_rule` or `load_rule`.
+        store: a path or URL for the zarr store. Without one, nothing is computed.
+        n_features, sigma, gamma, method, radial_nodes, seed: for `make_rule`, in place of `rule`.
+        dtype: float32 or float64; by default float64 for float64 input, else float32.
+        overwrite: replace an existing feature store. Other files are never replaced.
+        progress: report on standard error; by default only on a terminal.
+        storage_options: for fsspec, when `store` is a URL.
+        chunk_rows: the rows in a stored chunk; by default about 8 MB of them.
+        compress: store the chunks with zstd, which saves about a tenth and is much slower.
+
+    >>> import numpy as np
+    >>> featurize(np.zeros((10, 3)), sigma=2.0, n_features=64).shape
+    (10, 64)
+    """
+    recipe = {"n_features": n_features, "sigma": sigma, "gamma": gamma, "method": method}
+    recipe |= {"radial_nodes": radial_nodes, "seed": seed}
+    rows, rule = _rows_and_rule(X, rule, recipe, known_sizes=store is not None)
+    if store is None:
+        return lazy_features(rows, rule, feature_dtype(rows.array.dtype, dtype))
+    place = Location.parse(store, storage_options)
+    write_store(Request(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress))
+    return open_features(place)
+
+
+def plan(
+    X: Any,
+    rule: Rule,
+    store: Any = None,
+    *,
+    dtype: Any = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    chunk_rows: int | None = None,
+    compress: bool | None = None,
+) -> Plan:
+    """What `featurize` would do with these arguments. It writes nothing and compares no row."""
+    check_rule(rule)
+    place = None if store is None else Location.parse(store, storage_options)
+    rows = as_rows(X, columns=rule.columns)
+    return plan_request(Request(rows, rule, place, dtype, overwrite, chunk_rows, compress))
+
+
+def _rows_and_rule(
+    X: Any, rule: Rule | None, recipe: dict[str, Any], known_sizes: bool
+) -> tuple[Rows, Rule]:
+    given = {name: value for name, value in recipe.items() if value is not None}
+    if rule is None:
+        if "n_features" not in given:
+            raise SrffError("give a rule, or n_features and sigma to make one")
+        rows = as_rows(X, known_sizes=known_sizes)
+        return rows, make_rule(rows.n_columns, **given)
+    check_rule(rule)
+    if given:
+        raise SrffError(f"the rule already sets {', '.join(given)}; give one or the other")
+    rows = as_rows(X, columns=rule.columns, known_sizes=known_sizes)
+    check_dim(rule, rows.n_columns)
+    return rows, rule

@@ -1,0 +1,58 @@
+"""Reading every chunk of a store against its checksum."""
+
+from dataclasses import dataclass, replace
+
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.running import run
+from srff_dask.locations import Location
+from srff_dask.rule import fingerprint
+from srff_dask.store import lifecycle
+from srff_dask.store.chunks import check_same_store, is_intact
+from srff_dask.store.folder import open_folder
+from srff_dask.store.layout import RULE, chunk_key
+from srff_dask.store.lock import locked
+from srff_dask.store.metadata import Header, damaged, read_rule
+from srff_dask.store.state import State, require_state
+
+# Enough reading to hide a task's overhead.
+_CHUNKS_PER_TASK = 8
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`damaged` chunks were written once and are now gone, cut short or altered."""
+
+    state: State
+    checked: int
+    damaged: list[int]
+
+
+def verify(place: Location, repair: bool, progress: bool | None) -> Findings:
+    """With `repair`, damaged chunks are removed, so that the next run writes them again."""
+    folder = open_folder(place)
+    state = require_state(folder)
+    header = state.header
+    if fingerprint(read_rule(folder)) != header.rule_digest:
+        raise damaged(folder, RULE)
+    written = sorted({record.index for record in state.records})
+    sized = {r.index for r in state.records if r.size == state.sizes.get(r.index)}
+    tasks = [written[i : i + _CHUNKS_PER_TASK] for i in range(0, len(written), _CHUNKS_PER_TASK)]
+    graph = Graph()
+    outputs = [graph.task(_verify_chunks, place, header, chunks) for chunks in tasks]
+    with progress_meter(progress, "Verifying", len(written), "chunks") as advance:
+        found = run(graph, outputs, lambda position, _: advance(len(tasks[position])))
+    bad = sorted({index for indices in found for index in indices} | (set(written) - sized))
+    if repair and bad:
+        with locked(folder):
+            check_same_store(folder, header)
+            lifecycle.reopen(folder, require_state(folder), replace(header, complete=False))
+            folder.delete(map(chunk_key, bad))
+        state = require_state(folder)
+    return Findings(state, len(written), bad)
+
+
+def _verify_chunks(place: Location, header: Header, chunks: list[int]) -> list[int]:
+    folder = open_folder(place)
+    check_same_store(folder, header)
+    return [index for index in chunks if not is_intact(folder, index)]

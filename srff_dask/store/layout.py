@@ -1,0 +1,61 @@
+"""Where everything lies in a store, and how the features are cut into chunks."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+ROOT = "zarr.json"
+FEATURES = "features"
+RULE = "rule"
+LEDGER = "ledger"
+MANIFEST = "ledger/zarr.json"
+# What follows exists only while a store is unfinished.
+RECORD = "ledger/chunk."
+REJECTED = "ledger/rejected."
+PARTS = "ledger/parts"
+PARTIAL = "ledger/partial."
+LOCK = "ledger/lock"
+LEASE = "ledger/lease."
+
+CHECKSUM_BYTES = 4
+_OWN_KEY = re.compile(
+    r"((features|ledger|rule)/)?zarr\.json|features/c/\d+/0"
+    r"|rule/(weights|scale|nodes|frame_sizes|flips|radii)/(zarr\.json|c/0|c/0/0)"
+    r"|ledger/(lock|parts|(chunk|rejected|partial|lease)\.[\w.]+)"
+)
+
+
+def is_own_key(key: str) -> bool:
+    return _OWN_KEY.fullmatch(key) is not None
+
+
+def chunk_key(index: int) -> str:
+    return f"{FEATURES}/c/{index}/0"
+
+
+@dataclass(frozen=True)
+class Layout:
+    n_rows: int
+    n_features: int
+    dtype: str
+    chunk_rows: int
+    compress: bool
+
+    @property
+    def n_chunks(self) -> int:
+        return -(-self.n_rows // self.chunk_rows)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.n_features * np.dtype(self.dtype).itemsize
+
+    @property
+    def chunk_bytes(self) -> int:
+        """The size of a chunk's file without compression. The last is padded to it."""
+        return self.chunk_rows * self.row_bytes + CHECKSUM_BYTES
+
+    def rows_in(self, index: int) -> int:
+        return max(0, min(self.chunk_rows, self.n_rows - index * self.chunk_rows))

@@ -1,0 +1,77 @@
+"""Which input rows each chunk was made from.
+
+A writer leaves a record after each chunk: an empty file whose name says everything, so that one
+listing reads them all. Finalising folds the records into the manifest.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xxhash
+
+from srff_dask.blocks import Block, is_sparse
+from srff_dask.store.encoding import document_bytes, group_document
+from srff_dask.store.folder import Folder
+from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, RECORD, REJECTED, is_own_key
+from srff_dask.store.metadata import damaged, read_document
+
+_RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.([0-9a-f]{32})")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Chunk `index` is a file of `size` bytes, made from `rows` rows with this digest."""
+
+    index: int
+    rows: int
+    size: int
+    digest: str
+
+    @property
+    def key(self) -> str:
+        return f"{RECORD}{self.index}.{self.rows}.{self.size}.{self.digest}"
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """`rejected` is the first chunk in which a run met a bad row; `loose` lists all but locks."""
+
+    manifest: Sequence[Record] = ()
+    pending: Sequence[Record] = ()
+    rejected: int | None = None
+    loose: Sequence[str] = ()
+    has_lock_files: bool = False
+
+
+def digest_rows(block: Block) -> str:
+    if not is_sparse(block):
+        return xxhash.xxh3_128_hexdigest(block.data)
+    digest = xxhash.xxh3_128()
+    for array in (block.indptr.astype(np.int64), block.indices.astype(np.int64), block.data):
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def read_ledger(folder: Folder) -> Ledger:
+    # Listed before the manifest is read, so that no record is missed while it is folded in.
+    keys = [key for key, _ in folder.files(LEDGER) if key != MANIFEST and is_own_key(key)]
+    try:
+        entries = (read_document(folder, MANIFEST) or {})["attributes"]["chunks"]
+        manifest = [
+            Record(index, int(rows), int(size), digest)
+            for index, (rows, size, digest) in enumerate(map(str.split, entries))
+        ]
+    except (KeyError, TypeError, ValueError):
+        raise damaged(folder, MANIFEST) from None
+    matches = filter(None, map(_RECORD_KEY.fullmatch, keys))
+    pending = [Record(int(m[1]), int(m[2]), int(m[3]), m[4]) for m in matches]
+    rejected = [int(key.removeprefix(REJECTED)) for key in keys if key.startswith(REJECTED)]
+    loose = [key for key in keys if not key.startswith((LOCK, LEASE))]
+    return Ledger(manifest, pending, min(rejected, default=None), loose, len(loose) < len(keys))
+
+
+def write_manifest(folder: Folder, records: Sequence[Record]) -> None:
+    entries = [f"{record.rows} {record.size} {record.digest}" for record in records]
+    folder.write(MANIFEST, [document_bytes(group_document({"chunks": entries}))])

@@ -1,0 +1,96 @@
+"""Creating, reopening and finalising a store, under its exclusive lock.
+
+The steps are ordered so that a kill between any two leaves a store that the next run takes up.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+
+from srff_dask.errors import SrffError
+from srff_dask.locations import Location
+from srff_dask.rule import Rule, fingerprint
+from srff_dask.store import layout as keys
+from srff_dask.store.folder import Folder
+from srff_dask.store.layout import Layout, chunk_key, is_own_key
+from srff_dask.store.ledger import write_manifest
+from srff_dask.store.metadata import (
+    Header,
+    describe_features,
+    root_attribute,
+    write_header,
+    write_rule,
+)
+from srff_dask.store.state import State, named_ranges, require_state
+
+
+def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bool) -> None:
+    """Refuse any place where writing a store could harm something else."""
+    place = folder.place
+    for source in sources:
+        if place.contains(source) or source.contains(place):
+            raise SrffError(f"the store {place} overlaps the input {source}; put it elsewhere")
+    if place.protocol in ("http", "https"):
+        raise SrffError(f"cannot write to {place}; name a local folder or an s3:// address")
+    if folder.is_file():
+        raise SrffError(f"{place} is a file, and a store is a folder; choose another path")
+    is_store = root_attribute(folder) is not None
+    if is_store and not overwrite:
+        return
+    for key, _ in folder.files():
+        if is_own_key(key) and (is_store or key.startswith((keys.LOCK, keys.LEASE, keys.PARTIAL))):
+            continue
+        # Another run may have made the store since the first look.
+        if not is_store and root_attribute(folder) is not None:
+            return check_destination(folder, (), overwrite)
+        raise SrffError(
+            f"{place} holds {key!r}, which is no part of a feature store and is never "
+            "overwritten; choose a new or empty folder, or move that away"
+        )
+
+
+def new_header(rule: Rule, layout: Layout) -> Header:
+    settings = {**rule.settings, "method": rule.method, "sigma": rule.sigma, "dim": rule.dim}
+    return Header(layout, fingerprint(rule), settings)
+
+
+def create(folder: Folder, header: Header, rule: Rule) -> None:
+    """A store without chunks, in place of whatever store was here."""
+    write_header(folder, None)
+    kept = keys.ROOT, keys.LOCK, keys.LEASE
+    folder.delete(
+        [key for key, _ in folder.files() if is_own_key(key) and not key.startswith(kept)]
+    )
+    write_manifest(folder, [])
+    write_rule(folder, rule)
+    describe_features(folder, header.layout)
+    write_header(folder, header)
+
+
+def reopen(folder: Folder, state: State, header: Header, outdated: Collection[int] = ()) -> None:
+    """Mark the store unfinished, with this header, and forget the outdated chunks."""
+    if header != state.header:
+        write_header(folder, header)
+    ledger, layout = state.ledger, header.layout
+    # A finished chunk that is being extended keeps its file until the longer one replaces it.
+    extended = {r.index for r in ledger.manifest if r.rows < layout.rows_in(r.index)}
+    beyond = {index for index in state.sizes if index >= layout.n_chunks}
+    folder.delete(map(chunk_key, {*outdated, *beyond} - extended))
+    folder.delete(record.key for record in ledger.pending if record.index in outdated)
+    folder.delete(key for key in ledger.loose if key.startswith((keys.PARTIAL, keys.REJECTED)))
+    describe_features(folder, layout)
+
+
+def finalize(folder: Folder) -> None:
+    state = require_state(folder)
+    header = state.header
+    if missing := state.missing():
+        raise SrffError(
+            f"{folder.place} lacks chunks {named_ranges(missing)}; run the job again to resume"
+        )
+    records = [record for _, record in sorted(state.done(header.layout).items())]
+    if records != state.ledger.manifest:
+        write_manifest(folder, records)
+    folder.delete(state.ledger.loose)
+    describe_features(folder, header.layout)
+    if not header.complete:
+        write_header(folder, replace(header, complete=True))

@@ -1,0 +1,70 @@
+"""Opening what was stored: features and rules."""
+
+import uuid
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from srff_dask.archive import read_archive
+from srff_dask.errors import SrffError
+from srff_dask.locations import Location
+from srff_dask.rule import Rule, from_record
+from srff_dask.store.folder import open_folder
+from srff_dask.store.layout import FEATURES
+from srff_dask.store.metadata import read_header, read_rule, root_attribute
+from srff_dask.store.state import named_ranges, no_store, require_state
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+
+def load_rule(path: Any, storage_options: Mapping[str, Any] | None = None) -> Rule:
+    """The rule in a file from `Rule.save`, or in a feature store, finished or not."""
+    folder = open_folder(Location.parse(path, storage_options))
+    if folder.is_file() and not (folder.place.protocol.startswith("http") and read_header(folder)):
+        return from_record(*read_archive(folder.place), folder.place)
+    if read_header(folder) is not None:
+        return read_rule(folder)
+    if root_attribute(folder) is not None:
+        raise no_store(folder)
+    raise SrffError(
+        f"there is no rule at {folder.place}; name a file from Rule.save, or a feature store"
+    )
+
+
+def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) -> "da.Array":
+    """The features of a finished store, read lazily. Every chunk's checksum is checked as it is.
+
+    Raises:
+        SrffError: if the store is unfinished, or a chunk is missing or has the wrong size.
+    """
+    import dask.array as da
+    import zarr
+
+    place = Location.parse(store, storage_options)
+    state = require_state(open_folder(place))
+    if not state.is_finished:
+        missing = state.missing()
+        cause = f"it lacks chunks {named_ranges(missing)}" if missing else "it is not finalised"
+        raise SrffError(f"{place} is unfinished: {cause}; run the job again to resume")
+    source: Any = (
+        zarr.storage.LocalStore(place.address, read_only=True)
+        if place.is_local
+        else zarr.storage.FsspecStore.from_url(
+            place.address, dict(place.storage_options), read_only=True
+        )
+    )
+    array = zarr.open_array(source, path=FEATURES, mode="r", zarr_format=3)
+    # A name made from the path would let a cluster reuse blocks of a store since replaced.
+    name = f"features-{uuid.uuid4().hex}"
+    meta = da.utils.meta_from_array(None, ndim=2, dtype=array.dtype)
+    return da.from_array(array, array.chunks, name, getitem=_read_features, meta=meta)
+
+
+def _read_features(array: Any, selection: Any, *_: Any, **__: Any) -> Any:
+    try:
+        return array[selection]
+    except ValueError as error:
+        raise SrffError(
+            f"a chunk of the stored features is damaged ({str(error)[:45]}); "
+            "run srff-dask verify --repair on the store, then the job again"
+        ) from None

@@ -1,0 +1,96 @@
+"""What a store holds at one moment."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from srff_dask.errors import SrffError
+from srff_dask.store.folder import Folder
+from srff_dask.store.layout import FEATURES, Layout, is_own_key
+from srff_dask.store.ledger import Ledger, Record, read_ledger
+from srff_dask.store.metadata import Header, describes_features, read_header, root_attribute
+
+_RANGES_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class State:
+    """`sizes` has the size of each chunk's file, by the chunk's index."""
+
+    header: Header
+    ledger: Ledger
+    sizes: Mapping[int, int]
+    features_described: bool
+
+    @property
+    def records(self) -> list[Record]:
+        return [*self.ledger.manifest, *self.ledger.pending]
+
+    def done(self, layout: Layout) -> dict[int, Record]:
+        """The chunks that hold all their rows of this layout, in a file of the recorded size."""
+        claims = defaultdict(list)
+        for record in self.records:
+            if record.rows == layout.rows_in(record.index):
+                claims[record.index].append(record)
+        return {
+            index: record
+            for index, records in claims.items()
+            if len({record.digest for record in records}) == 1
+            for record in records
+            if record.size == self.sizes.get(index)
+        }
+
+    def missing(self, layout: Layout | None = None) -> list[int]:
+        layout = layout or self.header.layout
+        done = self.done(layout)
+        return [index for index in range(layout.n_chunks) if index not in done]
+
+    @property
+    def is_finished(self) -> bool:
+        return self.header.complete and self.features_described and not self.missing()
+
+    @property
+    def is_tidy(self) -> bool:
+        return not self.ledger.loose and not self.ledger.has_lock_files
+
+
+def read_state(folder: Folder) -> State | None:
+    header = read_header(folder)
+    if header is None:
+        return None
+    # The ledger is read first: a chunk's file is there before its record is.
+    ledger = read_ledger(folder)
+    files = folder.files(f"{FEATURES}/c")
+    sizes = {int(key.split("/")[2]): size for key, size in files if is_own_key(key)}
+    return State(header, ledger, sizes, describes_features(folder, header.layout))
+
+
+def require_state(folder: Folder) -> State:
+    if (state := read_state(folder)) is None:
+        raise no_store(folder)
+    return state
+
+
+def no_store(folder: Folder) -> SrffError:
+    if root_attribute(folder) is not None:
+        return SrffError(
+            f"{folder.place} is unfinished: its creation was cut short; run the job again"
+        )
+    return SrffError(
+        f"there is no feature store at {folder.place}; check the path, or make one with featurize"
+    )
+
+
+def ranges(numbers: Iterable[int]) -> list[range]:
+    """Ascending numbers as runs of consecutive ones."""
+    runs: list[range] = []
+    for number in numbers:
+        start = runs.pop().start if runs and runs[-1].stop == number else number
+        runs.append(range(start, number + 1))
+    return runs
+
+
+def named_ranges(numbers: Iterable[int]) -> str:
+    """For a message, and in the form that sbatch --array takes: 0-3,7."""
+    names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in ranges(numbers)]
+    return ",".join(names[:_RANGES_SHOWN]) + (",..." if len(names) > _RANGES_SHOWN else "")
