@@ -6,6 +6,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,13 @@ def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[
     np.savez(content, metadata=np.array(json.dumps(metadata)), **arrays)
     if not place.is_local:
         filesystem, path = place.filesystem()
-        filesystem.pipe_file(path, content.getvalue())
+        try:
+            filesystem.pipe_file(path, content.getvalue())
+        except (OSError, NotImplementedError) as error:
+            raise SrffError(
+                f"cannot write {place}: {place.redact(repr(error))}; "
+                "check the address and storage_options"
+            ) from None
         return
     # Renaming keeps an earlier file whole if this write fails.
     temporary = Path(f"{place.address}.{uuid.uuid4().hex[:8]}.partial")
@@ -28,7 +35,8 @@ def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[
         temporary.write_bytes(content.getbuffer())
         os.replace(temporary, place.address)
     except OSError as error:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
         raise SrffError(
             f"cannot write {place}: {error.strerror}; name a file in a folder that you can write to"
         ) from None

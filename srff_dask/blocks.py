@@ -35,8 +35,21 @@ def check_two_dimensional(shape: Sequence[Any]) -> None:
         )
 
 
+def frame_values(values: Any) -> Any:
+    """A numeric pandas frame as an array, though it mix booleans or nullable types; else as is."""
+    if not hasattr(values, "iloc") or not hasattr(values, "to_numpy") or values.ndim != 2:
+        return values
+    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in values.dtypes]
+    if not dtypes or not all(isinstance(d, np.dtype) and d.kind in "biuf" for d in dtypes):
+        return values.to_numpy()
+    if all(isinstance(dtype, np.dtype) for dtype in values.dtypes):
+        return values.to_numpy(np.result_type(*dtypes))
+    return values.to_numpy(_float_type(np.result_type(*dtypes)), na_value=np.nan)
+
+
 def as_block(values: Any) -> Block:
     """A checked 2-D array of float32 if that holds the values exactly, else of float64."""
+    values = frame_values(values)
     if isinstance(values, np.ma.MaskedArray):
         check_numeric(values.dtype)
         values = values.astype(_float_type(values.dtype)).filled(np.nan)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError, positive_number, whole_number
 from srff_dask.names import BASELINES
 from srff_dask.quadrature.methods import Method
@@ -61,7 +62,9 @@ def make_rule(
         settings |= {"okq_bandwidth": float(okq_bandwidth), "okq_ridge": float(okq_ridge)}
     if folded:
         settings["folded"] = True
-    nodes, weights = recipe.build(dim, n_nodes, seed)
+    # LAPACK's last digits depend on its thread count, and a store resumes only with an equal rule.
+    with one_blas_thread():
+        nodes, weights = recipe.build(dim, n_nodes, seed)
     return Rule(nodes, weights, sigma, np.ones(dim), method, settings)
 
 

@@ -50,7 +50,7 @@ class Location:
     def parse(cls, place: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
         if isinstance(place, Location):
             return place
-        if not isinstance(place, str | os.PathLike) or not os.fspath(place):
+        if not isinstance(place, str | os.PathLike) or os.fspath(place) in ("", "file://"):
             shown = repr(place) if isinstance(place, str) else f"a {type(place).__name__}"
             raise SrffError(f"expected a path or a URL; got {shown}")
         address = os.fsdecode(place).removeprefix("file://")

@@ -10,7 +10,7 @@ import numpy as np
 import xxhash
 
 from srff_dask.archive import write_archive
-from srff_dask.blocks import as_block, feature_dtype
+from srff_dask.blocks import as_block, feature_dtype, frame_values
 from srff_dask.errors import SrffError, check_format_version, positive_number
 from srff_dask.locations import Location
 from srff_dask.quadrature.hadamard import HadamardNodes
@@ -76,6 +76,9 @@ class Rule:
         )
         if nodes.shape != (self.weights.size, self.scale.size):
             raise SrffError("the rule's nodes, weights and scale do not fit together")
+        values: Any = self.weights, self.scale, getattr(nodes, "radii", nodes)
+        if not all(np.isfinite(array).all() for array in values) or not self.scale.all():
+            raise SrffError("the rule's nodes, weights and scale must be finite, the scale not 0")
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -106,6 +109,7 @@ class Rule:
             if missing := [name for name in self.columns if name not in X.columns]:
                 raise SrffError(f"the input lacks the rule's columns {missing}; add them")
             X = X[list(self.columns)]
+        X = frame_values(X)
         block = as_block(X)
         check_dim(self, block.shape[1])
         input_dtype = X.dtype if hasattr(X, "dtype") else np.asarray(X).dtype
@@ -152,7 +156,7 @@ class Rule:
 
 
 def _frozen(values: Any, dtype: type = np.float64) -> np.ndarray:
-    array = np.ascontiguousarray(values, dtype=dtype)
+    array: np.ndarray = np.ascontiguousarray(values, dtype=dtype)
     array.flags.writeable = False
     return array
 
@@ -200,14 +204,15 @@ def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def from_record(metadata: Mapping[str, Any], arrays: Mapping[str, Any], place: Location) -> Rule:
-    try:
+    if "format_version" in metadata:
         check_format_version(f"the rule at {place}", metadata["format_version"], RULE_FORMAT)
+    try:
         nodes = arrays.get("nodes")
         if nodes is None:
-            frames = arrays["frame_sizes"], arrays["flips"], arrays["radii"]
+            frames = (np.asarray(arrays[name]) for name in ("frame_sizes", "flips", "radii"))
             nodes = HadamardNodes(len(arrays["scale"]), *frames)
         names = "sigma", "method", "settings", "columns", "validation_error"
         plain = {name: metadata[name] for name in names}
         return Rule(nodes, weights=arrays["weights"], scale=arrays["scale"], **plain)
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ValueError, IndexError) as error:
         raise SrffError(f"the rule at {place} is damaged ({error!r}); restore it") from None

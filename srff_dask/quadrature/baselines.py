@@ -28,7 +28,7 @@ def qmc(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
 def ssr(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
     """Rotated regular simplices, each with one radius ρ ~ χ_{d+2}, and a node at the origin."""
     n_simplices = (count - 1) // (dim + 1)
-    simplex = harmonic_frame(rng, dim, dim + 1) if dim > 1 else np.array([[1.0], [-1.0]])
+    simplex = harmonic_frame(rng, dim, dim + 1)
     directions = (simplex @ haar_bases(rng, dim, n_simplices, dim)).reshape(-1, dim)
     squared_radii = np.repeat(rng.chisquare(dim + 2, n_simplices), dim + 1)
     weights = dim / ((dim + 1) * squared_radii * n_simplices)

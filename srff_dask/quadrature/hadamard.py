@@ -26,6 +26,16 @@ class HadamardNodes:
     flips: np.ndarray  # ±1, one row a round and one column for each coordinate of each frame
     radii: np.ndarray
 
+    def __post_init__(self) -> None:
+        # The compiled transform checks no index, so a damaged saved rule must stop here.
+        sizes, n_directions = self.frame_sizes, self.radii.shape[1]
+        if (
+            sizes.min() < self.dim
+            or not sizes[:-1].sum() < n_directions <= sizes.sum()
+            or self.flips.shape != (_MOST_ROUNDS, sizes.sum())
+        ):
+            raise ValueError("the frames, flips and radii do not fit together")
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.radii.size, self.dim

@@ -21,8 +21,9 @@ def harmonic_frame(rng: np.random.Generator, dim: int, count: int) -> np.ndarray
     # Consecutive harmonics would make neighbouring vectors nearly parallel.
     harmonics = 1 + rng.choice((count - 1) // 2, dim // 2, replace=False)
     angles = 2 * np.pi / count * (np.outer(np.arange(count), harmonics) % count)
-    constant = np.full((count, dim % 2), np.sqrt(0.5))
-    return np.sqrt(2 / dim) * np.hstack([np.cos(angles), np.sin(angles), constant])
+    # An odd d needs one more coordinate; alternating its sign centres the frame, if that can be.
+    signs = np.resize([1, 1 if count % 2 else -1], (count, dim % 2))
+    return np.sqrt(2 / dim) * np.hstack([np.cos(angles), np.sin(angles), np.sqrt(0.5) * signs])
 
 
 def orthogonal_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
