@@ -96,6 +96,10 @@ def task_memory() -> int | None:
     return memory_limit() // parallelism()
 
 
+def worker_timeout() -> float:
+    return parse_timedelta(dask.config.get(WORKER_TIMEOUT_SETTING, _DEFAULT_WORKER_TIMEOUT))
+
+
 def _run_on_threads(tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]) -> None:
     # Dask's shared pool would let tasks write on after a failure. This one is waited for.
     threads = parallelism()
@@ -154,8 +158,7 @@ class _WorkerWatch:
 
     def __init__(self, client: Any) -> None:
         self._client = client
-        setting = dask.config.get(WORKER_TIMEOUT_SETTING, _DEFAULT_WORKER_TIMEOUT)
-        self._patience = parse_timedelta(setting)
+        self._patience = worker_timeout()
         self._last_seen = self._last_asked = time.monotonic()
 
     def check(self) -> None:

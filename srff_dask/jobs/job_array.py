@@ -1,6 +1,6 @@
-"""The main job in parts that share nothing but the store: init, work and finalize."""
+"""The main job in parts that share nothing but the store."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -14,13 +14,12 @@ from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
 from srff_dask.jobs.writing import Request, Work, opened, write_chunks
 from srff_dask.locations import Location
-from srff_dask.store import lifecycle
-from srff_dask.store.folder import Folder, open_folder
-from srff_dask.store.layout import PARTS
+from srff_dask.store.folder import open_folder
 from srff_dask.store.ledger import digest_rows
 from srff_dask.store.lock import locked
-from srff_dask.store.metadata import Header, read_rule
-from srff_dask.store.state import State, require_state
+from srff_dask.store.metadata import read_rule
+from srff_dask.store.parts import note_number_of_parts, part_of
+from srff_dask.store.state import require_state
 
 # The rows at each end of the input by which a part knows that it reads what init read.
 _PROBE_ROWS = 16
@@ -38,9 +37,16 @@ def initialize(request: Request, source: Location, options: InputOptions) -> Wor
 
 
 def work_on_part(
-    place: Location, part: int, n_parts: int, source: Location | None, progress: bool | None
+    place: Location,
+    part: int,
+    n_parts: int,
+    locate: Callable[[str], Location],
+    progress: bool | None,
 ) -> int:
-    """Write this part's missing chunks, and return how many they were."""
+    """Write this part's missing chunks, and return how many they were.
+
+    `locate` turns the address that init noted, which has no credentials, into the input's.
+    """
     folder = open_folder(place)
     if require_state(folder).is_finished:
         return 0
@@ -49,51 +55,23 @@ def work_on_part(
         header, rule = state.header, read_rule(folder)
         if header.job is None:
             raise SrffError(f"{place} was not set up for a job array; run init on it first")
-        if folder.read(PARTS) != str(n_parts).encode():
-            folder.write(PARTS, [str(n_parts).encode()])
-        chunks = [index for index in state.missing() if _owner(header, index, n_parts) == part]
+        note_number_of_parts(folder, n_parts)
+        chunks = [index for index in state.missing() if part_of(header, index, n_parts) == part]
         own = set(chunks) | {r.index for r in state.ledger.pending}
         records = [
             record
             for record in state.records
-            if record.index in own and _owner(header, record.index, n_parts) == part
+            if record.index in own and part_of(header, record.index, n_parts) == part
         ]
         if not chunks and not records:
             return 0
-        source = source or Location.parse(header.job["input"], place.storage_options)
+        source = locate(header.job["input"])
         rows = open_input(source, InputOptions(**header.job["options"]), columns=rule.columns)
         _check_same_input(place, source, header.job, header.layout.n_rows, rows)
         if changed := resuming.changed_records(rows, header.layout, records, progress):
             raise resuming.changed_rows(place, header.layout, rows, changed[0])
         write_chunks(place, Work(header, rule, chunks, state), rows, progress)
     return len(chunks)
-
-
-def finalize(place: Location) -> State:
-    """Mark the store complete if no chunk is missing. Either way, return how it stands."""
-    folder = open_folder(place)
-    state = require_state(folder)
-    if state.missing() or (state.is_finished and state.is_tidy):
-        return state
-    with locked(folder):
-        lifecycle.finalize(folder)
-    return require_state(folder)
-
-
-def missing_parts(folder: Folder, state: State) -> tuple[list[int], int] | None:
-    """The parts that have chunks left, and of how many; None until some part has started."""
-    content = folder.read(PARTS)
-    if state.header.job is None or not content:
-        return None
-    n_parts = int(content)
-    return sorted({_owner(state.header, index, n_parts) for index in state.missing()}), n_parts
-
-
-def _owner(header: Header, index: int, n_parts: int) -> int:
-    """Each part has one stretch of the new chunks, and one of the old in case they need repair."""
-    first_new = (header.job or {})["first_new_chunk"]
-    start, stop = (0, first_new) if index < first_new else (first_new, header.layout.n_chunks)
-    return (index - start) * n_parts // (stop - start)
 
 
 def _check_same_input(

@@ -1,0 +1,4 @@
+from srff_dask.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="srff-dask")

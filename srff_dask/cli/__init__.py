@@ -1,0 +1,31 @@
+"""The command line. Commands import the library only when they run, so that help is instant."""
+
+import click
+
+from srff_dask._version import __version__
+from srff_dask.cli.error import error
+from srff_dask.cli.featurize import featurize
+from srff_dask.cli.health import status, verify
+from srff_dask.cli.job_array import finalize, init, work
+
+
+class _InGivenOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InGivenOrder,
+    commands=[featurize, init, work, finalize, status, verify, error],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="srff-dask")
+def main() -> None:
+    """Features whose inner products approximate the Gaussian kernel, written to zarr.
+
+    Exit status: 0 done, 1 failed or unfinished, 2 wrong usage.
+
+    \b
+    Example:
+      srff-dask featurize data.npy features.zarr
+    """

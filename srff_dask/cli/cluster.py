@@ -1,0 +1,86 @@
+"""Where a command's tasks run: threads, local processes, or someone's scheduler."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from srff_dask.errors import SrffError
+
+
+@dataclass(frozen=True)
+class Cluster:
+    workers: int | None
+    scheduler: str | None
+    scheduler_file: str | None
+    worker_timeout: float | None
+
+    def __post_init__(self) -> None:
+        if sum(map(bool, (self.workers, self.scheduler, self.scheduler_file))) > 1:
+            raise click.UsageError("give only one of --workers, --scheduler and --scheduler-file")
+
+    @contextmanager
+    def connected(self) -> Iterator[None]:
+        if not (self.workers or self.scheduler or self.scheduler_file):
+            yield
+            return
+        import dask
+        from distributed import Client
+
+        from srff_dask.execution.running import WORKER_TIMEOUT_SETTING, worker_timeout
+
+        with ExitStack() as stack:
+            if self.worker_timeout:
+                stack.enter_context(dask.config.set({WORKER_TIMEOUT_SETTING: self.worker_timeout}))
+            # The command reports a failure itself, in one line.
+            logger = logging.getLogger("distributed")
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
+            if self.workers:
+                stack.enter_context(Client(stack.enter_context(_local_cluster(self.workers))))
+            else:
+                stack.enter_context(self._client(worker_timeout()))
+            yield
+
+    def _client(self, patience: float) -> Any:
+        from distributed import Client
+
+        try:
+            if self.scheduler_file:
+                _wait_for(self.scheduler_file, patience)
+            return Client(self.scheduler, scheduler_file=self.scheduler_file, timeout=patience / 2)
+        except (OSError, ValueError) as error:
+            raise SrffError(
+                f"cannot reach the scheduler at {self.scheduler or self.scheduler_file}: {error}; "
+                "start it, or correct the address"
+            ) from None
+
+
+def _wait_for(path: str, seconds: float) -> None:
+    """A scheduler that starts in the same job may not have written its file yet."""
+    import time
+
+    deadline = time.monotonic() + seconds
+    while not os.path.exists(path):
+        if time.monotonic() > deadline:
+            raise FileNotFoundError(f"the file did not appear within {seconds:g} s")
+        time.sleep(0.1)
+
+
+def _local_cluster(n_workers: int) -> Any:
+    from distributed import LocalCluster
+
+    from srff_dask.compute.threads import available_cpus
+
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=max(1, available_cpus() // n_workers),
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )

@@ -1,0 +1,120 @@
+"""What every command shares: --json, exit statuses, and failures in one line."""
+
+import json
+import os
+import re
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from srff_dask.errors import SrffError, SrffWarning
+from srff_dask.locations import redact
+
+# Set to anything, this lets a failure's traceback through.
+_DEBUG_VARIABLE = "SRFF_DEBUG"
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Report:
+    """A command's result, as JSON and as lines. With a `failure` the exit status is 1."""
+
+    values: Mapping[str, Any]
+    lines: Sequence[str]
+    failure: str | None = None
+
+
+class Command(click.Command):
+    """A command whose function returns a Report."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        explanation = "Print one JSON object on standard output."
+        self.params.append(click.Option(["--json", "as_json"], is_flag=True, help=explanation))
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _usage_errors_as_json("--json" in args):
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> None:
+        as_json = ctx.params.pop("as_json")
+        try:
+            with _usage_errors_as_json(as_json), _stopped_by_sigterm(), _plain_warnings():
+                report = super().invoke(ctx)
+        except click.ClickException:
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            if os.environ.get(_DEBUG_VARIABLE):
+                raise
+            options = ctx.params.get("storage_options")
+            report = Report({}, (), redact(_explanation(error), options))
+        if as_json:
+            failure = {"error": report.failure} if report.failure else {}
+            click.echo(json.dumps({**report.values, **failure}))
+        elif report.lines:
+            click.echo(_printable("\n".join(report.lines)))
+        if report.failure:
+            note(f"Error: {report.failure}")
+            ctx.exit(1)
+
+
+def note(text: str) -> None:
+    click.echo(_printable(text), err=True)
+
+
+def _printable(text: str) -> str:
+    """A path or a column name must not steer the terminal."""
+    return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def _explanation(error: BaseException) -> str:
+    if isinstance(error, SrffError):
+        return str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted; what was written is kept, so run the same command again to resume"
+    if isinstance(error, MemoryError):
+        return "out of memory; ask for fewer features, or run with more memory"
+    cause = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {cause} (set {_DEBUG_VARIABLE}=1 to see where)"
+
+
+@contextmanager
+def _usage_errors_as_json(as_json: bool) -> Iterator[None]:
+    try:
+        yield
+    except click.UsageError as error:
+        error.message = redact(error.message)
+        if as_json:
+            click.echo(json.dumps({"error": error.format_message()}))
+        raise
+
+
+@contextmanager
+def _stopped_by_sigterm() -> Iterator[None]:
+    """A scheduler's SIGTERM ends a run the way that Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        if not sys.warnoptions:
+            warnings.simplefilter("default", SrffWarning)
+            # Advice on building graphs is nothing that the user of a command can follow.
+            warnings.filterwarnings("ignore", "Sending large graph")
+        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {redact(str(message))}")
+        yield

@@ -1,0 +1,99 @@
+"""srff-dask status and verify."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srff_dask.cli import options
+from srff_dask.cli.cluster import Cluster
+from srff_dask.cli.command import Command, Report
+from srff_dask.locations import Location
+
+if TYPE_CHECKING:
+    from srff_dask.store.state import State
+
+
+@click.command(cls=Command)
+@click.argument("store")
+@options.storage_option
+def status(store: str, storage_options: dict[str, Any]) -> Report:
+    """Say how far STORE is. The exit status is 1 until it is complete.
+
+    \b
+    Example:
+      srff-dask status features.zarr --json
+    """
+    from srff_dask.store.folder import open_folder
+    from srff_dask.store.state import require_state
+
+    place = options.place_of(store, storage_options)
+    return status_report(place, require_state(open_folder(place)))
+
+
+@click.command(cls=Command)
+@click.argument("store")
+@click.option("--repair", is_flag=True, help="Mark damaged chunks for the next run to rewrite.")
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def verify(
+    store: str, repair: bool, cluster: Cluster, storage_options: dict[str, Any], progress: bool
+) -> Report:
+    """Read every chunk of STORE and name the damaged ones.
+
+    The exit status is 1 unless the store is complete and intact.
+
+    \b
+    Example:
+      srff-dask verify features.zarr --repair
+    """
+    from srff_dask.jobs.verifying import verify as verify_store
+    from srff_dask.store.state import named_ranges
+
+    place = options.place_of(store, storage_options)
+    with cluster.connected():
+        found = verify_store(place, repair, progress)
+    report = status_report(place, found.state)
+    failure = report.failure
+    if found.damaged:
+        remedy = "they are marked, so" if repair else "mark them with --repair, then"
+        failure = f"damaged chunks: {named_ranges(found.damaged)}; {remedy} run the job again"
+    values = {"chunks_checked": found.checked, "damaged_chunks": found.damaged}
+    line = f"Checked {found.checked:,} chunks: {len(found.damaged):,} damaged"
+    return Report({**report.values, **values}, [*report.lines, line], failure)
+
+
+def status_report(place: Location, state: "State") -> Report:
+    from srff_dask.store.folder import open_folder
+    from srff_dask.store.parts import missing_parts
+    from srff_dask.store.state import named_ranges
+
+    layout, missing = state.header.layout, state.missing()
+    parts, n_parts = missing_parts(open_folder(place), state)
+    done = layout.n_chunks - len(missing)
+    values = {
+        "store": str(place),
+        "complete": state.is_finished,
+        **asdict(layout),
+        "n_chunks": layout.n_chunks,
+        "chunks_done": done,
+        "missing_chunks": missing,
+        "missing_parts": parts,
+        "of": n_parts,
+        "rule": state.header.rule_settings,
+    }
+    line = (
+        f"{place}: {'complete' if state.is_finished else 'unfinished'}, {done:,} of "
+        f"{layout.n_chunks:,} chunks; {layout.n_rows:,} rows of {layout.n_features:,} "
+        f"{layout.dtype} features"
+    )
+    failure = None
+    if parts:
+        failure = f"missing parts: {named_ranges(parts)} (of {n_parts}); run them, then finalize"
+    elif missing:
+        remedy = "run its parts, then finalize" if state.header.job else "run the job again"
+        failure = f"missing chunks: {named_ranges(missing)}; {remedy}"
+    elif not state.is_finished:
+        failure = "every chunk is there, but the store is not finalised; run finalize"
+    return Report(values, [line], failure)

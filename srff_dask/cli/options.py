@@ -1,0 +1,168 @@
+"""Groups of options that several commands take. Each reaches its command as one argument."""
+
+import functools
+import json
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import click
+
+from srff_dask.cli.cluster import Cluster
+from srff_dask.inputs.options import FORMATS, InputOptions
+from srff_dask.locations import Location
+from srff_dask.names import EFFORTS, FIT_METHODS
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+COUNT = click.IntRange(min=1)
+
+
+class Positive(click.ParamType):
+    """A positive, finite number, or one word that stands for a number taken from the data."""
+
+    def __init__(self, word: str | None = None) -> None:
+        self.word = word
+        self.name = f"number|{word}" if word else "number"
+
+    def get_metavar(self, *_: Any, **__: Any) -> str:
+        return self.name.replace("number", "NUMBER")
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if value == self.word:
+            return value
+        with suppress(ValueError):
+            if 0 < float(value) < math.inf:
+                return float(value)
+        alternative = f" or {self.word!r}" if self.word else ""
+        self.fail(f"give a positive number{alternative}, not {value!r}", param, ctx)
+
+
+def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def with_group(**values: Any) -> Any:
+            members = {str(option.name): values.pop(str(option.name)) for option in options}
+            return function(**values, **{argument: build(**members)})
+
+        later = getattr(function, "__click_params__", [])
+        with_group.__click_params__ = [*later, *reversed(options)]  # type: ignore[attr-defined]
+        return with_group
+
+    return decorate
+
+
+def _option(flag: str, explanation: str, type: Any = str, **more: Any) -> click.Option:
+    """An option that is None unless it is given."""
+    if type is bool:
+        return click.Option([flag], is_flag=True, default=None, help=explanation)
+    return click.Option([flag], type=type, help=explanation, **more)
+
+
+def _names(ctx: Any, param: Any, values: tuple[str, ...]) -> tuple[str, ...] | None:
+    import csv
+
+    rows = csv.reader(values, skipinitialspace=True)
+    return tuple(name for row in rows for name in row) or None
+
+
+def _settings(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
+    settings = {}
+    for name, equals, text in (pair.partition("=") for pair in pairs):
+        if not equals:
+            raise click.BadParameter("give it as NAME=VALUE")
+        is_json = text in ("true", "false") or text.startswith("{")
+        try:
+            settings[name] = json.loads(text) if is_json else text
+        except ValueError:
+            raise click.BadParameter(f"the value of {name} is not valid JSON") from None
+    return settings
+
+
+def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:
+    """The storage options are for object stores; a web server would choke on them."""
+    is_web = address.lower().startswith(("http://", "https://"))
+    return Location.parse(address, None if is_web else storage_options)
+
+
+def _rule_request(**values: Any) -> dict[str, Any]:
+    given = {name: value for name, value in values.items() if value is not None}
+    clashes = [("sigma", "gamma"), ("n_features", "target_error")]
+    for pair in [*clashes, *(("rule", name) for name in given if name != "rule")]:
+        if all(name in given for name in pair):
+            flags = " and ".join("--" + name.replace("_", "-") for name in pair)
+            raise click.UsageError(f"{flags} set the same thing; give only one")
+    return given
+
+
+_NAME_LIST = {"multiple": True, "callback": _names, "metavar": "A,B,..."}
+
+input_options = _group(
+    "reading",
+    InputOptions,
+    _option("--columns", "Keep these columns, by name, or by position from 0.", **_NAME_LIST),
+    _option("--drop", "Leave these columns out.", **_NAME_LIST),
+    _option("--array", "The array inside a zarr group or an HDF5 file.", metavar="NAME"),
+    _option("--format", "Where the file's name does not tell.", click.Choice(FORMATS)),
+    _option("--delimiter", "CSV: the character between cells.", metavar="CHARACTER"),
+    _option("--decimal", "CSV: the decimal mark.", metavar="CHARACTER"),
+    _option("--encoding", "CSV: the text encoding, such as cp1252.", metavar="NAME"),
+    _option("--header/--no-header", "CSV: whether a line names the columns.", bool),
+    _option("--skip-rows", "CSV: the lines above the header.", click.IntRange(min=0), metavar="N"),
+)
+
+rule_options = _group(
+    "rule_request",
+    _rule_request,
+    _option("--n-features", "The number of output columns. Default: 1024.", COUNT, metavar="N"),
+    _option("--target-error", "Pick the width that meets this relative error.", Positive()),
+    _option("--sigma", "The kernel's bandwidth. Default: the median distance.", Positive("median")),
+    _option("--gamma", "1 / (2 sigma^2), in place of --sigma.", Positive("scale")),
+    _option("--standardize", "Give every column unit variance, inside the rule.", bool),
+    _option(
+        "--method",
+        f"One of {', '.join(FIT_METHODS)}. Default: auto, which tunes the rule to the data.",
+        click.Choice(FIT_METHODS),
+        metavar="NAME",
+    ),
+    _option("--radial-nodes", "The number of shells of an sr method.", COUNT, metavar="N"),
+    _option("--effort", "How long to tune. Default: normal.", click.Choice(EFFORTS)),
+    _option("--seed", "Default: 0.", click.IntRange(min=0), metavar="N"),
+    _option("--rule", "Use the rule of this store or file, and fit none.", metavar="PATH"),
+)
+
+output_options = _group(
+    "output",
+    dict,
+    _option(
+        "--dtype",
+        "Default: float64 for float64 input, else float32.",
+        click.Choice(["float32", "float64"]),
+    ),
+    _option("--chunk-rows", "Rows in a stored chunk. Default: about 8 MB.", COUNT, metavar="N"),
+    _option("--compress", "Compress chunks: a tenth smaller, much slower.", bool),
+    _option("--overwrite", "Replace an existing feature store.", bool),
+    _option("--dry-run", "Print the plan and write nothing.", bool),
+)
+
+cluster_options = _group(
+    "cluster",
+    Cluster,
+    _option("--workers", "Run on N local processes. Default: threads.", COUNT, metavar="N"),
+    _option("--scheduler", "Run on this Dask scheduler.", metavar="ADDRESS"),
+    _option("--scheduler-file", "Run on the scheduler named in this file.", metavar="FILE"),
+    _option("--worker-timeout", "Seconds to wait with no workers. Default: 60.", Positive()),
+)
+
+storage_option = click.option(
+    "--storage-option",
+    "storage_options",
+    multiple=True,
+    callback=_settings,
+    metavar="NAME=VALUE",
+    help="A setting for s3:// addresses, such as endpoint_url=URL or anon=true.",
+)
+
+progress_option = click.option(
+    "--progress/--no-progress", default=True, help="Report progress on standard error."
+)
