@@ -27,7 +27,7 @@ _REFUSED_MAGIC = {
     b"\x80\x05\x95": "a pickle, which is never loaded; save it as .npy or Parquet",
 }
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz)$")
+_COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst)$")
 
 
 def list_files(location: Location, format: str | None) -> tuple[list[StoredFile], str, bool]:
@@ -47,6 +47,8 @@ def list_files(location: Location, format: str | None) -> tuple[list[StoredFile]
         raise SrffError(f"{what} {location}; check the path")
     found.sort(key=lambda file: _natural_key(file.path))
     files = [file.probed() if file.version else file for file in found]
+    if format not in (None, "zarr") and not all(file.version for file in files):
+        raise SrffError(f"{location} is or holds a zarr store, not {format}; leave out --format")
     formats = {format or _detect_format(file): file for file in files}
     if len(formats) > 1:
         examples = " and ".join(f"{file} is {name}" for name, file in formats.items())
@@ -105,7 +107,7 @@ def _data_files(files: list[StoredFile], format: str | None) -> list[StoredFile]
     others = [file for file in files if _format_by_name(file) not in wanted]
     if data and others:
         warnings.warn(
-            f"left out {listed([str(file) for file in others])}, going by the file extension; "
+            f"left out {listed([posixpath.basename(str(file)) for file in others])}, going by the file extension; "
             "if that is data, use a glob that matches it",
             SrffWarning,
             stacklevel=2,

@@ -65,7 +65,7 @@ def detect_encoding(start: bytes, given: str | None, source: str) -> tuple[Encod
         if b"\0" not in outline and 2 * sum(map(outline.count, range(9, 127))) > len(outline):
             return Encoding(wide), 0
     raise SrffError(
-        f"{source} is not text, nor any other format that can be read; "
+        f"{source} holds NUL bytes, so it is not text, and it is in no other known format; "
         "give --format or --encoding, or save it as CSV, Parquet, .npy, zarr or HDF5"
     )
 

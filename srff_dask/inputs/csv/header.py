@@ -16,6 +16,7 @@ from srff_dask.inputs.csv.records import split_cells, unquoted
 _NOT_A_NAME = re.compile(
     r"|[-+]?(nan|inf|infinity)|n/?a|null|none|#n/a|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*", re.I
 )
+_LABEL_THEN_BARE = re.compile(r'"[^"]*"(?:."[^"]*")*.[^"]')
 _YEARS = range(1900, 2101)
 
 
@@ -38,10 +39,10 @@ class Row:
 
     @property
     def is_comment(self) -> bool:
-        if not self.text.startswith("#") or _NOT_A_NAME.fullmatch(self.cells[0]):
-            return False
-        # A row of data may start with a label such as #12 or #ff0000.
-        return self.text[1:2] in "# \t" or not self.numbers
+        if self.text.startswith(("# ", "## ")):
+            return True
+        # A row of data may start with #N/A, or with a label such as #12 or #ff0000.
+        return self.text[0] == "#" and not (self.numbers or _NOT_A_NAME.fullmatch(self.cells[0]))
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,7 @@ def find_table(rows: Sequence[Row], header: bool | None, has_titles: bool, sourc
     names = judge.names(top) or top.cells
     used = _used(len(names), names, below)
     named = tuple(names[i] or f"Unnamed: {i}" for i in used)
-    first_line = max(top.next_line, comments[-1].next_line if comments else 0)
-    return Table(len(names), used, named, top.line, first_line)
+    return Table(len(names), used, named, top.line, top.next_line)
 
 
 def _used(width: int, names: Sequence[str] | None, rows: Sequence[Row]) -> range:
@@ -109,8 +109,10 @@ class _Judge:
             bare = Row(last.text.lstrip("# "), last.delimiter, last.line, last.next_line)
             if self._is_header(bare) and not self._has_names(row):
                 return bare
+        if start and self._heads(rows[start - 1], row, wanted):
+            return rows[start - 1]
         if wanted:
-            return row if self.names(row) and not self._is_data(row) else self._given(rows, start)
+            return row
         if start:
             raise SrffError(
                 f"{self.source}, line {rows[start - 1].line} has {self._count(rows[start - 1])} "
@@ -125,10 +127,12 @@ class _Judge:
             )
         return None
 
-    def _given(self, rows: Sequence[Row], start: int) -> Row:
-        """Under --header, a first row of plain data below a title makes that title the header."""
-        is_plain = self._is_data(rows[start]) and not self._is_numbered(rows[start])
-        return rows[start - 1] if start and is_plain else rows[start]
+    def _heads(self, above: Row, row: Row, wanted: bool | None) -> bool:
+        """Whether what passed for the last title is a header after all, though an imperfect one."""
+        if self._has_names(row) or self._is_numbered(row):
+            return False
+        is_mostly_names = 2 * sum(map(_is_name, above.cells)) > len(row.cells) == len(above.cells)
+        return bool(wanted) or (is_mostly_names and not above.numbers)
 
     def names(self, row: Row) -> list[str] | None:
         """The row's cells, one for each column, if it can be laid over the data."""
@@ -138,11 +142,9 @@ class _Judge:
         if self.body and not any(cell for r in self.body for cell in r.cells[-lack:]):
             return cells + [""] * lack
         # R's write.table gives its quoted row names no heading.
-        if lack == 1 and self.body and all(r.text[0] == '"' for r in [row, *self.body]):
-            bare = not any(
-                r.text.rstrip().endswith('"') and self.width - 1 in r.numbers for r in self.body
-            )
-            return ["", *cells] if bare and len(cells) > 1 else None
+        if lack == 1 and len(cells) > 1 and self.body and row.text.startswith('"'):
+            is_labelled = all(_LABEL_THEN_BARE.match(r.text) for r in self.body)
+            return ["", *cells] if is_labelled else None
         return None
 
     def _after_titles(self, rows: Sequence[Row]) -> int:
@@ -161,7 +163,7 @@ class _Judge:
         if not cells or is_number(cells[0]):
             return False
         if len(row.cells) != self.width or not row.numbers & self.numeric:
-            return len(cells) == 1 or not all(map(_NOT_A_NAME.fullmatch, cells))
+            return len(cells) == 1 < self.width or not all(map(_NOT_A_NAME.fullmatch, cells))
         return len(cells) < self.width and self._is_header(below)
 
     def _is_header(self, row: Row) -> bool:
@@ -173,7 +175,7 @@ class _Judge:
 
     def _has_names(self, row: Row) -> bool:
         names = self.names(row)
-        return bool(names) and any(_is_name(names[i]) for i in self.numeric)  # type: ignore[index]
+        return names is not None and any(_is_name(names[i]) for i in self.numeric)
 
     def _is_data(self, row: Row) -> bool:
         return len(row.cells) == self.width and self.numeric <= row.numbers

@@ -64,6 +64,7 @@ def find_layout(content: Content, options: InputOptions) -> Layout:
     offsets, numbers = (records.edges * unit).tolist(), records.lines.tolist()
     pieces = {numbers[i]: (raw[offsets[i] : offsets[i + 1]], numbers[i + 1]) for i in filled}
     rows = [Row(encoding.decode(r), delimiter, n, after) for n, (r, after) in pieces.items()]
+    rows = [row for row in rows if row.cells != [""]]
     for row in rows:
         check_table_width(len(row.cells) - 1, source)
     table = find_table(rows, options.header, options.skip_rows is None, source)
@@ -83,7 +84,7 @@ def _shortened(line: str) -> str:
     """A long line up to its first few hundred gaps, so that rows stay equally wide."""
     if len(line) <= _LONGEST_SNIFFED:
         return line
-    return re.match(r"(?:[^,;|\s]*[,;|\s]+){0,500}", line[:_LONGEST_SNIFFED])[0]  # type: ignore[index]
+    return "".join(re.findall(r"[^,;|\s]*[,;|\s]+|.+", line[:_LONGEST_SNIFFED])[:500])
 
 
 def _after_lines(content: Content, encoding: Encoding, start: int, count: int) -> int:

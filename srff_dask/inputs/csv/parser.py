@@ -127,14 +127,18 @@ class Parser:
     ) -> SrffError:
         what, remedy = fault(cell, notation)
         no_numbers = np.isnan(values).all(axis=0)
-        if remedy is None and no_numbers[column]:
+        is_heading = lines[row] == self.layout.line and np.isnan(values[row]).all()
+        if is_heading and self.layout.table.names and not no_numbers.all():
+            remedy = (
+                f"if this line is the header, give --skip-rows {lines[row] - 1}; if it holds "
+                f"units, give --skip-rows {lines[row]} --no-header; else mend or remove it"
+            )
+        elif remedy is None and no_numbers[column]:
             unwanted = np.flatnonzero(no_numbers)[:_MOST_DROPS_SUGGESTED]
             drop = shlex.quote(",".join(map(self.label, unwanted)))
             remedy = f"leave it out with --drop {drop}, or choose columns with --columns"
         elif remedy is None:
             remedy = "mend the cell, or remove the row or the column"
-            if lines[row] == self.layout.line and np.isnan(values[row]).all():
-                remedy += f"; if this line is the header, give --skip-rows {lines[row] - 1}"
         name = quoted(self.label(column)) if self.layout.table.names else self.label(column)
         return BadRowError(f"{self.source}, line {lines[row]}, column {name} {what}; {remedy}")
 

@@ -1,0 +1,29 @@
+import pytest
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Blocks of a few hundred bytes, so that small inputs have many."""
+    for name in (
+        "graph.BLOCK_BYTES",
+        "frames.BLOCK_BYTES",
+        "memory.BLOCK_BYTES",
+        "parquet.BLOCK_BYTES",
+        "csv.content.PIECE_BYTES",
+        "csv.reader.TEXT_BLOCK_BYTES",
+    ):
+        monkeypatch.setattr(f"srff_dask.inputs.{name}", 256)
+    monkeypatch.setattr("srff_dask.inputs.parquet._LARGEST_GROUP_IN_MEMORY", 1024)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes text or bytes, exactly as given, and returns the path."""
+
+    def save(content, name="data.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
