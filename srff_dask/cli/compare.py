@@ -1,0 +1,105 @@
+"""srff-dask compare."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srff_dask.cli import options
+from srff_dask.cli.cluster import Cluster
+from srff_dask.cli.command import Command, Report
+from srff_dask.cli.plot import checked_plot_path, draw
+from srff_dask.inputs.options import InputOptions
+from srff_dask.names import EFFORTS, METHODS
+
+if TYPE_CHECKING:
+    from srff_dask.jobs.compare import Comparison
+
+
+class _CommaList(click.ParamType):
+    name = "list"
+
+    def __init__(self, item: click.ParamType) -> None:
+        self._item = item
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return [self._item.convert(part.strip(), param, ctx) for part in value.split(",")]
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.option(
+    "--methods",
+    type=_CommaList(click.Choice(("tuned", *METHODS))),
+    metavar="A,B,...",
+    help=f"Any of tuned, {', '.join(METHODS)}. Default: tuned,sr-omc,orf,rff.",
+)
+@click.option(
+    "--widths",
+    type=_CommaList(click.IntRange(min=2)),
+    metavar="N,N,...",
+    help="Output columns; a method uses the nearest that it can fill. Default: 64,256,1024.",
+)
+@click.option(
+    "--sigma",
+    type=options.Positive("median"),
+    help="The kernel's bandwidth. Default: the median distance.",
+)
+@click.option("--gamma", type=options.Positive("scale"), help="1 / (2 sigma^2), in its place.")
+@click.option("--standardize", is_flag=True, help="Give every column unit variance.")
+@click.option("--seeds", type=options.COUNT, metavar="N", help="Rules for each mean. Default: 3.")
+@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Default: 0.")
+@click.option("--effort", type=click.Choice(EFFORTS), help="How long to tune. Default: quick.")
+@click.option("--plot", metavar="FILE", help="Draw the table too, as .png, .svg or .pdf.")
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def compare(
+    source: str,
+    plot: str | None,
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    **choices: Any,
+) -> Report:
+    """Measure the error of several methods and widths on INPUT.
+
+    Rules are fitted on a sample of the rows, and measured on other rows. The tuned rule is the
+    one that featurize makes by default; rff is plain random Fourier features.
+
+    \b
+    Example:
+      srff-dask compare data.npy --widths 128,512 --plot errors.png
+    """
+    given = {name: value for name, value in choices.items() if value is not None}
+    if "sigma" in given and "gamma" in given:
+        raise click.UsageError("--sigma and --gamma set the same thing; give only one")
+    path = None if plot is None else checked_plot_path(plot)
+    from srff_dask.inputs.files import open_input
+    from srff_dask.jobs.compare import compare as compare_methods
+
+    rows = open_input(options.place_of(source, storage_options), reading)
+    with cluster.connected():
+        comparison = compare_methods(rows, **given)
+    failure = None
+    if path:
+        try:
+            draw(comparison).savefig(path)
+        except OSError as error:
+            failure = f"cannot write the plot to {path} ({error.strerror}); choose another file"
+    return Report(asdict(comparison), _table(comparison), failure)
+
+
+def _table(comparison: "Comparison") -> list[str]:
+    lines = [
+        f"Relative Frobenius error at sigma = {comparison.sigma:.6g}",
+        f"Fitted on {comparison.n_fit_rows:,} rows, measured on {comparison.n_test_rows:,} others; "
+        f"seeds: {comparison.seeds}",
+        "",
+        f"{'method':<12}{'columns':>8}{'mean':>11}{'std':>10}",
+    ]
+    for error in comparison.errors:
+        spread = "-" if error.std is None else f"{error.std:.1e}"
+        lines.append(f"{error.method:<12}{error.n_features:>8}{error.mean:>11.2e}{spread:>10}")
+    return lines
