@@ -91,10 +91,12 @@ def _find(
             if not (name.isascii() and name.isdigit() and int(name) < width):
                 raise SrffError(
                     f"{source} has no column names, so {flag} takes positions "
-                    f"from 0 to {width - 1}; got {quoted(name)}"
+                    f"from 0 to {width - 1}; got {quoted(name)} (a CSV may need --header)"
                 )
         return [int(name) for name in wanted]
     present = set(names)
+    # An empty first heading is given this name, as in pandas.
+    wanted = [name if name or name in present else "Unnamed: 0" for name in wanted]
     if missing := [name for name in wanted if name not in present]:
         close = difflib.get_close_matches(missing[0], names[:1000], n=1)
         hint = f" (did you mean {quoted(close[0])}?)" if close else ""

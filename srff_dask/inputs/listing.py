@@ -106,8 +106,9 @@ def _data_files(files: list[StoredFile], format: str | None) -> list[StoredFile]
     data = [file for file in files if _format_by_name(file) in wanted]
     others = [file for file in files if _format_by_name(file) not in wanted]
     if data and others:
+        names = [posixpath.basename(str(file)) for file in others]
         warnings.warn(
-            f"left out {listed([posixpath.basename(str(file)) for file in others])}, going by the file extension; "
+            f"left out {listed(names)}, going by the file extension; "
             "if that is data, use a glob that matches it",
             SrffWarning,
             stacklevel=2,

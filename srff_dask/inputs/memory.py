@@ -37,7 +37,7 @@ def dtype_with_nan(dtype: np.dtype) -> np.dtype:
 
 def unmasked(block: Any) -> Any:
     if isinstance(block, np.ma.MaskedArray):
-        return block.astype(dtype_with_nan(block.dtype)).filled(np.nan)
+        return np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan)
     return block
 
 

@@ -229,6 +229,7 @@ def test_a_row_number_warns_until_it_is_dropped(tmp_path):
     with pytest.warns(SrffWarning, match="row number.*--drop 'Unnamed: 0'"):
         assert opened(path).n_columns == 3
     assert np.array_equal(read(path, drop=["Unnamed: 0"]), frame)
+    assert np.array_equal(read(path, drop=[""]), frame)
 
 
 def test_limits(saved):

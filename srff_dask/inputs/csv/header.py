@@ -58,7 +58,7 @@ class Table:
 
 def find_table(rows: Sequence[Row], header: bool | None, has_titles: bool, source: str) -> Table:
     """`first_line` is the line after the header or the comments, or None if there are neither."""
-    comments = []
+    comments: list[Row] = []
     while len(comments) < len(rows) and rows[len(comments)].is_comment:
         comments.append(rows[len(comments)])
     rows = rows[len(comments) :]

@@ -13,7 +13,7 @@ from srff_dask.inputs.csv.content import Content
 from srff_dask.inputs.csv.delimiter import detect_delimiter, given_delimiter
 from srff_dask.inputs.csv.encoding import Encoding, detect_encoding
 from srff_dask.inputs.csv.header import Row, Table, find_table
-from srff_dask.inputs.csv.records import SPACES, find_records, line_ends
+from srff_dask.inputs.csv.records import find_records, line_ends, split_cells
 from srff_dask.inputs.options import InputOptions
 
 # The rows that are looked at: more than any preamble has, and fewer where they are long.
@@ -21,6 +21,8 @@ _MOST_ROWS = 200
 _FEWEST_ROWS = 5
 _SAMPLE_BYTES = 2**17
 _LONGEST_SNIFFED = 2**14
+# Enough of a line to refuse most tables that are too wide before all of it is split.
+_LONGEST_COUNTED = 2**21
 _EXCEL_HINT = re.compile(r'"?sep=([,;\t|])"?[,;\t|]*\s*', re.I)
 
 
@@ -52,12 +54,10 @@ def find_layout(content: Content, options: InputOptions) -> Layout:
             continue
         sniffed = [_shortened(line) for line in lines if not line.startswith("# ")]
         delimiter = given or detect_delimiter(sniffed, options.decimal)
+        for first in lines[:_FEWEST_ROWS]:
+            check_table_width(len(split_cells(first[:_LONGEST_COUNTED], delimiter)) - 1, source)
         records = find_records(text, delimiter, line, is_last, source)
         filled = np.flatnonzero(records.filled)[:_MOST_ROWS]
-        if len(filled):
-            first = text[records.edges[filled[0]] : records.edges[filled[0] + 1]]
-            if b'"' not in first and delimiter != SPACES:
-                check_table_width(first.count(delimiter.encode()), source)
         if is_last or len(filled) >= _FEWEST_ROWS:
             break
         size *= 4
