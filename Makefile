@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # These two pin OpenBLAS to an old kernel on some machines, which distorts every ratio.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python
 
-.PHONY: demo test lint
+.PHONY: demo test lint slurm-test package-test
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -23,3 +23,17 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Debian or Ubuntu. The test starts daemons of its own, and uses none of the system's.
+slurm-test: $(VENV)/installed-dev
+	@for program in slurmctld slurmd sbatch munged; do \
+		PATH="$$PATH:/usr/sbin" command -v $$program >/dev/null && continue; \
+		apt="$$([ "$$(id -u)" = 0 ] || echo sudo) env DEBIAN_FRONTEND=noninteractive apt-get"; \
+		$$apt update && $$apt install --yes --no-install-recommends \
+			slurmctld slurmd slurm-client munge; exit; \
+	done
+	$(BIN)/python -m pytest -v -rP --show-capture=stdout tests/cluster/real_slurm.py
+
+# PYTHONS may list interpreters. Otherwise 3.11 and 3.13 come from PATH, then from pyenv.
+package-test: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -v -rP --show-capture=stdout tests/packaging/installs.py

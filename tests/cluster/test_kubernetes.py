@@ -1,0 +1,88 @@
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import kubernetes_validate
+import numpy as np
+import pytest
+import yaml
+
+import srff_dask as srff
+from tests.cluster.templates import AWKWARD, PROGRAM, TEMPLATES, assert_same_store, edited
+from tests.support import ROOT, normal_rows
+
+MANIFEST = (TEMPLATES / "kubernetes/job.yaml").read_text()
+OLDEST_VERSION = "1.31"
+
+
+def validate(text, version):
+    for item in yaml.safe_load(text)["items"]:
+        kubernetes_validate.validate(item, version, strict=True)
+
+
+@pytest.mark.parametrize("version", [OLDEST_VERSION, kubernetes_validate.utils.latest_version()])
+def test_manifest_fits_the_schema(version):
+    validate(MANIFEST, version)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [("completionMode:", "completionsMode:"), ("PARTS: '16'", "PARTS: 16"), ("mountPath", "path")],
+)
+def test_a_broken_manifest_does_not(right, wrong):
+    with pytest.raises(kubernetes_validate.utils.ValidationError):
+        validate(MANIFEST.replace(right, wrong), OLDEST_VERSION)
+
+
+def test_there_is_one_pod_for_each_part():
+    settings, _, work, _ = yaml.safe_load(MANIFEST)["items"]
+    assert int(settings["data"]["PARTS"]) == work["spec"]["completions"]
+
+
+def test_dockerfile_names_files_extras_and_a_command_that_exist():
+    text = (TEMPLATES / "kubernetes/Dockerfile").read_text()
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    copied = {name for line in re.findall(r"^COPY (.*) ", text, re.M) for name in line.split()}
+    assert copied >= {"pyproject.toml", project["readme"], "srff_dask"}
+    assert all((ROOT / name).exists() for name in copied)
+    extras = re.search(r"pip install .*/src\[(.*)\]", text)[1].split(",")
+    assert set(extras) <= set(project["optional-dependencies"])
+    assert json.loads(re.search(r"^ENTRYPOINT (.*)", text, re.M)[1]) == list(project["scripts"])
+
+
+def test_the_jobs_commands_make_the_store_and_stop_at_a_failure(tmp_path):
+    home = tmp_path / AWKWARD
+    home.mkdir()
+    X, source, store = normal_rows(100, 3), home / "x.npy", home / "z.zarr"
+    np.save(source, X)
+    values = {"INPUT": json.dumps(str(source)), "STORE": json.dumps(str(store)), "PARTS": "'2'"}
+    options = "\n                - ".join(["32", "--chunk-rows=16", "--sigma=1", "--effort=none"])
+    edited("kubernetes/job.yaml", home, **values, completions=2, **{"n-features": options})
+    script = edited("kubernetes/run.sh", home)
+    stand_in = shlex.join([sys.executable, str(Path(__file__).with_name("local_kubectl.py"))])
+    (tmp_path / "kubectl").write_text(f'#!/bin/sh\nexec {stand_in} "$@"\n')
+    (tmp_path / "kubectl").chmod(0o755)
+    path = os.pathsep.join([str(tmp_path), str(PROGRAM.parent), os.defpath])
+    environment = os.environ | {"PATH": path, "KUBECTL_STATE": str(tmp_path / "state.json")}
+
+    def run():
+        return subprocess.run(
+            ["bash", script], env=environment, capture_output=True, text=True, timeout=300
+        )
+
+    done = run()
+    assert done.returncode == 0, done.stderr
+    assert "complete, 7 of 7 chunks" in done.stdout
+    srff.featurize(X, srff.load_rule(store), tmp_path / "expected.zarr", chunk_rows=16)
+    assert_same_store(store, tmp_path / "expected.zarr")
+
+    source.unlink()
+    done = run()
+    assert done.returncode == 1
+    assert f"{source} does not exist" in done.stderr
+    assert list(json.loads((tmp_path / "state.json").read_text())["jobs"]) == ["srff-init"]
