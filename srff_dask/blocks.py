@@ -52,7 +52,7 @@ def as_block(values: Any) -> Block:
     values = frame_values(values)
     if isinstance(values, np.ma.MaskedArray):
         check_numeric(values.dtype)
-        values = values.astype(_float_type(values.dtype)).filled(np.nan)
+        values = np.ma.filled(values.astype(_float_type(values.dtype)), np.nan)
     if not is_sparse(values):
         try:
             values = np.asarray(values)

@@ -1,0 +1,172 @@
+"""One pass over the rows that sums ZᵀZ and Zᵀy in float64, and never holds all of Z.
+
+Every partial sum is taken about its own means, and merging corrects for the difference (Chan,
+Golub and LeVeque). Subtracting the means at the end would cancel the digits of offset targets,
+and of the nearly constant features of a wide kernel.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.errors import BadRowError, SrffError
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.running import parallelism, run
+
+# Each product is followed by passes over its whole result, which this many rows outweigh.
+_TILE_ROWS = 2048
+# A task reads at most this many values, so that it fits a small worker.
+_TASK_VALUES = 2**22
+_MOST_TASK_ROWS = 2**16
+_TASKS_PER_THREAD = 4
+# Steps of this share of a circle deal rows evenly into folds, with no period for data to match.
+_GOLDEN_STEP = (5**0.5 - 1) / 2
+
+# The float64 features, in a new array, of a block whose first row has the given number.
+Features = Callable[[Block, int], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Weighted means of features z and targets y, and sums of products about those means."""
+
+    weight: float
+    z_mean: np.ndarray
+    y_mean: np.ndarray
+    zz: np.ndarray
+    zy: np.ndarray
+    yy: np.ndarray  # the diagonal alone
+
+    def about_origin(self) -> "Moments":
+        """The raw sums, with means of zero, for a model that has no intercept."""
+        z, y, weight = self.z_mean, self.y_mean, self.weight
+        zz, zy = self.zz + np.outer(weight * z, z), self.zy + np.outer(weight * z, y)
+        return Moments(weight, 0 * z, 0 * y, zz, zy, self.yy + weight * y**2)
+
+
+def sum_moments(
+    X: da.Array,
+    y: da.Array,
+    weights: da.Array | None,
+    features: Features,
+    encode: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    n_folds: int = 1,
+) -> list[Moments]:
+    """The moments of `features` of X and `encode` of y, for each fold that has any weight.
+
+    The arrays' row chunks need not agree.
+    """
+    shared = features, encode, n_folds
+    folds = reduce_rows(_fold_moments, _merged_folds, shared, [X, y], weights)
+    return [folds[number] for number in sorted(folds)]
+
+
+def merged(a: Moments, b: Moments) -> Moments:
+    weight = a.weight + b.weight
+    share, dz, dy = b.weight / weight, b.z_mean - a.z_mean, b.y_mean - a.y_mean
+    pull = a.weight * share
+    zz = np.outer(pull * dz, dz)
+    zz += a.zz
+    zz += b.zz
+    zy, yy = a.zy + b.zy + np.outer(pull * dz, dy), a.yy + b.yy + pull * dy**2
+    means = a.z_mean + share * dz, a.y_mean + share * dy
+    return Moments(weight, *means, zz, zy, yy)
+
+
+def reduce_rows(
+    summarise: Callable[..., Any],
+    merge: Callable[[Any, Any], Any],
+    shared: Any,
+    arrays: Sequence[da.Array],
+    weights: da.Array | None,
+) -> Any:
+    """Merge `summarise(shared, first_row, weights, *blocks)` over ranges of rows, in a tree.
+
+    Dask walks the tree depth first, so only a few summaries exist at a time. A summary is None
+    where all weights are zero.
+    """
+    graph, n_rows = Graph(), int(arrays[0].shape[0])
+    width = sum(1 if is_sparse(array._meta) else array.shape[1] for array in arrays)
+    share = max(_TILE_ROWS, -(-n_rows // (_TASKS_PER_THREAD * parallelism())))
+    step = max(1, min(share, _MOST_TASK_ROWS, _TASK_VALUES // width))
+    job, merging = graph.constant((summarise, shared)), graph.constant(merge)
+    level = []
+    for start in range(0, n_rows, step):
+        span = start, min(start + step, n_rows)
+        blocks = [None if a is None else graph.rows(a, *span) for a in (weights, *arrays)]
+        level.append(graph.task(_summarise_rows, job, start, *blocks))
+    while len(level) > 1:
+        pairs = zip(level[::2], level[1::2], strict=False)
+        unpaired = level[-1:] if len(level) % 2 else []
+        level = [graph.task(_merge_summaries, merging, *pair) for pair in pairs] + unpaired
+    (total,) = run(graph, level)
+    if total is None:
+        raise SrffError("every sample_weight is zero; give at least one row a positive weight")
+    return total
+
+
+def _summarise_rows(job: Any, first_row: int, weights: Block | None, *blocks: Block) -> Any:
+    summarise, shared = job
+    weights = np.ones(blocks[0].shape[0]) if weights is None else weights[:, 0].astype(np.float64)
+    if (bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))).size:
+        raise BadRowError(
+            f"the sample_weight of row {first_row + bad[0]} is {weights[bad[0]]}; "
+            "weights must be finite and not negative"
+        )
+    return summarise(shared, first_row, weights, *blocks) if weights.any() else None
+
+
+def _merge_summaries(merge: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    if left is None or right is None:
+        return right if left is None else left
+    return merge(left, right)
+
+
+def _fold_moments(
+    shared: Any, first_row: int, weights: np.ndarray, X: Block, y: Block
+) -> dict[int, Moments]:
+    features, encode, n_folds = shared
+    try:
+        check_finite(y, first_row)
+    except BadRowError as error:
+        raise BadRowError(f"in y, {error}") from None
+
+    def tile(rows: np.ndarray) -> Moments:
+        try:
+            Z = features(X[rows], 0)
+        except BadRowError:
+            # Raised again from consecutive rows, the error has the right row number.
+            features(X[rows[0] : rows[-1] + 1], first_row + int(rows[0]))
+            raise
+        return _tile_moments(Z, encode(y[rows]), weights[rows])
+
+    turns = (first_row + np.arange(len(weights))) * _GOLDEN_STEP % 1
+    owners, folds = np.where(weights > 0, (turns * n_folds).astype(int), -1), {}
+    for number in range(n_folds):
+        if (rows := np.flatnonzero(owners == number)).size:
+            tiles = np.array_split(rows, -(-rows.size // _TILE_ROWS))
+            folds[number] = reduce(merged, map(tile, tiles))
+    return folds
+
+
+def _merged_folds(a: dict[int, Moments], b: dict[int, Moments]) -> dict[int, Moments]:
+    return a | b | {number: merged(a[number], b[number]) for number in a.keys() & b.keys()}
+
+
+def _tile_moments(Z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Moments:
+    weight = float(weights.sum())
+    z_mean, y_mean = weights @ Z / weight, weights @ y / weight
+    Z -= z_mean
+    y = y - y_mean
+    if (weights != 1).any():
+        roots = np.sqrt(weights)[:, None]
+        Z *= roots
+        y *= roots
+    # NumPy sends a matrix times its own transpose to syrk and, unlike SciPy, lets go of the GIL.
+    sums = Z.T @ Z, Z.T @ y, np.einsum("ij,ij->j", y, y)
+    return Moments(weight, z_mean, y_mean, *sums)

@@ -1,0 +1,10 @@
+"""scikit-learn estimators on spherical-radial features, for arrays in memory or on Dask."""
+
+from srff_dask.errors import import_extra
+
+import_extra("sklearn", "sklearn", "srff_dask.sklearn")
+
+from srff_dask.sklearn.ridge import FourierRidge, FourierRidgeClassifier  # noqa: E402
+from srff_dask.sklearn.transformer import SphericalRadialFeatures  # noqa: E402
+
+__all__ = ["FourierRidge", "FourierRidgeClassifier", "SphericalRadialFeatures"]

@@ -1,0 +1,130 @@
+"""The feature space of an estimator: a rule, and any number of columns made from it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from sklearn.utils import check_random_state
+
+from srff_dask.blocks import Block, as_block
+from srff_dask.compute.threads import one_blas_thread
+from srff_dask.construction import bandwidth, make_rule
+from srff_dask.errors import SrffError, one_of, positive_number, whole_number
+from srff_dask.fitting.fit import fit_rule
+from srff_dask.inputs.rows import Rows
+from srff_dask.jobs.lazy import lazy_features
+from srff_dask.names import EFFORTS
+from srff_dask.rule import Rule, check_dim, check_rule, feature_map
+from srff_dask.sklearn.survey import survey
+
+# Fewer columns cannot follow the kernel, so they are drawn at random, which is at least unbiased.
+_FEWEST_FITTED_COLUMNS = 16
+# Stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
+_SMALLEST_GAMMA = 1e-300
+# The features that a prediction holds at a time.
+_PREDICTION_BYTES = 8 * 2**20
+_FLOAT64 = np.dtype(np.float64)
+
+Head = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureSpace:
+    rule: Rule
+    width: int
+    phase: float
+
+    def columns(self, Z: np.ndarray) -> np.ndarray:
+        """The rule's features, which come in pairs, as exactly `width` columns."""
+        if self.width == Z.shape[1]:
+            return Z
+        if self.width == 1:  # √2·cos(ω·x + b), as in RBFSampler
+            turn = math.sqrt(2) * np.array([[math.cos(self.phase)], [-math.sin(self.phase)]])
+            return Z @ turn.astype(Z.dtype)
+        # Two columns share the first cosine. A lone random cosine would add more error than it
+        # took away, often many times the rule's own.
+        Z = np.hstack([Z, Z[:, :1]])
+        Z[:, [0, -1]] *= math.sqrt(0.5)
+        return Z
+
+    def features(self, block: Block, first_row: int = 0, dtype: np.dtype = _FLOAT64) -> np.ndarray:
+        return self.columns(feature_map(self.rule)(as_block(block), dtype, first_row))
+
+    def transform(self, X: Rows | Block, dtype: np.dtype) -> Any:
+        if not isinstance(X, Rows):
+            return self.features(X, dtype=dtype)
+        Z = lazy_features(X, self.rule, dtype)
+        if self.width == self.rule.n_features:
+            return Z
+        return _mapped(Z, self.columns, self.width)
+
+    def apply(self, head: Head, n_outputs: int, X: Rows | Block) -> Any:
+        """`head` of the float64 features, made a few rows at a time; lazy if X is."""
+        if isinstance(X, Rows):
+            return _mapped(self.transform(X, _FLOAT64), head, n_outputs)
+        step = max(1, _PREDICTION_BYTES // (8 * self.width))
+        tops = range(0, X.shape[0], step)
+        return np.concatenate([head(self.features(X[top : top + step], top)) for top in tops])
+
+
+def _mapped(Z: da.Array, head: Head, width: int) -> da.Array:
+    """`head` of each block, with what it holds in the graph once."""
+    shared = dask.delayed([head], traverse=False, pure=False)
+    meta = np.empty((0, 0), Z.dtype)
+    return Z.map_blocks(_apply_head, shared, chunks=(Z.chunks[0], (width,)), meta=meta)
+
+
+def _apply_head(Z: np.ndarray, shared: list[Head]) -> np.ndarray:
+    with one_blas_thread():
+        return shared[0](Z)
+
+
+def fit_space(estimator: Any, X: da.Array, weights: da.Array | None) -> FeatureSpace:
+    """From the estimator's gamma, n_components, random_state, effort and rule."""
+    if (rule := estimator.rule) is not None:
+        check_rule(rule)
+        check_dim(rule, X.shape[1])
+        _check_usable(rule, getattr(estimator, "feature_names_in_", None))
+        return FeatureSpace(rule, rule.n_features, 0.0)
+    width = whole_number("n_components", estimator.n_components)
+    effort, gamma = one_of("effort", estimator.effort, EFFORTS), _checked_gamma(estimator.gamma)
+    random = check_random_state(estimator.random_state)
+    seed, phase = int(random.randint(2**31 - 1)), random.uniform(0, 2 * math.pi)
+    dim, paired = X.shape[1], max(2, width - width % 2)
+    is_drawn = paired < _FEWEST_FITTED_COLUMNS or gamma == 0
+    if gamma is None or not is_drawn:
+        found = survey(X, weights, seed)
+    if gamma is None:
+        gamma = 1 / (dim * found.variance) if found.variance else 1.0
+    sigma = bandwidth(None, max(gamma, _SMALLEST_GAMMA))
+    if is_drawn:
+        return FeatureSpace(make_rule(dim, paired, sigma, "orf", seed=seed), width, phase)
+    # Tuning would magnify the last digits of a variance, which depend on the order of the rows.
+    rule = fit_rule(
+        found.sample, paired, float(f"{sigma:.6g}"), seed=seed, effort=effort, progress=False
+    )
+    return FeatureSpace(replace(rule, sigma=sigma), width, phase)
+
+
+def _checked_gamma(gamma: Any) -> float | None:
+    """The number, or None for "scale"."""
+    if isinstance(gamma, str) and gamma == "scale":
+        return None
+    try:
+        return 0.0 if np.isscalar(gamma) and gamma == 0 else positive_number("gamma", gamma)
+    except SrffError:
+        raise SrffError(f"gamma must be 'scale' or a number from 0 up; got {gamma!r}") from None
+
+
+def _check_usable(rule: Rule, names: np.ndarray | None) -> None:
+    if (rule.signs < 0).any():
+        raise SrffError(
+            "the rule has negative weights, so the products of its features are not its kernel; "
+            "use another method, such as sr-omc"
+        )
+    if rule.columns and names is not None and tuple(names) != rule.columns:
+        raise SrffError(f"the rule is for the columns {list(rule.columns)}; pass those, in order")

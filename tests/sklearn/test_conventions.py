@@ -1,0 +1,40 @@
+import subprocess
+import sys
+
+import pytest
+from sklearn.utils import estimator_checks
+
+from srff_dask.sklearn import FourierRidge, FourierRidgeClassifier, SphericalRadialFeatures
+
+# Narrower than by default, only because the checks fit hundreds of times.
+ESTIMATORS = [
+    SphericalRadialFeatures(n_components=33),
+    FourierRidge(n_components=64),
+    FourierRidgeClassifier(n_components=64),
+]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: type(estimator).__name__)
+def test_every_check_of_scikit_learn_passes(estimator, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without it, one check skips itself
+    results = estimator_checks.check_estimator(estimator)
+    assert {result["status"] for result in results} == {"passed"}
+    estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_transformer_get_feature_names_out_pandas,
+        estimator_checks.check_set_output_transform_pandas,
+    ],
+)
+def test_feature_names_and_set_output(check):
+    check("SphericalRadialFeatures", SphericalRadialFeatures(n_components=7))
+
+
+def test_a_missing_scikit_learn_names_the_extra():
+    script = "import sys; sys.modules['sklearn'] = None; import srff_dask.sklearn"
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "its 'sklearn' extra" in result.stderr.splitlines()[-1]
