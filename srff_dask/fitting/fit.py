@@ -4,21 +4,34 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
 
 from srff_dask.blocks import check_finite
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError, SrffWarning
-from srff_dask.fitting.geometry import rescaled
-from srff_dask.fitting.probe import Probe
+from srff_dask.execution.progress import progress_meter
+from srff_dask.fitting.effort import Budget, budget_for
+from srff_dask.fitting.probe import Measurement
 from srff_dask.fitting.request import Request, checked_length_scale
-from srff_dask.fitting.sample import draw_sample, hold_out
+from srff_dask.fitting.sample import draw_sample
 from srff_dask.fitting.scales import fit_scales
-from srff_dask.fitting.starts import untuned_rules
+from srff_dask.fitting.selection import Selector
+from srff_dask.fitting.starts import Candidate
 from srff_dask.fitting.width import narrowest
 from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.rows import Rows
 from srff_dask.rule import Rule
+
+# More rows add nothing measurable. A wide dense input gets fewer, to bound the memory.
+_SAMPLE_ROWS = 16384
+_SAMPLE_VALUES = 2**23
+_FEWEST_SAMPLE_ROWS = 1024
+# A search tunes about six widths, each with this share of the effort.
+_SEARCH_SHARE = 0.3
+# A search stops before the nodes pass 1 GB.
+_MOST_SEARCHED_VALUES = 2**27
+# Less work than this is over before a progress bar could be read.
+_LEAST_WORK_SHOWN = 1.0
 
 
 class _Unset(str):
@@ -44,38 +57,114 @@ def fit_rule(
     effort: str = "normal",
     progress: bool | None = None,
 ) -> Rule:
-    """A rule fitted to a sample of the rows of X."""
+    """A rule for κ(x, y) = exp(−‖(x − y) / scale‖² / 2σ²), fitted to a sample of the rows of X.
+
+    Equal rows and arguments give equal rules, whatever the chunking or the scheduler. Other rows
+    give another rule, so pass this one on to featurize them into the same space.
+
+    Args:
+        X: shape (n, d); any array or frame that `featurize` takes.
+        n_features: the number of output columns; 1,024 unless `target_error` is given.
+        sigma: the bandwidth, or "median" for the median distance between scaled rows that
+            differ. Or give `gamma` = 1 / 2σ², or "scale" for 1 / (d · variance of X).
+        standardize: divide each column by its standard deviation. Or give `length_scale`, one
+            divisor for each column.
+        method: "auto" tunes the nodes and weights, and keeps whichever rule is best on rows held
+            out. A method of `make_rule` is not tuned: only its number of shells is chosen.
+        target_error: search for a narrow rule with at most this relative Frobenius error on
+            unseen rows. If `max_features` columns do not reach it, warn and return the widest.
+        radial_nodes: the number of shells, of the named method or of the start of the tuning.
+        effort: "none", "quick", "normal" or "thorough": how many steps the tuning takes.
+        progress: show it on standard error; by default only on a terminal.
+
+    >>> import numpy as np
+    >>> rule = fit_rule(np.random.default_rng(0).normal(size=(500, 3)), 64)
+    >>> rule.method, rule.validation_error < 0.01
+    ('tuned', True)
+    """
     if sigma is None or sigma is _DEFAULT_SIGMA:
         sigma = "median" if gamma is None else None
     request = Request(
-        n_features, sigma, gamma, standardize, method, seed, target_error, max_features,
-        radial_nodes, effort,
-    )  # fmt: skip
+        n_features=n_features,
+        sigma=sigma,
+        gamma=gamma,
+        standardize=standardize,
+        method=method,
+        seed=seed,
+        target_error=target_error,
+        max_features=max_features,
+        radial_nodes=radial_nodes,
+        effort=effort,
+    )
     rows = as_rows(X)
-    dim = rows.n_columns
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
-    length_scale = checked_length_scale(length_scale, dim, request.standardize)
-    width = request.width(dim) if request.target_error is None else 0
-    sample = draw_sample(rows, 8192, request.seed)
+    length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
+    width = request.width(rows.n_columns) if request.target_error is None else None
+    sample = draw_sample(rows, _sample_size(rows), request.seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
+    budget = budget_for(request.effort if request.method == "auto" else "none", rows.n_rows)
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
-        points = rescaled(sample.block, sigma * scale)
-        kept = held = np.arange(points.shape[0])
-        if len(kept) >= 32:
-            kept, held = hold_out(sample, min(1024, len(kept) // 4), np.random.default_rng(seed))
-        seen, unseen = Probe(points[kept[:256]], rows.n_rows), Probe(points[held], rows.n_rows)
+        selector = Selector(request, sample, sigma * scale, rows.n_rows)
+        if width is None:
+            best, found = _search(selector, request, rows.n_columns, budget, progress)
+        else:
+            best, found = _fit_width(selector, width, budget, progress)
+    parts = best.stored_nodes, best.weights, sigma, scale, best.method
+    return Rule(*parts, asdict(request), rows.columns, found.error)
 
-        def fit(width: int) -> tuple[Rule, float]:
-            best = untuned_rules(request, dim, width // 2, rows.is_sparse, seen)[0]
-            found = unseen.measure(best.nodes, best.weights)
-            parts = best.stored_nodes, best.weights, sigma, scale, best.method
-            return Rule(*parts, asdict(request), rows.columns, found.error), found.bound
 
-        if request.target_error is None:
-            return fit(width)[0]
-        rule, bound = narrowest(fit, request.target_error, request.recipe, dim, max_features)
-    if bound > request.target_error:
-        warnings.warn(f"target_error is not met: {rule}", SrffWarning, stacklevel=2)
-    return rule
+def _sample_size(rows: Rows) -> int:
+    if rows.is_sparse:
+        return _SAMPLE_ROWS // 2
+    return max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_VALUES // rows.n_columns))
+
+
+def _fit_width(
+    selector: Selector, width: int, budget: Budget, progress: bool | None
+) -> tuple[Candidate, Measurement]:
+    shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
+    with progress_meter(shown, f"tuning {width:,} columns", 100, "parts") as advance:
+        left = 100.0
+
+        def advance_share(share: float) -> None:
+            nonlocal left
+            # Half a part is kept for the end, so that the meter ends once, and exactly.
+            parts = min(int(share * 100 * 2**20) / 2**20, left - 0.5)
+            left -= parts
+            advance(parts)
+
+        result = selector.best(width // 2, budget, advance_share)
+        advance(left)
+    return result
+
+
+def _search(
+    selector: Selector, request: Request, dim: int, budget: Budget, progress: bool | None
+) -> tuple[Candidate, Measurement]:
+    target = request.target_error
+    assert target is not None
+    most = min(request.max_features, max(2, 2 * _MOST_SEARCHED_VALUES // dim))
+    widest = request.widest(dim, most)
+
+    def fit(width: int) -> tuple[tuple[Candidate, Measurement], float]:
+        share = 1.0 if width == widest else _SEARCH_SHARE
+        result = _fit_width(
+            selector, width, Budget(budget.work * share, budget.most_steps), progress
+        )
+        return result, result[1].bound
+
+    best, found = narrowest(fit, target, request.recipe, dim, widest)
+    if found.bound > target:
+        remedy = (
+            "raise max_features or effort" if most == request.max_features else "set n_features"
+        )
+        warnings.warn(
+            f"target_error {target:.2g} is not met: the widest rule allowed, of {widest:,} "
+            f"columns, reached {found.error:.2g} on rows held out, and may reach "
+            f"{found.bound:.2g} on others; {remedy}, or widen the kernel",
+            SrffWarning,
+            stacklevel=3,
+        )
+    return best, found

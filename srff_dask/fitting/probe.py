@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srff_dask.blocks import Block
+from srff_dask.blocks import Block, is_sparse
 from srff_dask.fitting.geometry import squared_distances
 
 # Features are made for this many nodes at a time, so that a wide rule needs no more memory.
@@ -23,6 +23,7 @@ class Probe:
     """Rows in units of σ, drawn from an input of `population` rows."""
 
     def __init__(self, points: Block, population: int) -> None:
+        self.dim, self.is_sparse = points.shape[1], is_sparse(points)
         self._points = points
         self._population = population
         self._kernel = np.exp(-0.5 * squared_distances(points))

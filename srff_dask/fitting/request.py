@@ -69,6 +69,17 @@ class Request:
         self.recipe.check_width(dim, width)
         return width
 
+    def widest(self, dim: int, most: int) -> int:
+        """The largest valid width up to `most`."""
+        width = self.recipe.nearest_widths(dim, most)[0]
+        if width > most:
+            raise SrffError(
+                f"max_features is {most}, but {self.recipe.name} needs at least {width} columns "
+                f"in {dim} dimensions; raise it"
+            )
+        self.recipe.check_width(dim, width)
+        return width
+
 
 def _number_or_word(name: str, value: Any, word: str) -> float | str | None:
     if not isinstance(value, str):

@@ -28,41 +28,46 @@ _MOST_WEIGHTED_DIM = 16
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """A rule for the kernel of bandwidth 1, and its error on rows that tuning may see."""
+
     method: str
-    shells: int | None
     stored_nodes: np.ndarray | HadamardNodes
     weights: np.ndarray
+    error: float
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        nodes = self.stored_nodes
-        return nodes.dense() if isinstance(nodes, HadamardNodes) else nodes
+        return _dense(self.stored_nodes)
 
 
-def untuned_rules(
-    request: Request, dim: int, n_nodes: int, sparse: bool, probe: Probe
-) -> list[Candidate]:
+def untuned_rules(request: Request, n_nodes: int, probe: Probe) -> list[Candidate]:
     """Each method that may win, at its best number of shells; the most accurate comes first."""
-    names = [request.method] if request.method != "auto" else _contenders(dim, n_nodes, sparse)
-    if request.radial_nodes is not None:
-        names = [name for name in names if name not in BASELINES] or ["sr-mc"]
-        if not any(Method(name, request.radial_nodes).takes(dim, n_nodes) for name in names):
-            names = ["sr-omc"]
-    scored = []
-    for name in names:
-        best: tuple[float, Candidate] | None = None
-        for recipe in _recipes(name, request.radial_nodes, dim, n_nodes):
-            shells = None if name in BASELINES else recipe.shells(dim, n_nodes)
-            rule = Candidate(name, shells, *recipe.build(dim, n_nodes, request.seed))
-            if request.method == "auto" and rule.weights.min() <= 0:
-                continue
-            error = probe.measure(rule.nodes, rule.weights).error
-            if best is None or error < best[0]:
-                best = error, rule
-            elif error > _HOPELESS * best[0]:
-                break
-        scored += [best] if best else []
-    return [rule for _, rule in sorted(scored, key=lambda pair: pair[0])]
+    if request.method != "auto":
+        names = [request.method]
+    elif request.radial_nodes is None:
+        names = _contenders(probe.dim, n_nodes, probe.is_sparse)
+    else:
+        names = ["sr-omc"]
+    rules = (_at_best_shells(name, request, n_nodes, probe) for name in names)
+    return sorted(filter(None, rules), key=lambda rule: rule.error)
+
+
+def _at_best_shells(name: str, request: Request, n_nodes: int, probe: Probe) -> Candidate | None:
+    best = None
+    for recipe in _recipes(name, request.radial_nodes, probe.dim, n_nodes):
+        nodes, weights = recipe.build(probe.dim, n_nodes, request.seed)
+        if request.method == "auto" and weights.min() <= 0:
+            continue
+        rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights).error)
+        if best is None or rule.error < best.error:
+            best = rule
+        elif rule.error > _HOPELESS * best.error:
+            break
+    return best
+
+
+def _dense(nodes: np.ndarray | HadamardNodes) -> np.ndarray:
+    return nodes.dense() if isinstance(nodes, HadamardNodes) else nodes
 
 
 def _contenders(dim: int, n_nodes: int, sparse: bool) -> list[str]:

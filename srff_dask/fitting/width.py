@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
-from srff_dask.errors import SrffError
 from srff_dask.quadrature.methods import Method
 
 Fit = TypeVar("Fit")
@@ -19,27 +18,21 @@ _WIDTH_UNIT = 8
 
 
 def narrowest(
-    fit: Callable[[int], tuple[Fit, float]], target: float, recipe: Method, dim: int, most: int
-) -> tuple[Fit, float]:
+    fit: Callable[[int], tuple[Fit, float]], target: float, recipe: Method, dim: int, widest: int
+) -> Fit:
     """The narrowest fit found whose error is within the target, or else the widest allowed.
 
     `fit` gives the result at a width, and its error.
     """
-    widest = recipe.nearest_widths(dim, most)[0]
-    if widest > most:
-        raise SrffError(
-            f"max_features is {most}, but {recipe.name} needs at least {widest} columns in "
-            f"{dim} dimensions; raise it"
-        )
     errors: dict[int, float] = {}
     passed = None
     width = recipe.nearest_widths(dim, min(_FIRST_WIDTH, widest))[0]
     while width not in errors:
         result, errors[width] = fit(width)
         if errors[width] <= target:
-            passed = result, errors[width]
+            passed = result
         elif width == widest:
-            return result, errors[width]
+            return result
         guess = _next_width(errors, target)
         if guess is None:
             break
