@@ -67,3 +67,43 @@ def local_cluster(n_workers=2, **options):
         scheduler_kwargs={"dashboard": False},
         **options,
     )
+
+
+def invoke(*arguments):
+    """Run a command in this process with --json: its exit status, its object and its stderr."""
+    import json
+
+    from click.testing import CliRunner
+
+    from srff_dask.cli import main
+
+    result = CliRunner().invoke(main, [*map(str, arguments), "--json"], catch_exceptions=False)
+    return result.exit_code, json.loads(result.stdout), result.stderr
+
+
+def contents(folder):
+    """Every file below the folder, by relative path."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def stamps(folder):
+    """What changes whenever anything below the folder is written, even with the same bytes."""
+    paths = [Path(folder), *Path(folder).rglob("*")]
+    return {
+        path.relative_to(folder).as_posix(): (path.stat().st_ino, path.stat().st_mtime_ns)
+        for path in paths
+    }
+
+
+def chunks_rewritten(before, folder):
+    """The indices of the feature chunks written since `before = stamps(folder)`."""
+    changed = (key.split("/") for key, stamp in stamps(folder).items() if before.get(key) != stamp)
+    return sorted(int(key[2]) for key in changed if key[0] == "features" and len(key) == 4)
+
+
+def plain_features(store, **options):
+    """The stored features as zarr reads them without this package."""
+    import zarr
+
+    return zarr.open_group(str(store), mode="r", **options)["features"][:]

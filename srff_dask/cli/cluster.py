@@ -2,6 +2,9 @@
 
 import logging
 import os
+import signal
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -31,7 +34,7 @@ class Cluster:
         import dask
         from distributed import Client
 
-        from srff_dask.execution.running import WORKER_TIMEOUT_SETTING, worker_timeout
+        from srff_dask.execution.cluster import WORKER_TIMEOUT_SETTING, worker_timeout
 
         with ExitStack() as stack:
             if self.worker_timeout:
@@ -41,7 +44,9 @@ class Cluster:
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
             if self.workers:
-                stack.enter_context(Client(stack.enter_context(_local_cluster(self.workers))))
+                with _deaf_to_interrupts():
+                    cluster = stack.enter_context(_local_cluster(self.workers))
+                stack.enter_context(Client(cluster))
             else:
                 stack.enter_context(self._client(worker_timeout()))
             yield
@@ -62,13 +67,21 @@ class Cluster:
 
 def _wait_for(path: str, seconds: float) -> None:
     """A scheduler that starts in the same job may not have written its file yet."""
-    import time
-
     deadline = time.monotonic() + seconds
     while not os.path.exists(path):
         if time.monotonic() > deadline:
             raise FileNotFoundError(f"the file did not appear within {seconds:g} s")
         time.sleep(0.1)
+
+
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Processes started here ignore Ctrl-C, and leave it to the command to stop them quietly."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+            stack.callback(signal.signal, signal.SIGINT, handler)
+        yield
 
 
 def _local_cluster(n_workers: int) -> Any:

@@ -90,10 +90,10 @@ def _usage_errors_as_json(as_json: bool) -> Iterator[None]:
     try:
         yield
     except click.UsageError as error:
-        error.message = redact(error.message)
+        message = redact(error.format_message())
         if as_json:
-            click.echo(json.dumps({"error": error.format_message()}))
-        raise
+            click.echo(json.dumps({"error": message}))
+        raise click.UsageError(_printable(message), error.ctx) from None
 
 
 @contextmanager

@@ -89,7 +89,8 @@ def finalize(store: str, storage_options: dict[str, Any]) -> Report:
       srff-dask finalize features.zarr
     """
     from srff_dask.cli.health import status_report
-    from srff_dask.store.parts import finalize_if_whole
+    from srff_dask.store.folder import open_folder
+    from srff_dask.store.lifecycle import finalize_if_whole
 
     place = options.place_of(store, storage_options)
-    return status_report(place, finalize_if_whole(place))
+    return status_report(place, finalize_if_whole(open_folder(place)))

@@ -1,8 +1,6 @@
 """Run a graph on the active distributed client if there is one, else on local threads."""
 
 import sys
-import time
-from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,18 +10,10 @@ import dask.local
 import dask.threaded
 from dask.base import get_scheduler
 from dask.task_spec import TaskRef
-from dask.utils import parse_timedelta
 
 from srff_dask.compute.threads import available_cpus, one_blas_thread
-from srff_dask.errors import SrffError
+from srff_dask.execution.cluster import run_on_cluster
 from srff_dask.execution.graph import Graph
-
-WORKER_TIMEOUT_SETTING = "srff.worker-timeout"
-# Long enough for a nanny or Kubernetes to replace a worker. Batch queues need more.
-_DEFAULT_WORKER_TIMEOUT = "60s"
-# Dask gives up on a task that saw several workers die, though wall-time limits kill innocents.
-_RETRIES_AFTER_DEATHS = 2
-_POLL_SECONDS = 0.005
 
 OnResult = Callable[[int, Any], None]
 
@@ -46,7 +36,7 @@ def run(graph: Graph, outputs: Sequence[TaskRef], on_result: OnResult | None = N
     if not keys:
         return results
     if client := active_client():
-        _run_on_cluster(client, graph.to_dict(), keys, deliver)
+        run_on_cluster(client, graph.to_dict(), keys, deliver)
     elif (get := _scheduler()) in (None, dask.threaded.get):
         _run_on_threads(graph.to_dict(), keys, deliver)
     else:
@@ -96,85 +86,9 @@ def task_memory() -> int | None:
     return memory_limit() // parallelism()
 
 
-def worker_timeout() -> float:
-    return parse_timedelta(dask.config.get(WORKER_TIMEOUT_SETTING, _DEFAULT_WORKER_TIMEOUT))
-
-
 def _run_on_threads(tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]) -> None:
     # Dask's shared pool would let tasks write on after a failure. This one is waited for.
     threads = parallelism()
     with one_blas_thread(), ThreadPoolExecutor(threads, "srff") as pool:
         callbacks = [(None, None, None, deliver, None)]
         dask.local.get_async(pool.submit, threads, tasks, keys, callbacks=callbacks, chunksize=1)
-
-
-def _run_on_cluster(
-    client: Any, tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]
-) -> None:
-    from distributed import KilledWorker, as_completed
-
-    pending = dict(zip(keys, client.get(tasks, keys, sync=False), strict=True))
-    arrivals = as_completed(pending.values(), with_results=True, raise_errors=False)
-    deaths: Counter[Any] = Counter()
-    watch = _WorkerWatch(client)
-    try:
-        while pending:
-            if not arrivals.has_ready():
-                watch.check()
-                time.sleep(_POLL_SECONDS)
-                continue
-            future, value = next(arrivals)
-            if isinstance(value, BaseException):
-                raise SrffError(_LOST_SCHEDULER)
-            if not (isinstance(value, tuple) and value and _is_exception_type(value[0])):
-                deliver(future.key, value)
-                # A result that is still held would be computed again when its worker dies.
-                pending.pop(future.key).release()
-            elif not isinstance(value[1], KilledWorker):
-                raise value[1].with_traceback(value[2])
-            elif deaths[future.key] < _RETRIES_AFTER_DEATHS:
-                deaths[future.key] += 1
-                future.retry()
-                arrivals.add(future)
-            else:
-                raise SrffError(
-                    "workers keep dying on one task, most often for lack of memory; "
-                    "give them more, or chunk the input more finely, then run again"
-                )
-    finally:
-        if pending and client.status == "running":
-            client.cancel(list(pending.values()))
-
-
-_LOST_SCHEDULER = "the Dask scheduler went away or cancelled the work; restart it and run again"
-
-
-def _is_exception_type(value: Any) -> bool:
-    return isinstance(value, type) and issubclass(value, BaseException)
-
-
-class _WorkerWatch:
-    """Dask waits for workers for ever. This gives up once there have been none for a while."""
-
-    def __init__(self, client: Any) -> None:
-        self._client = client
-        self._patience = worker_timeout()
-        self._last_seen = self._last_asked = time.monotonic()
-
-    def check(self) -> None:
-        now = time.monotonic()
-        if now - self._last_asked < 1:
-            return
-        self._last_asked = now
-        try:
-            has_workers = bool(self._client.nthreads())
-        except (OSError, RuntimeError, AttributeError):
-            raise SrffError(_LOST_SCHEDULER) from None
-        if has_workers:
-            self._last_seen = now
-        elif now - self._last_seen > self._patience:
-            raise SrffError(
-                f"the cluster has had no workers for {self._patience:g} s; start some and run "
-                "again, or wait longer with --worker-timeout or the Dask setting "
-                f"{WORKER_TIMEOUT_SETTING}"
-            )

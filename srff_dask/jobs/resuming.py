@@ -94,7 +94,9 @@ def changed_records(
     rows: Rows, layout: Layout, records: Sequence[Record], progress: bool | None
 ) -> list[Record]:
     """The records that the input does not bear out, in order."""
-    step, changed, by_chunk = layout.chunk_rows, [], defaultdict(list)
+    step = layout.chunk_rows
+    changed: list[Record] = []
+    by_chunk: dict[int, list[Record]] = defaultdict(list)
     for record in records:
         is_covered = record.index * step + record.rows <= rows.n_rows
         (by_chunk[record.index] if is_covered else changed).append(record)

@@ -55,7 +55,7 @@ class Work:
 
 
 def plan_request(request: Request) -> Plan:
-    folder = request.place and open_folder(request.place)
+    folder = open_folder(request.place) if request.place else None
     return _plan(request, _survey(request, folder))
 
 
@@ -80,8 +80,10 @@ def opened(request: Request, job: Mapping[str, Any] | None = None) -> Iterator[W
     if obstacles := _plan(request, work).obstacles:
         raise SrffError(obstacles[0])
     state = work.state
-    if state and state.is_finished and state.is_tidy and state.header.layout == work.header.layout:
+    is_finished = state and state.is_finished and state.header.layout == work.header.layout
+    if state and is_finished and not state.ledger.pending:
         resuming.outdated_chunks(folder.place, state, request.rows, request.progress)
+        lifecycle.finalize_if_whole(folder)  # a kill at the very end leaves a lock file
         yield replace(work, header=state.header)
         return
     _check_values_in_memory(request.rows)
@@ -159,7 +161,9 @@ def _make_ready(
     request: Request, folder: Folder, work: Work, job: Mapping[str, Any] | None
 ) -> Work:
     header, state = work.header, work.state
-    if job is not None:
+    if job is not None and header.job:
+        header = replace(header, job={**header.job, **job})
+    elif job is not None:
         # New rows are shared out apart from old ones, so that an append keeps every part busy.
         old_rows = sum(record.rows for record in state.ledger.manifest) if state else 0
         first_new_chunk = old_rows // header.layout.chunk_rows

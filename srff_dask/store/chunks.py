@@ -37,13 +37,14 @@ def write_chunk(folder: Folder, layout: Layout, rule: Rule, index: int, rows: Bl
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
     tiles = feature_map(rule).tiles(rows, dtype, first_row, layout.chunk_rows)
     padding = _padding(layout, layout.chunk_rows - rows.shape[0])
+    digest = digest_rows(rows)
     try:
         size = folder.write(chunk_key(index), encode_chunk(chain(tiles, padding), layout.compress))
     except BadRowError:
         # Dropping the row will shift all later ones. This mark lets the next run accept that.
         folder.touch(f"{REJECTED}{index}")
         raise
-    folder.touch(Record(index, rows.shape[0], size, digest_rows(rows)).key)
+    folder.touch(Record(index, rows.shape[0], size, digest).key)
 
 
 def is_intact(folder: Folder, index: int) -> bool:

@@ -13,6 +13,7 @@ from srff_dask.store import layout as keys
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout, chunk_key, is_own_key
 from srff_dask.store.ledger import write_manifest
+from srff_dask.store.lock import locked
 from srff_dask.store.metadata import (
     Header,
     describe_features,
@@ -94,3 +95,13 @@ def finalize(folder: Folder) -> None:
     describe_features(folder, header.layout)
     if not header.complete:
         write_header(folder, replace(header, complete=True))
+
+
+def finalize_if_whole(folder: Folder) -> State:
+    """For callers without the lock: finalise unless a chunk is missing, and say how it stands."""
+    state = require_state(folder)
+    if state.missing() or (state.is_finished and state.is_tidy):
+        return state
+    with locked(folder):
+        finalize(folder)
+    return require_state(folder)

@@ -1,12 +1,9 @@
 """How a job array shares out a store's chunks, and what is left of it."""
 
-from srff_dask.locations import Location
-from srff_dask.store import lifecycle
-from srff_dask.store.folder import Folder, open_folder
+from srff_dask.store.folder import Folder
 from srff_dask.store.layout import PARTS
-from srff_dask.store.lock import locked
 from srff_dask.store.metadata import Header
-from srff_dask.store.state import State, require_state
+from srff_dask.store.state import State
 
 
 def part_of(header: Header, index: int, n_parts: int) -> int:
@@ -28,14 +25,3 @@ def missing_parts(folder: Folder, state: State) -> tuple[list[int], int | None]:
         return [], None
     n_parts = int(content)
     return sorted({part_of(state.header, index, n_parts) for index in state.missing()}), n_parts
-
-
-def finalize_if_whole(place: Location) -> State:
-    """Mark the store complete unless a chunk is missing. Either way, return how it stands."""
-    folder = open_folder(place)
-    state = require_state(folder)
-    if state.missing() or (state.is_finished and state.is_tidy):
-        return state
-    with locked(folder):
-        lifecycle.finalize(folder)
-    return require_state(folder)

@@ -1,0 +1,104 @@
+"""Run tasks on a distributed cluster whose workers may die, or never come back."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import dask
+from dask.utils import parse_timedelta
+
+from srff_dask.errors import SrffError
+
+WORKER_TIMEOUT_SETTING = "srff.worker-timeout"
+# Long enough for a nanny or Kubernetes to replace a worker. Batch queues need more.
+_DEFAULT_WORKER_TIMEOUT = "60s"
+# Dask gives up on a task that saw several workers die, though wall-time limits kill innocents.
+# Such tasks are submitted again, until this many rounds in a row have finished none.
+_FRUITLESS_ROUNDS = 3
+_POLL_SECONDS = 0.005
+_LOST_SCHEDULER = "the Dask scheduler went away or cancelled the work; restart it and run again"
+
+
+def worker_timeout() -> float:
+    return parse_timedelta(dask.config.get(WORKER_TIMEOUT_SETTING, _DEFAULT_WORKER_TIMEOUT))
+
+
+def run_on_cluster(
+    client: Any, tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]
+) -> None:
+    fruitless = 0
+    while abandoned := _run_round(client, tasks, keys, deliver):
+        fruitless = fruitless + 1 if len(abandoned) == len(keys) else 0
+        if fruitless == _FRUITLESS_ROUNDS:
+            raise SrffError(
+                "workers keep dying on the same tasks, most often for lack of memory; "
+                "give them more, or chunk the input more finely, then run again"
+            )
+        # Futures are released in the background, and the scheduler must forget these first.
+        while any(key in client.futures for key in abandoned):
+            time.sleep(_POLL_SECONDS)
+        keys = abandoned
+
+
+def _run_round(
+    client: Any, tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]
+) -> list[Any]:
+    """Deliver what can be computed, and return the keys that Dask gave up on."""
+    from distributed import KilledWorker, as_completed
+
+    pending = dict(zip(keys, client.get(tasks, keys, sync=False), strict=True))
+    arrivals = as_completed(pending.values(), with_results=True, raise_errors=False)
+    watch, abandoned = _WorkerWatch(client), []
+    try:
+        while pending:
+            if not arrivals.has_ready():
+                watch.check()
+                time.sleep(_POLL_SECONDS)
+                continue
+            future, value = next(arrivals)
+            if isinstance(value, BaseException):
+                raise SrffError(_LOST_SCHEDULER)
+            if not _is_failure(value):
+                deliver(future.key, value)
+            elif isinstance(value[1], KilledWorker):
+                abandoned.append(future.key)
+            else:
+                raise value[1].with_traceback(value[2])
+            # A result that is still held would be computed again when its worker dies.
+            pending.pop(future.key).release()
+    finally:
+        if pending and client.status == "running":
+            client.cancel(list(pending.values()))
+    return abandoned
+
+
+def _is_failure(value: Any) -> bool:
+    """A failure arrives in the form of sys.exc_info()."""
+    return isinstance(value, tuple) and len(value) == 3 and isinstance(value[1], BaseException)
+
+
+class _WorkerWatch:
+    """Dask waits for workers for ever. This gives up once there have been none for a while."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._patience = worker_timeout()
+        self._last_seen = self._last_asked = time.monotonic()
+
+    def check(self) -> None:
+        now = time.monotonic()
+        if now - self._last_asked < 1:
+            return
+        self._last_asked = now
+        try:
+            has_workers = bool(self._client.nthreads())
+        except (OSError, RuntimeError, AttributeError):
+            raise SrffError(_LOST_SCHEDULER) from None
+        if has_workers:
+            self._last_seen = now
+        elif now - self._last_seen > self._patience:
+            raise SrffError(
+                f"the cluster has had no workers for {self._patience:g} s; start some and run "
+                "again, or wait longer with --worker-timeout or the Dask setting "
+                f"{WORKER_TIMEOUT_SETTING}"
+            )

@@ -1,0 +1,190 @@
+import errno
+import os
+from dataclasses import replace
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+
+import srff_dask as srff
+from tests.support import (
+    chunks_rewritten,
+    contents,
+    dense_features,
+    normal_rows,
+    plain_features,
+    stamps,
+)
+
+RULE = srff.make_rule(3, 16, sigma=1.5)
+X = normal_rows(30, 3)
+
+
+@pytest.fixture
+def store(tmp_path):
+    srff.featurize(X, RULE, tmp_path / "z", chunk_rows=4)
+    return tmp_path / "z"
+
+
+def uninterrupted(rows, tmp_path):
+    srff.featurize(rows, RULE, tmp_path / "reference", chunk_rows=4, overwrite=True)
+    return contents(tmp_path / "reference")
+
+
+def test_a_finished_store_is_not_written_to(store):
+    before = stamps(store)
+    srff.featurize(da.from_array(X, chunks=7), RULE, store)
+    assert stamps(store) == before
+
+
+@pytest.mark.parametrize(
+    "harm", [os.unlink, lambda p: os.truncate(p, 0), lambda p: os.truncate(p, 99)]
+)
+def test_a_lost_chunk_is_never_read_and_only_it_is_rewritten(store, harm):
+    whole = contents(store)
+    harm(store / "features/c/3/0")
+    before = stamps(store)
+    with pytest.raises(srff.SrffError, match="lacks chunks 3"):
+        srff.open_features(store)
+    try:
+        assert np.isnan(zarr.open_group(store)["features"][12:16]).all()
+    except ValueError as error:
+        assert os.path.exists(store / "features/c/3/0"), error
+    srff.featurize(X, RULE, store)
+    assert chunks_rewritten(before, store) == [3]
+    assert contents(store) == whole
+
+
+def test_a_flipped_bit_is_never_read(store):
+    chunk = store / "features/c/2/0"
+    content = bytearray(chunk.read_bytes())
+    content[17] ^= 1
+    chunk.write_bytes(content)
+    with pytest.raises(srff.SrffError, match="verify --repair"):
+        srff.open_features(store).compute()
+    with pytest.raises(ValueError, match="checksum"):
+        plain_features(store)
+
+
+def test_ten_rows_then_three_more(tmp_path):
+    store = tmp_path / "z"
+    srff.featurize(X[:10], RULE, store, chunk_rows=4)
+    zarr.open_group(store).attrs["owner"] = "mine"
+    before = stamps(store)
+    Z = srff.featurize(X[:13], RULE, store)
+    np.testing.assert_allclose(Z, dense_features(X[:13], RULE), atol=1e-14)
+    assert chunks_rewritten(before, store) == [2, 3]
+    assert zarr.open_group(store).attrs["owner"] == "mine"
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_consolidated_metadata_does_not_hide_appended_rows(store):
+    zarr.consolidate_metadata(store)
+    srff.featurize(normal_rows(35, 3), RULE, store)
+    assert plain_features(store).shape == (35, 16)
+
+
+def changed(rows, row):
+    rows = rows.copy()
+    rows[row, 1] = np.nextafter(rows[row, 1], 9)
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("rows", "rule", "options", "message"),
+    [
+        (X, srff.make_rule(3, 16, 2.0), {}, "sigma 1.5, not 2.0"),
+        (X, srff.make_rule(3, 32, 1.5), {}, "n_features 16, not 32"),
+        (X, srff.make_rule(3, 16, 1.5, seed=1), {}, "seed 0, not 1"),
+        (X, srff.make_rule(3, 16, 1.5, "rff"), {}, "method 'sr-omc', not 'rff'"),
+        (X, replace(RULE, scale=np.full(3, 2.0)), {}, "other nodes, weights or scales"),
+        (X, RULE, {"dtype": "float32"}, "dtype 'float64', not 'float32'"),
+        (X, RULE, {"chunk_rows": 8}, "chunk_rows 4, not 8"),
+        (changed(X, 17), RULE, {}, "within rows 16 to 19"),
+        (changed(normal_rows(50, 3), 29), RULE, {}, "within rows 28 to 29"),
+        (X[:29], RULE, {}, "from 30 rows, but the input has only 29"),
+    ],
+)
+def test_a_different_job_is_refused_and_changes_nothing(store, rows, rule, options, message):
+    before = contents(store)
+    with pytest.raises(srff.SrffError, match=message):
+        srff.featurize(rows, rule, store, **options)
+    assert contents(store) == before
+
+
+def test_changed_rows_are_refused_even_where_their_chunk_is_gone(store):
+    os.unlink(store / "features/c/4/0")
+    with pytest.raises(srff.SrffError, match="different rows"):
+        srff.featurize(changed(X, 17), RULE, store)
+
+
+def test_a_rule_rebuilt_with_other_rounding_resumes_with_the_stored_one(store, tmp_path):
+    rounded = replace(RULE, _nodes=RULE.nodes * (1 + 1e-14))
+    srff.featurize(normal_rows(41, 3), rounded, store)
+    assert contents(store) == uninterrupted(normal_rows(41, 3), tmp_path)
+
+
+def test_overwrite_leaves_nothing_of_the_old_store(store, tmp_path):
+    srff.featurize(X, srff.make_rule(3, 16, method="sr-sorf"), store, overwrite=True, chunk_rows=2)
+    srff.featurize(X[:5], RULE, store, overwrite=True, chunk_rows=4)
+    assert contents(store) == uninterrupted(X[:5], tmp_path)
+
+
+@pytest.mark.parametrize("mend", ["impute", "drop"])
+def test_a_late_nan_leaves_a_store_that_resumes(tmp_path, mend):
+    bad, store = normal_rows(64, 3), tmp_path / "z"
+    bad[33, 0] = np.nan
+
+    def later_rows_first(graph, keys, **_):
+        return [dask.get(graph, key) for key in [*keys[:2], *keys[:1:-1]]]
+
+    with dask.config.set(scheduler=later_rows_first), pytest.raises(srff.SrffError, match="row 33"):
+        srff.featurize(da.from_array(bad, chunks=4), RULE, store, chunk_rows=4)
+    with pytest.raises(srff.SrffError, match="unfinished"):
+        srff.open_features(store)
+    before = stamps(store)
+    assert "features/c/15/0" in before
+    good = np.nan_to_num(bad) if mend == "impute" else np.delete(bad, 33, axis=0)
+    with pytest.raises(srff.SrffError, match="rows 0 to 3"):
+        srff.featurize(changed(good, 0), RULE, store)
+    srff.featurize(good, RULE, store)
+    rewritten = chunks_rewritten(before, store)
+    assert 0 not in rewritten and (15 in rewritten) == (mend == "drop")
+    assert contents(store) == uninterrupted(good, tmp_path)
+
+
+def test_a_failed_append_keeps_the_finished_rows_and_can_be_taken_back(store):
+    whole, finished = contents(store), plain_features(store)
+    grown = da.from_array(np.vstack([X, np.full((9, 3), np.nan)]))
+    with pytest.raises(srff.SrffError, match="is NaN"):
+        srff.featurize(grown, RULE, store)
+    np.testing.assert_array_equal(plain_features(store)[:30], finished)
+    srff.featurize(X, RULE, store)
+    assert contents(store) == whole
+
+
+def test_a_failing_read_leaves_a_store_that_resumes(tmp_path):
+    def read(block, block_id=None):
+        if block_id[0] == 4:
+            raise OSError(errno.EIO, "Input/output error")
+        return block
+
+    failing = da.from_array(X, chunks=4).map_blocks(read, meta=np.empty((0, 0)))
+    with pytest.raises(OSError, match="Input/output"):
+        srff.featurize(failing, RULE, tmp_path / "z", chunk_rows=4)
+    srff.featurize(X, RULE, tmp_path / "z")
+    assert contents(tmp_path / "z") == uninterrupted(X, tmp_path)
+
+
+def test_a_chunk_from_a_dead_runs_late_worker_is_made_anew(store, tmp_path):
+    whole = contents(store)
+    srff.featurize(X + 1, RULE, tmp_path / "other", chunk_rows=4)
+    rows, size, digest = zarr.open_group(tmp_path / "other/ledger").attrs["chunks"][2].split()
+    os.replace(tmp_path / "other/features/c/2/0", store / "features/c/2/0")
+    (store / f"ledger/chunk.2.{rows}.{size}.{digest}").touch()
+    with pytest.raises(srff.SrffError, match="lacks chunks 2"):
+        srff.open_features(store)
+    srff.featurize(X, RULE, store)
+    assert contents(store) == whole
