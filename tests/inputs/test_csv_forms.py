@@ -65,6 +65,7 @@ WITH_HEADER = {
     "title with commas and a gap": "Plant 7, hall B, hourly\n\n" + CLEAN,
     "preamble": "Exported,2024\nRows,3\nBy,me,\n" + CLEAN,
     "title over spaces": "The 3 best readings\n" + CLEAN.replace(",", " "),
+    "title as wide as the table": "Report for 2024\n\n" + CLEAN.replace(",", " "),
     "comments": "# one, two, three\n# 1,2,3\n" + CLEAN,
     "numpy.savetxt": "# " + CLEAN.replace(",", " "),
     "excel's hint": "sep=;\n" + GERMAN,
@@ -161,6 +162,7 @@ def test_small_tables(saved, text, options, names, expected):
         ('"a","b"\n"1","2","3"\n', "line 1 has 2 cells and line 2 has 3"),
         # Headings that are numbers.
         ("0,1,2\n0.5,0.1,7\n", "--header or --no-header"),
+        ('"5","20"\n3,4\n', "--header or --no-header"),
         ("0\n0.5\n", "--header or --no-header"),
         ("land,2019,2020\nChad,5,7\n", "--header or --no-header"),
         ("400,402,404\n0.5,0.1,0.7\n", "--header or --no-header"),
@@ -175,6 +177,7 @@ def test_small_tables(saved, text, options, names, expected):
         ("x\n1\n\n2\n", "line 3 is empty"),
         ("x\n\n1\n", "line 2 is empty"),
         ('x\n1\n""\n', "line 3, column 'x' is empty"),
+        ("# note\n" * 300 + CLEAN, "--skip-rows"),
         ("", "has no rows"),
         ("\n\n", "has no rows"),
         ("a,b\n", "has no rows"),
@@ -211,6 +214,13 @@ def test_bad_options_are_named(saved, options):
         opened(saved(CLEAN), **options)
 
 
+def test_a_title_does_not_pass_for_the_header_that_was_promised(saved):
+    path = saved("Spectra,,\n5,10,30\n1,2,4\n")
+    with pytest.raises(SrffError, match="--skip-rows 1"):
+        opened(path, header=True)
+    assert read(path, header=True, skip_rows=1).tolist() == [[1, 2, 4]]
+
+
 def test_a_legacy_code_page_is_assumed_with_a_warning(saved):
     path = saved("Température;€\n1,5;1\xa0200\n".encode("cp1252"))
     with pytest.warns(SrffWarning, match="--encoding"):
@@ -241,7 +251,7 @@ def test_limits(saved):
 
 def test_a_table_wider_than_the_sample(tmp_path):
     X = np.random.default_rng(0).normal(size=(3, 7000))
-    np.savetxt(path := tmp_path / "wide.txt", X)
+    np.savetxt(path := tmp_path / "wide.txt", X, header="note\n" * 6)
     assert np.array_equal(read(path), X)
 
 

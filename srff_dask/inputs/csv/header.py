@@ -109,10 +109,11 @@ class _Judge:
             bare = Row(last.text.lstrip("# "), last.delimiter, last.line, last.next_line)
             if self._is_header(bare) and not self._has_names(row):
                 return bare
-        if start and self._heads(rows[start - 1], row, wanted):
-            return rows[start - 1]
-        if wanted:
+        may_be_header = self._has_names(row) or self._is_numbered(row)
+        if wanted and (may_be_header or not start):
             return row
+        if start and not may_be_header and _is_mostly_names(rows[start - 1], len(row.cells)):
+            return rows[start - 1]
         if start:
             raise SrffError(
                 f"{self.source}, line {rows[start - 1].line} has {self._count(rows[start - 1])} "
@@ -120,19 +121,12 @@ class _Judge:
                 f"a damaged row; if it is a title, give --skip-rows {row.line - 1}; "
                 "else mend it, or give --delimiter and --decimal"
             )
-        if self._has_names(row) or self._is_numbered(row):
+        if may_be_header:
             raise SrffError(
                 f"{self.source}, line {row.line} may be a header or the first row of data: "
                 f"{quoted(row.text.strip())}; give --header or --no-header"
             )
         return None
-
-    def _heads(self, above: Row, row: Row, wanted: bool | None) -> bool:
-        """Whether what passed for the last title is a header after all, though an imperfect one."""
-        if self._has_names(row) or self._is_numbered(row):
-            return False
-        is_mostly_names = 2 * sum(map(_is_name, above.cells)) > len(row.cells) == len(above.cells)
-        return bool(wanted) or (is_mostly_names and not above.numbers)
 
     def names(self, row: Row) -> list[str] | None:
         """The row's cells, one for each column, if it can be laid over the data."""
@@ -164,7 +158,8 @@ class _Judge:
             return False
         if len(row.cells) != self.width or not row.numbers & self.numeric:
             return len(cells) == 1 < self.width or not all(map(_NOT_A_NAME.fullmatch, cells))
-        return len(cells) < self.width and self._is_header(below)
+        is_set_apart = len(cells) < self.width or below.line > row.next_line
+        return is_set_apart and not self._is_data(row) and self._is_header(below)
 
     def _is_header(self, row: Row) -> bool:
         if (names := self.names(row)) is None:
@@ -187,6 +182,9 @@ class _Judge:
         cells = [row.cells[i] for i in sorted(self.numeric)]
         if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
             return False
+        others = [r.text.count('"') for r in self.body if r is not row]
+        if others and max(others) < row.text.count('"') == 2 * self.width:
+            return True
         values = [int(cell) for cell in cells]
         steps = {b - a for a, b in pairwise(values)}
         if values == list(range(len(values))):
@@ -205,3 +203,7 @@ class _Judge:
 
 def _is_name(cell: str) -> bool:
     return not (is_number(cell) or _NOT_A_NAME.fullmatch(cell))
+
+
+def _is_mostly_names(row: Row, width: int) -> bool:
+    return len(row.cells) == width < 2 * sum(map(_is_name, row.cells)) and not row.numbers

@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from srff_dask.errors import SrffWarning, whole_number
+from srff_dask.errors import SrffError, SrffWarning, whole_number
 from srff_dask.inputs.columns import check_table_width
 from srff_dask.inputs.csv.content import Content
 from srff_dask.inputs.csv.delimiter import detect_delimiter, given_delimiter
 from srff_dask.inputs.csv.encoding import Encoding, detect_encoding
 from srff_dask.inputs.csv.header import Row, Table, find_table
-from srff_dask.inputs.csv.records import find_records, line_ends, split_cells
+from srff_dask.inputs.csv.records import LONGEST_RECORD, find_records, line_ends, split_cells
 from srff_dask.inputs.options import InputOptions
 
 # The rows that are looked at: more than any preamble has, and fewer where they are long.
@@ -58,16 +58,20 @@ def find_layout(content: Content, options: InputOptions) -> Layout:
             check_table_width(len(split_cells(first[:_LONGEST_COUNTED], delimiter)) - 1, source)
         records = find_records(text, delimiter, line, is_last, source)
         filled = np.flatnonzero(records.filled)[:_MOST_ROWS]
-        if is_last or len(filled) >= _FEWEST_ROWS:
+        offsets, numbers = (records.edges * unit).tolist(), records.lines.tolist()
+        pieces = {numbers[i]: (raw[offsets[i] : offsets[i + 1]], numbers[i + 1]) for i in filled}
+        rows = [Row(encoding.decode(r), delimiter, n, after) for n, (r, after) in pieces.items()]
+        n_numeric = sum(bool(row.numbers) for row in rows if not row.is_comment)
+        if is_last or len(rows) == _MOST_ROWS or n_numeric >= _FEWEST_ROWS or size > LONGEST_RECORD:
             break
         size *= 4
-    offsets, numbers = (records.edges * unit).tolist(), records.lines.tolist()
-    pieces = {numbers[i]: (raw[offsets[i] : offsets[i + 1]], numbers[i + 1]) for i in filled}
-    rows = [Row(encoding.decode(r), delimiter, n, after) for n, (r, after) in pieces.items()]
     rows = [row for row in rows if row.cells != [""]]
-    for row in rows:
-        check_table_width(len(row.cells) - 1, source)
     table = find_table(rows, options.header, options.skip_rows is None, source)
+    if not table.width and (len(filled) == _MOST_ROWS or not is_last):
+        raise SrffError(
+            f"no table starts near the top of {source}; give --skip-rows with the number of "
+            "lines above it"
+        )
     check_table_width(len(table.used), source)
     if table.header_line and encoding.is_guess(pieces[table.header_line][0]):
         warnings.warn(
