@@ -36,6 +36,10 @@ class Points:
     half_squares: np.ndarray
 
 
+def tile_slices(n_rows: int) -> list[slice]:
+    return [slice(top, top + TILE_ROWS) for top in range(0, n_rows, TILE_ROWS)]
+
+
 def centre_of(block: Block) -> np.ndarray | None:
     """A point amid the rows, or None for sparse rows, which a shift would fill in."""
     if is_sparse(block):

@@ -65,7 +65,7 @@ def kernel_error(
         if rtol is None:
             raise SrffError("max_pairs limits a sample; give rtol too, or leave it out")
     problem = make_problem(X, rule, features, sigma, gamma)
-    pair_cost = _pair_operations(values_per_row(problem.rows), problem.n_features)
+    pair_cost = _pair_operations(values_per_row(problem.rows), problem.comparison.n_features)
     if rtol is None:
         _warn_if_long(problem, count_pairs(problem.n_rows) * pair_cost)
         return exact_error(problem, progress)
@@ -94,7 +94,7 @@ def _pair_operations(dim: float, n_features: int) -> float:
 def _budget(problem: Problem, pair_cost: float, max_pairs: int | None) -> Effort:
     usual_pairs = max(_SAMPLING_OPERATIONS // pair_cost, _FEWEST_PAIRS)
     pairs = max_pairs or usual_pairs
-    transform = 0 if problem.given else values_per_row(problem.rows) * problem.n_features
+    transform = 0 if problem.given else values_per_row(problem.rows) * problem.comparison.n_features
     rows = _SAMPLING_OPERATIONS / (_OPERATIONS_PER_ROW + transform)
     stretch = max(pairs / usual_pairs, 1)
     return Effort(pairs, stretch * rows, stretch * _SAMPLING_BYTES)

@@ -7,7 +7,6 @@ rows that share its blocks. Many rows are then drawn from that cell, since it is
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -85,11 +84,16 @@ class Draw:
     cells: np.ndarray
     tiles: list[Tile]
 
+    @property
+    def n_pairs(self) -> int:
+        """Each drawn row is also paired with itself."""
+        return self.numbers.size + sum(len(tile.left) ** 2 for tile in self.tiles)
+
 
 class Sampler:
     def __init__(self, problem: Problem) -> None:
         self._n_rows = problem.n_rows
-        self._edges = reduce(np.union1d, [source.edges for source in problem.sources], [0])
+        self._edges = np.unique(np.concatenate([source.edges for source in problem.sources]))
         self._reads = [_read_bytes(source) for source in problem.sources]
         self._all_bytes = sum(whole for whole, _ in self._reads)
         memory = min(_SAMPLE_BYTES, (task_memory() or np.inf) * _SAMPLE_SHARE)
@@ -144,7 +148,7 @@ class Sampler:
         if design.cells:
             owners = np.searchsorted(self._edges, picks, side="right") - 1
             cells = np.repeat(owners, depth)
-            numbers = rng.integers(self._edges[cells], self._edges[cells + 1])
+            numbers = rng.integers(self._edges[cells], self._edges[cells + 1], size=cells.size)
             # The sides seldom meet in a cell, where sorted data has its close pairs.
             for pick, size in enumerate(np.diff(self._edges)[owners].tolist()):
                 left, right = pick * depth + np.arange(2 * inner).reshape(2, inner)

@@ -7,10 +7,11 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.sizeof import sizeof
 
 from srff_dask.blocks import Block, as_block, check_finite, is_sparse
 from srff_dask.construction import bandwidth
-from srff_dask.errors import SrffError
+from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.running import task_memory
 from srff_dask.inputs.arrays import as_rows
 from srff_dask.inputs.rows import Rows
@@ -64,8 +65,6 @@ class Batch:
 
     def __sizeof__(self) -> int:
         # Dask's workers decide by this what to move and what to spill.
-        from dask.sizeof import sizeof
-
         return int(sizeof([self.numbers, self.block, self.features]))
 
 
@@ -77,6 +76,7 @@ class Comparison:
     """
 
     factors: np.ndarray
+    n_features: int
     rule: Rule | None
     signs: np.ndarray | None
     columns: tuple[str, ...] | None
@@ -90,11 +90,24 @@ class Comparison:
                 check_finite(features, numbers)
         return Batch(numbers, block, features)
 
-    def features(self, batch: Batch) -> np.ndarray:
-        if self.rule is not None:
-            return feature_map(self.rule)(batch.block, _FLOAT64, int(batch.numbers[0]))
+    def features(self, batch: Batch, out: np.ndarray | None = None) -> np.ndarray:
+        """Z in float64, written to the top of `out` if there is one."""
+        out = np.empty((len(batch), self.n_features)) if out is None else out[: len(batch)]
         given: Any = batch.features
-        return np.asarray(given.toarray() if is_sparse(given) else given, dtype=np.float64)
+        if self.rule is None:
+            out[:] = given.toarray() if is_sparse(given) else given
+            return out
+        transform, top = feature_map(self.rule), 0
+        try:
+            for piece in transform.tiles(batch.block, _FLOAT64, 0, len(batch)):
+                out[top : top + len(piece)] = piece
+                top += len(piece)
+        except BadRowError:
+            # Sampled rows are not consecutive, so only the row alone is refused by its own number.
+            row = int(abs(batch.block).argmax()) // batch.block.shape[1]
+            transform(batch.block[row : row + 1], _FLOAT64, int(batch.numbers[row]))
+            raise
+        return out
 
     def signed(self, features: np.ndarray) -> np.ndarray:
         return features if self.signs is None else features * self.signs
@@ -107,7 +120,6 @@ class Problem:
     comparison: Comparison
     rows: Rows
     given: Rows | None
-    n_features: int
 
     @property
     def n_rows(self) -> int:
@@ -129,7 +141,7 @@ class Problem:
     def bytes_held_per_row(self) -> float:
         """A scaled copy of the row, and its features, twice if they are signed."""
         copies = 1 if self.comparison.signs is None else 2
-        return 8 * (values_per_row(self.rows) + copies * self.n_features)
+        return 8 * (values_per_row(self.rows) + copies * self.comparison.n_features)
 
 
 def make_problem(X: Any, rule: Rule | None, features: Any, sigma: Any, gamma: Any) -> Problem:
@@ -156,8 +168,8 @@ def make_problem(X: Any, rule: Rule | None, features: Any, sigma: Any, gamma: An
         signs = rule.signs if n_features == rule.n_features and rule.signs.min() < 0 else None
     columns = rows.columns or (None if rule is None else rule.columns)
     _check_values_in_memory(rows, columns)
-    comparison = Comparison(factors, rule if given is None else None, signs, columns)
-    return Problem(comparison, rows, given, n_features)
+    comparison = Comparison(factors, n_features, rule if given is None else None, signs, columns)
+    return Problem(comparison, rows, given)
 
 
 def values_per_row(rows: Rows) -> float:

@@ -12,7 +12,14 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from srff_dask.blocks import Block
-from srff_dask.compute.pairs import TILE_ROWS, as_points, centre_of, kernel_tile, square_tile
+from srff_dask.compute.pairs import (
+    TILE_ROWS,
+    as_points,
+    centre_of,
+    kernel_tile,
+    square_tile,
+    tile_slices,
+)
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
@@ -108,28 +115,36 @@ def _error_band(comparison: Comparison, rows: range, *blocks: Block) -> Batch:
     return comparison.batch(np.arange(rows.start, rows.stop), *blocks)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _error_sums(comparison: Comparison, left: Batch, right: Batch) -> _Sums:
     """The sums over two bands and their mirror image. Only the left band's features are kept."""
     is_diagonal, centre = left.numbers[0] == right.numbers[0], centre_of(left.block)
+    height, width = min(len(left), TILE_ROWS), min(len(right), TILE_ROWS)
+    left_features, right_features, *buffers = _workspace(
+        (len(left), comparison.n_features),
+        (width, comparison.n_features),
+        (height * width,),
+        (height * width,),
+    )
+    comparison.features(left, out=left_features)
     kept = [
-        (as_points(rows.block, comparison.factors, centre), comparison.features(rows))
-        for rows in _tiles(left)
+        (as_points(left.block[tile], comparison.factors, centre), left_features[tile])
+        for tile in tile_slices(len(left))
     ]
     # A tile on the diagonal holds its own mirror image; every other one counts twice.
     once, twice = np.zeros((2, 3, TILE_ROWS))
-    buffers = np.empty((2, min(len(left), TILE_ROWS) * min(len(right), TILE_ROWS)))
-    for j, rows in enumerate(_tiles(right)):
+    for j, tile in enumerate(tile_slices(len(right))):
         if is_diagonal:
             points, features = kept[j]
         else:
-            points = as_points(rows.block, comparison.factors, centre)
-            features = comparison.features(rows)
+            points = as_points(right.block[tile], comparison.factors, centre)
+            features = comparison.features(right[tile], out=right_features)
         signed = comparison.signed(features)
-        for i, (left_points, left_features) in enumerate(kept[: j + 1] if is_diagonal else kept):
-            shape = len(left_features), len(signed)
+        for i, (kept_points, kept_features) in enumerate(kept[: j + 1] if is_diagonal else kept):
+            shape = len(kept_features), len(signed)
             kernel, approximation = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
-            kernel_tile(left_points, points, out=kernel)
-            np.matmul(left_features, signed.T, out=approximation)
+            kernel_tile(kept_points, points, out=kernel)
+            np.matmul(kept_features, signed.T, out=approximation)
             if on_diagonal := is_diagonal and i == j:
                 np.fill_diagonal(kernel, 1.0)
             square_tile(kernel, approximation, once if on_diagonal else twice)
@@ -138,5 +153,8 @@ def _error_sums(comparison: Comparison, left: Batch, right: Batch) -> _Sums:
     return _Sums(error, kernel_sum, float(max(once[2].max(), twice[2].max())), n_pairs)
 
 
-def _tiles(batch: Batch) -> list[Batch]:
-    return [batch[top : top + TILE_ROWS] for top in range(0, len(batch), TILE_ROWS)]
+def _workspace(*shapes: tuple[int, ...]) -> list[np.ndarray]:
+    """Arrays in one allocation, which malloc hands to the next task without new page faults."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    parts = np.split(np.empty(ends[-1]), ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

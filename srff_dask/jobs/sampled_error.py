@@ -8,7 +8,7 @@ import numpy as np
 from srff_dask.blocks import Block, stack
 from srff_dask.compute.pairs import as_points, centre_of, kernel_tile, square_tile
 from srff_dask.execution.graph import Graph
-from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.running import parallelism, run
 from srff_dask.jobs.error_design import Design, Draw, Effort, Sampler
 from srff_dask.jobs.error_interval import Round, best_lever, estimate, summarise
@@ -45,35 +45,33 @@ def sampled_error(
     design, all_pairs = sampler.first(budget), count_pairs(problem.n_rows)
     rounds: list[Round] = []
     weights, largest, n_pairs, needed = [1.0], 0.0, 0, sampler.cost(design).pairs
-    with progress_meter(progress, "sampling budget", budget.pairs, "pairs") as advance:
-        while all_pairs > min(2 * needed, budget.pairs):
-            draw = sampler.draw(design, rng)
-            parts = _evaluate(problem, draw)
-            rounds.append(_round(problem.n_rows, design, draw, parts))
-            largest = max(largest, *(part.largest for part in parts))
-            n_pairs += sum(part.n_pairs for part in parts)
-            budget -= sampler.cost(design)
-            advance(sampler.cost(design).pairs)
+    while all_pairs > min(2 * needed, budget.pairs):
+        draw = sampler.draw(design, rng)
+        with progress_meter(progress, f"sample {len(weights)}", draw.n_pairs, "pairs") as advance:
+            parts = _evaluate(problem, draw, advance)
+        rounds.append(_round(problem.n_rows, design, draw, parts))
+        largest = max(largest, *(part.largest for part in parts))
+        n_pairs += draw.n_pairs
+        budget -= sampler.cost(design)
 
-            found = estimate(rounds, weights)
-            shortfall = found.reach / (rtol * found.relative + _ROUNDING_FLOOR)
-            needed = n_pairs * shortfall**2
-            grown, gain = sampler.grown(design, best_lever(rounds[-1]))
-            if budget.covers(sampler.cost(grown)):
-                design = grown
-            weights.append(weights[-1] * (gain if design is grown else 1))
-            if shortfall <= 1 or not budget.covers(sampler.cost(design)):
-                if shortfall > 1 and all_pairs <= budget.pairs:
-                    break
-                return KernelError(
-                    frobenius=found.frobenius,
-                    relative=found.relative,
-                    max_abs=math.sqrt(largest),
-                    interval=_with_rounding(found.low, found.high),
-                    n_rows=problem.n_rows,
-                    n_pairs=n_pairs,
-                    converged=shortfall <= 1,
-                )
+        found = estimate(rounds, weights)
+        shortfall = found.reach / (rtol * found.relative + _ROUNDING_FLOOR)
+        grown, gain = sampler.grown(design, best_lever(rounds[-1]))
+        if not budget.covers(sampler.cost(grown)):
+            grown, gain = design, 1.0
+        can_go_on = budget.covers(sampler.cost(grown))
+        if shortfall <= 1 or not (can_go_on or all_pairs <= budget.pairs):
+            return KernelError(
+                frobenius=found.frobenius,
+                relative=found.relative,
+                max_abs=math.sqrt(largest),
+                interval=_with_rounding(found.low, found.high),
+                n_rows=problem.n_rows,
+                n_pairs=n_pairs,
+                converged=shortfall <= 1,
+            )
+        design, needed = grown, n_pairs * shortfall**2 if can_go_on else math.inf
+        weights.append(weights[-1] * gain)
     # All pairs are no more work than the sample would be.
     error = exact_error(problem, progress)
     return replace(error, interval=_with_rounding(error.relative, error.relative))
@@ -84,7 +82,7 @@ def _with_rounding(low: float, high: float) -> tuple[float, float]:
     return max(low - rounding, 0.0), high + rounding
 
 
-def _evaluate(problem: Problem, draw: Draw) -> list[_Findings]:
+def _evaluate(problem: Problem, draw: Draw, advance: Advance) -> list[_Findings]:
     graph = Graph()
     distinct = np.unique(draw.numbers)
     blocks = [graph.task(_stacked, *graph.take(array, distinct)) for array in problem.arrays]
@@ -93,7 +91,8 @@ def _evaluate(problem: Problem, draw: Draw) -> list[_Findings]:
     shared, n_tasks = graph.constant(draw), min(parallelism(), _MOST_TASKS)
     shares = [slice(first, None, n_tasks) for first in range(n_tasks)]
     arguments = comparison, sample, shared, problem.n_rows
-    return run(graph, [graph.task(_sampled_sums, *arguments, share) for share in shares])
+    outputs = [graph.task(_sampled_sums, *arguments, share) for share in shares]
+    return run(graph, outputs, lambda _, found: advance(found.n_pairs))
 
 
 def _stacked(*pieces: Block) -> Block:
@@ -109,15 +108,16 @@ def _sampled_sums(
     comparison: Comparison, sample: Batch, draw: Draw, n_rows: int, share: slice
 ) -> _Findings:
     """Every pair belongs to one of three parts: the diagonal, within a cell, or across cells."""
-    found = _Findings()
+    found, most = _Findings(), max(len(tile.left) for tile in draw.tiles)
+    feature_space, tile_space = np.empty((2 * most, comparison.n_features)), np.empty(2 * most**2)
     for tile in draw.tiles[share]:
         places = np.concatenate([tile.left, tile.right])
         rows, size = sample[np.searchsorted(sample.numbers, draw.numbers[places])], len(tile.left)
-        features, centre = comparison.features(rows), centre_of(rows.block)
+        features, centre = comparison.features(rows, out=feature_space), centre_of(rows.block)
         signed = comparison.signed(features)
         left = as_points(rows.block[:size], comparison.factors, centre)
         right = as_points(rows.block[size:], comparison.factors, centre)
-        squares = errors, kernels = np.empty((2, size, size))
+        squares = errors, kernels = tile_space[: 2 * size**2].reshape(2, size, size)
         kernel_tile(left, right, out=kernels)
         np.matmul(features[:size], signed[size:].T, out=errors)
         labels = rows.numbers if tile.within_cell else draw.cells[places]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.compute.pairs import TILE_ROWS, as_points, centre_of, kernel_tile
+from srff_dask.compute.pairs import as_points, centre_of, kernel_tile, tile_slices
 from srff_dask.errors import SrffError, positive_number, whole_number
 from srff_dask.execution.gather import gather_rows
 from srff_dask.jobs.error_problem import Batch, Comparison, make_problem
@@ -78,7 +78,7 @@ def spectral_deviation(
 def _kernel_and_difference(comparison: Comparison, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """K and K̂ − K."""
     centre = centre_of(batch.block)
-    tiles = [slice(top, top + TILE_ROWS) for top in range(0, len(batch), TILE_ROWS)]
+    tiles = tile_slices(len(batch))
     points = [as_points(batch.block[tile], comparison.factors, centre) for tile in tiles]
     kernel = np.empty((len(batch), len(batch)))
     for i, j in combinations_with_replacement(range(len(tiles)), 2):

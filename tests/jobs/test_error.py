@@ -172,6 +172,9 @@ def test_bad_values_are_named(form, options):
         kernel_error(form(rows), RULE, **options)
     with pytest.raises(SrffError, match="in the features: row 599, column 7 is infinite"):
         kernel_error(X, RULE, features=form(features), **options)
+    rows[612, 2] = 1e305
+    with pytest.raises(SrffError, match="row 612 is too large"):
+        kernel_error(form(rows), RULE, **options)
 
 
 @pytest.mark.parametrize(
