@@ -28,13 +28,13 @@ class Graph:
 
     def constant(self, value: Any) -> TaskRef:
         """The value, in the graph once. Unlike scattered data, it outlives every worker."""
-        key = f"constant-{self._token}", len(self._tasks)
+        key = self._new_key("constant")
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
     def task(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         """A call that runs with one BLAS thread. References nested in lists are not resolved."""
-        key = f"{function.__name__.strip('_')}-{self._token}", len(self._tasks)
+        key = self._new_key(function.__name__.strip("_"))
         self._tasks[key] = Task(key, _call, function, *arguments)
         return TaskRef(key)
 
@@ -69,6 +69,10 @@ class Graph:
             keys = [_block_key(array, index) for index in sorted(indices)]
             tasks.update(array.__dask_optimize__(array.__dask_graph__(), keys))
         return tasks | self._tasks
+
+    def _new_key(self, name: str) -> tuple[str, int]:
+        # Dask breaks ties by the largest key as text, so counting down favours early rows.
+        return f"{name}-{self._token}", 999_999_999 - len(self._tasks)
 
     def _edges(self, array: da.Array) -> np.ndarray:
         if array.name not in self._arrays:

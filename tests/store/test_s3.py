@@ -27,7 +27,8 @@ def test_a_store_in_s3_resumes_and_appends_to_the_same_bytes(bucket, tmp_path, m
         srff.featurize(da.from_array(bad), RULE, url, storage_options=options, chunk_rows=4)
     with pytest.raises(srff.SrffError, match="unfinished"):
         srff.open_features(url, options)
-    assert 0 < srff.plan(X[:22], RULE, url, storage_options=options).chunks_to_write <= 2
+    written = sum(key.startswith("features/c/") for key in objects(url, options))
+    assert srff.plan(X[:22], RULE, url, storage_options=options).chunks_to_write == 6 - written
     srff.featurize(X[:22], RULE, url, storage_options=options)
     Z = srff.featurize(X, RULE, url, storage_options=options)
     assert not list(tmp_path.iterdir())
