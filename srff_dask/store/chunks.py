@@ -38,8 +38,9 @@ def write_chunk(folder: Folder, layout: Layout, rule: Rule, index: int, rows: Bl
     tiles = feature_map(rule).tiles(rows, dtype, first_row, layout.chunk_rows)
     padding = _padding(layout, layout.chunk_rows - rows.shape[0])
     digest = digest_rows(rows)
+    pieces = encode_chunk(chain(tiles, padding), layout.compress)
     try:
-        size = folder.write(chunk_key(index), encode_chunk(chain(tiles, padding), layout.compress))
+        size = folder.write(chunk_key(index), pieces, 0 if layout.compress else layout.chunk_bytes)
     except BadRowError:
         # Dropping the row will shift all later ones. This mark lets the next run accept that.
         folder.touch(f"{REJECTED}{index}")
