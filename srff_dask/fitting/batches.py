@@ -2,10 +2,15 @@
 
 import numpy as np
 
+from srff_dask.fitting.geometry import norms
+from srff_dask.fitting.tails import Tail
+
 BATCH_ROWS = 128
 # Rows are drawn in proportion to their recent error, but this share of draws is uniform.
 _UNIFORM_SHARE = 0.3
 _STEPS_PER_DRAW = 8
+# Rows beyond this many typical radii are outlying, and their blur rises towards this one.
+_OUTLYING, _OUTLIER_BLUR = 2.5, 0.7
 
 
 def pair_loss(
@@ -46,10 +51,20 @@ class BatchLoss:
     """
 
     def __init__(
-        self, points: np.ndarray, deviations: np.ndarray, blur: float, rng: np.random.Generator
+        self,
+        points: np.ndarray,
+        tail: Tail,
+        deviations: np.ndarray,
+        blur: float,
+        rng: np.random.Generator,
     ) -> None:
-        self._points = points * np.sqrt(1 - blur**2)
-        self._noise = blur * deviations
+        self._masses = np.append(np.ones(len(points)), len(points) * tail.shares)
+        points = np.vstack([points, tail.points])
+        # Far out, few rows stand for many unseen ones, so the blur grows with the radius.
+        radii = norms(points) / np.linalg.norm(deviations)
+        blurs = np.maximum(blur, _OUTLIER_BLUR * (1 - _OUTLYING / np.maximum(radii, _OUTLYING)))
+        self._points = points * np.sqrt(1 - blurs**2)[:, None]
+        self._blurs, self._deviations = blurs * np.maximum(radii, 1), deviations
         self._rng = rng
         self._errors = np.ones(len(points))
         self._drawn: list[tuple[np.ndarray, np.ndarray]] = []
@@ -60,8 +75,8 @@ class BatchLoss:
         if not self._drawn:
             self._draw()
         chosen, shares = self._drawn.pop()
-        noise = self._rng.standard_normal((len(chosen), len(self._noise)), dtype=np.float32)
-        batch = self._points[chosen] + self._noise * noise
+        noise = self._rng.standard_normal((len(chosen), len(self._deviations)), dtype=np.float32)
+        batch = self._points[chosen] + noise * self._deviations * self._blurs[chosen, None]
         row_losses, by_nodes, by_weights = pair_loss(batch, shares, nodes, weights)
         loss = float(shares @ row_losses)
         if loss > 0:
@@ -70,8 +85,9 @@ class BatchLoss:
 
     def _draw(self) -> None:
         count = len(self._errors)
-        odds = _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) * self._errors / self._errors.mean()
+        errors = self._errors * self._masses
+        odds = _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) * errors / errors.mean()
         ends = np.cumsum(odds)
         spots = np.arange(BATCH_ROWS) + self._rng.random((_STEPS_PER_DRAW, BATCH_ROWS))
         chosen = np.searchsorted(ends, spots * (ends[-1] / BATCH_ROWS)).clip(max=count - 1)
-        self._drawn = [(rows, 1 / (BATCH_ROWS * odds[rows])) for rows in chosen]
+        self._drawn = [(rows, self._masses[rows] / (BATCH_ROWS * odds[rows])) for rows in chosen]

@@ -13,14 +13,14 @@ from srff_dask.fitting.descent import STEPS_PER_BASIS
 # Work for a large input, work for a small one, and the most steps of one stage.
 _LEVELS = {
     "none": (0.0, 0.0, 0),
-    "quick": (1.0, 0.1, 300),
-    "normal": (13.0, 0.25, 4000),
-    "thorough": (80.0, 8.0, 25000),
+    "quick": (1.0, 0.1, 600),
+    "normal": (12.0, 0.25, 8000),
+    "thorough": (80.0, 8.0, 40000),
 }
 # Below this many rows, the work falls as the cost of an exact kernel method does: as the cube.
 _LARGE_INPUT_ROWS = 3500
-# A few nodes settle in few steps.
-_SETTLED_NODES = 64
+# Fewer nodes than this settle in fewer steps.
+_SETTLED_NODES = 256
 # Work for a step however small, for an operation on one float32, and for one multiply-add.
 _STEP, _ELEMENT, _PRODUCT = 1.5e-4, 2.5e-10, 2.2e-11
 
@@ -34,7 +34,7 @@ class Budget:
         return Budget(self.work * part, int(self.most_steps * part))
 
     def steps(self, work_per_step: float, n_nodes: int) -> int:
-        settled = self.most_steps * min(1, max(n_nodes / _SETTLED_NODES, 0.25))
+        settled = self.most_steps * min(1, n_nodes / _SETTLED_NODES) ** 0.5
         return int(min(self.work / work_per_step, settled))
 
 
@@ -43,8 +43,10 @@ def budget_for(effort: str, n_rows: int) -> Budget:
     return Budget(max(least, most * min(1, n_rows / _LARGE_INPUT_ROWS) ** 3), steps)
 
 
-def model_step_work(n_nodes: int, dim: int, rotated: tuple[int, ...], dtype: type) -> float:
-    elements = n_nodes * (n_nodes + 64) * 14 + n_nodes * dim * 15
+def model_step_work(
+    n_nodes: int, dim: int, components: int, rotated: tuple[int, ...], dtype: type
+) -> float:
+    elements = n_nodes * (n_nodes + 64) * (2 + 4 * components) + n_nodes * dim * 15
     return _step_work(elements, 1.7 * n_nodes**2 * dim, n_nodes, dim, rotated, dtype)
 
 

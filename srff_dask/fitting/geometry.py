@@ -38,3 +38,12 @@ def squared_distances(points: Block) -> np.ndarray:
     squares = sums - 2 * products
     squares[squares <= _EXPANSION_NOISE * sums] = 0
     return squares
+
+
+def norms(points: Block) -> np.ndarray:
+    return np.sqrt((points * points).sum(axis=1))
+
+
+def scaled_rows(points: Block, factors: np.ndarray) -> Block:
+    scaled = points * factors[:, None]
+    return scaled.tocsr() if is_sparse(scaled) else scaled

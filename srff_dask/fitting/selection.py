@@ -12,13 +12,15 @@ from srff_dask.fitting.probe import Measurement, Probe
 from srff_dask.fitting.request import Request
 from srff_dask.fitting.sample import Sample, hold_out
 from srff_dask.fitting.starts import HADAMARD_DIM, Candidate, untuned_rules
+from srff_dask.fitting.tails import extrapolated_tail
 from srff_dask.fitting.tuning import Tuner
 
 # Fewer rows cannot be split, so nothing is tuned and all of them measure the error.
 _FEWEST_ROWS_TO_TUNE = 32
 _HELD_SHARE = 0.2
 _MOST_HELD_ROWS = 1024
-_PROBE_ROWS = 256
+_PROBE_ROWS = 192
+_PROBE_TAIL_ROWS, _HELD_TAIL_ROWS = 64, 128
 # Measuring costs rows² × nodes, so wide rules and untuned fits are measured on fewer rows.
 _FULLY_MEASURED_NODES = 2048
 _FEWER_HELD_ROWS = 512
@@ -33,14 +35,14 @@ class Selector:
         self, request: Request, sample: Sample, lengths: np.ndarray, population: int
     ) -> None:
         self._request, self._dim = request, len(lengths)
-        self._block, self._lengths, self._population = sample.block, lengths, population
+        self._points, self._population = rescaled(sample.block, lengths), population
         count = len(sample.row_numbers)
         self._kept = self._held = np.arange(count)
         self._may_tune = request.method == "auto" and count >= _FEWEST_ROWS_TO_TUNE
         if count >= _FEWEST_ROWS_TO_TUNE:
             size = min(_MOST_HELD_ROWS, int(_HELD_SHARE * count))
             self._kept, self._held = hold_out(sample, size, self._rng(0))
-        self._seen = self._probe(self._kept[:_PROBE_ROWS])
+        self._seen = self._probe(self._kept[:_PROBE_ROWS], _PROBE_TAIL_ROWS)
 
     def best(
         self, n_nodes: int, budget: Budget, advance: Callable[[float], None]
@@ -52,9 +54,11 @@ class Selector:
             tuner = Tuner(self._axes, self._seen, budget, self._rng(n_nodes), advance)
             finalists += tuner.stages(untuned[0], lambda count: self._untuned(count)[0])
         is_full = self._request.target_error or (tunes and n_nodes <= _FULLY_MEASURED_NODES)
-        unseen = self._probe(self._held if is_full else self._held[:_FEWER_HELD_ROWS])
+        unseen = self._probe(
+            self._held if is_full else self._held[:_FEWER_HELD_ROWS], _HELD_TAIL_ROWS
+        )
         results = [(rule, unseen.measure(rule.nodes, rule.weights)) for rule in finalists]
-        return min(results, key=lambda result: result[1].error / self._allowance(result[0]))
+        return min(results, key=lambda result: result[1].risk / self._allowance(result[0]))
 
     def _allowance(self, rule: Candidate) -> float:
         is_faster = rule.method == "sr-sorf" and self._dim >= HADAMARD_DIM
@@ -65,10 +69,11 @@ class Selector:
 
     @cached_property
     def _axes(self) -> Axes | None:
-        return principal_axes(rescaled(self._block[self._kept], self._lengths))
+        return principal_axes(self._points[self._kept], self._rng(0, 1))
 
-    def _probe(self, positions: np.ndarray) -> Probe:
-        return Probe(rescaled(self._block[positions], self._lengths), self._population)
+    def _probe(self, positions: np.ndarray, tail_rows: int) -> Probe:
+        tail = extrapolated_tail(self._points, tail_rows, self._rng(0, tail_rows))
+        return Probe(self._points[positions], tail, self._population)
 
-    def _rng(self, purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self._request.seed, purpose, 1])
+    def _rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self._request.seed, *purpose, 1])

@@ -58,7 +58,7 @@ def _at_best_shells(name: str, request: Request, n_nodes: int, probe: Probe) -> 
         nodes, weights = recipe.build(probe.dim, n_nodes, request.seed)
         if request.method == "auto" and weights.min() <= 0:
             continue
-        rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights).error)
+        rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights).risk)
         if best is None or rule.error < best.error:
             best = rule
         elif rule.error > _HOPELESS * best.error:

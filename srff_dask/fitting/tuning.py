@@ -28,10 +28,14 @@ _MOST_CORE_NODES = 1024
 _MODEL_SHARE = 0.45
 # Up to here, other starts are raced and both eigenbases pay for themselves.
 _LOW_DIM = 64
-_RACE_SHARE = 0.12
+# Beyond this, even the basis among the nodes costs more steps than it saves.
+_MOST_ROTATED_DIM = 384
+_RACE_SHARE = 0.1
 # The effective share of nodes that is left by each spread-out start.
-_SPREADS = 0.7, 0.3
+_SPREADS = 0.6, 0.3, 0.12
 _MODEL_RATE, _WIDE_MODEL_RATE, _BATCH_RATE = 0.1, 0.2, 0.03
+# Without eigenbases, noisy steps spoil a rule that is finer than this, so the rate falls.
+_COARSE_ERROR = 4e-3
 _WEIGHT_STRIDE = 0.5
 # Batches say little about faint axes, so steps along one scale as this power of its variance.
 _FAINT_AXIS_POWER = 0.15
@@ -60,16 +64,16 @@ class Tuner:
         if copies:
             core = start if copies == 1 else narrower(n_nodes // copies)
             nodes, weights = self._mirrored(*self._on_model(core, share), n_nodes)
-            error = self.probe.measure(nodes, weights).error
+            error = self.probe.measure(nodes, weights).risk
             yield Candidate("tuned", nodes, weights, error)
         if error > start.error:
             nodes, weights, error = start.nodes, start.weights, start.error
-        if self.axes.outside is None and (tuned := self._on_rows(nodes, weights, error)):
-            yield Candidate("tuned", *tuned, self.probe.measure(*tuned).error)
+        if tuned := self._on_rows(nodes, weights, error):
+            yield Candidate("tuned", *tuned, self.probe.measure(*tuned).risk)
 
     @property
     def _dim(self) -> int:
-        return len(self.axes.variances)
+        return len(self.axes.model.variances)
 
     def _copies(self, n_nodes: int, share: float, error: float) -> int:
         """How many times the core is repeated; 0 if no core worth having is affordable."""
@@ -85,13 +89,13 @@ class Tuner:
     def _model_schedule(self, n_nodes: int, share: float, error: float) -> Schedule:
         is_low = self._dim <= _LOW_DIM
         dtype = np.float64 if is_low or error < _FLOAT32_MODEL_ERROR else np.float32
-        rotated = (0, 1) if is_low else (0,)
-        work = model_step_work(n_nodes, self._dim, rotated, dtype)
+        rotated = (0, 1) if is_low else (0,) if self._dim <= _MOST_ROTATED_DIM else ()
+        work = model_step_work(n_nodes, self._dim, len(self.axes.model.shares), rotated, dtype)
         steps = self.budget.share(share).steps(work, n_nodes)
         return Schedule(steps, _MODEL_RATE if is_low else _WIDE_MODEL_RATE, rotated, dtype)
 
     def _on_model(self, start: Candidate, share: float) -> Quadrature:
-        basis, model = self.axes.basis, self.axes.model(start.nodes, self.rng)
+        basis, model = self.axes.basis, self.axes.model_for(start.nodes)
         schedule = self._model_schedule(len(start.weights), share, start.error)
         strides = np.append(np.ones(self._dim), _WEIGHT_STRIDE)
         tick = share / schedule.steps
@@ -137,16 +141,17 @@ class Tuner:
             rotated = (0, 1) if n_nodes <= _MOST_CORE_NODES else (1,)
         work = batch_step_work(n_nodes, self._dim, rotated, dtype)
         steps = self.budget.share(share).steps(work, n_nodes)
-        if steps < _FEWEST_STEPS:
+        if steps < _FEWEST_STEPS or axes.tail is None:
             return None
         blur = min(_MOST_BLUR, _BLUR * self._dim / len(axes.points))
-        loss = BatchLoss(axes.points, np.sqrt(axes.variances / 2), blur, self.rng)
-        strides = (axes.variances / axes.variances.max()) ** _FAINT_AXIS_POWER
+        loss = BatchLoss(axes.points, axes.tail, np.sqrt(axes.model.variances / 2), blur, self.rng)
+        strides = (axes.model.variances / axes.model.variances.max()) ** _FAINT_AXIS_POWER
+        rate = _BATCH_RATE * (1 if rotated else min(1, (error / _COARSE_ERROR) ** 0.5))
         nodes, weights = descend(
             loss,
             nodes @ axes.basis,
             weights,
-            Schedule(steps, _BATCH_RATE, rotated, dtype),
+            Schedule(steps, rate, rotated, dtype),
             np.append(strides, _WEIGHT_STRIDE),
             lambda: self.advance(share / steps),
         )
