@@ -7,8 +7,8 @@ import numpy as np
 from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.jit import compiled
 
-# Large enough for the matrix product's full rate, small enough to stay in cache.
-TILE_ROWS = 512
+# A product reaches its full rate sooner with long rows: square tiles of 512 are a tenth slower.
+TILE_ROWS, TILE_COLUMNS = 512, 2048
 # ‖x‖² − 2⟨x, y⟩ + ‖y‖² loses about 1e-16 · ‖x‖². Beyond this half square, in units of σ from the
 # centre, close pairs are subtracted instead.
 _EXPANSION_REACH = 2e3
@@ -35,9 +35,12 @@ class Points:
     scaled: Block
     half_squares: np.ndarray
 
+    def __getitem__(self, rows: slice) -> "Points":
+        return Points(self.block[rows], self.factors, self.scaled[rows], self.half_squares[rows])
 
-def tile_slices(n_rows: int) -> list[slice]:
-    return [slice(top, top + TILE_ROWS) for top in range(0, n_rows, TILE_ROWS)]
+
+def slices(length: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def centre_of(block: Block) -> np.ndarray | None:
@@ -55,9 +58,11 @@ def as_points(block: Block, factors: np.ndarray, centre: np.ndarray | None) -> P
         scaled = block.astype(np.float64)
         scaled.data *= factors[scaled.indices]
         return Points(block, factors, scaled, 0.5 * scaled.multiply(scaled).sum(axis=1))
-    shifted = (block - centre) * factors
+    scaled = np.empty((len(block), factors.size + 2))
+    shifted = np.subtract(block, centre, out=scaled[:, :-2])
+    shifted *= factors
     half_squares = 0.5 * np.einsum("ij,ij->i", shifted, shifted)
-    scaled = np.column_stack([shifted, -half_squares, np.ones(len(block))])
+    scaled[:, -2], scaled[:, -1] = -half_squares, 1.0
     return Points(block, factors, scaled, half_squares)
 
 
@@ -69,9 +74,9 @@ def kernel_tile(left: Points, right: Points, out: np.ndarray | None = None) -> n
         exponents -= left.half_squares[:, None]
         exponents -= right.half_squares
     else:
-        swapped = right.scaled.copy()
-        swapped[:, -2:] = right.scaled[:, :-3:-1]
-        exponents = np.matmul(left.scaled, swapped.T, out=out)
+        swapped = left.scaled.copy()
+        swapped[:, -2:] = left.scaled[:, :-3:-1]
+        exponents = np.matmul(swapped, right.scaled.T, out=out)
     reach = left.half_squares.max() + right.half_squares.max()
     if reach > _EXPANSION_REACH:
         _subtract_far_pairs(left, right, exponents)
@@ -99,19 +104,19 @@ def _subtract_far_pairs(left: Points, right: Points, exponents: np.ndarray) -> N
 
 
 @compiled
-def square_tile(kernel: np.ndarray, approximation: np.ndarray, columns: np.ndarray) -> None:
-    """Overwrite K with K², and K̂ with (K − K̂)².
+def column_sums(kernel: np.ndarray, approximation: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each column's sum of (K − K̂)², sum of K² and largest (K − K̂)².
 
-    The rows of `columns` gather each column's sum of (K − K̂)², sum of K² and largest (K − K̂)².
     Sums by column vectorise without reordering any addition.
     """
-    errors, kernels, largest = columns[0], columns[1], columns[2]
+    width = kernel.shape[1]
+    errors, kernels, largest = np.zeros(width), np.zeros(width), np.zeros(width)
     for row in range(kernel.shape[0]):
         exact, approximate = kernel[row], approximation[row]
-        for column in range(exact.size):
+        for column in range(width):
             value = exact[column]
             error = (value - approximate[column]) ** 2
-            exact[column], approximate[column] = value * value, error
             errors[column] += error
             kernels[column] += value * value
             largest[column] = error if error > largest[column] else largest[column]
+    return errors, kernels, largest

@@ -12,13 +12,15 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from srff_dask.blocks import Block
+from srff_dask.compute.features import aligned_empty
 from srff_dask.compute.pairs import (
+    TILE_COLUMNS,
     TILE_ROWS,
     as_points,
     centre_of,
+    column_sums,
     kernel_tile,
-    square_tile,
-    tile_slices,
+    slices,
 )
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
@@ -116,45 +118,43 @@ def _error_band(comparison: Comparison, rows: range, *blocks: Block) -> Batch:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _error_sums(comparison: Comparison, left: Batch, right: Batch) -> _Sums:
-    """The sums over two bands and their mirror image. Only the left band's features are kept."""
-    is_diagonal, centre = left.numbers[0] == right.numbers[0], centre_of(left.block)
-    height, width = min(len(left), TILE_ROWS), min(len(right), TILE_ROWS)
-    left_features, right_features, *buffers = _workspace(
-        (len(left), comparison.n_features),
-        (width, comparison.n_features),
+def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
+    """The sums over two bands and their mirror image. Only one band's features are kept."""
+    is_diagonal, centre = kept.numbers[0] == passing.numbers[0], centre_of(kept.block)
+    height, width = min(len(passing), TILE_ROWS), min(len(kept), TILE_COLUMNS)
+    kept_features, spare_features, *buffers = _workspace(
+        (len(kept), comparison.n_features),
+        (height, comparison.n_features),
         (height * width,),
         (height * width,),
     )
-    comparison.features(left, out=left_features)
-    kept = [
-        (as_points(left.block[tile], comparison.factors, centre), left_features[tile])
-        for tile in tile_slices(len(left))
-    ]
-    # A tile on the diagonal holds its own mirror image; every other one counts twice.
-    once, twice = np.zeros((2, 3, TILE_ROWS))
-    for j, tile in enumerate(tile_slices(len(right))):
+    comparison.features(kept, out=kept_features)
+    kept_points = as_points(kept.block, comparison.factors, centre)
+    sums = _Sums(n_pairs=count_pairs(len(kept)) if is_diagonal else len(kept) * len(passing))
+    for rows in slices(len(passing), TILE_ROWS):
         if is_diagonal:
-            points, features = kept[j]
+            points, features = kept_points[rows], kept_features[rows]
         else:
-            points = as_points(right.block[tile], comparison.factors, centre)
-            features = comparison.features(right[tile], out=right_features)
+            points = as_points(passing.block[rows], comparison.factors, centre)
+            features = comparison.features(passing[rows], out=spare_features)
         signed = comparison.signed(features)
-        for i, (kept_points, kept_features) in enumerate(kept[: j + 1] if is_diagonal else kept):
-            shape = len(kept_features), len(signed)
+        for columns in slices(rows.stop if is_diagonal else len(kept), TILE_COLUMNS):
+            shape = len(signed), columns.stop - columns.start
             kernel, approximation = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
-            kernel_tile(kept_points, points, out=kernel)
-            np.matmul(kept_features, signed.T, out=approximation)
-            if on_diagonal := is_diagonal and i == j:
-                np.fill_diagonal(kernel, 1.0)
-            square_tile(kernel, approximation, once if on_diagonal else twice)
-    error, kernel_sum, _ = (once + 2 * twice).sum(axis=1).tolist()
-    n_pairs = count_pairs(len(left)) if is_diagonal else len(left) * len(right)
-    return _Sums(error, kernel_sum, float(max(once[2].max(), twice[2].max())), n_pairs)
+            kernel_tile(points, kept_points[columns], out=kernel)
+            np.matmul(signed, kept_features[columns].T, out=approximation)
+            counts = np.full(shape[1], 2.0)
+            if is_diagonal and columns.stop == rows.stop:
+                # The square on the diagonal holds its own mirror image.
+                counts[-shape[0] :] = 1.0
+                np.fill_diagonal(kernel[:, -shape[0] :], 1.0)
+            errors, kernels, largest = column_sums(kernel, approximation)
+            sums += _Sums(float(errors @ counts), float(kernels @ counts), float(largest.max()))
+    return sums
 
 
 def _workspace(*shapes: tuple[int, ...]) -> list[np.ndarray]:
     """Arrays in one allocation, which malloc hands to the next task without new page faults."""
     ends = np.cumsum([math.prod(shape) for shape in shapes])
-    parts = np.split(np.empty(ends[-1]), ends[:-1])
+    parts = np.split(aligned_empty((1, int(ends[-1])), np.dtype(np.float64))[0], ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

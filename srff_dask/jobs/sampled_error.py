@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from srff_dask.blocks import Block, stack
-from srff_dask.compute.pairs import as_points, centre_of, kernel_tile, square_tile
+from srff_dask.compute.pairs import as_points, centre_of, kernel_tile
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.running import parallelism, run
@@ -115,28 +115,27 @@ def _sampled_sums(
         rows, size = sample[np.searchsorted(sample.numbers, draw.numbers[places])], len(tile.left)
         features, centre = comparison.features(rows, out=feature_space), centre_of(rows.block)
         signed = comparison.signed(features)
-        left = as_points(rows.block[:size], comparison.factors, centre)
-        right = as_points(rows.block[size:], comparison.factors, centre)
+        points = as_points(rows.block, comparison.factors, centre)
         squares = errors, kernels = tile_space[: 2 * size**2].reshape(2, size, size)
-        kernel_tile(left, right, out=kernels)
+        kernel_tile(points[:size], points[size:], out=kernels)
         np.matmul(features[:size], signed[size:].T, out=errors)
         labels = rows.numbers if tile.within_cell else draw.cells[places]
         elsewhere = labels[:size, None] == labels[size:]
         errors[elsewhere] = kernels[elsewhere] = 0.0
-        columns = np.zeros((3, size))
-        square_tile(kernels, errors, columns)
+        errors -= kernels
+        by_column = np.square(squares, out=squares).sum(axis=1)
 
-        found.totals += tile.weight * columns[:2].sum(axis=1)
+        found.totals += tile.weight * by_column.sum(axis=1)
         found.scatter += tile.weight**2 * np.array(
             [[np.vdot(a, b) for a in squares] for b in squares]
         )
         found.credit(tile.left, tile.weight * squares.sum(axis=2).T)
-        found.largest = max(found.largest, float(columns[2].max()))
+        found.largest = max(found.largest, float(errors.max()))
         found.n_pairs += size * size
         if tile.within_cell:
-            found.cell_means.append(columns[1].sum() / size**2)
+            found.cell_means.append(by_column[1].sum() / size**2)
             continue
-        found.credit(tile.right, tile.weight * columns[:2].T)
+        found.credit(tile.right, tile.weight * by_column.T)
         diagonal = (1 - np.einsum("ij,ij->i", features, signed)) ** 2
         own = np.column_stack([diagonal, np.ones(2 * size)]) * (n_rows / draw.numbers.size)
         found.totals += own.sum(axis=0)

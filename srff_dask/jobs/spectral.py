@@ -1,12 +1,11 @@
 """The spectral deviation of a rule's kernel, or of anyone's features."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from srff_dask.compute.pairs import as_points, centre_of, kernel_tile, tile_slices
+from srff_dask.compute.pairs import TILE_ROWS, as_points, centre_of, kernel_tile, slices
 from srff_dask.errors import SrffError, positive_number, whole_number
 from srff_dask.execution.gather import gather_rows
 from srff_dask.jobs.error_problem import Batch, Comparison, make_problem
@@ -77,13 +76,10 @@ def spectral_deviation(
 @np.errstate(over="ignore", invalid="ignore")
 def _kernel_and_difference(comparison: Comparison, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """K and K̂ − K."""
-    centre = centre_of(batch.block)
-    tiles = tile_slices(len(batch))
-    points = [as_points(batch.block[tile], comparison.factors, centre) for tile in tiles]
+    points = as_points(batch.block, comparison.factors, centre_of(batch.block))
     kernel = np.empty((len(batch), len(batch)))
-    for i, j in combinations_with_replacement(range(len(tiles)), 2):
-        values = kernel_tile(points[i], points[j])
-        kernel[tiles[i], tiles[j]], kernel[tiles[j], tiles[i]] = values, values.T
+    for rows in slices(len(batch), TILE_ROWS):
+        kernel_tile(points[rows], points, out=kernel[rows])
     np.fill_diagonal(kernel, 1.0)
     features = comparison.features(batch)
     difference = comparison.signed(features) @ features.T

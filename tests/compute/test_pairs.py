@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from srff_dask.compute.pairs import as_points, centre_of, kernel_tile, square_tile
+from srff_dask.compute.pairs import as_points, centre_of, column_sums, kernel_tile
 from tests.support import normal_rows
 
 
@@ -42,11 +42,8 @@ def test_kernel_equals_its_definition(X, form):
     assert_allclose(tile(form(left), form(right), factors), expected, rtol=0, atol=2e-12)
 
 
-def test_squares_and_their_sums_by_column():
+def test_sums_by_column():
     kernel, approximation = normal_rows(9, 37, seed=1), normal_rows(9, 37, seed=2)
-    errors, kernels = (kernel - approximation) ** 2, kernel**2
-    columns = np.zeros((3, 37))
-    square_tile(kernel, approximation, columns)
-    assert_allclose(kernel, kernels)
-    assert_allclose(approximation, errors)
-    assert_allclose(columns, [errors.sum(axis=0), kernels.sum(axis=0), errors.max(axis=0)])
+    errors = (kernel - approximation) ** 2
+    expected = errors.sum(axis=0), (kernel**2).sum(axis=0), errors.max(axis=0)
+    assert_allclose(column_sums(kernel, approximation), expected)

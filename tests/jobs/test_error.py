@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, SrffWarning, kernel_error, make_rule
-from srff_dask.jobs import error_problem
+from srff_dask.jobs import error_problem, exact_error
 from srff_dask.jobs.error import exact_operations
 from srff_dask.jobs.error_problem import make_problem
 from srff_dask.jobs.exact_error import plan_groups
@@ -56,11 +56,12 @@ def test_any_chunking_and_memory_equal_numpy(n_rows, cuts, feature_cuts, columns
         assert_equals_dense(kernel_error(lazy, RULE, features=features), *dense_pair(rows, RULE))
 
 
-def test_bands_of_several_tiles():
-    rows = normal_rows(3700, 3)
+def test_bands_of_several_tiles(monkeypatch):
+    monkeypatch.setattr(exact_error, "TILE_ROWS", 16)
+    monkeypatch.setattr(exact_error, "TILE_COLUMNS", 48)
     with dask.config.set(num_workers=1):
-        assert len(plan_groups(make_problem(rows, RULE, None, None, None))[0][0]) > 512
-        assert_equals_dense(kernel_error(rows, RULE), *dense_pair(rows, RULE))
+        assert len(plan_groups(make_problem(X, RULE, None, None, None))[0][0]) > 2 * 48
+        assert_equals_dense(kernel_error(X, RULE), *dense_pair(X, RULE))
 
 
 def test_signed_weights():
