@@ -19,7 +19,9 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import parallelism, run
 
 # Each product is followed by passes over its whole result, which this many rows outweigh.
-_TILE_ROWS = 2048
+_TILE_ROWS = 4096
+# Rows a power of two apart collide in the cache, which makes mirroring ZᵀZ six times slower.
+_ROW_PADDING = 8
 # A task reads at most this many values, so that it fits a small worker.
 _TASK_VALUES = 2**22
 _MOST_TASK_ROWS = 2**16
@@ -168,5 +170,7 @@ def _tile_moments(Z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Moments:
         Z *= roots
         y *= roots
     # NumPy sends a matrix times its own transpose to syrk and, unlike SciPy, lets go of the GIL.
-    sums = Z.T @ Z, Z.T @ y, np.einsum("ij,ij->j", y, y)
+    width = Z.shape[1]
+    zz = np.matmul(Z.T, Z, out=np.empty((width, width + _ROW_PADDING))[:, :width])
+    sums = zz, Z.T @ y, np.einsum("ij,ij->j", y, y)
     return Moments(weight, z_mean, y_mean, *sums)

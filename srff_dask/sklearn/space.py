@@ -23,6 +23,8 @@ from srff_dask.sklearn.survey import survey
 
 # Fewer columns cannot follow the kernel, so they are drawn at random, which is at least unbiased.
 _FEWEST_FITTED_COLUMNS = 16
+# Tuning holds 256 dense axes, which for a wider input would dwarf a quick fit's rule and data.
+_WIDEST_QUICKLY_TUNED = 2**15
 # Stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
 _SMALLEST_GAMMA = 1e-300
 # The features that a prediction holds at a time.
@@ -103,6 +105,8 @@ def fit_space(estimator: Any, X: da.Array, weights: da.Array | None) -> FeatureS
     sigma = bandwidth(None, max(gamma, _SMALLEST_GAMMA))
     if is_drawn:
         return FeatureSpace(make_rule(dim, paired, sigma, "orf", seed=seed), width, phase)
+    if effort == "quick" and dim > _WIDEST_QUICKLY_TUNED:
+        effort = "none"
     # Tuning would magnify the last digits of a variance, which depend on the order of the rows.
     rule = fit_rule(
         found.sample, paired, float(f"{sigma:.6g}"), seed=seed, effort=effort, progress=False

@@ -6,11 +6,11 @@ from sklearn.utils import estimator_checks
 
 from srff_dask.sklearn import FourierRidge, FourierRidgeClassifier, SphericalRadialFeatures
 
-# Narrower than by default, only because the checks fit hundreds of times.
+# Narrower than by default, and tuned only once, because the checks fit hundreds of times.
 ESTIMATORS = [
-    SphericalRadialFeatures(n_components=33),
-    FourierRidge(n_components=64),
-    FourierRidgeClassifier(n_components=64),
+    SphericalRadialFeatures(n_components=17),
+    FourierRidge(n_components=64, effort="none"),
+    FourierRidgeClassifier(n_components=64, effort="none"),
 ]
 
 
