@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # These two pin OpenBLAS to an old kernel on some machines, which distorts every ratio.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python
 
-.PHONY: demo test lint slurm-test package-test
+.PHONY: demo test lint soak slurm-test package-test benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -37,3 +37,11 @@ slurm-test: $(VENV)/installed-dev
 # PYTHONS may list interpreters. Otherwise 3.11 and 3.13 come from PATH, then from pyenv.
 package-test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -v -rP --show-capture=stdout tests/packaging/installs.py
+
+soak: $(VENV)/installed-dev
+	$(BIN)/python -m tests.survival.soak 60
+
+benchmarks: $(VENV)/installed-dev
+	for name in throughput transform scale reduction ridge accuracy tradeoffs; do \
+		$(BENCH) -m benchmarks.$$name || exit; \
+	done
