@@ -65,8 +65,8 @@ def compare(
 ) -> Report:
     """Measure the error of several methods and widths on INPUT.
 
-    Rules are fitted on a sample of the rows, and measured on other rows. The tuned rule is the
-    one that featurize makes by default; rff is plain random Fourier features.
+    Rules are fitted on a sample of the rows, and measured on other rows. With --effort normal,
+    tuned is the method that featurize uses by default; rff is plain random Fourier features.
 
     \b
     Example:
