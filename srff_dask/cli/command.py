@@ -78,7 +78,7 @@ def _explanation(error: BaseException) -> str:
     if isinstance(error, SrffError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted; what was written is kept, so run the same command again to resume"
+        return "interrupted; nothing that was written is lost, so run the same command again"
     if isinstance(error, MemoryError):
         return "out of memory; ask for fewer features, or run with more memory"
     cause = str(error).strip().partition("\n")[0]

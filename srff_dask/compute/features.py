@@ -46,7 +46,10 @@ class FeatureMap:
         columns: Sequence[str] | None = None,
     ) -> None:
         self._nodes = nodes
-        self._amplitudes = np.sqrt(np.abs(weights))
+        self._n_nodes = weights.size
+        self._amplitudes = {
+            bytes_: np.sqrt(np.abs(weights)).astype(f"f{bytes_}") for bytes_ in (4, 8)
+        }
         self._column_factors = column_factors
         self._columns = columns
         self._projections: dict[tuple[np.dtype, bool], Any] = {}
@@ -54,19 +57,20 @@ class FeatureMap:
     def tile_rows(self, dtype: np.dtype) -> int:
         n_nodes, dim = self._nodes.shape
         if dim < _WIDE_INPUT or isinstance(self._nodes, HadamardNodes):
-            return max(16, power_of_two_below(_TILE_BYTES / (n_nodes * dtype.itemsize)))
+            return self._cached_rows(dtype)
         fitting = power_of_two_below(_WIDE_TILE_BYTES / (n_nodes * dtype.itemsize))
         return min(_WIDE_TILE_ROWS, fitting)
 
     def __call__(self, block: Block, dtype: np.dtype, first_row: int = 0) -> np.ndarray:
         """The features of a block from `as_block`. Errors count its rows from `first_row`."""
         n_rows, step = block.shape[0], self.tile_rows(dtype)
-        out = aligned_empty((n_rows, 2 * self._amplitudes.size), dtype)
+        out = aligned_empty((n_rows, 2 * self._n_nodes), dtype)
         far = self._far_rows(block, dtype, first_row)
-        phases = aligned_empty((min(step, n_rows), self._amplitudes.size), dtype)
+        phases = aligned_empty((min(step, n_rows), self._n_nodes), dtype)
         for top in range(0, n_rows, step):
             tile = slice(top, min(top + step, n_rows))
-            self._write(block[tile], far[tile], phases[: tile.stop - top], out[tile])
+            precise = self._project(block[tile], far[tile], phases[: tile.stop - top])
+            self._write(phases, precise, far[tile], out[tile])
         return out
 
     def tiles(
@@ -79,15 +83,22 @@ class FeatureMap:
         """
         n_rows, step = block.shape[0], min(chunk_rows, self.tile_rows(dtype))
         far = self._far_rows(block, dtype, first_row)
-        phases = aligned_empty((step, self._amplitudes.size), dtype)
-        out = aligned_empty((step, 2 * self._amplitudes.size), dtype)
+        phases = aligned_empty((step, self._n_nodes), dtype)
+        piece_rows = min(step, self._cached_rows(dtype))
+        out = aligned_empty((piece_rows, 2 * self._n_nodes), dtype)
         for top in range(0, n_rows, step):
-            rows = block[top : top + step]
+            rows, far_here = block[top : top + step], far[top : top + step]
             height = rows.shape[0]
             if height < step and not is_sparse(rows):
                 rows = np.pad(rows, ((0, step - height), (0, 0)))
-            self._write(rows, far[top : top + step], phases[: rows.shape[0]], out[:height])
-            yield out[:height]
+            precise = self._project(rows, far_here, phases[: rows.shape[0]])
+            for first in range(0, height, piece_rows):
+                piece = out[: height - first]
+                self._write(phases[first:], precise[first:], far_here[first:][:piece_rows], piece)
+                yield piece
+
+    def _cached_rows(self, dtype: np.dtype) -> int:
+        return max(16, power_of_two_below(_TILE_BYTES / (self._n_nodes * dtype.itemsize)))
 
     def _far_rows(self, block: Block, dtype: np.dtype, first_row: int) -> np.ndarray:
         """Which rows need float64 phases. The same pass finds values that are not finite."""
@@ -114,20 +125,31 @@ class FeatureMap:
                 squared_reach = np.einsum("ij,ij,j->i", block, block, squared_factors)
         return squared_reach > _FLOAT32_REACH**2
 
-    def _write(self, rows: Block, far: np.ndarray, phases: np.ndarray, out: np.ndarray) -> None:
+    def _project(self, rows: Block, far: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """Fill in the phases, and return those that the far rows use."""
+        if not far.all():
+            with np.errstate(over="ignore", invalid="ignore"):  # only far rows can overflow
+                self._multiply(rows, phases)
+        if far.any():
+            phases = np.empty(phases.shape)
+            self._multiply(rows, phases)
+        return phases
+
+    def _write(
+        self, phases: np.ndarray, precise: np.ndarray, far: np.ndarray, out: np.ndarray
+    ) -> None:
         n_far = np.count_nonzero(far)
         if n_far < len(far):
-            with np.errstate(over="ignore", invalid="ignore"):  # only far rows can overflow
-                self._write_in_precision(rows, phases, out)
+            write_cos_sin(phases, self._amplitudes[phases.itemsize], out)
         if n_far:
-            precise = out if n_far == len(far) else np.empty_like(out)
-            self._write_in_precision(rows, np.empty(phases.shape), precise)
-            if precise is not out:
-                out[far] = precise[far]
+            target = out if n_far == len(far) else np.empty_like(out)
+            write_cos_sin(precise, self._amplitudes[precise.itemsize], target)
+            if target is not out:
+                out[far] = target[far]
 
-    def _write_in_precision(self, rows: Block, phases: np.ndarray, out: np.ndarray) -> None:
+    def _multiply(self, rows: Block, phases: np.ndarray) -> None:
         dtype, sparse = phases.dtype, is_sparse(rows)
-        projection, amplitudes = self._projection(dtype, sparse)
+        projection = self._projection(dtype, sparse)
         rows = rows.astype(dtype, copy=False)
         if sparse:
             phases[:] = rows @ projection
@@ -135,9 +157,8 @@ class FeatureMap:
             projection(_read_only(rows), phases)
         else:
             np.matmul(rows, projection, out=phases)
-        write_cos_sin(phases, amplitudes, out)
 
-    def _projection(self, dtype: np.dtype, sparse: bool) -> tuple[Any, np.ndarray]:
+    def _projection(self, dtype: np.dtype, sparse: bool) -> Any:
         nodes = self._nodes
         key = dtype, sparse and isinstance(nodes, HadamardNodes)
         if key not in self._projections:
@@ -148,7 +169,7 @@ class FeatureMap:
                 dense = nodes.dense() if isinstance(nodes, HadamardNodes) else nodes
                 projection = aligned_empty((dense.shape[1], dense.shape[0]), dtype)
                 np.multiply(dense.T, self._column_factors[:, None], out=projection)
-            self._projections[key] = projection, self._amplitudes.astype(dtype)
+            self._projections[key] = projection
         return self._projections[key]
 
 
