@@ -42,7 +42,8 @@ class Axes:
         """The model of differences, for tuning these nodes along the axes."""
         if self.outside is None:
             return self.model
-        phases = self.outside @ nodes.T - self.points @ (nodes @ self.basis).T
+        phases = np.hstack([self.outside @ part.T for part in np.array_split(nodes, 8)])
+        phases -= self.points @ (nodes @ self.basis).T
         phases -= phases.mean(axis=0)
         return replace(self.model, rest_gram=2 * (phases.T @ phases) / len(phases))
 

@@ -13,8 +13,8 @@ from srff_dask.fitting.descent import STEPS_PER_BASIS
 # Work for a large input, work for a small one, and the most steps of one stage.
 _LEVELS = {
     "none": (0.0, 0.0, 0),
-    "quick": (1.0, 0.1, 600),
-    "normal": (12.0, 0.25, 8000),
+    "quick": (1.0, 0.08, 600),
+    "normal": (11.0, 0.16, 8000),
     "thorough": (80.0, 8.0, 40000),
 }
 # Below this many rows, the work falls as the cost of an exact kernel method does: as the cube.

@@ -28,8 +28,6 @@ _SAMPLE_VALUES = 2**23
 _FEWEST_SAMPLE_ROWS = 1024
 # A search tunes about six widths, each with this share of the effort.
 _SEARCH_SHARE = 0.3
-# A search stops before the nodes pass 1 GB.
-_MOST_SEARCHED_VALUES = 2**27
 # Less work than this is over before a progress bar could be read.
 _LEAST_WORK_SHOWN = 1.0
 
@@ -100,17 +98,17 @@ def fit_rule(
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
     length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
-    width = request.width(rows.n_columns) if request.target_error is None else None
+    width = request.width(rows.n_columns)
     sample = draw_sample(rows, _sample_size(rows), request.seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
     budget = budget_for(request.effort if request.method == "auto" else "none", rows.n_rows)
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
         selector = Selector(request, sample, sigma * scale, rows.n_rows)
-        if width is None:
-            best, found = _search(selector, request, rows.n_columns, budget, progress)
-        else:
+        if request.target_error is None:
             best, found = _fit_width(selector, width, budget, progress)
+        else:
+            best, found = _search(selector, request, width, budget, progress)
     parts = best.stored_nodes, best.weights, sigma, scale, best.method
     return Rule(*parts, asdict(request), rows.columns, found.error)
 
@@ -141,12 +139,10 @@ def _fit_width(
 
 
 def _search(
-    selector: Selector, request: Request, dim: int, budget: Budget, progress: bool | None
+    selector: Selector, request: Request, widest: int, budget: Budget, progress: bool | None
 ) -> tuple[Candidate, Measurement]:
     target = request.target_error
     assert target is not None
-    most = min(request.max_features, max(2, 2 * _MOST_SEARCHED_VALUES // dim))
-    widest = request.widest(dim, most)
 
     def fit(width: int) -> tuple[tuple[Candidate, Measurement], float]:
         share = 1.0 if width == widest else _SEARCH_SHARE
@@ -155,15 +151,12 @@ def _search(
         )
         return result, result[1].bound
 
-    best, found = narrowest(fit, target, request.recipe, dim, widest)
+    best, found = narrowest(fit, target, request.recipe, selector.dim, widest)
     if found.bound > target:
-        remedy = (
-            "raise max_features or effort" if most == request.max_features else "set n_features"
-        )
         warnings.warn(
             f"target_error {target:.2g} is not met: the widest rule allowed, of {widest:,} "
             f"columns, reached {found.error:.2g} on rows held out, and may reach "
-            f"{found.bound:.2g} on others; {remedy}, or widen the kernel",
+            f"{found.bound:.2g} on others; raise effort or max_features, or set n_features",
             SrffWarning,
             stacklevel=3,
         )

@@ -10,6 +10,7 @@ from srff_dask.fitting.tails import Tail
 
 # Features are made for this many nodes at a time, so that a wide rule needs no more memory.
 _NODES_AT_ONCE = 512
+_VALUES_AT_ONCE = 2**23
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,11 @@ class Probe:
 
     def measure(self, nodes: np.ndarray, weights: np.ndarray) -> Measurement:
         residual = self._kernel.copy()
+        step = max(1, min(_NODES_AT_ONCE, _VALUES_AT_ONCE // self.dim))
         for chosen, update in ((weights > 0, np.subtract), (weights < 0, np.add)):
             indices = np.flatnonzero(chosen)
-            for first in range(0, len(indices), _NODES_AT_ONCE):
-                part = indices[first : first + _NODES_AT_ONCE]
+            for first in range(0, len(indices), step):
+                part = indices[first : first + step]
                 phases = self._points @ nodes[part].T
                 features = np.hstack([np.cos(phases), np.sin(phases)])
                 features *= np.tile(np.sqrt(abs(weights[part])), 2)

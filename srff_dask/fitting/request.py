@@ -11,6 +11,8 @@ from srff_dask.names import EFFORTS, FIT_METHODS
 from srff_dask.quadrature.methods import Method
 
 _DEFAULT_WIDTH = 1024
+# The search for a target stops before the nodes pass 1 GB.
+_MOST_SEARCHED_VALUES = 2**27
 
 
 @dataclass(frozen=True)
@@ -61,22 +63,19 @@ class Request:
         return Method("sr-omc" if self.method == "auto" else self.method, self.radial_nodes)
 
     def width(self, dim: int) -> int:
-        """The number of output columns, where no target error chooses it."""
+        """The number of output columns, or the most that the search for a target may try."""
         width = self.n_features
-        if width is None:
+        if self.target_error is not None:
+            most = min(self.max_features, max(2, 2 * _MOST_SEARCHED_VALUES // dim))
+            width = self.recipe.nearest_widths(dim, most)[0]
+            if width > self.max_features:
+                raise SrffError(
+                    f"max_features is {self.max_features}, but {self.recipe.name} needs at least "
+                    f"{width} columns in {dim} dimensions; raise it"
+                )
+        elif width is None:
             widths = self.recipe.nearest_widths(dim, _DEFAULT_WIDTH)
             width = min(widths, key=lambda candidate: abs(candidate - _DEFAULT_WIDTH))
-        self.recipe.check_width(dim, width)
-        return width
-
-    def widest(self, dim: int, most: int) -> int:
-        """The largest valid width up to `most`."""
-        width = self.recipe.nearest_widths(dim, most)[0]
-        if width > most:
-            raise SrffError(
-                f"max_features is {most}, but {self.recipe.name} needs at least {width} columns "
-                f"in {dim} dimensions; raise it"
-            )
         self.recipe.check_width(dim, width)
         return width
 

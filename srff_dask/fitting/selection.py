@@ -34,7 +34,7 @@ class Selector:
     def __init__(
         self, request: Request, sample: Sample, lengths: np.ndarray, population: int
     ) -> None:
-        self._request, self._dim = request, len(lengths)
+        self._request, self.dim = request, len(lengths)
         self._points, self._population = rescaled(sample.block, lengths), population
         count = len(sample.row_numbers)
         self._kept = self._held = np.arange(count)
@@ -52,7 +52,9 @@ class Selector:
         tunes = self._may_tune and budget.work > 0 and untuned[0].error > _NEGLIGIBLE_ERROR
         if tunes and self._axes:
             tuner = Tuner(self._axes, self._seen, budget, self._rng(n_nodes), advance)
-            finalists += tuner.stages(untuned[0], lambda count: self._untuned(count)[0])
+            # A kernel far narrower than the rows' spacing can overflow float32, which ends a stage.
+            with np.errstate(over="ignore", invalid="ignore"):
+                finalists += tuner.stages(untuned[0], lambda count: self._untuned(count)[0])
         is_full = self._request.target_error or (tunes and n_nodes <= _FULLY_MEASURED_NODES)
         unseen = self._probe(
             self._held if is_full else self._held[:_FEWER_HELD_ROWS], _HELD_TAIL_ROWS
@@ -61,7 +63,7 @@ class Selector:
         return min(results, key=lambda result: result[1].risk / self._allowance(result[0]))
 
     def _allowance(self, rule: Candidate) -> float:
-        is_faster = rule.method == "sr-sorf" and self._dim >= HADAMARD_DIM
+        is_faster = rule.method == "sr-sorf" and self.dim >= HADAMARD_DIM
         return _WORTH_A_DENSE_PRODUCT if is_faster else 1.0
 
     def _untuned(self, n_nodes: int) -> list[Candidate]:

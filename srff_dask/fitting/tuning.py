@@ -58,12 +58,11 @@ class Tuner:
     def stages(self, start: Candidate, narrower: Callable[[int], Candidate]) -> Iterator[Candidate]:
         """The rule after each stage that the budget allows. `narrower` gives a smaller start."""
         n_nodes, error = len(start.weights), start.error
-        share = _MODEL_SHARE if self.axes.outside is None else 1.0
         nodes, weights = start.nodes, start.weights
-        copies = self._copies(n_nodes, share, error)
+        copies = self._copies(n_nodes, error)
         if copies:
             core = start if copies == 1 else narrower(n_nodes // copies)
-            nodes, weights = self._mirrored(*self._on_model(core, share), n_nodes)
+            nodes, weights = self._mirrored(*self._on_model(core), n_nodes)
             error = self.probe.measure(nodes, weights).risk
             yield Candidate("tuned", nodes, weights, error)
         if error > start.error:
@@ -75,30 +74,30 @@ class Tuner:
     def _dim(self) -> int:
         return len(self.axes.model.variances)
 
-    def _copies(self, n_nodes: int, share: float, error: float) -> int:
+    def _copies(self, n_nodes: int, error: float) -> int:
         """How many times the core is repeated; 0 if no core worth having is affordable."""
         for copies in range(-(-n_nodes // _MOST_CORE_NODES), n_nodes + 1):
             core = n_nodes // copies
             if copies > 1 and core < min(self._dim, _MOST_CORE_NODES // 2):
                 break
-            steps = self._model_schedule(core, share, error).steps
+            steps = self._model_schedule(core, error).steps
             if steps >= _CORE_STEPS or (steps >= _FEWEST_STEPS and core < 2 * self._dim):
                 return copies
         return 0
 
-    def _model_schedule(self, n_nodes: int, share: float, error: float) -> Schedule:
+    def _model_schedule(self, n_nodes: int, error: float) -> Schedule:
         is_low = self._dim <= _LOW_DIM
         dtype = np.float64 if is_low or error < _FLOAT32_MODEL_ERROR else np.float32
         rotated = (0, 1) if is_low else (0,) if self._dim <= _MOST_ROTATED_DIM else ()
         work = model_step_work(n_nodes, self._dim, len(self.axes.model.shares), rotated, dtype)
-        steps = self.budget.share(share).steps(work, n_nodes)
+        steps = self.budget.share(_MODEL_SHARE).steps(work, n_nodes)
         return Schedule(steps, _MODEL_RATE if is_low else _WIDE_MODEL_RATE, rotated, dtype)
 
-    def _on_model(self, start: Candidate, share: float) -> Quadrature:
+    def _on_model(self, start: Candidate) -> Quadrature:
         basis, model = self.axes.basis, self.axes.model_for(start.nodes)
-        schedule = self._model_schedule(len(start.weights), share, start.error)
+        schedule = self._model_schedule(len(start.weights), start.error)
         strides = np.append(np.ones(self._dim), _WEIGHT_STRIDE)
-        tick = share / schedule.steps
+        tick = _MODEL_SHARE / schedule.steps
 
         def run(rule: Quadrature, steps: int) -> Quadrature:
             part = replace(schedule, steps=steps)
@@ -107,13 +106,15 @@ class Tuner:
         first = start.nodes @ basis
         rule, steps = (first, start.weights), schedule.steps
         trial = int(_RACE_SHARE * steps)
-        if self._dim <= _LOW_DIM and self.axes.outside is None and trial >= _FEWEST_STEPS:
+        if self._dim <= _LOW_DIM and self.axes.outside is None and trial >= _CORE_STEPS:
             normal = qmc(self.rng, self._dim, len(first))[0]
             rivals = [rule, *(spread_out(normal, model.variances, left) for left in _SPREADS)]
             rule = min((run(rival, trial) for rival in rivals), key=lambda r: model.loss(*r)[0])
             steps -= trial * len(rivals)
         nodes, weights = run(rule, steps)
-        return start.nodes + (nodes - first) @ basis.T, weights
+        moved = (nodes - first) @ basis.T
+        moved += start.nodes
+        return moved, weights
 
     def _mirrored(self, nodes: np.ndarray, weights: np.ndarray, n_nodes: int) -> Quadrature:
         """Reflecting axes keeps the model's loss but changes the error, so the images average."""
