@@ -1,8 +1,12 @@
 """The kernel and the error of its approximation on a tile of pairs of rows, in float64."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.jit import compiled
@@ -16,6 +20,8 @@ _EXPANSION_REACH = 2e3
 _NEGLIGIBLE_EXPONENT = -40.0
 # Lower exponents are raised to this, since K⁴ would be subnormal, and so very slow.
 _LOWEST_EXPONENT = -150.0
+# The first term that the series for exp leaves out is below 5e-18.
+_LAST_DEGREE = 13
 # The values that one batch of subtracted pairs may hold.
 _BATCH_VALUES = 2**18
 # A median of so many rows is cheap, and ignores outliers.
@@ -66,9 +72,16 @@ def as_points(block: Block, factors: np.ndarray, centre: np.ndarray | None) -> P
     return Points(block, factors, scaled, half_squares)
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def kernel_tile(left: Points, right: Points, out: np.ndarray | None = None) -> np.ndarray:
     """K for every row of `left` against every row of `right`."""
+    exponents = exponent_tile(left, right, out)
+    np.clip(exponents, _LOWEST_EXPONENT, 0.0, out=exponents)
+    return np.exp(exponents, out=exponents)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def exponent_tile(left: Points, right: Points, out: np.ndarray | None = None) -> np.ndarray:
+    """log K, accurate wherever K is not negligible."""
     if is_sparse(left.scaled):
         exponents = (left.scaled @ right.scaled.T).toarray(out=out)
         exponents -= left.half_squares[:, None]
@@ -77,12 +90,9 @@ def kernel_tile(left: Points, right: Points, out: np.ndarray | None = None) -> n
         swapped = left.scaled.copy()
         swapped[:, -2:] = left.scaled[:, :-3:-1]
         exponents = np.matmul(swapped, right.scaled.T, out=out)
-    reach = left.half_squares.max() + right.half_squares.max()
-    if reach > _EXPANSION_REACH:
+    if left.half_squares.max() + right.half_squares.max() > _EXPANSION_REACH:
         _subtract_far_pairs(left, right, exponents)
-    if -2 * reach < _LOWEST_EXPONENT:
-        np.clip(exponents, _LOWEST_EXPONENT, 0.0, out=exponents)
-    return np.exp(exponents, out=exponents)
+    return exponents
 
 
 def _subtract_far_pairs(left: Points, right: Points, exponents: np.ndarray) -> None:
@@ -103,18 +113,39 @@ def _subtract_far_pairs(left: Points, right: Points, exponents: np.ndarray) -> N
         exponents[i, j] = -0.5 * ((gaps * gaps) @ left.factors**2)
 
 
+@intrinsic
+def _exp(_: Any, real_type: Any) -> Any:
+    """exp x = 2^k · exp r with |r| ≤ ½ log 2. Unlike a call of the library's, this vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (x,) = arguments
+        real, integer, fma = x.type, ir.IntType(64), builder.fma
+        # Adding this constant rounds to a whole number and leaves k in the lowest bits.
+        rounder = real(1.5 * 2.0**52)
+        shifted = fma(x, real(1 / math.log(2)), rounder)
+        # What float64 drops of log 2 costs 2e-17 · k · 2^k, which no k ≤ 0 makes matter.
+        r = fma(builder.fsub(shifted, rounder), real(-math.log(2)), x)
+        series = real(0.0)
+        for degree in range(_LAST_DEGREE, -1, -1):
+            series = fma(series, r, real(1 / math.factorial(degree)))
+        power = builder.shl(builder.bitcast(shifted, integer), integer(52))
+        return builder.bitcast(builder.add(builder.bitcast(series, integer), power), real)
+
+    return real_type(real_type), generate
+
+
 @compiled
-def column_sums(kernel: np.ndarray, approximation: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each column's sum of (K − K̂)², sum of K² and largest (K − K̂)².
+def column_sums(exponents: np.ndarray, approximation: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each column's sum of (K − K̂)², sum of K² and largest (K − K̂)², from log K and K̂.
 
     Sums by column vectorise without reordering any addition.
     """
-    width = kernel.shape[1]
+    width = exponents.shape[1]
     errors, kernels, largest = np.zeros(width), np.zeros(width), np.zeros(width)
-    for row in range(kernel.shape[0]):
-        exact, approximate = kernel[row], approximation[row]
+    for row in range(exponents.shape[0]):
+        logarithms, approximate = exponents[row], approximation[row]
         for column in range(width):
-            value = exact[column]
+            value = _exp(max(logarithms[column], _LOWEST_EXPONENT))  # type: ignore[call-arg]
             error = (value - approximate[column]) ** 2
             errors[column] += error
             kernels[column] += value * value

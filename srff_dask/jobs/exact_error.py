@@ -19,7 +19,7 @@ from srff_dask.compute.pairs import (
     as_points,
     centre_of,
     column_sums,
-    kernel_tile,
+    exponent_tile,
     slices,
 )
 from srff_dask.errors import SrffError
@@ -140,15 +140,15 @@ def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
         signed = comparison.signed(features)
         for columns in slices(rows.stop if is_diagonal else len(kept), TILE_COLUMNS):
             shape = len(signed), columns.stop - columns.start
-            kernel, approximation = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
-            kernel_tile(points, kept_points[columns], out=kernel)
-            np.matmul(signed, kept_features[columns].T, out=approximation)
+            exponents, products = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
+            exponent_tile(points, kept_points[columns], out=exponents)
+            np.matmul(signed, kept_features[columns].T, out=products)
             counts = np.full(shape[1], 2.0)
             if is_diagonal and columns.stop == rows.stop:
                 # The square on the diagonal holds its own mirror image.
                 counts[-shape[0] :] = 1.0
-                np.fill_diagonal(kernel[:, -shape[0] :], 1.0)
-            errors, kernels, largest = column_sums(kernel, approximation)
+                np.fill_diagonal(exponents[:, -shape[0] :], 0.0)
+            errors, kernels, largest = column_sums(exponents, products)
             sums += _Sums(float(errors @ counts), float(kernels @ counts), float(largest.max()))
     return sums
 

@@ -43,7 +43,13 @@ def test_kernel_equals_its_definition(X, form):
 
 
 def test_sums_by_column():
-    kernel, approximation = normal_rows(9, 37, seed=1), normal_rows(9, 37, seed=2)
-    errors = (kernel - approximation) ** 2
-    expected = errors.sum(axis=0), (kernel**2).sum(axis=0), errors.max(axis=0)
-    assert_allclose(column_sums(kernel, approximation), expected)
+    exponents, approximation = -abs(normal_rows(9, 37, seed=1)), normal_rows(9, 37, seed=2)
+    errors = (np.exp(exponents) - approximation) ** 2
+    expected = errors.sum(axis=0), np.exp(2 * exponents).sum(axis=0), errors.max(axis=0)
+    assert_allclose(column_sums(exponents, approximation), expected, rtol=1e-13)
+
+
+def test_the_fused_exponential_equals_numpy():
+    exponents = np.concatenate([[1e-12, 0, -1e300, -np.inf], -np.geomspace(1e-18, 800, 50_000)])
+    errors, _, _ = column_sums(exponents[None], np.exp(exponents)[None])
+    assert np.sqrt(errors.max()) < 3e-16

@@ -11,11 +11,12 @@ from srff_dask import kernel_error, make_rule
 from tests.support import local_cluster, normal_rows
 
 
-@pytest.fixture(scope="module")
+# A cluster for each test, so that no worker is killed while its nanny is still starting it.
+@pytest.fixture
 def doomed_client():
     # Dask would go on calling a dead worker for half a minute.
     with (
-        dask.config.set({"distributed.comm.timeouts.connect": "5s"}),
+        dask.config.set({"distributed.comm.timeouts.connect": "10s"}),
         local_cluster() as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -26,7 +27,6 @@ def doomed_client():
 def test_killing_every_worker_in_mid_run_changes_nothing(doomed_client, tmp_path, options):
     X, rule = da.from_array(normal_rows(4000, 3), chunks=(250, 3)), make_rule(3, 48, sigma=1.5)
     expected = kernel_error(X, rule, **options)
-    doomed_client.wait_for_workers(2)
     victims = set(doomed_client.run(os.getpid).values())
 
     def read(block, block_id=None):
