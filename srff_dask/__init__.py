@@ -12,25 +12,25 @@ from srff_dask.errors import SrffError, SrffWarning
 if TYPE_CHECKING:
     from srff_dask.construction import make_rule
     from srff_dask.fitting.fit import fit_rule
-    from srff_dask.jobs.compare import compare
-    from srff_dask.jobs.error import kernel_error
     from srff_dask.jobs.featurize import featurize, plan
-    from srff_dask.jobs.spectral import spectral_deviation
+    from srff_dask.measuring.compare import compare
+    from srff_dask.measuring.error import kernel_error
+    from srff_dask.measuring.spectral import spectral_deviation
     from srff_dask.rule import Rule
     from srff_dask.store.reading import load_rule, open_features
 
 # Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
 _HOMES = {
     "Rule": "rule",
-    "compare": "jobs.compare",
+    "compare": "measuring.compare",
     "featurize": "jobs.featurize",
     "fit_rule": "fitting.fit",
-    "kernel_error": "jobs.error",
+    "kernel_error": "measuring.error",
     "load_rule": "store.reading",
     "make_rule": "construction",
     "open_features": "store.reading",
     "plan": "jobs.featurize",
-    "spectral_deviation": "jobs.spectral",
+    "spectral_deviation": "measuring.spectral",
 }
 
 __all__ = [

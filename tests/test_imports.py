@@ -17,7 +17,7 @@ LAYERS = [
     {"inputs", "store"},
     {"execution"},
     {"fitting"},
-    {"jobs"},
+    {"jobs", "measuring"},
     {"sklearn", "cli"},
     {"__main__"},
 ]

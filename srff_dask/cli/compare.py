@@ -13,7 +13,7 @@ from srff_dask.inputs.options import InputOptions
 from srff_dask.names import EFFORTS, METHODS
 
 if TYPE_CHECKING:
-    from srff_dask.jobs.compare import Comparison
+    from srff_dask.measuring.compare import Comparison
 
 
 class _CommaList(click.ParamType):
@@ -77,7 +77,7 @@ def compare(
         raise click.UsageError("--sigma and --gamma set the same thing; give only one")
     path = None if plot is None else checked_plot_path(plot)
     from srff_dask.inputs.files import open_input
-    from srff_dask.jobs.compare import compare as compare_methods
+    from srff_dask.measuring.compare import compare as compare_methods
 
     rows = open_input(options.place_of(source, storage_options), reading)
     with cluster.connected():

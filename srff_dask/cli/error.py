@@ -51,7 +51,7 @@ def error(
     if exact and rtol:
         raise click.UsageError("--exact and --rtol exclude each other; give only one")
     from srff_dask.inputs.files import open_input
-    from srff_dask.jobs.error import exact_operations, kernel_error
+    from srff_dask.measuring.error import exact_operations, kernel_error
     from srff_dask.store.reading import load_rule, open_features
 
     place = options.place_of(store, storage_options)

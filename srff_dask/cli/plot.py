@@ -11,7 +11,7 @@ from srff_dask.errors import import_extra
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from srff_dask.jobs.compare import Comparison
+    from srff_dask.measuring.compare import Comparison
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _MARKERS = "os^vDPX"

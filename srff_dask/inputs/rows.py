@@ -1,11 +1,13 @@
 """The one form that every input takes: a Dask array chunked by rows alone."""
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from srff_dask.blocks import is_sparse
+from srff_dask.blocks import as_block, check_finite, is_sparse
 from srff_dask.locations import Location
 
 
@@ -21,7 +23,7 @@ class Rows:
     array: da.Array
     columns: tuple[str, ...] | None = None
     sources: tuple[Location, ...] = ()
-    in_memory: object = None
+    in_memory: Any = None
 
     @property
     def n_rows(self) -> int:
@@ -39,3 +41,9 @@ class Rows:
     def edges(self) -> np.ndarray:
         """The first row of each block, then the number of rows."""
         return np.cumsum([0, *self.array.chunks[0]], dtype=np.int64)
+
+    def check_values_in_memory(self, columns: tuple[str, ...] | None = None) -> None:
+        """Name the first NaN or infinity before any work starts, where that needs no reading."""
+        if self.in_memory is not None:
+            for start, stop in pairwise(self.edges.tolist()):
+                check_finite(as_block(self.in_memory[start:stop]), start, self.columns or columns)

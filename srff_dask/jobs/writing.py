@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
-from srff_dask.blocks import Block, as_block, check_finite, feature_dtype
+from srff_dask.blocks import Block, feature_dtype
 from srff_dask.errors import SrffError, SrffWarning, whole_number
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
@@ -26,8 +26,6 @@ from srff_dask.store.layout import Layout
 from srff_dask.store.lock import locked
 from srff_dask.store.metadata import Header, read_rule
 from srff_dask.store.state import State, read_state, require_state
-
-_VALUES_CHECKED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,7 @@ def opened(request: Request, job: Mapping[str, Any] | None = None) -> Iterator[W
         lifecycle.finalize_if_whole(folder)  # a kill at the very end leaves a lock file
         yield replace(work, header=state.header)
         return
-    _check_values_in_memory(request.rows)
+    request.rows.check_values_in_memory(work.rule.columns)
     if np.any(work.rule.weights < 0):
         warnings.warn(
             "this rule has negative weights, so the kernel is Z · diag(rule.signs) · Zᵀ and not "
@@ -175,12 +173,3 @@ def _make_ready(
     lifecycle.reopen(folder, state, header, outdated)
     chunks = require_state(folder).missing() if outdated else work.chunks
     return replace(work, header=header, chunks=chunks)
-
-
-def _check_values_in_memory(rows: Rows) -> None:
-    whole: Any = rows.in_memory
-    if whole is None or whole.dtype.kind != "f":
-        return
-    step = rows.n_rows if rows.is_sparse else max(1, _VALUES_CHECKED_AT_ONCE // rows.n_columns)
-    for top in range(0, rows.n_rows, step):
-        check_finite(as_block(whole[top : top + step]), top, rows.columns)

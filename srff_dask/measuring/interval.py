@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from srff_dask.jobs.error_design import Design, Lever
+from srff_dask.measuring.design import Design, Lever
 
 _CONFIDENCE = 0.95
 # What a sample never met may, at 95%, still occur as often as three of its draws stand for.

@@ -10,10 +10,10 @@ from srff_dask.compute.pairs import as_points, centre_of, kernel_tile
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.running import parallelism, run
-from srff_dask.jobs.error_design import Design, Draw, Effort, Sampler
-from srff_dask.jobs.error_interval import Round, best_lever, estimate, summarise
-from srff_dask.jobs.error_problem import Batch, Comparison, KernelError, Problem
-from srff_dask.jobs.exact_error import check_no_overflow, count_pairs, exact_error
+from srff_dask.measuring.design import Design, Draw, Effort, Sampler
+from srff_dask.measuring.exact import check_no_overflow, count_pairs, exact_error
+from srff_dask.measuring.interval import Round, best_lever, estimate, summarise
+from srff_dask.measuring.problem import Batch, Comparison, KernelError, Problem
 
 # What rounding alone does to a relative error: a share of it, and a floor.
 _ROUNDING_SHARE, _ROUNDING_FLOOR = 1e-9, 1e-15

@@ -8,8 +8,8 @@ import numpy as np
 from srff_dask.compute.pairs import TILE_ROWS, as_points, centre_of, kernel_tile, slices
 from srff_dask.errors import SrffError, positive_number, whole_number
 from srff_dask.execution.gather import gather_rows
-from srff_dask.jobs.error_problem import Batch, Comparison, make_problem
-from srff_dask.jobs.exact_error import check_no_overflow
+from srff_dask.measuring.exact import check_no_overflow
+from srff_dask.measuring.problem import Batch, Comparison, make_problem
 from srff_dask.rule import Rule
 
 # K's eigenvalues grow with the rows. A ridge that does too lets a sample stand for the whole.

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from srff_dask import SrffWarning, kernel_error, make_rule
 from srff_dask.inputs.arrays import as_rows
-from srff_dask.jobs import error_design
+from srff_dask.measuring import design as error_design
 from tests.support import dense_kernel, dense_relative_error, normal_rows
 
 SEEDS = range(200)
@@ -107,7 +107,7 @@ def test_a_billion_sorted_rows_are_barely_read():
 
 
 def test_the_reading_budget_ends_sampling(monkeypatch):
-    monkeypatch.setattr("srff_dask.jobs.error._SAMPLING_BYTES", 2**27)
+    monkeypatch.setattr("srff_dask.measuring.error._SAMPLING_BYTES", 2**27)
     monkeypatch.setattr(error_design, "_FIRST_ROWS", 2048)
     blocks_read = []
 

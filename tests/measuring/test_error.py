@@ -13,10 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, SrffWarning, kernel_error, make_rule
-from srff_dask.jobs import error_problem, exact_error
-from srff_dask.jobs.error import exact_operations
-from srff_dask.jobs.error_problem import make_problem
-from srff_dask.jobs.exact_error import plan_groups
+from srff_dask.measuring import exact as exact_error
+from srff_dask.measuring import problem as error_problem
+from srff_dask.measuring.error import exact_operations
+from srff_dask.measuring.exact import plan_groups
+from srff_dask.measuring.problem import make_problem
 from tests.support import dense_features, dense_kernel, dense_relative_error, normal_rows
 
 X = normal_rows(700, 3)

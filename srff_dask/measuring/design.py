@@ -13,7 +13,7 @@ import numpy as np
 
 from srff_dask.execution.running import active_client, task_memory
 from srff_dask.inputs.rows import Rows
-from srff_dask.jobs.error_problem import Problem, values_per_row, working_bytes
+from srff_dask.measuring.problem import Problem, values_per_row, working_bytes
 
 # A few rows can carry most of the error, so even the first round takes many, with few partners.
 _FIRST_ROWS = 2**16

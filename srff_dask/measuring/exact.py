@@ -26,7 +26,7 @@ from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.running import parallelism, run
-from srff_dask.jobs.error_problem import Batch, Comparison, KernelError, Problem, working_bytes
+from srff_dask.measuring.problem import Batch, Comparison, KernelError, Problem, working_bytes
 
 # So many tasks for each thread keep the idle time at the end to a few percent.
 _TASKS_PER_THREAD = 24

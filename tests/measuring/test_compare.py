@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from scipy.spatial.distance import pdist
 
-import srff_dask.jobs.compare as module
+import srff_dask.measuring.compare as module
 from srff_dask import SrffError, compare, fit_rule
 from srff_dask.names import METHODS
 from tests.support import dense_relative_error, normal_rows

@@ -5,10 +5,10 @@ from typing import Any
 
 from srff_dask.errors import SrffError, SrffWarning, positive_number, whole_number
 from srff_dask.execution.running import parallelism
-from srff_dask.jobs.error_design import Effort
-from srff_dask.jobs.error_problem import KernelError, Problem, make_problem, values_per_row
-from srff_dask.jobs.exact_error import count_pairs, exact_error
-from srff_dask.jobs.sampled_error import sampled_error
+from srff_dask.measuring.design import Effort
+from srff_dask.measuring.exact import count_pairs, exact_error
+from srff_dask.measuring.problem import KernelError, Problem, make_problem, values_per_row
+from srff_dask.measuring.sampled import sampled_error
 from srff_dask.rule import Rule
 
 # An exponential and the sums of one pair take as long as this many operations of a matrix product.

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from dask.sizeof import sizeof
 
-from srff_dask.blocks import Block, as_block, check_finite, is_sparse
+from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.construction import bandwidth
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.running import task_memory
@@ -167,7 +167,7 @@ def make_problem(X: Any, rule: Rule | None, features: Any, sigma: Any, gamma: An
         n_features = rule.n_features if given is None else given.n_columns
         signs = rule.signs if n_features == rule.n_features and rule.signs.min() < 0 else None
     columns = rows.columns or (None if rule is None else rule.columns)
-    _check_values_in_memory(rows, columns)
+    rows.check_values_in_memory(columns)
     comparison = Comparison(factors, n_features, rule if given is None else None, signs, columns)
     return Problem(comparison, rows, given)
 
@@ -188,21 +188,13 @@ def working_bytes() -> float:
 def _given_features(features: Any, n_rows: int) -> Rows:
     with _about_features():
         given = as_rows(features)
-        _check_values_in_memory(given, None)
+        given.check_values_in_memory()
     if given.n_rows != n_rows:
         raise SrffError(
             f"the features have {given.n_rows:,} rows, but the input has {n_rows:,}; "
             "pass the rows that the features were made from"
         )
     return given
-
-
-def _check_values_in_memory(rows: Rows, columns: tuple[str, ...] | None) -> None:
-    """Name the first bad value before any work, and even if no sample would hold it."""
-    whole: Any = rows.in_memory
-    if whole is not None:
-        for start, stop in zip(rows.edges[:-1], rows.edges[1:], strict=True):
-            check_finite(as_block(whole[start:stop]), int(start), columns)
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""How far features are from the kernel: exact, sampled and spectral errors, and comparisons."""
