@@ -45,10 +45,17 @@ def worker_cluster() -> SLURMCluster:
     )
 
 
+async def submit_first_jobs(cluster: SLURMCluster) -> None:
+    """Raises if sbatch refuses them. adapt() would only log that, and leave the run waiting."""
+    cluster.scale(jobs=JOBS)
+    await cluster
+
+
 def main() -> int:
     # Leaving the block below cancels the workers' jobs, so SIGTERM must leave it too.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped; start again to resume"))
     with worker_cluster() as cluster:
+        cluster.sync(submit_first_jobs, cluster)
         # Unlike scale(), adapt() submits a new job for each worker that retires or dies.
         cluster.adapt(minimum_jobs=JOBS, maximum_jobs=JOBS)
         command = [sys.executable, "-m", "srff_dask", "featurize", *OPTIONS]

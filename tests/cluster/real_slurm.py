@@ -163,7 +163,7 @@ def test_job_array_appends_and_stops_at_a_refused_init(slurm, home):
 
 
 @contextmanager
-def dask_script(slurm, home, source):
+def dask_script(slurm, home, source, queue="main"):
     script = edited(
         "slurm_dask.py",
         home,
@@ -171,7 +171,7 @@ def dask_script(slurm, home, source):
         STORE=repr(str(home / "z.zarr")),
         OPTIONS=OPTIONS,
         JOBS=2,
-        RESOURCES={"cores": 1, "memory": "2GiB"},
+        RESOURCES={"cores": 1, "memory": "2GiB", "queue": queue},
         WALL_MINUTES=2,
         INTERFACE=repr("lo"),
     )
@@ -226,3 +226,9 @@ def test_stopping_the_dask_script_withdraws_its_jobs(slurm, data, home):
         wait_until(lambda: list(slurm.states().values()).count("PENDING") == 2, "two worker jobs")
     assert script.returncode == 1
     assert not slurm.run("squeue", "--noheader")
+
+
+def test_the_dask_script_fails_at_once_if_sbatch_refuses(slurm, data, home, capfd):
+    with dask_script(slurm, home, data / "x.zarr", queue="mistyped") as script:
+        assert script.wait(60) == 1
+    assert "invalid partition specified: mistyped" in capfd.readouterr().err
