@@ -14,13 +14,16 @@ import click
 
 from srff_dask.errors import SrffError
 
+# A mistyped address should fail soon, however long workers may take to come.
+_CONNECT_SECONDS = 30
+
 
 @dataclass(frozen=True)
 class Cluster:
     workers: int | None
     scheduler: str | None
     scheduler_file: str | None
-    worker_timeout: float | None
+    worker_timeout: str | None
 
     def __post_init__(self) -> None:
         if sum(map(bool, (self.workers, self.scheduler, self.scheduler_file))) > 1:
@@ -54,10 +57,11 @@ class Cluster:
     def _client(self, patience: float) -> Any:
         from distributed import Client
 
+        timeout = min(patience, _CONNECT_SECONDS)
         try:
             if self.scheduler_file:
                 _wait_for(self.scheduler_file, patience)
-            return Client(self.scheduler, scheduler_file=self.scheduler_file, timeout=patience / 2)
+            return Client(self.scheduler, scheduler_file=self.scheduler_file, timeout=timeout)
         except (OSError, ValueError) as error:
             raise SrffError(
                 f"cannot reach the scheduler at {self.scheduler or self.scheduler_file}: {error}; "

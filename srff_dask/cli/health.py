@@ -49,7 +49,7 @@ def verify(
       srff-dask verify features.zarr --repair
     """
     from srff_dask.jobs.verifying import verify as verify_store
-    from srff_dask.store.state import named_ranges
+    from srff_dask.store.state import named
 
     place = options.place_of(store, storage_options)
     with cluster.connected():
@@ -57,17 +57,17 @@ def verify(
     report = status_report(place, found.state)
     failure = report.failure
     if found.damaged:
-        remedy = "they are marked, so" if repair else "mark them with --repair, then"
-        failure = f"damaged chunks: {named_ranges(found.damaged)}; {remedy} run the job again"
+        remedy = "it is marked, so" if repair else "mark it with --repair, then"
+        failure = f"damage in {named('chunk', found.damaged)}; {remedy} run the job again"
     values = {"chunks_checked": found.checked, "damaged_chunks": found.damaged}
-    line = f"Checked {found.checked:,} chunks: {len(found.damaged):,} damaged"
+    line = f"Chunks checked: {found.checked:,}, of which damaged: {len(found.damaged):,}"
     return Report({**report.values, **values}, [*report.lines, line], failure)
 
 
 def status_report(place: Location, state: "State") -> Report:
     from srff_dask.store.folder import open_folder
     from srff_dask.store.parts import missing_parts
-    from srff_dask.store.state import named_ranges
+    from srff_dask.store.state import named
 
     layout, missing = state.header.layout, state.missing()
     parts, n_parts = missing_parts(open_folder(place), state)
@@ -90,10 +90,10 @@ def status_report(place: Location, state: "State") -> Report:
     )
     failure = None
     if parts:
-        failure = f"missing parts: {named_ranges(parts)} (of {n_parts}); run them, then finalize"
+        failure = f"missing {named('part', parts)} (--of {n_parts}); run work again, then finalize"
     elif missing:
         remedy = "run its parts, then finalize" if state.header.job else "run the job again"
-        failure = f"missing chunks: {named_ranges(missing)}; {remedy}"
+        failure = f"missing {named('chunk', missing)}; {remedy}"
     elif not state.is_finished:
         failure = "every chunk is there, but the store is not finalised; run finalize"
     return Report(values, [line], failure)

@@ -75,7 +75,8 @@ def work(
         progress,
     )  # fmt: skip
     values = {"store": str(place), "part": part, "of": n_parts, "chunks_written": written}
-    return Report(values, [f"{place}: part {part} of {n_parts} is done; wrote {written:,} chunks"])
+    line = f"{place}: part {part} of {n_parts} is done; chunks written: {written:,}"
+    return Report(values, [line if written else f"{line} (rows added since init need another)"])
 
 
 @click.command(cls=Command)

@@ -104,7 +104,9 @@ input_options = _group(
     _option("--drop", "Leave these columns out.", **_NAME_LIST),
     _option("--array", "The array inside a zarr group or an HDF5 file.", metavar="NAME"),
     _option("--format", "Where the file's name does not tell.", click.Choice(FORMATS)),
-    _option("--delimiter", "CSV: the character between cells, or tab or space.", metavar="CHARACTER"),
+    _option(
+        "--delimiter", "CSV: the character between cells, or tab or space.", metavar="CHARACTER"
+    ),
     _option("--decimal", "CSV: the decimal mark.", metavar="CHARACTER"),
     _option("--encoding", "CSV: the text encoding, such as cp1252.", metavar="NAME"),
     _option("--header/--no-header", "CSV: whether a line names the columns.", bool),
@@ -151,7 +153,7 @@ cluster_options = _group(
     _option("--workers", "Run on N local processes. Default: threads.", COUNT, metavar="N"),
     _option("--scheduler", "Run on this Dask scheduler.", metavar="ADDRESS"),
     _option("--scheduler-file", "Run on the scheduler named in this file.", metavar="FILE"),
-    _option("--worker-timeout", "Seconds to wait with no workers. Default: 60.", Positive()),
+    _option("--worker-timeout", "How long to wait with no workers. Default: 60s.", metavar="TIME"),
 )
 
 storage_option = click.option(

@@ -90,7 +90,7 @@ def plan_report(request: Request) -> Report:
         f"Store:   {request.place}",
         f"Rows:    {plan.n_rows:,} of {plan.n_features:,} {plan.dtype} features",
         f"Chunks:  {plan.n_chunks:,} of {plan.chunk_rows:,} rows; {plan.chunks_to_write:,} to "
-        f"write, in {plan.n_tasks:,} tasks",
+        f"write; tasks: {plan.n_tasks:,}",
         f"Files:   {plan.n_files:,}, {format_bytes(plan.n_bytes)} in all",
         f"Memory:  at most {format_bytes(plan.task_memory)} for each task",
         *(f"Would be refused here: {obstacle}" for obstacle in plan.obstacles),

@@ -20,7 +20,13 @@ _LOST_SCHEDULER = "the Dask scheduler went away or cancelled the work; restart i
 
 
 def worker_timeout() -> float:
-    return parse_timedelta(dask.config.get(WORKER_TIMEOUT_SETTING, _DEFAULT_WORKER_TIMEOUT))
+    setting = dask.config.get(WORKER_TIMEOUT_SETTING, _DEFAULT_WORKER_TIMEOUT)
+    try:
+        return float(parse_timedelta(setting))
+    except (KeyError, ValueError, TypeError):
+        raise SrffError(
+            f"the worker timeout must be a duration such as 90s or 2h; got {setting!r}"
+        ) from None
 
 
 def run_on_cluster(
@@ -46,9 +52,9 @@ def _run_round(
     """Deliver what can be computed, and return the keys that Dask gave up on."""
     from distributed import KilledWorker, as_completed
 
+    watch, abandoned = _WorkerWatch(client), []
     pending = dict(zip(keys, client.get(tasks, keys, sync=False), strict=True))
     arrivals = as_completed(pending.values(), with_results=True, raise_errors=False)
-    watch, abandoned = _WorkerWatch(client), []
     try:
         while pending:
             if not arrivals.has_ready():

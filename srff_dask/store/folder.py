@@ -97,7 +97,7 @@ class RemoteFolder:
         self._filesystem, self._root = place.filesystem()
 
     def read(self, key: str) -> bytes | None:
-        with explained(self.place, "read", Exception), suppress(FileNotFoundError):
+        with explained(self.place, "reach", Exception), suppress(FileNotFoundError):
             return self._filesystem.cat_file(f"{self._root}/{key}")
         return None
 
@@ -116,7 +116,7 @@ class RemoteFolder:
                 self._filesystem.rm(paths)
 
     def files(self, under: str = "") -> Iterator[tuple[str, int]]:
-        with explained(self.place, "read", Exception):
+        with explained(self.place, "reach", Exception):
             found = self._filesystem.find(f"{self._root}/{under}".rstrip("/"), detail=True)
         for path, details in found.items():
             key = path[len(self._root) + 1 :]
@@ -124,7 +124,7 @@ class RemoteFolder:
                 yield key, details["size"]
 
     def is_file(self) -> bool:
-        with explained(self.place, "read", Exception):
+        with explained(self.place, "reach", Exception):
             return bool(self._filesystem.isfile(self._root))
 
 

@@ -21,7 +21,7 @@ from srff_dask.store.metadata import (
     write_header,
     write_rule,
 )
-from srff_dask.store.state import State, named_ranges, require_state
+from srff_dask.store.state import State, named, require_state
 
 
 def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bool) -> None:
@@ -86,7 +86,7 @@ def finalize(folder: Folder) -> None:
     header = state.header
     if missing := state.missing():
         raise SrffError(
-            f"{folder.place} lacks chunks {named_ranges(missing)}; run the job again to resume"
+            f"{folder.place} lacks {named('chunk', missing)}; run the job again to resume"
         )
     records = [record for _, record in sorted(state.done(header.layout).items())]
     if records != state.ledger.manifest:

@@ -11,7 +11,7 @@ from srff_dask.rule import Rule, from_record
 from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import FEATURES
 from srff_dask.store.metadata import read_header, read_rule, root_attribute
-from srff_dask.store.state import named_ranges, no_store, require_state
+from srff_dask.store.state import named, no_store, require_state
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -44,7 +44,7 @@ def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) 
     state = require_state(open_folder(place))
     if not state.is_finished:
         missing = state.missing()
-        cause = f"it lacks chunks {named_ranges(missing)}" if missing else "it is not finalised"
+        cause = f"it lacks {named('chunk', missing)}" if missing else "it is not finalised"
         raise SrffError(f"{place} is unfinished: {cause}; run the job again to resume")
     source: Any = (
         zarr.storage.LocalStore(place.address, read_only=True)

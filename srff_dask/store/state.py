@@ -1,7 +1,7 @@
 """What a store holds at one moment."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from srff_dask.errors import SrffError
@@ -90,7 +90,8 @@ def ranges(numbers: Iterable[int]) -> list[range]:
     return runs
 
 
-def named_ranges(numbers: Iterable[int]) -> str:
-    """For a message, and in the form that sbatch --array takes: 0-3,7."""
+def named(kind: str, numbers: Sequence[int]) -> str:
+    """For a message: "part 7", or "parts 0-3,7" in the form that sbatch --array takes."""
     names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in ranges(numbers)]
-    return ",".join(names[:_RANGES_SHOWN]) + (",..." if len(names) > _RANGES_SHOWN else "")
+    listing = ",".join(names[:_RANGES_SHOWN]) + (",..." if len(names) > _RANGES_SHOWN else "")
+    return f"{kind}{'s' * (len(numbers) > 1)} {listing}"

@@ -89,6 +89,7 @@ def test_wrong_usage_has_status_2(arguments):
         ("featurize x.npy z --rule x.npy", "not a saved rule"),
         ("featurize x.npy .", "no part of a feature store"),
         ("featurize x.npy z --scheduler-file absent --worker-timeout 0.1", "did not appear"),
+        ("featurize x.npy z --scheduler-file absent --worker-timeout soon", "such as 90s"),
         *((f"{name} z", "no feature store") for name in ("status", "verify", "finalize")),
         ("work z --part 0 --of 1", "no feature store"),
         ("error x.npy z", "no feature store"),
@@ -242,7 +243,7 @@ def test_parts_at_once_from_another_folder(tmp_path):
 
 def test_finalize_names_the_missing_parts():
     invoke("init", "x.npy", "z", *QUICK)
-    assert "missing chunks: 0-12" in invoke("finalize", "z")[1]["error"]
+    assert "missing chunks 0-12" in invoke("finalize", "z")[1]["error"]
     work(1, 5), work(4, 5)
     status, values, _ = invoke("finalize", "z")
     assert (status, values["missing_parts"]) == (1, [0, 2, 3]) and "0,2-3" in values["error"]

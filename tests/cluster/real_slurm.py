@@ -129,7 +129,7 @@ def test_job_array_resumes_after_a_cancelled_task(slurm, data, home):
         parts = [states[f"{jobs['work']}_{part}"] for part in range(3)]
         assert parts == ["COMPLETED", "CANCELLED", "COMPLETED"]
         assert states[jobs["finalize"]] == "FAILED"
-        assert "missing parts: 1 (of 3)" in log_of(home, jobs["finalize"])
+        assert "missing part 1 (--of 3)" in log_of(home, jobs["finalize"])
         missing = json.loads(run_command("status", store, "--json").stdout)["missing_chunks"]
         assert set() < set(missing) < second_part
 
@@ -137,7 +137,7 @@ def test_job_array_resumes_after_a_cancelled_task(slurm, data, home):
         slurm.wait_until_idle()
     assert slurm.states()[jobs["finalize"]] == "COMPLETED"
     logs = [log_of(home, f"{jobs['work']}_{part}") for part in range(3)]
-    written = [int(re.search(r"wrote (\d+) chunk", log)[1]) for log in logs]
+    written = [int(re.search(r"chunks written: (\d+)", log)[1]) for log in logs]
     assert written == [0, len(missing), 0]
     assert_same_store(store, data / "expected.zarr")
     print(f"Cancelling part 1 left chunks {missing}; submitted again, the parts wrote {written}")

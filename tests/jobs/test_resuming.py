@@ -46,7 +46,7 @@ def test_a_lost_chunk_is_never_read_and_only_it_is_rewritten(store, harm):
     whole = contents(store)
     harm(store / "features/c/3/0")
     before = stamps(store)
-    with pytest.raises(srff.SrffError, match="lacks chunks 3"):
+    with pytest.raises(srff.SrffError, match="lacks chunk 3"):
         srff.open_features(store)
     try:
         assert np.isnan(zarr.open_group(store)["features"][12:16]).all()
@@ -184,7 +184,7 @@ def test_a_chunk_from_a_dead_runs_late_worker_is_made_anew(store, tmp_path):
     rows, size, digest = zarr.open_group(tmp_path / "other/ledger").attrs["chunks"][2].split()
     os.replace(tmp_path / "other/features/c/2/0", store / "features/c/2/0")
     (store / f"ledger/chunk.2.{rows}.{size}.{digest}").touch()
-    with pytest.raises(srff.SrffError, match="lacks chunks 2"):
+    with pytest.raises(srff.SrffError, match="lacks chunk 2"):
         srff.open_features(store)
     srff.featurize(X, RULE, store)
     assert contents(store) == whole
