@@ -46,7 +46,7 @@ def descend(
     `strides` scale the steps of each coordinate of the nodes, and last of the weights.
     """
     dtype = schedule.dtype
-    state = np.column_stack([nodes, np.log(np.maximum(weights, 1e-300))]).astype(dtype)
+    state: np.ndarray = np.column_stack([nodes, np.log(np.maximum(weights, 1e-300))]).astype(dtype)
     strides = strides.astype(dtype)
     optimiser = _Soap(state, schedule)
     typical_norm = 0.0

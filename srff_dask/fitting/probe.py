@@ -1,5 +1,6 @@
 """The exact kernel on some rows, against which rules are measured."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,20 +12,26 @@ from srff_dask.fitting.tails import Tail
 # Features are made for this many nodes at a time, so that a wide rule needs no more memory.
 _NODES_AT_ONCE = 512
 _VALUES_AT_ONCE = 2**23
+# A search keeps the luckiest of several widths, so its margin is wider than the usual two.
+_STANDARD_ERRORS = 3
 
 
 @dataclass(frozen=True)
 class Measurement:
     """Relative Frobenius errors.
 
-    `error` is that of the real rows. `risk`, by which rules are compared, is its geometric mean
-    with the error that counts the tail too, which is only a guess. `bound` is what the error of
-    the whole input is unlikely to exceed.
+    Attributes:
+        error: that of the real rows.
+        risk: what rules are compared by. The tail is only a guess, so this is the geometric mean
+            of the errors with it and without.
+        bound: what the error of the whole input is unlikely to exceed.
+        noise: the standard error of `error`, as a share of it.
     """
 
     error: float
     risk: float
     bound: float
+    noise: float
 
 
 class Probe:
@@ -57,20 +64,20 @@ class Probe:
         error = squares.sum() / norm
         beyond = 2 * self._count * (self._tail_shares @ tail) / norm
         risk = np.sqrt(error * (error + beyond))
-        bound = max(error, self._squared_bound(squares))
-        return Measurement(*np.sqrt([error, risk, bound + beyond]).tolist())
+        whole, noise = self._extrapolated(squares)
+        bound = max(error, whole) * (1 + 2 * _STANDARD_ERRORS * noise) + beyond
+        return Measurement(math.sqrt(error), math.sqrt(risk), math.sqrt(bound), noise)
 
-    def _squared_bound(self, squares: np.ndarray) -> float:
-        """The error over the whole input, plus three standard errors of its estimate.
+    def _extrapolated(self, squares: np.ndarray) -> tuple[float, float]:
+        """The squared error over the whole input, and the relative standard error of its root.
 
         The diagonal, which is exact, weighs less among more rows. Each row enters a mean over
-        pairs twice, which doubles the standard error that its row means suggest.
+        pairs twice, which doubles the standard error of the square; the root halves it again.
         """
         count = len(squares)
         if count < 2 or not squares.any():
-            return 0.0
+            return 0.0, 0.0
         growth = (self._population - 1) / (count - 1)
         errors, norms = growth * squares, growth * (self._kernel_squares - 1) + 1
-        ratio = errors.sum() / norms.sum()
-        spread = 2 * np.std(errors - ratio * norms, ddof=1) / (np.sqrt(count) * norms.mean())
-        return float(ratio + 3 * spread)
+        spread = np.std(errors / errors.mean() - norms / norms.mean(), ddof=1)
+        return errors.sum() / norms.sum(), float(spread / math.sqrt(count))

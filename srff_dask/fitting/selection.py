@@ -60,11 +60,14 @@ class Selector:
             self._held if is_full else self._held[:_FEWER_HELD_ROWS], _HELD_TAIL_ROWS
         )
         results = [(rule, unseen.measure(rule.nodes, rule.weights)) for rule in finalists]
-        return min(results, key=lambda result: result[1].risk / self._allowance(result[0]))
+        return min(results, key=lambda result: self._score(*result))
 
-    def _allowance(self, rule: Candidate) -> float:
+    def _score(self, rule: Candidate, found: Measurement) -> float:
+        """Where a few outliers decide the error, an untuned rule may lead by luck alone."""
+        if rule.method == "tuned":
+            return found.risk
         is_faster = rule.method == "sr-sorf" and self.dim >= HADAMARD_DIM
-        return _WORTH_A_DENSE_PRODUCT if is_faster else 1.0
+        return found.risk * (1 + 2 * found.noise) / (_WORTH_A_DENSE_PRODUCT if is_faster else 1)
 
     def _untuned(self, n_nodes: int) -> list[Candidate]:
         return untuned_rules(self._request, n_nodes, self._seen)

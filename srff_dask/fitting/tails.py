@@ -29,7 +29,7 @@ class Tail:
 def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> Tail:
     """A Pareto tail, fitted by Hill's estimator to the norms of the outermost centred rows."""
     count, radii = points.shape[0], norms(points)
-    n_outer = min(math.isqrt(count // 4) + 1, np.count_nonzero(radii))
+    n_outer = min(math.isqrt(count // 4) + 1, int(np.count_nonzero(radii)))
     if n_outer < 2:
         return Tail(points[:0], np.zeros(0))
     outer = np.argsort(radii, kind="stable")[-n_outer:]
