@@ -50,12 +50,16 @@ class Location:
     def parse(cls, place: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
         if isinstance(place, Location):
             return place
+        if type(place).__name__ == "LocalStore":  # zarr's, which is slow to import
+            place = place.root
         if not isinstance(place, str | os.PathLike) or os.fspath(place) in ("", "file://"):
             shown = repr(place) if isinstance(place, str) else f"a {type(place).__name__}"
             raise SrffError(f"expected a path or a URL; got {shown}")
         address = os.fsdecode(place).removeprefix("file://")
         if _URL.match(address):
             return cls(address.rstrip("/"), dict(storage_options or {}))
+        if re.match(r"\w+::.*://", address):
+            raise SrffError(f"{redact(address)} is a chain of URLs; give the last one alone")
         if re.match(r"(s3|gs|https?):/", address):
             raise SrffError(
                 f"{redact(address)} looks like a URL that lost a slash; "

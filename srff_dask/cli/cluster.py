@@ -43,9 +43,8 @@ class Cluster:
             if self.worker_timeout:
                 stack.enter_context(dask.config.set({WORKER_TIMEOUT_SETTING: self.worker_timeout}))
             # The command reports a failure itself, in one line.
-            logger = logging.getLogger("distributed")
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL)
+            stack.callback(logging.disable, logging.root.manager.disable)
+            logging.disable()
             if self.workers:
                 with _deaf_to_interrupts():
                     cluster = stack.enter_context(_local_cluster(self.workers))

@@ -19,6 +19,8 @@ from srff_dask.locations import redact
 
 # Set to anything, this lets a failure's traceback through.
 _DEBUG_VARIABLE = "SRFF_DEBUG"
+# A NAME=VALUE that lost its flag is echoed as an extra argument, and may be a secret.
+_STRAY_SETTING = re.compile(r"(?<=[a-z_]{3})=\S+")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -54,10 +56,13 @@ class Command(click.Command):
             if os.environ.get(_DEBUG_VARIABLE):
                 raise
             options = ctx.params.get("storage_options")
-            report = Report({}, (), redact(_explanation(error), options))
+            failure = redact(_explanation(error), options)
+            if ctx.params.get("overwrite") and not isinstance(error, SrffError):
+                failure += "; to keep the chunks already written, leave out --overwrite"
+            report = Report({}, (), failure)
         if as_json:
-            failure = {"error": report.failure} if report.failure else {}
-            click.echo(json.dumps({**report.values, **failure}))
+            outcome = {"error": report.failure} if report.failure else {}
+            click.echo(json.dumps({**report.values, **outcome}))
         elif report.lines:
             click.echo(_printable("\n".join(report.lines)))
         if report.failure:
@@ -78,7 +83,7 @@ def _explanation(error: BaseException) -> str:
     if isinstance(error, SrffError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted; nothing that was written is lost, so run the same command again"
+        return "interrupted; run the command again"
     if isinstance(error, MemoryError):
         return "out of memory; ask for fewer features, or run with more memory"
     cause = str(error).strip().partition("\n")[0]
@@ -90,7 +95,7 @@ def _usage_errors_as_json(as_json: bool) -> Iterator[None]:
     try:
         yield
     except click.UsageError as error:
-        message = redact(error.format_message())
+        message = _STRAY_SETTING.sub("=***", redact(error.format_message()))
         if as_json:
             click.echo(json.dumps({"error": message}))
         raise click.UsageError(_printable(message), error.ctx) from None

@@ -104,9 +104,7 @@ input_options = _group(
     _option("--drop", "Leave these columns out.", **_NAME_LIST),
     _option("--array", "The array inside a zarr group or an HDF5 file.", metavar="NAME"),
     _option("--format", "Where the file's name does not tell.", click.Choice(FORMATS)),
-    _option(
-        "--delimiter", "CSV: the character between cells, or tab or space.", metavar="CHARACTER"
-    ),
+    _option("--delimiter", "CSV: what parts the cells; also tab or space.", metavar="CHARACTER"),
     _option("--decimal", "CSV: the decimal mark.", metavar="CHARACTER"),
     _option("--encoding", "CSV: the text encoding, such as cp1252.", metavar="NAME"),
     _option("--header/--no-header", "CSV: whether a line names the columns.", bool),

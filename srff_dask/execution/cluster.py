@@ -16,6 +16,8 @@ _DEFAULT_WORKER_TIMEOUT = "60s"
 # Such tasks are submitted again, until this many rounds in a row have finished none.
 _FRUITLESS_ROUNDS = 3
 _POLL_SECONDS = 0.005
+# A scheduler that is taking in a large graph answers nothing else.
+_SLOWEST_ANSWER_SECONDS = 30
 _LOST_SCHEDULER = "the Dask scheduler went away or cancelled the work; restart it and run again"
 
 
@@ -54,7 +56,7 @@ def _run_round(
 
     watch, abandoned = _WorkerWatch(client), []
     pending = dict(zip(keys, client.get(tasks, keys, sync=False), strict=True))
-    arrivals = as_completed(pending.values(), with_results=True, raise_errors=False)
+    arrivals = as_completed(pending.values(), client.loop, with_results=True, raise_errors=False)
     try:
         while pending:
             if not arrivals.has_ready():
@@ -73,8 +75,8 @@ def _run_round(
             # A result that is still held would be computed again when its worker dies.
             pending.pop(future.key).release()
     finally:
-        if pending and client.status == "running":
-            client.cancel(list(pending.values()))
+        for future in pending.values():
+            future.release()
     return abandoned
 
 
@@ -96,8 +98,9 @@ class _WorkerWatch:
         if now - self._last_asked < 1:
             return
         self._last_asked = now
+        wait = max(self._patience, _SLOWEST_ANSWER_SECONDS)
         try:
-            has_workers = bool(self._client.nthreads())
+            has_workers = bool(self._client.nthreads(callback_timeout=wait))
         except (OSError, RuntimeError, AttributeError):
             raise SrffError(_LOST_SCHEDULER) from None
         if has_workers:

@@ -3,8 +3,11 @@
 import math
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import scipy.sparse
@@ -91,6 +94,29 @@ def _sources(X: da.Array) -> Iterator[Location]:
         for value in values:
             if place := location_of(value.value if isinstance(value, DataNode) else value):
                 yield place
+
+
+def places_read(X: da.Array) -> list[Location]:
+    """A slower search than `_sources`: all that the first and the last block's tasks refer to."""
+    keys = [(X.name, index, 0) for index in {0, X.numblocks[0] - 1}]
+    finder = _PlaceFinder()
+    for task in dict(X.__dask_graph__().cull(set(keys))).values():
+        with suppress(Exception):  # whatever cannot be pickled stays unsearched
+            finder.dump(task)
+    return finder.places
+
+
+class _PlaceFinder(cloudpickle.Pickler):
+    """Pickling is the one walk that reaches into closures and fused tasks alike."""
+
+    def __init__(self) -> None:
+        super().__init__(SimpleNamespace(write=lambda _: None))
+        self.places: list[Location] = []
+
+    def persistent_id(self, value: Any) -> int | None:
+        if place := location_of(value):
+            self.places.append(place)
+        return 0 if place or isinstance(value, np.ndarray) else None
 
 
 def location_of(array: Any) -> Location | None:

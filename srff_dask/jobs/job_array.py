@@ -14,6 +14,7 @@ from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
 from srff_dask.jobs.writing import Request, Work, opened, write_chunks
 from srff_dask.locations import Location
+from srff_dask.store import lifecycle
 from srff_dask.store.folder import open_folder
 from srff_dask.store.ledger import digest_rows
 from srff_dask.store.lock import locked
@@ -21,8 +22,8 @@ from srff_dask.store.metadata import read_rule
 from srff_dask.store.parts import note_number_of_parts, part_of
 from srff_dask.store.state import require_state
 
-# The rows at each end of the input by which a part knows that it reads what init read.
-_PROBE_ROWS = 16
+# A part knows by these rows that it reads what init read. Each may cost the reading of a block.
+_PROBE_ROWS = 24
 
 
 def initialize(request: Request, source: Location, options: InputOptions) -> Work:
@@ -70,6 +71,7 @@ def work_on_part(
         _check_same_input(place, source, header.job, header.layout.n_rows, rows)
         if changed := resuming.changed_records(rows, header.layout, records, progress):
             raise resuming.changed_rows(place, header.layout, rows, changed[0])
+        lifecycle.forget(folder, state, state.disputed & set(chunks))
         write_chunks(place, Work(header, rule, chunks, state), rows, progress)
     return len(chunks)
 
@@ -86,8 +88,8 @@ def _check_same_input(
 
 
 def _probe(rows: Rows, n_rows: int) -> str:
-    ends = np.r_[: min(_PROBE_ROWS, n_rows), max(0, n_rows - _PROBE_ROWS) : n_rows]
-    return digest_rows(gather_rows(rows.array, np.unique(ends)))
+    spread = np.linspace(0, n_rows - 1, _PROBE_ROWS, dtype=np.int64)
+    return digest_rows(gather_rows(rows.array, np.unique(spread)))
 
 
 def _plain(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Whether a job continues what a store holds: the same rule, the same form, the same rows."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -65,16 +66,22 @@ def _summary(rule: Rule) -> dict[str, Any]:
 def outdated_chunks(place: Location, state: State, rows: Rows, progress: bool | None) -> set[int]:
     """Compare the input with every record, and refuse it if rows have changed or gone.
 
-    Chunks written beyond a bad row are the exception, since mending that row may shift theirs.
+    Chunks that were never finalised may change after a bad row, whose mending can shift their
+    rows, and when an append is taken back. Those are returned, to be written again.
     """
-    changed = changed_records(rows, state.header.layout, state.records, progress)
-    rejected, pending = state.ledger.rejected, set(state.ledger.pending)
-    # Two records can claim a chunk if a dead run's worker wrote late. It is then made anew.
-    confirmed = {(record.index, record.rows) for record in set(state.records) - set(changed)}
+    layout, ledger = state.header.layout, state.ledger
+    changed = changed_records(rows, layout, state.records, progress)
+    first_free: float = math.inf
+    if rows.n_rows == ledger.finished_rows:
+        first_free = 0
+    elif ledger.rejected is not None:
+        # Other bad rows may have been dropped too, from any chunk that was not written.
+        gaps = state.missing() if rows.n_rows != layout.n_rows else []
+        first_free = min([ledger.rejected, *gaps])
+    finished = set(ledger.manifest)
     for record in changed:
-        is_shifted = rejected is not None and record.index >= rejected
-        if record not in pending or not (is_shifted or (record.index, record.rows) in confirmed):
-            raise changed_rows(place, state.header.layout, rows, record)
+        if record in finished or not (record.index >= first_free or record.index in state.disputed):
+            raise changed_rows(place, layout, rows, record)
     return {record.index for record in changed}
 
 

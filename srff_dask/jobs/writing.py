@@ -14,6 +14,7 @@ from srff_dask.errors import SrffError, SrffWarning, whole_number
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
+from srff_dask.inputs.dask_arrays import places_read
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
 from srff_dask.jobs.planning import Plan, batches, choose_chunk_rows, make_plan
@@ -25,7 +26,7 @@ from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.layout import Layout
 from srff_dask.store.lock import locked
 from srff_dask.store.metadata import Header, read_rule
-from srff_dask.store.state import State, read_state, require_state
+from srff_dask.store.state import State, read_state
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def _featurize(shared: tuple[Location, Header, Rule], chunks: range, block: Bloc
     folder, step = open_folder(place), header.layout.chunk_rows
     check_same_store(folder, header)
     for offset, index in enumerate(chunks):
-        write_chunk(folder, header.layout, rule, index, block[offset * step : (offset + 1) * step])
+        write_chunk(folder, header, rule, index, block[offset * step : (offset + 1) * step])
     return block.shape[0]
 
 
@@ -130,7 +131,8 @@ def _survey(request: Request, folder: Folder | None) -> Work:
     if request.chunk_rows is not None:
         whole_number("chunk_rows", request.chunk_rows)
     if folder is not None:
-        lifecycle.check_destination(folder, rows.sources, request.overwrite)
+        hidden = places_read(rows.array) if request.overwrite else []
+        lifecycle.check_destination(folder, [*rows.sources, *hidden], request.overwrite)
     if folder is None or request.overwrite or (state := read_state(folder)) is None:
         step = request.chunk_rows or choose_chunk_rows(rows, rule.n_features * dtype.itemsize)
         layout = Layout(rows.n_rows, rule.n_features, dtype.name, int(step), bool(request.compress))
@@ -163,7 +165,7 @@ def _make_ready(
         header = replace(header, job={**header.job, **job})
     elif job is not None:
         # New rows are shared out apart from old ones, so that an append keeps every part busy.
-        old_rows = sum(record.rows for record in state.ledger.manifest) if state else 0
+        old_rows = state.ledger.finished_rows if state else 0
         first_new_chunk = old_rows // header.layout.chunk_rows
         header = replace(header, job={**job, "first_new_chunk": first_new_chunk})
     if state is None:
@@ -171,5 +173,5 @@ def _make_ready(
         return replace(work, header=header)
     outdated = resuming.outdated_chunks(folder.place, state, request.rows, request.progress)
     lifecycle.reopen(folder, state, header, outdated)
-    chunks = require_state(folder).missing() if outdated else work.chunks
-    return replace(work, header=header, chunks=chunks)
+    again = {index for index in outdated if index < header.layout.n_chunks}
+    return replace(work, header=header, chunks=sorted({*work.chunks, *again}))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -33,19 +34,26 @@ def check_same_store(folder: Folder, header: Header) -> None:
         )
 
 
-def write_chunk(folder: Folder, layout: Layout, rule: Rule, index: int, rows: Block) -> None:
+def write_chunk(folder: Folder, header: Header, rule: Rule, index: int, rows: Block) -> None:
+    layout, digest = header.layout, digest_rows(rows)
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
-    tiles = feature_map(rule).tiles(rows, dtype, first_row, layout.chunk_rows)
-    padding = _padding(layout, layout.chunk_rows - rows.shape[0])
-    digest = digest_rows(rows)
-    pieces = encode_chunk(chain(tiles, padding), layout.compress)
+
+    def pieces() -> Iterator[Any]:
+        tiles = feature_map(rule).tiles(rows, dtype, first_row, layout.chunk_rows)
+        padding = _padding(layout, layout.chunk_rows - rows.shape[0])
+        yield from encode_chunk(chain(tiles, padding), layout.compress)
+        # A worker can outlive its run, and the store may have been replaced since.
+        check_same_store(folder, header)
+
     try:
-        size = folder.write(chunk_key(index), pieces, 0 if layout.compress else layout.chunk_bytes)
+        size = folder.write(
+            chunk_key(index), pieces(), 0 if layout.compress else layout.chunk_bytes
+        )
     except BadRowError:
         # Dropping the row will shift all later ones. This mark lets the next run accept that.
         folder.touch(f"{REJECTED}{index}")
         raise
-    folder.touch(Record(index, rows.shape[0], size, digest).key)
+    folder.touch(Record(index, rows.shape[0], size, digest).key(header.stamp))
 
 
 def is_intact(folder: Folder, index: int) -> bool:

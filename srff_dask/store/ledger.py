@@ -5,7 +5,7 @@ listing reads them all. Finalising folds the records into the manifest.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from srff_dask.store.folder import Folder
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, RECORD, REJECTED, is_own_key
 from srff_dask.store.metadata import damaged, read_document
 
-_RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.([0-9a-f]{32})")
+_RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.(\w+)\.(\w+)")
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,34 @@ class Record:
     size: int
     digest: str
 
-    @property
-    def key(self) -> str:
-        return f"{RECORD}{self.index}.{self.rows}.{self.size}.{self.digest}"
+    def key(self, stamp: str) -> str:
+        return f"{RECORD}{self.index}.{self.rows}.{self.size}.{self.digest}.{stamp}"
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """`rejected` is the first chunk in which a run met a bad row; `loose` lists all but locks."""
+    """All that the ledger holds.
 
-    manifest: Sequence[Record] = ()
-    pending: Sequence[Record] = ()
-    rejected: int | None = None
-    loose: Sequence[str] = ()
-    has_lock_files: bool = False
+    Attributes:
+        foreign: chunks written late by a worker of the store that this one replaced.
+        rejected: the first chunk in which a run met a bad row.
+        loose: the keys of the files that finalising removes.
+    """
+
+    manifest: Sequence[Record]
+    pending: Sequence[Record]
+    foreign: Collection[int]
+    rejected: int | None
+    loose: Sequence[str]
+    has_lock_files: bool
+
+    @property
+    def finished_rows(self) -> int:
+        return sum(record.rows for record in self.manifest)
+
+    def record_keys(self, chunks: Collection[int]) -> list[str]:
+        matches = filter(None, map(_RECORD_KEY.fullmatch, self.loose))
+        return [match[0] for match in matches if int(match[1]) in chunks]
 
 
 def digest_rows(block: Block) -> str:
@@ -54,7 +68,7 @@ def digest_rows(block: Block) -> str:
     return digest.hexdigest()
 
 
-def read_ledger(folder: Folder) -> Ledger:
+def read_ledger(folder: Folder, stamp: str) -> Ledger:
     # Listed before the manifest is read, so that no record is missed while it is folded in.
     keys = [key for key, _ in folder.files(LEDGER) if key != MANIFEST and is_own_key(key)]
     try:
@@ -65,11 +79,17 @@ def read_ledger(folder: Folder) -> Ledger:
         ]
     except (KeyError, TypeError, ValueError):
         raise damaged(folder, MANIFEST) from None
-    matches = filter(None, map(_RECORD_KEY.fullmatch, keys))
-    pending = [Record(int(m[1]), int(m[2]), int(m[3]), m[4]) for m in matches]
+    matches = list(filter(None, map(_RECORD_KEY.fullmatch, keys)))
     rejected = [int(key.removeprefix(REJECTED)) for key in keys if key.startswith(REJECTED)]
     loose = [key for key in keys if not key.startswith((LOCK, LEASE))]
-    return Ledger(manifest, pending, min(rejected, default=None), loose, len(loose) < len(keys))
+    return Ledger(
+        manifest=manifest,
+        pending=[Record(int(m[1]), int(m[2]), int(m[3]), m[4]) for m in matches if m[5] == stamp],
+        foreign={int(m[1]) for m in matches if m[5] != stamp},
+        rejected=min(rejected, default=None),
+        loose=loose,
+        has_lock_files=len(loose) < len(keys),
+    )
 
 
 def write_manifest(folder: Folder, records: Sequence[Record]) -> None:

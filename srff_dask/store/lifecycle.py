@@ -69,16 +69,20 @@ def create(folder: Folder, header: Header, rule: Rule) -> None:
 
 def reopen(folder: Folder, state: State, header: Header, outdated: Collection[int] = ()) -> None:
     """Mark the store unfinished, with this header, and forget the outdated chunks."""
+    beyond = {index for index in state.sizes if index >= header.layout.n_chunks}
+    forget(folder, state, {*outdated, *beyond, *state.disputed})
     if header != state.header:
         write_header(folder, header)
-    ledger, layout = state.ledger, header.layout
-    # A finished chunk that is being extended keeps its file until the longer one replaces it.
-    extended = {r.index for r in ledger.manifest if r.rows < layout.rows_in(r.index)}
-    beyond = {index for index in state.sizes if index >= layout.n_chunks}
-    folder.delete(map(chunk_key, {*outdated, *beyond} - extended))
-    folder.delete(record.key for record in ledger.pending if record.index in outdated)
-    folder.delete(key for key in ledger.loose if key.startswith((keys.PARTIAL, keys.REJECTED)))
-    describe_features(folder, layout)
+    stale = keys.PARTIAL, keys.REJECTED
+    folder.delete(key for key in state.ledger.loose if key.startswith(stale))
+    describe_features(folder, header.layout)
+
+
+def forget(folder: Folder, state: State, chunks: set[int]) -> None:
+    # A chunk with finished rows keeps its file until the new one replaces it.
+    finished = {record.index for record in state.ledger.manifest} - state.disputed
+    folder.delete(map(chunk_key, chunks - finished))
+    folder.delete(state.ledger.record_keys(chunks))
 
 
 def finalize(folder: Folder) -> None:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from srff_dask._version import __version__
 from srff_dask.errors import SrffError, check_format_version
@@ -21,6 +22,7 @@ from srff_dask.store.folder import Folder
 from srff_dask.store.layout import FEATURES, FORMAT_VERSION, ROOT, RULE, Layout
 
 ATTRIBUTE = "srff_dask"
+_FEATURES_DOCUMENT = f"{FEATURES}/{ROOT}"
 _RULE_DIMENSIONS = {
     "weights": ("node",),
     "scale": ("column",),
@@ -41,18 +43,30 @@ class Header:
     complete: bool = False
     job: Mapping[str, Any] | None = None
 
+    @property
+    def stamp(self) -> str:
+        """Stands for all that decides a chunk's bytes, other than its rows."""
+        layout = self.layout
+        recipe = f"{self.rule_digest} {layout.dtype} {layout.chunk_rows} {layout.compress}"
+        return xxhash.xxh3_64_hexdigest(recipe.encode())
+
 
 def read_document(folder: Folder, key: str) -> dict[str, Any] | None:
     content = folder.read(key)
     if content is None:
         return None
+    if (document := _parsed(content)) is None:
+        raise damaged(folder, key)
+    return document
+
+
+def _parsed(content: bytes) -> dict[str, Any] | None:
     try:
         document = json.loads(content)
     except ValueError:
-        document = None
-    if not isinstance(document, dict) or not isinstance(document.get("attributes", {}), dict):
-        raise damaged(folder, key)
-    return document
+        return None
+    is_sound = isinstance(document, dict) and isinstance(document.get("attributes", {}), dict)
+    return document if is_sound else None
 
 
 def damaged(folder: Folder, key: str) -> SrffError:
@@ -104,18 +118,21 @@ def write_header(folder: Folder, header: Header | None) -> None:
 
 
 def describes_features(folder: Folder, layout: Layout) -> bool:
-    document = read_document(folder, f"{FEATURES}/{ROOT}") or {}
-    return document.get("shape") == [layout.n_rows, layout.n_features]
+    return _features_document(folder).get("shape") == [layout.n_rows, layout.n_features]
 
 
 def describe_features(folder: Folder, layout: Layout) -> None:
     if describes_features(folder, layout):
         return
-    key = f"{FEATURES}/{ROOT}"
     shapes = (layout.n_rows, layout.n_features), (layout.chunk_rows, layout.n_features)
     document = array_document(*shapes, layout.dtype, ("row", "feature"), layout.compress)
-    document["attributes"] = (read_document(folder, key) or {}).get("attributes", {})
-    folder.write(key, [document_bytes(document)])
+    document["attributes"] = _features_document(folder).get("attributes", {})
+    folder.write(_FEATURES_DOCUMENT, [document_bytes(document)])
+
+
+def _features_document(folder: Folder) -> dict[str, Any]:
+    """The header can restore it, so a damaged one counts as none."""
+    return _parsed(folder.read(_FEATURES_DOCUMENT) or b"") or {}
 
 
 def write_rule(folder: Folder, rule: Rule) -> None:

@@ -4,6 +4,8 @@ import uuid
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from srff_dask.archive import read_archive
 from srff_dask.errors import SrffError
 from srff_dask.locations import Location
@@ -61,10 +63,12 @@ def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) 
 
 
 def _read_features(array: Any, selection: Any, *_: Any, **__: Any) -> Any:
+    remedy = "run srff-dask verify --repair on the store, then the job again"
     try:
-        return array[selection]
-    except ValueError as error:
-        raise SrffError(
-            f"a chunk of the stored features is damaged ({str(error)[:45]}); "
-            "run srff-dask verify --repair on the store, then the job again"
-        ) from None
+        block = array[selection]
+    except ValueError:
+        raise SrffError(f"a chunk of the stored features fails its checksum; {remedy}") from None
+    # No feature is NaN, and a missing chunk is all NaN.
+    if np.size(block) and np.isnan(np.asarray(block).flat[0]):
+        raise SrffError(f"a chunk of the stored features has gone since it was opened; {remedy}")
+    return block

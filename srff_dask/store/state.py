@@ -1,8 +1,9 @@
 """What a store holds at one moment."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from srff_dask.errors import SrffError
 from srff_dask.store.folder import Folder
@@ -26,18 +27,21 @@ class State:
     def records(self) -> list[Record]:
         return [*self.ledger.manifest, *self.ledger.pending]
 
+    @cached_property
+    def disputed(self) -> set[int]:
+        """Chunks that a dead run's worker wrote late, so that their content is anyone's guess."""
+        claims = {(record.index, record.rows, record.digest) for record in self.records}
+        counts = Counter(claim[:2] for claim in claims)
+        return {index for (index, _), count in counts.items() if count > 1} | {*self.ledger.foreign}
+
     def done(self, layout: Layout) -> dict[int, Record]:
         """The chunks that hold all their rows of this layout, in a file of the recorded size."""
-        claims = defaultdict(list)
-        for record in self.records:
-            if record.rows == layout.rows_in(record.index):
-                claims[record.index].append(record)
         return {
-            index: record
-            for index, records in claims.items()
-            if len({record.digest for record in records}) == 1
-            for record in records
-            if record.size == self.sizes.get(index)
+            record.index: record
+            for record in self.records
+            if record.rows == layout.rows_in(record.index)
+            and record.size == self.sizes.get(record.index)
+            and record.index not in self.disputed
         }
 
     def missing(self, layout: Layout | None = None) -> list[int]:
@@ -59,7 +63,7 @@ def read_state(folder: Folder) -> State | None:
     if header is None:
         return None
     # The ledger is read first: a chunk's file is there before its record is.
-    ledger = read_ledger(folder)
+    ledger = read_ledger(folder, header.stamp)
     files = folder.files(f"{FEATURES}/c")
     sizes = {int(key.split("/")[2]): size for key, size in files if is_own_key(key)}
     return State(header, ledger, sizes, describes_features(folder, header.layout))

@@ -271,3 +271,8 @@ def test_a_part_refuses_an_input_that_changed_and_finds_one_that_moved():
     np.save("x.npy", np.where(np.arange(200)[:, None] == 100, 0, X))
     assert "rows 96 to 111" in invoke("work", "z", "--part=1", "--of=3")[1]["error"]
     assert invoke("work", "z", "--part=0", "--of=3", "--input=moved.npy")[0] == 0
+
+
+def test_a_stray_setting_is_not_echoed():
+    _, values, stderr = invoke("status", "z", "--storage-option", "key=A", "secret=hunter22")
+    assert "secret=***" in values["error"] and "hunter22" not in stderr

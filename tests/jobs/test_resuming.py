@@ -9,6 +9,10 @@ import pytest
 import zarr
 
 import srff_dask as srff
+from srff_dask.locations import Location
+from srff_dask.store.chunks import write_chunk
+from srff_dask.store.folder import open_folder
+from srff_dask.store.metadata import read_header
 from tests.support import (
     chunks_rewritten,
     contents,
@@ -137,11 +141,7 @@ def test_a_late_nan_leaves_a_store_that_resumes(tmp_path, mend):
     bad, store = normal_rows(64, 3), tmp_path / "z"
     bad[33, 0] = np.nan
 
-    def later_rows_first(graph, keys, **_):
-        return [dask.get(graph, key) for key in [*keys[:2], *keys[:1:-1]]]
-
-    with dask.config.set(scheduler=later_rows_first), pytest.raises(srff.SrffError, match="row 33"):
-        srff.featurize(da.from_array(bad, chunks=4), RULE, store, chunk_rows=4)
+    stop_at_nan(bad, RULE, store, order=[0, 1, *range(15, 1, -1)])
     with pytest.raises(srff.SrffError, match="unfinished"):
         srff.open_features(store)
     before = stamps(store)
@@ -157,9 +157,7 @@ def test_a_late_nan_leaves_a_store_that_resumes(tmp_path, mend):
 
 def test_a_failed_append_keeps_the_finished_rows_and_can_be_taken_back(store):
     whole, finished = contents(store), plain_features(store)
-    grown = da.from_array(np.vstack([X, np.full((9, 3), np.nan)]))
-    with pytest.raises(srff.SrffError, match="is NaN"):
-        srff.featurize(grown, RULE, store)
+    stop_at_nan(np.vstack([normal_rows(45, 3), np.full((1, 3), np.nan)]), RULE, store)
     np.testing.assert_array_equal(plain_features(store)[:30], finished)
     srff.featurize(X, RULE, store)
     assert contents(store) == whole
@@ -178,13 +176,56 @@ def test_a_failing_read_leaves_a_store_that_resumes(tmp_path):
     assert contents(tmp_path / "z") == uninterrupted(X, tmp_path)
 
 
-def test_a_chunk_from_a_dead_runs_late_worker_is_made_anew(store, tmp_path):
-    whole = contents(store)
-    srff.featurize(X + 1, RULE, tmp_path / "other", chunk_rows=4)
-    rows, size, digest = zarr.open_group(tmp_path / "other/ledger").attrs["chunks"][2].split()
-    os.replace(tmp_path / "other/features/c/2/0", store / "features/c/2/0")
-    (store / f"ledger/chunk.2.{rows}.{size}.{digest}").touch()
+@pytest.mark.parametrize(("rows", "rule"), [(X + 1, RULE), (X, srff.make_rule(3, 16, 9.0))])
+def test_a_chunk_from_a_dead_runs_late_worker_is_made_anew(store, tmp_path, rows, rule):
+    whole, other = contents(store), tmp_path / "other"
+    stop_at_nan(np.where(np.arange(30)[:, None] == 29, np.nan, rows), rule, other)
+    for late in other / "features/c/2/0", *other.glob("ledger/chunk.2.*"):
+        os.replace(late, store / late.relative_to(other))
     with pytest.raises(srff.SrffError, match="lacks chunk 2"):
         srff.open_features(store)
     srff.featurize(X, RULE, store)
+    assert contents(store) == whole
+
+
+def test_a_worker_stops_once_its_store_is_replaced(store):
+    folder = open_folder(Location.parse(store))
+    header = read_header(folder)
+    srff.featurize(X, srff.make_rule(3, 16, 9.0), store, overwrite=True, chunk_rows=4)
+    before = contents(store)
+    with pytest.raises(srff.SrffError, match="different store"):
+        write_chunk(folder, header, RULE, 0, X[:4])
+    assert contents(store) == before
+
+
+def stop_at_nan(rows, rule, store, order=None):
+    """Run the chunks one by one, in this order, until one of them meets a NaN."""
+
+    def in_order(graph, keys, **_):
+        return [dask.get(graph, keys[index]) for index in order or range(len(keys))]
+
+    with dask.config.set(scheduler=in_order), pytest.raises(srff.SrffError, match="is NaN"):
+        srff.featurize(da.from_array(rows, chunks=4), rule, store, chunk_rows=4)
+
+
+def test_dropping_a_bad_row_that_was_not_yet_met_resumes_too(tmp_path):
+    bad = normal_rows(40, 3)
+    bad[[5, 30], 0] = np.nan
+    stop_at_nan(bad, RULE, tmp_path / "z", order=[0, 2, 3, 7])
+    good = np.delete(bad, [5, 30], axis=0)
+    srff.featurize(good, RULE, tmp_path / "z")
+    assert contents(tmp_path / "z") == uninterrupted(good, tmp_path)
+
+
+def test_a_chunk_that_goes_after_opening_is_not_read_as_nan(store):
+    Z = srff.open_features(store)
+    os.unlink(store / "features/c/1/0")
+    with pytest.raises(srff.SrffError, match="has gone"):
+        Z.compute()
+
+
+def test_the_description_of_the_features_is_restored(store):
+    whole = contents(store)
+    os.truncate(store / "features/zarr.json", 0)
+    srff.featurize(X, RULE, zarr.storage.LocalStore(store))
     assert contents(store) == whole

@@ -54,10 +54,27 @@ def test_a_store_that_overlaps_the_input_is_refused(tmp_path, store, wrap):
     assert contents(tmp_path) == before
 
 
-def test_a_store_cannot_be_overwritten_with_features_of_itself(tmp_path):
+def through_a_frame(Z):
+    import dask.dataframe
+
+    return dask.dataframe.from_dask_array(Z)
+
+
+def through_delayed(Z):
+    return da.from_delayed(Z.to_delayed()[0, 0], Z.shape, Z.dtype)
+
+
+def test_a_chain_of_urls_is_not_taken_for_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(srff.SrffError, match="chain of URLs"):
+        srff.featurize(X, RULE, "simplecache::memory://z")
+
+
+@pytest.mark.parametrize("derive", [lambda Z: Z, through_a_frame, through_delayed])
+def test_a_store_cannot_be_overwritten_with_features_of_itself(tmp_path, derive):
     Z = srff.featurize(X, RULE, tmp_path)
     with pytest.raises(srff.SrffError, match="overlaps the input"):
-        srff.featurize(Z, n_features=8, store=tmp_path, overwrite=True)
+        srff.featurize(derive(Z), n_features=8, store=tmp_path, overwrite=True)
     assert np.isfinite(Z.compute()).all()
 
 

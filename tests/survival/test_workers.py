@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,7 +12,14 @@ import pytest
 from distributed import Client
 
 import srff_dask as srff
-from tests.support import contents, dense_features, local_cluster, normal_rows, plain_features
+from tests.support import (
+    COMMAND,
+    contents,
+    dense_features,
+    local_cluster,
+    normal_rows,
+    plain_features,
+)
 
 RULE = srff.make_rule(3, 16)
 X = normal_rows(96, 3)
@@ -111,3 +120,32 @@ def test_a_job_too_large_for_the_workers_is_refused(client, tmp_path):
     with pytest.raises(srff.SrffError, match=r"a task needs up to .* smaller blocks"):
         srff.featurize(one_block, n_features=2, store=tmp_path / "z")
     assert not (tmp_path / "z").exists()
+
+
+def test_a_client_that_is_not_the_default(_cluster, tmp_path):
+    with Client(_cluster, set_as_default=False) as client, dask.config.set(scheduler=client):
+        srff.featurize(X, RULE, tmp_path / "z", chunk_rows=32)
+    np.testing.assert_allclose(plain_features(tmp_path / "z"), dense_features(X, RULE), atol=1e-14)
+
+
+def test_a_scheduler_that_dies_gives_one_line(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    file, store = tmp_path / "scheduler.json", tmp_path / "z"
+    local = "--host=127.0.0.1", "--port=0", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+    start = [sys.executable, "-m", "distributed.cli.dask_scheduler", f"--scheduler-file={file}"]
+    srff.featurize(X, RULE, store, chunk_rows=4)
+    verify = [*COMMAND, "verify", store, f"--scheduler-file={file}", "--worker-timeout=10"]
+    with subprocess.Popen([*start, *local], stderr=subprocess.DEVNULL) as scheduler:
+        try:
+            wait_until(file.exists)
+            run = subprocess.Popen(verify, stderr=subprocess.PIPE, text=True)
+            with Client(scheduler_file=file) as watcher:
+                wait_until(
+                    lambda: watcher.run_on_scheduler(
+                        lambda dask_scheduler: len(dask_scheduler.tasks)
+                    )
+                )
+        finally:
+            scheduler.kill()
+    message = run.communicate(timeout=200)[1]
+    assert run.returncode == 1 and message.count("\n") == 1 and "went away" in message, message
