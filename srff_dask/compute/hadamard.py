@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, intrinsic
 from srff_dask.quadrature.hadamard import HadamardNodes, windows
 
 _VECTOR_BYTES = 64
@@ -88,11 +87,11 @@ def _transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, ga
         lanes = _VECTOR_BYTES * 8 // source.dtype.bitwidth
         half = lanes // 2
 
-        def row(kind: Any, array: Any, start: Any, step: Any, i: int) -> Any:
+        def row(kind: Any, i: int, array: Any, start: Any, step: Any) -> Any:
             offset = builder.add(start, builder.mul(step, step.type(i)))
             return _vector_pointer(context, builder, kind, array, offset)
 
-        rows = [builder.load(row(source, *arguments[:3], i), align=1) for i in range(lanes)]
+        rows = [builder.load(row(source, i, *arguments[:3]), align=1) for i in range(lanes)]
         zips = [
             _lane_numbers(start + i // 2 + i % 2 * lanes for i in range(lanes))
             for start in (0, half)
@@ -104,7 +103,7 @@ def _transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, ga
                 for order in zips
             ]
         for i, value in enumerate(rows):
-            builder.store(value, row(target, *arguments[3:], i), align=1)
+            builder.store(value, row(target, i, *arguments[3:]), align=1)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
 

@@ -6,7 +6,10 @@ from contextlib import suppress
 from typing import Any
 
 import numba
+import numba.extending
 
+# An intrinsic is not called with its definition's signature, which would mislead type checkers.
+intrinsic: Any = numba.extending.intrinsic
 _DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
 
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
 
 from srff_dask.blocks import Block, is_sparse
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, intrinsic
 
 # A product reaches its full rate sooner with long rows: square tiles of 512 are a tenth slower.
 TILE_ROWS, TILE_COLUMNS = 512, 2048
@@ -64,6 +63,7 @@ def as_points(block: Block, factors: np.ndarray, centre: np.ndarray | None) -> P
         scaled = block.astype(np.float64)
         scaled.data *= factors[scaled.indices]
         return Points(block, factors, scaled, 0.5 * scaled.multiply(scaled).sum(axis=1))
+    assert centre is not None
     scaled = np.empty((len(block), factors.size + 2))
     shifted = np.subtract(block, centre, out=scaled[:, :-2])
     shifted *= factors
@@ -145,7 +145,7 @@ def column_sums(exponents: np.ndarray, approximation: np.ndarray) -> tuple[np.nd
     for row in range(exponents.shape[0]):
         logarithms, approximate = exponents[row], approximation[row]
         for column in range(width):
-            value = _exp(max(logarithms[column], _LOWEST_EXPONENT))  # type: ignore[call-arg]
+            value = _exp(max(logarithms[column], _LOWEST_EXPONENT))
             error = (value - approximate[column]) ** 2
             errors[column] += error
             kernels[column] += value * value

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, intrinsic
 
 # Up to these phases k is exact, and r overshoots π/4 by too little to matter.
 FAST_LIMIT = {32: 2.0**15, 64: 2.0**40}
@@ -71,13 +70,13 @@ def write_cos_sin(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -
         source, cosines, sines = phases[row], out[row, :count], out[row, count:]
         any_huge = False
         for node in range(count):
-            cosine, sine, huge = _fast_cos_sin(source[node])  # type: ignore[call-arg]
+            cosine, sine, huge = _fast_cos_sin(source[node])
             cosines[node] = amplitudes[node] * cosine
             sines[node] = amplitudes[node] * sine
             any_huge |= huge
         if any_huge:
             for node in range(count):
-                if _fast_cos_sin(source[node])[2]:  # type: ignore[call-arg]
+                if _fast_cos_sin(source[node])[2]:
                     phase = np.float64(source[node])
                     cosines[node] = amplitudes[node] * math.cos(phase)
                     sines[node] = amplitudes[node] * math.sin(phase)

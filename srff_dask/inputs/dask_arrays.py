@@ -100,7 +100,7 @@ def places_read(X: da.Array) -> list[Location]:
     """A slower search than `_sources`: all that the first and the last block's tasks refer to."""
     keys = [(X.name, index, 0) for index in {0, X.numblocks[0] - 1}]
     finder = _PlaceFinder()
-    for task in dict(X.__dask_graph__().cull(set(keys))).values():
+    for task in dict(X.dask.cull(set(keys))).values():
         with suppress(Exception):  # whatever cannot be pickled stays unsearched
             finder.dump(task)
     return finder.places
