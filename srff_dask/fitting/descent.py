@@ -13,11 +13,12 @@ import numpy as np
 # (nodes, weights) ↦ the loss and its gradients by each.
 Loss = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
-_SQUARES_MEMORY = 0.99
-_GRAM_MEMORY = 0.95
-_NORM_MEMORY = 0.9
+# The share of each running average that outlives a step; short, since the loss falls fast.
+_MEAN_MEMORY, _SQUARES_MEMORY, _GRAM_MEMORY, _NORM_MEMORY = 0.93, 0.95, 0.95, 0.9
 _WARM_UP_STEPS = 20
+# A basis costs a QR decomposition, and goes stale only slowly after the first few steps.
 STEPS_PER_BASIS = 32
+_EARLY_BASES = 1, 8
 # No weight falls below e^−30 of the largest, so all stay positive in float32 too.
 _LOG_WEIGHT_RANGE = 30.0
 
@@ -30,7 +31,6 @@ class Schedule:
     rate: float
     rotated: tuple[int, ...]
     dtype: type
-    momentum: float = 0.95
 
 
 def descend(
@@ -76,7 +76,6 @@ def _weights(state: np.ndarray) -> np.ndarray:
 
 class _Soap:
     def __init__(self, like: np.ndarray, schedule: Schedule) -> None:
-        self._memory = schedule.momentum
         self._mean, self._squares = np.zeros_like(like), np.zeros_like(like)
         self._grams = {
             axis: np.zeros((like.shape[axis],) * 2, like.dtype) for axis in schedule.rotated
@@ -87,10 +86,10 @@ class _Soap:
     def direction(self, gradient: np.ndarray, step: int) -> np.ndarray:
         if self._grams:
             self._recent.append(gradient)
-            if step in (1, 4, 12) or step % STEPS_PER_BASIS == 0:
+            if step in _EARLY_BASES or step % STEPS_PER_BASIS == 0:
                 self._renew_bases()
         rotated = self._rotate(gradient)
-        self._mean += (1 - self._memory) * (rotated - self._mean)
+        self._mean += (1 - _MEAN_MEMORY) * (rotated - self._mean)
         self._squares += (1 - _SQUARES_MEMORY) * (rotated * rotated - self._squares)
         spread = np.sqrt(self._squares / (1 - _SQUARES_MEMORY**step) + 1e-30)
         # After a change of basis, the mean can be large where the squares have seen nothing.

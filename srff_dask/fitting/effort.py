@@ -14,11 +14,11 @@ from srff_dask.fitting.descent import STEPS_PER_BASIS
 _LEVELS = {
     "none": (0.0, 0.0, 0),
     "quick": (1.0, 0.08, 600),
-    "normal": (11.0, 0.16, 8000),
+    "normal": (11.0, 0.14, 8000),
     "thorough": (80.0, 8.0, 40000),
 }
-# Below this many rows, the work falls as the cost of an exact kernel method does: as the cube.
-_LARGE_INPUT_ROWS = 3500
+# Between these numbers of rows, the work grows from that for a small input to that for a large.
+_SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS = 1000, 3500
 # Fewer nodes than this settle in fewer steps.
 _SETTLED_NODES = 256
 # Work for a step however small, for an operation on one float32, and for one multiply-add.
@@ -40,7 +40,8 @@ class Budget:
 
 def budget_for(effort: str, n_rows: int) -> Budget:
     most, least, steps = _LEVELS[effort]
-    return Budget(max(least, most * min(1, n_rows / _LARGE_INPUT_ROWS) ** 3), steps)
+    growth = np.interp(n_rows, (_SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS), (0, 1))
+    return Budget(least + (most - least) * float(growth) ** 2, steps)
 
 
 def model_step_work(

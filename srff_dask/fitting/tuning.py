@@ -33,6 +33,8 @@ _MOST_ROTATED_DIM = 384
 _RACE_SHARE = 0.1
 # The effective share of nodes that is left by each spread-out start.
 _SPREADS = 0.6, 0.3, 0.12
+# With no time for a race, a spread-out start is taken from this many nodes along each strong axis.
+_CROWDED = 2.7
 _MODEL_RATE, _WIDE_MODEL_RATE, _BATCH_RATE = 0.1, 0.2, 0.03
 # Without eigenbases, noisy steps spoil a rule that is finer than this, so the rate falls.
 _COARSE_ERROR = 4e-3
@@ -106,11 +108,14 @@ class Tuner:
         first = start.nodes @ basis
         rule, steps = (first, start.weights), schedule.steps
         trial = int(_RACE_SHARE * steps)
-        if self._dim <= _LOW_DIM and self.axes.outside is None and trial >= _CORE_STEPS:
+        if self._dim <= _LOW_DIM and self.axes.outside is None:
             normal = qmc(self.rng, self._dim, len(first))[0]
-            rivals = [rule, *(spread_out(normal, model.variances, left) for left in _SPREADS)]
-            rule = min((run(rival, trial) for rival in rivals), key=lambda r: model.loss(*r)[0])
-            steps -= trial * len(rivals)
+            rivals = [rule, *(_spread_out(normal, model.variances, left) for left in _SPREADS)]
+            if trial >= _CORE_STEPS:
+                rule = min((run(rival, trial) for rival in rivals), key=lambda r: model.loss(*r)[0])
+                steps -= trial * len(rivals)
+            elif len(first) >= _CROWDED ** _strengths(model.variances).sum():
+                rule = rivals[len(rivals) // 2]
         nodes, weights = run(rule, steps)
         moved = (nodes - first) @ basis.T
         moved += start.nodes
@@ -159,13 +164,16 @@ class Tuner:
         return nodes @ axes.basis.T, weights
 
 
-def spread_out(normal: np.ndarray, variances: np.ndarray, effective_share: float) -> Quadrature:
+def _strengths(variances: np.ndarray) -> np.ndarray:
+    return (variances / variances.max()) ** 0.25
+
+
+def _spread_out(normal: np.ndarray, variances: np.ndarray, effective_share: float) -> Quadrature:
     """Normal points, stretched along the strong axes and reweighted to the same integral.
 
     An accurate rule has light nodes far out in the tails, and descent is slow to take any there.
     """
-    pattern = (variances / variances.max()) ** 0.25
-    stretches = 1 + np.geomspace(1e-3, 4, 200)[:, None] * pattern
+    stretches = 1 + np.geomspace(1e-3, 4, 200)[:, None] * _strengths(variances)
     shares = np.prod(np.sqrt(2 * stretches**2 - 1) / stretches**2, axis=1)
     nodes = normal * stretches[np.argmin(abs(shares - effective_share))]
     weights = np.exp((normal**2 - nodes**2).sum(axis=1) / 2)
