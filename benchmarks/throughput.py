@@ -1,6 +1,5 @@
 """Rows per second into a checksummed local store, beside RBFSampler and the machine's limit."""
 
-import os
 import shutil
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +22,7 @@ OPERATIONS = 4e11
 THREADS = available_cpus()
 HEADER = (
     *("d", "Columns", "dtype", "Our rows/s", "× default peer", "× tuned peer"),
-    *("Limit, rows/s", "Of the limit", "Of product, then files"),
+    *("Limit, rows/s", "Of the limit", "Of product, then files", "sr-sorf, of the limit"),
 )
 
 
@@ -36,6 +35,7 @@ def contenders(X, columns, folder):
     """Each writes, or computes, the features of all of X."""
     (n_rows, dim), store = X.shape, folder / "store"
     rule = srff.make_rule(dim, columns, sigma=dim**0.5)
+    hadamard = srff.make_rule(dim, columns, rule.sigma, "sr-sorf")
     sampler = RBFSampler(gamma=rule.gamma, n_components=columns, random_state=0).fit(X[:1])
     step = srff.plan(X, rule).chunk_rows
     rows = da.from_array(X, chunks=(4 * step, dim), name=False)
@@ -72,6 +72,7 @@ def contenders(X, columns, folder):
 
     return {
         "ours": lambda: srff.featurize(rows, rule, store, progress=False),
+        "sr-sorf": lambda: srff.featurize(rows, hadamard, store, progress=False),
         "default": lambda: peer(rows).to_zarr(str(store)),
         "tuned": tuned_peer,
         "product": lambda: in_threads(multiply, range(0, n_rows, 1024)),
@@ -87,12 +88,10 @@ def measure(dim, dtype, quick):
     with scratch() as folder:
         runs = contenders(X, columns, folder)
         rates = dict.fromkeys(runs, 0.0)
-        # In turns, so that a slow spell of the machine strikes all alike.
-        for turn in range(1 if quick else 5):
-            for name, work in runs.items():
-                if turn >= 2 and name in ("default", "tuned"):
-                    continue
-                os.sync()
+        # Runs of one contender follow each other, since fresh pages can cost more than writing
+        # does. Two such rounds keep a slow spell of the machine from striking one alone.
+        for name, work in [*runs.items()] * (1 if quick else 2):
+            for _ in range(1 if quick else 2 if name in ("default", "tuned") else 4):
                 start = time.perf_counter()
                 work()
                 rates[name] = max(rates[name], n_rows / (time.perf_counter() - start))
@@ -107,6 +106,7 @@ def measure(dim, dtype, quick):
         f"{rates[bound]:,.0f} ({bound})",
         f"{ours / rates[bound]:.0%}",
         f"{ours / in_turn:.0%}",
+        f"{rates['sr-sorf'] / rates[bound]:.0%}",
     ]
 
 

@@ -14,8 +14,8 @@ from srff_dask.quadrature.hadamard import HadamardNodes
 # A float32 phase is off by about 1e-7 for each σ between its row and the origin. Rows farther
 # out than this are projected in float64, so that an offset in the data costs no accuracy.
 _FLOAT32_REACH = 64.0
-# The phases of one tile, which with its features should fit in L2 cache.
-_TILE_BYTES = 256 * 1024
+# The phases of one tile. Larger tiles leave the cache; smaller ones make threads fight for the GIL.
+_TILE_BYTES = 512 * 1024
 # From here on, repacking the nodes for each product costs more than leaving the cache does.
 _WIDE_INPUT = 96
 _WIDE_TILE_ROWS = 1024

@@ -8,9 +8,9 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import google_crc32c
 import numpy as np
 
+from srff_dask.store.checksum import extend_checksum
 from srff_dask.store.layout import CHECKSUM_BYTES
 
 # Higher levels take several times as long and save no more on sines and cosines.
@@ -62,7 +62,7 @@ def encode_chunk(tiles: Iterable[np.ndarray], compress: bool = False) -> Iterato
         pieces = [Zstd(**_ZSTD).encode(b"".join(map(bytes, pieces)))]
     checksum = 0
     for piece in pieces:
-        checksum = google_crc32c.extend(checksum, piece)
+        checksum = extend_checksum(checksum, piece)
         yield piece
     yield checksum.to_bytes(CHECKSUM_BYTES, "little")
 
@@ -73,4 +73,4 @@ def checked_content(chunk: bytes | None) -> np.ndarray | None:
         return None
     content = np.frombuffer(chunk, np.uint8)[:-CHECKSUM_BYTES]
     stored = int.from_bytes(chunk[-CHECKSUM_BYTES:], "little")
-    return content if google_crc32c.value(content) == stored else None
+    return content if extend_checksum(0, content) == stored else None
