@@ -1,8 +1,10 @@
 """The exact kernel error against the matrix product and plain Dask; the sampled one on 10⁹ rows."""
 
+import math
 import os
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 
@@ -17,7 +19,10 @@ from srff_dask.compute.threads import available_cpus
 
 DIM, COLUMNS, SIGMA = 16, 512, 4.0
 RULE = srff.make_rule(DIM, COLUMNS, sigma=SIGMA)
-PLAIN_BLOCK_ROWS = 1000, 2000, 4000
+# Blocks of K then have the 128 MB that Dask aims for.
+DASK_BLOCK_ROWS = 4000
+TUNED_BLOCK_ROWS = 1000, 2000, 4000
+PLAIN, TUNED = "plain Dask", "tuned Dask: best block size, one BLAS thread a task"
 
 
 def lazy_normal(n_rows: int, block_rows: int) -> da.Array:
@@ -31,13 +36,13 @@ def product_rate(size: int) -> float:
         return 2 * size**3 / best_seconds(lambda: np.matmul(a, b, out=out), repeats=5)
 
 
-def plain_dask(X: np.ndarray, block_rows: int) -> float:
-    """The obvious expression, given our transform and one BLAS thread a task."""
+def plain_dask(X: np.ndarray, block_rows: int, blas_threads: int | None = 1) -> float:
+    """The obvious expression, given our transform."""
     rows = da.from_array(X, chunks=(block_rows, DIM))
     Z = rows.map_blocks(RULE.transform, chunks=(rows.chunks[0], COLUMNS), meta=np.empty((0, 0)))
     squares = (rows**2).sum(axis=1)
     K = da.exp(-(squares[:, None] + squares - 2 * rows @ rows.T) / (2 * SIGMA**2))
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(blas_threads, "blas"):
         error, norm = dask.compute(((K - Z @ Z.T) ** 2).sum(), (K**2).sum())
     return float(np.sqrt(error / norm))
 
@@ -47,14 +52,21 @@ def exact_rows(n_rows: int, quick: bool) -> Iterator[list[str]]:
     np.testing.assert_allclose(
         srff.kernel_error(X[:2000], RULE).relative, plain_dask(X[:2000], 500)
     )
-    rate = product_rate(512 if quick else 4096)
-    plain = min(best_seconds(partial(plain_dask, X, rows), repeats=1) for rows in PLAIN_BLOCK_ROWS)
-    operations = n_rows**2 * (COLUMNS + DIM)
-    yield ["plain Dask, best block size", f"{plain:.2f}", f"{operations / plain / rate:.0%}", "1×"]
-    for name, rows in ("one array", X), ("100-row blocks", da.from_array(X, chunks=(100, DIM))):
-        seconds = best_seconds(partial(srff.kernel_error, rows, RULE, progress=False))
-        share, gain = operations / seconds / rate, plain / seconds
-        yield [f"`kernel_error`, {name}", f"{seconds:.2f}", f"{share:.0%}", f"{gain:.1f}×"]
+    blocked = da.from_array(X, chunks=(100, DIM))
+    rate, best = 0.0, defaultdict(lambda: math.inf)
+    # In turns, so that a slow spell of the machine strikes all alike.
+    for _ in range(1 if quick else 3):
+        rate = max(rate, product_rate(512 if quick else 4096))
+        runs = [("`kernel_error`, one array", partial(srff.kernel_error, X, RULE))]
+        runs += [("`kernel_error`, 100-row blocks", partial(srff.kernel_error, blocked, RULE))]
+        runs += [(PLAIN, partial(plain_dask, X, DASK_BLOCK_ROWS, None))]
+        runs += [(TUNED, partial(plain_dask, X, rows)) for rows in TUNED_BLOCK_ROWS]
+        for name, work in runs:
+            best[name] = min(best[name], best_seconds(work, repeats=1))
+    for name, seconds in best.items():
+        share = n_rows**2 * (COLUMNS + DIM) / seconds / rate
+        gains = (f"{best[peer] / seconds:.1f}×" for peer in (PLAIN, TUNED))
+        yield [name, f"{seconds:.2f}", f"{share:.0%}", *gains]
 
 
 def sampled_rows(n_rows: int, block_sizes: list[int]) -> Iterator[list[str]]:
@@ -100,6 +112,7 @@ def main() -> None:
             "Seconds",
             "Of the matrix-product rate (target 70%)",
             "Against plain Dask (target 3×)",
+            "Against tuned Dask",
         ],
         exact_rows(n_rows, options.quick),
     )

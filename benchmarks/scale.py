@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import dask
@@ -88,19 +89,22 @@ def growth(quick):
 
 
 def workers(quick):
-    X = random_rows(4096 if quick else 65_536, 784, "float64", block_rows=1024)
-    rule = srff.make_rule(784, 4096, sigma=10.0)
-    with scratch() as folder:
+    X = random_rows(4096 if quick else 131_072, 2048, "float64", block_rows=4096)
+    rule = srff.make_rule(2048, 2048, sigma=10.0)
 
-        def job():
-            srff.featurize(X, rule, folder / "z", overwrite=True)
+    def best_of_three():
+        times = []
+        for _ in range(3):
+            with scratch() as folder:
+                times.append(best_seconds(lambda: srff.featurize(X, rule, folder / "z"), 1))
+        return min(times)
 
-        with dask.config.set(num_workers=2):
-            threads = best_seconds(job, 2)
-        seconds = []
-        for count in (1, 2):
-            with local_cluster(count) as cluster, Client(cluster):
-                seconds.append(best_seconds(job, 2))
+    with dask.config.set(num_workers=2):
+        threads = best_of_three()
+    seconds = []
+    for count in (1, 2):
+        with local_cluster(count) as cluster, Client(cluster):
+            seconds.append(best_of_three())
     yield "Two worker processes against one", f"{seconds[0] / seconds[1]:.2f}×", "1.7×"
     yield "Two worker processes against two threads", f"{threads / seconds[1]:.0%}", "80%"
 
@@ -182,5 +186,6 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", default=[*parts], choices=[*parts])
     options = arguments.parse_args()
+    warnings.filterwarnings("ignore", "Sending large graph")
     rows = (row for name in options.only for row in parts[name](options.quick))
     print_table(["Case", "Measured", "Target"], rows)

@@ -16,7 +16,7 @@ from srff_dask.compute.threads import available_cpus
 
 COLUMNS = {4: 1024, 16: 1024, 256: 1024, 784: 1568, 4096: 2048}
 FLOORS = {(16, "float32"): 8, (16, "float64"): 12, (784, "float32"): 3}
-OUTPUT_BYTES = 2**30
+OUTPUT_BYTES = 2**31
 # Wide inputs get fewer rows, so that a product takes about this many float32 operations.
 OPERATIONS = 4e11
 THREADS = available_cpus()
@@ -91,7 +91,7 @@ def measure(dim, dtype, quick):
         # Runs of one contender follow each other, since fresh pages can cost more than writing
         # does. Two such rounds keep a slow spell of the machine from striking one alone.
         for name, work in [*runs.items()] * (1 if quick else 2):
-            for _ in range(1 if quick else 2 if name in ("default", "tuned") else 4):
+            for _ in range(1 if quick else 2 if name in ("default", "tuned") else 3):
                 start = time.perf_counter()
                 work()
                 rates[name] = max(rates[name], n_rows / (time.perf_counter() - start))

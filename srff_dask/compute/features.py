@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.compute.buffers import aligned_empty, workspace
 from srff_dask.compute.hadamard import HadamardProjection
 from srff_dask.compute.sincos import write_cos_sin
 from srff_dask.errors import BadRowError
@@ -25,14 +26,6 @@ _FLOAT64 = np.dtype(np.float64)
 
 def power_of_two_below(value: float) -> int:
     return 1 << (max(1, int(value)).bit_length() - 1)
-
-
-def aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector store straddles two."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    spare = np.empty(size + 64, dtype=np.uint8)
-    skip = -spare.ctypes.data % 64
-    return spare[skip : skip + size].view(dtype).reshape(shape)
 
 
 class FeatureMap:
@@ -83,19 +76,19 @@ class FeatureMap:
         """
         n_rows, step = block.shape[0], min(chunk_rows, self.tile_rows(dtype))
         far = self._far_rows(block, dtype, first_row)
-        phases = aligned_empty((step, self._n_nodes), dtype)
         piece_rows = min(step, self._cached_rows(dtype))
-        out = aligned_empty((piece_rows, 2 * self._n_nodes), dtype)
-        for top in range(0, n_rows, step):
-            rows, far_here = block[top : top + step], far[top : top + step]
-            height = rows.shape[0]
-            if height < step and not is_sparse(rows):
-                rows = np.pad(rows, ((0, step - height), (0, 0)))
-            precise = self._project(rows, far_here, phases[: rows.shape[0]])
-            for first in range(0, height, piece_rows):
-                piece = out[: height - first]
-                self._write(phases[first:], precise[first:], far_here[first:][:piece_rows], piece)
-                yield piece
+        shapes = (step, self._n_nodes), (piece_rows, 2 * self._n_nodes)
+        with workspace(dtype, *shapes) as (phases, out):
+            for top in range(0, n_rows, step):
+                rows, far_here = block[top : top + step], far[top : top + step]
+                height = rows.shape[0]
+                if height < step and not is_sparse(rows):
+                    rows = np.pad(rows, ((0, step - height), (0, 0)))
+                precise = self._project(rows, far_here, phases[: rows.shape[0]])
+                for first in range(0, height, piece_rows):
+                    piece, rest = out[: height - first], slice(first, first + piece_rows)
+                    self._write(phases[rest], precise[rest], far_here[rest], piece)
+                    yield piece
 
     def _cached_rows(self, dtype: np.dtype) -> int:
         return max(16, power_of_two_below(_TILE_BYTES / (self._n_nodes * dtype.itemsize)))

@@ -15,7 +15,7 @@ _DEFAULT_WORKER_TIMEOUT = "60s"
 # Dask gives up on a task that saw several workers die, though wall-time limits kill innocents.
 # Such tasks are submitted again, until this many rounds in a row have finished none.
 _FRUITLESS_ROUNDS = 3
-_POLL_SECONDS = 0.005
+_POLL_SECONDS = 0.02
 # A scheduler that is taking in a large graph answers nothing else.
 _SLOWEST_ANSWER_SECONDS = 30
 _LOST_SCHEDULER = "the Dask scheduler went away or cancelled the work; restart it and run again"

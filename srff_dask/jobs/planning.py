@@ -73,9 +73,11 @@ def choose_chunk_rows(rows: Rows, row_bytes: int) -> int:
 
 def batches(rows: Rows, layout: Layout, chunks: Sequence[int]) -> list[range]:
     """The chunks in runs of consecutive ones, a run for each task."""
+    # An input block is in memory whole, so a task may as well take as many rows.
+    input_rows = max(_TASK_INPUT_BYTES // _input_row_bytes(rows), *rows.array.chunks[0])
     size = min(
         _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
-        _TASK_INPUT_BYTES // (layout.chunk_rows * _input_row_bytes(rows)),
+        min(input_rows, _LARGEST_CHUNK_BYTES // _input_row_bytes(rows)) // layout.chunk_rows,
         len(chunks) // (_TASKS_PER_THREAD * parallelism()),
     )
     size = max(size, 1)

@@ -1,0 +1,40 @@
+"""Arrays for the hot loops to work in."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+_CACHE_LINE = 64
+_KEPT = threading.local()
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector store straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    spare = np.empty(size + _CACHE_LINE, dtype=np.uint8)
+    skip = -spare.ctypes.data % _CACHE_LINE
+    return spare[skip : skip + size].view(dtype).reshape(shape)
+
+
+@contextmanager
+def workspace(dtype: np.dtype, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarray]]:
+    """Aligned arrays in memory that the thread keeps for its next task.
+
+    Dask's workers hand every freed megabyte back to the system, and faulting it in again can
+    cost half as much as the work done in it.
+    """
+    sizes = [math.prod(shape) * dtype.itemsize for shape in shapes]
+    starts = np.cumsum([0, *(size + -size % _CACHE_LINE for size in sizes)]).tolist()
+    memory = vars(_KEPT).pop("memory", None)
+    if memory is None or memory.size < starts[-1]:
+        memory = aligned_empty((starts[-1],), np.dtype(np.uint8))
+    try:
+        yield [
+            memory[start : start + size].view(dtype).reshape(shape)
+            for start, size, shape in zip(starts, sizes, shapes, strict=False)
+        ]
+    finally:
+        _KEPT.memory = memory
