@@ -57,6 +57,7 @@ def exact_rows(n_rows: int, quick: bool) -> Iterator[list[str]]:
     # In turns, so that a slow spell of the machine strikes all alike.
     for _ in range(1 if quick else 3):
         rate = max(rate, product_rate(512 if quick else 4096))
+        time.sleep(1)  # BLAS threads spin for a while after a product
         runs = [("`kernel_error`, one array", partial(srff.kernel_error, X, RULE))]
         runs += [("`kernel_error`, 100-row blocks", partial(srff.kernel_error, blocked, RULE))]
         runs += [(PLAIN, partial(plain_dask, X, DASK_BLOCK_ROWS, None))]
