@@ -56,9 +56,10 @@ WITH_HEADER = {
     "cr cr lf": CLEAN.replace("\n", "\r\r\n"),
     "no last line end": CLEAN.rstrip(),
     "ctrl-z": CLEAN + "\x1a",
-    "gzip": gzip.compress(CLEAN.encode()),
-    "gzip in members": gzip.compress(CLEAN[:9].encode()) + gzip.compress(CLEAN[9:].encode()),
-    "gzip padded": gzip.compress(CLEAN.encode()) + bytes(40),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "gzip in members": gzip.compress(CLEAN[:9].encode(), mtime=0)
+    + gzip.compress(CLEAN[9:].encode()),
+    "gzip padded": gzip.compress(CLEAN.encode(), mtime=0) + bytes(40),
     "everything": gzip.compress(("Titel\n\n" + GERMAN).replace("\n", "\r\n").encode("utf-16")),
     "title": "Plant readings\n" + CLEAN,
     "padded title": "Plant readings,,\n,,\n" + CLEAN,
@@ -183,8 +184,8 @@ def test_small_tables(saved, text, options, names, expected):
         ("a,b\n", "has no rows"),
         (bytes(range(256)), "is not text"),
         (CLEAN.encode("utf-16")[:-1], "middle of a character"),
-        (gzip.compress(CLEAN.encode())[:-6], "is truncated"),
-        (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-6], "is truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-8] + bytes(8), "cannot read"),
         (bz2.compress(CLEAN.encode()), "bzip2"),
         (lzma.compress(CLEAN.encode()), "xz"),
     ],
@@ -246,7 +247,7 @@ def test_limits(saved):
     with pytest.raises(SrffError, match="limit of 100,000"):
         opened(saved("1," * 200_000 + "1\n"))
     with pytest.raises(SrffError, match="line 2 is longer than the limit"):
-        opened(saved(gzip.compress(b"a\n" + b"1" * 2**25, 1)))
+        opened(saved(gzip.compress(b"a\n" + b"1" * 2**25, 1, mtime=0)))
 
 
 def test_a_table_wider_than_the_sample(tmp_path):
