@@ -30,6 +30,7 @@ def workspace(dtype: np.dtype, *shapes: tuple[int, ...]) -> Iterator[list[np.nda
     starts = np.cumsum([0, *(size + -size % _CACHE_LINE for size in sizes)]).tolist()
     memory = vars(_KEPT).pop("memory", None)
     if memory is None or memory.size < starts[-1]:
+        del memory  # before its successor is allocated
         memory = aligned_empty((starts[-1],), np.dtype(np.uint8))
     try:
         yield [

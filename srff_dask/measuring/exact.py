@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from srff_dask.blocks import Block
-from srff_dask.compute.buffers import workspace
+from srff_dask.compute.buffers import aligned_empty
 from srff_dask.compute.pairs import (
     TILE_COLUMNS,
     TILE_ROWS,
@@ -117,20 +117,17 @@ def _error_band(comparison: Comparison, rows: range, *blocks: Block) -> Batch:
     return comparison.batch(np.arange(rows.start, rows.stop), *blocks)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
     """The sums over two bands and their mirror image. Only one band's features are kept."""
-    height, width = min(len(passing), TILE_ROWS), min(len(kept), TILE_COLUMNS)
-    features = (len(kept), comparison.n_features), (height, comparison.n_features)
-    with workspace(np.dtype(np.float64), *features, *[(height * width,)] * 2) as arrays:
-        return _walk_tiles(comparison, kept, passing, arrays)
-
-
-@np.errstate(over="ignore", invalid="ignore")
-def _walk_tiles(
-    comparison: Comparison, kept: Batch, passing: Batch, arrays: list[np.ndarray]
-) -> _Sums:
     is_diagonal, centre = kept.numbers[0] == passing.numbers[0], centre_of(kept.block)
-    kept_features, spare_features, *buffers = arrays
+    height, width = min(len(passing), TILE_ROWS), min(len(kept), TILE_COLUMNS)
+    kept_features, spare_features, *buffers = _workspace(
+        (len(kept), comparison.n_features),
+        (height, comparison.n_features),
+        (height * width,),
+        (height * width,),
+    )
     comparison.features(kept, out=kept_features)
     kept_points = as_points(kept.block, comparison.factors, centre)
     sums = _Sums(n_pairs=count_pairs(len(kept)) if is_diagonal else len(kept) * len(passing))
@@ -154,3 +151,10 @@ def _walk_tiles(
             errors, kernels, largest = column_sums(exponents, products)
             sums += _Sums(float(errors @ counts), float(kernels @ counts), float(largest.max()))
     return sums
+
+
+def _workspace(*shapes: tuple[int, ...]) -> list[np.ndarray]:
+    """Arrays in one allocation, which malloc hands to the next task without new page faults."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    parts = np.split(aligned_empty((1, int(ends[-1])), np.dtype(np.float64))[0], ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
