@@ -52,10 +52,10 @@ def main(store="output/demo.zarr", count=120_000):
     paper = srff.make_rule(16, N_FEATURES, rule.sigma)
     errors = {
         "srff-dask, fitted": srff.kernel_error(X, rule, features=Z, rtol=0.05),
-        "the paper's SR-OMC": srff.kernel_error(X, paper, rtol=0.05),
+        "srff-dask, untuned": srff.kernel_error(X, paper, rtol=0.05),
         "RBFSampler": srff.kernel_error(X, features=theirs, sigma=rule.sigma, rtol=0.05),
     }
-    print(f"\nKernel error at σ = {rule.sigma:.3g}, from a sample of all pairs of patches:")
+    print(f"\nKernel error at σ = {rule.sigma:.3g}, from a sample of all pairs (lower is better):")
     for name, error in errors.items():
         print(f"  {name:20} ‖K − K̂‖_F = {error.frobenius:8.4g}   relative {error.relative:.2e}")
 

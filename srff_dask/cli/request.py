@@ -9,6 +9,8 @@ from dask.utils import format_bytes
 
 from srff_dask.cli.command import Report
 from srff_dask.cli.options import place_of
+from srff_dask.errors import SrffError
+from srff_dask.inputs.columns import listed
 from srff_dask.inputs.files import open_input
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
@@ -20,6 +22,8 @@ from srff_dask.store.folder import open_folder
 from srff_dask.store.lifecycle import check_destination
 from srff_dask.store.metadata import read_header, read_rule
 from srff_dask.store.reading import load_rule
+
+_FILE_SUFFIXES = ".csv", ".npy", ".npz", ".parquet", ".h5", ".hdf5"
 
 
 def make_request(
@@ -34,6 +38,8 @@ def make_request(
     """A store keeps its rule and its dtype; only options that are given are held against them."""
     folder, overwrite = open_folder(place), bool(output["overwrite"])
     check_destination(folder, (), overwrite)
+    if place.address.lower().endswith(_FILE_SUFFIXES) and not read_header(folder):
+        raise SrffError(f"{place} is named like a file, but a store is a zarr folder; use .zarr")
     header = None if overwrite else read_header(folder)
     rule = None
     if "rule" in rule_request:
@@ -67,6 +73,9 @@ def _check_same_options(
     asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
     if reading.columns and rule.columns and set(reading.columns) != set(rule.columns):
         stored["columns"], asked["columns"] = rule.columns, reading.columns
+    if dropped := [name for name in reading.drop or () if name in (rule.columns or ())]:
+        cause = f"was made with {listed(dropped)}, which --drop leaves out"
+        raise resuming.refusal(place, cause, "keep the same columns")
     if cause := resuming.differences(stored, asked):
         remedy = "leave that option out to keep the stored rule"
         raise resuming.refusal(place, f"was made with {cause}", remedy)
@@ -78,7 +87,7 @@ def _equal(given: Any, actual: Any) -> bool:
 
 
 def describe_rule(rule: Rule) -> str:
-    text = f"Rule: {rule.method}, {rule.dim} to {rule.n_features} columns, sigma {rule.sigma:.6g}"
+    text = f"Rule: {rule.method}, for {rule.dim:,} input columns, sigma {rule.sigma:.6g}"
     if rule.validation_error is None:
         return text
     return f"{text}, relative kernel error {rule.validation_error:.2g} on held-out rows"

@@ -36,13 +36,13 @@ class _Unset(str):
     """A default of "median" that can be told from one that the caller gave beside gamma."""
 
 
-_DEFAULT_SIGMA = _Unset("median")
+DEFAULT_SIGMA = _Unset("median")
 
 
 def fit_rule(
     X: Any,
     n_features: int | None = None,
-    sigma: float | str | None = _DEFAULT_SIGMA,
+    sigma: float | str | None = DEFAULT_SIGMA,
     standardize: bool = False,
     method: str = "auto",
     seed: int = 0,
@@ -80,7 +80,7 @@ def fit_rule(
     >>> rule.method, rule.validation_error < 0.01
     ('tuned', True)
     """
-    if sigma is None or sigma is _DEFAULT_SIGMA:
+    if sigma is None or sigma is DEFAULT_SIGMA:
         sigma = "median" if gamma is None else None
     request = Request(
         n_features=n_features,
@@ -123,7 +123,7 @@ def _fit_width(
     selector: Selector, width: int, budget: Budget, progress: bool | None
 ) -> tuple[Candidate, Measurement]:
     shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
-    with progress_meter(shown, f"tuning {width:,} columns", 100, "parts") as advance:
+    with progress_meter(shown, f"Tuning {width:,} columns", 100, "shares") as advance:
         left = 100.0
 
         def advance_share(share: float) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from srff_dask.blocks import check_finite
 from srff_dask.errors import SrffError, one_of, whole_number
 from srff_dask.execution.progress import progress_meter
-from srff_dask.fitting.fit import fit_rule
+from srff_dask.fitting.fit import DEFAULT_SIGMA, fit_rule
 from srff_dask.fitting.sample import draw_sample, hold_out
 from srff_dask.inputs.arrays import as_rows
 from srff_dask.measuring.error import kernel_error
@@ -24,13 +24,6 @@ _TEST_ROWS = 1024
 _FEWEST_ROWS = 6
 # Whole bases of a very wide input would take hours that nobody asked for.
 _WIDEST_UNASKED = 8192
-
-
-class _Unset(str):
-    """A default of "median" that can be told from one that the caller gave beside gamma."""
-
-
-_DEFAULT_SIGMA = _Unset("median")
 
 
 @dataclass(frozen=True)
@@ -70,7 +63,7 @@ def compare(
     *,
     methods: str | Iterable[str] = ("tuned", "sr-omc", "orf", "rff"),
     widths: int | Iterable[int] = (64, 256, 1024),
-    sigma: float | str | None = _DEFAULT_SIGMA,
+    sigma: float | str | None = DEFAULT_SIGMA,
     gamma: float | str | None = None,
     standardize: bool = False,
     seeds: int = 3,
@@ -112,7 +105,7 @@ def compare(
         for method in methods
         for width in sorted(widths)
     )
-    sigma = None if sigma is _DEFAULT_SIGMA else sigma
+    sigma = None if sigma is DEFAULT_SIGMA else sigma
     # The cheapest rule there is, fitted for its bandwidth and length scales alone.
     kernel = fit_rule(rows, 2, sigma, standardize, "rff", seed, gamma=gamma, progress=False)
     sample = draw_sample(rows, _FIT_ROWS + _TEST_ROWS, seed)

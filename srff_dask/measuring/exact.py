@@ -61,7 +61,7 @@ def count_pairs(n_rows: int) -> int:
 
 def exact_error(problem: Problem, progress: bool | None) -> KernelError:
     n_rows, sums = problem.n_rows, _Sums()
-    with progress_meter(progress, "kernel error", count_pairs(n_rows), "pairs") as advance:
+    with progress_meter(progress, "Kernel error", count_pairs(n_rows), "pairs") as advance:
         for left, right in combinations_with_replacement(plan_groups(problem), 2):
             sums += _run_wave(problem, left, right, advance)
     check_no_overflow(sums.error)

@@ -87,6 +87,7 @@ def test_wrong_usage_has_status_2(arguments):
         ("featurize absent.npy z", "absent.npy"),
         ("featurize x.npy z --n-features 15", "14 or 16"),
         ("featurize x.npy z --rule x.npy", "not a saved rule"),
+        ("featurize x.npy out.csv", "a store is a zarr folder"),
         ("featurize x.npy .", "no part of a feature store"),
         ("featurize x.npy z --scheduler-file absent --worker-timeout 0.1", "did not appear"),
         ("featurize x.npy z --scheduler-file absent --worker-timeout soon", "such as 90s"),
@@ -276,3 +277,11 @@ def test_a_part_refuses_an_input_that_changed_and_finds_one_that_moved():
 def test_a_stray_setting_is_not_echoed():
     _, values, stderr = invoke("status", "z", "--storage-option", "key=A", "secret=hunter22")
     assert "secret=***" in values["error"] and "hunter22" not in stderr
+
+
+@pytest.mark.parametrize("option", ["--drop=c", "--columns=a,b"])
+def test_other_columns_than_the_stores_point_to_overwrite(option):
+    np.savetxt("x.csv", X, delimiter=",", header="a,b,c", comments="")
+    invoke("featurize", "x.csv", "z", *QUICK)
+    status, values, _ = invoke("featurize", "x.csv", "z", option)
+    assert status == 1 and "'c'" in values["error"] and "--overwrite" in values["error"]
