@@ -23,6 +23,10 @@ def open_npy(file: StoredFile) -> Part:
         else:
             shape, by_columns, dtype = npy_format.read_array_header_2_0(stream)
         offset = stream.tell()
+        stream.seek(offset - 1)
+        # NumPy would read such a file, with every value shifted.
+        if stream.read(2) == b"\r\n":
+            raise SrffError(f"{file} was garbled by a transfer as text; copy it again as binary")
     check_stored_matrix(shape, dtype, str(file))
     needed = offset + shape[0] * shape[1] * dtype.itemsize
     if file.size < needed:

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -122,13 +123,16 @@ def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
     """The sums over two bands and their mirror image. Only one band's features are kept."""
     is_diagonal, centre = kept.numbers[0] == passing.numbers[0], centre_of(kept.block)
     height, width = min(len(passing), TILE_ROWS), min(len(kept), TILE_COLUMNS)
+    # Given features that are dense float64 are multiplied where they lie.
+    given: Any = kept.features
+    is_ready = isinstance(given, np.ndarray) and given.dtype == np.float64
     kept_features, spare_features, *buffers = _workspace(
-        (len(kept), comparison.n_features),
+        (0 if is_ready else len(kept), comparison.n_features),
         (height, comparison.n_features),
         (height * width,),
         (height * width,),
     )
-    comparison.features(kept, out=kept_features)
+    kept_features = given if is_ready else comparison.features(kept, out=kept_features)
     kept_points = as_points(kept.block, comparison.factors, centre)
     sums = _Sums(n_pairs=count_pairs(len(kept)) if is_diagonal else len(kept) * len(passing))
     for rows in slices(len(passing), TILE_ROWS):

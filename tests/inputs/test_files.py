@@ -81,6 +81,7 @@ def test_npy_layouts(tmp_path, small_blocks, form):
         (lambda file: np.save(file, X.astype(object)), "holds objects"),
         (lambda file: np.save(file, X[:, :0]), "no columns"),
         (lambda file: (np.save(file, X), file.truncate(500)), "is truncated"),
+        (lambda file: (np.save(file, X), file.seek(127), file.write(b"\r\n")), "transfer as text"),
         (lambda file: (np.save(file, X), np.save(file, X)), "several arrays"),
         (lambda file: np.savez(file, X), "not a .npy file"),
     ],
