@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from benchmarks.measure import local_cluster as local_cluster
+
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("SRFF_SHARED", ROOT.parent / "shared"))
 COMMAND = [sys.executable, "-m", "srff_dask"]
@@ -53,19 +55,6 @@ def run_command(*arguments, **options):
     """Run the real command line in a process of its own."""
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
-
-
-def local_cluster(n_workers=2, **options):
-    from distributed import LocalCluster
-
-    return LocalCluster(
-        n_workers=n_workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        **options,
     )
 
 

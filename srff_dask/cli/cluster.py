@@ -3,7 +3,6 @@
 import logging
 import os
 import signal
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,6 +11,7 @@ from typing import Any
 
 import click
 
+from srff_dask.cli.command import signal_handler
 from srff_dask.errors import SrffError
 
 # A mistyped address should fail soon, however long workers may take to come.
@@ -46,7 +46,8 @@ class Cluster:
             stack.callback(logging.disable, logging.root.manager.disable)
             logging.disable()
             if self.workers:
-                with _deaf_to_interrupts():
+                # Workers inherit this, and so leave it to the command to stop them quietly.
+                with signal_handler(signal.SIGINT, signal.SIG_IGN):
                     cluster = stack.enter_context(_local_cluster(self.workers))
                 stack.enter_context(Client(cluster))
             else:
@@ -75,16 +76,6 @@ def _wait_for(path: str, seconds: float) -> None:
         if time.monotonic() > deadline:
             raise FileNotFoundError(f"the file did not appear within {seconds:g} s")
         time.sleep(0.1)
-
-
-@contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """Processes started here ignore Ctrl-C, and leave it to the command to stop them quietly."""
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-            stack.callback(signal.signal, signal.SIGINT, handler)
-        yield
 
 
 def _local_cluster(n_workers: int) -> Any:

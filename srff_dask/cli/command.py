@@ -47,8 +47,9 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> None:
         as_json = ctx.params.pop("as_json")
+        like_ctrl_c = signal_handler(signal.SIGTERM, signal.default_int_handler)
         try:
-            with _usage_errors_as_json(as_json), _stopped_by_sigterm(), _plain_warnings():
+            with _usage_errors_as_json(as_json), like_ctrl_c, _plain_warnings():
                 report = super().invoke(ctx)
         except click.ClickException:
             raise
@@ -102,16 +103,16 @@ def _usage_errors_as_json(as_json: bool) -> Iterator[None]:
 
 
 @contextmanager
-def _stopped_by_sigterm() -> Iterator[None]:
-    """A scheduler's SIGTERM ends a run the way that Ctrl-C does."""
+def signal_handler(number: int, handler: Any) -> Iterator[None]:
+    """Only the main thread can set one; elsewhere this does nothing."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    previous = signal.signal(number, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(number, previous)
 
 
 @contextmanager

@@ -72,9 +72,7 @@ def compare(
     Example:
       srff-dask compare data.npy --widths 128,512 --plot errors.png
     """
-    given = {name: value for name, value in choices.items() if value is not None}
-    if "sigma" in given and "gamma" in given:
-        raise click.UsageError("--sigma and --gamma set the same thing; give only one")
+    given = options.given_rule_options(**choices)
     path = None if plot is None else checked_plot_path(plot)
     from srff_dask.inputs.files import open_input
     from srff_dask.measuring.compare import compare as compare_methods

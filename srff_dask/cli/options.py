@@ -85,7 +85,7 @@ def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:
     return Location.parse(address, None if is_web else storage_options)
 
 
-def _rule_request(**values: Any) -> dict[str, Any]:
+def given_rule_options(**values: Any) -> dict[str, Any]:
     given = {name: value for name, value in values.items() if value is not None}
     clashes = [("sigma", "gamma"), ("n_features", "target_error")]
     for pair in [*clashes, *(("rule", name) for name in given if name != "rule")]:
@@ -113,7 +113,7 @@ input_options = _group(
 
 rule_options = _group(
     "rule_request",
-    _rule_request,
+    given_rule_options,
     _option("--n-features", "The number of output columns. Default: 1024.", COUNT, metavar="N"),
     _option("--target-error", "Pick the width that meets this relative error.", Positive()),
     _option("--sigma", "The kernel's bandwidth. Default: the median distance.", Positive("median")),

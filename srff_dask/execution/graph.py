@@ -107,7 +107,6 @@ def _joined(cuts: list[tuple[tuple[int, int], Any]], *blocks: Any) -> Block:
                 f"a block of the input has shape {np.shape(block)}, but its Dask array declares "
                 f"{shape}; correct the array's chunks"
             )
-        if hasattr(block, "tocsr"):
-            block = block.tocsr()
-        pieces.append(as_block((block if hasattr(block, "tocsr") else np.asanyarray(block))[piece]))
+        indexable = block.tocsr() if hasattr(block, "tocsr") else np.asanyarray(block)
+        pieces.append(as_block(indexable[piece]))
     return stack(pieces)

@@ -74,8 +74,7 @@ class Request:
                     f"{width} columns in {dim} dimensions; raise it"
                 )
         elif width is None:
-            widths = self.recipe.nearest_widths(dim, _DEFAULT_WIDTH)
-            width = min(widths, key=lambda candidate: abs(candidate - _DEFAULT_WIDTH))
+            width = self.recipe.nearest_width(dim, _DEFAULT_WIDTH)
         self.recipe.check_width(dim, width)
         return width
 

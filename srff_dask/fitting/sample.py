@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srff_dask.blocks import Block, as_block
+from srff_dask.blocks import Block
 from srff_dask.execution.gather import gather_rows
 from srff_dask.inputs.rows import Rows
 
@@ -35,7 +35,7 @@ def draw_sample(rows: Rows, size: int, seed: int) -> Sample:
     offsets = np.random.default_rng(seed).integers(skipped[:-1], skipped[1:], endpoint=True)
     runs = np.repeat(steps[:-1], np.diff(taken))
     row_numbers = np.arange(size) + offsets[runs]
-    return Sample(as_block(gather_rows(rows.array, row_numbers)), row_numbers, runs)
+    return Sample(gather_rows(rows.array, row_numbers), row_numbers, runs)
 
 
 def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srff_dask.blocks import Block, as_block, check_finite, is_sparse
+from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.construction import bandwidth
 from srff_dask.errors import SrffError
 from srff_dask.execution.gather import gather_rows
@@ -46,7 +46,7 @@ def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
         yield sample.block
         return
     for first in range(0, rows.n_rows, step):
-        piece = as_block(gather_rows(rows.array, np.arange(first, min(first + step, rows.n_rows))))
+        piece = gather_rows(rows.array, np.arange(first, min(first + step, rows.n_rows)))
         check_finite(piece, first, rows.columns)
         yield piece
 

@@ -15,9 +15,7 @@ from srff_dask.fitting.descent import Schedule, descend
 from srff_dask.fitting.effort import Budget, batch_step_work, model_step_work
 from srff_dask.fitting.probe import Probe
 from srff_dask.fitting.starts import Candidate
-from srff_dask.quadrature.baselines import qmc
-
-Quadrature = tuple[np.ndarray, np.ndarray]
+from srff_dask.quadrature.baselines import Quadrature, qmc
 
 # Fewer steps than this only disturb a rule.
 _FEWEST_STEPS = 24

@@ -82,7 +82,8 @@ def opened(request: Request, job: Mapping[str, Any] | None = None) -> Iterator[W
     is_finished = state and state.is_finished and state.header.layout == work.header.layout
     if state and is_finished and not state.ledger.pending:
         resuming.outdated_chunks(folder.place, state, request.rows, request.progress)
-        lifecycle.finalize_if_whole(folder)  # a kill at the very end leaves a lock file
+        if not state.is_tidy:  # a kill at the very end leaves a lock file
+            lifecycle.finalize_if_whole(folder)
         yield replace(work, header=state.header)
         return
     request.rows.check_values_in_memory(work.rule.columns)

@@ -148,7 +148,7 @@ def _listed(name: str, given: Any) -> list[Any]:
 
 def _nearest_width(method: str, dim: int, asked: int) -> int:
     recipe = Method("sr-omc" if method == "tuned" else method)
-    width = min(recipe.nearest_widths(dim, asked), key=lambda valid: abs(valid - asked))
+    width = recipe.nearest_width(dim, asked)
     if width > max(2 * asked, _WIDEST_UNASKED):
         raise SrffError(
             f"{method} needs at least {width:,} columns in {dim:,} dimensions; "

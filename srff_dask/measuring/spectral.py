@@ -8,6 +8,7 @@ import numpy as np
 from srff_dask.compute.pairs import TILE_ROWS, as_points, centre_of, kernel_tile, slices
 from srff_dask.errors import SrffError, positive_number, whole_number
 from srff_dask.execution.gather import gather_rows
+from srff_dask.fitting.sample import draw_sample
 from srff_dask.measuring.exact import check_no_overflow
 from srff_dask.measuring.problem import Batch, Comparison, make_problem
 from srff_dask.rule import Rule
@@ -57,17 +58,10 @@ def spectral_deviation(
     max_rows, seed = whole_number("max_rows", max_rows), whole_number("seed", seed, least=0)
     ridge = None if ridge is None else positive_number("ridge", ridge)
     problem = make_problem(X, rule, features, sigma, gamma)
-    if problem.n_rows <= max_rows:
-        numbers = np.arange(problem.n_rows)
-        block = gather_rows(problem.rows.array, numbers)
-    else:
-        from srff_dask.fitting.sample import draw_sample
-
-        sample = draw_sample(problem.rows, max_rows, seed)
-        order = np.argsort(sample.row_numbers)
-        numbers, block = sample.row_numbers[order], sample.block[order]
+    sample = draw_sample(problem.rows, max_rows, seed)
+    numbers = sample.row_numbers
     given = None if problem.given is None else gather_rows(problem.given.array, numbers)
-    batch = problem.comparison.batch(numbers, block, given)
+    batch = problem.comparison.batch(numbers, sample.block, given)
     ridge = ridge or _RIDGE_PER_ROW * len(batch)
     kernel, difference = _kernel_and_difference(problem.comparison, batch)
     return SpectralDeviation(_whitened_norm(kernel, difference, ridge), ridge, len(batch))

@@ -74,6 +74,9 @@ class Method:
             above += 1
         return [2 * count for count in (below, above) if count]
 
+    def nearest_width(self, dim: int, n_features: int) -> int:
+        return min(self.nearest_widths(dim, n_features), key=lambda width: abs(width - n_features))
+
     def check_width(self, dim: int, n_features: int) -> None:
         whole_number("n_features", n_features)
         if n_features % 2 or not self.takes(dim, n_features // 2):

@@ -69,7 +69,8 @@ class LocalFolder:
                     yield from self.files(key)
                     continue
                 with suppress(FileNotFoundError):  # a temporary file, renamed meanwhile
-                    yield key, entry.stat(follow_symlinks=os.path.exists(entry)).st_size
+                    is_live_link = entry.is_symlink() and os.path.exists(entry)
+                    yield key, entry.stat(follow_symlinks=is_live_link).st_size
 
     def is_file(self) -> bool:
         return os.path.lexists(self.place.address) and not os.path.isdir(self.place.address)
