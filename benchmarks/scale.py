@@ -26,7 +26,7 @@ from benchmarks.measure import (
 )
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
-from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.jobs.verifying import verify
 from srff_dask.jobs.writing import Work, chunk_graph
 from srff_dask.locations import Location

@@ -18,7 +18,11 @@ from srff_dask.quadrature.hadamard import HadamardNodes
 if TYPE_CHECKING:
     from srff_dask.compute.features import FeatureMap
 
-RULE_FORMAT = 1
+# A rule that needs nothing newer is written as format 1, which every release reads.
+RULE_FORMAT = 2
+# In place of a kernel's name: the nodes were fitted to a target, and approximate no formula.
+LEARNED = "learned"
+_FORMAT_2_FIELDS = "kernel", "nu"
 
 
 class _Settings(dict):
@@ -48,6 +52,9 @@ class Rule:
         columns: the names of the columns that it was fitted on, or None.
         validation_error: its relative Frobenius error on sample rows that the tuning did not
             use, or None if it was not fitted.
+        kernel, nu: the kernel's name and its shape, if it has one.
+        projection: shape (2M, n_features) for a compact rule, whose features are the cosines
+            and sines times this matrix; else None.
     """
 
     _nodes: np.ndarray | HadamardNodes
@@ -58,6 +65,10 @@ class Rule:
     settings: Mapping[str, Any] = field(default_factory=dict)
     columns: tuple[str, ...] | None = None
     validation_error: float | None = None
+    # Pickles pass the fields by position, so a new one goes last.
+    kernel: str = "gaussian"
+    nu: float | None = None
+    projection: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         nodes = self._nodes
@@ -73,12 +84,17 @@ class Rule:
             scale=_frozen(self.scale),
             settings=_Settings(self.settings),
             columns=None if self.columns is None else tuple(self.columns),
+            projection=None if self.projection is None else _frozen(self.projection),
         )
         if nodes.shape != (self.weights.size, self.scale.size):
             raise SrffError("the rule's nodes, weights and scale do not fit together")
         values: Any = self.weights, self.scale, getattr(nodes, "radii", nodes)
         if not all(np.isfinite(array).all() for array in values) or not self.scale.all():
             raise SrffError("the rule's nodes, weights and scale must be finite, the scale not 0")
+        if (matrix := self.projection) is not None and not (
+            matrix.ndim == 2 and len(matrix) == 2 * self.weights.size and np.isfinite(matrix).all()
+        ):
+            raise SrffError("the rule's projection must be finite, with two rows for each node")
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -92,7 +108,7 @@ class Rule:
 
     @property
     def n_features(self) -> int:
-        return 2 * self.weights.size
+        return 2 * self.weights.size if self.projection is None else self.projection.shape[1]
 
     @property
     def gamma(self) -> float:
@@ -101,6 +117,8 @@ class Rule:
     @cached_property
     def signs(self) -> np.ndarray:
         """The ±1 of each column in K̂ = Z · diag(signs) · Zᵀ."""
+        if self.projection is not None:
+            return _frozen(np.ones(self.n_features), np.int8)
         return _frozen(np.tile(np.where(self.weights < 0, -1, 1), 2), np.int8)
 
     def transform(self, X: Any, dtype: Any = None) -> np.ndarray:
@@ -127,8 +145,10 @@ class Rule:
 
     @cached_property
     def _fingerprint(self) -> str:
-        digest = xxhash.xxh3_128(json.dumps([self.sigma, self.columns]).encode())
-        for array in to_record(self)[1].values():
+        metadata, arrays = to_record(self)
+        newer = [metadata[name] for name in _FORMAT_2_FIELDS if name in metadata]
+        digest = xxhash.xxh3_128(json.dumps([self.sigma, self.columns, *newer]).encode())
+        for array in arrays.values():
             digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
         return digest.hexdigest()
 
@@ -148,6 +168,8 @@ class Rule:
     def __repr__(self) -> str:
         parts = [f"{self.method!r}, dim={self.dim}, n_features={self.n_features}"]
         parts.append(f"sigma={self.sigma:.6g}")
+        if self.kernel != "gaussian":
+            parts.append(f"kernel={self.kernel!r}" + (f", nu={self.nu:g}" if self.nu else ""))
         if self.validation_error is not None:
             parts.append(f"validation_error={self.validation_error:.2g}")
         if negative := np.count_nonzero(self.weights < 0):
@@ -187,8 +209,8 @@ def check_dim(rule: Rule, n_columns: int) -> None:
 
 def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The rule as plain metadata and arrays, the form in which it is saved and stored."""
-    metadata = {
-        "format_version": RULE_FORMAT,
+    metadata: dict[str, Any] = {
+        "format_version": 1,
         "method": rule.method,
         "sigma": rule.sigma,
         "settings": dict(rule.settings),
@@ -200,6 +222,10 @@ def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
     else:
         arrays["nodes"] = nodes
+    if rule.projection is not None:
+        arrays["projection"] = rule.projection
+    if rule.kernel != "gaussian" or rule.projection is not None:
+        metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
     return metadata, arrays
 
 
@@ -213,6 +239,8 @@ def from_record(metadata: Mapping[str, Any], arrays: Mapping[str, Any], place: L
             nodes = HadamardNodes(len(arrays["scale"]), *frames)
         names = "sigma", "method", "settings", "columns", "validation_error"
         plain = {name: metadata[name] for name in names}
+        plain |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
+        plain["projection"] = arrays.get("projection")
         return Rule(nodes, weights=arrays["weights"], scale=arrays["scale"], **plain)
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise SrffError(f"the rule at {place} is damaged ({error!r}); restore it") from None

@@ -10,15 +10,15 @@ from srff_dask.blocks import check_finite
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.execution.progress import progress_meter
-from srff_dask.fitting.effort import Budget, budget_for
-from srff_dask.fitting.probe import Measurement
 from srff_dask.fitting.request import Request, checked_length_scale
 from srff_dask.fitting.sample import draw_sample
 from srff_dask.fitting.scales import fit_scales
-from srff_dask.fitting.selection import Selector
-from srff_dask.fitting.starts import Candidate
-from srff_dask.fitting.width import narrowest
-from srff_dask.inputs.arrays import as_rows
+from srff_dask.fitting.tuning.effort import Budget, budget_for
+from srff_dask.fitting.tuning.probe import Measurement
+from srff_dask.fitting.tuning.selection import Selector
+from srff_dask.fitting.tuning.starts import Candidate
+from srff_dask.fitting.tuning.width import narrowest
+from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.rule import Rule
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from srff_dask.errors import SrffError, SrffWarning, import_extra, one_of
 from srff_dask.inputs.columns import Selection, listed
+from srff_dask.inputs.formats.hdf5 import open_hdf5
+from srff_dask.inputs.formats.listing import list_files
+from srff_dask.inputs.formats.npy import open_npy
+from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.graph import Part, lazy_array
-from srff_dask.inputs.hdf5 import open_hdf5
-from srff_dask.inputs.listing import list_files
-from srff_dask.inputs.npy import open_npy
 from srff_dask.inputs.options import FORMATS, InputOptions
 from srff_dask.inputs.rows import Rows
-from srff_dask.inputs.stored_file import StoredFile
 from srff_dask.locations import Location
 
 _FORMATS_OF_OPTION = {
@@ -86,16 +86,16 @@ def _open_file(file: StoredFile, format: str, options: InputOptions, selection: 
     # These readers are imported on demand: pyarrow is an extra, and zarr is slow to import.
     if format == "csv":
         import_extra("pyarrow", "tables", "reading CSV")
-        from srff_dask.inputs.csv.reader import open_csv
+        from srff_dask.inputs.formats.csv.reader import open_csv
 
         return open_csv(file, options, selection)
     if format == "parquet":
         import_extra("pyarrow", "tables", "reading Parquet")
-        from srff_dask.inputs.parquet import open_parquet
+        from srff_dask.inputs.formats.parquet import open_parquet
 
         return open_parquet(file, selection)
     if format == "zarr":
-        from srff_dask.inputs.zarr_arrays import open_zarr
+        from srff_dask.inputs.formats.zarr_arrays import open_zarr
 
         part = open_zarr(file, options.array)
     else:

@@ -8,7 +8,7 @@ import dask.array as da
 from srff_dask.blocks import feature_dtype
 from srff_dask.construction import make_rule
 from srff_dask.errors import SrffError
-from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.lazy import lazy_features
 from srff_dask.jobs.planning import Plan

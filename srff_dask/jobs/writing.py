@@ -14,7 +14,7 @@ from srff_dask.errors import SrffError, SrffWarning, whole_number
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
-from srff_dask.inputs.dask_arrays import places_read
+from srff_dask.inputs.containers.dask_arrays import places_read
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
 from srff_dask.jobs.planning import Plan, batches, choose_chunk_rows, make_plan

@@ -12,7 +12,7 @@ from srff_dask.errors import SrffError, one_of, whole_number
 from srff_dask.execution.progress import progress_meter
 from srff_dask.fitting.fit import DEFAULT_SIGMA, fit_rule
 from srff_dask.fitting.sample import draw_sample, hold_out
-from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.measuring.error import kernel_error
 from srff_dask.names import EFFORTS, METHODS
 from srff_dask.quadrature.methods import Method

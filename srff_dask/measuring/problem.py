@@ -13,7 +13,7 @@ from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.construction import bandwidth
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.running import task_memory
-from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.rule import Rule, check_dim, check_rule, feature_map
 

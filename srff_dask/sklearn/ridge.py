@@ -11,10 +11,10 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.arrays import as_rows
-from srff_dask.jobs.gram import Moments, merged, sum_moments
+from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.models.gram import Moments, merged, sum_moments
+from srff_dask.models.ridge import Spread, checked_alphas, covariance_root, cv_errors, solve
 from srff_dask.rule import Rule
-from srff_dask.sklearn.solving import Spread, checked_alphas, covariance_root, cv_errors, solve
 from srff_dask.sklearn.space import fit_space
 from srff_dask.sklearn.validation import (
     checked_input,

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from srff_dask.blocks import Block, check_finite, is_sparse, stack
-from srff_dask.jobs.gram import reduce_rows
+from srff_dask.execution.reduction import reduce_rows
 
 # Enough rows to choose and tune a rule, and few enough for a grid search.
 _SAMPLE_ROWS = 2048

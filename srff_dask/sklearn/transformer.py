@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from srff_dask.inputs.arrays import as_rows
+from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.rule import Rule
 from srff_dask.sklearn.space import fit_space

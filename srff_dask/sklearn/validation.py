@@ -12,8 +12,8 @@ from sklearn.utils.validation import validate_data
 
 from srff_dask.blocks import Block
 from srff_dask.errors import SrffError
-from srff_dask.inputs.arrays import as_rows
-from srff_dask.inputs.dask_arrays import is_instance
+from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.inputs.containers.dask_arrays import is_instance
 from srff_dask.inputs.rows import Rows
 
 

@@ -30,6 +30,7 @@ _RULE_DIMENSIONS = {
     "frame_sizes": ("frame",),
     "flips": ("round", "coordinate"),
     "radii": ("shell", "direction"),
+    "projection": ("wave", "feature"),
 }
 
 

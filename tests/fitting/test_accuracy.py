@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.datasets import SYNTHETIC
 from srff_dask import SrffWarning, fit_rule, make_rule
-from srff_dask.fitting.width import narrowest
+from srff_dask.fitting.tuning.width import narrowest
 from srff_dask.quadrature.methods import Method
 from tests.support import dense_relative_error, normal_rows, paper_data
 

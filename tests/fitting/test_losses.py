@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from srff_dask.fitting.batches import pair_loss
-from srff_dask.fitting.descent import Schedule, descend
-from srff_dask.fitting.model import PairModel, fit_model
+from srff_dask.fitting.tuning.batches import pair_loss
+from srff_dask.fitting.tuning.descent import Schedule, descend
+from srff_dask.fitting.tuning.pair_model import PairModel, fit_model
 from tests.support import dense_kernel
 
 MODEL = PairModel(np.array([0.3, 1.0, 2.0]), np.array([0.5, 2.0]), np.array([0.7, 0.3]))

@@ -13,7 +13,7 @@ def small_blocks(monkeypatch):
         "csv.reader.TEXT_BLOCK_BYTES",
     ):
         monkeypatch.setattr(f"srff_dask.inputs.{name}", 256)
-    monkeypatch.setattr("srff_dask.inputs.parquet._LARGEST_GROUP_IN_MEMORY", 1024)
+    monkeypatch.setattr("srff_dask.inputs.formats.parquet._LARGEST_GROUP_IN_MEMORY", 1024)
 
 
 @pytest.fixture

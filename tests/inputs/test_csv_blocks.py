@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from srff_dask.errors import BadRowError, SrffError
-from srff_dask.inputs.csv import content, reader
-from srff_dask.inputs.csv.records import find_records
+from srff_dask.inputs.formats.csv import content, reader
+from srff_dask.inputs.formats.csv.records import find_records
 from tests.inputs.reading import opened, read, values
 from tests.support import normal_rows
 

@@ -67,7 +67,7 @@ def test_an_http_folder_and_glob(tmp_path):
 
 
 def test_a_large_file_needs_range_requests(tmp_path, monkeypatch):
-    monkeypatch.setattr("srff_dask.inputs.stored_file._LARGEST_WITHOUT_RANGES", 100)
+    monkeypatch.setattr("srff_dask.inputs.formats.stored_file._LARGEST_WITHOUT_RANGES", 100)
     save(tmp_path / "data.npy", X)
     with serving(tmp_path, WholeFiles) as url, pytest.raises(SrffError, match="range requests"):
         opened(f"{url}/data.npy")

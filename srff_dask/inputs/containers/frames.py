@@ -10,8 +10,8 @@ import numpy as np
 from srff_dask.blocks import check_numeric
 from srff_dask.errors import SrffError
 from srff_dask.inputs.columns import Selection, string_names
+from srff_dask.inputs.containers.memory import dense_rows, dtype_with_nan, sparse_rows
 from srff_dask.inputs.graph import BLOCK_BYTES, array_part, check_matrix, lazy_array
-from srff_dask.inputs.memory import dense_rows, dtype_with_nan, sparse_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.locations import Location
 

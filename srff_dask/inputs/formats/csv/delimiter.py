@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.csv.records import SPACES, split_cells, unquoted
+from srff_dask.inputs.formats.csv.records import SPACES, split_cells, unquoted
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 # Any notation: which mark is the decimal one is settled later.

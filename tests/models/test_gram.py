@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, make_rule
-from srff_dask.jobs.gram import merged, sum_moments
+from srff_dask.models.gram import merged, sum_moments
 from srff_dask.rule import feature_map
 from tests.support import normal_rows
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from srff_dask.fitting.probe import Probe
 from srff_dask.fitting.request import Request
+from srff_dask.fitting.tuning.probe import Probe
 from srff_dask.names import BASELINES
 from srff_dask.quadrature.hadamard import HadamardNodes
 from srff_dask.quadrature.methods import Method

@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from srff_dask.errors import BadRowError, SrffError
-from srff_dask.inputs.arrow import to_numpy
 from srff_dask.inputs.columns import FEWEST_COUNTED, Selection, check_table_width, listed, quoted
+from srff_dask.inputs.formats.arrow import to_numpy
+from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.graph import BLOCK_BYTES, Part, row_spans
-from srff_dask.inputs.stored_file import StoredFile
 
 # A row group can only be decoded from its start. A larger one than this is decoded once per
 # process, into a temporary file from which its blocks are read in any order.

@@ -11,17 +11,17 @@ import numpy as np
 from srff_dask.blocks import is_sparse
 from srff_dask.errors import SrffError
 from srff_dask.inputs.columns import Selection, names_at, string_names
-from srff_dask.inputs.dask_arrays import (
+from srff_dask.inputs.containers.dask_arrays import (
     dask_rows,
     is_instance,
     location_of,
     take_columns,
     with_known_sizes,
 )
-from srff_dask.inputs.frames import dask_frame_rows, pandas_rows
+from srff_dask.inputs.containers.frames import dask_frame_rows, pandas_rows
+from srff_dask.inputs.containers.memory import dense_rows, sparse_rows
+from srff_dask.inputs.formats.hdf5 import dataset_part
 from srff_dask.inputs.graph import BLOCK_BYTES, array_part, check_matrix, lazy_array
-from srff_dask.inputs.hdf5 import dataset_part
-from srff_dask.inputs.memory import dense_rows, sparse_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.locations import Location
 
@@ -67,7 +67,7 @@ def _array_rows(X: Any, known_sizes: bool) -> Rows:
         check_matrix(X.shape, X.dtype)
         return sparse_rows(X)
     if is_instance(X, "zarr", "Array"):
-        from srff_dask.inputs.zarr_arrays import zarr_part
+        from srff_dask.inputs.formats.zarr_arrays import zarr_part
 
         check_matrix(X.shape, X.dtype)
         place = location_of(X)

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from srff_dask.errors import SrffError
+from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.graph import Part, array_part, check_stored_matrix
-from srff_dask.inputs.stored_file import StoredFile
 
 
 def open_npy(file: StoredFile) -> Part:

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 from srff_dask.errors import SrffError
 from srff_dask.inputs.columns import quoted
-from srff_dask.inputs.csv.delimiter import is_number
-from srff_dask.inputs.csv.records import split_cells, unquoted
+from srff_dask.inputs.formats.csv.delimiter import is_number
+from srff_dask.inputs.formats.csv.records import split_cells, unquoted
 
 # What stands in a damaged row of data: a missing value, or a number with a slip or a unit sign.
 _NOT_A_NAME = re.compile(

@@ -5,7 +5,7 @@ Golub and LeVeque). Subtracting the means at the end would cancel the digits of 
 and of the nearly constant features of a wide kernel.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -13,19 +13,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from srff_dask.blocks import Block, check_finite, is_sparse
-from srff_dask.errors import BadRowError, SrffError
-from srff_dask.execution.graph import Graph
-from srff_dask.execution.running import parallelism, run
+from srff_dask.blocks import Block, check_finite
+from srff_dask.errors import BadRowError
+from srff_dask.execution.reduction import reduce_rows
 
 # Each product is followed by passes over its whole result, which this many rows outweigh.
 _TILE_ROWS = 4096
 # Rows a power of two apart collide in the cache, which makes mirroring ZᵀZ six times slower.
 _ROW_PADDING = 8
-# A task reads at most this many values, so that it fits a small worker.
-_TASK_VALUES = 2**22
-_MOST_TASK_ROWS = 2**16
-_TASKS_PER_THREAD = 4
 # Steps of this share of a circle deal rows evenly into folds, with no period for data to match.
 _GOLDEN_STEP = (5**0.5 - 1) / 2
 
@@ -78,55 +73,6 @@ def merged(a: Moments, b: Moments) -> Moments:
     zy, yy = a.zy + b.zy + np.outer(pull * dz, dy), a.yy + b.yy + pull * dy**2
     means = a.z_mean + share * dz, a.y_mean + share * dy
     return Moments(weight, *means, zz, zy, yy)
-
-
-def reduce_rows(
-    summarise: Callable[..., Any],
-    merge: Callable[[Any, Any], Any],
-    shared: Any,
-    arrays: Sequence[da.Array],
-    weights: da.Array | None,
-) -> Any:
-    """Merge `summarise(shared, first_row, weights, *blocks)` over ranges of rows, in a tree.
-
-    Dask walks the tree depth first, so only a few summaries exist at a time. A summary is None
-    where all weights are zero.
-    """
-    graph, n_rows = Graph(), int(arrays[0].shape[0])
-    width = sum(1 if is_sparse(array._meta) else array.shape[1] for array in arrays)
-    share = max(_TILE_ROWS, -(-n_rows // (_TASKS_PER_THREAD * parallelism())))
-    step = max(1, min(share, _MOST_TASK_ROWS, _TASK_VALUES // width))
-    job, merging = graph.constant((summarise, shared)), graph.constant(merge)
-    level = []
-    for start in range(0, n_rows, step):
-        span = start, min(start + step, n_rows)
-        blocks = [None if a is None else graph.rows(a, *span) for a in (weights, *arrays)]
-        level.append(graph.task(_summarise_rows, job, start, *blocks))
-    while len(level) > 1:
-        pairs = zip(level[::2], level[1::2], strict=False)
-        unpaired = level[-1:] if len(level) % 2 else []
-        level = [graph.task(_merge_summaries, merging, *pair) for pair in pairs] + unpaired
-    (total,) = run(graph, level)
-    if total is None:
-        raise SrffError("every sample_weight is zero; give at least one row a positive weight")
-    return total
-
-
-def _summarise_rows(job: Any, first_row: int, weights: Block | None, *blocks: Block) -> Any:
-    summarise, shared = job
-    weights = np.ones(blocks[0].shape[0]) if weights is None else weights[:, 0].astype(np.float64)
-    if (bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))).size:
-        raise BadRowError(
-            f"the sample_weight of row {first_row + bad[0]} is {weights[bad[0]]}; "
-            "weights must be finite and not negative"
-        )
-    return summarise(shared, first_row, weights, *blocks) if weights.any() else None
-
-
-def _merge_summaries(merge: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    if left is None or right is None:
-        return right if left is None else left
-    return merge(left, right)
 
 
 def _fold_moments(

@@ -9,9 +9,9 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from srff_dask.errors import SrffError
+from srff_dask.inputs.formats.groups import only_matrix
+from srff_dask.inputs.formats.stored_file import StoredFile, reading
 from srff_dask.inputs.graph import Part, array_part, check_stored_matrix
-from srff_dask.inputs.groups import only_matrix
-from srff_dask.inputs.stored_file import StoredFile, reading
 from srff_dask.locations import Location
 
 

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from srff_dask.fitting.axes import Axes, principal_axes
-from srff_dask.fitting.effort import Budget
 from srff_dask.fitting.geometry import rescaled
-from srff_dask.fitting.probe import Measurement, Probe
 from srff_dask.fitting.request import Request
 from srff_dask.fitting.sample import Sample, hold_out
-from srff_dask.fitting.starts import HADAMARD_DIM, Candidate, untuned_rules
-from srff_dask.fitting.tails import extrapolated_tail
-from srff_dask.fitting.tuning import Tuner
+from srff_dask.fitting.tuning.axes import Axes, principal_axes
+from srff_dask.fitting.tuning.effort import Budget
+from srff_dask.fitting.tuning.probe import Measurement, Probe
+from srff_dask.fitting.tuning.stages import Tuner
+from srff_dask.fitting.tuning.starts import HADAMARD_DIM, Candidate, untuned_rules
+from srff_dask.fitting.tuning.tails import extrapolated_tail
 
 # Fewer rows cannot be split, so nothing is tuned and all of them measure the error.
 _FEWEST_ROWS_TO_TUNE = 32

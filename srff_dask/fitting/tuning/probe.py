@@ -7,7 +7,7 @@ import numpy as np
 
 from srff_dask.blocks import Block, is_sparse, stack
 from srff_dask.fitting.geometry import squared_distances
-from srff_dask.fitting.tails import Tail
+from srff_dask.fitting.tuning.tails import Tail
 
 # Features are made for this many nodes at a time, so that a wide rule needs no more memory.
 _NODES_AT_ONCE = 512

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srff_dask.fitting.batches import BATCH_ROWS
-from srff_dask.fitting.descent import STEPS_PER_BASIS
+from srff_dask.fitting.tuning.batches import BATCH_ROWS
+from srff_dask.fitting.tuning.descent import STEPS_PER_BASIS
 
 # Work for a large input, work for a small one, and the most steps of one stage.
 _LEVELS = {

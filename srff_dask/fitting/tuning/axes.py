@@ -6,8 +6,8 @@ import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
 from srff_dask.fitting.geometry import norms, scaled_rows, squared_distances
-from srff_dask.fitting.model import PairModel, fit_model
-from srff_dask.fitting.tails import Tail, extrapolated_tail
+from srff_dask.fitting.tuning.pair_model import PairModel, fit_model
+from srff_dask.fitting.tuning.tails import Tail, extrapolated_tail
 
 # Up to this many columns, every axis is tuned. Beyond it, only the leading ones are.
 _MOST_FULL_DIM = 1024

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srff_dask.fitting.axes import Axes
-from srff_dask.fitting.batches import BatchLoss
-from srff_dask.fitting.descent import Schedule, descend
-from srff_dask.fitting.effort import Budget, batch_step_work, model_step_work
-from srff_dask.fitting.probe import Probe
-from srff_dask.fitting.starts import Candidate
+from srff_dask.fitting.tuning.axes import Axes
+from srff_dask.fitting.tuning.batches import BatchLoss
+from srff_dask.fitting.tuning.descent import Schedule, descend
+from srff_dask.fitting.tuning.effort import Budget, batch_step_work, model_step_work
+from srff_dask.fitting.tuning.probe import Probe
+from srff_dask.fitting.tuning.starts import Candidate
 from srff_dask.quadrature.baselines import Quadrature, qmc
 
 # Fewer steps than this only disturb a rule.

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import IO, Any
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.stored_file import StoredFile
+from srff_dask.inputs.formats.stored_file import StoredFile
 
 PIECE_BYTES = 2**20
 # A saved decompressor keeps its unread input alive, so it is fed little at a time.

@@ -9,11 +9,17 @@ import pyarrow as pa
 import pyarrow.csv
 
 from srff_dask.errors import BadRowError, SrffError
-from srff_dask.inputs.arrow import to_numpy
 from srff_dask.inputs.columns import quoted
-from srff_dask.inputs.csv.layout import Layout
-from srff_dask.inputs.csv.numbers import Notation, as_numbers, detect_notation, fault, tidied
-from srff_dask.inputs.csv.records import SPACES, Records, find_records, split_cells
+from srff_dask.inputs.formats.arrow import to_numpy
+from srff_dask.inputs.formats.csv.layout import Layout
+from srff_dask.inputs.formats.csv.numbers import (
+    Notation,
+    as_numbers,
+    detect_notation,
+    fault,
+    tidied,
+)
+from srff_dask.inputs.formats.csv.records import SPACES, Records, find_records, split_cells
 
 _MOST_DROPS_SUGGESTED = 12
 

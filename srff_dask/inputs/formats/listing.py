@@ -7,7 +7,7 @@ from typing import Any
 
 from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.inputs.columns import listed
-from srff_dask.inputs.stored_file import StoredFile, file_version, reading
+from srff_dask.inputs.formats.stored_file import StoredFile, file_version, reading
 from srff_dask.locations import Location
 
 _FORMAT_OF_SUFFIX = {

@@ -9,11 +9,16 @@ import numpy as np
 
 from srff_dask.errors import SrffError, SrffWarning, whole_number
 from srff_dask.inputs.columns import check_table_width
-from srff_dask.inputs.csv.content import Content
-from srff_dask.inputs.csv.delimiter import detect_delimiter, given_delimiter
-from srff_dask.inputs.csv.encoding import Encoding, detect_encoding
-from srff_dask.inputs.csv.header import Row, Table, find_table
-from srff_dask.inputs.csv.records import LONGEST_RECORD, find_records, line_ends, split_cells
+from srff_dask.inputs.formats.csv.content import Content
+from srff_dask.inputs.formats.csv.delimiter import detect_delimiter, given_delimiter
+from srff_dask.inputs.formats.csv.encoding import Encoding, detect_encoding
+from srff_dask.inputs.formats.csv.header import Row, Table, find_table
+from srff_dask.inputs.formats.csv.records import (
+    LONGEST_RECORD,
+    find_records,
+    line_ends,
+    split_cells,
+)
 from srff_dask.inputs.options import InputOptions
 
 # The rows that are looked at: more than any preamble has, and fewer where they are long.

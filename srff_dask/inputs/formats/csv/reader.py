@@ -9,14 +9,14 @@ import numpy as np
 
 from srff_dask.errors import BadRowError, SrffError, SrffWarning
 from srff_dask.inputs.columns import FEWEST_COUNTED, Selection, names_at
-from srff_dask.inputs.csv.content import Content
-from srff_dask.inputs.csv.layout import Layout, find_layout
-from srff_dask.inputs.csv.numbers import Notation
-from srff_dask.inputs.csv.parser import Parser
-from srff_dask.inputs.csv.records import SPACES, Records, find_records
+from srff_dask.inputs.formats.csv.content import Content
+from srff_dask.inputs.formats.csv.layout import Layout, find_layout
+from srff_dask.inputs.formats.csv.numbers import Notation
+from srff_dask.inputs.formats.csv.parser import Parser
+from srff_dask.inputs.formats.csv.records import SPACES, Records, find_records
+from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.graph import Part
 from srff_dask.inputs.options import InputOptions
-from srff_dask.inputs.stored_file import StoredFile
 
 # A cell of two characters takes eight bytes as a number, so a block grows at most fourfold.
 TEXT_BLOCK_BYTES = 4 * 2**20

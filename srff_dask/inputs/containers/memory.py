@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from srff_dask.inputs.formats.stored_file import reading
 from srff_dask.inputs.graph import BLOCK_BYTES, Part, array_part, lazy_array
 from srff_dask.inputs.rows import Rows
-from srff_dask.inputs.stored_file import reading
 from srff_dask.locations import Location
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from srff_dask.fitting.geometry import norms
-from srff_dask.fitting.tails import Tail
+from srff_dask.fitting.tuning.tails import Tail
 
 BATCH_ROWS = 128
 # Rows are drawn in proportion to their recent error, but this share of draws is uniform.

@@ -16,8 +16,8 @@ from dask.task_spec import DataNode
 
 from srff_dask.blocks import is_sparse
 from srff_dask.errors import SrffError
+from srff_dask.inputs.containers.memory import dtype_with_nan, memory_map_under, unmasked
 from srff_dask.inputs.graph import check_matrix
-from srff_dask.inputs.memory import dtype_with_nan, memory_map_under, unmasked
 from srff_dask.inputs.rows import Rows
 from srff_dask.locations import Location
 
@@ -123,11 +123,11 @@ def location_of(array: Any) -> Location | None:
     """Where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
     for _ in range(_DEEPEST_WRAPPING):
         if is_instance(array, "zarr", "Array"):
-            from srff_dask.inputs.zarr_arrays import zarr_location
+            from srff_dask.inputs.formats.zarr_arrays import zarr_location
 
             return zarr_location(array)
         if is_instance(array, "h5py", "Dataset"):
-            from srff_dask.inputs.hdf5 import dataset_location
+            from srff_dask.inputs.formats.hdf5 import dataset_location
 
             return dataset_location(array) if array else None
         if not type(array).__module__.startswith("xarray"):

@@ -1,0 +1,1 @@
+"""Nodes and weights tuned to a kernel."""

@@ -1,0 +1,1 @@
+"""Objects of the caller: arrays, frames, labelled arrays and sparse matrices."""

@@ -1,0 +1,1 @@
+"""Linear models on the features, from one pass over the rows."""
