@@ -42,6 +42,7 @@ soak: $(VENV)/installed-dev
 	$(BIN)/python -m tests.survival.soak 60
 
 benchmarks: $(VENV)/installed-dev
-	for name in throughput transform scale reduction ridge accuracy tradeoffs; do \
+	for name in throughput command transform scale reduction ridge accuracy kernels compact \
+			models drift pca tradeoffs; do \
 		$(BENCH) -m benchmarks.$$name || exit; \
 	done

@@ -42,14 +42,19 @@ def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[
         ) from None
 
 
-def read_archive(place: Location) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(
+    place: Location, what: str, remedy: str
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """`what` was saved there, such as "rule", and `remedy` says what to name if it was not."""
     filesystem, path = place.filesystem()
     try:
         with filesystem.open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
             arrays = dict(archive)
         return json.loads(arrays.pop("metadata").item()), arrays
+    except FileNotFoundError:
+        raise SrffError(f"there is no {what} at {place}; {remedy}") from None
+    except OSError as error:
+        cause = place.redact(error.strerror or str(error))
+        raise SrffError(f"cannot read the {what} {place}: {cause}; {remedy}") from None
     except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile):
-        raise SrffError(
-            f"{place} is not a saved rule, or is damaged; "
-            "name a file from Rule.save, or a feature store"
-        ) from None
+        raise SrffError(f"{place} is not a saved {what}, or is damaged; {remedy}") from None

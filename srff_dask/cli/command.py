@@ -26,11 +26,16 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 @dataclass(frozen=True)
 class Report:
-    """A command's result, as JSON and as lines. With a `failure` the exit status is 1."""
+    """A command's result, as JSON and as lines.
+
+    With a `failure` the exit status is 1. Without one it is `exit_status`, for a finding that a
+    script should be able to tell from a failure.
+    """
 
     values: Mapping[str, Any]
     lines: Sequence[str]
     failure: str | None = None
+    exit_status: int = 0
 
 
 class Command(click.Command):
@@ -69,6 +74,7 @@ class Command(click.Command):
         if report.failure:
             note(f"Error: {report.failure}")
             ctx.exit(1)
+        ctx.exit(report.exit_status)
 
 
 def note(text: str) -> None:

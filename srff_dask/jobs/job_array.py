@@ -12,7 +12,7 @@ from srff_dask.inputs.files import open_input
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
-from srff_dask.jobs.writing import Request, Work, opened, write_chunks
+from srff_dask.jobs.writing import StoreRequest, Work, opened, write_chunks
 from srff_dask.locations import Location
 from srff_dask.store import lifecycle
 from srff_dask.store.folder import open_folder
@@ -26,7 +26,7 @@ from srff_dask.store.state import require_state
 _PROBE_ROWS = 24
 
 
-def initialize(request: Request, source: Location, options: InputOptions) -> Work:
+def initialize(request: StoreRequest, source: Location, options: InputOptions) -> Work:
     """Create or reopen the store, and note in it where the parts find the input."""
     job = {
         "input": str(source),

@@ -131,7 +131,9 @@ def _projected_memory(
         blocks = 0
     input_bytes = (min(blocks, rows.n_rows) + 2 * task_rows) * _input_row_bytes(rows)
     tile_rows = min(_TILE_ROWS, layout.chunk_rows)
-    tiles = _TILE_COPIES * min(tile_rows * layout.row_bytes, _LARGEST_TILE_BYTES)
+    # Halves are computed in float32, and a compact rule's features from all its waves.
+    wave_bytes = 2 * rule.weights.size * (8 if layout.dtype == "float64" else 4)
+    tiles = _TILE_COPIES * min(tile_rows * wave_bytes, _LARGEST_TILE_BYTES)
     tile_input = 0 if rows.is_sparse else 2 * tile_rows * _input_row_bytes(rows, itemsize=8)
     # The rule as it arrives, and its nodes rescaled in up to two precisions.
     rule_bytes = sum(array.nbytes for array in to_record(rule)[1].values())

@@ -30,7 +30,7 @@ from srff_dask.store.state import State, read_state
 
 
 @dataclass(frozen=True)
-class Request:
+class StoreRequest:
     """A job as it was asked for. `chunk_rows` and `compress` left at None follow the store."""
 
     rows: Rows
@@ -43,6 +43,9 @@ class Request:
     progress: bool | None = None
 
 
+Request = StoreRequest
+
+
 @dataclass(frozen=True)
 class Work:
     """A request set against the store: the header and rule to use, and the chunks to write."""
@@ -53,12 +56,12 @@ class Work:
     state: State | None
 
 
-def plan_request(request: Request) -> Plan:
+def plan_request(request: StoreRequest) -> Plan:
     folder = open_folder(request.place) if request.place else None
     return _plan(request, _survey(request, folder))
 
 
-def write_store(request: Request) -> Work:
+def write_store(request: StoreRequest) -> Work:
     with opened(request) as work:
         assert request.place is not None
         if not work.header.complete:
@@ -68,7 +71,7 @@ def write_store(request: Request) -> Work:
 
 
 @contextmanager
-def opened(request: Request, job: Mapping[str, Any] | None = None) -> Iterator[Work]:
+def opened(request: StoreRequest, job: Mapping[str, Any] | None = None) -> Iterator[Work]:
     """The store, locked and ready for its missing chunks. A finished one is left untouched.
 
     Every refusal comes before the first write.
@@ -125,7 +128,7 @@ def _featurize(shared: tuple[Location, Header, Rule], chunks: range, block: Bloc
     return block.shape[0]
 
 
-def _survey(request: Request, folder: Folder | None) -> Work:
+def _survey(request: StoreRequest, folder: Folder | None) -> Work:
     rows, rule = request.rows, request.rule
     check_dim(rule, rows.n_columns)
     dtype = feature_dtype(rows.array.dtype, request.dtype)
@@ -149,7 +152,7 @@ def _survey(request: Request, folder: Folder | None) -> Work:
     return Work(header, stored, state.missing(layout), state)
 
 
-def _plan(request: Request, work: Work) -> Plan:
+def _plan(request: StoreRequest, work: Work) -> Plan:
     place, held = request.place, 0
     if work.state:
         held = sum(work.state.sizes.values())
@@ -159,7 +162,7 @@ def _plan(request: Request, work: Work) -> Plan:
 
 
 def _make_ready(
-    request: Request, folder: Folder, work: Work, job: Mapping[str, Any] | None
+    request: StoreRequest, folder: Folder, work: Work, job: Mapping[str, Any] | None
 ) -> Work:
     header, state = work.header, work.state
     if job is not None and header.job:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FORMAT_VERSION = 1
+# The newest that is read. A store that needs nothing newer is written as format 1.
+FORMAT_VERSION = 2
 
 ROOT = "zarr.json"
 FEATURES = "features"
@@ -23,7 +24,7 @@ LEASE = "ledger/lease."
 CHECKSUM_BYTES = 4
 _OWN_KEY = re.compile(
     r"((features|ledger|rule)/)?zarr\.json|features/c/\d+/0"
-    r"|rule/(weights|scale|nodes|frame_sizes|flips|radii)/(zarr\.json|c/0|c/0/0)"
+    r"|rule/\w+/(zarr\.json|c(/0)*)"
     r"|ledger/(lock|parts|(chunk|rejected|partial|lease)\.[\w.]+)"
 )
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from srff_dask.errors import SrffError
 from srff_dask.locations import Location
-from srff_dask.rule import Rule, fingerprint
+from srff_dask.rule import Rule, fingerprint, to_record
 from srff_dask.store import layout as keys
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout, chunk_key, is_own_key
@@ -16,6 +16,7 @@ from srff_dask.store.ledger import write_manifest
 from srff_dask.store.lock import locked
 from srff_dask.store.metadata import (
     Header,
+    claim,
     describe_features,
     root_attribute,
     write_header,
@@ -51,12 +52,13 @@ def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bo
 
 def new_header(rule: Rule, layout: Layout) -> Header:
     settings = {**rule.settings, "method": rule.method, "sigma": rule.sigma, "dim": rule.dim}
-    return Header(layout, fingerprint(rule), settings)
+    version = max(to_record(rule)[0]["format_version"], 2 if layout.dtype == "float16" else 1)
+    return Header(layout, fingerprint(rule), settings, format_version=version)
 
 
 def create(folder: Folder, header: Header, rule: Rule) -> None:
     """A store without chunks, in place of whatever store was here."""
-    write_header(folder, None)
+    claim(folder, header.format_version)
     kept = keys.ROOT, keys.LOCK, keys.LEASE
     folder.delete(
         [key for key, _ in folder.files() if is_own_key(key) and not key.startswith(kept)]

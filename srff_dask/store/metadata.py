@@ -1,7 +1,7 @@
 """A store's header, the description of its features, and its rule."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -23,6 +23,7 @@ from srff_dask.store.layout import FEATURES, FORMAT_VERSION, ROOT, RULE, Layout
 
 ATTRIBUTE = "srff_dask"
 _FEATURES_DOCUMENT = f"{FEATURES}/{ROOT}"
+# A rule of format 1 has some of these arrays. A newer one lists its own.
 _RULE_DIMENSIONS = {
     "weights": ("node",),
     "scale": ("column",),
@@ -30,7 +31,6 @@ _RULE_DIMENSIONS = {
     "frame_sizes": ("frame",),
     "flips": ("round", "coordinate"),
     "radii": ("shell", "direction"),
-    "projection": ("wave", "feature"),
 }
 
 
@@ -43,6 +43,7 @@ class Header:
     rule_settings: Mapping[str, Any]
     complete: bool = False
     job: Mapping[str, Any] | None = None
+    format_version: int = 1
 
     @property
     def stamp(self) -> str:
@@ -95,26 +96,31 @@ def read_header(folder: Folder) -> Header | None:
         settings = attribute["settings"]
         layout = Layout(*(settings[member.name] for member in fields(Layout)))
         complete, job = attribute["complete"] is True, attribute.get("job")
-        return Header(layout, settings["rule_digest"], settings["rule"], complete, job)
+        rule = settings["rule_digest"], settings["rule"]
+        return Header(layout, *rule, complete, job, attribute["format_version"])
     except (KeyError, TypeError):
         raise damaged(folder, ROOT) from None
 
 
-def write_header(folder: Folder, header: Header | None) -> None:
-    """Without a header, the root only claims the folder while its members are made or removed."""
-    attribute: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "complete": header is not None and header.complete,
+def claim(folder: Folder, format_version: int) -> None:
+    """A root that only marks the folder as ours, while its members are made or removed."""
+    # An older release must not take over a folder that may still hold newer members.
+    version = max(format_version, (root_attribute(folder) or {}).get("format_version", 1))
+    attribute = {"format_version": version, "complete": False, "version": __version__}
+    folder.write(ROOT, [document_bytes(group_document({ATTRIBUTE: attribute}))])
+
+
+def write_header(folder: Folder, header: Header) -> None:
+    rule = {"rule_digest": header.rule_digest, "rule": dict(header.rule_settings)}
+    attribute = {
+        "format_version": header.format_version,
+        "complete": header.complete,
         "version": __version__,
+        "settings": asdict(header.layout) | rule,
+        **({"job": header.job} if header.job else {}),
     }
-    others = {}
-    if header is not None:
-        rule = {"rule_digest": header.rule_digest, "rule": dict(header.rule_settings)}
-        attribute["settings"] = asdict(header.layout) | rule
-        if header.job:
-            attribute["job"] = header.job
-        # The user's own attributes stay. Consolidated metadata would be stale, so it goes.
-        others = (read_document(folder, ROOT) or {}).get("attributes", {})
+    # The user's own attributes stay. Consolidated metadata would be stale, so it goes.
+    others = (read_document(folder, ROOT) or {}).get("attributes", {})
     folder.write(ROOT, [document_bytes(group_document(others | {ATTRIBUTE: attribute}))])
 
 
@@ -138,28 +144,42 @@ def _features_document(folder: Folder) -> dict[str, Any]:
 
 def write_rule(folder: Folder, rule: Rule) -> None:
     metadata, arrays = to_record(rule)
+    if metadata["format_version"] > 1:
+        metadata = metadata | {"arrays": list(arrays)}
     folder.write(f"{RULE}/{ROOT}", [document_bytes(group_document(metadata))])
     for name, array in arrays.items():
-        shape, dimensions = array.shape, _RULE_DIMENSIONS[name]
-        document = array_document(shape, shape, array.dtype.name, dimensions)
+        shape, axes = array.shape, [f"{name}_{axis}" for axis in range(array.ndim)]
+        dimensions = _RULE_DIMENSIONS.get(name, axes)
+        document = array_document(shape, [max(n, 1) for n in shape], array.dtype.name, dimensions)
         folder.write(f"{RULE}/{name}/{ROOT}", [document_bytes(document)])
-        folder.write(_rule_chunk(name), encode_chunk([array]))
+        if array.size:
+            folder.write(_rule_chunk(name, shape), encode_chunk([array]))
 
 
 def read_rule(folder: Folder) -> Rule:
     group = read_document(folder, f"{RULE}/{ROOT}")
     if group is None:
         raise damaged(folder, f"{RULE}/{ROOT}")
-    arrays = {}
-    for name in _RULE_DIMENSIONS:
-        if document := read_document(folder, f"{RULE}/{name}/{ROOT}"):
-            content = checked_content(folder.read(_rule_chunk(name)))
-            if content is None:
-                raise damaged(folder, _rule_chunk(name))
-            dtype = np.dtype(document["data_type"]).newbyteorder("<")
-            arrays[name] = content.view(dtype).reshape(document["shape"])
-    return from_record(group.get("attributes", {}), arrays, folder.place)
+    metadata, arrays = dict(group.get("attributes", {})), {}
+    listed = metadata.pop("arrays", None)
+    for name in listed or _RULE_DIMENSIONS:
+        key = f"{RULE}/{name}/{ROOT}"
+        if document := read_document(folder, key):
+            arrays[name] = _read_rule_array(folder, name, document)
+        elif listed:
+            raise damaged(folder, key)
+    return from_record(metadata, arrays, folder.place)
 
 
-def _rule_chunk(name: str) -> str:
-    return f"{RULE}/{name}/c" + "/0" * len(_RULE_DIMENSIONS[name])
+def _read_rule_array(folder: Folder, name: str, document: Mapping[str, Any]) -> np.ndarray:
+    shape, dtype = document["shape"], np.dtype(document["data_type"]).newbyteorder("<")
+    if 0 in shape:
+        return np.empty(shape, dtype)
+    content = checked_content(folder.read(_rule_chunk(name, shape)))
+    if content is None:
+        raise damaged(folder, _rule_chunk(name, shape))
+    return content.view(dtype).reshape(shape)
+
+
+def _rule_chunk(name: str, shape: Sequence[int]) -> str:
+    return f"{RULE}/{name}/c" + "/0" * len(shape)

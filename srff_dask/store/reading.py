@@ -22,15 +22,14 @@ if TYPE_CHECKING:
 def load_rule(path: Any, storage_options: Mapping[str, Any] | None = None) -> Rule:
     """The rule in a file from `Rule.save`, or in a feature store, finished or not."""
     folder = open_folder(Location.parse(path, storage_options))
+    remedy = "name a file from Rule.save, or a feature store"
     if folder.is_file() and not (folder.place.protocol.startswith("http") and read_header(folder)):
-        return from_record(*read_archive(folder.place), folder.place)
+        return from_record(*read_archive(folder.place, "rule", remedy), folder.place)
     if read_header(folder) is not None:
         return read_rule(folder)
     if root_attribute(folder) is not None:
         raise no_store(folder)
-    raise SrffError(
-        f"there is no rule at {folder.place}; name a file from Rule.save, or a feature store"
-    )
+    raise SrffError(f"there is no rule at {folder.place}; {remedy}")
 
 
 def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) -> "da.Array":
