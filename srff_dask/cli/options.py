@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -16,6 +17,9 @@ from srff_dask.names import EFFORTS, FIT_METHODS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 COUNT = click.IntRange(min=1)
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+_ALWAYS_TEXT = re.compile(r"key|secret|token|pass|user|profile|name|account|project|_id$")
 
 
 class Positive(click.ParamType):
@@ -71,12 +75,21 @@ def _settings(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
     for name, equals, text in (pair.partition("=") for pair in pairs):
         if not equals:
             raise click.BadParameter("give it as NAME=VALUE")
-        is_json = text in ("true", "false") or text.startswith("{")
         try:
-            settings[name] = json.loads(text) if is_json else text
+            settings[name] = _setting(name, text)
         except ValueError:
             raise click.BadParameter(f"the value of {name} is not valid JSON") from None
     return settings
+
+
+def _setting(name: str, text: str) -> Any:
+    """The value as Python or JSON would write it. A password stays text though it be all digits."""
+    if text.startswith("{"):
+        return json.loads(text)
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    is_number = _NUMBER.fullmatch(text) and not _ALWAYS_TEXT.search(name)
+    return json.loads(text) if is_number else text
 
 
 def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:

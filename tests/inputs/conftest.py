@@ -6,11 +6,11 @@ def small_blocks(monkeypatch):
     """Blocks of a few hundred bytes, so that small inputs have many."""
     for name in (
         "graph.BLOCK_BYTES",
-        "frames.BLOCK_BYTES",
-        "memory.BLOCK_BYTES",
-        "parquet.BLOCK_BYTES",
-        "csv.content.PIECE_BYTES",
-        "csv.reader.TEXT_BLOCK_BYTES",
+        "containers.frames.BLOCK_BYTES",
+        "containers.memory.BLOCK_BYTES",
+        "formats.parquet.BLOCK_BYTES",
+        "formats.csv.content.PIECE_BYTES",
+        "formats.csv.reader.TEXT_BLOCK_BYTES",
     ):
         monkeypatch.setattr(f"srff_dask.inputs.{name}", 256)
     monkeypatch.setattr("srff_dask.inputs.formats.parquet._LARGEST_GROUP_IN_MEMORY", 1024)
