@@ -15,7 +15,7 @@ from srff_dask.inputs.files import open_input
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
-from srff_dask.jobs.writing import Request, Work, plan_request
+from srff_dask.jobs.writing import StoreRequest, Work, plan_request
 from srff_dask.locations import Location
 from srff_dask.rule import Rule
 from srff_dask.store.folder import open_folder
@@ -34,7 +34,7 @@ def make_request(
     output: Mapping[str, Any],
     storage_options: Mapping[str, Any],
     progress: bool,
-) -> Request:
+) -> StoreRequest:
     """A store keeps its rule and its dtype; only options that are given are held against them."""
     folder, overwrite = open_folder(place), bool(output["overwrite"])
     check_destination(folder, (), overwrite)
@@ -53,7 +53,7 @@ def make_request(
         rule = _fit(rows, rule_request, bool(output["dry_run"]), progress)
     dtype = output["dtype"] or (header.layout.dtype if header else None)
     chunk_rows, compress = output["chunk_rows"], output["compress"]
-    return Request(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress)
+    return StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress)
 
 
 def _fit(rows: Rows, options: Mapping[str, Any], dry_run: bool, progress: bool) -> Rule:
@@ -93,7 +93,7 @@ def describe_rule(rule: Rule) -> str:
     return f"{text}, relative kernel error {rule.validation_error:.2g} on held-out rows"
 
 
-def plan_report(request: Request) -> Report:
+def plan_report(request: StoreRequest) -> Report:
     plan = plan_request(request)
     lines = [
         f"Store:   {request.place}",
@@ -107,7 +107,7 @@ def plan_report(request: Request) -> Report:
     return Report({"store": str(request.place), **asdict(plan)}, lines)
 
 
-def work_values(request: Request, work: Work) -> dict[str, Any]:
+def work_values(request: StoreRequest, work: Work) -> dict[str, Any]:
     layout, rule = work.header.layout, work.rule
     return {
         "store": str(request.place),

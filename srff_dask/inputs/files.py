@@ -10,9 +10,9 @@ import numpy as np
 
 from srff_dask.errors import SrffError, SrffWarning, import_extra, one_of
 from srff_dask.inputs.columns import Selection, listed
-from srff_dask.inputs.formats.hdf5 import open_hdf5
+from srff_dask.inputs.formats.arrays.hdf5 import open_hdf5
+from srff_dask.inputs.formats.arrays.npy import open_npy
 from srff_dask.inputs.formats.listing import list_files
-from srff_dask.inputs.formats.npy import open_npy
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.graph import Part, lazy_array
 from srff_dask.inputs.options import FORMATS, InputOptions
@@ -91,11 +91,11 @@ def _open_file(file: StoredFile, format: str, options: InputOptions, selection: 
         return open_csv(file, options, selection)
     if format == "parquet":
         import_extra("pyarrow", "tables", "reading Parquet")
-        from srff_dask.inputs.formats.parquet import open_parquet
+        from srff_dask.inputs.formats.arrow.parquet import open_parquet
 
         return open_parquet(file, selection)
     if format == "zarr":
-        from srff_dask.inputs.formats.zarr_arrays import open_zarr
+        from srff_dask.inputs.formats.arrays.zarr_arrays import open_zarr
 
         part = open_zarr(file, options.array)
     else:

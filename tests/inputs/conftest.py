@@ -8,12 +8,12 @@ def small_blocks(monkeypatch):
         "graph.BLOCK_BYTES",
         "containers.frames.BLOCK_BYTES",
         "containers.memory.BLOCK_BYTES",
-        "formats.parquet.BLOCK_BYTES",
+        "formats.arrow.parquet.BLOCK_BYTES",
         "formats.csv.content.PIECE_BYTES",
         "formats.csv.reader.TEXT_BLOCK_BYTES",
     ):
         monkeypatch.setattr(f"srff_dask.inputs.{name}", 256)
-    monkeypatch.setattr("srff_dask.inputs.formats.parquet._LARGEST_GROUP_IN_MEMORY", 1024)
+    monkeypatch.setattr("srff_dask.inputs.formats.arrow.parquet._LARGEST_GROUP_IN_MEMORY", 1024)
 
 
 @pytest.fixture

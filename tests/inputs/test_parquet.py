@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from srff_dask.errors import BadRowError, SrffError, SrffWarning
-from srff_dask.inputs.formats import parquet
+from srff_dask.inputs.formats.arrow import parquet
 from tests.inputs.reading import opened, read, values
 from tests.support import normal_rows
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srff_dask.inputs.columns import quoted
-from srff_dask.inputs.formats.arrow import to_numpy
+from srff_dask.inputs.formats.arrow.values import to_numpy
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GAP = "[ '’\xa0\u202f]"

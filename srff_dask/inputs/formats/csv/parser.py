@@ -10,7 +10,7 @@ import pyarrow.csv
 
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.inputs.columns import quoted
-from srff_dask.inputs.formats.arrow import to_numpy
+from srff_dask.inputs.formats.arrow.values import to_numpy
 from srff_dask.inputs.formats.csv.layout import Layout
 from srff_dask.inputs.formats.csv.numbers import (
     Notation,

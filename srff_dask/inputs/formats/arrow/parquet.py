@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.inputs.columns import FEWEST_COUNTED, Selection, check_table_width, listed, quoted
-from srff_dask.inputs.formats.arrow import to_numpy
+from srff_dask.inputs.formats.arrow.values import to_numpy
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.graph import BLOCK_BYTES, Part, row_spans
 

@@ -1,0 +1,1 @@
+"""Files of arrays: NumPy, zarr, HDF5, netCDF and AnnData."""

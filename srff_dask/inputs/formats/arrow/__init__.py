@@ -1,0 +1,1 @@
+"""Files of typed columns, read through Arrow: Parquet, Feather and Delta."""
