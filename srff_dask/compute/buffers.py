@@ -19,6 +19,13 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return spare[skip : skip + size].view(dtype).reshape(shape)
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    """numba compiles writable and read-only arrays apart; this way it sees one kind."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 @contextmanager
 def workspace(dtype: np.dtype, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarray]]:
     """Aligned arrays in memory that the thread keeps for its next task.

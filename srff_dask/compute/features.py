@@ -1,27 +1,24 @@
 """Rows to features, a tile at a time so that the phases never leave the cache."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.buffers import aligned_empty, workspace
-from srff_dask.compute.hadamard import HadamardProjection
+from srff_dask.compute.half import HALF, as_bits, computing_dtype, write_rounded
+from srff_dask.compute.phases import PhaseMap
 from srff_dask.compute.sincos import write_cos_sin
-from srff_dask.errors import BadRowError
 from srff_dask.quadrature.hadamard import HadamardNodes
 
-# A float32 phase is off by about 1e-7 for each σ between its row and the origin. Rows farther
-# out than this are projected in float64, so that an offset in the data costs no accuracy.
-_FLOAT32_REACH = 64.0
 # The phases of one tile. Larger tiles leave the cache; smaller ones make threads fight for the GIL.
 _TILE_BYTES = 512 * 1024
 # From here on, repacking the nodes for each product costs more than leaving the cache does.
 _WIDE_INPUT = 96
 _WIDE_TILE_ROWS = 1024
 _WIDE_TILE_BYTES = 32 * 2**20
-_FLOAT64 = np.dtype(np.float64)
+# A compact rule's projection is repacked for each product too. So many rows outweigh that.
+_COMPACT_TILE_ROWS = 256
 
 
 def power_of_two_below(value: float) -> int:
@@ -29,7 +26,10 @@ def power_of_two_below(value: float) -> int:
 
 
 class FeatureMap:
-    """z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors))."""
+    """z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors)), times the projection if any.
+
+    float16 features are the float32 ones, rounded.
+    """
 
     def __init__(
         self,
@@ -37,33 +37,35 @@ class FeatureMap:
         weights: np.ndarray,
         column_factors: np.ndarray,
         columns: Sequence[str] | None = None,
+        projection: np.ndarray | None = None,
     ) -> None:
-        self._nodes = nodes
+        amplitudes = np.sqrt(np.abs(weights))
+        self._phases = PhaseMap(nodes, amplitudes, column_factors, columns)
+        self._amplitudes = {bytes_: amplitudes.astype(f"f{bytes_}") for bytes_ in (4, 8)}
         self._n_nodes = weights.size
-        self._amplitudes = {
-            bytes_: np.sqrt(np.abs(weights)).astype(f"f{bytes_}") for bytes_ in (4, 8)
-        }
-        self._column_factors = column_factors
-        self._columns = columns
-        self._projections: dict[tuple[np.dtype, bool], Any] = {}
+        self._is_wide = nodes.shape[1] >= _WIDE_INPUT and not isinstance(nodes, HadamardNodes)
+        self._is_compact = projection is not None
+        self._projections = {} if projection is None else {8: projection}
+        self._n_features = 2 * weights.size if projection is None else projection.shape[1]
 
     def tile_rows(self, dtype: np.dtype) -> int:
-        n_nodes, dim = self._nodes.shape
-        if dim < _WIDE_INPUT or isinstance(self._nodes, HadamardNodes):
-            return self._cached_rows(dtype)
-        fitting = power_of_two_below(_WIDE_TILE_BYTES / (n_nodes * dtype.itemsize))
-        return min(_WIDE_TILE_ROWS, fitting)
+        row_bytes = self._n_nodes * computing_dtype(dtype).itemsize
+        if self._is_wide:
+            return min(_WIDE_TILE_ROWS, power_of_two_below(_WIDE_TILE_BYTES / row_bytes))
+        fitting = min(_COMPACT_TILE_ROWS, power_of_two_below(_WIDE_TILE_BYTES / (3 * row_bytes)))
+        return max(self._cached_rows(dtype), fitting if self._is_compact else 1)
 
     def __call__(self, block: Block, dtype: np.dtype, first_row: int = 0) -> np.ndarray:
         """The features of a block from `as_block`. Errors count its rows from `first_row`."""
-        n_rows, step = block.shape[0], self.tile_rows(dtype)
-        out = aligned_empty((n_rows, 2 * self._n_nodes), dtype)
-        far = self._far_rows(block, dtype, first_row)
-        phases = aligned_empty((min(step, n_rows), self._n_nodes), dtype)
+        n_rows, real = block.shape[0], computing_dtype(dtype)
+        step = max(1, min(n_rows, self.tile_rows(dtype)))
+        out = aligned_empty((n_rows, self._n_features), dtype)
+        far = self._phases.far_rows(block, real, first_row)
+        phases, *spare = (aligned_empty(shape, real) for shape in self._shapes(step, step))
         for top in range(0, n_rows, step):
             tile = slice(top, min(top + step, n_rows))
-            precise = self._project(block[tile], far[tile], phases[: tile.stop - top])
-            self._write(phases, precise, far[tile], out[tile])
+            precise = self._phases(block[tile], far[tile], phases[: tile.stop - top])
+            self._write(phases, precise, far[tile], out[tile], *spare)
         return out
 
     def tiles(
@@ -74,100 +76,63 @@ class FeatureMap:
         BLAS rounds a row by its place in the product, so a short last tile is padded. A row's
         bytes then stay the same when more rows are appended to its chunk.
         """
-        n_rows, step = block.shape[0], min(chunk_rows, self.tile_rows(dtype))
-        far = self._far_rows(block, dtype, first_row)
-        piece_rows = min(step, self._cached_rows(dtype))
-        shapes = (step, self._n_nodes), (piece_rows, 2 * self._n_nodes)
-        with workspace(dtype, *shapes) as (phases, out):
+        n_rows, real = block.shape[0], computing_dtype(dtype)
+        step = min(chunk_rows, self.tile_rows(dtype))
+        far = self._phases.far_rows(block, real, first_row)
+        piece_rows = min(step, _COMPACT_TILE_ROWS if self._is_compact else self._cached_rows(dtype))
+        size = piece_rows * self._n_features
+        with workspace(real, (size,), *self._shapes(step, piece_rows)) as (flat, phases, *spare):
+            out = flat.view(dtype)[:size].reshape(piece_rows, -1)
             for top in range(0, n_rows, step):
                 rows, far_here = block[top : top + step], far[top : top + step]
                 height = rows.shape[0]
                 if height < step and not is_sparse(rows):
                     rows = np.pad(rows, ((0, step - height), (0, 0)))
-                precise = self._project(rows, far_here, phases[: rows.shape[0]])
+                precise = self._phases(rows, far_here, phases[: rows.shape[0]])
                 for first in range(0, height, piece_rows):
                     piece, rest = out[: height - first], slice(first, first + piece_rows)
-                    self._write(phases[rest], precise[rest], far_here[rest], piece)
+                    self._write(phases[rest], precise[rest], far_here[rest], piece, *spare)
                     yield piece
 
     def _cached_rows(self, dtype: np.dtype) -> int:
-        return max(16, power_of_two_below(_TILE_BYTES / (self._n_nodes * dtype.itemsize)))
+        row_bytes = self._n_nodes * computing_dtype(dtype).itemsize
+        return max(16, power_of_two_below(_TILE_BYTES / row_bytes))
 
-    def _far_rows(self, block: Block, dtype: np.dtype, first_row: int) -> np.ndarray:
-        """Which rows need float64 phases. The same pass finds values that are not finite."""
-        values = block.data if is_sparse(block) else block
-        largest = float(max(values.max(initial=0), -values.min(initial=0)))
-        factors = self._column_factors
-        if not np.isfinite(largest):
-            check_finite(block, first_row, self._columns)
-        bound = largest * float(factors.max()) * factors.size**0.5
-        if bound > 1e300:
-            row = first_row + int(abs(block).argmax()) // block.shape[1]
-            raise BadRowError(f"row {row} is too large for this sigma; rescale or drop it")
-        if dtype == _FLOAT64:
-            return np.zeros(block.shape[0], dtype=bool)
-        if not 1e-15 < factors.min() <= factors.max() < 1e15:  # float32 cannot hold the nodes
-            return np.ones(block.shape[0], dtype=bool)
-        if bound < _FLOAT32_REACH / 2:
-            return np.zeros(block.shape[0], dtype=bool)
-        squared_factors = (factors**2).astype(block.dtype)
-        with np.errstate(over="ignore"):
-            if is_sparse(block):
-                squared_reach = block.multiply(block) @ squared_factors
-            else:
-                squared_reach = np.einsum("ij,ij,j->i", block, block, squared_factors)
-        return squared_reach > _FLOAT32_REACH**2
-
-    def _project(self, rows: Block, far: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """Fill in the phases, and return those that the far rows use."""
-        if not far.all():
-            with np.errstate(over="ignore", invalid="ignore"):  # only far rows can overflow
-                self._multiply(rows, phases)
-        if far.any():
-            phases = np.empty(phases.shape)
-            self._multiply(rows, phases)
-        return phases
+    def _shapes(self, tile_rows: int, piece_rows: int) -> list[tuple[int, int]]:
+        """Of the phases, and of a compact rule's piece before and after its projection."""
+        widths = (2 * self._n_nodes, self._n_features) if self._is_compact else ()
+        return [(tile_rows, self._n_nodes), *((piece_rows, width) for width in widths)]
 
     def _write(
+        self,
+        phases: np.ndarray,
+        precise: np.ndarray,
+        far: np.ndarray,
+        out: np.ndarray,
+        *spare: np.ndarray,
+    ) -> None:
+        if not spare:
+            self._write_waves(phases, precise, far, out)
+            return
+        waves, projected = spare
+        self._write_waves(phases, precise, far, waves[: len(out)])
+        waves[len(out) :] = 0
+        if waves.itemsize not in self._projections:
+            self._projections[waves.itemsize] = self._projections[8].astype(waves.dtype)
+        np.matmul(waves, self._projections[waves.itemsize], out=projected)
+        if out.dtype == HALF:
+            write_rounded(projected, as_bits(out))
+        else:
+            out[:] = projected[: len(out)]
+
+    def _write_waves(
         self, phases: np.ndarray, precise: np.ndarray, far: np.ndarray, out: np.ndarray
     ) -> None:
         n_far = np.count_nonzero(far)
         if n_far < len(far):
-            write_cos_sin(phases, self._amplitudes[phases.itemsize], out)
+            write_cos_sin(phases, self._amplitudes[phases.itemsize], as_bits(out))
         if n_far:
             target = out if n_far == len(far) else np.empty_like(out)
-            write_cos_sin(precise, self._amplitudes[precise.itemsize], target)
+            write_cos_sin(precise, self._amplitudes[precise.itemsize], as_bits(target))
             if target is not out:
                 out[far] = target[far]
-
-    def _multiply(self, rows: Block, phases: np.ndarray) -> None:
-        dtype, sparse = phases.dtype, is_sparse(rows)
-        projection = self._projection(dtype, sparse)
-        rows = rows.astype(dtype, copy=False)
-        if sparse:
-            phases[:] = rows @ projection
-        elif isinstance(projection, HadamardProjection):
-            projection(_read_only(rows), phases)
-        else:
-            np.matmul(rows, projection, out=phases)
-
-    def _projection(self, dtype: np.dtype, sparse: bool) -> Any:
-        nodes = self._nodes
-        key = dtype, sparse and isinstance(nodes, HadamardNodes)
-        if key not in self._projections:
-            projection: Any
-            if isinstance(nodes, HadamardNodes) and not sparse:
-                projection = HadamardProjection(nodes, self._column_factors, dtype)
-            else:
-                dense = nodes.dense() if isinstance(nodes, HadamardNodes) else nodes
-                projection = aligned_empty((dense.shape[1], dense.shape[0]), dtype)
-                np.multiply(dense.T, self._column_factors[:, None], out=projection)
-            self._projections[key] = projection
-        return self._projections[key]
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    """numba compiles writable and read-only arrays apart; this way it sees one kind."""
-    view = array.view()
-    view.flags.writeable = False
-    return view

@@ -40,12 +40,17 @@ class _CheckedCacheFiles:
             self._files.flush()
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, and cache on disk wherever that is possible."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
         loop = numba.njit(cache=True, **options)(function)
         loop._cache._cache_file = _CheckedCacheFiles(loop._cache._cache_file)
     except (RuntimeError, AttributeError):  # no writable folder, or a numba with another cache
         return numba.njit(**options)(function)
     return loop
+
+
+def compiled_sum(function: Callable[..., Any]) -> Any:
+    """As `compiled`, for a loop whose sums may be reordered, so that they vectorise."""
+    return compiled(function, fastmath={"reassoc", "contract"})

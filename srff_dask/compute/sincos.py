@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
+from srff_dask.compute.half import stored
 from srff_dask.compute.jit import compiled, intrinsic
 
 # Up to these phases k is exact, and r overshoots π/4 by too little to matter.
@@ -64,19 +65,22 @@ def _fast_cos_sin(_: Any, phase_type: Any) -> Any:
 
 @compiled
 def write_cos_sin(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> None:
-    """out = [amplitudes · cos(phases), amplitudes · sin(phases)], for each row of `out`."""
+    """out = [amplitudes · cos(phases), amplitudes · sin(phases)], for each row of `out`.
+
+    For float16, `out` is its view from `half.as_bits`.
+    """
     count = amplitudes.size
     for row in range(out.shape[0]):
         source, cosines, sines = phases[row], out[row, :count], out[row, count:]
         any_huge = False
         for node in range(count):
             cosine, sine, huge = _fast_cos_sin(source[node])
-            cosines[node] = amplitudes[node] * cosine
-            sines[node] = amplitudes[node] * sine
+            cosines[node] = stored(amplitudes[node] * cosine, out)
+            sines[node] = stored(amplitudes[node] * sine, out)
             any_huge |= huge
         if any_huge:
             for node in range(count):
                 if _fast_cos_sin(source[node])[2]:
                     phase = np.float64(source[node])
-                    cosines[node] = amplitudes[node] * math.cos(phase)
-                    sines[node] = amplitudes[node] * math.sin(phase)
+                    cosines[node] = stored(amplitudes[node] * math.cos(phase), out)
+                    sines[node] = stored(amplitudes[node] * math.sin(phase), out)

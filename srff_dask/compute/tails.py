@@ -1,0 +1,78 @@
+"""float64 phases for the few nodes of a heavy-tailed spectrum that float32 cannot carry.
+
+A float32 phase is off by about 1e-7 · gain · reach, where a node's gain is the root mean square
+of its entries, and a row's reach is its distance from the origin in σ. Each row decides alone
+which nodes it needs again, so its bytes do not depend on its neighbours.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from srff_dask.blocks import Block, is_sparse
+from srff_dask.compute.buffers import read_only
+from srff_dask.compute.jit import compiled_sum
+
+# A Gaussian spectrum has no gain as large as this.
+_HEAVY_GAIN = 16.0
+# amplitude · gain · reach, up to which a feature is off by about 1e-6.
+_LARGEST_SWING = 8.0
+# gain · reach, up to which a phase stays well inside the fast range of the sine and cosine.
+_LARGEST_PHASE = 2048.0
+# Times √M. With the tail of Matérn ½, the other nodes then hold out to a reach of 20.
+_CANDIDATES = 2
+_TURN = 2 * math.pi
+
+
+def heavy_nodes(gains: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The nodes that float32 fails first, the reach at which it fails each, and then the rest."""
+    if gains.max() <= _HEAVY_GAIN:
+        return np.empty(0, np.intp), np.empty(0), math.inf
+    with np.errstate(divide="ignore"):
+        reaches = 1 / (gains * np.maximum(amplitudes / _LARGEST_SWING, 1 / _LARGEST_PHASE))
+    order = np.argsort(reaches, kind="stable")
+    heavy, light = np.split(order, [math.ceil(_CANDIDATES * math.sqrt(gains.size))])
+    return heavy, reaches[heavy], float(reaches[light].min(initial=math.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """The result of `heavy_nodes`, and those nodes times the column factors, one a row."""
+
+    positions: np.ndarray
+    reaches: np.ndarray
+    nodes: np.ndarray
+    column_factors: np.ndarray
+
+    def mend(self, rows: Block, phases: np.ndarray) -> None:
+        """Put in the phases that float32 got wrong, less their whole turns."""
+        if is_sparse(rows):
+            for position, node in zip(self.positions, self.nodes, strict=True):
+                phases[:, position] = np.remainder(rows @ node, _TURN)
+        else:
+            nodes = self.positions, self.reaches, self.nodes
+            _mend(read_only(rows), self.column_factors, *nodes, phases)
+
+
+@compiled_sum
+def _mend(
+    rows: np.ndarray,
+    factors: np.ndarray,
+    positions: np.ndarray,
+    reaches: np.ndarray,
+    nodes: np.ndarray,
+    phases: np.ndarray,
+) -> None:
+    for row in range(rows.shape[0]):
+        squared_reach = 0.0
+        for column in range(rows.shape[1]):
+            scaled = rows[row, column] * factors[column]
+            squared_reach += scaled * scaled
+        for node in range(positions.size):
+            if squared_reach <= reaches[node] * reaches[node]:
+                break
+            phase = 0.0
+            for column in range(rows.shape[1]):
+                phase += rows[row, column] * nodes[node, column]
+            phases[row, positions[node]] = phase - _TURN * np.rint(phase * (1 / _TURN))
