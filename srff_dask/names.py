@@ -4,4 +4,7 @@ PAPER_METHODS = ("sr-mc", "sr-omc", "sr-somc", "sr-okq-mc", "sr-okq-omc", "sr-ok
 BASELINES = ("rff", "orf", "qmc", "ssr")
 METHODS = (*PAPER_METHODS, "sr-sorf", *BASELINES)
 FIT_METHODS = ("auto", *METHODS)
+# Each is a module of `kernels`.
+KERNELS = ("gaussian", "matern", "rational-quadratic", "laplacian")
+KERNEL_ALIASES = {"rbf": "gaussian"}
 EFFORTS = ("none", "quick", "normal", "thorough")

@@ -1,7 +1,6 @@
 """`fit_rule`: a rule made for the data at hand."""
 
 import warnings
-from dataclasses import asdict
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
@@ -10,7 +9,7 @@ from srff_dask.blocks import check_finite
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.execution.progress import progress_meter
-from srff_dask.fitting.request import Request, checked_length_scale
+from srff_dask.fitting.request import FitRequest, checked_length_scale
 from srff_dask.fitting.sample import draw_sample
 from srff_dask.fitting.scales import fit_scales
 from srff_dask.fitting.tuning.effort import Budget, budget_for
@@ -54,8 +53,10 @@ def fit_rule(
     radial_nodes: int | None = None,
     effort: str = "normal",
     progress: bool | None = None,
+    kernel: str = "gaussian",
+    nu: float | None = None,
 ) -> Rule:
-    """A rule for κ(x, y) = exp(−‖(x − y) / scale‖² / 2σ²), fitted to a sample of the rows of X.
+    """A rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
 
     Equal rows and arguments give equal rules, whatever the chunking or the scheduler. Other rows
     give another rule, so pass this one on to featurize them into the same space.
@@ -74,6 +75,7 @@ def fit_rule(
         radial_nodes: the number of shells, of the named method or of the start of the tuning.
         effort: "none", "quick", "normal" or "thorough": how many steps the tuning takes.
         progress: show it on standard error; by default only on a terminal.
+        kernel, nu: as for `make_rule`. The Laplacian's median is that of the L1 distance.
 
     >>> import numpy as np
     >>> rule = fit_rule(np.random.default_rng(0).normal(size=(500, 3)), 64)
@@ -82,7 +84,7 @@ def fit_rule(
     """
     if sigma is None or sigma is DEFAULT_SIGMA:
         sigma = "median" if gamma is None else None
-    request = Request(
+    request = FitRequest(
         n_features=n_features,
         sigma=sigma,
         gamma=gamma,
@@ -93,6 +95,8 @@ def fit_rule(
         max_features=max_features,
         radial_nodes=radial_nodes,
         effort=effort,
+        kernel=kernel,
+        nu=nu,
     )
     rows = as_rows(X)
     if not rows.n_rows:
@@ -110,7 +114,7 @@ def fit_rule(
         else:
             best, found = _search(selector, request, width, budget, progress)
     parts = best.stored_nodes, best.weights, sigma, scale, best.method
-    return Rule(*parts, asdict(request), rows.columns, found.error)
+    return Rule(*parts, request.settings, rows.columns, found.error, request.kernel, request.nu)
 
 
 def _sample_size(rows: Rows) -> int:
@@ -139,7 +143,7 @@ def _fit_width(
 
 
 def _search(
-    selector: Selector, request: Request, widest: int, budget: Budget, progress: bool | None
+    selector: Selector, request: FitRequest, widest: int, budget: Budget, progress: bool | None
 ) -> tuple[Candidate, Measurement]:
     target = request.target_error
     assert target is not None

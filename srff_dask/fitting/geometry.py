@@ -1,14 +1,13 @@
-"""Distances between rows in memory, dense or sparse."""
+"""Rows in memory, dense or sparse, in the units of the kernel."""
 
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
+from srff_dask.compute.distances import centre_of, separations
 from srff_dask.errors import SrffError
 
 # The squares of larger values, summed over a row, would overflow.
 _LARGEST_VALUE = 1e150
-# Expanding ‖x − y‖² leaves rounding error of about this share of ‖x‖² + ‖y‖².
-_EXPANSION_NOISE = 1e-14
 _CENTRE_ROWS = 255
 
 
@@ -20,24 +19,14 @@ def rescaled(block: Block, scale: np.ndarray) -> Block:
             values = points.data
             values /= scale[points.indices]
         else:
-            spread = block[:: 1 + len(block) // _CENTRE_ROWS].astype(np.float64)
-            points = values = block - np.sort(spread, axis=0)[len(spread) // 2]
+            points = values = block - centre_of(block, _CENTRE_ROWS)
             values /= scale
     if max(values.max(initial=0), -values.min(initial=0)) > _LARGEST_VALUE:
         raise SrffError("the input's values are too large for this sigma; rescale the data")
     return points
 
 
-def squared_distances(points: Block) -> np.ndarray:
-    """‖x − y‖² for every pair, and exactly zero between equal rows."""
-    products = points @ points.T
-    if is_sparse(products):
-        products = products.toarray()
-    norms = products.diagonal()
-    sums = norms[:, None] + norms
-    squares = sums - 2 * products
-    squares[squares <= _EXPANSION_NOISE * sums] = 0
-    return squares
+squared_distances = separations  # until its importers have moved over
 
 
 def norms(points: Block) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The options of `fit_rule`, checked before any row is read."""
 
-from dataclasses import dataclass
+from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from srff_dask.construction import bandwidth
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
+from srff_dask.kernels import Kernel, find_kernel
 from srff_dask.names import EFFORTS, FIT_METHODS
 from srff_dask.quadrature.methods import Method
 
@@ -16,7 +17,7 @@ _MOST_SEARCHED_VALUES = 2**27
 
 
 @dataclass(frozen=True)
-class Request:
+class FitRequest:
     """What was asked for, as plain JSON values. A fitted rule keeps them as its settings."""
 
     n_features: int | None
@@ -29,6 +30,8 @@ class Request:
     max_features: int
     radial_nodes: int | None
     effort: str
+    kernel: str = "gaussian"
+    nu: float | None = None
 
     def __post_init__(self) -> None:
         if self.n_features is not None and self.target_error is not None:
@@ -38,7 +41,10 @@ class Request:
                 f"standardize must be True or False; got {self.standardize!r}; "
                 "pass a scale for each column as length_scale"
             )
+        formula = find_kernel(self.kernel, self.nu)
         plain = {
+            "kernel": formula.name,
+            "nu": formula.nu,
             "sigma": _number_or_word("sigma", self.sigma, "median"),
             "gamma": _number_or_word("gamma", self.gamma, "scale"),
             "standardize": bool(self.standardize),
@@ -54,13 +60,26 @@ class Request:
             plain["target_error"] = positive_number("target_error", self.target_error)
         vars(self).update(plain)
         # Words stand in as 1, so that only a clash or a number out of range is refused.
-        bandwidth(*(1 if isinstance(v, str) else v for v in (self.sigma, self.gamma)))
+        sigma, gamma = (1 if isinstance(v, str) else v for v in (self.sigma, self.gamma))
+        bandwidth(sigma, gamma, formula)
         _ = self.recipe
+
+    @property
+    def formula(self) -> Kernel:
+        return find_kernel(self.kernel, self.nu)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Options that format 1 does not know are left out while they have their defaults."""
+        newer = {field.name: field.default for field in fields(self) if field.default != MISSING}
+        return {k: v for k, v in asdict(self).items() if k not in newer or v != newer[k]}
 
     @property
     def recipe(self) -> Method:
         """The method that decides which widths are valid."""
-        return Method("sr-omc" if self.method == "auto" else self.method, self.radial_nodes)
+        return self.formula.method(
+            None if self.method == "auto" else self.method, self.radial_nodes
+        )
 
     def width(self, dim: int) -> int:
         """The number of output columns, or the most that the search for a target may try."""
@@ -77,6 +96,9 @@ class Request:
             width = self.recipe.nearest_width(dim, _DEFAULT_WIDTH)
         self.recipe.check_width(dim, width)
         return width
+
+
+Request = FitRequest  # until its importers have moved over
 
 
 def _number_or_word(name: str, value: Any, word: str) -> float | str | None:

@@ -36,8 +36,10 @@ def kernel_error(
     seed: int = 0,
     progress: bool | None = None,
     max_pairs: int | None = None,
+    kernel: str | None = None,
+    nu: float | None = None,
 ) -> KernelError:
-    """‖K − K̂‖_F, with K the Gaussian kernel of X's rows and K̂ = Z · diag(signs) · Zᵀ.
+    """‖K − K̂‖_F, with K the kernel of X's rows and K̂ = Z · diag(signs) · Zᵀ.
 
     Args:
         X: shape (n, d).
@@ -50,6 +52,7 @@ def kernel_error(
         progress: whether to show progress; by default, on a terminal.
         max_pairs: the most pairs to sample; by default, about half a minute's work for one core.
             Above the default, it also raises the limit of 16 GiB on reading, in proportion.
+        kernel, nu: as for `make_rule`, for `features` without a rule; by default the Gaussian.
 
     >>> import numpy as np
     >>> from srff_dask import make_rule
@@ -64,7 +67,7 @@ def kernel_error(
         max_pairs = whole_number("max_pairs", max_pairs, least=_FEWEST_PAIRS)
         if rtol is None:
             raise SrffError("max_pairs limits a sample; give rtol too, or leave it out")
-    problem = make_problem(X, rule, features, sigma, gamma)
+    problem = make_problem(X, rule, features, sigma, gamma, kernel, nu)
     pair_cost = _pair_operations(values_per_row(problem.rows), problem.comparison.n_features)
     if rtol is None:
         _warn_if_long(problem, count_pairs(problem.n_rows) * pair_cost)

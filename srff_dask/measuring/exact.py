@@ -14,15 +14,8 @@ import numpy as np
 
 from srff_dask.blocks import Block
 from srff_dask.compute.buffers import aligned_empty
-from srff_dask.compute.pairs import (
-    TILE_COLUMNS,
-    TILE_ROWS,
-    as_points,
-    centre_of,
-    column_sums,
-    exponent_tile,
-    slices,
-)
+from srff_dask.compute.distances import centre_of
+from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, column_sums, kernel_tile, slices
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
@@ -133,26 +126,26 @@ def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
         (height * width,),
     )
     kept_features = given if is_ready else comparison.features(kept, out=kept_features)
-    kept_points = as_points(kept.block, comparison.factors, centre)
+    kept_points = comparison.points(kept.block, centre)
     sums = _Sums(n_pairs=count_pairs(len(kept)) if is_diagonal else len(kept) * len(passing))
     for rows in slices(len(passing), TILE_ROWS):
         if is_diagonal:
             points, features = kept_points[rows], kept_features[rows]
         else:
-            points = as_points(passing.block[rows], comparison.factors, centre)
+            points = comparison.points(passing.block[rows], centre)
             features = comparison.features(passing[rows], out=spare_features)
         signed = comparison.signed(features)
         for columns in slices(rows.stop if is_diagonal else len(kept), TILE_COLUMNS):
             shape = len(signed), columns.stop - columns.start
-            exponents, products = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
-            exponent_tile(points, kept_points[columns], out=exponents)
+            values, products = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
+            kernel_tile(comparison.kernel, points, kept_points[columns], out=values)
             np.matmul(signed, kept_features[columns].T, out=products)
             counts = np.full(shape[1], 2.0)
             if is_diagonal and columns.stop == rows.stop:
                 # The square on the diagonal holds its own mirror image.
                 counts[-shape[0] :] = 1.0
-                np.fill_diagonal(exponents[:, -shape[0] :], 0.0)
-            errors, kernels, largest = column_sums(exponents, products)
+                np.fill_diagonal(values[:, -shape[0] :], 1.0)
+            errors, kernels, largest = column_sums(values, products)
             sums += _Sums(float(errors @ counts), float(kernels @ counts), float(largest.max()))
     return sums
 

@@ -10,12 +10,14 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.compute.distances import Points, as_points
 from srff_dask.construction import bandwidth
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.running import task_memory
 from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.inputs.rows import Rows
-from srff_dask.rule import Rule, check_dim, check_rule, feature_map
+from srff_dask.kernels import Kernel, find_kernel
+from srff_dask.rule import LEARNED, Rule, check_dim, check_rule, feature_map
 
 _FLOAT64 = np.dtype(np.float64)
 # What a task may hold of rows and features. Temporaries and neighbours need several times that.
@@ -70,11 +72,12 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """K = exp(−½ ‖(x − y) ∘ factors‖²) against K̂ = Z · diag(signs) · Zᵀ.
+    """K, the kernel of (x − y) ∘ factors, against K̂ = Z · diag(signs) · Zᵀ.
 
     `rule` is None if Z is given, and `signs` is None if all are +1.
     """
 
+    kernel: Kernel
     factors: np.ndarray
     n_features: int
     rule: Rule | None
@@ -89,6 +92,9 @@ class Comparison:
             with _about_features():
                 check_finite(features, numbers)
         return Batch(numbers, block, features)
+
+    def points(self, block: Block, centre: np.ndarray | None) -> Points:
+        return as_points(block, self.factors, centre, self.kernel.power)
 
     def features(self, batch: Batch, out: np.ndarray | None = None) -> np.ndarray:
         """Z in float64, written to the top of `out` if there is one."""
@@ -144,22 +150,45 @@ class Problem:
         return 8 * (values_per_row(self.rows) + copies * self.comparison.n_features)
 
 
-def make_problem(X: Any, rule: Rule | None, features: Any, sigma: Any, gamma: Any) -> Problem:
+def named_kernel(rule: Rule) -> Kernel:
+    """The kernel that the rule stands for."""
+    if rule.kernel == LEARNED:
+        raise SrffError(
+            "this rule was learned from a target, so it is its own kernel and there is nothing to "
+            "compare it with; judge it by a model's score on rows held out"
+        )
+    return find_kernel(rule.kernel, rule.nu)
+
+
+def make_problem(
+    X: Any,
+    rule: Rule | None,
+    features: Any,
+    sigma: Any,
+    gamma: Any,
+    kernel: Any = None,
+    nu: Any = None,
+) -> Problem:
     has_bandwidth = sigma is not None or gamma is not None
     if rule is not None:
         check_rule(rule)
         if has_bandwidth:
             raise SrffError("the rule already sets the bandwidth; give a rule, or sigma or gamma")
+        if kernel is not None or nu is not None:
+            raise SrffError("the rule already sets the kernel; give a rule, or kernel and nu")
+        formula = named_kernel(rule)
     elif features is None:
         raise SrffError("there is nothing to measure; give a rule, or features with their sigma")
     elif not has_bandwidth:
         raise SrffError("the kernel that the features stand for is unknown; give sigma or gamma")
+    else:
+        formula = find_kernel("gaussian" if kernel is None else kernel, nu)
 
     rows = as_rows(X, columns=None if rule is None else rule.columns)
     given = None if features is None else _given_features(features, rows.n_rows)
     if rule is None:
         assert given is not None
-        factors = np.full(rows.n_columns, 1 / bandwidth(sigma, gamma))
+        factors = np.full(rows.n_columns, 1 / bandwidth(sigma, gamma, formula))
         n_features, signs = given.n_columns, None
     else:
         check_dim(rule, rows.n_columns)
@@ -168,8 +197,8 @@ def make_problem(X: Any, rule: Rule | None, features: Any, sigma: Any, gamma: An
         signs = rule.signs if n_features == rule.n_features and rule.signs.min() < 0 else None
     columns = rows.columns or (None if rule is None else rule.columns)
     rows.check_values_in_memory(columns)
-    comparison = Comparison(factors, n_features, rule if given is None else None, signs, columns)
-    return Problem(comparison, rows, given)
+    maker = rule if given is None else None
+    return Problem(Comparison(formula, factors, n_features, maker, signs, columns), rows, given)
 
 
 def values_per_row(rows: Rows) -> float:

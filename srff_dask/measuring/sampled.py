@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from srff_dask.blocks import Block, stack
-from srff_dask.compute.pairs import as_points, centre_of, kernel_tile
+from srff_dask.compute.distances import centre_of
+from srff_dask.compute.pairs import kernel_tile
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.running import parallelism, run
@@ -115,9 +116,9 @@ def _sampled_sums(
         rows, size = sample[np.searchsorted(sample.numbers, draw.numbers[places])], len(tile.left)
         features, centre = comparison.features(rows, out=feature_space), centre_of(rows.block)
         signed = comparison.signed(features)
-        points = as_points(rows.block, comparison.factors, centre)
+        points = comparison.points(rows.block, centre)
         squares = errors, kernels = tile_space[: 2 * size**2].reshape(2, size, size)
-        kernel_tile(points[:size], points[size:], out=kernels)
+        kernel_tile(comparison.kernel, points[:size], points[size:], out=kernels)
         np.matmul(features[:size], signed[size:].T, out=errors)
         labels = rows.numbers if tile.within_cell else draw.cells[places]
         elsewhere = labels[:size, None] == labels[size:]

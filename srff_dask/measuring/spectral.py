@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.compute.pairs import TILE_ROWS, as_points, centre_of, kernel_tile, slices
+from srff_dask.compute.distances import centre_of
+from srff_dask.compute.pairs import TILE_ROWS, kernel_tile, slices
 from srff_dask.errors import SrffError, positive_number, whole_number
 from srff_dask.execution.gather import gather_rows
 from srff_dask.fitting.sample import draw_sample
@@ -46,34 +47,36 @@ def spectral_deviation(
     gamma: float | None = None,
     max_rows: int = 5000,
     seed: int = 0,
+    kernel: str | None = None,
+    nu: float | None = None,
 ) -> SpectralDeviation:
     """‖(K + λI)^{-1/2} (K̂ + λI) (K + λI)^{-1/2} − I‖₂.
 
     Args:
-        X, rule, features, sigma, gamma: as for `kernel_error`.
+        X, rule, features, sigma, gamma, kernel, nu: as for `kernel_error`.
         ridge: λ; by default 0.001 times the number of rows used.
         max_rows: a larger input is sampled down to this. Memory is 16 bytes times its square.
         seed: chooses the sample.
     """
     max_rows, seed = whole_number("max_rows", max_rows), whole_number("seed", seed, least=0)
     ridge = None if ridge is None else positive_number("ridge", ridge)
-    problem = make_problem(X, rule, features, sigma, gamma)
+    problem = make_problem(X, rule, features, sigma, gamma, kernel, nu)
     sample = draw_sample(problem.rows, max_rows, seed)
     numbers = sample.row_numbers
     given = None if problem.given is None else gather_rows(problem.given.array, numbers)
     batch = problem.comparison.batch(numbers, sample.block, given)
     ridge = ridge or _RIDGE_PER_ROW * len(batch)
-    kernel, difference = _kernel_and_difference(problem.comparison, batch)
-    return SpectralDeviation(_whitened_norm(kernel, difference, ridge), ridge, len(batch))
+    exact, difference = _kernel_and_difference(problem.comparison, batch)
+    return SpectralDeviation(_whitened_norm(exact, difference, ridge), ridge, len(batch))
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _kernel_and_difference(comparison: Comparison, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """K and K̂ − K."""
-    points = as_points(batch.block, comparison.factors, centre_of(batch.block))
+    points = comparison.points(batch.block, centre_of(batch.block))
     kernel = np.empty((len(batch), len(batch)))
     for rows in slices(len(batch), TILE_ROWS):
-        kernel_tile(points[rows], points, out=kernel[rows])
+        kernel_tile(comparison.kernel, points[rows], points, out=kernel[rows])
     np.fill_diagonal(kernel, 1.0)
     features = comparison.features(batch)
     difference = comparison.signed(features) @ features.T

@@ -21,8 +21,7 @@ def orf(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
 def qmc(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
     from scipy.special import ndtri
 
-    points = np.column_stack([_scrambled_radical_inverse(rng, b, count) for b in _primes(dim)])
-    return ndtri(points), np.full(count, 1 / count)
+    return ndtri(halton_points(rng, dim, count)), np.full(count, 1 / count)
 
 
 def ssr(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
@@ -34,6 +33,10 @@ def ssr(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
     weights = dim / ((dim + 1) * squared_radii * n_simplices)
     nodes = np.vstack([directions * np.sqrt(squared_radii)[:, None], np.zeros(dim)])
     return nodes, np.append(weights, 1 - weights.sum())
+
+
+def halton_points(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
+    return np.column_stack([_scrambled_radical_inverse(rng, b, count) for b in _primes(dim)])
 
 
 def _scrambled_radical_inverse(rng: np.random.Generator, base: int, count: int) -> np.ndarray:

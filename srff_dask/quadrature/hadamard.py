@@ -66,20 +66,27 @@ def windows(frame_size: int) -> tuple[int, tuple[int, ...]]:
     return length, (last, 0, last // 2, last, 0, last // 2, last)
 
 
+def hadamard_frames(
+    rng: np.random.Generator, dim: int, n_directions: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes and the flips of frames that hold so many directions."""
+    size = max(dim, min(_SMALLEST_FRAME, n_directions))
+    sizes = np.full(max(1, n_directions // size), size)
+    sizes[-1] += max(0, n_directions - sizes.sum())
+    return sizes, rng.choice(np.array([-1, 1], dtype=np.int8), (_MOST_ROUNDS, sizes.sum()))
+
+
 def hadamard_rule(
     rng: np.random.Generator, dim: int, count: int, radial_nodes: int
 ) -> tuple[HadamardNodes, np.ndarray]:
     n_directions = count // radial_nodes
-    size = max(dim, min(_SMALLEST_FRAME, n_directions))
-    sizes = np.full(max(1, n_directions // size), size)
-    sizes[-1] += max(0, n_directions - sizes.sum())
+    sizes, flips = hadamard_frames(rng, dim, n_directions)
     # A padded row lives in its frame's dimension, so that is the radial rule's dimension too.
     shells = {size: radial_rule(size, radial_nodes) for size in set(sizes.tolist())}
     radii, weights = (
         np.repeat([shells[size][part] for size in sizes], sizes, axis=0)[:n_directions].T
         for part in (0, 1)
     )
-    flips = rng.choice(np.array([-1, 1], dtype=np.int8), (_MOST_ROUNDS, sizes.sum()))
     return HadamardNodes(dim, sizes, flips, radii), weights.ravel() / n_directions
 
 

@@ -1,6 +1,7 @@
 """Every named method: the widths that it takes, and its nodes and weights."""
 
 from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from srff_dask.names import BASELINES, METHODS
 from srff_dask.quadrature import baselines, spherical
 from srff_dask.quadrature.hadamard import HadamardNodes, hadamard_rule
 from srff_dask.quadrature.radial import MAX_RADIAL_NODES, radial_rule
+
+Nodes = tuple[np.ndarray | HadamardNodes, np.ndarray]
 
 # Kernel quadrature solves a dense system with one unknown for each direction: 512 MB here.
 _MOST_WEIGHTED_DIRECTIONS = 8192
@@ -26,18 +29,38 @@ def default_radial_nodes(dim: int, n_nodes: int) -> int:
     return 2 if dim <= 8 and n_nodes >= 2 * dim else 1
 
 
+class Spectrum(Protocol):
+    """A kernel that places its own nodes, at any width."""
+
+    name: ClassVar[str]
+    methods: ClassVar[tuple[str, ...]]
+
+    def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes: ...
+
+
 @dataclass(frozen=True)
 class Method:
-    """A method's name with its options, checked."""
+    """A method's name with its options, checked. Without a spectrum, it is the Gaussian's."""
 
     name: str
     radial_nodes: int | None = None
     folded: bool = False
     okq_bandwidth: float = 1.0
     okq_ridge: float = 1e-5
+    spectrum: Spectrum | None = None
 
     def __post_init__(self) -> None:
         one_of("method", self.name, METHODS)
+        if (kernel := self.spectrum) and self.name not in kernel.methods:
+            raise SrffError(
+                f"{self.name} has no meaning for the spectrum of the {kernel.name} kernel; "
+                f"leave method out, or use one of {', '.join(kernel.methods)}"
+            )
+        if kernel and self.radial_nodes is not None:
+            raise SrffError(
+                f"radial_nodes counts the shells of the Gaussian's radial rule, and has no meaning "
+                f"for the {kernel.name} kernel; leave it out"
+            )
         positive_number("okq_bandwidth", self.okq_bandwidth)
         positive_number("okq_ridge", self.okq_ridge)
         if self.radial_nodes is not None:
@@ -50,7 +73,7 @@ class Method:
     def shells(self, dim: int, n_nodes: int) -> int:
         if self.radial_nodes is not None:
             return int(self.radial_nodes)
-        if self.name in BASELINES:
+        if self.name in BASELINES or self.spectrum:
             return 1
         advised = default_radial_nodes(dim, max(1, n_nodes // 2) if self._paired else n_nodes)
         return 1 if self.name == "sr-sorf" and n_nodes % advised else advised
@@ -94,9 +117,9 @@ class Method:
                 f"{n_directions:,}; lower n_features, raise radial_nodes or use sr-omc"
             )
 
-    def build(
-        self, dim: int, n_nodes: int, seed: int
-    ) -> tuple[np.ndarray | HadamardNodes, np.ndarray]:
+    def build(self, dim: int, n_nodes: int, seed: int) -> Nodes:
+        if self.spectrum:
+            return self.spectrum.quadrature(self.name, np.random.default_rng(seed), dim, n_nodes)
         if self.name in BASELINES:
             return getattr(baselines, self.name)(np.random.default_rng(seed), dim, n_nodes)
         shells = self.shells(dim, n_nodes)

@@ -3,13 +3,15 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from srff_dask.compute.pairs import as_points, centre_of, column_sums, kernel_tile
+from srff_dask.compute.distances import as_points, centre_of
+from srff_dask.compute.pairs import column_sums, kernel_matrix, kernel_tile
+from srff_dask.kernels import GAUSSIAN, find_kernel
 from tests.support import normal_rows
 
 
 def tile(left, right, factors):
     centre = centre_of(left)
-    return kernel_tile(as_points(left, factors, centre), as_points(right, factors, centre))
+    return kernel_tile(GAUSSIAN, *(as_points(rows, factors, centre, 2) for rows in (left, right)))
 
 
 def by_definition(left, right, factors):
@@ -46,10 +48,10 @@ def test_sums_by_column():
     exponents, approximation = -abs(normal_rows(9, 37, seed=1)), normal_rows(9, 37, seed=2)
     errors = (np.exp(exponents) - approximation) ** 2
     expected = errors.sum(axis=0), np.exp(2 * exponents).sum(axis=0), errors.max(axis=0)
-    assert_allclose(column_sums(exponents, approximation), expected, rtol=1e-13)
+    assert_allclose(column_sums(np.exp(exponents), approximation), expected, rtol=1e-13)
 
 
 def test_the_fused_exponential_equals_numpy():
-    exponents = np.concatenate([[1e-12, 0, -1e300, -np.inf], -np.geomspace(1e-18, 800, 50_000)])
-    errors, _, _ = column_sums(exponents[None], np.exp(exponents)[None])
-    assert np.sqrt(errors.max()) < 3e-16
+    distances = np.concatenate([[0, 1e300], np.geomspace(1e-18, 800, 50_000)])
+    values = kernel_matrix(find_kernel("laplacian"), np.zeros((1, 1)), distances[:, None])
+    assert abs(values - np.exp(-distances)).max() < 3e-16
