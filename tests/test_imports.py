@@ -10,6 +10,7 @@ from tests.support import ROOT
 LAYERS = [
     {"_version", "errors", "names"},
     {"locations", "blocks"},
+    {"tables"},
     {"archive", "quadrature"},
     {"kernels"},
     {"compute"},
