@@ -1,4 +1,4 @@
-"""The names that options take. The command line's help reads them without loading NumPy."""
+"""The names and limits of options. The command line's help reads them without loading NumPy."""
 
 PAPER_METHODS = ("sr-mc", "sr-omc", "sr-somc", "sr-okq-mc", "sr-okq-omc", "sr-okq-somc")
 BASELINES = ("rff", "orf", "qmc", "ssr")
@@ -7,4 +7,6 @@ FIT_METHODS = ("auto", *METHODS)
 # Each is a module of `kernels`.
 KERNELS = ("gaussian", "matern", "rational-quadratic", "laplacian")
 KERNEL_ALIASES = {"rbf": "gaussian"}
+# One row of so many float64 features fills a whole chunk.
+MOST_FEATURES = 2**20
 EFFORTS = ("none", "quick", "normal", "thorough")

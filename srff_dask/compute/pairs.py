@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 
 from srff_dask.blocks import Block
 from srff_dask.compute.distances import Points, paired, separation_tile
-from srff_dask.compute.jit import compiled, intrinsic
+from srff_dask.compute.exponential import fast_exp
+from srff_dask.compute.jit import compiled
 from srff_dask.kernels import Kernel
 from srff_dask.kernels.exponential import LOWEST_EXPONENT
 from srff_dask.kernels.table import PLACE_BITS, TERMS
@@ -18,8 +18,6 @@ TILE_ROWS, TILE_COLUMNS = 512, 2048
 # No sum notices a kernel value below exp of this.
 _NEGLIGIBLE_EXPONENT = -40.0
 _LOWEST_EXPONENT = LOWEST_EXPONENT[8]
-# The first term that the series for exp leaves out is below 5e-18.
-_LAST_DEGREE = 13
 
 
 def slices(length: int, step: int) -> list[slice]:
@@ -53,31 +51,10 @@ def kernel_tile(
     return out
 
 
-@intrinsic
-def _exp(_: Any, real_type: Any) -> Any:
-    """exp x = 2^k · exp r with |r| ≤ ½ log 2. Unlike a call of the library's, this vectorises."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (x,) = arguments
-        real, integer, fma = x.type, ir.IntType(64), builder.fma
-        # Adding this constant rounds to a whole number and leaves k in the lowest bits.
-        rounder = real(1.5 * 2.0**52)
-        shifted = fma(x, real(1 / math.log(2)), rounder)
-        # What float64 drops of log 2 costs 2e-17 · k · 2^k, which no k ≤ 0 makes matter.
-        r = fma(builder.fsub(shifted, rounder), real(-math.log(2)), x)
-        series = real(0.0)
-        for degree in range(_LAST_DEGREE, -1, -1):
-            series = fma(series, r, real(1 / math.factorial(degree)))
-        power = builder.shl(builder.bitcast(shifted, integer), integer(52))
-        return builder.bitcast(builder.add(builder.bitcast(series, integer), power), real)
-
-    return real_type(real_type), generate
-
-
 @compiled
 def _decay(values: np.ndarray, rate: float) -> None:
     for place in range(values.size):
-        values[place] = _exp(min(max(-rate * values[place], _LOWEST_EXPONENT), 0.0))
+        values[place] = fast_exp(min(max(-rate * values[place], _LOWEST_EXPONENT), 0.0))
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 from srff_dask.construction import bandwidth
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
 from srff_dask.kernels import Kernel, find_kernel
-from srff_dask.names import EFFORTS, FIT_METHODS
+from srff_dask.names import EFFORTS, FIT_METHODS, MOST_FEATURES
 from srff_dask.quadrature.methods import Method
 
 _DEFAULT_WIDTH = 1024
@@ -55,7 +55,7 @@ class FitRequest:
         }
         for name in ("n_features", "radial_nodes"):
             if getattr(self, name) is not None:
-                plain[name] = whole_number(name, getattr(self, name))
+                plain[name] = whole_number(name, getattr(self, name), most=MOST_FEATURES)
         if self.target_error is not None:
             plain["target_error"] = positive_number("target_error", self.target_error)
         vars(self).update(plain)
@@ -85,7 +85,7 @@ class FitRequest:
         """The number of output columns, or the most that the search for a target may try."""
         width = self.n_features
         if self.target_error is not None:
-            most = min(self.max_features, max(2, 2 * _MOST_SEARCHED_VALUES // dim))
+            most = min(self.max_features, MOST_FEATURES, max(2, 2 * _MOST_SEARCHED_VALUES // dim))
             width = self.recipe.nearest_widths(dim, most)[0]
             if width > self.max_features:
                 raise SrffError(

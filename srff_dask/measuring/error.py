@@ -5,8 +5,9 @@ from typing import Any
 
 from srff_dask.errors import SrffError, SrffWarning, positive_number, whole_number
 from srff_dask.execution.running import parallelism
+from srff_dask.measuring.bands import count_pairs
 from srff_dask.measuring.design import Effort
-from srff_dask.measuring.exact import count_pairs, exact_error
+from srff_dask.measuring.exact import exact_error
 from srff_dask.measuring.problem import KernelError, Problem, make_problem, values_per_row
 from srff_dask.measuring.sampled import sampled_error
 from srff_dask.rule import Rule

@@ -1,13 +1,7 @@
-"""The error over all pairs, as a reduction over the upper triangle.
-
-Rows are cut into bands, and one task takes each pair of bands. Bands are grouped, and one graph
-takes each pair of groups, so that the workers never hold more than two groups of the input.
-"""
+"""The error over all pairs."""
 
 import math
 from dataclasses import dataclass
-from functools import reduce
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -17,18 +11,9 @@ from srff_dask.compute.buffers import aligned_empty
 from srff_dask.compute.distances import centre_of
 from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, column_sums, kernel_tile, slices
 from srff_dask.errors import SrffError
-from srff_dask.execution.graph import Graph
-from srff_dask.execution.progress import Advance, progress_meter
-from srff_dask.execution.running import parallelism, run
-from srff_dask.measuring.problem import Batch, Comparison, KernelError, Problem, working_bytes
-
-# So many tasks for each thread keep the idle time at the end to a few percent.
-_TASKS_PER_THREAD = 24
-# Beyond this, a task would run for seconds and save nothing.
-_MOST_BAND_ROWS = 8192
-_FEWEST_BAND_ROWS = 32
-# Keeps a graph to some 16,000 tasks.
-_MOST_GROUP_BANDS = 128
+from srff_dask.execution.progress import progress_meter
+from srff_dask.measuring.bands import count_pairs, plan_groups, sum_over_pairs
+from srff_dask.measuring.problem import Batch, Comparison, KernelError, Problem
 
 
 @dataclass(frozen=True)
@@ -49,15 +34,11 @@ class _Sums:
         )
 
 
-def count_pairs(n_rows: int) -> int:
-    return n_rows * (n_rows + 1) // 2
-
-
 def exact_error(problem: Problem, progress: bool | None) -> KernelError:
-    n_rows, sums = problem.n_rows, _Sums()
+    n_rows, comparison = problem.n_rows, problem.comparison
+    groups = plan_groups(n_rows, problem.bytes_read_per_row, problem.bytes_held_per_row)
     with progress_meter(progress, "Kernel error", count_pairs(n_rows), "pairs") as advance:
-        for left, right in combinations_with_replacement(plan_groups(problem), 2):
-            sums += _run_wave(problem, left, right, advance)
+        sums = sum_over_pairs(_error_band, _error_sums, comparison, problem.arrays, groups, advance)
     check_no_overflow(sums.error)
     return KernelError(
         frobenius=math.sqrt(sums.error),
@@ -73,38 +54,6 @@ def exact_error(problem: Problem, progress: bool | None) -> KernelError:
 def check_no_overflow(total: float) -> None:
     if not math.isfinite(total):
         raise SrffError("the features' products overflow; a row of features should have norm 1")
-
-
-def plan_groups(problem: Problem) -> list[list[range]]:
-    """The bands of rows, in groups. Their sizes follow from memory and threads alone."""
-    n_rows, threads, memory = problem.n_rows, parallelism(), working_bytes()
-    fitting = min(memory / problem.bytes_held_per_row, _MOST_BAND_ROWS)
-    group_rows = memory * threads / problem.bytes_read_per_row
-    shared = min(n_rows, group_rows) / math.sqrt(2 * _TASKS_PER_THREAD * threads)
-    height = math.ceil(shared / TILE_ROWS) * TILE_ROWS
-    if height > fitting:
-        height = int(fitting // TILE_ROWS) * TILE_ROWS or max(int(fitting), _FEWEST_BAND_ROWS)
-    bands = [range(top, min(top + height, n_rows)) for top in range(0, n_rows, height)]
-    n_groups = math.ceil(len(bands) / min(math.ceil(group_rows / height), _MOST_GROUP_BANDS))
-    step = math.ceil(len(bands) / n_groups)
-    return [bands[first : first + step] for first in range(0, len(bands), step)]
-
-
-def _run_wave(problem: Problem, left: list[range], right: list[range], advance: Advance) -> _Sums:
-    graph = Graph()
-    comparison = graph.constant(problem.comparison)
-    bands = {}
-    for band in dict.fromkeys(left + right):
-        blocks = [graph.rows(array, band.start, band.stop) for array in problem.arrays]
-        bands[band] = graph.task(_error_band, comparison, band, *blocks)
-    outputs = [
-        graph.task(_error_sums, comparison, bands[first], bands[second])
-        for first in left
-        for second in right
-        if first.start <= second.start
-    ]
-    results = run(graph, outputs, lambda _, sums: advance(sums.n_pairs))
-    return reduce(_Sums.__add__, results)
 
 
 def _error_band(comparison: Comparison, rows: range, *blocks: Block) -> Batch:

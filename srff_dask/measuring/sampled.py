@@ -11,8 +11,9 @@ from srff_dask.compute.pairs import kernel_tile
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.running import parallelism, run
+from srff_dask.measuring.bands import count_pairs
 from srff_dask.measuring.design import Design, Draw, Effort, Sampler
-from srff_dask.measuring.exact import check_no_overflow, count_pairs, exact_error
+from srff_dask.measuring.exact import check_no_overflow, exact_error
 from srff_dask.measuring.interval import Round, best_lever, estimate, summarise
 from srff_dask.measuring.problem import Batch, Comparison, KernelError, Problem
 

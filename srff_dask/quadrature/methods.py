@@ -6,13 +6,15 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
-from srff_dask.names import BASELINES, METHODS
+from srff_dask.names import BASELINES, METHODS, MOST_FEATURES
 from srff_dask.quadrature import baselines, spherical
 from srff_dask.quadrature.hadamard import HadamardNodes, hadamard_rule
 from srff_dask.quadrature.radial import MAX_RADIAL_NODES, radial_rule
 
 Nodes = tuple[np.ndarray | HadamardNodes, np.ndarray]
 
+# 34 GB, of which every worker would hold a copy.
+_MOST_NODE_VALUES = 2**32
 # Kernel quadrature solves a dense system with one unknown for each direction: 512 MB here.
 _MOST_WEIGHTED_DIRECTIONS = 8192
 # More shells than this have weights that vanish in float32.
@@ -101,7 +103,12 @@ class Method:
         return min(self.nearest_widths(dim, n_features), key=lambda width: abs(width - n_features))
 
     def check_width(self, dim: int, n_features: int) -> None:
-        whole_number("n_features", n_features)
+        whole_number("n_features", n_features, most=MOST_FEATURES)
+        if self.name != "sr-sorf" and n_features // 2 * dim > _MOST_NODE_VALUES:
+            raise SrffError(
+                f"the nodes of {n_features:,} features of {dim:,} columns would take "
+                f"{4e-9 * n_features * dim:,.0f} GB; lower n_features, or use the method sr-sorf"
+            )
         if n_features % 2 or not self.takes(dim, n_features // 2):
             cause = (
                 "columns come in cosine and sine pairs"

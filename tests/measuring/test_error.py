@@ -15,13 +15,18 @@ from hypothesis import strategies as st
 from srff_dask import SrffError, SrffWarning, kernel_error, make_rule
 from srff_dask.measuring import exact as exact_error
 from srff_dask.measuring import problem as error_problem
+from srff_dask.measuring.bands import plan_groups
 from srff_dask.measuring.error import exact_operations
-from srff_dask.measuring.exact import plan_groups
 from srff_dask.measuring.problem import make_problem
 from tests.support import dense_features, dense_kernel, dense_relative_error, normal_rows
 
 X = normal_rows(700, 3)
 RULE = make_rule(3, 48, sigma=1.5)
+
+
+def planned(X):
+    problem = make_problem(X, RULE, None, None, None)
+    return plan_groups(problem.n_rows, problem.bytes_read_per_row, problem.bytes_held_per_row)
 
 
 def assert_equals_dense(error, K, approximation, rel=1e-10):
@@ -61,7 +66,7 @@ def test_bands_of_several_tiles(monkeypatch):
     monkeypatch.setattr(exact_error, "TILE_ROWS", 16)
     monkeypatch.setattr(exact_error, "TILE_COLUMNS", 48)
     with dask.config.set(num_workers=1):
-        assert len(plan_groups(make_problem(X, RULE, None, None, None))[0][0]) > 2 * 48
+        assert len(planned(X)[0][0]) > 2 * 48
         assert_equals_dense(kernel_error(X, RULE), *dense_pair(X, RULE))
 
 
@@ -142,7 +147,7 @@ def test_neither_kernel_nor_features_are_held_whole(monkeypatch):
 
 def test_tasks_do_not_follow_the_input_blocks():
     coarse, fine = (da.zeros((20_000, 3), chunks=(rows, 3)) for rows in (20_000, 10))
-    plans = [plan_groups(make_problem(rows, RULE, None, None, None)) for rows in (coarse, fine)]
+    plans = [planned(rows) for rows in (coarse, fine)]
     assert plans[0] == plans[1]
 
 
