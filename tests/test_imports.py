@@ -8,7 +8,7 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    {"_version", "errors", "names"},
+    {"_version", "errors", "names", "disk"},
     {"locations", "blocks"},
     {"tables"},
     {"archive", "quadrature"},
