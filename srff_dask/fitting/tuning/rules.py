@@ -1,0 +1,99 @@
+"""The one way in: the rule that a request asks for, from a sample of the rows."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
+
+from srff_dask.compute.threads import one_blas_thread
+from srff_dask.errors import SrffWarning
+from srff_dask.execution.progress import progress_meter
+from srff_dask.fitting.request import FitRequest
+from srff_dask.fitting.sample import Sample
+from srff_dask.fitting.tuning.effort import Budget, budget_for
+from srff_dask.fitting.tuning.probe import Measurement
+from srff_dask.fitting.tuning.selection import Selector
+from srff_dask.fitting.tuning.starts import Candidate
+from srff_dask.fitting.tuning.width import narrowest
+from srff_dask.quadrature.hadamard import HadamardNodes
+
+# A search tunes about six widths, each with this share of the effort.
+_SEARCH_SHARE = 0.3
+# Less work than this is over before a progress bar could be read.
+_LEAST_WORK_SHOWN = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The parts of a `Rule` for the kernel of bandwidth 1, and its error on rows held out."""
+
+    nodes: np.ndarray | HadamardNodes
+    weights: np.ndarray
+    method: str
+    error: float
+    projection: np.ndarray | None = None
+
+
+def choose_rule(
+    request: FitRequest,
+    sample: Sample,
+    lengths: np.ndarray,
+    population: int,
+    width: int,
+    progress: bool | None,
+) -> Choice:
+    """A rule for the rows divided by `lengths`, which stand for an input of `population` rows.
+
+    `width` is its number of columns, or the most that the search for a target may try.
+    """
+    budget = budget_for(request.effort if request.method == "auto" else "none", population)
+    with one_blas_thread():
+        selector = Selector(request, sample, lengths, population)
+        if request.target_error is None:
+            best, found = _fit_width(selector, width, budget, progress)
+        else:
+            best, found = _search(selector, request, width, budget, progress)
+    return Choice(best.stored_nodes, best.weights, best.method, found.error)
+
+
+def _fit_width(
+    selector: Selector, width: int, budget: Budget, progress: bool | None
+) -> tuple[Candidate, Measurement]:
+    shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
+    with progress_meter(shown, f"Tuning {width:,} columns", 100, "shares") as advance:
+        left = 100.0
+
+        def advance_share(share: float) -> None:
+            nonlocal left
+            # Half a part is kept for the end, so that the meter ends once, and exactly.
+            parts = min(int(share * 100 * 2**20) / 2**20, left - 0.5)
+            left -= parts
+            advance(parts)
+
+        rule = selector.best(width // 2, budget, advance_share)
+        advance(left)
+    return rule
+
+
+def _search(
+    selector: Selector, request: FitRequest, widest: int, budget: Budget, progress: bool | None
+) -> tuple[Candidate, Measurement]:
+    target = request.target_error
+    assert target is not None
+
+    def fit(width: int) -> tuple[tuple[Candidate, Measurement], float]:
+        share = 1.0 if width == widest else _SEARCH_SHARE
+        rule = _fit_width(selector, width, Budget(budget.work * share, budget.most_steps), progress)
+        return rule, rule[1].bound
+
+    best, found = narrowest(fit, target, request.recipe, selector.dim, widest)
+    if found.bound > target:
+        warnings.warn(
+            f"target_error {target:.2g} is not met: the widest rule allowed, of {widest:,} "
+            f"columns, reached {found.error:.2g} on rows held out, and may reach "
+            f"{found.bound:.2g} on others; raise effort or max_features, or set n_features",
+            SrffWarning,
+            stacklevel=4,
+        )
+    return best
