@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numba
@@ -17,7 +18,7 @@ from benchmarks.measure import best_seconds, parser, print_table, scratch
 from srff_dask import make_rule
 from srff_dask.compute.sincos import write_cos_sin
 
-AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c"}
 # Method, dtype, input columns, output columns, rows, and the least speed-up on the native CPU.
 CASES = [
     ("sr-omc", "float32", 16, 1024, 20_000, 1),
@@ -27,6 +28,8 @@ CASES = [
     ("sr-sorf", "float32", 1024, 2048, 8000, 5),
     ("sr-sorf", "float32", 4096, 8192, 2000, 5),
 ]
+# Method (None for each kernel's own), input columns, output columns and rows.
+KERNEL_CASES = [(None, 16, 1024, 20_000), (None, 784, 1568, 4000), ("sr-sorf", 1024, 2048, 8000)]
 XGPR = """
 import sys, timeit
 import numpy as np
@@ -87,6 +90,36 @@ def transform_rows(quick: bool, xgpr_python: str | None, native: bool) -> Iterat
         yield method, dtype, dim, width, *rates, f"{floor if native else 1}×", xgpr
 
 
+def kernel_rows(quick: bool) -> Iterator[tuple]:
+    """Heavy-tailed spectra in float32, at the median bandwidth, beside the Gaussian."""
+    for method, dim, width, n_rows in KERNEL_CASES:
+        X = np.random.default_rng(1).standard_normal((n_rows // (10 if quick else 1), dim), "f4")
+        rules = [make_rule(dim, width, (2 * dim) ** 0.5, method)]
+        rules.append(make_rule(dim, width, rules[0].sigma, method, kernel="matern", nu=0.5))
+        if method is None:
+            rules.append(make_rule(dim, width, 1.13 * dim, kernel="laplacian"))
+        rounds = [
+            [best_seconds(partial(rule.transform, X), 1, time.process_time) for rule in rules]
+            for _ in range(9)
+        ]
+        seconds = np.min(rounds, axis=0)
+        for rule, own in zip(rules[1:], seconds[1:], strict=True):
+            error = abs(rule.transform(X[:500]) - rule.transform(X[:500], "float64")).max()
+            yield rule.kernel, rule.method, dim, width, f"{seconds[0] / own:.2f}×", f"{error:.0e}"
+
+
+def form_rows(quick: bool) -> Iterator[tuple]:
+    """What float16 and a compact rule's projection cost."""
+    X = np.random.default_rng(1).standard_normal((2000 if quick else 20_000, 16), "f4")
+    rule = make_rule(16, 1024, 4.0)
+    forms = {"float32": rule.transform, "float16": partial(rule.transform, dtype="float16")}
+    for width in (32, 128):
+        compact = replace(rule, projection=np.eye(1024, width))
+        forms[f"projected to {width} columns"] = compact.transform
+    for name, transform in forms.items():
+        yield name, f"{len(X) / best_seconds(partial(transform, X), 5, time.process_time):,.0f}"
+
+
 def avx2_environment() -> dict[str, str]:
     """Holds numba, NumPy and OpenBLAS alike to AVX2, so that neither side keeps AVX-512."""
     found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
@@ -105,6 +138,9 @@ def main() -> None:
         case = "Method", "dtype", "d", "Columns"
         speeds = "Rows/s", "RBFSampler rows/s", "Speed-up", "At least", "Over xGPR (float64 output)"
         print_table((*case, *speeds), transform_rows(options.quick, options.xgpr_python, native))
+        header = "Kernel", "Method", "d", "Columns", "Of the Gaussian's speed", "Largest error"
+        print_table(header, kernel_rows(options.quick))
+        print_table(("1,024 columns of d = 16", "Rows/s"), form_rows(options.quick))
         widths = "128-bit FMAs", "256-bit FMAs", "512-bit FMAs"
         print_table(("sin and cos", *widths, "ns a phase", "NumPy's ns", "Error"), sincos_rows())
     if native and binding.get_host_cpu_features().get("avx2"):

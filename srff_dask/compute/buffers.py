@@ -4,11 +4,28 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 _CACHE_LINE = 64
 _KEPT = threading.local()
+_LINUX_CACHES = Path("/sys/devices/system/cpu/cpu0/cache")
+# Where the system does not say: between the 512 KB and the 2 MB of current server cores.
+_USUAL_CACHE_BYTES = 2**20
+
+
+@cache
+def core_cache_bytes() -> int:
+    """The size of a core's second-level cache."""
+    try:
+        for folder in _LINUX_CACHES.glob("index*"):
+            if int((folder / "level").read_text()) == 2:
+                return int((folder / "size").read_text().strip().removesuffix("K")) * 1024
+    except (OSError, ValueError):
+        pass
+    return _USUAL_CACHE_BYTES
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -5,14 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
-from srff_dask.compute.buffers import aligned_empty, workspace
+from srff_dask.compute.buffers import aligned_empty, core_cache_bytes, workspace
 from srff_dask.compute.half import HALF, as_bits, computing_dtype, write_rounded
 from srff_dask.compute.phases import PhaseMap
 from srff_dask.compute.sincos import write_cos_sin
 from srff_dask.quadrature.hadamard import HadamardNodes
 
 # The phases of one tile. Larger tiles leave the cache; smaller ones make threads fight for the GIL.
+# A row's last bit depends on its place in the product, so this must never follow the machine.
 _TILE_BYTES = 512 * 1024
+_FEWEST_ROWS = 16
+# A piece of features is as large as the core's cache, in which it is checksummed and written.
+_SMALLEST_PIECE_BYTES, _LARGEST_PIECE_BYTES = 512 * 1024, 2 * 2**20
 # From here on, repacking the nodes for each product costs more than leaving the cache does.
 _WIDE_INPUT = 96
 _WIDE_TILE_ROWS = 1024
@@ -53,7 +57,8 @@ class FeatureMap:
         if self._is_wide:
             return min(_WIDE_TILE_ROWS, power_of_two_below(_WIDE_TILE_BYTES / row_bytes))
         fitting = min(_COMPACT_TILE_ROWS, power_of_two_below(_WIDE_TILE_BYTES / (3 * row_bytes)))
-        return max(self._cached_rows(dtype), fitting if self._is_compact else 1)
+        usual = max(_FEWEST_ROWS, power_of_two_below(_TILE_BYTES / row_bytes))
+        return max(usual, fitting) if self._is_compact else usual
 
     def __call__(self, block: Block, dtype: np.dtype, first_row: int = 0) -> np.ndarray:
         """The features of a block from `as_block`. Errors count its rows from `first_row`."""
@@ -79,29 +84,36 @@ class FeatureMap:
         n_rows, real = block.shape[0], computing_dtype(dtype)
         step = min(chunk_rows, self.tile_rows(dtype))
         far = self._phases.far_rows(block, real, first_row)
-        piece_rows = min(step, _COMPACT_TILE_ROWS if self._is_compact else self._cached_rows(dtype))
-        size = piece_rows * self._n_features
-        with workspace(real, (size,), *self._shapes(step, piece_rows)) as (flat, phases, *spare):
-            out = flat.view(dtype)[:size].reshape(piece_rows, -1)
+        piece_rows = self._piece_rows(dtype, chunk_rows)
+        batch_rows = min(step, _COMPACT_TILE_ROWS if self._is_compact else piece_rows)
+        size, filled = max(piece_rows, batch_rows) * self._n_features, 0
+        shapes = (-(-size * dtype.itemsize // real.itemsize),), *self._shapes(step, batch_rows)
+        with workspace(real, *shapes) as (flat, phases, *spare):
+            out = flat.view(dtype)[:size].reshape(-1, self._n_features)
             for top in range(0, n_rows, step):
                 rows, far_here = block[top : top + step], far[top : top + step]
                 height = rows.shape[0]
                 if height < step and not is_sparse(rows):
                     rows = np.pad(rows, ((0, step - height), (0, 0)))
                 precise = self._phases(rows, far_here, phases[: rows.shape[0]])
-                for first in range(0, height, piece_rows):
-                    piece, rest = out[: height - first], slice(first, first + piece_rows)
-                    self._write(phases[rest], precise[rest], far_here[rest], piece, *spare)
-                    yield piece
+                for first in range(0, height, batch_rows):
+                    batch = slice(first, min(first + batch_rows, height))
+                    target = out[filled : filled + batch.stop - first]
+                    self._write(phases[batch], precise[batch], far_here[batch], target, *spare)
+                    filled += len(target)
+                    if filled + batch_rows > len(out) or top + batch.stop == n_rows:
+                        yield out[:filled]
+                        filled = 0
 
-    def _cached_rows(self, dtype: np.dtype) -> int:
-        row_bytes = self._n_nodes * computing_dtype(dtype).itemsize
-        return max(16, power_of_two_below(_TILE_BYTES / row_bytes))
+    def _piece_rows(self, dtype: np.dtype, chunk_rows: int) -> int:
+        size = min(max(core_cache_bytes(), _SMALLEST_PIECE_BYTES), _LARGEST_PIECE_BYTES)
+        fitting = power_of_two_below(size / (self._n_features * dtype.itemsize))
+        return min(chunk_rows, max(_FEWEST_ROWS, fitting))
 
-    def _shapes(self, tile_rows: int, piece_rows: int) -> list[tuple[int, int]]:
-        """Of the phases, and of a compact rule's piece before and after its projection."""
+    def _shapes(self, tile_rows: int, batch_rows: int) -> list[tuple[int, int]]:
+        """Of the phases, and of a compact rule's batch before and after its projection."""
         widths = (2 * self._n_nodes, self._n_features) if self._is_compact else ()
-        return [(tile_rows, self._n_nodes), *((piece_rows, width) for width in widths)]
+        return [(tile_rows, self._n_nodes), *((batch_rows, width) for width in widths)]
 
     def _write(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from srff_dask.compute.jit import compiled, intrinsic
+from srff_dask.compute.jit import compiled, intrinsic, wide_vectors
 from srff_dask.quadrature.hadamard import HadamardNodes, windows
 
 _VECTOR_BYTES = 64
@@ -165,6 +165,7 @@ def _project(
     radii: np.ndarray,
     phases: np.ndarray,
 ) -> None:
+    wide_vectors()
     lanes = _VECTOR_BYTES // rows.itemsize
     dim, n_directions = rows.shape[1], radii.shape[1]
     spare = np.zeros((sizes.max() + 1) * lanes, dtype=rows.dtype)

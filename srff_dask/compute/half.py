@@ -6,7 +6,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from srff_dask.compute.jit import compiled, intrinsic
+from srff_dask.compute.jit import compiled, intrinsic, wide_vectors
 
 HALF = np.dtype(np.float16)
 _SINGLE, _WORD, _SHORT = ir.FloatType(), ir.IntType(32), ir.IntType(16)
@@ -71,6 +71,7 @@ def stored(_: Any, value_type: Any, out_type: Any) -> Any:
 @compiled
 def write_rounded(values: np.ndarray, out: np.ndarray) -> None:
     """out = values, for each row of `out`, which comes from `as_bits`."""
+    wide_vectors()
     for row in range(out.shape[0]):
         source, target = values[row], out[row]
         for column in range(target.size):

@@ -1,16 +1,18 @@
 """How the numba loops are compiled."""
 
-import pickle
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
 import numba.extending
+from numba import types
 
 # An intrinsic is not called with its definition's signature, which would mislead type checkers.
 intrinsic: Any = numba.extending.intrinsic
-_DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
+# The methods of numba's private cache that are wrapped here, and how many arguments each takes.
+_CACHE_METHODS = {"load": 1, "save": 2, "flush": 0}
 
 
 class _CheckedCacheFiles:
@@ -21,18 +23,24 @@ class _CheckedCacheFiles:
     """
 
     def __init__(self, files: Any) -> None:
+        for name, n_arguments in _CACHE_METHODS.items():
+            if len(inspect.signature(getattr(files, name)).parameters) != n_arguments:
+                raise TypeError(f"numba's cache has another {name}")
         self._files = files
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._files, name)
 
     def load(self, key: Any) -> Any:
         try:
             entry = self._files.load(key)
-        except _DAMAGE:
+            return entry[1] if entry and entry[0] == key else None
+        except Exception:  # unpickling a damaged file can raise anything
             self.flush()
             return None
-        return entry[1] if entry and entry[0] == key else None
 
     def save(self, key: Any, code: Any) -> None:
-        with suppress(*_DAMAGE):
+        with suppress(Exception):
             self._files.save(key, (key, code))
 
     def flush(self) -> None:
@@ -46,7 +54,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     try:
         loop = numba.njit(cache=True, **options)(function)
         loop._cache._cache_file = _CheckedCacheFiles(loop._cache._cache_file)
-    except (RuntimeError, AttributeError):  # no writable folder, or a numba with another cache
+    except (RuntimeError, AttributeError, TypeError):  # no writable folder, or another cache
         return numba.njit(**options)(function)
     return loop
 
@@ -54,3 +62,19 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 def compiled_sum(function: Callable[..., Any]) -> Any:
     """As `compiled`, for a loop whose sums may be reordered, so that they vectorise."""
     return compiled(function, fastmath={"reassoc", "contract"})
+
+
+@intrinsic
+def wide_vectors(_: Any) -> Any:
+    """As the first line of a compiled function: let it fill 512-bit registers, if there are any.
+
+    For Intel CPUs LLVM otherwise stops at 256 bits, lest the clock slow down. BLAS, which runs
+    between these loops, has paid that price already.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # llvmlite's own `add` refuses what it does not list. If this fails, vectors stay narrow.
+        with suppress(AttributeError, TypeError):
+            set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.void(), generate

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 
 from srff_dask.compute.half import stored
-from srff_dask.compute.jit import compiled, intrinsic
+from srff_dask.compute.jit import compiled, intrinsic, wide_vectors
 
 # Up to these phases k is exact, and r overshoots π/4 by too little to matter.
 FAST_LIMIT = {32: 2.0**15, 64: 2.0**40}
@@ -69,6 +69,7 @@ def write_cos_sin(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -
 
     For float16, `out` is its view from `half.as_bits`.
     """
+    wide_vectors()
     count = amplitudes.size
     for row in range(out.shape[0]):
         source, cosines, sines = phases[row], out[row, :count], out[row, count:]

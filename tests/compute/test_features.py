@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, make_rule
+from srff_dask.compute import buffers, features
 from srff_dask.rule import feature_map
 from tests.support import dense_features, normal_rows
 
@@ -128,3 +129,27 @@ def test_sparse_rows_give_the_dense_result(dtype, method):
     Z = rule.transform(scipy.sparse.csc_matrix(X))
     assert Z.dtype == dtype
     np.testing.assert_allclose(Z, dense_features(X, rule), atol=max(1e-11, TOLERANCE[dtype]))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
+@pytest.mark.parametrize(("dim", "chunk_rows"), [(33, 2048), (33, 700), (130, 2048)])
+def test_pieces_follow_the_cache_and_bytes_do_not(monkeypatch, dtype, dim, chunk_rows):
+    rule, X = make_rule(dim, 2002, dim**0.5), normal_rows(chunk_rows - 9, dim)
+    found = []
+    for size in (2**19, 2**21):
+        monkeypatch.setattr(features, "core_cache_bytes", lambda size=size: size)
+        pieces = [z.copy() for z in feature_map(rule).tiles(X, np.dtype(dtype), 0, chunk_rows)]
+        assert size / 2 < pieces[0].nbytes <= size
+        found.append(np.vstack(pieces))
+    np.testing.assert_array_equal(*found)
+    np.testing.assert_allclose(found[0], dense_features(X, rule), atol=2e-5)
+
+
+@pytest.mark.parametrize(("text", "size"), [("1280K\n", 1280 * 1024), ("", 2**20)])
+def test_the_cache_size_is_read_from_the_system_or_assumed(monkeypatch, tmp_path, text, size):
+    for level, content in ((1, "48K"), (2, text), (3, "32768K")):
+        (folder := tmp_path / f"index{level}").mkdir()
+        (folder / "level").write_text(f"{level}\n")
+        (folder / "size").write_text(content)
+    monkeypatch.setattr(buffers, "_LINUX_CACHES", tmp_path)
+    assert buffers.core_cache_bytes.__wrapped__() == size

@@ -56,6 +56,12 @@ def test_an_empty_cache_file_is_replaced(load, tmp_path, pattern):
     assert again.stats.cache_hits
 
 
+@pytest.mark.parametrize("method", [None, lambda self, key, more: None], ids=["gone", "changed"])
+def test_a_numba_with_another_cache_only_costs_a_compilation(load, monkeypatch, method):
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "load", method)
+    assert load()(np.full(1, 3.0)) == 3
+
+
 def test_runs_from_a_read_only_install_with_no_writable_home(tmp_path):
     # Files where the cache folders would go stop even root, whom permissions do not.
     package = tmp_path / "srff_dask"

@@ -82,3 +82,17 @@ def test_correct_and_vectorised_for_a_cpu_with_only_avx2(tmp_path):
         assert found["errors"][dtype] < tolerance
         assert found["vectors"][dtype]["ymm"] >= 10 and found["vectors"][dtype]["zmm"] == 0
     assert found["hadamard"] < 1e-6
+
+
+FOR_INTEL = """
+from benchmarks.transform import vector_instructions
+print(vector_instructions("float32")["zmm"])
+"""
+
+
+def test_code_for_intel_fills_its_512_bit_registers(tmp_path):
+    if not binding.get_host_cpu_features().get("avx512vl"):
+        pytest.skip("this CPU cannot run AVX-512")
+    intel = {"NUMBA_CPU_NAME": "skylake-avx512", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", FOR_INTEL]
+    assert int(subprocess.check_output(command, env=os.environ | intel, cwd=ROOT)) >= 10
