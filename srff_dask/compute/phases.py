@@ -9,7 +9,7 @@ import numpy as np
 from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.compute.buffers import aligned_empty, read_only
 from srff_dask.compute.hadamard import HadamardProjection
-from srff_dask.compute.tails import Tail, heavy_nodes
+from srff_dask.compute.tails import DENSE_SWING, HADAMARD_SWING, Tail, heavy_nodes
 from srff_dask.errors import BadRowError
 from srff_dask.quadrature.hadamard import HadamardNodes
 
@@ -36,7 +36,8 @@ class PhaseMap:
         self._columns = columns
         self._operators: dict[tuple[np.dtype, bool], Any] = {}
         gains = _gains(nodes)
-        self._heavy, self._heavy_reaches, light_reach = heavy_nodes(gains, amplitudes)
+        swing = HADAMARD_SWING if isinstance(nodes, HadamardNodes) else DENSE_SWING
+        self._heavy, self._heavy_reaches, light_reach = heavy_nodes(gains, amplitudes, swing)
         self._reach = min(_FLOAT32_REACH, light_reach)
         self._largest_gain = float(gains.max())
 

@@ -12,25 +12,28 @@ import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.buffers import read_only
-from srff_dask.compute.jit import compiled_sum
+from srff_dask.compute.jit import compiled, compiled_sum, wide_vectors
 
 # A Gaussian spectrum has no gain as large as this.
 _HEAVY_GAIN = 16.0
-# amplitude · gain · reach, up to which a feature is off by about 1e-6.
-_LARGEST_SWING = 8.0
+# amplitude · gain · reach, up to which a feature is off by 1e-6 or so. A Hadamard rotation sums in
+# a tree, and so rounds less than a dense product does.
+DENSE_SWING, HADAMARD_SWING = 4.0, 12.0
 # gain · reach, up to which a phase stays well inside the fast range of the sine and cosine.
 _LARGEST_PHASE = 2048.0
 # Times √M. With the tail of Matérn ½, the other nodes then hold out to a reach of 20.
-_CANDIDATES = 2
+_CANDIDATES = 4
 _TURN = 2 * math.pi
 
 
-def heavy_nodes(gains: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def heavy_nodes(
+    gains: np.ndarray, amplitudes: np.ndarray, swing: float
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The nodes that float32 fails first, the reach at which it fails each, and then the rest."""
     if gains.max() <= _HEAVY_GAIN:
         return np.empty(0, np.intp), np.empty(0), math.inf
     with np.errstate(divide="ignore"):
-        reaches = 1 / (gains * np.maximum(amplitudes / _LARGEST_SWING, 1 / _LARGEST_PHASE))
+        reaches = 1 / (gains * np.maximum(amplitudes / swing, 1 / _LARGEST_PHASE))
     order = np.argsort(reaches, kind="stable")
     heavy, light = np.split(order, [math.ceil(_CANDIDATES * math.sqrt(gains.size))])
     return heavy, reaches[heavy], float(reaches[light].min(initial=math.inf))
@@ -47,12 +50,11 @@ class Tail:
 
     def mend(self, rows: Block, phases: np.ndarray) -> None:
         """Put in the phases that float32 got wrong, less their whole turns."""
+        nodes = self.column_factors, self.positions, self.reaches, self.nodes
         if is_sparse(rows):
-            for position, node in zip(self.positions, self.nodes, strict=True):
-                phases[:, position] = np.remainder(rows @ node, _TURN)
+            _mend_sparse(rows.indptr, rows.indices, rows.data, *nodes, phases)
         else:
-            nodes = self.positions, self.reaches, self.nodes
-            _mend(read_only(rows), self.column_factors, *nodes, phases)
+            _mend(read_only(rows), *nodes, phases)
 
 
 @compiled_sum
@@ -64,6 +66,7 @@ def _mend(
     nodes: np.ndarray,
     phases: np.ndarray,
 ) -> None:
+    wide_vectors()
     for row in range(rows.shape[0]):
         squared_reach = 0.0
         for column in range(rows.shape[1]):
@@ -75,4 +78,28 @@ def _mend(
             phase = 0.0
             for column in range(rows.shape[1]):
                 phase += rows[row, column] * nodes[node, column]
+            phases[row, positions[node]] = phase - _TURN * np.rint(phase * (1 / _TURN))
+
+
+@compiled
+def _mend_sparse(
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    factors: np.ndarray,
+    positions: np.ndarray,
+    reaches: np.ndarray,
+    nodes: np.ndarray,
+    phases: np.ndarray,
+) -> None:
+    for row in range(starts.size - 1):
+        squared_reach = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            squared_reach += (values[entry] * factors[columns[entry]]) ** 2
+        for node in range(positions.size):
+            if squared_reach <= reaches[node] * reaches[node]:
+                break
+            phase = 0.0
+            for entry in range(starts[row], starts[row + 1]):
+                phase += values[entry] * nodes[node, columns[entry]]
             phases[row, positions[node]] = phase - _TURN * np.rint(phase * (1 / _TURN))
