@@ -27,9 +27,11 @@ from benchmarks.measure import (
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
 from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.jobs.chunk_tasks import chunk_graph
+from srff_dask.jobs.surveying import Work
 from srff_dask.jobs.verifying import verify
-from srff_dask.jobs.writing import Work, chunk_graph
 from srff_dask.locations import Location
+from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import Layout
 from srff_dask.store.lifecycle import new_header
 
@@ -115,7 +117,8 @@ def plan_and_build(n_rows):
         plan = srff.plan(X, rule)
         header = new_header(rule, Layout(n_rows, 1024, plan.dtype, plan.chunk_rows, False))
         work = Work(header, rule, range(plan.n_chunks), None)
-        sizes.append(len(chunk_graph(Location("/unused"), work, as_rows(X))[0].to_dict()))
+        graph, _ = chunk_graph(open_folder(Location("/unused")), work, as_rows(X))
+        sizes.append(len(graph.to_dict()))
 
     sizes = []
     return *timed_with_peak(build), sizes[0]

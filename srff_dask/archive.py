@@ -2,16 +2,13 @@
 
 import io
 import json
-import os
-import uuid
 import zipfile
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from srff_dask.disk import replacing
 from srff_dask.errors import SrffError
 from srff_dask.locations import Location
 
@@ -29,14 +26,10 @@ def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[
                 "check the address and storage_options"
             ) from None
         return
-    # Renaming keeps an earlier file whole if this write fails.
-    temporary = Path(f"{place.address}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        temporary.write_bytes(content.getbuffer())
-        os.replace(temporary, place.address)
+        with replacing(place.address) as file:
+            file.write(content.getbuffer())
     except OSError as error:
-        with suppress(OSError):
-            temporary.unlink()
         raise SrffError(
             f"cannot write {place}: {error.strerror}; name a file in a folder that you can write to"
         ) from None

@@ -4,7 +4,9 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from srff_dask.errors import SrffError, import_extra
 
@@ -39,6 +41,27 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
             yield value
 
 
+def _path_in(url: str) -> str:
+    """The path of a file:// address. Its %20 is a space, unless a file has that very name."""
+    path = re.sub(r"^localhost(?=/)", "", url.removeprefix("file://"))
+    if os.name == "nt":
+        path = re.sub(r"^/(?=[A-Za-z]:)", "", path)
+    decoded = unquote(path, errors="surrogateescape")
+    escaped = [
+        step for step in (Path(path), *Path(path).parents) if unquote(step.name) != step.name
+    ]
+    return path if escaped and os.path.lexists(escaped[0]) else decoded
+
+
+def _identity(path: str | Path) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    # Some network drives number every file 0.
+    return (status.st_dev, status.st_ino) if status.st_ino else None
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     """An absolute local path or a URL. It means the same place on every worker."""
@@ -55,7 +78,9 @@ class Location:
         if not isinstance(place, str | os.PathLike) or os.fspath(place) in ("", "file://"):
             shown = repr(place) if isinstance(place, str) else f"a {type(place).__name__}"
             raise SrffError(f"expected a path or a URL; got {shown}")
-        address = os.fsdecode(place).removeprefix("file://")
+        address = os.fsdecode(place)
+        if address.startswith("file://"):
+            address = _path_in(address)
         if _URL.match(address):
             return cls(address.rstrip("/"), dict(storage_options or {}))
         if re.match(r"\w+::.*://", address):
@@ -99,7 +124,11 @@ class Location:
             else place.address
             for place in (self, other)
         )
-        return (inner + "/").startswith(outer.rstrip("/") + "/")
+        if (inner + "/").startswith(outer.rstrip("/") + "/"):
+            return True
+        # A volume that ignores letter case, or is mounted twice, has several names for a folder.
+        identity = _identity(outer) if self.is_local and other.is_local else None
+        return identity is not None and identity in map(_identity, [inner, *Path(inner).parents])
 
     def redact(self, text: str) -> str:
         return redact(text, self.storage_options)

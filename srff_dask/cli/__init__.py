@@ -1,5 +1,9 @@
 """The command line. Commands import the library only when they run, so that help is instant."""
 
+import os
+import sys
+from typing import Any
+
 import click
 
 from srff_dask._version import __version__
@@ -13,6 +17,13 @@ from srff_dask.cli.job_array import finalize, init, work
 class _InGivenOrder(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        if "dask" not in sys.modules:
+            # Dask's experimental arrays take no graph. Local workers inherit this.
+            os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"
+        # On Windows click would expand a glob itself, even a quoted one.
+        return super().main(*arguments, **{"windows_expand_args": False, **options})
 
 
 @click.group(

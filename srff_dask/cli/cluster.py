@@ -16,6 +16,9 @@ from srff_dask.errors import SrffError
 
 # A mistyped address should fail soon, however long workers may take to come.
 _CONNECT_SECONDS = 30
+# Each worker takes a second to start and over 100 MB, and more than these only wait for a CPU.
+_WORKERS_ANYWHERE = 64
+_WORKERS_PER_CPU = 4
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,25 @@ class Cluster:
     def __post_init__(self) -> None:
         if sum(map(bool, (self.workers, self.scheduler, self.scheduler_file))) > 1:
             raise click.UsageError("give only one of --workers, --scheduler and --scheduler-file")
+        most = max(_WORKERS_ANYWHERE, _WORKERS_PER_CPU * (os.cpu_count() or 1))
+        if (self.workers or 0) > most:
+            raise click.UsageError(
+                f"--workers starts processes on this machine, which takes at most {most:,}; "
+                "for more, start a cluster and give --scheduler"
+            )
 
     @contextmanager
-    def connected(self) -> Iterator[None]:
+    def connected(self, dry_run: bool = False) -> Iterator[None]:
+        """A dry run starts no workers, but plans for as many threads as they would have."""
         if not (self.workers or self.scheduler or self.scheduler_file):
             yield
             return
         import dask
+
+        if self.workers and dry_run:
+            with dask.config.set(num_workers=self.workers * _threads_each(self.workers)):
+                yield
+            return
         from distributed import Client
 
         from srff_dask.execution.cluster import WORKER_TIMEOUT_SETTING, worker_timeout
@@ -78,14 +93,18 @@ def _wait_for(path: str, seconds: float) -> None:
         time.sleep(0.1)
 
 
+def _threads_each(n_workers: int) -> int:
+    from srff_dask.compute.threads import available_cpus
+
+    return max(1, available_cpus() // n_workers)
+
+
 def _local_cluster(n_workers: int) -> Any:
     from distributed import LocalCluster
 
-    from srff_dask.compute.threads import available_cpus
-
     return LocalCluster(
         n_workers=n_workers,
-        threads_per_worker=max(1, available_cpus() // n_workers),
+        threads_per_worker=_threads_each(n_workers),
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},

@@ -12,28 +12,36 @@ from srff_dask.inputs.files import open_input
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
-from srff_dask.jobs.writing import StoreRequest, Work, opened, write_chunks
+from srff_dask.jobs.chunk_tasks import write_chunks
+from srff_dask.jobs.digests import changed_records
+from srff_dask.jobs.planning import input_row_bytes
+from srff_dask.jobs.surveying import StoreRequest, Work
+from srff_dask.jobs.writing import opened
 from srff_dask.locations import Location
 from srff_dask.store import lifecycle
 from srff_dask.store.folder import open_folder
-from srff_dask.store.ledger import digest_rows
-from srff_dask.store.lock import locked
-from srff_dask.store.metadata import read_rule
-from srff_dask.store.parts import note_number_of_parts, part_of
+from srff_dask.store.ledger import Record, digest_rows
+from srff_dask.store.metadata import Header
+from srff_dask.store.parts import note_number_of_parts, noted_input, part_of
 from srff_dask.store.state import require_state
+from srff_dask.store.stored_rule import read_rule
+from srff_dask.store.unsynced import lost_chunks
 
-# A part knows by these rows that it reads what init read. Each may cost the reading of a block.
+# Each part compares every row that it featurizes with what init read. These few, from all over
+# the input, tell it of a wrong file at once. Each may cost the reading of a block.
 _PROBE_ROWS = 24
+# An input that takes about a second to read is compared whole by every part, before it writes.
+_WHOLLY_COMPARED_BYTES = 256 * 2**20
 
 
 def initialize(request: StoreRequest, source: Location, options: InputOptions) -> Work:
     """Create or reopen the store, and note in it where the parts find the input."""
     job = {
         "input": str(source),
-        "options": {name: _plain(value) for name, value in asdict(options).items()},
+        "options": {name: _plain(v) for name, v in asdict(options).items() if v is not None},
         "probe": _probe(request.rows, request.rows.n_rows),
     }
-    with opened(request, job) as work:
+    with opened(request, job) as (_, work):
         return work
 
 
@@ -51,37 +59,46 @@ def work_on_part(
     folder = open_folder(place)
     if require_state(folder).is_finished:
         return 0
-    with locked(folder, shared=True):
+    with lifecycle.held(folder, shared=True) as folder:
         state = require_state(folder)
         header, rule = state.header, read_rule(folder)
         if header.job is None:
             raise SrffError(f"{place} was not set up for a job array; run init on it first")
         note_number_of_parts(folder, n_parts)
-        chunks = [index for index in state.missing() if part_of(header, index, n_parts) == part]
-        own = set(chunks) | {r.index for r in state.ledger.pending}
-        records = [
-            record
-            for record in state.records
-            if record.index in own and part_of(header, record.index, n_parts) == part
-        ]
-        if not chunks and not records:
+        own = {i for i in range(header.layout.n_chunks) if part_of(header, i, n_parts) == part}
+        lost = lost_chunks(folder, own & state.done(header.layout).keys())
+        chunks = sorted(own.intersection(state.missing()) | lost)
+        touched = own & {*chunks, *(record.index for record in state.ledger.pending)}
+        if not touched:
             return 0
-        source = locate(header.job["input"])
+        source, noted = locate(header.job["input"]), noted_input(folder, state)
         rows = open_input(source, InputOptions(**header.job["options"]), columns=rule.columns)
-        _check_same_input(place, source, header.job, header.layout.n_rows, rows)
-        if changed := resuming.changed_records(rows, header.layout, records, progress):
-            raise resuming.changed_rows(place, header.layout, rows, changed[0])
+        _check_same_input(source, place, header, rows)
+        records = [record for record in state.records if record.index in touched]
+        for record in changed_records(rows, header.layout, records, progress):
+            if record.index not in state.disputed:
+                raise resuming.changed_rows(place, header, rows, record)
+        _compare_if_small(place, header, rows, noted)
         lifecycle.forget(folder, state, state.disputed & set(chunks))
-        write_chunks(place, Work(header, rule, chunks, state), rows, progress)
+        write_chunks(folder, Work(header, rule, chunks, state), rows, progress, noted)
     return len(chunks)
 
 
-def _check_same_input(
-    place: Location, source: Location, job: Mapping[str, Any], n_rows: int, rows: Rows
+def _compare_if_small(
+    place: Location, header: Header, rows: Rows, noted: Mapping[int, str]
 ) -> None:
+    layout = header.layout
+    if layout.n_rows * input_row_bytes(rows) <= _WHOLLY_COMPARED_BYTES:
+        records = [Record(i, layout.rows_in(i), 0, digest) for i, digest in noted.items()]
+        if changed := changed_records(rows, layout, records, progress=False):
+            raise resuming.changed_since_init(place, header, changed[0].index)
+
+
+def _check_same_input(source: Location, place: Location, header: Header, rows: Rows) -> None:
+    n_rows, probe = header.layout.n_rows, (header.job or {})["probe"]
     # Rows added since init are no change; they wait for the next one.
-    if rows.n_rows < n_rows or _probe(rows, n_rows) != job["probe"]:
-        raise SrffError(
+    if rows.n_rows < n_rows or _probe(rows, n_rows) != probe:
+        raise resuming.misreading(place, header, rows) or SrffError(
             f"{source} is not the input that {place} was initialised with, or has changed "
             "since; restore it, or run init again"
         )

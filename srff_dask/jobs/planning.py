@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from dask.utils import format_bytes
 
@@ -13,6 +14,7 @@ from srff_dask.inputs.rows import Rows
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, to_record
 from srff_dask.store.layout import Layout
+from srff_dask.store.metadata import Header
 from srff_dask.store.state import ranges
 
 _MB = 2**20
@@ -67,37 +69,42 @@ class Plan:
 def choose_chunk_rows(rows: Rows, row_bytes: int) -> int:
     """A power of two, set by the bytes of output and never by the input's chunking."""
     wanted = max(_CHUNK_BYTES / row_bytes, _PRODUCT_ROWS, 2 * rows.n_rows / _MOST_CHUNKS)
-    allowed = _LARGEST_CHUNK_BYTES / max(row_bytes, _input_row_bytes(rows, itemsize=8))
+    allowed = _LARGEST_CHUNK_BYTES / max(row_bytes, input_row_bytes(rows, itemsize=8))
     return 2 ** int(math.log2(max(1, min(wanted, allowed))))
 
 
 def batches(rows: Rows, layout: Layout, chunks: Sequence[int]) -> list[range]:
     """The chunks in runs of consecutive ones, a run for each task."""
+    size = _task_chunks(rows, layout, len(chunks))
+    return [run[top : top + size] for run in ranges(chunks) for top in range(0, len(run), size)]
+
+
+def _task_chunks(rows: Rows, layout: Layout, n_chunks: int) -> int:
     # An input block is in memory whole, so a task may as well take as many rows.
-    input_rows = max(_TASK_INPUT_BYTES // _input_row_bytes(rows), *rows.array.chunks[0])
+    input_rows = max(_TASK_INPUT_BYTES // input_row_bytes(rows), *rows.array.chunks[0])
     size = min(
         _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
-        min(input_rows, _LARGEST_CHUNK_BYTES // _input_row_bytes(rows)) // layout.chunk_rows,
-        len(chunks) // (_TASKS_PER_THREAD * parallelism()),
+        min(input_rows, _LARGEST_CHUNK_BYTES // input_row_bytes(rows)) // layout.chunk_rows,
+        n_chunks // (_TASKS_PER_THREAD * parallelism()),
     )
-    size = max(size, 1)
-    return [run[top : top + size] for run in ranges(chunks) for top in range(0, len(run), size)]
+    return max(size, 1)
 
 
 def make_plan(
     rows: Rows,
     rule: Rule,
-    layout: Layout,
+    header: Header,
     chunks: Sequence[int],
     place: Location | None,
     bytes_held: int,
 ) -> Plan:
     """The plan for writing these chunks to a store whose chunks now take `bytes_held`."""
-    tasks = batches(rows, layout, chunks)
+    layout, runs = header.layout, [len(run) for run in ranges(chunks)]
+    size = min(_task_chunks(rows, layout, len(chunks)), max(runs, default=1))
     rule_arrays = to_record(rule)[1].values()
     n_bytes = layout.n_chunks * layout.chunk_bytes + sum(array.nbytes for array in rule_arrays)
     is_buffered = layout.compress or (place is not None and not place.is_local)
-    memory = _projected_memory(rows, rule, layout, max(map(len, tasks), default=1), is_buffered)
+    memory = _projected_memory(rows, rule, header, size, is_buffered)
     obstacles = (_lack_of_disk(place, n_bytes - bytes_held), _lack_of_memory(memory))
     return Plan(
         n_rows=layout.n_rows,
@@ -106,15 +113,15 @@ def make_plan(
         chunk_rows=layout.chunk_rows,
         n_chunks=layout.n_chunks,
         chunks_to_write=len(chunks),
-        n_tasks=len(tasks),
-        n_files=layout.n_chunks + 4 + 2 * len(rule_arrays),
+        n_tasks=sum(-(-run // size) for run in runs),
+        n_files=layout.n_chunks + 4 + sum(1 + bool(array.size) for array in rule_arrays),
         n_bytes=n_bytes,
         task_memory=memory,
         obstacles=tuple(filter(None, obstacles)) if chunks else (),
     )
 
 
-def _input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
+def input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
     itemsize = itemsize or max(rows.array.dtype.itemsize, 4)
     if rows.is_sparse:
         return min(rows.n_columns, _SPARSE_ROW_ENTRIES) * (itemsize + 4)
@@ -122,19 +129,20 @@ def _input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
 
 
 def _projected_memory(
-    rows: Rows, rule: Rule, layout: Layout, task_chunks: int, is_buffered: bool
+    rows: Rows, rule: Rule, header: Header, task_chunks: int, is_buffered: bool
 ) -> int:
+    layout = header.layout
     task_rows = min(task_chunks * layout.chunk_rows, layout.n_rows)
     # A task can straddle two input blocks, and it joins its rows into a converted copy.
     blocks = sum(sorted(rows.array.chunks[0])[-2:]) + task_rows
     if rows.in_memory is not None and not active_client():
         blocks = 0
-    input_bytes = (min(blocks, rows.n_rows) + 2 * task_rows) * _input_row_bytes(rows)
-    tile_rows = min(_TILE_ROWS, layout.chunk_rows)
+    input_bytes = (min(blocks, rows.n_rows) + 2 * task_rows) * input_row_bytes(rows)
+    tile_rows = min(_TILE_ROWS, header.tile_limit)
     # Halves are computed in float32, and a compact rule's features from all its waves.
     wave_bytes = 2 * rule.weights.size * (8 if layout.dtype == "float64" else 4)
     tiles = _TILE_COPIES * min(tile_rows * wave_bytes, _LARGEST_TILE_BYTES)
-    tile_input = 0 if rows.is_sparse else 2 * tile_rows * _input_row_bytes(rows, itemsize=8)
+    tile_input = 0 if rows.is_sparse else 2 * tile_rows * input_row_bytes(rows, itemsize=8)
     # The rule as it arrives, and its nodes rescaled in up to two precisions.
     rule_bytes = sum(array.nbytes for array in to_record(rule)[1].values())
     if rows.is_sparse:
@@ -146,15 +154,21 @@ def _projected_memory(
 def _lack_of_disk(place: Location | None, needed: int) -> str | None:
     if place is None or not place.is_local:
         return None
-    path = place.address
-    while not os.path.exists(path):
-        path = os.path.dirname(path)
-    free = shutil.disk_usage(path).free
-    if needed <= free:
+    path = Path(place.address)
+    nearest = next(filter(os.path.exists, (path, *path.parents)), None)
+    if nearest is None:
+        return f"there is no drive {path.anchor} for {place}; connect it, or choose another path"
+    try:
+        usage = shutil.disk_usage(nearest)
+    except OSError:
+        return None
+    # ramfs and some FUSE file systems report no size at all.
+    if not usage.total or needed <= usage.free:
         return None
     return (
         f"the store needs {format_bytes(needed)} more, but the disk of {place} has "
-        f"{format_bytes(free)} free; free some, choose another disk, or ask for fewer features"
+        f"{format_bytes(usage.free)} free; free some, choose another disk, "
+        "or ask for fewer features"
     )
 
 

@@ -1,25 +1,21 @@
 """Whether a job continues what a store holds: the same rule, the same form, the same rows."""
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import Block
 from srff_dask.errors import SrffError
-from srff_dask.execution.graph import Graph
-from srff_dask.execution.progress import progress_meter
-from srff_dask.execution.running import run
 from srff_dask.inputs.rows import Rows
-from srff_dask.jobs.planning import batches
+from srff_dask.jobs.digests import changed_records
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, to_record
-from srff_dask.store.layout import Layout
-from srff_dask.store.ledger import Record, digest_rows
+from srff_dask.store.ledger import Record
+from srff_dask.store.metadata import Header
 from srff_dask.store.state import State
 
+# It read some inputs wrongly, such as packed values and Delta tables, so their digests differ.
+_FIRST_RELEASE = "0.1.0"
 # One call of make_rule gives nodes that differ by this much between BLAS builds and CPUs.
 _ROUNDING = 1e-8
 
@@ -44,23 +40,44 @@ def check_same_rule(place: Location, stored: Rule, asked: Rule) -> None:
     old, new = to_record(stored)[1], to_record(asked)[1]
     is_same = (
         np.isclose(stored.sigma, asked.sigma, rtol=1e-14, atol=0)
+        and (stored.kernel, stored.nu) == (asked.kernel, asked.nu)
         and stored.columns == asked.columns
         and old.keys() == new.keys()
-        and all(_is_close(old[name], new[name]) for name in old)
+        and all(_is_close(name, old[name], new[name]) for name in old)
     )
     if not is_same:
-        cause = differences(_summary(stored), _summary(asked)) or "other nodes, weights or scales"
         remedy = "pass the store's own rule, from load_rule (--rule)"
+        cause = differences(_summary(stored), _summary(asked)) or _unnamed_difference(stored, asked)
         raise refusal(place, f"was made with a different rule, which has {cause}", remedy)
 
 
-def _is_close(old: np.ndarray, new: np.ndarray) -> bool:
-    return old.shape == new.shape and abs(old - new).max() <= _ROUNDING * abs(old).max()
+def _is_close(name: str, old: np.ndarray, new: np.ndarray) -> bool:
+    """Each value against its own size, or that of the vector whose rounding it shares."""
+    if old.shape != new.shape:
+        return False
+    size = abs(old.astype(np.float64))
+    if name in ("nodes", "projection"):
+        size = size.max(axis=1 if name == "nodes" else 0, keepdims=True)
+        size = np.maximum(size, np.median(size))  # a node at the origin is all rounding
+    elif name == "weights":
+        size = size.max()
+    return bool((abs(old - new) <= _ROUNDING * size).all())
 
 
 def _summary(rule: Rule) -> dict[str, Any]:
-    names = "dim", "n_features", "sigma", "method", "columns"
+    names = "dim", "n_features", "sigma", "method", "columns", "kernel", "nu"
     return {**rule.settings, **{name: getattr(rule, name) for name in names}}
+
+
+def _unnamed_difference(stored: Rule, asked: Rule) -> str:
+    if (stored.projection is None) != (asked.projection is None):
+        return "no projection" if stored.projection is None else "a projection"
+    if stored.dim == 1 and "radial_nodes" in stored.settings.keys() - asked.settings.keys():
+        return (
+            "the nodes of an earlier release, whose kernel for one column repeats from about "
+            "16 sigma"
+        )
+    return "other nodes, weights or scales"
 
 
 def outdated_chunks(place: Location, state: State, rows: Rows, progress: bool | None) -> set[int]:
@@ -81,11 +98,25 @@ def outdated_chunks(place: Location, state: State, rows: Rows, progress: bool | 
     finished = set(ledger.manifest)
     for record in changed:
         if record in finished or not (record.index >= first_free or record.index in state.disputed):
-            raise changed_rows(place, layout, rows, record)
+            raise changed_rows(place, state.header, rows, record)
     return {record.index for record in changed}
 
 
-def changed_rows(place: Location, layout: Layout, rows: Rows, record: Record) -> SrffError:
+def misreading(place: Location, header: Header, rows: Rows) -> SrffError | None:
+    """The refusal for rows that differ from the stored ones, if the input itself need not have."""
+    if header.written_by != _FIRST_RELEASE or not getattr(rows, "misread", ()):
+        return None
+    return SrffError(
+        f"{place} was written by srff-dask {_FIRST_RELEASE}, which misread this input: it ignored "
+        f"{'; and '.join(rows.misread)}. The stored features are wrong; write them again with "
+        "overwrite=True (--overwrite)"
+    )
+
+
+def changed_rows(place: Location, header: Header, rows: Rows, record: Record) -> SrffError:
+    if misread := misreading(place, header, rows):
+        return misread
+    layout = header.layout
     start = record.index * layout.chunk_rows
     if start + record.rows > rows.n_rows:
         cause = f"was made from {layout.n_rows:,} rows, but the input has only {rows.n_rows:,}"
@@ -94,35 +125,14 @@ def changed_rows(place: Location, layout: Layout, rows: Rows, record: Record) ->
             f"was made from different rows: the input has changed "
             f"within rows {start} to {start + record.rows - 1}"
         )
+    if header.written_by == _FIRST_RELEASE:
+        cause += f" (if it has not, srff-dask {_FIRST_RELEASE} misread it, and the store is wrong)"
     return refusal(place, cause, "pass the original input, with any new rows at its end")
 
 
-def changed_records(
-    rows: Rows, layout: Layout, records: Sequence[Record], progress: bool | None
-) -> list[Record]:
-    """The records that the input does not bear out, in order."""
-    step = layout.chunk_rows
-    changed: list[Record] = []
-    by_chunk: dict[int, list[Record]] = defaultdict(list)
-    for record in records:
-        is_covered = record.index * step + record.rows <= rows.n_rows
-        (by_chunk[record.index] if is_covered else changed).append(record)
-    graph, tasks = Graph(), batches(rows, layout, sorted(by_chunk))
-    outputs = []
-    for chunks in tasks:
-        start, stop = chunks.start * step, min(chunks.stop * step, rows.n_rows)
-        claims = [record for index in chunks for record in by_chunk[index]]
-        block = graph.rows(rows.array, start, stop)
-        outputs.append(graph.task(_compare_rows, block, start, step, claims))
-    with progress_meter(progress, "Checking earlier rows", len(by_chunk), "chunks") as advance:
-        for found in run(graph, outputs, lambda position, _: advance(len(tasks[position]))):
-            changed += found
-    return sorted(changed, key=lambda record: record.index)
-
-
-def _compare_rows(block: Block, start: int, step: int, records: list[Record]) -> list[Record]:
-    return [
-        record
-        for record in records
-        if digest_rows(block[record.index * step - start :][: record.rows]) != record.digest
-    ]
+def changed_since_init(place: Location, header: Header, index: int) -> SrffError:
+    start, n_rows = index * header.layout.chunk_rows, header.layout.rows_in(index)
+    return SrffError(
+        f"the input has changed within rows {start} to {start + n_rows - 1} since {place} was "
+        "initialised; restore it, or run init again"
+    )

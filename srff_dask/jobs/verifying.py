@@ -1,6 +1,6 @@
 """Reading every chunk of a store against its checksum."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
@@ -9,11 +9,13 @@ from srff_dask.locations import Location
 from srff_dask.rule import fingerprint
 from srff_dask.store import lifecycle
 from srff_dask.store.chunks import check_same_store, is_intact
+from srff_dask.store.documents import damaged
 from srff_dask.store.folder import open_folder
-from srff_dask.store.layout import RULE, chunk_key
+from srff_dask.store.layout import RULE
 from srff_dask.store.lock import locked
-from srff_dask.store.metadata import Header, damaged, read_rule
+from srff_dask.store.metadata import Header
 from srff_dask.store.state import State, require_state
+from srff_dask.store.stored_rule import read_rule
 
 # Enough reading to hide a task's overhead.
 _CHUNKS_PER_TASK = 8
@@ -44,10 +46,9 @@ def verify(place: Location, repair: bool, progress: bool | None) -> Findings:
         found = run(graph, outputs, lambda position, _: advance(len(tasks[position])))
     bad = sorted({index for indices in found for index in indices} | (set(written) - sized))
     if repair and bad:
-        with locked(folder):
-            check_same_store(folder, header)
-            lifecycle.reopen(folder, require_state(folder), replace(header, complete=False))
-            folder.delete(map(chunk_key, bad))
+        with locked(folder) as guarded:
+            check_same_store(guarded, header)
+            lifecycle.discard(guarded, bad)
         state = require_state(folder)
     return Findings(state, len(written), bad)
 

@@ -1,5 +1,6 @@
 """Computing and writing one chunk. Threads, workers and job-array parts all come through here."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -8,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import Block
-from srff_dask.errors import BadRowError, SrffError
+from srff_dask.errors import SrffError
 from srff_dask.rule import Rule, feature_map
 from srff_dask.store.encoding import checked_content, encode_chunk
 from srff_dask.store.folder import Folder
-from srff_dask.store.layout import REJECTED, Layout, chunk_key
+from srff_dask.store.folder.local import LocalFolder
+from srff_dask.store.layout import Layout, chunk_key
 from srff_dask.store.ledger import Record, digest_rows
 from srff_dask.store.metadata import Header, read_header
 
@@ -35,25 +37,29 @@ def check_same_store(folder: Folder, header: Header) -> None:
 
 
 def write_chunk(folder: Folder, header: Header, rule: Rule, index: int, rows: Block) -> None:
-    layout, digest = header.layout, digest_rows(rows)
+    layout, digest, key = header.layout, digest_rows(rows), chunk_key(index)
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
 
     def pieces() -> Iterator[Any]:
-        tiles = feature_map(rule).tiles(rows, dtype, first_row, layout.chunk_rows)
+        tiles = feature_map(rule).tiles(rows, dtype, first_row, header.tile_limit)
         padding = _padding(layout, layout.chunk_rows - rows.shape[0])
         yield from encode_chunk(chain(tiles, padding), layout.compress)
         # A worker can outlive its run, and the store may have been replaced since.
         check_same_store(folder, header)
 
-    try:
-        size = folder.write(
-            chunk_key(index), pieces(), 0 if layout.compress else layout.chunk_bytes
-        )
-    except BadRowError:
-        # Dropping the row will shift all later ones. This mark lets the next run accept that.
-        folder.touch(f"{REJECTED}{index}")
-        raise
+    # A chunk that replaces another is synced, so that a power cut costs no finished row.
+    replaces = isinstance(folder, LocalFolder) and os.path.exists(folder.path(key))
+    size = folder.write(key, pieces(), 0 if layout.compress else layout.chunk_bytes, replaces)
     folder.touch(Record(index, rows.shape[0], size, digest).key(header.stamp))
+
+
+def resize_chunk(folder: Folder, layout: Layout, record: Record) -> None:
+    """Keep a chunk's finished rows readable when chunks take another number of rows."""
+    content = checked_content(folder.read(chunk_key(record.index)))
+    if content is not None:
+        kept = content[: record.rows * layout.row_bytes]
+        padding = _padding(layout, layout.chunk_rows - record.rows)
+        folder.write(chunk_key(record.index), encode_chunk(chain([kept], padding)))
 
 
 def is_intact(folder: Folder, index: int) -> bool:

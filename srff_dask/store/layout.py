@@ -10,6 +10,7 @@ FORMAT_VERSION = 2
 
 ROOT = "zarr.json"
 FEATURES = "features"
+CHUNKS = "features/c"
 RULE = "rule"
 LEDGER = "ledger"
 MANIFEST = "ledger/zarr.json"
@@ -17,6 +18,7 @@ MANIFEST = "ledger/zarr.json"
 RECORD = "ledger/chunk."
 REJECTED = "ledger/rejected."
 PARTS = "ledger/parts"
+INPUT = "ledger/input"
 PARTIAL = "ledger/partial."
 LOCK = "ledger/lock"
 LEASE = "ledger/lease."
@@ -25,8 +27,18 @@ CHECKSUM_BYTES = 4
 _OWN_KEY = re.compile(
     r"((features|ledger|rule)/)?zarr\.json|features/c/\d+/0"
     r"|rule/\w+/(zarr\.json|c(/0)*)"
-    r"|ledger/(lock|parts|(chunk|rejected|partial|lease)\.[\w.]+)"
+    r"|ledger/(lock|parts|input|(chunk|rejected|partial|lease)\.[\w.]+)"
 )
+# What Finder, Explorer, KDE, NFS, FUSE and mkfs leave in any folder.
+_CLUTTER = re.compile(
+    r"\.DS_Store|\._.*|Thumbs\.db|[dD]esktop\.ini|\.directory|\.(nfs|fuse_hidden)[0-9a-f]+"
+    r"|lost\+found"
+)
+
+
+def is_clutter(name: str) -> bool:
+    """Such a file is neither the store's nor the user's, and is left alone."""
+    return _CLUTTER.fullmatch(name) is not None
 
 
 def is_own_key(key: str) -> bool:
@@ -34,7 +46,7 @@ def is_own_key(key: str) -> bool:
 
 
 def chunk_key(index: int) -> str:
-    return f"{FEATURES}/c/{index}/0"
+    return f"{CHUNKS}/{index}/0"
 
 
 @dataclass(frozen=True)

@@ -3,26 +3,26 @@
 The steps are ordered so that a kill between any two leaves a store that the next run takes up.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import BadRowError, SrffError
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, fingerprint, to_record
 from srff_dask.store import layout as keys
+from srff_dask.store.chunks import resize_chunk
+from srff_dask.store.consolidated import is_consolidated
+from srff_dask.store.documents import is_damaged
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout, chunk_key, is_own_key
+from srff_dask.store.lease import LostLease
 from srff_dask.store.ledger import write_manifest
 from srff_dask.store.lock import locked
-from srff_dask.store.metadata import (
-    Header,
-    claim,
-    describe_features,
-    root_attribute,
-    write_header,
-    write_rule,
-)
-from srff_dask.store.state import State, named, require_state
+from srff_dask.store.metadata import Header, claim, describe_features, root_attribute, write_header
+from srff_dask.store.state import State, named, read_state, require_state
+from srff_dask.store.stored_rule import write_rule
+from srff_dask.store.unsynced import lost_chunks
 
 
 def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bool) -> None:
@@ -35,7 +35,7 @@ def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bo
         raise SrffError(f"cannot write to {place}; name a local folder or an s3:// address")
     if folder.is_file():
         raise SrffError(f"{place} is a file, and a store is a folder; choose another path")
-    is_store = root_attribute(folder) is not None
+    is_store = (overwrite and _has_lost_its_root(folder)) or root_attribute(folder) is not None
     if is_store and not overwrite:
         return
     for key, _ in folder.files():
@@ -50,10 +50,48 @@ def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bo
         )
 
 
+def _has_lost_its_root(folder: Folder) -> bool:
+    """A store whose root is damaged is still known by its ledger."""
+    return is_damaged(folder, keys.ROOT) and any(
+        is_own_key(key) for key, _ in folder.files(keys.LEDGER)
+    )
+
+
 def new_header(rule: Rule, layout: Layout) -> Header:
     settings = {**rule.settings, "method": rule.method, "sigma": rule.sigma, "dim": rule.dim}
     version = max(to_record(rule)[0]["format_version"], 2 if layout.dtype == "float16" else 1)
     return Header(layout, fingerprint(rule), settings, format_version=version)
+
+
+@contextmanager
+def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
+    """The lock, for a run that writes chunks. What the next run must know of a failure is noted."""
+    try:
+        with locked(folder, shared) as guarded:
+            try:
+                yield guarded
+            except BadRowError:
+                with suppress(SrffError):
+                    _note_bad_row(guarded)
+                raise
+    except LostLease:
+        with suppress(SrffError):  # a successor that is still at work finds them by itself
+            _withdraw_late_chunks(folder)
+        raise
+
+
+def _note_bad_row(folder: Folder) -> None:
+    """Dropping the row will shift all later ones. This mark lets the next run accept that."""
+    if (state := read_state(folder)) and (missing := state.missing()):
+        folder.touch(f"{keys.REJECTED}{missing[0]}")
+
+
+def _withdraw_late_chunks(folder: Folder) -> None:
+    """An upload that was under way cannot be called back, and may have spoilt a finished store."""
+    if require_state(folder).disputed:
+        with locked(folder) as guarded:
+            state = require_state(guarded)
+            reopen(guarded, state, replace(state.header, complete=False))
 
 
 def create(folder: Folder, header: Header, rule: Rule) -> None:
@@ -71,13 +109,16 @@ def create(folder: Folder, header: Header, rule: Rule) -> None:
 
 def reopen(folder: Folder, state: State, header: Header, outdated: Collection[int] = ()) -> None:
     """Mark the store unfinished, with this header, and forget the outdated chunks."""
-    beyond = {index for index in state.sizes if index >= header.layout.n_chunks}
+    layout = header.layout
+    beyond = {index for index in state.sizes if index >= layout.n_chunks}
     forget(folder, state, {*outdated, *beyond, *state.disputed})
     if header != state.header:
         write_header(folder, header)
     stale = keys.PARTIAL, keys.REJECTED
     folder.delete(key for key in state.ledger.loose if key.startswith(stale))
-    describe_features(folder, header.layout)
+    if state.ledger.manifest and not layout.compress and state.sizes.get(0) != layout.chunk_bytes:
+        resize_chunk(folder, layout, state.ledger.manifest[0])
+    describe_features(folder, layout)
 
 
 def forget(folder: Folder, state: State, chunks: set[int]) -> None:
@@ -85,6 +126,13 @@ def forget(folder: Folder, state: State, chunks: set[int]) -> None:
     finished = {record.index for record in state.ledger.manifest} - state.disputed
     folder.delete(map(chunk_key, chunks - finished))
     folder.delete(state.ledger.record_keys(chunks))
+
+
+def discard(folder: Folder, chunks: Collection[int]) -> None:
+    """Remove damaged chunks, so that the next run writes them again."""
+    state = require_state(folder)
+    reopen(folder, state, replace(state.header, complete=False))
+    folder.delete(map(chunk_key, chunks))
 
 
 def finalize(folder: Folder) -> None:
@@ -99,15 +147,21 @@ def finalize(folder: Folder) -> None:
         write_manifest(folder, records)
     folder.delete(state.ledger.loose)
     describe_features(folder, header.layout)
-    if not header.complete:
+    if not header.complete or not is_consolidated(folder):
         write_header(folder, replace(header, complete=True))
 
 
 def finalize_if_whole(folder: Folder) -> State:
     """For callers without the lock: finalise unless a chunk is missing, and say how it stands."""
     state = require_state(folder)
-    if state.missing() or (state.is_finished and state.is_tidy):
+    if state.missing():
         return state
-    with locked(folder):
-        finalize(folder)
+    lost = lost_chunks(folder, state.sizes)
+    if not lost and state.is_finished and state.is_tidy and is_consolidated(folder):
+        return state
+    with locked(folder) as guarded:
+        if lost:
+            discard(guarded, lost)
+        else:
+            finalize(guarded)
     return require_state(folder)

@@ -3,28 +3,30 @@
 import errno
 import os
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from srff_dask.errors import SrffError
-from srff_dask.store.folder import Folder, LocalFolder, explained
+from srff_dask.store.folder import Folder, open_folder
+from srff_dask.store.folder.failures import explained
+from srff_dask.store.folder.local import LocalFolder
 from srff_dask.store.layout import LEDGER, LOCK
 from srff_dask.store.lease import Busy, leased
 
-_NO_FILE_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
-
 
 @contextmanager
-def locked(folder: Folder, shared: bool = False) -> Iterator[None]:
+def locked(folder: Folder, shared: bool = False) -> Iterator[Folder]:
+    """Yields the folder to write through, which refuses once the hold on it is lost."""
     with ExitStack() as held:
         try:
             if not isinstance(folder, LocalFolder) or not _lock_file(folder, shared, held):
-                held.enter_context(leased(folder, shared))
+                folder = open_folder(folder.place, held.enter_context(leased(folder, shared)))
         except Busy:
             raise SrffError(
                 f"another run is writing to {folder.place}; let it end, then run again"
             ) from None
-        yield
+        yield folder
 
 
 def _lock_file(folder: LocalFolder, shared: bool, held: ExitStack) -> bool:
@@ -34,20 +36,14 @@ def _lock_file(folder: LocalFolder, shared: bool, held: ExitStack) -> bool:
         os.makedirs(folder.path(LEDGER), exist_ok=True)
         if sys.platform == "win32":
             return False
-        import fcntl
-
         while True:
             descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o666)
             held.callback(os.close, descriptor)
-            try:
-                fcntl.flock(
-                    descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB
-                )
-            except BlockingIOError:
-                raise Busy from None
-            except OSError as error:
-                if error.errno not in _NO_FILE_LOCKS:
-                    raise
+            if refusal := _flock(descriptor, shared):
+                # File systems without locks answer with many codes. SMB's EACCES can mean either.
+                is_unclear = refusal.errno == errno.EACCES
+                if isinstance(refusal, BlockingIOError) or (is_unclear and _has_locks(folder)):
+                    raise Busy
                 folder.delete([LOCK])
                 return False
             # The last holder may have removed the file between the opening and the locking.
@@ -57,3 +53,18 @@ def _lock_file(folder: LocalFolder, shared: bool, held: ExitStack) -> bool:
     if not shared:
         held.callback(folder.delete, [LOCK])
     return True
+
+
+def _flock(descriptor: int, shared: bool) -> OSError | None:
+    import fcntl
+
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except OSError as refusal:
+        return refusal
+    return None
+
+
+def _has_locks(folder: LocalFolder) -> bool:
+    with tempfile.TemporaryFile(prefix="partial.", dir=folder.path(LEDGER)) as unshared:
+        return _flock(unshared.fileno(), shared=False) is None

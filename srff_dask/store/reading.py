@@ -12,8 +12,9 @@ from srff_dask.locations import Location
 from srff_dask.rule import Rule, from_record
 from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import FEATURES
-from srff_dask.store.metadata import read_header, read_rule, root_attribute
+from srff_dask.store.metadata import read_header, root_attribute
 from srff_dask.store.state import named, no_store, require_state
+from srff_dask.store.stored_rule import read_rule
 
 if TYPE_CHECKING:
     import dask.array as da

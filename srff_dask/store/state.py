@@ -7,7 +7,7 @@ from functools import cached_property
 
 from srff_dask.errors import SrffError
 from srff_dask.store.folder import Folder
-from srff_dask.store.layout import FEATURES, Layout, is_own_key
+from srff_dask.store.layout import CHUNKS, Layout, is_own_key
 from srff_dask.store.ledger import Ledger, Record, read_ledger
 from srff_dask.store.metadata import Header, describes_features, read_header, root_attribute
 
@@ -32,7 +32,18 @@ class State:
         """Chunks that a dead run's worker wrote late, so that their content is anyone's guess."""
         claims = {(record.index, record.rows, record.digest) for record in self.records}
         counts = Counter(claim[:2] for claim in claims)
-        return {index for (index, _), count in counts.items() if count > 1} | {*self.ledger.foreign}
+        doubled = {index for (index, _), count in counts.items() if count > 1}
+        return doubled | {*self.ledger.foreign} | {r.index for r in self._late_records()}
+
+    def _late_records(self) -> list[Record]:
+        """A run writes only to an unfinished store, and never takes finished rows away."""
+        finished = {record.index: record for record in self.ledger.manifest}
+        return [
+            record
+            for record in self.ledger.pending
+            if (old := finished.get(record.index))
+            and (record != old if self.header.complete else record.rows < old.rows)
+        ]
 
     def done(self, layout: Layout) -> dict[int, Record]:
         """The chunks that hold all their rows of this layout, in a file of the recorded size."""
@@ -41,6 +52,7 @@ class State:
             for record in self.records
             if record.rows == layout.rows_in(record.index)
             and record.size == self.sizes.get(record.index)
+            and (layout.compress or record.size == layout.chunk_bytes)
             and record.index not in self.disputed
         }
 
@@ -64,7 +76,7 @@ def read_state(folder: Folder) -> State | None:
         return None
     # The ledger is read first: a chunk's file is there before its record is.
     ledger = read_ledger(folder, header.stamp)
-    files = folder.files(f"{FEATURES}/c")
+    files = folder.files(CHUNKS)
     sizes = {int(key.split("/")[2]): size for key, size in files if is_own_key(key)}
     return State(header, ledger, sizes, describes_features(folder, header.layout))
 
@@ -87,6 +99,8 @@ def no_store(folder: Folder) -> SrffError:
 
 def ranges(numbers: Iterable[int]) -> list[range]:
     """Ascending numbers as runs of consecutive ones."""
+    if isinstance(numbers, range):
+        return [numbers] if numbers else []
     runs: list[range] = []
     for number in numbers:
         start = runs.pop().start if runs and runs[-1].stop == number else number

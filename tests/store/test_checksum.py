@@ -1,12 +1,34 @@
 import numpy as np
 import pytest
 
+from srff_dask import SrffError
 from srff_dask.store import checksum
 
 
-@pytest.mark.parametrize("direct", [True, False])
-def test_the_standard_check_value_in_pieces(direct, monkeypatch):
-    if not direct:
-        monkeypatch.setattr(checksum, "_extend_without_gil", lambda: None)
+@pytest.fixture(autouse=True)
+def _choose_anew():
+    checksum._proven_way.cache_clear()
+    yield
+    checksum._proven_way.cache_clear()
+
+
+def gone():
+    raise AttributeError("undefined symbol: crc32c_extend")
+
+
+def changed():
+    return lambda *_: 7
+
+
+@pytest.mark.parametrize("c_function", [checksum._c_function, gone, changed])
+def test_the_standard_check_value_in_pieces(c_function, monkeypatch):
+    monkeypatch.setattr(checksum, "_c_function", c_function)
     start = checksum.extend_checksum(0, b"1234")
     assert checksum.extend_checksum(start, np.frombuffer(b"56789", np.uint8)) == 0xE3069283
+
+
+def test_a_library_that_gives_wrong_checksums_is_named(monkeypatch):
+    monkeypatch.setattr(checksum, "_c_function", changed)
+    monkeypatch.setattr(checksum.google_crc32c, "extend", changed())
+    with pytest.raises(SrffError, match="google-crc32c gives wrong checksums"):
+        checksum.extend_checksum(0, b"1234")

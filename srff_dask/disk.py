@@ -1,0 +1,64 @@
+"""Local files that appear whole or not at all, also after a power cut."""
+
+import errno
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO, TypeVar
+
+# Windows refuses a file while another process has it open, which takes a reader milliseconds
+# and a virus scanner longer.
+_RETRY_SECONDS = 0.005, 0.02, 0.05, 0.1, 0.3, 0.5, 1.0
+# A file system that cannot sync answers with another code, and that loses nothing.
+_LOST_WRITE = errno.EIO, errno.ENOSPC, errno.EDQUOT
+
+Result = TypeVar("Result")
+
+
+@contextmanager
+def replacing(target: str, temporary: str | None = None, sync: bool = True) -> Iterator[BinaryIO]:
+    """Yields a new file, which takes the target's name unless the block fails.
+
+    Without `sync`, a power cut can keep the name and lose the content.
+    """
+    temporary = temporary or f"{target}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        with open(temporary, "xb") as file:
+            yield file
+            if sync:
+                file.flush()
+                _sync(file.fileno())
+        patiently(os.replace, temporary, target)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(temporary)
+        raise
+    if sync:
+        _sync_folder(os.path.dirname(target) or ".")
+
+
+def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
+    for pause in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            return operation(*arguments)
+        time.sleep(pause)
+    return operation(*arguments)
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno in _LOST_WRITE:
+            raise
+
+
+def _sync_folder(path: str) -> None:
+    with suppress(PermissionError):  # Windows opens no folder
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            _sync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,59 @@
+"""The tasks that write a store's chunks."""
+
+from collections.abc import Mapping
+
+from dask.task_spec import TaskRef
+
+from srff_dask.blocks import Block
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.running import run
+from srff_dask.inputs.rows import Rows
+from srff_dask.jobs.planning import batches
+from srff_dask.jobs.resuming import changed_since_init
+from srff_dask.jobs.surveying import Work
+from srff_dask.rule import Rule
+from srff_dask.store.chunks import check_same_store, write_chunk
+from srff_dask.store.folder import Folder
+from srff_dask.store.ledger import digest_rows
+from srff_dask.store.metadata import Header
+
+
+def write_chunks(
+    folder: Folder,
+    work: Work,
+    rows: Rows,
+    progress: bool | None,
+    noted: Mapping[int, str] | None = None,
+) -> None:
+    """`noted` has the digest that a chunk's rows must have, where `init` has read them before."""
+    graph, outputs = chunk_graph(folder, work, rows, noted)
+    total = sum(map(work.header.layout.rows_in, work.chunks))
+    with progress_meter(progress, "Featurizing", total, "rows") as advance:
+        run(graph, outputs, lambda _, n_rows: advance(n_rows))
+
+
+def chunk_graph(
+    folder: Folder, work: Work, rows: Rows, noted: Mapping[int, str] | None = None
+) -> tuple[Graph, list[TaskRef]]:
+    graph, layout, outputs = Graph(), work.header.layout, []
+    shared = graph.constant((folder, work.header, work.rule, noted or {}))
+    for chunks in batches(rows, layout, work.chunks):
+        start = chunks.start * layout.chunk_rows
+        block = graph.rows(rows.array, start, min(chunks.stop * layout.chunk_rows, layout.n_rows))
+        outputs.append(graph.task(_featurize, shared, chunks, block))
+    return graph, outputs
+
+
+def _featurize(
+    shared: tuple[Folder, Header, Rule, Mapping[int, str]], chunks: range, block: Block
+) -> int:
+    folder, header, rule, noted = shared
+    step = header.layout.chunk_rows
+    check_same_store(folder, header)
+    for offset, index in enumerate(chunks):
+        rows = block[offset * step : (offset + 1) * step]
+        if index in noted and digest_rows(rows) != noted[index]:
+            raise changed_since_init(folder.place, header, index)
+        write_chunk(folder, header, rule, index, rows)
+    return block.shape[0]
