@@ -43,7 +43,8 @@ def make_rule(
         n_features: the number of output columns, twice the number of nodes.
         sigma: the bandwidth. Or give `gamma` = 1 / 2σ², which is 1 / σ for the Laplacian.
         method: sr-mc, sr-omc, sr-somc, sr-okq-mc, sr-okq-omc, sr-okq-somc or sr-sorf, or the
-            baselines rff, orf, qmc and ssr. By default sr-omc, or qmc for the Laplacian.
+            baselines rff, orf, qmc and ssr. By default sr-omc for the Gaussian, and the best that
+            needs no data for another kernel.
         radial_nodes: the number of shells M_R; by default as the paper advises.
         okq_bandwidth, okq_ridge: σ_S and the ridge of the sr-okq methods.
         folded: keep one of each pair ±θ of a symmetric method: the same kernel at half the width.
@@ -56,12 +57,12 @@ def make_rule(
     dim, seed = whole_number("dim", dim), whole_number("seed", seed, least=0)
     formula = find_kernel(kernel, nu)
     sigma = bandwidth(None if sigma is _DEFAULT_SIGMA else sigma, gamma, formula)
+    method = formula.default_method(dim) if method is None else method
     recipe = formula.method(method, radial_nodes, folded, okq_bandwidth, okq_ridge)
-    method = recipe.name
     recipe.check_width(dim, n_features)
     n_nodes = int(n_features) // 2
     settings: dict[str, Any] = {"method": method, "seed": seed}
-    if method not in BASELINES and not recipe.spectrum:
+    if method not in BASELINES and not recipe.spectrum and not recipe.is_line(dim, n_nodes):
         settings["radial_nodes"] = recipe.shells(dim, n_nodes)
     if "okq" in method:
         settings |= {"okq_bandwidth": float(okq_bandwidth), "okq_ridge": float(okq_ridge)}

@@ -16,6 +16,9 @@ from srff_dask.kernels.table import Table, tabulate
 from srff_dask.quadrature import mixtures
 from srff_dask.quadrature.methods import Method, Nodes
 
+# Up to here, evenly spread directions beat orthogonal ones.
+_MOST_EVEN_DIM = 4
+
 
 @dataclass(frozen=True)
 class Kernel(ABC):
@@ -25,7 +28,7 @@ class Kernel(ABC):
         power: 2 if the separation is the squared Euclidean distance, 1 if it is the L1 distance.
         decay: c, if κ = exp(−c·s). Compiled loops then need no table.
         is_smooth: the slope is small at zero, so close rows need no exact subtraction.
-        methods: those of `make_rule` that have a meaning for it, the default first.
+        methods: those of `make_rule` that have a meaning for it, the usual one first.
     """
 
     name: ClassVar[str]
@@ -49,12 +52,21 @@ class Kernel(ABC):
     def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
         """Independent nodes from the spectrum, shape (count, dim)."""
 
+    def draw_variance(self, separations: np.ndarray) -> np.ndarray:
+        """Var cos⟨ω, δ⟩ = (1 + κ(2δ))/2 − κ(δ)²."""
+        doubled = self.value(2**self.power * separations)
+        return np.maximum((1 + doubled) / 2 - self.value(separations) ** 2, 0)
+
     @abstractmethod
     def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
         """The nodes and weights of one of `methods`. Callers go through `method`."""
 
+    def default_method(self, dim: int) -> str:
+        """The best that needs no data."""
+        return self.methods[0]
+
     def method(self, name: str | None = None, *options: Any) -> Method:
-        """A method for this kernel, checked; by default the best that needs no data."""
+        """A method for this kernel, checked; by default the first."""
         return Method(self.methods[0] if name is None else name, *options, spectrum=self)
 
     @property
@@ -86,6 +98,9 @@ class RadialKernel(Kernel):
     def mixture(self, count: int = 24) -> tuple[np.ndarray, np.ndarray]:
         """At most `count` precisions τ and their shares, with κ ≈ Σ share · exp(−τs/2)."""
         return mixtures.components(self.precisions, self.value, count)
+
+    def default_method(self, dim: int) -> str:
+        return "qmc" if dim <= _MOST_EVEN_DIM else "sr-omc"
 
     def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
         return mixtures.independent_nodes(self.precisions, rng, dim, count)

@@ -22,8 +22,14 @@ class Gaussian(RadialKernel):
     def slope(self, separations: np.ndarray) -> np.ndarray:
         return -0.5 * self.value(separations)
 
+    def draw_variance(self, separations: np.ndarray) -> np.ndarray:
+        return np.expm1(-separations) ** 2 / 2
+
     def precisions(self, levels: np.ndarray) -> np.ndarray:
         return np.ones_like(levels)
+
+    def default_method(self, dim: int) -> str:
+        return "sr-omc"
 
     def method(self, name: str | None = None, *options: Any) -> Method:
         """The paper's rules and baselines, which are written for this spectrum."""

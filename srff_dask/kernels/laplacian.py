@@ -4,8 +4,11 @@ import numpy as np
 
 from srff_dask.kernels.base import Kernel
 from srff_dask.kernels.exponential import decayed
-from srff_dask.quadrature.baselines import halton_points
 from srff_dask.quadrature.methods import Nodes
+from srff_dask.quadrature.sequences import sobol_points
+
+# Fast nodes err the most, so in d dimensions the law is widened by this over d, and reweighted.
+_WIDENING = 0.5
 
 
 class Laplacian(Kernel):
@@ -30,7 +33,14 @@ class Laplacian(Kernel):
     def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
         if method == "rff":
             return self.draw(rng, dim, count), np.full(count, 1 / count)
-        return self.quantiles(halton_points(rng, dim, count)), np.full(count, 1 / count)
+        levels = sobol_points(rng, dim, count) if dim > 1 else (np.c_[:count] + 0.5) / count
+        # ω and −ω give the same cosine, so half of the cube is enough.
+        levels[:, 0] = (1 + levels[:, 0]) / 2
+        nodes, widening = self.quantiles(levels), 1 + _WIDENING / dim
+        squares = nodes * nodes
+        logarithms = np.log((1 + squares) / (1 + widening**2 * squares)).sum(axis=1)
+        weights = np.exp(logarithms - logarithms.max())
+        return widening * nodes, weights / weights.sum()
 
 
 KERNEL = Laplacian

@@ -6,10 +6,10 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
-from srff_dask.names import BASELINES, METHODS, MOST_FEATURES
+from srff_dask.names import BASELINES, METHODS, MOST_FEATURES, PAPER_METHODS
 from srff_dask.quadrature import baselines, spherical
 from srff_dask.quadrature.hadamard import HadamardNodes, hadamard_rule
-from srff_dask.quadrature.radial import MAX_RADIAL_NODES, radial_rule
+from srff_dask.quadrature.radial import FEWEST_LINE_NODES, MAX_RADIAL_NODES, line_rule, radial_rule
 
 Nodes = tuple[np.ndarray | HadamardNodes, np.ndarray]
 
@@ -72,11 +72,18 @@ class Method:
         if self.folded and not self.name.endswith("somc"):
             raise SrffError(f"only sr-somc and sr-okq-somc can be folded; got {self.name}")
 
+    def is_line(self, dim: int, n_nodes: int) -> bool:
+        """Whether `line_rule` stands in for shells and directions."""
+        is_advised = self.name in PAPER_METHODS and self.radial_nodes is None and not self.spectrum
+        return is_advised and dim == 1 and n_nodes >= FEWEST_LINE_NODES
+
     def shells(self, dim: int, n_nodes: int) -> int:
         if self.radial_nodes is not None:
             return int(self.radial_nodes)
         if self.name in BASELINES or self.spectrum:
             return 1
+        if self.is_line(dim, n_nodes):
+            return n_nodes
         advised = default_radial_nodes(dim, max(1, n_nodes // 2) if self._paired else n_nodes)
         return 1 if self.name == "sr-sorf" and n_nodes % advised else advised
 
@@ -84,7 +91,7 @@ class Method:
         shells = self.shells(dim, n_nodes)
         if self.name == "ssr":
             return n_nodes > 1 and (n_nodes - 1) % (dim + 1) == 0
-        if self.name.endswith("somc"):
+        if self.name.endswith("somc") and not self.is_line(dim, n_nodes):
             return n_nodes % (shells * dim * (2 if self._paired else 1)) == 0
         if self.name == "sr-sorf":
             return n_nodes % shells == 0
@@ -109,6 +116,11 @@ class Method:
                 f"the nodes of {n_features:,} features of {dim:,} columns would take "
                 f"{4e-9 * n_features * dim:,.0f} GB; lower n_features, or use the method sr-sorf"
             )
+        self.check_fill(dim, n_features)
+
+    def check_fill(self, dim: int, n_features: int) -> None:
+        """As `check_width`, for a rule that will not be built, and so may have any size."""
+        whole_number("n_features", n_features)
         if n_features % 2 or not self.takes(dim, n_features // 2):
             cause = (
                 "columns come in cosine and sine pairs"
@@ -129,6 +141,9 @@ class Method:
             return self.spectrum.quadrature(self.name, np.random.default_rng(seed), dim, n_nodes)
         if self.name in BASELINES:
             return getattr(baselines, self.name)(np.random.default_rng(seed), dim, n_nodes)
+        if self.is_line(dim, n_nodes):
+            radii, shares = line_rule(n_nodes)
+            return radii[:, None], shares
         shells = self.shells(dim, n_nodes)
         if self.name == "sr-sorf":
             return hadamard_rule(np.random.default_rng(seed), dim, n_nodes, shells)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from srff_dask.quadrature import spherical
-from srff_dask.quadrature.baselines import halton_points
 from srff_dask.quadrature.hadamard import HadamardNodes, hadamard_frames
 
 Quantiles = Callable[[np.ndarray], np.ndarray]
@@ -15,8 +14,15 @@ _HIGHEST_PRECISION = 1e12
 # Beyond this normal score lies 3e-5 of a mixture.
 _SCORES = 4.0
 _GOLDEN = (5**0.5 - 1) / 2
-# Strata of the radius are cut from at least this many radii.
-_SORTED_RADII = 2**13
+# Strata of the radius are cut from a lattice of at least this many pairs of τ and χ².
+_SORTED_RADII = 2**14
+# The density of strata at the slowest nodes against the fastest. Less would hurt narrow kernels.
+_SPARSEST = 0.05
+_DIRECTIONS = {
+    "sr-mc": spherical.uniform_directions,
+    "sr-omc": spherical.orthogonal_directions,
+    "qmc": spherical.even_directions,
+}
 
 
 def components(
@@ -45,36 +51,39 @@ def independent_nodes(
 def mixture_rule(
     precisions: Quantiles, method: str, rng: np.random.Generator, dim: int, count: int
 ) -> tuple[np.ndarray | HadamardNodes, np.ndarray]:
-    from scipy.special import ndtri
-
     equal = np.full(count, 1 / count)
     if method == "rff":
         return independent_nodes(precisions, rng, dim, count), equal
-    if method == "qmc":
-        points = halton_points(rng, dim + 1, count)
-        return ndtri(points[:, 1:]) * np.sqrt(_bounded(precisions, points[:, :1])), equal
     if method == "orf":
         squares = rng.chisquare(dim, count) * _bounded(precisions, rng.random(count))
         return spherical.orthogonal_directions(rng, dim, count) * np.sqrt(squares)[:, None], equal
     if method == "sr-sorf":
+        # A padded row lives in its frame's dimension, so the radii are those of that dimension.
         sizes, flips = hadamard_frames(rng, dim, count)
-        radii = _stratified_radii(precisions, rng, int(sizes[0]), count)
+        radii, weights = stratified_radii(precisions, int(sizes[0]), count)
         radii *= np.sqrt(np.repeat(sizes, sizes)[:count] / sizes[0])
-        return HadamardNodes(dim, sizes, flips, radii[None]), equal
-    place = spherical.orthogonal_directions if method == "sr-omc" else spherical.uniform_directions
-    return place(rng, dim, count) * _stratified_radii(precisions, rng, dim, count)[:, None], equal
+        return HadamardNodes(dim, sizes, flips, radii[None]), weights
+    radii, weights = stratified_radii(precisions, dim, count)
+    return _DIRECTIONS[method](rng, dim, count) * radii[:, None], weights
 
 
-def _stratified_radii(
-    precisions: Quantiles, rng: np.random.Generator, dim: int, count: int
-) -> np.ndarray:
+def stratified_radii(precisions: Quantiles, dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The median and the mass of each stratum of the radius, which may have no Gauss rule.
+
+    They rise, so an orthogonal basis gets nearly equal radii. The cosine of a slow node varies
+    little with its direction, so those get wider strata. A line has no directions to err in.
+    """
     from scipy.special import gammaincinv
 
-    depth = -(-_SORTED_RADII // count)
-    steps = np.arange(depth * count)
-    squares = _bounded(precisions, (steps + rng.random()) / len(steps))
-    squares *= 2 * gammaincinv(dim / 2, (steps * _GOLDEN + rng.random()) % 1)
-    return np.sqrt(np.sort(squares)[steps[::depth] + rng.integers(depth, size=count)])
+    size = max(_SORTED_RADII, 2 * count)
+    middles = np.arange(size) + 0.5
+    squares = 2 * gammaincinv(dim / 2, middles * _GOLDEN % 1)
+    squares = np.sort(squares * _bounded(precisions, middles / size))
+    density = (squares + (_SPARSEST if dim > 1 else 1) * dim) / (squares + dim)
+    totals = np.append(0, np.cumsum(density))
+    edges = np.interp(np.linspace(0, totals[-1], count + 1), totals, np.arange(size + 1))
+    medians = np.interp((edges[:-1] + edges[1:]) / 2, middles, squares)
+    return np.sqrt(medians), np.diff(edges) / size
 
 
 def _bounded(precisions: Quantiles, levels: np.ndarray) -> np.ndarray:

@@ -2,10 +2,30 @@
 
 import numpy as np
 
+from srff_dask.quadrature.sequences import halton_points, kronecker_points
+
+# Beyond this, Kronecker's points need too many to fill the cube.
+_MOST_KRONECKER_DIM = 5
+
 
 def uniform_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
     points = rng.standard_normal((count, dim))
     return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def even_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
+    """A sequence that covers half of the sphere evenly, as does any stretch of it."""
+    from scipy.special import betaincinv, ndtri
+
+    if dim == 1 or dim > _MOST_KRONECKER_DIM:
+        points = ndtri(halton_points(rng, dim, count))
+        return points / np.linalg.norm(points, axis=1, keepdims=True)
+    turns, *levels = kronecker_points(rng, dim - 1, count).T
+    directions = np.column_stack([np.cos(np.pi * turns), np.sin(np.pi * turns)])
+    for known, level in enumerate(levels, start=2):
+        height = 2 * betaincinv(known / 2, known / 2, level) - 1
+        directions = np.column_stack([directions * np.sqrt(1 - height**2)[:, None], height])
+    return directions
 
 
 def haar_bases(rng: np.random.Generator, dim: int, n_bases: int, size: int) -> np.ndarray:
