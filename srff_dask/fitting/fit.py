@@ -1,22 +1,14 @@
 """`fit_rule`: a rule made for the data at hand."""
 
-import warnings
 from typing import Any
-
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
 
 from srff_dask.blocks import check_finite
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.errors import SrffError, SrffWarning
-from srff_dask.execution.progress import progress_meter
+from srff_dask.errors import SrffError
 from srff_dask.fitting.request import FitRequest, checked_length_scale
 from srff_dask.fitting.sample import draw_sample
 from srff_dask.fitting.scales import fit_scales
-from srff_dask.fitting.tuning.effort import Budget, budget_for
-from srff_dask.fitting.tuning.probe import Measurement
-from srff_dask.fitting.tuning.selection import Selector
-from srff_dask.fitting.tuning.starts import Candidate
-from srff_dask.fitting.tuning.width import narrowest
+from srff_dask.fitting.tuning.rules import choose_rule
 from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.rule import Rule
@@ -25,10 +17,6 @@ from srff_dask.rule import Rule
 _SAMPLE_ROWS = 16384
 _SAMPLE_VALUES = 2**23
 _FEWEST_SAMPLE_ROWS = 1024
-# A search tunes about six widths, each with this share of the effort.
-_SEARCH_SHARE = 0.3
-# Less work than this is over before a progress bar could be read.
-_LEAST_WORK_SHOWN = 1.0
 
 
 class _Unset(str):
@@ -69,7 +57,8 @@ def fit_rule(
         standardize: divide each column by its standard deviation. Or give `length_scale`, one
             divisor for each column.
         method: "auto" tunes the nodes and weights, and keeps whichever rule is best on rows held
-            out. A method of `make_rule` is not tuned: only its number of shells is chosen.
+            out. "pca" keeps the `n_features` principal directions of a wider tuned rule, 128 by
+            default. A method of `make_rule` is not tuned: only its number of shells is chosen.
         target_error: search for a narrow rule with at most this relative Frobenius error on
             unseen rows. If `max_features` columns do not reach it, warn and return the widest.
         radial_nodes: the number of shells, of the named method or of the start of the tuning.
@@ -105,63 +94,14 @@ def fit_rule(
     width = request.width(rows.n_columns)
     sample = draw_sample(rows, _sample_size(rows), request.seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
-    budget = budget_for(request.effort if request.method == "auto" else "none", rows.n_rows)
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
-        selector = Selector(request, sample, sigma * scale, rows.n_rows)
-        if request.target_error is None:
-            best, found = _fit_width(selector, width, budget, progress)
-        else:
-            best, found = _search(selector, request, width, budget, progress)
-    parts = best.stored_nodes, best.weights, sigma, scale, best.method
-    return Rule(*parts, request.settings, rows.columns, found.error, request.kernel, request.nu)
+    best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress)
+    parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
+    return Rule(*parts, rows.columns, best.error, request.kernel, request.nu, best.projection)
 
 
 def _sample_size(rows: Rows) -> int:
     if rows.is_sparse:
         return _SAMPLE_ROWS // 2
     return max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_VALUES // rows.n_columns))
-
-
-def _fit_width(
-    selector: Selector, width: int, budget: Budget, progress: bool | None
-) -> tuple[Candidate, Measurement]:
-    shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
-    with progress_meter(shown, f"Tuning {width:,} columns", 100, "shares") as advance:
-        left = 100.0
-
-        def advance_share(share: float) -> None:
-            nonlocal left
-            # Half a part is kept for the end, so that the meter ends once, and exactly.
-            parts = min(int(share * 100 * 2**20) / 2**20, left - 0.5)
-            left -= parts
-            advance(parts)
-
-        result = selector.best(width // 2, budget, advance_share)
-        advance(left)
-    return result
-
-
-def _search(
-    selector: Selector, request: FitRequest, widest: int, budget: Budget, progress: bool | None
-) -> tuple[Candidate, Measurement]:
-    target = request.target_error
-    assert target is not None
-
-    def fit(width: int) -> tuple[tuple[Candidate, Measurement], float]:
-        share = 1.0 if width == widest else _SEARCH_SHARE
-        result = _fit_width(
-            selector, width, Budget(budget.work * share, budget.most_steps), progress
-        )
-        return result, result[1].bound
-
-    best, found = narrowest(fit, target, request.recipe, selector.dim, widest)
-    if found.bound > target:
-        warnings.warn(
-            f"target_error {target:.2g} is not met: the widest rule allowed, of {widest:,} "
-            f"columns, reached {found.error:.2g} on rows held out, and may reach "
-            f"{found.bound:.2g} on others; raise effort or max_features, or set n_features",
-            SrffWarning,
-            stacklevel=3,
-        )
-    return best, found

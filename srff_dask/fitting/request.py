@@ -8,10 +8,12 @@ import numpy as np
 from srff_dask.construction import bandwidth
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
 from srff_dask.kernels import Kernel, find_kernel
-from srff_dask.names import EFFORTS, FIT_METHODS, MOST_FEATURES
+from srff_dask.names import EFFORTS, FIT_METHODS, METHODS, MOST_FEATURES
 from srff_dask.quadrature.methods import Method
 
 _DEFAULT_WIDTH = 1024
+# A compact rule comes from one that is several times as wide, and decomposes its Gram matrix.
+_DEFAULT_COMPACT, _MOST_SEARCHED_COMPACT, _MOST_COMPACT = 128, 1024, 4096
 # The search for a target stops before the nodes pass 1 GB.
 _MOST_SEARCHED_VALUES = 2**27
 
@@ -63,6 +65,11 @@ class FitRequest:
         sigma, gamma = (1 if isinstance(v, str) else v for v in (self.sigma, self.gamma))
         bandwidth(sigma, gamma, formula)
         _ = self.recipe
+        if self.method == "pca" and (self.n_features or 0) > _MOST_COMPACT:
+            raise SrffError(
+                f"a compact rule comes from a wider one, so method 'pca' keeps at most "
+                f"{_MOST_COMPACT:,} columns, not {self.n_features:,}; use method 'auto'"
+            )
 
     @property
     def formula(self) -> Kernel:
@@ -77,13 +84,15 @@ class FitRequest:
     @property
     def recipe(self) -> Method:
         """The method that decides which widths are valid."""
-        return self.formula.method(
-            None if self.method == "auto" else self.method, self.radial_nodes
-        )
+        name = self.method if self.method in METHODS else None
+        return self.formula.method(name, self.radial_nodes)
 
     def width(self, dim: int) -> int:
         """The number of output columns, or the most that the search for a target may try."""
         width = self.n_features
+        if self.method == "pca":
+            searched = min(self.max_features, _MOST_SEARCHED_COMPACT)
+            return searched if self.target_error else width or _DEFAULT_COMPACT
         if self.target_error is not None:
             most = min(self.max_features, MOST_FEATURES, max(2, 2 * _MOST_SEARCHED_VALUES // dim))
             width = self.recipe.nearest_widths(dim, most)[0]
