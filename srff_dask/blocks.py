@@ -1,5 +1,6 @@
 """Blocks of rows in memory, dense or sparse, and the checks on their values."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -13,13 +14,28 @@ Block: TypeAlias = Any
 
 is_sparse = scipy.sparse.issparse
 
+BAD_VALUE_REMEDY = "drop or impute it, then run again"
+GAP_REMEDY = f'{BAD_VALUE_REMEDY}, or fit the rule with missing="mean" (--missing mean)'
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """isinstance, without importing a library that the caller has not imported."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def number_dtype(dtype: np.dtype) -> np.dtype | None:
+    """NumPy's own dtype for these numbers, which for bfloat16 is float32; None for non-numbers."""
+    if dtype.type.__module__ == "ml_dtypes":
+        return np.dtype(np.float32) if np.can_cast(dtype, np.float32) else None
+    return dtype.newbyteorder("=") if dtype.kind in "biuf" else None
+
 
 def check_numeric(dtype: np.dtype) -> None:
     if dtype.kind == "c":
         raise SrffError(
             "the input is complex; pass its real and imaginary parts as separate columns"
         )
-    if dtype.kind not in "biuf":
+    if number_dtype(dtype) is None:
         kind = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
         raise SrffError(
             f"the input holds {kind.get(dtype.kind, 'objects')} (dtype {dtype}), not numbers; "
@@ -35,33 +51,54 @@ def check_two_dimensional(shape: Sequence[Any]) -> None:
         )
 
 
-def frame_values(values: Any) -> Any:
-    """A numeric pandas frame as an array, though it mix booleans or nullable types; else as is."""
-    if not hasattr(values, "iloc") or not hasattr(values, "to_numpy") or values.ndim != 2:
-        return values
-    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in values.dtypes]
-    if not dtypes or not all(isinstance(d, np.dtype) and d.kind in "biuf" for d in dtypes):
-        return values.to_numpy()
-    if all(isinstance(dtype, np.dtype) for dtype in values.dtypes):
-        return values.to_numpy(np.result_type(*dtypes))
-    return values.to_numpy(_float_type(np.result_type(*dtypes)), na_value=np.nan)
+def check_width(n_columns: int, dim: int, n_inputs: int | None = None) -> None:
+    if n_columns != dim:
+        wanted = dim if n_inputs in (None, dim) else f"{n_inputs}, which it makes into {dim}"
+        raise SrffError(
+            f"the input has {n_columns} columns, but the rule is for {wanted}; "
+            "pass the columns that the rule was made for, or make a rule for this input"
+        )
+
+
+def as_array(values: Any) -> Any:
+    """A NumPy array that keeps any mask, or a CSR matrix, of whatever dtype the values have."""
+    if is_instance(values, "sparse", "SparseArray"):
+        is_matrix = values.ndim == 2 and values.fill_value == 0
+        values = values.asformat("coo").tocsr() if is_matrix else values.todense()
+    if is_sparse(values):
+        return values.tocsr() if values.ndim == 2 else values
+    is_list = isinstance(values, list | tuple)
+    try:
+        if is_list and any(isinstance(row, np.ma.MaskedArray) for row in values):
+            return np.ma.stack(values)
+        array = np.asanyarray(values)
+    except ValueError as error:
+        raise SrffError(f"the input's rows must all have one length ({error})") from None
+    if is_list and array.dtype.kind in "US":  # one text would turn every number into text
+        return np.array(values, object)
+    return array if isinstance(array, np.ma.MaskedArray) else np.asarray(array)
+
+
+def dtype_with_nan(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.float32)
+
+
+def unmasked(block: Any) -> Any:
+    """With NaN where it was masked."""
+    if not isinstance(block, np.ma.MaskedArray):
+        return block
+    if block.mask is np.ma.nomask:
+        return np.asarray(block)
+    return np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan)
 
 
 def as_block(values: Any) -> Block:
     """A checked 2-D array of float32 if that holds the values exactly, else of float64."""
-    values = frame_values(values)
-    if isinstance(values, np.ma.MaskedArray):
-        check_numeric(values.dtype)
-        values = np.ma.filled(values.astype(_float_type(values.dtype)), np.nan)
-    if not is_sparse(values):
-        try:
-            values = np.asarray(values)
-        except ValueError as error:
-            raise SrffError(f"the input's rows must all have one length ({error})") from None
+    values = as_array(values)
     check_numeric(values.dtype)
     check_two_dimensional(values.shape)
     if not is_sparse(values):
-        return np.ascontiguousarray(values, dtype=_float_type(values.dtype))
+        return np.ascontiguousarray(unmasked(values), dtype=_float_type(values.dtype))
     block = scipy.sparse.csr_array(values, dtype=_float_type(values.dtype))
     if not block.has_canonical_format:
         block = block.copy()
@@ -81,26 +118,31 @@ def stack(blocks: Sequence[Block]) -> Block:
     return np.concatenate(blocks)
 
 
+def first_not_finite(block: Block) -> tuple[int, int, bool] | None:
+    """The row and column of the first NaN or infinity, and whether it is a NaN."""
+    values = block.data if is_sparse(block) else block
+    finite = np.isfinite(values)
+    if finite.all():
+        return None
+    first = int(np.argmin(finite))
+    is_nan = bool(np.isnan(values.flat[first]))
+    if not is_sparse(block):
+        return *divmod(first, block.shape[1]), is_nan
+    row = int(np.searchsorted(block.indptr, first, side="right")) - 1
+    return row, int(block.indices[first]), is_nan
+
+
 def check_finite(
     block: Block, rows: int | np.ndarray = 0, columns: Sequence[str] | None = None
 ) -> None:
     """Name the first NaN or infinity. `rows` is the first row's number, or every row's."""
-    values = block.data if is_sparse(block) else block
-    finite = np.isfinite(values)
-    if finite.all():
-        return
-    first = int(np.argmin(finite))
-    if is_sparse(block):
-        row = int(np.searchsorted(block.indptr, first, side="right")) - 1
-        column = int(block.indices[first])
-    else:
-        row, column = divmod(first, block.shape[1])
-    raise BadRowError(
-        f"row {rows[row] if isinstance(rows, np.ndarray) else rows + row}, "
-        f"column {repr(columns[column]) if columns else column} is "
-        f"{'NaN' if np.isnan(values.flat[first]) else 'infinite'}; "
-        "drop or impute it, then run again"
-    )
+    if bad := first_not_finite(block):
+        row, column, is_nan = bad
+        raise BadRowError(
+            f"row {rows[row] if isinstance(rows, np.ndarray) else rows + row}, "
+            f"column {repr(columns[column]) if columns else column} is "
+            + (f"NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}")
+        )
 
 
 def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:
@@ -112,6 +154,6 @@ def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:
         name = np.dtype(requested).name
     except TypeError:
         name = repr(requested)
-    if name not in ("float32", "float64"):
-        raise SrffError(f"dtype must be float32 or float64; got {name}")
+    if name not in ("float16", "float32", "float64"):
+        raise SrffError(f"dtype must be float16, float32 or float64; got {name}")
     return np.dtype(name)

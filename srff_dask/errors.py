@@ -19,6 +19,9 @@ class SrffWarning(UserWarning):
 class BadRowError(SrffError):
     """A row of the input holds a value that has no features."""
 
+    # Its number in the whole input, where that is known.
+    row: int | None = None
+
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +10,13 @@ import numpy as np
 import xxhash
 
 from srff_dask.archive import write_archive
-from srff_dask.blocks import as_block, feature_dtype, frame_values
+from srff_dask.blocks import as_block, check_width, feature_dtype
 from srff_dask.errors import SrffError, check_format_version, positive_number
+from srff_dask.kernels import GAUSSIAN, find_kernel
 from srff_dask.locations import Location
 from srff_dask.quadrature.hadamard import HadamardNodes
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.numbers import read_whole
 
 if TYPE_CHECKING:
     from srff_dask.compute.features import FeatureMap
@@ -23,6 +26,8 @@ RULE_FORMAT = 2
 # In place of a kernel's name: the nodes were fitted to a target, and approximate no formula.
 LEARNED = "learned"
 _FORMAT_2_FIELDS = "kernel", "nu"
+# A setting, and no field: format 1 has no place to say that the columns were a frame's 0, 1, 2, ….
+_NUMBERED = "numbered_columns"
 
 
 class _Settings(dict):
@@ -55,6 +60,7 @@ class Rule:
         kernel, nu: the kernel's name and its shape, if it has one.
         projection: shape (2M, n_features) for a compact rule, whose features are the cosines
             and sines times this matrix; else None.
+        encoding: the fills, categories and vectors by which it reads a table, or None.
     """
 
     _nodes: np.ndarray | HadamardNodes
@@ -69,6 +75,7 @@ class Rule:
     kernel: str = "gaussian"
     nu: float | None = None
     projection: np.ndarray | None = None
+    encoding: Encoding | None = None
 
     def __post_init__(self) -> None:
         nodes = self._nodes
@@ -76,7 +83,9 @@ class Rule:
             sizes, flips = _frozen(nodes.frame_sizes, np.int64), _frozen(nodes.flips, np.int8)
             nodes = HadamardNodes(int(nodes.dim), sizes, flips, _frozen(nodes.radii))
         else:
-            nodes = _frozen(nodes)
+            # The nodes for a very wide input come as float32, at half the memory.
+            is_single = getattr(nodes, "dtype", None) == np.float32
+            nodes = _frozen(nodes, np.float32 if is_single else np.float64)
         vars(self).update(
             _nodes=nodes,
             weights=_frozen(self.weights),
@@ -89,18 +98,22 @@ class Rule:
         if nodes.shape != (self.weights.size, self.scale.size):
             raise SrffError("the rule's nodes, weights and scale do not fit together")
         values: Any = self.weights, self.scale, getattr(nodes, "radii", nodes)
-        if not all(np.isfinite(array).all() for array in values) or not self.scale.all():
+        if not all(np.isfinite([a.min(), a.max()]).all() for a in values) or not self.scale.all():
             raise SrffError("the rule's nodes, weights and scale must be finite, the scale not 0")
         if (matrix := self.projection) is not None and not (
             matrix.ndim == 2 and len(matrix) == 2 * self.weights.size and np.isfinite(matrix).all()
         ):
             raise SrffError("the rule's projection must be finite, with two rows for each node")
+        if self.encoding is not None and self.encoding.dim != self.dim:
+            raise SrffError("the rule's encoding and its nodes do not fit together")
+        if self.kernel != LEARNED:
+            find_kernel(self.kernel, self.nu)
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """Shape (M, d), for the kernel of bandwidth 1."""
         nodes = self._nodes
-        return _frozen(nodes.dense()) if isinstance(nodes, HadamardNodes) else nodes
+        return _frozen(nodes.dense() if isinstance(nodes, HadamardNodes) else nodes)
 
     @property
     def dim(self) -> int:
@@ -112,7 +125,8 @@ class Rule:
 
     @property
     def gamma(self) -> float:
-        return 0.5 / self.sigma**2
+        kernel = GAUSSIAN if self.kernel == LEARNED else find_kernel(self.kernel, self.nu)
+        return kernel.gamma(self.sigma)
 
     @cached_property
     def signs(self) -> np.ndarray:
@@ -122,16 +136,12 @@ class Rule:
         return _frozen(np.tile(np.where(self.weights < 0, -1, 1), 2), np.int8)
 
     def transform(self, X: Any, dtype: Any = None) -> np.ndarray:
-        """The features of rows in memory: M cosines, then M sines, each times √|weight|."""
-        if self.columns and hasattr(X, "columns") and all(isinstance(c, str) for c in X.columns):
-            if missing := [name for name in self.columns if name not in X.columns]:
-                raise SrffError(f"the input lacks the rule's columns {missing}; add them")
-            X = X[list(self.columns)]
-        X = frame_values(X)
-        block = as_block(X)
-        check_dim(self, block.shape[1])
-        input_dtype = X.dtype if hasattr(X, "dtype") else np.asarray(X).dtype
-        return feature_map(self)(block, feature_dtype(input_dtype, dtype))
+        """The features of rows in memory: M cosines, then M sines, each times √|weight|.
+
+        A compact rule gives these times its `projection`.
+        """
+        values = read_whole(X, self._encoding)
+        return feature_map(self)(as_block(values), feature_dtype(values.dtype, dtype))
 
     def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the rule to exactly this path or URL, as an .npz file for `load_rule`."""
@@ -141,13 +151,22 @@ class Rule:
     def _feature_map(self) -> "FeatureMap":
         from srff_dask.compute.features import FeatureMap  # numba is slow to import
 
-        return FeatureMap(self._nodes, self.weights, 1 / (self.sigma * self.scale), self.columns)
+        factors, names = 1 / (self.sigma * self.scale), self._encoding.names
+        return FeatureMap(self._nodes, self.weights, factors, names, self.projection)
+
+    @cached_property
+    def _encoding(self) -> Encoding:
+        if self.encoding is not None:
+            return self.encoding
+        n_inputs, is_numbered = self.dim, _NUMBERED in self.settings
+        return Encoding(n_inputs, self.columns, is_numbered=is_numbered)
 
     @cached_property
     def _fingerprint(self) -> str:
         metadata, arrays = to_record(self)
         newer = [metadata[name] for name in _FORMAT_2_FIELDS if name in metadata]
         digest = xxhash.xxh3_128(json.dumps([self.sigma, self.columns, *newer]).encode())
+        digest.update(b"" if self.encoding is None else self.encoding.identity)
         for array in arrays.values():
             digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
         return digest.hexdigest()
@@ -200,11 +219,23 @@ def check_rule(rule: Any) -> None:
 
 
 def check_dim(rule: Rule, n_columns: int) -> None:
-    if n_columns != rule.dim:
-        raise SrffError(
-            f"the input has {n_columns} columns, but the rule is for {rule.dim}; "
-            "pass the columns that the rule was made for, or make a rule for this input"
-        )
+    check_width(n_columns, rule.dim)
+
+
+def projected(rule: Rule, matrix: np.ndarray) -> Rule:
+    """The rule whose features are this one's times the matrix."""
+    return replace(rule, projection=matrix if rule.projection is None else rule.projection @ matrix)
+
+
+def encoding_of(rule: Rule) -> Encoding:
+    return rule._encoding
+
+
+def with_encoding(rule: Rule, encoding: Encoding) -> Rule:
+    """The rule, reading its input as this encoding does."""
+    settings = {**rule.settings, **({_NUMBERED: True} if encoding.is_numbered else {})}
+    kept = None if encoding.is_plain else encoding
+    return replace(rule, settings=settings, columns=encoding.columns, encoding=kept)
 
 
 def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -221,10 +252,14 @@ def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if isinstance(nodes, HadamardNodes):
         arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
     else:
-        arrays["nodes"] = nodes
+        arrays["nodes"] = rule.nodes
     if rule.projection is not None:
         arrays["projection"] = rule.projection
-    if rule.kernel != "gaussian" or rule.projection is not None:
+    if rule.encoding is not None:
+        metadata["encoding"] = rule.encoding.to_json()
+        if rule.encoding.fills is not None:
+            arrays["fills"] = rule.encoding.fills
+    if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
         metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
     return metadata, arrays
 
@@ -241,6 +276,9 @@ def from_record(metadata: Mapping[str, Any], arrays: Mapping[str, Any], place: L
         plain = {name: metadata[name] for name in names}
         plain |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
         plain["projection"] = arrays.get("projection")
+        if saved := metadata.get("encoding"):
+            fills = arrays["fills"] if saved["has_fills"] else None
+            plain["encoding"] = Encoding.from_json(saved, metadata["columns"], fills)
         return Rule(nodes, weights=arrays["weights"], scale=arrays["scale"], **plain)
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise SrffError(f"the rule at {place} is damaged ({error!r}); restore it") from None

@@ -67,7 +67,7 @@ def test_frames_are_matched_by_name_whatever_their_numeric_dtypes():
         {"c": [True, False], "note": "text", "b": pd.array([1, 2], "Int64"), "dtype": [0.5, 0.1]}
     )
     np.testing.assert_array_equal(rule.transform(frame), rule.transform([[0.5, 1, 1], [0.1, 2, 0]]))
-    with pytest.raises(SrffError, match=r"lacks the rule's columns \['b'\]"):
+    with pytest.raises(SrffError, match="lacks 'b', which the rule was fitted on"):
         rule.transform(frame.drop(columns="b"))
     frame.loc[1, "b"] = pd.NA
     with pytest.raises(SrffError, match="row 1, column 'b' is NaN"):

@@ -7,9 +7,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from srff_dask.blocks import Block, as_block, stack
+from srff_dask.blocks import Block, as_array, as_block, stack
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError
 
@@ -23,7 +24,8 @@ class Graph:
     def __init__(self) -> None:
         self._token = uuid.uuid4().hex
         self._tasks: dict[Any, Any] = {}
-        self._arrays: dict[str, tuple[da.Array, np.ndarray]] = {}
+        self._arrays: dict[str, da.Array] = {}
+        self._known_edges: dict[str, np.ndarray] = {}
         self._blocks_read: dict[str, set[int]] = defaultdict(set)
 
     def constant(self, value: Any) -> TaskRef:
@@ -62,27 +64,32 @@ class Graph:
             )
         ]
 
+    def block(self, array: da.Array, index: int) -> TaskRef:
+        """One block as it is, whatever object that may be. Its size need not be known."""
+        self._arrays.setdefault(array.name, array)
+        self._blocks_read[array.name].add(index)
+        return TaskRef(_block_key(array, index))
+
     def to_dict(self) -> dict[Any, Any]:
-        tasks: dict[Any, Any] = {}
-        for name, indices in self._blocks_read.items():
-            array = self._arrays[name][0]
-            keys = [_block_key(array, index) for index in sorted(indices)]
-            tasks.update(array.__dask_optimize__(array.__dask_graph__(), keys))
-        return tasks | self._tasks
+        if not (arrays := [self._arrays[name] for name in self._blocks_read]):
+            return dict(self._tasks)
+        keys = [_block_key(a, index) for a in arrays for index in sorted(self._blocks_read[a.name])]
+        # Optimised as one, so that X and y come from a single computing of a block they share.
+        graphs = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
+        return dict(arrays[0].__dask_optimize__(graphs, keys)) | self._tasks
 
     def _new_key(self, name: str) -> tuple[str, int]:
         # Dask breaks ties by the largest key as text, so counting down favours early rows.
         return f"{name}-{self._token}", 999_999_999 - len(self._tasks)
 
     def _edges(self, array: da.Array) -> np.ndarray:
-        if array.name not in self._arrays:
-            self._arrays[array.name] = array, np.cumsum([0, *array.chunks[0]], dtype=np.int64)
-        return self._arrays[array.name][1]
+        if array.name not in self._known_edges:
+            self._known_edges[array.name] = np.cumsum([0, *array.chunks[0]], dtype=np.int64)
+        return self._known_edges[array.name]
 
     def _join(self, array: da.Array, pieces: dict[int, Any]) -> Task:
-        self._blocks_read[array.name].update(pieces)
         cuts = [((array.chunks[0][i], array.shape[1]), piece) for i, piece in pieces.items()]
-        blocks = [TaskRef(_block_key(array, index)) for index in pieces]
+        blocks = [self.block(array, index) for index in pieces]
         return Task(None, _joined, cuts, *blocks)
 
 
@@ -107,6 +114,5 @@ def _joined(cuts: list[tuple[tuple[int, int], Any]], *blocks: Any) -> Block:
                 f"a block of the input has shape {np.shape(block)}, but its Dask array declares "
                 f"{shape}; correct the array's chunks"
             )
-        indexable = block.tocsr() if hasattr(block, "tocsr") else np.asanyarray(block)
-        pieces.append(as_block(indexable[piece]))
+        pieces.append(as_block(as_array(block)[piece]))
     return stack(pieces)

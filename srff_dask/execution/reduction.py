@@ -5,18 +5,21 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.task_spec import TaskRef
 
 from srff_dask.blocks import Block, is_sparse
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.graph import Graph
-from srff_dask.execution.running import parallelism, run
+from srff_dask.execution.progress import Advance
+from srff_dask.execution.running import run
 
 # Fewer rows do not outweigh the merging of their summary.
 _FEWEST_TASK_ROWS = 4096
 # A task reads at most this many values, so that it fits a small worker.
 _TASK_VALUES = 2**22
-_MOST_TASK_ROWS = 2**16
-_TASKS_PER_THREAD = 4
+_MOST_TASK_ROWS = 2**14
+# Not the number of threads: sums must round alike on any machine.
+_FEWEST_TASKS = 16
 
 
 def reduce_rows(
@@ -25,30 +28,53 @@ def reduce_rows(
     shared: Any,
     arrays: Sequence[da.Array],
     weights: da.Array | None,
+    advance: Advance | None = None,
 ) -> Any:
     """Merge `summarise(shared, first_row, weights, *blocks)` over ranges of rows, in a tree.
 
     Dask walks the tree depth first, so only a few summaries exist at a time. A summary is None
-    where all weights are zero.
+    where all weights are zero. `advance` is told of the rows that are done.
     """
     graph, n_rows = Graph(), int(arrays[0].shape[0])
     width = sum(1 if is_sparse(array._meta) else array.shape[1] for array in arrays)
-    share = max(_FEWEST_TASK_ROWS, -(-n_rows // (_TASKS_PER_THREAD * parallelism())))
+    share = max(_FEWEST_TASK_ROWS, -(-n_rows // _FEWEST_TASKS))
     step = max(1, min(share, _MOST_TASK_ROWS, _TASK_VALUES // width))
-    job, merging = graph.constant((summarise, shared)), graph.constant(merge)
+    job = graph.constant((summarise, shared))
     level = []
     for start in range(0, n_rows, step):
         span = start, min(start + step, n_rows)
         blocks = [None if a is None else graph.rows(a, *span) for a in (weights, *arrays)]
         level.append(graph.task(_summarise_rows, job, start, *blocks))
+    ticks = [graph.task(_tick, leaf) for leaf in level] if advance else []
+
+    def report(position: int, _: Any) -> None:
+        if advance and position < len(ticks):
+            advance(min(step, n_rows - position * step))
+
+    total = run(graph, [*ticks, _merged_in_a_tree(graph, merge, level)], report)[-1]
+    if total is None:
+        raise SrffError("every sample_weight is zero; give at least one row a positive weight")
+    return total
+
+
+def reduce_blocks(summaries: da.Array, merge: Callable[[Any, Any], Any]) -> Any:
+    """Merge the blocks of an array whose every block is a summary of any type."""
+    graph = Graph()
+    leaves = [graph.block(summaries, index) for index in range(summaries.numblocks[0])]
+    return run(graph, [_merged_in_a_tree(graph, merge, leaves)])[0]
+
+
+def _merged_in_a_tree(graph: Graph, merge: Callable[..., Any], level: list[TaskRef]) -> TaskRef:
+    merging = graph.constant(merge)
     while len(level) > 1:
         pairs = zip(level[::2], level[1::2], strict=False)
         unpaired = level[-1:] if len(level) % 2 else []
         level = [graph.task(_merge_summaries, merging, *pair) for pair in pairs] + unpaired
-    (total,) = run(graph, level)
-    if total is None:
-        raise SrffError("every sample_weight is zero; give at least one row a positive weight")
-    return total
+    return level[0]
+
+
+def _tick(_: Any) -> None:
+    """Says that a summary is done, without bringing it here."""
 
 
 def _summarise_rows(job: Any, first_row: int, weights: Block | None, *blocks: Block) -> Any:

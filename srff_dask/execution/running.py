@@ -55,7 +55,19 @@ def _scheduler() -> Any:
     if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
         return None
     # A task that waited for other tasks could hold the only thread that they can run on.
-    return dask.local.get_sync if _in_worker_task() else get_scheduler()
+    if _in_worker_task():
+        return dask.local.get_sync
+    return None if _client_is_asynchronous() else get_scheduler()
+
+
+def _client_is_asynchronous() -> bool:
+    """Such a client cannot be waited for from its own event loop, so threads do the work."""
+    from distributed import default_client
+
+    try:
+        return bool(default_client().asynchronous)
+    except ValueError:
+        return False
 
 
 def _in_worker_task() -> bool:

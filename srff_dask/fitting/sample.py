@@ -1,11 +1,13 @@
 """A bounded sample of the rows, chosen by position alone so that chunking cannot change it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import dask.array as da
 import numpy as np
 
 from srff_dask.blocks import Block
-from srff_dask.execution.gather import gather_rows
+from srff_dask.execution.gather import gather_together
 from srff_dask.inputs.rows import Rows
 
 # Single rows touch every block. Beyond this many rows, runs leave most of the input unread.
@@ -20,22 +22,31 @@ class Sample:
     block: Block
     row_numbers: np.ndarray
     runs: np.ndarray
+    beside: tuple[Block, ...] = ()
 
 
-def draw_sample(rows: Rows, size: int, seed: int) -> Sample:
+def draw_sample(
+    rows: Rows,
+    size: int,
+    seed: int,
+    beside: Sequence[da.Array | None] = (),
+    scattered: bool = False,
+) -> Sample:
     """min(size, all) rows: one row, or one run of rows, from each of equal stretches of the input.
 
-    Values are not checked.
+    The same rows are taken from the arrays `beside`. `scattered` rows come in no runs, at the cost
+    of reading every block. Values are not checked.
     """
     size = min(size, rows.n_rows)
-    n_runs = size if rows.n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
+    n_runs = size if scattered or rows.n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
     steps = np.arange(n_runs + 1)
     taken = steps * size // max(n_runs, 1)
     skipped = steps * (rows.n_rows - size) // max(n_runs, 1)
     offsets = np.random.default_rng(seed).integers(skipped[:-1], skipped[1:], endpoint=True)
     runs = np.repeat(steps[:-1], np.diff(taken))
     row_numbers = np.arange(size) + offsets[runs]
-    return Sample(gather_rows(rows.array, row_numbers), row_numbers, runs)
+    block, *others = gather_together([rows.array, *beside], row_numbers)
+    return Sample(block, row_numbers, runs, tuple(others))
 
 
 def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -1,25 +1,17 @@
 """Which columns to read: those the user chose, matched by name to those a rule was fitted on."""
 
-import difflib
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from srff_dask.errors import SrffError
+from srff_dask.tables.labels import candidates, near_miss, only_candidates, positions_of
+from srff_dask.tables.labels import listed as listed
+from srff_dask.tables.labels import quoted as quoted
 
 # A table costs time for each column in each block. Wider data belongs in an array format.
 MOST_TABLE_COLUMNS = 100_000
 # Fewer rows than this count upwards by chance.
 FEWEST_COUNTED = 5
-_NAMES_SHOWN = 12
-_LONGEST_SHOWN = 60
-
-
-def string_names(labels: Iterable[Any]) -> tuple[str, ...] | None:
-    """The labels as column names, which they are only if all of them are strings."""
-    names = tuple(labels)
-    return tuple(map(str, names)) if names and all(isinstance(n, str) for n in names) else None
 
 
 def check_table_width(width: int, source: str) -> None:
@@ -28,16 +20,6 @@ def check_table_width(width: int, source: str) -> None:
             f"{source} has more columns than the limit of {MOST_TABLE_COLUMNS:,} for a table; "
             "save it as .npy, zarr or HDF5"
         )
-
-
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
-
-
-def listed(names: Sequence[str]) -> str:
-    shown = ", ".join(map(quoted, names[:_NAMES_SHOWN]))
-    more = len(names) - _NAMES_SHOWN
-    return f"{shown} and {more:,} more" if more > 0 else shown
 
 
 @dataclass(frozen=True)
@@ -60,27 +42,17 @@ class Selection:
                 raise SrffError("--columns names a column twice; name each one once")
         if self.drop:
             # A table to predict on often lacks the label that was dropped for fitting.
-            lenient = names is not None and self.match is not None
-            drop = [name for name in self.drop if not lenient or name in (names or ())]
+            drop = list(self.drop)
+            if names is not None and self.match is not None:
+                drop = [n for n, found in zip(drop, candidates(drop, names), strict=True) if found]
             dropped = set(_find(drop, names, width, source, "--drop"))
             chosen = [position for position in chosen if position not in dropped]
         if self.match and names:
             left = [names[position] for position in chosen]
-            chosen = [chosen[i] for i in self._matched(list(self.match), left, source)]
+            chosen = [chosen[i] for i in positions_of(self.match, left, source, self.matched_to)]
         if not chosen:
             raise SrffError(f"--drop leaves no column of {source}; keep at least one")
         return None if chosen == list(range(width)) else chosen
-
-    def _matched(self, wanted: list[str], names: list[str], source: str) -> list[int]:
-        if wanted == names:
-            return list(range(len(names)))
-        present = set(names)
-        if missing := [name for name in wanted if name not in present]:
-            raise SrffError(
-                f"{source} lacks {listed(missing)}, which {self.matched_to}; "
-                f"it offers {listed(names)}; add or rename the missing columns"
-            )
-        return _positions_of(wanted, names, source)
 
 
 def _find(
@@ -97,28 +69,16 @@ def _find(
     present = set(names)
     # An empty first heading is given this name, as in pandas.
     wanted = [name if name or name in present else "Unnamed: 0" for name in wanted]
-    if missing := [name for name in wanted if name not in present]:
-        close = difflib.get_close_matches(missing[0], names[:1000], n=1)
-        hint = f" (did you mean {quoted(close[0])}?)" if close else ""
+    found = candidates(wanted, names)
+    if missing := [name for name, places in zip(wanted, found, strict=True) if not places]:
         raise SrffError(
-            f"{flag} names {listed(missing)}, which {source} does not have{hint}; "
-            f"its columns are {listed(names)}"
+            f"{flag} names {listed(missing)}, which {source} does not have"
+            f"{near_miss(missing[0], names)}; its columns are {listed(names)}"
         )
-    if flag == "--drop":
-        unwanted = set(wanted)
-        return [position for position, name in enumerate(names) if name in unwanted]
-    return _positions_of(wanted, names, source)
-
-
-def _positions_of(wanted: Sequence[str], names: Sequence[str], source: str) -> list[int]:
-    counts = Counter(names)
-    if repeated := [name for name in dict.fromkeys(wanted) if counts[name] > 1]:
-        raise SrffError(
-            f"{source} has several columns named {listed(repeated)}, so they cannot be "
-            "matched by name; rename them"
-        )
-    position_of = {name: position for position, name in enumerate(names)}
-    return [position_of[name] for name in wanted]
+    # Columns that share one spelling are dropped together.
+    if flag == "--drop" and all(len({names[i] for i in places}) == 1 for places in found):
+        return [position for places in found for position in places]
+    return only_candidates(wanted, found, names, source)
 
 
 def names_at(

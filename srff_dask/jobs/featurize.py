@@ -8,13 +8,14 @@ import dask.array as da
 from srff_dask.blocks import feature_dtype
 from srff_dask.construction import make_rule
 from srff_dask.errors import SrffError
-from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.inputs.door import as_rows, rows_for
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.lazy import lazy_features
 from srff_dask.jobs.planning import Plan
-from srff_dask.jobs.writing import Request, plan_request, write_store
+from srff_dask.jobs.surveying import StoreRequest
+from srff_dask.jobs.writing import plan_request, write_store
 from srff_dask.locations import Location
-from srff_dask.rule import Rule, check_dim, check_rule
+from srff_dask.rule import Rule, check_rule
 from srff_dask.store.reading import open_features
 
 
@@ -29,6 +30,8 @@ def featurize(
     method: str | None = None,
     radial_nodes: int | None = None,
     seed: int | None = None,
+    kernel: str | None = None,
+    nu: float | None = None,
     dtype: Any = None,
     overwrite: bool = False,
     progress: bool | None = None,
@@ -44,8 +47,10 @@ def featurize(
         X: shape (n, d), in any chunking.
         rule: from `make_rule`, `fit_rule` or `load_rule`.
         store: a path or URL for the zarr store. Without one, nothing is computed.
-        n_features, sigma, gamma, method, radial_nodes, seed: for `make_rule`, in place of `rule`.
-        dtype: float32 or float64; by default float64 for float64 input, else float32.
+        n_features, sigma, gamma, method, radial_nodes, seed, kernel, nu: for `make_rule`, in place
+            of `rule`.
+        dtype: float16, float32 or float64; by default float64 for float64 input, else float32.
+            float16 features are computed in float32.
         overwrite: replace an existing feature store. Other files are never replaced.
         progress: report on standard error; by default only on a terminal.
         storage_options: for fsspec, when `store` is a URL.
@@ -57,12 +62,12 @@ def featurize(
     (10, 64)
     """
     recipe = {"n_features": n_features, "sigma": sigma, "gamma": gamma, "method": method}
-    recipe |= {"radial_nodes": radial_nodes, "seed": seed}
+    recipe |= {"radial_nodes": radial_nodes, "seed": seed, "kernel": kernel, "nu": nu}
     rows, rule = _rows_and_rule(X, rule, recipe, known_sizes=store is not None)
     if store is None:
         return lazy_features(rows, rule, feature_dtype(rows.array.dtype, dtype))
     place = Location.parse(store, storage_options)
-    write_store(Request(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress))
+    write_store(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress))
     return open_features(place)
 
 
@@ -80,8 +85,8 @@ def plan(
     """What `featurize` would do with these arguments. It writes nothing and compares no row."""
     check_rule(rule)
     place = None if store is None else Location.parse(store, storage_options)
-    rows = as_rows(X, columns=rule.columns)
-    return plan_request(Request(rows, rule, place, dtype, overwrite, chunk_rows, compress))
+    rows = rows_for(X, rule)
+    return plan_request(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress))
 
 
 def _rows_and_rule(
@@ -96,6 +101,4 @@ def _rows_and_rule(
     check_rule(rule)
     if given:
         raise SrffError(f"the rule already sets {', '.join(given)}; give one or the other")
-    rows = as_rows(X, columns=rule.columns, known_sizes=known_sizes)
-    check_dim(rule, rows.n_columns)
-    return rows, rule
+    return rows_for(X, rule, known_sizes=known_sizes), rule

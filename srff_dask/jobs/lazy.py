@@ -1,59 +1,77 @@
-"""Features as a Dask array that has not been computed."""
+"""Features, or anything else that is made of rows, as a Dask array that has not been computed."""
 
 import math
+import uuid
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
-from srff_dask.blocks import as_block
+from srff_dask.blocks import Block, as_block
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import BadRowError
 from srff_dask.inputs.rows import Rows
 from srff_dask.rule import Rule, feature_map, fingerprint
 
-# Input blocks whose features would be larger than this are split.
+# Input blocks whose results would be larger than this are split.
 _LARGEST_BLOCK_BYTES = 32 * 2**20
+
+# Of a block, and the number of its first row.
+RowFunction = Callable[[Block, int], np.ndarray]
 
 
 def lazy_features(rows: Rows, rule: Rule, dtype: np.dtype) -> da.Array:
-    """Row blocks stay as they are where they can, so that they still line up with the labels'."""
+    function, token = partial(_features, rule, dtype), f"{fingerprint(rule)}-{dtype.name}"
+    return map_rows(rows, function, rule.n_features, dtype, token)
+
+
+def _features(rule: Rule, dtype: np.dtype, block: Block, first_row: int) -> np.ndarray:
+    return feature_map(rule)(block, dtype, first_row)
+
+
+def map_rows(
+    rows: Rows, function: RowFunction, width: int, dtype: Any, token: str | None = None
+) -> da.Array:
+    """`width` columns for each row. The function is in the graph once, and `token` names it.
+
+    Row blocks stay as they are where they can, so that they still line up with the labels'.
+    """
     array = rows.array
     starts: np.ndarray | None = None
     if not math.isnan(array.shape[0]):
-        step = max(1, _LARGEST_BLOCK_BYTES // (rule.n_features * dtype.itemsize))
+        step = max(1, _LARGEST_BLOCK_BYTES // (width * np.dtype(dtype).itemsize))
         if max(array.chunks[0]) > step:
             sizes = [
                 min(step, size - top) for size in array.chunks[0] for top in range(0, size, step)
             ]
             array = array.rechunk({0: tuple(sizes)}, method="tasks")
         starts = np.cumsum([0, *array.chunks[0]])
-    shared = dask.delayed(
-        (rule, starts),
-        name=f"rule-{fingerprint(rule)}-{dask.base.tokenize(starts)}",
-        traverse=False,
-    )
+    name = f"rule-{token or uuid.uuid4().hex}-{dask.base.tokenize(starts)}"
+    shared = dask.delayed((function, starts), name=name, traverse=False)
     numbers = da.arange(array.numblocks[0], chunks=1)
     return da.blockwise(
-        _features,
+        _apply,
         "ik",
-        *(array, "ij", numbers, "i", shared, None, dtype.name, None),
-        new_axes={"k": rule.n_features},
+        *(array, "ij", numbers, "i", shared, None),
+        new_axes={"k": width},
         adjust_chunks={"i": array.chunks[0]},
         align_arrays=False,
+        token="features",
         meta=np.empty((0, 0), dtype),
     )
 
 
-def _features(
-    blocks: list[Any], number: np.ndarray, shared: tuple[Rule, np.ndarray | None], dtype: str
+def _apply(
+    blocks: list[Any], number: np.ndarray, shared: tuple[RowFunction, np.ndarray | None]
 ) -> np.ndarray:
-    rule, starts = shared
+    function, starts = shared
     first_row = 0 if starts is None else int(starts[number[0]])
     try:
         with one_blas_thread():
-            return feature_map(rule)(as_block(blocks[0]), np.dtype(dtype), first_row)
+            return function(as_block(blocks[0]), first_row)
     except BadRowError as error:
         if starts is not None:
             raise

@@ -10,10 +10,9 @@ from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from srff_dask.blocks import Block
+from srff_dask.blocks import Block, is_instance
 from srff_dask.errors import SrffError
 from srff_dask.inputs.containers.arrays import as_rows
-from srff_dask.inputs.containers.dask_arrays import is_instance
 from srff_dask.inputs.rows import Rows
 
 

@@ -1,9 +1,10 @@
-"""The caller's Dask arrays: one chunk along columns, known sizes, and where they read from."""
+"""The caller's Dask arrays, and where they read from."""
 
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,72 +15,52 @@ import scipy.sparse
 from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode
 
-from srff_dask.blocks import is_sparse
+from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse
 from srff_dask.errors import SrffError
-from srff_dask.inputs.containers.memory import dtype_with_nan, memory_map_under, unmasked
-from srff_dask.inputs.graph import check_matrix
-from srff_dask.inputs.rows import Rows
+from srff_dask.inputs.containers.mapped import memory_map_under
+from srff_dask.inputs.lazy_blocks import DaskBlocks
+from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
+from srff_dask.tables.cells import cut_columns
+from srff_dask.tables.header import Header
+from srff_dask.tables.kinds import kind_of_dtype
 
 # xarray wraps a stored array in about this many layers of indexing and decoding.
 _DEEPEST_WRAPPING = 10
 
 
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """isinstance, without importing a library that the caller has not imported."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def dask_rows(X: da.Array, known_sizes: bool) -> Rows:
-    check_matrix(X.shape, X.dtype)
+def dask_table(X: da.Array, may_compute: bool) -> Table:
+    check_two_dimensional(X.shape)
     sources = tuple(dict.fromkeys(_sources(X)))
     if math.isnan(X.shape[1]):
-        if not known_sizes:
+        if not may_compute:
             raise SrffError("the input's width is unknown; call compute_chunk_sizes() on it first")
-        X = with_known_sizes(X)
-    is_masked = isinstance(X._meta, np.ma.MaskedArray)
-    if is_masked or is_sparse(X._meta) or X.numblocks[1] > 1:
-        dtype = dtype_with_nan(X.dtype) if is_masked else X.dtype
-        X = da.blockwise(
-            _joined,
-            "ik",
-            X,
-            "ij",
-            new_axes={"k": X.shape[1]},
-            align_arrays=False,
-            meta=_meta_like(X, dtype),
-        )
-    return Rows(X, sources=sources)
-
-
-def with_known_sizes(X: da.Array) -> da.Array:
-    if any(map(math.isnan, X.shape)):
         # compute_chunk_sizes works in place, so it gets an array of its own.
         X = da.Array(X.dask, X.name, X.chunks, meta=X._meta).compute_chunk_sizes()
-        check_matrix(X.shape, X.dtype)
-    return X
+    kind = replace(kind_of_dtype(X.dtype), is_nullable=np.ma.isMaskedArray(X._meta))
+    return Table(Header(X.shape[1]), (kind,) * X.shape[1], partial(_open, X), X.shape[0], sources)
 
 
-def take_columns(X: da.Array, positions: Sequence[int]) -> da.Array:
-    chunks = (X.chunks[0], (len(positions),))
-    return X.map_blocks(_taken, np.asarray(positions), chunks=chunks, meta=_meta_like(X, X.dtype))
+def _open(X: da.Array, positions: Sequence[int] | None, _: frozenset[int]) -> DaskBlocks:
+    is_plain = type(X._meta) is np.ndarray and X.dtype.kind in "biuf"
+    is_ready = is_plain and positions is None and X.numblocks[1] == 1
+    prepare = partial(_joined, X.shape[1], positions)
+    return DaskBlocks(X, prepare, is_sparse(as_array(X._meta)), is_ready)
 
 
-def _meta_like(X: da.Array, dtype: np.dtype) -> Any:
-    if is_sparse(X._meta):
-        return scipy.sparse.csr_array((0, 0), dtype=dtype)
-    return np.empty((0, 0), dtype)
-
-
-def _taken(block: Any, positions: np.ndarray) -> Any:
-    return block[:, positions]
-
-
-def _joined(blocks: list[Any]) -> Any:
-    if any(map(is_sparse, blocks)):
-        blocks = [scipy.sparse.csr_array(block) for block in blocks]
-        return blocks[0] if len(blocks) == 1 else scipy.sparse.hstack(blocks, format="csr")
-    return np.concatenate([unmasked(block) for block in blocks], axis=1)
+def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> Any:
+    pieces = list(map(as_array, pieces))
+    if any(map(is_sparse, pieces)):
+        block = scipy.sparse.hstack(list(map(scipy.sparse.csr_array, pieces)), format="csr")
+    else:
+        join = np.ma.hstack if any(map(np.ma.isMaskedArray, pieces)) else np.hstack
+        block = pieces[0] if len(pieces) == 1 else join(pieces)
+    if block.shape[1:] != (width,):
+        raise SrffError(
+            f"a block of the input has shape {block.shape}, but its Dask array declares "
+            f"{width} columns; correct the array's chunks"
+        )
+    return cut_columns(block, positions)
 
 
 def _sources(X: da.Array) -> Iterator[Location]:
@@ -123,11 +104,11 @@ def location_of(array: Any) -> Location | None:
     """Where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
     for _ in range(_DEEPEST_WRAPPING):
         if is_instance(array, "zarr", "Array"):
-            from srff_dask.inputs.formats.zarr_arrays import zarr_location
+            from srff_dask.inputs.formats.arrays.zarr_arrays import zarr_location
 
             return zarr_location(array)
         if is_instance(array, "h5py", "Dataset"):
-            from srff_dask.inputs.formats.hdf5 import dataset_location
+            from srff_dask.inputs.formats.arrays.hdf5 import dataset_location
 
             return dataset_location(array) if array else None
         if not type(array).__module__.startswith("xarray"):

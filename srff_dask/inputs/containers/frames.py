@@ -1,78 +1,51 @@
-"""pandas and Dask dataframes. Neither library is imported: the caller's frame brings it."""
+"""Dask dataframes. A partition's own labels and types count, not those that the frame declares."""
 
+import math
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import check_numeric
-from srff_dask.errors import SrffError
-from srff_dask.inputs.columns import Selection, string_names
-from srff_dask.inputs.containers.memory import dense_rows, dtype_with_nan, sparse_rows
-from srff_dask.inputs.graph import BLOCK_BYTES, array_part, check_matrix, lazy_array
-from srff_dask.inputs.rows import Rows
+from srff_dask.blocks import check_width
+from srff_dask.inputs.lazy_blocks import DaskBlocks
+from srff_dask.inputs.parts import BLOCK_BYTES as BLOCK_BYTES
+from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
+from srff_dask.tables.cells import cut_columns
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.header import Header
+from srff_dask.tables.kinds import kinds_of
+
+_MISREAD = "the order and the types of the columns in each partition of a Dask frame"
 
 
-def pandas_rows(frame: Any, selection: Selection) -> Rows:
-    frame, dtype = _numeric_columns(frame, selection)
-    check_matrix(frame.shape, dtype)
-    if all(getattr(column, "fill_value", None) == 0 for column in frame.dtypes):
-        rows = sparse_rows(frame.sparse.to_coo())
-    elif frame.size * dtype.itemsize <= BLOCK_BYTES or _is_one_array(frame, dtype):
-        rows = dense_rows(_values(frame, dtype))
-    else:
-        part = array_part(_values, frame.shape, dtype)
-        spans = [(frame.iloc[start:stop], dtype) for start, stop in part.spans]
-        rows = Rows(lazy_array([replace(part, spans=spans)]))
-    return replace(rows, columns=string_names(frame.columns))
-
-
-def dask_frame_rows(frame: Any, selection: Selection) -> Rows:
+def dask_frame_table(frame: Any) -> Table:
+    header, kinds = Header.of(frame._meta), kinds_of(frame._meta)
     sources = tuple(_paths_read(frame))
-    frame, dtype = _numeric_columns(frame, selection)
-    check_matrix((np.nan, len(frame.columns)), dtype)
-    meta = np.empty((0, len(frame.columns)), dtype)
-    array = frame.map_partitions(_values, dtype, meta=meta, enforce_metadata=False)
-    return Rows(array, string_names(frame.columns), sources)
+    return Table(header, kinds, partial(_open, frame), math.nan, sources, (_MISREAD,), frame=frame)
 
 
-def _numeric_columns(frame: Any, selection: Selection) -> tuple[Any, np.dtype]:
-    names = string_names(frame.columns)
-    positions = selection.positions(names, len(frame.columns), "the input")
-    if positions is not None:
-        frame = frame.iloc[:, positions]
-    dtypes = {_column_dtype(name, dtype) for name, dtype in frame.dtypes.items()}
-    return frame, np.result_type(*dtypes) if dtypes else np.dtype(np.float64)
+def _open(frame: Any, positions: Sequence[int] | None, _: frozenset[int]) -> DaskBlocks:
+    frame = frame if positions is None else frame.iloc[:, list(positions)]
+    # Dask optimises the frame here, once, so all that is made of this array sees the same rows.
+    array = frame.map_partitions(_same, meta=np.empty((0, 1), object), enforce_metadata=False)
+    header = Header.of(frame._meta)
+    wanted = Encoding(header.width, header.names, is_numbered=header.is_numbered)
+    return DaskBlocks(array, partial(_as_declared, wanted))
 
 
-def _column_dtype(name: Any, dtype: Any) -> np.dtype:
-    if dtype.kind not in "biuf":
-        if dtype.kind == "c":
-            check_numeric(np.dtype(complex))
-        what = {"M": "dates", "m": "durations"}.get(dtype.kind, "text or other objects")
-        raise SrffError(
-            f"column {name!r} holds {what} (dtype {dtype}), not numbers; "
-            "drop it, or convert it to a numeric dtype"
-        )
-    if isinstance(dtype, np.dtype):
-        return dtype
-    # A nullable or sparse column, whose missing values become NaN.
-    return dtype_with_nan(dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else dtype.subtype)
+def _same(partition: Any) -> Any:
+    return partition
 
 
-def _values(frame: Any, dtype: np.dtype) -> np.ndarray:
-    if all(isinstance(column, np.dtype) for column in frame.dtypes):
-        return frame.to_numpy(dtype=dtype)
-    return frame.to_numpy(dtype=dtype, na_value=np.nan)
-
-
-def _is_one_array(frame: Any, dtype: np.dtype) -> bool:
-    """Whether the frame's values come without a copy."""
-    top = frame.iloc[:2]
-    return np.may_share_memory(_values(top, dtype), _values(top, dtype))
+def _as_declared(wanted: Encoding, pieces: list[Any]) -> Any:
+    (partition,) = pieces
+    header = Header.labelled(partition.columns, partition.shape[1], "a partition of the input")
+    partition = cut_columns(partition, header.match(wanted, "its Dask frame declares"))
+    check_width(partition.shape[1], wanted.n_inputs)
+    return partition
 
 
 def _paths_read(frame: Any) -> Iterator[Location]:

@@ -1,83 +1,84 @@
-"""NumPy arrays, memory maps and SciPy sparse matrices, cut into blocks without a copy."""
+"""Arrays, sparse matrices and frames in memory, cut into blocks without a copy."""
 
-import mmap
-import os
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from srff_dask.inputs.formats.stored_file import reading
-from srff_dask.inputs.graph import BLOCK_BYTES, Part, array_part, lazy_array
-from srff_dask.inputs.rows import Rows
+from srff_dask.blocks import is_sparse
+from srff_dask.inputs.containers.mapped import mapped_reader, memory_map_under
+from srff_dask.inputs.lazy_blocks import PartBlocks
+from srff_dask.inputs.parts import BLOCK_BYTES, Part, row_spans
+from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
+from srff_dask.tables.cells import cut_columns, cut_rows, is_matrix, is_pandas
+from srff_dask.tables.header import Header
+from srff_dask.tables.kinds import Kind, kinds_of
 
 
-def dense_rows(X: np.ndarray) -> Rows:
-    is_masked = isinstance(X, np.ma.MaskedArray) and X.mask is not np.ma.nomask
-    values = X if is_masked else np.asarray(X)
-    dtype = dtype_with_nan(X.dtype) if is_masked else X.dtype
-    part = array_part(unmasked, X.shape, dtype)
+def memory_table(block: Any) -> Table:
+    header, kinds = Header.of(block), kinds_of(block)
+    mapping = memory_map_under(block)
+    sources = (
+        (Location.parse(mapping.filename),) if mapping is not None and mapping.filename else ()
+    )
+    opener = (
+        partial(_open_matrix, block) if is_matrix(block) else partial(_open_frame, block, kinds)
+    )
+    is_newly_named = header.names and not (
+        is_pandas(block) and header.names == tuple(block.columns)
+    )
+    misread = ("the labels of its columns",) if is_newly_named else ()
+    return Table(header, kinds, opener, block.shape[0], sources, misread, is_in_memory=True)
+
+
+def _open_matrix(X: Any, positions: Sequence[int] | None, as_text: frozenset[int]) -> PartBlocks:
     mapping = memory_map_under(X)
-    if mapping is not None and not is_masked and (reader := _mapped_reader(values, mapping)):
-        part = replace(part, read=reader)
-    else:
-        part = replace(part, spans=[(values[start:stop],) for start, stop in part.spans])
-    if mapping is None:
-        return Rows(lazy_array([part]), in_memory=values)
-    sources = (Location.parse(mapping.filename),) if mapping.filename else ()
-    return Rows(lazy_array([part]), sources=sources)
+    part = _sparse_part(X) if is_sparse(X) else _sliced(X, X.shape[1] * X.dtype.itemsize)
+    if mapping is not None and not np.ma.isMaskedArray(X) and (reader := mapped_reader(X, mapping)):
+        part = replace(part, read=reader, spans=row_spans(len(X), X.shape[1] * X.dtype.itemsize))
+    is_whole = mapping is None and (positions is None or len(part.sizes) == 1)
+    part = replace(part, read=part.reader(positions, as_text))
+    return PartBlocks([part], cut_columns(X, positions) if is_whole else None)
 
 
-def dtype_with_nan(dtype: np.dtype) -> np.dtype:
-    return np.promote_types(dtype, np.float32)
+def _open_frame(
+    frame: Any, kinds: tuple[Kind, ...], positions: Sequence[int] | None, as_text: frozenset[int]
+) -> PartBlocks:
+    frame = cut_columns(frame, positions)
+    if is_pandas(frame):
+        dtypes = set(frame.dtypes)
+        if all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+            return _open_matrix(frame.sparse.to_coo().tocsr(), None, as_text)
+        is_uniform = len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype)
+        if is_uniform and dtype.kind in "biuf" and _is_one_array(frame.iloc[:2]):
+            return _open_matrix(frame.to_numpy(), None, as_text)
+    chosen = kinds if positions is None else [kinds[position] for position in positions]
+    itemsize = max(kind.read_as.itemsize for kind in chosen)
+    return PartBlocks([_sliced(frame, itemsize * sum(kind.width for kind in chosen))], frame)
 
 
-def unmasked(block: Any) -> Any:
-    if isinstance(block, np.ma.MaskedArray):
-        return np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan)
+def _is_one_array(frame: Any) -> bool:
+    """Whether the frame's values come without a copy."""
+    return np.may_share_memory(frame.to_numpy(), frame.to_numpy())
+
+
+def _sliced(block: Any, row_bytes: int) -> Part:
+    spans = row_spans(block.shape[0], row_bytes)
+    pieces = [(cut_rows(block, start, stop),) for start, stop in spans]
+    sizes = [stop - start for start, stop in spans]
+    return Part(_same, pieces, sizes, block.shape[1], np.dtype(object))
+
+
+def _same(block: Any) -> Any:
     return block
 
 
-def memory_map_under(X: Any) -> np.memmap | None:
-    """The memory map that X is, or is a view of."""
-    while isinstance(X, np.ndarray):
-        if isinstance(X, np.memmap) and isinstance(X.base, mmap.mmap):
-            return X
-        X = X.base
-    return None
-
-
-def _mapped_reader(view: np.ndarray, mapping: np.memmap) -> "_MappedReader | None":
-    # Changes to a copy-on-write map are not in its file.
-    if mapping.mode == "c" or not mapping.filename or not os.path.isfile(mapping.filename):
-        return None
-    offset = mapping.offset + view.ctypes.data - mapping.ctypes.data
-    place = Location.parse(mapping.filename)
-    return _MappedReader(place, offset, view.shape, view.strides, view.dtype)
-
-
-@dataclass(frozen=True)
-class _MappedReader:
-    """Maps the file anew for each block, so that the pages it touched are let go."""
-
-    place: Location
-    offset: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    dtype: np.dtype
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        with reading(self.place, str(self.place)):
-            content = np.memmap(self.place.address, mode="r")
-            whole = np.ndarray(self.shape, self.dtype, content, self.offset, self.strides)
-            return whole[start:stop].copy()
-
-
-def sparse_rows(X: Any) -> Rows:
-    matrix = X.tocsr()
+def _sparse_part(matrix: Any) -> Part:
     n_rows, n_columns = matrix.shape
     entries = max(BLOCK_BYTES // (matrix.data.itemsize + matrix.indices.itemsize), 1)
     by_entries = np.searchsorted(matrix.indptr, np.arange(entries, matrix.nnz, entries))
@@ -89,9 +90,8 @@ def sparse_rows(X: Any) -> Rows:
         pointers = matrix.indptr[start : stop + 1]
         stored = slice(pointers[0], pointers[-1])
         spans.append((matrix.data[stored], matrix.indices[stored], pointers, n_columns))
-    part = Part(_csr_block, spans, np.diff(edges).tolist(), n_columns, matrix.dtype)
-    meta = scipy.sparse.csr_array((0, 0), dtype=matrix.dtype)
-    return Rows(lazy_array([part], meta), in_memory=matrix)
+    sizes = np.diff(edges).tolist()
+    return Part(_csr_block, spans, sizes, n_columns, matrix.dtype, is_sparse=True)
 
 
 def _csr_block(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, width: int) -> Any:

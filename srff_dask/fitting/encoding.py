@@ -1,0 +1,195 @@
+"""The fills and the categories of a table, learned in one pass over all its rows."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from srff_dask.blocks import check_width, is_sparse
+from srff_dask.errors import SrffError, one_of
+from srff_dask.execution.reduction import reduce_blocks
+from srff_dask.inputs.door import as_rows, as_table
+from srff_dask.inputs.lazy_blocks import OBJECTS
+from srff_dask.inputs.rows import Rows
+from srff_dask.inputs.table import Table
+from srff_dask.tables.categories import in_order, spellings
+from srff_dask.tables.cells import cells, cut_columns
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.kinds import TEXT, VECTOR
+from srff_dask.tables.labels import listed
+from srff_dask.tables.numbers import encode
+from srff_dask.tables.origin import Origin
+
+FILLS = ("mean",)
+# Each category is a column, and the kernel learns little from one that few rows share.
+MOST_CATEGORIES = 1000
+# A column whose values differ in this share of its rows, and in this many, is an id.
+_ID_SHARE = 0.8
+_FEWEST_ID_VALUES = 20
+_FLOAT64 = np.dtype(np.float64)
+
+
+def encoded_rows(X: Any, missing: str | None = None, categorical: Any = None) -> Rows:
+    """The rows, with gaps filled and categories encoded if that is asked for."""
+    if missing is None and categorical is None:
+        return as_rows(X)
+    table = as_table(X)
+    return as_rows(table, encoding=learn_encoding(table, missing=missing, categorical=categorical))
+
+
+def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = None) -> Encoding:
+    """One encoding for the rows of all the inputs, whose columns are matched to the first's."""
+    if missing is not None:
+        one_of("missing", missing, FILLS)
+    first, *others = map(as_table, inputs)
+    first.warn_of_features()
+    header = first.header
+    bare = Encoding(first.width, header.names, is_numbered=header.is_numbered)
+    tables = [table.settled() for table in (first, *(_matched(t, bare) for t in others))]
+    chosen = _categorical_positions(tables, categorical)
+    for table in tables:
+        table.header.check_readable(table.kinds, chosen)
+    kinds = enumerate(tables[0].kinds)
+    vectors = {i: kind.width for i, kind in kinds if kind.what == VECTOR and i not in chosen}
+    bare = replace(bare, vectors=vectors)
+    if missing is None and not chosen:
+        return bare
+    step = partial(_tally, bare, chosen, _numeric_part(bare, chosen) if missing else None)
+    tallies = [reduce_blocks(t.blocks(chosen).apply(step, 1, OBJECTS), _merged) for t in tables]
+    total = tallies[0]
+    for tally in tallies[1:]:
+        total = _merged(total, tally)
+    n_rows = max(tally.n_rows for tally in tallies)
+    categories = {i: _categories(total.found[i], n_rows, bare.label(i)) for i in chosen}
+    encoding = replace(bare, categories=categories)
+    return _with_fills(encoding, total) if missing else encoding
+
+
+def _matched(table: Table, first: Encoding) -> Table:
+    positions = table.header.match(first, "the first input has")
+    if positions is not None and len(positions) < table.width:
+        extra = table.without(positions).names or ()
+        raise SrffError(
+            f"{table.header.source} has {listed(extra) or 'columns'}, which the first input "
+            "lacks; give both the same columns"
+        )
+    if positions is None and table.width != first.n_inputs:
+        raise SrffError(
+            f"the inputs have {first.n_inputs} and {table.width} columns; give both the same"
+        )
+    return table.taking(positions)
+
+
+def _categorical_positions(tables: list[Table], categorical: Any) -> list[int]:
+    if categorical is None:
+        return []
+    if isinstance(categorical, str) and categorical == "auto":
+        return sorted({i for t in tables for i, kind in enumerate(t.kinds) if kind.what == TEXT})
+    is_several = isinstance(categorical, Iterable) and not isinstance(categorical, str)
+    labels = list(categorical) if is_several else [categorical]
+    if any(isinstance(label, bool | np.bool_) for label in labels):
+        raise SrffError(f"categorical must be 'auto' or a list of columns; got {categorical!r}")
+    return sorted({tables[0].find(label, "categorical") for label in labels})
+
+
+@dataclass(frozen=True, eq=False)
+class _Tally:
+    """The spellings in each categorical column, None for a gap; and the sums of the others.
+
+    A sum is `high + low`, which holds twice the digits of a float. So a mean does not depend on
+    how the rows were cut into blocks.
+    """
+
+    n_rows: int
+    found: dict[int, set[str | None]]
+    gaps: Any = 0
+    high: Any = 0.0
+    low: Any = 0.0
+
+
+def _numeric_part(bare: Encoding, chosen: list[int]) -> tuple[list[int] | None, Encoding]:
+    if not chosen:
+        return None, bare
+    others = sorted(set(range(bare.n_inputs)).difference(chosen))
+    names = tuple(bare.columns[i] if bare.columns else str(i) for i in others)
+    vectors = {new: bare.vectors[old] for new, old in enumerate(others) if old in bare.vectors}
+    return others, Encoding(len(others), names, vectors=vectors)
+
+
+def _tally(bare: Encoding, chosen: list[int], numeric: Any, block: Any, origin: Origin) -> _Tally:
+    check_width(block.shape[1], bare.n_inputs)
+    found = {i: _capped(set(spellings(cells(block, i))[0])) for i in chosen}
+    if numeric is None or numeric[0] == []:
+        return _Tally(block.shape[0], found)
+    values = encode(cut_columns(block, numeric[0]), numeric[1], _FLOAT64, origin, keep_gaps=True)
+    return _Tally(block.shape[0], found, *_sums(values))
+
+
+def _capped(found: set[str | None]) -> set[str | None]:
+    """Enough of them to know that they are too many."""
+    return found if len(found) <= MOST_CATEGORIES + 2 else set(list(found)[: MOST_CATEGORIES + 2])
+
+
+def _sums(block: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each column's gaps, and its sum as one part that is exact and one that is tiny."""
+    n_rows, width = block.shape
+    values = block.data if is_sparse(block) else block
+    gaps = ~np.isfinite(values)
+    values = np.where(gaps, 0.0, values)
+    if is_sparse(block):
+        largest = np.zeros(width)
+        np.maximum.at(largest, block.indices, abs(values))
+        largest, total = (
+            largest[block.indices],
+            partial(np.bincount, block.indices, minlength=width),
+        )
+    else:
+        largest, total = abs(values).max(axis=0, initial=0), partial(np.sum, axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        pivot = np.ldexp(1.0, np.frexp(largest)[1] + math.frexp(n_rows + 2)[1])
+        high = (values + pivot) - pivot
+        return total(gaps), total(high), total(values - high)
+
+
+def _merged(a: _Tally, b: _Tally) -> _Tally:
+    found = {i: _capped(a.found[i] | b.found[i]) for i in a.found}
+    with np.errstate(over="ignore", invalid="ignore"):
+        high = a.high + b.high
+        of_b = high - a.high
+        lost = (a.high - (high - of_b)) + (b.high - of_b)
+    return _Tally(a.n_rows + b.n_rows, found, a.gaps + b.gaps, high, a.low + b.low + lost)
+
+
+def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, ...]:
+    texts = {text for text in found if text is not None}
+    if not texts:
+        raise SrffError(f"column {label} has no value in any row; leave it out (--drop)")
+    is_id = len(texts) >= max(_FEWEST_ID_VALUES, _ID_SHARE * n_rows)
+    if is_id or len(texts) > MOST_CATEGORIES:
+        count = f"over {MOST_CATEGORIES:,}" if len(texts) > MOST_CATEGORIES else len(texts)
+        raise SrffError(
+            f"column {label} has too many categories: {count} different values in {n_rows:,} rows, "
+            "like an id; leave it out (--drop), or group its values first"
+        )
+    return in_order(texts)
+
+
+def _with_fills(encoding: Encoding, tally: _Tally) -> Encoding:
+    """A gap among categories is none of them, so their fills are zero."""
+    is_number, origins = ~encoding.indicators, encoding.origins
+    fills, gaps = np.zeros(encoding.dim), np.zeros(encoding.dim)
+    gaps[is_number] = tally.gaps
+    if (empty := origins[gaps == tally.n_rows]).size:
+        label = encoding.label(int(empty[0]))
+        raise SrffError(
+            f"column {label} has no value in any row, so no mean; leave it out (--drop)"
+        )
+    fills[is_number] = (tally.high + tally.low) / (tally.n_rows - tally.gaps)
+    if not np.isfinite(fills).all():
+        raise SrffError("the input's values are too large to sum; rescale the data")
+    had_gaps = {*origins[gaps > 0].tolist(), *(i for i in tally.found if None in tally.found[i])}
+    filled = tuple(encoding.columns[i] if encoding.columns else i for i in sorted(had_gaps))
+    return replace(encoding, fills=fills, filled=filled)

@@ -1,0 +1,1 @@
+"""From one block of any container to numbers. Nothing here knows Dask."""

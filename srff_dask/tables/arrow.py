@@ -1,0 +1,105 @@
+"""Arrow columns as NumPy arrays. Arrow's own `to_numpy` imports pandas, which takes long."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from srff_dask.blocks import unmasked
+
+
+def to_numpy(values: Any, dtype: Any) -> np.ndarray:
+    """A view of an array's values. Where it is null, they are arbitrary."""
+    values, dtype = _in_one_piece(values), np.dtype(dtype)
+    if not len(values):
+        return np.empty(0, dtype)
+    if dtype.kind == "b":
+        values = values.cast(pa.uint8())
+    return np.frombuffer(values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize)
+
+
+def numpy_type(kind: pa.DataType) -> np.dtype | None:
+    """The dtype in which a column of plain numbers is read; None for any other."""
+    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return np.dtype(np.float64)
+    if pa.types.is_boolean(kind):
+        return np.dtype(bool)
+    if _is_bfloat16(kind):
+        return np.dtype(np.float32)
+    for letter, is_kind in (
+        ("f", pa.types.is_floating),
+        ("i", pa.types.is_signed_integer),
+        ("u", pa.types.is_unsigned_integer),
+    ):
+        if is_kind(kind):
+            return np.dtype(f"{letter}{kind.bit_width // 8}")
+    return None
+
+
+def item_type(kind: pa.DataType) -> pa.DataType | None:
+    """The type of a list's or a tensor's items; None if it is neither."""
+    kind = getattr(kind, "storage_type", kind)
+    lists = pa.ListType, pa.LargeListType, pa.FixedSizeListType
+    return kind.value_type if isinstance(kind, lists) else None
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_dictionary(kind) or "string" in str(kind).partition("<")[0]
+
+
+def arrow_cells(column: Any) -> np.ndarray:
+    column = _in_one_piece(column)
+    kind = column.type
+    if pa.types.is_null(kind):
+        return np.full(len(column), np.nan)
+    if (dtype := numpy_type(kind)) is not None:
+        return _numbers(column, dtype)
+    if (item := item_type(kind)) is not None and numpy_type(item) is not None:
+        return _vectors(getattr(column, "storage", column))
+    if is_text(kind):
+        return _texts(column)
+    return np.fromiter(column.to_pylist(), object, len(column))
+
+
+def _in_one_piece(values: Any) -> pa.Array:
+    if not isinstance(values, pa.ChunkedArray):
+        return values
+    return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+
+
+def _is_bfloat16(kind: pa.DataType) -> bool:
+    return getattr(kind, "extension_name", "").endswith("bfloat16")
+
+
+def _numbers(column: pa.Array, dtype: np.dtype) -> np.ndarray:
+    if _is_bfloat16(column.type):  # the upper half of a float32
+        values = (to_numpy(column.storage, np.uint16).astype(np.uint32) << 16).view(np.float32)
+    elif pa.types.is_decimal(column.type):
+        # Through text, since the direct cast can be off in the last digit.
+        values = to_numpy(column.cast(pa.string()).cast(pa.float64()), dtype)
+    else:
+        values = to_numpy(column, dtype)
+    if column.null_count:
+        return np.ma.masked_array(values, to_numpy(column.is_null(), bool))
+    return values
+
+
+def _vectors(column: pa.Array) -> np.ndarray:
+    """2-D if every row has a vector of the same length, else an array or None for each row."""
+    items = unmasked(arrow_cells(column.flatten()))
+    is_null = to_numpy(column.is_null(), bool)
+    lengths = np.where(is_null, 0, to_numpy(column.value_lengths().cast(pa.int64()), np.int64))
+    if len(items) and (lengths == lengths[0]).all():
+        return items.reshape(len(column), -1)
+    ends = np.cumsum(lengths).tolist()
+    rows = (items[end - length : end] for end, length in zip(ends, lengths.tolist(), strict=True))
+    return np.where(is_null, None, np.fromiter(rows, object, len(column)))
+
+
+def _texts(column: pa.Array) -> np.ndarray:
+    """Each distinct text is made once, however many rows hold it."""
+    if not pa.types.is_dictionary(column.type):
+        column = column.cast(pa.large_string()).dictionary_encode()
+    distinct = np.fromiter([*column.dictionary.to_pylist(), None], object)
+    indices = to_numpy(column.indices.cast(pa.int64()), np.int64)
+    return distinct[np.where(to_numpy(column.indices.is_null(), bool), -1, indices)]

@@ -1,0 +1,197 @@
+"""The rows and columns of a block as they are, whichever library holds them.
+
+A block is a 2-D array, dense or sparse, a pandas frame, an Arrow table, a narwhals frame, or
+`Columns`. No library is imported here that the block has not brought along.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse
+from srff_dask.errors import SrffError
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """One array a column: numbers with NaN, objects with None, or 2-D for a vector."""
+
+    arrays: Sequence[np.ndarray]
+    columns: Sequence[str] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.arrays[0]) if self.arrays else 0, len(self.arrays)
+
+
+def is_pandas(block: Any) -> bool:
+    return is_instance(block, "pandas", "DataFrame")
+
+
+def is_arrow(block: Any) -> bool:
+    return is_instance(block, "pyarrow", "Table") or is_instance(block, "pyarrow", "RecordBatch")
+
+
+def is_matrix(block: Any) -> bool:
+    return isinstance(block, np.ndarray) or bool(is_sparse(block))
+
+
+def raw_block(X: Any) -> Any:
+    """Any 2-D object in memory as a block. Its values are neither converted nor judged."""
+    if isinstance(X, Columns) or is_pandas(X) or is_arrow(X):
+        return X
+    if is_instance(X, "xarray", "DataArray"):
+        return _xarray_block(X)
+    if not is_matrix(X):
+        _refuse_what_is_no_table(X)
+        if (frame := _other_frame(X)) is not None:
+            return frame
+    values = as_array(X)
+    if values.dtype.names and values.ndim == 1:
+        return Columns([values[name] for name in values.dtype.names], values.dtype.names)
+    if values.ndim == 0:
+        raise SrffError(f"the input must be a 2-D array or a dataframe; got {type(X).__name__}")
+    check_two_dimensional(values.shape)
+    return values
+
+
+def _refuse_what_is_no_table(X: Any) -> None:
+    if isinstance(X, str | bytes | os.PathLike) or is_instance(
+        X, "srff_dask.locations", "Location"
+    ):
+        raise SrffError(
+            "the input must be an array, not a path; open it first, for instance with "
+            "numpy.load(path, mmap_mode='r'), zarr.open_array or pandas.read_csv, "
+            "or give the path to the srff-dask command"
+        )
+    groups = ("zarr", "Group"), ("h5py", "Group"), ("xarray", "Dataset"), ("anndata", "AnnData")
+    if any(is_instance(X, *group) for group in groups):
+        raise SrffError(
+            f"the input is a {type(X).__name__}, which holds several arrays; pass one, as X['name']"
+        )
+
+
+def _other_frame(X: Any) -> Any:
+    if isinstance(X, list | tuple):
+        return None
+    if is_instance(X, "pyarrow", "RecordBatchReader"):
+        return X.read_all()
+    import narwhals
+
+    frame = narwhals.from_native(X, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    return raw_frame(frame) if isinstance(frame, narwhals.DataFrame) else None
+
+
+def raw_frame(frame: Any) -> Any:
+    native = frame.to_native()
+    return native if is_pandas(native) or is_arrow(native) else frame
+
+
+def _xarray_block(X: Any) -> Any:
+    check_two_dimensional(X.shape)
+    X = cf_decoded(X)
+    values = as_array(X.compute().data)
+    if X.dims[1] not in X.indexes:
+        return values
+    import pandas as pd
+
+    dense = values.toarray() if is_sparse(values) else values
+    return pd.DataFrame(dense, columns=X.indexes[X.dims[1]], copy=False)
+
+
+def cf_decoded(X: Any) -> Any:
+    """A DataArray with its fill value and packing applied, if it was opened without them."""
+    if not {"_FillValue", "missing_value", "scale_factor", "add_offset"} & X.attrs.keys():
+        return X
+    import xarray as xr
+
+    bare = xr.Dataset({"values": X.variable})
+    decoded = xr.decode_cf(bare, decode_times=False, decode_timedelta=False, decode_coords=False)
+    return decoded["values"].assign_coords(X.coords)
+
+
+def labels_of(block: Any) -> Sequence[Any] | None:
+    return block.column_names if is_arrow(block) else getattr(block, "columns", None)
+
+
+def cut_rows(block: Any, start: int, stop: int) -> Any:
+    if isinstance(block, Columns):
+        return Columns([array[start:stop] for array in block.arrays], block.columns)
+    return block.iloc[start:stop] if is_pandas(block) else block[start:stop]
+
+
+def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
+    """These columns, in this order. None stands for all."""
+    if positions is None:
+        return block
+    chosen = list(positions)
+    if isinstance(block, Columns):
+        return Columns([block.arrays[position] for position in chosen])
+    if is_arrow(block):
+        return block.select(chosen)
+    return block.iloc[:, chosen] if is_pandas(block) else block[:, chosen]
+
+
+def cells(block: Any, position: int) -> np.ndarray:
+    """One column: numbers, masked or NaN where there are gaps; objects; or 2-D for vectors."""
+    if isinstance(block, Columns):
+        return block.arrays[position]
+    if is_sparse(block):
+        return block[:, [position]].toarray()[:, 0]
+    if isinstance(block, np.ndarray):
+        return block[:, position]
+    if is_arrow(block):
+        from srff_dask.tables.arrow import arrow_cells
+
+        return arrow_cells(block.column(position))
+    if is_pandas(block):
+        return _pandas_cells(block.iloc[:, position])
+    series = block[:, position]
+    if series.dtype.is_integer() and series.null_count():
+        return np.ma.masked_array(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
+    return series.to_numpy()
+
+
+def _pandas_cells(series: Any) -> np.ndarray:
+    dtype = series.dtype
+    if hasattr(dtype, "pyarrow_dtype"):
+        from srff_dask.tables.arrow import arrow_cells
+
+        return arrow_cells(series.array.__arrow_array__())
+    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
+        values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return np.ma.masked_array(values, series.isna().to_numpy()) if series.hasnans else values
+    if dtype.kind == "O":
+        return np.where(series.isna().to_numpy(), None, series.astype(object).to_numpy())
+    return series.to_numpy()
+
+
+def gaps_in(values: np.ndarray) -> np.ndarray:
+    """Which cells of a 1-D column are masked, None, NaN, NaT or empty text."""
+    data, masked = np.ma.getdata(values), np.ma.getmaskarray(values)
+    if data.dtype.kind in "OUST":
+        return masked | np.fromiter(map(is_gap, data.tolist()), bool, len(data))
+    return masked | (data != data)
+
+
+def is_gap(cell: Any) -> bool:
+    if isinstance(cell, str | bytes):
+        return not cell
+    if isinstance(cell, list | tuple | np.ndarray):
+        return cell is np.ma.masked
+    # pandas' NA is neither equal nor unequal to itself.
+    same = cell == cell
+    return cell is None or not (isinstance(same, bool | np.bool_) and same)
+
+
+def plain_cells(values: np.ndarray) -> np.ndarray:
+    """Without a mask. Whole numbers with gaps become objects, so that an id keeps every digit."""
+    if not np.ma.is_masked(values):
+        return np.ma.getdata(values)
+    data, mask = np.ma.getdata(values), np.ma.getmaskarray(values)
+    return np.where(mask, np.nan, data) if data.dtype.kind == "f" else np.where(mask, None, data)

@@ -1,0 +1,132 @@
+"""How the columns of an input become the columns of numbers that a rule works on."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError
+from srff_dask.tables.labels import quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """Each input column gives one number, a vector's numbers, or a 0 or 1 for each category.
+
+    Attributes:
+        n_inputs, columns: how many input columns there are, and their names if they have any.
+        categories, vectors: by position, a column's categories, or its vectors' length.
+        fills: what stands in for a gap in each encoded column, or None if gaps are refused.
+        filled: the input columns that had gaps when the fills were learned.
+        is_numbered: the columns were a frame's 0, 1, 2, …, which count as labels, not as names.
+    """
+
+    n_inputs: int
+    columns: tuple[str, ...] | None = None
+    categories: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    vectors: Mapping[int, int] = field(default_factory=dict)
+    fills: np.ndarray | None = field(default=None, repr=False)
+    filled: tuple[str | int, ...] = ()
+    is_numbered: bool = False
+
+    def __post_init__(self) -> None:
+        if self.fills is not None:
+            fills = np.array(self.fills, np.float64)
+            fills.flags.writeable = False
+            vars(self)["fills"] = fills
+            if fills.shape != (self.dim,) or not np.isfinite(fills).all():
+                raise SrffError("an encoding needs one finite fill for each of its columns")
+
+    @property
+    def keeps_columns(self) -> bool:
+        return not (self.categories or self.vectors)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.keeps_columns and self.fills is None
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """How many encoded columns each input column gives."""
+        widths = np.ones(self.n_inputs, np.intp)
+        widths[list(self.vectors)] = list(self.vectors.values())
+        widths[list(self.categories)] = list(map(len, self.categories.values()))
+        return widths
+
+    @property
+    def dim(self) -> int:
+        return self.n_inputs if self.keeps_columns else int(self.widths.sum())
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The position of the input column behind each encoded one."""
+        return np.repeat(np.arange(self.n_inputs), self.widths)
+
+    @property
+    def indicators(self) -> np.ndarray:
+        """Which encoded columns stand for a category."""
+        return np.isin(self.origins, list(self.categories))
+
+    @cached_property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the encoded columns, such as "site=north" and "embedding[3]"."""
+        if self.keeps_columns:
+            return self.columns
+        names: list[str] = []
+        for position, name in enumerate(self.columns or map(str, range(self.n_inputs))):
+            if position in self.categories:
+                names += (f"{name}={category}" for category in self.categories[position])
+            elif position in self.vectors:
+                names += (f"{name}[{item}]" for item in range(self.vectors[position]))
+            else:
+                names.append(name)
+        return tuple(names)
+
+    def label(self, position: int) -> str:
+        """An input column, for a message."""
+        return quoted(self.columns[position]) if self.columns else str(position)
+
+    def to_json(self) -> dict[str, Any]:
+        """All but the names and the fills, which a rule's record holds in places of their own."""
+        return {
+            "n_inputs": self.n_inputs,
+            "categories": {str(i): list(self.categories[i]) for i in sorted(self.categories)},
+            "vectors": {str(i): self.vectors[i] for i in sorted(self.vectors)},
+            "has_fills": self.fills is not None,
+            "filled": list(self.filled),
+            "is_numbered": self.is_numbered,
+        }
+
+    @staticmethod
+    def from_json(
+        saved: Mapping[str, Any], columns: Sequence[str] | None, fills: Any
+    ) -> "Encoding":
+        return Encoding(
+            int(saved["n_inputs"]),
+            None if columns is None else tuple(columns),
+            {int(i): tuple(map(str, found)) for i, found in dict(saved["categories"]).items()},
+            {int(i): int(width) for i, width in dict(saved["vectors"]).items()},
+            fills,
+            tuple(saved["filled"]),
+            bool(saved["is_numbered"]),
+        )
+
+    @cached_property
+    def identity(self) -> bytes:
+        """All that decides the numbers."""
+        saved = self.to_json()
+        text = json.dumps([self.n_inputs, self.columns, saved["categories"], saved["vectors"]])
+        return text.encode() + (b"" if self.fills is None else self.fills.astype("<f8").tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Encoding) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = self.categories, self.vectors, self.fills, self.filled, self.is_numbered
+        return Encoding, (self.n_inputs, self.columns, *parts)

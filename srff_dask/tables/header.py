@@ -1,0 +1,92 @@
+"""The columns that an input offers, and how they meet those that are wanted."""
+
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from srff_dask.errors import SrffError
+from srff_dask.tables.cells import labels_of
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.kinds import NUMBER, TEXT, UNKNOWN, VECTOR, Kind
+from srff_dask.tables.labels import is_numbering, name_of, positions_of, quoted
+
+_MOST_NAMED = 12
+
+
+@dataclass(frozen=True)
+class Header:
+    """`is_numbered` columns have no names, but a frame's 0, 1, 2, …. `file` is where they lie."""
+
+    width: int
+    names: tuple[str, ...] | None = None
+    is_numbered: bool = False
+    file: str = ""
+
+    @staticmethod
+    def of(block: Any) -> "Header":
+        return Header.labelled(labels_of(block), block.shape[1])
+
+    @staticmethod
+    def labelled(labels: Sequence[Any] | None, width: int, file: str = "") -> "Header":
+        if labels is None or is_numbering(labels):
+            return Header(width, None, labels is not None, file)
+        return Header(width, tuple(map(name_of, labels)), file=file)
+
+    @property
+    def source(self) -> str:
+        return self.file or "the input"
+
+    def taking(self, positions: Sequence[int]) -> "Header":
+        labels: Any = self.names or (range(self.width) if self.is_numbered else None)
+        taken = None if labels is None else [labels[position] for position in positions]
+        return Header.labelled(taken, len(positions), self.file)
+
+    def find(self, label: Any, what: str) -> int:
+        """The position of the column with this label; without names, a label is a position."""
+        name = name_of(label)
+        if self.names is not None:
+            return positions_of([name], self.names, self.source, f"{what} names")[0]
+        if not (name.isascii() and name.isdigit() and int(name) < self.width):
+            raise SrffError(
+                f"{self.source} has no column names, so {what} takes positions "
+                f"from 0 to {self.width - 1}; got {quoted(name)}"
+            )
+        return int(name)
+
+    def match(self, encoding: Encoding, why: str = "the rule was fitted on") -> list[int] | None:
+        """Where the encoding's columns lie; None if they are all there are, in order."""
+        wanted, offered = encoding.columns, self.names
+        if encoding.is_numbered and offered:
+            numbering = tuple(map(str, range(encoding.n_inputs)))
+            wanted = numbering if set(numbering) <= set(offered) else None
+        elif self.is_numbered and wanted:
+            numbering = tuple(map(str, range(self.width)))
+            offered = numbering if set(wanted) <= set(numbering) else None
+        if wanted is None or offered is None or wanted == offered:
+            return None
+        return positions_of(wanted, offered, self.source, why)
+
+    def check_readable(self, kinds: Sequence[Kind], categorical: Any = ()) -> None:
+        """Refuse the first column that is neither numbers nor among the `categorical` positions."""
+        readable = NUMBER, VECTOR, UNKNOWN
+        others = [i for i, k in enumerate(kinds) if k.what not in readable and i not in categorical]
+        if not others:
+            return
+        kind = kinds[others[0]]
+        labels = [self.names[i] if self.names else str(i) for i in others[:_MOST_NAMED]]
+        if self.file:
+            remedy = f"leave it out with --drop {shlex.quote(','.join(labels))}, "
+            remedy += "or choose columns with --columns"
+            encode = "fit the rule with --categorical auto to make a column of each value, or "
+        else:
+            remedy = "drop it, or convert it to a numeric dtype"
+            encode = 'fit the rule with categorical="auto" to make a column of each value, or '
+        if kind.what.startswith("complex"):
+            remedy = "pass its real and imaginary parts as separate columns"
+        raise SrffError(
+            f"{self.file + ', ' if self.file else ''}"
+            f"column {quoted(labels[0]) if self.names else labels[0]} holds {kind.what}"
+            f"{f' ({kind.detail})' if kind.detail else ''}, not numbers; "
+            f"{encode if kind.what == TEXT else ''}{remedy}"
+        )

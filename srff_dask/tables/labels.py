@@ -1,0 +1,107 @@
+"""Column labels of any type as names, and how one set of names is found in another."""
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError
+
+_NAMES_SHOWN = 12
+_LONGEST_SHOWN = 60
+# Looking for a near miss is slow, and a wider table is not typed by hand.
+_MOST_COMPARED = 1000
+_NUMERAL = re.compile(r"[+-]?([0-9]{1,25}\.?[0-9]{0,25}|\.[0-9]{1,25})([eE][+-]?[0-9]{1,3})?")
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = ", ".join(map(quoted, names[:_NAMES_SHOWN]))
+    more = len(names) - _NAMES_SHOWN
+    return f"{shown} and {more:,} more" if more > 0 else shown
+
+
+def name_of(label: Any) -> str:
+    """The label as a file would spell it, so that 2019 in a frame finds "2019" in a CSV."""
+    if isinstance(label, tuple):
+        return str(tuple(map(name_of, label)))
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
+def is_numbering(labels: Iterable[Any]) -> bool:
+    """Whether these are 0, 1, 2, …, which a frame has when it was given no labels."""
+    return all(
+        isinstance(label, int | np.integer) and not isinstance(label, bool) and label == position
+        for position, label in enumerate(labels)
+    )
+
+
+def numeral(text: str) -> str | None:
+    """One spelling for "7", "07" and "7.0"; None if the text is no number."""
+    return f"{Decimal(text).normalize():f}" if _NUMERAL.fullmatch(text) else None
+
+
+def candidates(wanted: Iterable[str], names: Sequence[str]) -> list[list[int]]:
+    """The positions of each wanted name: as it is spelt, or failing that in another letter case."""
+    exact: dict[str, list[int]] = defaultdict(list)
+    for position, name in enumerate(names):
+        exact[name].append(position)
+    wanted = list(wanted)
+    if all(name in exact for name in wanted):
+        return [exact[name] for name in wanted]
+    # A column that is asked for by its own spelling cannot stand in for another.
+    taken = set(wanted)
+    loose: dict[str, list[int]] = defaultdict(list)
+    for position, name in enumerate(names):
+        if name not in taken:
+            loose[_folded(name)].append(position)
+    return [exact.get(name) or loose.get(_folded(name), []) for name in wanted]
+
+
+def _folded(name: str) -> str:
+    return numeral(name) or name.casefold()
+
+
+def positions_of(wanted: Sequence[str], names: Sequence[str], source: str, why: str) -> list[int]:
+    """Where each wanted name is. `why` ends the sentence "it lacks 'a', which …"."""
+    if tuple(wanted) == tuple(names):
+        return list(range(len(names)))
+    found = candidates(wanted, names)
+    if missing := [name for name, places in zip(wanted, found, strict=True) if not places]:
+        raise SrffError(
+            f"{source} lacks {listed(missing)}, which {why}{near_miss(missing[0], names, wanted)}; "
+            f"it offers {listed(names)}; add or rename the missing columns"
+        )
+    return only_candidates(wanted, found, names, source)
+
+
+def only_candidates(
+    wanted: Sequence[str], found: Sequence[Sequence[int]], names: Sequence[str], source: str
+) -> list[int]:
+    owners: dict[int, str] = {}
+    for name, places in zip(wanted, found, strict=True):
+        if len(places) > 1:
+            spellings = list(dict.fromkeys(names[place] for place in places))
+            raise SrffError(
+                f"{source} has several columns named {listed(spellings)}, so {quoted(name)} "
+                "cannot be matched by name; rename them"
+            )
+        if (other := owners.setdefault(places[0], name)) != name:
+            raise SrffError(
+                f"column {quoted(names[places[0]])} of {source} could be {quoted(other)} or "
+                f"{quoted(name)}; name each column once, as it is spelt"
+            )
+    return [places[0] for places in found]
+
+
+def near_miss(name: str, names: Sequence[str], taken: Sequence[str] = ()) -> str:
+    free = set(names[:_MOST_COMPARED]).difference(taken)
+    close = difflib.get_close_matches(name, sorted(free), n=1)
+    return f" (did you mean {quoted(close[0])}?)" if close else ""

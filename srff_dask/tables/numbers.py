@@ -1,0 +1,172 @@
+"""The one way from a block of any input to numbers.
+
+A column's declared type is never applied to a block. What the block really holds is converted,
+into the declared dtype or a wider one, and anything that is no number is named by its row.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from srff_dask.blocks import (
+    BAD_VALUE_REMEDY,
+    GAP_REMEDY,
+    Block,
+    as_array,
+    as_block,
+    check_width,
+    dtype_with_nan,
+    first_not_finite,
+    is_sparse,
+    number_dtype,
+    unmasked,
+)
+from srff_dask.tables.categories import look_up
+from srff_dask.tables.cells import cells, cut_columns, is_gap, is_matrix, is_pandas, raw_block
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.header import Header
+from srff_dask.tables.kinds import NUMBER, VECTOR, VECTOR_TYPES, Kind, is_number, kinds_of
+from srff_dask.tables.labels import quoted
+from srff_dask.tables.origin import WHOLE_INPUT, Origin
+
+
+def numbers(X: Any, encoding: Encoding) -> Block:
+    """Rows in memory as the encoding reads them, in float32 or float64."""
+    return as_block(read_whole(X, encoding))
+
+
+def read_whole(X: Any, encoding: Encoding) -> Any:
+    """Rows in memory as the encoding reads them, in the dtype that they have."""
+    block = raw_block(X)
+    header = Header.of(block)
+    if (positions := header.match(encoding)) is not None:
+        block, header = cut_columns(block, positions), header.taking(positions)
+    kinds = kinds_of(block)
+    encoding = fitted_to(encoding, header, kinds)
+    return encode(block, encoding, common_dtype(kinds, encoding))
+
+
+def fitted_to(encoding: Encoding | None, header: Header, kinds: tuple[Kind, ...]) -> Encoding:
+    """The encoding that reads these columns, which are matched to the given one if there is one.
+
+    Vectors need no option, and numbers that are already encoded are taken as they are.
+    """
+    if encoding is not None and not encoding.keeps_columns and header.width == encoding.n_inputs:
+        header.check_readable(kinds, encoding.categories)
+        return encoding
+    vectors = {}
+    if any(kind.what != NUMBER for kind in _distinct(kinds)):
+        header.check_readable(kinds)
+        vectors = {i: kind.width for i, kind in enumerate(kinds) if kind.what == VECTOR}
+    own = Encoding(header.width, header.names, vectors=vectors, is_numbered=header.is_numbered)
+    if encoding is None:
+        return own
+    check_width(own.dim, encoding.dim, encoding.n_inputs)
+    names = header.names or (encoding.columns if encoding.n_inputs == header.width else None)
+    return Encoding(header.width, names, {}, vectors, encoding.fills, (), header.is_numbered)
+
+
+def common_dtype(kinds: tuple[Kind, ...], encoding: Encoding) -> np.dtype:
+    if encoding.categories:
+        kinds = tuple(kind for i, kind in enumerate(kinds) if i not in encoding.categories)
+    dtype = np.result_type(bool, *{kind.read_as for kind in _distinct(kinds)})
+    return dtype if encoding.fills is None else dtype_with_nan(dtype)
+
+
+def _distinct(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
+    """An array's columns, of which there may be millions, share one kind."""
+    return kinds[:1] if kinds[:1] * len(kinds) == kinds else kinds
+
+
+def encode(
+    block: Any,
+    encoding: Encoding,
+    dtype: np.dtype,
+    origin: Origin = WHOLE_INPUT,
+    keep_gaps: bool = False,
+) -> Any:
+    """The block's columns, which are the encoding's, as an array or a CSR matrix.
+
+    A gap that is not filled becomes NaN, which those who use the rows refuse. Only a file's
+    gaps are refused here, while their line is still known, unless `keep_gaps` is set.
+    """
+    values = _matrix(block) if encoding.keeps_columns else None
+    if values is None:
+        pieces = [_encoded(cells(block, i), i, encoding, origin) for i in range(encoding.n_inputs)]
+        values = np.concatenate(
+            pieces, axis=1, dtype=np.result_type(dtype, *{p.dtype for p in pieces})
+        )
+    values = values.astype(np.result_type(dtype, values.dtype), copy=False)
+    if encoding.fills is not None:
+        values = _filled(values, encoding.fills)
+    if origin.locate is not None and not keep_gaps and (bad := first_not_finite(values)):
+        row, column, is_nan = bad
+        name = quoted(encoding.names[column]) if encoding.names else column
+        fault = f"missing or NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}"
+        raise origin.bad_row(row, f"column {name} is {fault}")
+    return values
+
+
+def _matrix(block: Any) -> Any:
+    """The block at one go, if it holds nothing but numbers."""
+    if is_pandas(block):
+        dtypes = set(block.dtypes)
+        if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+            return None
+        return block.to_numpy(np.result_type(bool, *dtypes))
+    if not is_matrix(block) or (dtype := number_dtype(block.dtype)) is None:
+        return None
+    return unmasked(as_array(block).astype(dtype, copy=False))
+
+
+def _encoded(values: np.ndarray, position: int, encoding: Encoding, origin: Origin) -> np.ndarray:
+    label, width = encoding.label(position), int(encoding.widths[position])
+    if position in encoding.categories:
+        places, gaps = look_up(values, encoding.categories[position])
+        if encoding.fills is None and gaps.any():
+            raise origin.bad_row(int(gaps.argmax()), f"column {label} is missing; {GAP_REMEDY}")
+        return places[:, None] == np.arange(width)
+    dtype = number_dtype(values.dtype)
+    if dtype is not None and values.size == len(values) * width:
+        return unmasked(values.astype(dtype, copy=False)).reshape(len(values), width)
+    rows = values.tolist() if values.dtype.kind in "OUST" else list(values)
+    if width == 1 and all(cell is None or is_number(cell) for cell in _one_of_each_type(rows)):
+        is_truth = all(isinstance(cell, bool | None) for cell in _one_of_each_type(rows))
+        return np.array(rows, np.float32 if is_truth else np.float64).reshape(-1, 1)
+    converted = [_cell(cell, width, label, row, origin) for row, cell in enumerate(rows)]
+    return np.array(converted).reshape(len(rows), width) if rows else np.empty((0, width), bool)
+
+
+def _one_of_each_type(rows: list[Any]) -> Any:
+    return dict(zip(map(type, rows), rows, strict=True)).values()
+
+
+def _cell(cell: Any, width: int, label: str, row: int, origin: Origin) -> np.ndarray:
+    if is_gap(cell):
+        return np.full(width, np.nan, np.float32)
+    items = as_array(cell if isinstance(cell, VECTOR_TYPES) else [cell]).ravel()
+    if items.dtype.kind == "O" and all(is_gap(item) or is_number(item) for item in items):
+        items = np.array([np.nan if is_gap(item) else float(item) for item in items])
+    if (dtype := number_dtype(items.dtype)) is None:
+        remedy = "mend it, drop the column, or fit the rule with it as categorical"
+        raise origin.bad_row(
+            row, f"column {label} holds {quoted(str(cell))}, not a number; {remedy}"
+        )
+    if items.size != width:
+        remedy = "give every row's vector the same length"
+        raise origin.bad_row(
+            row, f"column {label} holds {items.size} numbers, not {width}; {remedy}"
+        )
+    return unmasked(items.astype(dtype, copy=False))
+
+
+def _filled(values: Any, fills: np.ndarray) -> Any:
+    gaps = np.isnan(values.data if is_sparse(values) else values)
+    if not gaps.any():
+        return values
+    fills = fills.astype(values.dtype)
+    if not is_sparse(values):
+        return np.where(gaps, fills, values)
+    values = values.copy()
+    values.data[gaps] = fills[values.indices[gaps]]
+    return values
