@@ -9,15 +9,29 @@ import numpy as np
 # The paper's data is not distributed with the project.
 DATA = Path(os.environ.get("SRFF_SHARED", Path(__file__).resolve().parents[2] / "shared")) / "data"
 TEST_ROWS = 1500
+_TRAINING_ROWS = {"letter": 16000, "usps": 7291}
 
 
-def paper_set(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Shuffled rows and their targets, scaled as the paper's authors scale them."""
+def _content(name: str) -> dict[str, np.ndarray]:
     path = DATA / f"{name}.npz"
     if not path.exists():
         raise SystemExit(f"{path} is missing; set SRFF_SHARED to the folder that holds data/")
     with np.load(path) as content:
-        X, y = content["X"].astype(np.float64), content["y"]
+        return dict(content)
+
+
+def usual_split(name: str) -> tuple[np.ndarray, ...]:
+    """Unscaled training rows and targets, then those of the test that published figures use."""
+    content = _content(name)
+    X, y = content["X"].astype(np.float64), content["y"]
+    test = content["test"] != 0 if "test" in content else np.arange(len(X)) >= _TRAINING_ROWS[name]
+    return X[~test], y[~test], X[test], y[test]
+
+
+def paper_set(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Shuffled rows and their targets, scaled as the paper's authors scale them."""
+    content = _content(name)
+    X, y = content["X"].astype(np.float64), content["y"]
     if name == "powerplant":
         X = (X - X.mean(axis=0)) / X.std(axis=0)
     order = np.random.default_rng(0).permutation(len(X))
