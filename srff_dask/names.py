@@ -9,6 +9,7 @@ KERNELS = ("gaussian", "matern", "rational-quadratic", "laplacian")
 KERNEL_ALIASES = {"rbf": "gaussian"}
 # One row of so many float64 features fills a whole chunk.
 MOST_FEATURES = 2**20
+COMPARED_METHODS = ("tuned", "pca", *METHODS)
 LEARNING = ("auto", "scales", "nodes")
 TASKS = ("regression", "classification")
 EFFORTS = ("none", "quick", "normal", "thorough")

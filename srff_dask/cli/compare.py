@@ -10,7 +10,7 @@ from srff_dask.cli.cluster import Cluster
 from srff_dask.cli.command import Command, Report
 from srff_dask.cli.plot import checked_plot_path, draw
 from srff_dask.inputs.options import InputOptions
-from srff_dask.names import EFFORTS, METHODS
+from srff_dask.names import COMPARED_METHODS, EFFORTS, KERNEL_ALIASES, KERNELS, MOST_FEATURES
 
 if TYPE_CHECKING:
     from srff_dask.measuring.compare import Comparison
@@ -30,13 +30,13 @@ class _CommaList(click.ParamType):
 @click.argument("source", metavar="INPUT")
 @click.option(
     "--methods",
-    type=_CommaList(click.Choice(("tuned", *METHODS))),
+    type=_CommaList(click.Choice(COMPARED_METHODS)),
     metavar="A,B,...",
-    help=f"Any of tuned, {', '.join(METHODS)}. Default: tuned,sr-omc,orf,rff.",
+    help=f"Any of {', '.join(COMPARED_METHODS)}. Default for the Gaussian: tuned,sr-omc,orf,rff.",
 )
 @click.option(
     "--widths",
-    type=_CommaList(click.IntRange(min=2)),
+    type=_CommaList(click.IntRange(2, MOST_FEATURES)),
     metavar="N,N,...",
     help="Output columns; a method uses the nearest that it can fill. Default: 64,256,1024.",
 )
@@ -45,7 +45,22 @@ class _CommaList(click.ParamType):
     type=options.Positive("median"),
     help="The kernel's bandwidth. Default: the median distance.",
 )
-@click.option("--gamma", type=options.Positive("scale"), help="1 / (2 sigma^2), in its place.")
+@click.option(
+    "--gamma",
+    type=options.Positive("scale"),
+    help="1 / (2 sigma^2), or 1 / sigma for laplacian; in place of --sigma.",
+)
+@click.option(
+    "--kernel",
+    type=click.Choice([*KERNELS, *KERNEL_ALIASES]),
+    metavar="NAME",
+    help=f"One of {', '.join(KERNELS)}. Default: gaussian.",
+)
+@click.option(
+    "--nu",
+    type=options.Positive(),
+    help="The shape of matern (default 1.5) or rational-quadratic (1).",
+)
 @click.option("--standardize", is_flag=True, help="Give every column unit variance.")
 @click.option("--seeds", type=options.COUNT, metavar="N", help="Rules for each mean. Default: 3.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Default: 0.")
@@ -90,8 +105,11 @@ def compare(
 
 
 def _table(comparison: "Comparison") -> list[str]:
+    from srff_dask.kernels import find_kernel
+
+    kernel = find_kernel(comparison.kernel, comparison.nu)
     lines = [
-        f"Relative Frobenius error at sigma = {comparison.sigma:.6g}",
+        f"Relative Frobenius error at sigma = {comparison.sigma:.6g}, {kernel}",
         f"Fitted on {comparison.n_fit_rows:,} rows, measured on {comparison.n_test_rows:,} others; "
         f"seeds: {comparison.seeds}",
         "",

@@ -52,10 +52,12 @@ def error(
         raise click.UsageError("--exact and --rtol exclude each other; give only one")
     from srff_dask.inputs.files import open_input
     from srff_dask.measuring.error import exact_operations, kernel_error
+    from srff_dask.measuring.problem import named_kernel
     from srff_dask.store.reading import load_rule, open_features
 
     place = options.place_of(store, storage_options)
     features, rule = open_features(place), load_rule(place)
+    kernel = named_kernel(rule)
     rows = open_input(options.place_of(source, storage_options), reading, columns=rule.columns)
     is_large = exact_operations(rows.n_rows, rule.dim, rule.n_features) > _MOST_EXACT_OPERATIONS
     if is_large and not exact:
@@ -69,9 +71,10 @@ def error(
         within = " (95% interval {:.3g} to {:.3g})".format(*found.interval)
         largest = " in the sample"
     lines = [
-        how,
+        f"{how}, against the {kernel}",
         f"Relative Frobenius error: {found.relative:.3g}{within}",
         f"Absolute Frobenius error: {found.frobenius:.4g}",
         f"Largest error of an entry{largest}: {found.max_abs:.3g}",
     ]
-    return Report({**asdict(found), "exact": found.interval is None}, lines)
+    about = {"exact": found.interval is None, "kernel": kernel.name, "nu": kernel.nu}
+    return Report(asdict(found) | about, lines)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, wide_vectors
 
 # ‖x‖² − 2⟨x, y⟩ + ‖y‖² loses about 1e-16 · ‖x‖², so pairs closer than this share of ‖x‖² are
 # subtracted instead.
@@ -142,6 +142,7 @@ def _absolute_differences(
     rows: np.ndarray, columns: np.ndarray, factors: np.ndarray, out: np.ndarray
 ) -> None:
     """out[i, j] = Σ_k factors[k] · |rows[i, k] − columns[k, j]|, four k to each pass."""
+    wide_vectors()
     dim = factors.size
     for first in range(0, out.shape[1], _L1_COLUMNS):
         part = slice(first, first + _L1_COLUMNS)

@@ -8,7 +8,7 @@ import numpy as np
 from srff_dask.blocks import Block
 from srff_dask.compute.distances import Points, paired, separation_tile
 from srff_dask.compute.exponential import fast_exp
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, wide_vectors
 from srff_dask.kernels import Kernel
 from srff_dask.kernels.exponential import LOWEST_EXPONENT
 from srff_dask.kernels.table import PLACE_BITS, TERMS
@@ -40,26 +40,43 @@ def kernel_tile(
     kernel: Kernel, left: Points, right: Points, out: np.ndarray | None = None
 ) -> np.ndarray:
     """K for every row of `left` against every row of `right`. `out` must be contiguous."""
-    if kernel.decay:
-        reach = -_NEGLIGIBLE_EXPONENT / kernel.decay
-        out = separation_tile(left, right, out, kernel.is_smooth, reach)
-        _decay(out.reshape(-1), kernel.decay)
-    else:
-        table = kernel.table
-        out = separation_tile(left, right, out, kernel.is_smooth, table.reach)
-        _look_up(out.reshape(-1), table.first, table.coefficients)
+    out = separation_tile(left, right, out, kernel.is_smooth, _reach(kernel))
+    _evaluate(out.reshape(-1), *_profile(kernel))
     return out
 
 
-@compiled
-def _decay(values: np.ndarray, rate: float) -> None:
-    for place in range(values.size):
-        values[place] = fast_exp(min(max(-rate * values[place], _LOWEST_EXPONENT), 0.0))
+def error_sums(
+    kernel: Kernel, left: Points, right: Points, approximation: np.ndarray, spare: np.ndarray
+) -> np.ndarray:
+    """Each column's sum of (K − K̂)², sum of K² and largest (K − K̂)², as three rows.
+
+    `spare` is contiguous and has the shape of K̂.
+    """
+    sums = np.zeros((3, approximation.shape[1]))
+    separation_tile(left, right, spare, kernel.is_smooth, _reach(kernel))
+    _add_columns(spare, approximation, sums, *_profile(kernel))
+    return sums
+
+
+def _reach(kernel: Kernel) -> float:
+    return -_NEGLIGIBLE_EXPONENT / kernel.decay if kernel.decay else kernel.table.reach
+
+
+def _profile(kernel: Kernel) -> tuple[float, int, np.ndarray]:
+    """The kernel as compiled loops take it: a rate of decay, or else 0 and its table."""
+    if kernel.decay:
+        return kernel.decay, 0, np.empty((0, TERMS))
+    return 0.0, kernel.table.first, kernel.table.coefficients
 
 
 @compiled
-def _look_up(values: np.ndarray, first: int, coefficients: np.ndarray) -> None:
-    """`Table.value`, in place."""
+def _evaluate(values: np.ndarray, rate: float, first: int, coefficients: np.ndarray) -> None:
+    """Separations to values of the kernel, in place. The second loop is `Table.value`."""
+    wide_vectors()
+    if rate:
+        for place in range(values.size):
+            values[place] = fast_exp(min(max(-rate * values[place], _LOWEST_EXPONENT), 0.0))
+        return
     all_bits, last = values.view(np.int64), len(coefficients) - 1
     for place in range(values.size):
         bits = all_bits[place]
@@ -72,18 +89,26 @@ def _look_up(values: np.ndarray, first: int, coefficients: np.ndarray) -> None:
 
 
 @compiled
-def column_sums(kernel: np.ndarray, approximation: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each column's sum of (K − K̂)², sum of K² and largest (K − K̂)².
-
-    Sums by column vectorise without reordering any addition.
-    """
-    width = kernel.shape[1]
-    errors, kernels, largest = np.zeros(width), np.zeros(width), np.zeros(width)
-    for row in range(kernel.shape[0]):
-        exact, approximate = kernel[row], approximation[row]
-        for column in range(width):
-            error = (exact[column] - approximate[column]) ** 2
+def _add_columns(
+    separations: np.ndarray,
+    approximation: np.ndarray,
+    sums: np.ndarray,
+    rate: float,
+    first: int,
+    coefficients: np.ndarray,
+) -> None:
+    """Sums by column vectorise without reordering any addition."""
+    wide_vectors()
+    errors, kernels, largest = sums[0], sums[1], sums[2]
+    for row in range(separations.shape[0]):
+        values, approximate = separations[row], approximation[row]
+        if not rate:
+            _evaluate(values, rate, first, coefficients)
+        for column in range(values.size):
+            value = values[column]
+            if rate:
+                value = fast_exp(min(max(-rate * value, _LOWEST_EXPONENT), 0.0))
+            error = (value - approximate[column]) ** 2
             errors[column] += error
-            kernels[column] += exact[column] ** 2
+            kernels[column] += value * value
             largest[column] = error if error > largest[column] else largest[column]
-    return errors, kernels, largest

@@ -65,11 +65,8 @@ class FitRequest:
         sigma, gamma = (1 if isinstance(v, str) else v for v in (self.sigma, self.gamma))
         bandwidth(sigma, gamma, formula)
         _ = self.recipe
-        if self.method == "pca" and (self.n_features or 0) > _MOST_COMPACT:
-            raise SrffError(
-                f"a compact rule comes from a wider one, so method 'pca' keeps at most "
-                f"{_MOST_COMPACT:,} columns, not {self.n_features:,}; use method 'auto'"
-            )
+        if self.method == "pca" and self.n_features:
+            check_compact_width(self.n_features)
 
     @property
     def formula(self) -> Kernel:
@@ -108,6 +105,14 @@ class FitRequest:
 
 
 Request = FitRequest  # until its importers have moved over
+
+
+def check_compact_width(width: int) -> None:
+    if width > _MOST_COMPACT:
+        raise SrffError(
+            f"a compact rule comes from a wider one, so the method pca keeps at most "
+            f"{_MOST_COMPACT:,} columns, not {width:,}; ask for fewer, or for a tuned rule"
+        )
 
 
 def _number_or_word(name: str, value: Any, word: str) -> float | str | None:

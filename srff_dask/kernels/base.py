@@ -83,7 +83,7 @@ class Kernel(ABC):
         return math.sqrt(separation) if self.power == 2 else float(separation)
 
     def __str__(self) -> str:
-        return self.name if self.nu is None else f"{self.name} (nu = {self.nu:g})"
+        return f"{self.name} kernel" + ("" if self.nu is None else f" (nu = {self.nu:g})")
 
 
 class RadialKernel(Kernel):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from statistics import fmean, stdev
 from typing import Any
 
@@ -11,11 +12,12 @@ from srff_dask.blocks import check_finite
 from srff_dask.errors import SrffError, one_of, whole_number
 from srff_dask.execution.progress import progress_meter
 from srff_dask.fitting.fit import DEFAULT_SIGMA, fit_rule
+from srff_dask.fitting.request import check_compact_width
 from srff_dask.fitting.sample import draw_sample, hold_out
 from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.kernels import Kernel, find_kernel
 from srff_dask.measuring.error import kernel_error
-from srff_dask.names import EFFORTS, METHODS
-from srff_dask.quadrature.methods import Method
+from srff_dask.names import COMPARED_METHODS, EFFORTS, MOST_FEATURES
 
 # As many rows to fit on as `fit_rule` would draw, and half a million pairs to measure on.
 _FIT_ROWS = 8192
@@ -49,6 +51,7 @@ class Comparison:
         n_test_rows: the other rows, on which they were measured.
         seeds: the number of rules behind each mean.
         errors: by method, in the order given, then by rising width.
+        kernel, nu: the kernel that all the rules share.
     """
 
     sigma: float
@@ -56,12 +59,14 @@ class Comparison:
     n_test_rows: int
     seeds: int
     errors: tuple[MethodError, ...]
+    kernel: str = "gaussian"
+    nu: float | None = None
 
 
 def compare(
     X: Any,
     *,
-    methods: str | Iterable[str] = ("tuned", "sr-omc", "orf", "rff"),
+    methods: str | Iterable[str] | None = None,
     widths: int | Iterable[int] = (64, 256, 1024),
     sigma: float | str | None = DEFAULT_SIGMA,
     gamma: float | str | None = None,
@@ -70,6 +75,8 @@ def compare(
     seed: int = 0,
     effort: str = "quick",
     progress: bool | None = None,
+    kernel: str = "gaussian",
+    nu: float | None = None,
 ) -> Comparison:
     """‖K − K̂‖_F / ‖K‖_F for each method and width, on a bounded sample of the rows of X.
 
@@ -78,9 +85,11 @@ def compare(
 
     Args:
         X: shape (n, d).
-        methods: those of `make_rule`, and "tuned" for `fit_rule`'s method="auto".
+        methods: those of `make_rule`, "pca", and "tuned" for `fit_rule`'s method="auto". By
+            default tuned, the kernel's default method, orf if the kernel has it, and rff.
         widths: numbers of output columns. A method that cannot fill one uses the nearest it can.
-        sigma, gamma, standardize: as for `fit_rule`, which finds the same kernel from this seed.
+        sigma, gamma, standardize, kernel, nu: as for `fit_rule`, which finds the same bandwidth
+            from this seed.
         seeds: how many rules to make for each method and width.
         seed: chooses the sample, and is the first of the rules' seeds.
         effort: how hard to tune, as for `fit_rule`, whose own default works harder.
@@ -91,8 +100,10 @@ def compare(
     >>> ours.mean < baseline.mean
     True
     """
-    methods = [one_of("method", name, ("tuned", *METHODS)) for name in _listed("methods", methods)]
-    widths = [whole_number("every width", width, least=2) for width in _listed("widths", widths)]
+    formula = find_kernel(kernel, nu)
+    if methods is not None:
+        methods = [one_of("method", name, COMPARED_METHODS) for name in _listed("methods", methods)]
+    widths = [whole_number("every width", n, 2, MOST_FEATURES) for n in _listed("widths", widths)]
     seeds, effort = whole_number("seeds", seeds), one_of("effort", effort, EFFORTS)
     rows = as_rows(X)
     if rows.n_rows < _FEWEST_ROWS:
@@ -101,13 +112,14 @@ def compare(
             f"{_FEWEST_ROWS}; the input has {rows.n_rows}"
         )
     cases = dict.fromkeys(
-        (method, _nearest_width(method, rows.n_columns, width))
-        for method in methods
+        (method, _nearest_width(formula, method, rows.n_columns, width))
+        for method in methods or _usual_methods(formula, rows.n_columns)
         for width in sorted(widths)
     )
     sigma = None if sigma is DEFAULT_SIGMA else sigma
+    fit = partial(fit_rule, kernel=kernel, nu=nu, progress=False)
     # The cheapest rule there is, fitted for its bandwidth and length scales alone.
-    kernel = fit_rule(rows, 2, sigma, standardize, "rff", seed, gamma=gamma, progress=False)
+    scaled = fit(rows, 2, sigma, standardize, "rff", seed, gamma=gamma)
     sample = draw_sample(rows, _FIT_ROWS + _TEST_ROWS, seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
     n_test_rows = min(_TEST_ROWS, len(sample.row_numbers) // 3)
@@ -115,15 +127,14 @@ def compare(
     fit_rows, test_rows = sample.block[np.sort(kept)], sample.block[held]
 
     def measure(method: str, width: int, rule_seed: int) -> float:
-        rule = fit_rule(
+        rule = fit(
             fit_rows,
             width,
-            kernel.sigma,
+            scaled.sigma,
             method="auto" if method == "tuned" else method,
             seed=rule_seed,
-            length_scale=kernel.scale,
+            length_scale=scaled.scale,
             effort=effort,
-            progress=False,
         )
         return kernel_error(test_rows, rule, progress=False).relative
 
@@ -136,7 +147,9 @@ def compare(
                 advance(1)
             spread = stdev(values) if seeds > 1 else None
             errors.append(MethodError(method, width, fmean(values), spread))
-    return Comparison(kernel.sigma, len(kept), len(held), seeds, tuple(errors))
+    return Comparison(
+        scaled.sigma, len(kept), len(held), seeds, tuple(errors), formula.name, formula.nu
+    )
 
 
 def _listed(name: str, given: Any) -> list[Any]:
@@ -146,8 +159,16 @@ def _listed(name: str, given: Any) -> list[Any]:
     return values
 
 
-def _nearest_width(method: str, dim: int, asked: int) -> int:
-    recipe = Method("sr-omc" if method == "tuned" else method)
+def _usual_methods(kernel: Kernel, dim: int) -> list[str]:
+    baselines = [name for name in ("orf", "rff") if name in kernel.methods]
+    return ["tuned", kernel.default_method(dim), *baselines]
+
+
+def _nearest_width(kernel: Kernel, method: str, dim: int, asked: int) -> int:
+    if method == "pca":
+        check_compact_width(asked)
+        return asked
+    recipe = kernel.method(None if method == "tuned" else method)
     width = recipe.nearest_width(dim, asked)
     if width > max(2 * asked, _WIDEST_UNASKED):
         raise SrffError(

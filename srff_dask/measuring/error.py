@@ -98,7 +98,10 @@ def _pair_operations(dim: float, n_features: int) -> float:
 def _budget(problem: Problem, pair_cost: float, max_pairs: int | None) -> Effort:
     usual_pairs = max(_SAMPLING_OPERATIONS // pair_cost, _FEWEST_PAIRS)
     pairs = max_pairs or usual_pairs
-    transform = 0 if problem.given else values_per_row(problem.rows) * problem.comparison.n_features
+    transform = 0.0
+    if rule := problem.comparison.rule:
+        transform = 2 * values_per_row(problem.rows) * rule.weights.size
+        transform += 0 if rule.projection is None else 2 * rule.projection.size
     rows = _SAMPLING_OPERATIONS / (_OPERATIONS_PER_ROW + transform)
     stretch = max(pairs / usual_pairs, 1)
     return Effort(pairs, stretch * rows, stretch * _SAMPLING_BYTES)

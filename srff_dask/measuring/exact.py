@@ -9,7 +9,7 @@ import numpy as np
 from srff_dask.blocks import Block
 from srff_dask.compute.buffers import aligned_empty
 from srff_dask.compute.distances import centre_of
-from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, column_sums, kernel_tile, slices
+from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, error_sums, slices
 from srff_dask.errors import SrffError
 from srff_dask.execution.progress import progress_meter
 from srff_dask.measuring.bands import count_pairs, plan_groups, sum_over_pairs
@@ -86,15 +86,15 @@ def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
         signed = comparison.signed(features)
         for columns in slices(rows.stop if is_diagonal else len(kept), TILE_COLUMNS):
             shape = len(signed), columns.stop - columns.start
-            values, products = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
-            kernel_tile(comparison.kernel, points, kept_points[columns], out=values)
+            spare, products = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
             np.matmul(signed, kept_features[columns].T, out=products)
             counts = np.full(shape[1], 2.0)
             if is_diagonal and columns.stop == rows.stop:
                 # The square on the diagonal holds its own mirror image.
                 counts[-shape[0] :] = 1.0
-                np.fill_diagonal(values[:, -shape[0] :], 1.0)
-            errors, kernels, largest = column_sums(values, products)
+            errors, kernels, largest = error_sums(
+                comparison.kernel, points, kept_points[columns], products, spare
+            )
             sums += _Sums(float(errors @ counts), float(kernels @ counts), float(largest.max()))
     return sums
 

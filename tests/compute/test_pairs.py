@@ -3,9 +3,10 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from srff_dask.compute.distances import as_points, centre_of
-from srff_dask.compute.pairs import column_sums, kernel_matrix, kernel_tile
+from srff_dask.compute.distances import as_points, centre_of, paired
+from srff_dask.compute.pairs import error_sums, kernel_matrix, kernel_tile
 from srff_dask.kernels import GAUSSIAN, find_kernel
+from tests.kernels.peers import KERNEL_CASES, sklearn_kernel
 from tests.support import normal_rows
 
 
@@ -44,11 +45,14 @@ def test_kernel_equals_its_definition(X, form):
     assert_allclose(tile(form(left), form(right), factors), expected, rtol=0, atol=2e-12)
 
 
-def test_sums_by_column():
-    exponents, approximation = -abs(normal_rows(9, 37, seed=1)), normal_rows(9, 37, seed=2)
-    errors = (np.exp(exponents) - approximation) ** 2
-    expected = errors.sum(axis=0), np.exp(2 * exponents).sum(axis=0), errors.max(axis=0)
-    assert_allclose(column_sums(np.exp(exponents), approximation), expected, rtol=1e-13)
+@pytest.mark.parametrize(("name", "nu"), KERNEL_CASES)
+def test_sums_by_column(name, nu):
+    left, right, approximation = normal_rows(9, 3), normal_rows(37, 3, 1), normal_rows(9, 37, 2)
+    kernel, exact = find_kernel(name, nu), sklearn_kernel(name, nu, left, right)
+    errors = (exact - approximation) ** 2
+    expected = errors.sum(axis=0), (exact**2).sum(axis=0), errors.max(axis=0)
+    found = error_sums(kernel, *paired(left, right, kernel.power), approximation, errors.copy())
+    assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
 
 
 def test_the_fused_exponential_equals_numpy():
