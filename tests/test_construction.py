@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
-from srff_dask import SrffError, make_rule
-from srff_dask.names import METHODS
+from srff_dask import SrffError, featurize, load_rule, make_rule
+from srff_dask.names import METHODS, PAPER_METHODS
 from tests.support import dense_kernel, normal_rows
 
 
@@ -87,6 +87,24 @@ def test_folding_gives_the_same_kernel_at_half_the_width(method):
     np.testing.assert_allclose(kernel(folded, X), kernel(whole, X), atol=1e-8)
 
 
+@pytest.mark.parametrize("method", PAPER_METHODS)
+@pytest.mark.parametrize("width", [64, 250, 2048])
+def test_one_column_reaches_as_far_as_its_width_allows(method, width):
+    t = np.linspace(0, width / 5, 200)[:, None]
+    found = kernel(make_rule(1, width, method=method), t)
+    np.testing.assert_allclose(found, dense_kernel(t, 1.0), rtol=0, atol=1e-4)
+    np.testing.assert_allclose(found[0, t[:, 0] < 4], np.exp(-(t[t < 4] ** 2) / 2), atol=1e-12)
+
+
+def test_a_store_with_the_earlier_rule_for_one_column_resumes_with_its_own_rule(tmp_path):
+    t, store = np.arange(20.0)[:, None], tmp_path / "z.zarr"
+    earlier = make_rule(1, 128, radial_nodes=32)  # what the default was
+    featurize(t[:10], earlier, store)
+    with pytest.raises(SrffError, match="pass the store's own rule"):
+        featurize(t, store=store, n_features=128, sigma=1.0)
+    np.testing.assert_allclose(featurize(t, load_rule(store), store), earlier.transform(t))
+
+
 def test_options_reach_the_rule():
     radii = np.linalg.norm(make_rule(4, 100, radial_nodes=5).nodes, axis=1)
     assert len(np.unique(radii.round(9))) == 5
@@ -113,6 +131,8 @@ def test_options_reach_the_rule():
         ({"method": "rff", "radial_nodes": 2}, "no radial rule"),
         ({"folded": True}, "can be folded"),
         ({"method": "sr-okq-mc", "n_features": 10**6}, "at most 8,192"),
+        ({"n_features": 10**7}, "from 1 to 1,048,576"),
+        ({"dim": 10**6, "n_features": 10**5}, "400 GB; lower n_features"),
     ],
 )
 def test_bad_arguments_are_named(options, message):

@@ -13,6 +13,7 @@ from scipy.special import betaincinv
 
 from srff_dask import SrffError, make_rule, theory
 from srff_dask.quadrature.radial import radial_rule
+from tests.kernels.peers import NEW_KERNELS, sklearn_kernel
 from tests.support import normal_rows, paper_data
 
 
@@ -293,3 +294,30 @@ def test_importing_the_theory_loads_nothing_slow():
     slow = "{'dask', 'numba', 'scipy.stats', 'zarr'}"
     script = f"import sys, srff_dask.theory; sys.exit(bool({slow} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", script], timeout=60).returncode == 0
+
+
+@pytest.mark.parametrize(("name", "nu"), NEW_KERNELS)
+def test_plain_draws_are_predicted_for_every_kernel(name, nu):
+    named, z = {"kernel": name, "nu": nu}, np.array([0.1, 1, 3])
+    nodes = make_rule(2, 200_000, method="rff", **named).nodes
+    variances = np.cos(np.outer(z, nodes[:, 0])).var(axis=1)
+    found = theory.mean_squared_error(z, 2, 64, method="rff", **named)
+    np.testing.assert_allclose(found, variances / 32, rtol=0.1)
+    squares = sklearn_kernel(name, nu, z[:, None], [[0]]) ** 2
+    predicted = theory.predict_error(2 * z, 2, 64, sigma=2, method="rff", **named)
+    assert predicted == pytest.approx(np.sqrt(found.mean() / squares.mean()))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [theory.radial_bias, theory.spherical_bound, theory.mean_squared_error, theory.predict_error],
+)
+def test_the_series_are_the_gaussians_alone(function):
+    with pytest.raises(SrffError, match="no meaning for the matern kernel"):
+        function(1.0, 4, 32, kernel="matern")
+
+
+def test_the_default_rule_for_one_column_is_predicted():
+    z, rule = np.array([10.0, 30, 100]), make_rule(1, 64)
+    errors = np.cos(np.outer(z, rule.nodes)) @ rule.weights - np.exp(-(z**2) / 2)
+    np.testing.assert_allclose(theory.mean_squared_error(z, 1, 64), errors**2, rtol=1e-6)
