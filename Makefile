@@ -39,7 +39,7 @@ package-test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -v -rP --show-capture=stdout tests/packaging/installs.py
 
 soak: $(VENV)/installed-dev
-	$(BIN)/python -m tests.survival.soak 60
+	$(BIN)/python -m tests.survival.soak 1000
 
 benchmarks: $(VENV)/installed-dev
 	for name in throughput command transform scale reduction ridge accuracy kernels compact \

@@ -9,7 +9,7 @@ set -eo pipefail
 INPUT='/shared/data.parquet'  # CHANGE: a file, a folder, a glob or a URL
 STORE='/shared/features.zarr'  # CHANGE: every node must see it
 OPTIONS=(--n-features 1024)  # CHANGE: see srff-dask init --help
-PARTS=16  # CHANGE
+PARTS=16  # CHANGE: at most SLURM's MaxArraySize, which is 1,001 by default
 RESOURCES=(--time=01:00:00 --cpus-per-task=4 --mem=8G)  # CHANGE: add --partition or --account
 SRFF_DASK='srff-dask'  # CHANGE: its full path, unless it is on your PATH
 
@@ -20,6 +20,15 @@ submit() {
     reply=$(sbatch --parsable --job-name="srff-$step" --kill-on-invalid-dep=yes \
         "${RESOURCES[@]}" "$@" "$0" "$step") || return
     echo "${reply%%;*}"
+}
+
+check_parts() {
+    local most
+    most=$(scontrol show config 2>/dev/null | sed -n 's/^MaxArraySize *= *//p') || true
+    if ((PARTS < 1 || PARTS > ${most:=1001})); then
+        echo "PARTS must be from 1 to $most, which is this SLURM's MaxArraySize" >&2
+        exit 2
+    fi
 }
 
 case $1 in
@@ -34,12 +43,17 @@ case $1 in
         ;;
     '')
         "$SRFF_DASK" --version >/dev/null  # a wrong path fails now, not after the queue
+        check_parts
+        work=''
         init=$(submit init)
+        # If SLURM refuses a later job, the earlier ones would run for nothing.
+        trap 'scancel $init $work; echo "cancelled the jobs above" >&2' EXIT
         echo "init: job $init"
         work=$(submit work --array="0-$((PARTS - 1))" --dependency="afterok:$init")
         echo "work: job $work"
         # After failed parts it runs, to name them. After a refused init it must not report success.
         finalize=$(submit finalize --dependency="afterok:$init,afterany:$work")
+        trap - EXIT
         echo "finalize: job $finalize"
         ;;
     *)

@@ -56,7 +56,8 @@ items:
       completionMode: Indexed
       completions: 16  # CHANGE: together with PARTS, above
       parallelism: 8  # CHANGE: the pods at any one time
-      backoffLimit: 6
+      # Counted for each part, so that one outage does not use up the retries of all.
+      backoffLimitPerIndex: 6
       # An evicted part resumes in a new pod, and does not count as a failure.
       podFailurePolicy:
         rules:

@@ -1,19 +1,30 @@
 #!/bin/bash
 # Runs the Jobs of job.yaml in order, in the current namespace, and stops at the first that fails.
-# Run it again to resume, or to append new rows. Nothing here needs changing.
+# Run it again to resume, or to append new rows.
 set -euo pipefail
 cd -- "$(dirname -- "$0")"
 
+PENDING_SECONDS=1800  # CHANGE: how long a Job may be without a running pod
+
 # `kubectl wait` watches for one outcome, and would sit out its timeout on the other.
 succeeds() {
-    local conditions
+    local status before='' last_progress=$SECONDS
+    local fields='{.status.conditions[?(@.status=="True")].type}'
+    fields+=' ready={.status.ready} succeeded={.status.succeeded} failed={.status.failed}'
     while true; do
-        conditions=$(kubectl get job "$1" \
-            --output='jsonpath={.status.conditions[?(@.status=="True")].type}') || return
-        case " $conditions " in
+        status=$(kubectl get job "$1" --output="jsonpath=$fields") || return
+        case " $status " in
             *' Complete '*) return 0 ;;
             *' Failed '*) return 1 ;;
         esac
+        if [[ $status == *ready=[1-9]* || $status != "$before" ]]; then
+            before=$status last_progress=$SECONDS
+        fi
+        if ((SECONDS - last_progress >= PENDING_SECONDS)); then
+            echo "$1 has had no running pod for $PENDING_SECONDS s, and is left waiting; see:" \
+                "kubectl describe job $1; kubectl describe pod --selector=job-name=$1" >&2
+            exit 1
+        fi
         sleep 5
     done
 }

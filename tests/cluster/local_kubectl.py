@@ -22,6 +22,8 @@ def expanded(argument, variables):
 
 def run_job(spec, state):
     (container,) = spec["template"]["spec"]["containers"]
+    if "missing" in container["image"]:  # its pod stays pending
+        return {"conditions": "", "log": ""}
     variables = {}
     for source in container["envFrom"]:
         if "configMapRef" in source:
@@ -54,7 +56,7 @@ def main(verb, *arguments):
             elif name not in state["jobs"]:
                 state["jobs"][name] = run_job(item["spec"], state)
     elif verb == "get":
-        print(state["jobs"][arguments[1]]["conditions"], end="")
+        print(state["jobs"][arguments[1]]["conditions"], "ready=0 succeeded= failed=", end="")
     elif verb == "logs":
         print(state["jobs"][arguments[0].removeprefix("job/")]["log"], end="")
     else:

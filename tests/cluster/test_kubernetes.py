@@ -55,6 +55,28 @@ def test_dockerfile_names_files_extras_and_a_command_that_exist():
     assert json.loads(re.search(r"^ENTRYPOINT (.*)", text, re.M)[1]) == list(project["scripts"])
 
 
+def test_parts_that_fail_together_each_keep_their_retries():
+    work = yaml.safe_load(MANIFEST)["items"][2]["spec"]
+    assert work["backoffLimitPerIndex"] > 0 and "backoffLimit" not in work
+
+
+def run_script(script, folder):
+    stand_in = shlex.join([sys.executable, str(Path(__file__).with_name("local_kubectl.py"))])
+    (folder / "kubectl").write_text(f'#!/bin/sh\nexec {stand_in} "$@"\n')
+    (folder / "kubectl").chmod(0o755)
+    path = os.pathsep.join([str(folder), str(PROGRAM.parent), os.defpath])
+    environment = os.environ | {"PATH": path, "KUBECTL_STATE": str(folder / "state.json")}
+    return subprocess.run(
+        ["bash", script], env=environment, capture_output=True, text=True, timeout=300
+    )
+
+
+def test_a_pod_that_stays_pending_ends_the_wait(tmp_path):
+    edited("kubernetes/job.yaml", tmp_path, image="&image missing:1")
+    done = run_script(edited("kubernetes/run.sh", tmp_path, PENDING_SECONDS=1), tmp_path)
+    assert done.returncode == 1 and "srff-init has had no running pod" in done.stderr
+
+
 def test_the_jobs_commands_make_the_store_and_stop_at_a_failure(tmp_path):
     home = tmp_path / AWKWARD
     home.mkdir()
@@ -64,25 +86,14 @@ def test_the_jobs_commands_make_the_store_and_stop_at_a_failure(tmp_path):
     options = "\n                - ".join(["32", "--chunk-rows=16", "--sigma=1", "--effort=none"])
     edited("kubernetes/job.yaml", home, **values, completions=2, **{"n-features": options})
     script = edited("kubernetes/run.sh", home)
-    stand_in = shlex.join([sys.executable, str(Path(__file__).with_name("local_kubectl.py"))])
-    (tmp_path / "kubectl").write_text(f'#!/bin/sh\nexec {stand_in} "$@"\n')
-    (tmp_path / "kubectl").chmod(0o755)
-    path = os.pathsep.join([str(tmp_path), str(PROGRAM.parent), os.defpath])
-    environment = os.environ | {"PATH": path, "KUBECTL_STATE": str(tmp_path / "state.json")}
-
-    def run():
-        return subprocess.run(
-            ["bash", script], env=environment, capture_output=True, text=True, timeout=300
-        )
-
-    done = run()
+    done = run_script(script, tmp_path)
     assert done.returncode == 0, done.stderr
     assert "complete, 7 of 7 chunks" in done.stdout
     srff.featurize(X, srff.load_rule(store), tmp_path / "expected.zarr", chunk_rows=16)
     assert_same_store(store, tmp_path / "expected.zarr")
 
     source.unlink()
-    done = run()
+    done = run_script(script, tmp_path)
     assert done.returncode == 1
     assert f"{source} does not exist" in done.stderr
     assert list(json.loads((tmp_path / "state.json").read_text())["jobs"]) == ["srff-init"]

@@ -88,3 +88,26 @@ def test_two_jobs_at_once_never_mix(tmp_path, seed):
     for X in (X for X, success in zip(inputs, succeeded, strict=True) if success):
         srff.featurize(X, n_features=8, store=tmp_path / "alone", chunk_rows=4, overwrite=True)
         assert contents(tmp_path / "z") == contents(tmp_path / "alone")
+
+
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.EACCES, errno.ENOLCK])
+def test_any_refusal_of_every_lock_falls_back_on_a_lease(tmp_path, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, "Refused")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    assert srff.featurize(normal_rows(5, 3), n_features=8, store=tmp_path / "z").shape == (5, 8)
+
+
+def test_a_share_that_answers_eacces_for_a_held_lock_is_busy(tmp_path, monkeypatch):
+    flock, folder = fcntl.flock, open_folder(Location.parse(tmp_path))
+
+    def like_smb(*arguments):
+        try:
+            flock(*arguments)
+        except BlockingIOError:
+            raise OSError(errno.EACCES, "Permission denied") from None
+
+    monkeypatch.setattr(fcntl, "flock", like_smb)
+    with locked(folder), pytest.raises(srff.SrffError, match="another run"), locked(folder):
+        pass

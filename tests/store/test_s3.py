@@ -1,3 +1,4 @@
+import json
 import traceback
 
 import dask.array as da
@@ -6,6 +7,8 @@ import pytest
 import s3fs
 
 import srff_dask as srff
+from srff_dask.locations import Location
+from srff_dask.store.folder import open_folder
 from tests.support import contents, dense_features, invoke, normal_rows, plain_features
 
 RULE = srff.make_rule(3, 16)
@@ -79,3 +82,40 @@ def test_a_missing_bucket_is_named_without_credentials(bucket):
     with pytest.raises(srff.SrffError, match="s3://no-such-bucket/z") as caught:
         srff.featurize(X, RULE, "s3://no-such-bucket/z", storage_options=options)
     assert options["secret"] not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize("protocol", ["s3", "memory"])
+@pytest.mark.parametrize("name", ["run[1]", "run*", "run?"])
+def test_a_name_is_never_a_pattern(bucket, protocol, name):
+    url, options = bucket[0].replace("s3", protocol, 1), bucket[1] if protocol == "s3" else {}
+    neighbour = open_folder(Location.parse(f"{url}/run1", options))
+    neighbour.write("features/c/0/0", [b"mine"])
+    for rows, overwrite in (X, False), (X[:5], True):
+        Z = srff.featurize(
+            rows, RULE, f"{url}/{name}", storage_options=options, overwrite=overwrite
+        )
+    np.testing.assert_allclose(Z, dense_features(X[:5], RULE), atol=1e-14)
+    assert neighbour.read("features/c/0/0") == b"mine"
+
+
+def test_a_refused_delete_is_an_error(bucket):
+    name = bucket[0].removeprefix("s3://")
+    folder = open_folder(Location.parse(f"{bucket[0]}/z", bucket[1]))
+    folder.write("a", [b"1"])
+    anyone = {"Principal": "*", "Resource": [f"arn:aws:s3:::{name}", f"arn:aws:s3:::{name}/*"]}
+    rights = {"Effect": "Allow", "Action": "s3:*"}, {"Effect": "Deny", "Action": "s3:DeleteObject"}
+    policy = {"Version": "2012-10-17", "Statement": [anyone | right for right in rights]}
+    s3fs.S3FileSystem(**bucket[1]).call_s3(
+        "put_bucket_policy", Bucket=name, Policy=json.dumps(policy)
+    )
+    with pytest.raises(srff.SrffError, match=r"cannot delete from .* s3:DeleteObject"):
+        folder.delete(["a"])
+
+
+def test_a_listing_of_several_pages(bucket, monkeypatch):
+    monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "2")
+    folder = open_folder(Location.parse(f"{bucket[0]}/z", bucket[1]))
+    sizes = {f"c/{index} +%20/0": index for index in range(5)}
+    for key, size in {**sizes, "c2": 1}.items():
+        folder.write(key, [bytes(size)])
+    assert dict(folder.files("c")) == sizes

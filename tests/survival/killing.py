@@ -16,22 +16,19 @@ import srff_dask as srff
 from tests.support import chunks_rewritten, contents, invoke, normal_rows, stamps
 
 THREADS = 2
-SCENARIOS = "create", "append", "overwrite", "repair", "job array"
+SCENARIOS = "create", "append", "grow", "overwrite", "repair", "job array"
 
 
-def dies_at(step, store, job):
-    """Whether the job got as far as this change, and so was killed."""
+def fork_watching(store, job, on_change):
+    """The id of a child that runs the job, with `on_change()` before each change to the store."""
     if child := os.fork():
-        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        assert status in (0, -signal.SIGKILL), status
-        return status != 0
-    changes = itertools.count()
+        return child
 
     def watch(event, arguments):
         creates = event == "open" and arguments[2] & os.O_CREAT
         is_change = creates or event in ("os.rename", "os.remove", "os.mkdir", "os.rmdir")
-        if is_change and str(arguments[0]).startswith(str(store)) and next(changes) == step:
-            os.kill(os.getpid(), signal.SIGKILL)
+        if is_change and str(arguments[0]).startswith(str(store)):
+            on_change()
 
     sys.addaudithook(watch)
     try:
@@ -42,15 +39,30 @@ def dies_at(step, store, job):
     os._exit(0)
 
 
+def dies_at(step, store, job):
+    """Whether the job got as far as this change, and so was killed."""
+    changes = itertools.count()
+
+    def die_if_due():
+        if next(changes) == step:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    status = os.waitstatus_to_exitcode(os.waitpid(fork_watching(store, job, die_if_due), 0)[1])
+    assert status in (0, -signal.SIGKILL), status
+    return status != 0
+
+
 def run_scenario(folder, scenario):
     X, store, start = normal_rows(22, 3), folder / "z", folder / "start"
     srff.make_rule(3, 16).save(folder / "rule.npz")
     srff.make_rule(3, 8).save(folder / "other.npz")
     np.save(folder / "x.npy", X)
     np.save(folder / "head.npy", X[:10])
+    # Left to itself, a small store has one chunk, which grows with it.
+    chunking = [] if scenario == "grow" else ["--chunk-rows=4"]
 
     def command(name, source, target, rule="rule.npz", *more):
-        options = "--rule", folder / rule, "--chunk-rows=4", *more
+        options = "--rule", folder / rule, *chunking, *more
         status, values, _ = invoke(name, folder / source, target, *options)
         assert status == 0, values
         return values
@@ -85,9 +97,11 @@ def run_scenario(folder, scenario):
             for index, size in enumerate([512, 512, 256]):
                 key = f"features/c/{index}/0"
                 assert left[key][:size] == first[key][:size], step
+        if scenario == "grow":
+            assert left["features/c/0/0"][:1280] == first["features/c/0/0"][:1280], step
         computed = job()
         assert contents(store) == whole, step
-        if scenario != "overwrite":
+        if scenario not in ("overwrite", "grow"):
             keys = [f"features/c/{index}/0" for index in range(6)]
             missing = {index for index, key in enumerate(keys) if left.get(key) != whole[key]}
             rewritten = chunks_rewritten(before, store)

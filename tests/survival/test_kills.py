@@ -1,3 +1,4 @@
+import json
 import os
 import resource
 import signal
@@ -10,7 +11,6 @@ import pytest
 
 from tests.support import COMMAND, ROOT, contents, invoke, normal_rows, run_command
 from tests.survival.killing import SCENARIOS
-from tests.survival.soak import soak
 
 OPTIONS = "--n-features=16", "--method=sr-omc"
 
@@ -23,8 +23,12 @@ def test_a_kill_before_any_change_to_the_store_resumes(tmp_path, scenario):
     assert int(run.stdout) >= 10
 
 
-def test_the_command_killed_at_seeded_moments(tmp_path):
-    assert soak(tmp_path, kills=3).total() == 3
+def test_the_command_killed_at_seeded_moments():
+    program = [sys.executable, "-m", "tests.survival.soak", "8"]
+    run = subprocess.run(program, cwd=ROOT, capture_output=True, text=True, timeout=500)
+    assert run.returncode == 0, run.stderr
+    kills = json.loads(run.stdout.partition("Kills: ")[2])
+    assert len(kills) == 4 and sum(kills.values()) == 8
 
 
 @pytest.fixture
