@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,26 @@ def test_every_spelling_of_a_local_path_is_one_place(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     spellings = "z [1]", "./z [1]/", Path("a/../z [1]"), "~/z [1]", f"file://{tmp_path}/z [1]"
     assert {Location.parse(s) for s in spellings} == {Location(str(tmp_path / "z [1]"))}
+
+
+def test_a_file_address_is_decoded_unless_its_file_is_named_so(tmp_path):
+    spaced = tmp_path / "my größe" / "z 50%"
+    for url in spaced.as_uri(), spaced.as_uri().replace("file://", "file://localhost"):
+        assert Location.parse(url) == Location(str(spaced))
+    (tmp_path / "a%20b").mkdir()
+    assert Location.parse(f"file://{tmp_path}/a%20b/z") == Location(str(tmp_path / "a%20b/z"))
+    assert Location.parse(tmp_path / "c%20d") == Location(str(tmp_path / "c%20d"))
+
+
+def test_containment_on_a_volume_that_ignores_letter_case(tmp_path, monkeypatch):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "other").mkdir()
+    stat = os.stat
+    monkeypatch.setattr(os, "stat", lambda path, **k: stat(str(path).replace("DATA", "data"), **k))
+    data = Location.parse(tmp_path / "data")
+    assert data.contains(Location.parse(tmp_path / "DATA/new/z"))
+    assert Location.parse(tmp_path / "DATA").contains(data)
+    assert not data.contains(Location.parse(tmp_path / "other/z"))
 
 
 def test_a_url_is_never_taken_for_a_folder():

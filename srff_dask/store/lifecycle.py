@@ -70,8 +70,10 @@ def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
         with locked(folder, shared) as guarded:
             try:
                 yield guarded
-            except BadRowError:
-                with suppress(SrffError):
+            except SrffError as error:
+                if guarded.guard:  # whatever else went wrong, a lost lease is the cause
+                    guarded.guard(guarded)
+                if isinstance(error, BadRowError):
                     _note_bad_row(guarded)
                 raise
     except LostLease:
@@ -82,8 +84,9 @@ def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
 
 def _note_bad_row(folder: Folder) -> None:
     """Dropping the row will shift all later ones. This mark lets the next run accept that."""
-    if (state := read_state(folder)) and (missing := state.missing()):
-        folder.touch(f"{keys.REJECTED}{missing[0]}")
+    with suppress(SrffError):
+        if (state := read_state(folder)) and (missing := state.missing()):
+            folder.touch(f"{keys.REJECTED}{missing[0]}")
 
 
 def _withdraw_late_chunks(folder: Folder) -> None:

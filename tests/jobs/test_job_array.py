@@ -1,7 +1,6 @@
 """Inputs that change under a job: between init and work, and after a bad row has stopped it."""
 
 import os
-from pathlib import Path
 
 import dask
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 
 import srff_dask as srff
 from srff_dask.jobs import job_array
-from tests.support import dense_features, invoke, normal_rows, plain_features
+from tests.support import contents, dense_features, invoke, normal_rows, plain_features
 
 RULE, X = srff.make_rule(3, 16), normal_rows(400, 3)
 OPTIONS = "--rule=rule.npz", "--chunk-rows=50"
@@ -63,12 +62,12 @@ def test_a_part_repairs_a_finalised_store():
 def test_init_names_a_bad_row_before_any_part_is_queued():
     np.save("x.npy", with_value(301, np.nan))
     assert "row 301" in invoke("init", "x.npy", "z", *OPTIONS)[1]["error"]
-    assert not list(Path().glob("z/*"))
+    assert not contents("z")
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_removing_a_bad_row_of_a_table_resumes(suffix):
-    """The bad row is in the second file, and the chunks of the third are written first."""
+    """The bad row lies past what opening a file reads, and later chunks are written first."""
 
     def save(number, rows):
         frame, path = pd.DataFrame(rows, columns=list("abc")), f"in/{number}.{suffix}"
@@ -78,12 +77,13 @@ def test_removing_a_bad_row_of_a_table_resumes(suffix):
         return [dask.get(graph, key) for key in reversed(keys)][::-1]
 
     os.mkdir("in")
-    for number, rows in enumerate(np.split(with_value(150, np.nan), [100, 200])):
-        save(number, rows)
+    first, second = np.split(normal_rows(33_000, 3), [25_000])
+    first[-9, 1] = np.nan
+    save(1, first), save(2, second)
     with dask.config.set(scheduler=last_first):
-        assert "drop" in invoke("featurize", "in", "z", *OPTIONS)[1]["error"]
+        assert "'b'" in invoke("featurize", "in", "z", OPTIONS[0], "--chunk-rows=4096")[1]["error"]
     assert os.path.exists("z/features/c/7/0")
-    save(1, np.delete(X[100:200], 50, axis=0))
+    save(1, first := np.delete(first, -9, axis=0))
     assert invoke("featurize", "in", "z")[0] == 0
-    expected = dense_features(np.delete(X, 150, axis=0), RULE)
+    expected = dense_features(np.vstack([first, second]), RULE)
     np.testing.assert_allclose(plain_features("z"), expected, atol=1e-13)

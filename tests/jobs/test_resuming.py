@@ -104,6 +104,8 @@ def changed(rows, row):
         (X, srff.make_rule(3, 16, 1.5, seed=1), {}, "seed 0, not 1"),
         (X, srff.make_rule(3, 16, 1.5, "rff"), {}, "method 'sr-omc', not 'rff'"),
         (X, replace(RULE, scale=np.full(3, 2.0)), {}, "other nodes, weights or scales"),
+        (X, replace(RULE, kernel="matern", nu=1.5), {}, "kernel 'gaussian', not 'matern'"),
+        (X, replace(RULE, projection=np.eye(16)), {}, "no projection"),
         (X, RULE, {"dtype": "float32"}, "dtype 'float64', not 'float32'"),
         (X, RULE, {"chunk_rows": 8}, "chunk_rows 4, not 8"),
         (changed(X, 17), RULE, {}, "within rows 16 to 19"),
@@ -116,6 +118,13 @@ def test_a_different_job_is_refused_and_changes_nothing(store, rows, rule, optio
     with pytest.raises(srff.SrffError, match=message):
         srff.featurize(rows, rule, store, **options)
     assert contents(store) == before
+
+
+def test_a_small_length_scale_beside_a_large_one_tells_rules_apart(tmp_path):
+    one, other = (replace(RULE, scale=[1e9, 1, last]) for last in (1, 5))
+    srff.featurize(X, one, tmp_path / "z")
+    with pytest.raises(srff.SrffError, match="different rule"):
+        srff.featurize(X, other, tmp_path / "z")
 
 
 def test_changed_rows_are_refused_even_where_their_chunk_is_gone(store):

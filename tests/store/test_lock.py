@@ -17,7 +17,7 @@ from tests.support import contents, normal_rows
 @pytest.fixture(params=["file locks", "no file locks", "s3"])
 def folder(request, tmp_path, monkeypatch):
     def unsupported(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+        raise OSError(524, "Unknown error 524")  # Cray's DVS
 
     monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.1)
     if request.param == "s3":

@@ -1,4 +1,4 @@
-"""Other file systems and systems. Windows is Linux here, with the one differing behaviour put in."""
+"""Other file systems and systems. Windows is Linux here, with what differs put in."""
 
 import os
 import shutil

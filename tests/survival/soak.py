@@ -1,4 +1,4 @@
-"""SIGKILLs the real command at seeded moments, and resumes it: python -m tests.survival.soak [KILLS]
+"""SIGKILLs the real command at seeded moments and resumes it: python -m tests.survival.soak [N]
 
 Each command is forked from this process, which has done its imports, and is killed from outside.
 A moment is a number of changes to the store and then a share of the time that one takes, so it
