@@ -5,13 +5,13 @@ from typing import Any
 from srff_dask.blocks import check_finite
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError
+from srff_dask.fitting.encoding import encoded_rows
 from srff_dask.fitting.request import FitRequest, checked_length_scale
 from srff_dask.fitting.sample import draw_sample
 from srff_dask.fitting.scales import fit_scales
 from srff_dask.fitting.tuning.rules import choose_rule
-from srff_dask.inputs.containers.arrays import as_rows
 from srff_dask.inputs.rows import Rows
-from srff_dask.rule import Rule
+from srff_dask.rule import Rule, with_encoding
 
 # More rows add nothing measurable. A wide dense input gets fewer, to bound the memory.
 _SAMPLE_ROWS = 16384
@@ -43,6 +43,8 @@ def fit_rule(
     progress: bool | None = None,
     kernel: str = "gaussian",
     nu: float | None = None,
+    missing: str | None = None,
+    categorical: Any = None,
 ) -> Rule:
     """A rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
 
@@ -65,6 +67,9 @@ def fit_rule(
         effort: "none", "quick", "normal" or "thorough": how many steps the tuning takes.
         progress: show it on standard error; by default only on a terminal.
         kernel, nu: as for `make_rule`. The Laplacian's median is that of the L1 distance.
+        missing: "mean" fills each gap with its column's mean. By default gaps are refused.
+        categorical: "auto" for the text and category columns, or a list of columns. Each gets
+            one column for each category. The rule remembers the fills and the categories.
 
     >>> import numpy as np
     >>> rule = fit_rule(np.random.default_rng(0).normal(size=(500, 3)), 64)
@@ -86,8 +91,10 @@ def fit_rule(
         effort=effort,
         kernel=kernel,
         nu=nu,
+        missing=missing,
+        categorical=categorical,
     )
-    rows = as_rows(X)
+    rows = encoded_rows(X, missing, request.categorical)
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
     length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
@@ -98,7 +105,8 @@ def fit_rule(
         sigma, scale = fit_scales(request, length_scale, rows, sample)
     best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress)
     parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
-    return Rule(*parts, rows.columns, best.error, request.kernel, request.nu, best.projection)
+    rule = Rule(*parts, None, best.error, request.kernel, request.nu, best.projection)
+    return with_encoding(rule, rows.encoding)
 
 
 def _sample_size(rows: Rows) -> int:

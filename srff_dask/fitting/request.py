@@ -1,6 +1,7 @@
 """The options of `fit_rule`, checked before any row is read."""
 
-from dataclasses import MISSING, asdict, dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ _MOST_SEARCHED_VALUES = 2**27
 
 @dataclass(frozen=True)
 class FitRequest:
-    """What was asked for, as plain JSON values. A fitted rule keeps them as its settings."""
+    """What was asked for. A fitted rule keeps it as its settings."""
 
     n_features: int | None
     sigma: float | str | None
@@ -34,6 +35,8 @@ class FitRequest:
     effort: str
     kernel: str = "gaussian"
     nu: float | None = None
+    missing: str | None = None
+    categorical: Any = None
 
     def __post_init__(self) -> None:
         if self.n_features is not None and self.target_error is not None:
@@ -60,6 +63,8 @@ class FitRequest:
                 plain[name] = whole_number(name, getattr(self, name), most=MOST_FEATURES)
         if self.target_error is not None:
             plain["target_error"] = positive_number("target_error", self.target_error)
+        if isinstance(self.categorical, Iterable) and not isinstance(self.categorical, str):
+            plain["categorical"] = list(self.categorical)
         vars(self).update(plain)
         # Words stand in as 1, so that only a clash or a number out of range is refused.
         sigma, gamma = (1 if isinstance(v, str) else v for v in (self.sigma, self.gamma))
@@ -74,9 +79,15 @@ class FitRequest:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Options that format 1 does not know are left out while they have their defaults."""
-        newer = {field.name: field.default for field in fields(self) if field.default != MISSING}
-        return {k: v for k, v in asdict(self).items() if k not in newer or v != newer[k]}
+        """Plain JSON values. Options newer than format 1 are left out at their defaults."""
+        settings = {
+            option.name: getattr(self, option.name)
+            for option in fields(self)
+            if getattr(self, option.name) != option.default
+        }
+        if (labels := self.categorical) is not None:
+            settings["categorical"] = [*map(str, labels)] if type(labels) is list else str(labels)
+        return settings
 
     @property
     def recipe(self) -> Method:

@@ -14,10 +14,10 @@ from srff_dask.compute.distances import Points, as_points
 from srff_dask.construction import bandwidth
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.running import task_memory
-from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.inputs.door import as_rows, rows_for
 from srff_dask.inputs.rows import Rows
 from srff_dask.kernels import Kernel, find_kernel
-from srff_dask.rule import LEARNED, Rule, check_dim, check_rule, feature_map
+from srff_dask.rule import LEARNED, Rule, check_rule, feature_map
 
 _FLOAT64 = np.dtype(np.float64)
 # What a task may hold of rows and features. Temporaries and neighbours need several times that.
@@ -184,18 +184,17 @@ def make_problem(
     else:
         formula = find_kernel("gaussian" if kernel is None else kernel, nu)
 
-    rows = as_rows(X, columns=None if rule is None else rule.columns)
+    rows = as_rows(X) if rule is None else rows_for(X, rule)
     given = None if features is None else _given_features(features, rows.n_rows)
     if rule is None:
         assert given is not None
         factors = np.full(rows.n_columns, 1 / bandwidth(sigma, gamma, formula))
         n_features, signs = given.n_columns, None
     else:
-        check_dim(rule, rows.n_columns)
         factors = 1 / (rule.sigma * rule.scale)
         n_features = rule.n_features if given is None else given.n_columns
         signs = rule.signs if n_features == rule.n_features and rule.signs.min() < 0 else None
-    columns = rows.columns or (None if rule is None else rule.columns)
+    columns = rows.columns
     rows.check_values_in_memory(columns)
     maker = rule if given is None else None
     return Problem(Comparison(formula, factors, n_features, maker, signs, columns), rows, given)

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 from srff_dask import SrffWarning, kernel_error, make_rule
-from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.inputs.door import as_rows
 from srff_dask.measuring import design as error_design
 from tests.support import dense_kernel, dense_relative_error, normal_rows
 
