@@ -26,7 +26,7 @@ from benchmarks.measure import (
 )
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
-from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.inputs.door import as_rows
 from srff_dask.jobs.chunk_tasks import chunk_graph
 from srff_dask.jobs.surveying import Work
 from srff_dask.jobs.verifying import verify

@@ -9,7 +9,7 @@ from srff_dask.errors import SrffError
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.digests import changed_records
 from srff_dask.locations import Location
-from srff_dask.rule import Rule, to_record
+from srff_dask.rule import Rule, encoding_of, to_record
 from srff_dask.store.ledger import Record
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import State
@@ -36,19 +36,27 @@ def differences(stored: dict[str, Any], asked: dict[str, Any]) -> str:
     )
 
 
-def check_same_rule(place: Location, stored: Rule, asked: Rule) -> None:
+def check_same_rule(place: Location, stored: Rule, asked: Rule, aside: str = "") -> None:
     old, new = to_record(stored)[1], to_record(asked)[1]
     is_same = (
         np.isclose(stored.sigma, asked.sigma, rtol=1e-14, atol=0)
         and (stored.kernel, stored.nu) == (asked.kernel, asked.nu)
-        and stored.columns == asked.columns
+        # The first release kept no names of some tables. The digests still guard their order.
+        and stored.columns in (asked.columns, None)
+        and _coding(stored) == _coding(asked)
         and old.keys() == new.keys()
         and all(_is_close(name, old[name], new[name]) for name in old)
     )
     if not is_same:
         remedy = "pass the store's own rule, from load_rule (--rule)"
         cause = differences(_summary(stored), _summary(asked)) or _unnamed_difference(stored, asked)
-        raise refusal(place, f"was made with a different rule, which has {cause}", remedy)
+        raise refusal(place, f"was made with a different rule, which has {cause}{aside}", remedy)
+
+
+def _coding(rule: Rule) -> tuple[Any, ...]:
+    """All of a rule's encoding but its fills, which are among its arrays."""
+    encoding = encoding_of(rule)
+    return encoding.n_inputs, dict(encoding.categories), dict(encoding.vectors)
 
 
 def _is_close(name: str, old: np.ndarray, new: np.ndarray) -> bool:
@@ -72,6 +80,10 @@ def _summary(rule: Rule) -> dict[str, Any]:
 def _unnamed_difference(stored: Rule, asked: Rule) -> str:
     if (stored.projection is None) != (asked.projection is None):
         return "no projection" if stored.projection is None else "a projection"
+    if _coding(stored) != _coding(asked) or not np.array_equal(
+        *(to_record(rule)[1].get("fills", ()) for rule in (stored, asked))
+    ):
+        return "other categories, vectors or fills for gaps"
     if stored.dim == 1 and "radial_nodes" in stored.settings.keys() - asked.settings.keys():
         return (
             "the nodes of an earlier release, whose kernel for one column repeats from about "
@@ -102,14 +114,21 @@ def outdated_chunks(place: Location, state: State, rows: Rows, progress: bool | 
     return {record.index for record in changed}
 
 
+def misread_aside(header: Header, rows: Rows) -> str:
+    """For a refusal: a rule or dtype that follows the input differs once that is read rightly."""
+    if header.written_by != _FIRST_RELEASE or not rows.misread:
+        return ""
+    ignored = "; and ".join(rows.misread)
+    return f" (srff-dask {_FIRST_RELEASE} wrote it, and misread this input: it ignored {ignored})"
+
+
 def misreading(place: Location, header: Header, rows: Rows) -> SrffError | None:
     """The refusal for rows that differ from the stored ones, if the input itself need not have."""
-    if header.written_by != _FIRST_RELEASE or not getattr(rows, "misread", ()):
+    if not (aside := misread_aside(header, rows)):
         return None
     return SrffError(
-        f"{place} was written by srff-dask {_FIRST_RELEASE}, which misread this input: it ignored "
-        f"{'; and '.join(rows.misread)}. The stored features are wrong; write them again with "
-        "overwrite=True (--overwrite)"
+        f"{place} was made from different rows{aside}; so unless the input has changed since, the "
+        "stored features are wrong: write them again with overwrite=True (--overwrite)"
     )
 
 

@@ -63,11 +63,12 @@ def survey(request: StoreRequest, folder: Folder | None) -> Work:
         header = _for_rows(lifecycle.new_header(rule, layout), rows.n_rows, may_grow)
         return Work(header, rule, range(header.layout.n_chunks), None)
     stored, old = read_rule(folder), state.header
-    resuming.check_same_rule(folder.place, stored, rule)
+    aside = resuming.misread_aside(old, rows)
+    resuming.check_same_rule(folder.place, stored, rule, aside)
     chunk_rows = None if request.chunk_rows == old.full_chunk_rows else request.chunk_rows
     asked = {"dtype": dtype.name, "chunk_rows": chunk_rows, "compress": request.compress}
     if cause := resuming.differences(asdict(old.layout), asked):
-        raise resuming.refusal(folder.place, f"has {cause}", "ask for what it has")
+        raise resuming.refusal(folder.place, f"has {cause}{aside}", "ask for what it has")
     header = _for_rows(old, rows.n_rows, old.full_chunk_rows is not None)
     header = replace(header, complete=False, job=old.job if header.layout == old.layout else None)
     return Work(header, stored, state.missing(header.layout), state)

@@ -22,8 +22,6 @@ from srff_dask.store.lock import locked
 from srff_dask.store.parts import input_digest, note_input
 from srff_dask.store.unsynced import lost_chunks
 
-Request = StoreRequest
-
 
 def plan_request(request: StoreRequest) -> Plan:
     folder = open_folder(request.place) if request.place else None

@@ -5,14 +5,18 @@ from dataclasses import replace
 import dask
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
+import xarray
 import zarr
 
 import srff_dask as srff
 from srff_dask.locations import Location
+from srff_dask.rule import with_encoding
 from srff_dask.store.chunks import write_chunk
 from srff_dask.store.folder import open_folder
 from srff_dask.store.metadata import read_header
+from srff_dask.tables.encoding import Encoding
 from tests.support import (
     chunks_rewritten,
     contents,
@@ -125,6 +129,28 @@ def test_a_small_length_scale_beside_a_large_one_tells_rules_apart(tmp_path):
     srff.featurize(X, one, tmp_path / "z")
     with pytest.raises(srff.SrffError, match="different rule"):
         srff.featurize(X, other, tmp_path / "z")
+
+
+@pytest.mark.parametrize("other", [{"categories": {2: ("y",)}}, {"fills": [0, 1, 0]}])
+def test_another_encoding_is_another_rule(tmp_path, other):
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "c": "x"})
+    encoding = Encoding(3, tuple("abc"), {2: ("x",)}, fills=np.zeros(3))
+    srff.featurize(frame, with_encoding(RULE, encoding), tmp_path / "z")
+    with pytest.raises(srff.SrffError, match="other categories, vectors or fills"):
+        srff.featurize(frame, with_encoding(RULE, replace(encoding, **other)), tmp_path / "z")
+
+
+@pytest.mark.parametrize("version", ["0.1.0", srff.__version__])
+def test_a_refusal_says_when_the_first_release_misread_the_input(tmp_path, version):
+    """That release stored the features of packed values as they lie."""
+    packed = np.arange(90.0).reshape(30, 3)
+    srff.featurize(packed, RULE, tmp_path / "z")
+    attributes = zarr.open_group(tmp_path / "z").attrs
+    attributes["srff_dask"] = attributes["srff_dask"] | {"version": version}
+    unpacked = xarray.DataArray(packed, attrs={"scale_factor": 0.5})
+    with pytest.raises(srff.SrffError, match=r"different rows.*--overwrite") as caught:
+        srff.featurize(unpacked, RULE, tmp_path / "z")
+    assert ("it ignored its scale_factor" in str(caught.value)) == (version == "0.1.0")
 
 
 def test_changed_rows_are_refused_even_where_their_chunk_is_gone(store):
