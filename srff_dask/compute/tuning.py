@@ -3,7 +3,7 @@
 import numpy as np
 
 from srff_dask.compute.exponential import fast_exp
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, wide_vectors
 
 # Lower exponents are raised to this, since products with their values could be subnormal.
 LEAST_EXPONENT = -50.0
@@ -23,6 +23,7 @@ def write_overlaps(
     out[0] = Σ share (e₊ + e₋) and out[1] = Σ share · multiple (e₊ + e₋). The products are replaced
     by Σ share · multiple (e₊ − e₋).
     """
+    wide_vectors()
     least, zero = products.dtype.type(LEAST_EXPONENT), products.dtype.type(0)
     source = np.empty_like(column_halves)
     for row in range(products.shape[0]):
@@ -46,6 +47,7 @@ def write_phase_gradients(
     features: np.ndarray, by_features: np.ndarray, by_phases: np.ndarray, by_logs: np.ndarray
 ) -> None:
     """The chain rule from cosines and sines back to their phases and their log amplitudes."""
+    wide_vectors()
     count = len(by_logs)
     for row in range(len(features)):
         cosines, sines = features[row, :count], features[row, count:]
@@ -66,6 +68,7 @@ def adam_direction(
     `constants` are the new gradient's share in each average, and the factor that unbiases the
     squares.
     """
+    wide_vectors()
     mean_share, squares_share, unbiasing = constants[0], constants[1], constants[2]
     one, tiny = gradient.dtype.type(1), gradient.dtype.type(1e-30)
     for i in range(len(gradient)):

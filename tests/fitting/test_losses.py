@@ -3,12 +3,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from srff_dask.fitting.tuning.batches import pair_loss
+from srff_dask.fitting.tuning.batches import loss_on_rows
 from srff_dask.fitting.tuning.descent import Schedule, descend
-from srff_dask.fitting.tuning.pair_model import PairModel, fit_model
+from srff_dask.fitting.tuning.pair_model import PairModel, model_of_differences
+from srff_dask.kernels import GAUSSIAN, find_kernel
 from tests.support import dense_kernel
 
-MODEL = PairModel(np.array([0.3, 1.0, 2.0]), np.array([0.5, 2.0]), np.array([0.7, 0.3]))
+MODEL = PairModel(
+    np.array([0.3, 1.0, 2.0]), np.array([0.5, 2.0]), np.array([0.7, 0.3]), GAUSSIAN.mixture()
+)
+MATERN = find_kernel("matern", 1.5)
+FLIPS = np.array([[1, 1, 1], [1, -1, 1], [1, 1, -1], [1, -1, -1]])
 
 
 def random_rule(count, dim=3):
@@ -30,20 +35,40 @@ def check_gradients(loss, nodes, weights):
             assert (up - down) / (2 * step) == pytest.approx(slope, rel=1e-5, abs=1e-9)
 
 
-@pytest.mark.parametrize("count", [1, 7, 150])
-@pytest.mark.parametrize("has_rest", [False, True])
-def test_model_gradients_match_finite_differences(count, has_rest):
+@pytest.mark.parametrize("count", [1, 7, 300])
+@pytest.mark.parametrize("kind", ["plain", "rest", "mirrored", "matern"])
+def test_model_gradients_match_finite_differences(count, kind):
     rest = 0.2 * np.random.default_rng(9).standard_normal((count, 5))
-    model = replace(MODEL, rest_variance=0.2, rest_gram=rest @ rest.T) if has_rest else MODEL
-    check_gradients(model.loss, *random_rule(count))
+    changes = {
+        "plain": {},
+        "rest": {"rest_variance": 0.2, "rest_gram": rest @ rest.T},
+        "mirrored": {"flips": FLIPS},
+        "matern": {"mixture": MATERN.mixture()},
+    }
+    check_gradients(replace(MODEL, **changes[kind]).loss, *random_rule(count))
 
 
-def test_model_loss_is_the_mean_over_simulated_differences():
+def test_a_mirrored_core_has_the_loss_of_all_its_images():
+    nodes, weights = random_rule(50)
+    images = np.vstack([nodes * flip for flip in FLIPS])
+    expected = MODEL.loss(images, np.tile(weights / 4, 4))[0]
+    assert replace(MODEL, flips=FLIPS).loss(nodes, weights)[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "formula"),
+    [
+        (GAUSSIAN, lambda r: np.exp(-r * r / 2)),
+        (MATERN, lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)),
+    ],
+)
+def test_model_loss_is_the_mean_over_simulated_differences(kernel, formula):
     rng, (nodes, weights) = np.random.default_rng(1), random_rule(70)
     multiples = rng.choice(MODEL.multiples, (100_000, 1), p=MODEL.shares)
     deltas = rng.standard_normal((100_000, 3)) * np.sqrt(multiples * MODEL.variances)
-    errors = np.cos(deltas @ nodes.T) @ weights - np.exp(-(deltas**2).sum(axis=1) / 2)
-    assert MODEL.loss(nodes, weights)[0] == pytest.approx(np.mean(errors**2), rel=0.02)
+    errors = np.cos(deltas @ nodes.T) @ weights - formula(np.linalg.norm(deltas, axis=1))
+    model = replace(MODEL, mixture=kernel.mixture())
+    assert model.loss(nodes, weights)[0] == pytest.approx(np.mean(errors**2), rel=0.02)
 
 
 def test_faint_axes_held_fixed_give_the_loss_of_the_full_model():
@@ -59,17 +84,21 @@ def test_faint_axes_held_fixed_give_the_loss_of_the_full_model():
 def test_the_model_grows_far_components_only_under_heavy_tails():
     rng = np.random.default_rng(0)
     normal, heavy = rng.standard_normal((8000, 8)), rng.standard_t(2, (8000, 8))
-    light, wide = (fit_model(np.ones(8), 0, (d**2).sum(axis=1), rng) for d in (normal, heavy))
+    light, wide = (
+        model_of_differences(np.ones(8), 0, (d**2).sum(axis=1), MODEL.mixture, rng)
+        for d in (normal, heavy)
+    )
     assert light.multiples == pytest.approx([0.8, 1, 1.25], rel=0.1)
     assert wide.multiples.max() > 100
 
 
-def test_batch_loss_matches_its_definition_and_finite_differences():
-    rng, (nodes, weights) = np.random.default_rng(2), random_rule(9)
-    points, shares = rng.standard_normal((20, 3)), rng.random(20)
+@pytest.mark.parametrize("count", [9, 600])  # in one shard, and in two
+def test_batch_loss_matches_its_definition_and_finite_differences(count):
+    rng, (nodes, weights) = np.random.default_rng(2), random_rule(count)
+    points, shares = rng.standard_normal((128, 3)), rng.random(128) / 64
 
     def loss(nodes, weights):
-        row_losses, *gradients = pair_loss(points, shares, nodes, weights)
+        row_losses, *gradients = loss_on_rows(GAUSSIAN, points, shares, nodes, weights)
         return shares @ row_losses, *gradients
 
     residual = np.cos((points[:, None] - points) @ nodes.T) @ weights - dense_kernel(points, 1)

@@ -1,15 +1,19 @@
 """A Gaussian model of the differences between rows, under which the loss has a closed form.
 
-For δ ~ N(0, C):
+A radial kernel is a mixture of Gaussians g_τ = exp(−τ‖δ‖²/2), and for δ ~ N(0, C):
 
     E cos⟨a,δ⟩ cos⟨b,δ⟩ = ½ Σ_± exp(−½ (a ± b)ᵀC(a ± b))
-    E κ cos⟨a,δ⟩ = det(I + C)^−½ exp(−½ aᵀC(I + C)⁻¹a)
-    E κ² = det(I + 2C)^−½
+    E g_τ cos⟨a,δ⟩ = det(I + τC)^−½ exp(−½ aᵀC(I + τC)⁻¹a)
+    E g_τ g_υ = det(I + (τ + υ)C)^−½
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from srff_dask.compute.shards import map_shards
+from srff_dask.compute.tuning import LEAST_EXPONENT, write_overlaps
 
 # Each component has the quantile of the distances that it matches, its share, and a margin for
 # the sake of rows nearer and farther. The first three are a Gauss–Hermite rule. The others are
@@ -25,84 +29,107 @@ _COMPONENTS = (
 _BULK_COMPONENTS = 3
 _DISTINCT_MULTIPLE = 1.5
 _SIMULATED_PAIRS = 2048
-_TILE_NODES = 64
-# exp is many times slower where its result is subnormal.
-_LEAST_EXPONENT = -50.0
+# So many pairs of nodes stay in the second-level cache, and a shard of so many is worth a thread.
+_TILE_PAIRS, _SHARD_PAIRS = 2**14, 2**16
 
 
 @dataclass(frozen=True, eq=False)
 class PairModel:
     """δ ~ Σ_j shares_j · N(0, multiples_j · C), where C = diag(variances).
 
-    A wide input has many faint axes besides, along which the nodes stay as they are. There,
-    `rest_variance` is the trace of C and `rest_gram` holds aᵀCb for each two nodes.
+    Attributes:
+        mixture: the kernel's precisions τ, and their shares.
+        flips: a group of sign changes of the axes, the identity first. The loss is that of the
+            rule made of all these images of the nodes, which share each weight equally.
+        rest_variance, rest_gram: a wide input has many faint axes besides, along which the nodes
+            stay as they are. These are the trace of C there, and aᵀCb for each two nodes.
     """
 
     variances: np.ndarray
     multiples: np.ndarray
     shares: np.ndarray
+    mixture: tuple[np.ndarray, np.ndarray]
+    flips: np.ndarray | None = None
     rest_variance: float = 0.0
     rest_gram: np.ndarray | None = None
 
     def loss(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """E(κ̂ − κ)², and its gradients by the nodes and by the weights."""
-        dtype, rest = nodes.dtype, self.rest_gram
+        dtype, (damped, offsets, multiples, shares) = nodes.dtype, self._terms
         overlap, pull = self._between_nodes(nodes, weights)
-        variances = np.outer(self.multiples, self.variances)
-        rest_variance = self.multiples * self.rest_variance
-        damped = (variances / (1 + variances)).astype(dtype)
-        exponents = (nodes * nodes) @ damped.T + np.log1p(variances).sum(axis=1) + rest_variance
-        if rest is not None:
-            exponents += np.outer(rest.diagonal(), self.multiples)
-        matches = self.shares * np.exp(np.maximum(-exponents / 2, _LEAST_EXPONENT))
+        damped = damped.astype(dtype, copy=False)
+        exponents = (nodes * nodes) @ damped.T + offsets
+        if self.rest_gram is not None:
+            exponents += np.outer(self.rest_gram.diagonal(), multiples)
+        matches = shares * np.exp(np.maximum(-0.5 * exponents, LEAST_EXPONENT))
         match = matches.sum(axis=1)
-        norm = self.shares @ np.exp(-np.log1p(2 * variances).sum(axis=1) / 2 - rest_variance)
-        pull += 2 * nodes * (matches.astype(dtype) @ damped)
+        pull += nodes * ((2 * matches).astype(dtype, copy=False) @ damped)
         pull *= weights[:, None]
-        by_weights = (2 * (overlap - match)).astype(dtype)
-        return float(weights @ (overlap - 2 * match) + norm), pull, by_weights
+        by_weights = (2 * (overlap - match)).astype(dtype, copy=False)
+        return float(weights @ (overlap - 2 * match) + self._mean_square), pull, by_weights
+
+    @cached_property
+    def _terms(self) -> tuple[np.ndarray, ...]:
+        """Of each component with each τ: C(I + τC)⁻¹, log det(I + τC), the multiple, the share."""
+        precisions, masses = self.mixture
+        multiples = np.repeat(self.multiples, len(masses))
+        products = np.outer(self.multiples, precisions).ravel()
+        damped = np.outer(multiples, self.variances) / (1 + np.outer(products, self.variances))
+        return damped, self._log_det(products), multiples, np.outer(self.shares, masses).ravel()
+
+    @cached_property
+    def _mean_square(self) -> float:
+        precisions, masses = self.mixture
+        logs = self._log_det(np.multiply.outer(self.multiples, precisions[:, None] + precisions))
+        return float(self.shares @ (np.exp(-logs / 2) @ masses @ masses))
+
+    def _log_det(self, factors: np.ndarray) -> np.ndarray:
+        along_axes = np.log1p(np.multiply.outer(factors, self.variances)).sum(axis=-1)
+        return along_axes + factors * self.rest_variance
 
     def _between_nodes(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        """E κ̂ cos⟨a,δ⟩ for each node a, and twice its gradient by a. Tiles stay in cache."""
-        dtype, count = nodes.dtype, len(weights)
-        stretched, weighted = nodes * self.variances.astype(dtype), nodes * weights[:, None]
-        halves = np.einsum("ij,ij->i", stretched, nodes) / 2
-        if self.rest_gram is not None:
-            halves += self.rest_gram.diagonal() / 2
-        overlap, slope, pull = np.zeros(count), np.zeros(count), np.zeros_like(nodes)
-        for first in range(0, count, _TILE_NODES):
-            tile, later = slice(first, first + _TILE_NODES), slice(first, None)
-            products = stretched[tile] @ nodes[later].T
-            if self.rest_gram is not None:
-                products += self.rest_gram[tile, later]
-            exponents = np.stack([products, -products])
-            exponents -= halves[tile, None] + halves[later]
-            np.fill_diagonal(exponents[0], 0)
-            # The tile's own square is reached from both sides below.
-            own = weights[later].copy()
-            own[:_TILE_NODES] = 0
-            values, slopes = np.empty_like(exponents), np.zeros_like(exponents)
-            for multiple, share in zip(self.multiples.tolist(), self.shares.tolist(), strict=True):
-                np.multiply(exponents, multiple, out=values)
-                np.exp(np.clip(values, _LEAST_EXPONENT, 0, out=values), out=values)
-                for part, sums in ((tile, values @ own), (later, weights[tile] @ values)):
-                    sums = sums[0] + sums[1]
-                    overlap[part] += share / 2 * sums
-                    slope[part] += share * multiple * sums
-                values *= share * multiple
-                slopes += values
-            differences = slopes[0] - slopes[1]
-            pull[tile] += differences[:, _TILE_NODES:] @ weighted[later][_TILE_NODES:]
-            pull[later] += differences.T @ weighted[tile]
-        pull *= self.variances.astype(dtype)
-        pull -= stretched * slope.astype(dtype)[:, None]
-        return overlap, pull
+        """E κ̂ cos⟨a,δ⟩ for each node a, and twice its gradient by a."""
+        dtype, count, rest = nodes.dtype, len(weights), self.rest_gram
+        variances = self.variances.astype(dtype, copy=False)
+        stretched, images = nodes * variances, nodes
+        halves = image_halves = np.einsum("ij,ij->i", stretched, nodes) / 2
+        if rest is not None:
+            halves += rest.diagonal() / 2
+        if self.flips is not None:
+            images = (self.flips.astype(dtype)[:, None] * nodes).reshape(-1, nodes.shape[1])
+            weights, image_halves = (np.tile(v, len(self.flips)) for v in (weights, halves))
+            weights /= len(self.flips)
+        weighted, components = images * weights[:, None], np.array([self.multiples, self.shares])
+        multiples, shares = components.astype(dtype)
+        overlap, slope, pull = np.empty(count), np.empty(count, dtype), np.empty_like(nodes)
+        height = max(1, _TILE_PAIRS // len(images))
+
+        def shard(own: slice) -> None:
+            products = stretched[own] @ images.T
+            if rest is not None:
+                products += rest[own]
+            # A node's exponent against itself is zero, however large the node is.
+            np.fill_diagonal(products[:, own], 2 * halves[own])
+            parts = [slice(top, top + height) for top in range(0, len(products), height)]
+            for part in parts:
+                tile = products[part]
+                sums = np.empty((2, *tile.shape), dtype)
+                write_overlaps(tile, halves[own][part], image_halves, multiples, shares, sums)
+                overlap[own][part], slope[own][part] = sums @ weights
+            np.matmul(products, weighted, out=pull[own])
+
+        step = max(32, _SHARD_PAIRS // len(images))
+        map_shards(shard, [slice(top, min(top + step, count)) for top in range(0, count, step)])
+        pull *= variances
+        pull -= stretched * slope[:, None]
+        return overlap / 2, pull
 
 
-def fit_model(
+def model_of_differences(
     variances: np.ndarray,
     rest_variance: float,
     squared_distances: np.ndarray,
+    mixture: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> PairModel:
     """The multiples of C at which the model's distances are spread like the data's."""
@@ -114,4 +141,5 @@ def fit_model(
     for far in range(_BULK_COMPONENTS, len(multiples)):
         if multiples[far] > _DISTINCT_MULTIPLE * multiples[kept[-1]]:
             kept.append(far)
-    return PairModel(variances, multiples[kept], shares[kept] / shares[kept].sum(), rest_variance)
+    shares = shares[kept] / shares[kept].sum()
+    return PairModel(variances, multiples[kept], shares, mixture, None, rest_variance)

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse, stack
-from srff_dask.fitting.geometry import squared_distances
+from srff_dask.compute.pairs import kernel_matrix
+from srff_dask.compute.shards import map_shards
+from srff_dask.fitting.tuning.phases import features_of, phases_of
 from srff_dask.fitting.tuning.tails import Tail
+from srff_dask.kernels import Kernel
 
-# Features are made for this many nodes at a time, so that a wide rule needs no more memory.
-_NODES_AT_ONCE = 512
-_VALUES_AT_ONCE = 2**23
+# Rows are measured against those before them in bands of this height, which stay in the cache.
+_BAND_ROWS = 128
 # A search keeps the luckiest of several widths, so its margin is wider than the usual two.
 _STANDARD_ERRORS = 3
+# So much of the noise is the same for two rules, and cancels when they are compared.
+_SHARED_NOISE = 0.04
 
 
 @dataclass(frozen=True)
@@ -26,53 +30,74 @@ class Measurement:
             of the errors with it and without.
         bound: what the error of the whole input is unlikely to exceed.
         noise: the standard error of `error`, as a share of it.
+        with_tail: the error of the real rows and the tail together.
     """
 
     error: float
     risk: float
     bound: float
     noise: float
+    with_tail: float
+
+    def may_beat(self, other: "Measurement", factor: float = 1.0) -> bool:
+        """Where a few rows hold most of the error, they cannot tell, and tuning gets the doubt."""
+        return self.risk * factor < other.risk * (1 + max(0, self.noise - _SHARED_NOISE))
 
 
 class Probe:
     """Rows in units of σ from an input of `population` rows, and the tail beyond them."""
 
-    def __init__(self, points: Block, tail: Tail, population: int) -> None:
-        self._count, self.dim = points.shape
+    def __init__(self, kernel: Kernel, points: Block, tail: Tail, population: int) -> None:
+        self.count, self.dim = points.shape
         self.is_sparse = is_sparse(points)
-        self._points = stack([points, tail.points])
+        self.points = stack([points, tail.points])
         self._tail_shares = tail.shares
         self._population = population
-        self._kernel = np.exp(-0.5 * squared_distances(self._points))
-        real = self._kernel[: self._count, : self._count]
+        self._kernel = kernel_matrix(kernel, self.points, points)
+        real = self._kernel[: self.count]
         self._kernel_squares = np.einsum("ij,ij->i", real, real)
 
     def measure(self, nodes: np.ndarray, weights: np.ndarray) -> Measurement:
-        residual = self._kernel.copy()
-        step = max(1, min(_NODES_AT_ONCE, _VALUES_AT_ONCE // self.dim))
-        for chosen, update in ((weights > 0, np.subtract), (weights < 0, np.add)):
-            indices = np.flatnonzero(chosen)
-            for first in range(0, len(indices), step):
-                part = indices[first : first + step]
-                phases = self._points @ nodes[part].T
-                features = np.hstack([np.cos(phases), np.sin(phases)])
-                features *= np.tile(np.sqrt(abs(weights[part])), 2)
-                update(residual, features @ features.T, out=residual)
-        against_real = residual[:, : self._count]
-        squares, tail = np.split(np.einsum("ij,ij->i", against_real, against_real), [self._count])
+        return self.measure_phases(phases_of(self.points, nodes), weights)
+
+    def measure_phases(self, phases: np.ndarray, weights: np.ndarray) -> Measurement:
+        signs = np.tile(np.sign(weights), 2) if weights.min() < 0 else None
+        return self.measure_features(features_of(phases, weights), signs)
+
+    def measure_features(
+        self, features: np.ndarray, signs: np.ndarray | None = None
+    ) -> Measurement:
+        """Of the features of `points`."""
+
+        def band(top: int) -> tuple[np.ndarray, np.ndarray]:
+            rows, before = slice(top, top + _BAND_ROWS), min(top + _BAND_ROWS, self.count)
+            left = features[rows] if signs is None else features[rows] * signs
+            errors = left @ features[:before].T
+            errors -= self._kernel[rows, :before]
+            errors *= errors
+            return errors.sum(axis=1), errors[: max(0, self.count - top), :top].sum(axis=0)
+
+        by_rows, by_columns = zip(
+            *map_shards(band, range(0, len(features), _BAND_ROWS)), strict=True
+        )
+        squares, tail = np.split(np.concatenate(by_rows), [self.count])
+        for sums in by_columns:
+            squares[: len(sums)] += sums
         norm = self._kernel_squares.sum()
         error = squares.sum() / norm
-        beyond = 2 * self._count * (self._tail_shares @ tail) / norm
+        beyond = 2 * self.count * (self._tail_shares @ tail) / norm
         risk = np.sqrt(error * (error + beyond))
         whole, noise = self._extrapolated(squares)
         bound = max(error, whole) * (1 + 2 * _STANDARD_ERRORS * noise) + beyond
-        return Measurement(math.sqrt(error), math.sqrt(risk), math.sqrt(bound), noise)
+        return Measurement(
+            math.sqrt(error), math.sqrt(risk), math.sqrt(bound), noise, math.sqrt(error + beyond)
+        )
 
     def _extrapolated(self, squares: np.ndarray) -> tuple[float, float]:
         """The squared error over the whole input, and the relative standard error of its root.
 
-        The diagonal, which is exact, weighs less among more rows. Each row enters a mean over
-        pairs twice, which doubles the standard error of the square; the root halves it again.
+        The diagonal, which is exact or nearly, weighs less among more rows. Each row enters a mean
+        over pairs twice, which doubles the standard error of the square; the root halves it again.
         """
         count = len(squares)
         if count < 2 or not squares.any():

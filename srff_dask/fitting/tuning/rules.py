@@ -1,7 +1,7 @@
 """The one way in: the rule that a request asks for, from a sample of the rows."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
@@ -12,7 +12,6 @@ from srff_dask.execution.progress import progress_meter
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample
 from srff_dask.fitting.tuning.effort import Budget, budget_for
-from srff_dask.fitting.tuning.probe import Measurement
 from srff_dask.fitting.tuning.selection import Selector
 from srff_dask.fitting.tuning.starts import Candidate
 from srff_dask.fitting.tuning.width import narrowest
@@ -47,19 +46,18 @@ def choose_rule(
 
     `width` is its number of columns, or the most that the search for a target may try.
     """
-    budget = budget_for(request.effort if request.method == "auto" else "none", population)
+    effort = request.effort if request.method in ("auto", "pca") else "none"
+    budget = budget_for(effort, population, len(lengths))
     with one_blas_thread():
         selector = Selector(request, sample, lengths, population)
         if request.target_error is None:
-            best, found = _fit_width(selector, width, budget, progress)
+            best = _fit_width(selector, width, budget, progress)
         else:
-            best, found = _search(selector, request, width, budget, progress)
-    return Choice(best.stored_nodes, best.weights, best.method, found.error)
+            best = _search(selector, request.target_error, width, budget, progress)
+    return Choice(best.stored_nodes, best.weights, best.method, best.found.error)
 
 
-def _fit_width(
-    selector: Selector, width: int, budget: Budget, progress: bool | None
-) -> tuple[Candidate, Measurement]:
+def _fit_width(selector: Selector, width: int, budget: Budget, progress: bool | None) -> Candidate:
     shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
     with progress_meter(shown, f"Tuning {width:,} columns", 100, "shares") as advance:
         left = 100.0
@@ -77,22 +75,19 @@ def _fit_width(
 
 
 def _search(
-    selector: Selector, request: FitRequest, widest: int, budget: Budget, progress: bool | None
-) -> tuple[Candidate, Measurement]:
-    target = request.target_error
-    assert target is not None
-
-    def fit(width: int) -> tuple[tuple[Candidate, Measurement], float]:
+    selector: Selector, target: float, widest: int, budget: Budget, progress: bool | None
+) -> Candidate:
+    def fit(width: int) -> tuple[Candidate, float]:
         share = 1.0 if width == widest else _SEARCH_SHARE
-        rule = _fit_width(selector, width, Budget(budget.work * share, budget.most_steps), progress)
-        return rule, rule[1].bound
+        rule = _fit_width(selector, width, replace(budget, work=budget.work * share), progress)
+        return rule, rule.found.bound
 
-    best, found = narrowest(fit, target, request.recipe, selector.dim, widest)
-    if found.bound > target:
+    best = narrowest(fit, target, selector.request.recipe, selector.dim, widest)
+    if best.found.bound > target:
         warnings.warn(
             f"target_error {target:.2g} is not met: the widest rule allowed, of {widest:,} "
-            f"columns, reached {found.error:.2g} on rows held out, and may reach "
-            f"{found.bound:.2g} on others; raise effort or max_features, or set n_features",
+            f"columns, reached {best.found.error:.2g} on rows held out, and may reach "
+            f"{best.found.bound:.2g} on others; raise effort or max_features, or set n_features",
             SrffWarning,
             stacklevel=4,
         )

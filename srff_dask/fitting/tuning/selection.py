@@ -1,19 +1,25 @@
 """The best rule of a given width for a sample, judged on rows that tuning does not see."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from srff_dask.blocks import Block
 from srff_dask.fitting.geometry import rescaled
-from srff_dask.fitting.request import Request
+from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample, hold_out
-from srff_dask.fitting.tuning.axes import Axes, principal_axes
+from srff_dask.fitting.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
 from srff_dask.fitting.tuning.effort import Budget
-from srff_dask.fitting.tuning.probe import Measurement, Probe
-from srff_dask.fitting.tuning.stages import Tuner
+from srff_dask.fitting.tuning.line import covering_rule
+from srff_dask.fitting.tuning.on_model import on_leading_axes, on_model
+from srff_dask.fitting.tuning.on_rows import on_radii, on_rows
+from srff_dask.fitting.tuning.probe import Probe
+from srff_dask.fitting.tuning.rounds import NEGLIGIBLE_ERROR
 from srff_dask.fitting.tuning.starts import HADAMARD_DIM, Candidate, untuned_rules
 from srff_dask.fitting.tuning.tails import extrapolated_tail
+from srff_dask.fitting.tuning.task import Task
 
 # Fewer rows cannot be split, so nothing is tuned and all of them measure the error.
 _FEWEST_ROWS_TO_TUNE = 32
@@ -21,64 +27,96 @@ _HELD_SHARE = 0.2
 _MOST_HELD_ROWS = 1024
 _PROBE_ROWS = 192
 _PROBE_TAIL_ROWS, _HELD_TAIL_ROWS = 64, 128
-# Measuring costs rows² × nodes, so wide rules and untuned fits are measured on fewer rows.
-_FULLY_MEASURED_NODES = 2048
+# An untuned fit is over so soon that measuring it on all those rows would be most of it.
 _FEWER_HELD_ROWS = 512
 # A dense product must cut the error by this factor to be preferred to Hadamard rotations.
 _WORTH_A_DENSE_PRODUCT = 1.15
-# An error that is already near rounding error is left alone.
-_NEGLIGIBLE_ERROR = 1e-10
+# The shares of the effort. Radii and weights alone settle fast.
+_MODEL_SHARE, _RADIUS_SHARE = 0.4, 0.1
 
 
 class Selector:
     def __init__(
-        self, request: Request, sample: Sample, lengths: np.ndarray, population: int
+        self, request: FitRequest, sample: Sample, lengths: np.ndarray, population: int
     ) -> None:
-        self._request, self.dim = request, len(lengths)
+        self.request, self.kernel, self.dim = request, request.formula, len(lengths)
         self._points, self._population = rescaled(sample.block, lengths), population
+        # The range of a lone column, in σ.
+        self.span = float(self._points.max() - self._points.min()) if self.dim == 1 else None
         count = len(sample.row_numbers)
         self._kept = self._held = np.arange(count)
         self._may_tune = request.method == "auto" and count >= _FEWEST_ROWS_TO_TUNE
         if count >= _FEWEST_ROWS_TO_TUNE:
             size = min(_MOST_HELD_ROWS, int(_HELD_SHARE * count))
-            self._kept, self._held = hold_out(sample, size, self._rng(0))
+            self._kept, self._held = hold_out(sample, size, self.rng(0))
         self._seen = self._probe(self._kept[:_PROBE_ROWS], _PROBE_TAIL_ROWS)
 
-    def best(
-        self, n_nodes: int, budget: Budget, advance: Callable[[float], None]
-    ) -> tuple[Candidate, Measurement]:
-        untuned = self._untuned(n_nodes)
-        finalists = [untuned[0], *(rule for rule in untuned[1:] if rule.method == "sr-sorf")]
-        tunes = self._may_tune and budget.work > 0 and untuned[0].error > _NEGLIGIBLE_ERROR
-        if tunes and self._axes:
-            tuner = Tuner(self._axes, self._seen, budget, self._rng(n_nodes), advance)
-            # A kernel far narrower than the rows' spacing can overflow float32, which ends a stage.
-            with np.errstate(over="ignore", invalid="ignore"):
-                finalists += tuner.stages(untuned[0], lambda count: self._untuned(count)[0])
-        is_full = self._request.target_error or (tunes and n_nodes <= _FULLY_MEASURED_NODES)
-        unseen = self._probe(
-            self._held if is_full else self._held[:_FEWER_HELD_ROWS], _HELD_TAIL_ROWS
-        )
-        results = [(rule, unseen.measure(rule.nodes, rule.weights)) for rule in finalists]
-        return min(results, key=lambda result: self._score(*result))
+    def best(self, n_nodes: int, budget: Budget, advance: Callable[[float], None]) -> Candidate:
+        first, *others = self._untuned(n_nodes)
+        finalists = [
+            replace(rule, found=self.unseen.measure(rule.nodes, rule.weights))
+            for rule in (first, *filter(self._is_fast, others))
+        ]
+        if comb := self._may_tune and self.span and covering_rule(self.kernel, self.span, n_nodes):
+            rival = Candidate("tuned", *comb, self.unseen.measure(*comb))
+            finalists = [min(*finalists, rival, key=self._score)]
+        if self._may_tune and budget.work > 0 and finalists[0].found.risk > NEGLIGIBLE_ERROR:
+            task = Task(self.kernel, self.unseen, budget, self.rng(n_nodes), advance)
+            finalists = self._tuned(task, finalists)
+        return min(finalists, key=self._score)
 
-    def _score(self, rule: Candidate, found: Measurement) -> float:
+    def _tuned(self, task: Task, untuned: list[Candidate]) -> list[Candidate]:
+        """The finalists. A rule that a stage has used up is replaced by its result."""
+        axes, finalists = self.axes, []
+        for rule in untuned:
+            if self._is_fast(rule) or self.dim > MOST_FULL_DIM:
+                rule = on_radii(task.part(_RADIUS_SHARE), self.kept_points, rule) or rule
+            finalists.append(rule)
+        if isinstance(axes, LeadingAxes):
+            start = finalists[0]
+            if moved := on_leading_axes(task.part(1 - _RADIUS_SHARE), axes, start):
+                return [moved, *filter(self._is_fast, finalists)]
+        elif axes:
+            start, left = untuned[0], 1.0
+            if axes.model:
+                part, left = task.part(_MODEL_SHARE), 1 - _MODEL_SHARE
+                rule = on_model(part, axes, axes.model, start, lambda n: self._untuned(n)[0])
+                if rule and rule.found.may_beat(start.found):
+                    start = rule
+            finalists.append(on_rows(task.part(left), axes, start) or start)
+        return finalists
+
+    def _score(self, rule: Candidate) -> float:
         """Where a few outliers decide the error, an untuned rule may lead by luck alone."""
         if rule.method == "tuned":
-            return found.risk
-        is_faster = rule.method == "sr-sorf" and self.dim >= HADAMARD_DIM
-        return found.risk * (1 + 2 * found.noise) / (_WORTH_A_DENSE_PRODUCT if is_faster else 1)
+            return rule.found.risk
+        doubt = 1 + 2 * rule.found.noise
+        return rule.found.risk * doubt / (_WORTH_A_DENSE_PRODUCT if self._is_fast(rule) else 1)
+
+    def _is_fast(self, rule: Candidate) -> bool:
+        return rule.method == "sr-sorf" and self.dim >= HADAMARD_DIM
 
     def _untuned(self, n_nodes: int) -> list[Candidate]:
-        return untuned_rules(self._request, n_nodes, self._seen)
+        return untuned_rules(self.request, n_nodes, self._seen)
 
     @cached_property
-    def _axes(self) -> Axes | None:
-        return principal_axes(self._points[self._kept], self._rng(0, 1))
+    def kept_points(self) -> Block:
+        """The shuffled rows that tuning may see, in units of σ."""
+        return self._points[self._kept]
+
+    @cached_property
+    def unseen(self) -> Probe:
+        request = self.request
+        is_full = request.target_error or (self._may_tune and request.effort != "none")
+        return self._probe(self._held[: None if is_full else _FEWER_HELD_ROWS], _HELD_TAIL_ROWS)
+
+    @cached_property
+    def axes(self) -> Axes | LeadingAxes | None:
+        return principal_axes(self.kept_points, self.kernel, self.rng(0, 1))
 
     def _probe(self, positions: np.ndarray, tail_rows: int) -> Probe:
-        tail = extrapolated_tail(self._points, tail_rows, self._rng(0, tail_rows))
-        return Probe(self._points[positions], tail, self._population)
+        tail = extrapolated_tail(self._points, tail_rows, self.rng(0, tail_rows))
+        return Probe(self.kernel, self._points[positions], tail, self._population)
 
-    def _rng(self, *purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self._request.seed, *purpose, 1])
+    def rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.request.seed, *purpose, 1])

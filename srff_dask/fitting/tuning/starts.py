@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from srff_dask.fitting.request import Request
-from srff_dask.fitting.tuning.probe import Probe
+from srff_dask.fitting.request import FitRequest
+from srff_dask.fitting.tuning.phases import node_parts
+from srff_dask.fitting.tuning.probe import Measurement, Probe
+from srff_dask.kernels import GAUSSIAN
 from srff_dask.names import BASELINES
 from srff_dask.quadrature.hadamard import HadamardNodes
-from srff_dask.quadrature.methods import Method
+from srff_dask.quadrature.methods import Method, Nodes
 
 # Shell counts are tried in this order, until one is this much worse than the best so far.
 _SHELL_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -24,46 +26,61 @@ _COLUMNS_FOR_INDEPENDENCE = 32
 # Kernel quadrature solves a dense system, and helps only where directions crowd the sphere.
 _MOST_WEIGHTED_NODES = 1024
 _MOST_WEIGHTED_DIM = 16
+# Up to here, evenly spread points may beat orthogonal ones at any width.
+_MOST_EVEN_DIM = 8
+# More random values than this are kept in float32, since they are most of a fit's memory.
+_MOST_FLOAT64_VALUES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A rule for the kernel of bandwidth 1, and its error on rows that tuning may see."""
+    """A rule for the kernel of bandwidth 1, and its error on the rows of some probe."""
 
     method: str
     stored_nodes: np.ndarray | HadamardNodes
     weights: np.ndarray
-    error: float
+    found: Measurement
 
     @cached_property
     def nodes(self) -> np.ndarray:
         return _dense(self.stored_nodes)
 
 
-def untuned_rules(request: Request, n_nodes: int, probe: Probe) -> list[Candidate]:
+def untuned_rules(request: FitRequest, n_nodes: int, probe: Probe) -> list[Candidate]:
     """Each method that may win, at its best number of shells; the most accurate comes first."""
+    kernel = request.formula
     if request.method != "auto":
         names = [request.method]
     elif request.radial_nodes is None:
         names = _contenders(probe.dim, n_nodes, probe.is_sparse)
+        names = [name for name in names if name in kernel.methods] or [kernel.methods[0]]
     else:
         names = ["sr-omc"]
     rules = (_at_best_shells(name, request, n_nodes, probe) for name in names)
-    return sorted(filter(None, rules), key=lambda rule: rule.error)
+    return sorted(filter(None, rules), key=lambda rule: rule.found.risk)
 
 
-def _at_best_shells(name: str, request: Request, n_nodes: int, probe: Probe) -> Candidate | None:
+def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) -> Candidate | None:
     best = None
-    for recipe in _recipes(name, request.radial_nodes, probe.dim, n_nodes):
-        nodes, weights = recipe.build(probe.dim, n_nodes, request.seed)
+    for recipe in _recipes(name, request, probe.dim, n_nodes):
+        nodes, weights = _built(recipe, request, probe.dim, n_nodes)
         if request.method == "auto" and weights.min() <= 0:
             continue
-        rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights).risk)
-        if best is None or rule.error < best.error:
+        rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights))
+        if best is None or rule.found.risk < best.found.risk:
             best = rule
-        elif rule.error > _HOPELESS * best.error:
+        elif rule.found.risk > _HOPELESS * best.found.risk:
             break
     return best
+
+
+def _built(recipe: Method, request: FitRequest, dim: int, n_nodes: int) -> Nodes:
+    if request.method != "auto" or recipe.name != "rff" or dim * n_nodes <= _MOST_FLOAT64_VALUES:
+        return recipe.build(dim, n_nodes, request.seed)
+    nodes, rng = np.empty((n_nodes, dim), np.float32), np.random.default_rng(request.seed)
+    for part in node_parts(n_nodes, dim):
+        nodes[part] = request.formula.draw(rng, dim, len(nodes[part]))
+    return nodes, np.full(n_nodes, 1 / n_nodes)
 
 
 def _dense(nodes: np.ndarray | HadamardNodes) -> np.ndarray:
@@ -75,16 +92,18 @@ def _contenders(dim: int, n_nodes: int, sparse: bool) -> list[str]:
         return ["sr-sorf"]
     if dim >= max(_ONLY_HADAMARD_DIM, _COLUMNS_FOR_INDEPENDENCE * n_nodes):
         return ["rff"]
+    if dim == 1:
+        return ["sr-omc", "qmc"]
     if dim >= HADAMARD_DIM:
         return ["sr-omc"] if sparse else ["sr-omc", "sr-sorf"]
     if dim <= _MOST_WEIGHTED_DIM and n_nodes <= _MOST_WEIGHTED_NODES:
         return ["sr-omc", "sr-okq-omc", "orf", "qmc"]
-    return ["sr-omc", "orf"]
+    return ["sr-omc", "orf", "qmc"] if dim <= _MOST_EVEN_DIM else ["sr-omc", "orf"]
 
 
-def _recipes(name: str, radial_nodes: int | None, dim: int, n_nodes: int) -> Iterator[Method]:
-    advised = Method(name, radial_nodes)
-    if name in BASELINES or radial_nodes is not None:
+def _recipes(name: str, request: FitRequest, dim: int, n_nodes: int) -> Iterator[Method]:
+    advised = request.formula.method(name, request.radial_nodes)
+    if name in BASELINES or request.radial_nodes is not None or request.formula != GAUSSIAN:
         recipes = [advised]
     else:
         # A shell with less than a basis is not exact even for quadratics.

@@ -1,0 +1,184 @@
+"""The stages that descend on a model of the differences between rows.
+
+The model's gradient is exact and cannot overfit, so it does the long moves.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from srff_dask.fitting.tuning.axes import Axes, LeadingAxes
+from srff_dask.fitting.tuning.descent import Schedule
+from srff_dask.fitting.tuning.effort import model_step_work
+from srff_dask.fitting.tuning.pair_model import PairModel
+from srff_dask.fitting.tuning.phases import phases_of
+from srff_dask.fitting.tuning.probe import Measurement
+from srff_dask.fitting.tuning.rounds import FEWEST_STEPS, Stage
+from srff_dask.fitting.tuning.starts import Candidate
+from srff_dask.fitting.tuning.task import LOW_DIM, Task, strides_for
+from srff_dask.quadrature.baselines import Quadrature, qmc
+
+# A rule is made of mirror images of a core of so many nodes, or larger if there would be more
+# images than this: some moments no mirror cancels, and the core alone must match those.
+_CORE_NODES, _MOST_IMAGES = 128, 8
+# The core shrinks, down to so many nodes, until the effort gives it so many steps.
+_FEWEST_CORE_NODES, _WANTED_STEPS = 32, 400
+# Mirroring an axis with less than this share of the largest variance makes no new node.
+_FAINT_VARIANCE = 1e-3
+# The nodes of a wide input are tuned in separate groups of at most so many.
+_GROUP_NODES = 512
+_RACE_STEPS = 60
+# Spread-out starts are raced from this many nodes along each strong axis.
+_CROWDED = 1.9
+# The shares of the nodes that are dropped from a heavy-tailed spectrum's starts.
+_TAIL_SHARES = 0.1, 0.3, 0.5
+# The effective share of nodes that is left by each spread-out start.
+_SPREADS = 0.6, 0.3, 0.12
+_RATE, _WIDE_RATE = 0.1, 0.2
+# Below this error the loss cancels too much for float32, and above this variance the exponents do.
+_FLOAT32_ERROR, _FLOAT32_VARIANCE = 2e-3, 100.0
+
+
+def on_model(
+    task: Task, axes: Axes, model: PairModel, start: Candidate, narrower: Callable[[int], Candidate]
+) -> Candidate | None:
+    """Mirroring axes leaves the model as it is, so a core and its images are tuned as one.
+
+    That halves the nodes to move with each mirror, and the moments that they must match too.
+    """
+    n_nodes, dim = start.nodes.shape
+    rotated = (0, 1) if dim <= LOW_DIM else (0,)
+    for n_images in _image_counts(model.variances, n_nodes):
+        n_core = n_nodes // n_images
+        steps = task.steps(model_step_work(n_core, n_nodes, model, rotated), n_nodes)
+        if steps >= min(_WANTED_STEPS, task.steps(1e-9, n_nodes)):
+            break
+    if steps < FEWEST_STEPS:
+        return None
+    flips = _mirrors(model.variances, n_images)
+    model, coordinates = replace(model, flips=flips), task.probe.points @ axes.basis
+
+    def measure(*core: np.ndarray) -> Measurement:
+        nodes, weights = _images(*core, flips, n_nodes)
+        return task.probe.measure_phases(coordinates @ nodes.T, weights)
+
+    stage = Stage(
+        model.loss, strides_for(model.variances), _schedule(task, model, rotated), measure
+    )
+    core = start if n_core == n_nodes else narrower(n_core)
+    rivals = [
+        (core.nodes @ axes.basis, core.weights),
+        *_other_starts(task, model, n_core, n_images),
+    ]
+    tick = task.ticker(steps)
+    if len(rivals) > 1 and 2 * _RACE_STEPS * len(rivals) < steps:
+        steps -= _RACE_STEPS * len(rivals)
+        rivals = [stage.run(rival, _RACE_STEPS, start.found.error, tick) for rival in rivals]
+    diagonal = task.diagonal_share or 0.0
+    first = min(rivals, key=lambda r: model.loss(*r)[0] + diagonal * (r[1].sum() - 1) ** 2)
+    tuned, found = stage.in_rounds(first, steps, task.budget.least_gain, tick)
+    nodes, weights = _images(*tuned, flips, n_nodes)
+    return Candidate("tuned", nodes @ axes.basis.T, weights, found)
+
+
+def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidate | None:
+    """If it gains, `start` is used up: its nodes are moved in place."""
+    n_nodes = len(start.weights)
+    n_groups = -(-n_nodes // _GROUP_NODES)
+    size, rotated = n_nodes // n_groups, (0,) if n_groups == 1 else ()
+    steps = task.steps(n_groups * model_step_work(size, size, axes.model, rotated), n_nodes)
+    if steps < FEWEST_STEPS:
+        return None
+    groups = [slice(first, None, n_groups) for first in range(n_groups)]
+    models, along = [], np.empty((n_nodes, len(axes.model.variances)))
+    for group in groups:
+        model, along[group] = axes.model_for(start.nodes[group])
+        models.append(model)
+
+    def loss(nodes: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        total, by_nodes, by_weights = 0.0, np.empty_like(nodes), np.empty_like(weights)
+        for group, model in zip(groups, models, strict=True):
+            value, pull, by_weights[group] = model.loss(nodes[group], n_groups * weights[group])
+            total, by_nodes[group] = total + value / n_groups, pull / n_groups
+        return total, by_nodes, by_weights
+
+    phases, coordinates = (
+        phases_of(task.probe.points, start.nodes),
+        axes.coordinates(task.probe.points),
+    )
+    stage = Stage(
+        loss,
+        strides_for(axes.model.variances),
+        _schedule(task, axes.model, rotated),
+        lambda nodes, weights: task.probe.measure_phases(
+            phases + coordinates @ (nodes - along).T, weights
+        ),
+    )
+    (nodes, weights), found = stage.in_rounds(
+        (along, start.weights), steps, task.budget.least_gain, task.ticker(steps)
+    )
+    if found.risk >= start.found.risk:
+        return None
+    moved = start.nodes if start.nodes is start.stored_nodes else start.nodes.copy()
+    axes.move(moved, nodes - along)
+    return Candidate("tuned", moved, weights, found)
+
+
+def _schedule(
+    task: Task, model: PairModel, rotated: tuple[int, ...]
+) -> Callable[[int, float], Schedule]:
+    def schedule(steps: int, error: float) -> Schedule:
+        is_coarse = error > _FLOAT32_ERROR and model.variances.max() < _FLOAT32_VARIANCE
+        rate = _RATE if len(model.variances) <= LOW_DIM else _WIDE_RATE
+        dtype = np.float32 if is_coarse else np.float64
+        return Schedule(steps, rate, rotated, dtype, task.diagonal_share)
+
+    return schedule
+
+
+def _image_counts(variances: np.ndarray, n_nodes: int) -> list[int]:
+    """Powers of two, the best first and the cheapest last."""
+    n_strong = int(np.count_nonzero(variances > _FAINT_VARIANCE * variances.max()))
+    most = min(max(1, n_nodes // _FEWEST_CORE_NODES).bit_length(), max(1, n_strong)) - 1
+    best = min(max(1, n_nodes // _CORE_NODES), _MOST_IMAGES).bit_length() - 1
+    return [2**mirrors for mirrors in range(min(best, n_strong // 2, most), most + 1)]
+
+
+def _mirrors(variances: np.ndarray, n_images: int) -> np.ndarray:
+    """A group of sign changes. The strongest axis keeps its sign, as ω and −ω are one node."""
+    # Axes that change sign together share a label, and a label's bits name its mirrors.
+    labels = np.array(sorted(range(n_images), key=int.bit_count))
+    of_axes = labels[np.argsort(np.argsort(-variances)) % len(labels)]
+    return np.array([[(-1) ** int(g & label).bit_count() for label in of_axes] for g in labels])
+
+
+def _images(nodes: np.ndarray, weights: np.ndarray, flips: np.ndarray, n_nodes: int) -> Quadrature:
+    images = (flips[:, None] * nodes).reshape(-1, nodes.shape[1])
+    weights, spare = np.tile(weights / len(flips), len(flips)), n_nodes - len(images)
+    # Nodes that are left over share the weight of the first few.
+    weights[:spare] /= 2
+    return np.vstack([images, images[:spare]]), np.append(weights, weights[:spare])
+
+
+def _other_starts(task: Task, model: PairModel, n_nodes: int, n_images: int) -> list[Quadrature]:
+    dim = len(model.variances)
+    if task.diagonal_share is not None:
+        return [task.without_tail(dim, n_nodes, share) for share in _TAIL_SHARES]
+    strengths = (model.variances / model.variances.max()) ** 0.25
+    if np.log(n_nodes * n_images) < strengths.sum() * np.log(_CROWDED) or dim > LOW_DIM:
+        return []
+    normal = qmc(task.rng, dim, n_nodes)[0]
+    return [_spread_out(normal, strengths, left) for left in _SPREADS]
+
+
+def _spread_out(normal: np.ndarray, strengths: np.ndarray, effective_share: float) -> Quadrature:
+    """Normal points, stretched along the strong axes and reweighted to the same integral.
+
+    An accurate rule has light nodes far out in the tails, and descent is slow to take any there.
+    """
+    stretches = 1 + np.geomspace(1e-3, 4, 200)[:, None] * strengths
+    shares = np.prod(np.sqrt(2 * stretches**2 - 1) / stretches**2, axis=1)
+    nodes = normal * stretches[np.argmin(abs(shares - effective_share))]
+    weights = np.exp((normal**2 - nodes**2).sum(axis=1) / 2)
+    return nodes, weights / weights.sum()
