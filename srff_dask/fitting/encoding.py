@@ -57,15 +57,16 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
     bare = replace(bare, vectors=vectors)
     if missing is None and not chosen:
         return bare
-    step = partial(_tally, bare, chosen, _numeric_part(bare, chosen) if missing else None)
+    shown = header.for_messages(bare)
+    step = partial(_tally, bare, chosen, _numeric_part(shown, chosen) if missing else None)
     tallies = [reduce_blocks(t.blocks(chosen).apply(step, 1, OBJECTS), _merged) for t in tables]
     total = tallies[0]
     for tally in tallies[1:]:
         total = _merged(total, tally)
     n_rows = max(tally.n_rows for tally in tallies)
-    categories = {i: _categories(total.found[i], n_rows, bare.label(i)) for i in chosen}
+    categories = {i: _categories(total.found[i], n_rows, shown.label(i)) for i in chosen}
     encoding = replace(bare, categories=categories)
-    return _with_fills(encoding, total) if missing else encoding
+    return _with_fills(encoding, total, shown) if missing else encoding
 
 
 def _matched(table: Table, first: Encoding) -> Table:
@@ -177,13 +178,13 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
     return in_order(texts)
 
 
-def _with_fills(encoding: Encoding, tally: _Tally) -> Encoding:
+def _with_fills(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
     """A gap among categories is none of them, so their fills are zero."""
     is_number, origins = ~encoding.indicators, encoding.origins
     fills, gaps = np.zeros(encoding.dim), np.zeros(encoding.dim)
     gaps[is_number] = tally.gaps
     if (empty := origins[gaps == tally.n_rows]).size:
-        label = encoding.label(int(empty[0]))
+        label = shown.label(int(empty[0]))
         raise SrffError(
             f"column {label} has no value in any row, so no mean; leave it out (--drop)"
         )
@@ -191,5 +192,5 @@ def _with_fills(encoding: Encoding, tally: _Tally) -> Encoding:
     if not np.isfinite(fills).all():
         raise SrffError("the input's values are too large to sum; rescale the data")
     had_gaps = {*origins[gaps > 0].tolist(), *(i for i in tally.found if None in tally.found[i])}
-    filled = tuple(encoding.columns[i] if encoding.columns else i for i in sorted(had_gaps))
+    filled = tuple(shown.columns[i] if shown.columns else i for i in sorted(had_gaps))
     return replace(encoding, fills=fills, filled=filled)

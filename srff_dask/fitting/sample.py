@@ -1,18 +1,30 @@
-"""A bounded sample of the rows, chosen by position alone so that chunking cannot change it."""
+"""A bounded sample of the rows, which chunking cannot change.
+
+`draw_sample` chooses by position, and so reads little of a large input. `survey` chooses by value
+and reads every row, for the estimators: scikit-learn wants the same fit in any order, and from a
+weight of 2 or 0 as from repeating or dropping the row.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from srff_dask.blocks import Block
+from srff_dask.blocks import Block, check_finite, is_sparse, stack
 from srff_dask.execution.gather import gather_together
+from srff_dask.execution.reduction import reduce_rows
+from srff_dask.fitting.moments import ColumnMoments
 from srff_dask.inputs.rows import Rows
 
 # Single rows touch every block. Beyond this many rows, runs leave most of the input unread.
 _MOST_ROWS_READ_WHOLE = 200_000
 _RUNS = 128
+# Enough rows to choose and tune a rule, and few enough for a grid search.
+_SURVEYED_ROWS = 2048
+# 2⁶⁴ over the golden ratio, whose multiples spread nearby integers evenly.
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +71,53 @@ def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.nd
     edges = np.arange(n_held + 1) * n_runs // n_held
     is_held = np.isin(sample.runs, rng.integers(edges[:-1], edges[1:]))
     return rng.permutation(np.flatnonzero(~is_held)), rng.permutation(np.flatnonzero(is_held))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The distinct rows with the lowest hashes, in that order, and the moments of all rows."""
+
+    sample: Block
+    hashes: np.ndarray
+    moments: ColumnMoments
+
+
+def survey(rows: Rows, weights: da.Array | None, seed: int) -> Survey:
+    rng = np.random.default_rng(seed)
+    multipliers = rng.integers(2**64, size=rows.n_columns, dtype=np.uint64) | 1
+    return reduce_rows(_survey_rows, _merged, (multipliers, rows.columns), [rows.array], weights)
+
+
+def _survey_rows(
+    shared: tuple[np.ndarray, Any], first_row: int, weights: np.ndarray, X: Block
+) -> Survey:
+    multipliers, columns = shared
+    check_finite(X, first_row, columns)
+    if not weights.all():
+        X, weights = X[weights > 0], weights[weights > 0]
+    return Survey(*_lowest(X, _hashes(X, multipliers)), ColumnMoments.of(X, weights))
+
+
+def _hashes(X: Block, multipliers: np.ndarray) -> np.ndarray:
+    """One for each row, the same whether it is dense or sparse, float32 or float64."""
+    # Adding zero turns −0.0 into 0.0.
+    bits = np.add(X.data if is_sparse(X) else X, 0.0, dtype=np.float64).view(np.uint64)
+    bits ^= bits >> 32
+    if is_sparse(X):
+        running = np.zeros(len(bits) + 1, np.uint64)
+        np.cumsum(bits * multipliers[X.indices], out=running[1:])
+        sums = np.diff(running[X.indptr])
+    else:
+        sums = bits @ multipliers
+    sums += multipliers[0]  # or a row of zeros would be in every sample
+    return (sums ^ (sums >> 32)) * _SCRAMBLER
+
+
+def _lowest(X: Block, hashes: np.ndarray) -> tuple[Block, np.ndarray]:
+    distinct, positions = np.unique(hashes, return_index=True)
+    return X[positions[:_SURVEYED_ROWS]], distinct[:_SURVEYED_ROWS]
+
+
+def _merged(a: Survey, b: Survey) -> Survey:
+    sample = _lowest(stack([a.sample, b.sample]), np.concatenate([a.hashes, b.hashes]))
+    return Survey(*sample, a.moments.merged(b.moments))

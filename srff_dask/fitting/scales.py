@@ -1,17 +1,23 @@
 """The bandwidth and the length scale of each column, from the data."""
 
+import warnings
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
 from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.compute.distances import separations
 from srff_dask.construction import bandwidth
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffWarning
 from srff_dask.execution.gather import gather_rows
-from srff_dask.fitting.geometry import rescaled, squared_distances
-from srff_dask.fitting.request import Request
+from srff_dask.fitting.geometry import rescaled
+from srff_dask.fitting.moments import ColumnMoments
+from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample
 from srff_dask.inputs.rows import Rows
+from srff_dask.kernels import Kernel
+from srff_dask.tables.labels import listed
 
 # Means and variances come from every row if this many pieces hold them, else from the sample.
 _MOST_PIECES = 8
@@ -19,24 +25,54 @@ _PIECE_VALUES = 2**23
 _PIECE_SPARSE_ROWS = 2**16
 # Half a million pairs put the median within about 1%.
 _MEDIAN_ROWS = 1024
+# A phase is off by about 1e-16 for each σ between its row and the origin. A constant column farther
+# out than the first is scaled down; any other column farther out than the second is warned of.
+_FAR_CONSTANT = 1e9
+_FAR_VALUES = 1e12
 
 
 def fit_scales(
-    request: Request, length_scale: np.ndarray | None, rows: Rows, sample: Sample
+    request: FitRequest, length_scale: np.ndarray | None, rows: Rows, sample: Sample
 ) -> tuple[float, np.ndarray]:
     """σ, and the scale that divides each column."""
+    kernel, sigma, gamma = request.formula, request.sigma, request.gamma
     scale = np.ones(rows.n_columns) if length_scale is None else length_scale
-    if request.standardize or request.gamma == "scale":
-        means, variances = _column_moments(_pieces(rows, sample))
+    if request.standardize or gamma == "scale":
+        pieces = map(ColumnMoments.of, _pieces(rows, sample))
+        moments = reduce(ColumnMoments.merged, pieces).checked()
         if request.standardize:
-            scale = np.where(variances > 0, np.sqrt(variances), 1.0)
-            means = np.zeros_like(means)
-        if request.gamma == "scale":
-            total = np.sum(variances / scale**2) + rows.n_columns * np.var(means / scale)
-            return bandwidth(None, 1 / total if total else 1.0), scale
-    if request.sigma == "median":
-        return bandwidth(_median_distance(sample.block, scale, request.seed), None), scale
-    return bandwidth(request.sigma, request.gamma), scale
+            # A rare category would otherwise lie many standard deviations from every other row.
+            is_scaled = (moments.variances > 0) & ~rows.encoding.indicators
+            scale = np.where(is_scaled, np.sqrt(moments.variances), 1.0)
+        if gamma == "scale":
+            gamma = moments.scale_gamma(scale, centred=request.standardize)
+    if sigma == "median":
+        sigma = _median_distance(sample.block, scale, request.seed, kernel)
+    found = bandwidth(sigma, gamma, kernel)
+    return found, _within_reach(sample.block, found, scale, rows.columns, length_scale is None)
+
+
+def _within_reach(
+    block: Block, sigma: float, scale: np.ndarray, names: tuple[str, ...] | None, is_free: bool
+) -> np.ndarray:
+    """The scale at which a huge constant, such as a time of loading, costs the phases no digits."""
+    ends = block.min(axis=0), block.max(axis=0)
+    low, high = (np.ravel(end.toarray() if is_sparse(end) else end).astype(float) for end in ends)
+    with np.errstate(over="ignore"):
+        reach = np.maximum(np.maximum(low, -high), 0) / sigma / scale
+    is_constant = (low == high) & (reach > _FAR_CONSTANT) & is_free
+    remarks = (
+        (is_constant, "is constant, and so large that it is scaled down to count for nothing"),
+        (
+            ~is_constant & (reach > _FAR_VALUES),
+            "is so far from zero, beside its spread, that rounding spoils the features; "
+            "subtract a typical value from it, or leave it out",
+        ),
+    )
+    for is_named, remark in remarks:
+        if found := [names[i] if names else str(i) for i in np.flatnonzero(is_named)]:
+            warnings.warn(f"column {listed(found)} {remark}", SrffWarning, stacklevel=4)
+    return np.where(is_constant, abs(low) / sigma, scale)
 
 
 def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
@@ -51,37 +87,13 @@ def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
         yield piece
 
 
-def _column_moments(pieces: Iterator[Block]) -> tuple[np.ndarray, np.ndarray]:
-    with np.errstate(over="ignore", invalid="ignore"):
-        counts, means, variances = map(np.array, zip(*map(_piece_moments, pieces), strict=True))
-        shares = counts / counts.sum()
-        mean = means[0] + shares @ (means - means[0])
-        variance = shares @ (variances + (means - mean) ** 2)
-    if not np.isfinite(variance).all():
-        raise SrffError("the input's values are too large to square; rescale the data")
-    return mean, variance
-
-
-def _piece_moments(block: Block) -> tuple[int, np.ndarray, np.ndarray]:
-    """Measured from the first row, so that a constant column has a variance of exactly zero."""
-    count, dim = block.shape
-    if not is_sparse(block):
-        shifted = block - block[0].astype(np.float64)
-        return count, block[0] + shifted.mean(axis=0), shifted.var(axis=0)
-    columns, first = block.indices, block[:1].toarray()[0].astype(np.float64)
-    zeros = count - np.bincount(columns, minlength=dim)
-    mean = first + (np.bincount(columns, block.data - first[columns], dim) - zeros * first) / count
-    squares = np.bincount(columns, (block.data - mean[columns]) ** 2, dim) + zeros * mean**2
-    return count, mean, squares / count
-
-
-def _median_distance(block: Block, scale: np.ndarray, seed: int) -> float:
+def _median_distance(block: Block, scale: np.ndarray, seed: int, kernel: Kernel) -> float:
     """Among rows that differ, since repeats could make it zero; 1 if no two differ."""
     order = np.random.default_rng(seed).permutation(block.shape[0])
     for first in range(0, len(order), _MEDIAN_ROWS):
         # Each try overlaps the last by a row, so any two rows that differ are found.
         chosen = order[max(first - 1, 0) : first + _MEDIAN_ROWS]
-        squares = squared_distances(rescaled(block[chosen], scale))
-        if (distinct := squares[np.tri(len(chosen), k=-1, dtype=bool) & (squares > 0)]).size:
-            return float(np.sqrt(np.median(distinct)))
+        apart = separations(rescaled(block[chosen], scale), power=kernel.power)
+        if (distinct := apart[np.tri(len(chosen), k=-1, dtype=bool) & (apart > 0)]).size:
+            return float(kernel.distance(float(np.median(distinct))))
     return 1.0

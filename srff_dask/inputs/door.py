@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 
-from srff_dask.blocks import is_instance
+from srff_dask.blocks import is_instance, stack
 from srff_dask.errors import SrffError
 from srff_dask.inputs import parts
 from srff_dask.inputs.containers.objects import object_table
@@ -99,6 +99,17 @@ def rows_for(X: Any, rule: Rule, *, known_sizes: bool = True) -> Rows:
     return as_rows(X, encoding=encoding_of(rule), known_sizes=known_sizes)
 
 
+def numbers_in_memory(table: Table, encoding: Encoding) -> Any:
+    """All the numbers of a table in memory, in the dtype that they have, with no Dask."""
+    table = table.taking(table.header.match(encoding))
+    encoding = fitted_to(encoding, table.header, table.kinds)
+    blocks: Any = table.blocks()
+    (part,) = blocks.parts
+    pieces = (part.read(*span) for span in part.spans) if blocks.whole is None else [blocks.whole]
+    dtype = common_dtype(table.kinds, encoding)
+    return stack([encode(piece, encoding, dtype) for piece in pieces])
+
+
 def cells_beside(
     X: Any, encoding: Encoding, names: Sequence[Any], *, as_text: Collection[Any] = ()
 ) -> tuple[Rows, da.Array]:
@@ -133,7 +144,7 @@ def read_together(
     features = features.settled(encoding.categories if encoding else ())
     encoding = fitted_to(encoding, features.header, features.kinds)
     dtype = common_dtype(features.kinds, encoding)
-    step = partial(_numbers, encoding, dtype)
+    step = partial(_numbers, features.header.for_messages(encoding), dtype)
     texts = set(encoding.categories)
     read, groups = list(positions), [range(len(positions))]
     for extra in extras:

@@ -30,6 +30,7 @@ class Part:
         locate: `locate(row, *span)` names a row of a block by its file and line.
         source: the file, for messages.
         misread: what is honoured here that the first release ignored.
+        places: the position that each column had before any was left out.
     """
 
     read: Read
@@ -46,6 +47,7 @@ class Part:
     source: str = ""
     is_sparse: bool = False
     misread: tuple[str, ...] = ()
+    places: tuple[int, ...] | None = None
 
     @property
     def column_kinds(self) -> tuple[Kind, ...]:
@@ -67,6 +69,7 @@ class Part:
             read=_ColumnTaker(self.read, tuple(positions)),
             n_columns=len(positions),
             names=self.names and tuple(self.names[i] for i in positions),
+            places=tuple(self.places[i] if self.places else i for i in positions),
             kinds=tuple(kinds[i] for i in positions),
             select=lambda chosen, as_text: self.reader(*within(positions, chosen, as_text)),
         )

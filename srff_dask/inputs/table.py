@@ -114,7 +114,7 @@ def table_of(parts: Sequence[Part], sources: Sequence[Location] = ()) -> Table:
 
 
 def _header(part: Part) -> Header:
-    return Header(part.n_columns, part.names, file=part.source)
+    return Header(part.n_columns, part.names, file=part.source, places=part.places)
 
 
 def _open_parts(

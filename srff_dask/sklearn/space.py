@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -15,18 +16,22 @@ from srff_dask.compute.threads import one_blas_thread
 from srff_dask.construction import bandwidth, make_rule
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
 from srff_dask.fitting.fit import fit_rule
+from srff_dask.fitting.sample import survey
+from srff_dask.inputs.door import as_rows, numbers_in_memory
 from srff_dask.inputs.rows import Rows
-from srff_dask.jobs.lazy import lazy_features
-from srff_dask.names import EFFORTS
-from srff_dask.rule import Rule, check_dim, check_rule, feature_map
-from srff_dask.sklearn.survey import survey
+from srff_dask.inputs.table import Table
+from srff_dask.jobs.lazy import lazy_features, map_rows
+from srff_dask.kernels import find_kernel
+from srff_dask.names import EFFORTS, MOST_FEATURES
+from srff_dask.rule import Rule, check_rule, encoding_of, feature_map, with_encoding
+from srff_dask.tables.encoding import Encoding
 
 # Fewer columns cannot follow the kernel, so they are drawn at random, which is at least unbiased.
 _FEWEST_FITTED_COLUMNS = 16
 # Tuning holds 256 dense axes, which for a wider input would dwarf a quick fit's rule and data.
 _WIDEST_QUICKLY_TUNED = 2**15
 # Stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
-_SMALLEST_GAMMA = 1e-300
+_WIDEST_SIGMA = 1e149
 # The features that a prediction holds at a time.
 _PREDICTION_BYTES = 8 * 2**20
 _FLOAT64 = np.dtype(np.float64)
@@ -39,6 +44,15 @@ class FeatureSpace:
     rule: Rule
     width: int
     phase: float
+    # Of the input that was fitted, whose labels a ready rule may lack. Old pickles have none.
+    encoding: Encoding | None = None
+
+    def rows(self, table: Table) -> Rows | Block:
+        """Rows if the table is lazy, else its numbers, in the dtype that they have."""
+        encoding = self.encoding or encoding_of(self.rule)
+        if table.is_in_memory:
+            return numbers_in_memory(table, encoding)
+        return as_rows(table, encoding=encoding, known_sizes=False)
 
     def columns(self, Z: np.ndarray) -> np.ndarray:
         """The rule's features, which come in pairs, as exactly `width` columns."""
@@ -59,13 +73,13 @@ class FeatureSpace:
     def transform(self, X: Rows | Block, dtype: np.dtype) -> Any:
         if not isinstance(X, Rows):
             return self.features(X, dtype=dtype)
-        Z = lazy_features(X, self.rule, dtype)
         if self.width == self.rule.n_features:
-            return Z
-        return _mapped(Z, self.columns, self.width)
+            return lazy_features(X, self.rule, dtype)
+        return map_rows(X, partial(self.features, dtype=dtype), self.width, dtype)
 
-    def apply(self, head: Head, n_outputs: int, X: Rows | Block) -> Any:
+    def apply(self, head: Head, n_outputs: int, table: Table) -> Any:
         """`head` of the float64 features, made a few rows at a time; lazy if X is."""
+        X = self.rows(table)
         if isinstance(X, Rows):
             return _mapped(self.transform(X, _FLOAT64), head, n_outputs)
         step = max(1, _PREDICTION_BYTES // (8 * self.width))
@@ -85,33 +99,41 @@ def _apply_head(Z: np.ndarray, shared: list[Head]) -> np.ndarray:
         return shared[0](Z)
 
 
-def fit_space(estimator: Any, X: da.Array, weights: da.Array | None) -> FeatureSpace:
-    """From the estimator's gamma, n_components, random_state, effort and rule."""
+def fit_space(
+    estimator: Any, X: Any, weights: da.Array | None, width: int | None = None
+) -> FeatureSpace:
+    """From the estimator's parameters. `width` stands in for its n_components."""
     if (rule := estimator.rule) is not None:
         check_rule(rule)
-        check_dim(rule, X.shape[1])
         _check_usable(rule, getattr(estimator, "feature_names_in_", None))
-        return FeatureSpace(rule, rule.n_features, 0.0)
-    width = whole_number("n_components", estimator.n_components)
+        rows = as_rows(X, encoding=encoding_of(rule), known_sizes=False)
+        rows.check_values_in_memory()
+        return FeatureSpace(rule, rule.n_features, 0.0, rows.encoding)
+    rows = as_rows(X)
+    width = width or whole_number("n_components", estimator.n_components, most=MOST_FEATURES)
     effort, gamma = one_of("effort", estimator.effort, EFFORTS), _checked_gamma(estimator.gamma)
+    kernel = find_kernel(getattr(estimator, "kernel", "gaussian"), getattr(estimator, "nu", None))
     random = check_random_state(estimator.random_state)
     seed, phase = int(random.randint(2**31 - 1)), random.uniform(0, 2 * math.pi)
-    dim, paired = X.shape[1], max(2, width - width % 2)
+    shared: dict[str, Any] = {"seed": seed, "kernel": kernel.name, "nu": kernel.nu}
+    dim, paired = rows.n_columns, max(2, width - width % 2)
     is_drawn = paired < _FEWEST_FITTED_COLUMNS or gamma == 0
     if gamma is None or not is_drawn:
-        found = survey(X, weights, seed)
+        found = survey(rows, weights, seed)
+    else:
+        rows.check_values_in_memory()
     if gamma is None:
-        gamma = 1 / (dim * found.variance) if found.variance else 1.0
-    sigma = bandwidth(None, max(gamma, _SMALLEST_GAMMA))
+        gamma = found.moments.checked().scale_gamma()
+    sigma = bandwidth(None, max(gamma, kernel.gamma(_WIDEST_SIGMA)), kernel)
     if is_drawn:
-        return FeatureSpace(make_rule(dim, paired, sigma, "orf", seed=seed), width, phase)
-    if effort == "quick" and dim > _WIDEST_QUICKLY_TUNED:
-        effort = "none"
-    # Tuning would magnify the last digits of a variance, which depend on the order of the rows.
-    rule = fit_rule(
-        found.sample, paired, float(f"{sigma:.6g}"), seed=seed, effort=effort, progress=False
-    )
-    return FeatureSpace(replace(rule, sigma=sigma), width, phase)
+        rule = make_rule(dim, paired, sigma, "orf" if "orf" in kernel.methods else "rff", **shared)
+    else:
+        effort = "none" if effort == "quick" and dim > _WIDEST_QUICKLY_TUNED else effort
+        # Tuning would magnify a variance's last digits, which depend on the order of the rows.
+        rounded = float(f"{sigma:.6g}")
+        rule = fit_rule(found.sample, paired, rounded, effort=effort, progress=False, **shared)
+    rule = with_encoding(replace(rule, sigma=sigma), rows.encoding)
+    return FeatureSpace(rule, width, phase, rows.encoding)
 
 
 def _checked_gamma(gamma: Any) -> float | None:

@@ -2,33 +2,37 @@
 
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from srff_dask.inputs.containers.arrays import as_rows
-from srff_dask.inputs.rows import Rows
 from srff_dask.rule import Rule
+from srff_dask.sklearn.output import transformed
 from srff_dask.sklearn.space import fit_space
 from srff_dask.sklearn.validation import checked_input
 
 
 class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Features whose inner products approximate exp(−gamma·‖x − y‖²).
+    """Features whose inner products approximate a kernel, by default exp(−gamma·‖x − y‖²).
 
     Args:
         gamma: a number from 0 up, or "scale" for 1 / (n_features · X.var()).
         n_components: the number of output columns.
         random_state: None, an int or a RandomState.
         effort: how long the rule is tuned to the data, as in `fit_rule`.
+        kernel, nu: as for `make_rule`. gamma is 1 / 2σ², or 1 / σ for the Laplacian.
         rule: a ready rule, in place of all the above.
 
     Attributes:
         rule_: the `Rule` in use.
 
+    >>> import numpy as np
     >>> SphericalRadialFeatures(n_components=5, random_state=0).fit_transform(np.eye(3)).shape
     (3, 5)
     """
+
+    # For estimators that were pickled before there were other kernels.
+    kernel: str = "gaussian"
+    nu: float | None = None
 
     def __init__(
         self,
@@ -38,16 +42,20 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         random_state: Any = None,
         effort: str = "quick",
         rule: Rule | None = None,
+        kernel: str = "gaussian",
+        nu: float | None = None,
     ) -> None:
         self.gamma = gamma
         self.n_components = n_components
         self.random_state = random_state
         self.effort = effort
         self.rule = rule
+        self.kernel = kernel
+        self.nu = nu
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rule to X, of shape (n_samples, n_features). y is ignored."""
-        self._space = fit_space(self, as_rows(checked_input(self, X, fitting=True)).array, None)
+        self._space = fit_space(self, checked_input(self, X, fitting=True), None)
         self.rule_ = self._space.rule
         self._n_features_out = self._space.width
         return self
@@ -55,9 +63,7 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     def transform(self, X: Any) -> Any:
         """Shape (n_samples, n_components): float32 if X is, and lazy if X is."""
         check_is_fitted(self, "rule_")
-        X = checked_input(self, X, fitting=False)
-        given = (X.array if isinstance(X, Rows) else X).dtype
-        return self._space.transform(X, np.dtype(np.float32 if given == np.float32 else np.float64))
+        return transformed(self, self._space, X)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

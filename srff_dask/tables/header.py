@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from srff_dask.errors import SrffError
@@ -22,6 +22,8 @@ class Header:
     names: tuple[str, ...] | None = None
     is_numbered: bool = False
     file: str = ""
+    # Without names: the position that each column had before any was left out.
+    places: tuple[int, ...] | None = None
 
     @staticmethod
     def of(block: Any) -> "Header":
@@ -38,21 +40,30 @@ class Header:
         return self.file or "the input"
 
     def taking(self, positions: Sequence[int]) -> "Header":
-        labels: Any = self.names or (range(self.width) if self.is_numbered else None)
-        taken = None if labels is None else [labels[position] for position in positions]
-        return Header.labelled(taken, len(positions), self.file)
+        labels: Any = self.names or self.places or range(self.width)
+        taken = tuple(labels[position] for position in positions)
+        if self.names or self.is_numbered:
+            return Header.labelled(taken, len(taken), self.file)
+        return Header(len(taken), file=self.file, places=taken)
+
+    def for_messages(self, encoding: Encoding) -> Encoding:
+        """The encoding, with nameless columns called by the places that the user knows."""
+        if encoding.columns or not self.places or is_numbering(self.places):
+            return encoding
+        return replace(encoding, columns=tuple(map(str, self.places)))
 
     def find(self, label: Any, what: str) -> int:
         """The position of the column with this label; without names, a label is a position."""
         name = name_of(label)
         if self.names is not None:
             return positions_of([name], self.names, self.source, f"{what} names")[0]
-        if not (name.isascii() and name.isdigit() and int(name) < self.width):
+        places = self.places or range(self.width)
+        if not (name.isascii() and name.isdigit() and int(name) in places):
             raise SrffError(
-                f"{self.source} has no column names, so {what} takes positions "
-                f"from 0 to {self.width - 1}; got {quoted(name)}"
+                f"{self.source} has no column names, so {what} takes positions from 0 to "
+                f"{max(places)}, of columns that are read; got {quoted(name)}"
             )
-        return int(name)
+        return places.index(int(name))
 
     def match(self, encoding: Encoding, why: str = "the rule was fitted on") -> list[int] | None:
         """Where the encoding's columns lie; None if they are all there are, in order."""
@@ -74,7 +85,9 @@ class Header:
         if not others:
             return
         kind = kinds[others[0]]
-        labels = [self.names[i] if self.names else str(i) for i in others[:_MOST_NAMED]]
+        labels = [
+            str((self.names or self.places or range(self.width))[i]) for i in others[:_MOST_NAMED]
+        ]
         if self.file:
             remedy = f"leave it out with --drop {shlex.quote(','.join(labels))}, "
             remedy += "or choose columns with --columns"

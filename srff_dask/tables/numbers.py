@@ -93,9 +93,10 @@ def encode(
     values = _matrix(block) if encoding.keeps_columns else None
     if values is None:
         pieces = [_encoded(cells(block, i), i, encoding, origin) for i in range(encoding.n_inputs)]
-        values = np.concatenate(
-            pieces, axis=1, dtype=np.result_type(dtype, *{p.dtype for p in pieces})
-        )
+        dtype = np.result_type(dtype, *{piece.dtype for piece in pieces})
+        # Column after column in memory, so that each is written in one run.
+        values = np.empty((encoding.dim, block.shape[0]), dtype).T
+        np.concatenate(pieces, axis=1, out=values)
     values = values.astype(np.result_type(dtype, values.dtype), copy=False)
     if encoding.fills is not None:
         values = _filled(values, encoding.fills)
