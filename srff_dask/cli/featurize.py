@@ -22,19 +22,21 @@ from srff_dask.cli.command import Command, Report
 def featurize(source: str, store: str, cluster: Cluster, **given: Any) -> Report:
     """Write the features of INPUT to a zarr STORE.
 
-    INPUT is a .npy, zarr, HDF5, Parquet or CSV file, a folder or a quoted glob of them, or a URL.
+    INPUT is a file, a folder or a quoted glob, as a path or a URL: CSV, Excel, Parquet, Feather,
+    Delta, NumPy, zarr, HDF5, netCDF, AnnData or libsvm.
     Run again, the job resumes: it keeps its rule, writes what is missing and appends new rows.
 
     \b
     Examples:
       srff-dask featurize train.csv train.zarr --drop label --standardize
+      srff-dask featurize sales.xlsx sales.zarr --missing mean --categorical auto
       srff-dask featurize test.csv test.zarr --rule train.zarr
     """
     from srff_dask.cli.request import describe_rule, make_request, plan_report, work_values
     from srff_dask.jobs.writing import write_store
 
     places = [options.place_of(address, given["storage_options"]) for address in (source, store)]
-    with cluster.connected():
+    with cluster.connected(given["output"]["dry_run"]):
         request = make_request(places[0], places[1], **given)
         if given["output"]["dry_run"]:
             return plan_report(request)

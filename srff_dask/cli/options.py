@@ -1,45 +1,20 @@
 """Groups of options that several commands take. Each reaches its command as one argument."""
 
 import functools
-import json
-import math
-import re
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import click
 
 from srff_dask.cli.cluster import Cluster
+from srff_dask.cli.values import Positive as Positive
+from srff_dask.cli.values import categories, name_list, storage_settings
 from srff_dask.inputs.options import FORMATS, InputOptions
 from srff_dask.locations import Location
-from srff_dask.names import EFFORTS, FIT_METHODS
+from srff_dask.names import EFFORTS, FIT_METHODS, KERNEL_ALIASES, KERNELS, MOST_FEATURES
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 COUNT = click.IntRange(min=1)
-_WORDS = {"true": True, "false": False, "none": None, "null": None}
-_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
-_ALWAYS_TEXT = re.compile(r"key|secret|token|pass|user|profile|name|account|project|_id$")
-
-
-class Positive(click.ParamType):
-    """A positive, finite number, or one word that stands for a number taken from the data."""
-
-    def __init__(self, word: str | None = None) -> None:
-        self.word = word
-        self.name = f"number|{word}" if word else "number"
-
-    def get_metavar(self, *_: Any, **__: Any) -> str:
-        return self.name.replace("number", "NUMBER")
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        if value == self.word:
-            return value
-        with suppress(ValueError):
-            if 0 < float(value) < math.inf:
-                return float(value)
-        alternative = f" or {self.word!r}" if self.word else ""
-        self.fail(f"give a positive number{alternative}, not {value!r}", param, ctx)
 
 
 def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> Decorator:
@@ -63,74 +38,85 @@ def _option(flag: str, explanation: str, type: Any = str, **more: Any) -> click.
     return click.Option([flag], type=type, help=explanation, **more)
 
 
-def _names(ctx: Any, param: Any, values: tuple[str, ...]) -> tuple[str, ...] | None:
-    import csv
-
-    rows = csv.reader(values, skipinitialspace=True)
-    return tuple(name for row in rows for name in row) or None
-
-
-def _settings(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
-    settings = {}
-    for name, equals, text in (pair.partition("=") for pair in pairs):
-        if not equals:
-            raise click.BadParameter("give it as NAME=VALUE")
-        try:
-            settings[name] = _setting(name, text)
-        except ValueError:
-            raise click.BadParameter(f"the value of {name} is not valid JSON") from None
-    return settings
-
-
-def _setting(name: str, text: str) -> Any:
-    """The value as Python or JSON would write it. A password stays text though it be all digits."""
-    if text.startswith("{"):
-        return json.loads(text)
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
-    is_number = _NUMBER.fullmatch(text) and not _ALWAYS_TEXT.search(name)
-    return json.loads(text) if is_number else text
-
-
 def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:
     """The storage options are for object stores; a web server would choke on them."""
     is_web = address.lower().startswith(("http://", "https://"))
     return Location.parse(address, None if is_web else storage_options)
 
 
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def given_rule_options(**values: Any) -> dict[str, Any]:
-    given = {name: value for name, value in values.items() if value is not None}
+    given = _given(**values)
+    if "kernel" in given:
+        given["kernel"] = KERNEL_ALIASES.get(given["kernel"], given["kernel"])
     clashes = [("sigma", "gamma"), ("n_features", "target_error")]
     for pair in [*clashes, *(("rule", name) for name in given if name != "rule")]:
         if all(name in given for name in pair):
             flags = " and ".join("--" + name.replace("_", "-") for name in pair)
-            raise click.UsageError(f"{flags} set the same thing; give only one")
+            hint = ", or fit the rule again with the other" if pair[0] == "rule" else ""
+            raise click.UsageError(f"{flags} set the same thing; give only one{hint}")
     return given
 
 
-_NAME_LIST = {"multiple": True, "callback": _names, "metavar": "A,B,..."}
+_FROM_0 = click.IntRange(min=0)
+NAME_LIST = {"multiple": True, "callback": name_list, "metavar": "A,B,..."}
 
 input_options = _group(
     "reading",
     InputOptions,
-    _option("--columns", "Keep these columns, by name, or by position from 0.", **_NAME_LIST),
-    _option("--drop", "Leave these columns out.", **_NAME_LIST),
-    _option("--array", "The array inside a zarr group or an HDF5 file.", metavar="NAME"),
-    _option("--format", "Where the file's name does not tell.", click.Choice(FORMATS)),
+    _option("--columns", "Keep these columns, by name, or by position from 0.", **NAME_LIST),
+    _option("--drop", "Leave these columns out.", **NAME_LIST),
+    _option("--array", "The array to read, in a file that holds several.", metavar="NAME"),
+    _option("--sheet", "The sheet to read, in a workbook.", metavar="NAME"),
+    _option(
+        "--format",
+        f"Where the file does not tell: {', '.join(FORMATS)}.",
+        click.Choice(FORMATS),
+        metavar="NAME",
+    ),
     _option("--delimiter", "CSV: what parts the cells; also tab or space.", metavar="CHARACTER"),
-    _option("--decimal", "CSV: the decimal mark.", metavar="CHARACTER"),
+    _option("--decimal", "CSV, Excel: the decimal mark.", metavar="CHARACTER"),
     _option("--encoding", "CSV: the text encoding, such as cp1252.", metavar="NAME"),
-    _option("--header/--no-header", "CSV: whether a line names the columns.", bool),
-    _option("--skip-rows", "CSV: the lines above the header.", click.IntRange(min=0), metavar="N"),
+    _option("--header/--no-header", "CSV, Excel: whether a row names the columns.", bool),
+    _option("--skip-rows", "CSV, Excel: the rows above the header.", _FROM_0, metavar="N"),
 )
 
-rule_options = _group(
-    "rule_request",
-    given_rule_options,
-    _option("--n-features", "The number of output columns. Default: 1024.", COUNT, metavar="N"),
+_ENCODING = (
+    _option("--missing", "Fill gaps with each column's mean.", click.Choice(["mean"])),
+    _option(
+        "--categorical",
+        "Give each value of these columns a column of its own; auto takes those of text.",
+        multiple=True,
+        callback=categories,
+        metavar="auto|A,B,...",
+    ),
+)
+encoding_options = _group("encoding", _given, *_ENCODING)
+
+_RULE = (
+    _option(
+        "--n-features",
+        "The number of output columns. Default: 1024.",
+        click.IntRange(1, MOST_FEATURES),
+        metavar="N",
+    ),
     _option("--target-error", "Pick the width that meets this relative error.", Positive()),
     _option("--sigma", "The kernel's bandwidth. Default: the median distance.", Positive("median")),
-    _option("--gamma", "1 / (2 sigma^2), in place of --sigma.", Positive("scale")),
+    _option("--gamma", "1 / (2 sigma^2), or 1 / sigma for laplacian.", Positive("scale")),
+    _option(
+        "--kernel",
+        f"One of {', '.join(KERNELS)}. Default: gaussian.",
+        click.Choice([*KERNELS, *KERNEL_ALIASES]),
+        metavar="NAME",
+    ),
+    _option("--nu", "The shape of matern (default 1.5) or rational-quadratic (1).", Positive()),
+    _option(
+        "--target", "Learn the rule to predict this column, and leave it out.", metavar="COLUMN"
+    ),
+    *_ENCODING,
     _option("--standardize", "Give every column unit variance, inside the rule.", bool),
     _option(
         "--method",
@@ -140,17 +126,25 @@ rule_options = _group(
     ),
     _option("--radial-nodes", "The number of shells of an sr method.", COUNT, metavar="N"),
     _option("--effort", "How long to tune. Default: normal.", click.Choice(EFFORTS)),
-    _option("--seed", "Default: 0.", click.IntRange(min=0), metavar="N"),
+    _option("--seed", "Default: 0.", _FROM_0, metavar="N"),
     _option("--rule", "Use the rule of this store or file, and fit none.", metavar="PATH"),
 )
+rule_options = _group("rule_request", given_rule_options, *_RULE)
+
+
+def rule_options_of(*names: str) -> Decorator:
+    """Some of the rule's options, called as the keywords of `fit_rule` are."""
+    by_name = {option.name: option for option in _RULE}
+    return _group("rule_request", given_rule_options, *(by_name[name] for name in names))
+
 
 output_options = _group(
     "output",
     dict,
     _option(
         "--dtype",
-        "Default: float64 for float64 input, else float32.",
-        click.Choice(["float32", "float64"]),
+        "Default: float64 for float64 input, else float32. float16 halves the store.",
+        click.Choice(["float16", "float32", "float64"]),
     ),
     _option("--chunk-rows", "Rows in a stored chunk. Default: about 8 MB.", COUNT, metavar="N"),
     _option("--compress", "Compress chunks: a tenth smaller, much slower.", bool),
@@ -171,7 +165,7 @@ storage_option = click.option(
     "--storage-option",
     "storage_options",
     multiple=True,
-    callback=_settings,
+    callback=storage_settings,
     metavar="NAME=VALUE",
     help="A setting for s3:// addresses, such as endpoint_url=URL or anon=true.",
 )

@@ -1,27 +1,34 @@
 """From the options of `featurize` and `init` to a job: its input, and which rule it uses."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from math import isclose
 from typing import Any
 
+import numpy as np
 from dask.utils import format_bytes
 
 from srff_dask.cli.command import Report
 from srff_dask.cli.options import place_of
+from srff_dask.cli.reading import describe_encoding, open_with_target
 from srff_dask.errors import SrffError
+from srff_dask.execution.gather import gather_rows
 from srff_dask.inputs.columns import listed
-from srff_dask.inputs.files import open_input
+from srff_dask.inputs.door import rows_for
+from srff_dask.inputs.files import open_table
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
+from srff_dask.inputs.table import Table
 from srff_dask.jobs import resuming
-from srff_dask.jobs.writing import StoreRequest, Work, plan_request
+from srff_dask.jobs.surveying import StoreRequest, Work
+from srff_dask.jobs.writing import plan_request
 from srff_dask.locations import Location
-from srff_dask.rule import Rule
+from srff_dask.rule import Rule, encoding_of
 from srff_dask.store.folder import open_folder
 from srff_dask.store.lifecycle import check_destination
-from srff_dask.store.metadata import read_header, read_rule
+from srff_dask.store.metadata import Header, read_header
 from srff_dask.store.reading import load_rule
+from srff_dask.store.stored_rule import read_rule
 
 _FILE_SUFFIXES = ".csv", ".npy", ".npz", ".parquet", ".h5", ".hdf5"
 
@@ -47,38 +54,71 @@ def make_request(
     elif header:
         rule = read_rule(folder)
         _check_same_options(place, rule, rule_request, reading)
-    rows = open_input(source, reading, columns=rule.columns if rule else None)
     if rule is None:
-        check_destination(folder, rows.sources, overwrite)
-        rule = _fit(rows, rule_request, bool(output["dry_run"]), progress)
+        table, y = open_with_target(source, reading, rule_request.get("target"))
+        check_destination(folder, table.sources, overwrite)
+        rule = _fit(table, y, rule_request, bool(output["dry_run"]), progress)
+        rows = rows_for(
+            table.without([table.find(y, "--target")]) if isinstance(y, str) else table, rule
+        )
+    else:
+        table = open_table(source, reading_for_parts(reading, rule_request), columns=rule.columns)
+        rows = _rows_for_stored(table, rule, place, header)
+        if header is None and not output["dry_run"]:
+            # Gaps that the rule cannot fill mostly show in the first block: then make no store.
+            gather_rows(rows.array, np.arange(1))
     dtype = output["dtype"] or (header.layout.dtype if header else None)
     chunk_rows, compress = output["chunk_rows"], output["compress"]
     return StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress)
 
 
-def _fit(rows: Rows, options: Mapping[str, Any], dry_run: bool, progress: bool) -> Rule:
+def reading_for_parts(reading: InputOptions, rule_request: Mapping[str, Any]) -> InputOptions:
+    """How to read the input once there is a rule, which cannot leave out a target by position."""
+    target = rule_request.get("target", "")
+    return replace(reading, drop=(*(reading.drop or ()), target)) if target.isdecimal() else reading
+
+
+def _rows_for_stored(table: Table, rule: Rule, place: Location, header: Header | None) -> Rows:
+    """Where the input was once misread, the stored rule may not even fit its columns."""
+    try:
+        return rows_for(table, rule)
+    except SrffError as error:
+        raise (header and resuming.misreading(place, header, table)) or error from None
+
+
+def _fit(table: Table, y: Any, given: Mapping[str, Any], dry_run: bool, progress: bool) -> Rule:
     from srff_dask.fitting.fit import fit_rule
 
+    options = {name: value for name, value in given.items() if name != "target"}
+    options |= {} if y is None else {"y": y}
     # Tuning changes nothing in a plan, unless it decides the width.
     if dry_run and "target_error" not in options:
-        return fit_rule(rows, **{**options, "effort": "none"})
-    return fit_rule(rows, **options, progress=progress)
+        return fit_rule(table, **{**options, "effort": "none"})
+    return fit_rule(table, **options, progress=progress)
 
 
 def _check_same_options(
     place: Location, rule: Rule, options: Mapping[str, Any], reading: InputOptions
 ) -> None:
-    actual = {name: getattr(rule, name) for name in ("n_features", "sigma", "gamma", "method")}
+    names = "n_features", "sigma", "gamma", "method", "kernel", "nu"
+    actual = {name: getattr(rule, name) for name in names}
     stored = actual | {name: value for name, value in rule.settings.items() if value is not None}
     asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
-    if reading.columns and rule.columns and set(reading.columns) != set(rule.columns):
+    target = asked.pop("target", None)
+    kept = [name for name in reading.columns or () if name != target]
+    if kept and rule.columns and _folded(kept) != _folded(rule.columns):
         stored["columns"], asked["columns"] = rule.columns, reading.columns
-    if dropped := [name for name in reading.drop or () if name in (rule.columns or ())]:
-        cause = f"was made with {listed(dropped)}, which --drop leaves out"
-        raise resuming.refusal(place, cause, "keep the same columns")
+    for flag, left_out in ("--drop", reading.drop or ()), ("--target", [target] if target else []):
+        if dropped := [name for name in left_out if name in (rule.columns or ())]:
+            cause = f"was made with {listed(dropped)}, which {flag} leaves out"
+            raise resuming.refusal(place, cause, "keep the same columns")
     if cause := resuming.differences(stored, asked):
         remedy = "leave that option out to keep the stored rule"
         raise resuming.refusal(place, f"was made with {cause}", remedy)
+
+
+def _folded(names: Sequence[str]) -> set[str]:
+    return {name.casefold() for name in names}
 
 
 def _equal(given: Any, actual: Any) -> bool:
@@ -88,9 +128,11 @@ def _equal(given: Any, actual: Any) -> bool:
 
 def describe_rule(rule: Rule) -> str:
     text = f"Rule: {rule.method}, for {rule.dim:,} input columns, sigma {rule.sigma:.6g}"
-    if rule.validation_error is None:
-        return text
-    return f"{text}, relative kernel error {rule.validation_error:.2g} on held-out rows"
+    if rule.kernel != "gaussian":
+        text += f", {rule.kernel} kernel" + ("" if rule.nu is None else f" (nu {rule.nu:g})")
+    if rule.validation_error is not None:
+        text += f", relative kernel error {rule.validation_error:.2g} on held-out rows"
+    return "\n".join([text, *describe_encoding(encoding_of(rule))])
 
 
 def plan_report(request: StoreRequest) -> Report:
@@ -115,5 +157,7 @@ def work_values(request: StoreRequest, work: Work) -> dict[str, Any]:
         "n_chunks": layout.n_chunks,
         "method": rule.method,
         "sigma": rule.sigma,
+        "kernel": rule.kernel,
+        "nu": rule.nu,
         "validation_error": rule.validation_error,
     }

@@ -1,29 +1,65 @@
-"""A file, a folder or a glob, in any supported format, as rows."""
+"""A file, a folder or a glob, in any supported format, as a table."""
 
-import shlex
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from srff_dask.errors import SrffError, SrffWarning, import_extra, one_of
+from srff_dask.errors import SrffError, SrffWarning, one_of
 from srff_dask.inputs.columns import Selection, listed
-from srff_dask.inputs.formats.arrays.hdf5 import open_hdf5
-from srff_dask.inputs.formats.arrays.npy import open_npy
-from srff_dask.inputs.formats.listing import list_files
-from srff_dask.inputs.formats.stored_file import StoredFile
-from srff_dask.inputs.graph import Part, lazy_array
+from srff_dask.inputs.door import as_rows
+from srff_dask.inputs.formats.arrays.vectors import read_vector
+from srff_dask.inputs.formats.listing import Listing, list_files
+from srff_dask.inputs.formats.notes import tell
+from srff_dask.inputs.formats.readers import ARRAY_FORMATS, open_parts
+from srff_dask.inputs.formats.remembering import remembering
 from srff_dask.inputs.options import FORMATS, InputOptions
+from srff_dask.inputs.parts import Part
 from srff_dask.inputs.rows import Rows
+from srff_dask.inputs.table import Table, table_of
 from srff_dask.locations import Location
+from srff_dask.tables.kinds import NUMBER, VECTOR
+from srff_dask.tables.labels import candidates
 
-_FORMATS_OF_OPTION = {
-    "array": ("zarr", "hdf5"),
-    **dict.fromkeys(("delimiter", "decimal", "encoding", "header", "skip_rows"), ("csv",)),
-}
 _DETECT_EVERYTHING = InputOptions()
+
+
+def open_table(
+    location: Location,
+    options: InputOptions = _DETECT_EVERYTHING,
+    *,
+    columns: Sequence[str] | None = None,
+    also: Sequence[str] = (),
+    is_read_again: bool = False,
+) -> Table:
+    """The rows of every file at the location, in natural order of the files' paths.
+
+    Row counts are exact, each block can be read without the others, and no column is judged.
+
+    Args:
+        columns: the names that a rule was fitted on. The files need only agree in these.
+        also: names that are wanted beside the features, such as a target. Where the files have
+            them, they are in the table whatever the options keep or drop.
+        is_read_again: keep what is parsed in this process, within a limit.
+    """
+    if options.format is not None:
+        one_of("--format", options.format, FORMATS)
+    listing = list_files(location, options.format)
+    given = [*(options.columns or ()), *(options.drop or ()), *(columns or ()), *also]
+    asked = frozenset(name.casefold() for name in given)
+    parts = [part for part in open_parts(listing, options, asked) if sum(part.sizes)]
+    if not parts:
+        raise SrffError(f"{location} has no rows; it needs at least one")
+    if not parts[0].n_columns:
+        raise SrffError(f"{location} has no columns; it needs at least one")
+    if not (columns or options.columns):
+        _tell_of_partitions(listing, parts[0], asked)
+    parts = remembering(parts) if is_read_again else parts
+    parts = [part.taking(_chosen(part, listing.format, options, columns, also)) for part in parts]
+    for part in parts[1:]:
+        _check_alike(part, parts[0], columns, is_typed=listing.format not in ("csv", "excel"))
+    sources = [*([] if listing.is_glob else [location]), *(file.location for file in listing.files)]
+    return table_of(parts, sources)
 
 
 def open_input(
@@ -32,116 +68,87 @@ def open_input(
     *,
     columns: Sequence[str] | None = None,
 ) -> Rows:
-    """The rows of every file at the location, in natural order of the files' paths.
-
-    `columns` are the names that a rule was fitted on. They are matched after the options' own
-    choice of columns, and before any column is judged. Row counts are exact, and each block can
-    be read without the others.
-    """
-    if options.format is not None:
-        one_of("--format", options.format, FORMATS)
-    files, format, is_glob = list_files(location, options.format)
-    _refuse_foreign_options(options, format, location)
-    selection = Selection(options.columns, options.drop, columns)
-    parts: list[Part] = []
-    first = files[0]
-    for file in files:
-        part = _open_file(file, format, options, selection)
-        if not sum(part.sizes):
-            continue
-        if parts:
-            part = _aligned(part, file, parts[0], first)
-        else:
-            first = file
-        parts.append(part)
-    if not parts:
-        raise SrffError(f"{location} has no rows; it needs at least one")
-    if not parts[0].n_columns:
-        raise SrffError(f"{location} has no columns; it needs at least one")
-    if parts[0].counters and columns is None:
-        _warn_of_row_numbers(parts[0].counters, first)
-    sources = [*([] if is_glob else [location]), *(file.location for file in files)]
-    return Rows(lazy_array(parts), parts[0].names, tuple(dict.fromkeys(sources)))
+    """The files' numbers, matched by name to the given columns."""
+    return as_rows(open_table(location, options, columns=columns), columns=columns)
 
 
-def _warn_of_row_numbers(counters: Sequence[str], file: StoredFile) -> None:
-    warnings.warn(
-        f"column {listed(counters)} of {file} looks like a row number, and would count in every "
-        f"distance; unless it is a feature, leave it out with --drop {shlex.quote(counters[0])}",
-        SrffWarning,
-        stacklevel=3,
-    )
+def vector_beside(location: Location, options: InputOptions, name: str) -> np.ndarray | None:
+    """The whole array of this name in files of several arrays, such as a y beside an X."""
+    with warnings.catch_warnings(action="ignore", category=SrffWarning):  # said on opening X
+        listing = list_files(location, options.format)
+    vectors = [read_vector(file, listing.format, name) for file in listing.files]
+    return None if any(vector is None for vector in vectors) else np.concatenate(vectors)
 
 
-def _refuse_foreign_options(options: InputOptions, format: str, location: Location) -> None:
-    for name, formats in _FORMATS_OF_OPTION.items():
-        if getattr(options, name) is not None and format not in formats:
-            raise SrffError(
-                f"--{name.replace('_', '-')} is for {' and '.join(formats)} input, and "
-                f"{location} is {format}; leave it out, or give --format"
-            )
-
-
-def _open_file(file: StoredFile, format: str, options: InputOptions, selection: Selection) -> Part:
-    # These readers are imported on demand: pyarrow is an extra, and zarr is slow to import.
-    if format == "csv":
-        import_extra("pyarrow", "tables", "reading CSV")
-        from srff_dask.inputs.formats.csv.reader import open_csv
-
-        return open_csv(file, options, selection)
-    if format == "parquet":
-        import_extra("pyarrow", "tables", "reading Parquet")
-        from srff_dask.inputs.formats.arrow.parquet import open_parquet
-
-        return open_parquet(file, selection)
-    if format == "zarr":
-        from srff_dask.inputs.formats.arrays.zarr_arrays import open_zarr
-
-        part = open_zarr(file, options.array)
-    else:
-        part = open_hdf5(file, options.array) if format == "hdf5" else open_npy(file)
-    return _with_columns(part, selection.positions(None, part.n_columns, str(file)))
-
-
-def _aligned(part: Part, file: StoredFile, model: Part, first: StoredFile) -> Part:
-    """A later file's part, with its columns in the order of the first file's."""
-    if (part.names is None) != (model.names is None):
-        named, bare = (first, file) if part.names is None else (file, first)
-        raise SrffError(
-            f"{named} has a header and {bare} has none; give every file the same header"
+def _tell_of_partitions(listing: Listing, first: Part, asked: frozenset[str]) -> None:
+    keys = [
+        k for k in listing.partitions if k not in (first.names or ()) and k.casefold() not in asked
+    ]
+    if keys:
+        can_be_read = listing.format in ("parquet", "feather")
+        tell(
+            f"{listed(keys)} stands only in the names of the folders, and is left out"
+            + ("; to read it too, name it with the others in --columns" if can_be_read else "")
         )
-    if part.names and model.names:
-        if extra := sorted(set(part.names) - set(model.names)):
+
+
+def _chosen(
+    part: Part,
+    format: str,
+    options: InputOptions,
+    columns: Sequence[str] | None,
+    also: Sequence[str],
+) -> list[int] | None:
+    """The positions of the columns that the options leave."""
+    keep, drop, names = options.columns, options.drop, part.names
+    if format in ARRAY_FORMATS and all(name.isdecimal() for name in (*(keep or ()), *(drop or ()))):
+        # An array's columns have positions, even where a coordinate gives them names.
+        is_named = names and all(candidates([*(keep or ()), *(drop or ())], names))
+        names = names if is_named else None
+    if names and columns and drop:
+        # A table to predict on often lacks the label that was dropped for fitting.
+        drop = tuple(
+            name for name, found in zip(drop, candidates(drop, names), strict=True) if found
+        )
+    chosen = Selection(keep, drop).positions(names, part.n_columns, part.source)
+    if chosen is None or not also:
+        return chosen
+    labels = part.names or [str(position) for position in range(part.n_columns)]
+    extra = {place for places in candidates(also, labels) for place in places}
+    return chosen + sorted(extra - set(chosen))
+
+
+def _check_alike(part: Part, first: Part, columns: Sequence[str] | None, is_typed: bool) -> None:
+    if (part.names is None) != (first.names is None):
+        named, bare = (first, part) if part.names is None else (part, first)
+        raise SrffError(
+            f"{named.source} has a header and {bare.source} has none; "
+            "give every file the same header"
+        )
+    if part.names and first.names:
+        found = candidates(part.names, first.names)
+        extra = sorted(name for name, places in zip(part.names, found, strict=True) if not places)
+        if extra and not columns:
             raise SrffError(
-                f"{file} has {listed(extra)}, which {first} lacks; "
+                f"{part.source} has {listed(extra)}, which {first.source} lacks; "
                 "choose the columns that all files share with --columns"
             )
-        to_first = Selection(match=model.names, matched_to=f"{first} has")
-        part = _with_columns(part, to_first.positions(part.names, part.n_columns, str(file)))
-    if part.n_columns != model.n_columns:
+    elif part.n_columns != first.n_columns:
         raise SrffError(
-            f"{file} has {part.n_columns} columns and {first} has {model.n_columns}; "
-            "all files must have the same"
+            f"{part.source} has {part.n_columns} columns and {first.source} has "
+            f"{first.n_columns}; all files must have the same"
         )
-    # The first file sets the dtype, so that adding a file never changes the rows before it.
-    if not np.can_cast(part.dtype, model.dtype):
+    # The first file sets the precision, so that adding a file never changes the rows before it.
+    own, model = _dtype(part, columns), _dtype(first, columns)
+    if is_typed and np.can_cast(model, np.float32) and not np.can_cast(own, np.float32):
         raise SrffError(
-            f"{file} holds {part.dtype}, which does not fit the {model.dtype} of {first}; "
+            f"{part.source} holds {own}, which does not fit the {model} of {first.source}; "
             "save all files with one dtype"
         )
-    return part
 
 
-def _with_columns(part: Part, positions: list[int] | None) -> Part:
-    if positions is None:
-        return part
-    return replace(part, read=_ColumnTaker(part.read, positions), n_columns=len(positions))
-
-
-@dataclass(frozen=True)
-class _ColumnTaker:
-    read: Callable[..., np.ndarray]
-    positions: list[int]
-
-    def __call__(self, *span: Any) -> np.ndarray:
-        return self.read(*span)[:, self.positions]
+def _dtype(part: Part, columns: Sequence[str] | None) -> np.dtype:
+    kinds: Sequence = part.column_kinds
+    if columns and part.names:
+        kinds = [kinds[place] for places in candidates(columns, part.names) for place in places]
+    return np.result_type(bool, *{kind.dtype for kind in kinds if kind.what in (NUMBER, VECTOR)})

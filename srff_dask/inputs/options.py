@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 
-FORMATS = ("npy", "zarr", "hdf5", "parquet", "csv")
+FORMATS = (
+    *("npy", "npz", "zarr", "hdf5", "netcdf"),
+    *("parquet", "feather", "delta", "csv", "excel", "libsvm"),
+)
 
 
 @dataclass(frozen=True)
 class InputOptions:
     """Every field is optional and plain JSON. What is left out is detected from the file.
 
-    `array` names the array inside a zarr group or an HDF5 file. `columns` keeps columns, in the
-    order given, and `drop` leaves them out: by name, or by 0-based position where the input has
-    no names. The fields from `delimiter` on apply to CSV; `skip_rows` counts the lines above the
-    header, or above the data if there is no header.
+    `array` names the array in a file that holds several, and `sheet` that of a workbook. `columns`
+    keeps columns, in the order given, and `drop` leaves them out: by name, or by 0-based position
+    where the input has no names. The fields from `delimiter` to `skip_rows` apply to CSV;
+    `skip_rows` counts the lines above the header, or above the data if there is no header.
     """
 
     array: str | None = None
@@ -24,6 +27,7 @@ class InputOptions:
     encoding: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         # JSON hands tuples back as lists.

@@ -5,15 +5,15 @@ import pytest
 def small_blocks(monkeypatch):
     """Blocks of a few hundred bytes, so that small inputs have many."""
     for name in (
-        "graph.BLOCK_BYTES",
-        "containers.frames.BLOCK_BYTES",
+        "parts.BLOCK_BYTES",
+        "formats.libsvm.BLOCK_BYTES",
         "containers.memory.BLOCK_BYTES",
-        "formats.arrow.parquet.BLOCK_BYTES",
+        "formats.arrow.groups.BLOCK_BYTES",
         "formats.csv.content.PIECE_BYTES",
         "formats.csv.reader.TEXT_BLOCK_BYTES",
     ):
         monkeypatch.setattr(f"srff_dask.inputs.{name}", 256)
-    monkeypatch.setattr("srff_dask.inputs.formats.arrow.parquet._LARGEST_GROUP_IN_MEMORY", 1024)
+    monkeypatch.setattr("srff_dask.inputs.formats.arrow.groups._LARGEST_GROUP_IN_MEMORY", 1024)
 
 
 @pytest.fixture

@@ -1,8 +1,6 @@
 """A CSV as people save it gives the rows of a clean one, or a message that settles it."""
 
-import bz2
 import gzip
-import lzma
 import warnings
 
 import numpy as np
@@ -102,7 +100,9 @@ def test_every_form_gives_the_clean_rows(saved, form):
         ("x\n1,5\n2\n", {"decimal": ","}, ("x",), [[1.5], [2]]),
         ("RI,Na\n1.5,13\n", {}, ("RI", "Na"), [[1.5, 13]]),
         ("a,b\nTrue,1\nfalse,2\n", {}, ("a", "b"), [[1, 1], [0, 2]]),
-        (",0,1\n0,1.5,2\n", {}, ("Unnamed: 0", "0", "1"), [[0, 1.5, 2]]),
+        (",0,1\n0,1.5,2\n", {"drop": ["Unnamed: 0"]}, ("0", "1"), [[1.5, 2]]),
+        ("a\tb\nplot1\t5\t6\nplot2\t7\t8\n", {"columns": ["b"]}, ("b",), [[6], [8]]),
+        ("  1.25D+00 -.5d-1\n  2.D2  3\n", {}, None, [[1.25, -0.05], [200, 3]]),
         ("a,,c\n1,2,4\n", {}, ("a", "Unnamed: 1", "c"), [[1, 2, 4]]),
         ('"a" "b"\n"r 1" 5 6\n', {"drop": ["Unnamed: 0"]}, ("a", "b"), [[5, 6]]),
         ('"a\nx","b, ""y"""\n1,2\n', {}, ("a\nx", 'b, "y"'), [[1, 2]]),
@@ -134,11 +134,11 @@ def test_small_tables(saved, text, options, names, expected):
     ("text", "message"),
     [
         ("a,b\n1,2\n3,x\n", r"line 3, column 'b' holds text \('x'\).*mend the cell"),
-        ("a,b,c\nx,2,y\nz,3,w\n", r"line 2, column 'a' holds text.*--drop a,c"),
-        ("a,b\n2024-01-05,2\n", r"line 2, column 'a' holds a date.*--drop a"),
-        ("a;b\n05.01.2024;2,5\n", r"line 2, column 'a' holds a date"),
-        ("a,b\n\n1,2\r\n3,\n", "line 4, column 'b' is empty"),
-        ("a\tb\tc\n1\t2\t3\n4\t\t6\n", "line 3, column 'b' is empty"),
+        ("a,b,c\nx,2,y\nz,3,w\n", r"column 'a' holds text \(line 2 has 'x'\).*--drop a,c"),
+        ("a,b\n2024-01-05,2\n", r"column 'a' holds dates or times \(line 2.*--drop a"),
+        ("a;b\n05.01.2024;2,5\n", r"column 'a' holds dates or times \(line 2"),
+        ("a,b\n\n1,2\r\n3,\n", "line 4, column 'b' is missing"),
+        ("a\tb\tc\n1\t2\t3\n4\t\t6\n", "line 3, column 'b' is missing"),
         ("a,b\n1,NaN\n", "line 2, column 'b' is missing"),
         ("a,b\n1,1e999\n", "line 2, column 'b' is infinite"),
         ("a,b\n1,2\n3\n", "line 3 has 1 cell where the header has 2"),
@@ -151,7 +151,7 @@ def test_small_tables(saved, text, options, names, expected):
         ('a,b\n1,"x\n3,"y"\n', "line 2: a quote"),
         # A damaged first row is neither a title nor a header.
         ("1,2\n3,4,5\n6,7,8\n", "line 1 has 2 cells where the other rows have 3"),
-        ("1,,3\n4,5,6\n", "line 1, column 1 is empty"),
+        ("1,,3\n4,5,6\n", "line 1, column 1 is missing"),
         ("NA,NA\n4,5\n", "line 1, column 0 is missing"),
         ("#N/A,2\n4,5\n", "line 1, column 0 is missing"),
         ("1..5\n2.5\n", "line 1, column 0 holds text"),
@@ -177,7 +177,7 @@ def test_small_tables(saved, text, options, names, expected):
         # One column, in which an empty row is an empty cell.
         ("x\n1\n\n2\n", "line 3 is empty"),
         ("x\n\n1\n", "line 2 is empty"),
-        ('x\n1\n""\n', "line 3, column 'x' is empty"),
+        ('x\n1\n""\n', "line 3, column 'x' is missing"),
         ("# note\n" * 300 + CLEAN, "--skip-rows"),
         ("", "has no rows"),
         ("\n\n", "has no rows"),
@@ -186,14 +186,13 @@ def test_small_tables(saved, text, options, names, expected):
         (CLEAN.encode("utf-16")[:-1], "middle of a character"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-6], "is truncated"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-8] + bytes(8), "cannot read"),
-        (bz2.compress(CLEAN.encode()), "bzip2"),
-        (lzma.compress(CLEAN.encode()), "xz"),
     ],
     ids=lambda value: repr(value)[:40],
 )
-def test_faults_are_named_on_opening(saved, text, message):
+def test_faults_are_named(saved, text, message):
+    # A gap is a fault only for a rule that does not fill it, so it is met when its block is read.
     with pytest.raises(SrffError, match=message) as caught:
-        opened(saved(text))
+        (read if "is missing" in message else opened)(saved(text))
     assert "data.csv" in str(caught.value)
 
 

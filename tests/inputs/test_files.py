@@ -18,6 +18,7 @@ X = normal_rows(70, 3)
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 class TestEveryFormat:
+    @pytest.mark.filterwarnings("ignore:files are read in natural order")
     def test_a_file_a_folder_and_a_glob(self, tmp_path, small_blocks, suffix):
         rows = opened(save(tmp_path / f"one [1].{suffix}", X))
         assert np.array_equal(values(rows), X)
@@ -83,7 +84,7 @@ def test_npy_layouts(tmp_path, small_blocks, form):
         (lambda file: (np.save(file, X), file.truncate(500)), "is truncated"),
         (lambda file: (np.save(file, X), file.seek(127), file.write(b"\r\n")), "transfer as text"),
         (lambda file: (np.save(file, X), np.save(file, X)), "several arrays"),
-        (lambda file: np.savez(file, X), "not a .npy file"),
+        (lambda file: np.savetxt(file, X), "not a .npy file"),
     ],
 )
 def test_bad_npy_files(tmp_path, write, message):
@@ -106,7 +107,8 @@ def test_the_array_inside_a_group(tmp_path, kind):
 
     add("train/X", X)
     add("y", X[:, 0])
-    assert np.array_equal(read(path), X)
+    with pytest.warns(SrffWarning, match="'train/X' is read and 'y' left out"):
+        assert np.array_equal(read(path), X)
     add("test", X[:4])
     assert np.array_equal(read(path, array="/test"), X[:4])
     for array in (None, "nothing"):
@@ -167,7 +169,6 @@ def test_places_that_hold_no_input(tmp_path):
     save(tmp_path / "mixed" / "a.npy", X)
     save(tmp_path / "mixed" / "b.csv", X)
     save(tmp_path / "a.zarr", X)
-    np.savez(tmp_path / "a.npz", X)
     pd.DataFrame(X).to_pickle(tmp_path / "a.pkl")
     (tmp_path / "empty").mkdir()
     os.mkfifo(tmp_path / "pipe")
@@ -176,11 +177,10 @@ def test_places_that_hold_no_input(tmp_path):
         ("*.csv", {}, "no file matches"),
         ("empty", {}, "no data file"),
         ("mixed", {}, "mixes formats"),
-        ("a.npz", {}, "zip archive"),
         ("a.pkl", {}, "pickle"),
         ("pipe", {}, "not a regular file"),
         ("a.zarr", {"format": "csv"}, "leave out --format"),
-        ("a.zarr", {"format": "excel"}, "--format must be one of"),
+        ("a.zarr", {"format": "word"}, "--format must be one of"),
         ("a.zarr", {"array": "X"}, "leave out --array"),
         ("a.zarr", {"delimiter": ";"}, "--delimiter is for csv"),
     ]:

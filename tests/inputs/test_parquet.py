@@ -26,8 +26,10 @@ def written(tmp_path):
 @pytest.mark.parametrize("group_rows", [1, 3, 30, 120, 1000])
 def test_any_row_groups_give_the_rows_in_bounded_blocks(written, small_blocks, group_rows):
     X = normal_rows(250, 3)
-    rows = opened(written(dict(zip(["a", "a.b", ""], X.T, strict=True)), row_group_size=group_rows))
-    assert rows.columns == ("a", "a.b", "")
+    rows = opened(
+        written(dict(zip(["a", "a.b", " "], X.T, strict=True)), row_group_size=group_rows)
+    )
+    assert rows.columns == ("a", "a.b", " ")
     assert np.array_equal(values(rows), X)
     assert max(rows.array.chunks[0]) * 3 * 8 <= 1024
     assert rows.array.numblocks[0] < 30
@@ -42,10 +44,8 @@ def test_empty_row_groups(tmp_path, small_blocks):
 
 
 def test_a_huge_row_group_is_decoded_once(written, small_blocks, monkeypatch):
-    calls, decoded = [], parquet._ParquetReader.decoded
-    monkeypatch.setattr(
-        parquet._ParquetReader, "decoded", lambda *a: calls.append(a) or decoded(*a)
-    )
+    calls, decoded = [], parquet._Batches.__call__
+    monkeypatch.setattr(parquet._Batches, "__call__", lambda *a: calls.append(a) or decoded(*a))
     X = normal_rows(1000, 1)
     rows = opened(written({"a": X[:, 0]}))
     assert np.array_equal(rows.array.compute(scheduler="threads", num_workers=3), X)
@@ -69,7 +69,9 @@ def test_numeric_types(written, columns, dtype):
 
 
 @pytest.mark.parametrize("group_rows", [10, 1000])
-@pytest.mark.parametrize(("bad", "what"), [(None, "missing"), (np.nan, "NaN"), (np.inf, "inf")])
+@pytest.mark.parametrize(
+    ("bad", "what"), [(None, "missing"), (np.nan, "missing or NaN"), (np.inf, "inf")]
+)
 def test_a_bad_value_is_named(written, small_blocks, group_rows, bad, what):
     path = written({"a": [1.0] * 300, "b": [2.0] * 299 + [bad]}, row_group_size=group_rows)
     with pytest.raises(BadRowError, match=f"data.parquet, row 299, column 'b' is {what}"):
@@ -78,7 +80,7 @@ def test_a_bad_value_is_named(written, small_blocks, group_rows, bad, what):
 
 
 def test_other_columns_are_named_and_can_be_dropped(written):
-    path = written({"day": np.array(["2024-01-05"], "M8[D]"), "x": [1.5], "tags": [[1, 2]]})
+    path = written({"day": np.array(["2024-01-05"], "M8[D]"), "x": [1.5], "tags": [["p", "q"]]})
     with pytest.raises(SrffError, match=r"'day' holds dates.*--drop day,tags"):
         opened(path)
     assert read(path, drop=["day", "tags"]).tolist() == read(path, match=["x"]).tolist() == [[1.5]]

@@ -39,7 +39,10 @@ def file_version(info: Mapping[str, Any]) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class StoredFile:
-    """`path` is the file's place in the file system of `root`, the input that the user named."""
+    """`path` is the file's place in the file system of `root`, the input that the user named.
+
+    A folder that is read as one thing, such as a zarr store, has no `version`.
+    """
 
     root: Location
     path: str = field(repr=False)
@@ -56,8 +59,17 @@ class StoredFile:
             return Location(self.path, self.root.storage_options)
         return Location(f"{self.root.protocol}://{self.path}", self.root.storage_options)
 
+    @property
+    def local_path(self) -> str | None:
+        """For a library that does better with a path than with a stream."""
+        return self.path if self.root.is_local else None
+
     def __str__(self) -> str:
         return str(self.location)
+
+    def head(self, size: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
 
     def probed(self) -> "StoredFile":
         """This file, knowing whether its web server can send a part of it."""

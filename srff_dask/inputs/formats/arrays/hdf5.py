@@ -1,42 +1,69 @@
-"""HDF5 datasets, given as h5py objects or by address."""
+"""HDF5 datasets, given as h5py objects or by address. netCDF-4 and .h5ad files are HDF5 too."""
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from srff_dask.errors import SrffError, import_extra
-from srff_dask.inputs.formats.arrays.groups import only_matrix
+from srff_dask.inputs.formats.arrays import anndata
+from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes, text_of
+from srff_dask.inputs.formats.arrays.hdf5_gaps import check_sources, check_whole, open_path
+from srff_dask.inputs.formats.arrays.limits import stored_part
+from srff_dask.inputs.formats.arrays.packing import unpacked
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
-from srff_dask.inputs.graph import Part, array_part, check_stored_matrix
+from srff_dask.inputs.parts import Part
 from srff_dask.locations import Location
 
 
 def open_hdf5(file: StoredFile, name: str | None) -> Part:
-    h5py = import_extra("h5py", "hdf5", "reading HDF5")
-    with _opened(file) as root:
-        if name is None or not isinstance(root.get(name), h5py.Dataset):
-            paths: list[str] = []
-            root.visit(paths.append)
-            datasets = {path: root[path] for path in paths if isinstance(root[path], h5py.Dataset)}
-            name = only_matrix(datasets, name, str(file))
-        dataset = root[name]
-        if "pandas_type" in dataset.parent.attrs:
+    with opened(file) as root:
+        name = _chosen(root, name, str(file))
+        node, source = root[name], f"{file}, array {name!r}"
+        if "pandas_type" in node.parent.attrs:
             raise SrffError(
                 f"{file} is a pandas table, which keeps its columns in several arrays; "
                 "save it as Parquet"
             )
-        check_stored_matrix(dataset.shape or (), dataset.dtype, f"{file}, array {name!r}")
-        return _part(_FileReader(file, name), dataset)
+        if anndata.sparse_form(node):
+            for member in anndata.MEMBERS:
+                check_whole(node[member], source, bool(file.local_path))
+            part = anndata.sparse_group_part(partial(_sparse_group, file, name), node, source)
+        else:
+            part = _part(_FileReader(file, name), node, source, bool(file.local_path))
+            scales = node.dims[1].values() if "DIMENSION_LIST" in node.attrs else []
+            part = replace(part, names=column_labels(scales[0], part.n_columns) if scales else None)
+        return anndata.with_variable_names(part, root, name) if anndata.is_anndata(root) else part
+
+
+def _chosen(root: Any, name: str | None, source: str) -> str:
+    found = None if name is None else root.get(name)
+    if name is not None and (hasattr(found, "shape") or anndata.sparse_form(found)):
+        return name
+    nodes: dict[str, Any] = {}
+    root.visititems(nodes.__setitem__)
+    if anndata.is_anndata(root):
+        return anndata.choose_matrix(nodes, name, source)
+    datasets = {path: node for path, node in nodes.items() if hasattr(node, "shape")}
+    dimensions = {
+        path.rpartition("/")[2]
+        for path, node in datasets.items()
+        if text_of(node.attrs.get("CLASS")) == "DIMENSION_SCALE"
+    }
+    return choose_array(data_shapes(datasets, dimensions), name, source)
 
 
 def dataset_part(dataset: Any) -> Part:
     if dataset.file.mode != "r":
         dataset.file.flush()
-    return _part(_DatasetReader(dataset, dataset_location(dataset), dataset.name), dataset)
+    place = dataset_location(dataset)
+    source = f"{place or 'the h5py file'}, array {dataset.name!r}"
+    return _part(_DatasetReader(dataset, place, dataset.name), dataset, source, bool(place))
 
 
 def dataset_location(dataset: Any) -> Location | None:
@@ -45,27 +72,67 @@ def dataset_location(dataset: Any) -> Location | None:
     return Location.parse(file.filename) if on_disk else None
 
 
-def _part(reader: Any, dataset: Any) -> Part:
-    # Uncompressed chunks can be read in part, so only compressed ones shape the blocks.
-    chunk_rows = dataset.chunks[0] if dataset.compression else 1
-    return array_part(reader, dataset.shape, dataset.dtype, chunk_rows)
+def _part(reader: Any, dataset: Any, source: str, is_on_disk: bool) -> Part:
+    # Unfiltered chunks can be read in part, so only filtered ones shape the blocks.
+    chunk_rows = dataset.chunks[0] if _filters(dataset) else 1
+    part = stored_part(
+        reader, dataset.shape or (), dataset.dtype, source, dataset.chunks, chunk_rows
+    )
+    _load_filters(dataset, source)
+    check_whole(dataset, source, is_on_disk)
+    is_netcdf = "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs
+    return unpacked(part, dataset.attrs, source, is_netcdf)
+
+
+def _filters(dataset: Any) -> list[tuple[Any, ...]]:
+    settings = dataset.id.get_create_plist()
+    return [settings.get_filter(i) for i in range(settings.get_nfilters())]
+
+
+def _load_filters(dataset: Any, source: str) -> None:
+    from h5py.h5z import filter_avail
+
+    if dataset.is_virtual:  # which does not tell how its sources are compressed
+        with suppress(ImportError):
+            import_module("hdf5plugin")
+    for code, _, _, description in _filters(dataset):
+        if not filter_avail(code):
+            name = text_of(description).partition(";")[0] or f"filter {code}"
+            import_extra(
+                "hdf5plugin", "hdf5", f"{source} is compressed with {name}, and reading it"
+            )
+            if not filter_avail(code):
+                raise SrffError(
+                    f"{source} is compressed with {name}, which hdf5plugin does not have; "
+                    "point HDF5_PLUGIN_PATH at its plugin, or write the file again with gzip"
+                )
+
+
+def _rows(dataset: Any, start: int, stop: int, source: str, is_on_disk: bool) -> np.ndarray:
+    """Another process may lack a plugin or a source file that the first one had."""
+    _load_filters(dataset, source)
+    if dataset.is_virtual:
+        check_sources(dataset, range(start, stop), source, is_on_disk)
+    return dataset[start:stop]
 
 
 @contextmanager
-def _opened(file: StoredFile) -> Iterator[Any]:
+def opened(file: StoredFile) -> Iterator[Any]:
     h5py = import_extra("h5py", "hdf5", "reading HDF5")
-    if not file.root.is_local:
+    if file.local_path is None:
         with file.open() as stream, h5py.File(stream, "r") as root:
             yield root
         return
-    with reading(file.root, str(file)):
-        try:
-            root = h5py.File(file.path, "r")
-        except OSError:
-            # The caller may hold the file open for writing, or its file system may lack locks.
-            root = h5py.File(file.path, "r", locking=False)
-        with root:
-            yield root
+    with reading(file.root, str(file)), open_path(h5py, file.local_path) as root:
+        yield root
+
+
+@contextmanager
+def _sparse_group(file: StoredFile, name: str) -> Iterator[Any]:
+    with file.unchanged(), opened(file) as root:
+        for member in anndata.MEMBERS:
+            _load_filters(root[name][member], str(file))
+        yield root[name]
 
 
 @dataclass(frozen=True)
@@ -74,8 +141,8 @@ class _FileReader:
     name: str
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
-        with self.file.unchanged(), _opened(self.file) as root:
-            return root[self.name][start:stop]
+        with self.file.unchanged(), opened(self.file) as root:
+            return _rows(root[self.name], start, stop, str(self.file), bool(self.file.local_path))
 
 
 @dataclass(frozen=True)
@@ -88,14 +155,14 @@ class _DatasetReader:
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         if self.dataset:
-            return self.dataset[start:stop]
+            return _rows(self.dataset, start, stop, self.name, bool(self.place))
         if self.place is None:
             raise SrffError(
                 "the h5py dataset is closed or in another process, and has no file on disk to "
                 "reopen; open it from a path, or pass dataset[:]"
             )
-        with _opened(StoredFile(self.place, self.place.address)) as root:
-            return root[self.name][start:stop]
+        with opened(StoredFile(self.place, self.place.address)) as root:
+            return _rows(root[self.name], start, stop, str(self.place), True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (None, self.place, self.name)

@@ -8,20 +8,12 @@ from numpy.lib import format as npy_format
 
 from srff_dask.errors import SrffError
 from srff_dask.inputs.formats.stored_file import StoredFile
-from srff_dask.inputs.graph import Part, array_part, check_stored_matrix
+from srff_dask.inputs.parts import Part, array_part, check_stored_matrix
 
 
 def open_npy(file: StoredFile) -> Part:
     with file.open() as stream:
-        if stream.read(len(npy_format.MAGIC_PREFIX)) != npy_format.MAGIC_PREFIX:
-            raise SrffError(
-                f"{file} is not a .npy file; write it with numpy.save, or give --format"
-            )
-        stream.seek(0)
-        if npy_format.read_magic(stream) == (1, 0):
-            shape, by_columns, dtype = npy_format.read_array_header_1_0(stream)
-        else:
-            shape, by_columns, dtype = npy_format.read_array_header_2_0(stream)
+        shape, by_columns, dtype = read_header(stream, str(file))
         offset = stream.tell()
         stream.seek(offset - 1)
         # NumPy would read such a file, with every value shifted.
@@ -40,6 +32,16 @@ def open_npy(file: StoredFile) -> Part:
             if stream.read(len(npy_format.MAGIC_PREFIX)) == npy_format.MAGIC_PREFIX:
                 raise SrffError(f"{file} holds several arrays in a row; save each to its own file")
     return array_part(_NpyReader(file, offset, shape, dtype, by_columns), shape, dtype)
+
+
+def read_header(stream: IO[bytes], source: str) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the values lie column by column, and the dtype."""
+    start = stream.read(npy_format.MAGIC_LEN)
+    if not start.startswith(npy_format.MAGIC_PREFIX):
+        raise SrffError(f"{source} is not a .npy file; write it with numpy.save, or give --format")
+    if start.endswith(b"\1\0"):
+        return npy_format.read_array_header_1_0(stream)
+    return npy_format.read_array_header_2_0(stream)
 
 
 @dataclass(frozen=True)

@@ -1,47 +1,126 @@
 """zarr arrays, given as objects or by address."""
 
+import itertools
+import math
 import os
-from dataclasses import dataclass
+import posixpath
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.formats.arrays.groups import only_matrix
+from srff_dask.inputs.formats.arrays import anndata
+from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes
+from srff_dask.inputs.formats.arrays.limits import count_chunks, stored_part
+from srff_dask.inputs.formats.arrays.packing import unpacked
+from srff_dask.inputs.formats.detection import zarr_root
+from srff_dask.inputs.formats.notes import tell
+from srff_dask.inputs.formats.packed import zip_members
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
-from srff_dask.inputs.graph import Part, array_part, check_stored_matrix
+from srff_dask.inputs.parts import Part
 from srff_dask.locations import Location
 
 
 def open_zarr(file: StoredFile, name: str | None) -> Part:
-    place = file.location
-    with reading(place, str(file)):
-        options = None if place.is_local else dict(place.storage_options) or None
-        store = LocalStore(place.address, read_only=True) if place.is_local else place.address
+    place, source = file.location, str(file)
+    with reading(place, source):
+        node = open_root(file)
+        if isinstance(node, zarr.Array):
+            if name is not None:
+                raise SrffError(f"{file} is one array, not a group; leave out --array")
+            return zarr_part(node, place)
         # A consolidated copy of the metadata goes stale when an array grows.
-        node = zarr.open(store, mode="r", storage_options=options)
-        if isinstance(node, zarr.Group):
-            fresh = zarr.open_group(node.store, mode="r", use_consolidated=False)
-            node = _array_in(fresh, node, name, str(file))
-        elif name is not None:
-            raise SrffError(f"{file} is one array, not a group; leave out --array")
-    check_stored_matrix(node.shape, node.dtype, str(file))
-    return zarr_part(node, place)
+        root = zarr.open_group(node.store, path=node.path, mode="r", use_consolidated=False)
+        name = _chosen(root, node, name, source)
+        chosen: Any = root[name]
+        if anndata.sparse_form(chosen):
+            for member in anndata.MEMBERS:
+                check_chunks(chosen[member], place, f"{source}/{name}/{member}")
+            part = anndata.sparse_group_part(partial(nullcontext, chosen), chosen, source)
+        else:
+            part = zarr_part(chosen, place)
+            for dimension in filter(None, _dimensions(chosen)[1:]):
+                coordinate = root.get(posixpath.join(posixpath.dirname(name), dimension))
+                part = replace(part, names=column_labels(coordinate, part.n_columns))
+        return anndata.with_variable_names(part, root, name) if anndata.is_anndata(root) else part
 
 
-def _array_in(group: zarr.Group, listable: zarr.Group, name: str | None, source: str) -> Any:
-    if name is not None and isinstance(found := group.get(name.strip("/")), zarr.Array):
-        return found
-    members = listable.members(max_depth=None)
-    arrays = {path: node for path, node in members if isinstance(node, zarr.Array)}
-    return group[only_matrix(arrays, name, source)]
+def open_root(file: StoredFile) -> Any:
+    place = file.location
+    if file.version:
+        if file.local_path is None:
+            raise SrffError(f"{file} is a zipped zarr store; download or unpack it first")
+        folder = zarr_root(zip_members(file))
+        return zarr.open(ZipStore(file.local_path, mode="r"), path=folder, mode="r")
+    if place.is_local:
+        return zarr.open(LocalStore(place.address, read_only=True), mode="r")
+    return zarr.open(place.address, mode="r", storage_options=dict(place.storage_options) or None)
+
+
+def _chosen(root: zarr.Group, listable: zarr.Group, name: str | None, source: str) -> str:
+    found = None if name is None else root.get(name.strip("/"))
+    if name is not None and (isinstance(found, zarr.Array) or anndata.sparse_form(found)):
+        return name.strip("/")
+    nodes = dict(listable.members(max_depth=None))
+    if anndata.is_anndata(root):
+        return anndata.choose_matrix(nodes, name, source)
+    arrays = {path: node for path, node in nodes.items() if isinstance(node, zarr.Array)}
+    dimensions = {dimension for array in arrays.values() for dimension in _dimensions(array)}
+    return choose_array(data_shapes(arrays, dimensions), name, source)
+
+
+def _dimensions(array: Any) -> Any:
+    return getattr(array.metadata, "dimension_names", None) or array.attrs.get(
+        "_ARRAY_DIMENSIONS", ()
+    )
 
 
 def zarr_part(array: zarr.Array, place: Location | None) -> Part:
+    source = str(place or "the zarr array")
     reader = _ZarrReader(with_absolute_path(array), place)
-    return array_part(reader, array.shape, array.dtype, array.chunks[0])
+    files, chunk_rows = array.shards or array.chunks, (*array.chunks, 1)[0]
+    part = stored_part(reader, array.shape, array.dtype, source, files, chunk_rows)
+    check_chunks(array, place, source)
+    attrs, fill = dict(array.attrs), array.metadata.fill_value
+    # In zarr 2, xarray keeps _FillValue as the fill value. A plain 0 there is only the default.
+    if "_ARRAY_DIMENSIONS" in attrs and fill is not None and (fill or "scale_factor" in attrs):
+        attrs.setdefault("_FillValue", fill)
+    return unpacked(part, attrs, source)
+
+
+def check_chunks(array: Any, place: Location | None, source: str) -> None:
+    """zarr reads a lost chunk as it reads one that it left out for holding only the fill value."""
+    if not array.store.supports_listing or (place and place.protocol.startswith("http")):
+        return
+    n_chunks = count_chunks(array.shape, array.shards or array.chunks)
+    lack = n_chunks - sync(_count_stored(array))
+    if lack <= 0:
+        return
+    if array.metadata.fill_value is None:
+        raise _lost(source, f"{lack:,} of its {n_chunks:,} chunks")
+    tell(
+        f"{source} lacks {lack:,} of its {n_chunks:,} chunks, and its fill value, "
+        f"{array.metadata.fill_value}, stands for them; unless they held only that, restore them"
+    )
+
+
+async def _count_stored(array: Any) -> int:
+    prefix = f"{array.path}/" if array.path else ""
+    # The key of a chunk ends in its number, and that of metadata or of a broken write does not.
+    return len({key async for key in array.store.list_prefix(prefix) if key[-1].isdigit()})
+
+
+def _lost(source: str, what: str) -> SrffError:
+    return SrffError(
+        f"{source} lacks {what}, and has no fill value to stand for what is absent; restore it, "
+        'or set "fill_value": 0 in its .zarray if zeros were left out on purpose'
+    )
 
 
 def with_absolute_path(array: zarr.Array) -> zarr.Array:
@@ -83,4 +162,17 @@ class _ZarrReader:
             # zarr fills in the chunks of a store that is gone, or that this worker cannot see.
             if self.place.is_local:
                 os.stat(self.place.address)
+            if self.array.metadata.fill_value is None:
+                self._check_zeros(block, start)
         return block
+
+    def _check_zeros(self, block: np.ndarray, start: int) -> None:
+        """For a store that cannot be listed, or has lost a chunk since it was."""
+        height, width = self.array.chunks
+        bands = range(start // height, math.ceil((start + len(block)) / height))
+        for i, j in itertools.product(bands, range(math.ceil(block.shape[1] / width))):
+            rows = slice(max(i * height - start, 0), (i + 1) * height - start)
+            if not block[rows, j * width : (j + 1) * width].any():
+                key = self.array.metadata.encode_chunk_key((i, j))
+                if not sync((self.array.store_path / key).exists()):
+                    raise _lost(str(self.place), f"the chunk {key}")

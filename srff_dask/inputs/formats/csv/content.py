@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import IO, Any
 
 from srff_dask.errors import SrffError
+from srff_dask.inputs.formats.packed import GZIP_MAGIC
 from srff_dask.inputs.formats.stored_file import StoredFile
 
 PIECE_BYTES = 2**20
@@ -20,7 +21,6 @@ _SPREAD_BOOKMARKS = 512
 _RECENT_BOOKMARKS = 64
 _FILES_BOOKMARKED = 4
 _GZIP = zlib.MAX_WBITS | 16
-_OTHER_COMPRESSION = {b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd", b"1AY&SY": "bzip2"}
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,7 @@ class Content:
 
     @classmethod
     def of(cls, file: StoredFile) -> "Content":
-        with file.open() as stream:
-            start = stream.read(10)
-        for magic, name in _OTHER_COMPRESSION.items():
-            if start.startswith(magic, 4 if start.startswith(b"BZh") else 0):
-                raise SrffError(
-                    f"{file} is compressed with {name}, which cannot be read in blocks; "
-                    "unpack it, or compress it with gzip"
-                )
-        return cls(file, start.startswith(b"\x1f\x8b"))
+        return cls(file, file.head(len(GZIP_MAGIC)) == GZIP_MAGIC)
 
     def read(self, start: int, size: int) -> bytes:
         if not self.is_gzip:

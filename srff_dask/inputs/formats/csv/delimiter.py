@@ -9,7 +9,11 @@ from srff_dask.inputs.formats.csv.records import SPACES, split_cells, unquoted
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 # Any notation: which mark is the decimal one is settled later.
-_NUMBER = re.compile(r"[-+−]?[.,]?\d+(?:[.,'’\xa0\u202f ]\d+)*\.?(?:e[-+−]?\d+)?|true|false", re.I)
+NUMBER_TEXT = (
+    "(?i)[-+−]?[.,]?[0-9]+(?:[.,'’\xa0\u202f ][0-9]+)*[.]?(?:e[-+−]?[0-9]+)?|true|false"
+    "|[-+]?[0-9]*[.][0-9]+d[-+]?[0-9]+|[-+]?[0-9]+[.]d[-+]?[0-9]+"
+)
+_NUMBER = re.compile(NUMBER_TEXT)
 
 
 def is_number(cell: str) -> bool:

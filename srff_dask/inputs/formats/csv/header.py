@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import pairwise
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.columns import quoted
+from srff_dask.inputs.columns import FEWEST_COUNTED, quoted
 from srff_dask.inputs.formats.csv.delimiter import is_number
 from srff_dask.inputs.formats.csv.records import split_cells, unquoted
 
@@ -54,6 +54,11 @@ class Table:
     names: tuple[str, ...] | None
     header_line: int | None
     first_line: int | None
+
+    def label(self, position: int) -> str:
+        """What --drop calls the column at this position in a row."""
+        column = position - self.used.start
+        return self.names[column] if self.names else str(column)
 
 
 def find_table(rows: Sequence[Row], header: bool | None, has_titles: bool, source: str) -> Table:
@@ -135,11 +140,18 @@ class _Judge:
             return None if any(cells[self.width :]) else cells[: self.width]
         if self.body and not any(cell for r in self.body for cell in r.cells[-lack:]):
             return cells + [""] * lack
-        # R's write.table gives its quoted row names no heading.
-        if lack == 1 and len(cells) > 1 and self.body and row.text.startswith('"'):
-            is_labelled = all(_LABEL_THEN_BARE.match(r.text) for r in self.body)
-            return ["", *cells] if is_labelled else None
-        return None
+        return ["", *cells] if lack == 1 and len(cells) > 1 and self._has_row_names(row) else None
+
+    def _has_row_names(self, row: Row) -> bool:
+        """R's write.table gives the names of the rows no heading."""
+        if not self.body:
+            return False
+        if row.text.startswith('"') and all(_LABEL_THEN_BARE.match(r.text) for r in self.body):
+            return True
+        labels = [r.cells[0] for r in self.body]
+        are_names = len(set(labels)) == len(labels) > 1 and all(map(_is_name, labels))
+        are_numbered = labels == list(map(str, range(1, max(len(labels), FEWEST_COUNTED) + 1)))
+        return (are_names or are_numbered) and all(map(_is_name, row.cells))
 
     def _after_titles(self, rows: Sequence[Row]) -> int:
         for i, row in enumerate(rows[:-1]):

@@ -1,13 +1,12 @@
 """What the top of a file says about the rest: encoding, delimiter, header and first row."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from srff_dask.errors import SrffError, SrffWarning, whole_number
+from srff_dask.errors import SrffError, whole_number
 from srff_dask.inputs.columns import check_table_width
 from srff_dask.inputs.formats.csv.content import Content
 from srff_dask.inputs.formats.csv.delimiter import detect_delimiter, given_delimiter
@@ -19,6 +18,7 @@ from srff_dask.inputs.formats.csv.records import (
     line_ends,
     split_cells,
 )
+from srff_dask.inputs.formats.notes import tell
 from srff_dask.inputs.options import InputOptions
 
 # The rows that are looked at: more than any preamble has, and fewer where they are long.
@@ -79,11 +79,9 @@ def find_layout(content: Content, options: InputOptions) -> Layout:
         )
     check_table_width(len(table.used), source)
     if table.header_line and encoding.is_guess(pieces[table.header_line][0]):
-        warnings.warn(
+        tell(
             f"the header of {source} is not UTF-8 and is read as Windows-1252; the numbers are "
-            "not affected; if the column names look wrong, give --encoding",
-            SrffWarning,
-            stacklevel=2,
+            "not affected; if the column names look wrong, give --encoding"
         )
     line = table.first_line or line
     return Layout(encoding, delimiter, table, start + offsets[numbers.index(line)], line)

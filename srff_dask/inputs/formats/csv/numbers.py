@@ -8,12 +8,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srff_dask.inputs.columns import quoted
-from srff_dask.inputs.formats.arrow.values import to_numpy
+from srff_dask.tables.arrow import to_numpy
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GAP = "[ '’\xa0\u202f]"
-_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}([T ].*)?|\d\d?:\d\d.*")
-_MISSING = re.compile(r"nan|#?n/?a|null|none|[-?]", re.I)
+DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}([T ].*)?|\d\d?:\d\d.*")
+# Of all dates, only these can pass for a number with marks between its thousands.
+DATE_OF_DOTS = r"\d\d?\.\d\d?\.\d{2,4}( .*)?|\d{4}\.\d\d?\.\d\d?"
+# The usual spellings of a gap, which the fast way knows too, and then all of them.
+USUAL_GAPS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
+_MISSING = r"(?i)^([-+]?nan|#?n/?a|n\.a\.|<na>|null|none|missing|\\N|--?|[–—?.]|)$"
+# Fortran writes 1.25D+00. Without a point or a sign, 3D2 is more likely a code.
+_FORTRAN = r"^([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)$"
+INFINITE = r"(?i)[-+]?(inf(inity)?|[\d.,]+e\+?\d{3,})"
 _OTHER = {".": ",", ",": "."}
 # 1,234 and 1.234 are a thousand times apart, according to the country.
 _EITHER = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
@@ -31,7 +38,9 @@ def tidied(cells: pa.Array) -> pa.Array:
     """Without padding, quotes after padding, and the typographic minus; booleans as 0 and 1."""
     cells = pc.utf8_trim(cells, ' \t"\xa0\u202f\x1a\ufeff')
     cells = pc.replace_substring(cells, "−", "-")
-    if _matches(cells, "^[tTfF]").any():
+    if matches(cells, r"[\d.][dD]").any():
+        cells = pc.replace_substring_regex(cells, _FORTRAN, r"\1e\2")
+    if matches(cells, "^[tTfF]").any():
         cells = pc.replace_substring_regex(cells, "(?i)^true$", "1")
         cells = pc.replace_substring_regex(cells, "(?i)^false$", "0")
     return cells
@@ -41,14 +50,14 @@ def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
     """The notation that some cell proves, or that is safe to assume. Else None."""
     for mark, other in _OTHER.items():
         group = rf"[{other}]\d{{3}}"
-        if _matches(cells, rf"^[-+]?[1-9]\d{{0,2}}({group})+([{mark}]\d+|{group})$").any():
+        if matches(cells, rf"^[-+]?[1-9]\d{{0,2}}({group})+([{mark}]\d+|{group})$").any():
             return Notation(mark, is_grouped=True)
     proofs = {}
     for mark in _OTHER:
-        marked = _matches(cells, rf"^[-+]?(\d+{_GAP})*\d*[{mark}]\d+([eE][-+]?\d+)?$")
+        marked = matches(cells, rf"^[-+]?(\d+{_GAP})*\d*[{mark}]\d+([eE][-+]?\d+)?$")
         if marked.any():
             is_usual = mark == "." and delimiter != ";"
-            proofs[mark] = (marked if is_usual else marked & ~_matches(cells, _EITHER % mark)).sum()
+            proofs[mark] = (marked if is_usual else marked & ~matches(cells, _EITHER % mark)).sum()
     return Notation(max(proofs, key=proofs.__getitem__)) if any(proofs.values()) else None
 
 
@@ -70,15 +79,16 @@ def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
     return values
 
 
+def are_gaps(cells: pa.Array) -> np.ndarray:
+    return matches(cells, _MISSING)
+
+
 def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
-    """What is wrong with a cell, and the remedy. None stands for dropping a column of text."""
+    """What is wrong with a cell that is no number and no gap, and the remedy unless it is text."""
     shown = quoted(cell)
-    if not cell or _MISSING.fullmatch(cell):
-        what = f"is missing ({shown})" if cell else "is empty"
-        return what, "fill it in, or remove the row or the column"
-    if re.fullmatch(r"[-+]?(inf(inity)?|[\d.,]+e\+?\d{3,})", cell, re.I):
+    if re.fullmatch(INFINITE, cell):
         return f"is infinite ({shown})", "replace it, or remove the row or the column"
-    if _DATE.fullmatch(cell):
+    if DATE.fullmatch(cell):
         return f"holds a date or a time ({shown}), not a number", None
     settle = "give --decimal ',' or --decimal '.' to say which is the decimal mark"
     if re.fullmatch(_EITHER % ".,", cell) and not (notation and notation.is_grouped):
@@ -91,5 +101,5 @@ def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
     return f"holds text ({shown}), not a number", None
 
 
-def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     return to_numpy(pc.match_substring_regex(cells, pattern), bool)

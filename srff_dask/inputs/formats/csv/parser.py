@@ -1,4 +1,4 @@
-"""One block of text as an array of float64, or an error that names the line and the column."""
+"""One block of text as numbers, gaps and words, or an error that names the line and the column."""
 
 import shlex
 from dataclasses import dataclass
@@ -6,160 +6,123 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
-from srff_dask.errors import BadRowError, SrffError
+from srff_dask.errors import BadRowError
 from srff_dask.inputs.columns import quoted
-from srff_dask.inputs.formats.arrow.values import to_numpy
-from srff_dask.inputs.formats.csv.layout import Layout
+from srff_dask.inputs.formats.csv.cells import Cutter
 from srff_dask.inputs.formats.csv.numbers import (
+    USUAL_GAPS,
     Notation,
+    are_gaps,
     as_numbers,
     detect_notation,
     fault,
     tidied,
 )
-from srff_dask.inputs.formats.csv.records import SPACES, Records, find_records, split_cells
-
-_MOST_DROPS_SUGGESTED = 12
+from srff_dask.inputs.formats.csv.records import unquoted
+from srff_dask.inputs.formats.csv.survey import Survey
+from srff_dask.inputs.formats.csv.totals import TOTAL
+from srff_dask.tables.arrow import to_numpy
+from srff_dask.tables.cells import Columns
 
 
 @dataclass(frozen=True)
 class Parser:
-    """Reads the cells at `positions`. Without a `notation`, each block must prove its own."""
+    """Reads the cells at `positions` in the file, and keeps those in `as_text` as written.
 
-    source: str
-    layout: Layout
+    Without a `notation`, each block must prove its own.
+    """
+
+    cutter: Cutter
+    survey: Survey
     positions: tuple[int, ...]
+    as_text: frozenset[int]
     notation: Notation | None
 
-    def parse(self, raw: bytes, line: int) -> tuple[np.ndarray, Notation | None]:
+    @property
+    def numeric(self) -> list[int]:
+        return [i for i in dict.fromkeys(self.positions) if i not in self.as_text]
+
+    def parse(self, raw: bytes, line: int, has_empty_rows: bool) -> tuple[Any, Notation | None]:
         """The rows of whole records that start on the given line, and the notation they have."""
-        encoding, delimiter = self.layout.encoding, self.layout.delimiter
-        records = find_records(encoding.outline(raw), delimiter, line, True, self.source)
-        lines = records.lines[:-1][records.filled]
-        if not len(lines):
-            return np.empty((0, len(self.positions))), self.notation
-        text = encoding.as_utf8(self._without_empty_rows(raw, records))
-        text = _single_spaced(text) if delimiter == SPACES else text
-        if (values := self._plain_values(text)) is not None:
-            has_fractions = self.notation is None and (values != np.rint(values)).any()
-            return values, Notation(".") if has_fractions else self.notation
-        try:
-            table = self._table(text, pa.string(), pa.string())
-        except pa.ArrowInvalid as error:
-            raise self._ragged(raw, records, error) from None
-        cells = tidied(pa.concat_arrays([c for column in table.columns for c in column.chunks]))
-        chosen = cells[: len(self.positions) * len(lines)]
-        notation = self.notation or detect_notation(chosen, delimiter)
-        values = as_numbers(chosen, notation).reshape(-1, len(lines)).T
-        if not np.isfinite(values).all():
-            row, column = divmod(int(np.argmin(np.isfinite(values))), values.shape[1])
-            cell = chosen[column * len(lines) + row].as_py()
-            raise self._bad_cell(cell, notation, values, lines, row, column)
-        for number, cell in enumerate(cells[len(chosen) :].to_pylist()):
-            if cell:
-                raise SrffError(
-                    f"{self.source}, line {lines[number % len(lines)]} has {quoted(cell)} outside "
-                    "the columns of the rows above it; mend the row"
-                )
-        return np.ascontiguousarray(values), notation
+        records = self.cutter.records(raw, line) if has_empty_rows else None
+        numeric, texts, notation = self.numeric, sorted(self.as_text), self.notation
+        columns = self._plain_columns(self.cutter.text(raw, records), numeric, texts)
+        values = None if columns is None else _plain_values(columns[: len(numeric)])
+        if columns is None or values is None:
+            records = records or self.cutter.records(raw, line)
+            columns = self.cutter.strings(raw, records, [*numeric, *texts])
+            values, notation = self._values(columns[: len(numeric)], records.filled_lines)
+        elif notation is None and (values % 1 > 0).any():
+            notation = Notation(".")
+        if numeric == list(self.positions):
+            return values.T, notation
+        arrays = dict(zip(numeric, values, strict=True))
+        for position, column in zip(texts, columns[len(numeric) :], strict=True):
+            arrays[position] = _words(column, position in self.survey.with_codes)
+        return Columns([arrays[position] for position in self.positions]), notation
 
-    def _without_empty_rows(self, raw: bytes, records: Records) -> bytes:
-        if records.filled.all():
-            return raw
-        sizes = np.diff(records.edges) * self.layout.encoding.unit.itemsize
-        return np.frombuffer(raw, np.uint8, sizes.sum())[np.repeat(records.filled, sizes)].tobytes()
-
-    def _plain_values(self, text: bytes) -> np.ndarray | None:
-        """The fast way, for a block in which every chosen cell is a bare, finite number."""
-        if self.notation is None and self.layout.delimiter == ";" and b"." in text:
+    def _plain_columns(self, text: bytes, numeric: list[int], texts: list[int]) -> list[Any] | None:
+        """The fast way, for a block in which every chosen number is bare."""
+        if self.notation is None and self.cutter.layout.delimiter == ";" and b"." in text:
             return None
-        try:
-            table = self._table(text, pa.float64(), pa.null())
-        except pa.ArrowInvalid:
-            return None
-        columns = table.columns[: len(self.positions)]
-        if any(column.null_count for column in columns):
-            return None
-        values = np.array([to_numpy(column, np.float64) for column in columns]).T.copy()
-        return values if np.isfinite(values).all() else None
+        types = {i: pa.bool_() if i in self.survey.booleans else pa.float64() for i in numeric}
+        types |= dict.fromkeys(texts, pa.string())
+        return self.cutter.typed(text, types, self.notation.decimal if self.notation else ".")
 
-    def _table(self, text: bytes, chosen_type: Any, margin_type: Any) -> pa.Table:
-        """The chosen columns, then those of the margin."""
-        table = self.layout.table
-        margin = [*range(table.used.start), *range(table.used.stop, table.width)]
-        types = {str(i): chosen_type for i in self.positions}
-        types |= {str(i): margin_type for i in margin}
-        return pyarrow.csv.read_csv(
-            pa.BufferReader(text),
-            pyarrow.csv.ReadOptions(
-                column_names=list(map(str, range(table.width))),
-                use_threads=False,
-                block_size=len(text) + 1,
-            ),
-            pyarrow.csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(
-                column_types=types,
-                include_columns=list(types),
-                null_values=[""],
-                decimal_point=self.notation.decimal if self.notation else ".",
-            ),
-        )
-
-    def _ragged(self, raw: bytes, records: Records, error: Exception) -> SrffError:
-        encoding, table = self.layout.encoding, self.layout.table
-        edges = records.edges * encoding.unit.itemsize
-        for i in np.flatnonzero(records.filled):
-            record = encoding.decode(raw[edges[i] : edges[i + 1]])
-            if (count := len(split_cells(record, self.layout.delimiter))) != table.width:
-                model = "the header has" if table.names else "the other rows have"
-                return SrffError(
-                    f"{self.source}, line {records.lines[i]} has {count:,} "
-                    f"cell{'s' * (count != 1)} where {model} {table.width:,}: "
-                    f"{quoted(record.strip())}; mend or remove the row, or give --delimiter if "
-                    f"{self.layout.delimiter!r} is not the delimiter"
-                )
-        return SrffError(f"cannot read {self.source} from line {records.lines[0]} on: {error}")
+    def _values(
+        self, columns: list[pa.Array], lines: np.ndarray
+    ) -> tuple[np.ndarray, Notation | None]:
+        """One row for each column."""
+        if not columns:
+            return np.empty((0, len(lines))), self.notation
+        cells = tidied(pa.concat_arrays(columns))
+        notation = self.notation or detect_notation(cells, self.cutter.layout.delimiter)
+        values = as_numbers(cells, notation).reshape(-1, len(lines))
+        is_bad = ~np.isfinite(values)
+        if is_bad.any() and (is_bad := is_bad & ~are_gaps(cells).reshape(values.shape)).any():
+            row, column = divmod(int(np.argmax(is_bad.T)), len(columns))
+            cell = cells[column * len(lines) + row].as_py()
+            is_heading = lines[row] == self.cutter.layout.line and np.isnan(values[:, row]).all()
+            raise self._bad_cell(cell, notation, int(lines[row]), self.numeric[column], is_heading)
+        return values, notation
 
     def _bad_cell(
-        self,
-        cell: str,
-        notation: Notation | None,
-        values: np.ndarray,
-        lines: np.ndarray,
-        row: int,
-        column: int,
-    ) -> SrffError:
+        self, cell: str, notation: Notation | None, line: int, position: int, is_heading: bool
+    ) -> BadRowError:
+        table = self.cutter.layout.table
         what, remedy = fault(cell, notation)
-        no_numbers = np.isnan(values).all(axis=0)
-        is_heading = lines[row] == self.layout.line and np.isnan(values[row]).all()
-        if is_heading and self.layout.table.names and not no_numbers.all():
+        label = table.label(position)
+        if is_heading and table.names:
             remedy = (
-                f"if this line is the header, give --skip-rows {lines[row] - 1}; if it holds "
-                f"units, give --skip-rows {lines[row]} --no-header; else mend or remove it"
+                f"if this line is the header, give --skip-rows {line - 1}; if it holds "
+                f"units, give --skip-rows {line} --no-header; else mend or remove it"
             )
-        elif remedy is None and no_numbers[column]:
-            unwanted = np.flatnonzero(no_numbers)[:_MOST_DROPS_SUGGESTED]
-            drop = shlex.quote(",".join(map(self.label, unwanted)))
-            remedy = f"leave it out with --drop {drop}, or choose columns with --columns"
+        elif TOTAL.fullmatch(cell):
+            remedy = "remove this row of totals"
         elif remedy is None:
-            remedy = "mend the cell, or remove the row or the column"
-        name = quoted(self.label(column)) if self.layout.table.names else self.label(column)
-        return BadRowError(f"{self.source}, line {lines[row]}, column {name} {what}; {remedy}")
-
-    def label(self, column: int) -> str:
-        """What --drop calls a column of the result."""
-        table = self.layout.table
-        position = self.positions[column] - table.used.start
-        return table.names[position] if table.names else str(position)
+            remedy = (
+                "mend the cell, or remove the row or the column; if the column holds categories, "
+                f"give --categorical {shlex.quote(label)}"
+            )
+        name = quoted(label) if table.names else label
+        return BadRowError(f"{self.cutter.source}, line {line}, column {name} {what}; {remedy}")
 
 
-def _single_spaced(text: bytes) -> bytes:
-    """One space between cells, and none at either end of a line."""
-    codes = np.frombuffer(b"\n" + text.replace(b"\t", b" ") + b"\n", np.uint8)
-    for neighbour in (1, -1):
-        is_space = codes == ord(" ")
-        is_gap = is_space | (codes == ord("\n")) | (codes == ord("\r"))
-        codes = codes[~(is_space & np.roll(is_gap, neighbour))]
-    return codes.tobytes()
+def _plain_values(columns: list[pa.Array]) -> np.ndarray | None:
+    """One row for each column, with NaN for gaps; or None if a value is infinite."""
+    values = np.empty((len(columns), len(columns[0]) if columns else 0))
+    for row, column in zip(values, columns, strict=True):
+        row[:] = to_numpy(column, bool if pa.types.is_boolean(column.type) else np.float64)
+        if column.null_count:
+            row[to_numpy(column.is_null(), bool)] = np.nan
+    return None if np.isinf(values).any() else values
+
+
+def _words(column: pa.Array, has_codes: bool) -> np.ndarray:
+    """Objects, with None for gaps. Among codes of two letters, NA is Namibia."""
+    coded, gaps = column.dictionary_encode(), {*USUAL_GAPS} - ({"NA"} if has_codes else set())
+    # pyarrow leaves the quotes of a cell that is padded.
+    words = (unquoted(w) if w[:1] == " " else w.strip() for w in coded.dictionary.to_pylist())
+    distinct = np.array([None if word in gaps else word for word in words], object)
+    return distinct[to_numpy(coded.indices, np.int32)]

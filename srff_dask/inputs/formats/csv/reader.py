@@ -1,60 +1,78 @@
 """A CSV file as blocks of rows. One pass counts the rows; a block is parsed when it is read."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from srff_dask.errors import BadRowError, SrffError, SrffWarning
-from srff_dask.inputs.columns import FEWEST_COUNTED, Selection, names_at
+from srff_dask.errors import BadRowError, SrffError
+from srff_dask.inputs.formats.csv.cells import Cutter
 from srff_dask.inputs.formats.csv.content import Content
 from srff_dask.inputs.formats.csv.layout import Layout, find_layout
 from srff_dask.inputs.formats.csv.numbers import Notation
 from srff_dask.inputs.formats.csv.parser import Parser
 from srff_dask.inputs.formats.csv.records import SPACES, Records, find_records
+from srff_dask.inputs.formats.csv.survey import survey_top
+from srff_dask.inputs.formats.csv.totals import tell_of_totals
+from srff_dask.inputs.formats.notes import tell, with_row_number_notes
 from srff_dask.inputs.formats.stored_file import StoredFile
-from srff_dask.inputs.graph import Part
 from srff_dask.inputs.options import InputOptions
+from srff_dask.inputs.parts import Part
+from srff_dask.tables.kinds import NUMBER
 
 # A cell of two characters takes eight bytes as a number, so a block grows at most fourfold.
 TEXT_BLOCK_BYTES = 4 * 2**20
-# This much is parsed on opening, to learn the notation and to refuse a column of text early.
+# This much is parsed on opening, to learn what the columns hold and in which notation.
 _CHECKED_BYTES = 2**20
 _FLOAT64 = np.dtype(np.float64)
 
+# A block's offset, its size, its first line, its number of rows, and whether it has empty rows.
+Span = tuple[int, int, int, int, bool]
 
-def open_csv(file: StoredFile, options: InputOptions, selection: Selection) -> Part:
+
+def open_csv(file: StoredFile, options: InputOptions) -> Part:
     if options.decimal not in (None, ".", ","):
         raise SrffError(f"--decimal must be '.' or ','; got {options.decimal!r}")
+    spans: list[Span] = []
     with file.unchanged():
         content = Content.of(file)
-        layout = find_layout(content, options)
-        table = layout.table
-        if not table.width:
-            return Part(np.empty, [], [], 0, _FLOAT64)
-        chosen = selection.positions(table.names, len(table.used), str(file))
-        positions = tuple(table.used if chosen is None else (table.used[i] for i in chosen))
-        notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
-        parser = Parser(str(file), layout, positions, notation)
-        spans: list[tuple[int, int, int, int]] = []
-        counters: tuple[str, ...] = ()
-        for start, raw, records in _blocks(content, layout):
-            if not (n_rows := int(records.filled.sum())):
-                continue
-            line = int(records.lines[0])
-            if not spans:
-                edges = records.edges * layout.encoding.unit.itemsize
-                stop = edges[min(np.searchsorted(edges, _CHECKED_BYTES), len(edges) - 1)]
-                top, notation = parser.parse(raw[:stop], line)
-                parser = replace(parser, notation=notation)
-                counters = tuple(map(parser.label, _counting_columns(top)))
-            spans.append((start, len(raw), line, n_rows))
-    sizes, names = [span[-1] for span in spans], names_at(table.names, chosen)
-    return Part(
-        _CsvReader(content, parser), spans, sizes, len(positions), _FLOAT64, names, counters
+        cutter = Cutter(str(file), find_layout(content, options))
+        table = cutter.layout.table
+        for start, raw, records in _blocks(content, cutter.layout) if table.width else ():
+            if records.filled.any():
+                if not spans:
+                    first = _span(start, _top_of(records, cutter.layout), cutter.layout)
+                    top = survey_top(cutter, raw[: first[1]], _top_of(records, cutter.layout))
+                spans.append(_span(start, records, cutter.layout))
+                foot = raw, records
+    if not spans:
+        return Part(np.empty, [], [], 0, _FLOAT64)
+    sizes = [span[3] for span in spans]
+    tell_of_totals(cutter, *foot, top, sum(sizes))
+    notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
+    words = frozenset(i for i, k in zip(table.used, top.kinds, strict=True) if k.what != NUMBER)
+    reader = _CsvReader(content, Parser(cutter, top.survey, (*table.used,), words, notation), first)
+    part = Part(
+        *(reader, spans, sizes, len(table.used), _FLOAT64, table.names),
+        kinds=top.kinds,
+        select=reader.select,
+        locate=reader.locate,
+        source=str(file),
     )
+    return with_row_number_notes(part, [table.label(table.used[i]) for i in top.counters])
+
+
+def _top_of(records: Records, layout: Layout) -> Records:
+    enough = np.searchsorted(records.edges * layout.encoding.unit.itemsize, _CHECKED_BYTES)
+    count = max(enough, np.argmax(records.filled) + 1)
+    return Records(records.edges[: count + 1], records.lines[: count + 1], records.filled[:count])
+
+
+def _span(start: int, records: Records, layout: Layout) -> Span:
+    size = int(records.edges[-1]) * layout.encoding.unit.itemsize
+    return start, size, int(records.lines[0]), int(records.filled.sum()), not records.filled.all()
 
 
 def _blocks(content: Content, layout: Layout) -> Iterator[tuple[int, bytes, Records]]:
@@ -94,7 +112,7 @@ class _EmptyRows:
         if self.layout.table.width == 1:
             if len(empty):
                 self.first_line = self.first_line or int(records.lines[empty[0]])
-            if self.first_line and (records.lines[:-1][records.filled] > self.first_line).any():
+            if self.first_line and (records.filled_lines > self.first_line).any():
                 raise BadRowError(
                     f"{self.source}, line {self.first_line} is empty, and in a file of one column "
                     "that may be a missing value; fill it in or remove the line"
@@ -107,27 +125,40 @@ class _EmptyRows:
 
     def warn(self) -> None:
         if self.count:
-            warnings.warn(
+            tell(
                 f"{self.source}: skipped {self.count:,} row{'s' * (self.count > 1)} of empty "
-                f"cells, first on line {self.first_line}; empty rows get no row of features",
-                SrffWarning,
-                stacklevel=2,
+                f"cells, first on line {self.first_line}; empty rows get no row of features"
             )
-
-
-def _counting_columns(top: np.ndarray) -> list[int]:
-    counts = (np.diff(top, axis=0) == 1).all(axis=0) & (top[:1] % 1 == 0).all(axis=0)
-    return np.flatnonzero(counts).tolist() if len(top) >= FEWEST_COUNTED else []
 
 
 @dataclass(frozen=True)
 class _CsvReader:
     content: Content
     parser: Parser
+    top: Span
 
-    def __call__(self, start: int, size: int, line: int, n_rows: int) -> np.ndarray:
+    def select(self, positions: Sequence[int], as_text: frozenset[int]) -> "_CsvReader":
+        """A reader of these columns, which has found no fault in them at the top of the file."""
+        everything = self.parser.positions
+        chosen = tuple(everything[i] for i in positions)
+        words = {everything[i] for i in as_text} | self.parser.as_text
+        parser = replace(self.parser, positions=chosen, as_text=frozenset(words & {*chosen}))
+        _, notation = replace(self, parser=parser)._parsed(*self.top)
+        return replace(self, parser=replace(parser, notation=notation))
+
+    def locate(self, row: int, start: int, size: int, line: int, *_: Any) -> str:
+        records = self.parser.cutter.records(self.content.read(start, size), line)
+        return f"{self.content.file}, line {records.filled_lines[row]}"
+
+    def __call__(self, *span: Any) -> Any:
+        return self._parsed(*span)[0]
+
+    def _parsed(
+        self, start: int, size: int, line: int, n_rows: int, has_empty_rows: bool
+    ) -> tuple[Any, Notation | None]:
         with self.content.file.unchanged():
-            values, _ = self.parser.parse(self.content.read(start, size), line)
-        if len(values) != n_rows:
+            raw = self.content.read(start, size)
+            block, notation = self.parser.parse(raw, line, has_empty_rows)
+        if block.shape[0] != n_rows:
             raise self.content.file.changed()
-        return values
+        return block, notation

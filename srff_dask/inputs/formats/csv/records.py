@@ -31,6 +31,11 @@ class Records:
     lines: np.ndarray
     filled: np.ndarray
 
+    @property
+    def filled_lines(self) -> np.ndarray:
+        """The line on which each row of the table starts."""
+        return self.lines[:-1][self.filled]
+
 
 def line_ends(text: bytes, is_last: bool) -> np.ndarray:
     """The offset after each whole line. Lines end in LF, CRLF, CR CR LF or CR."""

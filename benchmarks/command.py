@@ -1,0 +1,81 @@
+"""The whole `featurize` command, from a CSV or a Parquet file, beside Dask with RBFSampler."""
+
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import zarr
+
+from benchmarks.measure import parser, print_table, scratch
+
+DIM, COLUMNS = 32, 256
+FLOORS = {"normal": 1.5, "none": 3}
+HEADER = "Input", "Peer, s", "Default options, s", "× peer", "--effort none, s", "× peer"
+# What the Dask documentation leads to. to_zarr needs chunks of known and equal lengths.
+PEER = f"""
+import sys
+import dask.dataframe as dd
+import numpy as np
+from sklearn.kernel_approximation import RBFSampler
+
+path, store = sys.argv[1:]
+frame = dd.read_csv(path, dtype="float32") if path.endswith(".csv") else dd.read_parquet(path)
+X = frame.to_dask_array(lengths=True)
+sampler = RBFSampler(gamma={1 / (4 * DIM)}, n_components={COLUMNS}, random_state=0)
+sampler.fit(np.zeros((1, {DIM}), "float32"))
+X = X.rechunk((65536, {DIM}))
+X.map_blocks(sampler.transform, chunks=(X.chunks[0], {COLUMNS}), dtype="float32").to_zarr(store)
+"""
+
+
+def write_inputs(folder, n_rows):
+    X = np.random.default_rng(0).standard_normal((DIM, n_rows)).round(5)
+    names = [f"c{i}" for i in range(DIM)]
+    pyarrow.csv.write_csv(pa.table(list(X), names), folder / "rows.csv")
+    pyarrow.parquet.write_table(pa.table(list(X.astype("float32")), names), folder / "rows.parquet")
+    return {"CSV": folder / "rows.csv", "Parquet": folder / "rows.parquet"}
+
+
+def seconds(command, store, array, n_rows):
+    """Of one whole process, which must have stored every row."""
+    start = time.perf_counter()
+    subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
+    taken = time.perf_counter() - start
+    features = zarr.open_array(store / array, mode="r")
+    assert (features.shape, features.dtype) == ((n_rows, COLUMNS), "float32")
+    assert 0.5 < (features[-1] ** 2).sum() < 2
+    shutil.rmtree(store)
+    return taken
+
+
+def measure(name, path, n_rows, rounds):
+    store = path.with_name("features.zarr")
+    ours = [sys.executable, "-m", "srff_dask", "featurize", path, store, "--no-progress"]
+    ours += ["--n-features", COLUMNS, "--dtype", "float32"]
+    runs = {
+        "peer": ([sys.executable, "-c", PEER, path, store], ""),
+        "normal": (ours, "features"),
+        "none": ([*ours, "--effort", "none"], "features"),
+    }
+    best = dict.fromkeys(runs, np.inf)
+    # The best of several rounds leaves out compiling, which the first run after an install does.
+    for who, (command, array) in [*runs.items()] * rounds:
+        best[who] = min(best[who], seconds(command, store, array, n_rows))
+    row = [f"{name}, {path.stat().st_size / 1e6:.0f} MB", f"{best['peer']:.2f}"]
+    for effort, floor in FLOORS.items():
+        row += [f"{best[effort]:.2f}", f"{best['peer'] / best[effort]:.1f}× (floor {floor}×)"]
+    return row
+
+
+if __name__ == "__main__":
+    quick = parser(__doc__).parse_args().quick
+    n_rows, rounds = (500, 1) if quick else (500_000, 3)
+    print(f"{n_rows:,} rows of {DIM} columns to {COLUMNS} float32 features, whole processes.")
+    with scratch() as folder:
+        inputs = write_inputs(folder, n_rows)
+        print_table(HEADER, (measure(*item, n_rows, rounds) for item in inputs.items()))

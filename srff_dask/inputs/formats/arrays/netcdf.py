@@ -1,0 +1,86 @@
+"""netCDF-3, through SciPy. netCDF-4 is HDF5."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError
+from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes
+from srff_dask.inputs.formats.arrays.hdf5 import open_hdf5
+from srff_dask.inputs.formats.arrays.limits import stored_part
+from srff_dask.inputs.formats.arrays.packing import unpacked
+from srff_dask.inputs.formats.kept import kept
+from srff_dask.inputs.formats.stored_file import StoredFile
+from srff_dask.inputs.parts import Part
+
+
+def open_netcdf(file: StoredFile, name: str | None) -> Part:
+    if file.head(3) != b"CDF":
+        return open_hdf5(file, name)
+    with _opened(file) as dataset:
+        # Nothing here may refer to the mapped file once it is closed.
+        variables = {path: _described(dataset, path) for path in dataset.variables}
+    if name not in variables:
+        numeric = {path: v for path, v in variables.items() if v.dtype.kind != "S"}
+        dimensions = {dimension for v in variables.values() for dimension in v.dimensions}
+        name = choose_array(data_shapes(numeric, dimensions), name, str(file))
+    variable, source = variables[name], f"{file}, array {name!r}"
+    reader = _VariableReader(file, name)
+    part = stored_part(reader, variable.shape, variable.dtype, source)
+    coordinate = variables.get(variable.dimensions[1])
+    if coordinate and coordinate.dtype.kind == "S" and len(coordinate.shape) == 2:
+        letters = _VariableReader(file, variable.dimensions[1])(0, part.n_columns)
+        words = np.ascontiguousarray(letters).view(f"S{coordinate.shape[1]}").ravel()
+        part = replace(part, names=column_labels(words, part.n_columns))
+    return unpacked(part, variable.attrs, source, is_netcdf=True)
+
+
+def _described(dataset: Any, name: str) -> SimpleNamespace:
+    variable = dataset.variables[name]
+    return SimpleNamespace(
+        shape=variable.shape,
+        dtype=variable.data.dtype,
+        dimensions=variable.dimensions,
+        attrs=dict(variable._attributes),
+    )
+
+
+@contextmanager
+def _opened(file: StoredFile) -> Iterator[Any]:
+    with file.unchanged():
+        if file.local_path is None:
+            yield _loaded(file)
+            return
+        with file.open() as stream, _parsed(stream, file, mapped=True) as dataset:
+            yield dataset
+
+
+@kept
+def _loaded(file: StoredFile) -> Any:
+    """SciPy reads a file that it cannot map all at once."""
+    with file.open(read_ahead=True) as stream:
+        return SimpleNamespace(variables=dict(_parsed(stream, file, mapped=False).variables))
+
+
+def _parsed(stream: Any, file: StoredFile, mapped: bool) -> Any:
+    from scipy.io import netcdf_file
+
+    try:
+        return netcdf_file(stream, mmap=mapped)
+    except (ValueError, IndexError, KeyError):
+        pass
+    raise SrffError(f"{file} is a truncated or damaged netCDF file; copy or write it again")
+
+
+@dataclass(frozen=True)
+class _VariableReader:
+    file: StoredFile
+    name: str
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        with _opened(self.file) as dataset:
+            return np.array(dataset.variables[self.name].data[start:stop])

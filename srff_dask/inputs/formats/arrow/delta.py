@@ -1,0 +1,92 @@
+"""Delta tables. Their log says which Parquet files count, and what their partitions hold."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from srff_dask.errors import SrffError, import_extra
+from srff_dask.inputs.formats.arrow.groups import Wanted
+from srff_dask.inputs.formats.arrow.parquet import open_parquet
+from srff_dask.inputs.formats.notes import tell
+from srff_dask.inputs.formats.stored_file import StoredFile, file_version, reading
+from srff_dask.inputs.parts import Part
+
+_MISREAD = ("its Delta log, and so read deleted rows and no partition columns",)
+# deltalake has its own client for S3, with other names for the settings of s3fs.
+_S3_SETTINGS = {
+    "key": "aws_access_key_id",
+    "secret": "aws_secret_access_key",
+    "token": "aws_session_token",
+    "endpoint_url": "aws_endpoint_url",
+    "region_name": "aws_region",
+    "anon": "aws_skip_signature",
+}
+
+
+def open_delta(folder: StoredFile) -> list[Part]:
+    """The files of the latest version, oldest first, so that an append adds rows at the end."""
+    deltalake = import_extra("deltalake", "delta", f"reading the Delta table {folder}")
+    with reading(folder.root, f"the Delta table {folder}"):
+        settings = _settings(folder.root.storage_options)
+        table = deltalake.DeltaTable(folder.location.address, storage_options=settings)
+        _check_plain(table, folder)
+        schema = pa.schema(table.schema().to_arrow())
+        added = pa.table(table.get_add_actions(flatten=True))
+    if not len(added):
+        return []
+    added = added.sort_by([("modification_time", "ascending"), ("path", "ascending")])
+    if len(added) > 1:
+        tell(
+            f"the {len(added):,} files of the Delta table {folder} are read in the order in which "
+            "they were added; other tools may give the rows in another"
+        )
+    # A column that was added to the table later is empty in the files from before.
+    empty = {field.name: pa.nulls(1, field.type) for field in schema}
+    keys = {
+        key: added[f"partition.{key}"].combine_chunks()
+        for key in table.metadata().partition_columns
+    }
+    opened = []
+    for i, path in enumerate(added["path"].to_pylist()):
+        file = _data_file(folder, unquote(path))
+        constants = empty | {key: values.take([i]) for key, values in keys.items()}
+        part = open_parquet(file, Wanted(constants=constants, order=schema.names))
+        opened.append(replace(part, misread=_MISREAD))
+    return opened
+
+
+def _settings(options: Mapping[str, Any]) -> dict[str, str] | None:
+    given = {**options.get("client_kwargs", {}), **options}
+    settings = {ours: str(given[name]) for name, ours in _S3_SETTINGS.items() if given.get(name)}
+    if settings.get("aws_endpoint_url", "").startswith("http://"):
+        settings["aws_allow_http"] = "true"
+    return settings or None
+
+
+def _check_plain(table: Any, folder: StoredFile) -> None:
+    """Refuse a table whose files do not hold just its rows under its names."""
+    mapping = table.metadata().configuration.get("delta.columnMapping.mode", "none")
+    if mapping != "none":
+        raise SrffError(
+            f"the Delta table {folder} uses column mapping, which is not read; export it as Parquet"
+        )
+    if "deletionVectors" in (table.protocol().reader_features or ()) and (
+        not hasattr(table, "deletion_vectors") or len(pa.table(table.deletion_vectors()))
+    ):
+        raise SrffError(
+            f"the Delta table {folder} marks deleted rows with deletion vectors, which are not "
+            "read; apply them with REORG TABLE ... APPLY (PURGE), or export it as Parquet"
+        )
+
+
+def _data_file(folder: StoredFile, path: str) -> StoredFile:
+    if ":/" in path or path.startswith("/"):
+        raise SrffError(
+            f"the Delta table {folder} is a clone, whose files lie elsewhere; export it as Parquet"
+        )
+    file = StoredFile(folder.root, f"{folder.path}/{path}")
+    with reading(folder.root, f"{file}, which the Delta log lists"):
+        return replace(file, version=file_version(folder.root.filesystem()[0].info(file.path)))

@@ -1,0 +1,104 @@
+"""A sheet of a workbook as delimited text, one line a row, so that it is judged as a CSV is."""
+
+import io
+import re
+from dataclasses import dataclass, replace
+from typing import IO, Any
+
+from srff_dask.errors import SrffError, import_extra
+from srff_dask.inputs.columns import listed, quoted
+from srff_dask.inputs.formats.csv.delimiter import is_number
+from srff_dask.inputs.formats.notes import tell
+from srff_dask.inputs.formats.packed import InnerFile
+from srff_dask.inputs.formats.stored_file import StoredFile
+from srff_dask.inputs.options import InputOptions
+
+Sheet = list[list[Any]]
+_DECIMAL_COMMA = re.compile(r"\s*[-+−]?(\d+,(\d\d?|\d{4,})|0,\d+|\d{1,3}([. \xa0]\d{3})+,\d+)\s*")
+_DECIMAL_POINT = re.compile(r"\s*[-+−]?[\d,]*\.(\d\d?|\d{4,})\s*")
+# A cover sheet has a date or a version on it. A table has rows of numbers.
+_FEWEST_TABLE_NUMBERS = 4
+
+
+def sheet_as_text(file: StoredFile, options: InputOptions) -> tuple[InnerFile, InputOptions]:
+    """The sheet that was named, or else the only one with a table, and the options to read it."""
+    with file.unchanged(), file.open() as stream, _workbook(stream, str(file)) as book:
+        name = _chosen(book, options.sheet, str(file))
+        decimal = options.decimal or _decimal_of_text(_rows(book, name))
+    text = InnerFile.inside(file, _AsText(name, decimal or "."), label=f", sheet {quoted(name)}")
+    return text, replace(options, delimiter="\t", decimal=decimal, encoding="utf-8")
+
+
+def _workbook(stream: IO[bytes], source: str) -> Any:
+    calamine = import_extra("python_calamine", "excel", f"reading the Excel workbook {source}")
+    try:
+        return calamine.CalamineWorkbook.from_filelike(stream)
+    except calamine.CalamineError as error:
+        raise SrffError(
+            f"{source} cannot be opened as a workbook ({error}); if it has a password, "
+            "save it without one"
+        ) from None
+
+
+def _rows(book: Any, name: str) -> Sheet:
+    return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+
+
+def _chosen(book: Any, asked_for: str | None, source: str) -> str:
+    sheets = [sheet for sheet in book.sheets_metadata if str(sheet.typ).endswith(".WorkSheet")]
+    names = [sheet.name for sheet in sheets]
+    if asked_for is not None:
+        # Excel allows no two names that differ only in case.
+        for name in (name for name in names if name.casefold() == asked_for.casefold()):
+            return name
+        raise SrffError(f"{source} has no sheet {quoted(asked_for)}; it has {listed(names)}")
+    if len(names) == 1:
+        return names[0]
+    shown = [sheet.name for sheet in sheets if str(sheet.visible).endswith(".Visible")]
+    contents = {name: _rows(book, name) for name in names}
+    numbers = {name: sum(_is_numeric(c) for row in contents[name] for c in row) for name in shown}
+    tables = [name for name, count in numbers.items() if count >= _FEWEST_TABLE_NUMBERS]
+    tables = tables or [name for name, count in numbers.items() if count]
+    if len(tables) != 1:
+        what = (
+            f"numbers on the sheets {listed(tables)}" if tables else f"the sheets {listed(names)}"
+        )
+        raise SrffError(f"{source} has {what}; choose one with --sheet")
+    if others := [name for name in names if name != tables[0] and contents[name]]:
+        tell(
+            f"{source} has several sheets: {quoted(tables[0])} is read and {listed(others)} "
+            "left out; choose with --sheet"
+        )
+    return tables[0]
+
+
+def _is_numeric(cell: Any) -> bool:
+    return is_number(cell.strip()) if isinstance(cell, str) else isinstance(cell, int | float)
+
+
+def _decimal_of_text(rows: Sheet) -> str | None:
+    """A comma, if the numbers that are stored as text show one. True numbers have no mark."""
+    texts = {cell for row in rows for cell in row if isinstance(cell, str)}
+    has_commas = any(map(_DECIMAL_COMMA.fullmatch, texts))
+    return "," if has_commas and not any(map(_DECIMAL_POINT.fullmatch, texts)) else None
+
+
+@dataclass(frozen=True)
+class _AsText:
+    name: str
+    decimal: str
+
+    def __call__(self, stream: IO[bytes]) -> IO[bytes]:
+        with _workbook(stream, "the file") as book:
+            lines = ("\t".join(map(self._cell, row)) for row in _rows(book, self.name))
+            text = "".join(f"{line if line.strip() else ''}\n" for line in lines)
+        return io.BytesIO(text.encode(errors="replace"))
+
+    def _cell(self, cell: Any) -> str:
+        if isinstance(cell, float):
+            return repr(cell).removesuffix(".0").replace(".", self.decimal)
+        if not isinstance(cell, str):
+            return str(cell)
+        text = re.sub(r"[\0\t\r\n]+", " ", cell).strip()
+        # Quoted, a cell such as "# of rooms" cannot pass for a comment.
+        return '"' + text.replace('"', '""') + '"' if text else ""

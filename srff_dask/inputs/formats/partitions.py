@@ -1,0 +1,27 @@
+"""Columns that live in the names of folders, as in year=2024/part-0.parquet."""
+
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import unquote
+
+from srff_dask.inputs.formats.stored_file import StoredFile
+
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+
+
+def partition_keys(files: Sequence[StoredFile], base: str) -> dict[str, list[Any]]:
+    """Each key below the base, and its value for each file: numbers where all of them are."""
+    folders = [file.path[len(base) :].split("/")[:-1] for file in files]
+    pairs = [dict(name.split("=", 1) for name in names if "=" in name[1:]) for names in folders]
+    keys = dict.fromkeys(key for found in pairs for key in found)
+    return {unquote(key): _typed([found.get(key, _NO_VALUE) for found in pairs]) for key in keys}
+
+
+def _typed(texts: list[str]) -> list[Any]:
+    values = [None if text == _NO_VALUE else unquote(text) for text in texts]
+    for number in (int, float):
+        try:
+            return [None if value is None else number(value) for value in values]
+        except ValueError:
+            continue
+    return values
