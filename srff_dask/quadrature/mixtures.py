@@ -17,7 +17,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 # Strata of the radius are cut from a lattice of at least this many pairs of τ and χ².
 _SORTED_RADII = 2**14
 # The density of strata at the slowest nodes against the fastest. Less would hurt narrow kernels.
-_SPARSEST = 0.05
+_SPARSEST = 0.2
 _DIRECTIONS = {
     "sr-mc": spherical.uniform_directions,
     "sr-omc": spherical.orthogonal_directions,
