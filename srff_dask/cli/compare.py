@@ -10,7 +10,7 @@ from srff_dask.cli.cluster import Cluster
 from srff_dask.cli.command import Command, Report
 from srff_dask.cli.plot import checked_plot_path, draw
 from srff_dask.inputs.options import InputOptions
-from srff_dask.names import COMPARED_METHODS, EFFORTS, KERNEL_ALIASES, KERNELS, MOST_FEATURES
+from srff_dask.names import COMPARED_METHODS, EFFORTS, MOST_FEATURES
 
 if TYPE_CHECKING:
     from srff_dask.measuring.compare import Comparison
@@ -40,28 +40,7 @@ class _CommaList(click.ParamType):
     metavar="N,N,...",
     help="Output columns; a method uses the nearest that it can fill. Default: 64,256,1024.",
 )
-@click.option(
-    "--sigma",
-    type=options.Positive("median"),
-    help="The kernel's bandwidth. Default: the median distance.",
-)
-@click.option(
-    "--gamma",
-    type=options.Positive("scale"),
-    help="1 / (2 sigma^2), or 1 / sigma for laplacian; in place of --sigma.",
-)
-@click.option(
-    "--kernel",
-    type=click.Choice([*KERNELS, *KERNEL_ALIASES]),
-    metavar="NAME",
-    help=f"One of {', '.join(KERNELS)}. Default: gaussian.",
-)
-@click.option(
-    "--nu",
-    type=options.Positive(),
-    help="The shape of matern (default 1.5) or rational-quadratic (1).",
-)
-@click.option("--standardize", is_flag=True, help="Give every column unit variance.")
+@options.rule_options_of("sigma", "gamma", "kernel", "nu", "standardize", "missing", "categorical")
 @click.option("--seeds", type=options.COUNT, metavar="N", help="Rules for each mean. Default: 3.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Default: 0.")
 @click.option("--effort", type=click.Choice(EFFORTS), help="How long to tune. Default: quick.")
@@ -73,6 +52,7 @@ class _CommaList(click.ParamType):
 def compare(
     source: str,
     plot: str | None,
+    rule_request: dict[str, Any],
     reading: InputOptions,
     cluster: Cluster,
     storage_options: dict[str, Any],
@@ -87,14 +67,14 @@ def compare(
     Example:
       srff-dask compare data.npy --widths 128,512 --plot errors.png
     """
-    given = options.given_rule_options(**choices)
+    given = options.given_rule_options(**choices) | rule_request
     path = None if plot is None else checked_plot_path(plot)
-    from srff_dask.inputs.files import open_input
+    from srff_dask.inputs.files import open_table
     from srff_dask.measuring.compare import compare as compare_methods
 
-    rows = open_input(options.place_of(source, storage_options), reading)
+    table = open_table(options.place_of(source, storage_options), reading, is_read_again=True)
     with cluster.connected():
-        comparison = compare_methods(rows, **given)
+        comparison = compare_methods(table, **given)
     failure = None
     if path:
         try:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from scipy.spatial.distance import pdist
 
 import srff_dask as srff
 from srff_dask.rule import LEARNED
@@ -85,3 +86,36 @@ def test_a_learned_rule_has_nothing_to_compare_with(tmp_path):
     srff.featurize(X, rule, tmp_path / "z.zarr")
     status, _, said = invoke("error", tmp_path / "x.npy", tmp_path / "z.zarr")
     assert status == 1 and message in said
+
+
+@pytest.mark.parametrize(("name", "metric"), [("laplacian", "cityblock"), ("matern", "euclidean")])
+def test_the_median_is_in_the_kernels_own_distance(name, metric):
+    rule = srff.fit_rule(X[:400], 8, method="rff", kernel=name)
+    distances = pdist(X[:400], metric)
+    assert rule.sigma == pytest.approx(np.median(distances[distances > 0]), rel=1e-4)
+    assert srff.fit_rule(X, 8, gamma=0.3, method="rff", kernel=name).gamma == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "methods"),
+    [("matern", ["tuned", "qmc", "orf", "rff"]), ("laplacian", ["tuned", "qmc", "rff"])],
+)
+def test_compare_takes_the_methods_that_the_kernel_has(name, methods, tmp_path):
+    np.save(tmp_path / "x.npy", X[:300, :3])
+    options = "--kernel", name, "--widths", 64, "--seeds", 1
+    status, values, _ = invoke("compare", tmp_path / "x.npy", *options)
+    errors = {error["method"]: error["mean"] for error in values["errors"]}
+    assert (status, values["kernel"], list(errors)) == (0, name, methods)
+    assert errors["tuned"] < errors["qmc"] < errors["rff"]
+    with pytest.raises(srff.SrffError, match="ssr has no meaning"):
+        srff.compare(X, methods="ssr", kernel=name)
+
+
+def test_compare_and_error_read_gaps_and_text(tmp_path):
+    path, options = tmp_path / "x.csv", ("--missing", "mean", "--categorical", "auto")
+    lines = [f"{x:.4f},{'' if x > 1 else 2},{'ab'[int(y > 0)]}" for x, y in X[:90, :2]]
+    path.write_text("\n".join(["u,v,site", *lines]))
+    assert invoke("compare", path, "--methods", "rff", "--widths", 8, *options)[0] == 0
+    assert invoke("featurize", path, tmp_path / "z.zarr", "--effort", "none", *options)[0] == 0
+    status, values, _ = invoke("error", path, tmp_path / "z.zarr")
+    assert status == 0 and values["relative"] < 0.05
