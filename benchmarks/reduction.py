@@ -19,6 +19,12 @@ from srff_dask.compute.threads import available_cpus
 
 DIM, COLUMNS, SIGMA = 16, 512, 4.0
 RULE = srff.make_rule(DIM, COLUMNS, sigma=SIGMA)
+OTHER_KERNELS = {
+    "`kernel_error`, Matérn with ν = 0.8": srff.make_rule(
+        DIM, COLUMNS, SIGMA, kernel="matern", nu=0.8
+    ),
+    "`kernel_error`, Laplacian": srff.make_rule(DIM, COLUMNS, DIM, kernel="laplacian"),
+}
 # Blocks of K then have the 128 MB that Dask aims for.
 DASK_BLOCK_ROWS = 4000
 TUNED_BLOCK_ROWS = 1000, 2000, 4000
@@ -55,11 +61,12 @@ def exact_rows(n_rows: int, quick: bool) -> Iterator[list[str]]:
     blocked = da.from_array(X, chunks=(100, DIM))
     rate, best = 0.0, defaultdict(lambda: math.inf)
     # In turns, so that a slow spell of the machine strikes all alike.
-    for _ in range(1 if quick else 3):
+    for _ in range(1 if quick else 2):
         rate = max(rate, product_rate(512 if quick else 4096))
         time.sleep(1)  # BLAS threads spin for a while after a product
         runs = [("`kernel_error`, one array", partial(srff.kernel_error, X, RULE))]
         runs += [("`kernel_error`, 100-row blocks", partial(srff.kernel_error, blocked, RULE))]
+        runs += [(name, partial(srff.kernel_error, X, r)) for name, r in OTHER_KERNELS.items()]
         runs += [(PLAIN, partial(plain_dask, X, DASK_BLOCK_ROWS, None))]
         runs += [(TUNED, partial(plain_dask, X, rows)) for rows in TUNED_BLOCK_ROWS]
         for name, work in runs:
@@ -67,7 +74,12 @@ def exact_rows(n_rows: int, quick: bool) -> Iterator[list[str]]:
     for name, seconds in best.items():
         share = n_rows**2 * (COLUMNS + DIM) / seconds / rate
         gains = (f"{best[peer] / seconds:.1f}×" for peer in (PLAIN, TUNED))
-        yield [name, f"{seconds:.2f}", f"{share:.0%}", *gains]
+        yield [
+            name,
+            f"{seconds:.2f}",
+            f"{share:.0%}",
+            *(["", ""] if name in OTHER_KERNELS else gains),
+        ]
 
 
 def sampled_rows(n_rows: int, block_sizes: list[int]) -> Iterator[list[str]]:
@@ -111,7 +123,7 @@ def main() -> None:
         [
             f"Exact, {n_rows:,} rows, d = {DIM}, {COLUMNS} columns",
             "Seconds",
-            "Of the matrix-product rate (target 70%)",
+            "Of the matrix-product rate (at least 70%, goal 90%)",
             "Against plain Dask (target 3×)",
             "Against tuned Dask",
         ],

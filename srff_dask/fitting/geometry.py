@@ -3,7 +3,7 @@
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
-from srff_dask.compute.distances import centre_of, separations
+from srff_dask.compute.distances import centre_of
 from srff_dask.errors import SrffError
 
 # The squares of larger values, summed over a row, would overflow.
@@ -24,9 +24,6 @@ def rescaled(block: Block, scale: np.ndarray) -> Block:
     if max(values.max(initial=0), -values.min(initial=0)) > _LARGEST_VALUE:
         raise SrffError("the input's values are too large for this sigma; rescale the data")
     return points
-
-
-squared_distances = separations  # until its importers have moved over
 
 
 def norms(points: Block) -> np.ndarray:

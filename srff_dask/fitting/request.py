@@ -47,7 +47,7 @@ class FitRequest:
                 "pass a scale for each column as length_scale"
             )
         formula = find_kernel(self.kernel, self.nu)
-        plain = {
+        plain: dict[str, Any] = {
             "kernel": formula.name,
             "nu": formula.nu,
             "sigma": _number_or_word("sigma", self.sigma, "median"),
@@ -113,9 +113,6 @@ class FitRequest:
             width = self.recipe.nearest_width(dim, _DEFAULT_WIDTH)
         self.recipe.check_width(dim, width)
         return width
-
-
-Request = FitRequest  # until its importers have moved over
 
 
 def check_compact_width(width: int) -> None:

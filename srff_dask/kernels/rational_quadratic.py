@@ -29,7 +29,7 @@ class RationalQuadratic(RadialKernel):
 
     def _logarithm(self, separations: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return np.log1p(np.maximum(separations, 0.0) / (2 * self.nu))
+            return np.log1p(np.maximum(separations, 0.0) / 2 / self.nu)
 
 
 KERNEL = RationalQuadratic

@@ -50,7 +50,7 @@ def tabulate(formula: Callable[[np.ndarray], np.ndarray]) -> Table:
     corners = np.ldexp(1.0, _EXPONENTS)
     values = formula(corners)
     near = max(int(np.argmax(values < 1 - _FLAT_NEAR)) - 1, 0)
-    far = min(int(np.count_nonzero(values > _FLAT_FAR)), len(corners) - 1)
+    far = int(np.clip(np.count_nonzero(values > _FLAT_FAR), near + 1, len(corners) - 1))
     pieces = np.arange(*(corners[[near, far]].view(np.int64) >> PLACE_BITS))
     places = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS) / 2
     starts, ends = _start(pieces)[:, None], _start(pieces + 1)[:, None]

@@ -81,7 +81,7 @@ def test_any_size_gives_positive_weights_that_sum_to_one(name, dim, width):
 
 
 @pytest.mark.parametrize("name", ["matern", "rational-quadratic"])
-@pytest.mark.parametrize("nu", [1e-4, 0.02, 1e3, 1e30])
+@pytest.mark.parametrize("nu", [1e-30, 0.02, 1e3, 1e30])
 @pytest.mark.parametrize("method", [None, "rff"])
 def test_extreme_shapes(name, nu, method):
     X, rule = normal_rows(10, 2), make_rule(2, 20_000, method=method, kernel=name, nu=nu)

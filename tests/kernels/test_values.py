@@ -44,7 +44,7 @@ def test_matern_is_its_bessel_formula_at_every_distance(nu):
 
 
 @pytest.mark.parametrize("name", ["matern", "rational-quadratic"])
-@pytest.mark.parametrize("nu", [1e4, 1e9, 1e300])
+@pytest.mark.parametrize("nu", [1e4, 1e9, 1.7e308])
 def test_a_large_nu_gives_the_gaussian(name, nu):
     found = kernel_matrix(find_kernel(name, nu), X)
     assert_allclose(found, sklearn_kernel("gaussian", None, X), rtol=0, atol=1 / nu + 1e-12)
