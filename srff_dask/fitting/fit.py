@@ -99,7 +99,7 @@ def fit_rule(
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
     length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
     width = request.width(rows.n_columns)
-    sample = draw_sample(rows, _sample_size(rows), request.seed)
+    sample = draw_sample(rows, sample_size(rows), request.seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
@@ -109,7 +109,7 @@ def fit_rule(
     return with_encoding(rule, rows.encoding)
 
 
-def _sample_size(rows: Rows) -> int:
+def sample_size(rows: Rows) -> int:
     if rows.is_sparse:
         return _SAMPLE_ROWS // 2
     return max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_VALUES // rows.n_columns))
