@@ -11,6 +11,7 @@ $(BIN)/python:
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m compileall -q srff_dask
 	touch $@
 
 demo: $(VENV)/installed-demo
@@ -42,7 +43,7 @@ soak: $(VENV)/installed-dev
 	$(BIN)/python -m tests.survival.soak 1000
 
 benchmarks: $(VENV)/installed-dev
-	for name in throughput command transform scale reduction ridge accuracy kernels compact \
+	for name in throughput command transform scale reduction ridge accuracy kernels spectra compact \
 			models drift pca tradeoffs; do \
 		$(BENCH) -m benchmarks.$$name || exit; \
 	done

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.disk import replacing
+from srff_dask.disk import replacing, sync_name
 from srff_dask.errors import SrffError
 from srff_dask.locations import Location
 
@@ -29,6 +29,7 @@ def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[
     try:
         with replacing(place.address) as file:
             file.write(content.getbuffer())
+        sync_name(place.address)
     except OSError as error:
         raise SrffError(
             f"cannot write {place}: {error.strerror}; name a file in a folder that you can write to"

@@ -35,8 +35,6 @@ def replacing(target: str, temporary: str | None = None, sync: bool = True) -> I
         with suppress(OSError):
             os.unlink(temporary)
         raise
-    if sync:
-        _sync_folder(os.path.dirname(target) or ".")
 
 
 def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
@@ -55,9 +53,10 @@ def _sync(descriptor: int) -> None:
             raise
 
 
-def _sync_folder(path: str) -> None:
+def sync_name(path: str) -> None:
+    """Without this, a power cut can bring back the file that this one replaced, or none."""
     with suppress(PermissionError):  # Windows opens no folder
-        descriptor = os.open(path, os.O_RDONLY)
+        descriptor = os.open(os.path.dirname(path) or ".", os.O_RDONLY)
         try:
             _sync(descriptor)
         finally:

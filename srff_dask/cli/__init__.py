@@ -1,5 +1,7 @@
 """The command line. Commands import the library only when they run, so that help is instant."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Any
@@ -13,6 +15,16 @@ from srff_dask.cli.featurize import featurize
 from srff_dask.cli.health import status, verify
 from srff_dask.cli.job_array import finalize, init, work
 
+# Importing makes many objects and no garbage, and collecting it takes a fifth of a short command.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
+
+
+def _prepare_fresh_process() -> None:
+    # Dask's experimental arrays take no graph. Local workers inherit this.
+    os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # nothing needs collecting at exit
+
 
 class _InGivenOrder(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
@@ -20,8 +32,7 @@ class _InGivenOrder(click.Group):
 
     def main(self, *arguments: Any, **options: Any) -> Any:
         if "dask" not in sys.modules:
-            # Dask's experimental arrays take no graph. Local workers inherit this.
-            os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"
+            _prepare_fresh_process()
         # On Windows click would expand a glob itself, even a quoted one.
         return super().main(*arguments, **{"windows_expand_args": False, **options})
 

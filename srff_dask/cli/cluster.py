@@ -19,6 +19,12 @@ _CONNECT_SECONDS = 30
 # Each worker takes a second to start and over 100 MB, and more than these only wait for a CPU.
 _WORKERS_ANYWHERE = 64
 _WORKERS_PER_CPU = 4
+# Dask makes glibc hand every freed block back at once, and faulting it in again costs a tenth of
+# the run. These are the limits that glibc reaches by itself.
+_KEEPING_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
+}
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,7 @@ class Cluster:
             stack.callback(logging.disable, logging.root.manager.disable)
             logging.disable()
             if self.workers:
+                stack.enter_context(dask.config.set(_KEEPING_MEMORY))
                 # Workers inherit this, and so leave it to the command to stop them quietly.
                 with signal_handler(signal.SIGINT, signal.SIG_IGN):
                     cluster = stack.enter_context(_local_cluster(self.workers))

@@ -25,14 +25,20 @@ def init(source: str, store: str, **given: Any) -> Report:
     Example:
       srff-dask init data.parquet features.zarr --n-features 2048
     """
-    from srff_dask.cli.request import describe_rule, make_request, plan_report, work_values
+    from srff_dask.cli.request import (
+        describe_rule,
+        make_request,
+        plan_report,
+        reading_for_parts,
+        work_values,
+    )
     from srff_dask.jobs.job_array import initialize
 
     places = [options.place_of(address, given["storage_options"]) for address in (source, store)]
     request = make_request(places[0], places[1], **given)
     if given["output"]["dry_run"]:
         return plan_report(request)
-    job = initialize(request, places[0], given["reading"])
+    job = initialize(request, places[0], reading_for_parts(given["reading"], given["rule_request"]))
     layout = job.header.layout
     lines = [
         f"{request.place}: {len(job.chunks):,} of {layout.n_chunks:,} chunks to write",

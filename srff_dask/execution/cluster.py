@@ -8,6 +8,7 @@ import dask
 from dask.utils import parse_timedelta
 
 from srff_dask.errors import SrffError
+from srff_dask.execution.inlining import inlined
 
 WORKER_TIMEOUT_SETTING = "srff.worker-timeout"
 # Long enough for a nanny or Kubernetes to replace a worker. Batch queues need more.
@@ -15,6 +16,7 @@ _DEFAULT_WORKER_TIMEOUT = "60s"
 # Dask gives up on a task that saw several workers die, though wall-time limits kill innocents.
 # Such tasks are submitted again, until this many rounds in a row have finished none.
 _FRUITLESS_ROUNDS = 3
+_OUTPUTS_PER_THREAD = 2
 _POLL_SECONDS = 0.02
 # A scheduler that is taking in a large graph answers nothing else.
 _SLOWEST_ANSWER_SECONDS = 30
@@ -34,6 +36,9 @@ def worker_timeout() -> float:
 def run_on_cluster(
     client: Any, tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]
 ) -> None:
+    # With fewer outputs, reading their blocks apart is what keeps every thread busy.
+    if len(keys) >= _OUTPUTS_PER_THREAD * max(1, sum(client.nthreads().values())):
+        tasks = inlined(tasks, keys)
     fruitless = 0
     while abandoned := _run_round(client, tasks, keys, deliver):
         fruitless = fruitless + 1 if len(abandoned) == len(keys) else 0

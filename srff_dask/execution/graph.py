@@ -2,7 +2,7 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import dask.array as da
@@ -10,7 +10,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from srff_dask.blocks import Block, as_array, as_block, stack
+from srff_dask.blocks import Block, as_array, as_block, is_sparse, stack
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError
 
@@ -42,6 +42,10 @@ class Graph:
 
     def rows(self, array: da.Array, start: int, stop: int) -> Task:
         """Rows start to stop as one checked block, put together inside the task that uses it."""
+        return Task(None, stack, self.pieces(array, start, stop))
+
+    def pieces(self, array: da.Array, start: int, stop: int) -> Task:
+        """The same rows as a list of checked blocks, for `in_steps`."""
         edges = self._edges(array)
         first = int(np.searchsorted(edges, start, side="right")) - 1
         last = int(np.searchsorted(edges, stop, side="left"))
@@ -50,7 +54,7 @@ class Graph:
             for index in range(first, last)
             if edges[index] < edges[index + 1]
         }
-        return self._join(array, pieces)
+        return self._cut(array, pieces)
 
     def take(self, array: da.Array, row_numbers: np.ndarray) -> list[TaskRef]:
         """These rows, in ascending order: one task, and one piece, for each block that has any."""
@@ -58,7 +62,7 @@ class Graph:
         owners = np.searchsorted(edges, row_numbers, side="right") - 1
         indices, firsts = np.unique(owners, return_index=True)
         return [
-            self.task(_take, self._join(array, {index: numbers - edges[index]}))
+            self.task(_take, self._cut(array, {index: numbers - edges[index]}))
             for index, numbers in zip(
                 indices.tolist(), np.split(row_numbers, firsts[1:]), strict=True
             )
@@ -87,10 +91,33 @@ class Graph:
             self._known_edges[array.name] = np.cumsum([0, *array.chunks[0]], dtype=np.int64)
         return self._known_edges[array.name]
 
-    def _join(self, array: da.Array, pieces: dict[int, Any]) -> Task:
+    def _cut(self, array: da.Array, pieces: dict[int, Any]) -> Task:
         cuts = [((array.chunks[0][i], array.shape[1]), piece) for i, piece in pieces.items()]
         blocks = [self.block(array, index) for index in pieces]
-        return Task(None, _joined, cuts, *blocks)
+        return Task(None, _checked_pieces, cuts, *blocks)
+
+
+def in_steps(pieces: list[Block], step: int) -> Iterator[Block]:
+    """The pieces' rows, so many at a time. Each block is valid until the next is asked for.
+
+    One buffer serves them all, since Dask's workers fault in every new array page by page.
+    """
+    buffer, waiting, lacking = None, [], step
+    for piece in pieces:
+        top = 0
+        while piece.shape[0] - top >= lacking:
+            parts = [*waiting, piece[top : top + lacking]]
+            top, waiting, lacking = top + lacking, [], step
+            if len(parts) == 1 or any(map(is_sparse, parts)):
+                yield stack(parts)
+                continue
+            fits = buffer is not None and buffer.dtype == np.result_type(*parts)
+            yield (buffer := np.concatenate(parts, out=buffer if fits else None))
+        if top < piece.shape[0]:
+            waiting.append(piece[top:])
+            lacking -= piece.shape[0] - top
+    if waiting:
+        yield stack(waiting)
 
 
 def _block_key(array: da.Array, index: int) -> tuple[str, int, int]:
@@ -102,11 +129,11 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _take(block: Block) -> Block:
-    return block
+def _take(pieces: list[Block]) -> Block:
+    return pieces[0]
 
 
-def _joined(cuts: list[tuple[tuple[int, int], Any]], *blocks: Any) -> Block:
+def _checked_pieces(cuts: list[tuple[tuple[int, int], Any]], *blocks: Any) -> list[Block]:
     pieces = []
     for block, (shape, piece) in zip(blocks, cuts, strict=True):
         if np.shape(block) != shape:
@@ -115,4 +142,4 @@ def _joined(cuts: list[tuple[tuple[int, int], Any]], *blocks: Any) -> Block:
                 f"{shape}; correct the array's chunks"
             )
         pieces.append(as_block(as_array(block)[piece]))
-    return stack(pieces)
+    return pieces

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dask.task_spec import TaskRef
 
 from srff_dask.blocks import Block
-from srff_dask.execution.graph import Graph
+from srff_dask.execution.graph import Graph, in_steps
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
 from srff_dask.inputs.rows import Rows
@@ -40,20 +40,20 @@ def chunk_graph(
     shared = graph.constant((folder, work.header, work.rule, noted or {}))
     for chunks in batches(rows, layout, work.chunks):
         start = chunks.start * layout.chunk_rows
-        block = graph.rows(rows.array, start, min(chunks.stop * layout.chunk_rows, layout.n_rows))
-        outputs.append(graph.task(_featurize, shared, chunks, block))
+        stop = min(chunks.stop * layout.chunk_rows, layout.n_rows)
+        outputs.append(
+            graph.task(_featurize, shared, chunks, graph.pieces(rows.array, start, stop))
+        )
     return graph, outputs
 
 
 def _featurize(
-    shared: tuple[Folder, Header, Rule, Mapping[int, str]], chunks: range, block: Block
+    shared: tuple[Folder, Header, Rule, Mapping[int, str]], chunks: range, pieces: list[Block]
 ) -> int:
     folder, header, rule, noted = shared
-    step = header.layout.chunk_rows
     check_same_store(folder, header)
-    for offset, index in enumerate(chunks):
-        rows = block[offset * step : (offset + 1) * step]
+    for index, rows in zip(chunks, in_steps(pieces, header.layout.chunk_rows), strict=True):
         if index in noted and digest_rows(rows) != noted[index]:
             raise changed_since_init(folder.place, header, index)
         write_chunk(folder, header, rule, index, rows)
-    return block.shape[0]
+    return sum(piece.shape[0] for piece in pieces)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from srff_dask.blocks import Block, check_finite
-from srff_dask.execution.graph import Graph
+from srff_dask.execution.graph import Graph, in_steps
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
 from srff_dask.inputs.rows import Rows
@@ -46,10 +46,10 @@ def _digests(
     graph, tasks, outputs = Graph(), batches(rows, layout, sorted(by_chunk)), []
     columns = graph.constant(rows.columns)
     for chunks in tasks:
-        own = [span for index in chunks for span in by_chunk[index]]
-        start, stop = chunks.start * step, max(index * step + n_rows for index, n_rows in own)
-        block = graph.rows(rows.array, start, stop)
-        outputs.append(graph.task(_digest_rows, block, start, step, own, are_new, columns))
+        own = [by_chunk[index] for index in chunks]
+        start, stop = chunks.start * step, chunks[-1] * step + max(n_rows for _, n_rows in own[-1])
+        pieces = graph.pieces(rows.array, start, stop)
+        outputs.append(graph.task(_digest_rows, pieces, step, own, are_new, columns))
     label = "Reading the input" if are_new else "Checking earlier rows"
     with progress_meter(progress, label, len(by_chunk), "chunks") as advance:
         found = run(graph, outputs, lambda position, _: advance(len(tasks[position])))
@@ -57,13 +57,15 @@ def _digests(
 
 
 def _digest_rows(
-    block: Block,
-    start: int,
+    pieces: list[Block],
     step: int,
-    spans: list[Span],
+    spans_by_chunk: list[list[Span]],
     are_new: bool,
     columns: Sequence[str] | None,
 ) -> dict[Span, str]:
-    if are_new:
-        check_finite(block, start, columns)
-    return {(i, n_rows): digest_rows(block[i * step - start :][:n_rows]) for i, n_rows in spans}
+    found = {}
+    for spans, block in zip(spans_by_chunk, in_steps(pieces, step), strict=True):
+        if are_new:
+            check_finite(block, spans[0][0] * step, columns)
+        found |= {(index, n_rows): digest_rows(block[:n_rows]) for index, n_rows in spans}
+    return found

@@ -8,7 +8,8 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.execution.gather import gather_rows
-from srff_dask.inputs.files import open_input
+from srff_dask.inputs.door import rows_for
+from srff_dask.inputs.files import open_table
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
@@ -72,7 +73,8 @@ def work_on_part(
         if not touched:
             return 0
         source, noted = locate(header.job["input"]), noted_input(folder, state)
-        rows = open_input(source, InputOptions(**header.job["options"]), columns=rule.columns)
+        table = open_table(source, InputOptions(**header.job["options"]), columns=rule.columns)
+        rows = rows_for(table, rule)
         _check_same_input(source, place, header, rows)
         records = [record for record in state.records if record.index in touched]
         for record in changed_records(rows, header.layout, records, progress):

@@ -7,6 +7,7 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.inputs.rows import Rows
+from srff_dask.inputs.table import Table
 from srff_dask.jobs.digests import changed_records
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, encoding_of, to_record
@@ -114,7 +115,7 @@ def outdated_chunks(place: Location, state: State, rows: Rows, progress: bool | 
     return {record.index for record in changed}
 
 
-def misread_aside(header: Header, rows: Rows) -> str:
+def misread_aside(header: Header, rows: Rows | Table) -> str:
     """For a refusal: a rule or dtype that follows the input differs once that is read rightly."""
     if header.written_by != _FIRST_RELEASE or not rows.misread:
         return ""
@@ -122,7 +123,7 @@ def misread_aside(header: Header, rows: Rows) -> str:
     return f" (srff-dask {_FIRST_RELEASE} wrote it, and misread this input: it ignored {ignored})"
 
 
-def misreading(place: Location, header: Header, rows: Rows) -> SrffError | None:
+def misreading(place: Location, header: Header, rows: Rows | Table) -> SrffError | None:
     """The refusal for rows that differ from the stored ones, if the input itself need not have."""
     if not (aside := misread_aside(header, rows)):
         return None

@@ -3,23 +3,28 @@
 import numpy as np
 
 from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.compute.threads import one_blas_thread
 from srff_dask.execution.gather import gather_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.rule import LEARNED, Rule, feature_map
 
 # A few stretches of rows, since each may cost the reading of a block, and sorted rows are alike.
 _STRETCHES = 4
-_STRETCH_ROWS = 48
+_STRETCH_ROWS = 32
+# A very wide rule gets fewer rows, so that a stretch has at most this many features.
+_STRETCH_VALUES = 2**20
 
 
 def rounding_warning(rows: Rows, rule: Rule) -> str | None:
     if rule.kernel == LEARNED:  # it approximates no formula, so it has no error to compare with
         return None
-    starts = np.linspace(0, max(0, rows.n_rows - _STRETCH_ROWS), _STRETCHES, dtype=np.int64)
-    numbers = np.unique(starts[:, None] + np.arange(min(_STRETCH_ROWS, rows.n_rows)))
+    length = min(_STRETCH_ROWS, rows.n_rows, max(2, _STRETCH_VALUES // rule.n_features))
+    starts = np.linspace(0, rows.n_rows - length, _STRETCHES, dtype=np.int64)
+    numbers = np.unique(starts[:, None] + np.arange(length))
     block = gather_rows(rows.array, numbers)
     check_finite(block, numbers, rows.columns)
-    of_rule, of_rounding = _relative_errors(block, rule)
+    with one_blas_thread():
+        of_rule, of_rounding = _relative_errors(block, rule)
     if of_rounding <= of_rule:
         return None
     return (

@@ -17,7 +17,6 @@ from srff_dask.store.encoding import (
 )
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import FEATURES, FORMAT_VERSION, ROOT, Layout
-from srff_dask.store.stored_rule import read_rule as read_rule
 
 ATTRIBUTE = "srff_dask"
 _FEATURES_DOCUMENT = f"{FEATURES}/{ROOT}"

@@ -79,11 +79,11 @@ def test_removing_a_bad_row_of_a_table_resumes(suffix):
     os.mkdir("in")
     first, second = np.split(normal_rows(33_000, 3), [25_000])
     first[-9, 1] = np.nan
-    save(1, first), save(2, second)
+    save(0, X), save(1, first), save(2, second)
     with dask.config.set(scheduler=last_first):
         assert "'b'" in invoke("featurize", "in", "z", OPTIONS[0], "--chunk-rows=4096")[1]["error"]
     assert os.path.exists("z/features/c/7/0")
     save(1, first := np.delete(first, -9, axis=0))
     assert invoke("featurize", "in", "z")[0] == 0
-    expected = dense_features(np.vstack([first, second]), RULE)
+    expected = dense_features(np.vstack([X, first, second]), RULE)
     np.testing.assert_allclose(plain_features("z"), expected, atol=1e-13)

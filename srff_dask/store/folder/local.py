@@ -11,10 +11,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from srff_dask.disk import patiently, replacing
+from srff_dask.disk import patiently, replacing, sync_name
 from srff_dask.locations import Location
 from srff_dask.store.folder.failures import explained
-from srff_dask.store.layout import PARTIAL, is_clutter
+from srff_dask.store.layout import MANIFEST, PARTIAL, ROOT, is_clutter
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,16 @@ class LocalFolder:
     def write(self, key: str, pieces: Iterable[Any], known_size: int = 0, sync: bool = True) -> int:
         """Write the pieces as they come, then give the file its name. Returns its size."""
         target, temporary = self.path(key), self.path(PARTIAL + uuid.uuid4().hex)
-        with explained(self.place, "write to"), replacing(target, temporary, sync) as file:
-            _reserve(file.fileno(), known_size)
-            size = sum(map(file.write, pieces))
-            if self.guard:
-                self.guard(self)
-            os.makedirs(os.path.dirname(target), exist_ok=True)
+        with explained(self.place, "write to"):
+            with replacing(target, temporary, sync) as file:
+                _reserve(file.fileno(), known_size)
+                size = sum(map(file.write, pieces))
+                if self.guard:
+                    self.guard(self)
+                os.makedirs(os.path.dirname(target), exist_ok=True)
+            # Later steps rely on these two, and a journal commits all earlier names with them.
+            if key in (ROOT, MANIFEST):
+                sync_name(target)
         return size
 
     def touch(self, key: str) -> None:
