@@ -1,5 +1,6 @@
 """The whole `featurize` command, from a CSV or a Parquet file, beside Dask with RBFSampler."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,8 @@ from benchmarks.measure import parser, print_table, scratch
 DIM, COLUMNS = 32, 256
 FLOORS = {"normal": 1.5, "none": 3}
 HEADER = "Input", "Peer, s", "Default options, s", "× peer", "--effort none, s", "× peer"
+# pip leaves the peer's bytecode ready. A clone has ours once it may write it.
+AS_INSTALLED = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
 # What the Dask documentation leads to. to_zarr needs chunks of known and equal lengths.
 PEER = f"""
 import sys
@@ -44,7 +47,7 @@ def write_inputs(folder, n_rows):
 def seconds(command, store, array, n_rows):
     """Of one whole process, which must have stored every row."""
     start = time.perf_counter()
-    subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
+    subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL, env=AS_INSTALLED)
     taken = time.perf_counter() - start
     features = zarr.open_array(store / array, mode="r")
     assert (features.shape, features.dtype) == ((n_rows, COLUMNS), "float32")

@@ -33,13 +33,14 @@ def featurize(source: str, store: str, cluster: Cluster, **given: Any) -> Report
       srff-dask featurize test.csv test.zarr --rule train.zarr
     """
     from srff_dask.cli.request import describe_rule, make_request, plan_report, work_values
-    from srff_dask.jobs.writing import write_store
 
     places = [options.place_of(address, given["storage_options"]) for address in (source, store)]
     with cluster.connected(given["output"]["dry_run"]):
         request = make_request(places[0], places[1], **given)
         if given["output"]["dry_run"]:
             return plan_report(request)
+        from srff_dask.jobs.writing import write_store
+
         start = time.perf_counter()
         work = write_store(request)
         seconds = time.perf_counter() - start

@@ -1,20 +1,22 @@
 """For the commands that fit something: their input with its target, and what was done to it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from srff_dask.errors import SrffError
 from srff_dask.inputs.files import open_table, vector_beside
 from srff_dask.inputs.options import InputOptions
-from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.labels import listed
 
+if TYPE_CHECKING:
+    from srff_dask.inputs.table import Table
+
 
 def open_with_target(
     source: Location, reading: InputOptions, target: str | None, also: Sequence[str] = ()
-) -> tuple[Table, Any]:
+) -> tuple["Table", Any]:
     """The table, to be read more than once, and y: the label of its column, or else its values."""
     table = open_table(source, reading, also=[*filter(None, [target]), *also], is_read_again=True)
     if target is None:

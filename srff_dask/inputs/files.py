@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from srff_dask.errors import SrffError, SrffWarning, one_of
 from srff_dask.inputs.columns import Selection, listed
-from srff_dask.inputs.door import as_rows
 from srff_dask.inputs.formats.arrays.vectors import read_vector
 from srff_dask.inputs.formats.listing import Listing, list_files
 from srff_dask.inputs.formats.notes import tell
@@ -15,11 +15,13 @@ from srff_dask.inputs.formats.readers import ARRAY_FORMATS, open_parts
 from srff_dask.inputs.formats.remembering import remembering
 from srff_dask.inputs.options import FORMATS, InputOptions
 from srff_dask.inputs.parts import Part
-from srff_dask.inputs.rows import Rows
-from srff_dask.inputs.table import Table, table_of
 from srff_dask.locations import Location
 from srff_dask.tables.kinds import NUMBER, VECTOR
 from srff_dask.tables.labels import candidates
+
+if TYPE_CHECKING:
+    from srff_dask.inputs.rows import Rows
+    from srff_dask.inputs.table import Table
 
 _DETECT_EVERYTHING = InputOptions()
 
@@ -31,7 +33,7 @@ def open_table(
     columns: Sequence[str] | None = None,
     also: Sequence[str] = (),
     is_read_again: bool = False,
-) -> Table:
+) -> "Table":
     """The rows of every file at the location, in natural order of the files' paths.
 
     Row counts are exact, each block can be read without the others, and no column is judged.
@@ -54,10 +56,14 @@ def open_table(
         raise SrffError(f"{location} has no columns; it needs at least one")
     if not (columns or options.columns):
         _tell_of_partitions(listing, parts[0], asked)
-    parts = remembering(parts) if is_read_again else parts
     parts = [part.taking(_chosen(part, listing.format, options, columns, also)) for part in parts]
     for part in parts[1:]:
         _check_alike(part, parts[0], columns, is_typed=listing.format not in ("csv", "excel"))
+    if is_read_again and listing.format not in (*ARRAY_FORMATS, "libsvm"):
+        parts = remembering(parts, read_ahead=not also)
+    # Imported last, since that takes long enough to parse much of a file meanwhile.
+    from srff_dask.inputs.table import table_of
+
     sources = [*([] if listing.is_glob else [location]), *(file.location for file in listing.files)]
     return table_of(parts, sources)
 
@@ -67,8 +73,10 @@ def open_input(
     options: InputOptions = _DETECT_EVERYTHING,
     *,
     columns: Sequence[str] | None = None,
-) -> Rows:
+) -> "Rows":
     """The files' numbers, matched by name to the given columns."""
+    from srff_dask.inputs.door import as_rows
+
     return as_rows(open_table(location, options, columns=columns), columns=columns)
 
 

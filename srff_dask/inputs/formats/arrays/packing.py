@@ -40,8 +40,10 @@ def unpacked(part: Part, attrs: Mapping[str, Any], source: str, is_netcdf: bool 
     dtype = np.result_type(meant, np.float32, *factors)
     marks = tuple(_as_stored(gap, stored) for gap in gaps)
     reader = _Unpacker(part.read, marks, meant, limits, scale, offset, dtype)
-    ignored = " and ".join(name for name in _APPLIED if name in attrs) or "default fill value"
-    return replace(part, read=reader, dtype=dtype, misread=(*part.misread, f"its {ignored}"))
+    # An attribute that is only NaN changes nothing.
+    ignored = [n for n in _APPLIED if n in attrs and not np.isnan(given.get(n, 0)).all()]
+    misread = (f"its {' and '.join(ignored)}",) if ignored else ()
+    return replace(part, read=reader, dtype=dtype, misread=misread)
 
 
 def _numbers(attrs: Mapping[str, Any], name: str, source: str) -> np.ndarray:
