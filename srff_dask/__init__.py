@@ -1,4 +1,4 @@
-"""Spherical-radial Fourier features for the Gaussian kernel, on Dask and zarr.
+"""Spherical-radial Fourier features, kernel models and drift tests, on Dask and zarr.
 
 The names in ``__all__``, ``srff_dask.theory`` and ``srff_dask.sklearn`` are the public API.
 """
@@ -16,16 +16,21 @@ if TYPE_CHECKING:
     from srff_dask.measuring.compare import compare
     from srff_dask.measuring.error import kernel_error
     from srff_dask.measuring.spectral import spectral_deviation
+    from srff_dask.models.fit import fit_model
+    from srff_dask.models.model import Model, load_model
     from srff_dask.rule import Rule
     from srff_dask.store.reading import load_rule, open_features
 
 # Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
 _HOMES = {
+    "Model": "models.model",
     "Rule": "rule",
     "compare": "measuring.compare",
     "featurize": "jobs.featurize",
+    "fit_model": "models.fit",
     "fit_rule": "fitting.fit",
     "kernel_error": "measuring.error",
+    "load_model": "models.model",
     "load_rule": "store.reading",
     "make_rule": "construction",
     "open_features": "store.reading",
@@ -34,14 +39,17 @@ _HOMES = {
 }
 
 __all__ = [
+    "Model",
     "Rule",
     "SrffError",
     "SrffWarning",
     "__version__",
     "compare",
     "featurize",
+    "fit_model",
     "fit_rule",
     "kernel_error",
+    "load_model",
     "load_rule",
     "make_rule",
     "open_features",

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from srff_dask.blocks import Block
 from srff_dask.errors import SrffError
 from srff_dask.models.gram import Moments, merged
+from srff_dask.models.support import Support
 
 # Below this share of the largest eigenvalue of ZᵀZ, an eigenvalue or an alpha is rounding.
 _SMALLEST_EIGENVALUE = 1e-15
@@ -85,7 +87,28 @@ class Spread:
     centre: np.ndarray
     root: np.ndarray
     intercept_variance: float
+    support: Support | None = None  # a pickle of format 1 has none
 
-    def __call__(self, Z: np.ndarray) -> np.ndarray:
+    def __call__(self, X: Block, Z: np.ndarray) -> np.ndarray:
+        variances = self.variances(Z)
+        if self.support is not None:
+            trust = self.support.trust(X) ** 2
+            variances = trust * variances + (1 - trust) * self.prior_variance
+        return np.sqrt(variances)
+
+    def variances(self, Z: np.ndarray) -> np.ndarray:
+        """As the features alone have it, which holds only near the data."""
         whitened = (Z - self.centre) @ self.root
-        return np.sqrt(np.einsum("ij,ij->i", whitened, whitened) + self.intercept_variance)
+        return np.einsum("ij,ij->i", whitened, whitened) + self.intercept_variance
+
+    @property
+    def prior_variance(self) -> float:
+        """The kernel's own, and what is left of the doubt about the intercept."""
+        return 1 + float(self.variances(np.zeros((1, len(self.centre))))[0])
+
+
+def spread_of(
+    moments: Moments, alpha: float, has_intercept: bool, support: Support | None = None
+) -> Spread:
+    intercept_variance = alpha / moments.weight if has_intercept else 0
+    return Spread(moments.z_mean, covariance_root(moments.zz, alpha), intercept_variance, support)

@@ -4,7 +4,14 @@ from srff_dask.errors import import_extra
 
 import_extra("sklearn", "sklearn", "srff_dask.sklearn")
 
+from srff_dask.sklearn.learners import FourierClassifier, FourierRegressor  # noqa: E402
 from srff_dask.sklearn.ridge import FourierRidge, FourierRidgeClassifier  # noqa: E402
 from srff_dask.sklearn.transformer import SphericalRadialFeatures  # noqa: E402
 
-__all__ = ["FourierRidge", "FourierRidgeClassifier", "SphericalRadialFeatures"]
+__all__ = [
+    "FourierClassifier",
+    "FourierRegressor",
+    "FourierRidge",
+    "FourierRidgeClassifier",
+    "SphericalRadialFeatures",
+]

@@ -1,92 +1,31 @@
 """Kernel ridge regression and classification on any number of rows."""
 
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
-import dask.array as da
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.base import ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.containers.arrays import as_rows
-from srff_dask.models.gram import Moments, merged, sum_moments
-from srff_dask.models.ridge import Spread, checked_alphas, covariance_root, cv_errors, solve
+from srff_dask.models.classes import class_weights_of, labels_at
+from srff_dask.models.ridge import spread_of
+from srff_dask.models.support import support_of
 from srff_dask.rule import Rule
-from srff_dask.sklearn.space import fit_space
-from srff_dask.sklearn.validation import (
-    checked_input,
-    checked_labels,
-    checked_targets,
-    checked_weights,
-)
-
-# scikit-learn's usual number. Each fold keeps a ZᵀZ of its own.
-_FOLDS = 5
+from srff_dask.sklearn.ridge_base import RidgeBase
+from srff_dask.sklearn.validation import checked_examples, checked_input
 
 
-class _FourierModel(BaseEstimator):
-    def __init__(
-        self,
-        alpha: float | Sequence[float] = 1.0,
-        *,
-        gamma: float | str = "scale",
-        n_components: int = 512,
-        fit_intercept: bool = True,
-        random_state: Any = None,
-        effort: str = "quick",
-        rule: Rule | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.gamma = gamma
-        self.n_components = n_components
-        self.fit_intercept = fit_intercept
-        self.random_state = random_state
-        self.effort = effort
-        self.rule = rule
-
-    def _fit(
-        self, X: da.Array, y: da.Array, weights: Any, encode: Callable[..., np.ndarray] = np.asarray
-    ) -> Moments:
-        alphas, weights = checked_alphas(self.alpha), checked_weights(weights, int(X.shape[0]))
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise SrffError(f"fit_intercept must be True or False; got {self.fit_intercept!r}")
-        space = fit_space(self, X, weights)
-        n_folds = _FOLDS if len(alphas) > 1 else 1
-        folds = sum_moments(X, y, weights, space.features, encode, n_folds)
-        errors = cv_errors(folds, alphas, self.fit_intercept) if n_folds > 1 else None
-        moments = reduce(merged, folds)
-        if not self.fit_intercept:
-            moments = moments.about_origin()
-        alpha = float(alphas[0 if errors is None else errors.argmin()])
-        coefficients = solve(moments, alpha)
-        self._space, self.rule_, self.alpha_, self.cv_errors_ = space, space.rule, alpha, errors
-        self.coef_ = coefficients.T
-        self.intercept_ = moments.y_mean - moments.z_mean @ coefficients
-        return moments
-
-    def _outputs(self, X: Any, spread: Spread | None = None) -> Any:
-        """A column for each target, then one for the standard deviation if it is asked for."""
-        coefficients = np.atleast_2d(self.coef_)
-        head = partial(_linear, coefficients.T, self.intercept_, spread)
-        n_outputs = len(coefficients) + (spread is not None)
-        return self._space.apply(head, n_outputs, checked_input(self, X, fitting=False))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-
-class FourierRidge(MultiOutputMixin, RegressorMixin, _FourierModel):
+class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
     """`Ridge` on `SphericalRadialFeatures`, without ever holding the features.
 
     Args:
         alpha: the penalty, or a list from which five-fold cross-validation picks one.
         fit_intercept: whether to fit an unpenalised constant.
-        gamma, n_components, random_state, effort, rule: as in `SphericalRadialFeatures`.
+        gamma, n_components, random_state, effort, rule, kernel, nu: as in `SphericalRadialFeatures`.
 
     Attributes:
         coef_: shape (n_components,) for a 1-D y, else (n_targets, n_components).
@@ -102,12 +41,12 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, _FourierModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
-        rows = as_rows(checked_input(self, X, fitting=True))
-        targets, is_flat = checked_targets(y, rows.n_rows)
-        moments = self._fit(rows.array, targets, sample_weight)
-        root, noise = covariance_root(moments.zz, self.alpha_), self.alpha_ / moments.weight
-        self._spread = Spread(moments.z_mean, root, noise if self.fit_intercept else 0)
-        if is_flat:
+        table = checked_input(self, X, fitting=True)
+        examples = checked_examples(self, table, y, sample_weight, "regression")
+        moments = self._fit(examples)
+        support = support_of(self.rule_, moments.box, is_exact=True)
+        self._spread = spread_of(moments, self.alpha_, self.fit_intercept, support)
+        if examples.is_flat:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
@@ -115,7 +54,8 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, _FourierModel):
         """Shaped like y, and lazy if X is.
 
         With `return_std`, also the standard deviation of the Gaussian process that has this
-        kernel and noise of variance alpha. The noise itself is not included.
+        kernel and noise of variance alpha. The noise itself is not included. Far from the
+        data it is the prior's.
         """
         check_is_fitted(self, "coef_")
         outputs = self._outputs(X, self._spread if return_std else None)
@@ -125,61 +65,92 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, _FourierModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R². The predictions, though not the features, are brought into memory."""
-        y, predicted, weights = _computed(y, self.predict(X), sample_weight)
-        return r2_score(y, predicted, sample_weight=weights)
+        truth, means, weights = self._paired(X, y, sample_weight, "regression")
+        return r2_score(truth, means, sample_weight=weights)
 
 
-class FourierRidgeClassifier(ClassifierMixin, _FourierModel):
+class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
     """`RidgeClassifier` on `SphericalRadialFeatures`: `FourierRidge` on targets of ±1.
 
-    It has the parameters and attributes of `FourierRidge`, and `classes_`. Two classes share one
-    row of `coef_`; more have one each.
+    It has the parameters and attributes of `FourierRidge`, and `class_weight` and `classes_`. Two
+    classes share one row of `coef_`; more have one each. A y with several columns of 0 and 1 gives
+    each row several labels.
     """
+
+    # Pickles of format 1 have neither.
+    class_weight: Any = None
+    _tags_dtype: np.dtype | None = None
+
+    def __init__(
+        self,
+        alpha: float | Sequence[float] = 1.0,
+        *,
+        gamma: float | str = "scale",
+        n_components: int = 512,
+        fit_intercept: bool = True,
+        random_state: Any = None,
+        effort: str = "quick",
+        rule: Rule | None = None,
+        kernel: str = "gaussian",
+        nu: float | None = None,
+        class_weight: Mapping[Any, float] | str | None = None,
+    ) -> None:
+        super().__init__(
+            alpha,
+            gamma=gamma,
+            n_components=n_components,
+            fit_intercept=fit_intercept,
+            random_state=random_state,
+            effort=effort,
+            rule=rule,
+            kernel=kernel,
+            nu=nu,
+        )
+        self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
-        rows = as_rows(checked_input(self, X, fitting=True))
-        codes, classes = checked_labels(y, rows.n_rows)
+        table = checked_input(self, X, fitting=True)
+        examples = checked_examples(self, table, y, sample_weight, "classification")
+        classes, n_labels = np.asarray(examples.classes), examples.targets.shape[1]
         if len(classes) < 2:
             raise SrffError("y holds only one class; a classifier needs at least two")
-        self._fit(rows.array, codes, sample_weight, partial(_signs, len(classes)))
-        self.classes_ = classes
+        if n_labels > 1 and classes.tolist() != [0, 1]:
+            raise SrffError("y must hold one label a row, or a column of 0 and 1 for each label")
+        # As in RidgeClassifier, "balanced" counts the rows and not their weights.
+        class_weights = class_weights_of(self.class_weight, replace(examples, weights=None))
+        self._fit(examples, partial(_signs, len(classes)), class_weights)
+        self.classes_ = classes if n_labels == 1 else np.arange(n_labels)
+        self._tags_dtype = None if n_labels == 1 else classes.dtype
         return self
 
     def decision_function(self, X: Any) -> Any:
-        """A score for each class, or for the second of two; lazy if X is."""
+        """A score for each class or label, or for the second of two classes; lazy if X is."""
         check_is_fitted(self, "classes_")
         scores = self._outputs(X)
-        return scores[:, 0] if len(self.classes_) == 2 else scores
+        return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> Any:
-        """The class of each row; lazy if X is."""
+        """The class of each row, or its 0 or 1 for each label; lazy if X is."""
         check_is_fitted(self, "classes_")
-        scores, best = self._outputs(X), partial(_best_class, self.classes_)
-        if isinstance(scores, da.Array):
-            return scores.map_blocks(best, drop_axis=1, meta=self.classes_[:0])
-        return best(scores)
+        return self._decided(self._outputs(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy. The predictions, though not the features, are brought into memory."""
-        y, predicted, weights = _computed(y, self.predict(X), sample_weight)
-        return accuracy_score(y, predicted, sample_weight=weights)
+        truth, scores, weights = self._paired(X, y, sample_weight, "classification")
+        return accuracy_score(truth, self._decided(scores), sample_weight=weights)
 
+    def _decided(self, scores: Any) -> Any:
+        if self._tags_dtype is not None:
+            return (scores > 0).astype(self._tags_dtype)
+        is_binary = scores.shape[1] == 1
+        return labels_at(self.classes_, scores[:, 0] > 0 if is_binary else scores.argmax(axis=1))
 
-def _linear(
-    coefficients: np.ndarray, intercept: Any, spread: Spread | None, Z: np.ndarray
-) -> np.ndarray:
-    means = Z @ coefficients + intercept
-    return means if spread is None else np.column_stack([means, spread(Z)])
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        return tags
 
 
 def _signs(n_classes: int, codes: np.ndarray) -> np.ndarray:
     return np.where(codes == (np.arange(n_classes) if n_classes > 2 else 1), 1.0, -1.0)
-
-
-def _best_class(classes: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    return classes.take(scores.argmax(axis=1) if len(classes) > 2 else scores[:, 0] > 0)
-
-
-def _computed(*values: Any) -> list[Any]:
-    return [value.compute() if hasattr(value, "compute") else value for value in values]

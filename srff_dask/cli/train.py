@@ -1,0 +1,187 @@
+"""srff-dask train."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srff_dask.cli import options
+from srff_dask.cli.cluster import Cluster
+from srff_dask.cli.command import Command, Report, note
+from srff_dask.cli.plot import checked_plot_path
+from srff_dask.cli.scores import score_lines
+from srff_dask.errors import SrffError
+from srff_dask.inputs.options import InputOptions
+from srff_dask.locations import Location
+from srff_dask.names import EFFORTS, KERNEL_ALIASES, KERNELS, LEARNING, TASKS
+
+if TYPE_CHECKING:
+    from srff_dask.fitting.examples import Examples
+    from srff_dask.models.model import Model
+
+_COLUMNS_SHOWN, _LEAST_SHARE_SHOWN = 8, 0.005
+# So few whole numbers may be classes. So many rows are looked at to tell.
+_FEW_VALUES, _ROWS_LOOKED_AT = 30, 4096
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.argument("model")
+@click.option("--target", required=True, help="The columns to predict.", **options.NAME_LIST)
+@click.option("--task", type=click.Choice(TASKS), help="Default: text is classes, numbers are not.")
+@click.option(
+    "--learn",
+    type=click.Choice(LEARNING),
+    default="auto",
+    help="scales: a Gaussian process. nodes: move the nodes too. Default: the better one.",
+)
+@click.option("--effort", type=click.Choice(EFFORTS), default="normal", help="Default: normal.")
+@click.option("--n-features", type=options.COUNT, default=1024, metavar="N", help="Default: 1024.")
+@click.option(
+    "--kernel",
+    type=click.Choice([*KERNELS, *KERNEL_ALIASES]),
+    default="gaussian",
+    metavar="NAME",
+    help=f"Of the Gaussian process: {', '.join(KERNELS)}.",
+)
+@click.option("--nu", type=options.Positive(), help="The shape of that kernel.")
+@click.option("--weights", metavar="COLUMN", help="The column with each row's weight.")
+@click.option("--balanced", is_flag=True, help="Give every class the same total weight.")
+@click.option(
+    "--categorical", help="The columns of categories. Default: all text.", **options.NAME_LIST
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Default: 0.")
+@click.option("--plot", metavar="FILE", help="Draw the fit and the columns that matter.")
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def train(
+    source: str,
+    model: str,
+    target: tuple[str, ...],
+    task: str | None,
+    weights: str | None,
+    balanced: bool,
+    categorical: tuple[str, ...] | None,
+    plot: str | None,
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    progress: bool,
+    **learning: Any,
+) -> Report:
+    """Learn to predict a column of INPUT from the others, and save the MODEL.
+
+    Columns are scaled, gaps filled and text encoded. The scores are from rows held out.
+
+    \b
+    Example:
+      srff-dask train houses.csv model.npz --target price --drop id
+    """
+    from dataclasses import replace
+
+    from srff_dask.cli.writers import check_clear_of
+    from srff_dask.fitting.examples import read_examples
+    from srff_dask.inputs.files import open_table
+    from srff_dask.models import fit
+
+    picture, request = plot and checked_plot_path(plot), fit.model_request(**learning)
+    origin, place = (options.place_of(address, storage_options) for address in (source, model))
+    check_clear_of(place, [origin], "the input")
+    _check_replaceable(place)
+    if reading.columns:
+        chosen = {name.casefold() for name in reading.columns}
+        more = [name for name in (*target, weights) if name and name.casefold() not in chosen]
+        reading = replace(reading, columns=(*reading.columns, *more))
+    with cluster.connected():
+        table = open_table(origin, reading)
+        check_clear_of(place, table.sources, "the input")
+        examples = read_examples(
+            table,
+            target[0] if len(target) == 1 else list(target),
+            weights,
+            task=task,
+            missing="mean",
+            categorical="auto" if categorical in (None, ("auto",)) else list(categorical or ()),
+        )
+        if task is None and examples.classes is None:
+            _suggest_classes(examples)
+        training = fit.train(examples, request, "balanced" if balanced else None, progress)
+    training.model.save(place)
+    shares = _shares(training.model)
+    if picture:
+        from srff_dask.cli.model_plot import draw
+
+        draw(training, shares).savefig(picture)
+    return _report(place, training.model, examples, shares)
+
+
+def _check_replaceable(place: Location) -> None:
+    from srff_dask.models.model import load_model
+
+    if place.is_local and os.path.lexists(place.address) and os.path.getsize(place.address):
+        try:
+            load_model(place)
+        except SrffError:
+            raise SrffError(
+                f"{place} exists, and is no model; remove it, or choose another"
+            ) from None
+
+
+def _suggest_classes(examples: "Examples") -> None:
+    import numpy as np
+
+    from srff_dask.execution.gather import gather_rows
+
+    n_rows = examples.rows.n_rows
+    rows = np.unique(np.linspace(0, n_rows - 1, _ROWS_LOOKED_AT, dtype=np.int64))
+    values = np.unique(gather_rows(examples.targets, rows))
+    if (
+        examples.is_flat
+        and 1 < len(values) <= min(_FEW_VALUES, n_rows / 2)
+        and not (values % 1).any()
+    ):
+        note(
+            f"The target takes {len(values)} whole numbers, and is fitted as a quantity. "
+            "If they are classes, give --task classification."
+        )
+
+
+def _shares(model: "Model") -> dict[str, float]:
+    """The importance of each column, the largest first."""
+    names = model.rule.columns or [str(i) for i in range(len(model.importance))]
+    return dict(sorted(zip(names, model.importance.tolist(), strict=True), key=lambda p: -p[1]))
+
+
+def _report(
+    place: Location, model: "Model", examples: "Examples", shares: dict[str, float]
+) -> Report:
+    from srff_dask.cli.request import describe_encoding
+
+    rule, n_rows = model.rule, examples.rows.n_rows
+    learned = "nodes" if rule.kernel == "learned" else "scales"
+    kind = "regression" if model.classes is None else f"{len(model.classes):,} classes"
+    lines = [
+        f"{place}: {kind}, from {n_rows:,} rows, on {rule.n_features:,} features with learned {learned}",
+        "Scaled the columns.",
+        *describe_encoding(examples.rows.encoding),
+    ]
+    if model.validation:
+        lines += score_lines(model.validation, "rows held out")
+    else:
+        lines.append("There are too few rows to hold any out, so there are no scores.")
+    top = [item for item in shares.items() if item[1] >= _LEAST_SHARE_SHOWN][:_COLUMNS_SHOWN]
+    if top:
+        lines += ["The columns that matter most", *(f"  {s:4.0%}  {name}" for name, s in top)]
+    values = {
+        "model": str(place),
+        "task": model.task,
+        "classes": None if model.classes is None else model.classes.tolist(),
+        "n_rows": n_rows,
+        "n_features": rule.n_features,
+        "learned": learned,
+        "validation": dict(model.validation),
+        "importance": shares,
+    }
+    return Report(values, lines)

@@ -1,0 +1,1 @@
+"""Length scales and nodes learned from a target."""

@@ -1,0 +1,49 @@
+"""Classes by their positions: their labels, and their weights."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from srff_dask.blocks import Block
+from srff_dask.errors import SrffError
+from srff_dask.execution.reduction import reduce_rows
+from srff_dask.fitting.examples import Examples
+
+
+def class_weights_of(class_weight: Any, examples: Examples) -> np.ndarray | None:
+    """A row for each column of labels, from "balanced", {label: weight} or a list of those."""
+    if class_weight is None:
+        return None
+    if examples.classes is None:
+        raise SrffError("class_weight is for classes; leave it out, or ask for classification")
+    labels, n_columns = examples.classes.tolist(), examples.targets.shape[1]
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        counts = reduce_rows(_counts, np.add, len(labels), [examples.targets], examples.weights)
+        typical = counts.sum(axis=1, keepdims=True) / (counts > 0).sum(axis=1, keepdims=True)
+        return typical / np.where(counts > 0, counts, np.inf)
+    tables = class_weight if isinstance(class_weight, list) else [class_weight] * n_columns
+    if len(tables) != n_columns or not all(isinstance(table, Mapping) for table in tables):
+        raise SrffError(
+            "class_weight must be 'balanced', a dict of labels and weights, or one such dict for "
+            f"each column of labels; got {class_weight!r}"
+        )
+    for table in tables:
+        # A fold of a search may lack a class. A wrong name also leaves a class without a weight.
+        if (strangers := table.keys() - set(labels)) and set(labels) - table.keys():
+            raise SrffError(f"class_weight names {list(strangers)}, but the classes are {labels}")
+    weights = np.array([[table.get(label, 1) for label in labels] for table in tables], float)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise SrffError("every class_weight must be finite and not negative")
+    return weights
+
+
+def _counts(n_classes: int, _: int, weights: np.ndarray, codes: Block) -> np.ndarray:
+    return np.array([np.bincount(column.astype(int), weights, n_classes) for column in codes.T])
+
+
+def labels_at(classes: np.ndarray, positions: Any) -> Any:
+    if isinstance(positions, da.Array):
+        return positions.map_blocks(classes.take, meta=classes[:0])
+    return classes.take(positions)

@@ -1,0 +1,114 @@
+"""Predictions for a whole input, a few blocks at a time and in order, with their scores."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from srff_dask.blocks import Block
+from srff_dask.errors import SrffError
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.running import parallelism, run
+from srff_dask.inputs.door import cells_beside
+from srff_dask.inputs.table import Table
+from srff_dask.models.model import Model, predictor_of
+from srff_dask.models.scores import score_sums, scores_of
+from srff_dask.rule import encoding_of
+from srff_dask.tables.categories import codes_of
+
+# So many blocks for each thread keep it busy, and are all that waits to be written.
+_BLOCKS_PER_THREAD = 4
+
+
+def output_names(model: Model) -> list[str]:
+    if model.classes is not None:
+        return ["prediction", *(f"probability_{label}" for label in model.classes.tolist())]
+    count = len(predictor_of(model).guess)
+    ends = [""] if count == 1 else [f"_{name}" for name in model.targets or range(count)]
+    return [f"{kind}{end}" for kind in ("prediction", "std") for end in ends]
+
+
+class Predictions:
+    """Iterating gives the output's columns for each block. `scores` then holds the scores."""
+
+    def __init__(
+        self, table: Table, model: Model, keep: Sequence[str], progress: bool | None
+    ) -> None:
+        self._model, self._progress = model, progress
+        self._kept = [_name_in(table, name, "--keep") for name in keep]
+        try:
+            self._targets = [_name_in(table, name, "the target") for name in model.targets or ()]
+        except SrffError:
+            self._targets = []
+        self.names = [*self._kept, *output_names(model)]
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise SrffError(
+                f"the output would have two columns named {repeated[0]!r}; leave it out of --keep"
+            )
+        has_text = model.classes is not None and model.classes.dtype.kind in "OU"
+        as_text = [name for name in self._kept if name not in self._targets]
+        self._rows, self._cells = cells_beside(
+            table,
+            encoding_of(model.rule),
+            list(dict.fromkeys([*self._kept, *self._targets])),
+            as_text=as_text + (self._targets if has_text else []),
+        )
+        self.n_rows, self._sums = self._rows.n_rows, []
+
+    def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
+        edges = self._rows.edges.tolist()
+        blocks = [index for index in range(len(edges) - 1) if edges[index] < edges[index + 1]]
+        step = _BLOCKS_PER_THREAD * parallelism()
+        with progress_meter(self._progress, "Predicting", self.n_rows, "rows") as advance:
+            for first in range(0, len(blocks), step):
+                graph, tasks = Graph(), []
+                shared = graph.constant((self._model, self._kept, self._targets))
+                for index in blocks[first : first + step]:
+                    block = graph.rows(self._rows.array, *edges[index : index + 2])
+                    cells = graph.block(self._cells, index)
+                    tasks.append(graph.task(_predict, shared, edges[index], block, cells))
+                for columns, sums in run(graph, tasks):
+                    self._sums += [] if sums is None else [sums]
+                    yield dict(zip(self.names, columns, strict=True))
+                    advance(len(columns[0]))
+
+    @property
+    def scores(self) -> dict[str, float] | None:
+        """Over the rows that have a target, if any does."""
+        return scores_of(np.sum(self._sums, axis=0)) if self._sums else None
+
+
+def _name_in(table: Table, label: str, what: str) -> str:
+    position = table.find(label, what)
+    return table.names[position] if table.names else str(position)
+
+
+def _predict(
+    shared: Any, first_row: int, block: Block, cells: Mapping[str, np.ndarray]
+) -> tuple[list[np.ndarray], np.ndarray | None]:
+    model, kept, targets = shared
+    predictor, sums = predictor_of(model), None
+    outputs = predictor.outputs(block, first_row, with_std=True)
+    labels = [] if model.classes is None else [model.classes.take(outputs.argmax(axis=1))]
+    if targets:
+        truth, known = _truth(model, {name: cells[name] for name in targets})
+        if known.any():
+            sums = score_sums(outputs[known], truth[known], np.ones(known.sum()), predictor.guess)
+    return [*(cells[name] for name in kept), *labels, *outputs.T], sums
+
+
+def _truth(model: Model, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """As `score_sums` takes it, and which rows have any."""
+    if model.classes is not None:
+        (labels,) = cells.values()
+        known = [label is not None and label == label for label in labels.tolist()]
+        return codes_of(labels, model.classes), np.array(known)
+    try:
+        truth = np.column_stack([column.astype(np.float64) for column in cells.values()])
+    except (TypeError, ValueError):
+        raise SrffError(
+            f"the target {next(iter(cells))!r} holds text here; correct it, or --drop it"
+        ) from None
+    return truth, np.isfinite(truth).all(axis=1)

@@ -1,0 +1,157 @@
+"""`fit_model` as scikit-learn estimators."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from srff_dask.errors import whole_number
+from srff_dask.inputs.table import Table
+from srff_dask.models.fit import MOST_MODEL_FEATURES, model_request, train
+from srff_dask.models.model import predictor_of
+from srff_dask.rule import encoding_of
+from srff_dask.sklearn.scoring import paired_outputs
+from srff_dask.sklearn.validation import checked_examples, checked_input
+
+
+class _Learner(BaseEstimator):
+    def __init__(
+        self,
+        n_components: int = 1024,
+        *,
+        learn: str = "auto",
+        effort: str = "normal",
+        kernel: str = "gaussian",
+        nu: float | None = None,
+        missing: str | None = "mean",
+        categorical: Any = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.learn = learn
+        self.effort = effort
+        self.kernel = kernel
+        self.nu = nu
+        self.missing = missing
+        self.categorical = categorical
+        self.random_state = random_state
+
+    def _fit(self, X: Any, y: Any, weights: Any, task: str, class_weight: Any = None) -> None:
+        width = whole_number("n_components", self.n_components, most=MOST_MODEL_FEATURES)
+        seed = self.random_state
+        if not isinstance(seed, int | np.integer):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        request = model_request(
+            width + width % 2, self.learn, self.effort, seed, self.kernel, self.nu
+        )
+        table = checked_input(self, X, fitting=True, encodes=True)
+        encode = {"missing": self.missing, "categorical": self.categorical}
+        examples = checked_examples(self, table, y, weights, task, **encode)
+        self.model_ = model = train(examples, request, class_weight, progress=False).model
+        self.rule_, self.feature_importances_ = model.rule, model.importance
+
+    def _table(self, X: Any) -> Table:
+        check_is_fitted(self, "model_")
+        return checked_input(self, X, fitting=False, encodes=True)
+
+    def _paired(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, ...]:
+        table, model = self._table(X), self.model_
+        function, encoding = predictor_of(model).outputs, encoding_of(model.rule)
+        return paired_outputs(function, table, encoding, model.task, y, weights)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing is not None
+        return tags
+
+
+class FourierRegressor(MultiOutputMixin, RegressorMixin, _Learner):
+    """Regression on Fourier features whose nodes are fitted to the target. It needs no search.
+
+    Args:
+        n_components: the number of features. An odd one is rounded up.
+        random_state: None, a RandomState, or an int, which is `fit_model`'s seed.
+        learn, effort, kernel, nu, missing, categorical: as in `fit_model`.
+
+    Attributes:
+        model_, rule_: the `Model`, and its `Rule`.
+        feature_importances_: the model's `importance`.
+
+    >>> X = np.linspace(0, 3, 100)[:, None]
+    >>> FourierRegressor(64).fit(X, np.sin(X[:, 0])).predict([[1.0]]).round(2)
+    array([0.84])
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
+        self._fit(X, y, sample_weight, "regression")
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Shaped like y, and lazy if X is. The deviation is a new observation's, with its noise."""
+        table = self._table(X)
+        return self.model_.predict(table, return_std)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R². The predictions, though not the features, are brought into memory."""
+        truth, means, weights = self._paired(X, y, sample_weight)
+        return r2_score(truth, means, sample_weight=weights)
+
+
+class FourierClassifier(ClassifierMixin, _Learner):
+    """`FourierRegressor` for classes, with calibrated probabilities.
+
+    It also takes `class_weight`, "balanced" or a weight for each label, and has `classes_`.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 1024,
+        *,
+        learn: str = "auto",
+        effort: str = "normal",
+        kernel: str = "gaussian",
+        nu: float | None = None,
+        missing: str | None = "mean",
+        categorical: Any = "auto",
+        class_weight: Mapping[Any, float] | str | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(
+            n_components,
+            learn=learn,
+            effort=effort,
+            kernel=kernel,
+            nu=nu,
+            missing=missing,
+            categorical=categorical,
+            random_state=random_state,
+        )
+        self.class_weight = class_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
+        self._fit(X, y, sample_weight, "classification", self.class_weight)
+        self.classes_: Any = self.model_.classes
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest class of each row; lazy if X is."""
+        table = self._table(X)
+        return self.model_.predict(table)
+
+    def predict_proba(self, X: Any) -> Any:
+        """Shape (n, classes), in the order of `classes_`; lazy if X is."""
+        table = self._table(X)
+        return self.model_.predict_proba(table)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy. The predictions, though not the features, are brought into memory."""
+        truth, chances, weights = self._paired(X, y, sample_weight)
+        predicted = self.classes_.take(chances.argmax(axis=1))
+        return accuracy_score(truth, predicted, sample_weight=weights)
