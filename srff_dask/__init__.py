@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from srff_dask.fitting.fit import fit_rule
     from srff_dask.jobs.featurize import featurize, plan
     from srff_dask.measuring.compare import compare
+    from srff_dask.measuring.drift.mmd import mmd
     from srff_dask.measuring.error import kernel_error
     from srff_dask.measuring.spectral import spectral_deviation
     from srff_dask.models.fit import fit_model
@@ -33,6 +34,7 @@ _HOMES = {
     "load_model": "models.model",
     "load_rule": "store.reading",
     "make_rule": "construction",
+    "mmd": "measuring.drift.mmd",
     "open_features": "store.reading",
     "plan": "jobs.featurize",
     "spectral_deviation": "measuring.spectral",
@@ -52,6 +54,7 @@ __all__ = [
     "load_model",
     "load_rule",
     "make_rule",
+    "mmd",
     "open_features",
     "plan",
     "spectral_deviation",

@@ -48,8 +48,9 @@ def draw(comparison: "Comparison") -> "Figure":
         axes.fill_between(widths, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:,.0f}")
+    kernel = comparison.kernel + (f" (nu = {comparison.nu:g})" if comparison.nu else "")
     axes.set(
-        title=f"σ = {comparison.sigma:.4g}, on {comparison.n_test_rows:,} held-out rows",
+        title=f"{kernel}, σ = {comparison.sigma:.4g}, on {comparison.n_test_rows:,} unseen rows",
         xlabel="output columns",
         ylabel="relative Frobenius error",
         yscale="log" if all(error.mean > 0 for error in comparison.errors) else "linear",

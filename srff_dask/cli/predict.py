@@ -50,7 +50,8 @@ def predict(
     checked_suffix(place)
     fitted = load_model(saved)
     with cluster.connected():
-        table = open_table(origin, reading, columns=fitted.rule.columns)
+        also = [*(keep or ()), *(fitted.targets or ())]
+        table = open_table(origin, reading, columns=fitted.rule.columns, also=also)
         check_clear_of(place, table.sources, "the input")
         predictions = Predictions(table, fitted, keep or (), progress)
         write_columns(place, predictions)

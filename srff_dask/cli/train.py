@@ -1,6 +1,7 @@
 """srff-dask train."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -79,32 +80,29 @@ def train(
     Example:
       srff-dask train houses.csv model.npz --target price --drop id
     """
-    from dataclasses import replace
-
+    from srff_dask.cli.reading import open_with_target
     from srff_dask.cli.writers import check_clear_of
     from srff_dask.fitting.examples import read_examples
-    from srff_dask.inputs.files import open_table
     from srff_dask.models import fit
 
     picture, request = plot and checked_plot_path(plot), fit.model_request(**learning)
     origin, place = (options.place_of(address, storage_options) for address in (source, model))
     check_clear_of(place, [origin], "the input")
     _check_replaceable(place)
-    if reading.columns:
-        chosen = {name.casefold() for name in reading.columns}
-        more = [name for name in (*target, weights) if name and name.casefold() not in chosen]
-        reading = replace(reading, columns=(*reading.columns, *more))
     with cluster.connected():
-        table = open_table(origin, reading)
+        others = [*target[1:], *filter(None, [weights])]
+        table, y = open_with_target(origin, reading, target[0], others)
         check_clear_of(place, table.sources, "the input")
         examples = read_examples(
             table,
-            target[0] if len(target) == 1 else list(target),
+            y if len(target) == 1 else list(target),
             weights,
             task=task,
             missing="mean",
             categorical="auto" if categorical in (None, ("auto",)) else list(categorical or ()),
         )
+        if examples.target_names is None and len(target) == 1:
+            examples = replace(examples, target_names=target)
         if task is None and examples.classes is None:
             _suggest_classes(examples)
         training = fit.train(examples, request, "balanced" if balanced else None, progress)
@@ -157,13 +155,13 @@ def _shares(model: "Model") -> dict[str, float]:
 def _report(
     place: Location, model: "Model", examples: "Examples", shares: dict[str, float]
 ) -> Report:
-    from srff_dask.cli.request import describe_encoding
+    from srff_dask.cli.reading import describe_encoding
 
     rule, n_rows = model.rule, examples.rows.n_rows
     learned = "nodes" if rule.kernel == "learned" else "scales"
     kind = "regression" if model.classes is None else f"{len(model.classes):,} classes"
     lines = [
-        f"{place}: {kind}, from {n_rows:,} rows, on {rule.n_features:,} features with learned {learned}",
+        f"{place}: {kind}, {n_rows:,} rows, {rule.n_features:,} features, learned {learned}",
         "Scaled the columns.",
         *describe_encoding(examples.rows.encoding),
     ]

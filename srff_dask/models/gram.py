@@ -79,7 +79,7 @@ def sum_moments(
 
 
 def summing_dtype(X: da.Array, penalty: float) -> np.dtype:
-    """float32, at twice the rate, where many rows come in it and the penalty dwarfs its rounding."""
+    """float32, twice as fast, where many rows come in it and the penalty dwarfs its rounding."""
     n_rows = X.shape[0]
     is_safe = n_rows >= _FEWEST_FLOAT32_ROWS and penalty >= _FLOAT32_PENALTY * n_rows
     return np.dtype(np.float32 if X.dtype == np.float32 and is_safe else np.float64)

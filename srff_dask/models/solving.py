@@ -1,4 +1,4 @@
-"""From the moments of all rows to a predictor: the penalty, the coefficients and the calibration."""
+"""From the moments of all rows to a predictor: penalty, coefficients and calibration."""
 
 from dataclasses import dataclass, replace
 

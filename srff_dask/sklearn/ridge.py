@@ -25,7 +25,8 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
     Args:
         alpha: the penalty, or a list from which five-fold cross-validation picks one.
         fit_intercept: whether to fit an unpenalised constant.
-        gamma, n_components, random_state, effort, rule, kernel, nu: as in `SphericalRadialFeatures`.
+        gamma, n_components, random_state, effort, rule, kernel, nu: as in
+            `SphericalRadialFeatures`.
 
     Attributes:
         coef_: shape (n_components,) for a 1-D y, else (n_targets, n_components).

@@ -4,13 +4,21 @@ import sys
 import pytest
 from sklearn.utils import estimator_checks
 
-from srff_dask.sklearn import FourierRidge, FourierRidgeClassifier, SphericalRadialFeatures
+from srff_dask.sklearn import (
+    FourierClassifier,
+    FourierRegressor,
+    FourierRidge,
+    FourierRidgeClassifier,
+    SphericalRadialFeatures,
+)
 
 # Narrower than by default, and tuned only once, because the checks fit hundreds of times.
 ESTIMATORS = [
     SphericalRadialFeatures(n_components=17),
     FourierRidge(n_components=64, effort="none"),
     FourierRidgeClassifier(n_components=64, effort="none"),
+    FourierRegressor(64, effort="none"),
+    FourierClassifier(64, effort="none"),
 ]
 
 
@@ -18,7 +26,12 @@ ESTIMATORS = [
 def test_every_check_of_scikit_learn_passes(estimator, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without it, one check skips itself
     results = estimator_checks.check_estimator(estimator)
-    assert {result["status"] for result in results} == {"passed"}
+    others = {result["check_name"] for result in results if result["status"] != "passed"}
+    # That check skips itself where there are several labels and no probabilities.
+    is_ridge = isinstance(estimator, FourierRidgeClassifier)
+    assert others == (
+        {"check_classifiers_multilabel_output_format_predict_proba"} if is_ridge else set()
+    )
     estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
 
 

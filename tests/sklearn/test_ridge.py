@@ -175,13 +175,36 @@ def test_dask_frames_and_series():
     [
         *((FourierRidge(bad), Y, "alpha must") for bad in (-1, [], "big", [1, np.nan], None)),
         (FourierRidge(fit_intercept="no"), Y, "fit_intercept must"),
-        (FourierRidge(), da.ones(7), r"y has shape \(7,\), but X has 5000 rows"),
+        (FourierRidge(), da.ones(7), "y has 7 rows, but X has 5000"),
         (FourierRidgeClassifier(), da.ones(5000), "only one class"),
         (FourierRidgeClassifier(), da.from_array(Y[:, 0]), "Unknown label type"),
-        (FourierRidgeClassifier(), da.from_array(Y > 0), "one label a row"),
-        (FourierRidgeClassifier(), ["a", None] * 2500, "missing labels"),
+        (FourierRidgeClassifier(), da.from_array(np.digitize(Y, [-1, 1])), "one label a row"),
+        (FourierRidgeClassifier(), ["a", None] * 2500, "row 1, column 0 is missing"),
     ],
 )
 def test_bad_parameters_and_targets_are_named(model, y, message):
     with pytest.raises(ValueError, match=message):
         model.fit(X, y)
+
+
+def test_many_float32_rows_are_summed_in_float32_to_the_same_fit():
+    rows = normal_rows(40_000, 4, dtype=np.float32)
+    y, rule = np.sin(rows[:, 0]) + 1000, make_rule(4, 128, sigma=3.0)
+    for alpha in 0.005, 1e-6:  # the second is too small for float32
+        single, double = (
+            FourierRidge(alpha, rule=rule).fit(r, y) for r in (rows, rows.astype(float))
+        )
+        np.testing.assert_allclose(
+            single.predict(rows[:999]), double.predict(rows[:999]), atol=1e-3
+        )
+
+
+def test_a_merged_dask_frame_is_fitted_and_scored_row_for_row():
+    table = pd.DataFrame(normal_rows(1200, 2), columns=["a", "b"])
+    table = table.assign(y=np.sin(table.a) + table.b, key=np.arange(1200) % 50)
+    keys = dd.from_pandas(pd.DataFrame({"key": range(50)}), 5)
+    joined = dd.from_pandas(table, 8).merge(keys, on="key")
+    model = FourierRidge(1e-3, rule=make_rule(2, 64, sigma=2.0))
+    right = model.fit(table[["a", "b"]], table.y).score(table[["a", "b"]], table.y)
+    found = model.fit(joined[["a", "b"]], joined.y).score(joined[["a", "b"]], joined.y)
+    assert found == pytest.approx(right, abs=1e-9)

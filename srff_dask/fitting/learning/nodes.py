@@ -15,7 +15,8 @@ from srff_dask.kernels import find_kernel
 # A few rows bear out longer lengths than all rows would, by a factor that only a trial can tell.
 _MULTIPLES = 0.5, 1.0, 2.0
 _RACE_SHARE = 0.07
-_FEWEST_STEPS = 100
+# Coefficients start at zero and need the first to grow. Few rows still gain from the second.
+_FEWEST_STEPS, _USEFUL_STEPS = 150, 1500
 # Lengths far beyond the data's spread need huge coefficients, which descent is slow to reach.
 _LEAST_RATE = 0.7
 # The starts have Matérn's wide range of radii, up to this many times the typical one.
@@ -59,7 +60,7 @@ class Course:
         self._n_nodes, self._seed = request.n_features // 2, request.seed
         self._dim, self._n_targets = training.X.shape[1], training.Y.shape[1]
         affordable = request.allowance.work / step_work(self._n_nodes, self._dim, self._n_targets)
-        useful = request.allowance.passes * len(training) / BATCH_ROWS
+        useful = max(_USEFUL_STEPS, request.allowance.passes * len(training) / BATCH_ROWS)
         self._steps = max(_FEWEST_STEPS, int(min(affordable, useful)))
         self._race_steps = max(_FEWEST_STEPS, int(_RACE_SHARE * self._steps))
         self._all_steps = self._steps + (len(_MULTIPLES) + 1) * self._race_steps

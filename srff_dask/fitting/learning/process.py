@@ -69,6 +69,13 @@ def likelihood_loss(
     return count * np.log(amplitude) / 2 + half_log_determinant, by_rates, by_noise
 
 
+def left_out_errors(kernel: Kernel, cases: Cases, process: Process) -> np.ndarray:
+    """How far each row's targets are from what the other rows predict."""
+    covariance = kernel.value(separations(cases.X * process.rates, power=kernel.power))
+    inverse = np.linalg.inv(covariance + np.diag(process.noise / cases.weights))
+    return inverse @ cases.Y / inverse.diagonal()[:, None]
+
+
 def first_guess(kernel: Kernel, cases: Cases, rates: np.ndarray) -> Process:
     """The best of a few multiples of the rates."""
     noise = np.exp(_FIRST_LOG_NOISE)
@@ -87,13 +94,17 @@ def fit_process(
     steps: int,
     are_classes: bool,
     after_step: Callable[[], None] = lambda: None,
+    usual: np.ndarray | None = None,
 ) -> Process:
     """The rates of each group of columns get a factor of their own; without groups, all share one.
 
-    A prior draws the factors together. It grows only linearly, so an idle column can still leave.
+    A prior draws the rates to one multiple of the `usual` ones, by default those of the start. It
+    grows only linearly, so an idle column can still leave.
     """
     owners = np.zeros(len(start.rates), int) if groups is None else groups
     n_groups, unit = int(owners.max()) + 1, _ROWS_PER_UNIT / len(cases)
+    first = np.zeros(n_groups)
+    first[owners] = 0 if usual is None else np.log(start.rates / usual)
     best = Process(start.rates, start.noise, np.inf)
 
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
@@ -102,7 +113,7 @@ def fit_process(
         loss, by_rates, by_noise = likelihood_loss(kernel, cases, rates, noise, n_groups > 1)
         after_step()
         if n_groups > 1:
-            offsets = logs[:-1] - logs[:-1].mean()
+            offsets = first + logs[:-1] - (first + logs[:-1]).mean()
             costs = np.sqrt(1 + offsets**2)
             loss += (costs - 1).sum()
             by_rates = np.bincount(owners, by_rates) + offsets / costs - (offsets / costs).mean()

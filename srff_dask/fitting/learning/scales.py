@@ -8,9 +8,10 @@ import numpy as np
 from srff_dask.blocks import is_sparse
 from srff_dask.compute.shards import map_shards
 from srff_dask.fitting.learning.cases import Cases
-from srff_dask.fitting.learning.process import Process, first_guess, fit_process
+from srff_dask.fitting.learning.process import Process, first_guess, fit_process, left_out_errors
 from srff_dask.fitting.learning.request import LearningRequest
 from srff_dask.fitting.learning.units import Units
+from srff_dask.kernels import Kernel
 
 # One shared length settles on few rows, and in few steps.
 _SHARED_ROWS, _SHARED_STEPS = 384, 12
@@ -21,6 +22,8 @@ _ONE_UNIT = 30.0
 # Above this ratio of noise to amplitude, the shared length has found nothing to start from.
 _NOTHING_FOUND = 2.0
 _FIRST_NOISE = 0.15
+# A column is given a second chance if the errors differ between its bins by so many deviations.
+_BINS, _STRUCTURE, _SECOND_CHANCES = (8, 32, 128), 5.0, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,9 @@ def learn_scales(
     kernel, allowance, is_asked = request.formula, request.allowance, request.learn == "scales"
     # Where the process is the result and not a start, it gets the rows and steps to settle.
     rows, steps = (n * (1 + is_asked) for n in (allowance.process_rows, allowance.process_steps))
-    cases, few = cases[:rows], cases[: min(rows, _SHARED_ROWS)]
+    # A heavy row matters more but is no less noisy, and the process would bend to meet it.
+    cases = Cases(cases.X, cases.Y, np.minimum(cases.weights, 1))[:rows]
+    few = cases[:_SHARED_ROWS]
 
     def fitted(cases: Cases, start: Process, steps: int = _SHARED_STEPS) -> Process:
         return fit_process(kernel, cases, start, None, steps, are_classes)
@@ -64,10 +69,40 @@ def learn_scales(
         lambda: shared if is_asked or len(cases) == len(few) else fitted(cases, shared, 6),
     ]
     separate, shared = map_shards(lambda job: job(), jobs)
+    for _ in range(_SECOND_CHANCES):
+        if (rates := _revived(kernel, cases, separate)) is None:
+            break
+        again = Process(rates, separate.noise, np.inf)
+        again = fit_process(kernel, cases, again, groups, steps, are_classes, usual=start.rates)
+        if again.loss >= separate.loss:
+            break
+        separate = again
     margin = _GAIN_DEMANDED + _GAIN_BY_CHANCE * groups.max()
     if is_asked or separate.loss + margin < shared.loss:
         return Scales(separate.rates, separate.noise, shared.rates)
     return Scales(shared.rates, shared.noise, separate.rates)
+
+
+def _revived(kernel: Kernel, cases: Cases, process: Process) -> np.ndarray | None:
+    """The rates with a short length for the column that the errors still follow, if any does.
+
+    A column that acts over short distances looks like noise at a long length, and is dropped.
+    """
+    errors = left_out_errors(kernel, cases, process) * np.sqrt(cases.weights)[:, None]
+    errors -= errors.mean(axis=0)
+    mean_square, best = (errors**2).sum(axis=1).mean() or 1, (_STRUCTURE, -1, 0)
+    for column, values in enumerate(cases.X.T):
+        ordered = errors[np.argsort(values, kind="stable")]
+        for count in (count for count in _BINS if 4 * count <= len(cases)):
+            means = ordered[: len(cases) // count * count].reshape(count, -1, errors.shape[1])
+            between = (means.mean(axis=1) ** 2).sum() * means.shape[1] / mean_square
+            best = max(best, ((between - count) / (2 * count) ** 0.5, column, count))
+    _, column, count = best
+    if column < 0 or process.rates[column] >= count / 8:
+        return None
+    rates = process.rates.copy()
+    rates[column] = count / 8
+    return rates
 
 
 def _shapes(units: Units, power: int) -> list[np.ndarray]:
