@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
@@ -48,12 +49,27 @@ class _CheckedCacheFiles:
             self._files.flush()
 
 
+def _load_at_once(cache: Any, *arguments: Any) -> Any:
+    """Cached code, without the tenth of a second in which numba would first import its compiler.
+
+    That is enough for loops over numbers and arrays. One that hashed text would need the compiler.
+    """
+    try:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(arguments[1])
+        return cache._load_overload(*arguments)
+    except Exception:  # a numba that loads otherwise
+        return type(cache).load_overload(cache, *arguments)
+
+
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, and cache on disk wherever that is possible."""
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         loop = numba.njit(cache=True, **options)(function)
         loop._cache._cache_file = _CheckedCacheFiles(loop._cache._cache_file)
+        loop._cache.load_overload = partial(_load_at_once, loop._cache)
     except (RuntimeError, AttributeError, TypeError):  # no writable folder, or another cache
         return numba.njit(**options)(function)
     return loop

@@ -62,6 +62,15 @@ def test_a_numba_with_another_cache_only_costs_a_compilation(load, monkeypatch, 
     assert load()(np.full(1, 3.0)) == 3
 
 
+def test_a_numba_that_loads_otherwise_still_uses_its_cache(load, monkeypatch):
+    load()(np.ones(1))
+    cache, original = numba.core.caching.Cache, numba.core.caching.Cache._load_overload
+    monkeypatch.setattr(cache, "load_overload", original)
+    monkeypatch.delattr(cache, "_load_overload")
+    again = load()
+    assert again(np.ones(1)) == 1 and again.stats.cache_hits
+
+
 def test_runs_from_a_read_only_install_with_no_writable_home(tmp_path):
     # Files where the cache folders would go stop even root, whom permissions do not.
     package = tmp_path / "srff_dask"
