@@ -1,0 +1,111 @@
+"""Kernel PCA of any number of rows, from the eigenvectors of the centred ZᵀZ.
+
+ZᵀZ and ZZᵀ share their eigenvalues, and centring Z centres the kernel. The rule's error E would
+move an eigenvalue by about ‖E‖. So the true kernel is projected onto the leading eigenvectors, on
+a sample, and diagonalised there (Rayleigh and Ritz), which leaves about ‖E‖² / λ.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+
+import dask.array as da
+import numpy as np
+import scipy.linalg
+
+from srff_dask.blocks import Block
+from srff_dask.compute.pairs import TILE_ROWS, kernel_matrix, slices
+from srff_dask.compute.threads import one_blas_thread
+from srff_dask.execution.reduction import reduce_rows
+from srff_dask.fitting.fit import sample_size
+from srff_dask.fitting.geometry import rescaled
+from srff_dask.fitting.sample import draw_sample
+from srff_dask.inputs.rows import Rows
+from srff_dask.kernels import find_kernel
+from srff_dask.models.gram import sum_moments
+from srff_dask.rule import LEARNED, Rule, feature_map, projected
+
+_FLOAT64 = np.dtype(np.float64)
+# Rounding leaves eigenvalues of about this share of the largest, or this much for each row.
+_ROUNDING_SHARE, _ROUNDING_PER_ROW = 1e-12, 1e-24
+_TARGET_BLOCK_ROWS = 2**20
+# The true kernel of so many rows takes under a second.
+_SAMPLE_ROWS = 4096
+# More directions than this take in more of the sample's noise than they remove of the rule's.
+_CORRECTED = 256
+# An eigenvalue below this share of ‖E‖_F is left as it is: scaling its direction up to fit the
+# true kernel would give wild scores on new rows.
+_FIRM_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The scores of a row are its features under `rule`, a compact one, less `offsets`."""
+
+    rule: Rule
+    offsets: np.ndarray
+    eigenvalues: np.ndarray
+
+
+def principal_components(rows: Rows, rule: Rule, count: int | None, seed: int) -> Components:
+    """The leading `count`, or all whose eigenvalue is not zero. The rule's signs must be +1."""
+    no_targets = da.zeros((rows.n_rows, 1), chunks=(_TARGET_BLOCK_ROWS, 1))
+    (moments,) = sum_moments(rows.array, no_targets, None, partial(_features, rule))
+    sample = draw_sample(rows, min(_SAMPLE_ROWS, sample_size(rows)), seed).block
+    with one_blas_thread():
+        values, directions = _leading(moments.zz, rows.n_rows, count)
+        # The scores of `directions` have norm 1, so those of `matrix` have KernelPCA's norm.
+        kernel = np.diag(values)
+        if rule.kernel != LEARNED and values.size:
+            correction = _correction(rule, sample, rows.n_rows, values, directions)
+            kernel[: len(correction), : len(correction)] += correction
+        values, turn = np.linalg.eigh(kernel)
+        order = np.flatnonzero(values > 0)[::-1][:count]
+        zeros = 0, min(count or max(1, len(order)), rows.n_rows) - len(order)
+        matrix = np.pad(directions @ (turn[:, order] * np.sqrt(values[order])), ((0, 0), zeros))
+        unsigned, offsets = projected(rule, matrix), moments.z_mean @ matrix
+    # As in KernelPCA, the row that lies farthest along a component has a positive score.
+    lowest, highest = reduce_rows(_extremes, _widest, unsigned, [rows.array], None)
+    signs = np.where(highest - offsets < offsets - lowest, -1, 1)
+    signed = replace(unsigned, projection=unsigned.projection * signs)
+    return Components(signed, offsets * signs, np.pad(values[order], zeros))
+
+
+def _leading(gram: np.ndarray, n_rows: int, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues from the largest down, and the directions whose scores are the eigenvectors."""
+    width = len(gram)
+    wanted = min(max(count or width, _CORRECTED), width, n_rows)
+    values, vectors = scipy.linalg.eigh(gram, subset_by_index=(width - wanted, width - 1))
+    rounding = max(_ROUNDING_SHARE * values[-1], _ROUNDING_PER_ROW * n_rows)
+    kept = np.flatnonzero(values > rounding)[::-1]
+    return values[kept], vectors[:, kept] / np.sqrt(values[kept])
+
+
+def _correction(
+    rule: Rule, sample: Block, n_rows: int, values: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
+    """Uᵀ(K − K̂)U for the leading eigenvectors U, estimated from the pairs of a sample."""
+    size, kernel = sample.shape[0], find_kernel(rule.kernel, rule.nu)
+    Z, points = _features(rule, sample, 0), rescaled(sample, rule.sigma * rule.scale)
+    U = (Z - Z.mean(axis=0)) @ directions[:, :_CORRECTED]
+    total, squares = np.zeros((U.shape[1], U.shape[1])), 0.0
+    for tile in slices(size, TILE_ROWS):
+        errors = kernel_matrix(kernel, points[tile], points) - Z[tile] @ Z.T
+        squares += np.vdot(errors, errors)
+        # A row of the sample stands for fewer rows than a pair does for pairs.
+        errors[:, tile][np.diag_indices(len(errors))] *= (size - 1) / (n_rows - 1)
+        total += U[tile].T @ (errors @ U)
+    firm = np.count_nonzero(values > _FIRM_SHARE * n_rows * np.sqrt(squares) / size)
+    return total[:firm, :firm] * (n_rows * (n_rows - 1) / (size * (size - 1)))
+
+
+def _features(rule: Rule, block: Block, first_row: int) -> np.ndarray:
+    return feature_map(rule)(block, _FLOAT64, first_row)
+
+
+def _extremes(rule: Rule, first_row: int, _weights: np.ndarray, block: Block) -> np.ndarray:
+    tiles = feature_map(rule).tiles(block, _FLOAT64, first_row, block.shape[0])
+    return reduce(_widest, (np.array([Z.min(axis=0), Z.max(axis=0)]) for Z in tiles))
+
+
+def _widest(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])

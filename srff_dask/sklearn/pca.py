@@ -1,0 +1,129 @@
+"""The stand-in for KernelPCA."""
+
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from srff_dask.blocks import Block
+from srff_dask.errors import SrffError, whole_number
+from srff_dask.inputs.door import as_rows, rows_for
+from srff_dask.inputs.rows import Rows
+from srff_dask.jobs.lazy import map_rows
+from srff_dask.models.principal import principal_components
+from srff_dask.names import MOST_FEATURES
+from srff_dask.rule import Rule, check_rule
+from srff_dask.sklearn.output import transformed
+from srff_dask.sklearn.space import FeatureSpace, fit_space
+from srff_dask.sklearn.validation import checked_input
+
+# A rule follows the kernel's leading components only, so many of them need a wider one.
+_USUAL_WIDTH, _WIDEST_BY_DEFAULT = 1024, 4096
+_COLUMNS_PER_COMPONENT = 8
+_FLOAT64 = np.dtype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class _ScoreSpace(FeatureSpace):
+    """The offsets can dwarf the scores, so they are taken off in float64."""
+
+    offsets: np.ndarray | float = 0.0
+
+    def features(self, block: Block, first_row: int = 0, dtype: np.dtype = _FLOAT64) -> np.ndarray:
+        return (super().features(block, first_row) - self.offsets).astype(dtype, copy=False)
+
+    def transform(self, X: Rows | Block, dtype: np.dtype) -> Any:
+        scores = partial(self.features, dtype=dtype)
+        return map_rows(X, scores, self.width, dtype) if isinstance(X, Rows) else scores(X)
+
+
+class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Kernel PCA, centred, in time linear in the rows and memory that does not grow with them.
+
+    Args:
+        n_components: how many to keep; by default all whose eigenvalue is not zero.
+        kernel, nu: as in `make_rule`. The default is exp(−gamma·‖x − y‖²).
+        gamma: a number, "scale" for 1 / (n_features · X.var()), or None for 1 / n_features.
+        n_features: the width of the rule; by default 1,024, or 8 for each component up to 4,096.
+        random_state: None, an int or a RandomState. The default, 0, makes fits repeat.
+        effort: how long the rule is tuned to the data, as in `fit_rule`.
+        rule: a ready rule, in place of kernel, nu, gamma, n_features and effort.
+
+    Attributes:
+        eigenvalues_: of the centred kernel matrix of all the rows, from the largest down.
+        gamma_: the gamma in use.
+        rule_: the `Rule` in use.
+
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> FourierPCA(2).fit_transform(X).shape
+    (100, 2)
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        kernel: str = "gaussian",
+        nu: float | None = None,
+        gamma: float | str | None = None,
+        n_features: int | None = None,
+        random_state: Any = 0,
+        effort: str = "normal",
+        rule: Rule | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.kernel = kernel
+        self.nu = nu
+        self.gamma = gamma
+        self.n_features = n_features
+        self.random_state = random_state
+        self.effort = effort
+        self.rule = rule
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of all rows of X, of shape (n_samples, n_features). y is ignored."""
+        count = self.n_components
+        count = None if count is None else whole_number("n_components", count)
+        if self.rule is not None:
+            check_rule(self.rule)
+        random = check_random_state(self.random_state)
+        table, seed = checked_input(self, X, fitting=True), random.randint(2**31 - 1)
+        gamma = 1 / self.n_features_in_ if self.gamma is None else self.gamma
+        settings = SimpleNamespace(**vars(self) | {"gamma": gamma, "random_state": random})
+        rows = as_rows(table) if self.rule is None else rows_for(table, self.rule)
+        space = fit_space(settings, rows, None, self._width(min(count or 1, rows.n_rows)))
+        found = principal_components(rows, space.rule, count, seed)
+        self._n_features_out = width = found.eigenvalues.size
+        self._space = _ScoreSpace(found.rule, width, 0.0, space.encoding, found.offsets)
+        self.eigenvalues_, self.gamma_, self.rule_ = found.eigenvalues, space.rule.gamma, space.rule
+        return self
+
+    def _width(self, count: int) -> int:
+        if self.rule is not None:
+            width = self.rule.n_features
+        elif self.n_features is not None:
+            width = whole_number("n_features", self.n_features, 2, MOST_FEATURES) // 2 * 2
+        else:
+            width = min(max(_USUAL_WIDTH, _COLUMNS_PER_COMPONENT * count), _WIDEST_BY_DEFAULT)
+        if count > width:
+            raise SrffError(
+                f"a rule of {width:,} columns has no {count:,} components; "
+                "lower n_components, or raise n_features"
+            )
+        return width
+
+    def transform(self, X: Any) -> Any:
+        """Shape (n_samples, n_components): float32 if X is, and lazy if X is."""
+        check_is_fitted(self, "eigenvalues_")
+        return transformed(self, self._space, X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
