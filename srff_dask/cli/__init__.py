@@ -10,6 +10,7 @@ import click
 
 from srff_dask._version import __version__
 from srff_dask.cli.compare import compare
+from srff_dask.cli.drift import drift
 from srff_dask.cli.error import error
 from srff_dask.cli.featurize import featurize
 from srff_dask.cli.health import status, verify
@@ -39,7 +40,7 @@ class _InGivenOrder(click.Group):
 
 @click.group(
     cls=_InGivenOrder,
-    commands=[featurize, init, work, finalize, status, verify, error, compare],
+    commands=[featurize, init, work, finalize, status, verify, error, compare, drift],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="srff-dask")

@@ -1,6 +1,7 @@
 """MMD² from the true kernel, over all pairs of rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -50,8 +51,9 @@ def _one_below_the_other(top: da.Array, bottom: da.Array) -> da.Array:
     """Unlike da.concatenate, this converts no block, so one may be sparse and the other dense."""
     name = f"pooled-{top.name}-{bottom.name}"
     keys = [(array.name, i, 0) for array in (top, bottom) for i in range(array.numblocks[0])]
-    layer = {(name, i, 0): Alias((name, i, 0), key) for i, key in enumerate(keys)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[top, bottom])
+    layer: Any = {(name, i, 0): Alias((name, i, 0), key) for i, key in enumerate(keys)}
+    sides: Any = [top, bottom]
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=sides)
     return da.Array(graph, name, (top.chunks[0] + bottom.chunks[0], top.chunks[1]), meta=top._meta)
 
 

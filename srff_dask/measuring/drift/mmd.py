@@ -25,7 +25,8 @@ from srff_dask.measuring.drift.sums import Contrast, Job, Sums, contrast, sum_ro
 from srff_dask.measuring.problem import named_kernel
 from srff_dask.rule import Rule, check_rule, feature_map, projected, with_encoding
 
-_DEFAULT_WIDTH, _DEFAULT_EFFORT = 512, "quick"
+# At the default width this brings MMD² within 1%, and takes about as long as 50,000 rows do.
+_DEFAULT_EFFORT = "quick"
 # Permutations × columns: each task's sums take 8 bytes for each.
 _MOST_SUMS = 2**26
 _CENTRE_ROWS = 256
@@ -64,8 +65,8 @@ def mmd(
             from the features.
         missing, categorical: how gaps and text are read, as in `fit_rule`.
         progress: show it on standard error; by default only on a terminal.
-        options: `fit_rule`'s keywords, such as sigma, kernel and standardize. By default
-            n_features is 512 and effort is "quick".
+        options: `fit_rule`'s keywords, such as sigma, kernel and standardize. Here effort is
+            "quick" by default.
 
     >>> import numpy as np
     >>> X, Y = np.random.default_rng(0).normal(size=(2, 300, 3))
@@ -125,9 +126,6 @@ def _fitted_rule(
     like: Rows, sample: Block, seed: int, progress: bool | None, options: dict[str, Any]
 ) -> Rule:
     options = {"effort": _DEFAULT_EFFORT, **options}
-    has_width = options.get("n_features") is not None or options.get("target_error") is not None
-    if not has_width and options.get("method", "auto") == "auto":
-        options["n_features"] = _DEFAULT_WIDTH
     rows = replace(as_rows(sample), columns=like.columns, encoding=like.encoding)
     return fit_rule(rows, seed=seed, progress=progress, **options)
 

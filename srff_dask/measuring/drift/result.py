@@ -115,5 +115,5 @@ class Drift:
         return self._witness.transform(rows, _FLOAT64)[:, 0]
 
 
-def profiles(drift: Drift, count: int) -> list[Profile]:
-    return drift._marginals.profiles(count)
+def marginals_of(drift: Drift) -> Marginals:
+    return drift._marginals

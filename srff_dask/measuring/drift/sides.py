@@ -9,16 +9,14 @@ import numpy as np
 from srff_dask.blocks import Block, check_finite, stack
 from srff_dask.errors import SrffError
 from srff_dask.fitting.encoding import learn_encoding
+from srff_dask.fitting.fit import sample_size
 from srff_dask.fitting.sample import draw_sample
-from srff_dask.inputs.door import as_rows, as_table, rows_for
+from srff_dask.inputs.door import as_rows, as_table
 from srff_dask.inputs.rows import Rows
 from srff_dask.measuring.drift.shuffles import MOST_ROWS
 from srff_dask.rule import Rule, check_dim, encoding_of
 
 _NAMES = "the first input", "the second input"
-# Enough to tune a rule and to place the bins. A wide dense input gets fewer, to bound the memory.
-_SAMPLE_ROWS, _FEWEST_SAMPLE_ROWS = 8192, 1024
-_SAMPLE_VALUES = 2**23
 
 
 @contextmanager
@@ -35,10 +33,11 @@ def read_sides(X: Any, Y: Any, rule: Rule | None, missing: Any, categorical: Any
     for side, values in enumerate((X, Y)):
         with about(side):
             tables.append(as_table(values))
-    reads_for_itself = rule is not None and bool(rule.columns or not encoding_of(rule).is_plain)
-    if reads_for_itself and (missing is not None or categorical is not None):
-        raise SrffError("the rule already says how to read; leave out missing and categorical")
-    if not reads_for_itself:
+    if rule is not None and (rule.columns or not encoding_of(rule).is_plain):
+        if missing is not None or categorical is not None:
+            raise SrffError("the rule already says how to read; leave out missing and categorical")
+        encoding = encoding_of(rule)
+    else:
         # A rule that knows no names still needs the second input's columns in the first's order.
         encoding = learn_encoding(*tables, missing=missing, categorical=categorical)
         if rule is not None:
@@ -46,7 +45,7 @@ def read_sides(X: Any, Y: Any, rule: Rule | None, missing: Any, categorical: Any
     sides = []
     for side, table in enumerate(tables):
         with about(side):
-            rows = rows_for(table, rule) if reads_for_itself else as_rows(table, encoding=encoding)
+            rows = as_rows(table, encoding=encoding)
             if rows.n_rows < 2:
                 raise SrffError(f"at least two rows are needed; got {rows.n_rows}")
         sides.append(rows)
@@ -58,8 +57,7 @@ def read_sides(X: Any, Y: Any, rule: Rule | None, missing: Any, categorical: Any
 def pooled_sample(sides: list[Rows], seed: int) -> Block:
     """Equally likely under any relabelling, so that a rule fitted to it keeps the test exact."""
     rng, (n, m) = np.random.default_rng([seed, 1]), (rows.n_rows for rows in sides)
-    fitting = _SAMPLE_VALUES // (1 if all(s.is_sparse for s in sides) else sides[0].n_columns)
-    size = min(n + m, max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, fitting)))
+    size = min(n + m, *map(sample_size, sides))
     from_first = int(np.count_nonzero(rng.choice(n + m, size, replace=False) < n))
     blocks = []
     for side, (rows, count) in enumerate(zip(sides, (from_first, size - from_first), strict=True)):

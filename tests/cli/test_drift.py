@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from srff_dask import make_rule
+from srff_dask.cli import main
+from srff_dask.measuring.drift.mmd import mmd
+from tests.support import invoke, normal_rows
+
+PRICE = r"$\nosuch{$ per kg"
+OPTIONS = "--categorical", "auto", "--missing", "mean", "--standardize", "--n-features", 64
+
+
+def table(seed, spread=1.0, sites=("north", "south")):
+    rows = normal_rows(300, 2, seed)
+    site, flag = np.resize(sites, 300), np.arange(300) % 2
+    return pd.DataFrame({PRICE: rows[:, 0] * spread, "age": rows[:, 1], "site": site, "flag": flag})
+
+
+@pytest.fixture
+def files(tmp_path):
+    moved = table(2, 3.0, ("north", "south", "north", "south", r"$\east$"))
+    moved.loc[7, "age"] = np.nan
+    table(0).to_csv(tmp_path / "reference.csv", index=False)
+    table(1).to_parquet(tmp_path / "same.parquet")
+    moved.iloc[:, ::-1].to_parquet(tmp_path / "moved.parquet")
+    return [tmp_path / name for name in ("reference.csv", "same.parquet", "moved.parquet")]
+
+
+def test_the_exit_status_tells_drift_from_none(files):
+    reference, same, moved = files
+    status, found, _ = invoke("drift", reference, same, *OPTIONS, "--fail-at", 0.01)
+    assert status == 0 and found["p_value"] > 0.01
+    status, found, _ = invoke("drift", reference, moved, *OPTIONS, "--fail-at", 0.001)
+    assert (status, found["p_value"], found["n_rows"]) == (3, 0.001, [300, 300])
+    assert list(found["columns"])[:2] == [PRICE, "site"]
+    assert invoke("drift", reference, moved, *OPTIONS)[0] == 0
+
+
+def test_the_report_and_the_plot_keep_names_as_text(files, tmp_path):
+    import matplotlib
+
+    plot = tmp_path / "drift.svg"
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        arguments = "drift", files[0], files[2], *OPTIONS, "--plot", plot
+        report = CliRunner().invoke(main, list(map(str, arguments))).stdout
+    assert "p-value: 0.001, the least possible" in report and "Size: the shift is" in report
+    assert f"  {PRICE}  " in report and "0.0% -> 20.0% of the rows" in report
+    assert f">{PRICE}: score" in plot.read_text() and r">$\east$<" in plot.read_text()
+
+
+def test_arrays_with_a_saved_rule_give_what_the_library_gives(tmp_path):
+    X, Y, rule = normal_rows(90, 2), normal_rows(50, 2, seed=1) + np.eye(2)[1], make_rule(2, 16)
+    paths = tmp_path / "x.npy", tmp_path / "y.npy"
+    np.save(paths[0], X)
+    np.save(paths[1], Y)
+    rule.save(tmp_path / "rule.npz")
+    flags = "--rule", tmp_path / "rule.npz", "--exact", "--biased", "--permutations", 0
+    _, found, _ = invoke("drift", *paths, *flags, "--plot", tmp_path / "drift.png")
+    assert found["mmd2"] == mmd(X, Y, rule, exact=True, biased=True).mmd2
+    assert (found["p_value"], list(found["columns"])) == (None, ["1", "0"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        (("--fail-at", 0.0005), 2, "--permutations 1999 or more"),
+        (("--fail-at", 0.05, "--permutations", 0), 2, "--permutations 19 or more"),
+        (("--fail-at", 5), 2, "give a p-value"),
+        (("--plot", "drift.txt"), 2, ".png"),
+        ((), 1, "--categorical"),
+    ],
+)
+def test_mistakes_are_named(files, flags, status, message):
+    found = invoke("drift", *files[:2], *flags)
+    assert found[0] == status and message in found[1]["error"]
+
+
+def test_uneven_units_get_advice(tmp_path):
+    paths = [str(tmp_path / name) for name in ("x.npy", "y.npy")]
+    for seed, path in enumerate(paths):
+        np.save(path, normal_rows(50, 3, seed) * [1, 1000, 1])
+    for flags in ([], ["--standardize"]):
+        report = CliRunner().invoke(main, ["drift", *paths, "--effort", "none", *flags]).stdout
+        assert ("give --standardize" in report) == (not flags)
