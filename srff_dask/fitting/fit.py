@@ -1,5 +1,6 @@
 """`fit_rule`: a rule made for the data at hand."""
 
+from dataclasses import replace
 from typing import Any
 
 from srff_dask.blocks import check_finite
@@ -45,6 +46,10 @@ def fit_rule(
     nu: float | None = None,
     missing: str | None = None,
     categorical: Any = None,
+    y: Any = None,
+    learn: str = "auto",
+    task: str | None = None,
+    sample_weight: Any = None,
 ) -> Rule:
     """A rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
 
@@ -70,13 +75,17 @@ def fit_rule(
         missing: "mean" fills each gap with its column's mean. By default gaps are refused.
         categorical: "auto" for the text and category columns, or a list of columns. Each gets
             one column for each category. The rule remembers the fills and the categories.
+        y: a target, or the name of its column. The scales and nodes are then learned to predict
+            it, so the options that would set them are refused.
+        learn, task, sample_weight: with `y`, as for `fit_model`.
 
     >>> import numpy as np
     >>> rule = fit_rule(np.random.default_rng(0).normal(size=(500, 3)), 64)
     >>> rule.method, rule.validation_error < 0.01
     ('tuned', True)
     """
-    if sigma is None or sigma is DEFAULT_SIGMA:
+    is_sigma_given = sigma is not None and sigma is not DEFAULT_SIGMA
+    if not is_sigma_given:
         sigma = "median" if gamma is None else None
     request = FitRequest(
         n_features=n_features,
@@ -94,6 +103,23 @@ def fit_rule(
         missing=missing,
         categorical=categorical,
     )
+    if y is not None:
+        _refuse(
+            "cannot be given with a target, from which the rule is learned",
+            sigma=is_sigma_given,
+            gamma=gamma is not None,
+            length_scale=length_scale is not None,
+            method=method != "auto",
+            target_error=target_error is not None,
+            radial_nodes=radial_nodes is not None,
+        )
+        return _learned_rule(X, y, sample_weight, task, learn, request, progress)
+    _refuse(
+        "can be given only with a target y",
+        learn=learn != "auto",
+        task=task is not None,
+        sample_weight=sample_weight is not None,
+    )
     rows = encoded_rows(X, missing, request.categorical)
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
@@ -107,6 +133,38 @@ def fit_rule(
     parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
     rule = Rule(*parts, None, best.error, request.kernel, request.nu, best.projection)
     return with_encoding(rule, rows.encoding)
+
+
+def _refuse(reason: str, **is_given: bool) -> None:
+    if names := [name for name, given in is_given.items() if given]:
+        them = "them" if len(names) > 1 else "it"
+        raise SrffError(f"{' and '.join(names)} {reason}; leave {them} out")
+
+
+def _learned_rule(
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    task: str | None,
+    learn: str,
+    request: FitRequest,
+    progress: bool | None,
+) -> Rule:
+    # Imported here, so that a rule without a target starts sooner.
+    from srff_dask.fitting.examples import read_examples
+    from srff_dask.fitting.learning.learn import learn_rule
+    from srff_dask.fitting.learning.request import LearningRequest
+
+    width = request.n_features or LearningRequest.n_features
+    learning = LearningRequest(
+        width, learn, request.effort, request.seed, request.kernel, request.nu
+    )
+    examples = read_examples(
+        X, y, sample_weight, task=task, missing=request.missing, categorical=request.categorical
+    )
+    rule = learn_rule(examples, learning, progress).rule
+    # The same command must be able to resume its store, so all of its options are kept.
+    return replace(rule, settings={**request.settings, "sigma": None, **rule.settings})
 
 
 def sample_size(rows: Rows) -> int:
