@@ -1,21 +1,30 @@
 """Rows per second into a checksummed local store, beside RBFSampler and the machine's limit."""
 
+import itertools
+import multiprocessing
+import os
+import platform
 import shutil
-import time
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
 import zarr
+from distributed import Client
 from sklearn.kernel_approximation import RBFSampler
 from threadpoolctl import threadpool_limits
 
 import srff_dask as srff
-from benchmarks.measure import parser, print_table, scratch
+from benchmarks.measure import best_seconds, local_cluster, parser, print_table, scratch
+from benchmarks.transform import AVX2_ONLY
 from srff_dask.compute.threads import available_cpus
 
 COLUMNS = {4: 1024, 16: 1024, 256: 1024, 784: 1568, 4096: 2048}
-FLOORS = {(16, "float32"): 8, (16, "float64"): 12, (784, "float32"): 3}
+SLOW = "default", "tuned"
+SMALL_BLOCK = 1000
 OUTPUT_BYTES = 2**31
 # Wide inputs get fewer rows, so that a product takes about this many float32 operations.
 OPERATIONS = 4e11
@@ -72,6 +81,7 @@ def contenders(X, columns, folder):
 
     return {
         "ours": lambda: srff.featurize(rows, rule, store, progress=False),
+        "float16": lambda: srff.featurize(rows, rule, store, dtype="float16", progress=False),
         "sr-sorf": lambda: srff.featurize(rows, hadamard, store, progress=False),
         "default": lambda: peer(rows).to_zarr(str(store)),
         "tuned": tuned_peer,
@@ -80,28 +90,37 @@ def contenders(X, columns, folder):
     }
 
 
-def measure(dim, dtype, quick):
+def best_rates(runs, n_rows, store, quick):
+    rates = dict.fromkeys(runs, 0.0)
+    # Runs of one contender follow each other, since fresh pages can cost more than writing
+    # does. Two such rounds keep a slow spell of the machine from striking one alone.
+    for name, work in [*runs.items()] * (1 if quick else 2):
+        for _ in range(1 if quick or name in SLOW else 3):
+            rates[name] = max(rates[name], n_rows / best_seconds(work, repeats=1))
+            shutil.rmtree(store, ignore_errors=True)
+    return rates
+
+
+def rows_to_write(dim, dtype, quick):
     columns, itemsize = COLUMNS[dim], np.dtype(dtype).itemsize
     n_rows = min(OUTPUT_BYTES / (columns * itemsize), OPERATIONS * 4 / (itemsize * dim * columns))
-    n_rows = 4096 if quick else int(n_rows) // 8192 * 8192
-    X = np.random.default_rng(0).standard_normal((n_rows, dim), dtype=dtype)
+    return 4096 if quick else int(n_rows) // 8192 * 8192
+
+
+def rates_of(names, dim, dtype, quick):
+    X = np.random.default_rng(0).standard_normal((rows_to_write(dim, dtype, quick), dim), dtype)
     with scratch() as folder:
-        runs = contenders(X, columns, folder)
-        rates = dict.fromkeys(runs, 0.0)
-        # Runs of one contender follow each other, since fresh pages can cost more than writing
-        # does. Two such rounds keep a slow spell of the machine from striking one alone.
-        for name, work in [*runs.items()] * (1 if quick else 2):
-            for _ in range(1 if quick else 2 if name in ("default", "tuned") else 3):
-                start = time.perf_counter()
-                work()
-                rates[name] = max(rates[name], n_rows / (time.perf_counter() - start))
-                shutil.rmtree(folder / "store", ignore_errors=True)
+        runs = contenders(X, COLUMNS[dim], folder)
+        return best_rates({name: runs[name] for name in names}, len(X), folder / "store", quick)
+
+
+def against_the_limit(dim, dtype, quick):
+    rates = rates_of(("ours", "sr-sorf", *SLOW, "product", "files"), dim, dtype, quick)
     ours, bound = rates["ours"], min(("product", "files"), key=rates.get)
-    floor = f" (floor {FLOORS[dim, dtype]}×)" if (dim, dtype) in FLOORS else ""
     in_turn = 1 / (1 / rates["product"] + 1 / rates["files"])
     return [
-        *(dim, columns, dtype, f"{ours:,.0f}"),
-        f"{ours / rates['default']:.1f}×{floor}",
+        *(dim, COLUMNS[dim], dtype, f"{ours:,.0f}"),
+        f"{ours / rates['default']:.1f}×",
         f"{ours / rates['tuned']:.1f}×",
         f"{rates[bound]:,.0f} ({bound})",
         f"{ours / rates[bound]:.0%}",
@@ -110,12 +129,59 @@ def measure(dim, dtype, quick):
     ]
 
 
+def held_to_avx2(*arguments):
+    """numba and OpenBLAS choose their instructions on import. NumPy's cosine keeps all of its."""
+    with (
+        mock.patch.dict(os.environ, AVX2_ONLY, OPENBLAS_CORETYPE="Haswell"),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        return pool.submit(rates_of, *arguments).result()
+
+
+def on_threads_and_workers(quick):
+    """Rows per second from small blocks, on two threads and on a default cluster of two workers."""
+    dim, n_rows = 784, rows_to_write(784, "float32", quick)
+    X = da.random.default_rng(0).random((n_rows, dim), dtype="float32", chunks=(SMALL_BLOCK, dim))
+    rule = srff.make_rule(dim, COLUMNS[dim], sigma=dim**0.5)
+    with scratch() as folder:
+        store = folder / "store"
+        runs = {"ours": lambda: srff.featurize(X, rule, store, progress=False)}
+        with dask.config.set(num_workers=2):
+            threads = best_rates(runs, n_rows, store, quick)["ours"]
+        with local_cluster(2) as cluster, Client(cluster):
+            return threads, best_rates(runs, n_rows, store, quick)["ours"]
+
+
+def floors(quick):
+    def row(case, rate, other, *targets):
+        return case, f"{rate:,.0f}", f"{rate / other:.2f}×", *targets
+
+    pair, peer = ("ours", "default"), "against the default peer"
+    rates = rates_of(("ours", "float16", "default"), 16, "float32", quick)
+    yield row(f"d = 16, float32, {peer}", rates["ours"], rates["default"], "8×", "20×")
+    yield row("float16 against that store", rates["float16"], rates["ours"], "1.3×", "1.9×")
+    if platform.machine().lower() in ("x86_64", "amd64"):
+        rates = held_to_avx2(pair, 16, "float32", quick)
+        yield row(f"d = 16, float32, AVX2 only, {peer}", *rates.values(), "8×", "20×")
+    rates = rates_of(pair, 16, "float64", quick)
+    yield row(f"d = 16, float64, {peer}", *rates.values(), "12×", "25×")
+    rates = rates_of(("ours", "sr-sorf", "default"), 784, "float32", quick)
+    yield row(f"d = 784, float32, {peer}", rates["ours"], rates["default"], "3×", "")
+    yield row("The same with `sr-sorf`", rates["sr-sorf"], rates["default"], "", "10×")
+    threads, workers = on_threads_and_workers(quick)
+    case = f"Two workers against two threads, d = 784, blocks of {SMALL_BLOCK} rows"
+    yield row(case, workers, threads, "0.75×", "0.9×")
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--dims", type=int, nargs="+", default=[*COLUMNS], choices=[*COLUMNS])
+    explanation = "instead of the floors, these widths beside a tuned peer and the machine's limit"
+    arguments.add_argument("--dims", type=int, nargs="+", choices=[*COLUMNS], help=explanation)
     options = arguments.parse_args()
-    print(f"{THREADS} threads. The target is 70% of the limit.")
-    print_table(
-        HEADER,
-        (measure(d, t, options.quick) for d in options.dims for t in ("float32", "float64")),
-    )
+    warnings.filterwarnings("ignore", "Sending large graph")
+    print(f"{THREADS} threads.")
+    if options.dims:
+        cases = itertools.product(options.dims, ("float32", "float64"))
+        print_table(HEADER, (against_the_limit(*case, options.quick) for case in cases))
+    else:
+        print_table(("Case", "Rows/s", "Ratio", "At least", "Goal"), floors(options.quick))

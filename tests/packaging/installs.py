@@ -1,6 +1,6 @@
 """Fresh installs with no extras, used from outside the checkout.
 
-`make package-test` runs this; `make test` does not, since it downloads the dependencies.
+`make package-test` and `.ci/run` run this; `make test` does not, since it downloads the dependencies.
 The wheel is built from the working tree, and the git URL gives the last commit.
 """
 
@@ -19,12 +19,13 @@ import pytest
 from tests.packaging.interpreters import find_python
 from tests.support import ROOT, dense_kernel, normal_rows
 
-VERSIONS = "3.11", "3.13"
+# Each way of installing once, and each Python once. Only the newer gets the newest zarr.
+INSTALLS = ("git", "3.11"), ("wheel", "3.13")
 X = normal_rows(1000, 4)
 ENVIRONMENT = {key: value for key, value in os.environ.items() if not key.startswith("PYTHON")}
 READ_WITH_PLAIN_ZARR = """
 import sys, numpy, zarr
-root = zarr.open_group(sys.argv[1], mode="r")
+root = zarr.open_consolidated(sys.argv[1], mode="r")
 assert root.attrs["srff_dask"]["complete"] and "srff_dask" not in sys.modules
 numpy.save("z.npy", root["features"][:])
 print(zarr.__version__)
@@ -56,7 +57,7 @@ class Install:
 @pytest.fixture(scope="module", autouse=True)
 def pythons():
     try:
-        return {version: find_python(version) for version in VERSIONS}
+        return {version: find_python(version) for _, version in INSTALLS}
     except LookupError as error:
         pytest.exit(str(error), returncode=1)
 
@@ -69,18 +70,15 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
-@pytest.fixture(
-    scope="module",
-    params=[(source, version) for source in ("wheel", "git") for version in VERSIONS],
-    ids="-".join,
-)
+@pytest.fixture(scope="module", params=INSTALLS, ids="-".join)
 def install(request, pythons, wheel, tmp_path_factory):
     source, version = request.param
     fresh = Install(tmp_path_factory.mktemp(source))
-    run(pythons[version], "-m", "venv", fresh.folder / "venv", cwd=ROOT)
+    run(pythons[version], "-m", "venv", "--without-pip", fresh.folder / "venv", cwd=ROOT)
     requirement = wheel if source == "wheel" else f"git+{ROOT.as_uri()}"
     # Compiling every module of every dependency would take longer than all the rest.
-    fresh.run("python", "-m", "pip", "install", "--quiet", "--no-compile", requirement)
+    pip = sys.executable, "-m", "pip", "--python", fresh.folder / "venv/bin/python"
+    run(*pip, "install", "--quiet", "--no-compile", requirement, cwd=fresh.folder)
     np.save(fresh.folder / "x.npy", X)
     yield fresh
     shutil.rmtree(fresh.folder)
@@ -106,7 +104,13 @@ def test_the_main_job_from_the_command_line(install):
 
 @pytest.mark.parametrize(
     ("source", "extra"),
-    [("x.csv", "tables"), ("x.parquet", "tables"), ("x.h5", "hdf5"), ("s3://bucket/x.npy", "s3")],
+    [
+        ("x.csv", "tables"),
+        ("x.parquet", "tables"),
+        ("x.h5", "hdf5"),
+        ("x.libsvm", "sklearn"),
+        ("s3://bucket/x.npy", "s3"),
+    ],
 )
 def test_an_input_names_the_extra_that_it_needs(install, source, extra):
     options = []
