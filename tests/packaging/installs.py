@@ -1,6 +1,6 @@
 """Fresh installs with no extras, used from outside the checkout.
 
-`make package-test` and `.ci/run` run this; `make test` does not, since it downloads the dependencies.
+`make package-test` and CI run this; `make test` does not, since it downloads the dependencies.
 The wheel is built from the working tree, and the git URL gives the last commit.
 """
 

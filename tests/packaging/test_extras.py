@@ -8,9 +8,8 @@ EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["option
 
 
 def test_every_extra_that_a_message_names_exists():
-    nodes = (
-        n for path in ROOT.glob("srff_dask/**/*.py") for n in ast.walk(ast.parse(path.read_bytes()))
-    )
+    modules = (ast.parse(path.read_bytes()) for path in ROOT.glob("srff_dask/**/*.py"))
+    nodes = (node for module in modules for node in ast.walk(module))
     calls = [n for n in nodes if getattr(getattr(n, "func", None), "id", "") == "import_extra"]
     named = {call.args[1].value for call in calls if isinstance(call.args[1], ast.Constant)}
     assert {"tables", "excel", "delta"} <= named
