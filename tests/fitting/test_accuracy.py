@@ -22,6 +22,7 @@ def test_even_a_quick_fit_meets_the_ceiling_on_unseen_rows(name, sigma, width, c
     assert rule.validation_error == pytest.approx(error, rel=0.4)
 
 
+@pytest.mark.filterwarnings("ignore:the input has heavy tails")
 @pytest.mark.parametrize("name", SYNTHETIC)
 @pytest.mark.parametrize("multiple", [0.1, 1, 10])
 def test_never_clearly_worse_than_a_rule_that_ignores_the_data(name, multiple):

@@ -1,5 +1,6 @@
 import json
 import tracemalloc
+from contextlib import nullcontext
 
 import dask
 import dask.array as da
@@ -9,7 +10,7 @@ import pytest
 import scipy.sparse
 from threadpoolctl import threadpool_limits
 
-from srff_dask import SrffError, fit_rule, make_rule
+from srff_dask import SrffError, SrffWarning, fit_rule, make_rule
 from srff_dask.names import METHODS
 from tests.support import dense_relative_error, normal_rows
 
@@ -84,7 +85,8 @@ AWKWARD = {
 @pytest.mark.parametrize("standardize", [False, True])
 def test_awkward_inputs_give_a_sound_rule(name, standardize):
     X = AWKWARD[name]
-    rule = fit_rule(X, 128, standardize=standardize, effort="quick")
+    with pytest.warns(SrffWarning, match="heavy") if name == "a wild row" else nullcontext():
+        rule = fit_rule(X, 128, standardize=standardize, effort="quick")
     assert rule.weights.min() > 0
     assert rule.weights.sum() == pytest.approx(1)
     assert rule.validation_error < 0.15

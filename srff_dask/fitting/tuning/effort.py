@@ -23,6 +23,8 @@ _LEVELS = {
 _SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS = 1000, 3500
 # Beyond so many columns steps cost more, so a small input's work grows with them, up to a limit.
 _NARROW_DIM, _MOST_WIDE_FACTOR = 12, 5
+# Beyond so many nodes the work grows with them, up to a limit, or more would not be better.
+_WIDE_NODES, _MOST_WIDTH_FACTOR = 1024, 2
 # Fewer nodes than this settle in fewer steps.
 _SETTLED_NODES = 256
 # Work for a step however small, for an operation on one float32, and for one multiply-add.
@@ -37,6 +39,10 @@ class Budget:
 
     def share(self, part: float) -> "Budget":
         return Budget(self.work * part, int(self.most_steps * part), self.least_gain)
+
+    def for_nodes(self, n_nodes: int) -> "Budget":
+        factor = float(np.clip(n_nodes / _WIDE_NODES, 1, _MOST_WIDTH_FACTOR))
+        return Budget(self.work * factor, self.most_steps, self.least_gain)
 
     def steps(self, work_per_step: float, n_nodes: int) -> int:
         settled = self.most_steps * min(1, n_nodes / _SETTLED_NODES) ** 0.5

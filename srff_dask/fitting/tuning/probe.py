@@ -51,7 +51,7 @@ class Probe:
         self.count, self.dim = points.shape
         self.is_sparse = is_sparse(points)
         self.points = stack([points, tail.points])
-        self._tail_shares = tail.shares
+        self._tail_shares, self.has_heavy_tails = tail.shares, tail.is_heavy
         self._population = population
         self._kernel = kernel_matrix(kernel, self.points, points)
         real = self._kernel[: self.count]

@@ -11,14 +11,21 @@ from srff_dask.errors import SrffWarning
 from srff_dask.execution.progress import progress_meter
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample
+from srff_dask.fitting.tuning.compact import compacted, narrowed, uncentred, wide_width
+from srff_dask.fitting.tuning.doubts import doubt_about
 from srff_dask.fitting.tuning.effort import Budget, budget_for
 from srff_dask.fitting.tuning.selection import Selector
 from srff_dask.fitting.tuning.starts import Candidate
 from srff_dask.fitting.tuning.width import narrowest
+from srff_dask.names import METHODS
 from srff_dask.quadrature.hadamard import HadamardNodes
 
 # A search tunes about six widths, each with this share of the effort.
 _SEARCH_SHARE = 0.3
+# The wide rule behind a compact one need not be as exact, and gets this share.
+_COMPACT_SHARE = 0.4
+# A compact rule can be cut to any narrower width, so a search needs few fits.
+_COMPACT_WIDTHS = 64, 256
 # Less work than this is over before a progress bar could be read.
 _LEAST_WORK_SHOWN = 1.0
 
@@ -46,15 +53,20 @@ def choose_rule(
 
     `width` is its number of columns, or the most that the search for a target may try.
     """
-    effort = request.effort if request.method in ("auto", "pca") else "none"
-    budget = budget_for(effort, population, len(lengths))
+    effort = "none" if request.method in METHODS else request.effort
+    budget, target = budget_for(effort, population, len(lengths)), request.target_error
     with one_blas_thread():
         selector = Selector(request, sample, lengths, population)
-        if request.target_error is None:
+        if target is None:
             best = _fit_width(selector, width, budget, progress)
+        elif request.method == "pca":
+            best = _search_compact(selector, target, width, budget, progress)
         else:
-            best = _search(selector, request.target_error, width, budget, progress)
-    return Choice(best.stored_nodes, best.weights, best.method, best.found.error)
+            best = _search(selector, target, width, budget, progress)
+        projection = uncentred(best, selector.centre)
+    if doubt := doubt_about(best, selector, width):
+        warnings.warn(doubt, SrffWarning, stacklevel=3)
+    return Choice(best.stored_nodes, best.weights, best.method, best.found.error, projection)
 
 
 def _fit_width(selector: Selector, width: int, budget: Budget, progress: bool | None) -> Candidate:
@@ -69,7 +81,13 @@ def _fit_width(selector: Selector, width: int, budget: Budget, progress: bool | 
             left -= parts
             advance(parts)
 
-        rule = selector.best(width // 2, budget, advance_share)
+        if selector.request.method == "pca":
+            n_nodes, part = wide_width(width) // 2, budget.share(_COMPACT_SHARE)
+            wide = selector.best(n_nodes, part, lambda share: advance_share(share / 2))
+            rows = selector.kept_points, selector.unseen
+            rule = compacted(wide, width, selector.kernel, *rows, selector.rng(width, 1))
+        else:
+            rule = selector.best(width // 2, budget.for_nodes(width // 2), advance_share)
         advance(left)
     return rule
 
@@ -82,13 +100,14 @@ def _search(
         rule = _fit_width(selector, width, replace(budget, work=budget.work * share), progress)
         return rule, rule.found.bound
 
-    best = narrowest(fit, target, selector.request.recipe, selector.dim, widest)
-    if best.found.bound > target:
-        warnings.warn(
-            f"target_error {target:.2g} is not met: the widest rule allowed, of {widest:,} "
-            f"columns, reached {best.found.error:.2g} on rows held out, and may reach "
-            f"{best.found.bound:.2g} on others; raise effort or max_features, or set n_features",
-            SrffWarning,
-            stacklevel=4,
-        )
-    return best
+    return narrowest(fit, target, selector.request.recipe, selector.dim, widest)
+
+
+def _search_compact(
+    selector: Selector, target: float, widest: int, budget: Budget, progress: bool | None
+) -> Candidate:
+    for width in (*(width for width in _COMPACT_WIDTHS if width < widest), widest):
+        rule = _fit_width(selector, width, budget, progress)
+        if rule.found.bound <= target:
+            return narrowed(rule, target, selector.unseen)
+    return rule

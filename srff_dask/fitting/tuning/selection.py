@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from srff_dask.blocks import Block
-from srff_dask.fitting.geometry import rescaled
+from srff_dask.blocks import Block, is_sparse
+from srff_dask.fitting.geometry import norms, rescaled
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample, hold_out
 from srff_dask.fitting.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
@@ -20,6 +20,7 @@ from srff_dask.fitting.tuning.rounds import NEGLIGIBLE_ERROR
 from srff_dask.fitting.tuning.starts import HADAMARD_DIM, Candidate, untuned_rules
 from srff_dask.fitting.tuning.tails import extrapolated_tail
 from srff_dask.fitting.tuning.task import Task
+from srff_dask.names import METHODS
 
 # Fewer rows cannot be split, so nothing is tuned and all of them measure the error.
 _FEWEST_ROWS_TO_TUNE = 32
@@ -41,11 +42,15 @@ class Selector:
     ) -> None:
         self.request, self.kernel, self.dim = request, request.formula, len(lengths)
         self._points, self._population = rescaled(sample.block, lengths), population
+        self.centre = np.zeros(self.dim)
+        if not is_sparse(sample.block):
+            nearest = np.argmin(norms(self._points))
+            self.centre = sample.block[nearest] / lengths - self._points[nearest]
         # The range of a lone column, in σ.
         self.span = float(self._points.max() - self._points.min()) if self.dim == 1 else None
         count = len(sample.row_numbers)
         self._kept = self._held = np.arange(count)
-        self._may_tune = request.method == "auto" and count >= _FEWEST_ROWS_TO_TUNE
+        self._may_tune = request.method not in METHODS and count >= _FEWEST_ROWS_TO_TUNE
         if count >= _FEWEST_ROWS_TO_TUNE:
             size = min(_MOST_HELD_ROWS, int(_HELD_SHARE * count))
             self._kept, self._held = hold_out(sample, size, self.rng(0))

@@ -10,7 +10,7 @@ from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.tuning.phases import node_parts
 from srff_dask.fitting.tuning.probe import Measurement, Probe
 from srff_dask.kernels import GAUSSIAN
-from srff_dask.names import BASELINES
+from srff_dask.names import BASELINES, METHODS
 from srff_dask.quadrature.hadamard import HadamardNodes
 from srff_dask.quadrature.methods import Method, Nodes
 
@@ -40,6 +40,7 @@ class Candidate:
     stored_nodes: np.ndarray | HadamardNodes
     weights: np.ndarray
     found: Measurement
+    projection: np.ndarray | None = None
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -49,7 +50,7 @@ class Candidate:
 def untuned_rules(request: FitRequest, n_nodes: int, probe: Probe) -> list[Candidate]:
     """Each method that may win, at its best number of shells; the most accurate comes first."""
     kernel = request.formula
-    if request.method != "auto":
+    if request.method in METHODS:
         names = [request.method]
     elif request.radial_nodes is None:
         names = _contenders(probe.dim, n_nodes, probe.is_sparse)
@@ -64,7 +65,7 @@ def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) 
     best = None
     for recipe in _recipes(name, request, probe.dim, n_nodes):
         nodes, weights = _built(recipe, request, probe.dim, n_nodes)
-        if request.method == "auto" and weights.min() <= 0:
+        if request.method not in METHODS and weights.min() <= 0:
             continue
         rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights))
         if best is None or rule.found.risk < best.found.risk:
@@ -75,7 +76,7 @@ def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) 
 
 
 def _built(recipe: Method, request: FitRequest, dim: int, n_nodes: int) -> Nodes:
-    if request.method != "auto" or recipe.name != "rff" or dim * n_nodes <= _MOST_FLOAT64_VALUES:
+    if request.method in METHODS or recipe.name != "rff" or dim * n_nodes <= _MOST_FLOAT64_VALUES:
         return recipe.build(dim, n_nodes, request.seed)
     nodes, rng = np.empty((n_nodes, dim), np.float32), np.random.default_rng(request.seed)
     for part in node_parts(n_nodes, dim):

@@ -16,6 +16,8 @@ from srff_dask.fitting.geometry import norms, scaled_rows
 _REACH = 8
 # Tails heavier than Cauchy's are a gap between the bulk and some outliers, not a power law.
 _HEAVIEST = 1.0
+# Normal rows seem at most this heavy, plus a margin over the squared count of outer rows.
+_LIGHT, _LIGHT_MARGIN = 0.16, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Tail:
 
     points: Block
     shares: np.ndarray
+    is_heavy: bool = False
 
 
 def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> Tail:
@@ -46,4 +49,5 @@ def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> Tai
     directions = first + second
     lengths = edge * levels[1:] ** -heaviness
     shares = -np.diff(levels) * n_outer / count
-    return Tail(scaled_rows(directions, lengths / norms(directions)), shares)
+    is_heavy = bool(heaviness > _LIGHT + _LIGHT_MARGIN / n_outer**2)
+    return Tail(scaled_rows(directions, lengths / norms(directions)), shares, is_heavy)
