@@ -15,6 +15,8 @@ from srff_dask.cli.error import error
 from srff_dask.cli.featurize import featurize
 from srff_dask.cli.health import status, verify
 from srff_dask.cli.job_array import finalize, init, work
+from srff_dask.cli.predict import predict
+from srff_dask.cli.train import train
 
 # Importing makes many objects and no garbage, and collecting it takes a fifth of a short command.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
@@ -40,12 +42,24 @@ class _InGivenOrder(click.Group):
 
 @click.group(
     cls=_InGivenOrder,
-    commands=[featurize, init, work, finalize, status, verify, error, compare, drift],
+    commands=[
+        featurize,
+        train,
+        predict,
+        drift,
+        init,
+        work,
+        finalize,
+        status,
+        verify,
+        error,
+        compare,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="srff-dask")
 def main() -> None:
-    """Features whose inner products approximate the Gaussian kernel, written to zarr.
+    """Features whose inner products approximate a kernel, and models and drift tests on them.
 
     Exit status: 0 done, 1 failed or unfinished, 2 wrong usage.
 
