@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from srff_dask.disk import patiently, replacing
+from srff_dask.disk import patiently, replacing, sync_name
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.locations import Location
 
@@ -63,6 +63,7 @@ def write_columns(place: Location, blocks: Blocks) -> None:
     elif place.is_local:
         with replacing(place.address) as file:
             write(file, blocks)
+        sync_name(place.address)
     else:
         with tempfile.TemporaryDirectory() as folder:
             with open(local := os.path.join(folder, "output"), "wb") as file:

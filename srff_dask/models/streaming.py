@@ -55,7 +55,8 @@ class Predictions:
             list(dict.fromkeys([*self._kept, *self._targets])),
             as_text=as_text + (self._targets if has_text else []),
         )
-        self.n_rows, self._sums = self._rows.n_rows, []
+        self.n_rows = self._rows.n_rows
+        self._sums: list[np.ndarray] = []
 
     def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
         edges = self._rows.edges.tolist()
@@ -99,7 +100,7 @@ def _predict(
     return [*(cells[name] for name in kept), *labels, *outputs.T], sums
 
 
-def _truth(model: Model, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _truth(model: Model, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, Any]:
     """As `score_sums` takes it, and which rows have any."""
     if model.classes is not None:
         (labels,) = cells.values()

@@ -1,0 +1,140 @@
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+
+import srff_dask as srff
+from tests.support import contents, invoke, normal_rows, run_command
+
+QUICK = "--n-features=32", "--effort=none", "--no-progress"
+X = normal_rows(300, 2).round(4)
+SITES = np.array(["north", "south", "east"])[np.arange(300) % 3]
+TABLE = pd.DataFrame(
+    {
+        "id": [f"{i:04}" for i in range(300)],
+        "$a^$": X[:, 0],
+        "b": np.where(np.arange(300) % 20, X[:, 1], np.nan),
+        "site": SITES,
+        "price": np.sin(X[:, 0]) + 3 * (SITES == "east"),
+        "grade": np.where(X[:, 0] > 0, "=high", "low/er"),
+    }
+)
+
+
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("trained")
+    TABLE.to_csv(folder / "in.csv", index=False)
+    for target, other in ("price", "grade"), ("grade", "price"):
+        options = "--target", target, "--drop", f"id,{other}", "--plot", folder / f"{target}.svg"
+        status, report, _ = invoke("train", folder / "in.csv", folder / target, *options, *QUICK)
+        assert status == 0, report
+    return folder
+
+
+def test_train_gives_the_model_of_fit_model(trained):
+    model = srff.fit_model(TABLE.drop(columns=["id", "grade"]), "price", 32, effort="none")
+    np.testing.assert_allclose(
+        srff.load_model(trained / "price").predict(TABLE), model.predict(TABLE)
+    )
+
+
+def test_train_tells_what_it_did_beside_a_constant_guess(trained, tmp_path):
+    options = "--target", "PRICE", "--columns", "$a^$,b,site", "--workers", 2
+    done = run_command("train", trained / "in.csv", tmp_path / "m", *options, *QUICK)
+    assert done.returncode == 0, done.stderr
+    for words in "constant guess", "gaps in 'b'", "encoded 'site'", "33 rows held out":
+        assert words in done.stdout
+    assert done.stdout.split("matter most")[1].split()[1] == "site"
+
+
+def test_names_in_a_plot_stay_text(trained):
+    assert "$a^$" in (trained / "price.svg").read_text()
+    assert "=high" in (trained / "grade.svg").read_text()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "zarr"])
+def test_predict_writes_row_for_row_and_scores(trained, tmp_path, suffix, monkeypatch):
+    monkeypatch.setattr("srff_dask.inputs.formats.csv.reader.TEXT_BLOCK_BYTES", 512)
+    output, arguments = tmp_path / f"out.{suffix}", (trained / "in.csv", trained / "price")
+    for _ in range(2):
+        status, report, _ = invoke("predict", *arguments, output, "--keep", "id,site")
+        assert status == 0, report
+    if suffix == "zarr":
+        found = {name: array[:] for name, array in zarr.open_group(output).arrays()}
+    else:
+        found = (
+            pd.read_csv(output, dtype={"id": str}) if suffix == "csv" else pd.read_parquet(output)
+        )
+    mean, std = srff.load_model(trained / "price").predict(TABLE, return_std=True)
+    np.testing.assert_allclose([found["prediction"], found["std"]], [mean, std], atol=1e-9)
+    assert list(found["id"]) == list(TABLE.id) and list(found["site"]) == list(SITES)
+    assert report["scores"]["rmse"] == pytest.approx(np.sqrt(np.mean((mean - TABLE.price) ** 2)))
+    assert [path.name for path in tmp_path.iterdir()] == [output.name]
+
+
+def test_text_stays_text_in_a_spreadsheet(trained, tmp_path):
+    notes = ["=1+1", "-5", "@x", "+a", "plain", "\t=b"] * 50
+    TABLE.drop(columns="grade").assign(**{"=note": notes}).to_parquet(tmp_path / "new.parquet")
+    paths = tmp_path / "new.parquet", trained / "grade", tmp_path / "out.csv"
+    status, report, _ = invoke("predict", *paths, "--keep", "=note")
+    assert status == 0 and report["scores"] is None
+    header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
+    assert header == ["'=note", "prediction", "probability_=high", "probability_low/er"]
+    assert [row[0] for row in rows[:6]] == ["'=1+1", "-5", "'@x", "'+a", "plain", "'\t=b"]
+    assert {row[1] for row in rows} == {"'=high", "low/er"}
+
+
+def test_a_classifier_is_scored_and_its_labels_name_no_folder(trained, tmp_path):
+    status, report, _ = invoke(
+        "predict", trained / "in.csv", trained / "grade", tmp_path / "o.zarr"
+    )
+    right = srff.load_model(trained / "grade").predict(TABLE) == TABLE.grade
+    assert status == 0 and report["scores"]["accuracy"] == pytest.approx(right.mean())
+    names = {array.attrs["column"] for _, array in zarr.open_group(tmp_path / "o.zarr").arrays()}
+    assert names == set(report["columns"])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "zarr"])
+def test_a_late_bad_row_leaves_the_old_output(trained, tmp_path, suffix, monkeypatch):
+    monkeypatch.setattr("srff_dask.inputs.formats.csv.reader.TEXT_BLOCK_BYTES", 256)
+    output = tmp_path / f"out.{suffix}"
+    assert invoke("predict", trained / "in.csv", trained / "price", output)[0] == 0
+    TABLE.assign(b=[*X[:-1, 1], np.inf]).to_csv(tmp_path / "bad.csv", index=False)
+    before = contents(tmp_path)
+    status, report, _ = invoke("predict", tmp_path / "bad.csv", trained / "price", output)
+    assert status == 1 and "'b'" in report["error"] and contents(tmp_path) == before
+
+
+def test_nothing_is_written_over(trained, tmp_path):
+    source, model = trained / "in.csv", trained / "price"
+    (tmp_path / "link.csv").symlink_to(source)
+    (tmp_path / "notes.txt").write_text("mine")
+    zarr.create_array(tmp_path / "other.zarr", data=X)
+    before = contents(trained), contents(tmp_path)
+    for arguments, message in [
+        (("predict", source, model, source), "over or into the input"),
+        (("predict", trained / "i*.csv", model, source), "over or into the input"),
+        (("predict", source, model, tmp_path / "link.csv"), "over or into the input"),
+        (("predict", source, model, tmp_path / "other.zarr"), "holds no predictions"),
+        (("predict", source, model, tmp_path / "out.txt"), "must end in"),
+        (("train", source, source, "--target=price"), "over or into the input"),
+        (("train", source, tmp_path / "notes.txt", "--target=price"), "is no model"),
+        (("train", source, tmp_path / "m", "--target=cost"), "'cost'"),
+    ]:
+        status, report, _ = invoke(*arguments)
+        assert status == 1 and message in report["error"], arguments
+    assert (contents(trained), contents(tmp_path)) == before
+
+
+def test_few_whole_numbers_bring_a_hint_and_a_position_names_the_target(tmp_path):
+    np.save(tmp_path / "x.npy", np.column_stack([X[:, 0] > 0, X]))
+    command = "train", tmp_path / "x.npy", tmp_path / "m", "--target=0", *QUICK
+    _, report, said = invoke(*command)
+    assert report["task"] == "regression" and "--task classification" in said
+    _, report, said = invoke(*command, "--task=classification")
+    assert report["classes"] == [0, 1] and "--task" not in said
+    status, report, _ = invoke("predict", tmp_path / "x.npy", tmp_path / "m", tmp_path / "o.csv")
+    assert status == 0 and report["scores"]["accuracy"] > 0.95, report
