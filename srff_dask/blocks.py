@@ -92,6 +92,13 @@ def unmasked(block: Any) -> Any:
     return np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan)
 
 
+def with_none(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """As objects, with None in the gaps."""
+    objects = values.astype(object)
+    objects[gaps] = None
+    return objects
+
+
 def as_block(values: Any) -> Block:
     """A checked 2-D array of float32 if that holds the values exactly, else of float64."""
     values = as_array(values)
@@ -127,7 +134,7 @@ def first_not_finite(block: Block) -> tuple[int, int, bool] | None:
     first = int(np.argmin(finite))
     is_nan = bool(np.isnan(values.flat[first]))
     if not is_sparse(block):
-        return *divmod(first, block.shape[1]), is_nan
+        return first // block.shape[1], first % block.shape[1], is_nan
     row = int(np.searchsorted(block.indptr, first, side="right")) - 1
     return row, int(block.indices[first]), is_nan
 

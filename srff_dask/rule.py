@@ -1,7 +1,7 @@
 """The immutable rule: all that it takes to turn rows into features."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,8 +10,8 @@ import numpy as np
 import xxhash
 
 from srff_dask.archive import write_archive
-from srff_dask.blocks import as_block, check_width, feature_dtype
-from srff_dask.errors import SrffError, check_format_version, positive_number
+from srff_dask.blocks import Block, as_block, check_finite, check_width, feature_dtype
+from srff_dask.errors import BadRowError, SrffError, check_format_version, positive_number
 from srff_dask.kernels import GAUSSIAN, find_kernel
 from srff_dask.locations import Location
 from srff_dask.quadrature.hadamard import HadamardNodes
@@ -140,8 +140,9 @@ class Rule:
 
         A compact rule gives these times its `projection`.
         """
-        values = read_whole(X, self._encoding)
-        return feature_map(self)(as_block(values), feature_dtype(values.dtype, dtype))
+        values, encoding = read_whole(X, self._encoding)
+        block, dtype = as_block(values), feature_dtype(values.dtype, dtype)
+        return named_features(self, encoding.names, dtype, block)
 
     def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the rule to exactly this path or URL, as an .npz file for `load_rule`."""
@@ -204,6 +205,17 @@ def _frozen(values: Any, dtype: type = np.float64) -> np.ndarray:
 
 def feature_map(rule: Rule) -> "FeatureMap":
     return rule._feature_map
+
+
+def named_features(
+    rule: Rule, names: Sequence[str] | None, dtype: np.dtype, block: Block, first_row: int = 0
+) -> np.ndarray:
+    """The features of a block. A bad value is named by these columns, which the rule may lack."""
+    try:
+        return rule._feature_map(block, dtype, first_row)
+    except BadRowError:
+        check_finite(block, first_row, names)
+        raise
 
 
 def fingerprint(rule: Rule) -> str:

@@ -47,7 +47,7 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
     first, *others = map(as_table, inputs)
     first.warn_of_features()
     header = first.header
-    bare = Encoding(first.width, header.names, is_numbered=header.is_numbered)
+    bare = header.plain
     tables = [table.settled() for table in (first, *(_matched(t, bare) for t in others))]
     chosen = _categorical_positions(tables, categorical)
     for table in tables:

@@ -21,7 +21,7 @@ from srff_dask.tables.categories import codes_of
 from srff_dask.tables.cells import cells, gaps_in
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.kinds import NUMBER, TEXT, UNKNOWN, VECTOR
-from srff_dask.tables.labels import quoted
+from srff_dask.tables.labels import name_of, quoted
 from srff_dask.tables.numbers import common_dtype, encode, fitted_to
 from srff_dask.tables.origin import Origin
 
@@ -96,9 +96,11 @@ def read_examples(
 
 
 def _given(table: Table, values: Any, name: str) -> _Given:
-    is_one_name = isinstance(values, str | numbers.Integral)
+    is_one_name = isinstance(values, str | numbers.Integral) or (
+        isinstance(values, tuple) and name_of(values) in (table.names or ())
+    )
     is_list = isinstance(values, list) and 0 < len(values) < table.width and table.names
-    # A list of names is told from a list of labels by its length, or else by what it holds.
+    # A list of names is told from a list of labels by its length.
     if is_list and len(values) != table.n_rows and all(isinstance(v, str) for v in values):
         positions = [table.find(label, name) for label in values]
     elif is_one_name:
@@ -121,16 +123,13 @@ def _is_classification(targets: Table, task: str | None) -> bool:
 def _paired(
     table: Table, encoding: Encoding, named: set[int], given: list[_Given], extras: list[Extra]
 ) -> tuple[Rows, list[da.Array]]:
-    own, header, together = table.width, table.header, {}
+    own, together = table.width, {}
     for index, (one, extra) in enumerate(zip(given, extras, strict=True)):
         positions = one.positions
         if positions is None and (joined := side_by_side(table, one.table)):
             table, positions = joined, list(range(table.width, joined.width))
         if positions is not None:
             together[index] = replace(extra, positions=positions)
-    if table.width > own:  # the added labels must not hide that X's were a numbering
-        table = replace(table, header=replace(table.header, is_numbered=header.is_numbered))
-        table = table if header.names else replace(table, header=replace(table.header, names=None))
     left_out = named | set(range(own, table.width))
     rows, made = read_together(table, encoding, list(together.values()), left_out)
     arrays = dict(zip(together, made, strict=True))
@@ -140,7 +139,7 @@ def _paired(
             if (whole := getattr(blocks, "whole", None)) is not None:
                 extra.step(whole, Origin())  # what is in memory is refused at once
             arrays[index] = blocks.apply(extra.step, extra.width, np.empty((0, 0), extra.dtype))
-            check_paired(rows.array, arrays[index], one.name)
+            check_paired(rows.array, arrays[index], one.name, (table.frame, one.table.frame))
     return rows, [arrays[index] for index in range(len(given))]
 
 

@@ -1,10 +1,10 @@
-"""Which columns to read: those the user chose, matched by name to those a rule was fitted on."""
+"""Which columns to read: those that the user chose on the command line."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from srff_dask.errors import SrffError
-from srff_dask.tables.labels import candidates, near_miss, only_candidates, positions_of
+from srff_dask.tables.labels import candidates, near_miss, only_candidates
 from srff_dask.tables.labels import listed as listed
 from srff_dask.tables.labels import quoted as quoted
 
@@ -24,16 +24,14 @@ def check_table_width(width: int, source: str) -> None:
 
 @dataclass(frozen=True)
 class Selection:
-    """`keep` and `drop` are the user's choice; `match` names what is then wanted, in order."""
+    """The columns that --columns keeps, in its order, less those that --drop names."""
 
     keep: Sequence[str] | None = None
     drop: Sequence[str] | None = None
-    match: Sequence[str] | None = None
-    matched_to: str = "the rule was fitted on"
 
     def positions(self, names: Sequence[str] | None, width: int, source: str) -> list[int] | None:
         """The positions of the columns to read, or None for all of them as they lie."""
-        if not (self.keep or self.drop or (self.match and names)):
+        if not (self.keep or self.drop):
             return None
         chosen = list(range(width))
         if self.keep:
@@ -41,15 +39,8 @@ class Selection:
             if len(set(chosen)) < len(chosen):
                 raise SrffError("--columns names a column twice; name each one once")
         if self.drop:
-            # A table to predict on often lacks the label that was dropped for fitting.
-            drop = list(self.drop)
-            if names is not None and self.match is not None:
-                drop = [n for n, found in zip(drop, candidates(drop, names), strict=True) if found]
-            dropped = set(_find(drop, names, width, source, "--drop"))
+            dropped = set(_find(self.drop, names, width, source, "--drop"))
             chosen = [position for position in chosen if position not in dropped]
-        if self.match and names:
-            left = [names[position] for position in chosen]
-            chosen = [chosen[i] for i in positions_of(self.match, left, source, self.matched_to)]
         if not chosen:
             raise SrffError(f"--drop leaves no column of {source}; keep at least one")
         return None if chosen == list(range(width)) else chosen
@@ -79,11 +70,3 @@ def _find(
     if flag == "--drop" and all(len({names[i] for i in places}) == 1 for places in found):
         return [position for places in found for position in places]
     return only_candidates(wanted, found, names, source)
-
-
-def names_at(
-    names: Sequence[str] | None, positions: Sequence[int] | None
-) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    return tuple(names) if positions is None else tuple(names[i] for i in positions)

@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 
-from srff_dask.blocks import is_instance, stack
+from srff_dask.blocks import stack
 from srff_dask.errors import SrffError
 from srff_dask.inputs import parts
 from srff_dask.inputs.containers.objects import object_table
@@ -20,7 +20,7 @@ from srff_dask.inputs.lazy_blocks import OBJECTS, Blocks, DaskBlocks, SplitBlock
 from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
 from srff_dask.rule import Rule, encoding_of
-from srff_dask.tables.cells import cells, cut_columns, is_matrix, plain_cells
+from srff_dask.tables.cells import cells, cut_columns, is_matrix, is_stored, plain_cells
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.header import Header
 from srff_dask.tables.numbers import common_dtype, encode, fitted_to
@@ -63,8 +63,7 @@ def is_lazy(X: Any) -> bool:
     """Whether X is on Dask or on disk, so that what is made of it should be lazy too."""
     if isinstance(X, Table | Rows):
         return not as_table(X).is_in_memory
-    is_stored = is_instance(X, "zarr", "Array") or is_instance(X, "h5py", "Dataset")
-    return is_stored or dask.is_dask_collection(X)
+    return is_stored(X) or dask.is_dask_collection(X)
 
 
 def as_rows(
@@ -146,11 +145,12 @@ def read_together(
     dtype = common_dtype(features.kinds, encoding)
     step = partial(_numbers, features.header.for_messages(encoding), dtype)
     texts = set(encoding.categories)
-    read, groups = list(positions), [range(len(positions))]
+    read = list(positions)
+    steps: list[tuple[Sequence[int], Step]] = [(range(len(read)), step)]
     for extra in extras:
         # A column that is wanted twice is read once.
         read += [position for position in dict.fromkeys(extra.positions) if position not in read]
-        groups.append([read.index(position) for position in extra.positions])
+        steps.append(([read.index(position) for position in extra.positions], extra.step))
         texts |= {read.index(p) for p in extra.as_text if p not in positions}
     blocks = (table.taking(read) if extras else features).blocks(texts, known_sizes)
     is_sparse = blocks.is_sparse and encoding.keeps_columns
@@ -158,8 +158,7 @@ def read_together(
     in_memory = None if extras else _in_memory(blocks, step, encoding, dtype)
     blocks = _bounded(blocks, encoding, dtype)
     if extras:
-        steps = zip(groups, [step, *(extra.step for extra in extras)], strict=True)
-        together = blocks.apply(partial(_each, list(steps)), 1, OBJECTS)
+        together = blocks.apply(partial(_each, steps), 1, OBJECTS)
         shapes = [(encoding.dim, meta), *((e.width, np.empty((0, 0), e.dtype)) for e in extras)]
         array, *others = (_member(together, i, *shape) for i, shape in enumerate(shapes))
     elif isinstance(blocks, DaskBlocks) and blocks.is_ready and encoding.is_plain:

@@ -100,7 +100,7 @@ class DaskBlocks:
 
     def apply(self, step: Step, width: int, meta: Any) -> da.Array:
         is_sized = not math.isnan(self.array.shape[0])
-        places = (ArraySliceDep if is_sized else ArrayBlockIdDep)((self.sizes,))
+        places = (ArraySliceDep if is_sized else ArrayBlockIdDep)(self.array.chunks[:1])
         return da.blockwise(
             partial(_prepared, self.prepare, step),
             "ik",
@@ -149,7 +149,8 @@ class SplitBlocks:
         ]
 
     def apply(self, step: Step, width: int, meta: Any) -> da.Array:
-        whole, token = self.blocks.apply(_with_origin, 1, OBJECTS), uuid.uuid4().hex
+        whole: Any = self.blocks.apply(_with_origin, 1, OBJECTS)
+        token = uuid.uuid4().hex
         name, shared = f"split-rows-{token}", f"step-{token}"
         tasks: dict[Any, Any] = {shared: DataNode(shared, step)}
         for number, (index, *span) in enumerate(self._pieces()):

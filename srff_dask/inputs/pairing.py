@@ -1,6 +1,7 @@
 """A target or weights that are given apart from X, as a table whose rows are surely X's."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 
 from srff_dask.blocks import as_array, is_instance
 from srff_dask.errors import SrffError, SrffWarning
-from srff_dask.inputs.containers.frames import dask_frame_table
+from srff_dask.inputs.containers.frames import beside, dask_frame_table
 from srff_dask.inputs.door import as_table
+from srff_dask.inputs.formats.arrays.packing import unpacked
+from srff_dask.inputs.parts import array_part
 from srff_dask.inputs.table import Table
-from srff_dask.tables.cells import Columns, cf_decoded
+from srff_dask.tables.cells import Columns, cf_decoded, is_stored
 
 # The first task of each of Dask's two shuffles that order a partition's rows as they arrive.
 _UNORDERED_SHUFFLES = "zpartd-", "shuffle-barrier-", "p2p-barrier-"
@@ -32,10 +35,10 @@ def column_table(values: Any, name: str) -> tuple[Table, bool]:
         import pandas as pd
 
         return as_table(pd.DataFrame({name: values})), True
-    is_stored = is_instance(values, "zarr", "Array") or is_instance(values, "h5py", "Dataset")
-    if is_stored and values.ndim == 1:
-        values = values[:]
-    if not (hasattr(values, "columns") or isinstance(values, da.Array) or is_stored):
+    if is_stored(values) and values.ndim == 1 and len(stored := values[:][:, None]):
+        part = array_part(lambda start, stop: stored[start:stop], stored.shape, stored.dtype)
+        values = unpacked(part, dict(values.attrs), name).read(0, len(stored))[:, 0]
+    if not (hasattr(values, "columns") or isinstance(values, da.Array) or is_stored(values)):
         values = as_array(values)
     n_axes = getattr(values, "ndim", 2)
     if n_axes not in (1, 2):
@@ -58,25 +61,30 @@ def side_by_side(table: Table, other: Table) -> Table | None:
 
     if not are_co_aligned(table.frame.expr, other.frame.expr):
         return None
-    added = {
-        f"__beside_{table.width + position}": other.frame[label]
-        for position, label in enumerate(other.frame.columns)
-    }
-    joined = dask_frame_table(table.frame.assign(**added))
+    joined = dask_frame_table(beside(table.frame, other.frame))
     sources = tuple(dict.fromkeys(table.sources + other.sources))
-    return replace(joined, kinds=table.kinds + other.kinds, sources=sources)
+    header, width = table.header, joined.width
+    added = range(table.width, width)
+    names = header.names and (*header.names, *(f"added column {place}" for place in added))
+    places = header.places and (*header.places, *(-place for place in added))
+    header = replace(header, width=width, names=names, places=places)
+    return replace(joined, header=header, kinds=table.kinds + other.kinds, sources=sources)
 
 
-def check_paired(rows: da.Array, other: da.Array, name: str) -> None:
-    """Refuse arrays, made apart, that cannot be trusted to hold the same rows in the same order."""
+def check_paired(rows: da.Array, other: da.Array, name: str, frames: Sequence[Any]) -> None:
+    """Refuse arrays, made apart, that cannot be trusted to hold the same rows in the same order.
+
+    `frames` are the Dask frames that they were made of, or None.
+    """
     if other.shape[0] != rows.shape[0]:
         raise SrffError(f"{name} has {other.shape[0]} rows, but X has {rows.shape[0]}; match them")
     ours, theirs = _shuffles(rows), _shuffles(other)
     if ours == theirs:
         return
-    cause = f"X and {name} come from separate runs of a Dask shuffle (a merge, say)"
+    cause = f"X and {name} do not come from the same run of a Dask shuffle (a merge, say)"
     remedy = "cut both from one Dask frame without converting them, or persist that frame first"
-    if ours and theirs and not _is_sorted(rows):
+    pairs = zip((rows, other), frames, strict=True)
+    if not all(_is_sorted(array, frame) for array, frame in pairs if _shuffles(array)):
         raise SrffError(f"{cause}, which orders its rows anew each time; {remedy}")
     warnings.warn(f"{cause}, so their rows may not pair up; {remedy}", SrffWarning, stacklevel=4)
 
@@ -90,6 +98,8 @@ def _shuffles(array: da.Array) -> set[str]:
     return {name for name in _task_names(array) if name.startswith(_UNORDERED_SHUFFLES)}
 
 
-def _is_sorted(array: da.Array) -> bool:
+def _is_sorted(array: da.Array, frame: Any) -> bool:
     """Sorting shuffles too, but then only rows with equal keys can change places."""
-    return any("sort" in name for name in _task_names(array))
+    if frame is None:
+        return any("sort" in name or "set_partitions" in name for name in _task_names(array))
+    return any(type(step).__name__ in ("SortValues", "SetIndex") for step in frame.expr.walk())

@@ -39,7 +39,6 @@ class Part:
     n_columns: int
     dtype: np.dtype
     names: tuple[str, ...] | None = None
-    counters: tuple[str, ...] = ()
     _: KW_ONLY
     kinds: tuple[Kind, ...] | None = None
     select: Callable[[tuple[int, ...], frozenset[int]], Read] | None = None

@@ -14,7 +14,7 @@ from srff_dask.blocks import Block, as_block
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import BadRowError
 from srff_dask.inputs.rows import Rows
-from srff_dask.rule import Rule, feature_map, fingerprint
+from srff_dask.rule import Rule, fingerprint, named_features
 
 # Input blocks whose results would be larger than this are split.
 _LARGEST_BLOCK_BYTES = 32 * 2**20
@@ -24,12 +24,8 @@ RowFunction = Callable[[Block, int], np.ndarray]
 
 
 def lazy_features(rows: Rows, rule: Rule, dtype: np.dtype) -> da.Array:
-    function, token = partial(_features, rule, dtype), f"{fingerprint(rule)}-{dtype.name}"
-    return map_rows(rows, function, rule.n_features, dtype, token)
-
-
-def _features(rule: Rule, dtype: np.dtype, block: Block, first_row: int) -> np.ndarray:
-    return feature_map(rule)(block, dtype, first_row)
+    function = partial(named_features, rule, rows.columns, dtype)
+    return map_rows(rows, function, rule.n_features, dtype, f"{fingerprint(rule)}-{dtype.name}")
 
 
 def map_rows(

@@ -13,7 +13,7 @@ from srff_dask.inputs.rows import Rows
 from srff_dask.rule import encoding_of
 from srff_dask.sklearn.space import FeatureSpace
 from srff_dask.sklearn.validation import checked_input
-from srff_dask.tables.numbers import read_whole
+from srff_dask.tables.numbers import numbers
 from srff_dask.tables.origin import Origin
 
 
@@ -43,7 +43,7 @@ def _wants_pandas(estimator: Any) -> bool:
 def _labelled(space: FeatureSpace, dtype: np.dtype, partition: Any, _: Origin) -> Any:
     import pandas as pd
 
-    Z = space.features(read_whole(partition, space.encoding or encoding_of(space.rule)), 0, dtype)
+    Z = space.features(numbers(partition, space.encoding or encoding_of(space.rule)), 0, dtype)
     return pd.DataFrame(Z, index=partition.index, copy=False)
 
 

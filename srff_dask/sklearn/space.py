@@ -1,18 +1,15 @@
 """The feature space of an estimator: a rule, and any number of columns made from it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from sklearn.utils import check_random_state
 
 from srff_dask.blocks import Block, as_block
-from srff_dask.compute.threads import one_blas_thread
 from srff_dask.construction import bandwidth, make_rule
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
 from srff_dask.fitting.fit import fit_rule
@@ -32,11 +29,7 @@ _FEWEST_FITTED_COLUMNS = 16
 _WIDEST_QUICKLY_TUNED = 2**15
 # Stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
 _WIDEST_SIGMA = 1e149
-# The features that a prediction holds at a time.
-_PREDICTION_BYTES = 8 * 2**20
 _FLOAT64 = np.dtype(np.float64)
-
-Head = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,27 +69,6 @@ class FeatureSpace:
         if self.width == self.rule.n_features:
             return lazy_features(X, self.rule, dtype)
         return map_rows(X, partial(self.features, dtype=dtype), self.width, dtype)
-
-    def apply(self, head: Head, n_outputs: int, table: Table) -> Any:
-        """`head` of the float64 features, made a few rows at a time; lazy if X is."""
-        X = self.rows(table)
-        if isinstance(X, Rows):
-            return _mapped(self.transform(X, _FLOAT64), head, n_outputs)
-        step = max(1, _PREDICTION_BYTES // (8 * self.width))
-        tops = range(0, X.shape[0], step)
-        return np.concatenate([head(self.features(X[top : top + step], top)) for top in tops])
-
-
-def _mapped(Z: da.Array, head: Head, width: int) -> da.Array:
-    """`head` of each block, with what it holds in the graph once."""
-    shared = dask.delayed([head], traverse=False, pure=False)
-    meta = np.empty((0, 0), Z.dtype)
-    return Z.map_blocks(_apply_head, shared, chunks=(Z.chunks[0], (width,)), meta=meta)
-
-
-def _apply_head(Z: np.ndarray, shared: list[Head]) -> np.ndarray:
-    with one_blas_thread():
-        return shared[0](Z)
 
 
 def fit_space(

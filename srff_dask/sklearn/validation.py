@@ -1,20 +1,16 @@
 """scikit-learn's conventions for X and y, on top of the door that every input takes."""
 
-import numbers
 from contextlib import suppress
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from srff_dask.blocks import as_array, is_instance
-from srff_dask.errors import SrffError
 from srff_dask.fitting.examples import Examples, read_examples
-from srff_dask.inputs.door import as_rows, as_table, is_lazy
+from srff_dask.inputs.door import as_table, is_lazy
 from srff_dask.inputs.table import Table
 from srff_dask.rule import Rule, encoding_of
 from srff_dask.tables.cells import is_pandas
@@ -47,7 +43,9 @@ def given_encoding(estimator: Any) -> Encoding | None:
 
 def _is_bare(values: Any) -> bool:
     """Whether scikit-learn's conversion loses nothing: there is no label, mask or laziness."""
-    if is_lazy(values) or any(hasattr(values, name) for name in ("columns", "coords", "to_frame")):
+    if is_lazy(values) or any(
+        hasattr(type(values), name) for name in ("columns", "coords", "to_frame")
+    ):
         return False
     if is_instance(values, "sparse", "SparseArray") or is_instance(values, "netCDF4", "Variable"):
         return False
@@ -113,73 +111,3 @@ def checked_examples(
         # Twice over, since scikit-learn takes labels that never repeat for a regression target.
         check_classification_targets(np.tile(examples.classes, 2))
     return examples
-
-
-def checked_targets(y: Any, n_rows: int) -> tuple[da.Array, bool]:
-    """The targets with one column each, and whether y was 1-D."""
-    _require(y)
-    if is_lazy(y):
-        y = _dask_array(y)
-    else:
-        y = check_array(y, ensure_2d=False, dtype=[np.float64, np.float32], input_name="y")
-    return _columns("y", y, n_rows), y.ndim == 1
-
-
-def checked_labels(y: Any, n_rows: int) -> tuple[da.Array, np.ndarray]:
-    """A column with the position of each label among the classes, and the sorted classes."""
-    _require(y)
-    if not is_lazy(y):
-        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
-        classes = _distinct_labels(y)
-        return _columns("y", np.searchsorted(classes, y), n_rows), classes
-    y = _dask_array(y)
-    if y.shape[1:] not in ((), (1,)):
-        raise SrffError(f"y must hold one label a row; got shape {y.shape}")
-    y = y.ravel()
-    found = dask.compute(*map(dask.delayed(_distinct_labels), y.to_delayed()))
-    classes = np.unique(np.concatenate([labels for labels in found if labels.size]))
-    return _columns("y", y.map_blocks(classes.searchsorted, meta=np.empty(0, int)), n_rows), classes
-
-
-def checked_weights(weights: Any, n_rows: int) -> da.Array | None:
-    """A column of weights. Their values are checked as they are read."""
-    if weights is None:
-        return None
-    if isinstance(weights, numbers.Real):
-        weights = da.full(n_rows, float(weights))
-    weights = _dask_array(weights) if is_lazy(weights) else np.asarray(weights, np.float64)
-    if weights.ndim != 1:
-        raise SrffError(f"sample_weight must be 1-D; got shape {weights.shape}")
-    return _columns("sample_weight", weights, n_rows)
-
-
-def _require(y: Any) -> None:
-    if y is None:
-        raise SrffError("fit requires y to be passed, but the target y is None")
-
-
-def _distinct_labels(labels: np.ndarray) -> np.ndarray:
-    try:
-        classes = np.unique(labels)
-    except TypeError:
-        raise SrffError("y has missing labels, or mixes text and numbers; clean it") from None
-    if classes.size:
-        # Twice over, since scikit-learn takes labels that never repeat for a regression target.
-        check_classification_targets(np.tile(classes, 2))
-    return classes
-
-
-def _dask_array(values: Any) -> da.Array:
-    if is_instance(values, "dask.dataframe", "DataFrame"):
-        return as_rows(values).array
-    if is_instance(values, "dask.dataframe", "Series"):
-        values = values.map_partitions(np.asarray, meta=np.asarray(values._meta))
-    array = da.asarray(values)
-    # The copy is needed because compute_chunk_sizes works in place.
-    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
-
-
-def _columns(name: str, values: Any, n_rows: int) -> da.Array:
-    if values.ndim not in (1, 2) or values.shape[0] != n_rows:
-        raise SrffError(f"{name} has shape {values.shape}, but X has {n_rows} rows; match them")
-    return as_rows(values[:, None] if values.ndim == 1 else values).array

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from srff_dask.blocks import unmasked
+from srff_dask.blocks import unmasked, with_none
 
 
 def to_numpy(values: Any, dtype: Any) -> np.ndarray:
@@ -93,7 +93,7 @@ def _vectors(column: pa.Array) -> np.ndarray:
         return items.reshape(len(column), -1)
     ends = np.cumsum(lengths).tolist()
     rows = (items[end - length : end] for end, length in zip(ends, lengths.tolist(), strict=True))
-    return np.where(is_null, None, np.fromiter(rows, object, len(column)))
+    return with_none(np.fromiter(rows, object, len(column)), is_null)
 
 
 def _texts(column: pa.Array) -> np.ndarray:

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse
+from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse, with_none
 from srff_dask.errors import SrffError
+
+_PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,20 @@ def is_arrow(block: Any) -> bool:
     return is_instance(block, "pyarrow", "Table") or is_instance(block, "pyarrow", "RecordBatch")
 
 
+def is_stored(X: Any) -> bool:
+    return is_instance(X, "zarr", "Array") or is_instance(X, "h5py", "Dataset")
+
+
 def is_matrix(block: Any) -> bool:
     return isinstance(block, np.ndarray) or bool(is_sparse(block))
 
 
 def raw_block(X: Any) -> Any:
     """Any 2-D object in memory as a block. Its values are neither converted nor judged."""
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        X = _computed_frame(X)
+    elif is_instance(X, "dask.array", "Array") or is_instance(X, "xarray", "DataArray"):
+        X = X.compute()
     if isinstance(X, Columns) or is_pandas(X) or is_arrow(X):
         return X
     if is_instance(X, "xarray", "DataArray"):
@@ -56,6 +66,12 @@ def raw_block(X: Any) -> Any:
         raise SrffError(f"the input must be a 2-D array or a dataframe; got {type(X).__name__}")
     check_two_dimensional(values.shape)
     return values
+
+
+def _computed_frame(frame: Any) -> Any:
+    """pandas lines the partitions up by label, and may leave the first one's order."""
+    whole = frame.compute()
+    return whole if whole.columns.equals(frame.columns) else whole[frame.columns]
 
 
 def _refuse_what_is_no_table(X: Any) -> None:
@@ -84,10 +100,8 @@ def _other_frame(X: Any) -> Any:
     frame = narwhals.from_native(X, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
-    return raw_frame(frame) if isinstance(frame, narwhals.DataFrame) else None
-
-
-def raw_frame(frame: Any) -> Any:
+    if not isinstance(frame, narwhals.DataFrame):
+        return None
     native = frame.to_native()
     return native if is_pandas(native) or is_arrow(native) else frame
 
@@ -95,7 +109,7 @@ def raw_frame(frame: Any) -> Any:
 def _xarray_block(X: Any) -> Any:
     check_two_dimensional(X.shape)
     X = cf_decoded(X)
-    values = as_array(X.compute().data)
+    values = as_array(X.data)
     if X.dims[1] not in X.indexes:
         return values
     import pandas as pd
@@ -104,9 +118,13 @@ def _xarray_block(X: Any) -> Any:
     return pd.DataFrame(dense, columns=X.indexes[X.dims[1]], copy=False)
 
 
+def has_packing(X: Any) -> bool:
+    return any(name in X.attrs for name in _PACKING)
+
+
 def cf_decoded(X: Any) -> Any:
     """A DataArray with its fill value and packing applied, if it was opened without them."""
-    if not {"_FillValue", "missing_value", "scale_factor", "add_offset"} & X.attrs.keys():
+    if not has_packing(X):
         return X
     import xarray as xr
 
@@ -167,7 +185,7 @@ def _pandas_cells(series: Any) -> np.ndarray:
         values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return np.ma.masked_array(values, series.isna().to_numpy()) if series.hasnans else values
     if dtype.kind == "O":
-        return np.where(series.isna().to_numpy(), None, series.astype(object).to_numpy())
+        return with_none(series.astype(object).to_numpy(), series.isna().to_numpy())
     return series.to_numpy()
 
 
@@ -194,4 +212,4 @@ def plain_cells(values: np.ndarray) -> np.ndarray:
     if not np.ma.is_masked(values):
         return np.ma.getdata(values)
     data, mask = np.ma.getdata(values), np.ma.getmaskarray(values)
-    return np.where(mask, np.nan, data) if data.dtype.kind == "f" else np.where(mask, None, data)
+    return np.where(mask, np.nan, data) if data.dtype.kind == "f" else with_none(data, mask)

@@ -39,6 +39,11 @@ class Header:
     def source(self) -> str:
         return self.file or "the input"
 
+    @property
+    def plain(self) -> Encoding:
+        """The encoding that takes these columns as they are."""
+        return Encoding(self.width, self.names, is_numbered=self.is_numbered)
+
     def taking(self, positions: Sequence[int]) -> "Header":
         labels: Any = self.names or self.places or range(self.width)
         taken = tuple(labels[position] for position in positions)

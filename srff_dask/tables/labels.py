@@ -16,6 +16,11 @@ _LONGEST_SHOWN = 60
 # Looking for a near miss is slow, and a wider table is not typed by hand.
 _MOST_COMPARED = 1000
 _NUMERAL = re.compile(r"[+-]?([0-9]{1,25}\.?[0-9]{0,25}|\.[0-9]{1,25})([eE][+-]?[0-9]{1,3})?")
+# What pandas, R, polars and Spark call the row labels of a table that was saved with them.
+_SAVED_INDEX = re.compile(
+    r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|index|level_0|row_nr"
+    r"|\.\.\.1|row\.?names?|"
+)
 
 
 def quoted(text: str) -> str:
@@ -41,6 +46,10 @@ def is_numbering(labels: Iterable[Any]) -> bool:
         isinstance(label, int | np.integer) and not isinstance(label, bool) and label == position
         for position, label in enumerate(labels)
     )
+
+
+def is_saved_index(name: str) -> bool:
+    return bool(_SAVED_INDEX.fullmatch(name))
 
 
 def numeral(text: str) -> str | None:

@@ -4,6 +4,7 @@ A column's declared type is never applied to a block. What the block really hold
 into the declared dtype or a wider one, and anything that is no number is named by its row.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,18 +33,18 @@ from srff_dask.tables.origin import WHOLE_INPUT, Origin
 
 def numbers(X: Any, encoding: Encoding) -> Block:
     """Rows in memory as the encoding reads them, in float32 or float64."""
-    return as_block(read_whole(X, encoding))
+    return as_block(read_whole(X, encoding)[0])
 
 
-def read_whole(X: Any, encoding: Encoding) -> Any:
-    """Rows in memory as the encoding reads them, in the dtype that they have."""
+def read_whole(X: Any, encoding: Encoding) -> tuple[Any, Encoding]:
+    """The same in the dtype that they have, and the encoding as it was fitted to them."""
     block = raw_block(X)
     header = Header.of(block)
     if (positions := header.match(encoding)) is not None:
         block, header = cut_columns(block, positions), header.taking(positions)
     kinds = kinds_of(block)
     encoding = fitted_to(encoding, header, kinds)
-    return encode(block, encoding, common_dtype(kinds, encoding))
+    return encode(block, encoding, common_dtype(kinds, encoding)), encoding
 
 
 def fitted_to(encoding: Encoding | None, header: Header, kinds: tuple[Kind, ...]) -> Encoding:
@@ -134,8 +135,21 @@ def _encoded(values: np.ndarray, position: int, encoding: Encoding, origin: Orig
     if width == 1 and all(cell is None or is_number(cell) for cell in _one_of_each_type(rows)):
         is_truth = all(isinstance(cell, bool | None) for cell in _one_of_each_type(rows))
         return np.array(rows, np.float32 if is_truth else np.float64).reshape(-1, 1)
+    if (vectors := _even_vectors(rows, width)) is not None:
+        return vectors
     converted = [_cell(cell, width, label, row, origin) for row, cell in enumerate(rows)]
     return np.array(converted).reshape(len(rows), width) if rows else np.empty((0, width), bool)
+
+
+def _even_vectors(rows: list[Any], width: int) -> np.ndarray | None:
+    """At one go, if every row holds as many plain numbers."""
+    if set(map(type, rows)) <= {np.ndarray, list, tuple}:
+        with suppress(ValueError):
+            vectors = np.array(rows)
+            dtype = number_dtype(vectors.dtype)
+            if dtype is not None and vectors.size == len(rows) * width > 0:
+                return vectors.astype(dtype, copy=False).reshape(len(rows), width)
+    return None
 
 
 def _one_of_each_type(rows: list[Any]) -> Any:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from srff_dask.fitting.sample import draw_sample, hold_out
-from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.inputs.door import as_rows
 
 
 def numbered(n_rows, chunk):

@@ -4,9 +4,9 @@ import pytest
 import scipy.sparse
 from scipy.spatial.distance import pdist
 
-from srff_dask import fit_rule, kernel_error
+from srff_dask import SrffWarning, fit_rule, kernel_error
 from srff_dask.fitting import scales
-from tests.support import dense_relative_error, normal_rows
+from tests.support import dense_kernel, dense_relative_error, normal_rows
 
 
 def scaled(X, **options):
@@ -60,3 +60,18 @@ def test_length_scales_stay_in_the_rule_and_the_kernel_error_honours_them():
 def test_gamma_keeps_its_factor_of_two():
     Z = fit_rule(normal_rows(100, 1), 32, gamma=0.5).transform([[0.0], [1.0]])
     assert Z[0] @ Z[1] == pytest.approx(np.exp(-0.5), abs=1e-4)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_a_huge_constant_column_costs_no_accuracy(standardize):
+    X = normal_rows(200, 3)
+    loaded = np.column_stack([X, np.full(200, 1.7e18)])
+    with pytest.warns(SrffWarning, match="column '3' is constant"):
+        rule = fit_rule(loaded, 1024, standardize=standardize, method="sr-omc")
+    Z, K = rule.transform(loaded), dense_kernel(X / rule.scale[:3], rule.sigma)
+    assert np.linalg.norm(K - Z @ Z.T) < 0.02 * np.linalg.norm(K)
+
+
+def test_a_column_whose_offset_swamps_its_spread_is_warned_of():
+    with pytest.warns(SrffWarning, match="column '1' is so far from zero"):
+        scaled(normal_rows(200, 2) * [1, 1e3] + [0, 1.7e18], standardize=True)

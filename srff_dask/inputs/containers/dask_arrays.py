@@ -1,6 +1,7 @@
 """The caller's Dask arrays, and where they read from."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,22 +17,38 @@ from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode
 
 from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.inputs.containers.mapped import memory_map_under
+from srff_dask.inputs.formats.arrays.hdf5 import dataset_location
+from srff_dask.inputs.formats.arrays.hdf5_gaps import check_whole
 from srff_dask.inputs.lazy_blocks import DaskBlocks
 from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
-from srff_dask.tables.cells import cut_columns
+from srff_dask.tables.cells import cut_columns, has_packing, is_stored
 from srff_dask.tables.header import Header
 from srff_dask.tables.kinds import kind_of_dtype
 
 # xarray wraps a stored array in about this many layers of indexing and decoding.
 _DEEPEST_WRAPPING = 10
+# from_array and from_zarr make one layer that holds the array, and one that cuts it up.
+_LAYERS_OF_A_READ = 2
 
 
 def dask_table(X: da.Array, may_compute: bool) -> Table:
     check_two_dimensional(X.shape)
-    sources = tuple(dict.fromkeys(_sources(X)))
+    found = {id(value): value for value in _values_read(X)}.values()
+    sources = tuple(dict.fromkeys(filter(None, map(location_of, found))))
+    is_only_read = len(getattr(X.dask, "layers", ())) <= _LAYERS_OF_A_READ
+    for value in found:
+        if is_stored(array := unwrapped(value)):
+            check_complete(array, is_read_whole=is_only_read and array.shape == X.shape)
+        if is_stored(value) and _is_open(value) and value.dtype == X.dtype and has_packing(value):
+            warnings.warn(
+                "Dask reads this array as it is stored, without its scale_factor or _FillValue; "
+                "pass the zarr array or h5py dataset itself, or open it with xarray",
+                SrffWarning,
+                stacklevel=2,
+            )
     if math.isnan(X.shape[1]):
         if not may_compute:
             raise SrffError("the input's width is unknown; call compute_chunk_sizes() on it first")
@@ -63,7 +80,28 @@ def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> A
     return cut_columns(block, positions)
 
 
-def _sources(X: da.Array) -> Iterator[Location]:
+def _is_open(array: Any) -> bool:
+    return not is_instance(array, "h5py", "Dataset") or bool(array)
+
+
+def check_complete(array: Any, is_read_whole: bool) -> None:
+    """Others read a lost chunk, or a lost source of a virtual dataset, as the fill value."""
+    place = location_of(array)
+    try:
+        if is_instance(array, "zarr", "Array"):
+            from srff_dask.inputs.formats.arrays.zarr_arrays import check_chunks
+
+            check_chunks(array, place, str(place or "the zarr array"))
+        elif _is_open(array):
+            check_whole(array, str(place or "the h5py dataset"), place is not None)
+    except SrffError as error:
+        if is_read_whole:
+            raise
+        # The caller may have cut away what is absent.
+        warnings.warn(str(error), SrffWarning, stacklevel=2)
+
+
+def _values_read(X: da.Array) -> Iterator[Any]:
     # An array that a graph reads lies in a layer of its own, or is an argument of a blockwise
     # layer. One value from each layer is enough, so a large graph is never built or walked.
     for layer in getattr(X.dask, "layers", {}).values():
@@ -73,12 +111,11 @@ def _sources(X: da.Array) -> Iterator[Location]:
             values = [value for value, index in getattr(layer, "indices", ()) if index is None]
             values += getattr(getattr(layer, "task", None), "args", ())
         for value in values:
-            if place := location_of(value.value if isinstance(value, DataNode) else value):
-                yield place
+            yield value.value if isinstance(value, DataNode) else value
 
 
 def places_read(X: da.Array) -> list[Location]:
-    """A slower search than `_sources`: all that the first and the last block's tasks refer to."""
+    """A slower search than `_values_read`: all that the first and last blocks' tasks refer to."""
     keys = [(X.name, index, 0) for index in {0, X.numblocks[0] - 1}]
     finder = _PlaceFinder()
     for task in dict(X.dask.cull(set(keys))).values():
@@ -100,19 +137,23 @@ class _PlaceFinder(cloudpickle.Pickler):
         return 0 if place or isinstance(value, np.ndarray) else None
 
 
-def location_of(array: Any) -> Location | None:
-    """Where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
+def unwrapped(array: Any) -> Any:
+    """The array inside xarray's wrappers."""
     for _ in range(_DEEPEST_WRAPPING):
-        if is_instance(array, "zarr", "Array"):
-            from srff_dask.inputs.formats.arrays.zarr_arrays import zarr_location
-
-            return zarr_location(array)
-        if is_instance(array, "h5py", "Dataset"):
-            from srff_dask.inputs.formats.arrays.hdf5 import dataset_location
-
-            return dataset_location(array) if array else None
         if not type(array).__module__.startswith("xarray"):
             break
         array = getattr(array, "array", getattr(array, "_array", None))
+    return array
+
+
+def location_of(array: Any) -> Location | None:
+    """Where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
+    array = unwrapped(array)
+    if is_instance(array, "zarr", "Array"):
+        from srff_dask.inputs.formats.arrays.zarr_arrays import zarr_location
+
+        return zarr_location(array)
+    if is_instance(array, "h5py", "Dataset"):
+        return dataset_location(array) if array else None
     mapping = memory_map_under(array)
     return Location.parse(mapping.filename) if mapping is not None and mapping.filename else None

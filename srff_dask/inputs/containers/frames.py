@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import check_width
+from srff_dask.errors import SrffError
 from srff_dask.inputs.lazy_blocks import DaskBlocks
-from srff_dask.inputs.parts import BLOCK_BYTES as BLOCK_BYTES
 from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
 from srff_dask.tables.cells import cut_columns
@@ -31,9 +31,27 @@ def _open(frame: Any, positions: Sequence[int] | None, _: frozenset[int]) -> Das
     frame = frame if positions is None else frame.iloc[:, list(positions)]
     # Dask optimises the frame here, once, so all that is made of this array sees the same rows.
     array = frame.map_partitions(_same, meta=np.empty((0, 1), object), enforce_metadata=False)
-    header = Header.of(frame._meta)
-    wanted = Encoding(header.width, header.names, is_numbered=header.is_numbered)
-    return DaskBlocks(array, partial(_as_declared, wanted))
+    return DaskBlocks(array, partial(_as_declared, Header.of(frame._meta).plain))
+
+
+def beside(frame: Any, other: Any) -> Any:
+    """The columns of both, whose partitions pair up. Rows go by position, as in scikit-learn."""
+    join = partial(_joined, Header.of(frame._meta).plain, Header.of(other._meta).plain)
+    meta = join(frame._meta, other._meta)
+    options = {"enforce_metadata": False, "align_dataframes": False}
+    return frame.map_partitions(join, other, meta=meta, **options)
+
+
+def _joined(ours: Encoding, theirs: Encoding, partition: Any, other: Any) -> Any:
+    import pandas as pd
+
+    if len(partition) != len(other):
+        raise SrffError(
+            f"a partition of X has {len(partition)} rows, and that of y or sample_weight has "
+            f"{len(other)}; filter both alike"
+        )
+    halves = _as_declared(ours, [partition]), _as_declared(theirs, [other])
+    return pd.concat([half.reset_index(drop=True) for half in halves], axis=1, ignore_index=True)
 
 
 def _same(partition: Any) -> Any:

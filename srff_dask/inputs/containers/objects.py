@@ -7,18 +7,40 @@ import dask.array as da
 
 from srff_dask.blocks import check_two_dimensional, is_instance
 from srff_dask.errors import SrffError
-from srff_dask.inputs.containers.dask_arrays import dask_table, location_of
+from srff_dask.inputs.containers.dask_arrays import (
+    check_complete,
+    dask_table,
+    location_of,
+    unwrapped,
+)
 from srff_dask.inputs.containers.frames import dask_frame_table
 from srff_dask.inputs.containers.memory import memory_table
 from srff_dask.inputs.formats.arrays.hdf5 import dataset_part
 from srff_dask.inputs.parts import Part, array_part, check_not_empty
 from srff_dask.inputs.table import Table, table_of
 from srff_dask.locations import Location
-from srff_dask.tables.cells import cf_decoded, raw_block
+from srff_dask.tables.cells import cf_decoded, is_arrow, is_stored, raw_block
 from srff_dask.tables.header import Header
+from srff_dask.tables.kinds import NUMBER
+from srff_dask.tables.labels import is_saved_index, quoted
 
 
 def object_table(X: Any, may_compute: bool) -> Table:
+    table = _any_table(X, may_compute)
+    metadata = X.schema.pandas_metadata if is_arrow(X) else None
+    indexes = (metadata or {}).get("index_columns", ())
+    kinds = list(table.kinds) if table.names else []
+    for position, name in enumerate(table.names or ()):
+        if kinds[position].what == NUMBER and (name in indexes or is_saved_index(name)):
+            note = (
+                f"column {quoted(name)} looks like a saved index, and would count in every "
+                "distance; unless it is a feature, drop it"
+            )
+            kinds[position] = replace(kinds[position], note=note)
+    return replace(table, kinds=tuple(kinds)) if kinds else table
+
+
+def _any_table(X: Any, may_compute: bool) -> Table:
     if isinstance(X, da.Array):
         return dask_table(X, may_compute)
     if is_instance(X, "dask.dataframe", "DataFrame"):
@@ -52,12 +74,14 @@ def _stored_table(part: Part, place: Location | None) -> Table:
 def _xarray_table(given: Any, may_compute: bool) -> Table:
     _check_matrix(given.shape)
     X = cf_decoded(given)
-    if X.chunks is not None or given.variable._in_memory:
-        table = object_table(X.data, may_compute)
+    if given.variable._in_memory or unwrapped(given.variable._data) is given.variable._data:
+        table = _any_table(X.data, may_compute)
     else:
         chunk_rows = X.encoding.get("preferred_chunks", {}).get(X.dims[0], 1)
         part = array_part(_VariableReader(X.variable), X.shape, X.dtype, chunk_rows)
-        table = _stored_table(part, location_of(X.variable._data))
+        if is_stored(stored := unwrapped(given.variable._data)):
+            check_complete(stored, is_read_whole=stored.shape == X.shape)
+        table = _stored_table(part, location_of(stored))
     if not table.sources and (source := X.encoding.get("source")):
         table = replace(table, sources=(Location.parse(source),))
     labels = X.get_index(X.dims[1]) if X.dims[1] in X.coords else None

@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.containers.arrays import as_rows
+from srff_dask.inputs.door import as_rows
 from srff_dask.locations import Location
 from tests.inputs.formats import save
 from tests.inputs.reading import values
