@@ -11,7 +11,15 @@ from srff_dask.cli.values import Positive as Positive
 from srff_dask.cli.values import categories, name_list, storage_settings
 from srff_dask.inputs.options import FORMATS, InputOptions
 from srff_dask.locations import Location
-from srff_dask.names import EFFORTS, FIT_METHODS, KERNEL_ALIASES, KERNELS, MOST_FEATURES
+from srff_dask.names import (
+    EFFORTS,
+    FIT_METHODS,
+    KERNEL_ALIASES,
+    KERNELS,
+    LEARNING,
+    MOST_FEATURES,
+    TASKS,
+)
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 COUNT = click.IntRange(min=1)
@@ -44,12 +52,8 @@ def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:
     return Location.parse(address, None if is_web else storage_options)
 
 
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
-
-
 def given_rule_options(**values: Any) -> dict[str, Any]:
-    given = _given(**values)
+    given = {name: value for name, value in values.items() if value is not None}
     if "kernel" in given:
         given["kernel"] = KERNEL_ALIASES.get(given["kernel"], given["kernel"])
     clashes = [("sigma", "gamma"), ("n_features", "target_error")]
@@ -62,7 +66,7 @@ def given_rule_options(**values: Any) -> dict[str, Any]:
 
 
 _FROM_0 = click.IntRange(min=0)
-NAME_LIST = {"multiple": True, "callback": name_list, "metavar": "A,B,..."}
+NAME_LIST: dict[str, Any] = {"multiple": True, "callback": name_list, "metavar": "A,B,..."}
 
 input_options = _group(
     "reading",
@@ -84,18 +88,6 @@ input_options = _group(
     _option("--skip-rows", "CSV, Excel: the rows above the header.", _FROM_0, metavar="N"),
 )
 
-_ENCODING = (
-    _option("--missing", "Fill gaps with each column's mean.", click.Choice(["mean"])),
-    _option(
-        "--categorical",
-        "Give each value of these columns a column of its own; auto takes those of text.",
-        multiple=True,
-        callback=categories,
-        metavar="auto|A,B,...",
-    ),
-)
-encoding_options = _group("encoding", _given, *_ENCODING)
-
 _RULE = (
     _option(
         "--n-features",
@@ -116,7 +108,16 @@ _RULE = (
     _option(
         "--target", "Learn the rule to predict this column, and leave it out.", metavar="COLUMN"
     ),
-    *_ENCODING,
+    _option("--task", "With --target. Default: classes unless it is numbers.", click.Choice(TASKS)),
+    _option("--learn", "With --target: what to learn. Default: auto.", click.Choice(LEARNING)),
+    _option("--missing", "Fill gaps with each column's mean.", click.Choice(["mean"])),
+    _option(
+        "--categorical",
+        "Give each value of these columns a column of its own; auto takes those of text.",
+        multiple=True,
+        callback=categories,
+        metavar="auto|A,B,...",
+    ),
     _option("--standardize", "Give every column unit variance, inside the rule.", bool),
     _option(
         "--method",

@@ -24,6 +24,7 @@ def check_same_options(
     stored = actual | {name: value for name, value in rule.settings.items() if value is not None}
     asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
     target = asked.pop("target", None)
+    asked.pop("task", None)  # which a rule does not keep
     kept = [name for name in reading.columns or () if name != target]
     if kept and rule.columns and _folded(kept) != _folded(rule.columns):
         stored["columns"], asked["columns"] = rule.columns, reading.columns

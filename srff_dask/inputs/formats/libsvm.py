@@ -64,7 +64,7 @@ def _scan(file: StoredFile) -> tuple[list[tuple[int, int, int]], list[int], list
 
 def _parsed(text: bytes, source: str, line: int, needs_label: bool) -> tuple[Any, Any]:
     load = import_extra("sklearn.datasets", "sklearn", "reading libsvm").load_svmlight_file
-    text = text.removeprefix(b"\xef\xbb\xbf")
+    text = text.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     try:
         return load(io.BytesIO(text), zero_based=True, multilabel=not needs_label)
     except (ValueError, OverflowError, IndexError) as error:

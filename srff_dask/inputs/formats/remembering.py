@@ -1,6 +1,7 @@
 """Blocks kept in memory after their first reading, for a command that reads its input again."""
 
 import threading
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
@@ -31,7 +32,7 @@ class _Memory:
     """The first blocks that fit. Evicting them would, in a pass over all, never give a hit."""
 
     def __init__(self) -> None:
-        self.wants_more = True
+        self.token, self.wants_more = uuid.uuid4().hex, True
         self._blocks: dict[Hashable, Any] = {}
         self._reading: dict[Hashable, Any] = defaultdict(threading.Lock)
         self._room, self._lock = _MOST_BYTES, threading.Lock()
@@ -75,6 +76,9 @@ class _Reader:
     def __call__(self, *span: Any) -> Any:
         self.memory.wants_more = False
         return self.memory.get((self.key, span), partial(self.read, *span))
+
+    def __dask_tokenize__(self) -> tuple[str, Hashable]:
+        return self.memory.token, repr(self.key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         self.memory.wants_more = False

@@ -16,6 +16,10 @@ from srff_dask.inputs.formats.csv.records import split_cells, unquoted
 _NOT_A_NAME = re.compile(
     r"|[-+]?(nan|inf|infinity)|n/?a|null|none|#n/a|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*", re.I
 )
+# Not x1, 5m or 2019a, which are usual names.
+_NUMBER_WITH_A_LETTER = re.compile(
+    r"(?=.*[-.,]|\d+\D\d\d|\d\d+\D\d)(?=.*\d)[-+\d.,]*[^\W\d_][-+\d.,]*"
+)
 _LABEL_THEN_BARE = re.compile(r'"[^"]*"(?:."[^"]*")*.[^"]')
 _YEARS = range(1900, 2101)
 
@@ -78,12 +82,27 @@ def find_table(rows: Sequence[Row], header: bool | None, has_titles: bool, sourc
     top = None if header is False else judge.header(rows, comments, header, has_titles)
     if top is None:
         first_line = comments[-1].next_line if comments else None
-        return Table(width, _used(width, None, body or rows), None, None, first_line)
+        # A lone row that starts with a delimiter, or ends in one and no line end, has a gap there.
+        text, mark = rows[0].text, rows[0].delimiter
+        is_cut = len(rows) == 1 and (text.startswith(mark) or text.endswith(mark))
+        used = range(width) if is_cut else _used(width, None, body or rows)
+        return Table(width, used, None, None, first_line)
     below = [row for row in rows if row.line > top.line]
     names = judge.names(top) or top.cells
+    # Among several headings, the others would show that a row with one slip is data.
+    heads = [name for i, name in enumerate(names) if i in judge.numeric]
+    if header is None and len(heads) == 1 and _NUMBER_WITH_A_LETTER.fullmatch(heads[0]):
+        raise _header_or_data(top, source)
     used = _used(len(names), names, below)
     named = tuple(names[i] or f"Unnamed: {i}" for i in used)
     return Table(len(names), used, named, top.line, top.next_line)
+
+
+def _header_or_data(row: Row, source: str) -> SrffError:
+    return SrffError(
+        f"{source}, line {row.line} may be a header or the first row of data: "
+        f"{quoted(row.text.strip())}; give --header or --no-header"
+    )
 
 
 def _used(width: int, names: Sequence[str] | None, rows: Sequence[Row]) -> range:
@@ -127,10 +146,7 @@ class _Judge:
                 "else mend it, or give --delimiter and --decimal"
             )
         if may_be_header:
-            raise SrffError(
-                f"{self.source}, line {row.line} may be a header or the first row of data: "
-                f"{quoted(row.text.strip())}; give --header or --no-header"
-            )
+            raise _header_or_data(row, self.source)
         return None
 
     def names(self, row: Row) -> list[str] | None:

@@ -11,8 +11,13 @@ from srff_dask.inputs.columns import quoted
 from srff_dask.tables.arrow import to_numpy
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_PADDING = " \t\xa0\u202f\x1a\ufeff"
 _GAP = "[ '’\xa0\u202f]"
-DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}([T ].*)?|\d\d?:\d\d.*")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE = re.compile(
+    r"(?i)\d{1,4}([-/.])\w{1,3}\1\d{1,4}([T ].*)?|\d\d?:\d\d.*"
+    rf"|(\d\d?\.? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}.*"
+)
 # Of all dates, only these can pass for a number with marks between its thousands.
 DATE_OF_DOTS = r"\d\d?\.\d\d?\.\d{2,4}( .*)?|\d{4}\.\d\d?\.\d\d?"
 # The usual spellings of a gap, which the fast way knows too, and then all of them.
@@ -36,7 +41,9 @@ class Notation:
 
 def tidied(cells: pa.Array) -> pa.Array:
     """Without padding, quotes after padding, and the typographic minus; booleans as 0 and 1."""
-    cells = pc.utf8_trim(cells, ' \t"\xa0\u202f\x1a\ufeff')
+    cells = pc.utf8_trim(cells, _PADDING)
+    if matches(cells, '"').any():
+        cells = pc.utf8_trim(pc.replace_substring_regex(cells, '^"(.*)"$', r"\1"), _PADDING)
     cells = pc.replace_substring(cells, "−", "-")
     if matches(cells, r"[\d.][dD]").any():
         cells = pc.replace_substring_regex(cells, _FORTRAN, r"\1e\2")

@@ -1,5 +1,6 @@
 """What each column holds, going by the rows at the top of the file."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -18,6 +19,8 @@ from srff_dask.tables.kinds import DATE, NUMBER, TEXT, Kind
 # Doors of "2", "3", "4" and "5more" are categories. Measurements with a few words are damaged.
 _MOST_LEVELS = 12
 _FEWEST_ROWS_A_LEVEL = 5
+# Taken for text, prices and shares would become categories.
+_AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?\d[\d., \xa0]*[$€£¥%]")
 _NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{numbers.INFINITE[4:]})$"
 
 
@@ -82,5 +85,6 @@ def _kind_with_words(
         if len(levels) > _MOST_LEVELS or min(words.values()) < _FEWEST_ROWS_A_LEVEL:
             return Kind(NUMBER)
     example = cells[first].strip()
-    what = DATE if numbers.DATE.fullmatch(example) else TEXT
+    is_amount = _AMOUNT.fullmatch(example) and len(set(cells)) > _MOST_LEVELS
+    what = DATE if numbers.DATE.fullmatch(example) else "amounts with a sign" if is_amount else TEXT
     return Kind(what, detail=f"line {lines[first]} has {quoted(example)}")
