@@ -154,6 +154,9 @@ def test_small_tables(saved, text, options, names, expected):
         ("1,,3\n4,5,6\n", "line 1, column 1 is missing"),
         ("NA,NA\n4,5\n", "line 1, column 0 is missing"),
         ("#N/A,2\n4,5\n", "line 1, column 0 is missing"),
+        ("19O.68\n2.5\n", "line 1 may be a header"),
+        ("1.5;2.5;", "line 1, column 2 is missing"),
+        ('a,b\n1,2\n68.4",3\n', "line 3, column 'a' holds text"),
         ("1..5\n2.5\n", "line 1, column 0 holds text"),
         ("1,x,3\n4,5,6\n7,8,9\n", "line 1 may be a header.*--header or --no-header"),
         ("cat,1\ndog,2,3\nowl,4,5\n", "line 1 has 2 cells.*--skip-rows 1"),
@@ -190,6 +193,7 @@ def test_small_tables(saved, text, options, names, expected):
     ids=lambda value: repr(value)[:40],
 )
 def test_faults_are_named(saved, text, message):
+    warnings.filterwarnings("ignore", ".*row of units")
     # A gap is a fault only for a rule that does not fill it, so it is met when its block is read.
     with pytest.raises(SrffError, match=message) as caught:
         (read if "is missing" in message else opened)(saved(text))
@@ -231,6 +235,11 @@ def test_a_legacy_code_page_is_assumed_with_a_warning(saved):
 def test_rows_of_bare_delimiters_are_skipped_with_a_warning(saved):
     with pytest.warns(SrffWarning, match="skipped 2 rows of empty cells, first on line 3"):
         assert read(saved('a,b\n1,2\n,\n3,5\n"",""\n')).tolist() == [[1, 2], [3, 5]]
+
+
+def test_dashes_under_the_header_warn(saved):
+    with pytest.warns(SrffWarning, match="row of units"):
+        opened(saved("a,b,c\n-,-,-\n" + BODY))
 
 
 def test_a_row_number_warns_until_it_is_dropped(tmp_path):

@@ -114,7 +114,10 @@ def test_a_few_words_among_levels_are_categories_and_among_measurements_a_fault(
     pd.DataFrame({"doors": doors, "weight": weight, "price": prices}).to_csv("in.csv", index=False)
     for drop, message in [("price", "line 9, column 'weight' holds text"), ("weight", "amounts")]:
         assert message in invoke("featurize", "in.csv", "z", *ENCODE, "--drop", drop)[1]["error"]
-    assert invoke("featurize", "in.csv", "z", *RULE, *ENCODE, "--columns", "doors")[0] == 0
+    assert (
+        invoke("featurize", "in.csv", "z", *RULE, *ENCODE, "--columns=doors", "--dtype=float64")[0]
+        == 0
+    )
     assert_holds("z", doors[:, None] == ["2", "3", "4", "5more"])
 
 

@@ -68,6 +68,16 @@ def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
     return Notation(max(proofs, key=proofs.__getitem__)) if any(proofs.values()) else None
 
 
+def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
+    """One row for each column, with NaN for gaps; or None if a value is infinite."""
+    values = np.empty((len(columns), len(columns[0]) if columns else 0))
+    for row, column in zip(values, columns, strict=True):
+        row[:] = to_numpy(column, bool if pa.types.is_boolean(column.type) else np.float64)
+        if column.null_count:
+            row[to_numpy(column.is_null(), bool)] = np.nan
+    return None if np.isinf(values).any() else values
+
+
 def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
     """The cells' values, and NaN for each that is not a number in this notation."""
     decimal = notation.decimal if notation else ""

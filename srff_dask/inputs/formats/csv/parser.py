@@ -17,11 +17,12 @@ from srff_dask.inputs.formats.csv.numbers import (
     as_numbers,
     detect_notation,
     fault,
+    plain_values,
     tidied,
 )
+from srff_dask.inputs.formats.csv.odd_rows import TOTAL
 from srff_dask.inputs.formats.csv.records import unquoted
 from srff_dask.inputs.formats.csv.survey import Survey
-from srff_dask.inputs.formats.csv.totals import TOTAL
 from srff_dask.tables.arrow import to_numpy
 from srff_dask.tables.cells import Columns
 
@@ -48,7 +49,7 @@ class Parser:
         records = self.cutter.records(raw, line) if has_empty_rows else None
         numeric, texts, notation = self.numeric, sorted(self.as_text), self.notation
         columns = self._plain_columns(self.cutter.text(raw, records), numeric, texts)
-        values = None if columns is None else _plain_values(columns[: len(numeric)])
+        values = None if columns is None else plain_values(columns[: len(numeric)])
         if columns is None or values is None:
             records = records or self.cutter.records(raw, line)
             columns = self.cutter.strings(raw, records, [*numeric, *texts])
@@ -107,16 +108,6 @@ class Parser:
             )
         name = quoted(label) if table.names else label
         return BadRowError(f"{self.cutter.source}, line {line}, column {name} {what}; {remedy}")
-
-
-def _plain_values(columns: list[pa.Array]) -> np.ndarray | None:
-    """One row for each column, with NaN for gaps; or None if a value is infinite."""
-    values = np.empty((len(columns), len(columns[0]) if columns else 0))
-    for row, column in zip(values, columns, strict=True):
-        row[:] = to_numpy(column, bool if pa.types.is_boolean(column.type) else np.float64)
-        if column.null_count:
-            row[to_numpy(column.is_null(), bool)] = np.nan
-    return None if np.isinf(values).any() else values
 
 
 def _words(column: pa.Array, has_codes: bool) -> np.ndarray:

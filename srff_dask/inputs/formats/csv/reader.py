@@ -12,10 +12,10 @@ from srff_dask.inputs.formats.csv.cells import Cutter
 from srff_dask.inputs.formats.csv.content import Content
 from srff_dask.inputs.formats.csv.layout import Layout, find_layout
 from srff_dask.inputs.formats.csv.numbers import Notation
+from srff_dask.inputs.formats.csv.odd_rows import tell_of_totals, tell_of_units
 from srff_dask.inputs.formats.csv.parser import Parser
 from srff_dask.inputs.formats.csv.records import SPACES, Records, find_records
 from srff_dask.inputs.formats.csv.survey import survey_top
-from srff_dask.inputs.formats.csv.totals import tell_of_totals
 from srff_dask.inputs.formats.notes import tell, with_row_number_notes
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.options import InputOptions
@@ -50,6 +50,7 @@ def open_csv(file: StoredFile, options: InputOptions) -> Part:
     if not spans:
         return Part(np.empty, [], [], 0, _FLOAT64)
     sizes = [span[3] for span in spans]
+    tell_of_units(cutter, top)
     tell_of_totals(cutter, *foot, top, sum(sizes))
     notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
     words = frozenset(i for i, k in zip(table.used, top.kinds, strict=True) if k.what != NUMBER)

@@ -13,7 +13,6 @@ from srff_dask.inputs.formats.csv.cells import Cutter
 from srff_dask.inputs.formats.csv.delimiter import NUMBER_TEXT
 from srff_dask.inputs.formats.csv.numbers import are_gaps, as_numbers, matches, tidied
 from srff_dask.inputs.formats.csv.records import Records
-from srff_dask.tables.arrow import to_numpy
 from srff_dask.tables.kinds import DATE, NUMBER, TEXT, Kind
 
 # Doors of "2", "3", "4" and "5more" are categories. Measurements with a few words are damaged.
@@ -52,8 +51,8 @@ class Top:
 
 def survey_top(cutter: Cutter, raw: bytes, records: Records) -> Top:
     used = cutter.layout.table.used
-    if plain := cutter.typed(cutter.text(raw, records), dict.fromkeys(used, pa.float64()), "."):
-        values = np.array([to_numpy(column, np.float64) for column in plain])
+    plain = cutter.typed(cutter.text(raw, records), dict.fromkeys(used, pa.float64()), ".")
+    if plain and (values := numbers.plain_values(plain)) is not None:
         return Top((Kind(NUMBER),) * len(used), values, Survey())
     columns, lines = cutter.strings(raw, records, used), records.filled_lines
     written = pa.concat_arrays(columns)

@@ -1,4 +1,4 @@
-"""Rows at the foot of a table that are no samples: totals, and notes."""
+"""Rows at either end of a table that may be no samples: units, totals and notes."""
 
 import re
 from contextlib import suppress
@@ -11,6 +11,7 @@ from srff_dask.inputs.formats.csv.delimiter import is_number
 from srff_dask.inputs.formats.csv.records import Records, split_cells, unquoted
 from srff_dask.inputs.formats.csv.survey import Top
 from srff_dask.inputs.formats.notes import tell
+from srff_dask.tables.kinds import NUMBER
 
 TOTAL = re.compile(
     r"(grand |sub-?|column )?totals?( général| general| geral)?:?|sum(me|ma)?:?|totaal|totale"
@@ -24,6 +25,16 @@ _FEWEST_SUMMED = 3
 _ROUNDING = 1e-3
 # Where only the top of the file is at hand: how far beyond all its values a total lies.
 _FAR_BEYOND = 10
+
+
+def tell_of_units(cutter: Cutter, top: Top) -> None:
+    """Dashes under the header, as for units, would be filled like any gaps."""
+    is_gap = np.isnan(top.values[[kind.what == NUMBER for kind in top.kinds]])
+    if len(is_gap) > 1 and is_gap[:, 0].all() and not is_gap[:, 1:].all(axis=0).any():
+        tell(
+            f"{cutter.source} has no number in its first row, like a row of units; "
+            "it is read as a sample unless you remove it"
+        )
 
 
 def tell_of_totals(cutter: Cutter, raw: bytes, records: Records, top: Top, n_rows: int) -> None:
