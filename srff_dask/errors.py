@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from importlib import import_module
 from types import ModuleType
@@ -21,6 +22,10 @@ class BadRowError(SrffError):
 
     # Its number in the whole input, where that is known.
     row: int | None = None
+
+
+def tell(note: str) -> None:
+    warnings.warn(note, SrffWarning, stacklevel=3)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

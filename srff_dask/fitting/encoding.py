@@ -1,6 +1,7 @@
 """The fills and the categories of a table, learned in one pass over all its rows."""
 
 import math
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import check_width, is_sparse
-from srff_dask.errors import SrffError, one_of
+from srff_dask.errors import SrffError, one_of, tell
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.inputs.door import as_rows, as_table
 from srff_dask.inputs.lazy_blocks import OBJECTS
@@ -175,7 +176,20 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
             f"column {label} has too many categories: {count} different values in {n_rows:,} rows, "
             "like an id; leave it out (--drop), or group its values first"
         )
-    return in_order(texts)
+    categories = in_order(texts)
+    _warn_of_twins(categories, label)
+    return categories
+
+
+def _warn_of_twins(categories: tuple[str, ...], label: str) -> None:
+    seen: dict[str, str] = {}
+    for category in categories:
+        folded = unicodedata.normalize("NFKC", category).casefold().strip(". ")
+        if (twin := seen.setdefault(folded, category)) != category:
+            return tell(
+                f"column {label} has both {listed([twin, category])}, which count as different "
+                "categories; if they are one, spell them alike"
+            )
 
 
 def _with_fills(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:

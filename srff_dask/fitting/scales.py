@@ -1,6 +1,5 @@
 """The bandwidth and the length scale of each column, from the data."""
 
-import warnings
 from collections.abc import Iterator
 from functools import reduce
 
@@ -9,7 +8,7 @@ import numpy as np
 from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.compute.distances import separations
 from srff_dask.construction import bandwidth
-from srff_dask.errors import SrffWarning
+from srff_dask.errors import tell
 from srff_dask.execution.gather import gather_rows
 from srff_dask.fitting.geometry import rescaled
 from srff_dask.fitting.moments import ColumnMoments
@@ -71,7 +70,7 @@ def _within_reach(
     )
     for is_named, remark in remarks:
         if found := [names[i] if names else str(i) for i in np.flatnonzero(is_named)]:
-            warnings.warn(f"column {listed(found)} {remark}", SrffWarning, stacklevel=4)
+            tell(f"column {listed(found)} {remark}")
     return np.where(is_constant, abs(low) / sigma, scale)
 
 

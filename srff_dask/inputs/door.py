@@ -20,11 +20,12 @@ from srff_dask.inputs.lazy_blocks import OBJECTS, Blocks, DaskBlocks, SplitBlock
 from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
 from srff_dask.rule import Rule, encoding_of
-from srff_dask.tables.cells import cells, cut_columns, is_matrix, is_stored, plain_cells
+from srff_dask.tables.cells import cells, cut_columns, is_matrix, plain_cells
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.header import Header
 from srff_dask.tables.numbers import common_dtype, encode, fitted_to
 from srff_dask.tables.origin import WHOLE_INPUT, Origin
+from srff_dask.tables.stored.whole import is_stored
 
 # Categories can make a block hundreds of times as wide. Beyond this many blocks' bytes it is split.
 _MOST_GROWTH = 4

@@ -1,6 +1,5 @@
 """A target or weights that are given apart from X, as a table whose rows are surely X's."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,13 +8,12 @@ import dask.array as da
 import numpy as np
 
 from srff_dask.blocks import as_array, is_instance
-from srff_dask.errors import SrffError, SrffWarning
+from srff_dask.errors import SrffError, tell
 from srff_dask.inputs.containers.frames import beside, dask_frame_table
 from srff_dask.inputs.door import as_table
-from srff_dask.inputs.formats.arrays.packing import unpacked
-from srff_dask.inputs.parts import array_part
 from srff_dask.inputs.table import Table
-from srff_dask.tables.cells import Columns, cf_decoded, is_stored
+from srff_dask.tables.cells import Columns, cf_decoded
+from srff_dask.tables.stored.whole import is_stored, read_stored
 
 # The first task of each of Dask's two shuffles that order a partition's rows as they arrive.
 _UNORDERED_SHUFFLES = "zpartd-", "shuffle-barrier-", "p2p-barrier-"
@@ -35,9 +33,8 @@ def column_table(values: Any, name: str) -> tuple[Table, bool]:
         import pandas as pd
 
         return as_table(pd.DataFrame({name: values})), True
-    if is_stored(values) and values.ndim == 1 and len(stored := values[:][:, None]):
-        part = array_part(lambda start, stop: stored[start:stop], stored.shape, stored.dtype)
-        values = unpacked(part, dict(values.attrs), name).read(0, len(stored))[:, 0]
+    if is_stored(values) and values.ndim == 1:
+        values = read_stored(values, name)
     if not (hasattr(values, "columns") or isinstance(values, da.Array) or is_stored(values)):
         values = as_array(values)
     n_axes = getattr(values, "ndim", 2)
@@ -86,7 +83,7 @@ def check_paired(rows: da.Array, other: da.Array, name: str, frames: Sequence[An
     pairs = zip((rows, other), frames, strict=True)
     if not all(_is_sorted(array, frame) for array, frame in pairs if _shuffles(array)):
         raise SrffError(f"{cause}, which orders its rows anew each time; {remedy}")
-    warnings.warn(f"{cause}, so their rows may not pair up; {remedy}", SrffWarning, stacklevel=4)
+    tell(f"{cause}, so their rows may not pair up; {remedy}")
 
 
 def _task_names(array: da.Array) -> set[str]:

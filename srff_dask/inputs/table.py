@@ -1,12 +1,11 @@
 """The one form that every object and every file takes before any of it is judged."""
 
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from srff_dask.errors import SrffWarning
+from srff_dask.errors import tell
 from srff_dask.inputs.lazy_blocks import OBJECTS, Blocks, DaskBlocks, PartBlocks
 from srff_dask.inputs.parts import Part, check_not_empty, within
 from srff_dask.locations import Location
@@ -93,7 +92,7 @@ class Table:
     def warn_of_features(self) -> None:
         """Say what there is to say about making these columns the features of a new rule."""
         for note in dict.fromkeys(kind.note for kind in self.kinds if kind.note):
-            warnings.warn(note, SrffWarning, stacklevel=4)
+            tell(note)
 
 
 def _kinds(block: Any, _: Origin) -> tuple[Kind, ...]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse, with_none
 from srff_dask.errors import SrffError
+from srff_dask.tables.stored.whole import is_stored, read_stored
 
 _PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
 
@@ -37,10 +38,6 @@ def is_arrow(block: Any) -> bool:
     return is_instance(block, "pyarrow", "Table") or is_instance(block, "pyarrow", "RecordBatch")
 
 
-def is_stored(X: Any) -> bool:
-    return is_instance(X, "zarr", "Array") or is_instance(X, "h5py", "Dataset")
-
-
 def is_matrix(block: Any) -> bool:
     return isinstance(block, np.ndarray) or bool(is_sparse(block))
 
@@ -49,6 +46,8 @@ def raw_block(X: Any) -> Any:
     """Any 2-D object in memory as a block. Its values are neither converted nor judged."""
     if is_instance(X, "dask.dataframe", "DataFrame"):
         X = _computed_frame(X)
+    elif is_stored(X):
+        X = read_stored(X, "the input")
     elif is_instance(X, "dask.array", "Array") or is_instance(X, "xarray", "DataArray"):
         X = X.compute()
     if isinstance(X, Columns) or is_pandas(X) or is_arrow(X):

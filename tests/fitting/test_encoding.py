@@ -121,6 +121,11 @@ def test_many_categories_do_not_make_a_huge_block():
     assert rows.array[54_321, -1].compute() == 54_321
 
 
+def test_categories_that_differ_only_in_spelling_are_told_of():
+    with pytest.warns(srff.SrffWarning, match="'site' has both 'North ', 'north'"):
+        fitted(TABLE.replace({"east": "North "}))
+
+
 def test_two_inputs_are_pooled_by_name():
     top, bottom = TABLE[:40], TABLE[40:].replace({"east": "west"})
     pooled = learn_encoding(top, bottom.iloc[:, ::-1], missing="mean", categorical="auto")

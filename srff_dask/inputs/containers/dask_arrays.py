@@ -1,7 +1,6 @@
 """The caller's Dask arrays, and where they read from."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,16 +16,16 @@ from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode
 
 from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse
-from srff_dask.errors import SrffError, SrffWarning
+from srff_dask.errors import SrffError, tell
 from srff_dask.inputs.containers.mapped import memory_map_under
 from srff_dask.inputs.formats.arrays.hdf5 import dataset_location
-from srff_dask.inputs.formats.arrays.hdf5_gaps import check_whole
 from srff_dask.inputs.lazy_blocks import DaskBlocks
 from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
-from srff_dask.tables.cells import cut_columns, has_packing, is_stored
+from srff_dask.tables.cells import cut_columns, has_packing
 from srff_dask.tables.header import Header
 from srff_dask.tables.kinds import kind_of_dtype
+from srff_dask.tables.stored.whole import check_complete, is_closed, is_stored
 
 # xarray wraps a stored array in about this many layers of indexing and decoding.
 _DEEPEST_WRAPPING = 10
@@ -40,14 +39,13 @@ def dask_table(X: da.Array, may_compute: bool) -> Table:
     sources = tuple(dict.fromkeys(filter(None, map(location_of, found))))
     is_only_read = len(getattr(X.dask, "layers", ())) <= _LAYERS_OF_A_READ
     for value in found:
-        if is_stored(array := unwrapped(value)):
-            check_complete(array, is_read_whole=is_only_read and array.shape == X.shape)
-        if is_stored(value) and _is_open(value) and value.dtype == X.dtype and has_packing(value):
-            warnings.warn(
+        if not is_stored(array := unwrapped(value)) or is_closed(array):
+            continue
+        check_beneath(array, is_read_whole=is_only_read and array.shape == X.shape)
+        if array is value and array.dtype == X.dtype and has_packing(array):
+            tell(
                 "Dask reads this array as it is stored, without its scale_factor or _FillValue; "
-                "pass the zarr array or h5py dataset itself, or open it with xarray",
-                SrffWarning,
-                stacklevel=2,
+                "pass the zarr array or h5py dataset itself, or open it with xarray"
             )
     if math.isnan(X.shape[1]):
         if not may_compute:
@@ -80,25 +78,14 @@ def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> A
     return cut_columns(block, positions)
 
 
-def _is_open(array: Any) -> bool:
-    return not is_instance(array, "h5py", "Dataset") or bool(array)
-
-
-def check_complete(array: Any, is_read_whole: bool) -> None:
-    """Others read a lost chunk, or a lost source of a virtual dataset, as the fill value."""
-    place = location_of(array)
+def check_beneath(array: Any, is_read_whole: bool) -> None:
+    """Of a stored array that another library reads. The caller may have cut away what is absent."""
     try:
-        if is_instance(array, "zarr", "Array"):
-            from srff_dask.inputs.formats.arrays.zarr_arrays import check_chunks
-
-            check_chunks(array, place, str(place or "the zarr array"))
-        elif _is_open(array):
-            check_whole(array, str(place or "the h5py dataset"), place is not None)
+        check_complete(array, str(location_of(array) or "the stored array"))
     except SrffError as error:
         if is_read_whole:
             raise
-        # The caller may have cut away what is absent.
-        warnings.warn(str(error), SrffWarning, stacklevel=2)
+        tell(str(error))
 
 
 def _values_read(X: da.Array) -> Iterator[Any]:

@@ -8,7 +8,7 @@ import dask.array as da
 from srff_dask.blocks import check_two_dimensional, is_instance
 from srff_dask.errors import SrffError
 from srff_dask.inputs.containers.dask_arrays import (
-    check_complete,
+    check_beneath,
     dask_table,
     location_of,
     unwrapped,
@@ -19,10 +19,11 @@ from srff_dask.inputs.formats.arrays.hdf5 import dataset_part
 from srff_dask.inputs.parts import Part, array_part, check_not_empty
 from srff_dask.inputs.table import Table, table_of
 from srff_dask.locations import Location
-from srff_dask.tables.cells import cf_decoded, is_arrow, is_stored, raw_block
+from srff_dask.tables.cells import cf_decoded, is_arrow, raw_block
 from srff_dask.tables.header import Header
 from srff_dask.tables.kinds import NUMBER
 from srff_dask.tables.labels import is_saved_index, quoted
+from srff_dask.tables.stored.whole import check_open, is_stored
 
 
 def object_table(X: Any, may_compute: bool) -> Table:
@@ -55,8 +56,7 @@ def _any_table(X: Any, may_compute: bool) -> Table:
         _check_matrix(X.shape)
         return _stored_table(zarr_part(X, place := location_of(X)), place)
     if is_instance(X, "h5py", "Dataset"):
-        if not X:
-            raise SrffError("the h5py dataset's file is closed; pass the dataset while it is open")
+        check_open(X)
         _check_matrix(X.shape or ())
         return _stored_table(dataset_part(X), location_of(X))
     return memory_table(raw_block(X))
@@ -80,7 +80,7 @@ def _xarray_table(given: Any, may_compute: bool) -> Table:
         chunk_rows = X.encoding.get("preferred_chunks", {}).get(X.dims[0], 1)
         part = array_part(_VariableReader(X.variable), X.shape, X.dtype, chunk_rows)
         if is_stored(stored := unwrapped(given.variable._data)):
-            check_complete(stored, is_read_whole=stored.shape == X.shape)
+            check_beneath(stored, is_read_whole=stored.shape == X.shape)
         table = _stored_table(part, location_of(stored))
     if not table.sources and (source := X.encoding.get("source")):
         table = replace(table, sources=(Location.parse(source),))

@@ -1,6 +1,5 @@
 """HDF5 datasets, given as h5py objects or by address. netCDF-4 and .h5ad files are HDF5 too."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -13,12 +12,13 @@ import numpy as np
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.inputs.formats.arrays import anndata
 from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes, text_of
-from srff_dask.inputs.formats.arrays.hdf5_gaps import check_sources, check_whole, open_path
 from srff_dask.inputs.formats.arrays.limits import stored_part
 from srff_dask.inputs.formats.arrays.packing import unpacked
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
 from srff_dask.inputs.parts import Part
 from srff_dask.locations import Location
+from srff_dask.tables.stored.hdf5_gaps import check_sources, check_whole, lies_on_disk, open_path
+from srff_dask.tables.stored.whole import is_netcdf
 
 
 def open_hdf5(file: StoredFile, name: str | None) -> Part:
@@ -67,9 +67,7 @@ def dataset_part(dataset: Any) -> Part:
 
 
 def dataset_location(dataset: Any) -> Location | None:
-    file = dataset.file
-    on_disk = file.driver not in ("core", "fileobj") and os.path.isfile(file.filename)
-    return Location.parse(file.filename) if on_disk else None
+    return Location.parse(dataset.file.filename) if lies_on_disk(dataset) else None
 
 
 def _part(reader: Any, dataset: Any, source: str, is_on_disk: bool) -> Part:
@@ -80,8 +78,7 @@ def _part(reader: Any, dataset: Any, source: str, is_on_disk: bool) -> Part:
     )
     _load_filters(dataset, source)
     check_whole(dataset, source, is_on_disk)
-    is_netcdf = "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs
-    return unpacked(part, dataset.attrs, source, is_netcdf)
+    return unpacked(part, dataset.attrs, source, is_netcdf(dataset))
 
 
 def _filters(dataset: Any) -> list[tuple[Any, ...]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.inputs.parts import Part, array_part, check_stored_matrix
+from srff_dask.tables.stored.zarr_gaps import count_chunks
 
 # A few bytes of metadata can declare any size.
 MOST_ROWS = 10**11
@@ -38,7 +39,3 @@ def stored_part(
                 f"if its shape {tuple(shape)} is right, {remedy}"
             )
     return array_part(read, shape, dtype, chunk_rows)
-
-
-def count_chunks(shape: Sequence[int], chunks: Sequence[int]) -> int:
-    return math.prod(-(-size // max(step, 1)) for size, step in zip(shape, chunks, strict=True))

@@ -1,110 +1,24 @@
-"""The CF conventions of netCDF, HDF5 and zarr: values that mark gaps, and packed integers.
+"""The blocks of a stored array, with the values that its attributes give them."""
 
-xarray decodes most of this too, but not valid ranges or netCDF's default fill, and it would be
-needed for every HDF5 or zarr array that has such an attribute.
-"""
-
-import base64
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from srff_dask.errors import SrffError
-from srff_dask.inputs.formats.arrays.groups import text_of
-from srff_dask.inputs.parts import Part
-
-# netCDF puts these where nothing was written to a variable that has no _FillValue.
-_NETCDF_FILLS = {"f4": 9.9692099683868690e36, "f8": 9.9692099683868690e36, "i2": -32767}
-_APPLIED = (
-    *("scale_factor", "add_offset", "_FillValue", "missing_value"),
-    *("valid_range", "valid_min", "valid_max", "_Unsigned"),
-)
+from srff_dask.inputs.parts import Part, Read
+from srff_dask.tables.stored.packing import Packing, packing_of
 
 
 def unpacked(part: Part, attrs: Mapping[str, Any], source: str, is_netcdf: bool = False) -> Part:
-    """The part with the values that its attributes give it, and NaN for gaps."""
-    stored = part.dtype
-    given = {name: _numbers(attrs, name, source) for name in _APPLIED[:-1] if name in attrs}
-    scale, offset = (given[name][0] if name in given else None for name in _APPLIED[:2])
-    factors = [factor for factor in (scale, offset) if factor is not None]
-    gaps = [gap for name in _APPLIED[2:4] for gap in given.get(name, ()) if not np.isnan(gap)]
-    if is_netcdf and "_FillValue" not in given and (factors or stored.kind == "f"):
-        gaps += [fill for code, fill in _NETCDF_FILLS.items() if stored == code]
-    is_unsigned = stored.kind == "i" and text_of(attrs.get("_Unsigned")).lower() == "true"
-    meant = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
-    limits = _valid_range(given, stored, meant)
-    if not (factors or gaps or is_unsigned or limits):
+    if (packing := packing_of(part.dtype, attrs, source, is_netcdf)) is None:
         return part
-    dtype = np.result_type(meant, np.float32, *factors)
-    marks = tuple(_as_stored(gap, stored) for gap in gaps)
-    reader = _Unpacker(part.read, marks, meant, limits, scale, offset, dtype)
-    # An attribute that is only NaN changes nothing.
-    ignored = [n for n in _APPLIED if n in attrs and not np.isnan(given.get(n, 0)).all()]
-    misread = (f"its {' and '.join(ignored)}",) if ignored else ()
-    return replace(part, read=reader, dtype=dtype, misread=misread)
-
-
-def _numbers(attrs: Mapping[str, Any], name: str, source: str) -> np.ndarray:
-    value = attrs[name]
-    try:
-        if isinstance(value, str) and value.endswith("="):
-            value = np.frombuffer(base64.b64decode(value), "<f8")  # xarray, in zarr 3
-        numbers = np.ravel(value)
-        numbers = numbers if numbers.dtype.kind in "iuf" else numbers.astype(np.float64)
-    except (TypeError, ValueError):
-        numbers = np.empty(0)
-    sizes = {"valid_range": (2,), "missing_value": range(1, 100)}.get(name, (1,))
-    if len(numbers) not in sizes:
-        raise SrffError(f"{source} has the attribute {name} = {value!r}; correct or remove it")
-    return numbers
-
-
-def _as_stored(gap: Any, stored: np.dtype) -> Any:
-    """A float64 attribute of 1e20 marks the float32 that is nearest to it."""
-    with np.errstate(over="ignore"):
-        return stored.type(gap) if stored.kind == "f" else gap
-
-
-def _valid_range(
-    given: Mapping[str, np.ndarray], stored: np.dtype, meant: np.dtype
-) -> tuple[Any, Any] | None:
-    low, high = given.get("valid_range", (None, None))
-    ends = [given.get("valid_min", [low])[0], given.get("valid_max", [high])[0]]
-    present = [end for end in ends if end is not None]
-    # The range is one of stored values. Some writers give it unpacked, which its type betrays.
-    if not present or (stored.kind != "f" and any(end.dtype.kind == "f" for end in present)):
-        return None
-    low, high = (
-        unlimited if end is None else _as_stored(end, stored)
-        for end, unlimited in zip(ends, (-np.inf, np.inf), strict=True)
+    misread = (f"its {' and '.join(packing.applied)}",) if packing.applied else ()
+    return replace(
+        part, read=partial(_read, part.read, packing), dtype=packing.dtype, misread=misread
     )
-    if meant != stored:
-        low, high = (end + 256**meant.itemsize * np.float64(end < 0) for end in (low, high))
-    return low, high
 
 
-@dataclass(frozen=True, eq=False)
-class _Unpacker:
-    read: Callable[..., np.ndarray]
-    gaps: tuple[Any, ...]
-    meant: np.dtype
-    limits: tuple[Any, Any] | None
-    scale: Any
-    offset: Any
-    dtype: np.dtype
-
-    def __call__(self, *span: Any) -> np.ndarray:
-        stored = self.read(*span)
-        meant = stored.astype(self.meant, copy=False)
-        values = meant.astype(self.dtype)
-        for gap in self.gaps:
-            values[(stored == gap) | (meant == gap)] = np.nan
-        if self.limits:
-            values[(meant < self.limits[0]) | (meant > self.limits[1])] = np.nan
-        if self.scale is not None:
-            values *= self.scale
-        if self.offset is not None:
-            values += self.offset
-        return values
+def _read(read: Read, packing: Packing, *span: Any) -> np.ndarray:
+    return packing.unpack(read(*span))

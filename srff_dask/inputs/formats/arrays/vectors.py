@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 
 from srff_dask.inputs.formats.arrays.groups import text_of
-from srff_dask.inputs.formats.arrays.packing import unpacked
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
-from srff_dask.inputs.parts import array_part
+from srff_dask.tables.stored.whole import read_stored
 
 
 def read_vector(file: StoredFile, format: str, name: str) -> np.ndarray | None:
     """All of the array, or None if the file has none of this name."""
     if format == "npz":
         with file.open(read_ahead=True) as stream, np.load(stream) as saved:
-            return _decoded(saved[name], {}, str(file)) if name in saved else None
+            return _decoded(saved[name]) if name in saved else None
     if format == "zarr":
         from srff_dask.inputs.formats.arrays.zarr_arrays import open_root
 
@@ -36,17 +35,15 @@ def _member(root: Any, name: str, source: str) -> np.ndarray | None:
     if node is None:
         return None
     if hasattr(node, "shape"):
-        return _decoded(node[...], node.attrs, source)
+        return _decoded(read_stored(node, source))
     if text_of(node.attrs.get("encoding-type")) != "categorical":
         return None
-    categories = _decoded(node["categories"][...], {}, source)
+    categories = _decoded(node["categories"][...])
     return np.array([*categories.tolist(), None], object)[node["codes"][...]]
 
 
-def _decoded(values: np.ndarray, attrs: Any, source: str) -> np.ndarray:
+def _decoded(values: np.ndarray) -> np.ndarray:
     values = np.atleast_1d(values)
     if values.dtype.kind in "OST":
         return np.array([text_of(value) for value in values.ravel().tolist()], object)
-    return unpacked(
-        array_part(lambda: values, (len(values), 1), values.dtype), attrs, source
-    ).read()
+    return values

@@ -17,14 +17,15 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 from srff_dask.errors import SrffError
 from srff_dask.inputs.formats.arrays import anndata
 from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes
-from srff_dask.inputs.formats.arrays.limits import count_chunks, stored_part
+from srff_dask.inputs.formats.arrays.limits import stored_part
 from srff_dask.inputs.formats.arrays.packing import unpacked
 from srff_dask.inputs.formats.detection import zarr_root
-from srff_dask.inputs.formats.notes import tell
 from srff_dask.inputs.formats.packed import zip_members
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
 from srff_dask.inputs.parts import Part
 from srff_dask.locations import Location
+from srff_dask.tables.stored.whole import attributes_of
+from srff_dask.tables.stored.zarr_gaps import check_chunks, lost
 
 
 def open_zarr(file: StoredFile, name: str | None) -> Part:
@@ -41,7 +42,7 @@ def open_zarr(file: StoredFile, name: str | None) -> Part:
         chosen: Any = root[name]
         if anndata.sparse_form(chosen):
             for member in anndata.MEMBERS:
-                check_chunks(chosen[member], place, f"{source}/{name}/{member}")
+                check_chunks(chosen[member], f"{source}/{name}/{member}")
             part = anndata.sparse_group_part(partial(nullcontext, chosen), chosen, source)
         else:
             part = zarr_part(chosen, place)
@@ -86,41 +87,8 @@ def zarr_part(array: zarr.Array, place: Location | None) -> Part:
     reader = _ZarrReader(with_absolute_path(array), place)
     files, chunk_rows = array.shards or array.chunks, (*array.chunks, 1)[0]
     part = stored_part(reader, array.shape, array.dtype, source, files, chunk_rows)
-    check_chunks(array, place, source)
-    attrs, fill = dict(array.attrs), array.metadata.fill_value
-    # In zarr 2, xarray keeps _FillValue as the fill value. A plain 0 there is only the default.
-    if "_ARRAY_DIMENSIONS" in attrs and fill is not None and (fill or "scale_factor" in attrs):
-        attrs.setdefault("_FillValue", fill)
-    return unpacked(part, attrs, source)
-
-
-def check_chunks(array: Any, place: Location | None, source: str) -> None:
-    """zarr reads a lost chunk as it reads one that it left out for holding only the fill value."""
-    if not array.store.supports_listing or (place and place.protocol.startswith("http")):
-        return
-    n_chunks = count_chunks(array.shape, array.shards or array.chunks)
-    lack = n_chunks - sync(_count_stored(array))
-    if lack <= 0:
-        return
-    if array.metadata.fill_value is None:
-        raise _lost(source, f"{lack:,} of its {n_chunks:,} chunks")
-    tell(
-        f"{source} lacks {lack:,} of its {n_chunks:,} chunks, and its fill value, "
-        f"{array.metadata.fill_value}, stands for them; unless they held only that, restore them"
-    )
-
-
-async def _count_stored(array: Any) -> int:
-    prefix = f"{array.path}/" if array.path else ""
-    # The key of a chunk ends in its number, and that of metadata or of a broken write does not.
-    return len({key async for key in array.store.list_prefix(prefix) if key[-1].isdigit()})
-
-
-def _lost(source: str, what: str) -> SrffError:
-    return SrffError(
-        f"{source} lacks {what}, and has no fill value to stand for what is absent; restore it, "
-        'or set "fill_value": 0 in its .zarray if zeros were left out on purpose'
-    )
+    check_chunks(array, source)
+    return unpacked(part, attributes_of(array), source)
 
 
 def with_absolute_path(array: zarr.Array) -> zarr.Array:
@@ -175,4 +143,4 @@ class _ZarrReader:
             if not block[rows, j * width : (j + 1) * width].any():
                 key = self.array.metadata.encode_chunk_key((i, j))
                 if not sync((self.array.store_path / key).exists()):
-                    raise _lost(str(self.place), f"the chunk {key}")
+                    raise lost(str(self.place), f"the chunk {key}")

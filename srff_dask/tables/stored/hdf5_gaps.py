@@ -4,9 +4,13 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from srff_dask.errors import SrffError
-from srff_dask.inputs.formats.arrays.limits import count_chunks
-from srff_dask.inputs.formats.notes import tell
+from srff_dask.errors import SrffError, tell
+from srff_dask.tables.stored.zarr_gaps import count_chunks
+
+
+def lies_on_disk(dataset: Any) -> bool:
+    file = dataset.file
+    return file.driver not in ("core", "fileobj") and os.path.isfile(file.filename)
 
 
 def check_whole(dataset: Any, source: str, is_on_disk: bool) -> None:
