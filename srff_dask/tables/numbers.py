@@ -5,6 +5,7 @@ into the declared dtype or a wider one, and anything that is no number is named 
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ def fitted_to(encoding: Encoding | None, header: Header, kinds: tuple[Kind, ...]
         return own
     check_width(own.dim, encoding.dim, encoding.n_inputs)
     names = header.names or (encoding.columns if encoding.n_inputs == header.width else None)
-    return Encoding(header.width, names, {}, vectors, encoding.fills, (), header.is_numbered)
+    return replace(own, columns=names, fills=encoding.fills, filled=encoding.filled)
 
 
 def common_dtype(kinds: tuple[Kind, ...], encoding: Encoding) -> np.dtype:

@@ -109,7 +109,8 @@ def test_gaps_in_masked_and_sparse_rows_are_filled():
     X[::7, 1] = np.nan
     filled = np.where(np.isnan(X), np.nanmean(X, axis=0), X)
     for data in np.ma.masked_equal(np.nan_to_num(X, nan=-9), -9), scipy.sparse.csr_array(X):
-        assert_features(data, fitted(data), filled)
+        assert_features(data, rule := fitted(data), filled)
+        assert rule.encoding.filled == (1,)
     assert encoded_rows(scipy.sparse.csr_array(X), "mean").is_sparse
 
 

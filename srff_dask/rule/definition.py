@@ -1,33 +1,29 @@
 """The immutable rule: all that it takes to turn rows into features."""
 
-import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xxhash
 
 from srff_dask.archive import write_archive
-from srff_dask.blocks import Block, as_block, check_finite, check_width, feature_dtype
-from srff_dask.errors import BadRowError, SrffError, check_format_version, positive_number
+from srff_dask.blocks import Block, as_block, check_finite, feature_dtype
+from srff_dask.errors import BadRowError, SrffError, positive_number
 from srff_dask.kernels import GAUSSIAN, find_kernel
 from srff_dask.locations import Location
 from srff_dask.quadrature.hadamard import HadamardNodes
+from srff_dask.rule.record import digest_of, to_record
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.numbers import read_whole
 
 if TYPE_CHECKING:
     from srff_dask.compute.features import FeatureMap
 
-# A rule that needs nothing newer is written as format 1, which every release reads.
-RULE_FORMAT = 2
 # In place of a kernel's name: the nodes were fitted to a target, and approximate no formula.
 LEARNED = "learned"
-_FORMAT_2_FIELDS = "kernel", "nu"
 # A setting, and no field: format 1 has no place to say that the columns were a frame's 0, 1, 2, ….
-_NUMBERED = "numbered_columns"
+NUMBERED = "numbered_columns"
 
 
 class _Settings(dict):
@@ -159,18 +155,11 @@ class Rule:
     def _encoding(self) -> Encoding:
         if self.encoding is not None:
             return self.encoding
-        n_inputs, is_numbered = self.dim, _NUMBERED in self.settings
-        return Encoding(n_inputs, self.columns, is_numbered=is_numbered)
+        return Encoding(self.dim, self.columns, is_numbered=NUMBERED in self.settings)
 
     @cached_property
     def _fingerprint(self) -> str:
-        metadata, arrays = to_record(self)
-        newer = [metadata[name] for name in _FORMAT_2_FIELDS if name in metadata]
-        digest = xxhash.xxh3_128(json.dumps([self.sigma, self.columns, *newer]).encode())
-        digest.update(b"" if self.encoding is None else self.encoding.identity)
-        for array in arrays.values():
-            digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
-        return digest.hexdigest()
+        return digest_of(self)
 
     def __dask_tokenize__(self) -> str:
         return self._fingerprint
@@ -203,10 +192,6 @@ def _frozen(values: Any, dtype: type = np.float64) -> np.ndarray:
     return array
 
 
-def feature_map(rule: Rule) -> "FeatureMap":
-    return rule._feature_map
-
-
 def named_features(
     rule: Rule, names: Sequence[str] | None, dtype: np.dtype, block: Block, first_row: int = 0
 ) -> np.ndarray:
@@ -216,81 +201,3 @@ def named_features(
     except BadRowError:
         check_finite(block, first_row, names)
         raise
-
-
-def fingerprint(rule: Rule) -> str:
-    """A digest of all that decides the features."""
-    return rule._fingerprint
-
-
-def check_rule(rule: Any) -> None:
-    if not isinstance(rule, Rule):
-        raise SrffError(
-            f"rule must come from make_rule, fit_rule or load_rule; got a {type(rule).__name__}"
-        )
-
-
-def check_dim(rule: Rule, n_columns: int) -> None:
-    check_width(n_columns, rule.dim)
-
-
-def projected(rule: Rule, matrix: np.ndarray) -> Rule:
-    """The rule whose features are this one's times the matrix."""
-    return replace(rule, projection=matrix if rule.projection is None else rule.projection @ matrix)
-
-
-def encoding_of(rule: Rule) -> Encoding:
-    return rule._encoding
-
-
-def with_encoding(rule: Rule, encoding: Encoding) -> Rule:
-    """The rule, reading its input as this encoding does."""
-    settings = {**rule.settings, **({_NUMBERED: True} if encoding.is_numbered else {})}
-    kept = None if encoding.is_plain else encoding
-    return replace(rule, settings=settings, columns=encoding.columns, encoding=kept)
-
-
-def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The rule as plain metadata and arrays, the form in which it is saved and stored."""
-    metadata: dict[str, Any] = {
-        "format_version": 1,
-        "method": rule.method,
-        "sigma": rule.sigma,
-        "settings": dict(rule.settings),
-        "columns": None if rule.columns is None else list(rule.columns),
-        "validation_error": rule.validation_error,
-    }
-    arrays, nodes = {"weights": rule.weights, "scale": rule.scale}, rule._nodes
-    if isinstance(nodes, HadamardNodes):
-        arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
-    else:
-        arrays["nodes"] = rule.nodes
-    if rule.projection is not None:
-        arrays["projection"] = rule.projection
-    if rule.encoding is not None:
-        metadata["encoding"] = rule.encoding.to_json()
-        if rule.encoding.fills is not None:
-            arrays["fills"] = rule.encoding.fills
-    if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
-        metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
-    return metadata, arrays
-
-
-def from_record(metadata: Mapping[str, Any], arrays: Mapping[str, Any], place: Location) -> Rule:
-    if "format_version" in metadata:
-        check_format_version(f"the rule at {place}", metadata["format_version"], RULE_FORMAT)
-    try:
-        nodes = arrays.get("nodes")
-        if nodes is None:
-            frames = (np.asarray(arrays[name]) for name in ("frame_sizes", "flips", "radii"))
-            nodes = HadamardNodes(len(arrays["scale"]), *frames)
-        names = "sigma", "method", "settings", "columns", "validation_error"
-        plain = {name: metadata[name] for name in names}
-        plain |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
-        plain["projection"] = arrays.get("projection")
-        if saved := metadata.get("encoding"):
-            fills = arrays["fills"] if saved["has_fills"] else None
-            plain["encoding"] = Encoding.from_json(saved, metadata["columns"], fills)
-        return Rule(nodes, weights=arrays["weights"], scale=arrays["scale"], **plain)
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise SrffError(f"the rule at {place} is damaged ({error!r}); restore it") from None

@@ -1,0 +1,67 @@
+"""A rule as plain metadata and arrays, the form in which it is saved and stored."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from srff_dask.quadrature.hadamard import HadamardNodes
+from srff_dask.tables.encoding import Encoding
+
+# A rule that needs nothing newer is written as format 1, which every release reads.
+RULE_FORMAT = 2
+_FORMAT_2_FIELDS = "kernel", "nu"
+
+
+def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    metadata: dict[str, Any] = {
+        "format_version": 1,
+        "method": rule.method,
+        "sigma": rule.sigma,
+        "settings": dict(rule.settings),
+        "columns": None if rule.columns is None else list(rule.columns),
+        "validation_error": rule.validation_error,
+    }
+    arrays, nodes = {"weights": rule.weights, "scale": rule.scale}, rule._nodes
+    if isinstance(nodes, HadamardNodes):
+        arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
+    else:
+        arrays["nodes"] = rule.nodes
+    if rule.projection is not None:
+        arrays["projection"] = rule.projection
+    if rule.encoding is not None:
+        metadata["encoding"] = rule.encoding.to_json()
+        if rule.encoding.fills is not None:
+            arrays["fills"] = rule.encoding.fills
+    if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
+        metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
+    return metadata, arrays
+
+
+def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """What `to_record` was given, as the arguments of `Rule`."""
+    nodes = arrays.get("nodes")
+    if nodes is None:
+        frames = (np.asarray(arrays[name]) for name in ("frame_sizes", "flips", "radii"))
+        nodes = HadamardNodes(len(arrays["scale"]), *frames)
+    names = "sigma", "method", "settings", "columns", "validation_error"
+    found = {name: metadata[name] for name in names}
+    found |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
+    found |= {"_nodes": nodes, "weights": arrays["weights"], "scale": arrays["scale"]}
+    found["projection"] = arrays.get("projection")
+    if saved := metadata.get("encoding"):
+        fills = arrays["fills"] if saved["has_fills"] else None
+        found["encoding"] = Encoding.from_json(saved, metadata["columns"], fills)
+    return found
+
+
+def digest_of(rule: Any) -> str:
+    metadata, arrays = to_record(rule)
+    newer = [metadata[name] for name in _FORMAT_2_FIELDS if name in metadata]
+    digest = xxhash.xxh3_128(json.dumps([rule.sigma, rule.columns, *newer]).encode())
+    digest.update(b"" if rule.encoding is None else rule.encoding.identity)
+    for array in arrays.values():
+        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
+    return digest.hexdigest()
