@@ -1,4 +1,4 @@
-"""The main job on patches of scikit-learn's two sample photographs, beside RBFSampler."""
+"""The main job, then a model learned from a target, beside RBFSampler on scikit-learn's data."""
 
 import sys
 import time
@@ -7,13 +7,17 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 from distributed import Client, LocalCluster
-from sklearn.datasets import load_sample_images
+from sklearn.datasets import load_digits, load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
-from sklearn.kernel_approximation import RBFSampler
+from sklearn.kernel_approximation import Nystroem, RBFSampler
+from sklearn.linear_model import RidgeClassifierCV
+from sklearn.model_selection import GridSearchCV, train_test_split
+from sklearn.pipeline import Pipeline
 
 import srff_dask as srff
 
 N_FEATURES = 512
+N_MODEL_FEATURES = 32
 
 
 def grey_patches(count):
@@ -32,7 +36,7 @@ def timed_featurize(X, rule, store, where):
     return Z
 
 
-def main(store="output/demo.zarr", count=120_000):
+def approximate_the_kernel(store="output/demo.zarr", count=120_000):
     patches = grey_patches(int(count))
     X = da.from_array(patches, chunks=(20_000, 16))
     print(f"Fitting a rule of {N_FEATURES} columns to {len(X):,} patches of 4 × 4 pixels")
@@ -60,5 +64,22 @@ def main(store="output/demo.zarr", count=120_000):
         print(f"  {name:20} ‖K − K̂‖_F = {error.frobenius:8.4g}   relative {error.relative:.2e}")
 
 
+def learn_from_a_target():
+    X, new, y, truth = train_test_split(*load_digits(return_X_y=True), random_state=0)
+    print(f"\nLearning {len(X):,} handwritten digits with {N_MODEL_FEATURES} columns")
+    models = {"srff-dask, fit_model": srff.fit_model(X, y, N_MODEL_FEATURES, task="classification")}
+    for kind in RBFSampler, Nystroem:
+        steps = [
+            ("features", kind(n_components=N_MODEL_FEATURES, random_state=0)),
+            ("ridge", RidgeClassifierCV(np.logspace(-6, 1, 8))),
+        ]
+        search = GridSearchCV(Pipeline(steps), {"features__gamma": np.geomspace(1e-5, 3e-3, 6)})
+        models[f"{kind.__name__}, searched"] = search.fit(X, y)
+    print(f"Mistakes on {len(new)} other digits:")
+    for name, model in models.items():
+        print(f"  {name:22} {np.mean(model.predict(new) != truth):5.1%}")
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    approximate_the_kernel(*sys.argv[1:])
+    learn_from_a_target()

@@ -14,6 +14,8 @@ from srff_dask.kernels import find_kernel
 
 # A few rows bear out longer lengths than all rows would, by a factor that only a trial can tell.
 _MULTIPLES = 0.5, 1.0, 2.0
+# Where the shortest lengths lead by this factor, they are halved again, up to this multiple.
+_CLEAR_LEAD, _LARGEST_MULTIPLE = 0.93, 16.0
 _RACE_SHARE = 0.07
 # Coefficients start at zero and need the first to grow. Few rows still gain from the second.
 _FEWEST_STEPS, _USEFUL_STEPS = 150, 1500
@@ -71,12 +73,22 @@ class Course:
         radii = np.linalg.norm(nodes, axis=1, keepdims=True) / self._dim**0.5
         nodes = nodes / np.maximum(1, radii / _LARGEST_RADIUS)
         state = np.hstack([nodes, np.zeros((len(nodes), 2 * self._n_targets))]).astype(np.float32)
-        racers = [
-            Racer(rates * max(1, _LEAST_RATE / np.linalg.norm(rates)), m, Fit(m * state, np.inf))
-            for rates, m in [*((scales.rates, m) for m in _MULTIPLES), (scales.rival, 1.0)]
-        ]
-        raced = map_shards(lambda racer: self._run(racer, self._race_steps), racers)
-        return min(raced, key=lambda racer: racer.fit.error)
+
+        def run(rates: np.ndarray, multiple: float) -> Racer:
+            rates = rates * max(1, _LEAST_RATE / float(np.linalg.norm(rates)))
+            return self._run(
+                Racer(rates, multiple, Fit(multiple * state, np.inf)), self._race_steps
+            )
+
+        starts = [(scales.rival, 1.0), *((scales.rates, multiple) for multiple in _MULTIPLES)]
+        *raced, last = map_shards(lambda start: run(*start), starts)
+        leader = min(raced, key=lambda racer: racer.fit.error)
+        # Short lengths fit soonest but overfit most in the long run, so a small lead is not enough.
+        while last.fit.error < _CLEAR_LEAD * leader.fit.error:
+            leader = last
+            if last.multiple < _LARGEST_MULTIPLE:
+                last = run(scales.rates, 2 * last.multiple)
+        return leader
 
     def finish(self, racer: Racer) -> Racer:
         return self._run(racer, self._steps)
