@@ -77,6 +77,13 @@ def test_mistakes_are_named(files, flags, status, message):
     assert found[0] == status and message in found[1]["error"]
 
 
+def test_workers_give_what_threads_give(files, request):
+    arguments = "drift", *files[:2], *OPTIONS, "--effort", "none", "--seed", 3
+    on_threads = invoke(*arguments)[:2]
+    address = request.getfixturevalue("_cluster").scheduler_address
+    assert invoke(*arguments, "--scheduler", address)[:2] == on_threads
+
+
 def test_uneven_units_get_advice(tmp_path):
     paths = [str(tmp_path / name) for name in ("x.npy", "y.npy")]
     for seed, path in enumerate(paths):

@@ -3,6 +3,8 @@
 import inspect
 import math
 import operator
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 
 from srff_dask.blocks import Block
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.errors import SrffError, whole_number
+from srff_dask.errors import BadRowError, SrffError, SrffWarning, whole_number
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import reduce_rows
 from srff_dask.fitting.fit import fit_rule
@@ -25,7 +27,7 @@ from srff_dask.measuring.drift.sums import Contrast, Job, Sums, contrast, sum_ro
 from srff_dask.measuring.problem import named_kernel
 from srff_dask.rule import Rule, check_rule, feature_map, projected, with_encoding
 
-# At the default width this brings MMD² within 1%, and takes about as long as 50,000 rows do.
+# At the default width this brings MMD² within 1%, and takes about as long as 70,000 rows do.
 _DEFAULT_EFFORT = "quick"
 # Permutations × columns: each task's sums take 8 bytes for each.
 _MOST_SUMS = 2**26
@@ -76,6 +78,9 @@ def mmd(
     """
     permutations = whole_number("permutations", permutations, least=0)
     seed = whole_number("seed", seed, least=0)
+    for name, value in {"biased": biased, "exact": exact}.items():
+        if not isinstance(value, bool | np.bool_):
+            raise SrffError(f"{name} must be True or False; got {value!r}")
     _check_options(rule, options)
     if exact and rule is not None:
         named_kernel(rule)
@@ -127,7 +132,10 @@ def _fitted_rule(
 ) -> Rule:
     options = {"effort": _DEFAULT_EFFORT, **options}
     rows = replace(as_rows(sample), columns=like.columns, encoding=like.encoding)
-    return fit_rule(rows, seed=seed, progress=progress, **options)
+    with warnings.catch_warnings():
+        # A few far rows can decide the rule's error, but hardly move a mean of features.
+        warnings.filterwarnings("ignore", "the input has heavy tails", SrffWarning)
+        return fit_rule(rows, seed=seed, progress=progress, **options)
 
 
 def _sum_sides(
@@ -138,7 +146,8 @@ def _sum_sides(
     bins: Bins,
     progress: bool | None,
 ) -> list[Sums]:
-    with one_blas_thread():
+    centre = np.zeros(rule.n_features)
+    with one_blas_thread(), suppress(BadRowError):  # the pass names such a row by its own number
         centre = feature_map(rule)(sample[:_CENTRE_ROWS], np.dtype(np.float64)).mean(axis=0)
     sums = []
     with progress_meter(progress, "Comparing", shuffles.n_rows, "rows") as advance:

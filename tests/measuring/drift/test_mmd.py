@@ -123,6 +123,14 @@ def test_chunks_threads_and_workers_change_nothing(client):
             assert outcome(a, b) == on_workers
 
 
+@pytest.mark.filterwarnings("error")
+def test_one_wild_row_neither_warns_nor_hides_the_shift():
+    found = mmd(
+        normal_rows(400, 3, seed=5), np.vstack([normal_rows(399, 3) * [1, 2, 1], [1e30] * 3])
+    )
+    assert (found.p_value, next(iter(found.columns))) == (0.001, 1)
+
+
 def test_the_size_of_a_shift_under_a_wide_kernel_is_its_share_of_the_distance():
     a, b = normal_rows(4000, 3, seed=1), normal_rows(4000, 3, seed=2) + np.eye(3)[0]
     assert mmd(a, b, RULES["wide kernel"], permutations=0).size == pytest.approx(7**-0.5, rel=0.05)
@@ -169,6 +177,8 @@ WITH_A_GAP = np.where(np.arange(70)[:, None] == 61, np.nan, Y)
         ((X, Y[:, :2]), {}, "2 columns"),
         ((X, Y, make_rule(4, 8)), {}, "3 columns, but the rule is for 4"),
         ((X, WITH_A_GAP), {}, "second input: row 61, column 0"),
+        ((X, np.nan_to_num(WITH_A_GAP, nan=1e308), RULE), {}, "second input: row 61 is too large"),
+        ((X, Y, RULE), {"exact": "no"}, "True or False"),
         ((X, Y, "rule.npz"), {}, "rule must come from"),
         ((X, Y, RULE), {"sigma": 2}, "leave out sigma"),
         ((X, Y, RULE), {"permutations": -1}, "permutations must be"),
