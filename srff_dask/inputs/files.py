@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srff_dask.errors import SrffError, SrffWarning, one_of
+from srff_dask.errors import SrffError, SrffWarning, one_of, tell
 from srff_dask.inputs.columns import Selection, listed
 from srff_dask.inputs.formats.arrays.vectors import read_vector
 from srff_dask.inputs.formats.listing import Listing, list_files
-from srff_dask.inputs.formats.notes import tell
 from srff_dask.inputs.formats.readers import ARRAY_FORMATS, open_parts
 from srff_dask.inputs.formats.remembering import remembering
 from srff_dask.inputs.options import FORMATS, InputOptions
@@ -46,7 +45,7 @@ def open_table(
     """
     if options.format is not None:
         one_of("--format", options.format, FORMATS)
-    listing = list_files(location, options.format)
+    listing = list_files(location, options)
     given = [*(options.columns or ()), *(options.drop or ()), *(columns or ()), *also]
     asked = frozenset(name.casefold() for name in given)
     parts = [part for part in open_parts(listing, options, asked) if sum(part.sizes)]
@@ -83,9 +82,10 @@ def open_input(
 def vector_beside(location: Location, options: InputOptions, name: str) -> np.ndarray | None:
     """The whole array of this name in files of several arrays, such as a y beside an X."""
     with warnings.catch_warnings(action="ignore", category=SrffWarning):  # said on opening X
-        listing = list_files(location, options.format)
+        listing = list_files(location, options)
     vectors = [read_vector(file, listing.format, name) for file in listing.files]
-    return None if any(vector is None for vector in vectors) else np.concatenate(vectors)
+    found = [vector for vector in vectors if vector is not None]
+    return np.concatenate(found) if len(found) == len(vectors) else None
 
 
 def _tell_of_partitions(listing: Listing, first: Part, asked: frozenset[str]) -> None:

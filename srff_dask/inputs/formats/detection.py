@@ -57,7 +57,7 @@ _NOT_READ = {
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", _TO_TABLE),
     rb"RD[XA][23]\n|X\n\0\0\0": ("an R data file", _TO_TABLE),
     rb"%PDF-": ("a PDF document", _TO_TABLE),
-    rb"(?i)(%[^\n]*\n|\s)*@relation\s": ("an ARFF file", _TO_TABLE),
+    rb"(?i)(%[^\n]*\n|\s)*@relation\s": ("an ARFF file", "give --skip-rows, up to @data"),
     rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"[^"\n]*"\s*:|\[\s*[-\d.eE]+\s*,)': ("JSON", _TO_TABLE),
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": ("HTML or XML", _TO_TABLE),
     rb"version https://git-lfs": ("a Git LFS pointer", "fetch the data with git lfs pull"),
@@ -74,12 +74,17 @@ def format_by_name(name: str) -> str | None:
     return _FORMAT_OF_SUFFIX.get(posixpath.splitext(_COMPRESSION_SUFFIX.sub("", name.lower()))[1])
 
 
-def format_by_content(head: bytes, name: str) -> str:
-    """One of the formats, or "zip". What is none of them is taken for delimited text."""
+def format_by_content(head: bytes, name: str, is_delimited: bool) -> str:
+    """One of the formats, or "zip". What is none of them is taken for delimited text.
+
+    So is any text that the user says `is_delimited`, such as an ARFF file below its heading.
+    """
     by_name = format_by_name(name)
     for magic, format in _FORMAT_OF_MAGIC.items():
         if re.match(magic, head):
             return "netcdf" if (format, by_name) == ("hdf5", "netcdf") else format
+    if is_delimited and b"\0" not in head:
+        return "csv"
     for magic, (what, remedy) in _NOT_READ.items():
         if re.match(magic, head, re.DOTALL):
             raise not_read(name, what, remedy)
@@ -95,7 +100,7 @@ def not_read(name: str, what: str, remedy: str) -> SrffError:
 def _is_libsvm(head: bytes) -> bool:
     text = head.decode("utf-8-sig", "replace")
     if len(head) == HEAD_BYTES:
-        text = text.rpartition(" ")[0]
+        text = text[: max(map(text.rfind, " \t\n"))]
     lines = [line.partition("#")[0].rstrip() for line in text.splitlines()]
     return all(map(_LIBSVM_LINE.fullmatch, lines)) and not all(
         map(_NUMBER_AND_TIME.fullmatch, lines)

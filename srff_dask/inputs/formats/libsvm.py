@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from srff_dask.errors import BadRowError, SrffError, import_extra
-from srff_dask.inputs.formats.notes import tell
+from srff_dask.errors import BadRowError, SrffError, import_extra, tell
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.parts import BLOCK_BYTES, Part
 

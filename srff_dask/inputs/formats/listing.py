@@ -8,17 +8,18 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, tell
 from srff_dask.inputs.columns import listed
 from srff_dask.inputs.formats import detection
-from srff_dask.inputs.formats.notes import tell
 from srff_dask.inputs.formats.packed import GZIP_MAGIC, decompressed, zip_member, zip_members
 from srff_dask.inputs.formats.partitions import partition_keys
 from srff_dask.inputs.formats.stored_file import StoredFile, file_version, reading
+from srff_dask.inputs.options import InputOptions
 from srff_dask.locations import Location
 
 DELTA_LOG = "_delta_log"
 _WILDCARD = re.compile(r"[*?[]")
+_HIDDEN = re.compile(r"[._]|~\$|Thumbs\.db$|[dD]esktop\.ini$")
 # A compressed file in an archive in a compressed file. An archive can be made to hold itself.
 _DEEPEST_PACKING = 3
 
@@ -33,8 +34,9 @@ class Listing:
     partitions: Mapping[str, list[Any]]
 
 
-def list_files(location: Location, format: str | None) -> Listing:
+def list_files(location: Location, options: InputOptions) -> Listing:
     """The files in natural order, and their one format."""
+    format = options.format
     with reading(location, str(location)):
         filesystem, path = location.filesystem()
         if location.is_local:
@@ -55,7 +57,7 @@ def list_files(location: Location, format: str | None) -> Listing:
     opened = [
         pair
         for file, kind in found
-        for pair in (_contents(file.probed(), format) if file.version else [(file, str(kind))])
+        for pair in (_contents(file.probed(), options) if file.version else [(file, str(kind))])
     ]
     formats = {kind: file for file, kind in opened}
     if len(formats) > 1:
@@ -94,7 +96,7 @@ def _glob(filesystem: Any, base: str, pattern: str) -> list[str]:
 
 
 def _is_hidden(relative_path: str) -> bool:
-    return any(name.startswith((".", "_", "~$")) for name in relative_path.split("/"))
+    return any(map(_HIDDEN.match, relative_path.split("/")))
 
 
 # A file or a folder that is read as one, and the format that its name or its markers give it.
@@ -177,18 +179,21 @@ def _natural_key(path: str) -> tuple[Any, str]:
     return [[int(p) if i % 2 else p for i, p in enumerate(name)] for name in pieces], path
 
 
-def _contents(file: StoredFile, format: str | None, depth: int = 0) -> list[tuple[StoredFile, str]]:
+def _contents(
+    file: StoredFile, options: InputOptions, depth: int = 0
+) -> list[tuple[StoredFile, str]]:
     """The file and its format, or else those of the files that are packed in it."""
     if depth > _DEEPEST_PACKING:
         raise SrffError(f"{file} is packed too many times over; unpack it")
+    format, is_delimited = options.format, bool(options.skip_rows or options.delimiter)
     head = file.head(detection.HEAD_BYTES)
     if inner := decompressed(file, head):
-        found = _contents(inner, format, depth + 1)
+        found = _contents(inner, options, depth + 1)
         # Text in gzip is read in place, which takes no room on disk.
         is_text_in_gzip = head.startswith(GZIP_MAGIC) and found == [(inner, "csv")]
         return [(file, "csv")] if is_text_in_gzip else found
     is_zip = head.startswith(b"PK\x03\x04")
-    kind = "zip" if is_zip else format or detection.format_by_content(head, str(file))
+    kind = "zip" if is_zip else format or detection.format_by_content(head, str(file), is_delimited)
     if kind != "zip":
         return [(file, kind)]
     members = zip_members(file)
@@ -204,4 +209,4 @@ def _contents(file: StoredFile, format: str | None, depth: int = 0) -> list[tupl
     if not entries:
         raise SrffError(f"there is no data file in {file}")
     entries = _in_natural_order(_data(entries, format))
-    return [pair for member, _ in entries for pair in _contents(member, format, depth + 1)]
+    return [pair for member, _ in entries for pair in _contents(member, options, depth + 1)]

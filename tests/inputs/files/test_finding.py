@@ -136,3 +136,8 @@ def test_other_tables_with_a_history_are_refused(tmp_path, saved, marker, name):
     saved("{}", marker)
     with pytest.raises(SrffError, match=name):
         opened(tmp_path)
+
+
+def test_text_of_another_format_is_read_below_the_rows_that_are_skipped(saved):
+    path = saved("@relation x\n@attribute a real\n@attribute b real\n@data\n1,5\n2,7\n", "in.arff")
+    assert read(path, skip_rows=4).tolist() == [[1, 5], [2, 7]]

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.inputs.formats.arrays.groups import Shapes, choose_array, column_labels, text_of
+from srff_dask.inputs.formats.arrays.groups import Shapes, choose_array, column_labels
 from srff_dask.inputs.formats.arrays.sparse import checked_matrix, sparse_part, whole_matrix_part
 from srff_dask.inputs.parts import Part
+from srff_dask.tables.labels import name_of
 
 MEMBERS = ("data", "indices", "indptr")
 Opener = Callable[[], AbstractContextManager[Any]]
 
 
 def is_anndata(root: Any) -> bool:
-    return text_of(root.attrs.get("encoding-type")) == "anndata" or (
+    return name_of(root.attrs.get("encoding-type")) == "anndata" or (
         all(name in root for name in ("X", "obs", "var"))
     )
 
@@ -24,7 +25,7 @@ def is_anndata(root: Any) -> bool:
 def sparse_form(node: Any) -> str | None:
     """csr or csc, for a group that is a sparse matrix."""
     attrs = getattr(node, "attrs", {})
-    form = text_of(attrs.get("encoding-type", attrs.get("h5sparse_format"))).removesuffix("_matrix")
+    form = name_of(attrs.get("encoding-type", attrs.get("h5sparse_format"))).removesuffix("_matrix")
     return form if form in ("csr", "csc") else None
 
 
@@ -50,7 +51,7 @@ def with_variable_names(part: Part, root: Any, name: str) -> Part:
     variables = root.get("var") if is_main else root.get("raw/var") if name == "raw/X" else None
     if variables is None or "_index" not in variables.attrs:
         return part
-    index = variables[text_of(variables.attrs["_index"])]
+    index = variables[name_of(variables.attrs["_index"])]
     index = index if hasattr(index, "shape") else index.get("values")
     return replace(part, names=column_labels(index, part.n_columns))
 

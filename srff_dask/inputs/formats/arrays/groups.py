@@ -4,9 +4,9 @@ import posixpath
 from collections.abc import Mapping
 from typing import Any
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, tell
 from srff_dask.inputs.columns import listed, quoted
-from srff_dask.inputs.formats.notes import tell
+from srff_dask.tables.labels import name_of
 
 Shapes = Mapping[str, tuple[int, ...]]
 # By the CF conventions, these attributes name arrays that describe the data and are not data.
@@ -43,7 +43,7 @@ def data_shapes(arrays: Mapping[str, Any], dimensions: set[str]) -> Shapes:
         name
         for array in arrays.values()
         for attribute in _NAMING_AUXILIARIES
-        for name in text_of(array.attrs.get(attribute, "")).split()
+        for name in name_of(array.attrs.get(attribute, "")).split()
     }
     shapes = {path: tuple(array.shape or ()) for path, array in arrays.items()}
     return {
@@ -58,10 +58,6 @@ def column_labels(coordinate: Any, width: int) -> tuple[str, ...] | None:
     """A coordinate's values as column names, if they are text and cannot pass for positions."""
     if getattr(coordinate, "shape", None) != (width,) or coordinate.dtype.kind not in "OSUT":
         return None
-    labels = tuple(map(text_of, coordinate[:].tolist()))
+    labels = tuple(map(name_of, coordinate[:].tolist()))
     is_ambiguous = any(label.isdecimal() and int(label) < width for label in labels)
     return None if is_ambiguous else labels
-
-
-def text_of(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

@@ -11,12 +11,13 @@ import numpy as np
 
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.inputs.formats.arrays import anndata
-from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes, text_of
+from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes
 from srff_dask.inputs.formats.arrays.limits import stored_part
 from srff_dask.inputs.formats.arrays.packing import unpacked
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
 from srff_dask.inputs.parts import Part
 from srff_dask.locations import Location
+from srff_dask.tables.labels import name_of
 from srff_dask.tables.stored.hdf5_gaps import check_sources, check_whole, lies_on_disk, open_path
 from srff_dask.tables.stored.whole import is_netcdf
 
@@ -53,7 +54,7 @@ def _chosen(root: Any, name: str | None, source: str) -> str:
     dimensions = {
         path.rpartition("/")[2]
         for path, node in datasets.items()
-        if text_of(node.attrs.get("CLASS")) == "DIMENSION_SCALE"
+        if name_of(node.attrs.get("CLASS")) == "DIMENSION_SCALE"
     }
     return choose_array(data_shapes(datasets, dimensions), name, source)
 
@@ -94,7 +95,7 @@ def _load_filters(dataset: Any, source: str) -> None:
             import_module("hdf5plugin")
     for code, _, _, description in _filters(dataset):
         if not filter_avail(code):
-            name = text_of(description).partition(";")[0] or f"filter {code}"
+            name = name_of(description).partition(";")[0] or f"filter {code}"
             import_extra(
                 "hdf5plugin", "hdf5", f"{source} is compressed with {name}, and reading it"
             )

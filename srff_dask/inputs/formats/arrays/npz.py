@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.formats.arrays.groups import choose_array, text_of
+from srff_dask.inputs.formats.arrays.groups import choose_array
 from srff_dask.inputs.formats.arrays.npy import open_npy, read_header
 from srff_dask.inputs.formats.arrays.sparse import checked_matrix, whole_matrix_part
 from srff_dask.inputs.formats.packed import zip_member, zip_members
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.parts import Part
+from srff_dask.tables.labels import name_of
 
 
 def open_npz(file: StoredFile, name: str | None) -> Part:
@@ -32,7 +33,7 @@ def open_npz(file: StoredFile, name: str | None) -> Part:
 
 def _sparse_matrix(file: StoredFile) -> Any:
     with file.unchanged(), file.open(read_ahead=True) as stream, np.load(stream) as saved:
-        form = text_of(saved["format"].item())
+        form = name_of(saved["format"].item())
         if form in ("csr", "csc"):
             arrays: tuple[Any, ...] = saved["data"], saved["indices"], saved["indptr"]
         elif form == "coo":

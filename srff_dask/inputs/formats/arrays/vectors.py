@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.inputs.formats.arrays.groups import text_of
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
+from srff_dask.tables.labels import name_of
 from srff_dask.tables.stored.whole import read_stored
 
 
@@ -36,7 +36,7 @@ def _member(root: Any, name: str, source: str) -> np.ndarray | None:
         return None
     if hasattr(node, "shape"):
         return _decoded(read_stored(node, source))
-    if text_of(node.attrs.get("encoding-type")) != "categorical":
+    if name_of(node.attrs.get("encoding-type")) != "categorical":
         return None
     categories = _decoded(node["categories"][...])
     return np.array([*categories.tolist(), None], object)[node["codes"][...]]
@@ -45,5 +45,5 @@ def _member(root: Any, name: str, source: str) -> np.ndarray | None:
 def _decoded(values: np.ndarray) -> np.ndarray:
     values = np.atleast_1d(values)
     if values.dtype.kind in "OST":
-        return np.array([text_of(value) for value in values.ravel().tolist()], object)
+        return np.array([name_of(value) for value in values.ravel().tolist()], object)
     return values

@@ -7,10 +7,9 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from srff_dask.errors import SrffError, import_extra
+from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.inputs.formats.arrow.groups import Wanted
 from srff_dask.inputs.formats.arrow.parquet import open_parquet
-from srff_dask.inputs.formats.notes import tell
 from srff_dask.inputs.formats.stored_file import StoredFile, file_version, reading
 from srff_dask.inputs.parts import Part
 

@@ -9,8 +9,8 @@ from typing import IO, Any
 import pyarrow as pa
 
 from srff_dask.inputs.formats.arrow.groups import Wanted, grouped_part
-from srff_dask.inputs.formats.notes import with_row_number_notes
 from srff_dask.inputs.formats.packed import InnerFile
+from srff_dask.inputs.formats.row_numbers import with_row_number_notes
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.parts import Part
 

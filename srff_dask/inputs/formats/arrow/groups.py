@@ -11,7 +11,7 @@ import pyarrow as pa
 from srff_dask.errors import SrffError
 from srff_dask.inputs.columns import check_table_width
 from srff_dask.inputs.formats.kept import Spill, kept
-from srff_dask.inputs.formats.stored_file import StoredFile
+from srff_dask.inputs.formats.stored_file import StoredFile, reading
 from srff_dask.inputs.parts import BLOCK_BYTES, Part, row_spans
 from srff_dask.tables.kinds import NUMBER, VECTOR, Kind, kinds_of
 
@@ -48,7 +48,8 @@ def grouped_part(
     if not sum(groups):
         return Part(np.empty, [], [], 0, np.dtype(np.float64))
     check_table_width(len(schema), str(file))
-    columns = _columns(schema, wanted)
+    with reading(file.root, f"the schema of {file}"):
+        columns = _columns(schema, wanted)
     if not columns:
         raise SrffError(f"{file} has no columns; it needs at least one")
     reader = _GroupReader(file, batches, tuple(groups), tuple(columns))

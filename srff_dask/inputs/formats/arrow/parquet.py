@@ -12,7 +12,7 @@ from srff_dask.errors import SrffError
 from srff_dask.inputs.columns import FEWEST_COUNTED, listed
 from srff_dask.inputs.formats.arrow.groups import Wanted, grouped_part
 from srff_dask.inputs.formats.kept import kept
-from srff_dask.inputs.formats.notes import with_row_number_notes
+from srff_dask.inputs.formats.row_numbers import with_row_number_notes
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.parts import Part
 

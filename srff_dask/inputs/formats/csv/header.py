@@ -4,49 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 from srff_dask.errors import SrffError
 from srff_dask.inputs.columns import FEWEST_COUNTED, quoted
 from srff_dask.inputs.formats.csv.delimiter import is_number
-from srff_dask.inputs.formats.csv.records import split_cells, unquoted
+from srff_dask.inputs.formats.csv.row import NOT_A_NAME, Row, is_name
 
-# What stands in a damaged row of data: a missing value, or a number with a slip or a unit sign.
-_NOT_A_NAME = re.compile(
-    r"|[-+]?(nan|inf|infinity)|n/?a|null|none|#n/a|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*", re.I
-)
 # Not x1, 5m or 2019a, which are usual names.
 _NUMBER_WITH_A_LETTER = re.compile(
     r"(?=.*[-.,]|\d+\D\d\d|\d\d+\D\d)(?=.*\d)[-+\d.,]*[^\W\d_][-+\d.,]*"
 )
 _LABEL_THEN_BARE = re.compile(r'"[^"]*"(?:."[^"]*")*.[^"]')
 _YEARS = range(1900, 2101)
-
-
-@dataclass(frozen=True)
-class Row:
-    """A record near the top of the file, on the lines from `line` to before `next_line`."""
-
-    text: str
-    delimiter: str
-    line: int
-    next_line: int
-
-    @cached_property
-    def cells(self) -> list[str]:
-        return [unquoted(cell) for cell in split_cells(self.text, self.delimiter)]
-
-    @cached_property
-    def numbers(self) -> frozenset[int]:
-        return frozenset(i for i, cell in enumerate(self.cells) if is_number(cell))
-
-    @property
-    def is_comment(self) -> bool:
-        if self.text.startswith(("# ", "## ")):
-            return True
-        # A row of data may start with #N/A, or with a label such as #12 or #ff0000.
-        return self.text[0] == "#" and not (self.numbers or _NOT_A_NAME.fullmatch(self.cells[0]))
 
 
 @dataclass(frozen=True)
@@ -165,9 +135,9 @@ class _Judge:
         if row.text.startswith('"') and all(_LABEL_THEN_BARE.match(r.text) for r in self.body):
             return True
         labels = [r.cells[0] for r in self.body]
-        are_names = len(set(labels)) == len(labels) > 1 and all(map(_is_name, labels))
+        are_names = len(set(labels)) == len(labels) > 1 and all(map(is_name, labels))
         are_numbered = labels == list(map(str, range(1, max(len(labels), FEWEST_COUNTED) + 1)))
-        return (are_names or are_numbered) and all(map(_is_name, row.cells))
+        return (are_names or are_numbered) and all(map(is_name, row.cells))
 
     def _after_titles(self, rows: Sequence[Row]) -> int:
         for i, row in enumerate(rows[:-1]):
@@ -185,7 +155,7 @@ class _Judge:
         if not cells or is_number(cells[0]):
             return False
         if len(row.cells) != self.width or not row.numbers & self.numeric:
-            return len(cells) == 1 < self.width or not all(map(_NOT_A_NAME.fullmatch, cells))
+            return len(cells) == 1 < self.width or not all(map(NOT_A_NAME.fullmatch, cells))
         is_set_apart = len(cells) < self.width or below.line > row.next_line
         return is_set_apart and not self._is_data(row) and self._is_header(below)
 
@@ -198,7 +168,7 @@ class _Judge:
 
     def _has_names(self, row: Row) -> bool:
         names = self.names(row)
-        return names is not None and any(_is_name(names[i]) for i in self.numeric)
+        return names is not None and any(is_name(names[i]) for i in self.numeric)
 
     def _is_data(self, row: Row) -> bool:
         return len(row.cells) == self.width and self.numeric <= row.numbers
@@ -229,9 +199,5 @@ class _Judge:
         return f"{count:,} cell{'s' * (count != 1)}"
 
 
-def _is_name(cell: str) -> bool:
-    return not (is_number(cell) or _NOT_A_NAME.fullmatch(cell))
-
-
 def _is_mostly_names(row: Row, width: int) -> bool:
-    return len(row.cells) == width < 2 * sum(map(_is_name, row.cells)) and not row.numbers
+    return len(row.cells) == width < 2 * sum(map(is_name, row.cells)) and not row.numbers

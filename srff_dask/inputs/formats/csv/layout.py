@@ -6,19 +6,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from srff_dask.errors import SrffError, whole_number
+from srff_dask.errors import SrffError, tell, whole_number
 from srff_dask.inputs.columns import check_table_width
 from srff_dask.inputs.formats.csv.content import Content
 from srff_dask.inputs.formats.csv.delimiter import detect_delimiter, given_delimiter
 from srff_dask.inputs.formats.csv.encoding import Encoding, detect_encoding
-from srff_dask.inputs.formats.csv.header import Row, Table, find_table
+from srff_dask.inputs.formats.csv.header import Table, find_table
 from srff_dask.inputs.formats.csv.records import (
     LONGEST_RECORD,
     find_records,
     line_ends,
     split_cells,
 )
-from srff_dask.inputs.formats.notes import tell
+from srff_dask.inputs.formats.csv.row import Row
 from srff_dask.inputs.options import InputOptions
 
 # The rows that are looked at: more than any preamble has, and fewer where they are long.

@@ -5,12 +5,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from srff_dask.errors import tell
 from srff_dask.inputs.columns import quoted
 from srff_dask.inputs.formats.csv.cells import Cutter
-from srff_dask.inputs.formats.csv.delimiter import is_number
 from srff_dask.inputs.formats.csv.records import Records, split_cells, unquoted
+from srff_dask.inputs.formats.csv.row import is_name
 from srff_dask.inputs.formats.csv.survey import Top
-from srff_dask.inputs.formats.notes import tell
 from srff_dask.tables.kinds import NUMBER
 
 TOTAL = re.compile(
@@ -52,16 +52,12 @@ def tell_of_totals(cutter: Cutter, raw: bytes, records: Records, top: Top, n_row
             line, why = int(records.lines[i]), f"is labelled {quoted(label)}, like a row of totals"
     cells = rows[-1][layout.table.used.start : layout.table.used.stop]
     if not why and len(cells) == len(top.kinds):
-        if len(cells) > 2 and _is_name(cells[0]) and not any(cells[1:]):
+        if len(cells) > 2 and is_name(cells[0]) and not any(cells[1:]):
             why = f"has only {quoted(cells[0])}, like a note under the table"
         elif _is_sum(_values(cells, layout.delimiter), top, top.values.shape[1] == n_rows):
             why = "looks like a row of totals"
     if why:
         tell(f"{cutter.source}, line {line} {why}; it is read as a sample unless you remove it")
-
-
-def _is_name(cell: str) -> bool:
-    return bool(cell) and not is_number(cell)
 
 
 def _values(cells: list[str], delimiter: str) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.errors import BadRowError, SrffError
+from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.inputs.formats.csv.cells import Cutter
 from srff_dask.inputs.formats.csv.content import Content
 from srff_dask.inputs.formats.csv.layout import Layout, find_layout
@@ -16,7 +16,7 @@ from srff_dask.inputs.formats.csv.odd_rows import tell_of_totals, tell_of_units
 from srff_dask.inputs.formats.csv.parser import Parser
 from srff_dask.inputs.formats.csv.records import SPACES, Records, find_records
 from srff_dask.inputs.formats.csv.survey import survey_top
-from srff_dask.inputs.formats.notes import tell, with_row_number_notes
+from srff_dask.inputs.formats.row_numbers import with_row_number_notes
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.parts import Part

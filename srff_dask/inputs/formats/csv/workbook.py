@@ -5,10 +5,9 @@ import re
 from dataclasses import dataclass, replace
 from typing import IO, Any
 
-from srff_dask.errors import SrffError, import_extra
+from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.inputs.columns import listed, quoted
 from srff_dask.inputs.formats.csv.delimiter import is_number
-from srff_dask.inputs.formats.notes import tell
 from srff_dask.inputs.formats.packed import InnerFile
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.options import InputOptions
