@@ -80,8 +80,9 @@ def test_a_delta_table_is_its_latest_version(tmp_path):
     deltalake.write_deltalake(tmp_path, FRAME[60:].reset_index(drop=True), mode="append")
     with pytest.warns(SrffWarning, match="order in which they were added"):
         assert np.array_equal(read(tmp_path), X)
-    with pytest.warns(SrffWarning, match="a glob also reads the files that it has deleted"):
+    with pytest.warns(SrffWarning) as said:  # its random file names may warn too
         opened(tmp_path / "*.parquet")
+    assert "a glob also reads the files that it has deleted" in str(said[0].message)
 
 
 def test_the_partitions_and_later_columns_of_a_delta_table(tmp_path):
