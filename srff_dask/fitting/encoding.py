@@ -20,7 +20,7 @@ from srff_dask.tables.categories import in_order, spellings
 from srff_dask.tables.cells import cells, cut_columns
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.kinds import TEXT, VECTOR
-from srff_dask.tables.labels import listed
+from srff_dask.tables.labels import listed, numeral
 from srff_dask.tables.numbers import encode
 from srff_dask.tables.origin import Origin
 
@@ -171,6 +171,12 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
         raise SrffError(f"column {label} has no value in any row; leave it out (--drop)")
     is_id = len(texts) >= max(_FEWEST_ID_VALUES, _ID_SHARE * n_rows)
     if is_id or len(texts) > MOST_CATEGORIES:
+        words = sorted(text for text in texts if numeral(text) is None)
+        if 0 < len(words) < len(texts) / _FEWEST_ID_VALUES:
+            raise SrffError(
+                f"column {label} holds numbers, but also {listed(words)}, and as text it has too "
+                "many categories; empty those cells if they are gaps, or leave it out (--drop)"
+            )
         count = f"over {MOST_CATEGORIES:,}" if len(texts) > MOST_CATEGORIES else len(texts)
         raise SrffError(
             f"column {label} has too many categories: {count} different values in {n_rows:,} rows, "

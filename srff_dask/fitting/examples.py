@@ -20,7 +20,7 @@ from srff_dask.inputs.table import Table
 from srff_dask.tables.categories import codes_of
 from srff_dask.tables.cells import cells, gaps_in
 from srff_dask.tables.encoding import Encoding
-from srff_dask.tables.kinds import NUMBER, TEXT, UNKNOWN, VECTOR
+from srff_dask.tables.kinds import NUMBER, TEXT, UNKNOWN, VECTOR, is_number
 from srff_dask.tables.labels import name_of, quoted
 from srff_dask.tables.numbers import common_dtype, encode, fitted_to
 from srff_dask.tables.origin import Origin
@@ -177,7 +177,13 @@ def _bad_target(
 
 def _classes(given: _Given) -> np.ndarray:
     step = partial(_distinct_labels, given.table.names)
-    return reduce_blocks(given.table.blocks().apply(step, 1, OBJECTS), _joined_labels)
+    classes = reduce_blocks(given.table.blocks().apply(step, 1, OBJECTS), _joined_labels)
+    # A category column gives objects even where its values are numbers.
+    return (
+        np.array(classes.tolist())
+        if all(map(is_number, classes)) and classes.dtype.kind == "O"
+        else classes
+    )
 
 
 def _labels(names: Any, block: Any, origin: Origin) -> list[np.ndarray]:

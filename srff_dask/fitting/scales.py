@@ -5,10 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.blocks import Block, check_finite
 from srff_dask.compute.distances import separations
 from srff_dask.construction import bandwidth
-from srff_dask.errors import tell
 from srff_dask.execution.gather import gather_rows
 from srff_dask.fitting.geometry import rescaled
 from srff_dask.fitting.moments import ColumnMoments
@@ -16,7 +15,7 @@ from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample
 from srff_dask.inputs.rows import Rows
 from srff_dask.kernels import Kernel
-from srff_dask.tables.labels import listed
+from srff_dask.rule.reach import scale_within_reach, warn_if_out_of_reach
 
 # Means and variances come from every row if this many pieces hold them, else from the sample.
 _MOST_PIECES = 8
@@ -24,10 +23,6 @@ _PIECE_VALUES = 2**23
 _PIECE_SPARSE_ROWS = 2**16
 # Half a million pairs put the median within about 1%.
 _MEDIAN_ROWS = 1024
-# A phase is off by about 1e-16 for each σ between its row and the origin. A constant column farther
-# out than the first is scaled down; any other column farther out than the second is warned of.
-_FAR_CONSTANT = 1e9
-_FAR_VALUES = 1e12
 
 
 def fit_scales(
@@ -48,30 +43,10 @@ def fit_scales(
     if sigma == "median":
         sigma = _median_distance(sample.block, scale, request.seed, kernel)
     found = bandwidth(sigma, gamma, kernel)
-    return found, _within_reach(sample.block, found, scale, rows.columns, length_scale is None)
-
-
-def _within_reach(
-    block: Block, sigma: float, scale: np.ndarray, names: tuple[str, ...] | None, is_free: bool
-) -> np.ndarray:
-    """The scale at which a huge constant, such as a time of loading, costs the phases no digits."""
-    ends = block.min(axis=0), block.max(axis=0)
-    low, high = (np.ravel(end.toarray() if is_sparse(end) else end).astype(float) for end in ends)
-    with np.errstate(over="ignore"):
-        reach = np.maximum(np.maximum(low, -high), 0) / sigma / scale
-    is_constant = (low == high) & (reach > _FAR_CONSTANT) & is_free
-    remarks = (
-        (is_constant, "is constant, and so large that it is scaled down to count for nothing"),
-        (
-            ~is_constant & (reach > _FAR_VALUES),
-            "is so far from zero, beside its spread, that rounding spoils the features; "
-            "subtract a typical value from it, or leave it out",
-        ),
-    )
-    for is_named, remark in remarks:
-        if found := [names[i] if names else str(i) for i in np.flatnonzero(is_named)]:
-            tell(f"column {listed(found)} {remark}")
-    return np.where(is_constant, abs(low) / sigma, scale)
+    if length_scale is None:
+        scale = scale_within_reach(sample.block, found, scale, rows.columns)
+    warn_if_out_of_reach(sample.block, found, scale, rows.columns)
+    return found, scale
 
 
 def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:

@@ -12,7 +12,8 @@ from srff_dask.errors import SrffError, tell
 from srff_dask.inputs.containers.frames import beside, dask_frame_table
 from srff_dask.inputs.door import as_table
 from srff_dask.inputs.table import Table
-from srff_dask.tables.cells import Columns, cf_decoded
+from srff_dask.tables.cells import Columns
+from srff_dask.tables.raw import cf_decoded
 from srff_dask.tables.stored.whole import is_stored, read_stored
 
 # The first task of each of Dask's two shuffles that order a partition's rows as they arrive.

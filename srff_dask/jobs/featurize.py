@@ -16,6 +16,7 @@ from srff_dask.jobs.surveying import StoreRequest
 from srff_dask.jobs.writing import plan_request, write_store
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, check_rule
+from srff_dask.rule.reach import warn_if_out_of_reach
 from srff_dask.store.reading import open_features
 
 
@@ -66,6 +67,8 @@ def featurize(
     rows, rule = _rows_and_rule(X, rule, recipe, known_sizes=store is not None)
     if store is None:
         return lazy_features(rows, rule, feature_dtype(rows.array.dtype, dtype))
+    if rows.in_memory is not None:
+        warn_if_out_of_reach(rows.in_memory, rule.sigma, rule.scale, rows.columns)
     place = Location.parse(store, storage_options)
     write_store(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress))
     return open_features(place)

@@ -13,6 +13,7 @@ from srff_dask.errors import BadRowError, SrffError, positive_number
 from srff_dask.kernels import GAUSSIAN, find_kernel
 from srff_dask.locations import Location
 from srff_dask.quadrature.hadamard import HadamardNodes
+from srff_dask.rule.reach import warn_if_out_of_reach
 from srff_dask.rule.record import digest_of, to_record
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.numbers import read_whole
@@ -196,6 +197,7 @@ def named_features(
     rule: Rule, names: Sequence[str] | None, dtype: np.dtype, block: Block, first_row: int = 0
 ) -> np.ndarray:
     """The features of a block. A bad value is named by these columns, which the rule may lack."""
+    warn_if_out_of_reach(block, rule.sigma, rule.scale, names)
     try:
         return rule._feature_map(block, dtype, first_row)
     except BadRowError:

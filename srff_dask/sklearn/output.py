@@ -23,21 +23,22 @@ def transformed(estimator: Any, space: FeatureSpace, X: Any) -> Any:
     rows = space.rows(table)
     given = (rows.array if isinstance(rows, Rows) else rows).dtype
     dtype = np.dtype(np.float32 if given == np.float32 else np.float64)
+    output = _output_of(estimator)
     # set_output copies the index of a pandas frame, and would number any other's rows afresh.
-    if _wants_pandas(estimator) and table.frame is not None:
+    if output == "pandas" and table.frame is not None:
         partitions = table.blocks().apply(partial(_labelled, space, dtype), 1, OBJECTS)
         return reduce_blocks(partitions, _one_below_the_other)
     Z = space.transform(rows, dtype)
-    if _wants_pandas(estimator) and is_instance(X, "xarray", "DataArray"):
+    if output == "pandas" and is_instance(X, "xarray", "DataArray"):
         import pandas as pd
 
         return pd.DataFrame(np.asarray(Z), index=X.get_index(X.dims[0]), copy=False)
-    return Z
+    return Z if output == "default" else np.asarray(Z)
 
 
-def _wants_pandas(estimator: Any) -> bool:
+def _output_of(estimator: Any) -> str:
     own = getattr(estimator, "_sklearn_output_config", {})
-    return own.get("transform", get_config()["transform_output"]) == "pandas"
+    return own.get("transform", get_config()["transform_output"])
 
 
 def _labelled(space: FeatureSpace, dtype: np.dtype, partition: Any, _: Origin) -> Any:

@@ -20,7 +20,7 @@ from srff_dask.inputs.table import Table
 from srff_dask.jobs.lazy import lazy_features, map_rows
 from srff_dask.kernels import find_kernel
 from srff_dask.names import EFFORTS, MOST_FEATURES
-from srff_dask.rule import Rule, check_rule, encoding_of, feature_map, with_encoding
+from srff_dask.rule import Rule, check_rule, encoding_of, named_features, with_encoding
 from srff_dask.tables.encoding import Encoding
 
 # Fewer columns cannot follow the kernel, so they are drawn at random, which is at least unbiased.
@@ -61,7 +61,8 @@ class FeatureSpace:
         return Z
 
     def features(self, block: Block, first_row: int = 0, dtype: np.dtype = _FLOAT64) -> np.ndarray:
-        return self.columns(feature_map(self.rule)(as_block(block), dtype, first_row))
+        names = self.encoding.names if self.encoding else None
+        return self.columns(named_features(self.rule, names, dtype, as_block(block), first_row))
 
     def transform(self, X: Rows | Block, dtype: np.dtype) -> Any:
         if not isinstance(X, Rows):

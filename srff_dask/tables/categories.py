@@ -1,5 +1,6 @@
 """Cells as categories, spelt alike whichever container or file they come from."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,11 @@ def spelling(cell: Any) -> str | None:
     """None for a gap. 1 and 1.0 are spelt alike, since a gap turns one into the other."""
     if is_gap(cell):
         return None
+    if isinstance(cell, datetime.datetime | np.datetime64):
+        moment = np.datetime64(
+            cell if isinstance(cell, np.datetime64) else cell.replace(tzinfo=None), "us"
+        )
+        return str(moment.item()).removesuffix(" 00:00:00")
     text = name_of(cell)
     return (numeral(text) or text) if is_number(cell) else text
 

@@ -24,12 +24,13 @@ from srff_dask.blocks import (
     unmasked,
 )
 from srff_dask.tables.categories import look_up
-from srff_dask.tables.cells import cells, cut_columns, is_gap, is_matrix, is_pandas, raw_block
+from srff_dask.tables.cells import cells, cut_columns, is_gap, is_matrix, is_pandas
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.header import Header
 from srff_dask.tables.kinds import NUMBER, VECTOR, VECTOR_TYPES, Kind, is_number, kinds_of
 from srff_dask.tables.labels import quoted
 from srff_dask.tables.origin import WHOLE_INPUT, Origin
+from srff_dask.tables.raw import raw_block
 
 
 def numbers(X: Any, encoding: Encoding) -> Block:

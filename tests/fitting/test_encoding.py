@@ -61,6 +61,13 @@ def test_every_container_gives_one_rule_that_reads_later_tables_alike(kind):
     assert_features(FRAMES[kind](later.iloc[:, ::-1]), rule, by_pandas(later, ["site", "shift"]))
 
 
+@pytest.mark.parametrize("kind", FRAMES)
+def test_days_as_categories_are_spelt_as_in_a_file(kind):
+    days = "2020-01-01", "2020-01-02 09:30:00"
+    table = FRAMES[kind](pd.DataFrame({"day": pd.to_datetime(days * 5, format="ISO8601")}))
+    assert learn_encoding(table, categorical="day").categories == {0: days}
+
+
 def test_auto_takes_text_and_categories_and_leaves_numbers_and_truths():
     table = TABLE.assign(size=pd.Categorical([1, 2] * 45, [2, 1, 7]), open=True)
     names = "load", "site=east", "site=north", "shift", "size=1", "size=2", "open"
@@ -143,6 +150,7 @@ def test_two_inputs_are_pooled_by_name():
         (TABLE.dropna(subset="load"), {"missing": None}, "'site' is missing"),
         (TABLE.assign(key=[f"k{i}" for i in range(90)]), {}, "'key' has too many categories"),
         (pd.DataFrame({"k": np.arange(9000) % 2000}), {"categorical": "k"}, "'k' has too many"),
+        (TABLE.assign(load=["?", *range(89)]), {}, "'load' holds numbers, but also '.'"),
         (TABLE.assign(day=pd.Timestamp(0)), {}, "'day' holds dates"),
         (TABLE.assign(load=np.nan), {}, "'load' has no value"),
         (TABLE.fillna({"load": np.inf}), {}, "'load' is infinite"),

@@ -106,6 +106,7 @@ def test_numbers_are_classes_only_on_request():
     assert read_examples(X, TABLE["key"]).classes is None
     classes = read_examples(X, TABLE["key"].astype(int), task="classification").classes
     assert classes.dtype == int and classes.tolist() == list(range(37))
+    assert read_examples(X, TABLE["key"].astype("category")).classes.dtype == float
     assert codes_of(np.array(["3", "3.0", "99", None]), classes).tolist() == [3, 3, -1, -1]
 
 

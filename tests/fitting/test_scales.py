@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 from scipy.spatial.distance import pdist
 
-from srff_dask import SrffWarning, fit_rule, kernel_error
+from srff_dask import SrffWarning, featurize, fit_rule, kernel_error, make_rule
 from srff_dask.fitting import scales
 from tests.support import dense_kernel, dense_relative_error, normal_rows
 
@@ -70,6 +70,13 @@ def test_a_huge_constant_column_costs_no_accuracy(standardize):
         rule = fit_rule(loaded, 1024, standardize=standardize, method="sr-omc")
     Z, K = rule.transform(loaded), dense_kernel(X / rule.scale[:3], rule.sigma)
     assert np.linalg.norm(K - Z @ Z.T) < 0.02 * np.linalg.norm(K)
+
+
+def test_a_rule_that_never_saw_a_huge_column_warns_of_it(tmp_path):
+    X, rule = normal_rows(50, 2) + np.array([0, 1.7e18]), make_rule(2, 8)
+    for use in rule.transform, lambda X: featurize(X, rule, tmp_path / "z"):
+        with pytest.warns(SrffWarning, match="column '1' is so far from zero"):
+            use(X)
 
 
 def test_a_column_whose_offset_swamps_its_spread_is_warned_of():

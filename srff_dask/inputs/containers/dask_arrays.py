@@ -22,9 +22,10 @@ from srff_dask.inputs.formats.arrays.hdf5 import dataset_location
 from srff_dask.inputs.lazy_blocks import DaskBlocks
 from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
-from srff_dask.tables.cells import cut_columns, has_packing
+from srff_dask.tables.cells import cut_columns
 from srff_dask.tables.header import Header
 from srff_dask.tables.kinds import kind_of_dtype
+from srff_dask.tables.raw import has_packing
 from srff_dask.tables.stored.whole import check_complete, is_closed, is_stored
 
 # xarray wraps a stored array in about this many layers of indexing and decoding.

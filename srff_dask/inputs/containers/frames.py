@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,11 +19,13 @@ from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.header import Header
 from srff_dask.tables.kinds import kinds_of
 
+_CONVERTED = "Dask makes text of decimals and arrays too, unless dataframe.convert-string is off"
 _MISREAD = "the order and the types of the columns in each partition of a Dask frame"
 
 
 def dask_frame_table(frame: Any) -> Table:
     header, kinds = Header.of(frame._meta), kinds_of(frame._meta)
+    kinds = tuple(replace(k, detail=_CONVERTED) if k.detail == "dtype string" else k for k in kinds)
     sources = tuple(_paths_read(frame))
     return Table(header, kinds, partial(_open, frame), math.nan, sources, (_MISREAD,), frame=frame)
 

@@ -19,10 +19,11 @@ from srff_dask.inputs.formats.arrays.hdf5 import dataset_part
 from srff_dask.inputs.parts import Part, array_part, check_not_empty
 from srff_dask.inputs.table import Table, table_of
 from srff_dask.locations import Location
-from srff_dask.tables.cells import cf_decoded, is_arrow, raw_block
+from srff_dask.tables.cells import is_arrow
 from srff_dask.tables.header import Header
-from srff_dask.tables.kinds import NUMBER
+from srff_dask.tables.kinds import NUMBER, UNKNOWN, VECTOR
 from srff_dask.tables.labels import is_saved_index, quoted
+from srff_dask.tables.raw import cf_decoded, raw_block
 from srff_dask.tables.stored.whole import check_open, is_stored
 
 
@@ -47,7 +48,12 @@ def _any_table(X: Any, may_compute: bool) -> Table:
     if is_instance(X, "dask.dataframe", "DataFrame"):
         return dask_frame_table(X)
     if is_instance(X, "dask.dataframe", "Series"):
-        raise SrffError("the input must be 2-D with one sample a row; got a Series; use to_frame()")
+        table = dask_frame_table(X.to_frame())
+        if table.kinds[0].what not in (VECTOR, UNKNOWN):
+            raise SrffError(
+                "the input must be 2-D with one sample a row; got a Series; use to_frame()"
+            )
+        return replace(table, header=Header(1))
     if is_instance(X, "xarray", "DataArray"):
         return _xarray_table(X, may_compute)
     if is_instance(X, "zarr", "Array"):

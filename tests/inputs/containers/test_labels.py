@@ -48,6 +48,10 @@ def test_labels_of_any_type_are_matched(labels, kind, tmp_path):
         assert_features(wrap(frame.iloc[:, order]), rule, X)
 
 
+def test_a_list_of_labelled_rows_is_matched():
+    assert_features([row for _, row in FRAME[list("cab")].iterrows()], fitted(FRAME), X)
+
+
 def test_other_years_are_not_the_same_columns():
     rule = fitted(pd.DataFrame(X, columns=LABELS["years"]))
     assert_features(pd.DataFrame(X[:, ::-1], columns=["2021", "2020.0", "2019"]), rule, X)

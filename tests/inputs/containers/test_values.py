@@ -70,6 +70,8 @@ def masked():
     [
         masked,
         lambda: list(masked()),
+        lambda: masked().astype(object),
+        lambda: pd.DataFrame(masked()).astype("Float64").to_numpy(object),
         lambda: da.from_array(masked(), (9, 2)),
         lambda: da.from_array(masked().data, 9).map_blocks(np.ma.masked_equal, -9999, meta=X),
         lambda: xr.DataArray(masked().data, attrs={"_FillValue": -9999}),
@@ -154,6 +156,9 @@ def test_fixed_lists_tensors_and_bfloat16():
         pa.table({"v": pa.chunked_array([fixed[:9], fixed[9:]])}),
         pa.table({"v": pa.FixedShapeTensorArray.from_numpy_ndarray(rows)}),
         pl.DataFrame({"v": rows}),
+        pd.Series(list(rows)),
+        fixed,
+        FRAMES["dask"](pd.DataFrame({"v": list(rows)}))["v"],
     ):
         assert_features(data, RULE, rows)
 

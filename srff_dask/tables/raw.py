@@ -1,0 +1,110 @@
+"""Any object of the caller's as one block in memory."""
+
+import os
+from typing import Any
+
+from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse
+from srff_dask.errors import SrffError
+from srff_dask.tables.cells import Columns, is_arrow, is_matrix, is_pandas
+from srff_dask.tables.kinds import VECTOR, kinds_of
+from srff_dask.tables.stored.whole import is_stored, read_stored
+
+_PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
+
+
+def raw_block(X: Any) -> Any:
+    """Any 2-D object in memory as a block. Its values are neither converted nor judged."""
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        X = _computed_frame(X)
+    elif is_stored(X):
+        X = read_stored(X, "the input")
+    elif is_instance(X, "dask.array", "Array") or is_instance(X, "xarray", "DataArray"):
+        X = X.compute()
+    if isinstance(X, Columns) or is_pandas(X) or is_arrow(X):
+        return X
+    if is_instance(X, "xarray", "DataArray"):
+        return _xarray_block(X)
+    if not is_matrix(X):
+        _refuse_what_is_no_table(X)
+        if (frame := _other_frame(X)) is not None:
+            return frame
+    values = as_array(X)
+    if values.dtype.names and values.ndim == 1:
+        return Columns([values[name] for name in values.dtype.names], values.dtype.names)
+    if values.ndim == 1 and values.dtype.kind == "O":
+        column = Columns([values])
+        if kinds_of(column)[0].what == VECTOR:
+            return column
+    if values.ndim == 0:
+        raise SrffError(f"the input must be a 2-D array or a dataframe; got {type(X).__name__}")
+    check_two_dimensional(values.shape)
+    return values
+
+
+def _computed_frame(frame: Any) -> Any:
+    """pandas lines the partitions up by label, and may leave the first one's order."""
+    whole = frame.compute()
+    return whole if whole.columns.equals(frame.columns) else whole[frame.columns]
+
+
+def _refuse_what_is_no_table(X: Any) -> None:
+    if isinstance(X, str | bytes | os.PathLike) or is_instance(
+        X, "srff_dask.locations", "Location"
+    ):
+        raise SrffError(
+            "the input must be an array, not a path; open it first, for instance with "
+            "numpy.load(path, mmap_mode='r'), zarr.open_array or pandas.read_csv, "
+            "or give the path to the srff-dask command"
+        )
+    groups = ("zarr", "Group"), ("h5py", "Group"), ("xarray", "Dataset"), ("anndata", "AnnData")
+    if any(is_instance(X, *group) for group in groups):
+        raise SrffError(
+            f"the input is a {type(X).__name__}, which holds several arrays; pass one, as X['name']"
+        )
+
+
+def _other_frame(X: Any) -> Any:
+    if isinstance(X, list | tuple):
+        if not (X and all(is_instance(row, "pandas", "Series") for row in X)):
+            return None
+        import pandas as pd
+
+        return pd.DataFrame(list(X))
+    if is_instance(X, "pyarrow", "RecordBatchReader"):
+        return X.read_all()
+    import narwhals
+
+    frame = narwhals.from_native(X, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        return None
+    native = frame.to_native()
+    return native if is_pandas(native) or is_arrow(native) else frame
+
+
+def _xarray_block(X: Any) -> Any:
+    check_two_dimensional(X.shape)
+    X = cf_decoded(X)
+    values = as_array(X.data)
+    if X.dims[1] not in X.indexes:
+        return values
+    import pandas as pd
+
+    dense = values.toarray() if is_sparse(values) else values
+    return pd.DataFrame(dense, columns=X.indexes[X.dims[1]], copy=False)
+
+
+def has_packing(X: Any) -> bool:
+    return any(name in X.attrs for name in _PACKING)
+
+
+def cf_decoded(X: Any) -> Any:
+    """A DataArray with its fill value and packing applied, if it was opened without them."""
+    if not has_packing(X):
+        return X
+    import xarray as xr
+
+    bare = xr.Dataset({"values": X.variable})
+    decoded = xr.decode_cf(bare, decode_times=False, decode_timedelta=False, decode_coords=False)
+    return decoded["values"].assign_coords(X.coords)
