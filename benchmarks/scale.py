@@ -16,6 +16,7 @@ import psutil
 from distributed import Client
 
 import srff_dask as srff
+from benchmarks.listing import listing
 from benchmarks.measure import (
     best_seconds,
     local_cluster,
@@ -183,9 +184,8 @@ def projections(quick):
 
 
 if __name__ == "__main__":
-    parts = {
-        f.__name__: f for f in (growth, workers, planning, scheduler_cost, start_up, projections)
-    }
+    cases = growth, listing, workers, planning, scheduler_cost, start_up, projections
+    parts = {case.__name__: case for case in cases}
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="+", default=[*parts], choices=[*parts])
     options = arguments.parse_args()

@@ -47,10 +47,12 @@ def _path_in(url: str) -> str:
     if os.name == "nt":
         path = re.sub(r"^/(?=[A-Za-z]:)", "", path)
     decoded = unquote(path, errors="surrogateescape")
-    escaped = [
-        step for step in (Path(path), *Path(path).parents) if unquote(step.name) != step.name
-    ]
+    escaped = [step for step in _upwards(path) if unquote(step.name) != step.name]
     return path if escaped and os.path.lexists(escaped[0]) else decoded
+
+
+def _upwards(path: str) -> list[Path]:
+    return [Path(path), *Path(path).parents]
 
 
 def _identity(path: str | Path) -> tuple[int, int] | None:
@@ -128,7 +130,7 @@ class Location:
             return True
         # A volume that ignores letter case, or is mounted twice, has several names for a folder.
         identity = _identity(outer) if self.is_local and other.is_local else None
-        return identity is not None and identity in map(_identity, [inner, *Path(inner).parents])
+        return identity is not None and identity in map(_identity, _upwards(inner))
 
     def redact(self, text: str) -> str:
         return redact(text, self.storage_options)

@@ -1,5 +1,6 @@
 """What every command shares: --json, exit statuses, and failures in one line."""
 
+import io
 import json
 import os
 import re
@@ -47,6 +48,9 @@ class Command(click.Command):
         self.params.append(click.Option(["--json", "as_json"], is_flag=True, help=explanation))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # On Windows a redirected output has a code page, which lacks most of a path's letters.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
         with _usage_errors_as_json("--json" in args):
             return super().parse_args(ctx, args)
 

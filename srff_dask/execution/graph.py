@@ -102,7 +102,8 @@ def in_steps(pieces: list[Block], step: int) -> Iterator[Block]:
 
     One buffer serves them all, since Dask's workers fault in every new array page by page.
     """
-    buffer, waiting, lacking = None, [], step
+    waiting: list[Block] = []
+    buffer, lacking = None, step
     for piece in pieces:
         top = 0
         while piece.shape[0] - top >= lacking:

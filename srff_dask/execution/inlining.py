@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dask.core import get_dependencies
-from dask.task_spec import Alias, GraphNode
+from dask.task_spec import Alias, DataNode, GraphNode
 
 # A block, its conversion to numbers, and a few steps of the caller's that Dask did not fuse.
 _DEEPEST = 8
@@ -21,11 +21,16 @@ def inlined(tasks: dict[Any, Any], outputs: Sequence[Any]) -> dict[Any, Any]:
     users = Counter([*outputs, *(needed for keys in needs.values() for needed in keys)])
     result = dict(tasks)
 
+    def is_own(key: Any) -> bool:
+        """A task that joins results stays apart, or a whole tree's leaves would be held at once."""
+        joined = [k for k in needs.get(key, ()) if not isinstance(tasks.get(k), DataNode)]
+        return users[key] == 1 and isinstance(tasks.get(key), GraphNode) and len(joined) < 2
+
     def with_own_inputs(node: GraphNode, key: Any, depth: int) -> GraphNode:
-        own = [k for k in needs[key] if users[k] == 1 and isinstance(tasks.get(k), GraphNode)]
+        own = [k for k in needs[key] if is_own(k)]
         if not own or depth == _DEEPEST:
             return node
-        inputs = {k: with_own_inputs(result.pop(k), k, depth + 1) for k in own}
+        inputs: dict[Any, Any] = {k: with_own_inputs(result.pop(k), k, depth + 1) for k in own}
         return inputs[own[0]] if isinstance(node, Alias) else node.substitute(inputs)
 
     for key in outputs:

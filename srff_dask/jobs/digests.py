@@ -63,7 +63,7 @@ def _digest_rows(
     are_new: bool,
     columns: Sequence[str] | None,
 ) -> dict[Span, str]:
-    found = {}
+    found: dict[Span, str] = {}
     for spans, block in zip(spans_by_chunk, in_steps(pieces, step), strict=True):
         if are_new:
             check_finite(block, spans[0][0] * step, columns)

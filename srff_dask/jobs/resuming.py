@@ -81,9 +81,8 @@ def _summary(rule: Rule) -> dict[str, Any]:
 def _unnamed_difference(stored: Rule, asked: Rule) -> str:
     if (stored.projection is None) != (asked.projection is None):
         return "no projection" if stored.projection is None else "a projection"
-    if _coding(stored) != _coding(asked) or not np.array_equal(
-        *(to_record(rule)[1].get("fills", ()) for rule in (stored, asked))
-    ):
+    old, new = (to_record(rule)[1].get("fills", ()) for rule in (stored, asked))
+    if _coding(stored) != _coding(asked) or not np.array_equal(old, new):
         return "other categories, vectors or fills for gaps"
     if stored.dim == 1 and "radial_nodes" in stored.settings.keys() - asked.settings.keys():
         return (

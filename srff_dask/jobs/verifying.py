@@ -9,13 +9,13 @@ from srff_dask.locations import Location
 from srff_dask.rule import fingerprint
 from srff_dask.store import lifecycle
 from srff_dask.store.chunks import check_same_store, is_intact
-from srff_dask.store.documents import damaged
 from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import RULE
-from srff_dask.store.lock import locked
+from srff_dask.store.locking.lock import locked
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import State, require_state
 from srff_dask.store.stored_rule import read_rule
+from srff_dask.store.zarr_files.documents import damaged
 
 # Enough reading to hide a task's overhead.
 _CHUNKS_PER_TASK = 8

@@ -18,7 +18,7 @@ from srff_dask.jobs.surveying import StoreRequest, Work, plan_work, survey
 from srff_dask.store import lifecycle
 from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.layout import chunk_key
-from srff_dask.store.lock import locked
+from srff_dask.store.locking.lock import locked
 from srff_dask.store.parts import input_digest, note_input
 from srff_dask.store.unsynced import lost_chunks
 

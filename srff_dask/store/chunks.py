@@ -11,12 +11,12 @@ import numpy as np
 from srff_dask.blocks import Block
 from srff_dask.errors import SrffError
 from srff_dask.rule import Rule, feature_map
-from srff_dask.store.encoding import checked_content, encode_chunk
 from srff_dask.store.folder import Folder
 from srff_dask.store.folder.local import LocalFolder
 from srff_dask.store.layout import Layout, chunk_key
 from srff_dask.store.ledger import Record, digest_rows
 from srff_dask.store.metadata import Header, read_header
+from srff_dask.store.zarr_files.encoding import checked_content, encode_chunk
 
 _PADDING_BYTES = 256 * 1024
 

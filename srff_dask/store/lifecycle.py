@@ -12,17 +12,17 @@ from srff_dask.locations import Location
 from srff_dask.rule import Rule, fingerprint, to_record
 from srff_dask.store import layout as keys
 from srff_dask.store.chunks import resize_chunk
-from srff_dask.store.consolidated import is_consolidated
-from srff_dask.store.documents import is_damaged
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout, chunk_key, is_own_key
-from srff_dask.store.lease import LostLease
 from srff_dask.store.ledger import write_manifest
-from srff_dask.store.lock import locked
+from srff_dask.store.locking.lease import LostLease
+from srff_dask.store.locking.lock import locked
 from srff_dask.store.metadata import Header, claim, describe_features, root_attribute, write_header
 from srff_dask.store.state import State, named, read_state, require_state
 from srff_dask.store.stored_rule import write_rule
 from srff_dask.store.unsynced import lost_chunks
+from srff_dask.store.zarr_files.consolidated import is_consolidated
+from srff_dask.store.zarr_files.documents import is_damaged
 
 
 def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bool) -> None:

@@ -8,15 +8,15 @@ import xxhash
 
 from srff_dask._version import __version__
 from srff_dask.errors import check_format_version
-from srff_dask.store.consolidated import CONSOLIDATED, consolidated
-from srff_dask.store.documents import damaged, is_damaged, read_document, sound_document
-from srff_dask.store.encoding import (
+from srff_dask.store.folder import Folder
+from srff_dask.store.layout import FEATURES, FORMAT_VERSION, ROOT, Layout
+from srff_dask.store.zarr_files.consolidated import CONSOLIDATED, consolidated
+from srff_dask.store.zarr_files.documents import damaged, is_damaged, read_document, sound_document
+from srff_dask.store.zarr_files.encoding import (
     array_document,
     document_bytes,
     group_document,
 )
-from srff_dask.store.folder import Folder
-from srff_dask.store.layout import FEATURES, FORMAT_VERSION, ROOT, Layout
 
 ATTRIBUTE = "srff_dask"
 _FEATURES_DOCUMENT = f"{FEATURES}/{ROOT}"

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from srff_dask.rule import Rule, from_record, to_record
-from srff_dask.store.documents import damaged, read_document
-from srff_dask.store.encoding import (
+from srff_dask.store.folder import Folder
+from srff_dask.store.layout import ROOT, RULE
+from srff_dask.store.zarr_files.documents import damaged, read_document
+from srff_dask.store.zarr_files.encoding import (
     array_document,
     checked_content,
     document_bytes,
     encode_chunk,
     group_document,
 )
-from srff_dask.store.folder import Folder
-from srff_dask.store.layout import ROOT, RULE
 
 # A rule of format 1 has some of these arrays. A newer one lists its own.
 _RULE_DIMENSIONS = {

@@ -30,3 +30,14 @@ def test_an_output_that_another_needs_is_kept():
     first = graph.task(np.negative, graph.constant(3))
     keys = [first.key, graph.task(np.square, first).key]
     assert dask.get(inlined(graph.to_dict(), keys), keys) == (-3, 9)
+
+
+def test_a_tree_of_merges_stays_a_tree():
+    graph = Graph()
+    level = [graph.task(np.negative, number) for number in range(16)]
+    ticks = [graph.task(np.sign, leaf) for leaf in level]
+    while len(level) > 1:
+        level = [graph.task(np.add, *level[i : i + 2]) for i in range(0, len(level), 2)]
+    tasks = inlined(graph.to_dict(), [output.key for output in level + ticks])
+    assert max(len(task.dependencies) for task in tasks.values()) == 2
+    assert dask.get(tasks, level[0].key) == -120

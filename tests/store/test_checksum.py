@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from srff_dask import SrffError
-from srff_dask.store import checksum
+from srff_dask.store.zarr_files import checksum
 
 
 @pytest.fixture(autouse=True)

@@ -15,9 +15,9 @@ import zarr
 
 import srff_dask as srff
 from srff_dask.locations import Location
-from srff_dask.store import lease
 from srff_dask.store.folder import open_folder
-from srff_dask.store.lock import locked
+from srff_dask.store.locking import lease
+from srff_dask.store.locking.lock import locked
 from tests.support import contents, dense_features, normal_rows
 
 RULE, X = srff.make_rule(3, 16), normal_rows(12, 3)

@@ -8,9 +8,9 @@ import pytest
 
 import srff_dask as srff
 from srff_dask.locations import Location
-from srff_dask.store import lease
 from srff_dask.store.folder import open_folder
-from srff_dask.store.lock import locked
+from srff_dask.store.locking import lease
+from srff_dask.store.locking.lock import locked
 from tests.support import contents, normal_rows
 
 

@@ -10,6 +10,7 @@ import click.core
 import dask.array as da
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 import srff_dask as srff
 from srff_dask.cli import main
@@ -66,6 +67,11 @@ def test_windows_a_file_that_a_reader_has_open(monkeypatch, operation):
 
     monkeypatch.setattr(os, operation, refuse_once)
     assert srff.featurize(X, RULE, "z", chunk_rows=4).shape == (12, 16) and refused
+
+
+def test_windows_an_output_whose_code_page_lacks_a_letter():
+    result = CliRunner(charset="cp1252").invoke(main, ["featurize", "x.npy", "数据", *OPTIONS])
+    assert result.exit_code == 0 and "\\u6570" in result.stdout
 
 
 def test_dasks_query_planning_is_switched_off_by_commands_and_named_in_python():

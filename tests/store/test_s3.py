@@ -84,8 +84,9 @@ def test_a_missing_bucket_is_named_without_credentials(bucket):
     assert options["secret"] not in "".join(traceback.format_exception(caught.value))
 
 
-@pytest.mark.parametrize("protocol", ["s3", "memory"])
-@pytest.mark.parametrize("name", ["run[1]", "run*", "run?"])
+@pytest.mark.parametrize(
+    ("protocol", "name"), [("s3", "r?*[1]"), ("memory", "run[1]"), ("memory", "run*")]
+)
 def test_a_name_is_never_a_pattern(bucket, protocol, name):
     url, options = bucket[0].replace("s3", protocol, 1), bucket[1] if protocol == "s3" else {}
     neighbour = open_folder(Location.parse(f"{url}/run1", options))

@@ -12,7 +12,7 @@ from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.folder.failures import explained
 from srff_dask.store.folder.local import LocalFolder
 from srff_dask.store.layout import LEDGER, LOCK
-from srff_dask.store.lease import Busy, leased
+from srff_dask.store.locking.lease import Busy, leased
 
 
 @contextmanager

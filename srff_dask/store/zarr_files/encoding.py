@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.store.checksum import extend_checksum
 from srff_dask.store.layout import CHECKSUM_BYTES
+from srff_dask.store.zarr_files.checksum import extend_checksum
 
 # Higher levels take several times as long and save no more on sines and cosines.
 _ZSTD = {"level": 1, "checksum": False}

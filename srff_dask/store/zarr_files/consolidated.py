@@ -7,9 +7,9 @@ it stale.
 from collections.abc import Mapping
 from typing import Any
 
-from srff_dask.store.documents import sound_document
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import CHUNKS, ROOT
+from srff_dask.store.zarr_files.documents import sound_document
 
 CONSOLIDATED = "consolidated_metadata"
 
