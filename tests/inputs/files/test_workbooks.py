@@ -36,6 +36,7 @@ FORMS = {
     "titles": [["Plant readings"], ["Exported", datetime.date(2024, 1, 5)], [], *CLEAN],
     "empty rows": [[], NAMES, [], ROWS[0], [None, " "], *ROWS[1:], [""]],
     "margin": [[], *([None, None, *row] for row in CLEAN)],
+    "spacer": [[row[0], None, *row[1:]] for row in CLEAN],
     "text": [[f" {cell}" for cell in row] for row in CLEAN],
     "some text with commas": [NAMES, ["14,96", -41.5, 1.234], [0.25, "62", "1.020,04"], ROWS[2]],
 }
@@ -67,6 +68,11 @@ def test_a_fault_is_named_by_sheet_and_row(workbook, cell, what):
     path = workbook(Data=[["A\ntitle"], [], *CLEAN, [1, cell, 2]])
     with pytest.raises(SrffError, match=f"xlsx, sheet 'Data', line 7, column 'b' {what}"):
         read(path)
+
+
+def test_formulas_that_were_never_calculated_are_told_of(workbook):
+    with pytest.warns(SrffWarning, match="formulas that were never calculated"):
+        opened(workbook(Data=[*CLEAN, [1, 2, "=A5+B5"]]))
 
 
 def test_dates_are_no_numbers(workbook):

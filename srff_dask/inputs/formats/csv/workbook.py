@@ -3,18 +3,21 @@
 import io
 import re
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import IO, Any
 
 from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.inputs.columns import listed, quoted
 from srff_dask.inputs.formats.csv.delimiter import is_number
-from srff_dask.inputs.formats.packed import InnerFile
+from srff_dask.inputs.formats.packed import InnerFile, zip_member, zip_members
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.options import InputOptions
 
 Sheet = list[list[Any]]
 _DECIMAL_COMMA = re.compile(r"\s*[-+−]?(\d+,(\d\d?|\d{4,})|0,\d+|\d{1,3}([. \xa0]\d{3})+,\d+)\s*")
 _DECIMAL_POINT = re.compile(r"\s*[-+−]?[\d,]*\.(\d\d?|\d{4,})\s*")
+_FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(<v ?/>|<v>0?</v>|</c>)")
+_XML_BYTES_SEEN = 2**20
 # A cover sheet has a date or a version on it. A table has rows of numbers.
 _FEWEST_TABLE_NUMBERS = 4
 
@@ -24,6 +27,7 @@ def sheet_as_text(file: StoredFile, options: InputOptions) -> tuple[InnerFile, I
     with file.unchanged(), file.open() as stream, _workbook(stream, str(file)) as book:
         name = _chosen(book, options.sheet, str(file))
         decimal = options.decimal or _decimal_of_text(_rows(book, name))
+    _tell_of_uncalculated(file)
     text = InnerFile.inside(file, _AsText(name, decimal or "."), label=f", sheet {quoted(name)}")
     return text, replace(options, delimiter="\t", decimal=decimal, encoding="utf-8")
 
@@ -40,7 +44,27 @@ def _workbook(stream: IO[bytes], source: str) -> Any:
 
 
 def _rows(book: Any, name: str) -> Sheet:
-    return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    """Every row from the first, without the columns that are empty throughout."""
+    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    filled = [any(cell != "" for cell in column) for column in zip(*rows, strict=True)]
+    return rows if all(filled) else [list(compress(row, filled)) for row in rows]
+
+
+def _tell_of_uncalculated(file: StoredFile) -> None:
+    """Libraries that write workbooks save a formula with no value or with 0, and set this flag."""
+    members = zip_members(file) if file.head(2) == b"PK" else {}
+    heads = (
+        zip_member(file, info).head(_XML_BYTES_SEEN)
+        for path, info in members.items()
+        if path.startswith("xl/worksheets/sheet")
+    )
+    book = members.get("xl/workbook.xml")
+    is_flagged = book and b'fullCalcOnLoad="1"' in zip_member(file, book).head(_XML_BYTES_SEEN)
+    if is_flagged and any(map(_FORMULA_WITHOUT_VALUE.search, heads)):
+        tell(
+            f"{file} has formulas that were never calculated, which read as gaps or as 0; "
+            "open it in a spreadsheet program and save it"
+        )
 
 
 def _chosen(book: Any, asked_for: str | None, source: str) -> str:
