@@ -21,6 +21,7 @@ from benchmarks.measure import (
 )
 from srff_dask.compute.threads import available_cpus
 from srff_dask.measuring.drift.mmd import mmd
+from srff_dask.measuring.drift.shuffles import Shuffles
 
 TARGETS = {"letter": 0.01, "protein": 0.01, "pol": 0.01, "usps": 0.02}
 FROUROS = """
@@ -42,7 +43,7 @@ if __name__ == "__main__":
 """
 
 
-def gram_test(X, Y, sigma, permutations, dtype=np.float32):
+def gram_test(X, Y, sigma, permutations, dtype=np.float32, marked_y=None):
     """The unbiased MMD² and its p-value from the whole Gram matrix, with one product for all."""
     n, m, rows = len(X), len(Y), (np.vstack([X, Y]) / sigma).astype(dtype)
     halves, ones = -0.5 * (rows**2).sum(axis=1), np.ones(n + m, dtype)
@@ -50,7 +51,10 @@ def gram_test(X, Y, sigma, permutations, dtype=np.float32):
     np.exp(K, out=K)
     np.fill_diagonal(K, 0)
     marks = np.tile((np.arange(n + m) < n).astype(dtype), (1 + permutations, 1))
-    np.random.default_rng(0).permuted(marks[1:], axis=1, out=marks[1:])
+    if marked_y is None:
+        np.random.default_rng(0).permuted(marks[1:], axis=1, out=marks[1:])
+    else:
+        marks[1:] = 1 - marked_y.T
     products = marks @ K
     xx, x_all = (products * marks).sum(axis=1, dtype=float), products.sum(axis=1, dtype=float)
     xy, yy = x_all - xx, (K @ ones).sum(dtype=float) - 2 * x_all + xx
@@ -121,7 +125,10 @@ def power(options) -> None:
             for seed in range(5 if options.quick else 150):
                 X, Y = rng.normal(size=(150, 8)), change(rng.normal(size=(100, 8)))
                 found = mmd(X, Y, seed=seed)
-                p_values.append((found.p_value, gram_test(X, Y, found.rule.sigma, 999, float)[1]))
+                # The same permutations for both, so that only the kernels differ.
+                (marks,) = Shuffles(250, 100, 999, seed).marks(0, 250)
+                _, exact = gram_test(X, Y, found.rule.sigma, 999, float, marks)
+                p_values.append((found.p_value, exact))
             yield name, *(f"{share:.1%}" for share in (np.array(p_values) <= 0.05).mean(axis=0))
 
     with threadpool_limits(1):
