@@ -42,5 +42,5 @@ def warn_if_out_of_reach(
 
 
 def _tell_of(is_named: np.ndarray, names: Sequence[str] | None, remark: str) -> None:
-    if found := [names[i] if names else str(i) for i in np.flatnonzero(is_named)]:
+    if found := [names[i] if names else str(i) for i in np.flatnonzero(is_named).tolist()]:
         tell(f"column {listed(found)} {remark}")

@@ -18,11 +18,10 @@ def spelling(cell: Any) -> str | None:
     """None for a gap. 1 and 1.0 are spelt alike, since a gap turns one into the other."""
     if is_gap(cell):
         return None
-    if isinstance(cell, datetime.datetime | np.datetime64):
-        moment = np.datetime64(
-            cell if isinstance(cell, np.datetime64) else cell.replace(tzinfo=None), "us"
-        )
-        return str(moment.item()).removesuffix(" 00:00:00")
+    if isinstance(cell, np.datetime64):
+        cell = cell.astype("datetime64[us]").item()
+    if isinstance(cell, datetime.datetime):
+        return str(cell.replace(tzinfo=None)).removesuffix(" 00:00:00")
     text = name_of(cell)
     return (numeral(text) or text) if is_number(cell) else text
 
