@@ -6,6 +6,8 @@ from scipy.special import log_softmax
 
 # 95% of a normal law lie within this many deviations.
 LEVEL, NORMAL_QUANTILE = 0.95, 1.959964
+# A variance from n rows is itself in doubt. This over n is about what Student's t adds for it.
+_FEW_ROWS = 2.5
 # Scores estimate probabilities but stray below zero, so their logarithm starts from here.
 _FAINT_SCORE = 0.01
 # With no rows, probabilities are the scores themselves. This is the spread of that belief.
@@ -28,7 +30,7 @@ def noise_variances(errors: np.ndarray, leverages: np.ndarray, weights: np.ndarr
             for column in squares.T
         ]
     )
-    means = np.average(squares, axis=0, weights=weights)
+    means = np.average(squares, axis=0, weights=weights) * (1 + _FEW_ROWS / count)
     # Where nearly all errors are nothing, the quantile is no guide to the others.
     return np.clip(means, *np.maximum(bounds.T / NORMAL_QUANTILE**2, means * 1e-4))
 

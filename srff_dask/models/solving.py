@@ -56,7 +56,7 @@ def calibrate(lesson: Lesson, moments: Moments, are_classes: bool) -> Calibratio
     # A new observation counts as one of the typical weight.
     leverage = leverages[best] * cases.weights.mean()
     noise = noise_variances(means[best] - cases.Y, leverage, cases.weights)
-    return Calibration(penalty, noise=noise)
+    return Calibration(penalty, noise=noise * lesson.flattery)
 
 
 def predictor_from(

@@ -16,7 +16,7 @@ from srff_dask.rule import LEARNED, Rule
 # Moved nodes have no kernel to hold them, so they are trusted for about one length only.
 _EXACT_ONSET, _KERNEL_ONSET, _LEARNED_ONSET = 1e-3, 0.05, 0.6
 # No length counts as longer than this share of the box's diagonal, unless the process is exact.
-_LONGEST = 0.2
+_LONGEST = 0.4
 
 
 @dataclass(frozen=True, eq=False)

@@ -197,3 +197,18 @@ def test_it_finds_the_few_columns_that_matter_in_pumadyn():
     mean, std = srff.fit_model(X[~test], y[~test], 256).predict(X[test], return_std=True)
     assert np.sqrt(np.mean((mean - y[test]) ** 2)) < 0.235 * y.std()
     assert 0.92 <= np.mean(abs(mean - y[test]) < 1.96 * std) <= 0.98
+
+
+def test_few_noisy_rows_are_not_fitted_by_a_length_for_each_column():
+    ratios = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        rows = rng.standard_normal((2100, 20))
+        y = rows @ rng.standard_normal(20) + 3 * rng.standard_normal(2100)
+        both = (
+            srff.fit_model(rows[:100], y[:100], 256, effort="quick"),
+            RidgeCV().fit(rows[:100], y[:100]),
+        )
+        ours, linear = (np.std(model.predict(rows[100:]) - y[100:]) for model in both)
+        ratios.append(ours / linear)
+    assert max(ratios) < 1.08

@@ -44,12 +44,14 @@ class Lesson:
         choosers: rows that moved no node, so the rule does not flatter them.
         judges: rows that chose nothing at all.
         penalty: the ridge penalty of the Gaussian process, unless the nodes were moved.
+        flattery: the factor by which the choosers' squared errors are still too small.
     """
 
     rule: Rule
     choosers: Cases
     judges: Cases
-    penalty: float | None
+    penalty: float | None = None
+    flattery: float = 1.0
 
 
 def learn_rule(
@@ -76,7 +78,8 @@ def learn_rule(
             lambda share: advance(share * _SCALES_SHARE),
         )
         rule = _process_rule(cases, units, scales, request)
-        lesson = Lesson(rule, cases[:_CHOOSING_ROWS], judges, scales.noise * typical_weight)
+        penalty = scales.noise * typical_weight
+        lesson = Lesson(rule, cases[:_CHOOSING_ROWS], judges, penalty, scales.flattery)
         if _moves_nodes(cases, request):
             held, training = set_aside(standard)
             course = Course(
@@ -84,7 +87,7 @@ def learn_rule(
             )
             trial = _Trial(Cases(cases.X, Y, weights), len(held))
             if moved := _moved_rule(course, trial, units, scales, rule, request):
-                lesson = Lesson(moved, cases[: len(held)], judges, None)
+                lesson = Lesson(moved, cases[: len(held)], judges)
         advance(None)
     return replace(lesson, rule=with_encoding(lesson.rule, encoding))
 

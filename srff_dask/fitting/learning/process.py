@@ -24,6 +24,9 @@ _LEAST_LOG_CLASS_NOISE = -4.0
 _FIRST_LOG_NOISE = -2.0
 # The likelihood is flat where the lengths are far too long, so a few are tried first.
 _FIRST_FACTORS = 0.3, 1.0, 4.0, 16.0, 64.0, 256.0
+# On few rows, noise passes for fine detail. So detail costs a little, from this summed square of
+# the rates on, at which the process is still nearly linear.
+_SMOOTH = 0.1
 # L-BFGS first steps by the gradient's size, which is about 1 when the loss is per this many rows.
 _ROWS_PER_UNIT = 10
 
@@ -69,13 +72,6 @@ def likelihood_loss(
     return count * np.log(amplitude) / 2 + half_log_determinant, by_rates, by_noise
 
 
-def left_out_errors(kernel: Kernel, cases: Cases, process: Process) -> np.ndarray:
-    """How far each row's targets are from what the other rows predict."""
-    covariance = kernel.value(separations(cases.X * process.rates, power=kernel.power))
-    inverse = np.linalg.inv(covariance + np.diag(process.noise / cases.weights))
-    return inverse @ cases.Y / inverse.diagonal()[:, None]
-
-
 def first_guess(kernel: Kernel, cases: Cases, rates: np.ndarray) -> Process:
     """The best of a few multiples of the rates."""
     noise = np.exp(_FIRST_LOG_NOISE)
@@ -93,8 +89,8 @@ def fit_process(
     groups: np.ndarray | None,
     steps: int,
     are_classes: bool,
-    after_step: Callable[[], None] = lambda: None,
     usual: np.ndarray | None = None,
+    after_step: Callable[[], None] = lambda: None,
 ) -> Process:
     """The rates of each group of columns get a factor of their own; without groups, all share one.
 
@@ -112,6 +108,9 @@ def fit_process(
         rates, noise = start.rates * np.exp(logs[owners]), float(np.exp(logs[-1]))
         loss, by_rates, by_noise = likelihood_loss(kernel, cases, rates, noise, n_groups > 1)
         after_step()
+        shares = np.bincount(owners, rates**kernel.power) / _SMOOTH
+        loss += np.log1p(shares.sum())
+        by_shortness = kernel.power * shares / (1 + shares.sum())
         if n_groups > 1:
             offsets = first + logs[:-1] - (first + logs[:-1]).mean()
             costs = np.sqrt(1 + offsets**2)
@@ -119,7 +118,7 @@ def fit_process(
             by_rates = np.bincount(owners, by_rates) + offsets / costs - (offsets / costs).mean()
         if loss < best.loss:
             best = Process(rates, noise, loss)
-        return min(loss * unit, 1e6), np.append(by_rates, by_noise) * unit
+        return min(loss * unit, 1e6), np.append(by_rates + by_shortness, by_noise) * unit
 
     noises = (_LEAST_LOG_CLASS_NOISE, _LOG_NOISES[1]) if are_classes else _LOG_NOISES
     minimize(

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from srff_dask.blocks import is_sparse
 from srff_dask.compute.shards import map_shards
 from srff_dask.fitting.learning.cases import Cases
-from srff_dask.fitting.learning.process import Process, first_guess, fit_process, left_out_errors
+from srff_dask.fitting.learning.process import Process, first_guess, fit_process
+from srff_dask.fitting.learning.second_looks import cross_error, revived
 from srff_dask.fitting.learning.request import LearningRequest
 from srff_dask.fitting.learning.units import Units
-from srff_dask.kernels import Kernel
 
 # One shared length settles on few rows, and in few steps.
 _SHARED_ROWS, _SHARED_STEPS = 384, 12
@@ -22,17 +23,22 @@ _ONE_UNIT = 30.0
 # Above this ratio of noise to amplitude, the shared length has found nothing to start from.
 _NOTHING_FOUND = 2.0
 _FIRST_NOISE = 0.15
-# A column is given a second chance if the errors differ between its bins by so many deviations.
-_BINS, _STRUCTURE, _SECOND_CHANCES = (8, 32, 128), 5.0, 2
+_SECOND_CHANCES = 2
+# On so few rows, free lengths can fit the noise and still raise the likelihood.
+_CROSS_CHECKED_ROWS = 400
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """The inverse lengths and the noise, and the other kind of lengths, which nodes may prefer."""
+    """The inverse lengths and the noise, and the other kind of lengths, which nodes may prefer.
+
+    `flattery` is the factor by which the lengths lower the squared error of their own rows.
+    """
 
     rates: np.ndarray
     noise: float
     rival: np.ndarray
+    flattery: float = 1.0
 
 
 def learn_scales(
@@ -62,47 +68,32 @@ def learn_scales(
         return Scales(shared.rates, shared.noise, shared.rates)
     factor = found[0].rates[0] / shapes[0][0] if found[0].noise < _NOTHING_FOUND else 1
     start = Process(shapes[0] * max(1, factor), _FIRST_NOISE, np.inf)
+
+    def freed(cases: Cases, first: Process = start, *after_step: Any) -> Process:
+        return fit_process(
+            kernel, cases, first, groups, steps, are_classes, start.rates, *after_step
+        )
+
     jobs = [
-        lambda: fit_process(
-            kernel, cases, start, groups, steps, are_classes, lambda: advance(1 / steps)
-        ),
+        lambda: freed(cases, start, lambda: advance(1 / steps)),
         lambda: shared if is_asked or len(cases) == len(few) else fitted(cases, shared, 6),
     ]
-    separate, shared = map_shards(lambda job: job(), jobs)
+    plain, shared = map_shards(lambda job: job(), jobs)
+    separate = plain
     for _ in range(_SECOND_CHANCES):
-        if (rates := _revived(kernel, cases, separate)) is None:
-            break
-        again = Process(rates, separate.noise, np.inf)
-        again = fit_process(kernel, cases, again, groups, steps, are_classes, usual=start.rates)
-        if again.loss >= separate.loss:
+        again = revived(kernel, cases, separate)
+        if again is None or (again := freed(cases, again)).loss >= separate.loss:
             break
         separate = again
-    margin = _GAIN_DEMANDED + _GAIN_BY_CHANCE * groups.max()
-    if is_asked or separate.loss + margin < shared.loss:
-        return Scales(separate.rates, separate.noise, shared.rates)
+    is_better = separate.loss + _GAIN_DEMANDED + _GAIN_BY_CHANCE * groups.max() < shared.loss
+    flattery = 1.0
+    if (is_better or is_asked) and separate is plain and len(cases) <= _CROSS_CHECKED_ROWS:
+        error = cross_error(kernel, cases, freed)
+        is_better = error < cross_error(kernel, cases, lambda part: fitted(part, shared))
+        flattery = max(1.0, error / cross_error(kernel, cases, lambda _: plain))
+    if is_asked or is_better:
+        return Scales(separate.rates, separate.noise, shared.rates, flattery)
     return Scales(shared.rates, shared.noise, separate.rates)
-
-
-def _revived(kernel: Kernel, cases: Cases, process: Process) -> np.ndarray | None:
-    """The rates with a short length for the column that the errors still follow, if any does.
-
-    A column that acts over short distances looks like noise at a long length, and is dropped.
-    """
-    errors = left_out_errors(kernel, cases, process) * np.sqrt(cases.weights)[:, None]
-    errors -= errors.mean(axis=0)
-    mean_square, best = (errors**2).sum(axis=1).mean() or 1, (_STRUCTURE, -1, 0)
-    for column, values in enumerate(cases.X.T):
-        ordered = errors[np.argsort(values, kind="stable")]
-        for count in (count for count in _BINS if 4 * count <= len(cases)):
-            means = ordered[: len(cases) // count * count].reshape(count, -1, errors.shape[1])
-            between = (means.mean(axis=1) ** 2).sum() * means.shape[1] / mean_square
-            best = max(best, ((between - count) / (2 * count) ** 0.5, column, count))
-    _, column, count = best
-    if column < 0 or process.rates[column] >= count / 8:
-        return None
-    rates = process.rates.copy()
-    rates[column] = count / 8
-    return rates
 
 
 def _shapes(units: Units, power: int) -> list[np.ndarray]:

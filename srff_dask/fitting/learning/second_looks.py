@@ -1,0 +1,54 @@
+"""What the likelihood misses, found in the errors of rows that a process was not fitted to."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from srff_dask.compute.distances import separations
+from srff_dask.fitting.learning.cases import Cases
+from srff_dask.fitting.learning.process import Process
+from srff_dask.kernels import Kernel
+
+# A column gets a second chance if the errors differ between its bins by so many deviations.
+_BINS, _STRUCTURE = (8, 32, 128), 5.0
+_BIN_ROWS = 4
+# A standardised column spans about four, and a length about two bins.
+_BINS_PER_RATE = 8
+_FOLDS = 5
+
+
+def cross_error(kernel: Kernel, cases: Cases, fit: Callable[[Cases], Process]) -> float:
+    """The squared error of each row, from all the others, at lengths fitted without its fold."""
+    total, folds = 0.0, np.arange(len(cases)) % _FOLDS
+    for fold in range(min(_FOLDS, len(cases))):
+        total += np.sum(_errors(kernel, cases, fit(cases[folds != fold]))[folds == fold] ** 2)
+    return max(total, 1e-300)
+
+
+def revived(kernel: Kernel, cases: Cases, process: Process) -> Process | None:
+    """A start with a short length for the column that the errors still follow, if any does.
+
+    A column that acts over short distances looks like noise at a long length, and is dropped.
+    """
+    errors = _errors(kernel, cases, process)
+    errors -= errors.mean(axis=0)
+    mean_square, best = (errors**2).sum(axis=1).mean() or 1, (_STRUCTURE, -1, 0)
+    for column, values in enumerate(cases.X.T):
+        ordered = errors[np.argsort(values, kind="stable")]
+        for count in (count for count in _BINS if _BIN_ROWS * count <= len(cases)):
+            means = ordered[: len(cases) // count * count].reshape(count, -1, errors.shape[1])
+            between = (means.mean(axis=1) ** 2).sum() * means.shape[1] / mean_square
+            best = max(best, ((between - count) / (2 * count) ** 0.5, column, count))
+    _, column, count = best
+    if column < 0 or process.rates[column] >= count / _BINS_PER_RATE:
+        return None
+    rates = process.rates.copy()
+    rates[column] = count / _BINS_PER_RATE
+    return Process(rates, process.noise, np.inf)
+
+
+def _errors(kernel: Kernel, cases: Cases, process: Process) -> np.ndarray:
+    """How far each row's targets are from what the other rows predict, times its weight's root."""
+    covariance = kernel.value(separations(cases.X * process.rates, power=kernel.power))
+    precision = np.linalg.inv(covariance + np.diag(process.noise / cases.weights))
+    return precision @ cases.Y * (np.sqrt(cases.weights) / precision.diagonal())[:, None]
