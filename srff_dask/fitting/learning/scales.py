@@ -10,8 +10,8 @@ from srff_dask.blocks import is_sparse
 from srff_dask.compute.shards import map_shards
 from srff_dask.fitting.learning.cases import Cases
 from srff_dask.fitting.learning.process import Process, first_guess, fit_process
-from srff_dask.fitting.learning.second_looks import cross_error, revived
 from srff_dask.fitting.learning.request import LearningRequest
+from srff_dask.fitting.learning.second_looks import cross_error, revived
 from srff_dask.fitting.learning.units import Units
 
 # One shared length settles on few rows, and in few steps.
