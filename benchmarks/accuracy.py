@@ -1,6 +1,7 @@
 """The kernel error of fitted rules on rows that they never saw, beside the other methods."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,8 +21,16 @@ CEILINGS = [
     ("mnist5k", 10.58, 1568, 6e-3),
 ]
 MOST_SECONDS = 30
+WIDTHS = 512, 1024, 2048, 4096
 SWEEP_COLUMNS, SWEEP_TRAIN_ROWS, SWEEP_TEST_ROWS = 256, 2000, 1000
 PEER_SEEDS = 1, 2, 3
+
+
+def standardised_split(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to fit on, and those to measure on."""
+    X = paper_set(name)[0]
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    return X[TEST_ROWS:], X[:TEST_ROWS]
 
 
 def error_of(rule: srff.Rule, X: np.ndarray) -> float:
@@ -49,6 +58,16 @@ def ceiling_rows(quick: bool) -> Iterator[list[str]]:
             peer_error(Nystroem, train, test, rule, 0),
         ]
         yield [f"{name}, {sigma}, {width}", *(f"{e:.1e}" for e in errors), f"{seconds:.0f}"]
+
+
+def width_rows(quick: bool) -> Iterator[list[str]]:
+    X, last = paper_set("letter")[0], np.nan
+    train, test = X[TEST_ROWS:], X[:TEST_ROWS]
+    for width in (64,) if quick else WIDTHS:
+        rule = srff.fit_rule(train, width, 1.0)
+        error, peer = error_of(rule, test), peer_error(Nystroem, train, test, rule, 0)
+        yield [f"{width:,}", f"{error:.1e}", f"{error / last:.2f}", f"{peer:.1e}"]
+        last = error
 
 
 def sweep_rows(quick: bool) -> Iterator[list[str]]:
@@ -81,10 +100,13 @@ def named_error(method: str, train: np.ndarray, test: np.ndarray, like: srff.Rul
 
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
+    warnings.simplefilter("ignore", srff.SrffWarning)
     with threadpool_limits(1):
         header = ["Data, σ, columns", "RBFSampler", "SR-OMC", "Tuned", "Its own estimate"]
         header += ["Ceiling", "Nystroem", f"Fit, CPU s (at most {MOST_SECONDS})"]
         print_table(header, ceiling_rows(quick))
+        header = ["Letter, columns", "Tuned", "Of the last (at most 0.67)", "Nystroem"]
+        print_table(header, width_rows(quick))
         header = ["Data, d", "σ / median", "RBFSampler", "ORF", "Paper's best", "Fitted"]
         header += ["Nystroem", "Gain on the best Fourier peer (at least 1, within seed noise)"]
         print_table(header, sweep_rows(quick))

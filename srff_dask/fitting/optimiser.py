@@ -13,6 +13,8 @@ _MEAN_MEMORY, _SQUARES_MEMORY, _GRAM_MEMORY = 0.93, 0.95, 0.95
 # A basis costs a QR decomposition, and goes stale only slowly after the first few steps. A large
 # one is kept for a step to each of this share of its vectors.
 _STEPS_PER_BASIS, _STEPS_PER_VECTOR = 32, 0.25
+# Bases come from the gradients since the last, or from as many as hold this many values.
+_RECENT_VALUES = 2**20
 _EARLY_BASES = 1, 8, _STEPS_PER_BASIS
 
 
@@ -27,13 +29,14 @@ class Soap:
         self._mean, self._squares = np.zeros((2, *like.shape), like.dtype)
         self._grams = {axis: np.zeros((like.shape[axis],) * 2, like.dtype) for axis in rotated}
         self._interval = steps_per_basis(max(map(len, self._grams.values()), default=0))
+        self._n_recent = max(2, min(_STEPS_PER_BASIS, _RECENT_VALUES // like.size))
         self._bases: dict[int, np.ndarray] = {}
         self._recent: list[np.ndarray] = []
 
     def direction(self, gradient: np.ndarray, step: int) -> np.ndarray:
         """What to subtract, times a rate. Steps count from 1, and `gradient` is kept a while."""
         if self._grams:
-            self._recent = [*self._recent[1 - _STEPS_PER_BASIS :], gradient]
+            self._recent = [*self._recent[1 - self._n_recent :], gradient]
             if step in _EARLY_BASES or step % self._interval == 0:
                 self._renew_bases()
         rotated = self._rotate(gradient) if self._bases else gradient.copy()

@@ -1,5 +1,6 @@
 import json
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 
 import dask
@@ -11,6 +12,8 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 from srff_dask import SrffError, SrffWarning, fit_rule, make_rule
+from srff_dask.compute import shards
+from srff_dask.fitting.optimiser import Soap
 from srff_dask.names import METHODS
 from tests.support import dense_relative_error, normal_rows
 
@@ -26,6 +29,22 @@ def test_equal_rows_give_equal_bits(client):
     assert rule.method == "tuned"
     assert (rule, rule.validation_error) == (expected, expected.validation_error)
     assert fit_rule(X, 256, seed=1) != expected
+
+
+def test_the_number_of_cores_does_not_change_the_bits(monkeypatch):
+    X, rules = normal_rows(3500, 8), []
+    for n_helpers in (0, 3):
+        with ThreadPoolExecutor(3) as pool:
+            monkeypatch.setattr(shards, "_helpers", lambda _, n=n_helpers: (pool, n))
+            rules.append([fit_rule(X, 2048, effort="quick"), fit_rule(X[:300], 8, method="pca")])
+    assert rules[0] == rules[1]
+
+
+def test_tuning_stops_when_the_error_stops_falling(monkeypatch):
+    steps, direction = [], Soap.direction
+    monkeypatch.setattr(Soap, "direction", lambda *call: steps.append(1) or direction(*call))
+    fit_rule(normal_rows(5000, 32), 256)
+    assert 0 < len(steps) < 1000  # the effort allows over 5,000
 
 
 def test_settings_hold_the_request_as_plain_json():
@@ -110,7 +129,7 @@ def test_very_wide_sparse_input_stays_sparse():
     rule = fit_rule(X, 64, standardize=False, effort="quick")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 600e6  # dense, the rows take 2.4 GB
+    assert peak < 200e6  # dense, the rows take 2.4 GB
     assert rule.method == "tuned"
     assert rule.validation_error < fit_rule(X, 64, method="rff").validation_error / 1.5
 

@@ -8,7 +8,7 @@ from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.distances import separations
 from srff_dask.fitting.geometry import norms, scaled_rows
 from srff_dask.fitting.tuning.pair_model import PairModel, model_of_differences
-from srff_dask.fitting.tuning.phases import node_parts, phases_of
+from srff_dask.fitting.tuning.phases import in_bands, node_parts, phases_of
 from srff_dask.fitting.tuning.tails import Tail, extrapolated_tail
 from srff_dask.kernels import Kernel, RadialKernel
 
@@ -54,7 +54,7 @@ class LeadingAxes:
     unseen: Block
 
     def coordinates(self, rows: Block) -> np.ndarray:
-        return (rows @ self.seen.T) @ self.blends
+        return _along(rows, self.seen, self.blends)
 
     def model_for(self, nodes: np.ndarray) -> tuple[PairModel, np.ndarray]:
         """The model for moving these nodes along the axes, and where they lie along them."""
@@ -65,7 +65,7 @@ class LeadingAxes:
 
     def move(self, nodes: np.ndarray, steps: np.ndarray) -> None:
         """In place, since the nodes of a wide input may fill most of the memory."""
-        for part in node_parts(*nodes.shape):
+        for part in node_parts(len(nodes), nodes.shape[1], self.seen.size):
             nodes[part] += (self.seen.T @ (self.blends @ steps[part].T)).T
 
 
@@ -115,7 +115,7 @@ def _leading_axes(
     points = _pulled_in(points, _bulk_radius(points))
     count = points.shape[0] * 3 // 4
     seen, unseen = points[:count], points[count:]
-    gram = separations(seen)
+    gram = in_bands(lambda band: separations(band, seen), seen)
     gram -= gram.mean(axis=0)
     gram -= gram.mean(axis=1, keepdims=True)
     gram /= -2
@@ -123,12 +123,16 @@ def _leading_axes(
     values, vectors = eigh(gram.T, subset_by_index=leading, overwrite_a=True, check_finite=False)
     kept = values > 1e-9 * abs(values).max(initial=0)
     blends = vectors[:, kept] / np.sqrt(values[kept])
-    variances = 2 * ((unseen @ seen.T) @ blends).var(axis=0)
+    variances = 2 * _along(unseen, seen, blends).var(axis=0)
     if not variances.any():
         return None
     rest = max(0.0, separations(unseen).mean() - variances.sum())
     model = model_of_differences(variances, rest, squares, mixture, rng)
     return LeadingAxes(seen, blends, model, unseen)
+
+
+def _along(rows: Block, seen: Block, blends: np.ndarray) -> np.ndarray:
+    return in_bands(lambda band: (seen @ band.T).T @ blends, rows)
 
 
 def _neighbour_distances(points: Block) -> np.ndarray:

@@ -1,5 +1,7 @@
 """What a fit must say, where its rule or its `validation_error` may mislead."""
 
+import math
+
 from srff_dask.fitting.tuning.selection import Selector
 from srff_dask.fitting.tuning.starts import Candidate
 
@@ -30,11 +32,13 @@ def doubt_about(rule: Candidate, selector: Selector, width: int) -> str | None:
         return (
             f"the column spans {span:.3g} sigma, which {width:,} features cannot cover: the kernel "
             f"is off by {found.error:.2g}; raise sigma, or n_features to about "
-            f"{span / _SPAN_PER_COLUMN:,.0f}"
+            f"{2 * math.ceil(span / _SPAN_PER_COLUMN / 2):,}"
         )
     factor = _TAIL_FACTOR if target is None else _TARGET_TAIL_FACTOR
     is_noisy = found.noise > _NOISE and selector.unseen.count >= _FEWEST_STEADY_ROWS
-    is_shaky = is_noisy or found.with_tail > factor * found.error
+    # A row beyond the rule's reach errs against every other like random features.
+    lost_row = math.sqrt(rule.weights @ rule.weights / selector.unseen.count)
+    is_shaky = is_noisy or found.error < lost_row / 2 or found.with_tail > factor * found.error
     if selector.unseen.has_heavy_tails and is_shaky and found.with_tail > _UNSEEN_ERROR:
         missed = "" if target is None else f", and miss target_error {target:.2g}"
         return (

@@ -16,13 +16,15 @@ from srff_dask.fitting.tuning.pair_model import PairModel
 _LEVELS = {
     "none": (0.0, 0.0, 0, 1.0),
     "quick": (1.0, 0.08, 1000, 1.08),
-    "normal": (11.0, 0.2, 8000, 1.06),
+    "normal": (11.0, 0.2, 8000, 1.08),
     "thorough": (80.0, 8.0, 40000, 1.01),
 }
 # Between these numbers of rows, the work grows from that for a small input to that for a large.
 _SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS = 1000, 3500
 # Beyond so many columns steps cost more, so a small input's work grows with them, up to a limit.
 _NARROW_DIM, _MOST_WIDE_FACTOR = 12, 5
+# Beyond so many columns, gains are small but go on for longer.
+_SLOW_DIM = 48
 # Beyond so many nodes the work grows with them, up to a limit, or more would not be better.
 _WIDE_NODES, _MOST_WIDTH_FACTOR = 1024, 2
 # Fewer nodes than this settle in fewer steps.
@@ -52,6 +54,8 @@ class Budget:
 def budget_for(effort: str, n_rows: int, dim: int) -> Budget:
     most, least, steps, least_gain = _LEVELS[effort]
     least = min(most, least * float(np.clip(dim / _NARROW_DIM, 1, _MOST_WIDE_FACTOR)))
+    if dim > _SLOW_DIM:
+        least_gain **= 0.5
     growth = np.interp(n_rows, (_SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS), (0, 1))
     return Budget(least + (most - least) * float(growth) ** 2, steps, least_gain)
 

@@ -15,8 +15,8 @@ from srff_dask.quadrature.baselines import Quadrature
 _MARGIN_SHARE, _MARGIN = 0.03, 8.0
 # The nodes follow sinh up to here. Evenly spaced ones would bring the kernel back whole.
 _BEND = 0.6
-# Up to this many σ a node, the rules that need no data cover the range, and reach farther.
-_SHORT_RANGE = 0.25
+# Every comb reaches this many σ a node, as the Gaussian's own rule for one column does.
+_SHORT_RANGE = 0.5
 # A comb that ends below this frequency misses too much of any spectrum.
 _LOWEST_END = 1.0
 # The spectrum is the Fourier transform of the kernel at this step, over at least this distance.
@@ -26,11 +26,12 @@ _LIGHTEST_SHARE = 1e-13
 
 def covering_rule(kernel: Kernel, span: float, n_nodes: int) -> Quadrature | None:
     """For rows that lie within `span` σ of each other; None where a comb would not help."""
-    period = span * (1 + _MARGIN_SHARE) + _MARGIN
+    is_short = span < _SHORT_RANGE * n_nodes
+    period = max(span, _SHORT_RANGE * n_nodes) * (1 + _MARGIN_SHARE) + _MARGIN
     steps = (np.arange(n_nodes) + 0.5) * (_BEND / n_nodes)
     stretch = 2 * math.pi / period / math.cosh(_BEND)
     nodes = np.sinh(steps) * (stretch * n_nodes / _BEND)
-    if span < _SHORT_RANGE * n_nodes or nodes[-1] < _LOWEST_END:
+    if (is_short and kernel == GAUSSIAN) or nodes[-1] < _LOWEST_END:
         return None
     distances = np.arange(0, max(2 * period, _LEAST_DISTANCE), _STEP)
     density = np.fft.hfft(kernel.value(distances**kernel.power)) * (_STEP / math.pi)

@@ -10,24 +10,22 @@ from srff_dask.fitting.tuning.axes import Axes
 from srff_dask.fitting.tuning.batches import BATCH_ROWS, BatchLoss, pair_loss
 from srff_dask.fitting.tuning.descent import Schedule
 from srff_dask.fitting.tuning.effort import batch_step_work
-from srff_dask.fitting.tuning.phases import phases_of
-from srff_dask.fitting.tuning.rounds import FEWEST_STEPS, Stage
+from srff_dask.fitting.tuning.phases import in_bands, phases_of
+from srff_dask.fitting.tuning.rounds import COARSE_ERROR, FEWEST_STEPS, Stage
 from srff_dask.fitting.tuning.starts import Candidate
 from srff_dask.fitting.tuning.task import LOW_DIM, Task, strides_for
 from srff_dask.quadrature.hadamard import HadamardNodes
 
-_RATE, _RADIUS_RATE, _RADIUS_STRIDE = 0.03, 0.1, 0.3
+_RATE, _RADIUS_RATE, _RADIUS_STRIDE = 0.03, 0.1, 0.6
 # The eigenbasis among the nodes pays for itself if the effort leaves so many steps for each.
 _STEPS_PER_NODE = 0.25
-# Without a model, the rows make the long moves too: steps of this many deviations, from a start
-# that lacks this share of its fastest nodes.
-_LONG_STRIDE, _LONG_WEIGHT_STRIDE, _TAIL_SHARE = 4.0, 2.0, 0.1
-# Without eigenbases, noisy steps spoil a rule that is finer than this, so the rate falls.
-_COARSE_ERROR = 4e-3
+# Without a model, the rows make the long moves too: steps of this length in deviations, from a
+# start that lacks this share of its fastest nodes.
+_LONG_STRIDE, _LONG_WEIGHT_STRIDE, _TAIL_SHARE = 12.0, 2.0, 0.1
 # Batches say little about faint axes, so steps along one scale as this power of its variance.
 _FAINT_AXIS_POWER = 0.15
-# Rows are blurred by this multiple of d/n, up to a limit.
-_BLUR, _MOST_BLUR = 8.0, 0.3
+# Rows are blurred by this multiple of d/n, with limits on d and on the result.
+_BLUR, _MOST_BLURRED_DIM, _MOST_BLUR = 8.0, 48, 0.3
 # Below this error, float32 is too coarse.
 _FLOAT32_ERROR = 4e-6
 # Two numbers a node need few rows.
@@ -45,18 +43,22 @@ def on_rows(task: Task, axes: Axes, start: Candidate) -> Candidate | None:
         return None
 
     def schedule(steps: int, error: float) -> Schedule:
-        rate = _RATE * (1 if rotated else min(1, (error / _COARSE_ERROR) ** 0.5))
+        # Without eigenbases, noisy steps spoil a fine rule.
+        rate = _RATE * (1 if rotated else min(1, (error / COARSE_ERROR) ** 0.5))
         dtype = np.float64 if error < _FLOAT32_ERROR else np.float32
         return Schedule(steps, rate, rotated, dtype, task.diagonal_share)
 
-    blur = min(_MOST_BLUR, _BLUR * dim / len(axes.points))
+    # Noise in every column would lengthen L1 distances far more than Euclidean ones.
+    blur = (
+        min(_MOST_BLUR, _BLUR * min(dim, _MOST_BLURRED_DIM) / len(axes.points)) if axes.model else 0
+    )
     coordinates, variances = task.probe.points @ axes.basis, axes.variances
     rule = start.nodes @ axes.basis, start.weights
     strides = strides_for(variances, (variances / variances.max()) ** _FAINT_AXIS_POWER)
     if axes.model is None and start.method != "tuned":
         rule = task.without_tail(dim, n_nodes, _TAIL_SHARE)
         deviations = np.sqrt(np.maximum(variances, variances.mean() / 10))
-        strides = np.append(_LONG_STRIDE / deviations, _LONG_WEIGHT_STRIDE)
+        strides = np.append(_LONG_STRIDE / dim**0.5 / deviations, _LONG_WEIGHT_STRIDE)
     stage = Stage(
         BatchLoss(task.kernel, axes.points, axes.tail, np.sqrt(variances / 2), blur, task.rng),
         strides,
@@ -78,8 +80,10 @@ def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
     steps = task.steps(batch_step_work(n_nodes, 1, ()), n_nodes)
     if steps < FEWEST_STEPS:
         return None
-    exact, phases = kernel_matrix(task.kernel, points), phases_of(points, start.nodes)
-    phases = (phases - np.median(phases[:BATCH_ROWS], axis=0)).astype(np.float32)
+    exact = in_bands(lambda band: kernel_matrix(task.kernel, band, points, np.float32), points)
+    phases = phases_of(points, start.nodes)
+    phases -= np.median(phases[:BATCH_ROWS], axis=0)
+    phases = phases.astype(np.float32)
     size = min(BATCH_ROWS, len(phases))
     shares = np.full(size, 1 / size)
 

@@ -8,16 +8,19 @@ import numpy as np
 from srff_dask.blocks import Block, is_sparse, stack
 from srff_dask.compute.pairs import kernel_matrix
 from srff_dask.compute.shards import map_shards
-from srff_dask.fitting.tuning.phases import features_of, phases_of
+from srff_dask.fitting.tuning.phases import features_of, in_bands, phases_of
 from srff_dask.fitting.tuning.tails import Tail
 from srff_dask.kernels import Kernel
 
 # Rows are measured against those before them in bands of this height, which stay in the cache.
 _BAND_ROWS = 128
+# Rules are tuned and compared with κ̂(x, x) counting as in a kernel matrix of this many rows.
+DIAGONAL_ROWS = 2000
 # A search keeps the luckiest of several widths, so its margin is wider than the usual two.
 _STANDARD_ERRORS = 3
-# So much of the noise is the same for two rules, and cancels when they are compared.
-_SHARED_NOISE = 0.04
+# So much of the noise is the same for two rules, and cancels when they are compared. A rule
+# that is worse by more than the second share is worse, whatever the noise.
+_SHARED_NOISE, _MOST_DOUBT = 0.04, 0.15
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class Measurement:
 
     def may_beat(self, other: "Measurement", factor: float = 1.0) -> bool:
         """Where a few rows hold most of the error, they cannot tell, and tuning gets the doubt."""
-        return self.risk * factor < other.risk * (1 + max(0, self.noise - _SHARED_NOISE))
+        return self.risk * factor < other.risk * (
+            1 + min(max(0, self.noise - _SHARED_NOISE), _MOST_DOUBT)
+        )
 
 
 class Probe:
@@ -53,7 +58,7 @@ class Probe:
         self.points = stack([points, tail.points])
         self._tail_shares, self.has_heavy_tails = tail.shares, tail.is_heavy
         self._population = population
-        self._kernel = kernel_matrix(kernel, self.points, points)
+        self._kernel = in_bands(lambda band: kernel_matrix(kernel, band, points), self.points)
         real = self._kernel[: self.count]
         self._kernel_squares = np.einsum("ij,ij->i", real, real)
 
@@ -86,7 +91,11 @@ class Probe:
         norm = self._kernel_squares.sum()
         error = squares.sum() / norm
         beyond = 2 * self.count * (self._tail_shares @ tail) / norm
-        risk = np.sqrt(error * (error + beyond))
+        own = features[: self.count]
+        diagonal = np.einsum("ij,ij->i", own, own if signs is None else own * signs) - 1
+        excess = max(0, 1 - self.count / min(self._population, DIAGONAL_ROWS))
+        fair = max(0, error - excess * (diagonal @ diagonal) / norm)
+        risk = np.sqrt(fair * (fair + beyond))
         whole, noise = self._extrapolated(squares)
         bound = max(error, whole) * (1 + 2 * _STANDARD_ERRORS * noise) + beyond
         return Measurement(

@@ -16,6 +16,8 @@ _FIRST_ROUND_STEPS = 50
 _GROWTH = 3
 # An error that is already near rounding error is left alone.
 NEGLIGIBLE_ERROR = 1e-10
+# A rule with more error than this gains from a short round, if from any.
+COARSE_ERROR = 4e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Stage:
     ) -> tuple[Quadrature, Measurement]:
         """The best rule met, which may be the start.
 
-        A short round can spoil a fine start, so each is compared with the round before it.
+        A short round can spoil a fine start, so each is compared with the round before.
         """
         best, last = (rule, self.measure(*rule)), None
         for steps in round_lengths(most_steps):
@@ -53,6 +55,8 @@ class Stage:
             if found.may_beat(best[1]):
                 best = tuned, found
             if found.risk < NEGLIGIBLE_ERROR or (last and not found.may_beat(last, least_gain)):
+                break
+            if not last and best[0] is rule and best[1].error > COARSE_ERROR:
                 break
             last = found
         return best

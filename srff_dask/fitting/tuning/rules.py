@@ -8,7 +8,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be hel
 
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffWarning
-from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.shares import share_meter
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample
 from srff_dask.fitting.tuning.compact import compacted, narrowed, uncentred, wide_width
@@ -32,13 +32,17 @@ _LEAST_WORK_SHOWN = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """The parts of a `Rule` for the kernel of bandwidth 1, and its error on rows held out."""
+    """The parts of a `Rule` for the kernel of bandwidth 1, and its error on rows held out.
+
+    `doubt` is a warning for whoever relies on that error.
+    """
 
     nodes: np.ndarray | HadamardNodes
     weights: np.ndarray
     method: str
     error: float
-    projection: np.ndarray | None = None
+    projection: np.ndarray | None
+    doubt: str | None
 
 
 def choose_rule(
@@ -66,30 +70,18 @@ def choose_rule(
         projection = uncentred(best, selector.centre)
     if doubt := doubt_about(best, selector, width):
         warnings.warn(doubt, SrffWarning, stacklevel=3)
-    return Choice(best.stored_nodes, best.weights, best.method, best.found.error, projection)
+    return Choice(best.stored_nodes, best.weights, best.method, best.found.error, projection, doubt)
 
 
 def _fit_width(selector: Selector, width: int, budget: Budget, progress: bool | None) -> Candidate:
     shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
-    with progress_meter(shown, f"Tuning {width:,} columns", 100, "shares") as advance:
-        left = 100.0
-
-        def advance_share(share: float) -> None:
-            nonlocal left
-            # Half a part is kept for the end, so that the meter ends once, and exactly.
-            parts = min(int(share * 100 * 2**20) / 2**20, left - 0.5)
-            left -= parts
-            advance(parts)
-
-        if selector.request.method == "pca":
-            n_nodes, part = wide_width(width) // 2, budget.share(_COMPACT_SHARE)
-            wide = selector.best(n_nodes, part, lambda share: advance_share(share / 2))
-            rows = selector.kept_points, selector.unseen
-            rule = compacted(wide, width, selector.kernel, *rows, selector.rng(width, 1))
-        else:
-            rule = selector.best(width // 2, budget.for_nodes(width // 2), advance_share)
-        advance(left)
-    return rule
+    with share_meter(shown, f"Tuning {width:,} columns") as advance:
+        if selector.request.method != "pca":
+            return selector.best(width // 2, budget.for_nodes(width // 2), advance)
+        n_nodes, part = wide_width(width) // 2, budget.share(_COMPACT_SHARE)
+        wide = selector.best(n_nodes, part, lambda share: advance(share / 2))
+        rows = selector.kept_points, selector.unseen
+        return compacted(wide, width, selector.kernel, *rows, selector.rng(width, 1))
 
 
 def _search(

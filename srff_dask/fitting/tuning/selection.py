@@ -57,6 +57,9 @@ class Selector:
         self._seen = self._probe(self._kept[:_PROBE_ROWS], _PROBE_TAIL_ROWS)
 
     def best(self, n_nodes: int, budget: Budget, advance: Callable[[float], None]) -> Candidate:
+        tunes = self._may_tune and budget.work > 0
+        # Before the nodes of a very wide input fill the memory.
+        axes = self.axes if tunes else None
         first, *others = self._untuned(n_nodes)
         finalists = [
             replace(rule, found=self.unseen.measure(rule.nodes, rule.weights))
@@ -65,14 +68,16 @@ class Selector:
         if comb := self._may_tune and self.span and covering_rule(self.kernel, self.span, n_nodes):
             rival = Candidate("tuned", *comb, self.unseen.measure(*comb))
             finalists = [min(*finalists, rival, key=self._score)]
-        if self._may_tune and budget.work > 0 and finalists[0].found.risk > NEGLIGIBLE_ERROR:
+        if tunes and finalists[0].found.risk > NEGLIGIBLE_ERROR:
             task = Task(self.kernel, self.unseen, budget, self.rng(n_nodes), advance)
-            finalists = self._tuned(task, finalists)
+            finalists = self._tuned(task, axes, finalists)
         return min(finalists, key=self._score)
 
-    def _tuned(self, task: Task, untuned: list[Candidate]) -> list[Candidate]:
+    def _tuned(
+        self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
+    ) -> list[Candidate]:
         """The finalists. A rule that a stage has used up is replaced by its result."""
-        axes, finalists = self.axes, []
+        finalists = []
         for rule in untuned:
             if self._is_fast(rule) or self.dim > MOST_FULL_DIM:
                 rule = on_radii(task.part(_RADIUS_SHARE), self.kept_points, rule) or rule

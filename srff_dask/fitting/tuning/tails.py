@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srff_dask.blocks import Block
+from srff_dask.blocks import Block, is_sparse
 from srff_dask.fitting.geometry import norms, scaled_rows
 
 # The tail is followed until its rows are this many times rarer than one in the sample.
@@ -18,6 +18,10 @@ _REACH = 8
 _HEAVIEST = 1.0
 # Normal rows seem at most this heavy, plus a margin over the squared count of outer rows.
 _LIGHT, _LIGHT_MARGIN = 0.16, 5.0
+# So few rows can hide a heavy tail. Less heaviness will do if the squared norms vary this many
+# times as much as a normal law's.
+_PEAKED_LIGHT, _PEAKED = 0.12, 2.5
+_PAIRED_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,5 +53,16 @@ def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> Tai
     directions = first + second
     lengths = edge * levels[1:] ** -heaviness
     shares = -np.diff(levels) * n_outer / count
-    is_heavy = bool(heaviness > _LIGHT + _LIGHT_MARGIN / n_outer**2)
+    is_heavy = bool(heaviness > _LIGHT + _LIGHT_MARGIN / n_outer**2) or (
+        heaviness > _PEAKED_LIGHT and _is_peaked(points, radii)
+    )
     return Tail(scaled_rows(directions, lengths / norms(directions)), shares, is_heavy)
+
+
+def _is_peaked(points: Block, radii: np.ndarray) -> bool:
+    """Under a normal law, Var ‖x‖² = 2 E⟨x, y⟩². Sparse rows are not centred, and cannot tell."""
+    if is_sparse(points):
+        return False
+    some = points[:: 1 + len(points) // _PAIRED_ROWS] / radii.max()
+    products = (some @ some.T)[np.triu_indices(len(some), 1)]
+    return bool(np.var((radii / radii.max()) ** 2) > _PEAKED * 2 * np.mean(products**2))

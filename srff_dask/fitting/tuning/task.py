@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srff_dask.fitting.tuning.effort import Budget
-from srff_dask.fitting.tuning.probe import Probe
+from srff_dask.fitting.tuning.probe import DIAGONAL_ROWS, Probe
 from srff_dask.kernels import GAUSSIAN, Kernel
 from srff_dask.quadrature.baselines import Quadrature
 
@@ -15,8 +15,6 @@ LOW_DIM = 64
 _WEIGHT_STRIDE = 0.8
 # Along an axis with more variance than this, a full step would turn the phases by radians.
 _LONG_VARIANCE = 100.0
-# κ̂(x, x) counts as much as it does in a kernel matrix of this many rows.
-_DIAGONAL_ROWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Task:
         The other spectra have tails that no rule resolves. Weight put there is only noise between
         rows that differ, so most of it is left out.
         """
-        return None if self.kernel == GAUSSIAN else 1 / _DIAGONAL_ROWS
+        return None if self.kernel == GAUSSIAN else 1 / DIAGONAL_ROWS
 
     def without_tail(self, dim: int, n_nodes: int, share: float) -> Quadrature:
         """The slowest nodes of a wider rule that needs no data: it lacks this share of them."""
