@@ -18,6 +18,8 @@ _UNIFORM_SHARE = 0.3
 _STEPS_PER_DRAW = 8
 # Rows beyond this many typical radii are outlying, and their blur rises towards this one.
 _OUTLYING, _OUTLIER_BLUR = 2.5, 0.7
+# Among more columns than this it is less, since noise would hide where the outliers point.
+_FEW_COLUMNS = 12
 # Multiply-adds that make a shard of the nodes worth a thread.
 _SHARD_PRODUCTS = 2**24
 
@@ -99,7 +101,8 @@ class BatchLoss:
         points = np.vstack([points, tail.points])
         # Far out, few rows stand for many unseen ones, so the blur grows with the radius.
         radii = norms(points) / np.linalg.norm(deviations)
-        blurs = np.maximum(blur, _OUTLIER_BLUR * (1 - _OUTLYING / np.maximum(radii, _OUTLYING)))
+        most = _OUTLIER_BLUR * min(1, _FEW_COLUMNS / len(deviations)) ** 0.5
+        blurs = np.maximum(blur, most * (1 - _OUTLYING / np.maximum(radii, _OUTLYING)))
         self._points = points * np.sqrt(1 - blurs**2)[:, None]
         self._blurs, self._deviations = blurs * np.maximum(radii, 1), deviations
         self._kernel, self._rng = kernel, rng
