@@ -1,11 +1,12 @@
 """`fit_rule`: a rule made for the data at hand."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 from srff_dask.blocks import check_finite
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.fitting.encoding import encoded_rows
 from srff_dask.fitting.request import FitRequest, checked_length_scale
 from srff_dask.fitting.sample import draw_sample
@@ -130,6 +131,8 @@ def fit_rule(
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
     best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress)
+    if best.doubt:
+        warnings.warn(best.doubt, SrffWarning, stacklevel=2)
     parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
     rule = Rule(*parts, None, best.error, request.kernel, request.nu, best.projection)
     return with_encoding(rule, rows.encoding)

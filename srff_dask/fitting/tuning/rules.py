@@ -1,13 +1,11 @@
 """The one way in: the rule that a request asks for, from a sample of the rows."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
 
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.errors import SrffWarning
 from srff_dask.execution.shares import share_meter
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample
@@ -68,8 +66,7 @@ def choose_rule(
         else:
             best = _search(selector, target, width, budget, progress)
         projection = uncentred(best, selector.centre)
-    if doubt := doubt_about(best, selector, width):
-        warnings.warn(doubt, SrffWarning, stacklevel=3)
+    doubt = doubt_about(best, selector, width)
     return Choice(best.stored_nodes, best.weights, best.method, best.found.error, projection, doubt)
 
 
