@@ -122,6 +122,16 @@ def fit_rule(
         sample_weight=sample_weight is not None,
     )
     rows = encoded_rows(X, missing, request.categorical)
+    rule, doubt = fit_rows(rows, request, length_scale, progress)
+    if doubt:
+        warnings.warn(doubt, SrffWarning, stacklevel=2)
+    return rule
+
+
+def fit_rows(
+    rows: Rows, request: FitRequest, length_scale: Any, progress: bool | None
+) -> tuple[Rule, str | None]:
+    """The rule, and a warning for whoever relies on its `validation_error`."""
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
     length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
@@ -131,11 +141,9 @@ def fit_rule(
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
     best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress)
-    if best.doubt:
-        warnings.warn(best.doubt, SrffWarning, stacklevel=2)
     parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
     rule = Rule(*parts, None, best.error, request.kernel, request.nu, best.projection)
-    return with_encoding(rule, rows.encoding)
+    return with_encoding(rule, rows.encoding), best.doubt
 
 
 def _refuse(reason: str, **is_given: bool) -> None:

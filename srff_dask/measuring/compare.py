@@ -1,8 +1,7 @@
 """The error of several methods at several widths, on a sample of the user's rows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from statistics import fmean, stdev
 from typing import Any
 
@@ -12,9 +11,10 @@ from srff_dask.blocks import check_finite
 from srff_dask.errors import SrffError, one_of, whole_number
 from srff_dask.execution.progress import progress_meter
 from srff_dask.fitting.encoding import encoded_rows
-from srff_dask.fitting.fit import DEFAULT_SIGMA, fit_rule
-from srff_dask.fitting.request import check_compact_width
+from srff_dask.fitting.fit import DEFAULT_SIGMA, fit_rows
+from srff_dask.fitting.request import FitRequest, check_compact_width
 from srff_dask.fitting.sample import draw_sample, hold_out
+from srff_dask.inputs.door import as_rows
 from srff_dask.kernels import Kernel, find_kernel
 from srff_dask.measuring.error import kernel_error
 from srff_dask.names import COMPARED_METHODS, EFFORTS, MOST_FEATURES
@@ -118,26 +118,24 @@ def compare(
         for method in methods or _usual_methods(formula, rows.n_columns)
         for width in sorted(widths)
     )
-    sigma = None if sigma is DEFAULT_SIGMA else sigma
-    fit = partial(fit_rule, kernel=kernel, nu=nu, progress=False)
+    if sigma is None or sigma is DEFAULT_SIGMA:
+        sigma = "median" if gamma is None else None
     # The cheapest rule there is, fitted for its bandwidth and length scales alone.
-    scaled = fit(rows, 2, sigma, standardize, "rff", seed, gamma=gamma)
+    cheapest = FitRequest(
+        2, sigma, gamma, standardize, "rff", seed, None, 2, None, effort, kernel, nu
+    )
+    scaled = fit_rows(rows, cheapest, None, False)[0]
+    shared = replace(cheapest, sigma=scaled.sigma, gamma=None, standardize=False)
     sample = draw_sample(rows, _FIT_ROWS + _TEST_ROWS, seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
     n_test_rows = min(_TEST_ROWS, len(sample.row_numbers) // 3)
     kept, held = hold_out(sample, n_test_rows, np.random.default_rng(seed))
-    fit_rows, test_rows = sample.block[np.sort(kept)], sample.block[held]
+    seen_rows, test_rows = as_rows(sample.block[np.sort(kept)]), sample.block[held]
 
     def measure(method: str, width: int, rule_seed: int) -> float:
-        rule = fit(
-            fit_rows,
-            width,
-            scaled.sigma,
-            method="auto" if method == "tuned" else method,
-            seed=rule_seed,
-            length_scale=scaled.scale,
-            effort=effort,
-        )
+        name = "auto" if method == "tuned" else method
+        request = replace(shared, n_features=width, method=name, seed=rule_seed)
+        rule = fit_rows(seen_rows, request, scaled.scale, False)[0]
         return kernel_error(test_rows, rule, progress=False).relative
 
     errors = []

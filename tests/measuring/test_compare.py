@@ -9,7 +9,8 @@ import scipy.sparse
 from scipy.spatial.distance import pdist
 
 import srff_dask.measuring.compare as module
-from srff_dask import SrffError, compare, fit_rule
+from srff_dask import SrffError, compare
+from srff_dask.fitting.fit import fit_rows
 from srff_dask.names import METHODS
 from tests.support import dense_relative_error, normal_rows
 
@@ -30,11 +31,12 @@ def test_random_features_err_as_the_closed_form_says():
 def test_rules_are_measured_on_rows_that_they_never_saw(monkeypatch):
     X, fitted = normal_rows(240, 3), []
 
-    def recording(rows, *arguments, **options):
-        fitted.append((rows, fit_rule(rows, *arguments, **options)))
-        return fitted[-1][1]
+    def recording(rows, *arguments):
+        rule, doubt = fit_rows(rows, *arguments)
+        fitted.append((rows.in_memory, rule))
+        return rule, doubt
 
-    monkeypatch.setattr(module, "fit_rule", recording)
+    monkeypatch.setattr(module, "fit_rows", recording)
     result = compare(X, methods="tuned", widths=32, seeds=3, standardize=True)
     errors = []
     for seen, rule in fitted[1:]:
@@ -124,3 +126,9 @@ def test_progress_goes_to_standard_error(capsys):
 def test_mistakes_are_named(X, options, message):
     with pytest.raises(SrffError, match=message):
         compare(X, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_poor_rule_is_a_result_and_no_cause_to_warn():
+    (error,) = compare(np.arange(300.0)[:, None], methods="rff", widths=32, sigma=1, seeds=1).errors
+    assert error.mean > 1
