@@ -19,6 +19,7 @@ class PenaltyPath:
         self.penalties = np.append([] if first is None else first, _PENALTIES * weight)
         self._weight = weight
         self._inverses = 1 / (np.maximum(values, 0) + self.penalties[:, None])
+        self.degrees_of_freedom = self._inverses @ np.maximum(values, 0)
         self._pulls = self._vectors.T @ zy
 
     def predictions(self, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -61,7 +61,7 @@ def test_learned_scales_are_a_gaussian_process(options, kernel):
     y = truth(rows) + np.cos(rows[:, 2]) + 0.2 * NEW[:400, 0]
     exact = GaussianProcessRegressor(ConstantKernel() * kernel + WhiteKernel(), normalize_y=True)
     wanted_mean, wanted_std = exact.fit(rows, y).predict(new, return_std=True)
-    model = srff.fit_model(rows, y, 512, learn="scales", effort="quick", **options)
+    model = srff.fit_model(rows, y, learn="scales", effort="quick", **options)
     mean, std = model.predict(new, return_std=True)
     assert model.rule.kernel == options.get("kernel", "gaussian")
     np.testing.assert_allclose(model.rule.scale, exact.kernel_.k1.k2.length_scale, rtol=0.25)

@@ -8,32 +8,26 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
 
 from srff_dask.blocks import is_sparse
-from srff_dask.compute.penalties import PenaltyPath
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError
 from srff_dask.execution.progress import progress_meter
 from srff_dask.fitting.examples import Examples
 from srff_dask.fitting.learning.cases import Cases, set_aside, shuffled
-from srff_dask.fitting.learning.nodes import Course, Racer
+from srff_dask.fitting.learning.nodes import Course
 from srff_dask.fitting.learning.request import LearningRequest
 from srff_dask.fitting.learning.sampling import WIDEST_DENSE, sample_cases
 from srff_dask.fitting.learning.scales import Scales, learn_scales
+from srff_dask.fitting.learning.trial import Trial, moved_rule
 from srff_dask.fitting.learning.units import Units, column_units, standard_targets
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample
 from srff_dask.fitting.tuning.rules import choose_rule
-from srff_dask.rule import LEARNED, Rule, feature_map, with_encoding
+from srff_dask.rule import Rule, with_encoding
 
 # Fewer rows cannot tell whether moving the nodes helped, and seldom gain from it.
 _FEWEST_FOR_NODES, _FEWEST_IF_ASKED = 400, 50
-# Nodes that trail the process by this factor after the race will not catch up.
-_HOPELESS = 1.3
-# Moved nodes must lead by a standard error on few held-out rows, which flatter them most. With
-# many they are nearly always the better, and need not lead at all.
-_FEW_HELD, _MANY_HELD = 200, 500
-_TRIAL_ROWS, _TUNING_ROWS, _CHOOSING_ROWS = 8192, 4096, 8192
+_TUNING_ROWS, _CHOOSING_ROWS = 4096, 8192
 _SCALES_SHARE = 0.15
-_FLOAT64 = np.dtype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +79,8 @@ def learn_rule(
             course = Course(
                 training, held, are_classes, request, lambda s: advance(s * (1 - _SCALES_SHARE))
             )
-            trial = _Trial(Cases(cases.X, Y, weights), len(held))
-            if moved := _moved_rule(course, trial, units, scales, rule, request):
+            trial = Trial(Cases(cases.X, Y, weights), len(held))
+            if moved := moved_rule(course, trial, units, scales, rule, request):
                 lesson = Lesson(moved, cases[: len(held)], judges)
         advance(None)
     return replace(lesson, rule=with_encoding(lesson.rule, encoding))
@@ -115,54 +109,6 @@ def _process_rule(cases: Cases, units: Units, scales: Scales, request: LearningR
     found = choose_rule(tuning, sample, scale, _TUNING_ROWS, width, False)
     parts = found.nodes, found.weights, 1.0, scale, found.method, request.settings
     return Rule(*parts, validation_error=found.error, **options)
-
-
-class _Trial:
-    """Ridge on a rule's features, tried on the first of the cases after a fit to the others."""
-
-    def __init__(self, cases: Cases, n_held: int) -> None:
-        self._held, self._training = cases[:n_held], cases[n_held : n_held + _TRIAL_ROWS]
-        self.is_whole = len(cases) <= n_held + _TRIAL_ROWS
-
-    def errors(self, rule: Rule) -> np.ndarray:
-        """Each held-out row's weighted squared error, at the best penalty."""
-        held, training, features = self._held, self._training, feature_map(rule)
-        Z, weights = features(training.X, _FLOAT64), training.weights
-        z_mean, y_mean = (np.average(values, 0, weights) for values in (Z, training.Y))
-        roots = np.sqrt(weights)[:, None]
-        Z -= z_mean
-        Z *= roots
-        path = PenaltyPath(Z.T @ Z, Z.T @ (roots * (training.Y - y_mean)), weights.sum())
-        means = path.predictions(features(held.X, _FLOAT64) - z_mean)[0]
-        errors = ((means + y_mean - held.Y) ** 2).sum(axis=2) * held.weights / held.weights.mean()
-        return errors[errors.mean(axis=1).argmin()]
-
-
-def _moved_rule(
-    course: Course,
-    trial: _Trial,
-    units: Units,
-    scales: Scales,
-    process: Rule,
-    request: LearningRequest,
-) -> Rule | None:
-    """None if the process is as good on the rows held out."""
-
-    def rule_of(racer: Racer) -> Rule:
-        nodes, scale = racer.nodes * np.isfinite(units.spreads), units.scale(racer.rates)
-        return Rule(nodes, racer.weights, 1.0, scale, LEARNED, request.settings, kernel=LEARNED)
-
-    leader = course.race(scales)
-    if request.learn == "nodes":
-        return rule_of(course.finish(leader))
-    errors = trial.errors(process)
-    # With more rows than the race has seen, its leader may still be far from its best.
-    if trial.is_whole and trial.errors(rule_of(leader)).mean() > _HOPELESS * errors.mean():
-        return None
-    moved = rule_of(course.finish(leader))
-    gains = errors - trial.errors(moved)
-    lead = np.interp(len(gains), (_FEW_HELD, _MANY_HELD), (1, 0))
-    return moved if gains.mean() > lead * gains.std() / len(gains) ** 0.5 else None
 
 
 def _by_shares(meter: Callable[[float], None]) -> Callable[[float | None], None]:

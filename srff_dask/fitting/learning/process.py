@@ -27,6 +27,8 @@ _FIRST_FACTORS = 0.3, 1.0, 4.0, 16.0, 64.0, 256.0
 # On few rows, noise passes for fine detail. So detail costs a little, from this summed square of
 # the rates on, at which the process is still nearly linear.
 _SMOOTH = 0.1
+# Where the likelihood cannot tell, more noise is the safer guess: this much for each factor of e.
+_NOISE_PRIOR = 0.5
 # L-BFGS first steps by the gradient's size, which is about 1 when the loss is per this many rows.
 _ROWS_PER_UNIT = 10
 
@@ -109,7 +111,7 @@ def fit_process(
         loss, by_rates, by_noise = likelihood_loss(kernel, cases, rates, noise, n_groups > 1)
         after_step()
         shares = np.bincount(owners, rates**kernel.power) / _SMOOTH
-        loss += np.log1p(shares.sum())
+        loss += np.log1p(shares.sum()) - _NOISE_PRIOR * logs[-1]
         by_shortness = kernel.power * shares / (1 + shares.sum())
         if n_groups > 1:
             offsets = first + logs[:-1] - (first + logs[:-1]).mean()
@@ -118,7 +120,9 @@ def fit_process(
             by_rates = np.bincount(owners, by_rates) + offsets / costs - (offsets / costs).mean()
         if loss < best.loss:
             best = Process(rates, noise, loss)
-        return min(loss * unit, 1e6), np.append(by_rates + by_shortness, by_noise) * unit
+        return min(loss * unit, 1e6), np.append(
+            by_rates + by_shortness, by_noise - _NOISE_PRIOR
+        ) * unit
 
     noises = (_LEAST_LOG_CLASS_NOISE, _LOG_NOISES[1]) if are_classes else _LOG_NOISES
     minimize(
