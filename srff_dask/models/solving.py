@@ -16,8 +16,8 @@ from srff_dask.models.support import support_of
 from srff_dask.rule import Rule, feature_map
 
 # The process's own penalty comes from a likelihood, which is steadier than errors on a few rows.
-# It stands unless another's error is lower by this factor.
-_CLEARLY_LOWER = 0.98
+# It yields to a lead of so many standard errors: of a larger penalty, and of a riskier, smaller one.
+_LEAD_OF_LARGER, _LEAD_OF_SMALLER = 0.5, 2.0
 # Trying every penalty on every class takes this many values at most.
 _PATH_VALUES = 2**19
 
@@ -44,10 +44,13 @@ def calibrate(lesson: Lesson, moments: Moments, are_classes: bool) -> Calibratio
     means += moments.y_mean
     wanted = cases.Y if are_classes else fenced(cases.Y)
     importance = np.ones(len(moments.yy)) if are_classes else 1 / np.maximum(moments.yy, 1e-300)
-    errors = np.array([cases.weights @ (mean - wanted) ** 2 @ importance for mean in means])
-    best = int(errors.argmin())
-    if lesson.penalty is not None and errors[best] > _CLEARLY_LOWER * errors[0]:
-        best = 0
+    errors = np.array([(mean - wanted) ** 2 @ importance for mean in means]) * cases.weights
+    gains = errors[0] - errors
+    merits = gains.mean(axis=1)
+    if lesson.penalty is not None:
+        leads = np.where(path.penalties > lesson.penalty, _LEAD_OF_LARGER, _LEAD_OF_SMALLER)
+        merits[merits < leads * gains.std(axis=1) / len(cases) ** 0.5] = -np.inf
+    best = int(merits.argmax())
     penalty = float(path.penalties[best])
     if are_classes:
         return Calibration(

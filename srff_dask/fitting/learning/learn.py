@@ -1,6 +1,5 @@
 """A rule learned from a target, on a bounded sample of the rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be hel
 from srff_dask.blocks import is_sparse
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError
-from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.shares import share_meter
 from srff_dask.fitting.examples import Examples
 from srff_dask.fitting.learning.cases import Cases, set_aside, shuffled
 from srff_dask.fitting.learning.nodes import Course
@@ -58,8 +57,7 @@ def learn_rule(
     sample = sample_cases(examples, request, class_weights)
     judges, cases = set_aside(shuffled(sample, request.allowance.sample_rows, rng))
     are_classes, typical_weight = examples.classes is not None, cases.weights.mean()
-    with one_blas_thread(), progress_meter(progress, "Learning", 100, "shares") as meter:
-        advance = _by_shares(meter)
+    with one_blas_thread(), share_meter(progress, "Learning") as advance:
         units = column_units(cases.X, encoding.indicators)
         Y, weights = standard_targets(cases, are_classes), cases.weights / typical_weight
         standard = Cases(units(cases.X), Y, weights)
@@ -82,7 +80,6 @@ def learn_rule(
             trial = Trial(Cases(cases.X, Y, weights), len(held))
             if moved := moved_rule(course, trial, units, scales, rule, request):
                 lesson = Lesson(moved, cases[: len(held)], judges)
-        advance(None)
     return replace(lesson, rule=with_encoding(lesson.rule, encoding))
 
 
@@ -109,16 +106,3 @@ def _process_rule(cases: Cases, units: Units, scales: Scales, request: LearningR
     found = choose_rule(tuning, sample, scale, _TUNING_ROWS, width, False)
     parts = found.nodes, found.weights, 1.0, scale, found.method, request.settings
     return Rule(*parts, validation_error=found.error, **options)
-
-
-def _by_shares(meter: Callable[[float], None]) -> Callable[[float | None], None]:
-    """Steps end early or late, so the meter is held short of its end until it is given None."""
-    left = 100.0
-
-    def advance(share: float | None) -> None:
-        nonlocal left
-        parts = left if share is None else min(int(share * 100 * 2**20) / 2**20, left - 0.5)
-        left -= parts
-        meter(parts)
-
-    return advance
