@@ -16,7 +16,7 @@ from srff_dask.models.support import support_of
 from srff_dask.rule import Rule, feature_map
 
 # The process's own penalty comes from a likelihood, which is steadier than errors on a few rows.
-# It yields to a lead of so many standard errors: of a larger penalty, and of a riskier, smaller one.
+# It yields to a lead of so many standard errors: of a larger penalty, or a riskier, smaller one.
 _LEAD_OF_LARGER, _LEAD_OF_SMALLER = 0.5, 2.0
 # Trying every penalty on every class takes this many values at most.
 _PATH_VALUES = 2**19
