@@ -115,7 +115,8 @@ def test_awkward_inputs_give_a_sound_rule(name, standardize):
 @pytest.mark.parametrize("n_features", [2, 6, 1030])
 @pytest.mark.parametrize("sigma", [1e-30, 1.0, 1e30])
 def test_any_width_and_bandwidth(n_features, sigma):
-    rule = fit_rule(normal_rows(64, 4), n_features, sigma, effort="quick")
+    with pytest.warns(SrffWarning, match="rounding") if sigma < 1 else nullcontext():
+        rule = fit_rule(normal_rows(64, 4), n_features, sigma, effort="quick")
     assert rule.n_features == n_features
     assert np.isfinite(rule.nodes).all()
     assert np.isfinite(rule.validation_error)

@@ -6,6 +6,8 @@ import pytest
 from srff_dask.fitting.tuning.batches import loss_on_rows
 from srff_dask.fitting.tuning.descent import Schedule, descend
 from srff_dask.fitting.tuning.pair_model import PairModel, model_of_differences
+from srff_dask.fitting.tuning.probe import Probe
+from srff_dask.fitting.tuning.tails import extrapolated_tail
 from srff_dask.kernels import GAUSSIAN, find_kernel
 from tests.support import dense_kernel
 
@@ -117,3 +119,15 @@ def test_eigenbases_take_the_descent_far_below_plain_adam():
     )
     assert plain < model.loss(*start)[0] / 100
     assert rotated < plain / 4
+
+
+@pytest.mark.parametrize("rows", [1, 128, 300])
+def test_the_probe_measures_the_error_of_the_whole_matrix(rows):
+    rng, (nodes, weights) = np.random.default_rng(3), random_rule(600)
+    weights[::7] *= -1
+    points = rng.standard_normal((rows, 3))
+    probe = Probe(GAUSSIAN, points, extrapolated_tail(points, 200, rng), rows)
+    phases, exact = points @ nodes.T, dense_kernel(points, 1)
+    approximate = sum(wave(phases) * weights @ wave(phases).T for wave in (np.cos, np.sin))
+    expected = np.linalg.norm(approximate - exact) / np.linalg.norm(exact)
+    assert probe.measure(nodes, weights).error == pytest.approx(expected)

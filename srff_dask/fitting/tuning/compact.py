@@ -55,7 +55,6 @@ def compacted(
 ) -> Candidate:
     """Its columns fall in importance, so the leading ones are a compact rule too."""
     width = 2 * len(wide.weights)
-
     points, roots = _with_copies(points, _ROWS_PER_COLUMN * width, rng)
 
     def features(part: slice) -> np.ndarray:

@@ -19,7 +19,7 @@ _UNCOVERED_ERROR, _SPAN_PER_COLUMN, _FEWEST_COVERING_COLUMNS = 0.1, 0.7, 32
 
 def doubt_about(rule: Candidate, selector: Selector, width: int) -> str | None:
     """`width` is the number of columns that was asked for, or the most that was allowed."""
-    found, request, span = rule.found, selector.request, selector.span
+    found, request, span = rule.found, selector.request, selector.span or 0.0
     target = request.target_error
     if target is not None and found.bound > target:
         return (
@@ -27,7 +27,7 @@ def doubt_about(rule: Candidate, selector: Selector, width: int) -> str | None:
             f"columns, reached {found.error:.2g} on rows held out, and may reach "
             f"{found.bound:.2g} on others; raise effort or max_features, or set n_features"
         )
-    is_short = span and _FEWEST_COVERING_COLUMNS <= width < span / _SPAN_PER_COLUMN
+    is_short = _FEWEST_COVERING_COLUMNS <= width < span / _SPAN_PER_COLUMN
     if is_short and target is None and found.error > _UNCOVERED_ERROR:
         return (
             f"the column spans {span:.3g} sigma, which {width:,} features cannot cover: the kernel "

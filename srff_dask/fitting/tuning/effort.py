@@ -46,9 +46,11 @@ class Budget:
         factor = float(np.clip(n_nodes / _WIDE_NODES, 1, _MOST_WIDTH_FACTOR))
         return Budget(self.work * factor, self.most_steps, self.least_gain)
 
+    def settled_steps(self, n_nodes: int) -> int:
+        return int(self.most_steps * min(1, n_nodes / _SETTLED_NODES) ** 0.5)
+
     def steps(self, work_per_step: float, n_nodes: int) -> int:
-        settled = self.most_steps * min(1, n_nodes / _SETTLED_NODES) ** 0.5
-        return int(min(self.work / work_per_step, settled))
+        return min(int(self.work / work_per_step), self.settled_steps(n_nodes))
 
 
 def budget_for(effort: str, n_rows: int, dim: int) -> Budget:

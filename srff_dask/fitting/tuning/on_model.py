@@ -51,17 +51,17 @@ def on_model(
     rotated = (0, 1) if dim <= LOW_DIM else (0,)
     for n_images in _image_counts(model.variances, n_nodes):
         n_core = n_nodes // n_images
-        steps = task.steps(model_step_work(n_core, n_nodes, model, rotated), n_nodes)
-        if steps >= min(_WANTED_STEPS, task.steps(1e-9, n_nodes)):
+        steps = task.budget.steps(model_step_work(n_core, n_nodes, model, rotated), n_nodes)
+        if steps >= min(_WANTED_STEPS, task.budget.settled_steps(n_nodes)):
             break
     if steps < FEWEST_STEPS:
         return None
     flips = _mirrors(model.variances, n_images)
     model, coordinates = replace(model, flips=flips), task.probe.points @ axes.basis
 
-    def measure(*core: np.ndarray) -> Measurement:
-        nodes, weights = _images(*core, flips, n_nodes)
-        return task.probe.measure_phases(coordinates @ nodes.T, weights)
+    def measure(core: np.ndarray, shares: np.ndarray) -> Measurement:
+        nodes, weights = _images(core, shares, flips, n_nodes)
+        return task.probe.measure_phases(lambda part: coordinates @ nodes[part].T, weights)
 
     stage = Stage(
         model.loss, strides_for(model.variances), _schedule(task, model, rotated), measure
@@ -87,7 +87,7 @@ def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidat
     n_nodes = len(start.weights)
     n_groups = -(-n_nodes // _GROUP_NODES)
     size, rotated = n_nodes // n_groups, (0,) if n_groups == 1 else ()
-    steps = task.steps(n_groups * model_step_work(size, size, axes.model, rotated), n_nodes)
+    steps = task.budget.steps(n_groups * model_step_work(size, size, axes.model, rotated), n_nodes)
     if steps < FEWEST_STEPS:
         return None
     groups = [slice(first, None, n_groups) for first in range(n_groups)]
@@ -103,16 +103,14 @@ def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidat
             total, by_nodes[group] = total + value / n_groups, pull / n_groups
         return total, by_nodes, by_weights
 
-    phases, coordinates = (
-        phases_of(task.probe.points, start.nodes),
-        axes.coordinates(task.probe.points),
-    )
+    phases = phases_of(task.probe.points, start.nodes)
+    coordinates = axes.coordinates(task.probe.points)
     stage = Stage(
         loss,
         strides_for(axes.model.variances),
         _schedule(task, axes.model, rotated),
         lambda nodes, weights: task.probe.measure_phases(
-            phases + coordinates @ (nodes - along).T, weights
+            lambda part: phases[:, part] + coordinates @ (nodes[part] - along[part]).T, weights
         ),
     )
     (nodes, weights), found = stage.in_rounds(

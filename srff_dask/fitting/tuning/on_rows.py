@@ -38,7 +38,7 @@ def on_rows(task: Task, axes: Axes, start: Candidate) -> Candidate | None:
     if dim <= LOW_DIM:
         affordable = task.budget.work / batch_step_work(n_nodes, dim, (0, 1))
         rotated = (0, 1) if affordable >= _STEPS_PER_NODE * n_nodes else (1,)
-    steps = task.steps(batch_step_work(n_nodes, dim, rotated), n_nodes)
+    steps = task.budget.steps(batch_step_work(n_nodes, dim, rotated), n_nodes)
     if steps < FEWEST_STEPS:
         return None
 
@@ -63,11 +63,15 @@ def on_rows(task: Task, axes: Axes, start: Candidate) -> Candidate | None:
         BatchLoss(task.kernel, axes.points, axes.tail, np.sqrt(variances / 2), blur, task.rng),
         strides,
         schedule,
-        lambda nodes, weights: task.probe.measure_phases(coordinates @ nodes.T, weights),
+        lambda nodes, weights: task.probe.measure_phases(
+            lambda part: coordinates @ nodes[part].T, weights
+        ),
     )
     (nodes, weights), found = stage.in_rounds(
         rule, steps, task.budget.least_gain, task.ticker(steps)
     )
+    if nodes is rule[0]:
+        return None
     return Candidate("tuned", nodes @ axes.basis.T, weights, found)
 
 
@@ -77,7 +81,7 @@ def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
     If it gains, `start` is used up: its nodes are stretched in place.
     """
     n_nodes, points = len(start.weights), points[:_RADIUS_ROWS]
-    steps = task.steps(batch_step_work(n_nodes, 1, ()), n_nodes)
+    steps = task.budget.steps(batch_step_work(n_nodes, 1, ()), n_nodes)
     if steps < FEWEST_STEPS:
         return None
     exact = in_bands(lambda band: kernel_matrix(task.kernel, band, points, np.float32), points)
@@ -105,7 +109,9 @@ def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
         loss,
         np.array([_RADIUS_STRIDE, 1.0]),
         lambda steps, _: Schedule(steps, _RADIUS_RATE, (), np.float32, task.diagonal_share),
-        lambda stretches, weights: task.probe.measure_phases(held * stretches.T, weights),
+        lambda stretches, weights: task.probe.measure_phases(
+            lambda part: held[:, part] * stretches[part].T, weights
+        ),
     )
     rule = np.ones((n_nodes, 1)), start.weights
     (stretches, weights), found = stage.in_rounds(

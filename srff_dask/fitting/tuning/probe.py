@@ -1,17 +1,20 @@
 """The exact kernel on some rows, against which rules are measured."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse, stack
-from srff_dask.compute.pairs import kernel_matrix
+from srff_dask.compute.pairs import kernel_matrix, slices
 from srff_dask.compute.shards import map_shards
 from srff_dask.fitting.tuning.phases import features_of, in_bands, phases_of
 from srff_dask.fitting.tuning.tails import Tail
 from srff_dask.kernels import Kernel
 
+# Features are made for this many nodes at a time, so that a wide rule needs no more memory.
+_NODES_AT_ONCE = 512
 # Rows are measured against those before them in bands of this height, which stay in the cache.
 _BAND_ROWS = 128
 # Rules are tuned and compared with κ̂(x, x) counting as in a kernel matrix of this many rows.
@@ -63,36 +66,47 @@ class Probe:
         self._kernel_squares = np.einsum("ij,ij->i", real, real)
 
     def measure(self, nodes: np.ndarray, weights: np.ndarray) -> Measurement:
-        return self.measure_phases(phases_of(self.points, nodes), weights)
+        return self.measure_phases(lambda part: phases_of(self.points, nodes[part]), weights)
 
-    def measure_phases(self, phases: np.ndarray, weights: np.ndarray) -> Measurement:
-        signs = np.tile(np.sign(weights), 2) if weights.min() < 0 else None
-        return self.measure_features(features_of(phases, weights), signs)
-
-    def measure_features(
-        self, features: np.ndarray, signs: np.ndarray | None = None
+    def measure_phases(
+        self, phases: Callable[[slice], np.ndarray], weights: np.ndarray
     ) -> Measurement:
-        """Of the features of `points`."""
+        """`phases` gives those of `points` for some of the nodes."""
+        residual = -self._kernel
+        for part in slices(len(weights), _NODES_AT_ONCE):
+            features = features_of(phases(part), weights[part])
+            signs = np.tile(np.sign(weights[part]), 2)
+            self._add(residual, features * signs if signs.min() < 0 else features, features)
+        return self._measurement(residual)
 
-        def band(top: int) -> tuple[np.ndarray, np.ndarray]:
-            rows, before = slice(top, top + _BAND_ROWS), min(top + _BAND_ROWS, self.count)
-            left = features[rows] if signs is None else features[rows] * signs
-            errors = left @ features[:before].T
-            errors -= self._kernel[rows, :before]
-            errors *= errors
-            return errors.sum(axis=1), errors[: max(0, self.count - top), :top].sum(axis=0)
+    def measure_features(self, features: np.ndarray) -> Measurement:
+        residual = -self._kernel
+        self._add(residual, features, features)
+        return self._measurement(residual)
 
-        by_rows, by_columns = zip(
-            *map_shards(band, range(0, len(features), _BAND_ROWS)), strict=True
-        )
-        squares, tail = np.split(np.concatenate(by_rows), [self.count])
-        for sums in by_columns:
-            squares[: len(sums)] += sums
+    def _bands(self) -> list[tuple[slice, slice]]:
+        """Rows, and the real rows up to their end: the rest of the matrix is their mirror image."""
+        bands = slices(len(self._kernel), _BAND_ROWS)
+        return [(rows, slice(min(rows.stop, self.count))) for rows in bands]
+
+    def _add(self, residual: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+        def add(band: tuple[slice, slice]) -> None:
+            residual[band] += left[band[0]] @ right[band[1]].T
+
+        map_shards(add, self._bands())
+
+    def _measurement(self, residual: np.ndarray) -> Measurement:
+        sums = np.zeros(len(residual))
+        for rows, before in self._bands():
+            errors = residual[rows, before] ** 2
+            sums[rows] += errors.sum(axis=1)
+            mirrored = errors[: max(0, self.count - rows.start), : rows.start].sum(axis=0)
+            sums[: len(mirrored)] += mirrored
+        squares, tail = np.split(sums, [self.count])
         norm = self._kernel_squares.sum()
         error = squares.sum() / norm
         beyond = 2 * self.count * (self._tail_shares @ tail) / norm
-        own = features[: self.count]
-        diagonal = np.einsum("ij,ij->i", own, own if signs is None else own * signs) - 1
+        diagonal = residual.diagonal()
         excess = max(0, 1 - self.count / min(self._population, DIAGONAL_ROWS))
         fair = max(0, error - excess * (diagonal @ diagonal) / norm)
         risk = np.sqrt(fair * (fair + beyond))

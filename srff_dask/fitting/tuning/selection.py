@@ -90,9 +90,9 @@ class Selector:
             start, left = untuned[0], 1.0
             if axes.model:
                 part, left = task.part(_MODEL_SHARE), 1 - _MODEL_SHARE
-                rule = on_model(part, axes, axes.model, start, lambda n: self._untuned(n)[0])
-                if rule and rule.found.may_beat(start.found):
-                    start = rule
+                modelled = on_model(part, axes, axes.model, start, lambda n: self._untuned(n)[0])
+                if modelled and modelled.found.may_beat(start.found):
+                    start = modelled
             finalists.append(on_rows(task.part(left), axes, start) or start)
         return finalists
 

@@ -31,9 +31,6 @@ class Task:
         budget = self.budget.share(share)
         return replace(self, budget=budget, advance=lambda done: self.advance(done * share))
 
-    def steps(self, work_per_step: float, n_nodes: int) -> int:
-        return self.budget.steps(work_per_step, n_nodes)
-
     def ticker(self, steps: int) -> Callable[[], None]:
         return lambda: self.advance(1 / steps)
 
