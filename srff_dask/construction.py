@@ -58,7 +58,9 @@ def make_rule(
     formula = find_kernel(kernel, nu)
     sigma = bandwidth(None if sigma is _DEFAULT_SIGMA else sigma, gamma, formula)
     method = formula.default_method(dim) if method is None else method
-    recipe = formula.method(method, radial_nodes, folded, okq_bandwidth, okq_ridge)
+    recipe = formula.method(
+        method, radial_nodes, folded=folded, okq_bandwidth=okq_bandwidth, okq_ridge=okq_ridge
+    )
     recipe.check_width(dim, n_features)
     n_nodes = int(n_features) // 2
     settings: dict[str, Any] = {"method": method, "seed": seed}

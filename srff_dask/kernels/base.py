@@ -65,9 +65,13 @@ class Kernel(ABC):
         """The best that needs no data."""
         return self.methods[0]
 
-    def method(self, name: str | None = None, *options: Any) -> Method:
+    def method(
+        self, name: str | None = None, radial_nodes: int | None = None, **options: Any
+    ) -> Method:
         """A method for this kernel, checked; by default the first."""
-        return Method(self.methods[0] if name is None else name, *options, spectrum=self)
+        return Method(
+            self.methods[0] if name is None else name, radial_nodes, spectrum=self, **options
+        )
 
     @property
     def table(self) -> Table:

@@ -31,9 +31,11 @@ class Gaussian(RadialKernel):
     def default_method(self, dim: int) -> str:
         return "sr-omc"
 
-    def method(self, name: str | None = None, *options: Any) -> Method:
+    def method(
+        self, name: str | None = None, radial_nodes: int | None = None, **options: Any
+    ) -> Method:
         """The paper's rules and baselines, which are written for this spectrum."""
-        return Method(self.methods[0] if name is None else name, *options)
+        return Method(self.methods[0] if name is None else name, radial_nodes, **options)
 
 
 KERNEL = Gaussian
