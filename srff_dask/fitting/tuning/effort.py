@@ -23,6 +23,8 @@ _LEVELS = {
 _SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS = 1000, 3500
 # Beyond so many columns steps cost more, so a small input's work grows with them, up to a limit.
 _NARROW_DIM, _MOST_WIDE_FACTOR = 12, 5
+# Up to so many columns, the error falls by orders of magnitude, which takes twice the steps.
+_DEEP_DIM = 6
 # Beyond so many columns, gains are small but go on for longer.
 _SLOW_DIM = 48
 # Beyond so many nodes the work grows with them, up to a limit, or more would not be better.
@@ -56,6 +58,8 @@ class Budget:
 def budget_for(effort: str, n_rows: int, dim: int) -> Budget:
     most, least, steps, least_gain = _LEVELS[effort]
     least = min(most, least * float(np.clip(dim / _NARROW_DIM, 1, _MOST_WIDE_FACTOR)))
+    if dim <= _DEEP_DIM:
+        steps *= 2
     if dim > _SLOW_DIM:
         least_gain **= 0.5
     growth = np.interp(n_rows, (_SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS), (0, 1))
