@@ -15,6 +15,7 @@ from srff_dask.construction import bandwidth
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.running import task_memory
 from srff_dask.inputs.door import as_rows, rows_for
+from srff_dask.inputs.pairing import check_paired
 from srff_dask.inputs.rows import Rows
 from srff_dask.kernels import Kernel, find_kernel
 from srff_dask.rule import LEARNED, Rule, check_rule, feature_map
@@ -185,7 +186,7 @@ def make_problem(
         formula = find_kernel("gaussian" if kernel is None else kernel, nu)
 
     rows = as_rows(X) if rule is None else rows_for(X, rule)
-    given = None if features is None else _given_features(features, rows.n_rows)
+    given = None if features is None else _given_features(features, rows)
     if rule is None:
         assert given is not None
         factors = np.full(rows.n_columns, 1 / bandwidth(sigma, gamma, formula))
@@ -213,15 +214,17 @@ def working_bytes() -> float:
     return _WORKING_BYTES if memory is None else min(_WORKING_BYTES, memory * _WORKING_SHARE)
 
 
-def _given_features(features: Any, n_rows: int) -> Rows:
+def _given_features(features: Any, rows: Rows) -> Rows:
     with _about_features():
         given = as_rows(features)
         given.check_values_in_memory()
-    if given.n_rows != n_rows:
+    if given.n_rows != rows.n_rows:
         raise SrffError(
-            f"the features have {given.n_rows:,} rows, but the input has {n_rows:,}; "
+            f"the features have {given.n_rows:,} rows, but the input has {rows.n_rows:,}; "
             "pass the rows that the features were made from"
         )
+    frames = [source.table and source.table.frame for source in (rows, given)]
+    check_paired(rows.array, given.array, "the features", frames)
     return given
 
 
