@@ -65,9 +65,9 @@ def drift(
     storage_options: dict[str, Any],
     progress: bool,
 ) -> Report:
-    """Test whether CURRENT differs from REFERENCE, and say how far and in which columns.
+    """Test whether CURRENT differs from REFERENCE.
 
-    Here --effort is quick by default.
+    The report says how far, and in which columns. Here --effort is quick by default.
 
     \b
     Example:

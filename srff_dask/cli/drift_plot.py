@@ -14,6 +14,8 @@ _SIDES = ("reference", "C0"), ("current", "C1")
 # Up to so many distinct values are drawn as bars, and so are this many categories.
 _MOST_BARS = 10
 _LONGEST_NAME = 28
+# The axis grows by this factor, so that the legend lies above the bars.
+_LEGEND_ROOM = 1.2
 # A name such as "$ per kg, $ total" is not mathematics.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -30,7 +32,8 @@ def draw(found: Drift) -> Figure:
         _draw_column(axes, profile)
         axes.set_title(f"{_short(profile.name)}: score {profile.score:.3f}", **_PLAIN)
         if place == 0:
-            axes.legend(frameon=False)
+            axes.set_ylim(top=axes.get_ylim()[1] * _LEGEND_ROOM)
+            axes.legend(frameon=False, ncols=2, loc="upper center")
     return figure
 
 

@@ -17,9 +17,10 @@ from srff_dask.cli.command import Command, Report
 @options.storage_option
 @options.progress_option
 def init(source: str, store: str, **given: Any) -> Report:
-    """Set up STORE for a job array: fit the rule and note where INPUT is.
+    """Set up STORE for a job array.
 
-    Run again after INPUT has grown, it checks the earlier rows and makes room for the new.
+    This fits the rule and notes where INPUT is. Run again after INPUT has grown, it checks the
+    earlier rows and makes room for the new.
 
     \b
     Example:
