@@ -7,7 +7,7 @@ import numpy as np
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError, positive_number, whole_number
 from srff_dask.kernels import GAUSSIAN, Kernel, find_kernel
-from srff_dask.names import BASELINES
+from srff_dask.names import BASELINES, FIT_METHODS, METHODS
 from srff_dask.rule import Rule
 
 # Squares of σ and of its inverse must stay finite.
@@ -57,6 +57,8 @@ def make_rule(
     dim, seed = whole_number("dim", dim), whole_number("seed", seed, least=0)
     formula = find_kernel(kernel, nu)
     sigma = bandwidth(None if sigma is _DEFAULT_SIGMA else sigma, gamma, formula)
+    if method in FIT_METHODS and method not in METHODS:
+        raise _needs_data(method)
     method = formula.default_method(dim) if method is None else method
     recipe = formula.method(
         method, radial_nodes, folded=folded, okq_bandwidth=okq_bandwidth, okq_ridge=okq_ridge
@@ -82,12 +84,14 @@ def bandwidth(sigma: Any, gamma: Any, kernel: Kernel = GAUSSIAN) -> float:
     if sigma is not None and gamma is not None:
         raise SrffError("sigma and gamma both set the bandwidth; give only one")
     if any(isinstance(v, str) and v in ("median", "scale") for v in (sigma, gamma)):
-        raise SrffError(
-            f"{sigma or gamma!r} depends on the data; call fit_rule with it and pass its rule on"
-        )
+        raise _needs_data(sigma or gamma)
     if gamma is not None:
         sigma = kernel.sigma(positive_number("gamma", gamma))
     sigma = positive_number("sigma", 1.0 if sigma is None else sigma)
     if not _SIGMA_RANGE[0] <= sigma <= _SIGMA_RANGE[1]:
         raise SrffError(f"sigma must lie between 1e-150 and 1e150; got {sigma:g}; rescale the data")
     return sigma
+
+
+def _needs_data(choice: str) -> SrffError:
+    return SrffError(f"{choice!r} depends on the data; call fit_rule with it and pass its rule on")

@@ -121,6 +121,7 @@ def test_options_reach_the_rule():
         ({"sigma": 1.0, "gamma": 0.5}, "only one"),
         ({"sigma": "median"}, "fit_rule"),
         ({"gamma": "scale"}, "fit_rule"),
+        *(({"method": name}, "fit_rule") for name in ("auto", "pca")),
         ({"dim": 0}, "dim must"),
         ({"n_features": 8.0}, "n_features must"),
         ({"n_features": 7}, "use 6 or 8"),

@@ -175,7 +175,9 @@ def _learned_rule(
     )
     rule = learn_rule(examples, learning, progress).rule
     # The same command must be able to resume its store, so all of its options are kept.
-    return replace(rule, settings={**request.settings, "sigma": None, **rule.settings})
+    about = {"sigma": None, "task": "regression" if examples.classes is None else "classification"}
+    about["target"] = y if isinstance(y, str) else None
+    return replace(rule, settings={**request.settings, **about, **rule.settings})
 
 
 def sample_size(rows: Rows) -> int:

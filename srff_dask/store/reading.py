@@ -25,7 +25,13 @@ def load_rule(path: Any, storage_options: Mapping[str, Any] | None = None) -> Ru
     folder = open_folder(Location.parse(path, storage_options))
     remedy = "name a file from Rule.save, or a feature store"
     if folder.is_file() and not (folder.place.protocol.startswith("http") and read_header(folder)):
-        return from_record(*read_archive(folder.place, "rule", remedy), folder.place)
+        notes, arrays = read_archive(folder.place, "rule", remedy)
+        if "model_rule" in notes:
+            raise SrffError(
+                f"{folder.place} holds a model, not a rule; take load_model(path).rule, or learn "
+                "a rule with featurize --target"
+            )
+        return from_record(notes, arrays, folder.place)
     if read_header(folder) is not None:
         return read_rule(folder)
     if root_attribute(folder) is not None:
