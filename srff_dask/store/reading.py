@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,7 +47,6 @@ def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) 
         SrffError: if the store is unfinished, or a chunk is missing or has the wrong size.
     """
     import dask.array as da
-    import zarr
 
     place = Location.parse(store, storage_options)
     state = require_state(open_folder(place))
@@ -54,6 +54,16 @@ def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) 
         missing = state.missing()
         cause = f"it lacks {named('chunk', missing)}" if missing else "it is not finalised"
         raise SrffError(f"{place} is unfinished: {cause}; run the job again to resume")
+    array, read = _open_array(place), partial(_read_features, place, state.header.stamp)
+    # A name made from the path would let a cluster reuse blocks of a store since replaced.
+    name = f"features-{uuid.uuid4().hex}"
+    meta = da.utils.meta_from_array(None, ndim=2, dtype=array.dtype)
+    return da.from_array(array, array.chunks, name, getitem=read, meta=meta)
+
+
+def _open_array(place: Location) -> Any:
+    import zarr
+
     source: Any = (
         zarr.storage.LocalStore(place.address, read_only=True)
         if place.is_local
@@ -61,19 +71,25 @@ def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) 
             place.address, dict(place.storage_options), read_only=True
         )
     )
-    array = zarr.open_array(source, path=FEATURES, mode="r", zarr_format=3)
-    # A name made from the path would let a cluster reuse blocks of a store since replaced.
-    name = f"features-{uuid.uuid4().hex}"
-    meta = da.utils.meta_from_array(None, ndim=2, dtype=array.dtype)
-    return da.from_array(array, array.chunks, name, getitem=_read_features, meta=meta)
+    return zarr.open_array(source, path=FEATURES, mode="r", zarr_format=3)
 
 
-def _read_features(array: Any, selection: Any, *_: Any, **__: Any) -> Any:
+def _read_features(
+    place: Location, stamp: str, array: Any, selection: Any, *_: Any, **__: Any
+) -> Any:
     remedy = "run srff-dask verify --repair on the store, then the job again"
     try:
         block = array[selection]
     except ValueError:
-        raise SrffError(f"a chunk of the stored features fails its checksum; {remedy}") from None
+        header = read_header(open_folder(place))
+        if header is None or header.stamp != stamp:
+            raise SrffError(f"{place} was replaced after it was opened; open it again") from None
+        # An append enlarges the one chunk of a small store, and leaves its rows where they were.
+        if (grown := _open_array(place)).chunks[0] <= array.chunks[0]:
+            raise SrffError(
+                f"a chunk of the stored features fails its checksum; {remedy}"
+            ) from None
+        return _read_features(place, stamp, grown, slice(array.shape[0]))[selection]
     # No feature is NaN, and a missing chunk is all NaN.
     if np.size(block) and np.isnan(np.asarray(block).flat[0]):
         raise SrffError(f"a chunk of the stored features has gone since it was opened; {remedy}")

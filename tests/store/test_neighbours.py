@@ -74,3 +74,14 @@ def test_a_failed_append_to_a_small_store_keeps_its_rows_and_can_be_taken_back(t
     np.testing.assert_array_equal(plain_features(tmp_path)[:10], finished)
     srff.featurize(X[:10], RULE, tmp_path)
     assert contents(tmp_path) == whole
+
+
+def test_features_opened_before_a_small_store_grew_still_read(tmp_path):
+    rows, rule = normal_rows(300, 3), srff.make_rule(3, 16)
+    early = srff.featurize(rows[:10], rule, tmp_path / "z")
+    srff.featurize(rows, rule, tmp_path / "z")
+    np.testing.assert_allclose(early.compute(), rule.transform(rows[:10]), atol=1e-14)
+    np.testing.assert_allclose(early[-3:, 2].compute(), rule.transform(rows[7:10])[:, 2])
+    srff.featurize(rows, srff.make_rule(3, 16, seed=1), tmp_path / "z", overwrite=True)
+    with pytest.raises(srff.SrffError, match="replaced after it was opened"):
+        early.compute()
