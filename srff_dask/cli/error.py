@@ -40,7 +40,7 @@ def error(
     storage_options: dict[str, Any],
     progress: bool,
 ) -> Report:
-    """Measure how well the features in STORE give the kernel of INPUT.
+    """Measure how well STORE gives the kernel of INPUT.
 
     Small inputs are measured over all pairs of rows, large ones on a sample.
 
