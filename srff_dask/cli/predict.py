@@ -30,17 +30,17 @@ def predict(
     storage_options: dict[str, Any],
     progress: bool,
 ) -> Report:
-    """Write what MODEL predicts for each row of INPUT to a .csv, .parquet or .zarr OUTPUT.
+    """Write what MODEL predicts for each row of INPUT.
 
-    The columns are `prediction`, and `std` or a probability for each class. If INPUT has the
-    target, the scores are printed too.
+    OUTPUT is a .csv, .parquet or .zarr, with the columns `prediction`, and `std` or a probability
+    for each class. If INPUT has the target, the scores are printed too.
 
     \b
     Example:
       srff-dask predict new.csv model.npz predictions.csv --keep id
     """
     from srff_dask.cli.writers import check_clear_of, checked_suffix, write_columns
-    from srff_dask.inputs.files import open_table
+    from srff_dask.inputs.files import open_table, vector_beside
     from srff_dask.models.model import load_model
     from srff_dask.models.streaming import Predictions
 
@@ -50,10 +50,14 @@ def predict(
     checked_suffix(place)
     fitted = load_model(saved)
     with cluster.connected():
-        also = [*(keep or ()), *(fitted.targets or ())]
+        dropped = {name.casefold() for name in reading.drop or ()}
+        targets = [name for name in fitted.targets or () if name.casefold() not in dropped]
+        also = [*(keep or ()), *targets]
         table = open_table(origin, reading, columns=fitted.rule.columns, also=also)
         check_clear_of(place, table.sources, "the input")
-        predictions = Predictions(table, fitted, keep or (), progress)
+        may_lie_beside = len(targets) == 1 and table.names is None
+        beside = vector_beside(origin, reading, targets[0]) if may_lie_beside else None
+        predictions = Predictions(table, fitted, keep or (), beside, progress)
         write_columns(place, predictions)
     scores = predictions.scores
     values = {"output": str(place), "n_rows": predictions.n_rows, "columns": predictions.names}

@@ -1,6 +1,5 @@
 """srff-dask train."""
 
-import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +50,7 @@ _FEW_VALUES, _ROWS_LOOKED_AT = 30, 4096
 @click.option(
     "--categorical", help="The columns of categories. Default: all text.", **options.NAME_LIST
 )
+@click.option("--missing", type=click.Choice(["mean"]), default="mean", help="Default: mean.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Default: 0.")
 @click.option("--plot", metavar="FILE", help="Draw the fit and the columns that matter.")
 @options.input_options
@@ -64,6 +64,7 @@ def train(
     task: str | None,
     weights: str | None,
     balanced: bool,
+    missing: str,
     categorical: tuple[str, ...] | None,
     plot: str | None,
     reading: InputOptions,
@@ -72,7 +73,7 @@ def train(
     progress: bool,
     **learning: Any,
 ) -> Report:
-    """Learn to predict a column of INPUT from the others, and save the MODEL.
+    """Learn to predict a column of INPUT, and save the MODEL.
 
     Columns are scaled, gaps filled and text encoded. The scores are from rows held out.
 
@@ -84,10 +85,14 @@ def train(
     from srff_dask.cli.writers import check_clear_of
     from srff_dask.fitting.examples import read_examples
     from srff_dask.models import fit
+    from srff_dask.models.classes import plain_labels
 
+    if not target or len({name.casefold() for name in target}) < len(target):
+        raise click.BadParameter("name each column once", param_hint="--target")
     picture, request = plot and checked_plot_path(plot), fit.model_request(**learning)
     origin, place = (options.place_of(address, storage_options) for address in (source, model))
     check_clear_of(place, [origin], "the input")
+    check_clear_of(place, [Location.parse(picture)] if picture else [], "the plot")
     _check_replaceable(place)
     with cluster.connected():
         others = [*target[1:], *filter(None, [weights])]
@@ -98,16 +103,24 @@ def train(
             y if len(target) == 1 else list(target),
             weights,
             task=task,
-            missing="mean",
+            missing=missing,
             categorical="auto" if categorical in (None, ("auto",)) else list(categorical or ()),
         )
         if examples.target_names is None and len(target) == 1:
             examples = replace(examples, target_names=target)
+        if examples.classes is None and balanced:
+            raise SrffError(
+                "--balanced is for classes; give --task classification, or leave it out"
+            )
         if task is None and examples.classes is None:
             _suggest_classes(examples)
+        if examples.classes is not None:
+            plain_labels(examples.classes)
         training = fit.train(examples, request, "balanced" if balanced else None, progress)
     training.model.save(place)
-    shares = _shares(training.model)
+    used = {*target, weights}
+    places = [str(p) for p in table.header.places or range(table.width) if str(p) not in used]
+    shares = _shares(training.model, places)
     if picture:
         from srff_dask.cli.model_plot import draw
 
@@ -118,7 +131,8 @@ def train(
 def _check_replaceable(place: Location) -> None:
     from srff_dask.models.model import load_model
 
-    if place.is_local and os.path.lexists(place.address) and os.path.getsize(place.address):
+    filesystem, path = place.filesystem()
+    if filesystem.isdir(path) or (filesystem.exists(path) and filesystem.size(path)):
         try:
             load_model(place)
         except SrffError:
@@ -146,9 +160,9 @@ def _suggest_classes(examples: "Examples") -> None:
         )
 
 
-def _shares(model: "Model") -> dict[str, float]:
-    """The importance of each column, the largest first."""
-    names = model.rule.columns or [str(i) for i in range(len(model.importance))]
+def _shares(model: "Model", places: list[str]) -> dict[str, float]:
+    """The importance of each column, the largest first. `places` stand in for names."""
+    names = model.rule.columns or places
     return dict(sorted(zip(names, model.importance.tolist(), strict=True), key=lambda p: -p[1]))
 
 

@@ -5,6 +5,7 @@ import re
 import shutil
 import tempfile
 import uuid
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,7 +21,9 @@ Blocks = Iterable[Mapping[str, np.ndarray]]
 # A spreadsheet runs a cell that starts so, unless it is a plain number.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_ZARR_MARK = "srff_dask_predictions"
+_MARK = "srff_dask_predictions"
+_OUR_HEADER = re.compile(rb'"prediction(_[^"]*)?","(std|probability_)')
+_LONGEST_HEADER = 2**20
 _ZARR_CHUNK_VALUES = 2**16
 
 
@@ -31,6 +34,12 @@ def check_clear_of(place: Location, others: Iterable[Location], what: str) -> No
             raise SrffError(f"{place} would be written over or into {what}; choose another name")
     if place.is_local and not Path(place.address).parent.is_dir():
         raise SrffError(f"there is no folder {Path(place.address).parent}; create it first")
+    if place.protocol in ("s3", "s3a"):
+        filesystem, path = place.filesystem()
+        if not filesystem.exists(bucket := path.partition("/")[0]):
+            raise SrffError(
+                f"there is no bucket {bucket!r} within reach; check its name and access"
+            )
 
 
 def checked_suffix(place: Location) -> str:
@@ -41,18 +50,30 @@ def checked_suffix(place: Location) -> str:
         import_extra("pyarrow", "tables", f"writing {suffix}")
     elif not place.is_local:
         raise SrffError(f"{place} could not appear whole at once; write .parquet there instead")
-    if place.is_local and os.path.lexists(place.address) and not _is_replaceable(place, suffix):
+    if not _is_replaceable(place, suffix):
         raise SrffError(f"{place} exists, and holds no predictions; remove it, or choose another")
     return suffix
 
 
 def _is_replaceable(place: Location, suffix: str) -> bool:
-    path = Path(place.address)
-    if suffix != ".zarr":
-        return path.is_file()
-    return (path / "zarr.json").is_file() and _ZARR_MARK.encode() in (
-        path / "zarr.json"
-    ).read_bytes()
+    """Only earlier predictions are, since a slip in the arguments could name a table of data."""
+    filesystem, path = place.filesystem()
+    if not filesystem.exists(path):
+        return True
+    try:
+        with filesystem.open(f"{path}/zarr.json" if suffix == ".zarr" else path, "rb") as file:
+            if suffix == ".zarr":
+                return _MARK.encode() in file.read()
+            if not file.read(1):
+                return True
+            file.seek(0)
+            if suffix == ".csv":
+                return bool(_OUR_HEADER.search(file.readline(_LONGEST_HEADER)))
+            from pyarrow import parquet
+
+            return _MARK.encode() in (parquet.read_schema(file).metadata or {})
+    except (OSError, ValueError):
+        return False
 
 
 def write_columns(place: Location, blocks: Blocks) -> None:
@@ -105,7 +126,7 @@ def _write_parquet(file: BinaryIO, blocks: Blocks) -> None:
 
     tables = (pa.table({name: _arrow_column(v) for name, v in b.items()}) for b in blocks)
     first = next(tables)
-    with parquet.ParquetWriter(file, first.schema) as writer:
+    with parquet.ParquetWriter(file, first.schema.with_metadata({_MARK: "1"})) as writer:
         writer.write_table(first)
         for table in tables:
             writer.write_table(table.cast(first.schema))
@@ -116,7 +137,7 @@ def _write_zarr(path: str, blocks: Blocks) -> None:
 
     new, old = (f"{path}.{uuid.uuid4().hex[:8]}.{end}" for end in ("partial", "old"))
     try:
-        group, arrays = zarr.create_group(new, attributes={_ZARR_MARK: 1}), {}
+        group, arrays = zarr.create_group(new, attributes={_MARK: 1}), {}
         for block in blocks:
             for name, values in block.items():
                 if values.dtype.kind in "OU":
@@ -128,6 +149,8 @@ def _write_zarr(path: str, blocks: Blocks) -> None:
                         f"column {name!r} has gaps, or changes its type; write .parquet"
                     )
                 arrays[name].append(values)
+        with warnings.catch_warnings(action="ignore"):  # that the format has yet to adopt it
+            zarr.consolidate_metadata(new)
         if os.path.exists(path):
             patiently(os.replace, path, old)
         patiently(os.replace, new, path)

@@ -1,5 +1,6 @@
 """Classes by their positions: their labels, and their weights."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,10 +34,12 @@ def class_weights_of(class_weight: Any, examples: Examples) -> np.ndarray | None
         # A fold of a search may lack a class. A wrong name also leaves a class without a weight.
         if (strangers := table.keys() - set(labels)) and set(labels) - table.keys():
             raise SrffError(f"class_weight names {list(strangers)}, but the classes are {labels}")
-    weights = np.array([[table.get(label, 1) for label in labels] for table in tables], float)
-    if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise SrffError("every class_weight must be finite and not negative")
-    return weights
+    weights = [[table.get(label, 1) for label in labels] for table in tables]
+    if not all(
+        isinstance(w, numbers.Real) and 0 <= float(w) < np.inf for row in weights for w in row
+    ):
+        raise SrffError("every class_weight must be a finite number, and not negative")
+    return np.array(weights, float)
 
 
 def _counts(n_classes: int, _: int, weights: np.ndarray, codes: Block) -> np.ndarray:
@@ -47,3 +50,14 @@ def labels_at(classes: np.ndarray, positions: Any) -> Any:
     if isinstance(positions, da.Array):
         return positions.map_blocks(classes.take, meta=classes[:0])
     return classes.take(positions)
+
+
+def plain_labels(classes: np.ndarray) -> list[Any]:
+    """As JSON holds them."""
+    labels = [x.item() if isinstance(x, np.generic) else x for x in classes.tolist()]
+    if others := [label for label in labels if not isinstance(label, str | int | float)]:
+        raise SrffError(
+            f"a class of type {type(others[0]).__name__} cannot be saved; "
+            "fit with labels that are text or numbers"
+        )
+    return labels

@@ -21,7 +21,7 @@ from srff_dask.models.importance import importance
 from srff_dask.models.model import Model
 from srff_dask.models.predictor import FLOAT64
 from srff_dask.models.scores import score_sums, scores_of
-from srff_dask.models.solving import calibrate, moments_of, predictor_from
+from srff_dask.models.solving import moments_of, predictor_from
 from srff_dask.rule import Rule, feature_map
 
 # ZᵀZ of this many columns takes 2 GB, and several are held at once.
@@ -102,16 +102,16 @@ def train(
             *arrays, partial(_features, rule), encode, 1, class_weights, advance
         )
     with one_blas_thread():
-        rest = moments.without(moments_of(rule, judges)) if len(judges) else moments
-        calibration = calibrate(lesson, rest, classes is not None)
-        predictor = predictor_from(lesson, moments, calibration, is_exact)
+        predictor = predictor_from(lesson, moments, classes is not None, is_exact)
         truth = judges.Y if classes is None else judges.Y.argmax(axis=1)
         outputs, validation = np.empty((0, 0)), {}
         if len(judges):
-            blind = predictor_from(lesson, rest, calibration, is_exact)
+            rest = moments.without(moments_of(rule, judges))
+            blind = predictor_from(lesson, rest, classes is not None, is_exact)
             outputs = blind.outputs(judges.X, with_std=True)
             validation = scores_of(score_sums(outputs, truth, judges.weights, blind.guess))
-        shares = importance(rule, predictor.coefficients, lesson.choosers.X)
+        units = np.sqrt(moments.yy) if classes is None else 1
+        shares = importance(rule, predictor.coefficients / units, lesson.choosers.X)
     model = Model(predictor, classes, shares, validation, examples.target_names, examples.is_flat)
     return Training(model, truth, outputs)
 

@@ -13,7 +13,7 @@ from srff_dask.errors import SrffError
 from srff_dask.inputs.door import as_table, is_lazy, numbers_in_memory, rows_for
 from srff_dask.jobs.lazy import map_rows
 from srff_dask.locations import Location
-from srff_dask.models.classes import labels_at
+from srff_dask.models.classes import labels_at, plain_labels
 from srff_dask.models.predictor import FLOAT64, Predictor
 from srff_dask.models.record import damaged_model, predictor_record, read_predictor
 from srff_dask.rule import Rule, encoding_of
@@ -114,18 +114,8 @@ def _to_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if model.classes is not None and model.classes.dtype.kind != "O":
         arrays["classes"] = model.classes
     elif model.classes is not None:
-        notes["classes"] = [_plain(label) for label in model.classes]
+        notes["classes"] = plain_labels(model.classes)
     return notes, arrays
-
-
-def _plain(label: Any) -> Any:
-    label = label.item() if isinstance(label, np.generic) else label
-    if not isinstance(label, str | int | float):
-        raise SrffError(
-            f"a class of type {type(label).__name__} cannot be saved without pickle; "
-            "fit with labels that are text or numbers"
-        )
-    return label
 
 
 def predictor_of(model: Model) -> Predictor:

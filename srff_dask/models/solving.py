@@ -35,7 +35,7 @@ def moments_of(rule: Rule, cases: Cases) -> Moments:
     return tile_moments(cases.X, feature_map(rule)(cases.X, FLOAT64), cases.Y, cases.weights)
 
 
-def calibrate(lesson: Lesson, moments: Moments, are_classes: bool) -> Calibration:
+def _calibrate(lesson: Lesson, moments: Moments, are_classes: bool) -> Calibration:
     """Each of the lesson's choosers is predicted from the moments as if it were not in them."""
     cases = lesson.choosers[: _PATH_VALUES // len(moments.yy)]
     path = PenaltyPath(moments.zz, moments.zy, moments.weight, lesson.penalty)
@@ -49,7 +49,9 @@ def calibrate(lesson: Lesson, moments: Moments, are_classes: bool) -> Calibratio
     merits = gains.mean(axis=1)
     if lesson.penalty is not None:
         leads = np.where(path.penalties > lesson.penalty, _LEAD_OF_LARGER, _LEAD_OF_SMALLER)
-        merits[merits < leads * gains.std(axis=1) / len(cases) ** 0.5] = -np.inf
+        # Where a few rows hold most of the error, even a vast gain is within its standard error.
+        doubts = np.minimum(leads * gains.std(axis=1) / len(cases) ** 0.5, errors[0].mean() / 2)
+        merits[merits < doubts] = -np.inf
     best = int(merits.argmax())
     penalty = float(path.penalties[best])
     if are_classes:
@@ -63,9 +65,10 @@ def calibrate(lesson: Lesson, moments: Moments, are_classes: bool) -> Calibratio
 
 
 def predictor_from(
-    lesson: Lesson, moments: Moments, calibration: Calibration, is_exact: bool
+    lesson: Lesson, moments: Moments, are_classes: bool, is_exact: bool
 ) -> Predictor:
     """`is_exact` returns to the Gaussian process's own prior, and not to the target's spread."""
+    calibration = _calibrate(lesson, moments, are_classes)
     rule, penalty, guess = lesson.rule, calibration.penalty, moments.y_mean
     coefficients = solve(moments, penalty)
     intercept = guess - moments.z_mean @ coefficients

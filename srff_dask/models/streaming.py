@@ -31,17 +31,22 @@ def output_names(model: Model) -> list[str]:
 
 
 class Predictions:
-    """Iterating gives the output's columns for each block. `scores` then holds the scores."""
+    """Iterating gives the output's columns for each block. `scores` then holds the scores.
+
+    `beside` is the target, where it is no column of the table.
+    """
 
     def __init__(
-        self, table: Table, model: Model, keep: Sequence[str], progress: bool | None
+        self,
+        table: Table,
+        model: Model,
+        keep: Sequence[str],
+        beside: np.ndarray | None,
+        progress: bool | None,
     ) -> None:
         self._model, self._progress = model, progress
         self._kept = [_name_in(table, name, "--keep") for name in keep]
-        try:
-            self._targets = [_name_in(table, name, "the target") for name in model.targets or ()]
-        except SrffError:
-            self._targets = []
+        self._targets, self._beside = _targets_in(table, model, self._kept), beside
         self.names = [*self._kept, *output_names(model)]
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise SrffError(
@@ -56,6 +61,8 @@ class Predictions:
             as_text=as_text + (self._targets if has_text else []),
         )
         self.n_rows = self._rows.n_rows
+        if beside is not None and len(beside) != self.n_rows:
+            self._beside = None
         self._sums: list[np.ndarray] = []
 
     def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
@@ -69,7 +76,9 @@ class Predictions:
                 for index in blocks[first : first + step]:
                     block = graph.rows(self._rows.array, *edges[index : index + 2])
                     cells = graph.block(self._cells, index)
-                    tasks.append(graph.task(_predict, shared, edges[index], block, cells))
+                    rows = slice(*edges[index : index + 2])
+                    truth = None if self._beside is None else self._beside[rows]
+                    tasks.append(graph.task(_predict, shared, rows.start, block, cells, truth))
                 for columns, sums in run(graph, tasks):
                     self._sums += [] if sums is None else [sums]
                     yield dict(zip(self.names, columns, strict=True))
@@ -83,18 +92,28 @@ class Predictions:
 
 def _name_in(table: Table, label: str, what: str) -> str:
     position = table.find(label, what)
-    return table.names[position] if table.names else str(position)
+    return table.names[position] if table.names else label
+
+
+def _targets_in(table: Table, model: Model, kept: Sequence[str]) -> list[str]:
+    try:
+        found = [_name_in(table, name, "the target") for name in model.targets or ()]
+    except SrffError:
+        return []
+    # Without names, the target's position holds a feature unless there is a column to spare.
+    n_needed = encoding_of(model.rule).n_inputs + len({*found, *kept})
+    return found if table.names or table.width >= n_needed else []
 
 
 def _predict(
-    shared: Any, first_row: int, block: Block, cells: Mapping[str, np.ndarray]
+    shared: Any, first_row: int, block: Block, cells: Mapping[str, np.ndarray], beside: Any
 ) -> tuple[list[np.ndarray], np.ndarray | None]:
     model, kept, targets = shared
     predictor, sums = predictor_of(model), None
     outputs = predictor.outputs(block, first_row, with_std=True)
     labels = [] if model.classes is None else [model.classes.take(outputs.argmax(axis=1))]
-    if targets:
-        truth, known = _truth(model, {name: cells[name] for name in targets})
+    if targets or beside is not None:
+        truth, known = _truth(model, {name: cells[name] for name in targets} or {"y": beside})
         if known.any():
             sums = score_sums(outputs[known], truth[known], np.ones(known.sum()), predictor.guess)
     return [*(cells[name] for name in kept), *labels, *outputs.T], sums

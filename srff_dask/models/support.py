@@ -5,6 +5,7 @@ would be as sure there. So a model fades to its prior by the true distance from 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from srff_dask.rule import LEARNED, Rule
 _EXACT_ONSET, _KERNEL_ONSET, _LEARNED_ONSET = 1e-3, 0.05, 0.6
 # No length counts as longer than this share of the box's diagonal, unless the process is exact.
 _LONGEST = 0.4
+# So many lengths are as far as any, and their squares still add up without losing the small ones.
+_FAR = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +36,19 @@ class Support:
     def trust(self, X: Block) -> np.ndarray:
         """For each row: 1 in and near the box, falling to 0 far from it."""
         kernel = find_kernel(self.kernel, self.nu)
-        values, at = (X.data, X.indices) if is_sparse(X) else (X, slice(None))
-        with np.errstate(over="ignore"):
-            beyond = np.maximum(np.maximum(self.low[at] - values, values - self.high[at]), 0)
-            parts = np.minimum(beyond * self.rates[at], 1e100) ** kernel.power
+
+        def parts(values: Any, at: Any = slice(None)) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                beyond = np.maximum(np.maximum(self.low[at] - values, values - self.high[at]), 0)
+                return np.minimum(beyond * self.rates[at], _FAR) ** kernel.power
+
         if is_sparse(X):
-            parts = type(X)((parts, X.indices, X.indptr), X.shape)
-        return np.minimum(kernel.value(parts.sum(axis=1)) / self.onset, 1)
+            of_zeros = parts(0.0)
+            changes = parts(X.data, X.indices) - of_zeros[X.indices]
+            apart = of_zeros.sum() + type(X)((changes, X.indices, X.indptr), X.shape).sum(axis=1)
+        else:
+            apart = parts(X).sum(axis=1)
+        return np.minimum(kernel.value(np.maximum(apart, 0)) / self.onset, 1)
 
 
 def support_of(rule: Rule, box: np.ndarray, is_exact: bool) -> Support:

@@ -113,12 +113,20 @@ def test_nothing_is_written_over(trained, tmp_path):
     (tmp_path / "link.csv").symlink_to(source)
     (tmp_path / "notes.txt").write_text("mine")
     zarr.create_array(tmp_path / "other.zarr", data=X)
+    TABLE.to_csv(tmp_path / "data.csv")
+    TABLE.to_parquet(tmp_path / "data.parquet")
     before = contents(trained), contents(tmp_path)
     for arguments, message in [
         (("predict", source, model, source), "over or into the input"),
-        (("predict", trained / "i*.csv", model, source), "over or into the input"),
+        (("predict", trained / "i*.csv", model, source), "holds no predictions"),
         (("predict", source, model, tmp_path / "link.csv"), "over or into the input"),
         (("predict", source, model, tmp_path / "other.zarr"), "holds no predictions"),
+        (("predict", source, model, tmp_path / "data.csv"), "holds no predictions"),
+        (("predict", source, model, tmp_path / "data.parquet"), "holds no predictions"),
+        (
+            ("train", source, tmp_path / "m.png", "--target=b", "--plot", tmp_path / "m.png"),
+            "the plot",
+        ),
         (("predict", source, model, tmp_path / "out.txt"), "must end in"),
         (("train", source, source, "--target=price"), "over or into the input"),
         (("train", source, tmp_path / "notes.txt", "--target=price"), "is no model"),
@@ -138,3 +146,25 @@ def test_few_whole_numbers_bring_a_hint_and_a_position_names_the_target(tmp_path
     assert report["classes"] == [0, 1] and "--task" not in said
     status, report, _ = invoke("predict", tmp_path / "x.npy", tmp_path / "m", tmp_path / "o.csv")
     assert status == 0 and report["scores"]["accuracy"] > 0.95, report
+
+
+def test_a_target_by_position_is_scored_only_where_it_is(tmp_path):
+    y = np.sin(X[:, 1])
+    np.save(tmp_path / "full.npy", np.column_stack([np.arange(300), y, X]))
+    np.save(tmp_path / "bare.npy", X)
+    _, report, _ = invoke(
+        "train", tmp_path / "full.npy", tmp_path / "m", "--target=1", "--drop=0", *QUICK
+    )
+    assert list(report["importance"]) == ["3", "2"]
+    for name, drop in ("full", ["--drop=0"]), ("full", ["--drop=0,1"]), ("bare", []):
+        paths = tmp_path / f"{name}.npy", tmp_path / "m", tmp_path / "o.csv"
+        scores = invoke("predict", *paths, *drop)[1]["scores"]
+        np.testing.assert_allclose(pd.read_csv(paths[2]).prediction, y, atol=0.1)
+        assert scores["r2"] > 0.99 if drop == ["--drop=0"] else scores is None
+
+
+def test_a_target_beside_the_matrix_is_learned_and_scored(tmp_path):
+    np.savez(tmp_path / "d.npz", X=X, y=np.sin(X[:, 1]))
+    assert invoke("train", tmp_path / "d.npz", tmp_path / "m", "--target=y", *QUICK)[0] == 0
+    _, report, _ = invoke("predict", tmp_path / "d.npz", tmp_path / "m", tmp_path / "o.parquet")
+    assert report["scores"]["r2"] > 0.99

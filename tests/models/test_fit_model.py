@@ -115,6 +115,7 @@ def test_several_targets_keep_their_own_units():
     mean, std = model.predict(NEW, return_std=True)
     assert error(mean[:, 0]) < 0.1 and np.std(mean[:, 1] / 1e6 - NEW[:, 3]) < 0.1
     np.testing.assert_allclose(np.median(std, axis=0), [0.11, 0.11e6], rtol=0.25)
+    assert model.importance[3] == pytest.approx(0.5, abs=0.1)
 
 
 @pytest.mark.parametrize("little", [0, 1e-6])
@@ -131,6 +132,26 @@ def test_a_table_of_few_distinct_rows_is_learned_whole():
     np.testing.assert_allclose(
         srff.fit_model(bits, parity, **SMALL).predict(bits), parity, atol=0.01
     )
+
+
+def test_discrete_rows_are_learned_at_any_weight_and_in_one_column():
+    levels = np.arange(2000)[:, None] % 6
+    y = np.array([3, 1, 4, 1, 5, 9.0])[levels[:, 0]]
+    for rows in levels, np.hstack([levels, 2 * levels]):
+        np.testing.assert_allclose(srff.fit_model(rows, y, **SMALL).predict(rows), y, atol=0.01)
+    bits = (X[:, :2] > 0) * 1.0
+    chances = 0.1 + 0.5 * bits[:, 0]
+    drawn = np.random.default_rng(0).random(2000) < chances
+    model = srff.fit_model(bits, drawn, sample_weight=np.full(2000, 0.3), **SMALL)
+    np.testing.assert_allclose(model.predict_proba(bits)[:, 1], chances, atol=0.06)
+
+
+def test_one_wild_target_widens_the_intervals_wherever_it_falls():
+    for row in range(12):
+        y = np.where(np.arange(300) == row, 1000, np.sin(X[:300, 0]))
+        model = srff.fit_model(X[:300, :2], y, 32, effort="none")
+        mean, std = model.predict(NEW[:, :2], return_std=True)
+        assert np.mean(abs(mean - np.sin(NEW[:, 0])) < 1.96 * std) > 0.85
 
 
 def test_repeated_rows_do_not_flatter_the_scores():
@@ -152,6 +173,9 @@ def test_repeated_rows_do_not_flatter_the_scores():
         (Y, {"learn": "nodes", "effort": "none"}, "raise it"),
         (Y, {"class_weight": "balanced"}, "is for classes"),
         (Y > 0, {"class_weight": {"yes": 2}}, "the classes are"),
+        (Y > 0, {"class_weight": {True: "much"}}, "finite number"),
+        (Y * 1e155, {}, "rescale"),
+        (Y, {"sample_weight": np.full(2000, 1e-200)}, "rescale"),
         (Y, {"sample_weight": -np.ones(2000)}, "not negative"),
     ],
 )

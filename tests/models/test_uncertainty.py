@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
@@ -85,3 +86,13 @@ def test_probabilities_are_near_the_true_ones(offset):
     assert abs(gaps).max() < 0.05
     np.testing.assert_array_equal(model.predict(NEW), model.classes[found.argmax(axis=1)])
     np.testing.assert_allclose(model.predict_proba(NEW[:1] + 1e3)[0], np.bincount(drawn) / 3000)
+
+
+def test_the_zeros_of_a_sparse_row_count_in_its_distance_from_the_data():
+    model = srff.fit_model(X[:100] + 50, truth(X[:100]), 32, effort="none")
+    rows = np.array([[0, 0, 0], [50, 0, 50], [50, 50, 50.0]])
+    dense, sparse = (
+        model.predict(r, return_std=True) for r in (rows, scipy.sparse.csr_array(rows))
+    )
+    np.testing.assert_allclose(sparse, dense)
+    assert dense[1][0] > 3 * dense[1][2]

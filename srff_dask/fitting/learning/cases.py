@@ -13,6 +13,8 @@ _MOST_HELD_ROWS = 8192
 _FEWEST_JUDGES = 4
 # With no more values than this share of the distinct rows in any column, rows recur by chance.
 _DISCRETE_SHARE = 0.5
+# A lone column, or a few distinct rows, are discrete if the typical row comes this often.
+_FEW_DISTINCT, _MANY_COPIES = 64, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +42,28 @@ def shuffled(cases: Cases, most_rows: int, rng: np.random.Generator) -> Cases:
     if not cases.weights.all():
         cases = cases[cases.weights > 0]
     if not is_sparse(cases.X):
-        # Adding zero turns −0.0 into 0.0.
-        rows = np.ascontiguousarray(np.hstack([cases.X, cases.Y]) + 0.0, dtype="<f8")
-        keys = rows.view(f"V{rows.shape[1] * 8}")[:, 0]
-        _, firsts, owners = np.unique(keys, return_index=True, return_inverse=True)
-        weights = np.bincount(owners, cases.weights)
-        are_counts = not (weights % 1).any() and len(firsts) < weights.sum() <= most_rows
-        if are_counts and _is_discrete(cases.X[firsts]):
-            firsts = np.repeat(firsts, weights.astype(int))
-            weights = np.ones(len(firsts))
-        order = rng.permutation(len(firsts))
-        return Cases(cases.X[firsts[order]], cases.Y[firsts[order]], weights[order])
+        rows, weights = _canonical(cases, most_rows)
+        cases = Cases(cases.X[rows], cases.Y[rows], weights)
     return cases[rng.permutation(len(cases))]
+
+
+def _canonical(cases: Cases, most_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the rows in the order of their bytes, and their weights."""
+    # Adding zero turns −0.0 into 0.0.
+    rows = np.ascontiguousarray(np.hstack([cases.X, cases.Y]) + 0.0, dtype="<f8")
+    keys = rows.view(f"V{rows.shape[1] * 8}")[:, 0]
+    _, firsts, owners = np.unique(keys, return_index=True, return_inverse=True)
+    weights = np.bincount(owners, cases.weights)
+    are_counts = not (weights % 1).any() and weights.sum() <= most_rows
+    is_repeated = (weights.sum() if are_counts else len(cases)) > len(firsts)
+    is_tiny = cases.X.shape[1] == 1 or len(firsts) <= _FEW_DISTINCT
+    is_crowded = is_tiny and len(cases) >= _MANY_COPIES * len(firsts)
+    if not (is_repeated and (is_crowded or _is_discrete(cases.X[firsts]))):
+        return firsts, weights
+    if are_counts:
+        return np.repeat(firsts, weights.astype(int)), np.ones(int(weights.sum()))
+    order = np.lexsort((cases.weights, owners))
+    return order, cases.weights[order]
 
 
 def _is_discrete(X: np.ndarray) -> bool:

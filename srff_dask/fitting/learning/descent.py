@@ -21,7 +21,10 @@ _RATE, _COEFFICIENT_STRIDE = 0.07, 0.3
 _WARM_UP_STEPS = 50
 _STEPS_PER_CHECK, _CHECKED_ROWS = 100, 1024
 # The restraints at a gap of all the targets' variance. Noise on the inputs grows as its root.
-_JITTER, _DROPOUT, _COEFFICIENT_DECAY, _NODE_DECAY = 0.7, 0.5, 0.5, 0.03
+# The nodes' decay is for each column, since most directions of a wide input carry nothing.
+_JITTER, _DROPOUT, _COEFFICIENT_DECAY, _NODE_DECAY = 0.3, 0.5, 0.5, 0.002
+# However small the gap, rows are learned by heart if it is all of the error. They get this noise.
+_JITTER_BY_HEART = 0.14
 # A gap well below the first of these is the spacing of the rows, which no restraint closes.
 _HARMLESS_GAP, _LARGEST_GAP = 0.01, 0.5
 # An earlier state is kept only if it leads the last by this over the root of the rows held out.
@@ -30,7 +33,7 @@ _LUCK = 4.0
 _KNEE = 0.7
 # Beyond this many numbers a node, the optimiser's eigenbasis costs more steps than it saves.
 _MOST_ROTATED = 160
-_NOISE_ROWS = 4096
+_NOISE_ROWS, _SHAPE_ROWS = 4096, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +66,15 @@ def descend(
     (count, width), dim = state.shape, training.X.shape[1]
     strides = np.full(width, _COEFFICIENT_STRIDE / count**0.5, np.float32)
     decays = np.full(width, _COEFFICIENT_DECAY, np.float32)
-    strides[:dim], decays[:dim] = stride, _NODE_DECAY
+    strides[:dim], decays[:dim] = stride, min(1, _NODE_DECAY * dim)
     optimiser = Soap(state, (1,) if width <= _MOST_ROTATED else ())
-    # Differences of rows are noise with the data's own covariance.
-    noise = np.subtract(*training.X[rng.integers(len(training), size=(2, _NOISE_ROWS))])
-    noise /= np.sqrt(np.mean(noise**2) * dim) or 1
+    noise = _input_noise(training.X[:_SHAPE_ROWS], rng)
     chances, error = rng.random(_NOISE_ROWS + count, np.float32), min(start.error, 1.0)
     for first in range(0, steps, _STEPS_PER_CHECK):
         restraint = gap**3 / (gap**2 + _HARMLESS_GAP**2)
-        jitter, dropout = _JITTER * restraint**0.5 * noise, _DROPOUT * restraint
+        by_heart = min(1.0, gap / (error or 1)) ** 5
+        jitter = max(_JITTER * restraint**0.5, _JITTER_BY_HEART * by_heart) * noise
+        dropout = _DROPOUT * restraint
         kept = (chances >= dropout) / np.float32(1 - dropout)
         knee = np.inf if are_classes else _KNEE * error**0.5 + 1e-6
         size = min(_STEPS_PER_CHECK, steps - first)
@@ -95,6 +98,17 @@ def descend(
             best = Fit(state.copy(), error, gap)
     is_worse = error > best.error * (1 + _LUCK / len(held) ** 0.5)
     return best if is_worse else Fit(state, error, gap)
+
+
+def _input_noise(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With the root of the data's covariance, and a variance of about 1 along its main axes.
+
+    White noise would smear data that lies in a thin sheet, and the data's own covariance would
+    leave the faint directions of wide data free to overfit.
+    """
+    _, deviations, axes = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    sizes = np.sqrt(deviations * deviations.sum() / (deviations @ deviations or 1))
+    return (rng.standard_normal((_NOISE_ROWS, len(sizes)), np.float32) * sizes) @ axes
 
 
 def _gradient(waves: Waves, batch: Cases, kept: np.ndarray, knee: float) -> np.ndarray:

@@ -12,10 +12,10 @@ from srff_dask.fitting.learning.request import LearningRequest
 from srff_dask.fitting.learning.scales import Scales
 from srff_dask.kernels import find_kernel
 
-# A few rows bear out longer lengths than all rows would, by a factor that only a trial can tell.
-_MULTIPLES = 0.5, 1.0, 2.0
-# Where the shortest lengths lead by this factor, they are halved again, up to this multiple.
+# Separate or short lengths fit soonest, but overfit most in the long run. So they must lead by
+# this factor. Lengths are halved while that holds, since a few rows bear out only long ones.
 _CLEAR_LEAD, _LARGEST_MULTIPLE = 0.93, 16.0
+_USUAL_RACERS = 4
 _RACE_SHARE = 0.07
 # Coefficients start at zero and need the first to grow. Few rows still gain from the second.
 _FEWEST_STEPS, _USEFUL_STEPS = 150, 1500
@@ -65,7 +65,7 @@ class Course:
         useful = max(_USEFUL_STEPS, request.allowance.passes * len(training) / BATCH_ROWS)
         self._steps = max(_FEWEST_STEPS, int(min(affordable, useful)))
         self._race_steps = max(_FEWEST_STEPS, int(_RACE_SHARE * self._steps))
-        self._all_steps = self._steps + (len(_MULTIPLES) + 1) * self._race_steps
+        self._all_steps = self._steps + _USUAL_RACERS * self._race_steps
 
     def race(self, scales: Scales) -> Racer:
         recipe = find_kernel("matern", 1.5).method("orf")
@@ -80,14 +80,15 @@ class Course:
                 Racer(rates, multiple, Fit(multiple * state, np.inf)), self._race_steps
             )
 
-        starts = [(scales.rival, 1.0), *((scales.rates, multiple) for multiple in _MULTIPLES)]
-        *raced, last = map_shards(lambda start: run(*start), starts)
-        leader = min(raced, key=lambda racer: racer.fit.error)
-        # Short lengths fit soonest but overfit most in the long run, so a small lead is not enough.
-        while last.fit.error < _CLEAR_LEAD * leader.fit.error:
-            leader = last
-            if last.multiple < _LARGEST_MULTIPLE:
-                last = run(scales.rates, 2 * last.multiple)
+        shared, separate = map_shards(lambda rates: run(rates, 1), [scales.shared, scales.separate])
+        leader = separate if _leads(separate, shared) else shared
+        longer, shorter = map_shards(lambda multiple: run(leader.rates, multiple), [0.5, 2])
+        if longer.fit.error < leader.fit.error:
+            leader = longer
+        while _leads(shorter, leader):
+            leader = shorter
+            if leader.multiple < _LARGEST_MULTIPLE:
+                shorter = run(leader.rates, 2 * leader.multiple)
         return leader
 
     def finish(self, racer: Racer) -> Racer:
@@ -111,3 +112,7 @@ class Course:
             lambda done: self._advance(done / self._all_steps),
         )
         return replace(racer, fit=fit)
+
+
+def _leads(bolder: Racer, other: Racer) -> bool:
+    return bolder.fit.error < _CLEAR_LEAD * other.fit.error

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srff_dask.blocks import check_finite, is_sparse
+from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.errors import SrffError
 from srff_dask.fitting.examples import Examples
 from srff_dask.fitting.learning.cases import Cases
@@ -16,6 +16,8 @@ MOST_CLASSES = 1000
 # A wide input gets fewer rows, so that the sample holds this many values for each of its rows.
 _VALUES_PER_ROW = 64
 _FEWEST_ROWS = 4096
+# Beyond these, weighted sums of squares overflow or vanish.
+_SIZES = 1e-60, 1e60
 
 
 def one_hot(n_classes: int, codes: np.ndarray) -> np.ndarray:
@@ -43,6 +45,8 @@ def sample_cases(
     if not weights.any():
         raise SrffError("every sample_weight is zero; give at least one row a positive weight")
     _check_varies(Y[weights > 0], examples, len(Y) < rows.n_rows)
+    for name, values in ("the input", X), ("y", Y), ("sample_weight", weights[:, None]):
+        _check_sizes(name, values)
     if is_sparse(X) and rows.n_columns <= WIDEST_DENSE:
         X = X.toarray()
     Y = Y.astype(np.float64) if classes is None else one_hot(len(classes), Y)
@@ -60,6 +64,16 @@ def _check_shape(examples: Examples) -> None:
         raise SrffError(
             f"the target has {len(examples.classes):,} classes, more than the limit of "
             f"{MOST_CLASSES:,}; if it holds numbers, clean them and ask for regression"
+        )
+
+
+def _check_sizes(name: str, values: Block) -> None:
+    sizes = abs(values).max(axis=0)
+    sizes = np.ravel(sizes.toarray() if is_sparse(sizes) else sizes).astype(np.float64)
+    if (odd := sizes[(sizes > _SIZES[1]) | ((sizes > 0) & (sizes < _SIZES[0]))]).size:
+        raise SrffError(
+            f"{name} has a column whose largest value is {odd[0]:.3g}; rescale it to lie between "
+            f"{_SIZES[0]:g} and {_SIZES[1]:g}"
         )
 
 

@@ -24,20 +24,22 @@ _ONE_UNIT = 30.0
 _NOTHING_FOUND = 2.0
 _FIRST_NOISE = 0.15
 _SECOND_CHANCES = 2
-# On so few rows, free lengths can fit the noise and still raise the likelihood.
-_CROSS_CHECKED_ROWS = 400
+# On so few rows, free lengths can fit the noise and still raise the likelihood, though not
+# by this many times what chance gives.
+_CROSS_CHECKED_ROWS, _BEYOND_DOUBT = 400, 12
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """The inverse lengths and the noise, and the other kind of lengths, which nodes may prefer.
+    """The process's inverse lengths and noise, and both kinds of lengths, for nodes to start from.
 
     `flattery` is the factor by which the lengths lower the squared error of their own rows.
     """
 
     rates: np.ndarray
     noise: float
-    rival: np.ndarray
+    shared: np.ndarray
+    separate: np.ndarray
     flattery: float = 1.0
 
 
@@ -65,11 +67,11 @@ def learn_scales(
     shared = min(found, key=lambda process: process.loss)
     if is_sparse(cases.X) or not groups.any():
         shared = fitted(cases, shared, steps)
-        return Scales(shared.rates, shared.noise, shared.rates)
+        return Scales(shared.rates, shared.noise, shared.rates, shared.rates)
     factor = found[0].rates[0] / shapes[0][0] if found[0].noise < _NOTHING_FOUND else 1
     start = Process(shapes[0] * max(1, factor), _FIRST_NOISE, np.inf)
 
-    def freed(cases: Cases, first: Process = start, *after_step: Any) -> Process:
+    def freed(cases: Cases, first: Process, *after_step: Any) -> Process:
         return fit_process(
             kernel, cases, first, groups, steps, are_classes, start.rates, *after_step
         )
@@ -79,21 +81,26 @@ def learn_scales(
         lambda: shared if is_asked or len(cases) == len(few) else fitted(cases, shared, 6),
     ]
     plain, shared = map_shards(lambda job: job(), jobs)
+    if plain.loss > shared.loss:  # which it includes, so it has not got there yet
+        start = shared
+        plain = freed(cases, start)
     separate = plain
     for _ in range(_SECOND_CHANCES):
         again = revived(kernel, cases, separate)
         if again is None or (again := freed(cases, again)).loss >= separate.loss:
             break
         separate = again
-    is_better = separate.loss + _GAIN_DEMANDED + _GAIN_BY_CHANCE * groups.max() < shared.loss
+    gain, chance = shared.loss - separate.loss, _GAIN_DEMANDED + _GAIN_BY_CHANCE * groups.max()
+    is_better = gain > chance
     flattery = 1.0
     if (is_better or is_asked) and separate is plain and len(cases) <= _CROSS_CHECKED_ROWS:
-        error = cross_error(kernel, cases, freed)
-        is_better = error < cross_error(kernel, cases, lambda part: fitted(part, shared))
+        error = cross_error(kernel, cases, lambda part: freed(part, start))
+        if gain < _BEYOND_DOUBT * chance:
+            is_better = error < cross_error(kernel, cases, lambda part: fitted(part, shared))
         flattery = max(1.0, error / cross_error(kernel, cases, lambda _: plain))
     if is_asked or is_better:
-        return Scales(separate.rates, separate.noise, shared.rates, flattery)
-    return Scales(shared.rates, shared.noise, separate.rates)
+        return Scales(separate.rates, separate.noise, shared.rates, separate.rates, flattery)
+    return Scales(shared.rates, shared.noise, shared.rates, separate.rates)
 
 
 def _shapes(units: Units, power: int) -> list[np.ndarray]:

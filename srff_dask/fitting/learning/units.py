@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
-from srff_dask.errors import SrffError
 from srff_dask.fitting.learning.cases import Cases
 
 # Fences stand this many widths of the middle 90% beyond it: about 8 deviations of a normal law.
@@ -50,10 +49,7 @@ def column_units(X: Block, indicators: np.ndarray) -> Units:
     values = fenced(X).astype(np.float64)
     first = values[0].copy()
     values -= first
-    with np.errstate(over="ignore", invalid="ignore"):
-        centre, spreads = first + values.mean(axis=0), values.std(axis=0)
-    if not np.isfinite(spreads).all():
-        raise SrffError("the input's values are too large to square; rescale the data")
+    centre, spreads = first + values.mean(axis=0), values.std(axis=0)
     varies = spreads > _ROUNDING * abs(centre)
     return Units(centre, np.where(varies, np.where(indicators, 0.5, spreads), np.inf))
 
