@@ -101,6 +101,7 @@ def _fitted(
     # Tuning changes nothing in a plan, unless it decides the width.
     if output["dry_run"] and "target_error" not in options:
         options |= {"effort": "none", "progress": False}
+        options.pop("learn", None)
     rule = fit_rule(table, **options)
     features = table.without([table.find(y, "--target")]) if isinstance(y, str) else table
     return rule, rows_for(features, rule)

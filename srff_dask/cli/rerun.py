@@ -24,7 +24,6 @@ def check_same_options(
     stored = actual | {name: value for name, value in rule.settings.items() if value is not None}
     asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
     target = asked.pop("target", None)
-    asked.pop("task", None)  # which a rule does not keep
     kept = [name for name in reading.columns or () if name != target]
     if kept and rule.columns and _folded(kept) != _folded(rule.columns):
         stored["columns"], asked["columns"] = rule.columns, reading.columns
@@ -32,6 +31,10 @@ def check_same_options(
         if dropped := [name for name in left_out if name in (rule.columns or ())]:
             cause = f"was made with {listed(dropped)}, which {flag} leaves out"
             raise resuming.refusal(place, cause, "keep the same columns")
+    if target is not None and "learn" not in rule.settings:
+        raise resuming.refusal(place, "was made without --target", "leave that option out")
+    if target is not None and stored.get("target", target).casefold() != target.casefold():
+        asked["target"] = target
     if cause := resuming.differences(stored, asked):
         remedy = "leave that option out to keep the stored rule"
         raise resuming.refusal(place, f"was made with {cause}", remedy)

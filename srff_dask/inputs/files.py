@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,7 +17,7 @@ from srff_dask.inputs.options import FORMATS, InputOptions
 from srff_dask.inputs.parts import Part
 from srff_dask.locations import Location
 from srff_dask.tables.kinds import NUMBER, VECTOR
-from srff_dask.tables.labels import candidates
+from srff_dask.tables.labels import NO_NAME, candidates
 
 if TYPE_CHECKING:
     from srff_dask.inputs.rows import Rows
@@ -48,7 +49,8 @@ def open_table(
     listing = list_files(location, options)
     given = [*(options.columns or ()), *(options.drop or ()), *(columns or ()), *also]
     asked = frozenset(name.casefold() for name in given)
-    parts = [part for part in open_parts(listing, options, asked) if sum(part.sizes)]
+    opened = _headed_by(columns, listing, options, asked) or open_parts(listing, options, asked)
+    parts = [part for part in opened if sum(part.sizes)]
     if not parts:
         raise SrffError(f"{location} has no rows; it needs at least one")
     if not parts[0].n_columns:
@@ -86,6 +88,20 @@ def vector_beside(location: Location, options: InputOptions, name: str) -> np.nd
     vectors = [read_vector(file, listing.format, name) for file in listing.files]
     found = [vector for vector in vectors if vector is not None]
     return np.concatenate(found) if len(found) == len(vectors) else None
+
+
+def _headed_by(
+    columns: Sequence[str] | None, listing: Listing, options: InputOptions, asked: frozenset[str]
+) -> list[Part] | None:
+    """A first row of numbers or dates is a header after all, if it holds a rule's labels."""
+    is_open = listing.format in ("csv", "excel") and options.header is None
+    if not (is_open and columns and any(NO_NAME.match(name) for name in columns)):
+        return None
+    try:
+        parts = list(open_parts(listing, replace(options, header=True), asked))
+    except SrffError:
+        return None
+    return parts if all(all(candidates(columns, part.names or ())) for part in parts) else None
 
 
 def _tell_of_partitions(listing: Listing, first: Part, asked: frozenset[str]) -> None:

@@ -1,6 +1,7 @@
 """A target or weights that are given apart from X, as a table whose rows are surely X's."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -46,6 +47,15 @@ def column_table(values: Any, name: str) -> tuple[Table, bool]:
     if n_axes == 1 and isinstance(values, np.ndarray) and values.dtype.kind == "O":
         return as_table(Columns([values])), True
     return as_table(values[:, None] if n_axes == 1 else values), n_axes == 1
+
+
+def numerals_read(values: Any) -> Any:
+    """scikit-learn takes numbers that are held as text for numbers."""
+    is_plain = is_instance(values, "pandas", "Series") or type(values) is np.ndarray
+    if is_plain and values.dtype.kind in "OU":
+        with suppress(TypeError, ValueError):
+            return values.astype(np.float64)
+    return values
 
 
 def side_by_side(table: Table, other: Table) -> Table | None:

@@ -22,7 +22,9 @@ def transformed(estimator: Any, space: FeatureSpace, X: Any) -> Any:
     table = checked_input(estimator, X, fitting=False)
     rows = space.rows(table)
     given = (rows.array if isinstance(rows, Rows) else rows).dtype
-    dtype = np.dtype(np.float32 if given == np.float32 else np.float64)
+    # Nullable truth values are read as float32 too.
+    is_single = given == np.float32 and any(kind.dtype.kind == "f" for kind in table.kinds)
+    dtype = np.dtype(np.float32 if is_single else np.float64)
     output = _output_of(estimator)
     # set_output copies the index of a pandas frame, and would number any other's rows afresh.
     if output == "pandas" and table.frame is not None:

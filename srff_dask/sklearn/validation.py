@@ -16,6 +16,7 @@ from srff_dask.rule import Rule, encoding_of
 from srff_dask.tables.cells import is_pandas
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.kinds import TEXT
+from srff_dask.tables.raw import is_variable
 
 
 def checked_input(estimator: Any, X: Any, fitting: bool, *, encodes: bool = False) -> Table:
@@ -49,10 +50,14 @@ def _is_bare(values: Any) -> bool:
         return False
     if is_instance(values, "sparse", "SparseArray") or is_instance(values, "netCDF4", "Variable"):
         return False
+    if is_variable(values) or (hasattr(values, "type") and hasattr(values.type, "value_field")):
+        return False  # packed, or an Arrow array of vectors
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind == "V":  # named fields, or bfloat16
         return False
     rows = values if isinstance(values, list | tuple) else [values]
+    if rows and (isinstance(rows[0], dict) or is_instance(rows[0], "pandas", "Series")):
+        return not isinstance(values, list | tuple)
     return not any(map(np.ma.isMaskedArray, rows))
 
 
@@ -77,7 +82,7 @@ def _stand_in(X: Any, table: Table) -> Any:
     """What shows scikit-learn the width, and the labels if all are text. The door checks others."""
     row = np.zeros((1, table.width))
     is_xarray = is_instance(X, "xarray", "DataArray")
-    if is_xarray or hasattr(X, "iloc"):
+    if is_xarray or (hasattr(X, "iloc") and X.ndim == 2):
         labels = X.get_index(X.dims[1]) if is_xarray else X.columns
         if not all(isinstance(label, str) for label in labels):
             return row
@@ -99,9 +104,6 @@ def checked_examples(
             y = check_array(y, ensure_2d=False, dtype=[np.float64, np.float32], input_name="y")
         else:
             y = check_array(y, accept_sparse="csr", ensure_2d=False, dtype=None, input_name="y")
-    elif is_instance(y, "pandas", "Series") and task == "regression" and y.dtype.kind == "O":
-        with suppress(TypeError, ValueError):
-            y = y.astype(np.float64)
     encoding = given_encoding(estimator)
     examples = read_examples(X, y, sample_weight, task=task, encoding=encoding, **encode)
     examples.rows.check_values_in_memory()

@@ -1,7 +1,9 @@
 """Cells as categories, spelt alike whichever container or file they come from."""
 
 import datetime
+import re
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from srff_dask.tables.kinds import is_number
 from srff_dask.tables.labels import name_of, numeral
 
 _TRUTHS = {"true": "1", "false": "0"}
+# Before three digits, a comma may group thousands.
+_DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,(?![0-9]{3}$)[0-9]+")
 
 
 def spelling(cell: Any) -> str | None:
@@ -49,22 +53,56 @@ def in_order(found: set[str]) -> tuple[str, ...]:
 
 
 def look_up(values: np.ndarray, categories: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's position among the categories, or −1; and which cells are gaps."""
+    """Each cell's position among the categories, or −1; and which cells are gaps.
+
+    Readers spell one value differently, so a cell that is not found is looked for by its value,
+    provided that every category has one of its own.
+    """
     found, owners = spellings(values)
     exact = {text: place for place, text in enumerate(categories)}
-    # Where all are numbers or truths, one reader gives "07" or "TRUE" and another 7 or True.
-    loose = {_value(text): place for text, place in exact.items()}
-    if None in loose or len(loose) < len(exact):
-        loose = {}
-    places = [-1 if t is None else exact.get(t, loose.get(_value(t), -1)) for t in found]
+    places = [-1 if text is None else exact.get(text, -1) for text in found]
+    for respell in _unpadded, _value, _single, _moment:
+        if not (unseen := [i for i, text in enumerate(found) if text and places[i] < 0]):
+            break
+        known = {respell(text): place for text, place in exact.items()}
+        if None not in known and len(known) == len(exact):
+            for i in unseen:
+                text = found[i] or ""
+                places[i] = known.get(text if respell is _unpadded else respell(text), -1)
     gaps = [text is None for text in found]
     return np.array(places, np.intp)[owners], np.array(gaps, bool)[owners]
 
 
 def codes_of(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """Each label's position among the classes; −1 for an unseen one or a gap."""
-    return look_up(values, [spelling(label) or "" for label in classes])[0]
+    labels = plain_cells(values).tolist()
+    places = {label: place for place, label in enumerate(classes.tolist())}
+    codes = np.fromiter(map(places.get, labels, repeat(-1)), np.intp, len(labels))
+    if (others := codes < 0).any():
+        codes[others] = look_up(values[others], [spelling(label) or "" for label in classes])[0]
+    return codes
 
 
 def _value(text: str) -> str | None:
+    """One reader gives "07", "TRUE" or "1,5", and another 7, True or 1.5."""
+    text = text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
     return numeral(text) or _TRUTHS.get(text.lower())
+
+
+def _unpadded(text: str) -> str | None:
+    """A CSV's cells lose their padding, and a sheet's their line breaks."""
+    return " ".join(text.split())
+
+
+def _single(text: str) -> str | None:
+    """The float32 0.1 becomes 0.10000000149 beside a float64 column."""
+    if (value := _value(text)) is None or "." not in value or abs(float(value)) >= 2**23:
+        return value
+    return numeral(str(np.float32(value)))
+
+
+def _moment(text: str) -> str | None:
+    try:
+        return spelling(datetime.datetime.fromisoformat(text))
+    except ValueError:
+        return None

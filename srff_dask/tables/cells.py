@@ -4,13 +4,14 @@ A block is a 2-D array, dense or sparse, a pandas frame, an Arrow table, a narwh
 `Columns`. No library is imported here that the block has not brought along.
 """
 
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import is_instance, is_sparse, with_none
+from srff_dask.blocks import as_array, is_instance, is_sparse, with_none
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ def labels_of(block: Any) -> Sequence[Any] | None:
 
 def cut_rows(block: Any, start: int, stop: int) -> Any:
     if isinstance(block, Columns):
-        return Columns([array[start:stop] for array in block.arrays], block.columns)
+        return Columns([column[start:stop] for column in block.arrays], block.columns)
     return block.iloc[start:stop] if is_pandas(block) else block[start:stop]
 
 
@@ -96,17 +97,29 @@ def _pandas_cells(series: Any) -> np.ndarray:
 
 
 def gaps_in(values: np.ndarray) -> np.ndarray:
-    """Which cells of a 1-D column are masked, None, NaN, NaT or empty text."""
+    """Which cells of a 1-D column are masked, None, NaN, or NaT. An empty text is a value here."""
     data, masked = np.ma.getdata(values), np.ma.getmaskarray(values)
     if data.dtype.kind in "OUST":
-        return masked | np.fromiter(map(is_gap, data.tolist()), bool, len(data))
+        gaps = (not isinstance(cell, str | bytes) and is_gap(cell) for cell in data.tolist())
+        return masked | np.fromiter(gaps, bool, len(data))
     return masked | (data != data)
+
+
+def is_vector(cell: Any) -> bool:
+    """A list, or any library's array: a Series, a sparse row, a tensor."""
+    return isinstance(cell, list | tuple | np.ndarray | array) or getattr(cell, "ndim", 0) > 0
+
+
+def vector_of(cell: Any) -> np.ndarray:
+    return as_array(cell.toarray() if is_sparse(cell) else cell).ravel()
 
 
 def is_gap(cell: Any) -> bool:
     if isinstance(cell, str | bytes):
         return not cell
-    if isinstance(cell, list | tuple | np.ndarray):
+    if type(cell) is float:
+        return cell != cell
+    if is_vector(cell):
         return cell is np.ma.masked
     # pandas' NA is neither equal nor unequal to itself.
     same = cell == cell

@@ -5,13 +5,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, tell
 from srff_dask.tables.cells import labels_of
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.kinds import NUMBER, TEXT, UNKNOWN, VECTOR, Kind
-from srff_dask.tables.labels import is_numbering, name_of, positions_of, quoted
+from srff_dask.tables.labels import (
+    are_unrelated,
+    is_numbering,
+    listed,
+    name_of,
+    positions_of,
+    quoted,
+)
 
 _MOST_NAMED = 12
+_OF_THE_RULE = "the rule was fitted on"
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,7 @@ class Header:
             )
         return places.index(int(name))
 
-    def match(self, encoding: Encoding, why: str = "the rule was fitted on") -> list[int] | None:
+    def match(self, encoding: Encoding, why: str = _OF_THE_RULE) -> list[int] | None:
         """Where the encoding's columns lie; None if they are all there are, in order."""
         wanted, offered = encoding.columns, self.names
         if encoding.is_numbered and offered:
@@ -80,6 +88,12 @@ class Header:
             numbering = tuple(map(str, range(self.width)))
             offered = numbering if set(wanted) <= set(numbering) else None
         if wanted is None or offered is None or wanted == offered:
+            return None
+        if why == _OF_THE_RULE and len(wanted) == len(offered) and are_unrelated(wanted, offered):
+            tell(
+                f"{self.source} has the columns {listed(offered[:3])}, where {why} "
+                f"{listed(wanted[:3])}; they are taken by position, unless you label them alike"
+            )
             return None
         return positions_of(wanted, offered, self.source, why)
 

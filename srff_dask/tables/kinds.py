@@ -9,14 +9,21 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import dtype_with_nan, number_dtype
-from srff_dask.tables.cells import cells, is_arrow, is_gap, is_matrix, is_pandas
+from srff_dask.tables.cells import (
+    cells,
+    is_arrow,
+    is_gap,
+    is_matrix,
+    is_pandas,
+    is_vector,
+    vector_of,
+)
 
 NUMBER, VECTOR = "numbers", "vectors"
 TEXT, DATE, OTHER = "text", "dates or times", "other objects"
 # A lazy input says only that these are objects, and no value has been seen.
 UNKNOWN = "objects"
 NUMBER_TYPES = numbers.Real, Decimal, np.bool_
-VECTOR_TYPES = list, tuple, np.ndarray
 _DATE_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 _FLOAT64 = np.dtype(np.float64)
 
@@ -27,6 +34,7 @@ class Kind:
 
     `width` is a vector's length. `detail` explains a refusal. `note` is a warning for whoever
     makes the column a feature of a new rule. `is_nullable` numbers are read as floats.
+    `is_coded` text is categories whose values are numbers, and serves where numbers are wanted.
     """
 
     what: str
@@ -35,6 +43,7 @@ class Kind:
     detail: str = ""
     note: str = ""
     is_nullable: bool = False
+    is_coded: bool = False
 
     @property
     def read_as(self) -> np.dtype:
@@ -44,14 +53,18 @@ class Kind:
 def kinds_of(block: Any) -> tuple[Kind, ...]:
     width = block.shape[1]
     if is_matrix(block) and block.dtype.kind != "O":
-        is_masked = np.ma.getmask(block) is not np.ma.nomask
-        return (replace(kind_of_dtype(block.dtype), is_nullable=is_masked),) * width
+        kind, is_masked = kind_of_dtype(block.dtype), np.ma.getmask(block) is not np.ma.nomask
+        return (replace(kind, is_nullable=True) if is_masked else kind,) * width
     if is_arrow(block):
         return tuple(_arrow_kind(column.type, column) for column in block.columns)
     if is_pandas(block):
         known = {dtype: _pandas_kind(dtype) for dtype in set(block.dtypes)}
         return tuple(known[d] or _seen_kind(block, i) for i, d in enumerate(block.dtypes))
     return tuple(_seen_kind(block, position) for position in range(width))
+
+
+def as_wanted_numbers(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
+    return tuple(Kind(NUMBER) if kind.is_coded else kind for kind in kinds)
 
 
 def kind_of_dtype(dtype: np.dtype) -> Kind:
@@ -75,7 +88,8 @@ def _pandas_kind(dtype: Any) -> Kind | None:
         return Kind(NUMBER, plain, is_nullable=True)
     is_text = dtype.name in ("category", "string", "str")
     what = TEXT if is_text else DATE if dtype.kind in "Mm" else OTHER
-    return Kind(what, detail=f"dtype {dtype}")
+    is_coded = dtype.name == "category" and dtype.categories.dtype.kind in "biuf"
+    return Kind(what, detail=f"dtype {dtype}", is_coded=is_coded)
 
 
 def _arrow_kind(kind: Any, column: Any = None) -> Kind:
@@ -90,7 +104,8 @@ def _arrow_kind(kind: Any, column: Any = None) -> Kind:
         width = getattr(kind, "list_size", 0) or _first_length(column)
         return Kind(VECTOR, dtype, width) if width else Kind(UNKNOWN, dtype, detail=f"type {kind}")
     what = TEXT if arrow.is_text(kind) else DATE if pa.types.is_temporal(kind) else OTHER
-    return Kind(what, detail=f"type {kind}")
+    is_coded = pa.types.is_dictionary(kind) and arrow.numpy_type(kind.value_type) is not None
+    return Kind(what, detail=f"type {kind}", is_coded=is_coded)
 
 
 def _first_length(column: Any) -> int:
@@ -104,10 +119,9 @@ def _seen_kind(block: Any, position: int) -> Kind:
     values = cells(block, position)
     if values.dtype.kind != "O":
         kind = replace(kind_of_dtype(values.dtype), is_nullable=bool(np.ma.is_masked(values)))
-        is_vector = values.ndim > 1 and kind.what == NUMBER
-        return (
-            replace(kind, what=VECTOR, width=int(np.prod(values.shape[1:]))) if is_vector else kind
-        )
+        if values.ndim > 1 and kind.what == NUMBER:
+            return replace(kind, what=VECTOR, width=int(np.prod(values.shape[1:])))
+        return kind
     return _object_kind(values.tolist())
 
 
@@ -118,13 +132,14 @@ def _narwhals_kind(series: Any) -> Kind | None:
 
 
 def _object_kind(values: list[Any]) -> Kind:
-    first = next((cell for cell in values if not is_gap(cell) and np.size(cell)), None)
+    present = (cell for cell in values if not is_gap(cell))
+    first = next((cell for cell in present if not is_vector(cell) or vector_of(cell).size), None)
     if first is None:
         return Kind(UNKNOWN)
-    if isinstance(first, VECTOR_TYPES):
-        vector = np.asarray(first)
+    if is_vector(first):
+        vector = vector_of(first)
         dtype = number_dtype(vector.dtype)
-        if dtype is None and _object_kind(vector.ravel().tolist()).what != NUMBER:
+        if dtype is None and _object_kind(vector.tolist()).what != NUMBER:
             return Kind(OTHER, detail="lists of other things than numbers")
         return Kind(VECTOR, _FLOAT64 if dtype is None else dtype, vector.size)
     examples = {type(cell): cell for cell in values if not is_gap(cell)}

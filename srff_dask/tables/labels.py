@@ -16,6 +16,8 @@ _LONGEST_SHOWN = 60
 # Looking for a near miss is slow, and a wider table is not typed by hand.
 _MOST_COMPARED = 1000
 _NUMERAL = re.compile(r"[+-]?([0-9]{1,25}\.?[0-9]{0,25}|\.[0-9]{1,25})([eE][+-]?[0-9]{1,3})?")
+# A number, a date, or what polars calls a column that was given no name.
+NO_NAME = re.compile(r"(?:[-+.]?[0-9][-+.:eE0-9 ]*|column_[0-9]+)$")
 # What pandas, R, polars and Spark call the row labels of a table that was saved with them.
 _SAVED_INDEX = re.compile(
     r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|index|level_0|row_nr"
@@ -36,7 +38,7 @@ def listed(names: Sequence[str]) -> str:
 def name_of(label: Any) -> str:
     """The label as a file would spell it, so that 2019 in a frame finds "2019" in a CSV."""
     if isinstance(label, tuple):
-        return str(tuple(map(name_of, label)))
+        return name_of(label[0]) if len(label) == 1 else str(tuple(map(name_of, label)))
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
@@ -46,6 +48,12 @@ def is_numbering(labels: Iterable[Any]) -> bool:
         isinstance(label, int | np.integer) and not isinstance(label, bool) and label == position
         for position, label in enumerate(labels)
     )
+
+
+def are_unrelated(ours: Sequence[str], theirs: Sequence[str]) -> bool:
+    """Whether one side has only names, and the other only numbers or dates in their place."""
+    sides = [{bool(NO_NAME.match(name)) for name in names} for names in (ours, theirs)]
+    return sides in ([{True}, {False}], [{False}, {True}])
 
 
 def is_saved_index(name: str) -> bool:
@@ -75,6 +83,8 @@ def candidates(wanted: Iterable[str], names: Sequence[str]) -> list[list[int]]:
 
 
 def _folded(name: str) -> str:
+    """A CSV's headings lose their padding, and pandas writes midnight as the date alone."""
+    name = name.strip().removesuffix(" 00:00:00")
     return numeral(name) or name.casefold()
 
 

@@ -24,10 +24,18 @@ from srff_dask.blocks import (
     unmasked,
 )
 from srff_dask.tables.categories import look_up
-from srff_dask.tables.cells import cells, cut_columns, is_gap, is_matrix, is_pandas
+from srff_dask.tables.cells import (
+    cells,
+    cut_columns,
+    is_gap,
+    is_matrix,
+    is_pandas,
+    is_vector,
+    vector_of,
+)
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.header import Header
-from srff_dask.tables.kinds import NUMBER, VECTOR, VECTOR_TYPES, Kind, is_number, kinds_of
+from srff_dask.tables.kinds import NUMBER, VECTOR, Kind, as_wanted_numbers, is_number, kinds_of
 from srff_dask.tables.labels import quoted
 from srff_dask.tables.origin import WHOLE_INPUT, Origin
 from srff_dask.tables.raw import raw_block
@@ -41,6 +49,9 @@ def numbers(X: Any, encoding: Encoding) -> Block:
 def read_whole(X: Any, encoding: Encoding) -> tuple[Any, Encoding]:
     """The same in the dtype that they have, and the encoding as it was fitted to them."""
     block = raw_block(X)
+    is_plain = type(block) is np.ndarray and block.dtype.kind == "f" and encoding.is_plain
+    if is_plain and block.shape[1] == encoding.dim:
+        return block, encoding  # for a single row, what follows costs as much as the features
     header = Header.of(block)
     if (positions := header.match(encoding)) is not None:
         block, header = cut_columns(block, positions), header.taking(positions)
@@ -55,11 +66,11 @@ def fitted_to(encoding: Encoding | None, header: Header, kinds: tuple[Kind, ...]
     Vectors need no option, and numbers that are already encoded are taken as they are.
     """
     if encoding is not None and not encoding.keeps_columns and header.width == encoding.n_inputs:
-        header.check_readable(kinds, encoding.categories)
+        header.check_readable(as_wanted_numbers(kinds), encoding.categories)
         return encoding
     vectors = {}
     if any(kind.what != NUMBER for kind in _distinct(kinds)):
-        header.check_readable(kinds)
+        header.check_readable(kinds if encoding is None else as_wanted_numbers(kinds))
         vectors = {i: kind.width for i, kind in enumerate(kinds) if kind.what == VECTOR}
     own = Encoding(header.width, header.names, vectors=vectors, is_numbered=header.is_numbered)
     if encoding is None:
@@ -161,7 +172,7 @@ def _one_of_each_type(rows: list[Any]) -> Any:
 def _cell(cell: Any, width: int, label: str, row: int, origin: Origin) -> np.ndarray:
     if is_gap(cell):
         return np.full(width, np.nan, np.float32)
-    items = as_array(cell if isinstance(cell, VECTOR_TYPES) else [cell]).ravel()
+    items = vector_of(cell if is_vector(cell) else [cell])
     if items.dtype.kind == "O" and all(is_gap(item) or is_number(item) for item in items):
         items = np.array([np.nan if is_gap(item) else float(item) for item in items])
     if (dtype := number_dtype(items.dtype)) is None:

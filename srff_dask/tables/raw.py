@@ -3,10 +3,14 @@
 import os
 from typing import Any
 
-from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse
+import numpy as np
+
+from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse, number_dtype
 from srff_dask.errors import SrffError
 from srff_dask.tables.cells import Columns, is_arrow, is_matrix, is_pandas
 from srff_dask.tables.kinds import VECTOR, kinds_of
+from srff_dask.tables.stored.beneath import computed
+from srff_dask.tables.stored.packing import packing_of
 from srff_dask.tables.stored.whole import is_stored, read_stored
 
 _PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
@@ -14,12 +18,14 @@ _PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
 
 def raw_block(X: Any) -> Any:
     """Any 2-D object in memory as a block. Its values are neither converted nor judged."""
+    if type(X) is np.ndarray and X.ndim == 2:
+        return X
     if is_instance(X, "dask.dataframe", "DataFrame"):
         X = _computed_frame(X)
     elif is_stored(X):
         X = read_stored(X, "the input")
     elif is_instance(X, "dask.array", "Array") or is_instance(X, "xarray", "DataArray"):
-        X = X.compute()
+        X = computed(X)
     if isinstance(X, Columns) or is_pandas(X) or is_arrow(X):
         return X
     if is_instance(X, "xarray", "DataArray"):
@@ -29,6 +35,9 @@ def raw_block(X: Any) -> Any:
         if (frame := _other_frame(X)) is not None:
             return frame
     values = as_array(X)
+    if is_variable(X) and (dtype := number_dtype(values.dtype)) is not None:
+        packing = packing_of(dtype, dict(X.attrs), "the input")
+        values = values if packing is None else packing.unpack(values)
     if values.dtype.names and values.ndim == 1:
         return Columns([values[name] for name in values.dtype.names], values.dtype.names)
     if values.ndim == 1 and values.dtype.kind == "O":
@@ -41,10 +50,16 @@ def raw_block(X: Any) -> Any:
     return values
 
 
+def is_variable(X: Any) -> bool:
+    """Whether X gives its values as they are stored, and says in `attrs` what they mean."""
+    return is_instance(X, "xarray", "Variable") or is_instance(X, "h5netcdf", "Variable")
+
+
 def _computed_frame(frame: Any) -> Any:
     """pandas lines the partitions up by label, and may leave the first one's order."""
     whole = frame.compute()
-    return whole if whole.columns.equals(frame.columns) else whole[frame.columns]
+    is_reordered = set(whole.columns) == set(frame.columns) and whole.columns.is_unique
+    return whole[frame.columns] if is_reordered else whole
 
 
 def _refuse_what_is_no_table(X: Any) -> None:
@@ -65,7 +80,7 @@ def _refuse_what_is_no_table(X: Any) -> None:
 
 def _other_frame(X: Any) -> Any:
     if isinstance(X, list | tuple):
-        if not (X and all(is_instance(row, "pandas", "Series") for row in X)):
+        if not (X and all(isinstance(r, dict) or is_instance(r, "pandas", "Series") for r in X)):
             return None
         import pandas as pd
 
@@ -87,21 +102,22 @@ def _xarray_block(X: Any) -> Any:
     check_two_dimensional(X.shape)
     X = cf_decoded(X)
     values = as_array(X.data)
-    if X.dims[1] not in X.indexes:
+    if (labels := xarray_labels(X)) is None:
         return values
     import pandas as pd
 
     dense = values.toarray() if is_sparse(values) else values
-    return pd.DataFrame(dense, columns=X.indexes[X.dims[1]], copy=False)
+    return pd.DataFrame(dense, columns=labels, copy=False)
 
 
-def has_packing(X: Any) -> bool:
-    return any(name in X.attrs for name in _PACKING)
+def xarray_labels(X: Any) -> Any:
+    """The coordinate of the columns, whether or not xarray keeps an index of it."""
+    return X[X.dims[1]].to_index() if X.dims[1] in X.coords else None
 
 
 def cf_decoded(X: Any) -> Any:
     """A DataArray with its fill value and packing applied, if it was opened without them."""
-    if not has_packing(X):
+    if not any(name in X.attrs for name in _PACKING):
         return X
     import xarray as xr
 

@@ -6,6 +6,7 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster
 
@@ -117,3 +118,32 @@ def test_beside_an_asynchronous_client():
 
     alone = SphericalRadialFeatures(n_components=32, effort="none", random_state=0).fit(X)
     assert asyncio.run(work()).rule_ == alone.rule_
+
+
+def test_targets_and_weights_in_the_forms_that_scikit_learn_takes():
+    rows, thirds = normal_rows(30, 3), np.arange(30) % 3
+    ridge = FourierRidge(n_components=8, random_state=0)
+    wanted = ridge.fit(rows, thirds, thirds).score(rows, thirds)
+    for given in pd.Categorical(thirds), thirds.astype(str), pd.Series(thirds).astype("string"):
+        assert ridge.fit(rows, given, given).score(rows, given) == pytest.approx(wanted)
+    classifier, labels = (
+        FourierRidgeClassifier(n_components=8, random_state=0),
+        np.array(["", "a", "b"]),
+    )
+    wanted = labels[classifier.fit(rows, thirds).predict(rows)]
+    assert (classifier.fit(rows, labels[thirds]).predict(rows) == wanted).all()
+
+
+def test_a_column_of_vectors_alone_and_nullable_truth_values():
+    rows, features = normal_rows(30, 3), SphericalRadialFeatures(n_components=8, random_state=0)
+    wanted = features.fit_transform(rows)
+    for vectors in pd.Series(list(rows)), pa.array(rows.tolist()):
+        np.testing.assert_allclose(features.fit_transform(vectors), wanted)
+    assert features.fit_transform(pd.DataFrame(rows > 0, dtype="boolean")).dtype == np.float64
+
+
+def test_rows_that_are_series_or_dicts_keep_their_labels():
+    features = SphericalRadialFeatures(rule=RULE).fit(FRAME)
+    np.testing.assert_allclose(features.transform(FRAME.to_dict("records")), Z, atol=1e-12)
+    with pytest.raises(ValueError, match="same order"):
+        features.transform([row[::-1] for _, row in FRAME.iterrows()])

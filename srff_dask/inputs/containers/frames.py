@@ -7,7 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
+from dask.task_spec import Alias
 
 from srff_dask.blocks import check_width
 from srff_dask.errors import SrffError
@@ -34,7 +36,20 @@ def _open(frame: Any, positions: Sequence[int] | None, _: frozenset[int]) -> Das
     frame = frame if positions is None else frame.iloc[:, list(positions)]
     # Dask optimises the frame here, once, so all that is made of this array sees the same rows.
     array = frame.map_partitions(_same, meta=np.empty((0, 1), object), enforce_metadata=False)
-    return DaskBlocks(array, partial(_as_declared, Header.of(frame._meta).plain))
+    return DaskBlocks(
+        _with_keyed_aliases(array), partial(_as_declared, Header.of(frame._meta).plain)
+    )
+
+
+def _with_keyed_aliases(array: da.Array) -> da.Array:
+    """from_delayed(verify_meta=False) files aliases under other keys, and Dask then loses them."""
+    graph = dict(array.dask)
+    misfiled = {
+        k: Alias(k, t.target) for k, t in graph.items() if isinstance(t, Alias) and t.key != k
+    }
+    if not misfiled:
+        return array
+    return da.Array(graph | misfiled, array.name, array.chunks, meta=array._meta)
 
 
 def beside(frame: Any, other: Any) -> Any:

@@ -8,10 +8,8 @@ import dask.array as da
 from srff_dask.blocks import check_two_dimensional, is_instance
 from srff_dask.errors import SrffError
 from srff_dask.inputs.containers.dask_arrays import (
-    check_beneath,
     dask_table,
     location_of,
-    unwrapped,
 )
 from srff_dask.inputs.containers.frames import dask_frame_table
 from srff_dask.inputs.containers.memory import memory_table
@@ -23,8 +21,10 @@ from srff_dask.tables.cells import is_arrow
 from srff_dask.tables.header import Header
 from srff_dask.tables.kinds import NUMBER, UNKNOWN, VECTOR
 from srff_dask.tables.labels import is_saved_index, quoted
-from srff_dask.tables.raw import cf_decoded, raw_block
-from srff_dask.tables.stored.whole import check_open, is_stored
+from srff_dask.tables.raw import cf_decoded, raw_block, xarray_labels
+from srff_dask.tables.stored.beneath import check_beneath, unwrapped
+from srff_dask.tables.stored.packing import MISREAD_PACKING
+from srff_dask.tables.stored.whole import check_open
 
 
 def object_table(X: Any, may_compute: bool) -> Table:
@@ -85,14 +85,12 @@ def _xarray_table(given: Any, may_compute: bool) -> Table:
     else:
         chunk_rows = X.encoding.get("preferred_chunks", {}).get(X.dims[0], 1)
         part = array_part(_VariableReader(X.variable), X.shape, X.dtype, chunk_rows)
-        if is_stored(stored := unwrapped(given.variable._data)):
-            check_beneath(stored, is_read_whole=stored.shape == X.shape)
+        check_beneath(stored := unwrapped(given.variable._data), X.shape, location_of)
         table = _stored_table(part, location_of(stored))
     if not table.sources and (source := X.encoding.get("source")):
         table = replace(table, sources=(Location.parse(source),))
-    labels = X.get_index(X.dims[1]) if X.dims[1] in X.coords else None
-    misread = table.misread if X is given else ("its scale_factor and _FillValue",)
-    return replace(table, header=Header.labelled(labels, table.width), misread=misread)
+    misread = table.misread if X is given else (MISREAD_PACKING,)
+    return replace(table, header=Header.labelled(xarray_labels(X), table.width), misread=misread)
 
 
 @dataclass(frozen=True, eq=False)

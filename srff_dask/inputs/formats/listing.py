@@ -149,7 +149,7 @@ def _data(entries: list[_Entry], format: str | None) -> list[_Entry]:
     plainest = known & {*detection.FIRST_CHOICES, "delta"} or known - {"zip", "excel"}
     # Data may well be called .txt or .dat, and lie beside the archive that it came in.
     is_text = any(str(file).lower().endswith((".txt", ".dat", ".data")) for file, _ in entries)
-    wanted = {format} if format else plainest or ({None} if is_text else known)
+    wanted: set[Any] = {format} if format else plainest or ({None} if is_text else known)
     data = [entry for entry in entries if entry[1] in wanted]
     if data and (others := [str(file) for file, kind in entries if kind not in wanted]):
         tell(

@@ -50,7 +50,7 @@ def open_parts(listing: Listing, options: InputOptions, asked: frozenset[str]) -
         for file in files:
             is_array = format in ARRAY_FORMATS
             part = (
-                _array_part(file, format, options)
+                _array_part(file, format, options, asked)
                 if is_array
                 else _text_part(file, format, options)
             )
@@ -83,7 +83,9 @@ def _text_part(file: StoredFile, format: str, options: InputOptions) -> Part:
     return open_csv(file, options)
 
 
-def _array_part(file: StoredFile, format: str, options: InputOptions) -> Part:
+def _array_part(
+    file: StoredFile, format: str, options: InputOptions, asked: frozenset[str]
+) -> Part:
     if format == "npy":
         from srff_dask.inputs.formats.arrays.npy import open_npy
 
@@ -96,4 +98,4 @@ def _array_part(file: StoredFile, format: str, options: InputOptions) -> Part:
         from srff_dask.inputs.formats.arrays.hdf5 import open_hdf5 as open_file
     else:
         from srff_dask.inputs.formats.arrays.netcdf import open_netcdf as open_file
-    return open_file(file, options.array)
+    return open_file(file, options.array, asked)

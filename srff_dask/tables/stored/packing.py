@@ -14,8 +14,15 @@ import numpy as np
 from srff_dask.errors import SrffError
 from srff_dask.tables.labels import name_of
 
+MISREAD_PACKING = "its scale_factor and _FillValue"
 # netCDF puts these where nothing was written to a variable that has no _FillValue.
-_NETCDF_FILLS = {"f4": 9.9692099683868690e36, "f8": 9.9692099683868690e36, "i2": -32767}
+_NETCDF_FILLS = {
+    "f4": 9.9692099683868690e36,
+    "f8": 9.9692099683868690e36,
+    "i2": -32767,
+    "i4": 1 - 2**31,
+    "i8": 2 - 2**63,
+}
 _APPLIED = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value"),
     *("valid_range", "valid_min", "valid_max", "_Unsigned"),
@@ -30,14 +37,17 @@ def packing_of(
     scale, offset = (given[name][0] if name in given else None for name in _APPLIED[:2])
     factors = [factor for factor in (scale, offset) if factor is not None]
     gaps = [gap for name in _APPLIED[2:4] for gap in given.get(name, ()) if not np.isnan(gap)]
-    if is_netcdf and "_FillValue" not in given and (factors or stored.kind == "f"):
+    is_declared = bool(factors or gaps)
+    # Plain 16-bit data, such as sound, may well reach its default fill.
+    if is_netcdf and "_FillValue" not in given and (factors or stored.itemsize > 2):
         gaps += [fill for code, fill in _NETCDF_FILLS.items() if stored == code]
     is_unsigned = stored.kind == "i" and name_of(attrs.get("_Unsigned")).lower() == "true"
     meant = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
     limits = _valid_range(given, stored, meant)
     if not (factors or gaps or is_unsigned or limits):
         return None
-    dtype = np.result_type(meant, np.float32, *factors)
+    is_plain = not (is_declared or is_unsigned or limits)
+    dtype = stored if is_plain else np.result_type(meant, np.float32, *factors)
     marks = tuple(_as_stored(gap, stored) for gap in gaps)
     # An attribute that is only NaN changes nothing.
     applied = [n for n in _APPLIED if n in attrs and not np.isnan(given.get(n, 0)).all()]
@@ -96,6 +106,9 @@ class Packing:
     applied: tuple[str, ...]
 
     def unpack(self, stored: np.ndarray) -> np.ndarray:
+        if self.dtype.kind != "f":  # plain integers stay so, unless some were never written
+            gaps = np.isin(stored, self.gaps)
+            return np.where(gaps, np.nan, stored) if gaps.any() else stored
         meant = stored.astype(self.meant, copy=False)
         values = meant.astype(self.dtype)
         for gap in self.gaps:

@@ -7,7 +7,7 @@ import numpy as np
 from srff_dask.blocks import is_instance, number_dtype
 from srff_dask.errors import SrffError
 from srff_dask.tables.stored.hdf5_gaps import check_whole, lies_on_disk
-from srff_dask.tables.stored.packing import packing_of
+from srff_dask.tables.stored.packing import Packing, packing_of
 from srff_dask.tables.stored.zarr_gaps import check_chunks
 
 
@@ -46,12 +46,15 @@ def is_netcdf(array: Any) -> bool:
     return is_hdf5 and ("_NCProperties" in array.file.attrs or "DIMENSION_LIST" in array.attrs)
 
 
+def stored_packing(array: Any, source: str) -> Packing | None:
+    if (dtype := number_dtype(array.dtype)) is None:
+        return None
+    return packing_of(dtype, attributes_of(array), source, is_netcdf(array))
+
+
 def read_stored(array: Any, source: str) -> np.ndarray:
     """Of any shape, with its packing undone and NaN for its gaps."""
     check_open(array)
     check_complete(array, source)
-    values = np.asarray(array[...])
-    if (dtype := number_dtype(values.dtype)) is None:
-        return values
-    packing = packing_of(dtype, attributes_of(array), source, is_netcdf(array))
+    values, packing = np.asarray(array[...]), stored_packing(array, source)
     return values if packing is None else packing.unpack(values)

@@ -115,3 +115,27 @@ def test_a_rule_without_names_resumes_on_a_frame_with_labels(tmp_path):
     rule, frame = fitted(X), pd.DataFrame(X, columns=LABELS["years"])
     first = srff.featurize(X[:30], rule, tmp_path / "z", chunk_rows=8).compute()
     assert np.array_equal(srff.featurize(frame, rule, tmp_path / "z")[:30].compute(), first)
+
+
+def test_labels_are_found_as_other_readers_spell_them():
+    reordered = FRAME[["c", "a", "b"]]
+    array = LABELLED["xarray"](reordered)
+    for data in (
+        reordered.add_prefix(" "),
+        reordered.set_axis(pd.MultiIndex.from_arrays([reordered.columns]), axis=1),
+        reordered.to_dict("records"),
+        array.drop_indexes("column"),
+    ):
+        assert_features(data, fitted(FRAME), X)
+    dated = FRAME.set_axis(LABELS["dates"], axis=1)
+    assert_features(dated.rename(columns=lambda d: str(d.date())).iloc[:, ::-1], fitted(dated), X)
+
+
+@pytest.mark.parametrize("labels", [[5, 6, 7], LABELS["dates"], [f"column_{i}" for i in range(3)]])
+def test_names_meet_numbers_by_position_with_a_warning(labels):
+    other = FRAME.set_axis(labels, axis=1)
+    for data, rule in (other, fitted(FRAME)), (FRAME, fitted(other)):
+        with pytest.warns(SrffWarning, match="taken by position"):
+            assert_features(data, rule, X)
+    with pytest.raises(SrffError, match="lacks"):
+        fitted(other).transform(FRAME.set_axis([15, 16, 17], axis=1))

@@ -4,6 +4,7 @@ import os
 import pickle
 from decimal import Decimal
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import h5py
@@ -14,6 +15,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import scipy.sparse
 import sparse
 import xarray as xr
 import zarr
@@ -106,8 +108,11 @@ def test_packed_values_are_unpacked(tmp_path):
         for data in labelled, labelled.chunk(9), stored, file["x"]:
             assert_features(data, RULE, X + 2)
         assert_features(da.from_array(file["x"], 9) * 0.01, RULE, X)
+        assert_features(da.from_array(file["x"], (9, 2)), RULE, X + 2)
+    assert_features(labelled.variable, RULE, X + 2)
+    assert_features(da.from_zarr(stored).rechunk(7)[:30], RULE, X[:30] + 2)
     with pytest.warns(SrffWarning, match="without its scale_factor"):
-        assert_features(da.from_zarr(stored)[:30], RULE, PACKED[:30])
+        assert_features(da.from_zarr(stored) // 2, RULE, PACKED // 2)
 
 
 def test_a_lost_chunk_under_dask_or_xarray_is_not_zeros(tmp_path):
@@ -120,8 +125,8 @@ def test_a_lost_chunk_under_dask_or_xarray_is_not_zeros(tmp_path):
     os.remove(tmp_path / "x/3.0")
     assert_refused(stored, "lacks 1 of its 4 chunks")
     for data in da.from_zarr(stored), xr.open_zarr(tmp_path, chunks=None, consolidated=False)["x"]:
-        with pytest.raises(SrffError, match="lacks 1 of its 4 chunks"):
-            as_rows(data)
+        assert_refused(data, "lacks 1 of its 4 chunks")
+    assert_refused(xr.open_zarr(tmp_path, consolidated=False)["x"], "lacks 1 of its 4 chunks")
     with pytest.warns(SrffWarning, match="lacks 1 of its 4 chunks"):
         assert_features(da.from_zarr(stored)[:30], RULE, X[:30])
 
@@ -193,3 +198,35 @@ def test_a_memory_map_whose_file_was_replaced_gives_what_it_holds(tmp_path):
     np.testing.assert_allclose(before.compute(), RULE.transform(X), atol=1e-14)
     with pytest.raises(SrffError, match=r"m\.npy has changed"):
         pickle.loads(pickle.dumps(before)).compute()
+
+
+def test_delayed_partitions_whose_meta_is_not_verified():
+    pieces = [dask.delayed(FRAME[:20]), dask.delayed(FRAME[20:][["c", "a", "b"]])]
+    assert_features(dd.from_delayed(pieces, meta=FRAME[:0], verify_meta=False), RULE, X)
+
+
+@pytest.mark.parametrize("vector", [pd.Series, scipy.sparse.csr_matrix, xr.DataArray])
+def test_a_vector_of_another_library_is_no_gap(vector):
+    cells = np.fromiter(map(vector, X[:, 1:]), object)
+    frame = pd.DataFrame({"a": X[:, 0], "rest": cells})
+    assert_features(frame, srff.fit_rule(frame, 16, method="rff", missing="mean"), X)
+
+
+@pytest.mark.parametrize("kind", ["pandas", "dask", "arrow"])
+def test_categories_that_are_numbers_serve_a_rule_that_wants_numbers(kind):
+    frame = FRAMES[kind](FRAME.astype({"b": "category"}))
+    assert_features(frame, RULE, X)
+    with pytest.raises(SrffError, match="categorical"):
+        srff.fit_rule(frame, 16)
+
+
+def test_stored_features_are_not_paired_with_another_run_of_a_shuffle():
+    keyed = dd.from_pandas(FRAME.assign(key=range(40)), 4)
+    merged = keyed.merge(keyed[["key"]], on="key", broadcast=False)[list("abc")]
+    with pytest.raises(SrffError, match="same run of a Dask shuffle"):
+        srff.kernel_error(merged, RULE, features=srff.featurize(merged, RULE).compute())
+
+
+def test_lazy_rows_far_from_zero_are_told_of_on_their_way_into_a_store(tmp_path):
+    with pytest.warns(SrffWarning, match="so far from zero"):
+        srff.featurize(da.from_array(np.add(X, [0, 1.7e18, 0]), 20), RULE, tmp_path / "z")

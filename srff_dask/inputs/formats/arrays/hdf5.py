@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.errors import SrffError, import_extra
+from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.inputs.formats.arrays import anndata
 from srff_dask.inputs.formats.arrays.groups import choose_array, column_labels, data_shapes
 from srff_dask.inputs.formats.arrays.limits import stored_part
@@ -22,9 +22,9 @@ from srff_dask.tables.stored.hdf5_gaps import check_sources, check_whole, lies_o
 from srff_dask.tables.stored.whole import is_netcdf
 
 
-def open_hdf5(file: StoredFile, name: str | None) -> Part:
+def open_hdf5(file: StoredFile, name: str | None, used: frozenset[str]) -> Part:
     with opened(file) as root:
-        name = _chosen(root, name, str(file))
+        name = _chosen(root, name, str(file), used)
         node, source = root[name], f"{file}, array {name!r}"
         if "pandas_type" in node.parent.attrs:
             raise SrffError(
@@ -37,12 +37,19 @@ def open_hdf5(file: StoredFile, name: str | None) -> Part:
             part = anndata.sparse_group_part(partial(_sparse_group, file, name), node, source)
         else:
             part = _part(_FileReader(file, name), node, source, bool(file.local_path))
-            scales = node.dims[1].values() if "DIMENSION_LIST" in node.attrs else []
+            has_scales = "DIMENSION_LIST" in node.attrs
+            rows, scales = (node.dims[axis].values() if has_scales else None for axis in (0, 1))
+            # netCDF-4 does not lengthen a variable when another along its dimension grows.
+            if rows and (declared := len(rows[0])) > len(node):
+                tell(
+                    f"{source} has {len(node):,} of the {declared:,} rows of its dimension; "
+                    "the others were never written, and are left out"
+                )
             part = replace(part, names=column_labels(scales[0], part.n_columns) if scales else None)
         return anndata.with_variable_names(part, root, name) if anndata.is_anndata(root) else part
 
 
-def _chosen(root: Any, name: str | None, source: str) -> str:
+def _chosen(root: Any, name: str | None, source: str, used: frozenset[str]) -> str:
     found = None if name is None else root.get(name)
     if name is not None and (hasattr(found, "shape") or anndata.sparse_form(found)):
         return name
@@ -56,7 +63,7 @@ def _chosen(root: Any, name: str | None, source: str) -> str:
         for path, node in datasets.items()
         if name_of(node.attrs.get("CLASS")) == "DIMENSION_SCALE"
     }
-    return choose_array(data_shapes(datasets, dimensions), name, source)
+    return choose_array(data_shapes(datasets, dimensions), name, source, used=used)
 
 
 def dataset_part(dataset: Any) -> Part:

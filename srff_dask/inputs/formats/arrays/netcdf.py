@@ -18,24 +18,22 @@ from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.parts import Part
 
 
-def open_netcdf(file: StoredFile, name: str | None) -> Part:
+def open_netcdf(file: StoredFile, name: str | None, used: frozenset[str]) -> Part:
     if file.head(3) != b"CDF":
-        return open_hdf5(file, name)
+        return open_hdf5(file, name, used)
     with _opened(file) as dataset:
         # Nothing here may refer to the mapped file once it is closed.
         variables = {path: _described(dataset, path) for path in dataset.variables}
-    if name not in variables:
+    if name is None or name not in variables:
         numeric = {path: v for path, v in variables.items() if v.dtype.kind != "S"}
         dimensions = {dimension for v in variables.values() for dimension in v.dimensions}
-        name = choose_array(data_shapes(numeric, dimensions), name, str(file))
+        name = choose_array(data_shapes(numeric, dimensions), name, str(file), used=used)
     variable, source = variables[name], f"{file}, array {name!r}"
     reader = _VariableReader(file, name)
     part = stored_part(reader, variable.shape, variable.dtype, source)
-    coordinate = variables.get(variable.dimensions[1])
-    if coordinate and coordinate.dtype.kind == "S" and len(coordinate.shape) == 2:
-        letters = _VariableReader(file, variable.dimensions[1])(0, part.n_columns)
-        words = np.ascontiguousarray(letters).view(f"S{coordinate.shape[1]}").ravel()
-        part = replace(part, names=column_labels(words, part.n_columns))
+    if coordinate := variables.get(dimension := variable.dimensions[1]):
+        values = _VariableReader(file, dimension)(0, part.n_columns)
+        part = replace(part, names=column_labels(values, part.n_columns, coordinate.attrs))
     return unpacked(part, variable.attrs, source, is_netcdf=True)
 
 

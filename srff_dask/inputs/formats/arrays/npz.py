@@ -15,7 +15,7 @@ from srff_dask.inputs.parts import Part
 from srff_dask.tables.labels import name_of
 
 
-def open_npz(file: StoredFile, name: str | None) -> Part:
+def open_npz(file: StoredFile, name: str | None, used: frozenset[str]) -> Part:
     members = {
         path.removesuffix(".npy"): zip_member(file, info, in_place=True)
         for path, info in zip_members(file).items()
@@ -27,7 +27,7 @@ def open_npz(file: StoredFile, name: str | None) -> Part:
         for path, member in members.items():
             with member.from_the_start() as stream:
                 shapes[path] = read_header(stream, str(member))[0]
-        name = choose_array(shapes, name, str(file))
+        name = choose_array(shapes, name, str(file), used=used)
     return open_npy(members[name])
 
 

@@ -28,17 +28,18 @@ from srff_dask.tables.stored.whole import attributes_of
 from srff_dask.tables.stored.zarr_gaps import check_chunks, lost
 
 
-def open_zarr(file: StoredFile, name: str | None) -> Part:
+def open_zarr(file: StoredFile, name: str | None, used: frozenset[str]) -> Part:
     place, source = file.location, str(file)
     with reading(place, source):
         node = open_root(file)
         if isinstance(node, zarr.Array):
             if name is not None:
                 raise SrffError(f"{file} is one array, not a group; leave out --array")
-            return zarr_part(node, place)
+            part = zarr_part(node, place)
+            return replace(part, names=column_labels(_coordinate_beside(node), part.n_columns))
         # A consolidated copy of the metadata goes stale when an array grows.
         root = zarr.open_group(node.store, path=node.path, mode="r", use_consolidated=False)
-        name = _chosen(root, node, name, source)
+        name = _chosen(root, node, name, source, used)
         chosen: Any = root[name]
         if anndata.sparse_form(chosen):
             for member in anndata.MEMBERS:
@@ -64,7 +65,9 @@ def open_root(file: StoredFile) -> Any:
     return zarr.open(place.address, mode="r", storage_options=dict(place.storage_options) or None)
 
 
-def _chosen(root: zarr.Group, listable: zarr.Group, name: str | None, source: str) -> str:
+def _chosen(
+    root: zarr.Group, listable: zarr.Group, name: str | None, source: str, used: frozenset[str]
+) -> str:
     found = None if name is None else root.get(name.strip("/"))
     if name is not None and (isinstance(found, zarr.Array) or anndata.sparse_form(found)):
         return name.strip("/")
@@ -73,7 +76,20 @@ def _chosen(root: zarr.Group, listable: zarr.Group, name: str | None, source: st
         return anndata.choose_matrix(nodes, name, source)
     arrays = {path: node for path, node in nodes.items() if isinstance(node, zarr.Array)}
     dimensions = {dimension for array in arrays.values() for dimension in _dimensions(array)}
-    return choose_array(data_shapes(arrays, dimensions), name, source)
+    return choose_array(data_shapes(arrays, dimensions), name, source, used=used)
+
+
+def _coordinate_beside(array: zarr.Array) -> Any:
+    """Of the columns, where the path led straight to one variable of a local xarray store."""
+    store, dimension = array.store, (*_dimensions(array), None, None)[1]
+    if not (dimension and isinstance(store, LocalStore)):
+        return None
+    try:
+        return zarr.open_array(
+            LocalStore(store.root.parent, read_only=True), path=dimension, mode="r"
+        )
+    except (FileNotFoundError, ValueError):
+        return None
 
 
 def _dimensions(array: Any) -> Any:

@@ -1,0 +1,123 @@
+"""The blocks of y or of the weights as checked numbers, or as positions among the classes."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from srff_dask.blocks import first_not_finite, is_sparse
+from srff_dask.errors import BadRowError, SrffError
+from srff_dask.execution.reduction import reduce_blocks
+from srff_dask.inputs.door import Extra
+from srff_dask.inputs.lazy_blocks import OBJECTS, Step
+from srff_dask.inputs.table import Table
+from srff_dask.tables.categories import codes_of
+from srff_dask.tables.cells import cells, gaps_in
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.kinds import NUMBER, UNKNOWN, VECTOR, as_wanted_numbers, is_number
+from srff_dask.tables.labels import quoted
+from srff_dask.tables.numbers import common_dtype, encode, fitted_to
+from srff_dask.tables.origin import Origin
+
+# Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
+_MOST_CLASSES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """y or the weights. `positions` are its columns in X, if it names them."""
+
+    name: str
+    table: Table
+    positions: list[int] | None
+    is_flat: bool
+
+
+def as_values(given: Given) -> Extra:
+    table = replace(given.table, kinds=as_wanted_numbers(given.table.kinds))
+    for kind in table.kinds:
+        if kind.what not in (NUMBER, VECTOR, UNKNOWN):
+            remedy = "convert it" if given.name != "y" else "convert it, or treat it as classes"
+            raise SrffError(f"{given.name} holds {kind.what}, not numbers; {remedy}")
+    encoding = fitted_to(None, table.header, table.kinds)
+    dtype = np.promote_types(common_dtype(table.kinds, encoding), np.float32)
+    step: Step = partial(_finite, given.name, encoding, dtype)
+    return Extra((), step, encoding.dim, dtype)
+
+
+def _finite(name: str, encoding: Encoding, dtype: np.dtype, block: Any, origin: Origin) -> Any:
+    values = encode(block, encoding, dtype, origin, keep_gaps=True)
+    values = values.toarray() if is_sparse(values) else values
+    if bad := first_not_finite(values):
+        row, column, is_nan = bad
+        raise _bad_target(
+            name, encoding.names, origin, row, column, "NaN" if is_nan else "infinite"
+        )
+    return values
+
+
+def _bad_target(
+    name: str, names: Any, origin: Origin, row: int, column: int, what: str
+) -> BadRowError:
+    label = quoted(names[column]) if names else column
+    error = origin.bad_row(row, f"column {label} is {what}; drop that row, or give it a value")
+    error.args = (f"in {name}, {error}",)
+    return error
+
+
+def classes_of(given: Given) -> np.ndarray:
+    step = partial(_distinct_labels, given.table.names)
+    classes = reduce_blocks(given.table.blocks().apply(step, 1, OBJECTS), _joined_labels)
+    # A category column gives objects even where its values are numbers.
+    if classes.dtype.kind == "O" and all(map(is_number, classes)):
+        classes = np.array(classes.tolist())
+    # A CSV gives floats for truth values and whole numbers too.
+    if given.table.header.file and classes.dtype.kind == "f":
+        if all(kind.dtype == bool for kind in given.table.kinds):
+            return classes.astype(bool)
+        if (classes == np.clip(classes.round(), -(2.0**53), 2.0**53)).all():
+            return classes.astype(np.int64)
+    return classes
+
+
+def _labels(names: Any, block: Any, origin: Origin) -> list[np.ndarray]:
+    columns = [cells(block, position) for position in range(block.shape[1])]
+    for position, column in enumerate(columns):
+        if column.ndim != 1:
+            raise SrffError("y holds vectors, which cannot be classes; give one label a row")
+        if (gaps := gaps_in(column)).any():
+            raise _bad_target("y", names, origin, int(gaps.argmax()), position, "missing or NaN")
+    return list(map(np.ma.getdata, columns))
+
+
+def _distinct_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:
+    return _joined_labels(*_labels(names, block, origin))
+
+
+def _joined_labels(*groups: np.ndarray) -> np.ndarray:
+    labels = np.concatenate([group for group in groups if group.size] or groups[:1])
+    try:
+        if labels.dtype.kind == "O":  # sorting objects is slow, and a set leaves few
+            labels = np.fromiter(set(labels.tolist()), object)
+        classes = np.unique(labels)
+    except TypeError:
+        raise SrffError(
+            "y mixes text and numbers, or holds lists; give it one kind of label"
+        ) from None
+    if len(classes) > _MOST_CLASSES:
+        raise SrffError(f"y has over {_MOST_CLASSES:,} different values, too many to be classes")
+    return classes
+
+
+def as_codes(given: Given, classes: np.ndarray) -> Extra:
+    return Extra((), partial(_coded, given.table.names, classes), given.table.width, np.intp)
+
+
+def _coded(names: Any, classes: np.ndarray, block: Any, origin: Origin) -> np.ndarray:
+    codes = np.column_stack([codes_of(column, classes) for column in _labels(names, block, origin)])
+    if (codes < 0).any():
+        raise SrffError(
+            "y has changed since its classes were found; keep it at rest, or persist it"
+        )
+    return codes
