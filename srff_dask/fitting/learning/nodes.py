@@ -13,8 +13,8 @@ from srff_dask.fitting.learning.scales import Scales
 from srff_dask.kernels import find_kernel
 
 # Separate or short lengths fit soonest, but overfit most in the long run. So they must lead by
-# this factor. Lengths are halved while that holds, since a few rows bear out only long ones.
-_CLEAR_LEAD, _LARGEST_MULTIPLE = 0.93, 16.0
+# these factors. Lengths are halved while that holds, since a few rows bear out only long ones.
+_LEAD_OF_SEPARATE, _LEAD_OF_SHORTER, _LARGEST_MULTIPLE = 0.93, 0.85, 16.0
 _USUAL_RACERS = 4
 _RACE_SHARE = 0.07
 # Coefficients start at zero and need the first to grow. Few rows still gain from the second.
@@ -34,6 +34,10 @@ class Racer:
     rates: np.ndarray
     multiple: float
     fit: Fit
+
+    @property
+    def error(self) -> float:
+        return self.fit.error
 
     @property
     def nodes(self) -> np.ndarray:
@@ -81,11 +85,11 @@ class Course:
             )
 
         shared, separate = map_shards(lambda rates: run(rates, 1), [scales.shared, scales.separate])
-        leader = separate if _leads(separate, shared) else shared
+        leader = separate if separate.error < _LEAD_OF_SEPARATE * shared.error else shared
         longer, shorter = map_shards(lambda multiple: run(leader.rates, multiple), [0.5, 2])
-        if longer.fit.error < leader.fit.error:
+        if longer.error < leader.error:
             leader = longer
-        while _leads(shorter, leader):
+        while shorter.error < _LEAD_OF_SHORTER * leader.error:
             leader = shorter
             if leader.multiple < _LARGEST_MULTIPLE:
                 shorter = run(leader.rates, 2 * leader.multiple)
@@ -96,7 +100,9 @@ class Course:
 
     def _run(self, racer: Racer, steps: int) -> Racer:
         training, held = (
-            Cases(*(a.astype(np.float32) for a in (c.X * racer.rates, c.Y, c.weights)))
+            Cases(
+                *(np.ascontiguousarray(a, np.float32) for a in (c.X * racer.rates, c.Y, c.weights))
+            )
             for c in self._cases
         )
         # All racers meet the same batches, so that luck does not pick the winner.
@@ -112,7 +118,3 @@ class Course:
             lambda done: self._advance(done / self._all_steps),
         )
         return replace(racer, fit=fit)
-
-
-def _leads(bolder: Racer, other: Racer) -> bool:
-    return bolder.fit.error < _CLEAR_LEAD * other.fit.error

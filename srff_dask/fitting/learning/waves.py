@@ -15,46 +15,98 @@ _TILE_VALUES = 2**16
 class Waves:
     def __init__(self, state: np.ndarray, dim: int) -> None:
         self._projection = np.ascontiguousarray(state[:, :dim].T)
-        self._coefficients = np.vstack(np.hsplit(state[:, dim:], 2))
+        n_targets = (state.shape[1] - dim) // 2
+        pairs = np.concatenate([state[:, dim:-n_targets], state[:, -n_targets:]])
+        self._coefficients = np.ascontiguousarray(pairs)
         self._tile_rows = max(32, _TILE_VALUES // len(state))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        ones = np.ones(self._projection.shape[1], points.dtype)
-        tiles = np.split(points, range(self._tile_rows, len(points), self._tile_rows))
-        return np.vstack([self._forward(tile, ones)[2] for tile in tiles])
+        ones, outputs = np.ones(self._projection.shape[1], points.dtype), []
+        for tile in np.split(points, range(self._tile_rows, len(points), self._tile_rows)):
+            features = np.empty((len(tile), len(self._coefficients)), points.dtype)
+            write_cos_sin(tile @ self._projection, ones, features)
+            outputs.append(features @ self._coefficients)
+        return np.vstack(outputs)
 
     def gradient(
         self, points: np.ndarray, Y: np.ndarray, weights: np.ndarray, kept: np.ndarray, knee: float
     ) -> np.ndarray:
         """Of Σ weights · knee² · √(1 + ‖f − Y‖² / knee²), which is half the square near zero.
 
-        `kept` multiplies each wave, and 0 drops it.
+        `kept` multiplies each wave, and 0 drops it. All arrays are C-contiguous.
         """
-        (dim, count), n_targets = self._projection.shape, Y.shape[1]
-        sums = np.zeros((dim + 1 if n_targets == 1 else n_targets, 2 * count), points.dtype)
-        by_nodes = np.zeros_like(self._projection)
-        for top in range(0, len(points), self._tile_rows):
-            tile = slice(top, top + self._tile_rows)
-            phases, features, errors = self._forward(points[tile], kept)
-            errors -= Y[tile]
-            sizes = np.einsum("ij,ij->i", errors, errors)
-            errors *= (weights[tile] / np.sqrt(1 + sizes / knee**2))[:, None]
-            if n_targets == 1:  # the coefficients factor out, which saves a pass over the tile
-                sums += np.hstack([points[tile] * errors, errors]).T @ features
-            else:
-                sums += errors.T @ features
-                slopes_by_phase(features, errors @ self._coefficients.T, phases)
-                by_nodes += points[tile].T @ phases
-        if n_targets == 1:
-            a, b = np.split(self._coefficients[:, 0], 2)
-            by_nodes, sums = sums[:dim, :count] * b - sums[:dim, count:] * a, sums[dim:]
-        return np.vstack([by_nodes, sums[:, :count], sums[:, count:]]).T
+        waves = self._projection, self._coefficients, kept
+        return _gradient(points, Y, weights, *waves, float(knee), self._tile_rows).T
 
-    def _forward(self, points: np.ndarray, amplitudes: np.ndarray) -> tuple[np.ndarray, ...]:
-        phases = points @ self._projection
-        features = np.empty((len(points), len(self._coefficients)), points.dtype)
-        write_cos_sin(phases, amplitudes, features)
-        return phases, features, features @ self._coefficients
+
+@compiled
+def _gradient(
+    points: np.ndarray,
+    Y: np.ndarray,
+    weights: np.ndarray,
+    projection: np.ndarray,
+    coefficients: np.ndarray,
+    kept: np.ndarray,
+    knee: float,
+    tile_rows: int,
+) -> np.ndarray:
+    """Compiled whole, since threads would queue for the GIL between such small products."""
+    wide_vectors()
+    (dim, count), n_targets, dtype = projection.shape, Y.shape[1], points.dtype
+    # With one target the coefficients factor out of the nodes' gradient, which saves two passes.
+    n_extra = dim if n_targets == 1 else 0
+    sums, out = (
+        np.zeros((n_targets + n_extra, 2 * count), dtype),
+        np.zeros((dim + 2 * n_targets, count), dtype),
+    )
+    all_phases, all_features = (
+        np.empty((tile_rows, count), dtype),
+        np.empty((tile_rows, 2 * count), dtype),
+    )
+    for top in range(0, len(points), tile_rows):
+        rows = points[top : top + tile_rows]
+        phases, features = all_phases[: len(rows)], all_features[: len(rows)]
+        np.dot(rows, projection, phases)
+        write_cos_sin(phases, kept, features)
+        if n_extra:
+            pulls = np.empty((len(rows), 1 + dim), dtype)
+            means = np.dot(features, coefficients.reshape(2 * count))
+            for row in range(len(rows)):
+                pulls[row, 0] = means[row]
+        else:
+            pulls = np.dot(features, coefficients)
+        for row in range(len(rows)):
+            size = 0.0
+            for target in range(n_targets):
+                pulls[row, target] -= Y[top + row, target]
+                size += pulls[row, target] ** 2
+            for target in range(n_targets):
+                pulls[row, target] *= weights[top + row] / np.sqrt(1 + size / knee**2)
+            for column in range(n_extra):
+                pulls[row, 1 + column] = pulls[row, 0] * rows[row, column]
+        _add(sums, np.dot(pulls.T, features), 0, 0, len(sums))
+        if not n_extra:
+            slopes_by_phase(features, np.dot(pulls, coefficients.T), phases)
+            _add(out, np.dot(rows.T, phases), 0, 0, dim)
+    for column in range(n_extra):
+        for node in range(count):
+            out[column, node] = (
+                sums[1 + column, node] * coefficients[count + node, 0]
+                - sums[1 + column, count + node] * coefficients[node, 0]
+            )
+    _add(out, sums, dim, 0, n_targets)
+    _add(out, sums, dim + n_targets, count, n_targets)
+    return out
+
+
+@compiled
+def _add(total: np.ndarray, part: np.ndarray, top: int, left: int, n_rows: int) -> None:
+    """total[top : top + n_rows] += part[:n_rows, left:], as far as the total is wide."""
+    wide_vectors()
+    for row in range(n_rows):
+        target, source = total[top + row], part[row, left:]
+        for column in range(len(target)):
+            target[column] += source[column]
 
 
 @compiled
