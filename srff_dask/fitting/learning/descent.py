@@ -18,6 +18,8 @@ BATCH_ROWS = 512
 _SHARDS = slice(0, BATCH_ROWS // 2), slice(BATCH_ROWS // 2, BATCH_ROWS)
 # The nodes' rate, in units of the lengths that they start from, and the coefficients' share of it.
 _RATE, _COEFFICIENT_STRIDE = 0.07, 0.3
+# Large steps find flatter minima, which overfit less. Between these gaps they grow by this factor.
+_BOLD_GAPS, _BOLDEST = (0.01, 0.04), 3.5
 _WARM_UP_STEPS = 50
 _STEPS_PER_CHECK, _CHECKED_ROWS = 100, 1024
 # The restraints at a gap of all the targets' variance. Noise on the inputs grows as its root.
@@ -64,7 +66,8 @@ def descend(
     """The last state, or a clearly better one on the way. `stride` scales the nodes' steps."""
     state, best, gap = start.state.copy(), start, start.gap
     (count, width), dim = state.shape, training.X.shape[1]
-    strides = np.full(width, _COEFFICIENT_STRIDE / count**0.5, np.float32)
+    boldness = float(np.interp(gap, _BOLD_GAPS, (1, _BOLDEST)))
+    strides = np.full(width, _COEFFICIENT_STRIDE / (count * boldness) ** 0.5, np.float32)
     decays = np.full(width, _COEFFICIENT_DECAY, np.float32)
     strides[:dim], decays[:dim] = stride, min(1, _NODE_DECAY * dim)
     optimiser = Soap(state, (1,) if width <= _MOST_ROTATED else ())
@@ -84,7 +87,7 @@ def descend(
             batch = training[rows]
             np.add(batch.X, jitter[at : at + BATCH_ROWS], out=batch.X)
             gradient = _gradient(Waves(state, dim), batch, kept[at : at + count], knee) * strides
-            rate = _RATE * min(step / _WARM_UP_STEPS, 1) * (1 - (step - 1) / steps)
+            rate = _RATE * boldness * min(step / _WARM_UP_STEPS, 1) * (1 - (step - 1) / steps)
             state *= 1 - rate * restraint * decays
             state -= optimiser.direction(gradient, step) * (rate * strides)
         after_steps(size)
