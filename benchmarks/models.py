@@ -30,7 +30,9 @@ GAMMAS, PENALTIES = np.geomspace(0.03, 8, 5), np.logspace(-7, 2, 10)
 Predict = Callable[[np.ndarray], np.ndarray]
 
 
-def grid_search(kind: Any, X: np.ndarray, y: np.ndarray, are_classes: bool) -> Predict:
+def grid_search(
+    kind: Any, X: np.ndarray, y: np.ndarray, are_classes: bool, most: int = WIDTH
+) -> Predict:
     """Five gammas and ten penalties on standardised columns, then a refit on all rows.
 
     It is as lean as such a search gets: one split, unless the table is small, and one
@@ -42,7 +44,7 @@ def grid_search(kind: Any, X: np.ndarray, y: np.ndarray, are_classes: bool) -> P
     errors = np.zeros((len(GAMMAS), len(PENALTIES)))
 
     def sampler(gamma: float, rows: np.ndarray) -> Any:
-        width = min(WIDTH, len(rows)) if kind is Nystroem else WIDTH
+        width = min(most, len(rows)) if kind is Nystroem else most
         return kind(gamma=gamma / X.shape[1], n_components=width, random_state=0).fit(rows)
 
     for fold in range(5 if len(X) < 1000 else 1):
