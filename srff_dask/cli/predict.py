@@ -57,7 +57,7 @@ def predict(
         check_clear_of(place, table.sources, "the input")
         may_lie_beside = len(targets) == 1 and table.names is None
         beside = vector_beside(origin, reading, targets[0]) if may_lie_beside else None
-        predictions = Predictions(table, fitted, keep or (), beside, progress)
+        predictions = Predictions(table, reading, fitted, keep or (), beside, progress)
         write_columns(place, predictions)
     scores = predictions.scores
     values = {"output": str(place), "n_rows": predictions.n_rows, "columns": predictions.names}

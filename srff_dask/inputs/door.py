@@ -111,16 +111,23 @@ def numbers_in_memory(table: Table, encoding: Encoding) -> Any:
 
 
 def cells_beside(
-    X: Any, encoding: Encoding, names: Sequence[Any], *, as_text: Collection[Any] = ()
+    X: Any,
+    encoding: Encoding,
+    names: Sequence[Any],
+    *,
+    as_text: Collection[Any] = (),
+    spare: Collection[Any] = (),
 ) -> tuple[Rows, da.Array]:
-    """The rows, and an array in the same chunks whose blocks are {name: that column's cells}."""
+    """The rows, and an array in the same chunks whose blocks are {name: that column's cells}.
+
+    The `spare` columns are no part of the rows, which matters where there are no names to match.
+    """
     table = as_table(X)
     positions = [table.find(name, "the command") for name in names]
     texts = [place for place, name in zip(positions, names, strict=True) if name in as_text]
     extra = Extra(positions, partial(_named_cells, tuple(names)), as_text=texts)
-    # Without names to match, the numbers are the other columns, unless they need them all.
-    is_spare = table.names is None and table.width not in (encoding.n_inputs, encoding.dim)
-    rows, (kept,) = read_together(table, encoding, [extra], positions if is_spare else ())
+    left_out = [table.find(name, "the command") for name in spare]
+    rows, (kept,) = read_together(table, encoding, [extra], left_out)
     return rows, kept
 
 

@@ -12,6 +12,7 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import parallelism, run
 from srff_dask.inputs.door import cells_beside
+from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.table import Table
 from srff_dask.models.model import Model, predictor_of
 from srff_dask.models.scores import score_sums, scores_of
@@ -39,6 +40,7 @@ class Predictions:
     def __init__(
         self,
         table: Table,
+        reading: InputOptions,
         model: Model,
         keep: Sequence[str],
         beside: np.ndarray | None,
@@ -46,7 +48,7 @@ class Predictions:
     ) -> None:
         self._model, self._progress = model, progress
         self._kept = [_name_in(table, name, "--keep") for name in keep]
-        self._targets, self._beside = _targets_in(table, model, self._kept), beside
+        self._targets, spare = _roles(table, model, self._kept, reading)
         self.names = [*self._kept, *output_names(model)]
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise SrffError(
@@ -59,10 +61,10 @@ class Predictions:
             encoding_of(model.rule),
             list(dict.fromkeys([*self._kept, *self._targets])),
             as_text=as_text + (self._targets if has_text else []),
+            spare=spare,
         )
         self.n_rows = self._rows.n_rows
-        if beside is not None and len(beside) != self.n_rows:
-            self._beside = None
+        self._beside = beside if beside is not None and len(beside) == self.n_rows else None
         self._sums: list[np.ndarray] = []
 
     def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
@@ -95,14 +97,31 @@ def _name_in(table: Table, label: str, what: str) -> str:
     return table.names[position] if table.names else label
 
 
-def _targets_in(table: Table, model: Model, kept: Sequence[str]) -> list[str]:
+def _roles(
+    table: Table, model: Model, kept: Sequence[str], reading: InputOptions
+) -> tuple[list[str], list[str]]:
+    """The target's columns, if the table has them, and the nameless ones that are no features."""
     try:
-        found = [_name_in(table, name, "the target") for name in model.targets or ()]
+        targets = [_name_in(table, name, "the target") for name in model.targets or ()]
     except SrffError:
-        return []
-    # Without names, the target's position holds a feature unless there is a column to spare.
-    n_needed = encoding_of(model.rule).n_inputs + len({*found, *kept})
-    return found if table.names or table.width >= n_needed else []
+        targets = []
+    if table.names:
+        return targets, []
+    spare = {
+        place
+        for place in (*kept, *targets)
+        if place in (reading.drop or ()) or (reading.columns and place not in reading.columns)
+    }
+    n_extra = table.width - len(spare) - encoding_of(model.rule).n_inputs
+    if n_extra > 0 and set(kept) - spare - set(targets):
+        raise SrffError(
+            "the input has no names and more columns than the model reads, so those of --keep "
+            "may or may not be features; name the features with --columns, or the rest with --drop"
+        )
+    # The target's position holds a feature unless there is a column to spare.
+    if n_extra != len(set(targets) - spare):
+        return [], sorted(spare)
+    return targets, sorted(spare | set(targets))
 
 
 def _predict(

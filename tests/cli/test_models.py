@@ -168,3 +168,22 @@ def test_a_target_beside_the_matrix_is_learned_and_scored(tmp_path):
     assert invoke("train", tmp_path / "d.npz", tmp_path / "m", "--target=y", *QUICK)[0] == 0
     _, report, _ = invoke("predict", tmp_path / "d.npz", tmp_path / "m", tmp_path / "o.parquet")
     assert report["scores"]["r2"] > 0.99
+
+
+def test_a_kept_position_is_a_feature_or_an_id_as_the_options_say(tmp_path):
+    y, ids = np.sin(X[:, 0]), np.arange(300)
+    np.save(tmp_path / "full.npy", np.column_stack([X, y]))
+    np.save(tmp_path / "ids.npy", np.column_stack([ids, X]))
+    assert invoke("train", tmp_path / "full.npy", tmp_path / "m", "--target=2", *QUICK)[0] == 0
+    for name, choice, kept in ("full", "--columns=0,1", X[:, 0]), ("ids", "--drop=0", ids):
+        command = (
+            "predict",
+            tmp_path / f"{name}.npy",
+            tmp_path / "m",
+            tmp_path / "o.csv",
+            "--keep=0",
+        )
+        assert "--columns" in invoke(*command)[1]["error"]
+        assert (invoke(*command, choice)[1]["scores"] is None) == (name == "ids")
+        found = pd.read_csv(tmp_path / "o.csv")
+        np.testing.assert_allclose([found["0"], found.prediction], [kept, y], atol=0.1)
