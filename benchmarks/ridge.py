@@ -28,8 +28,8 @@ def target(X: Any) -> Any:
 
 
 def speed_rows(n_rows: int) -> Iterator[tuple]:
-    # On float32 the peer also sums in float32, at twice the rate. FourierRidge never does.
-    for dtype, floor in (("float64", "2×"), ("float32", "–")):
+    # On float32 both multiply in float32, at twice the rate. FourierRidge also tunes its rule.
+    for dtype, floor in (("float64", "2×"), ("float32", "1×")):
         X, new = normal(n_rows).astype(dtype), normal(5000, seed=1).astype(dtype)
         models = FourierRidge(**FEATURES), make_pipeline(RBFSampler(**FEATURES), Ridge())
         ours, theirs = (best_seconds(partial(model.fit, X, target(X)), 2) for model in models)

@@ -12,6 +12,8 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.sizeof import sizeof
+from scipy.linalg import blas
 
 from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.errors import BadRowError, SrffError
@@ -34,7 +36,8 @@ Features = Callable[[Block, int], np.ndarray]
 class Moments:
     """Weighted means of features z and targets y, and sums of products about those means.
 
-    `box` has two rows: the least and the greatest value of each input column.
+    `box` has two rows: the least and the greatest value of each input column. Within a pass `zz`
+    is one triangle, packed as BLAS takes it, which halves what workers hold, send and add.
     """
 
     weight: float
@@ -44,6 +47,16 @@ class Moments:
     zy: np.ndarray
     yy: np.ndarray  # the diagonal alone
     box: np.ndarray
+
+    def __sizeof__(self) -> int:
+        # Dask's workers decide by this what to move and what to spill.
+        return int(sizeof([self.zz, self.zy, self.box]))
+
+    def unpacked(self) -> "Moments":
+        lower = _triangle(len(self.z_mean))
+        zz = np.empty(lower.shape)
+        zz[lower] = zz.T[lower] = self.zz
+        return replace(self, zz=zz)
 
     def about_origin(self) -> "Moments":
         """The raw sums, with means of zero, for a model that has no intercept."""
@@ -75,7 +88,7 @@ def sum_moments(
     folds = reduce_rows(_fold_moments, _merged_folds, shared, [X, y], weights, advance)
     if not folds:
         raise SrffError("every row has a weight of zero; give some class a positive class_weight")
-    return [folds[number] for number in sorted(folds)]
+    return [folds.pop(number).unpacked() for number in sorted(folds)]
 
 
 def summing_dtype(X: da.Array, penalty: float) -> np.dtype:
@@ -89,9 +102,11 @@ def merged(a: Moments, b: Moments) -> Moments:
     weight = a.weight + b.weight
     share, dz, dy = b.weight / weight, b.z_mean - a.z_mean, b.y_mean - a.y_mean
     pull = a.weight * share
-    zz = np.outer(pull * dz, dz)
-    zz += a.zz
-    zz += b.zz
+    zz = a.zz + b.zz
+    if zz.ndim == 1:
+        zz = blas.dspr(len(dz), pull, dz, zz, overwrite_ap=True)
+    else:
+        zz += np.outer(pull * dz, dz)
     zy, yy = a.zy + b.zy + np.outer(pull * dz, dy), a.yy + b.yy + pull * dy**2
     means = a.z_mean + share * dz, a.y_mean + share * dy
     box = np.array([np.minimum(a.box[0], b.box[0]), np.maximum(a.box[1], b.box[1])])
@@ -117,7 +132,7 @@ def _fold_moments(
             # Raised again from consecutive rows, the error has the right row number.
             features(X[rows[0] : rows[-1] + 1], first_row + int(rows[0]))
             raise
-        return tile_moments(block, Z, encode(y[rows]), weights[rows])
+        return _packed_moments(block, Z, encode(y[rows]), weights[rows])
 
     turns = (first_row + np.arange(len(weights))) * _GOLDEN_STEP % 1
     owners, folds = np.where(weights > 0, (turns * n_folds).astype(int), -1), {}
@@ -134,6 +149,10 @@ def _merged_folds(a: dict[int, Moments], b: dict[int, Moments]) -> dict[int, Mom
 
 def tile_moments(X: Block, Z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Moments:
     """Of rows in memory. Z is overwritten, and its products are taken in its own precision."""
+    return _packed_moments(X, Z, y, weights).unpacked()
+
+
+def _packed_moments(X: Block, Z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Moments:
     weight = float(weights.sum())
     z_mean, y_mean = (weights / weight).astype(Z.dtype) @ Z, weights @ y / weight
     Z -= z_mean
@@ -145,8 +164,14 @@ def tile_moments(X: Block, Z: np.ndarray, y: np.ndarray, weights: np.ndarray) ->
     # NumPy sends a matrix times its own transpose to syrk and, unlike SciPy, lets go of the GIL.
     width = Z.shape[1]
     zz = np.matmul(Z.T, Z, out=np.empty((width, width + _ROW_PADDING), Z.dtype)[:, :width])
+    zz = zz[_triangle(width)]
     sums = z_mean, y_mean, zz, Z.T @ y.astype(Z.dtype), np.einsum("ij,ij->j", y, y), _box(X)
     return Moments(weight, *(part.astype(np.float64, copy=False) for part in sums))
+
+
+def _triangle(width: int) -> np.ndarray:
+    """Row by row, the lower triangle is in the order of BLAS's packed upper one."""
+    return np.tri(width, dtype=bool)
 
 
 def _box(X: Block) -> np.ndarray:

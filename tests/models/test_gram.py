@@ -5,11 +5,12 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+from dask.sizeof import sizeof
 from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, make_rule
-from srff_dask.models.gram import merged, sum_moments
+from srff_dask.models.gram import _fold_moments, merged, sum_moments
 from srff_dask.rule import feature_map
 from tests.support import normal_rows
 
@@ -101,3 +102,11 @@ def test_bad_targets_and_weights_are_named(target, weight, message):
     y[7000], weights[7000] = target, weight
     with pytest.raises(SrffError, match=message):
         sum_moments(chunked(normal_rows(N, 2)), chunked(y), chunked(weights), copied)
+
+
+def test_workers_hold_one_triangle_and_know_its_size():
+    Z = normal_rows(N, 64)
+    shared = copied, np.asarray, 2, None
+    folds = _fold_moments(shared, 0, np.ones(N), Z, Z[:, :1])
+    triangles = 2 * 8 * 64 * 65 // 2
+    assert triangles < sizeof(folds) < 1.2 * triangles
