@@ -27,7 +27,8 @@ _LARGEST_CHUNK_BYTES = 64 * _MB
 _MOST_CHUNKS = 2**16
 # A task writes this much, so that the scheduler's millisecond for it is a few percent.
 _TASK_BYTES = 128 * _MB
-_TASK_INPUT_BYTES = 16 * _MB
+# An input block that two tasks share is a task of its own, and is often sent between workers.
+_TASK_INPUT_BYTES = 32 * _MB
 # Several tasks a thread, so that the last ones leave little idle time.
 _TASKS_PER_THREAD = 8
 # The transform's tiles: phases, features, and float64 copies of both for far rows.
