@@ -5,14 +5,11 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse
 
 from srff_dask.errors import BadRowError, SrffError
 
 # A 2-D NumPy array or a SciPy CSR array.
 Block: TypeAlias = Any
-
-is_sparse = scipy.sparse.issparse
 
 BAD_VALUE_REMEDY = "drop or impute it, then run again"
 GAP_REMEDY = f'{BAD_VALUE_REMEDY}, or fit the rule with missing="mean" (--missing mean)'
@@ -21,6 +18,11 @@ GAP_REMEDY = f'{BAD_VALUE_REMEDY}, or fit the rule with missing="mean" (--missin
 def is_instance(value: Any, module: str, name: str) -> bool:
     """isinstance, without importing a library that the caller has not imported."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_sparse(value: Any) -> bool:
+    """Importing scipy.sparse takes a tenth of a second, which would delay the parsing of a file."""
+    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
 
 
 def number_dtype(dtype: np.dtype) -> np.dtype | None:
@@ -106,6 +108,8 @@ def as_block(values: Any) -> Block:
     check_two_dimensional(values.shape)
     if not is_sparse(values):
         return np.ascontiguousarray(unmasked(values), dtype=_float_type(values.dtype))
+    import scipy.sparse
+
     block = scipy.sparse.csr_array(values, dtype=_float_type(values.dtype))
     if not block.has_canonical_format:
         block = block.copy()
@@ -121,6 +125,8 @@ def stack(blocks: Sequence[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
     if any(map(is_sparse, blocks)):
+        import scipy.sparse
+
         return scipy.sparse.vstack([scipy.sparse.csr_array(b) for b in blocks], format="csr")
     return np.concatenate(blocks)
 

@@ -19,12 +19,16 @@ from srff_dask.cli.predict import predict
 from srff_dask.cli.train import train
 
 # Importing makes many objects and no garbage, and collecting it takes a fifth of a short command.
-_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000
+# OpenBLAS's idle threads spin for 2 to this power of cycles, also on import, which takes a core
+# from the thread that parses the input. This is about a millisecond; its default is 28.
+_BLAS_SPIN_EXPONENT = "22"
 
 
 def _prepare_fresh_process() -> None:
     # Dask's experimental arrays take no graph. Local workers inherit this.
     os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_SPIN_EXPONENT)
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # nothing needs collecting at exit
 

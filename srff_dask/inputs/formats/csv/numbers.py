@@ -70,11 +70,14 @@ def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
 
 def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
     """One row for each column, with NaN for gaps; or None if a value is infinite."""
-    values = np.empty((len(columns), len(columns[0]) if columns else 0))
-    for row, column in zip(values, columns, strict=True):
-        row[:] = to_numpy(column, bool if pa.types.is_boolean(column.type) else np.float64)
-        if column.null_count:
-            row[to_numpy(column.is_null(), bool)] = np.nan
+    if not columns:
+        return np.empty((0, 0))
+    # One copy, since after each a thread that reads ahead must wait for the GIL.
+    joined = pa.concat_arrays([c if c.type == pa.float64() else c.cast("f8") for c in columns])
+    values = to_numpy(joined, np.float64)
+    if joined.null_count:
+        values = np.where(to_numpy(joined.is_null(), bool), np.nan, values)
+    values = values.reshape(len(columns), len(columns[0]))
     return None if np.isinf(values).any() else values
 
 
