@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+# Rows a power of two apart collide in the cache, which slows a product and, far more, a transpose.
+ROW_PADDING = 16
 _CACHE_LINE = 64
 _KEPT = threading.local()
 _LINUX_CACHES = Path("/sys/devices/system/cpu/cpu0/cache")

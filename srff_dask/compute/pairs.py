@@ -50,9 +50,9 @@ def error_sums(
 ) -> np.ndarray:
     """Each column's sum of (K − K̂)², sum of K² and largest (K − K̂)², as three rows.
 
-    `spare` is contiguous and has the shape of K̂.
+    `spare` is contiguous and has the shape of K. The rows of K̂ may be padded beyond that.
     """
-    sums = np.zeros((3, approximation.shape[1]))
+    sums = np.zeros((3, spare.shape[1]))
     separation_tile(left, right, spare, kernel.is_smooth, _reach(kernel))
     _add_columns(spare, approximation, sums, *_profile(kernel))
     return sums
@@ -102,13 +102,12 @@ def _add_columns(
     errors, kernels, largest = sums[0], sums[1], sums[2]
     for row in range(separations.shape[0]):
         values, approximate = separations[row], approximation[row]
-        if not rate:
-            _evaluate(values, rate, first, coefficients)
+        # In one loop with the sums, the exponential takes three times as long on AVX2.
+        _evaluate(values, rate, first, coefficients)
         for column in range(values.size):
             value = values[column]
-            if rate:
-                value = fast_exp(min(max(-rate * value, _LOWEST_EXPONENT), 0.0))
             error = (value - approximate[column]) ** 2
             errors[column] += error
             kernels[column] += value * value
-            largest[column] = error if error > largest[column] else largest[column]
+            # A plain max becomes a masked store, which is slow on AMD.
+            largest[column] = np.fmax(largest[column], error)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import Block
-from srff_dask.compute.buffers import aligned_empty
+from srff_dask.compute.buffers import ROW_PADDING, aligned_empty
 from srff_dask.compute.distances import centre_of
 from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, error_sums, slices
 from srff_dask.errors import SrffError
@@ -68,10 +68,10 @@ def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
     # Given features that are dense float64 are multiplied where they lie.
     given: Any = kept.features
     is_ready = isinstance(given, np.ndarray) and given.dtype == np.float64
-    kept_features, spare_features, *buffers = _workspace(
+    kept_features, spare_features, padded, flat = _workspace(
         (0 if is_ready else len(kept), comparison.n_features),
         (height, comparison.n_features),
-        (height * width,),
+        (height, width + ROW_PADDING),
         (height * width,),
     )
     kept_features = given if is_ready else comparison.features(kept, out=kept_features)
@@ -86,8 +86,8 @@ def _error_sums(comparison: Comparison, kept: Batch, passing: Batch) -> _Sums:
         signed = comparison.signed(features)
         for columns in slices(rows.stop if is_diagonal else len(kept), TILE_COLUMNS):
             shape = len(signed), columns.stop - columns.start
-            spare, products = (flat[: math.prod(shape)].reshape(shape) for flat in buffers)
-            np.matmul(signed, kept_features[columns].T, out=products)
+            spare, products = flat[: math.prod(shape)].reshape(shape), padded[: shape[0]]
+            np.matmul(signed, kept_features[columns].T, out=products[:, : shape[1]])
             counts = np.full(shape[1], 2.0)
             if is_diagonal and columns.stop == rows.stop:
                 # The square on the diagonal holds its own mirror image.

@@ -16,13 +16,12 @@ from dask.sizeof import sizeof
 from scipy.linalg import blas
 
 from srff_dask.blocks import Block, check_finite, is_sparse
+from srff_dask.compute.buffers import ROW_PADDING
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.reduction import reduce_rows
 
 # Each product is followed by passes over its whole result, which this many rows outweigh.
 _TILE_ROWS = 4096
-# Rows a power of two apart collide in the cache, which makes mirroring ZᵀZ six times slower.
-_ROW_PADDING = 16
 # Products in float32 shift ZᵀZ by about 1e-9 for each row: a hundredth of this penalty a row.
 _FEWEST_FLOAT32_ROWS, _FLOAT32_PENALTY = 2**15, 1e-7
 # Steps of this share of a circle deal rows evenly into folds, with no period for data to match.
@@ -163,7 +162,7 @@ def _packed_moments(X: Block, Z: np.ndarray, y: np.ndarray, weights: np.ndarray)
         y *= roots
     # NumPy sends a matrix times its own transpose to syrk and, unlike SciPy, lets go of the GIL.
     width = Z.shape[1]
-    zz = np.matmul(Z.T, Z, out=np.empty((width, width + _ROW_PADDING), Z.dtype)[:, :width])
+    zz = np.matmul(Z.T, Z, out=np.empty((width, width + ROW_PADDING), Z.dtype)[:, :width])
     zz = zz[_triangle(width)]
     sums = z_mean, y_mean, zz, Z.T @ y.astype(Z.dtype), np.einsum("ij,ij->j", y, y), _box(X)
     return Moments(weight, *(part.astype(np.float64, copy=False) for part in sums))
