@@ -8,6 +8,8 @@ import dask.array as da
 import numpy as np
 from sklearn import datasets
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from sklearn.kernel_approximation import Nystroem, RBFSampler
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
@@ -120,7 +122,7 @@ def real_rows(names: list[str], effort: str, with_peers: bool) -> Iterator[tuple
 
 
 def awkward_tables(rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
-    """Each with the number of its first rows to train on."""
+    """Each with the number of its first rows to train on. Targets of text are classes."""
     X, y = datasets.make_friedman1(4000, noise=1.0, random_state=rng.integers(2**31))
     yield "Friedman, 100 rows", X, y, 100
     yield "Friedman, mostly noise", X, y + 10 * rng.standard_normal(len(y)), 400
@@ -141,21 +143,38 @@ def awkward_tables(rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray, 
     yield "500 columns, 300 rows", X + rng.standard_normal(X.shape), y, 300
     X = rng.integers(0, 2, (4000, 6)) * 1.0
     yield "Bits", X, 1.0 * (rng.random(4000) < 0.2 + 0.6 * (X[:, 0] != X[:, 1])), 1000
-    X, y = datasets.load_diabetes(return_X_y=True)
-    order = rng.permutation(len(y))
-    yield "Diabetes", X[order], y[order], 250
+    X, y = datasets.make_classification(3000, flip_y=0.2, random_state=rng.integers(2**31))
+    yield "Noisy classes", X, y.astype(str), 300
+    for name, n_rows in ("diabetes", 250), ("digits", 300), ("breast_cancer", 300), ("wine", 90):
+        X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+        order = rng.permutation(len(y))
+        yield name, X[order], y[order] if name == "diabetes" else y[order].astype(str), n_rows
 
 
 def awkward_rows(n_seeds: int) -> Iterator[tuple]:
     results: dict[str, list[tuple[float, float]]] = {}
     for seed in range(n_seeds):
         for name, X, y, n in awkward_tables(np.random.default_rng(seed)):
-            both = srff.fit_model(X[:n], y[:n]).predict, grid_search(Nystroem, X[:n], y[:n], False)
-            results.setdefault(name, []).append(tuple(error(f(X[n:]), y[n:], False) for f in both))
-    for name, errors in results.items():
-        ours, theirs = np.array(errors).T
-        ratios = f"{ours.mean() / theirs.mean():.2f}", f"{(ours / theirs).max():.2f}"
-        yield name, f"{ours.mean():.3f}", f"{theirs.mean():.3f}", *ratios
+            are_classes, training = y.dtype.kind == "U", (X[:n], y[:n])
+            both = srff.fit_model(*training).predict, grid_search(Nystroem, *training, are_classes)
+            errors = tuple(error(predict(X[n:]), y[n:], are_classes) for predict in both)
+            results.setdefault(name, []).append(errors)
+    for name, pairs in results.items():
+        ours, theirs = np.mean(pairs, axis=0)
+        yield name, f"{ours:.3f}", f"{theirs:.3f}", f"{ours / theirs:.2f}"
+
+
+def process_row(n_rows: int) -> tuple:
+    """learn="scales" beside the exact process, with differences in units of its deviation."""
+    X, y = datasets.make_friedman1(2 * n_rows, 6, noise=1.0, random_state=0)
+    training, new, truth = (X[:n_rows], y[:n_rows]), X[n_rows:], y[n_rows:]
+    kernel = ConstantKernel() * RBF(np.ones(6)) + WhiteKernel()
+    ours, seconds = timed(srff.fit_model, *training, learn="scales")
+    exact, longer = timed(GaussianProcessRegressor(kernel, normalize_y=True).fit, *training)
+    (mean, std), (its_mean, its_std) = (m.predict(new, return_std=True) for m in (ours, exact))
+    errors = (f"{error(means, truth, False):.4f}" for means in (mean, its_mean))
+    gaps = np.sqrt(np.mean(((mean - its_mean) / its_std) ** 2)), np.mean(abs(std / its_std - 1))
+    return f"{n_rows:,}", *errors, *(f"{gap:.1%}" for gap in gaps), f"{longer / seconds:.1f}×"
 
 
 def cluster_row(n_rows: int) -> tuple:
@@ -177,7 +196,7 @@ def cluster_row(n_rows: int) -> tuple:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("parts", nargs="*", default=[*REAL, "awkward", "cluster"])
+    arguments.add_argument("parts", nargs="*", default=[*REAL, "awkward", "process", "cluster"])
     arguments.add_argument("--effort", default="normal")
     arguments.add_argument("--alone", action="store_true", help="leave out the peers")
     given = arguments.parse_args()
@@ -188,8 +207,11 @@ def main() -> None:
         effort = "quick" if given.quick else given.effort
         print_table(header, real_rows(names, effort, not (given.alone or given.quick)))
     if "awkward" in given.parts:
-        header = "Table", "fit_model", "Nystroem", "Ratio", "Worst ratio"
+        header = "Table", "fit_model", "Nystroem", "Ratio (at most 1.03)"
         print_table(header, awkward_rows(1 if given.quick else 3))
+    if "process" in given.parts:
+        header = "Rows", "Error", "The exact process's", "Means differ", "Deviations", "Faster"
+        print_table(header, [process_row(100 if given.quick else 2000)])
     if "cluster" in given.parts:
         header = "Rows", "Seconds", "Peak worker MB", "Workers lost", "Error"
         print_table(header, [cluster_row(20_000 if given.quick else 5_000_000)])

@@ -48,7 +48,9 @@ def _calibrate(lesson: Lesson, moments: Moments, are_classes: bool) -> Calibrati
     gains = errors[0] - errors
     merits = gains.mean(axis=1)
     if lesson.penalty is not None:
-        leads = np.where(path.penalties > lesson.penalty, _LEAD_OF_LARGER, _LEAD_OF_SMALLER)
+        # Labels do not have the normal noise that the likelihood supposes, so it yields sooner.
+        is_safe = (path.penalties > lesson.penalty) | are_classes
+        leads = np.where(is_safe, _LEAD_OF_LARGER, _LEAD_OF_SMALLER)
         # Where a few rows hold most of the error, even a vast gain is within its standard error.
         doubts = np.minimum(leads * gains.std(axis=1) / len(cases) ** 0.5, errors[0].mean() / 2)
         merits[merits < doubts] = -np.inf

@@ -236,3 +236,16 @@ def test_few_noisy_rows_are_not_fitted_by_a_length_for_each_column():
         ours, linear = (np.std(model.predict(rows[100:]) - y[100:]) for model in both)
         ratios.append(ours / linear)
     assert max(ratios) < 1.08
+
+
+def test_labels_get_cautious_lengths_that_still_single_out_their_columns():
+    rows, new = normal_rows(300, 6), normal_rows(2000, 6, seed=1)
+    inside, new_inside = (np.hypot(*part.T[:2]) < 1.2 for part in (rows, new))
+    free, cautious = (
+        srff.fit_model(rows, inside, 256, learn=learn, effort="quick")
+        for learn in ("scales", "auto")
+    )
+    spreads = [np.log(model.rule.scale).std() for model in (free, cautious)]
+    assert 0.3 < spreads[1] / spreads[0] < 0.7
+    assert cautious.rule.scale[2:].min() > 2 * cautious.rule.scale[:2].max()
+    assert np.mean(cautious.predict(new) != new_inside) < 0.06

@@ -1,7 +1,7 @@
 """One length scale for all columns, or one for each: whichever the likelihood bears out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,10 @@ def learn_scales(
         if gain < _BEYOND_DOUBT * chance:
             is_better = error < cross_error(kernel, cases, lambda part: fitted(part, shared))
         flattery = max(1.0, error / cross_error(kernel, cases, lambda _: plain))
+    if is_better and are_classes and not is_asked:
+        # Labels are steps, so a few rows at a boundary make the likelihood too sure of each length.
+        halfway = fitted(cases, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
+        return Scales(halfway.rates, halfway.noise, shared.rates, separate.rates)
     if is_asked or is_better:
         return Scales(separate.rates, separate.noise, shared.rates, separate.rates, flattery)
     return Scales(shared.rates, shared.noise, shared.rates, separate.rates)
