@@ -26,6 +26,10 @@ def spelling(cell: Any) -> str | None:
         cell = cell.astype("datetime64[us]").item()
     if isinstance(cell, datetime.datetime):
         return str(cell.replace(tzinfo=None)).removesuffix(" 00:00:00")
+    if isinstance(cell, np.timedelta64):
+        cell = cell.astype("timedelta64[us]").item()
+    if isinstance(cell, datetime.timedelta):
+        return datetime.timedelta.__str__(cell)  # pandas' subclass has a spelling of its own
     text = name_of(cell)
     return (numeral(text) or text) if is_number(cell) else text
 
@@ -40,7 +44,10 @@ def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
     try:
         places = {cell: place for place, cell in enumerate(dict.fromkeys(rows))}
     except TypeError:
-        raise SrffError("lists cannot be categories; give each row one value") from None
+        raise SrffError(
+            "lists cannot be categories, nor can records such as saved pandas intervals; "
+            "give each row one value, for example as text"
+        ) from None
     return list(map(spelling, places)), np.fromiter(map(places.get, rows), np.intp, len(rows))
 
 

@@ -57,7 +57,18 @@ def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
         return Columns([block.arrays[position] for position in chosen])
     if is_arrow(block):
         return block.select(chosen)
-    return block.iloc[:, chosen] if is_pandas(block) else block[:, chosen]
+    return _in_native_order(block).iloc[:, chosen] if is_pandas(block) else block[:, chosen]
+
+
+def _in_native_order(frame: Any) -> Any:
+    """pandas holds big-endian columns, as from a FITS file, but cannot reorder them."""
+    if all(getattr(dtype, "isnative", True) for dtype in set(frame.dtypes)):
+        return frame
+    frame = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if not getattr(dtype, "isnative", True):
+            frame.isetitem(position, frame.iloc[:, position].astype(dtype.newbyteorder()))
+    return frame
 
 
 def cells(block: Any, position: int) -> np.ndarray:

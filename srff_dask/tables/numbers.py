@@ -4,6 +4,7 @@ A column's declared type is never applied to a block. What the block really hold
 into the declared dtype or a wider one, and anything that is no number is named by its row.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -23,7 +24,8 @@ from srff_dask.blocks import (
     number_dtype,
     unmasked,
 )
-from srff_dask.tables.categories import look_up
+from srff_dask.errors import tell
+from srff_dask.tables.categories import look_up, spellings
 from srff_dask.tables.cells import (
     cells,
     cut_columns,
@@ -39,6 +41,8 @@ from srff_dask.tables.kinds import NUMBER, VECTOR, Kind, as_wanted_numbers, is_n
 from srff_dask.tables.labels import quoted
 from srff_dask.tables.origin import WHOLE_INPUT, Origin
 from srff_dask.tables.raw import raw_block
+
+_FOREIGN_ROWS = 10
 
 
 def numbers(X: Any, encoding: Encoding) -> Block:
@@ -140,6 +144,8 @@ def _encoded(values: np.ndarray, position: int, encoding: Encoding, origin: Orig
         places, gaps = look_up(values, encoding.categories[position])
         if encoding.fills is None and gaps.any():
             raise origin.bad_row(int(gaps.argmax()), f"column {label} is missing; {GAP_REMEDY}")
+        if (places < 0).all():
+            _tell_if_foreign(values[~gaps], label, encoding.categories[position])
         return places[:, None] == np.arange(width)
     dtype = number_dtype(values.dtype)
     if dtype is not None and values.size == len(values) * width:
@@ -152,6 +158,16 @@ def _encoded(values: np.ndarray, position: int, encoding: Encoding, origin: Orig
         return vectors
     converted = [_cell(cell, width, label, row, origin) for row, cell in enumerate(rows)]
     return np.array(converted).reshape(len(rows), width) if rows else np.empty((0, width), bool)
+
+
+def _tell_if_foreign(unseen: np.ndarray, label: str, categories: Sequence[str]) -> None:
+    """A new category is ordinary. Several, and no known one, suggest a change of coding."""
+    if categories and len(unseen) >= _FOREIGN_ROWS and len(spellings(unseen)[0]) > 1:
+        tell(
+            f"in a block of rows, column {label} holds none of the rule's categories, such as "
+            f"{quoted(categories[0])}, so all count as unseen; if they are the same ones in "
+            "another form, store them as the text that the rule knows"
+        )
 
 
 def _even_vectors(rows: list[Any], width: int) -> np.ndarray | None:

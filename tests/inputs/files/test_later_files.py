@@ -1,5 +1,7 @@
 """A rule that was fitted on an object reads the same table from a file, however that spells it."""
 
+import warnings
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -47,6 +49,39 @@ def test_categories_are_found_as_a_csv_spells_them(tmp_path, categories):
     frame.to_csv(tmp_path / "t.csv", index=False, sep=";", decimal=",")
     rows = np.column_stack([X[:, 0], np.eye(3)[THIRDS]])
     assert_read_as(rows, tmp_path / "t.csv", frame, categorical=["group"])
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_durations_are_found_whatever_their_unit(tmp_path, unit):
+    frame = pd.DataFrame({"x": X[:, 0], "term": pd.to_timedelta([1, 2, 3], "D")[THIRDS]})
+    frame.astype({"term": f"timedelta64[{unit}]"}).to_parquet(tmp_path / "t.parquet")
+    rows = np.column_stack([X[:, 0], np.eye(3)[THIRDS]])
+    assert_read_as(rows, tmp_path / "t.parquet", frame, categorical=["term"])
+
+
+def test_categories_in_another_form_are_not_lost_in_silence(tmp_path):
+    months = pd.period_range("2020-01", periods=3, freq="M")
+    frame = pd.DataFrame({"x": X[:, 0], "month": months[THIRDS]})
+    rule = srff.fit_rule(frame, 16, sigma=2.0, method="rff", categorical=["month"])
+    rule.save(tmp_path / "rule.npz")
+    frame.to_parquet(tmp_path / "t.parquet")
+    options = "--rule", tmp_path / "rule.npz"
+    status, _, told = invoke("featurize", tmp_path / "t.parquet", tmp_path / "z", *options)
+    assert status == 0
+    assert told.count("'month' holds none of the rule's categories, such as '2020-01'") == 1
+    with pytest.warns(UserWarning, match="none of the rule's categories"):
+        rule.transform(frame.assign(month=THIRDS))
+    with warnings.catch_warnings(action="error"):
+        rule.transform(frame.assign(month="2020-04"))
+        rule.transform(frame.assign(month=months[THIRDS] + 2))
+
+
+def test_a_big_endian_frame_is_matched_by_label():
+    rule = srff.fit_rule(pd.DataFrame(X, columns=[*"abc"]), 16, sigma=2.0, method="rff")
+    later = pd.DataFrame(X[:, [1, 2, 0]].astype(">f8"), columns=[*"bca"])
+    np.testing.assert_allclose(rule.transform(later), dense_features(X, rule), atol=1e-12)
+    np.testing.assert_allclose(srff.featurize(later, rule), dense_features(X, rule), atol=1e-6)
+    assert set(later.dtypes) == {np.dtype(">f8")}
 
 
 @pytest.mark.parametrize("labels", [["a", "bc", "d"], [400, 500, 600]])
