@@ -62,11 +62,12 @@ def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
 
 def _in_native_order(frame: Any) -> Any:
     """pandas holds big-endian columns, as from a FITS file, but cannot reorder them."""
-    if all(getattr(dtype, "isnative", True) for dtype in set(frame.dtypes)):
+    swapped = {kind for kind in frame.dtypes if isinstance(kind, np.dtype) and not kind.isnative}
+    if not swapped:
         return frame
     frame = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):
-        if not getattr(dtype, "isnative", True):
+        if dtype in swapped:
             frame.isetitem(position, frame.iloc[:, position].astype(dtype.newbyteorder()))
     return frame
 
