@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -20,6 +21,13 @@ os.environ.update(
     AWS_DEFAULT_REGION="us-east-1",
     AWS_EC2_METADATA_DISABLED="true",
 )
+# Idle BLAS threads would spin on the core that the other test process needs.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+
+def pytest_collection_finish():
+    """Spares every full garbage collection a walk through all that was imported."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
