@@ -62,7 +62,8 @@ def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
 
 def _in_native_order(frame: Any) -> Any:
     """pandas holds big-endian columns, as from a FITS file, but cannot reorder them."""
-    swapped = {kind for kind in frame.dtypes if isinstance(kind, np.dtype) and not kind.isnative}
+    distinct = set(frame.dtypes)
+    swapped = {dtype for dtype in distinct if isinstance(dtype, np.dtype) and not dtype.isnative}
     if not swapped:
         return frame
     frame = frame.copy(deep=False)
