@@ -1,0 +1,84 @@
+"""Columns that say nothing about how alike two rows are."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from srff_dask.blocks import number_dtype
+from srff_dask.columns.column import Column, Sampled
+from srff_dask.columns.words import amount
+from srff_dask.tables.cells import gaps_in, is_gap, is_vector
+from srff_dask.tables.kinds import DATE, NUMBER, TEXT, UNKNOWN, VECTOR
+from srff_dask.tables.labels import is_saved_index
+
+_ID_NAME = re.compile(
+    r"(?i:(?:.*[\W_])?(?:id|uuid|guid|key|index|idx)|id[\W_].*|row[\W_]?(?:number|num|no|id)?)"
+    r"|.*[a-z]I[dD]"
+)
+# Fewer rows may all differ by chance.
+_FEWEST_IDS = 20
+# A column is an id if a row can expect fewer others than this, in the whole input, with its value.
+_MOST_SHARERS = 0.25
+# Text is prose from this many words a cell, if most cells differ.
+_PROSE_WORDS = 5
+
+
+@dataclass(frozen=True)
+class LeftOut(Column):
+    kind = "left out"
+
+    reason: str
+
+    @classmethod
+    def fit(cls, sample: Sampled) -> Column | None:
+        """Those that would pass for another kind: empty, unreadable, or numbers that are ids."""
+        declared, cells = sample.declared, sample.cells
+        if declared.what == VECTOR:
+            return None
+        is_nested = sample.holds_objects and any(
+            not isinstance(cell, str) and (is_vector(cell) or isinstance(cell, dict | set))
+            for cell in cells.tolist()
+            if not is_gap(cell)
+        )
+        is_bytes = declared.detail.startswith("type") and "binary" in declared.detail
+        if is_nested or not (declared.what in (NUMBER, TEXT, DATE, UNKNOWN) or is_bytes):
+            if is_nested or not sample.holds_objects:
+                return cls(f"it holds {'lists or records' if is_nested else declared.what}")
+        if not (sample.words if sample.holds_objects else (~gaps_in(cells)).any()):
+            return cls("empty")
+        is_named_so = _ID_NAME.fullmatch(sample.name) or is_saved_index(sample.name)
+        if is_named_so and not sample.is_categorical and _are_distinct_whole_numbers(sample):
+            return cls("an id")
+        return None
+
+    def describe(self) -> str:
+        return self.reason
+
+
+class Unshared(LeftOut):
+    """Text of no other kind, which hardly two rows share."""
+
+    @classmethod
+    def fit(cls, sample: Sampled) -> Column | None:
+        counts = np.array(list(sample.words.values()), float)
+        n = counts.sum()
+        if sample.is_categorical or n < _FEWEST_IDS or len(counts) < n / 2:
+            return None
+        if np.mean([len(text.split()) for text in sample.words]) >= _PROSE_WORDS:
+            return LeftOut("free text")
+        in_all = sample.n_rows * n / len(sample.cells)
+        sharers = counts @ (counts - 1) / (n * (n - 1)) * (in_all - 1)
+        return LeftOut("an id") if sharers < _MOST_SHARERS else None
+
+
+def _are_distinct_whole_numbers(sample: Sampled) -> bool:
+    if sample.holds_objects:
+        values = np.array([amount(text) for text in sample.words], float)
+        is_distinct = max(sample.words.values()) == 1
+    elif number_dtype(sample.cells.dtype) is not None:
+        values = np.ma.getdata(sample.cells)[~gaps_in(sample.cells)]
+        is_distinct = len(np.unique(values)) == len(values)
+    else:
+        return False
+    return is_distinct and len(values) >= _FEWEST_IDS and bool((values % 1 == 0).all())
