@@ -11,8 +11,13 @@ from srff_dask.errors import BadRowError, SrffError
 # A 2-D NumPy array or a SciPy CSR array.
 Block: TypeAlias = Any
 
+# A refusal names up to this many columns.
+MOST_FAULTS = 100
 BAD_VALUE_REMEDY = "drop or impute it, then run again"
-GAP_REMEDY = f'{BAD_VALUE_REMEDY}, or fit the rule with missing="mean" (--missing mean)'
+GAP_REMEDY = (
+    f'{BAD_VALUE_REMEDY}, or fit the rule with missing="mean" (--missing mean) '
+    "or prepare=True (--prepare)"
+)
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -155,7 +160,23 @@ def check_finite(
             f"row {rows[row] if isinstance(rows, np.ndarray) else rows + row}, "
             f"column {repr(columns[column]) if columns else column} is "
             + (f"NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}")
+            + other_gaps(block, column, columns)
         )
+
+
+def columns_with_gaps(block: Block) -> list[int]:
+    if is_sparse(block):
+        return np.unique(block.indices[np.isnan(block.data)]).tolist()
+    return np.flatnonzero(np.isnan(block).any(axis=0)).tolist()
+
+
+def other_gaps(block: Block, named: int, columns: Sequence[str] | None) -> str:
+    """The end of a message, so that one run shows every column at fault."""
+    others = [
+        repr(columns[i]) if columns else str(i) for i in columns_with_gaps(block) if i != named
+    ]
+    more = f" and {len(others) - MOST_FAULTS:,} more" if len(others) > MOST_FAULTS else ""
+    return f"; there are also gaps in {', '.join(others[:MOST_FAULTS])}{more}" if others else ""
 
 
 def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:

@@ -56,6 +56,12 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def truth_value(name: str, value: Any) -> bool:
+    if type(value).__name__ not in ("bool", "bool_"):  # NumPy is not imported here
+        raise SrffError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise SrffError(f"{name} must be one of {', '.join(choices)}; got {value!r}")

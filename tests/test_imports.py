@@ -14,6 +14,7 @@ LAYERS = [
     {"archive", "quadrature"},
     {"kernels"},
     {"compute"},
+    {"columns"},
     {"rule"},
     {"construction", "theory"},
     {"inputs", "store"},

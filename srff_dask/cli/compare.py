@@ -1,6 +1,6 @@
 """srff-dask compare."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -40,7 +40,9 @@ class _CommaList(click.ParamType):
     metavar="N,N,...",
     help="Output columns; a method uses the nearest that it can fill. Default: 64,256,1024.",
 )
-@options.rule_options_of("sigma", "gamma", "kernel", "nu", "standardize", "missing", "categorical")
+@options.rule_options_of(
+    "sigma", "gamma", "kernel", "nu", "prepare", "standardize", "missing", "categorical"
+)
 @click.option("--seeds", type=options.COUNT, metavar="N", help="Rules for each mean. Default: 3.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Default: 0.")
 @click.option("--effort", type=click.Choice(EFFORTS), help="How long to tune. Default: quick.")
@@ -72,6 +74,7 @@ def compare(
     from srff_dask.inputs.files import open_table
     from srff_dask.measuring.compare import compare as compare_methods
 
+    reading = replace(reading, is_raw="prepare" in given)
     table = open_table(options.place_of(source, storage_options), reading, is_read_again=True)
     with cluster.connected():
         comparison = compare_methods(table, **given)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from srff_dask.columns.report import column_table
 from srff_dask.errors import SrffError
 from srff_dask.inputs.files import open_table, vector_beside
 from srff_dask.inputs.options import InputOptions
@@ -31,7 +32,9 @@ def open_with_target(
 
 
 def describe_encoding(encoding: Encoding) -> list[str]:
-    """One line, if gaps were seen and filled, or categories encoded."""
+    """The table of prepared columns, or one line if gaps were filled or categories encoded."""
+    if encoding.preparation:
+        return ["Input:", *column_table(encoding)]
     done = []
     if encoding.filled:
         done.append(f"filled the gaps in {listed([str(name) for name in encoding.filled])}")

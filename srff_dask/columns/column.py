@@ -16,7 +16,7 @@ from srff_dask.columns.words import is_gap_word
 from srff_dask.errors import BadRowError
 from srff_dask.tables.categories import spellings
 from srff_dask.tables.kinds import Kind
-from srff_dask.tables.origin import WHOLE_INPUT, Origin
+from srff_dask.tables.origin import Origin
 
 # A reading is a position on a line, a fraction of a turn, or a label with no order.
 LINE, CYCLE, LABEL = "line", "cycle", "label"
@@ -30,12 +30,14 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Place:
-    """Where some cells lie, for messages. Samples have no row numbers that the user would know."""
+    """Where some cells lie, for messages. A sample has no origin."""
 
     label: str
-    origin: Origin = WHOLE_INPUT
+    origin: Origin | None
 
     def bad_row(self, row: int, fault: str) -> BadRowError:
+        if self.origin is None:
+            return BadRowError(f"in some row, column {self.label} {fault}")
         return self.origin.bad_row(row, f"column {self.label} {fault}")
 
 

@@ -33,4 +33,6 @@ def column_from_json(saved: Mapping[str, Any]) -> Column:
     for kind in KINDS:
         if kind.kind == saved["kind"]:
             return kind.from_json(saved)
-    raise SrffError(f"the rule has a column of an unknown kind, {saved['kind']!r}; upgrade srff-dask")
+    raise SrffError(
+        f"the rule has a column of an unknown kind, {saved['kind']!r}; upgrade srff-dask"
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from srff_dask.blocks import number_dtype
 from srff_dask.columns.column import Column, Sampled
 from srff_dask.columns.words import amount
-from srff_dask.tables.cells import gaps_in, is_gap, is_vector
+from srff_dask.tables.cells import gaps_in, is_vector
 from srff_dask.tables.kinds import DATE, NUMBER, TEXT, UNKNOWN, VECTOR
 from srff_dask.tables.labels import is_saved_index
 
@@ -36,15 +36,10 @@ class LeftOut(Column):
         declared, cells = sample.declared, sample.cells
         if declared.what == VECTOR:
             return None
-        is_nested = sample.holds_objects and any(
-            not isinstance(cell, str) and (is_vector(cell) or isinstance(cell, dict | set))
-            for cell in cells.tolist()
-            if not is_gap(cell)
-        )
-        is_bytes = declared.detail.startswith("type") and "binary" in declared.detail
-        if is_nested or not (declared.what in (NUMBER, TEXT, DATE, UNKNOWN) or is_bytes):
-            if is_nested or not sample.holds_objects:
-                return cls(f"it holds {'lists or records' if is_nested else declared.what}")
+        if cells.ndim > 1 or (sample.holds_objects and any(map(_is_nested, cells.tolist()))):
+            return cls("lists or records")
+        if not sample.holds_objects and declared.what not in (NUMBER, TEXT, DATE, UNKNOWN):
+            return cls(declared.what)
         if not (sample.words if sample.holds_objects else (~gaps_in(cells)).any()):
             return cls("empty")
         is_named_so = _ID_NAME.fullmatch(sample.name) or is_saved_index(sample.name)
@@ -70,6 +65,10 @@ class Unshared(LeftOut):
         in_all = sample.n_rows * n / len(sample.cells)
         sharers = counts @ (counts - 1) / (n * (n - 1)) * (in_all - 1)
         return LeftOut("an id") if sharers < _MOST_SHARERS else None
+
+
+def _is_nested(cell: object) -> bool:
+    return not isinstance(cell, str) and (is_vector(cell) or isinstance(cell, dict | set))
 
 
 def _are_distinct_whole_numbers(sample: Sampled) -> bool:

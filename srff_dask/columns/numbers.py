@@ -56,7 +56,7 @@ class Numbers(Column):
             if (found := _decimal_comma_if_numbers(sample)) is None:
                 return None
             has_comma = found
-        elif number_dtype(sample.cells.dtype) is None or sample.declared.is_coded:
+        elif number_dtype(sample.cells.dtype) is None or sample.declared.is_category:
             return None
         values = _values(sample.cells, sample.place, has_comma)
         if sentinels := find_sentinels(values[np.isfinite(values)]):
@@ -130,7 +130,7 @@ def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
     ):
         return False
     words = sample.words
-    if sample.declared.what not in (NUMBER, TEXT, UNKNOWN) or sample.declared.is_coded:
+    if sample.declared.what not in (NUMBER, TEXT, UNKNOWN) or sample.declared.is_category:
         return None
     if not words or (sample.declared.what == TEXT and has_leading_zeros(words)):
         return None

@@ -1,5 +1,7 @@
 """A centre and a spread that a few wild values cannot move, and values measured by them."""
 
+from typing import Any
+
 import numpy as np
 
 # Scaled values approach this bound smoothly, so that one wild cell cannot make its row unlike all.
@@ -7,8 +9,6 @@ CLIP = 3.0
 # This share of the values at each end counts only as far out as the next one.
 _WINSORISED = 0.02
 _FEWEST_TO_WINSORISE = 10
-# Beyond this, a square could overflow in float32, and the clipped value no longer changes.
-_FARTHEST = 1e15
 
 
 def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
@@ -33,20 +33,17 @@ def inverse(spread: float) -> float:
     return 1 / spread if spread > 1e-300 else 0.0
 
 
-def scaled(
-    values: np.ndarray, centre: object, inverse_spread: object, is_clipped: bool = True
-) -> np.ndarray:
-    with np.errstate(over="ignore", invalid="ignore"):
-        measured = np.subtract(values, centre, dtype=np.float64)  # type: ignore[call-overload]
-        measured *= inverse_spread
-    return clipped(measured) if is_clipped else measured
-
-
-def clipped(measured: np.ndarray) -> np.ndarray:
-    """z / √(1 + z² / CLIP²), in place."""
-    np.clip(measured, -_FARTHEST, _FARTHEST, out=measured)
-    divisor = np.square(measured)
-    divisor *= 1 / CLIP**2
-    divisor += 1
-    measured /= np.sqrt(divisor, out=divisor)
+def scaled(values: np.ndarray, centre: Any, factor: float, is_clipped: bool) -> np.ndarray:
+    """(values − centre) · factor, for 2-D values. NaN stays NaN."""
+    measured, ones = np.empty(values.shape), np.ones(values.shape[1])
+    scale_into(measured, values, centre * ones, factor * ones, is_clipped)
     return measured
+
+
+def scale_into(
+    out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray, is_clipped: bool
+) -> np.ndarray:
+    """Returns how far out each column went before clipping; infinity where one is not finite."""
+    from srff_dask.compute.scaling import write_scaled  # numba is slow to import
+
+    return write_scaled(out, values, centres, factors, CLIP if is_clipped else np.inf)

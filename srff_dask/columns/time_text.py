@@ -119,7 +119,9 @@ def _clock(parts: dict[str, str]) -> datetime.timedelta:
     east = 60 * int(parts.get("hours", 0)) + int(parts.get("minutes", 0))
     east = (-east if parts.get("sign") == "-" else east) + 60 * _ZONE_HOURS[parts.get("zone", "z")]
     second = float(parts.get("second", "0").replace(",", "."))
-    return datetime.timedelta(hours=hour, minutes=int(parts.get("minute", 0)) - east, seconds=second)
+    return datetime.timedelta(
+        hours=hour, minutes=int(parts.get("minute", 0)) - east, seconds=second
+    )
 
 
 def duration(text: str) -> float | None:

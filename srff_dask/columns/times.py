@@ -115,12 +115,12 @@ class Times(Column):
 def _cycles(distinct: np.ndarray) -> tuple[str, ...]:
     if len(distinct) < 2:
         return ()
-    step = float(np.median(np.diff(distinct)))
+    step = np.diff(distinct).min()
     return tuple(
         name
         for name, period in _PERIODS.items()
         if distinct[-1] - distinct[0] + step >= _SPANNED * period
-        and np.diff(distinct).min() < _LONGEST_STEP.get(name, np.inf)
+        and step < _LONGEST_STEP.get(name, np.inf)
         and abs(np.exp(2j * np.pi * (distinct % period) / period).mean()) < _MOST_CONCENTRATED
     )
 
@@ -177,9 +177,9 @@ def _seconds(cells: np.ndarray, place: Place, is_day_first: bool | None) -> tupl
         try:
             found = _instant(cell, is_day_first)
         except WrongOrder:
-            known = {None: "may have its day or its month first"}.get(
-                is_day_first, "has its day and month in another order than the other dates"  # type: ignore[arg-type]
-            )
+            known = "has its day and month in another order than the other dates"
+            if is_day_first is None:
+                known = "may have its day or its month first"
             row = int((owners == index).argmax())
             raise place.bad_row(row, f"holds {quoted(cell)}, which {known}; {_REMEDY}") from None
         if found is None:

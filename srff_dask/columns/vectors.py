@@ -9,6 +9,7 @@ from srff_dask.columns.column import GAP_MARK, LINE, Column, Place, Reading, Sam
 from srff_dask.columns.scaling import centre_and_spread, inverse, scaled
 from srff_dask.tables.kinds import VECTOR
 from srff_dask.tables.numbers import as_numbers
+from srff_dask.tables.origin import WHOLE_INPUT
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Vectors(Column):
         return tuple(Reading(f"[{item}]", LINE) for item in range(len(self.centres)))
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        values = as_numbers(cells, len(self.centres), place.label, place.origin).astype(np.float64)
+        origin = place.origin or WHOLE_INPUT
+        values = as_numbers(cells, len(self.centres), place.label, origin).astype(np.float64)
         if (is_infinite := np.isinf(values).any(axis=1)).any():
             raise place.bad_row(int(is_infinite.argmax()), f"is infinite; {BAD_VALUE_REMEDY}")
         return values

@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,14 +13,15 @@ import numpy as np
 from srff_dask.blocks import check_width, is_sparse
 from srff_dask.errors import SrffError, one_of, tell
 from srff_dask.execution.reduction import reduce_blocks
-from srff_dask.inputs.door import as_rows, as_table
+from srff_dask.fitting.sample import sample_cells
+from srff_dask.inputs.door import as_table
 from srff_dask.inputs.lazy_blocks import OBJECTS
-from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
 from srff_dask.tables.categories import in_order, spellings
-from srff_dask.tables.cells import cells, cut_columns
+from srff_dask.tables.cells import cells, cut_columns, gaps_in
 from srff_dask.tables.encoding import Encoding
-from srff_dask.tables.kinds import TEXT, VECTOR
+from srff_dask.tables.header import unreadable
+from srff_dask.tables.kinds import NUMBER, TEXT, VECTOR
 from srff_dask.tables.labels import listed, numeral
 from srff_dask.tables.numbers import encode
 from srff_dask.tables.origin import Origin
@@ -30,15 +32,8 @@ MOST_CATEGORIES = 1000
 # A column whose values differ in this share of its rows, and in this many, is an id.
 _ID_SHARE = 0.8
 _FEWEST_ID_VALUES = 20
+_ROWS_FOR_GAPS = 16384
 _FLOAT64 = np.dtype(np.float64)
-
-
-def encoded_rows(X: Any, missing: str | None = None, categorical: Any = None) -> Rows:
-    """The rows, with gaps filled and categories encoded if that is asked for."""
-    if missing is None and categorical is None:
-        return as_rows(X)
-    table = as_table(X)
-    return as_rows(table, encoding=learn_encoding(table, missing=missing, categorical=categorical))
 
 
 def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = None) -> Encoding:
@@ -50,9 +45,9 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
     header = first.header
     bare = header.plain
     tables = [table.settled() for table in (first, *(_matched(t, bare) for t in others))]
-    chosen = _categorical_positions(tables, categorical)
+    chosen = categorical_positions(tables, categorical)
     for table in tables:
-        table.header.check_readable(table.kinds, chosen)
+        refuse_unreadable(table, chosen, names_gaps=missing is None)
     kinds = enumerate(tables[0].kinds)
     vectors = {i: kind.width for i, kind in kinds if kind.what == VECTOR and i not in chosen}
     bare = replace(bare, vectors=vectors)
@@ -70,6 +65,17 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
     return _with_fills(encoding, total, shown) if missing else encoding
 
 
+def refuse_unreadable(table: Table, categorical: list[int], names_gaps: bool = True) -> None:
+    """One error for all columns at fault. Only then is a sample read, to name those with gaps."""
+    with_gaps: list[int] = []
+    if names_gaps and unreadable(table.kinds, categorical):
+        numeric = [i for i, kind in enumerate(table.kinds) if kind.what == NUMBER]
+        with suppress(SrffError):
+            found = sample_cells(table.taking(numeric), _ROWS_FOR_GAPS, 0)[0] if numeric else []
+            with_gaps = [i for i, seen in zip(numeric, found, strict=True) if gaps_in(seen).any()]
+    table.header.check_readable(table.kinds, categorical, with_gaps)
+
+
 def _matched(table: Table, first: Encoding) -> Table:
     positions = table.header.match(first, "the first input has")
     if positions is not None and len(positions) < table.width:
@@ -85,7 +91,7 @@ def _matched(table: Table, first: Encoding) -> Table:
     return table.taking(positions)
 
 
-def _categorical_positions(tables: list[Table], categorical: Any) -> list[int]:
+def categorical_positions(tables: list[Table], categorical: Any) -> list[int]:
     if categorical is None:
         return []
     if isinstance(categorical, str) and categorical == "auto":
@@ -180,7 +186,8 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
         count = f"over {MOST_CATEGORIES:,}" if len(texts) > MOST_CATEGORIES else len(texts)
         raise SrffError(
             f"column {label} has too many categories: {count} different values in {n_rows:,} rows, "
-            "like an id; leave it out (--drop), or group its values first"
+            "like an id; leave it out (--drop), or group its values first, or fit the rule with "
+            "prepare=True (--prepare), which takes any number"
         )
     categories = in_order(texts)
     _warn_of_twins(categories, label)

@@ -7,7 +7,7 @@ from typing import Any
 from srff_dask.blocks import check_finite
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError, SrffWarning
-from srff_dask.fitting.encoding import encoded_rows
+from srff_dask.fitting.preparing import encoded_rows
 from srff_dask.fitting.request import FitRequest, checked_length_scale
 from srff_dask.fitting.sample import draw_sample
 from srff_dask.fitting.scales import fit_scales
@@ -51,6 +51,7 @@ def fit_rule(
     learn: str = "auto",
     task: str | None = None,
     sample_weight: Any = None,
+    prepare: bool = False,
 ) -> Rule:
     """A rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
 
@@ -79,6 +80,8 @@ def fit_rule(
         y: a target, or the name of its column. The scales and nodes are then learned to predict
             it, so the options that would set them are refused.
         learn, task, sample_weight: with `y`, as for `fit_model`.
+        prepare: take a table as it is. Gaps are filled and marked, text and dates are encoded,
+            numbers are scaled robustly, and ids are left out. `print(rule)` says what was done.
 
     >>> import numpy as np
     >>> rule = fit_rule(np.random.default_rng(0).normal(size=(500, 3)), 64)
@@ -103,6 +106,7 @@ def fit_rule(
         nu=nu,
         missing=missing,
         categorical=categorical,
+        prepare=prepare,
     )
     if y is not None:
         _refuse(
@@ -121,7 +125,7 @@ def fit_rule(
         task=task is not None,
         sample_weight=sample_weight is not None,
     )
-    rows = encoded_rows(X, missing, request.categorical)
+    rows = encoded_rows(X, missing, request.categorical, request.prepare)
     rule, doubt = fit_rows(rows, request, length_scale, progress)
     if doubt:
         warnings.warn(doubt, SrffWarning, stacklevel=2)

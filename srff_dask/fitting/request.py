@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.construction import bandwidth
-from srff_dask.errors import SrffError, one_of, positive_number, whole_number
+from srff_dask.errors import SrffError, one_of, positive_number, truth_value, whole_number
 from srff_dask.kernels import Kernel, find_kernel
 from srff_dask.names import EFFORTS, FIT_METHODS, METHODS, MOST_FEATURES
 from srff_dask.quadrature.methods import Method
@@ -37,6 +37,7 @@ class FitRequest:
     nu: float | None = None
     missing: str | None = None
     categorical: Any = None
+    prepare: bool = False
 
     def __post_init__(self) -> None:
         if self.n_features is not None and self.target_error is not None:
@@ -53,6 +54,7 @@ class FitRequest:
             "sigma": _number_or_word("sigma", self.sigma, "median"),
             "gamma": _number_or_word("gamma", self.gamma, "scale"),
             "standardize": bool(self.standardize),
+            "prepare": truth_value("prepare", self.prepare),
             "method": one_of("method", self.method, FIT_METHODS),
             "seed": whole_number("seed", self.seed, least=0),
             "max_features": whole_number("max_features", self.max_features, least=2),

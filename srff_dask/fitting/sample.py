@@ -5,8 +5,9 @@ and reads every row, for the estimators: scikit-learn wants the same fit in any 
 weight of 2 or 0 as from repeating or dropping the row.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -14,9 +15,15 @@ import numpy as np
 
 from srff_dask.blocks import Block, check_finite, is_sparse, stack
 from srff_dask.execution.gather import gather_together
+from srff_dask.execution.graph import Graph
 from srff_dask.execution.reduction import reduce_rows
+from srff_dask.execution.running import run
 from srff_dask.fitting.moments import ColumnMoments
+from srff_dask.inputs.lazy_blocks import OBJECTS
 from srff_dask.inputs.rows import Rows
+from srff_dask.inputs.table import Table
+from srff_dask.tables.cells import joined_cells, typed_cells
+from srff_dask.tables.origin import WHOLE_INPUT, Origin
 
 # Single rows touch every block. Beyond this many rows, runs leave most of the input unread.
 _MOST_ROWS_READ_WHOLE = 200_000
@@ -49,16 +56,43 @@ def draw_sample(
     The same rows are taken from the arrays `beside`. `scattered` rows come in no runs, at the cost
     of reading every block. Values are not checked.
     """
-    size = min(size, rows.n_rows)
-    n_runs = size if scattered or rows.n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
-    steps = np.arange(n_runs + 1)
-    taken = steps * size // max(n_runs, 1)
-    skipped = steps * (rows.n_rows - size) // max(n_runs, 1)
-    offsets = np.random.default_rng(seed).integers(skipped[:-1], skipped[1:], endpoint=True)
-    runs = np.repeat(steps[:-1], np.diff(taken))
-    row_numbers = np.arange(size) + offsets[runs]
+    row_numbers, runs = _chosen_rows(rows.n_rows, size, seed, scattered)
     block, *others = gather_together([rows.array, *beside], row_numbers)
     return Sample(block, row_numbers, runs, tuple(others))
+
+
+def _chosen_rows(n_rows: int, size: int, seed: int, scattered: bool) -> tuple[np.ndarray, ...]:
+    size = min(size, n_rows)
+    n_runs = size if scattered or n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
+    steps = np.arange(n_runs + 1)
+    taken = steps * size // max(n_runs, 1)
+    skipped = steps * (n_rows - size) // max(n_runs, 1)
+    offsets = np.random.default_rng(seed).integers(skipped[:-1], skipped[1:], endpoint=True)
+    runs = np.repeat(steps[:-1], np.diff(taken))
+    return np.arange(size) + offsets[runs], runs
+
+
+def sample_cells(
+    table: Table, size: int, seed: int, as_text: Collection[int] = (), scattered: bool = False
+) -> tuple[list[np.ndarray], int]:
+    """Each column's raw cells in the rows that `draw_sample` takes, and the number of all rows."""
+    blocks = table.blocks(as_text, known_sizes=True)
+    edges = np.cumsum([0, *blocks.sizes], dtype=np.int64)
+    row_numbers, _ = _chosen_rows(int(edges[-1]), size, seed, scattered)
+    if (whole := getattr(blocks, "whole", None)) is not None:
+        return _cells_at(row_numbers, whole, WHOLE_INPUT), int(edges[-1])
+    graph, taken = Graph(), blocks.apply(partial(_cells_at, row_numbers), 1, OBJECTS)
+    owners = np.unique(np.searchsorted(edges, row_numbers, side="right") - 1).tolist()
+    pieces = run(graph, [graph.task(list, graph.block(taken, index)) for index in owners])
+    return [joined_cells(column) for column in zip(*pieces, strict=True)], int(edges[-1])
+
+
+def _cells_at(row_numbers: np.ndarray, block: Any, origin: Origin) -> list[np.ndarray]:
+    rows = row_numbers - (origin.first_row or 0)
+    rows = rows[(rows >= 0) & (rows < block.shape[0])]
+    if isinstance(block, np.ndarray):
+        return list(block[rows].T)
+    return [typed_cells(block, position)[rows] for position in range(block.shape[1])]
 
 
 def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

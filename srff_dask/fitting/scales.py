@@ -1,13 +1,14 @@
 """The bandwidth and the length scale of each column, from the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import numpy as np
 
-from srff_dask.blocks import Block, check_finite
+from srff_dask.blocks import Block, check_finite, is_sparse
 from srff_dask.compute.distances import separations
 from srff_dask.construction import bandwidth
+from srff_dask.errors import tell
 from srff_dask.execution.gather import gather_rows
 from srff_dask.fitting.geometry import rescaled
 from srff_dask.fitting.moments import ColumnMoments
@@ -16,6 +17,7 @@ from srff_dask.fitting.sample import Sample
 from srff_dask.inputs.rows import Rows
 from srff_dask.kernels import Kernel
 from srff_dask.rule.reach import scale_within_reach, warn_if_out_of_reach
+from srff_dask.tables.labels import listed
 
 # Means and variances come from every row if this many pieces hold them, else from the sample.
 _MOST_PIECES = 8
@@ -23,6 +25,9 @@ _PIECE_VALUES = 2**23
 _PIECE_SPARSE_ROWS = 2**16
 # Half a million pairs put the median within about 1%.
 _MEDIAN_ROWS = 1024
+# A few columns dominate if they hold this share of all variance, each this many times the typical.
+_DOMINANT_SHARE, _DOMINANT_RATIO, _MOST_DOMINANT = 0.9, 100, 3
+_FEWEST_JUDGED_ROWS = 10
 
 
 def fit_scales(
@@ -40,6 +45,8 @@ def fit_scales(
             scale = np.where(is_scaled, np.sqrt(moments.variances), 1.0)
         if gamma == "scale":
             gamma = moments.scale_gamma(scale, centred=request.standardize)
+    if length_scale is None and not request.standardize and rows.encoding.preparation is None:
+        _warn_if_dominated(sample.block, rows.columns)
     if sigma == "median":
         sigma = _median_distance(sample.block, scale, request.seed, kernel)
     found = bandwidth(sigma, gamma, kernel)
@@ -47,6 +54,26 @@ def fit_scales(
         scale = scale_within_reach(sample.block, found, scale, rows.columns)
     warn_if_out_of_reach(sample.block, found, scale, rows.columns)
     return found, scale
+
+
+def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
+    if block.shape[0] < _FEWEST_JUDGED_ROWS or is_sparse(block):
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        variances = block[:: len(block) // _MEDIAN_ROWS + 1].var(axis=0, dtype=np.float64)
+        order = np.argsort(-variances)[: np.count_nonzero(variances)]
+        if len(order) < 2:
+            return
+        typical = np.median(variances[order[1:]])
+        large = order[variances[order] >= _DOMINANT_RATIO * typical][:_MOST_DOMINANT]
+        share = variances[large].sum() / variances.sum()
+    if share > _DOMINANT_SHARE:
+        labels = listed([names[i] if names else str(i) for i in large.tolist()])
+        tell(
+            f"column {labels} alone gives {min(share, 0.999):.1%} of the distances between rows, "
+            "so the other columns hardly count; unless that is meant, fit the rule with "
+            "prepare=True (--prepare) or standardize=True (--standardize)"
+        )
 
 
 def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:

@@ -148,11 +148,11 @@ def read_together(
     positions = offered or range(table.width)
     if encoding is not None and (matched := features.header.match(encoding)) is not None:
         features, positions = features.taking(matched), [positions[i] for i in matched]
-    features = features.settled(encoding.categories if encoding else ())
+    features = features.settled(encoding.texts if encoding else ())
     encoding = fitted_to(encoding, features.header, features.kinds)
     dtype = common_dtype(features.kinds, encoding)
     step = partial(_numbers, features.header.for_messages(encoding), dtype)
-    texts = set(encoding.categories)
+    texts = set(encoding.texts)
     read = list(positions)
     steps: list[tuple[Sequence[int], Step]] = [(range(len(read)), step)]
     for extra in extras:
@@ -200,5 +200,5 @@ def _in_memory(blocks: Blocks, step: Step, encoding: Encoding, dtype: np.dtype) 
 
 def _bounded(blocks: Blocks, encoding: Encoding, dtype: np.dtype) -> Blocks:
     most_rows = max(1, parts.BLOCK_BYTES // (encoding.dim * max(dtype.itemsize, 4)))
-    is_grown = encoding.categories and max(blocks.sizes) > _MOST_GROWTH * most_rows
+    is_grown = encoding.texts and max(blocks.sizes) > _MOST_GROWTH * most_rows
     return SplitBlocks(blocks, most_rows) if is_grown else blocks

@@ -16,6 +16,9 @@ class InputOptions:
     keeps columns, in the order given, and `drop` leaves them out: by name, or by 0-based position
     where the input has no names. The fields from `delimiter` to `skip_rows` apply to CSV;
     `skip_rows` counts the lines above the header, or above the data if there is no header.
+
+    `is_raw` is for a table that will be prepared. A CSV then keeps words such as NA and codes such
+    as 007, passes on stray words among numbers, and loses its rows of units and totals.
     """
 
     array: str | None = None
@@ -28,6 +31,7 @@ class InputOptions:
     header: bool | None = None
     skip_rows: int | None = None
     sheet: str | None = None
+    is_raw: bool = False
 
     def __post_init__(self) -> None:
         # JSON hands tuples back as lists.

@@ -10,8 +10,8 @@ import numpy as np
 from srff_dask.blocks import check_finite
 from srff_dask.errors import SrffError, one_of, whole_number
 from srff_dask.execution.progress import progress_meter
-from srff_dask.fitting.encoding import encoded_rows
 from srff_dask.fitting.fit import DEFAULT_SIGMA, fit_rows
+from srff_dask.fitting.preparing import encoded_rows
 from srff_dask.fitting.request import FitRequest, check_compact_width
 from srff_dask.fitting.sample import draw_sample, hold_out
 from srff_dask.inputs.door import as_rows
@@ -79,6 +79,7 @@ def compare(
     nu: float | None = None,
     missing: str | None = None,
     categorical: Any = None,
+    prepare: bool = False,
 ) -> Comparison:
     """‖K − K̂‖_F / ‖K‖_F for each method and width, on a bounded sample of the rows of X.
 
@@ -90,8 +91,8 @@ def compare(
         methods: those of `make_rule`, "pca", and "tuned" for `fit_rule`'s method="auto". By
             default tuned, the kernel's default method, orf if the kernel has it, and rff.
         widths: numbers of output columns. A method that cannot fill one uses the nearest it can.
-        sigma, gamma, standardize, kernel, nu, missing, categorical: as for `fit_rule`, which finds
-            the same bandwidth from this seed.
+        sigma, gamma, standardize, kernel, nu, missing, categorical, prepare: as for `fit_rule`,
+            which finds the same bandwidth from this seed.
         seeds: how many rules to make for each method and width.
         seed: chooses the sample, and is the first of the rules' seeds.
         effort: how hard to tune, as for `fit_rule`, whose own default works harder.
@@ -107,7 +108,7 @@ def compare(
         methods = [one_of("method", name, COMPARED_METHODS) for name in _listed("methods", methods)]
     widths = [whole_number("every width", n, 2, MOST_FEATURES) for n in _listed("widths", widths)]
     seeds, effort = whole_number("seeds", seeds), one_of("effort", effort, EFFORTS)
-    rows = encoded_rows(X, missing, categorical)
+    rows = encoded_rows(X, missing, categorical, prepare)
     if rows.n_rows < _FEWEST_ROWS:
         raise SrffError(
             f"compare fits on some rows and measures on others, so it needs at least "

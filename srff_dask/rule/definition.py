@@ -9,6 +9,7 @@ import numpy as np
 
 from srff_dask.archive import write_archive
 from srff_dask.blocks import Block, as_block, check_finite, feature_dtype
+from srff_dask.columns.report import column_table
 from srff_dask.errors import BadRowError, SrffError, positive_number
 from srff_dask.kernels import GAUSSIAN, find_kernel
 from srff_dask.locations import Location
@@ -184,7 +185,7 @@ class Rule:
             parts.append(f"validation_error={self.validation_error:.2g}")
         if negative := np.count_nonzero(self.weights < 0):
             parts.append(f"negative weights: {negative}")
-        return f"Rule({', '.join(parts)})"
+        return "\n".join([f"Rule({', '.join(parts)})", *column_table(self._encoding)])
 
 
 def _frozen(values: Any, dtype: type = np.float64) -> np.ndarray:

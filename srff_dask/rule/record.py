@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from srff_dask.columns.preparation import preparation_from_json
 from srff_dask.quadrature.hadamard import HadamardNodes
 from srff_dask.tables.encoding import Encoding
 
-# A rule that needs nothing newer is written as format 1, which every release reads.
-RULE_FORMAT = 2
+# A rule is written in the oldest format that holds it, so that earlier releases read it too.
+RULE_FORMAT = 3
 _FORMAT_2_FIELDS = "kernel", "nu"
 
 
@@ -37,6 +38,8 @@ def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays["fills"] = rule.encoding.fills
     if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
         metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
+    if rule.encoding is not None and rule.encoding.preparation is not None:
+        metadata["format_version"] = 3
     return metadata, arrays
 
 
@@ -53,7 +56,8 @@ def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[st
     found["projection"] = arrays.get("projection")
     if saved := metadata.get("encoding"):
         fills = arrays["fills"] if saved["has_fills"] else None
-        found["encoding"] = Encoding.from_json(saved, metadata["columns"], fills)
+        prepared = preparation_from_json(saved["preparation"]) if "preparation" in saved else None
+        found["encoding"] = Encoding.from_json(saved, metadata["columns"], fills, prepared)
     return found
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # The newest that is read. A store that needs nothing newer is written as format 1.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 ROOT = "zarr.json"
 FEATURES = "features"

@@ -61,6 +61,18 @@ def arrow_cells(column: Any) -> np.ndarray:
     return np.fromiter(column.to_pylist(), object, len(column))
 
 
+def arrow_times(column: Any) -> np.ndarray | None:
+    """Timestamps, dates and durations in NumPy's own types; None for any other column."""
+    column = _in_one_piece(column)
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("ms"))
+    if not (pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type)):
+        return None
+    letter = "m" if pa.types.is_duration(column.type) else "M"
+    times = to_numpy(column, f"{letter}8[{column.type.unit}]")
+    return np.where(to_numpy(column.is_null(), bool), np.array("NaT", times.dtype), times)
+
+
 def _in_one_piece(values: Any) -> pa.Array:
     if not isinstance(values, pa.ChunkedArray):
         return values

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, tell
 from srff_dask.tables.cells import is_gap, plain_cells
 from srff_dask.tables.kinds import is_number
-from srff_dask.tables.labels import name_of, numeral
+from srff_dask.tables.labels import name_of, numeral, quoted
 
+_FOREIGN_ROWS = 10
 _TRUTHS = {"true": "1", "false": "0"}
 # Before three digits, a comma may group thousands.
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,(?![0-9]{3}$)[0-9]+")
@@ -36,10 +37,15 @@ def spelling(cell: Any) -> str | None:
 
 def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
     """The spelling of each distinct cell, and for each row the position of its own."""
+    distinct, owners = distinct_cells(values)
+    return list(map(spelling, distinct)), owners
+
+
+def distinct_cells(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
     values = plain_cells(values)
     if values.dtype.kind != "O" and values.ndim == 1:
         distinct, owners = np.unique(values, return_inverse=True)
-        return list(map(spelling, distinct)), owners
+        return list(distinct), owners
     rows = values.tolist()
     try:
         places = {cell: place for place, cell in enumerate(dict.fromkeys(rows))}
@@ -48,7 +54,7 @@ def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
             "lists cannot be categories, nor can records such as saved pandas intervals; "
             "give each row one value, for example as text"
         ) from None
-    return list(map(spelling, places)), np.fromiter(map(places.get, rows), np.intp, len(rows))
+    return list(places), np.fromiter(map(places.get, rows), np.intp, len(rows))
 
 
 def in_order(found: set[str]) -> tuple[str, ...]:
@@ -68,7 +74,7 @@ def look_up(values: np.ndarray, categories: Sequence[str]) -> tuple[np.ndarray, 
     found, owners = spellings(values)
     exact = {text: place for place, text in enumerate(categories)}
     places = [-1 if text is None else exact.get(text, -1) for text in found]
-    for respell in _unpadded, _value, _single, _moment:
+    for respell in _unpadded, value_spelling, _single, _moment:
         if not (unseen := [i for i, text in enumerate(found) if text and places[i] < 0]):
             break
         known = {respell(text): place for text, place in exact.items()}
@@ -78,6 +84,16 @@ def look_up(values: np.ndarray, categories: Sequence[str]) -> tuple[np.ndarray, 
                 places[i] = known.get(text if respell is _unpadded else respell(text), -1)
     gaps = [text is None for text in found]
     return np.array(places, np.intp)[owners], np.array(gaps, bool)[owners]
+
+
+def tell_if_foreign(unseen: np.ndarray, label: str, categories: Sequence[str]) -> None:
+    """A new category is ordinary. Several, and no known one, suggest a change of coding."""
+    if categories and len(unseen) >= _FOREIGN_ROWS and len(spellings(unseen)[0]) > 1:
+        tell(
+            f"in a block of rows, column {label} holds none of the rule's categories, such as "
+            f"{quoted(categories[0])}, so all count as unseen; if they are the same ones in "
+            "another form, store them as the text that the rule knows"
+        )
 
 
 def codes_of(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -90,7 +106,7 @@ def codes_of(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return codes
 
 
-def _value(text: str) -> str | None:
+def value_spelling(text: str) -> str | None:
     """One reader gives "07", "TRUE" or "1,5", and another 7, True or 1.5."""
     text = text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
     return numeral(text) or _TRUTHS.get(text.lower())
@@ -103,7 +119,7 @@ def _unpadded(text: str) -> str | None:
 
 def _single(text: str) -> str | None:
     """The float32 0.1 becomes 0.10000000149 beside a float64 column."""
-    if (value := _value(text)) is None or "." not in value or abs(float(value)) >= 2**23:
+    if (value := value_spelling(text)) is None or "." not in value or abs(float(value)) >= 2**23:
         return value
     return numeral(str(np.float32(value)))
 

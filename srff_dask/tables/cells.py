@@ -26,6 +26,10 @@ class Columns:
         return len(self.arrays[0]) if self.arrays else 0, len(self.arrays)
 
 
+class GapWord(str):
+    """A word such as NA that is read as a gap. A column that is only copied keeps the word."""
+
+
 def is_pandas(block: Any) -> bool:
     return is_instance(block, "pandas", "DataFrame")
 
@@ -95,6 +99,46 @@ def cells(block: Any, position: int) -> np.ndarray:
     return series.to_numpy()
 
 
+class Zoned(np.ndarray):
+    """datetime64 cells in UTC, from a column that has a time zone."""
+
+
+def typed_cells(block: Any, position: int) -> np.ndarray:
+    """As `cells`, but times and durations come as datetime64 and timedelta64, not as objects."""
+    column = block.column(position) if is_arrow(block) else None
+    if is_pandas(block):
+        series = block.iloc[:, position]
+        if getattr(series.dtype, "tz", None) is not None:
+            return series.dt.tz_convert(None).to_numpy().view(Zoned)
+        if not hasattr(series.dtype, "pyarrow_dtype"):
+            return _pandas_cells(series)
+        column = series.array.__arrow_array__()
+    if column is not None:
+        from srff_dask.tables.arrow import arrow_times
+
+        if (times := arrow_times(column)) is not None:
+            return times.view(Zoned) if getattr(column.type, "tz", None) else times
+    values = cells(block, position)
+    is_frame = values.dtype.kind == "M" and hasattr(block, "implementation")
+    return values.view(Zoned) if is_frame and _zone_of(block[:, position]) else values
+
+
+def _zone_of(series: Any) -> str | None:
+    return getattr(series.dtype, "time_zone", None)
+
+
+def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    """Pieces of one column, which blocks may hold in different types, one after the other."""
+    if len({(piece.dtype.kind, piece.shape[1:]) for piece in pieces}) > 1:
+        if any(piece.dtype.kind not in "biuf" or piece.ndim > 1 for piece in pieces):
+            rows = (cell for piece in pieces for cell in plain_cells(piece))
+            return np.fromiter(rows, object)
+    if any(map(np.ma.is_masked, pieces)):
+        return np.ma.concatenate(pieces)
+    joined = np.concatenate([np.asarray(piece) for piece in pieces])
+    return joined.view(Zoned) if isinstance(pieces[0], Zoned) else joined
+
+
 def _pandas_cells(series: Any) -> np.ndarray:
     dtype = series.dtype
     if hasattr(dtype, "pyarrow_dtype"):
@@ -113,7 +157,7 @@ def gaps_in(values: np.ndarray) -> np.ndarray:
     """Which cells of a 1-D column are masked, None, NaN, or NaT. An empty text is a value here."""
     data, masked = np.ma.getdata(values), np.ma.getmaskarray(values)
     if data.dtype.kind in "OUST":
-        gaps = (not isinstance(cell, str | bytes) and is_gap(cell) for cell in data.tolist())
+        gaps = (type(cell) not in (str, bytes) and is_gap(cell) for cell in data.tolist())
         return masked | np.fromiter(gaps, bool, len(data))
     return masked | (data != data)
 
@@ -129,7 +173,7 @@ def vector_of(cell: Any) -> np.ndarray:
 
 def is_gap(cell: Any) -> bool:
     if isinstance(cell, str | bytes):
-        return not cell
+        return not cell or type(cell) is GapWord
     if type(cell) is float:
         return cell != cell
     if is_vector(cell):

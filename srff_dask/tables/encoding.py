@@ -4,12 +4,33 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.tables.labels import quoted
+from srff_dask.tables.origin import Origin
+
+
+class Prepared(Protocol):
+    """Fitted columns of any kind. `columns.preparation` has them, and says what each part means."""
+
+    @property
+    def used(self) -> tuple[int, ...]: ...
+    @property
+    def n_offered(self) -> int: ...
+    @property
+    def suffixes(self) -> tuple[tuple[str, ...], ...]: ...
+    @property
+    def texts(self) -> frozenset[int]: ...
+    @property
+    def indicators(self) -> np.ndarray: ...
+    @property
+    def needs_doubles(self) -> bool: ...
+    def encode(self, block: Any, encoding: Any, dtype: np.dtype, origin: Origin) -> np.ndarray: ...
+    def table(self) -> list[tuple[str, str, str]]: ...
+    def to_json(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +43,7 @@ class Encoding:
         fills: what stands in for a gap in each encoded column, or None if gaps are refused.
         filled: the input columns that had gaps when the fills were learned.
         is_numbered: the columns were a frame's 0, 1, 2, …, which count as labels, not as names.
+        preparation: makes the numbers if it is given. `categories` and `filled` then only inform.
     """
 
     n_inputs: int
@@ -31,6 +53,7 @@ class Encoding:
     fills: np.ndarray | None = field(default=None, repr=False)
     filled: tuple[str | int, ...] = ()
     is_numbered: bool = False
+    preparation: Prepared | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.fills is not None:
@@ -42,15 +65,22 @@ class Encoding:
 
     @property
     def keeps_columns(self) -> bool:
-        return not (self.categories or self.vectors)
+        return not (self.categories or self.vectors or self.preparation)
 
     @property
     def is_plain(self) -> bool:
         return self.keeps_columns and self.fills is None
 
+    @property
+    def texts(self) -> frozenset[int]:
+        """The columns that a file must pass on as they are spelt."""
+        return self.preparation.texts if self.preparation else frozenset(self.categories)
+
     @cached_property
     def widths(self) -> np.ndarray:
         """How many encoded columns each input column gives."""
+        if self.preparation:
+            return np.array(list(map(len, self.preparation.suffixes)), np.intp)
         widths = np.ones(self.n_inputs, np.intp)
         widths[list(self.vectors)] = list(self.vectors.values())
         widths[list(self.categories)] = list(map(len, self.categories.values()))
@@ -67,7 +97,9 @@ class Encoding:
 
     @property
     def indicators(self) -> np.ndarray:
-        """Which encoded columns stand for a category."""
+        """Which encoded columns stand for a category, or otherwise need no scaling."""
+        if self.preparation:
+            return self.preparation.indicators
         return np.isin(self.origins, list(self.categories))
 
     @cached_property
@@ -77,7 +109,9 @@ class Encoding:
             return self.columns
         names: list[str] = []
         for position, name in enumerate(self.columns or map(str, range(self.n_inputs))):
-            if position in self.categories:
+            if self.preparation:
+                names += (name + suffix for suffix in self.preparation.suffixes[position])
+            elif position in self.categories:
                 names += (f"{name}={category}" for category in self.categories[position])
             elif position in self.vectors:
                 names += (f"{name}[{item}]" for item in range(self.vectors[position]))
@@ -98,11 +132,14 @@ class Encoding:
             "has_fills": self.fills is not None,
             "filled": list(self.filled),
             "is_numbered": self.is_numbered,
-        }
+        } | ({"preparation": self.preparation.to_json()} if self.preparation else {})
 
     @staticmethod
     def from_json(
-        saved: Mapping[str, Any], columns: Sequence[str] | None, fills: Any
+        saved: Mapping[str, Any],
+        columns: Sequence[str] | None,
+        fills: Any,
+        preparation: Prepared | None = None,
     ) -> "Encoding":
         return Encoding(
             int(saved["n_inputs"]),
@@ -112,6 +149,7 @@ class Encoding:
             fills,
             tuple(saved["filled"]),
             bool(saved["is_numbered"]),
+            preparation,
         )
 
     @cached_property
@@ -119,6 +157,7 @@ class Encoding:
         """All that decides the numbers."""
         saved = self.to_json()
         text = json.dumps([self.n_inputs, self.columns, saved["categories"], saved["vectors"]])
+        text += json.dumps(saved["preparation"], sort_keys=True) if self.preparation else ""
         return text.encode() + (b"" if self.fills is None else self.fills.astype("<f8").tobytes())
 
     def __eq__(self, other: object) -> bool:
@@ -129,4 +168,4 @@ class Encoding:
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self.categories, self.vectors, self.fills, self.filled, self.is_numbered
-        return Encoding, (self.n_inputs, self.columns, *parts)
+        return Encoding, (self.n_inputs, self.columns, *parts, self.preparation)

@@ -1,10 +1,12 @@
 """The columns that an input offers, and how they meet those that are wanted."""
 
 import shlex
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from srff_dask.blocks import MOST_FAULTS
 from srff_dask.errors import SrffError, tell
 from srff_dask.tables.cells import labels_of
 from srff_dask.tables.encoding import Encoding
@@ -87,7 +89,11 @@ class Header:
         elif self.is_numbered and wanted:
             numbering = tuple(map(str, range(self.width)))
             offered = numbering if set(wanted) <= set(numbering) else None
-        if wanted is None or offered is None or wanted == offered:
+        if wanted is None or offered is None:
+            prepared = encoding.preparation
+            has_more = prepared and encoding.n_inputs < self.width == prepared.n_offered
+            return list(prepared.used) if prepared and has_more else None
+        if wanted == offered:
             return None
         if why == _OF_THE_RULE and len(wanted) == len(offered) and are_unrelated(wanted, offered):
             tell(
@@ -97,28 +103,42 @@ class Header:
             return None
         return positions_of(wanted, offered, self.source, why)
 
-    def check_readable(self, kinds: Sequence[Kind], categorical: Any = ()) -> None:
-        """Refuse the first column that is neither numbers nor among the `categorical` positions."""
-        readable = NUMBER, VECTOR, UNKNOWN
-        others = [i for i, k in enumerate(kinds) if k.what not in readable and i not in categorical]
+    def check_readable(
+        self, kinds: Sequence[Kind], categorical: Any = (), with_gaps: Sequence[int] = ()
+    ) -> None:
+        """Refuse, at once, all columns that are neither numbers nor among the `categorical`."""
+        others = unreadable(kinds, categorical)
         if not others:
             return
-        kind = kinds[others[0]]
-        labels = [
-            str((self.names or self.places or range(self.width))[i]) for i in others[:_MOST_NAMED]
-        ]
+        labels = [str(label) for label in self.names or self.places or range(self.width)]
+        kind, first = kinds[others[0]], labels[others[0]]
         if self.file:
-            remedy = f"leave it out with --drop {shlex.quote(','.join(labels))}, "
-            remedy += "or choose columns with --columns"
-            encode = "fit the rule with --categorical auto to make a column of each value, or "
+            dropped = shlex.quote(",".join(labels[i] for i in others[:_MOST_NAMED]))
+            remedy = f"leave it out with --drop {dropped}, or choose columns with --columns"
+            prepare, encode = "--prepare", "--categorical auto"
         else:
             remedy = "drop it, or convert it to a numeric dtype"
-            encode = 'fit the rule with categorical="auto" to make a column of each value, or '
+            prepare, encode = "prepare=True", 'categorical="auto"'
+        if kind.what == TEXT:
+            remedy = f"fit the rule with {encode} to make a column of each value, or {remedy}"
+        remedy = f"fit the rule with {prepare} to take the table as it is, or {remedy}"
         if kind.what.startswith("complex"):
             remedy = "pass its real and imaginary parts as separate columns"
+        faults = defaultdict(list)
+        for i in others[1:]:
+            faults[kinds[i].what].append(labels[i])
+        faults |= {"gaps": [labels[i] for i in with_gaps]} if with_gaps else {}
+        more = "".join(
+            f"; {what} in {listed(names, MOST_FAULTS)}" for what, names in faults.items()
+        )
         raise SrffError(
             f"{self.file + ', ' if self.file else ''}"
-            f"column {quoted(labels[0]) if self.names else labels[0]} holds {kind.what}"
-            f"{f' ({kind.detail})' if kind.detail else ''}, not numbers; "
-            f"{encode if kind.what == TEXT else ''}{remedy}"
+            f"column {quoted(first) if self.names else first} holds {kind.what}"
+            f"{f' ({kind.detail})' if kind.detail else ''}, not numbers"
+            f"{more.replace('; ', '; there are also ', 1)}; {remedy}"
         )
+
+
+def unreadable(kinds: Sequence[Kind], categorical: Any = ()) -> list[int]:
+    readable = NUMBER, VECTOR, UNKNOWN
+    return [i for i, kind in enumerate(kinds) if kind.what not in readable and i not in categorical]

@@ -35,6 +35,7 @@ class Kind:
     `width` is a vector's length. `detail` explains a refusal. `note` is a warning for whoever
     makes the column a feature of a new rule. `is_nullable` numbers are read as floats.
     `is_coded` text is categories whose values are numbers, and serves where numbers are wanted.
+    `is_category` text has a type that says so, whatever it looks like.
     """
 
     what: str
@@ -44,6 +45,7 @@ class Kind:
     note: str = ""
     is_nullable: bool = False
     is_coded: bool = False
+    is_category: bool = False
 
     @property
     def read_as(self) -> np.dtype:
@@ -88,8 +90,9 @@ def _pandas_kind(dtype: Any) -> Kind | None:
         return Kind(NUMBER, plain, is_nullable=True)
     is_text = dtype.name in ("category", "string", "str")
     what = TEXT if is_text else DATE if dtype.kind in "Mm" else OTHER
-    is_coded = dtype.name == "category" and dtype.categories.dtype.kind in "biuf"
-    return Kind(what, detail=f"dtype {dtype}", is_coded=is_coded)
+    is_category = dtype.name == "category"
+    is_coded = is_category and dtype.categories.dtype.kind in "biuf"
+    return Kind(what, detail=f"dtype {dtype}", is_coded=is_coded, is_category=is_category)
 
 
 def _arrow_kind(kind: Any, column: Any = None) -> Kind:
@@ -104,8 +107,9 @@ def _arrow_kind(kind: Any, column: Any = None) -> Kind:
         width = getattr(kind, "list_size", 0) or _first_length(column)
         return Kind(VECTOR, dtype, width) if width else Kind(UNKNOWN, dtype, detail=f"type {kind}")
     what = TEXT if arrow.is_text(kind) else DATE if pa.types.is_temporal(kind) else OTHER
-    is_coded = pa.types.is_dictionary(kind) and arrow.numpy_type(kind.value_type) is not None
-    return Kind(what, detail=f"type {kind}", is_coded=is_coded)
+    is_category = pa.types.is_dictionary(kind)
+    is_coded = is_category and arrow.numpy_type(kind.value_type) is not None
+    return Kind(what, detail=f"type {kind}", is_coded=is_coded, is_category=is_category)
 
 
 def _first_length(column: Any) -> int:
@@ -128,7 +132,9 @@ def _seen_kind(block: Any, position: int) -> Kind:
 def _narwhals_kind(series: Any) -> Kind | None:
     """Where the type says enough, which spares making an object of every cell."""
     name = type(series.dtype).__name__
-    return Kind(TEXT, detail=f"dtype {name}") if name in ("String", "Categorical", "Enum") else None
+    if name not in ("String", "Categorical", "Enum"):
+        return None
+    return Kind(TEXT, detail=f"dtype {name}", is_category=name != "String")
 
 
 def _object_kind(values: list[Any]) -> Kind:

@@ -29,9 +29,9 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
 
 
-def listed(names: Sequence[str]) -> str:
-    shown = ", ".join(map(quoted, names[:_NAMES_SHOWN]))
-    more = len(names) - _NAMES_SHOWN
+def listed(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
+    shown = ", ".join(map(quoted, names[:most]))
+    more = len(names) - most
     return f"{shown} and {more:,} more" if more > 0 else shown
 
 

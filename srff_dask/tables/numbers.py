@@ -4,7 +4,6 @@ A column's declared type is never applied to a block. What the block really hold
 into the declared dtype or a wider one, and anything that is no number is named by its row.
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -22,10 +21,11 @@ from srff_dask.blocks import (
     first_not_finite,
     is_sparse,
     number_dtype,
+    other_gaps,
     unmasked,
 )
-from srff_dask.errors import tell
-from srff_dask.tables.categories import look_up, spellings
+from srff_dask.errors import SrffError
+from srff_dask.tables.categories import look_up, tell_if_foreign
 from srff_dask.tables.cells import (
     cells,
     cut_columns,
@@ -41,8 +41,6 @@ from srff_dask.tables.kinds import NUMBER, VECTOR, Kind, as_wanted_numbers, is_n
 from srff_dask.tables.labels import quoted
 from srff_dask.tables.origin import WHOLE_INPUT, Origin
 from srff_dask.tables.raw import raw_block
-
-_FOREIGN_ROWS = 10
 
 
 def numbers(X: Any, encoding: Encoding) -> Block:
@@ -69,6 +67,13 @@ def fitted_to(encoding: Encoding | None, header: Header, kinds: tuple[Kind, ...]
 
     Vectors need no option, and numbers that are already encoded are taken as they are.
     """
+    if encoding is not None and encoding.preparation is not None:
+        if header.width != encoding.n_inputs:
+            raise SrffError(
+                f"the input has {header.width} columns, but the rule is for "
+                f"{encoding.preparation.n_offered}; pass the columns that it was fitted on"
+            )
+        return encoding
     if encoding is not None and not encoding.keeps_columns and header.width == encoding.n_inputs:
         header.check_readable(as_wanted_numbers(kinds), encoding.categories)
         return encoding
@@ -85,6 +90,13 @@ def fitted_to(encoding: Encoding | None, header: Header, kinds: tuple[Kind, ...]
 
 
 def common_dtype(kinds: tuple[Kind, ...], encoding: Encoding) -> np.dtype:
+    if encoding.preparation is not None:
+        # A CSV cannot tell whole numbers from others, so they must give the same dtype.
+        is_single = not encoding.preparation.needs_doubles and all(
+            kind.what in (NUMBER, VECTOR) and np.can_cast(kind.read_as, np.float32)
+            for kind in _distinct(kinds)
+        )
+        return np.dtype(np.float32 if is_single else np.float64)
     if encoding.categories:
         kinds = tuple(kind for i, kind in enumerate(kinds) if i not in encoding.categories)
     dtype = np.result_type(bool, *{kind.read_as for kind in _distinct(kinds)})
@@ -108,7 +120,9 @@ def encode(
     A gap that is not filled becomes NaN, which those who use the rows refuse. Only a file's
     gaps are refused here, while their line is still known, unless `keep_gaps` is set.
     """
-    values = _matrix(block) if encoding.keeps_columns else None
+    if encoding.preparation is not None:
+        return encoding.preparation.encode(block, encoding, dtype, origin)
+    values = as_matrix(block) if encoding.keeps_columns else None
     if values is None:
         pieces = [_encoded(cells(block, i), i, encoding, origin) for i in range(encoding.n_inputs)]
         dtype = np.result_type(dtype, *{piece.dtype for piece in pieces})
@@ -122,11 +136,13 @@ def encode(
         row, column, is_nan = bad
         name = quoted(encoding.names[column]) if encoding.names else column
         fault = f"missing or NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}"
-        raise origin.bad_row(row, f"column {name} is {fault}")
+        raise origin.bad_row(
+            row, f"column {name} is {fault}{other_gaps(values, column, encoding.names)}"
+        )
     return values
 
 
-def _matrix(block: Any) -> Any:
+def as_matrix(block: Any) -> Any:
     """The block at one go, if it holds nothing but numbers."""
     if is_pandas(block):
         dtypes = set(block.dtypes)
@@ -145,8 +161,13 @@ def _encoded(values: np.ndarray, position: int, encoding: Encoding, origin: Orig
         if encoding.fills is None and gaps.any():
             raise origin.bad_row(int(gaps.argmax()), f"column {label} is missing; {GAP_REMEDY}")
         if (places < 0).all():
-            _tell_if_foreign(values[~gaps], label, encoding.categories[position])
+            tell_if_foreign(values[~gaps], label, encoding.categories[position])
         return places[:, None] == np.arange(width)
+    return as_numbers(values, width, label, origin)
+
+
+def as_numbers(values: np.ndarray, width: int, label: str, origin: Origin) -> np.ndarray:
+    """Shape (rows, width), from cells that are numbers or vectors, with NaN for gaps."""
     dtype = number_dtype(values.dtype)
     if dtype is not None and values.size == len(values) * width:
         return unmasked(values.astype(dtype, copy=False)).reshape(len(values), width)
@@ -158,16 +179,6 @@ def _encoded(values: np.ndarray, position: int, encoding: Encoding, origin: Orig
         return vectors
     converted = [_cell(cell, width, label, row, origin) for row, cell in enumerate(rows)]
     return np.array(converted).reshape(len(rows), width) if rows else np.empty((0, width), bool)
-
-
-def _tell_if_foreign(unseen: np.ndarray, label: str, categories: Sequence[str]) -> None:
-    """A new category is ordinary. Several, and no known one, suggest a change of coding."""
-    if categories and len(unseen) >= _FOREIGN_ROWS and len(spellings(unseen)[0]) > 1:
-        tell(
-            f"in a block of rows, column {label} holds none of the rule's categories, such as "
-            f"{quoted(categories[0])}, so all count as unseen; if they are the same ones in "
-            "another form, store them as the text that the rule knows"
-        )
 
 
 def _even_vectors(rows: list[Any], width: int) -> np.ndarray | None:

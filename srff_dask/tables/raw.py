@@ -7,7 +7,7 @@ import numpy as np
 
 from srff_dask.blocks import as_array, check_two_dimensional, is_instance, is_sparse, number_dtype
 from srff_dask.errors import SrffError
-from srff_dask.tables.cells import Columns, is_arrow, is_matrix, is_pandas
+from srff_dask.tables.cells import Columns, is_arrow, is_matrix, is_pandas, is_vector, typed_cells
 from srff_dask.tables.kinds import VECTOR, kinds_of
 from srff_dask.tables.stored.beneath import computed
 from srff_dask.tables.stored.packing import packing_of
@@ -30,6 +30,8 @@ def raw_block(X: Any) -> Any:
         return X
     if is_instance(X, "xarray", "DataArray"):
         return _xarray_block(X)
+    if isinstance(X, dict):
+        return _dict_block(X)
     if not is_matrix(X):
         _refuse_what_is_no_table(X)
         if (frame := _other_frame(X)) is not None:
@@ -48,6 +50,32 @@ def raw_block(X: Any) -> Any:
         raise SrffError(f"the input must be a 2-D array or a dataframe; got {type(X).__name__}")
     check_two_dimensional(values.shape)
     return values
+
+
+def _dict_block(X: dict[Any, Any]) -> Columns:
+    """A column for each key. If all values are single, they are one row."""
+    if not any(map(is_vector, X.values())):
+        X = {name: [value] for name, value in X.items()}
+    arrays = [_column(values) if is_vector(values) else None for values in X.values()]
+    lengths = [1 if array is None else len(array) for array in arrays]
+    for name, array, length in zip(X, arrays, lengths, strict=True):
+        if array is None or length != max(lengths):
+            raise SrffError(
+                f"in a dict of columns, all must have one length, but {name!r} has {length} "
+                f"where another has {max(lengths)}; give a list for each, with a value a row"
+            )
+    return Columns([array for array in arrays if array is not None], list(X))
+
+
+def _column(values: Any) -> np.ndarray:
+    if is_instance(values, "pandas", "Series"):
+        return typed_cells(values.to_frame(), 0)
+    if not isinstance(values, list | tuple):
+        return np.asanyarray(values)
+    types = set(map(type, values))
+    if types and (types <= {int, float} or types == {bool}):
+        return np.array(values)
+    return np.fromiter(values, object, len(values))
 
 
 def is_variable(X: Any) -> bool:

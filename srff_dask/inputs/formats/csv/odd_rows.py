@@ -2,12 +2,14 @@
 
 import re
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 
 from srff_dask.errors import tell
 from srff_dask.inputs.columns import quoted
 from srff_dask.inputs.formats.csv.cells import Cutter
+from srff_dask.inputs.formats.csv.numbers import USUAL_GAPS
 from srff_dask.inputs.formats.csv.records import Records, split_cells, unquoted
 from srff_dask.inputs.formats.csv.row import is_name
 from srff_dask.inputs.formats.csv.survey import Top
@@ -27,37 +29,80 @@ _ROUNDING = 1e-3
 _FAR_BEYOND = 10
 
 
-def tell_of_units(cutter: Cutter, top: Top) -> None:
-    """Dashes under the header, as for units, would be filled like any gaps."""
-    is_gap = np.isnan(top.values[[kind.what == NUMBER for kind in top.kinds]])
-    if len(is_gap) > 1 and is_gap[:, 0].all() and not is_gap[:, 1:].all(axis=0).any():
+def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_skip: bool) -> int:
+    """How many records to skip at the top. Dashes for units would be filled like any gaps."""
+    is_number = np.array([kind.what == NUMBER for kind in top.kinds])
+    is_gap = np.isnan(top.values[is_number])
+    if not (len(is_gap) > 1 and is_gap[:, 0].all()):
+        return 0
+    first = int(np.argmax(records.filled))
+    cells = _used(cutter, _cells(cutter, raw, records, first))
+    units = [cell for cell in compress(cells, is_number) if cell not in USUAL_GAPS]
+    is_alone = not is_gap[:, 1:].all(axis=0).any()
+    # Cells that are all gaps, or all amounts, are more likely a sample.
+    words = [cell for cell in units if re.match(r"[^\d$€£¥+-]|.$", cell) and cell not in "?.-"]
+    if may_skip and is_gap.shape[1] > 1 and 2 * len(units) >= len(is_gap) and (words or is_alone):
+        tell(
+            f"{cutter.source}, line {records.lines[first]} has {quoted((words or units)[0])} and "
+            "no number, like a row of units, and is left out"
+        )
+        return first + 1
+    if is_alone:
         tell(
             f"{cutter.source} has no number in its first row, like a row of units; "
             "it is read as a sample unless you remove it"
         )
+    return 0
 
 
-def tell_of_totals(cutter: Cutter, raw: bytes, records: Records, top: Top, n_rows: int) -> None:
-    """Look at the last rows of the file's last block. They are read in any case."""
-    layout, unit = cutter.layout, cutter.layout.encoding.unit.itemsize
+def start_of_totals(
+    cutter: Cutter, raw: bytes, records: Records, top: Top, n_rows: int, may_skip: bool
+) -> int | None:
+    """The record of the file's last block from which on to skip. A doubtful row is only named."""
     last_rows = np.flatnonzero(records.filled)[-_ROWS_AT_THE_FOOT:].tolist()
-    texts = [raw[records.edges[i] * unit : records.edges[i + 1] * unit] for i in last_rows]
-    rows = [
-        [unquoted(cell) for cell in split_cells(layout.encoding.decode(text), layout.delimiter)]
-        for text in texts
-    ]
-    line, why = int(records.lines[last_rows[-1]]), None
+    rows = [_cells(cutter, raw, records, i) for i in last_rows]
+    row, why, is_sure = last_rows[-1], None, False
     for i, cells in zip(last_rows, rows, strict=True):
         if not why and (label := next(filter(TOTAL.fullmatch, cells), None)):
-            line, why = int(records.lines[i]), f"is labelled {quoted(label)}, like a row of totals"
-    cells = rows[-1][layout.table.used.start : layout.table.used.stop]
+            row, why = i, f"is labelled {quoted(label)}, like a row of totals"
+            # "Average" may be a rating like any other, and "Sum" a surname.
+            above = cutter.layout.encoding.decode(raw[: records.edges[i] * _unit(cutter)])
+            is_sure = label not in above and _is_foot(rows[last_rows.index(i) + 1 :])
+    cells = _used(cutter, rows[-1])
     if not why and len(cells) == len(top.kinds):
+        values, is_whole = _values(cells, cutter.layout.delimiter), top.values.shape[1] == n_rows
         if len(cells) > 2 and is_name(cells[0]) and not any(cells[1:]):
             why = f"has only {quoted(cells[0])}, like a note under the table"
-        elif _is_sum(_values(cells, layout.delimiter), top, top.values.shape[1] == n_rows):
-            why = "looks like a row of totals"
+            is_sure = top.kinds[0].what == NUMBER or " " in cells[0]
+        elif _is_sum(values, top, is_whole):
+            why, is_sure = "looks like a row of totals", np.isfinite(values).sum() > 1
+    is_skipped = may_skip and is_sure and n_rows > _ROWS_AT_THE_FOOT
     if why:
-        tell(f"{cutter.source}, line {line} {why}; it is read as a sample unless you remove it")
+        fate = (
+            ", and is left out" if is_skipped else "; it is read as a sample unless you remove it"
+        )
+        more = " with all below it" if is_skipped and row != last_rows[-1] else ""
+        tell(f"{cutter.source}, line {records.lines[row]} {why}{fate}{more}")
+    return row if is_skipped else None
+
+
+def _is_foot(rows: list[list[str]]) -> bool:
+    """Whether these are all more totals, or notes."""
+    return all(any(map(TOTAL.fullmatch, cells)) or not any(cells[1:]) for cells in rows)
+
+
+def _unit(cutter: Cutter) -> int:
+    return cutter.layout.encoding.unit.itemsize
+
+
+def _cells(cutter: Cutter, raw: bytes, records: Records, row: int) -> list[str]:
+    start, stop = records.edges[row : row + 2] * _unit(cutter)
+    text = cutter.layout.encoding.decode(raw[start:stop])
+    return [unquoted(cell) for cell in split_cells(text, cutter.layout.delimiter)]
+
+
+def _used(cutter: Cutter, cells: list[str]) -> list[str]:
+    return cells[cutter.layout.table.used.start : cutter.layout.table.used.stop]
 
 
 def _values(cells: list[str], delimiter: str) -> np.ndarray:

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from srff_dask.inputs.formats.csv.cells import Cutter
 from srff_dask.inputs.formats.csv.content import Content
 from srff_dask.inputs.formats.csv.layout import Layout, find_layout
 from srff_dask.inputs.formats.csv.numbers import Notation
-from srff_dask.inputs.formats.csv.odd_rows import tell_of_totals, tell_of_units
+from srff_dask.inputs.formats.csv.odd_rows import rows_of_units, start_of_totals
 from srff_dask.inputs.formats.csv.parser import Parser
 from srff_dask.inputs.formats.csv.records import SPACES, Records, find_records
-from srff_dask.inputs.formats.csv.survey import survey_top
+from srff_dask.inputs.formats.csv.survey import Top, survey_top
 from srff_dask.inputs.formats.row_numbers import with_row_number_notes
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.options import InputOptions
@@ -39,22 +40,28 @@ def open_csv(file: StoredFile, options: InputOptions) -> Part:
     with file.unchanged():
         content = Content.of(file)
         cutter = Cutter(str(file), find_layout(content, options))
-        table = cutter.layout.table
-        for start, raw, records in _blocks(content, cutter.layout) if table.width else ():
-            if records.filled.any():
+        table, survey = cutter.layout.table, partial(_survey, cutter, options.is_raw)
+        for block in _blocks(content, cutter.layout) if table.width else ():
+            if block.records.filled.any():
                 if not spans:
-                    first = _span(start, _top_of(records, cutter.layout), cutter.layout)
-                    top = survey_top(cutter, raw[: first[1]], _top_of(records, cutter.layout))
-                spans.append(_span(start, records, cutter.layout))
-                foot = raw, records
+                    first, top = survey(block)
+                    if n_skipped := rows_of_units(cutter, *block[1:3], top, options.is_raw):
+                        first, top = survey(block := block.cut(n_skipped, None))
+                spans.append(block.span)
+                foot = block
     if not spans:
         return Part(np.empty, [], [], 0, _FLOAT64)
+    n_rows = sum(span[3] for span in spans)
+    if (end := start_of_totals(cutter, *foot[1:3], top, n_rows, options.is_raw)) is not None:
+        foot = foot.cut(0, end)
+        if len(spans) == 1:
+            first, top = survey(foot)
+        spans[-1:] = [foot.span] if foot.span[3] else []
     sizes = [span[3] for span in spans]
-    tell_of_units(cutter, top)
-    tell_of_totals(cutter, *foot, top, sum(sizes))
     notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
     words = frozenset(i for i, k in zip(table.used, top.kinds, strict=True) if k.what != NUMBER)
-    reader = _CsvReader(content, Parser(cutter, top.survey, (*table.used,), words, notation), first)
+    parser = Parser(cutter, top.survey, (*table.used,), words, notation, options.is_raw)
+    reader = _CsvReader(content, parser, first)
     part = Part(
         *(reader, spans, sizes, len(table.used), _FLOAT64, table.names),
         kinds=top.kinds,
@@ -65,19 +72,34 @@ def open_csv(file: StoredFile, options: InputOptions) -> Part:
     return with_row_number_notes(part, [table.label(table.used[i]) for i in top.counters])
 
 
-def _top_of(records: Records, layout: Layout) -> Records:
-    enough = np.searchsorted(records.edges * layout.encoding.unit.itemsize, _CHECKED_BYTES)
-    count = max(enough, np.argmax(records.filled) + 1)
-    return Records(records.edges[: count + 1], records.lines[: count + 1], records.filled[:count])
+class _Block(NamedTuple):
+    """Whole records, their offset in the file, and the bytes that a character takes."""
+
+    start: int
+    raw: bytes
+    records: Records
+    unit: int
+
+    @property
+    def span(self) -> Span:
+        line, filled = int(self.records.lines[0]), self.records.filled
+        return self.start, len(self.raw), line, int(filled.sum()), not filled.all()
+
+    def cut(self, first: int, stop: int | None) -> "_Block":
+        bounds = slice(first, None if stop is None else stop + 1)
+        edges, lines = self.records.edges[bounds], self.records.lines[bounds]
+        records = Records(edges - edges[0], lines, self.records.filled[first:stop])
+        begin, end = int(edges[0]) * self.unit, int(edges[-1]) * self.unit
+        return _Block(self.start + begin, self.raw[begin:end], records, self.unit)
 
 
-def _span(start: int, records: Records, layout: Layout) -> Span:
-    size = int(records.edges[-1]) * layout.encoding.unit.itemsize
-    return start, size, int(records.lines[0]), int(records.filled.sum()), not records.filled.all()
+def _survey(cutter: Cutter, is_raw: bool, block: _Block) -> tuple[Span, Top]:
+    enough = np.searchsorted(block.records.edges * block.unit, _CHECKED_BYTES)
+    top = block.cut(0, int(max(enough, np.argmax(block.records.filled) + 1)))
+    return top.span, survey_top(cutter, top.raw, top.records, is_raw)
 
 
-def _blocks(content: Content, layout: Layout) -> Iterator[tuple[int, bytes, Records]]:
-    """The offset, the bytes and the records of each block."""
+def _blocks(content: Content, layout: Layout) -> Iterator[_Block]:
     source, unit = str(content.file), layout.encoding.unit.itemsize
     start, line, raw, is_last = layout.start, layout.line, b"", False
     empty_rows = _EmptyRows(source, layout)
@@ -94,7 +116,7 @@ def _blocks(content: Content, layout: Layout) -> Iterator[tuple[int, bytes, Reco
             records = find_records(text, layout.delimiter, line, is_last, source)
             empty_rows.note(text, records)
             size = int(records.edges[-1]) * unit
-            yield start, raw[:size], records
+            yield _Block(start, raw[:size], records, unit)
             start, line, raw = start + size, int(records.lines[-1]), raw[size:]
     empty_rows.warn()
 

@@ -20,6 +20,7 @@ _MOST_LEVELS = 12
 _FEWEST_ROWS_A_LEVEL = 5
 # Taken for text, prices and shares would become categories.
 _AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?\d[\d., \xa0]*[$€£¥%]")
+_LEADING_ZERO = re.compile(rb"0(?<![\d.+-]0)\d")
 _NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{numbers.INFINITE[4:]})$"
 
 
@@ -49,10 +50,11 @@ class Top:
         return np.flatnonzero(counts).tolist()
 
 
-def survey_top(cutter: Cutter, raw: bytes, records: Records) -> Top:
-    used = cutter.layout.table.used
-    plain = cutter.typed(cutter.text(raw, records), dict.fromkeys(used, pa.float64()), ".")
-    if plain and (values := numbers.plain_values(plain)) is not None:
+def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool = False) -> Top:
+    used, text = cutter.layout.table.used, cutter.text(raw, records)
+    plain = cutter.typed(text, dict.fromkeys(used, pa.float64()), ".")
+    may_have_codes = keeps_codes and _LEADING_ZERO.search(text)
+    if plain and not may_have_codes and (values := numbers.plain_values(plain)) is not None:
         return Top((Kind(NUMBER),) * len(used), values, Survey())
     columns, lines = cutter.strings(raw, records, used), records.filled_lines
     written = pa.concat_arrays(columns)
@@ -68,6 +70,11 @@ def survey_top(cutter: Cutter, raw: bytes, records: Records) -> Top:
         fits = (matches(written, pattern).reshape(shape) | is_gap).all(axis=1) & ~is_gap.all(axis=1)
         return frozenset(used[i] for i in np.flatnonzero(fits).tolist())
 
+    if may_have_codes:
+        has_zeros = matches(cells, r"^0\d+$").reshape(shape).any(axis=1)
+        for position in all_of(r"^[\s\"]*\d+[\s\"]*$"):
+            if has_zeros[position - used.start]:
+                kinds[position - used.start] = Kind(TEXT, detail="codes with leading zeros")
     booleans = all_of(r"(?i)^[\s\"]*(true|false)[\s\"]*$")
     for position in booleans:
         kinds[position - used.start] = Kind(NUMBER, np.dtype(bool), is_nullable=True)

@@ -1,0 +1,83 @@
+"""Columns centred, scaled and softly clipped, in one pass.
+
+Nothing here may be reordered or fused, so that a value comes out the same in any layout.
+"""
+
+import numpy as np
+
+from srff_dask.compute.jit import compiled
+
+# Beyond this a square could overflow, and the clipped value no longer changes.
+_FARTHEST = 1e100
+
+
+def write_scaled(
+    out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray, clip: float
+) -> np.ndarray:
+    """out = z / √(1 + z² / clip²) for z = (values − centres) · factors.
+
+    Returns each column's largest |z|, which is infinite if one is NaN.
+    """
+    if values.dtype not in (np.float32, np.float64):
+        values = values.astype(np.float32 if np.can_cast(values.dtype, np.float32) else np.float64)
+    farthest = np.zeros(values.shape[1])
+    if out.flags.f_contiguous:
+        columns = _read_only(np.asfortranarray(values).T)
+        _by_columns(out.T, columns, centres, factors, clip**-2, farthest)
+    else:
+        _by_rows(
+            out, _read_only(np.ascontiguousarray(values)), centres, factors, clip**-2, farthest
+        )
+    return farthest
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    """One compiled loop then serves arrays of either kind."""
+    view = values.view(np.ndarray)
+    view.flags.writeable = False
+    return view
+
+
+@compiled
+def _clipped(z: float, softness: float) -> float:
+    z = _FARTHEST if z > _FARTHEST else -_FARTHEST if z < -_FARTHEST else z
+    return z / np.sqrt(1 + z * z * softness)
+
+
+@compiled
+def _by_rows(
+    out: np.ndarray,
+    values: np.ndarray,
+    centres: np.ndarray,
+    factors: np.ndarray,
+    softness: float,
+    farthest: np.ndarray,
+) -> None:
+    for i in range(values.shape[0]):
+        row, target = values[i], out[i]
+        for j in range(len(row)):
+            z = (row[j] - centres[j]) * factors[j]
+            size = abs(z) if z == z else np.inf
+            farthest[j] = size if size > farthest[j] else farthest[j]
+            target[j] = _clipped(z, softness)
+
+
+@compiled
+def _by_columns(
+    out: np.ndarray,
+    columns: np.ndarray,
+    centres: np.ndarray,
+    factors: np.ndarray,
+    softness: float,
+    farthest: np.ndarray,
+) -> None:
+    for j in range(columns.shape[0]):
+        column, target, centre, factor = columns[j], out[j], centres[j], factors[j]
+        # The bits of a size are ordered as it is, with NaN last, and their maximum vectorises.
+        largest = 0
+        for i in range(len(column)):
+            z = (column[i] - centre) * factor
+            largest = max(largest, np.float64(abs(z)).view(np.int64))
+            target[i] = _clipped(z, softness)
+        size = np.int64(largest).view(np.float64)
+        farthest[j] = size if size == size else np.inf

@@ -1,0 +1,103 @@
+"""`prepare`: each column of a raw table is recognised and fitted, on a sample of its cells."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from srff_dask.columns.column import Place, Sampled
+from srff_dask.columns.kinds import fit_column
+from srff_dask.columns.left_out import LeftOut
+from srff_dask.columns.preparation import CLIPPED, Preparation, prepared_encoding
+from srff_dask.errors import one_of, tell, truth_value
+from srff_dask.fitting.encoding import (
+    FILLS,
+    categorical_positions,
+    learn_encoding,
+    refuse_unreadable,
+)
+from srff_dask.fitting.sample import sample_cells
+from srff_dask.inputs.door import as_rows, as_table
+from srff_dask.inputs.rows import Rows
+from srff_dask.inputs.table import Table
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.kinds import NUMBER
+from srff_dask.tables.labels import listed, quoted
+
+_SAMPLE_ROWS = 16384
+_SAMPLE_CELLS = 2**22
+_FEWEST_SAMPLE_ROWS = 1024
+# Wider numbers are pixels or embeddings, whose columns share their units.
+_MOST_COLUMNS = 4096
+
+
+def encoded_rows(
+    X: Any, missing: str | None = None, categorical: Any = None, prepare: bool = False
+) -> Rows:
+    """The rows: prepared, or with gaps filled and categories encoded, if that is asked for."""
+    table = as_table(X)
+    if missing is None and categorical is None and not truth_value("prepare", prepare):
+        refuse_unreadable(table, [])
+        return as_rows(X if isinstance(X, Rows) else table)
+    learn = prepare_table if prepare else learn_encoding
+    return as_rows(table, encoding=learn(table, missing=missing, categorical=categorical))
+
+
+def prepare_table(table: Table, *, missing: str | None = None, categorical: Any = None) -> Encoding:
+    if not is_preparable(table):
+        return learn_encoding(table, missing=missing or "mean", categorical=categorical)
+    table = table.settled()
+    size = sum(kind.width for kind in table.kinds)
+    size = max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_CELLS // size))
+    texts = chosen_categories(table, categorical)
+    # The seed is fixed, so that rules of several seeds read a table alike.
+    cells, n_rows = sample_cells(table, size, seed=0, as_text=texts)
+    return fit_columns(table, cells, n_rows, missing, categorical)
+
+
+def is_preparable(table: Table) -> bool:
+    """Sparse and very wide numbers only get their gaps filled: centring would not suit them."""
+    if any(kind.what != NUMBER for kind in table.kinds[: _MOST_COLUMNS + 1]):
+        return True
+    return table.width <= _MOST_COLUMNS and not table.blocks().is_sparse
+
+
+def chosen_categories(table: Table, categorical: Any) -> list[int]:
+    is_auto = isinstance(categorical, str) and categorical == "auto"
+    return [] if is_auto else categorical_positions([table], categorical)
+
+
+def fit_columns(
+    table: Table,
+    cells: Sequence[np.ndarray],
+    n_rows: int,
+    missing: str | None = None,
+    categorical: Any = None,
+    form: str = CLIPPED,
+) -> Encoding:
+    """From some cells of each column, out of `n_rows`."""
+    if missing is not None:
+        one_of("missing", missing, FILLS)
+    header, chosen = table.header, chosen_categories(table, categorical)
+    names = header.names or tuple(map(str, header.places or range(header.width)))
+    columns = []
+    for i, (name, kind) in enumerate(zip(names, table.kinds, strict=True)):
+        place = Place(quoted(name) if header.names else name, None)
+        sample = Sampled(name, place, cells[i], kind, n_rows, i in chosen, missing == "mean")
+        columns.append(fit_column(sample))
+    preparation = Preparation(tuple(columns), names, form)
+    encoding = prepared_encoding(preparation, header)
+    _tell_of_left_out(preparation)
+    table.taking(preparation.used).warn_of_features()
+    return encoding
+
+
+def _tell_of_left_out(preparation: Preparation) -> None:
+    by_reason = defaultdict(list)
+    for name, column in zip(preparation.names, preparation.offered, strict=True):
+        if isinstance(column, LeftOut):
+            by_reason[column.reason].append(name)
+    if by_reason:
+        groups = (f"{listed(names)} ({reason})" for reason, names in by_reason.items())
+        tell(f"left out {', '.join(groups)}; name a column as categorical to use it all the same")
