@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from srff_dask.construction import make_rule
     from srff_dask.fitting.fit import fit_rule
     from srff_dask.jobs.featurize import featurize, plan
+    from srff_dask.jobs.feeding import batches
     from srff_dask.measuring.compare import compare
     from srff_dask.measuring.drift.mmd import mmd
     from srff_dask.measuring.error import kernel_error
@@ -20,12 +21,13 @@ if TYPE_CHECKING:
     from srff_dask.models.fit import fit_model
     from srff_dask.models.model import Model, load_model
     from srff_dask.rule import Rule
-    from srff_dask.store.reading import load_rule, open_features
+    from srff_dask.store.reading import load_rule, open_features, open_kept
 
 # Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
 _HOMES = {
     "Model": "models.model",
     "Rule": "rule",
+    "batches": "jobs.feeding",
     "compare": "measuring.compare",
     "featurize": "jobs.featurize",
     "fit_model": "models.fit",
@@ -36,6 +38,7 @@ _HOMES = {
     "make_rule": "construction",
     "mmd": "measuring.drift.mmd",
     "open_features": "store.reading",
+    "open_kept": "store.reading",
     "plan": "jobs.featurize",
     "spectral_deviation": "measuring.spectral",
 }
@@ -46,6 +49,7 @@ __all__ = [
     "SrffError",
     "SrffWarning",
     "__version__",
+    "batches",
     "compare",
     "featurize",
     "fit_model",
@@ -56,6 +60,7 @@ __all__ = [
     "make_rule",
     "mmd",
     "open_features",
+    "open_kept",
     "plan",
     "spectral_deviation",
 ]

@@ -11,7 +11,7 @@ LAYERS = [
     {"_version", "errors", "names", "disk"},
     {"locations", "blocks"},
     {"tables"},
-    {"archive", "quadrature"},
+    {"archive", "kept", "quadrature"},
     {"kernels"},
     {"compute"},
     {"columns"},

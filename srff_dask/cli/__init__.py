@@ -12,8 +12,10 @@ from srff_dask._version import __version__
 from srff_dask.cli.compare import compare
 from srff_dask.cli.drift import drift
 from srff_dask.cli.error import error
+from srff_dask.cli.export import export
 from srff_dask.cli.featurize import featurize
 from srff_dask.cli.health import status, verify
+from srff_dask.cli.info import info
 from srff_dask.cli.job_array import finalize, init, work
 from srff_dask.cli.predict import predict
 from srff_dask.cli.train import train
@@ -56,6 +58,8 @@ class _InGivenOrder(click.Group):
         finalize,
         status,
         verify,
+        info,
+        export,
         error,
         compare,
     ],

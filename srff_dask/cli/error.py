@@ -51,15 +51,16 @@ def error(
     if exact and rtol:
         raise click.UsageError("--exact and --rtol exclude each other; give only one")
     from srff_dask.inputs.door import rows_for
-    from srff_dask.inputs.files import open_table
+    from srff_dask.inputs.files import open_for
     from srff_dask.measuring.error import exact_operations, kernel_error
     from srff_dask.measuring.problem import named_kernel
+    from srff_dask.rule import encoding_of
     from srff_dask.store.reading import load_rule, open_features
 
     place = options.place_of(store, storage_options)
     features, rule = open_features(place), load_rule(place)
     kernel = named_kernel(rule)
-    table = open_table(options.place_of(source, storage_options), reading, columns=rule.columns)
+    table = open_for(encoding_of(rule), options.place_of(source, storage_options), reading)
     rows = rows_for(table, rule)
     is_large = exact_operations(rows.n_rows, rule.dim, rule.n_features) > _MOST_EXACT_OPERATIONS
     if is_large and not exact:

@@ -28,8 +28,8 @@ def featurize(source: str, store: str, cluster: Cluster, **given: Any) -> Report
 
     \b
     Examples:
-      srff-dask featurize train.csv train.zarr --drop label --standardize
-      srff-dask featurize sales.xlsx sales.zarr --missing mean --categorical auto
+      srff-dask featurize train.csv train.zarr --prepare --keep id,label
+      srff-dask featurize pixels.npy pixels.zarr --n-features 2048
       srff-dask featurize test.csv test.zarr --rule train.zarr
     """
     from srff_dask.cli.request import describe_rule, make_request, plan_report, work_values

@@ -148,6 +148,7 @@ output_options = _group(
         "Default: float64 for float64 input, else float32. float16 halves the store.",
         click.Choice(["float16", "float32", "float64"]),
     ),
+    _option("--keep", "Copy these columns into the store, such as an id or a label.", **NAME_LIST),
     _option("--chunk-rows", "Rows in a stored chunk. Default: about 8 MB.", COUNT, metavar="N"),
     _option("--compress", "Compress chunks: a tenth smaller, much slower.", bool),
     _option("--overwrite", "Replace an existing feature store.", bool),

@@ -40,9 +40,10 @@ def predict(
       srff-dask predict new.csv model.npz predictions.csv --keep id
     """
     from srff_dask.cli.writers import check_clear_of, checked_suffix, write_columns
-    from srff_dask.inputs.files import open_table, vector_beside
+    from srff_dask.inputs.files import open_for, vector_beside
     from srff_dask.models.model import load_model
     from srff_dask.models.streaming import Predictions
+    from srff_dask.rule import encoding_of
 
     origin, saved, place = (options.place_of(a, storage_options) for a in (source, model, output))
     check_clear_of(place, [origin], "the input")
@@ -53,7 +54,7 @@ def predict(
         dropped = {name.casefold() for name in reading.drop or ()}
         targets = [name for name in fitted.targets or () if name.casefold() not in dropped]
         also = [*(keep or ()), *targets]
-        table = open_table(origin, reading, columns=fitted.rule.columns, also=also)
+        table = open_for(encoding_of(fitted.rule), origin, reading, also=also)
         check_clear_of(place, table.sources, "the input")
         may_lie_beside = len(targets) == 1 and table.names is None
         beside = vector_beside(origin, reading, targets[0]) if may_lie_beside else None

@@ -13,7 +13,7 @@ from srff_dask.cli.command import Report
 from srff_dask.cli.options import place_of
 from srff_dask.cli.reading import describe_encoding, open_with_target
 from srff_dask.errors import SrffError
-from srff_dask.inputs.files import open_table
+from srff_dask.inputs.files import open_for
 from srff_dask.inputs.options import InputOptions
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, encoding_of
@@ -45,7 +45,7 @@ def make_request(
     if place.address.lower().endswith(_FILE_SUFFIXES) and not read_header(folder):
         raise SrffError(f"{place} is named like a file, but a store is a zarr folder; use .zarr")
     header = None if overwrite else read_header(folder)
-    given = rule_request.get("rule")
+    given, keep = rule_request.get("rule"), output["keep"]
     rule = None if given is None else load_rule(place_of(given, storage_options))
     if header:
         from srff_dask.cli.rerun import check_same_options, rows_for_store
@@ -53,10 +53,13 @@ def make_request(
         if rule is None:
             rule = read_rule(folder)
             check_same_options(place, rule, rule_request, reading)
-        table = open_table(source, reading_for_parts(reading, rule_request), columns=rule.columns)
-        rows = rows_for_store(table, rule, place, header)
+        also = keep or [column.name for column in header.kept]
+        table = open_for(
+            encoding_of(rule), source, reading_for_parts(reading, rule_request), also=also
+        )
+        rows = rows_for_store(table, rule, place, header, keep, reading.columns or ())
     elif rule:
-        rows = _first_rows_for(source, reading, rule, bool(output["dry_run"]))
+        rows = _first_rows_for(source, reading, rule, output)
     else:
         rule, rows = _fitted(source, folder, reading, rule_request, output, progress)
     from srff_dask.jobs.surveying import StoreRequest
@@ -72,13 +75,16 @@ def reading_for_parts(reading: InputOptions, rule_request: Mapping[str, Any]) ->
     return replace(reading, drop=(*(reading.drop or ()), target)) if target.isdecimal() else reading
 
 
-def _first_rows_for(source: Location, reading: InputOptions, rule: Rule, dry_run: bool) -> "Rows":
+def _first_rows_for(
+    source: Location, reading: InputOptions, rule: Rule, output: Mapping[str, Any]
+) -> "Rows":
     """Gaps that the rule cannot fill mostly show in the first block, and then no store is made."""
     from srff_dask.execution.gather import gather_rows
-    from srff_dask.inputs.door import rows_for
+    from srff_dask.jobs.keeping import rows_keeping
 
-    rows = rows_for(open_table(source, reading, columns=rule.columns), rule)
-    if not dry_run:
+    table = open_for(encoding_of(rule), source, reading, also=output["keep"] or ())
+    rows = rows_keeping(table, rule, output["keep"], features=reading.columns or ())
+    if not output["dry_run"]:
         gather_rows(rows.array, np.arange(1))
     return rows
 
@@ -91,29 +97,40 @@ def _fitted(
     output: Mapping[str, Any],
     progress: bool,
 ) -> tuple[Rule, "Rows"]:
-    table, y = open_with_target(source, reading, given.get("target"))
+    keep, reading = output["keep"], replace(reading, is_raw="prepare" in given or "target" in given)
+    table, y = open_with_target(source, reading, given.get("target"), keep or ())
     check_destination(folder, table.sources, bool(output["overwrite"]))
     from srff_dask.fitting.fit import fit_rule
-    from srff_dask.inputs.door import rows_for
+    from srff_dask.inputs.keeping import kept_names
+    from srff_dask.jobs.keeping import rows_keeping
 
+    kept = {table.find(name, "--keep") for name in kept_names(table, keep or (), "--keep")}
+    target = {table.find(y, "--target")} if isinstance(y, str) else set()
+    named = {table.find(name, "--columns") for name in reading.columns or ()} if kept else set()
+    if len(spare := kept - named - target) + len(target) == table.width:
+        raise SrffError(
+            "every column is kept, and none is left for features; name those in --columns"
+        )
     options = {name: value for name, value in given.items() if name != "target"}
     options |= {"progress": progress} if y is None else {"progress": progress, "y": y}
     # Tuning changes nothing in a plan, unless it decides the width.
     if output["dry_run"] and "target_error" not in options:
         options |= {"effort": "none", "progress": False}
         options.pop("learn", None)
-    rule = fit_rule(table, **options)
-    features = table.without([table.find(y, "--target")]) if isinstance(y, str) else table
-    return rule, rows_for(features, rule)
+    rule = fit_rule(table.without(spare), **options)
+    features = [name for name in reading.columns or () if name != y]
+    return rule, rows_keeping(table.without(target - kept), rule, keep, features=features)
 
 
 def describe_rule(rule: Rule) -> str:
-    text = f"Rule: {rule.method}, for {rule.dim:,} input columns, sigma {rule.sigma:.6g}"
+    encoding = encoding_of(rule)
+    n_inputs = encoding.n_inputs if encoding.preparation else rule.dim
+    text = f"Rule: {rule.method}, for {n_inputs:,} input columns, sigma {rule.sigma:.6g}"
     if rule.kernel != "gaussian":
         text += f", {rule.kernel} kernel" + ("" if rule.nu is None else f" (nu {rule.nu:g})")
     if rule.validation_error is not None:
         text += f", relative kernel error {rule.validation_error:.2g} on held-out rows"
-    return "\n".join([text, *describe_encoding(encoding_of(rule))])
+    return "\n".join([text, *describe_encoding(encoding)])
 
 
 def plan_report(request: "StoreRequest") -> Report:
@@ -135,11 +152,22 @@ def plan_report(request: "StoreRequest") -> Report:
 
 
 def work_values(request: "StoreRequest", work: "Work") -> dict[str, Any]:
-    layout, rule = work.header.layout, work.rule
+    layout = work.header.layout
     return {
         "store": str(request.place),
         **asdict(layout),
         "n_chunks": layout.n_chunks,
+        "kept": [column.name for column in work.header.kept],
+        **rule_values(work.rule),
+    }
+
+
+def rule_values(rule: Rule) -> dict[str, Any]:
+    prepared = encoding_of(rule).preparation
+    keys = "name", "kind", "details"
+    table = [dict(zip(keys, row, strict=True)) for row in prepared.table()] if prepared else None
+    return {
+        "prepared": table,
         "method": rule.method,
         "sigma": rule.sigma,
         "kernel": rule.kernel,

@@ -5,13 +5,13 @@ from math import isclose
 from typing import Any
 
 from srff_dask.errors import SrffError
-from srff_dask.inputs.door import rows_for
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
 from srff_dask.jobs import resuming
+from srff_dask.jobs.keeping import rows_keeping
 from srff_dask.locations import Location
-from srff_dask.rule import Rule
+from srff_dask.rule import Rule, encoding_of
 from srff_dask.store.metadata import Header
 from srff_dask.tables.labels import listed
 
@@ -25,7 +25,9 @@ def check_same_options(
     asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
     target = asked.pop("target", None)
     kept = [name for name in reading.columns or () if name != target]
-    if kept and rule.columns and _folded(kept) != _folded(rule.columns):
+    prepared = encoding_of(rule).preparation
+    offered = [row[0] for row in prepared.table()] if prepared else rule.columns or ()
+    if kept and rule.columns and _folded(kept) not in map(_folded, (rule.columns, offered)):
         stored["columns"], asked["columns"] = rule.columns, reading.columns
     for flag, left_out in ("--drop", reading.drop or ()), ("--target", [target] if target else []):
         if dropped := [name for name in left_out if name in (rule.columns or ())]:
@@ -49,9 +51,11 @@ def _equal(given: Any, actual: Any) -> bool:
     return isclose(given, actual, rel_tol=1e-12) if are_numbers else given == actual
 
 
-def rows_for_store(table: Table, rule: Rule, place: Location, header: Header) -> Rows:
+def rows_for_store(
+    table: Table, rule: Rule, place: Location, header: Header, keep: Any, features: Sequence[str]
+) -> Rows:
     """Where the input was once misread, the stored rule may not even fit its columns."""
     try:
-        return rows_for(table, rule)
+        return rows_keeping(table, rule, keep, place, features)
     except SrffError as error:
         raise resuming.misreading(place, header, table) or error from None

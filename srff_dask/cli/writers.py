@@ -7,6 +7,8 @@ import tempfile
 import uuid
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import partial
+from itertools import chain, starmap
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,14 +16,18 @@ import numpy as np
 
 from srff_dask.disk import patiently, replacing, sync_name
 from srff_dask.errors import SrffError, import_extra
+from srff_dask.kept.copies import JSON, Copy
 from srff_dask.locations import Location
+from srff_dask.store.kept import array_name
+from srff_dask.tables.labels import name_of
 
-Blocks = Iterable[Mapping[str, np.ndarray]]
+Blocks = Iterable[Mapping[str, np.ndarray | Copy]]
+# What an output holds. It is marked so, and replaces only its like.
+PREDICTIONS, EXPORT = "predictions", "export"
 
 # A spreadsheet runs a cell that starts so, unless it is a plain number.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_MARK = "srff_dask_predictions"
 _OUR_HEADER = re.compile(rb'"prediction(_[^"]*)?","(std|probability_)')
 _LONGEST_HEADER = 2**20
 _ZARR_CHUNK_VALUES = 2**16
@@ -42,7 +48,7 @@ def check_clear_of(place: Location, others: Iterable[Location], what: str) -> No
             )
 
 
-def checked_suffix(place: Location) -> str:
+def checked_suffix(place: Location, what: str = PREDICTIONS) -> str:
     suffix = os.path.splitext(place.address.rstrip("/"))[1].lower()
     if suffix not in (".csv", ".parquet", ".zarr"):
         raise SrffError(f"the name {place} must end in .csv, .parquet or .zarr; rename it")
@@ -50,20 +56,24 @@ def checked_suffix(place: Location) -> str:
         import_extra("pyarrow", "tables", f"writing {suffix}")
     elif not place.is_local:
         raise SrffError(f"{place} could not appear whole at once; write .parquet there instead")
-    if not _is_replaceable(place, suffix):
-        raise SrffError(f"{place} exists, and holds no predictions; remove it, or choose another")
+    if not _is_replaceable(place, suffix, _mark(what)):
+        raise SrffError(f"{place} exists, and holds no {what}; remove it, or choose another")
     return suffix
 
 
-def _is_replaceable(place: Location, suffix: str) -> bool:
-    """Only earlier predictions are, since a slip in the arguments could name a table of data."""
+def _mark(what: str) -> str:
+    return f"srff_dask_{what}"
+
+
+def _is_replaceable(place: Location, suffix: str, mark: str) -> bool:
+    """Only earlier outputs are, since a slip in the arguments could name a table of data."""
     filesystem, path = place.filesystem()
     if not filesystem.exists(path):
         return True
     try:
         with filesystem.open(f"{path}/zarr.json" if suffix == ".zarr" else path, "rb") as file:
             if suffix == ".zarr":
-                return _MARK.encode() in file.read()
+                return mark.encode() in file.read()
             if not file.read(1):
                 return True
             file.seek(0)
@@ -71,14 +81,14 @@ def _is_replaceable(place: Location, suffix: str) -> bool:
                 return bool(_OUR_HEADER.search(file.readline(_LONGEST_HEADER)))
             from pyarrow import parquet
 
-            return _MARK.encode() in (parquet.read_schema(file).metadata or {})
+            return mark.encode() in (parquet.read_schema(file).metadata or {})
     except (OSError, ValueError):
         return False
 
 
-def write_columns(place: Location, blocks: Blocks) -> None:
-    suffix = checked_suffix(place)
-    write = _write_csv if suffix == ".csv" else _write_parquet
+def write_columns(place: Location, blocks: Blocks, what: str = PREDICTIONS) -> None:
+    suffix = checked_suffix(place, what)
+    write: Any = _write_csv if suffix == ".csv" else partial(_write_parquet, mark=_mark(what))
     if suffix == ".zarr":
         _write_zarr(place.address, blocks)
     elif place.is_local:
@@ -98,11 +108,28 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def _arrow_column(values: Any) -> Any:
+def _arrow_column(values: np.ndarray | Copy) -> Any:
     import pyarrow as pa
 
-    column = pa.array(list(values) if np.ndim(values) > 1 else values, from_pandas=True)
-    return column.cast(pa.string()) if pa.types.is_null(column.type) else column
+    if isinstance(values, Copy):
+        return values.to_arrow()
+    if values.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(values.reshape(-1), values.shape[1])
+    return pa.array(values, from_pandas=True)
+
+
+def _csv_column(name: str, values: np.ndarray | Copy) -> Any:
+    import pyarrow as pa
+
+    column = _arrow_column(values)
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_nested(getattr(column.type, "storage_type", column.type)):
+        raise SrffError(f"a CSV cannot hold the vectors or records of {name!r}; write .parquet")
+    if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
+        return column
+    texts = (cell if cell is None else name_of(cell) for cell in column.to_pylist())
+    return pa.array(map(_as_text, texts), pa.string())
 
 
 def _write_csv(file: BinaryIO, blocks: Blocks) -> None:
@@ -110,26 +137,34 @@ def _write_csv(file: BinaryIO, blocks: Blocks) -> None:
     from pyarrow import csv
 
     for number, block in enumerate(blocks):
-        if vectors := [name for name, values in block.items() if values.ndim > 1]:
-            raise SrffError(f"a CSV cannot hold the vectors of {vectors[0]!r}; write .parquet")
-        columns = [
-            _arrow_column([*map(_as_text, v.tolist())] if v.dtype.kind in "OUT" else v)
-            for v in block.values()
-        ]
-        table = pa.table(columns, names=[*map(_as_text, block)])
+        table = pa.table([*starmap(_csv_column, block.items())], names=[*map(_as_text, block)])
         csv.write_csv(table, file, csv.WriteOptions(include_header=not number))
 
 
-def _write_parquet(file: BinaryIO, blocks: Blocks) -> None:
+def _write_parquet(file: BinaryIO, blocks: Blocks, mark: str) -> None:
     import pyarrow as pa
     from pyarrow import parquet
 
     tables = (pa.table({name: _arrow_column(v) for name, v in b.items()}) for b in blocks)
     first = next(tables)
-    with parquet.ParquetWriter(file, first.schema.with_metadata({_MARK: "1"})) as writer:
-        writer.write_table(first)
-        for table in tables:
+    # Features neither repeat nor compress, and trying takes most of the time.
+    plain = [field.name for field in first.schema if not pa.types.is_nested(field.type)]
+    options = {"use_dictionary": plain, "write_statistics": plain}
+    options["compression"] = dict.fromkeys(plain, "snappy")  # type: ignore[assignment]
+    with parquet.ParquetWriter(file, first.schema.with_metadata({mark: "1"}), **options) as writer:
+        for table in chain([first], tables):
             writer.write_table(table.cast(first.schema))
+
+
+def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
+    if not isinstance(values, Copy):
+        return values
+    if values.column.dtype != JSON:
+        return values.to_numpy(bool(values.gaps.any()))
+    from srff_dask.tables.arrow import arrow_cells
+
+    cells = arrow_cells(values.to_arrow())
+    return cells if cells.ndim > 1 else values.to_numpy(True)
 
 
 def _write_zarr(path: str, blocks: Blocks) -> None:
@@ -137,9 +172,10 @@ def _write_zarr(path: str, blocks: Blocks) -> None:
 
     new, old = (f"{path}.{uuid.uuid4().hex[:8]}.{end}" for end in ("partial", "old"))
     try:
-        group, arrays = zarr.create_group(new, attributes={_MARK: 1}), {}
+        group, arrays = zarr.create_group(new, attributes={_mark(PREDICTIONS): 1}), {}
         for block in blocks:
-            for name, values in block.items():
+            for name, column in block.items():
+                values = _zarr_values(column)
                 if values.dtype.kind in "OU":
                     values = np.array(["" if v is None else str(v) for v in values.tolist()], "T")
                 if name not in arrays:
@@ -162,9 +198,7 @@ def _write_zarr(path: str, blocks: Blocks) -> None:
 
 
 def _new_array(group: Any, name: str, values: np.ndarray) -> Any:
-    """An array's name is a path, so other characters are spelled out. The true name is kept."""
-    key = re.sub(r"[^\w\- ]|^_", lambda found: f"%{ord(found[0]):02X}", name)
-    width = values.shape[1:]
+    key, width = array_name(name), values.shape[1:]
     return group.create_array(
         key,
         shape=(0, *width),

@@ -7,10 +7,8 @@ from collections.abc import Iterable
 
 from srff_dask.tables.categories import value_spelling
 
-_GAP_WORDS = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", "nil"]
-    + ["missing", "unknown", "?", "-", "--", "–", "—", ".", "..", "\\n"]
-)
+_GAP_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"}
+_GAP_WORDS |= {"none", "nil", "missing", "?", "-", "--", "–", "—", ".", ".."}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _CURRENCY = "[$€£¥₹]"
 _LEADING_ZERO = re.compile(r"0[0-9]+")

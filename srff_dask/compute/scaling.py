@@ -3,6 +3,8 @@
 Nothing here may be reordered or fused, so that a value comes out the same in any layout.
 """
 
+from typing import Any
+
 import numpy as np
 
 from srff_dask.compute.jit import compiled
@@ -74,7 +76,7 @@ def _by_columns(
     for j in range(columns.shape[0]):
         column, target, centre, factor = columns[j], out[j], centres[j], factors[j]
         # The bits of a size are ordered as it is, with NaN last, and their maximum vectorises.
-        largest = 0
+        largest: Any = 0
         for i in range(len(column)):
             z = (column[i] - centre) * factor
             largest = max(largest, np.float64(abs(z)).view(np.int64))

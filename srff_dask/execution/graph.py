@@ -46,15 +46,18 @@ class Graph:
 
     def pieces(self, array: da.Array, start: int, stop: int) -> Task:
         """The same rows as a list of checked blocks, for `in_steps`."""
+        return self._cut(array, self.overlaps(array, start, stop))
+
+    def overlaps(self, array: da.Array, start: int, stop: int) -> dict[int, slice]:
+        """Which part of which block holds rows start to stop."""
         edges = self._edges(array)
         first = int(np.searchsorted(edges, start, side="right")) - 1
         last = int(np.searchsorted(edges, stop, side="left"))
-        pieces = {
+        return {
             index: slice(max(start - int(edges[index]), 0), stop - int(edges[index]))
             for index in range(first, last)
             if edges[index] < edges[index + 1]
         }
-        return self._cut(array, pieces)
 
     def take(self, array: da.Array, row_numbers: np.ndarray) -> list[TaskRef]:
         """These rows, in ascending order: one task, and one piece, for each block that has any."""

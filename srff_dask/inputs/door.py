@@ -20,7 +20,7 @@ from srff_dask.inputs.lazy_blocks import OBJECTS, Blocks, DaskBlocks, SplitBlock
 from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
 from srff_dask.rule import Rule, encoding_of
-from srff_dask.tables.cells import cells, cut_columns, is_matrix, plain_cells
+from srff_dask.tables.cells import cut_columns, is_matrix
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.header import Header
 from srff_dask.tables.numbers import common_dtype, encode, fitted_to
@@ -108,31 +108,6 @@ def numbers_in_memory(table: Table, encoding: Encoding) -> Any:
     pieces = (part.read(*span) for span in part.spans) if blocks.whole is None else [blocks.whole]
     dtype = common_dtype(table.kinds, encoding)
     return stack([encode(piece, encoding, dtype) for piece in pieces])
-
-
-def cells_beside(
-    X: Any,
-    encoding: Encoding,
-    names: Sequence[Any],
-    *,
-    as_text: Collection[Any] = (),
-    spare: Collection[Any] = (),
-) -> tuple[Rows, da.Array]:
-    """The rows, and an array in the same chunks whose blocks are {name: that column's cells}.
-
-    The `spare` columns are no part of the rows, which matters where there are no names to match.
-    """
-    table = as_table(X)
-    positions = [table.find(name, "the command") for name in names]
-    texts = [place for place, name in zip(positions, names, strict=True) if name in as_text]
-    extra = Extra(positions, partial(_named_cells, tuple(names)), as_text=texts)
-    left_out = [table.find(name, "the command") for name in spare]
-    rows, (kept,) = read_together(table, encoding, [extra], left_out)
-    return rows, kept
-
-
-def _named_cells(names: tuple[Any, ...], block: Any, _: Origin) -> dict[Any, np.ndarray]:
-    return {name: plain_cells(cells(block, position)) for position, name in enumerate(names)}
 
 
 def read_together(

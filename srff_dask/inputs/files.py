@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from srff_dask.inputs.formats.remembering import remembering
 from srff_dask.inputs.options import FORMATS, InputOptions
 from srff_dask.inputs.parts import Part
 from srff_dask.locations import Location
+from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.kinds import NUMBER, VECTOR
 from srff_dask.tables.labels import NO_NAME, candidates
 
@@ -67,6 +68,12 @@ def open_table(
 
     sources = [*([] if listing.is_glob else [location]), *(file.location for file in listing.files)]
     return table_of(parts, sources)
+
+
+def open_for(encoding: Encoding, location: Location, options: InputOptions, **more: Any) -> "Table":
+    """`open_table` for the columns of a rule, read as they were when it was fitted."""
+    options = replace(options, is_raw=encoding.preparation is not None)
+    return open_table(location, options, columns=encoding.columns, **more)
 
 
 def open_input(

@@ -9,10 +9,19 @@ import numpy as np
 
 from srff_dask.blocks import as_block, check_finite, is_sparse
 from srff_dask.inputs.table import Table
+from srff_dask.kept.copies import KeptColumn
 from srff_dask.locations import Location
 from srff_dask.tables.encoding import Encoding
 
 _PLAIN: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """Each block of `array` is a list with a copy of each column. Its chunks are its own."""
+
+    columns: tuple[KeptColumn, ...]
+    array: da.Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +34,7 @@ class Rows:
         in_memory: all the numbers, where they already lie in this process's memory, so that
             they can be checked before anything is written.
         encoding, table: how the numbers are made, and from what.
+        kept: the columns that are copied beside the rows.
     """
 
     array: da.Array
@@ -33,6 +43,7 @@ class Rows:
     in_memory: Any = None
     encoding: Encoding = _PLAIN
     table: Table | None = None
+    kept: Kept | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is _PLAIN:

@@ -6,12 +6,14 @@ from dask.task_spec import TaskRef
 
 from srff_dask.blocks import Block
 from srff_dask.execution.graph import Graph, in_steps
+from srff_dask.execution.kept import kept_between
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.planning import batches
 from srff_dask.jobs.resuming import changed_since_init
 from srff_dask.jobs.surveying import Work
+from srff_dask.kept.copies import Copy
 from srff_dask.rule import Rule
 from srff_dask.rule.reach import warn_if_out_of_reach
 from srff_dask.store.chunks import check_same_store, write_chunk
@@ -42,21 +44,25 @@ def chunk_graph(
     for chunks in batches(rows, layout, work.chunks):
         start = chunks.start * layout.chunk_rows
         stop = min(chunks.stop * layout.chunk_rows, layout.n_rows)
-        outputs.append(
-            graph.task(_featurize, shared, chunks, graph.pieces(rows.array, start, stop))
-        )
+        pieces, kept = graph.pieces(rows.array, start, stop), kept_between(graph, rows, start, stop)
+        outputs.append(graph.task(_featurize, shared, chunks, pieces, kept))
     return graph, outputs
 
 
 def _featurize(
-    shared: tuple[Folder, Header, Rule, Mapping[int, str]], chunks: range, pieces: list[Block]
+    shared: tuple[Folder, Header, Rule, Mapping[int, str]],
+    chunks: range,
+    pieces: list[Block],
+    copies: list[Copy],
 ) -> int:
     folder, header, rule, noted = shared
     check_same_store(folder, header)
     for index, rows in zip(chunks, in_steps(pieces, header.layout.chunk_rows), strict=True):
-        if index in noted and digest_rows(rows) != noted[index]:
+        top = (index - chunks.start) * header.layout.chunk_rows
+        kept = [copy[top : top + rows.shape[0]] for copy in copies]
+        if index in noted and digest_rows(rows, kept) != noted[index]:
             raise changed_since_init(folder.place, header, index)
         if index == 0:
             warn_if_out_of_reach(rows, rule.sigma, rule.scale, rule.columns)
-        write_chunk(folder, header, rule, index, rows)
+        write_chunk(folder, header, rule, index, rows, kept)
     return sum(piece.shape[0] for piece in pieces)

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 
 from srff_dask.blocks import Block, check_finite
 from srff_dask.execution.graph import Graph, in_steps
+from srff_dask.execution.kept import kept_between
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.planning import batches
+from srff_dask.kept.copies import Copy
 from srff_dask.store.layout import Layout
 from srff_dask.store.ledger import Record, digest_rows
 
@@ -49,7 +51,8 @@ def _digests(
         own = [by_chunk[index] for index in chunks]
         start, stop = chunks.start * step, chunks[-1] * step + max(n_rows for _, n_rows in own[-1])
         pieces = graph.pieces(rows.array, start, stop)
-        outputs.append(graph.task(_digest_rows, pieces, step, own, are_new, columns))
+        kept = kept_between(graph, rows, start, stop)
+        outputs.append(graph.task(_digest_rows, pieces, kept, step, own, are_new, columns))
     label = "Reading the input" if are_new else "Checking earlier rows"
     with progress_meter(progress, label, len(by_chunk), "chunks") as advance:
         found = run(graph, outputs, lambda position, _: advance(len(tasks[position])))
@@ -58,6 +61,7 @@ def _digests(
 
 def _digest_rows(
     pieces: list[Block],
+    copies: list[Copy],
     step: int,
     spans_by_chunk: list[list[Span]],
     are_new: bool,
@@ -67,5 +71,8 @@ def _digest_rows(
     for spans, block in zip(spans_by_chunk, in_steps(pieces, step), strict=True):
         if are_new:
             check_finite(block, spans[0][0] * step, columns)
-        found |= {(index, n_rows): digest_rows(block[:n_rows]) for index, n_rows in spans}
+        for index, n_rows in spans:
+            top = (index - spans_by_chunk[0][0][0]) * step
+            kept = [copy[top : top + n_rows] for copy in copies]
+            found[index, n_rows] = digest_rows(block[:n_rows], kept)
     return found

@@ -8,14 +8,15 @@ import dask.array as da
 from srff_dask.blocks import feature_dtype
 from srff_dask.construction import make_rule
 from srff_dask.errors import SrffError
-from srff_dask.inputs.door import as_rows, rows_for
+from srff_dask.inputs.door import as_rows
 from srff_dask.inputs.rows import Rows
+from srff_dask.jobs.keeping import rows_keeping
 from srff_dask.jobs.lazy import lazy_features
 from srff_dask.jobs.planning import Plan
 from srff_dask.jobs.surveying import StoreRequest
 from srff_dask.jobs.writing import plan_request, write_store
 from srff_dask.locations import Location
-from srff_dask.rule import Rule, check_rule
+from srff_dask.rule import Rule, check_rule, encoding_of
 from srff_dask.rule.reach import warn_if_out_of_reach
 from srff_dask.store.reading import open_features
 
@@ -39,6 +40,7 @@ def featurize(
     storage_options: Mapping[str, Any] | None = None,
     chunk_rows: int | None = None,
     compress: bool | None = None,
+    keep: Any = None,
 ) -> da.Array:
     """The features of every row of X: lazy, or written to a store and read back lazily.
 
@@ -57,6 +59,7 @@ def featurize(
         storage_options: for fsspec, when `store` is a URL.
         chunk_rows: the rows in a stored chunk; by default about 8 MB of them.
         compress: store the chunks with zstd, which saves about a tenth and is much slower.
+        keep: columns of X to copy into the store, row for row, for `open_kept` and `batches`.
 
     >>> import numpy as np
     >>> featurize(np.zeros((10, 3)), sigma=2.0, n_features=64).shape
@@ -64,12 +67,12 @@ def featurize(
     """
     recipe = {"n_features": n_features, "sigma": sigma, "gamma": gamma, "method": method}
     recipe |= {"radial_nodes": radial_nodes, "seed": seed, "kernel": kernel, "nu": nu}
-    rows, rule = _rows_and_rule(X, rule, recipe, known_sizes=store is not None)
-    if store is None:
+    place = None if store is None else Location.parse(store, storage_options)
+    rows, rule = _rows_and_rule(X, rule, recipe, keep, place, overwrite)
+    if place is None:
         return lazy_features(rows, rule, feature_dtype(rows.array.dtype, dtype))
     if rows.in_memory is not None:
         warn_if_out_of_reach(rows.in_memory, rule.sigma, rule.scale, rows.columns)
-    place = Location.parse(store, storage_options)
     write_store(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress))
     return open_features(place)
 
@@ -84,24 +87,34 @@ def plan(
     storage_options: Mapping[str, Any] | None = None,
     chunk_rows: int | None = None,
     compress: bool | None = None,
+    keep: Any = None,
 ) -> Plan:
     """What `featurize` would do with these arguments. It writes nothing and compares no row."""
     check_rule(rule)
     place = None if store is None else Location.parse(store, storage_options)
-    rows = rows_for(X, rule)
+    rows = rows_keeping(X, rule, keep, None if overwrite else place)
     return plan_request(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress))
 
 
 def _rows_and_rule(
-    X: Any, rule: Rule | None, recipe: dict[str, Any], known_sizes: bool
+    X: Any,
+    rule: Rule | None,
+    recipe: dict[str, Any],
+    keep: Any,
+    place: Location | None,
+    overwrite: bool,
 ) -> tuple[Rows, Rule]:
     given = {name: value for name, value in recipe.items() if value is not None}
-    if rule is None:
-        if "n_features" not in given:
-            raise SrffError("give a rule, or n_features and sigma to make one")
-        rows = as_rows(X, known_sizes=known_sizes)
-        return rows, make_rule(rows.n_columns, **given)
-    check_rule(rule)
-    if given:
-        raise SrffError(f"the rule already sets {', '.join(given)}; give one or the other")
-    return rows_for(X, rule, known_sizes=known_sizes), rule
+    if rule is None and "n_features" not in given:
+        raise SrffError("give a rule, or n_features and sigma to make one")
+    if rule is not None:
+        check_rule(rule)
+        if given:
+            raise SrffError(f"the rule already sets {', '.join(given)}; give one or the other")
+    if place is not None:
+        rows = rows_keeping(X, rule, keep, None if overwrite else place)
+    elif keep is None:
+        rows = as_rows(X, encoding=encoding_of(rule) if rule else None, known_sizes=False)
+    else:
+        raise SrffError("keep copies columns into a store; give a store, or use batches")
+    return rows, rule or make_rule(rows.n_columns, **given)

@@ -8,17 +8,18 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.execution.gather import gather_rows
-from srff_dask.inputs.door import rows_for
-from srff_dask.inputs.files import open_table
+from srff_dask.inputs.files import open_for
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs import resuming
 from srff_dask.jobs.chunk_tasks import write_chunks
 from srff_dask.jobs.digests import changed_records
+from srff_dask.jobs.keeping import rows_keeping
 from srff_dask.jobs.planning import input_row_bytes
 from srff_dask.jobs.surveying import StoreRequest, Work
 from srff_dask.jobs.writing import opened
 from srff_dask.locations import Location
+from srff_dask.rule import encoding_of
 from srff_dask.store import lifecycle
 from srff_dask.store.folder import open_folder
 from srff_dask.store.ledger import Record, digest_rows
@@ -37,9 +38,10 @@ _WHOLLY_COMPARED_BYTES = 256 * 2**20
 
 def initialize(request: StoreRequest, source: Location, options: InputOptions) -> Work:
     """Create or reopen the store, and note in it where the parts find the input."""
+    given = asdict(options) | {"is_raw": None}  # which follows from the rule
     job = {
         "input": str(source),
-        "options": {name: _plain(v) for name, v in asdict(options).items() if v is not None},
+        "options": {name: _plain(v) for name, v in given.items() if v is not None},
         "probe": _probe(request.rows, request.rows.n_rows),
     }
     with opened(request, job) as (_, work):
@@ -73,8 +75,9 @@ def work_on_part(
         if not touched:
             return 0
         source, noted = locate(header.job["input"]), noted_input(folder, state)
-        table = open_table(source, InputOptions(**header.job["options"]), columns=rule.columns)
-        rows = rows_for(table, rule)
+        reading, keep = InputOptions(**header.job["options"]), [c.name for c in header.kept]
+        table = open_for(encoding_of(rule), source, reading, also=keep)
+        rows = rows_keeping(table, rule, None, place, reading.columns or ())
         _check_same_input(source, place, header, rows)
         records = [record for record in state.records if record.index in touched]
         for record in changed_records(rows, header.layout, records, progress):

@@ -48,7 +48,7 @@ class Plan:
     """What `featurize` would do. Sizes are in bytes, before any compression.
 
     Attributes:
-        n_files, n_bytes: of the finished store.
+        n_files, n_bytes: of the finished store. The bytes are without those of kept columns.
         chunks_to_write: all of them, less those that the store already holds.
         task_memory: the projected peak of one task, beyond the interpreter and its libraries.
         obstacles: why the job would be refused here for lack of disk or memory; empty if it fits.
@@ -104,6 +104,7 @@ def make_plan(
     size = min(_task_chunks(rows, layout, len(chunks)), max(runs, default=1))
     rule_arrays = to_record(rule)[1].values()
     n_bytes = layout.n_chunks * layout.chunk_bytes + sum(array.nbytes for array in rule_arrays)
+    n_kept_files = len(header.kept) * (layout.n_chunks + 2) + 2 * bool(header.kept)
     is_buffered = layout.compress or (place is not None and not place.is_local)
     memory = _projected_memory(rows, rule, header, size, is_buffered)
     obstacles = (_lack_of_disk(place, n_bytes - bytes_held), _lack_of_memory(memory))
@@ -115,7 +116,10 @@ def make_plan(
         n_chunks=layout.n_chunks,
         chunks_to_write=len(chunks),
         n_tasks=sum(-(-run // size) for run in runs),
-        n_files=layout.n_chunks + 4 + sum(1 + bool(array.size) for array in rule_arrays),
+        n_files=layout.n_chunks
+        + 4
+        + n_kept_files
+        + sum(1 + bool(array.size) for array in rule_arrays),
         n_bytes=n_bytes,
         task_memory=memory,
         obstacles=tuple(filter(None, obstacles)) if chunks else (),

@@ -49,6 +49,7 @@ class Work:
 
 def survey(request: StoreRequest, folder: Folder | None) -> Work:
     rows, rule = request.rows, request.rule
+    kept = rows.kept.columns if rows.kept else ()
     check_dim(rule, rows.n_columns)
     dtype = feature_dtype(rows.array.dtype, request.dtype)
     if request.chunk_rows is not None:
@@ -60,11 +61,13 @@ def survey(request: StoreRequest, folder: Folder | None) -> Work:
         step = request.chunk_rows or choose_chunk_rows(rows, rule.n_features * dtype.itemsize)
         layout = Layout(rows.n_rows, rule.n_features, dtype.name, int(step), bool(request.compress))
         may_grow = request.chunk_rows is None and not layout.compress
-        header = _for_rows(lifecycle.new_header(rule, layout), rows.n_rows, may_grow)
+        header = _for_rows(lifecycle.new_header(rule, layout, kept), rows.n_rows, may_grow)
         return Work(header, rule, range(header.layout.n_chunks), None)
     stored, old = read_rule(folder), state.header
     aside = resuming.misread_aside(old, rows)
     resuming.check_same_rule(folder.place, stored, rule, aside)
+    if kept != old.kept:  # another run made the store since this one looked
+        raise resuming.refusal(folder.place, "keeps other columns", "run the job again")
     chunk_rows = None if request.chunk_rows == old.full_chunk_rows else request.chunk_rows
     asked = {"dtype": dtype.name, "chunk_rows": chunk_rows, "compress": request.compress}
     if cause := resuming.differences(asdict(old.layout), asked):

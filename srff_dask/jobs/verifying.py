@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
+from srff_dask.kept.copies import digest_copies
 from srff_dask.locations import Location
 from srff_dask.rule import fingerprint
 from srff_dask.store import lifecycle
 from srff_dask.store.chunks import check_same_store, is_intact
-from srff_dask.store.folder import open_folder
-from srff_dask.store.layout import RULE
+from srff_dask.store.folder import Folder, open_folder
+from srff_dask.store.kept import read_kept
+from srff_dask.store.layout import RULE, chunk_key
+from srff_dask.store.ledger import Record
 from srff_dask.store.locking.lock import locked
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import State, require_state
@@ -38,13 +41,18 @@ def verify(place: Location, repair: bool, progress: bool | None) -> Findings:
     if fingerprint(read_rule(folder)) != header.rule_digest:
         raise damaged(folder, RULE)
     written = sorted({record.index for record in state.records})
-    sized = {r.index for r in state.records if r.size == state.sizes.get(r.index)}
     tasks = [written[i : i + _CHUNKS_PER_TASK] for i in range(0, len(written), _CHUNKS_PER_TASK)]
     graph = Graph()
-    outputs = [graph.task(_verify_chunks, place, header, chunks) for chunks in tasks]
+    records = {record.index: record for record in state.records if state.has_size_of(record)}
+    outputs = [
+        graph.task(_verify_chunks, place, header, [records[i] for i in chunks if i in records])
+        for chunks in tasks
+    ]
     with progress_meter(progress, "Verifying", len(written), "chunks") as advance:
         found = run(graph, outputs, lambda position, _: advance(len(tasks[position])))
-    bad = sorted({index for indices in found for index in indices} | (set(written) - sized))
+    bad = sorted(
+        {index for indices in found for index in indices} | (set(written) - records.keys())
+    )
     if repair and bad:
         with locked(folder) as guarded:
             check_same_store(guarded, header)
@@ -53,7 +61,13 @@ def verify(place: Location, repair: bool, progress: bool | None) -> Findings:
     return Findings(state, len(written), bad)
 
 
-def _verify_chunks(place: Location, header: Header, chunks: list[int]) -> list[int]:
+def _verify_chunks(place: Location, header: Header, records: list[Record]) -> list[int]:
     folder = open_folder(place)
     check_same_store(folder, header)
-    return [index for index in chunks if not is_intact(folder, index)]
+    return [record.index for record in records if not _is_sound(folder, header, record)]
+
+
+def _is_sound(folder: Folder, header: Header, record: Record) -> bool:
+    kept = read_kept(folder, header.kept, record.index, record.rows)
+    is_kept = kept is not None and record.digest.endswith(digest_copies(kept))
+    return is_kept and is_intact(folder, chunk_key(record.index))

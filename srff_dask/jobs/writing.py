@@ -16,8 +16,8 @@ from srff_dask.jobs.planning import Plan
 from srff_dask.jobs.rounding import rounding_warning
 from srff_dask.jobs.surveying import StoreRequest, Work, plan_work, survey
 from srff_dask.store import lifecycle
+from srff_dask.store.chunks import delete_chunks
 from srff_dask.store.folder import Folder, open_folder
-from srff_dask.store.layout import chunk_key
 from srff_dask.store.locking.lock import locked
 from srff_dask.store.parts import input_digest, note_input
 from srff_dask.store.unsynced import lost_chunks
@@ -94,7 +94,7 @@ def _make_ready(
         lifecycle.create(folder, work.header, work.rule)
     else:
         lifecycle.reopen(folder, state, work.header, outdated)
-        folder.delete(map(chunk_key, lost))
+        delete_chunks(folder, work.header, lost)
     if digests:
         note_input(folder, digests)
     return work

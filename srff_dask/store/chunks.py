@@ -1,8 +1,9 @@
 """Computing and writing one chunk. Threads, workers and job-array parts all come through here."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 
 from srff_dask.blocks import Block
 from srff_dask.errors import SrffError
+from srff_dask.kept.copies import Copy
 from srff_dask.rule import Rule, feature_map
 from srff_dask.store.folder import Folder
 from srff_dask.store.folder.local import LocalFolder
+from srff_dask.store.kept import kept_keys, write_kept
 from srff_dask.store.layout import Layout, chunk_key
 from srff_dask.store.ledger import Record, digest_rows
 from srff_dask.store.metadata import Header, read_header
@@ -36,8 +39,11 @@ def check_same_store(folder: Folder, header: Header) -> None:
         )
 
 
-def write_chunk(folder: Folder, header: Header, rule: Rule, index: int, rows: Block) -> None:
-    layout, digest, key = header.layout, digest_rows(rows), chunk_key(index)
+def write_chunk(
+    folder: Folder, header: Header, rule: Rule, index: int, rows: Block, kept: Sequence[Copy] = ()
+) -> None:
+    """The features, then the kept columns, and only then the record that vouches for both."""
+    layout, digest, key = header.layout, digest_rows(rows, kept), chunk_key(index)
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
 
     def pieces() -> Iterator[Any]:
@@ -50,6 +56,8 @@ def write_chunk(folder: Folder, header: Header, rule: Rule, index: int, rows: Bl
     # A chunk that replaces another is synced, so that a power cut costs no finished row.
     replaces = isinstance(folder, LocalFolder) and os.path.exists(folder.path(key))
     size = folder.write(key, pieces(), 0 if layout.compress else layout.chunk_bytes, replaces)
+    check = partial(check_same_store, folder, header)
+    size += write_kept(folder, kept, index, header.tile_limit, replaces, check)
     folder.touch(Record(index, rows.shape[0], size, digest).key(header.stamp))
 
 
@@ -62,8 +70,14 @@ def resize_chunk(folder: Folder, layout: Layout, record: Record) -> None:
         folder.write(chunk_key(record.index), encode_chunk(chain([kept], padding)))
 
 
-def is_intact(folder: Folder, index: int) -> bool:
-    return checked_content(folder.read(chunk_key(index))) is not None
+def delete_chunks(folder: Folder, header: Header, chunks: Iterable[int]) -> None:
+    folder.delete(
+        key for index in chunks for key in chain([chunk_key(index)], *kept_keys(header.kept, index))
+    )
+
+
+def is_intact(folder: Folder, key: str) -> bool:
+    return checked_content(folder.read(key)) is not None
 
 
 def _padding(layout: Layout, n_rows: int) -> Iterator[np.ndarray]:

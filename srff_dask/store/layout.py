@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# The newest that is read. A store that needs nothing newer is written as format 1.
+# The newest that is read. A store is written in the oldest format that holds it.
 FORMAT_VERSION = 3
 
 ROOT = "zarr.json"
 FEATURES = "features"
 CHUNKS = "features/c"
 RULE = "rule"
+KEPT, GAPS = "kept", "kept_gaps"
 LEDGER = "ledger"
 MANIFEST = "ledger/zarr.json"
 # What follows exists only while a store is unfinished.
@@ -26,6 +27,7 @@ LEASE = "ledger/lease."
 CHECKSUM_BYTES = 4
 _OWN_KEY = re.compile(
     r"((features|ledger|rule)/)?zarr\.json|features/c/\d+/0"
+    r"|kept(_gaps)?/(zarr\.json|[^/]+/(zarr\.json|c/\d+))"
     r"|rule/\w+/(zarr\.json|c(/0)*)"
     r"|ledger/(lock|parts|input|(chunk|rejected|partial|lease)\.[\w.]+)"
 )

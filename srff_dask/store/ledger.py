@@ -12,6 +12,7 @@ import numpy as np
 import xxhash
 
 from srff_dask.blocks import Block, is_sparse
+from srff_dask.kept.copies import Copy, digest_copies
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, RECORD, REJECTED, is_own_key
 from srff_dask.store.zarr_files.documents import damaged, read_document
@@ -22,7 +23,7 @@ _RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.(\w+)\.(\w+)
 
 @dataclass(frozen=True)
 class Record:
-    """Chunk `index` is a file of `size` bytes, made from `rows` rows with this digest."""
+    """Chunk `index` takes `size` bytes in all, made from `rows` rows with this digest."""
 
     index: int
     rows: int
@@ -59,13 +60,14 @@ class Ledger:
         return [match[0] for match in matches if int(match[1]) in chunks]
 
 
-def digest_rows(block: Block) -> str:
+def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
+    """That of the kept columns comes last, so that it can be checked without the input."""
     if not is_sparse(block):
-        return xxhash.xxh3_128_hexdigest(block.data)
+        return xxhash.xxh3_128_hexdigest(block.data) + digest_copies(kept)
     digest = xxhash.xxh3_128()
     for array in (block.indptr.astype(np.int64), block.indices.astype(np.int64), block.data):
         digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+    return digest.hexdigest() + digest_copies(kept)
 
 
 def read_ledger(folder: Folder, stamp: str) -> Ledger:

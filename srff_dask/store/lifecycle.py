@@ -8,16 +8,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from srff_dask.errors import BadRowError, SrffError
+from srff_dask.kept.copies import KeptColumn
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, fingerprint, to_record
 from srff_dask.store import layout as keys
-from srff_dask.store.chunks import resize_chunk
+from srff_dask.store.chunks import delete_chunks, resize_chunk
 from srff_dask.store.folder import Folder
-from srff_dask.store.layout import Layout, chunk_key, is_own_key
+from srff_dask.store.layout import Layout, is_own_key
 from srff_dask.store.ledger import write_manifest
 from srff_dask.store.locking.lease import LostLease
 from srff_dask.store.locking.lock import locked
-from srff_dask.store.metadata import Header, claim, describe_features, root_attribute, write_header
+from srff_dask.store.metadata import Header, claim, describe_arrays, root_attribute, write_header
 from srff_dask.store.state import State, named, read_state, require_state
 from srff_dask.store.stored_rule import write_rule
 from srff_dask.store.unsynced import lost_chunks
@@ -57,10 +58,12 @@ def _has_lost_its_root(folder: Folder) -> bool:
     )
 
 
-def new_header(rule: Rule, layout: Layout) -> Header:
+def new_header(rule: Rule, layout: Layout, kept: tuple[KeptColumn, ...] = ()) -> Header:
     settings = {**rule.settings, "method": rule.method, "sigma": rule.sigma, "dim": rule.dim}
     version = max(to_record(rule)[0]["format_version"], 2 if layout.dtype == "float16" else 1)
-    return Header(layout, fingerprint(rule), settings, format_version=version)
+    return Header(
+        layout, fingerprint(rule), settings, format_version=3 if kept else version, kept=kept
+    )
 
 
 @contextmanager
@@ -106,14 +109,14 @@ def create(folder: Folder, header: Header, rule: Rule) -> None:
     )
     write_manifest(folder, [])
     write_rule(folder, rule)
-    describe_features(folder, header.layout)
+    describe_arrays(folder, header)
     write_header(folder, header)
 
 
 def reopen(folder: Folder, state: State, header: Header, outdated: Collection[int] = ()) -> None:
     """Mark the store unfinished, with this header, and forget the outdated chunks."""
     layout = header.layout
-    beyond = {index for index in state.sizes if index >= layout.n_chunks}
+    beyond = {index for index in (*state.sizes, *state.kept_sizes) if index >= layout.n_chunks}
     forget(folder, state, {*outdated, *beyond, *state.disputed})
     if header != state.header:
         write_header(folder, header)
@@ -121,13 +124,13 @@ def reopen(folder: Folder, state: State, header: Header, outdated: Collection[in
     folder.delete(key for key in state.ledger.loose if key.startswith(stale))
     if state.ledger.manifest and not layout.compress and state.sizes.get(0) != layout.chunk_bytes:
         resize_chunk(folder, layout, state.ledger.manifest[0])
-    describe_features(folder, layout)
+    describe_arrays(folder, header)
 
 
 def forget(folder: Folder, state: State, chunks: set[int]) -> None:
     # A chunk with finished rows keeps its file until the new one replaces it.
     finished = {record.index for record in state.ledger.manifest} - state.disputed
-    folder.delete(map(chunk_key, chunks - finished))
+    delete_chunks(folder, state.header, chunks - finished)
     folder.delete(state.ledger.record_keys(chunks))
 
 
@@ -135,7 +138,7 @@ def discard(folder: Folder, chunks: Collection[int]) -> None:
     """Remove damaged chunks, so that the next run writes them again."""
     state = require_state(folder)
     reopen(folder, state, replace(state.header, complete=False))
-    folder.delete(map(chunk_key, chunks))
+    delete_chunks(folder, state.header, chunks)
 
 
 def finalize(folder: Folder) -> None:
@@ -149,7 +152,7 @@ def finalize(folder: Folder) -> None:
     if records != state.ledger.manifest:
         write_manifest(folder, records)
     folder.delete(state.ledger.loose)
-    describe_features(folder, header.layout)
+    describe_arrays(folder, header)
     if not header.complete or not is_consolidated(folder):
         write_header(folder, replace(header, complete=True))
 

@@ -1,6 +1,6 @@
-"""A store's header, and the description of its features."""
+"""A store's header, and the descriptions of its arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -8,8 +8,10 @@ import xxhash
 
 from srff_dask._version import __version__
 from srff_dask.errors import check_format_version
+from srff_dask.kept.copies import KeptColumn
 from srff_dask.store.folder import Folder
-from srff_dask.store.layout import FEATURES, FORMAT_VERSION, ROOT, Layout
+from srff_dask.store.kept import kept_documents
+from srff_dask.store.layout import FEATURES, FORMAT_VERSION, GAPS, KEPT, ROOT, Layout
 from srff_dask.store.zarr_files.consolidated import CONSOLIDATED, consolidated
 from srff_dask.store.zarr_files.documents import damaged, is_damaged, read_document, sound_document
 from srff_dask.store.zarr_files.encoding import (
@@ -19,7 +21,6 @@ from srff_dask.store.zarr_files.encoding import (
 )
 
 ATTRIBUTE = "srff_dask"
-_FEATURES_DOCUMENT = f"{FEATURES}/{ROOT}"
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Header:
         job: what `init` leaves for the parts of a job array.
         full_chunk_rows: the rows that the one chunk of a small store will grow to hold.
         written_by: the version of this package that last wrote the header.
+        kept: the columns that are copied beside the features.
     """
 
     layout: Layout
@@ -40,6 +42,7 @@ class Header:
     format_version: int = 1
     full_chunk_rows: int | None = None
     written_by: str | None = field(default=None, compare=False)
+    kept: tuple[KeptColumn, ...] = ()
 
     @property
     def tile_limit(self) -> int:
@@ -51,6 +54,7 @@ class Header:
         """Stands for all that decides a chunk's bytes, other than its rows."""
         layout = self.layout
         recipe = f"{self.rule_digest} {layout.dtype} {self.tile_limit} {layout.compress}"
+        recipe += "".join(f" {column.name!r} {column.dtype}" for column in self.kept)
         return xxhash.xxh3_64_hexdigest(recipe.encode())
 
 
@@ -75,7 +79,8 @@ def read_header(folder: Folder) -> Header | None:
         complete, job = attribute["complete"] is True, attribute.get("job")
         rule = settings["rule_digest"], settings["rule"]
         form = attribute["format_version"], settings.get("full_chunk_rows")
-        return Header(layout, *rule, complete, job, *form, attribute.get("version"))
+        kept = tuple(KeptColumn(**column) for column in settings.get("kept", ()))
+        return Header(layout, *rule, complete, job, *form, attribute.get("version"), kept)
     except (KeyError, TypeError):
         raise damaged(folder, ROOT) from None
 
@@ -92,11 +97,12 @@ def claim(folder: Folder, format_version: int) -> None:
 def write_header(folder: Folder, header: Header) -> None:
     rule = {"rule_digest": header.rule_digest, "rule": dict(header.rule_settings)}
     growth = {"full_chunk_rows": header.full_chunk_rows} if header.full_chunk_rows else {}
+    kept = {"kept": list(map(asdict, header.kept))} if header.kept else {}
     attribute = {
         "format_version": header.format_version,
         "complete": header.complete,
         "version": __version__,
-        "settings": asdict(header.layout) | growth | rule,
+        "settings": asdict(header.layout) | growth | rule | kept,
         **({"job": header.job} if header.job else {}),
     }
     users_own = (read_document(folder, ROOT) or {}).get("attributes", {})
@@ -106,19 +112,26 @@ def write_header(folder: Folder, header: Header) -> None:
     folder.write(ROOT, [document_bytes(document)])
 
 
-def describes_features(folder: Folder, layout: Layout) -> bool:
-    """The header can restore the description, so a damaged one counts as none."""
-    found, wanted = sound_document(folder, _FEATURES_DOCUMENT), _features_document(layout)
-    return all(found.get(name) == wanted[name] for name in ("shape", "chunk_grid"))
+def describes_arrays(folder: Folder, header: Header) -> bool:
+    """The header can restore the descriptions, so a damaged one counts as none."""
+    return next(_outdated_documents(folder, header), None) is None
 
 
-def describe_features(folder: Folder, layout: Layout) -> None:
-    if describes_features(folder, layout):
-        return
-    users_own = {"attributes": sound_document(folder, _FEATURES_DOCUMENT).get("attributes", {})}
-    folder.write(_FEATURES_DOCUMENT, [document_bytes(_features_document(layout) | users_own)])
+def describe_arrays(folder: Folder, header: Header) -> None:
+    for key, document in _outdated_documents(folder, header):
+        attributes = sound_document(folder, key).get("attributes", {}) | document["attributes"]
+        folder.write(key, [document_bytes(document | {"attributes": attributes})])
 
 
-def _features_document(layout: Layout) -> dict[str, Any]:
+def _outdated_documents(folder: Folder, header: Header) -> Iterator[tuple[str, dict[str, Any]]]:
+    layout = header.layout
     shapes = (layout.n_rows, layout.n_features), (layout.chunk_rows, layout.n_features)
-    return array_document(*shapes, layout.dtype, ("row", "feature"), layout.compress)
+    features = array_document(*shapes, layout.dtype, ("row", "feature"), layout.compress)
+    groups = [(f"{group}/{ROOT}", group_document({})) for group in (KEPT, GAPS) if header.kept]
+    kept = kept_documents(header.kept, layout.n_rows, header.tile_limit)
+    for key, wanted in [(f"{FEATURES}/{ROOT}", features), *groups, *kept]:
+        found = sound_document(folder, key)
+        if any(
+            found.get(name) != wanted.get(name) for name in ("node_type", "shape", "chunk_grid")
+        ):
+            yield key, wanted

@@ -1,4 +1,4 @@
-"""Opening what was stored: features and rules."""
+"""Opening what was stored: features, kept columns and rules."""
 
 import uuid
 from collections.abc import Mapping
@@ -9,12 +9,14 @@ import numpy as np
 
 from srff_dask.archive import read_archive
 from srff_dask.errors import SrffError
+from srff_dask.kept.copies import numpy_dtype
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, from_record
 from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import FEATURES
 from srff_dask.store.metadata import read_header, root_attribute
-from srff_dask.store.state import named, no_store, require_state
+from srff_dask.store.state import finished_state, no_store
+from srff_dask.store.stored_rows import StoredRows
 from srff_dask.store.stored_rule import read_rule
 
 if TYPE_CHECKING:
@@ -49,16 +51,42 @@ def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) 
     import dask.array as da
 
     place = Location.parse(store, storage_options)
-    state = require_state(open_folder(place))
-    if not state.is_finished:
-        missing = state.missing()
-        cause = f"it lacks {named('chunk', missing)}" if missing else "it is not finalised"
-        raise SrffError(f"{place} is unfinished: {cause}; run the job again to resume")
+    state = finished_state(open_folder(place))
     array, read = _open_array(place), partial(_read_features, place, state.header.stamp)
     # A name made from the path would let a cluster reuse blocks of a store since replaced.
     name = f"features-{uuid.uuid4().hex}"
     meta = da.utils.meta_from_array(None, ndim=2, dtype=array.dtype)
     return da.from_array(array, array.chunks, name, getitem=read, meta=meta)
+
+
+def open_kept(
+    store: Any, storage_options: Mapping[str, Any] | None = None
+) -> dict[str, "da.Array"]:
+    """The kept columns of a finished store by name, each lazy and chunked as the features are.
+
+    Text comes as objects, and times in UTC. A gap is NaN or NaT where the type has one, and
+    otherwise None among objects.
+    """
+    import dask
+    import dask.array as da
+
+    stored, arrays = StoredRows.at(Location.parse(store, storage_options)), {}
+    sizes, token = tuple(record.rows for record in stored.records), uuid.uuid4().hex
+    shared = dask.delayed(stored, name=f"store-{token}", traverse=False)
+    for position, column in enumerate(stored.header.kept):
+        arrays[column.name] = da.blockwise(
+            partial(_read_kept, position),
+            "i",
+            *(da.arange(len(sizes), chunks=1), "i", shared, None),
+            adjust_chunks={"i": sizes},
+            name=f"kept-{position}-{token}",
+            meta=np.empty(0, numpy_dtype(column, stored.has_gaps[position])),
+        )
+    return arrays
+
+
+def _read_kept(position: int, index: np.ndarray, stored: StoredRows) -> np.ndarray:
+    return stored.kept(int(index[0]))[position].to_numpy(stored.has_gaps[position]).copy()
 
 
 def _open_array(place: Location) -> Any:

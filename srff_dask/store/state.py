@@ -7,21 +7,27 @@ from functools import cached_property
 
 from srff_dask.errors import SrffError
 from srff_dask.store.folder import Folder
+from srff_dask.store.kept import kept_files
 from srff_dask.store.layout import CHUNKS, Layout, is_own_key
 from srff_dask.store.ledger import Ledger, Record, read_ledger
-from srff_dask.store.metadata import Header, describes_features, read_header, root_attribute
+from srff_dask.store.metadata import Header, describes_arrays, read_header, root_attribute
 
 _RANGES_SHOWN = 12
 
 
 @dataclass(frozen=True)
 class State:
-    """`sizes` has the size of each chunk's file, by the chunk's index."""
+    """`sizes` has the size of each chunk's file, by its index, and `kept_sizes` of its others."""
 
     header: Header
     ledger: Ledger
     sizes: Mapping[int, int]
-    features_described: bool
+    arrays_described: bool
+    kept_sizes: Mapping[int, int]
+
+    def has_size_of(self, record: Record) -> bool:
+        size = self.sizes.get(record.index)
+        return size is not None and record.size == size + self.kept_sizes.get(record.index, 0)
 
     @property
     def records(self) -> list[Record]:
@@ -51,8 +57,8 @@ class State:
             record.index: record
             for record in self.records
             if record.rows == layout.rows_in(record.index)
-            and record.size == self.sizes.get(record.index)
-            and (layout.compress or record.size == layout.chunk_bytes)
+            and self.has_size_of(record)
+            and (layout.compress or self.sizes[record.index] == layout.chunk_bytes)
             and record.index not in self.disputed
         }
 
@@ -63,7 +69,7 @@ class State:
 
     @property
     def is_finished(self) -> bool:
-        return self.header.complete and self.features_described and not self.missing()
+        return self.header.complete and self.arrays_described and not self.missing()
 
     @property
     def is_tidy(self) -> bool:
@@ -78,12 +84,23 @@ def read_state(folder: Folder) -> State | None:
     ledger = read_ledger(folder, header.stamp)
     files = folder.files(CHUNKS)
     sizes = {int(key.split("/")[2]): size for key, size in files if is_own_key(key)}
-    return State(header, ledger, sizes, describes_features(folder, header.layout))
+    kept_sizes: Counter[int] = Counter()
+    for _, index, size in kept_files(folder) if header.kept else ():
+        kept_sizes[index] += size
+    return State(header, ledger, sizes, describes_arrays(folder, header), kept_sizes)
 
 
 def require_state(folder: Folder) -> State:
     if (state := read_state(folder)) is None:
         raise no_store(folder)
+    return state
+
+
+def finished_state(folder: Folder) -> State:
+    if not (state := require_state(folder)).is_finished:
+        missing = state.missing()
+        cause = f"it lacks {named('chunk', missing)}" if missing else "it is not finalised"
+        raise SrffError(f"{folder.place} is unfinished: {cause}; run the job again to resume")
     return state
 
 

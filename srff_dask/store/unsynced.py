@@ -11,6 +11,7 @@ from srff_dask.store.chunks import is_intact
 from srff_dask.store.folder import Folder
 from srff_dask.store.folder.failures import explained
 from srff_dask.store.folder.local import LocalFolder
+from srff_dask.store.kept import kept_files
 from srff_dask.store.layout import CHECKSUM_BYTES, chunk_key
 
 # The newest chunks are the likeliest to be torn anywhere, and this much is read in about a second.
@@ -23,12 +24,15 @@ def lost_chunks(folder: Folder, chunks: Iterable[int]) -> set[int]:
         return set()
     looks = []
     with explained(folder.place, "read"):
-        for index in chunks:
+        chunks = set(chunks)
+        files = [(chunk_key(index), index) for index in chunks]
+        files += [(key, index) for key, index, _ in kept_files(folder) if index in chunks]
+        for key, index in files:
             with suppress(FileNotFoundError):
-                looks.append((*_look(folder.path(chunk_key(index))), index))
+                looks.append((*_look(folder.path(key)), index, key))
     lost, newer_bytes = set(), 0
-    for _, size, is_suspect, index in sorted(looks, reverse=True):
-        if (is_suspect or newer_bytes < _NEWEST_BYTES) and not is_intact(folder, index):
+    for _, size, is_suspect, index, key in sorted(looks, reverse=True):
+        if (is_suspect or newer_bytes < _NEWEST_BYTES) and not is_intact(folder, key):
             lost.add(index)
         newer_bytes += size
     return lost

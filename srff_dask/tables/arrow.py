@@ -10,7 +10,7 @@ from srff_dask.blocks import unmasked, with_none
 
 def to_numpy(values: Any, dtype: Any) -> np.ndarray:
     """A view of an array's values. Where it is null, they are arbitrary."""
-    values, dtype = _in_one_piece(values), np.dtype(dtype)
+    values, dtype = in_one_piece(values), np.dtype(dtype)
     if not len(values):
         return np.empty(0, dtype)
     if dtype.kind == "b":
@@ -48,7 +48,7 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def arrow_cells(column: Any) -> np.ndarray:
-    column = _in_one_piece(column)
+    column = in_one_piece(column)
     kind = column.type
     if pa.types.is_null(kind):
         return np.full(len(column), np.nan)
@@ -63,7 +63,7 @@ def arrow_cells(column: Any) -> np.ndarray:
 
 def arrow_times(column: Any) -> np.ndarray | None:
     """Timestamps, dates and durations in NumPy's own types; None for any other column."""
-    column = _in_one_piece(column)
+    column = in_one_piece(column)
     if pa.types.is_date(column.type):
         column = column.cast(pa.timestamp("ms"))
     if not (pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type)):
@@ -73,7 +73,7 @@ def arrow_times(column: Any) -> np.ndarray | None:
     return np.where(to_numpy(column.is_null(), bool), np.array("NaT", times.dtype), times)
 
 
-def _in_one_piece(values: Any) -> pa.Array:
+def in_one_piece(values: Any) -> pa.Array:
     if not isinstance(values, pa.ChunkedArray):
         return values
     return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()

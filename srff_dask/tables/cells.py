@@ -129,10 +129,9 @@ def _zone_of(series: Any) -> str | None:
 
 def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
     """Pieces of one column, which blocks may hold in different types, one after the other."""
-    if len({(piece.dtype.kind, piece.shape[1:]) for piece in pieces}) > 1:
-        if any(piece.dtype.kind not in "biuf" or piece.ndim > 1 for piece in pieces):
-            rows = (cell for piece in pieces for cell in plain_cells(piece))
-            return np.fromiter(rows, object)
+    are_alike = len({(piece.dtype.kind, piece.shape[1:]) for piece in pieces}) == 1
+    if not are_alike and any(piece.dtype.kind not in "biuf" or piece.ndim > 1 for piece in pieces):
+        return np.fromiter((cell for piece in pieces for cell in plain_cells(piece)), object)
     if any(map(np.ma.is_masked, pieces)):
         return np.ma.concatenate(pieces)
     joined = np.concatenate([np.asarray(piece) for piece in pieces])

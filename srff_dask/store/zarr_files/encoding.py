@@ -28,16 +28,25 @@ def array_document(
     dimensions: Sequence[str],
     compress: bool = False,
 ) -> dict[str, Any]:
+    data_type: Any = dtype
+    fill: Any = {"string": "", "bool": False}.get(dtype, "NaN" if dtype.startswith("float") else 0)
+    serializer = {"name": "bytes", "configuration": {"endian": "little"}}
+    if dtype == "string":
+        serializer = {"name": "vlen-utf8", "configuration": {}}
+    elif np.dtype(dtype).kind in "Mm":
+        unit = {"unit": np.datetime_data(dtype)[0], "scale_factor": 1}
+        data_type = {"name": f"numpy.{dtype.partition('[')[0]}", "configuration": unit}
+        fill = "NaT"
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": list(shape),
-        "data_type": dtype,
+        "data_type": data_type,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk_shape)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "fill_value": "NaN" if dtype.startswith("float") else 0,
+        "fill_value": fill,
         "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
+            serializer,
             *([{"name": "zstd", "configuration": _ZSTD}] if compress else []),
             {"name": "crc32c"},
         ],
@@ -52,10 +61,7 @@ def document_bytes(document: Mapping[str, Any]) -> bytes:
 
 def encode_chunk(tiles: Iterable[np.ndarray], compress: bool = False) -> Iterator[Any]:
     """A chunk's file in pieces, each checksummed while it is still in cache."""
-    pieces: Iterable[Any] = (
-        tile.astype(tile.dtype.newbyteorder("<"), copy=False).reshape(-1).view(np.uint8)
-        for tile in tiles
-    )
+    pieces: Iterable[Any] = map(_serialised, tiles)
     if compress:
         from numcodecs import Zstd
 
@@ -65,6 +71,29 @@ def encode_chunk(tiles: Iterable[np.ndarray], compress: bool = False) -> Iterato
         checksum = extend_checksum(checksum, piece)
         yield piece
     yield checksum.to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _serialised(tile: np.ndarray) -> np.ndarray:
+    if tile.dtype.kind == "O":
+        from numcodecs import VLenUTF8
+
+        return np.frombuffer(VLenUTF8().encode(tile), np.uint8)
+    return tile.astype(tile.dtype.newbyteorder("<"), copy=False).reshape(-1).view(np.uint8)
+
+
+def decode_chunk(chunk: bytes | None, dtype: Any, compress: bool) -> np.ndarray | None:
+    """A chunk's values in one dimension, or None as from `checked_content`. Objects are text."""
+    if (content := checked_content(chunk)) is None:
+        return None
+    if compress:
+        from numcodecs import Zstd
+
+        content = np.frombuffer(Zstd().decode(content), np.uint8)
+    if dtype is object:
+        from numcodecs import VLenUTF8
+
+        return VLenUTF8().decode(content)
+    return content.view(np.dtype(dtype).newbyteorder("<"))
 
 
 def checked_content(chunk: bytes | None) -> np.ndarray | None:

@@ -71,9 +71,9 @@ def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool =
         return frozenset(used[i] for i in np.flatnonzero(fits).tolist())
 
     if may_have_codes:
-        has_zeros = matches(cells, r"^0\d+$").reshape(shape).any(axis=1)
+        has_zeros = matches(cells, r"^0\d+$").reshape(shape)
         for position in all_of(r"^[\s\"]*\d+[\s\"]*$"):
-            if has_zeros[position - used.start]:
+            if has_zeros[position - used.start].any():
                 kinds[position - used.start] = Kind(TEXT, detail="codes with leading zeros")
     booleans = all_of(r"(?i)^[\s\"]*(true|false)[\s\"]*$")
     for position in booleans:

@@ -1,0 +1,56 @@
+"""srff-dask info."""
+
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from srff_dask.cli import options
+from srff_dask.cli.command import Command, Report
+
+
+@click.command(cls=Command)
+@click.argument("path")
+@options.storage_option
+def info(path: str, storage_options: dict[str, Any]) -> Report:
+    """Describe a feature store, a saved rule or a saved model.
+
+    \b
+    Example:
+      srff-dask info features.zarr
+    """
+    from srff_dask.archive import read_archive
+    from srff_dask.cli.request import describe_rule, rule_values
+    from srff_dask.cli.scores import score_lines
+    from srff_dask.store.folder import open_folder
+    from srff_dask.store.reading import load_rule
+    from srff_dask.store.state import read_state
+
+    place = options.place_of(path, storage_options)
+    folder, remedy = open_folder(place), "name a feature store, a saved rule or a saved model"
+    state = None if place.is_local and folder.is_file() else read_state(folder)
+    if not state and folder.is_file() and "model_rule" in read_archive(place, "rule", remedy)[0]:
+        from srff_dask.models.model import load_model
+
+        model = load_model(place)
+        rule, classes = model.rule, None if model.classes is None else model.classes.tolist()
+        values = {"kind": "model", "targets": model.targets, "classes": classes}
+        values["validation"] = model.validation and dict(model.validation)
+        what = "regression" if classes is None else f"{len(classes):,} classes"
+        lines = [f"{place}: a model for {what}"]
+        lines += score_lines(model.validation, "held-out rows") if model.validation else []
+    elif state:
+        rule, layout = load_rule(place), state.header.layout
+        kept = {column.name: column.dtype for column in state.header.kept}
+        values = {"kind": "store", "complete": state.is_finished, **asdict(layout), "kept": kept}
+        lines = [
+            f"{place}: {'a complete' if state.is_finished else 'an unfinished'} store, "
+            f"{layout.n_rows:,} rows of {layout.n_features:,} {layout.dtype} features"
+        ]
+        if kept:
+            lines.append("Kept: " + ", ".join(f"{name!r} ({t})" for name, t in kept.items()))
+    else:
+        rule = load_rule(place)
+        values, lines = {"kind": "rule"}, [f"{place}: a rule for {rule.n_features:,} features"]
+    values = {"path": str(place), "n_features": rule.n_features, **values, **rule_values(rule)}
+    return Report(values, [*lines, describe_rule(rule)])

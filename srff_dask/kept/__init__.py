@@ -1,0 +1,1 @@
+"""Columns that are copied beside the features or predictions, exactly: ids and labels."""

@@ -1,0 +1,128 @@
+"""Any Arrow column as a copy, and back in its own type."""
+
+import base64
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from srff_dask.kept.copies import JSON, STRING, Copy, KeptColumn
+from srff_dask.tables.arrow import arrow_cells, arrow_times, in_one_piece, numpy_type, to_numpy
+
+_LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
+
+
+def column_of(name: str, kind: pa.DataType) -> KeptColumn:
+    plain = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if _is_text(plain) or pa.types.is_null(plain):
+        dtype = STRING
+    elif (times := arrow_times(pa.nulls(0, plain))) is not None:
+        dtype = times.dtype.name
+    elif pa.types.is_primitive(plain) and (number := numpy_type(plain)) is not None:
+        dtype = number.name
+    else:
+        dtype = JSON
+    spelt = base64.b64encode(pa.schema([("", kind)]).serialize()).decode()
+    is_usual = kind == _usual_type(dtype) or pa.types.is_null(kind)
+    return KeptColumn(name, dtype, None if is_usual else spelt)
+
+
+def arrow_type(column: KeptColumn) -> pa.DataType:
+    if column.arrow is None:
+        return _usual_type(column.dtype)
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(column.arrow)))[0].type
+
+
+def _usual_type(dtype: str) -> pa.DataType:
+    return pa.string() if dtype in (STRING, JSON) else pa.from_numpy_dtype(np.dtype(dtype))
+
+
+def copy_of(column: KeptColumn, array: Any) -> Copy:
+    """Raises ValueError if the values cannot be given the column's type without a loss."""
+    array, kind = in_one_piece(array), arrow_type(column)
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    array = _cast(array, kind.value_type if pa.types.is_dictionary(kind) else kind)
+    gaps = to_numpy(array.is_null(), bool)
+    if column.dtype == JSON:
+        rows = _storage(array).cast(_spellable(array.type)).to_pylist()
+        values = np.array([json.dumps(row, default=bytes.hex) for row in rows], object)
+    else:
+        times = arrow_times(array)
+        values = np.ma.getdata(arrow_cells(array) if times is None else times).copy()
+    values[gaps] = column.blank
+    return Copy(column, values, gaps.copy())
+
+
+def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    if array.type == kind or array.null_count == len(array):
+        return array if array.type == kind else pa.nulls(len(array), kind)
+    try:
+        cast = array.cast(kind)
+        # Arrow's own check lets floats round, and lets numbers and text become each other.
+        is_exact = _is_text(kind) == _is_text(array.type) and (
+            cast.cast(array.type).equals(array) or kind == pa.float64()
+        )
+    except pa.ArrowException:
+        is_exact = False
+    if not is_exact:
+        raise ValueError(f"type {array.type}")
+    return cast
+
+
+def arrow_of(copy: Copy) -> pa.Array:
+    kind = arrow_type(copy.column)
+    plain = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if copy.column.dtype == JSON:
+        spellable = _spellable(plain)
+        rows = [_with_bytes(json.loads(text or "null"), spellable) for text in copy.values.tolist()]
+        array = pa.array(rows, spellable).cast(getattr(plain, "storage_type", plain))
+        array = plain.wrap_array(array) if hasattr(plain, "storage_type") else array
+    else:
+        array = pa.array(copy.values, _usual_type(copy.column.dtype), mask=copy.gaps).cast(plain)
+    return array.dictionary_encode().cast(kind) if pa.types.is_dictionary(kind) else array
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def _storage(array: pa.Array) -> pa.Array:
+    return getattr(array, "storage", array)
+
+
+def _spellable(kind: pa.DataType) -> pa.DataType:
+    """The type with whole numbers for times and text for decimals, which JSON holds exactly."""
+    kind = getattr(kind, "storage_type", kind)
+    if pa.types.is_dictionary(kind):
+        return _spellable(kind.value_type)
+    if pa.types.is_map(kind):
+        return pa.map_(_spellable(kind.key_type), _spellable(kind.item_type))
+    if isinstance(kind, pa.FixedSizeListType):
+        return pa.list_(_spellable(kind.value_type), kind.list_size)
+    if isinstance(kind, _LISTS):
+        return pa.large_list(_spellable(kind.value_type))
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_spellable(field.type)) for field in kind])
+    if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
+        return pa.int32() if kind.bit_width == 32 else pa.int64()
+    if pa.types.is_float16(kind):
+        return pa.float32()
+    return pa.string() if pa.types.is_decimal(kind) else kind
+
+
+def _with_bytes(value: Any, kind: pa.DataType) -> Any:
+    """What JSON gave, with the bytes that were written in hexadecimal."""
+    if value is None:
+        return None
+    if pa.types.is_map(kind):
+        return [(_with_bytes(k, kind.key_type), _with_bytes(v, kind.item_type)) for k, v in value]
+    if isinstance(kind, _LISTS):
+        is_plain = pa.types.is_primitive(kind.value_type)
+        return value if is_plain else [_with_bytes(item, kind.value_type) for item in value]
+    if pa.types.is_struct(kind):
+        return {field.name: _with_bytes(value[field.name], field.type) for field in kind}
+    if pa.types.is_interval(kind):
+        return tuple(value)
+    return bytes.fromhex(value) if "binary" in str(kind) else value
