@@ -11,6 +11,8 @@ from srff_dask.errors import BadRowError, SrffError
 # A 2-D NumPy array or a SciPy CSR array.
 Block: TypeAlias = Any
 
+# Rows must be finite wherever they go, so a gap that must stay one is a number that no table holds.
+GAP = -(2.0**127)
 # A refusal names up to this many columns.
 MOST_FAULTS = 100
 BAD_VALUE_REMEDY = "drop or impute it, then run again"

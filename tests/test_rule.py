@@ -136,7 +136,7 @@ def test_a_failed_save_leaves_nothing(tmp_path, name):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"metadata": json.dumps({"format_version": 3})}, "upgrade"),
+        ({"metadata": json.dumps({"format_version": 4})}, "upgrade"),
         ({"metadata": json.dumps({"format_version": 1})}, "damaged"),
         ({"weights": np.array([{}], dtype=object)}, "not a saved rule"),
         ({"weights": np.ones(5)}, "damaged"),

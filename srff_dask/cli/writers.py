@@ -16,6 +16,7 @@ import numpy as np
 
 from srff_dask.disk import patiently, replacing, sync_name
 from srff_dask.errors import SrffError, import_extra
+from srff_dask.kept.copier import as_arrow, as_numpy
 from srff_dask.kept.copies import JSON, Copy
 from srff_dask.locations import Location
 from srff_dask.store.kept import array_name
@@ -112,7 +113,7 @@ def _arrow_column(values: np.ndarray | Copy) -> Any:
     import pyarrow as pa
 
     if isinstance(values, Copy):
-        return values.to_arrow()
+        return as_arrow(values)
     if values.ndim > 1:
         return pa.FixedSizeListArray.from_arrays(values.reshape(-1), values.shape[1])
     return pa.array(values, from_pandas=True)
@@ -160,11 +161,11 @@ def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
     if not isinstance(values, Copy):
         return values
     if values.column.dtype != JSON:
-        return values.to_numpy(bool(values.gaps.any()))
+        return as_numpy(values, bool(values.gaps.any()))
     from srff_dask.tables.arrow import arrow_cells
 
-    cells = arrow_cells(values.to_arrow())
-    return cells if cells.ndim > 1 else values.to_numpy(True)
+    cells = arrow_cells(as_arrow(values))
+    return cells if cells.ndim > 1 else as_numpy(values, True)
 
 
 def _write_zarr(path: str, blocks: Blocks) -> None:

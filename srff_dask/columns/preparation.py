@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from srff_dask.blocks import GAP
 from srff_dask.columns.categories import Categories
 from srff_dask.columns.column import Column, Place
 from srff_dask.columns.kinds import column_from_json
@@ -24,8 +25,6 @@ from srff_dask.tables.origin import Origin
 
 # What a block becomes: numbers that are scaled and clipped, or only scaled, or its readings.
 CLIPPED, SCALED, READINGS = "clipped", "scaled", "readings"
-# Rows must be finite wherever they go, so a gap among readings is a number that no table holds.
-GAP = -(2.0**127)
 
 
 @dataclass(frozen=True, eq=False)

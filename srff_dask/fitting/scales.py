@@ -60,7 +60,9 @@ def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
     if block.shape[0] < _FEWEST_JUDGED_ROWS or is_sparse(block):
         return
     with np.errstate(over="ignore", invalid="ignore"):
-        variances = block[:: len(block) // _MEDIAN_ROWS + 1].var(axis=0, dtype=np.float64)
+        rows = block[:: len(block) // _MEDIAN_ROWS + 1]
+        # One wild cell does not make its column count for the other rows.
+        variances = np.sort(rows, axis=0)[1:-1].var(axis=0, dtype=np.float64)
         order = np.argsort(-variances)[: np.count_nonzero(variances)]
         if len(order) < 2:
             return

@@ -20,6 +20,7 @@ from srff_dask.execution.running import run
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.keeping import rows_keeping
 from srff_dask.jobs.planning import input_row_bytes
+from srff_dask.kept.copier import as_numpy
 from srff_dask.kept.copies import Copy, joined_copies
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, check_dim, check_rule, named_features
@@ -200,7 +201,7 @@ class _StoreFeed:
 
     def batch(self, rows: Block, copies: list[Copy]) -> Batch:
         pairs = zip(self.chosen, copies, strict=True)
-        kept = {copy.column.name: copy.to_numpy(self.stored.has_gaps[i]) for i, copy in pairs}
+        kept = {copy.column.name: as_numpy(copy, self.stored.has_gaps[i]) for i, copy in pairs}
         return rows.astype(self.dtype, copy=False), kept
 
 
@@ -237,7 +238,7 @@ class _ComputedFeed:
         return stack(blocks), joined_copies(pieces)
 
     def batch(self, rows: Block, copies: list[Copy]) -> Batch:
-        kept = {copy.column.name: copy.to_numpy(bool(copy.gaps.any())) for copy in copies}
+        kept = {copy.column.name: as_numpy(copy, bool(copy.gaps.any())) for copy in copies}
         return named_features(self.rule, self.rows.columns, self.dtype, rows), kept
 
 

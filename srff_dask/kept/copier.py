@@ -1,12 +1,13 @@
-"""A column of any block as a copy. Numbers, times and text in NumPy arrays need no Arrow."""
+"""A column of any block as a copy, and back. Numbers, times and text in NumPy need no Arrow."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from srff_dask.blocks import with_none
 from srff_dask.errors import SrffError, import_extra
-from srff_dask.kept.copies import STRING, Copy, KeptColumn
+from srff_dask.kept.copies import JSON, STRING, Copy, KeptColumn
 from srff_dask.tables.cells import Columns, cells, gaps_in, is_arrow, is_matrix, is_pandas
 from srff_dask.tables.labels import quoted
 from srff_dask.tables.origin import Origin
@@ -55,7 +56,7 @@ def _copied(column: KeptColumn, source: Any, may_parse: bool) -> Copy:
 
             source = parsed(source, column.dtype)
         else:
-            source = _as_arrow(column.name, source)
+            source = _converted(column.name, source)
     from srff_dask.kept.arrow import copy_of
 
     return copy_of(column, source)
@@ -79,7 +80,7 @@ def _source(name: str, block: Any, position: int) -> Any:
         series = block.iloc[:, position]
         if not isinstance(series.dtype, np.dtype) and series.dtype.name != "str":
             is_sparse = hasattr(series, "sparse")
-            return _as_arrow(name, series.sparse.to_dense() if is_sparse else series)
+            return _converted(name, series.sparse.to_dense() if is_sparse else series)
     elif not (isinstance(block, Columns) or is_matrix(block)):
         import_extra("pyarrow", "tables", f"keeping the column {quoted(name)}")
         return block[:, position].to_arrow()
@@ -93,10 +94,10 @@ def _source(name: str, block: Any, position: int) -> Any:
         return np.asarray(values.astype(f"{values.dtype.kind}8[s]") if is_coarse else values)
     if values.ndim == 1 and values.dtype.kind == "O" and gaps_in(values[_gaps(values)]).all():
         return values
-    return _as_arrow(name, list(values) if values.ndim > 1 else values)
+    return _converted(name, list(values) if values.ndim > 1 else values)
 
 
-def _as_arrow(name: str, values: Any) -> Any:
+def _converted(name: str, values: Any) -> Any:
     pa = import_extra("pyarrow", "tables", f"keeping the column {quoted(name)}")
     try:
         return pa.array(values, from_pandas=True)
@@ -105,3 +106,18 @@ def _as_arrow(name: str, values: Any) -> Any:
             f"column {quoted(name)} cannot be kept, since its cells have no one type ({error}); "
             "convert it to text"
         ) from None
+
+
+def as_numpy(copy: Copy, has_gaps: bool) -> np.ndarray:
+    """NaN and NaT mark their own gaps. Other columns that have any are objects, with None."""
+    if copy.column.dtype == JSON:
+        return np.fromiter(as_arrow(copy).to_pylist(), object, len(copy))
+    is_marked = copy.values.dtype.kind in "fMm"
+    return with_none(copy.values, copy.gaps) if has_gaps and not is_marked else copy.values
+
+
+def as_arrow(copy: Copy) -> Any:
+    import_extra("pyarrow", "tables", f"the kept column {quoted(copy.column.name)}")
+    from srff_dask.kept.arrow import arrow_of
+
+    return arrow_of(copy)

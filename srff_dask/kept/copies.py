@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from srff_dask.blocks import with_none
-from srff_dask.errors import import_extra
-
 # In place of a NumPy dtype: text, and any other Arrow type as JSON text.
 STRING, JSON = "string", "json"
 
@@ -51,22 +48,9 @@ class Copy:
     def __len__(self) -> int:
         return len(self.values)
 
-    def to_numpy(self, has_gaps: bool) -> np.ndarray:
-        """NaN and NaT mark their own gaps. Other columns that have any are objects, with None."""
-        if self.column.dtype == JSON:
-            return np.fromiter(self.to_arrow().to_pylist(), object, len(self))
-        is_marked = self.values.dtype.kind in "fMm"
-        return with_none(self.values, self.gaps) if has_gaps and not is_marked else self.values
-
-    def to_arrow(self) -> Any:
-        import_extra("pyarrow", "tables", f"the kept column {self.column.name!r}")
-        from srff_dask.kept.arrow import arrow_of
-
-        return arrow_of(self)
-
 
 def numpy_dtype(column: KeptColumn, has_gaps: bool) -> np.dtype:
-    """Of `Copy.to_numpy`."""
+    """Of what `copier.as_numpy` gives."""
     is_objects = column.is_text or (has_gaps and np.dtype(column.dtype).kind not in "fMm")
     return np.dtype(object if is_objects else column.dtype)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from srff_dask.archive import read_archive
 from srff_dask.errors import SrffError
+from srff_dask.kept.copier import as_numpy
 from srff_dask.kept.copies import numpy_dtype
 from srff_dask.locations import Location
 from srff_dask.rule import Rule, from_record
@@ -86,7 +87,7 @@ def open_kept(
 
 
 def _read_kept(position: int, index: np.ndarray, stored: StoredRows) -> np.ndarray:
-    return stored.kept(int(index[0]))[position].to_numpy(stored.has_gaps[position]).copy()
+    return as_numpy(stored.kept(int(index[0]))[position], stored.has_gaps[position]).copy()
 
 
 def _open_array(place: Location) -> Any:

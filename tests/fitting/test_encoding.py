@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import srff_dask as srff
 from srff_dask import SrffError
-from srff_dask.fitting.encoding import encoded_rows, learn_encoding
+from srff_dask.fitting.encoding import learn_encoding
+from srff_dask.fitting.preparing import encoded_rows
 from srff_dask.rule import to_record
 from tests.inputs.containers.entries import FRAMES, assert_features
 from tests.support import dense_features, invoke, normal_rows, plain_features

@@ -12,9 +12,7 @@ import zarr
 from srff_dask import SrffError, SrffWarning
 from srff_dask.fitting.examples import read_examples
 from srff_dask.fitting.sample import draw_sample
-from srff_dask.inputs.door import cells_beside
 from srff_dask.tables.categories import codes_of
-from srff_dask.tables.encoding import Encoding
 
 N = 200
 NUMBERS = np.arange(N, dtype=float)
@@ -142,12 +140,3 @@ def test_a_gap_in_y_is_named(y, task):
 def test_a_bad_target_is_refused(y, options, message):
     with pytest.raises(SrffError, match=message):
         read_examples(X, y, **options)
-
-
-def test_cells_come_beside_their_rows_with_every_digit():
-    ids = pd.array([None, *range(2**60, 2**60 + N - 1)], "Int64")
-    rows, cells = cells_beside(TABLE.assign(id=ids), Encoding(1, ("a",)), ["ID", "kind"])
-    (block,) = (block.compute() for block in cells.to_delayed().ravel())
-    assert block["ID"].tolist() == [None, *ids[1:]]
-    assert block["kind"].tolist() == TABLE["kind"].tolist()
-    assert np.array_equal(rows.array.compute(), X)

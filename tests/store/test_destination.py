@@ -83,7 +83,7 @@ def test_a_newer_format_is_refused(tmp_path, key):
     srff.featurize(X, RULE, tmp_path, chunk_rows=4)
     document = json.loads((tmp_path / key).read_text())
     attributes = document["attributes"]
-    attributes.get("srff_dask", attributes)["format_version"] = 3
+    attributes.get("srff_dask", attributes)["format_version"] = 4
     (tmp_path / key).write_text(json.dumps(document))
     before = contents(tmp_path)
     attempts = [lambda: srff.load_rule(tmp_path), lambda: srff.featurize(X, RULE, tmp_path)]

@@ -11,12 +11,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import zarr
 
 import srff_dask as srff
 from tests.support import chunks_rewritten, contents, invoke, normal_rows, stamps
 
 THREADS = 2
-SCENARIOS = "create", "append", "grow", "overwrite", "repair", "job array"
+SCENARIOS = "create", "append", "grow", "overwrite", "repair", "job array", "kept"
 
 
 def fork_watching(store, job, on_change):
@@ -56,13 +57,16 @@ def run_scenario(folder, scenario):
     X, store, start = normal_rows(22, 3), folder / "z", folder / "start"
     srff.make_rule(3, 16).save(folder / "rule.npz")
     srff.make_rule(3, 8).save(folder / "other.npz")
+    if scenario == "kept":  # an append, with a column of labels that has a gap
+        X = np.column_stack([X, np.where(np.arange(22) == 12, np.nan, np.arange(22))])[:14]
     np.save(folder / "x.npy", X)
     np.save(folder / "head.npy", X[:10])
     # Left to itself, a small store has one chunk, which grows with it.
     chunking = [] if scenario == "grow" else ["--chunk-rows=4"]
+    keeping = ["--keep=3"] if scenario == "kept" else []
 
     def command(name, source, target, rule="rule.npz", *more):
-        options = "--rule", folder / rule, *chunking, *more
+        options = "--rule", folder / rule, *chunking, *keeping, *more
         status, values, _ = invoke(name, folder / source, target, *options)
         assert status == 0, values
         return values
@@ -93,6 +97,9 @@ def run_scenario(folder, scenario):
         left, before = contents(store), stamps(store)
         if invoke("status", store)[0] == 0:
             assert any(state.items() <= left.items() for state in (whole, first)), step
+        if scenario == "kept":
+            labels = zarr.open_array(store / "kept/3")[:10]
+            assert labels.tolist() == list(range(10)), step
         if scenario in ("append", "job array"):
             for index, size in enumerate([512, 512, 256]):
                 key = f"features/c/{index}/0"
@@ -101,7 +108,7 @@ def run_scenario(folder, scenario):
             assert left["features/c/0/0"][:1280] == first["features/c/0/0"][:1280], step
         computed = job()
         assert contents(store) == whole, step
-        if scenario not in ("overwrite", "grow"):
+        if scenario not in ("overwrite", "grow", "kept"):
             keys = [f"features/c/{index}/0" for index in range(6)]
             missing = {index for index, key in enumerate(keys) if left.get(key) != whole[key]}
             rewritten = chunks_rewritten(before, store)
