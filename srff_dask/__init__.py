@@ -11,7 +11,6 @@ from srff_dask.errors import SrffError, SrffWarning
 
 if TYPE_CHECKING:
     from srff_dask.construction import make_rule
-    from srff_dask.fitting.fit import fit_rule
     from srff_dask.jobs.featurize import featurize, plan
     from srff_dask.jobs.feeding import batches
     from srff_dask.measuring.compare import compare
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from srff_dask.models.fit import fit_model
     from srff_dask.models.model import Model, load_model
     from srff_dask.rule import Rule
+    from srff_dask.rule_fitting import fit_rule
     from srff_dask.store.reading import load_rule, open_features, open_kept
 
 # Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
@@ -31,7 +31,7 @@ _HOMES = {
     "compare": "measuring.compare",
     "featurize": "jobs.featurize",
     "fit_model": "models.fit",
-    "fit_rule": "fitting.fit",
+    "fit_rule": "rule_fitting",
     "kernel_error": "measuring.error",
     "load_model": "models.model",
     "load_rule": "store.reading",

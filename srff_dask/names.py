@@ -11,5 +11,5 @@ KERNEL_ALIASES = {"rbf": "gaussian"}
 MOST_FEATURES = 2**20
 COMPARED_METHODS = ("tuned", *METHODS, "pca")
 LEARNING = ("auto", "scales", "nodes")
-TASKS = ("regression", "classification")
+TASKS = ("regression", "classification", "counts")
 EFFORTS = ("none", "quick", "normal", "thorough")

@@ -19,6 +19,7 @@ from srff_dask.cli.info import info
 from srff_dask.cli.job_array import finalize, init, work
 from srff_dask.cli.predict import predict
 from srff_dask.cli.train import train
+from srff_dask.cli.update import update
 
 # Importing makes many objects and no garbage, and collecting it takes a fifth of a short command.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000
@@ -52,6 +53,7 @@ class _InGivenOrder(click.Group):
         featurize,
         train,
         predict,
+        update,
         drift,
         init,
         work,

@@ -8,7 +8,8 @@ import click
 from srff_dask.cli import options
 from srff_dask.cli.cluster import Cluster
 from srff_dask.cli.command import Command, Report
-from srff_dask.cli.plot import checked_plot_path, draw
+from srff_dask.cli.plot import checked_plot_path, draw, save_plot
+from srff_dask.errors import SrffError
 from srff_dask.inputs.options import InputOptions
 from srff_dask.names import COMPARED_METHODS, EFFORTS, MOST_FEATURES
 
@@ -81,9 +82,9 @@ def compare(
     failure = None
     if path:
         try:
-            draw(comparison).savefig(path)
-        except OSError as error:
-            failure = f"cannot write the plot to {path} ({error.strerror}); choose another file"
+            save_plot(draw(comparison), path)
+        except SrffError as error:
+            failure = str(error)
     return Report(asdict(comparison), _table(comparison), failure)
 
 

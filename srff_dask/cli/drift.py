@@ -8,7 +8,7 @@ import click
 from srff_dask.cli import options
 from srff_dask.cli.cluster import Cluster
 from srff_dask.cli.command import Command, Report
-from srff_dask.cli.plot import checked_plot_path
+from srff_dask.cli.plot import checked_plot_path, save_plot
 from srff_dask.inputs.options import InputOptions
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def drift(
     if path:
         from srff_dask.cli.drift_plot import draw
 
-        draw(found).savefig(path)
+        save_plot(draw(found), path)
     values = {name: getattr(found, name) for name in ("mmd2", "p_value", "size", "columns")}
     values |= {"n_rows": found.n_rows, "sigma": found.rule.sigma, **test}
     has_drifted = fail_at is not None and found.p_value is not None and found.p_value <= fail_at

@@ -36,7 +36,7 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
         rule, classes = model.rule, None if model.classes is None else model.classes.tolist()
         values = {"kind": "model", "targets": model.targets, "classes": classes}
         values["validation"] = model.validation and dict(model.validation)
-        what = "regression" if classes is None else f"{len(classes):,} classes"
+        what = model.task if classes is None else f"{len(classes):,} classes"
         lines = [f"{place}: a model for {what}"]
         lines += score_lines(model.validation, "held-out rows") if model.validation else []
     elif state:

@@ -1,4 +1,4 @@
-"""The plot of `srff-dask compare`."""
+"""Writing a plot to its file, and the plot of `srff-dask compare`."""
 
 from itertools import cycle, groupby
 from pathlib import Path
@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from srff_dask.errors import import_extra
+from srff_dask.disk import replacing
+from srff_dask.errors import SrffError, import_extra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +31,17 @@ def checked_plot_path(name: str) -> Path:
         import_extra("matplotlib", "plot", "--plot")
         return path
     raise click.BadParameter(problem, param_hint="--plot")
+
+
+def save_plot(figure: "Figure", path: Path) -> None:
+    """Whole or not at all, so that a full disk leaves an earlier plot as it was."""
+    try:
+        with replacing(str(path)) as file:
+            figure.savefig(file, format=path.suffix[1:].lower())
+    except OSError as error:
+        raise SrffError(
+            f"cannot write the plot to {path} ({error.strerror}); choose another file"
+        ) from None
 
 
 def draw(comparison: "Comparison") -> "Figure":

@@ -16,6 +16,9 @@ from srff_dask.inputs.options import InputOptions
 @click.argument("model")
 @click.argument("output")
 @click.option("--keep", help="Copy these columns, such as an id.", **options.NAME_LIST)
+@click.option(
+    "--quantiles", help="Write these quantiles too, such as 0.05,0.95.", **options.NAME_LIST
+)
 @options.input_options
 @options.cluster_options
 @options.storage_option
@@ -25,6 +28,7 @@ def predict(
     model: str,
     output: str,
     keep: tuple[str, ...] | None,
+    quantiles: tuple[str, ...] | None,
     reading: InputOptions,
     cluster: Cluster,
     storage_options: dict[str, Any],
@@ -41,24 +45,24 @@ def predict(
     """
     from srff_dask.cli.writers import check_clear_of, checked_suffix, write_columns
     from srff_dask.inputs.files import open_for, vector_beside
-    from srff_dask.models.model import load_model
+    from srff_dask.models.model import checked_levels, load_model, predictor_of
     from srff_dask.models.streaming import Predictions
-    from srff_dask.rule import encoding_of
 
     origin, saved, place = (options.place_of(a, storage_options) for a in (source, model, output))
     check_clear_of(place, [origin], "the input")
     check_clear_of(place, [saved], "the model")
     checked_suffix(place)
     fitted = load_model(saved)
+    levels = checked_levels(fitted, quantiles).tolist() if quantiles else []
     with cluster.connected():
         dropped = {name.casefold() for name in reading.drop or ()}
         targets = [name for name in fitted.targets or () if name.casefold() not in dropped]
         also = [*(keep or ()), *targets]
-        table = open_for(encoding_of(fitted.rule), origin, reading, also=also)
+        table = open_for(predictor_of(fitted).encoding, origin, reading, also=also)
         check_clear_of(place, table.sources, "the input")
         may_lie_beside = len(targets) == 1 and table.names is None
         beside = vector_beside(origin, reading, targets[0]) if may_lie_beside else None
-        predictions = Predictions(table, reading, fitted, keep or (), beside, progress)
+        predictions = Predictions(table, reading, fitted, keep or (), beside, levels, progress)
         write_columns(place, predictions)
     scores = predictions.scores
     values = {"output": str(place), "n_rows": predictions.n_rows, "columns": predictions.names}

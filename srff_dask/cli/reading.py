@@ -20,15 +20,17 @@ def open_with_target(
 ) -> tuple["Table", Any]:
     """The table, to be read more than once, and y: the label of its column, or else its values."""
     table = open_table(source, reading, also=[*filter(None, [target]), *also], is_read_again=True)
-    if target is None:
-        return table, None
+    return table, None if target is None else target_in(table, source, reading, target)
+
+
+def target_in(table: "Table", source: Location, reading: InputOptions, target: str) -> Any:
     try:
         position = table.find(target, "--target")
     except SrffError:
         if (values := vector_beside(source, reading, target)) is None:
             raise
-        return table, values
-    return table, table.names[position] if table.names else target
+        return values
+    return table.names[position] if table.names else target
 
 
 def describe_encoding(encoding: Encoding) -> list[str]:

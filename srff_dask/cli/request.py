@@ -100,9 +100,9 @@ def _fitted(
     keep, reading = output["keep"], replace(reading, is_raw="prepare" in given or "target" in given)
     table, y = open_with_target(source, reading, given.get("target"), keep or ())
     check_destination(folder, table.sources, bool(output["overwrite"]))
-    from srff_dask.fitting.fit import fit_rule
     from srff_dask.inputs.keeping import kept_names
     from srff_dask.jobs.keeping import rows_keeping
+    from srff_dask.rule_fitting import fit_rule
 
     kept = {table.find(name, "--keep") for name in kept_names(table, keep or (), "--keep")}
     target = {table.find(y, "--target")} if isinstance(y, str) else set()

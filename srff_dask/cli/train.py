@@ -8,7 +8,7 @@ import click
 from srff_dask.cli import options
 from srff_dask.cli.cluster import Cluster
 from srff_dask.cli.command import Command, Report, note
-from srff_dask.cli.plot import checked_plot_path
+from srff_dask.cli.plot import checked_plot_path, save_plot
 from srff_dask.cli.scores import score_lines
 from srff_dask.errors import SrffError
 from srff_dask.inputs.options import InputOptions
@@ -16,12 +16,9 @@ from srff_dask.locations import Location
 from srff_dask.names import EFFORTS, KERNEL_ALIASES, KERNELS, LEARNING, TASKS
 
 if TYPE_CHECKING:
-    from srff_dask.fitting.examples import Examples
     from srff_dask.models.model import Model
 
-_COLUMNS_SHOWN, _LEAST_SHARE_SHOWN = 8, 0.005
-# So few whole numbers may be classes. So many rows are looked at to tell.
-_FEW_VALUES, _ROWS_LOOKED_AT = 30, 4096
+_MOST_HINTS = 3
 
 
 @click.command(cls=Command)
@@ -33,7 +30,7 @@ _FEW_VALUES, _ROWS_LOOKED_AT = 30, 4096
     "--learn",
     type=click.Choice(LEARNING),
     default="auto",
-    help="scales: a Gaussian process. nodes: move the nodes too. Default: the better one.",
+    help="scales: a Gaussian process. nodes: learn curves and nodes. Default: the better one.",
 )
 @click.option("--effort", type=click.Choice(EFFORTS), default="normal", help="Default: normal.")
 @click.option("--n-features", type=options.COUNT, default=1024, metavar="N", help="Default: 1024.")
@@ -46,13 +43,16 @@ _FEW_VALUES, _ROWS_LOOKED_AT = 30, 4096
 )
 @click.option("--nu", type=options.Positive(), help="The shape of that kernel.")
 @click.option("--weights", metavar="COLUMN", help="The column with each row's weight.")
+@click.option("--exposure", metavar="COLUMN", help="With --task counts: what they grow with.")
+@click.option("--time", metavar="COLUMN", help="Hold out the latest rows by this column.")
+@click.option("--groups", metavar="COLUMN", help="Hold out whole groups, such as patients.")
 @click.option("--balanced", is_flag=True, help="Give every class the same total weight.")
 @click.option(
-    "--categorical", help="The columns of categories. Default: all text.", **options.NAME_LIST
+    "--categorical", help="Columns to take as categories in any case.", **options.NAME_LIST
 )
 @click.option("--missing", type=click.Choice(["mean"]), default="mean", help="Default: mean.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Default: 0.")
-@click.option("--plot", metavar="FILE", help="Draw the fit and the columns that matter.")
+@click.option("--plot", metavar="FILE", help="Draw the fit, its calibration and the top columns.")
 @options.input_options
 @options.cluster_options
 @options.storage_option
@@ -63,6 +63,9 @@ def train(
     target: tuple[str, ...],
     task: str | None,
     weights: str | None,
+    exposure: str | None,
+    time: str | None,
+    groups: str | None,
     balanced: bool,
     missing: str,
     categorical: tuple[str, ...] | None,
@@ -75,57 +78,53 @@ def train(
 ) -> Report:
     """Learn to predict a column of INPUT, and save the MODEL.
 
-    Columns are scaled, gaps filled and text encoded. The scores are from rows held out.
+    The table is taken as it is, as with featurize --prepare. The scores are from rows held out.
 
     \b
     Example:
-      srff-dask train houses.csv model.npz --target price --drop id
+      srff-dask train houses.csv model.npz --target price
     """
+    from srff_dask.cli.hints import hold_out_hints, task_hints
     from srff_dask.cli.reading import open_with_target
     from srff_dask.cli.writers import check_clear_of
-    from srff_dask.fitting.examples import read_examples
+    from srff_dask.learning.sampling import Problem, draw
+    from srff_dask.learning.settings import LearningRequest
     from srff_dask.models import fit
-    from srff_dask.models.classes import plain_labels
+    from srff_dask.models.labels import plain_labels
 
     if not target or len({name.casefold() for name in target}) < len(target):
         raise click.BadParameter("name each column once", param_hint="--target")
-    picture, request = plot and checked_plot_path(plot), fit.model_request(**learning)
+    picture, request = checked_plot_path(plot) if plot else None, LearningRequest(**learning)
     origin, place = (options.place_of(address, storage_options) for address in (source, model))
     check_clear_of(place, [origin], "the input")
     check_clear_of(place, [Location.parse(picture)] if picture else [], "the plot")
     _check_replaceable(place)
     with cluster.connected():
-        others = [*target[1:], *filter(None, [weights])]
-        table, y = open_with_target(origin, reading, target[0], others)
+        others = [*target[1:], *filter(None, [weights, exposure, time, groups])]
+        table, y = open_with_target(origin, replace(reading, is_raw=True), target[0], others)
         check_clear_of(place, table.sources, "the input")
-        examples = read_examples(
-            table,
-            y if len(target) == 1 else list(target),
-            weights,
-            task=task,
-            missing=missing,
-            categorical="auto" if categorical in (None, ("auto",)) else list(categorical or ()),
+        y = y if len(target) == 1 else list(target)
+        chosen = "auto" if categorical in (None, ("auto",)) else list(categorical or ())
+        weighing = weights, "balanced" if balanced else None
+        sample = draw(
+            Problem(table, y, *weighing, task, missing, chosen, time, groups, exposure), request
         )
-        if examples.target_names is None and len(target) == 1:
-            examples = replace(examples, target_names=target)
-        if examples.classes is None and balanced:
-            raise SrffError(
-                "--balanced is for classes; give --task classification, or leave it out"
-            )
-        if task is None and examples.classes is None:
-            _suggest_classes(examples)
-        if examples.classes is not None:
-            plain_labels(examples.classes)
-        training = fit.train(examples, request, "balanced" if balanced else None, progress)
-    training.model.save(place)
-    used = {*target, weights}
-    places = [str(p) for p in table.header.places or range(table.width) if str(p) not in used]
-    shares = _shares(training.model, places)
+        if sample.examples.target_names is None and len(target) == 1:
+            sample = replace(sample, examples=replace(sample.examples, target_names=target))
+        if sample.examples.classes is not None:
+            plain_labels(sample.examples.classes)
+        hints = [
+            *(() if task else task_hints(sample)),
+            *(() if time or groups else hold_out_hints(sample)),
+        ]
+        for hint in hints[:_MOST_HINTS]:
+            note(hint)
+        fitted = fit.train(sample, request, progress)
+    fitted.save(place)
     if picture:
-        from srff_dask.cli.model_plot import draw
-
-        draw(training, shares).savefig(picture)
-    return _report(place, training.model, examples, shares)
+        save_plot(fitted.plot(), picture)
+    held = "latest rows" if time else "rows of unseen groups" if groups else "rows held out"
+    return _report(place, fitted, sample.examples.rows.n_rows, held)
 
 
 def _check_replaceable(place: Location) -> None:
@@ -141,51 +140,25 @@ def _check_replaceable(place: Location) -> None:
             ) from None
 
 
-def _suggest_classes(examples: "Examples") -> None:
-    import numpy as np
-
-    from srff_dask.execution.gather import gather_rows
-
-    n_rows = examples.rows.n_rows
-    rows = np.unique(np.linspace(0, n_rows - 1, _ROWS_LOOKED_AT, dtype=np.int64))
-    values = np.unique(gather_rows(examples.targets, rows))
-    if (
-        examples.is_flat
-        and 1 < len(values) <= min(_FEW_VALUES, n_rows / 2)
-        and not (values % 1).any()
-    ):
-        note(
-            f"The target takes {len(values)} whole numbers, and is fitted as a quantity. "
-            "If they are classes, give --task classification."
-        )
-
-
-def _shares(model: "Model", places: list[str]) -> dict[str, float]:
-    """The importance of each column, the largest first. `places` stand in for names."""
-    names = model.rule.columns or places
-    return dict(sorted(zip(names, model.importance.tolist(), strict=True), key=lambda p: -p[1]))
-
-
-def _report(
-    place: Location, model: "Model", examples: "Examples", shares: dict[str, float]
-) -> Report:
+def _report(place: Location, model: "Model", n_rows: int, held: str) -> Report:
     from srff_dask.cli.reading import describe_encoding
+    from srff_dask.cli.request import rule_values
+    from srff_dask.models.model import importance_by_name, importance_lines
+    from srff_dask.rule import encoding_of
 
-    rule, n_rows = model.rule, examples.rows.n_rows
+    rule, shares = model.rule, importance_by_name(model)
     learned = "nodes" if rule.kernel == "learned" else "scales"
-    kind = "regression" if model.classes is None else f"{len(model.classes):,} classes"
+    kind = model.task if model.classes is None else f"{len(model.classes):,} classes"
     lines = [
         f"{place}: {kind}, {n_rows:,} rows, {rule.n_features:,} features, learned {learned}",
-        "Scaled the columns.",
-        *describe_encoding(examples.rows.encoding),
+        *describe_encoding(encoding_of(rule)),
     ]
     if model.validation:
-        lines += score_lines(model.validation, "rows held out")
+        lines += score_lines(model.validation, held)
     else:
         lines.append("There are too few rows to hold any out, so there are no scores.")
-    top = [item for item in shares.items() if item[1] >= _LEAST_SHARE_SHOWN][:_COLUMNS_SHOWN]
-    if top:
-        lines += ["The columns that matter most", *(f"  {s:4.0%}  {name}" for name, s in top)]
+    if top := importance_lines(shares):
+        lines += ["The columns that matter most", *top]
     values = {
         "model": str(place),
         "task": model.task,
@@ -195,5 +168,6 @@ def _report(
         "learned": learned,
         "validation": dict(model.validation),
         "importance": shares,
+        "prepared": rule_values(rule)["prepared"],
     }
     return Report(values, lines)

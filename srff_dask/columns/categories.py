@@ -81,7 +81,7 @@ class Categories(Column):
         marks = (GAP_MARK,) if self.gap_share else ()
         return (*(f"={value}" for value in self.values), *marks)
 
-    def numbers(self, readings: np.ndarray, is_clipped: bool = True) -> np.ndarray:
+    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
         marks = readings == np.arange(len(self.values))
         return np.column_stack([marks, np.isnan(readings)]) if self.gap_share else marks
 

@@ -104,8 +104,8 @@ class Column:
         """How many of its first numbers are measurements. The rest have a scale of their own."""
         return 0
 
-    def numbers(self, readings: np.ndarray, is_clipped: bool = True) -> np.ndarray:
-        """Shape (rows, suffixes), all finite."""
+    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
+        """Shape (rows, suffixes), all finite. Unless `is_scaled`, measurements keep their units."""
         raise NotImplementedError
 
     @property

@@ -42,8 +42,11 @@ class LeftOut(Column):
             return cls(declared.what)
         if not (sample.words if sample.holds_objects else (~gaps_in(cells)).any()):
             return cls("empty")
-        is_named_so = _ID_NAME.fullmatch(sample.name) or is_saved_index(sample.name)
-        if is_named_so and not sample.is_categorical and _are_distinct_whole_numbers(sample):
+        if (
+            is_named_as_id(sample.name)
+            and not sample.is_categorical
+            and _are_distinct_whole_numbers(sample)
+        ):
             return cls("an id")
         return None
 
@@ -65,6 +68,10 @@ class Unshared(LeftOut):
         in_all = sample.n_rows * n / len(sample.cells)
         sharers = counts @ (counts - 1) / (n * (n - 1)) * (in_all - 1)
         return LeftOut("an id") if sharers < _MOST_SHARERS else None
+
+
+def is_named_as_id(name: str) -> bool:
+    return bool(_ID_NAME.fullmatch(name)) or is_saved_index(name)
 
 
 def _is_nested(cell: object) -> bool:

@@ -52,7 +52,7 @@ class ManyCategories(Column):
     def suffixes(self) -> tuple[str, ...]:
         return tuple(f"#{bit}" for bit in range(_WIDTH))
 
-    def numbers(self, readings: np.ndarray, is_clipped: bool = True) -> np.ndarray:
+    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
         hashes = np.nan_to_num(readings, nan=_hash("")).astype("<u8")
         bits = np.unpackbits(hashes.view(np.uint8)[:, : _WIDTH // 8], axis=1)
         return np.array([-1.0, 1.0])[bits] / np.sqrt(_WIDTH)

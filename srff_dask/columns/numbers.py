@@ -16,7 +16,7 @@ from srff_dask.columns.column import (
     gaps_described,
     with_gap_mark,
 )
-from srff_dask.columns.scaling import centre_and_spread, inverse, scaled
+from srff_dask.columns.scaling import centre_and_spread, scaled
 from srff_dask.columns.sentinels import find_sentinels, is_all_nines
 from srff_dask.columns.words import amount, has_leading_zeros
 from srff_dask.errors import tell
@@ -102,9 +102,9 @@ class Numbers(Column):
     def n_scaled(self) -> int:
         return 1
 
-    def numbers(self, readings: np.ndarray, is_clipped: bool = True) -> np.ndarray:
+    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
         filled = np.where(np.isnan(readings), self.fill, readings)
-        measured = scaled(filled, self.centre, inverse(self.spread), is_clipped)
+        measured = scaled(filled, self.centre, self.spread, is_scaled)
         return with_gap_mark(measured, readings, self.gap_share)
 
     def describe(self) -> str:

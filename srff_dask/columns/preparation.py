@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import GAP
+from srff_dask.blocks import GAP, GAP_REMEDY, is_sparse
 from srff_dask.columns.categories import Categories
 from srff_dask.columns.column import Column, Place
 from srff_dask.columns.kinds import column_from_json
@@ -23,8 +23,8 @@ from srff_dask.tables.labels import listed
 from srff_dask.tables.numbers import as_matrix
 from srff_dask.tables.origin import Origin
 
-# What a block becomes: numbers that are scaled and clipped, or only scaled, or its readings.
-CLIPPED, SCALED, READINGS = "clipped", "scaled", "readings"
+# What a block becomes: numbers that are scaled and clipped, or in their own units, or readings.
+SCALED, UNSCALED, READINGS = "scaled", "unscaled", "readings"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,8 @@ class Preparation:
 
     offered: tuple[Column, ...]
     names: tuple[str, ...]
-    form: str = CLIPPED
+    form: str = SCALED
+    refuses_gaps: bool = False
 
     @cached_property
     def used(self) -> tuple[int, ...]:
@@ -65,7 +66,7 @@ class Preparation:
     @property
     def needs_doubles(self) -> bool:
         """Hashes and times have more digits than a float32."""
-        return self.form == READINGS and any(column.reads_text for column in self.columns)
+        return self.form != SCALED and any(column.reads_text for column in self.columns)
 
     @cached_property
     def _edges(self) -> list[int]:
@@ -73,17 +74,20 @@ class Preparation:
 
     def encode(self, block: Any, encoding: Encoding, dtype: np.dtype, origin: Origin) -> np.ndarray:
         n_rows, edges = block.shape[0], self._edges
+        block = block.toarray() if is_sparse(block) else block
         values, pending = self._at_one_go(block, dtype)
         if values is None:
             # Column after column in memory, so that each is written in one run.
             values = np.empty((edges[-1], n_rows), dtype).T
         for i in pending if n_rows else ():
             column = self.columns[i]
-            found = column.read(typed_cells(block, i), Place(encoding.label(i), origin))
+            found = column.read(typed_cells(block, i), place := Place(encoding.label(i), origin))
+            if self.refuses_gaps and (gaps := np.isnan(found).any(axis=1)).any():
+                raise place.bad_row(int(gaps.argmax()), f"is missing or NaN; {GAP_REMEDY}")
             if self.form == READINGS:
                 found = np.where(np.isnan(found), GAP, found)
             else:
-                found = column.numbers(found, self.form == CLIPPED)
+                found = column.numbers(found, self.form == SCALED)
             values[:, edges[i] : edges[i + 1]] = found
         return values
 
@@ -96,7 +100,7 @@ class Preparation:
         return (
             np.array([column.centre for column in numbers]),
             np.array([inverse(column.spread) for column in numbers]),
-            np.array([bool(column.sentinels or column.gap_share) for column in numbers]),
+            np.array([bool(c.sentinels or c.gap_share or not c.spread) for c in numbers]),
         )
 
     def _at_one_go(self, block: Any, dtype: np.dtype) -> tuple[np.ndarray | None, Sequence[int]]:
@@ -106,8 +110,8 @@ class Preparation:
             return None, range(len(self.columns))
         centres, factors, is_special = self._scales
         scaled = np.empty(matrix.shape, dtype, "F" if matrix.flags.f_contiguous else "C")
-        farthest = scale_into(scaled, matrix, centres, factors, self.form == CLIPPED)
-        if self.form == READINGS:
+        farthest = scale_into(scaled, matrix, centres, factors)
+        if self.form != SCALED:
             scaled[...] = matrix
         pending = np.flatnonzero(is_special | (farthest > FAR_OUT)).tolist()
         if self._edges[-1] == len(self.columns):
@@ -116,6 +120,26 @@ class Preparation:
         values[:, self._edges[:-1]] = scaled
         return values, pending
 
+    @cached_property
+    def shapes(self) -> tuple[str, ...]:
+        """Of each reading."""
+        return tuple(reading.shape for column in self.columns for reading in column.readings)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The position among those offered of the column behind each reading."""
+        return np.repeat(self.used, [len(column.readings) for column in self.columns])
+
+    def numbers(self, readings: np.ndarray) -> np.ndarray:
+        """What `encode` gives, from what it gives in the form of readings."""
+        is_whole = self._scales is not None and not self._scales[2].any()
+        if self.form == READINGS or (self.form == UNSCALED and is_whole and GAP not in readings):
+            return readings
+        marked = np.where(readings == GAP, np.nan, readings)
+        parts = np.split(marked, np.flatnonzero(np.diff(self.owners)) + 1, axis=1)
+        pairs = zip(self.columns, parts, strict=True)
+        return np.hstack([c.numbers(part, self.form == SCALED) for c, part in pairs], dtype=float)
+
     def table(self) -> list[tuple[str, str, str]]:
         """The name, the kind and the treatment of each column."""
         pairs = zip(self.names, self.offered, strict=True)
@@ -123,7 +147,8 @@ class Preparation:
 
     def to_json(self) -> dict[str, Any]:
         columns = [column.to_json() for column in self.offered]
-        return {"columns": columns, "names": list(self.names), "form": self.form}
+        form = {"form": self.form, "refuses_gaps": self.refuses_gaps}
+        return {"columns": columns, "names": list(self.names), **form}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # As text, so that no pickle names a kind's class.
@@ -132,7 +157,15 @@ class Preparation:
 
 def preparation_from_json(saved: Mapping[str, Any]) -> Preparation:
     columns = tuple(map(column_from_json, saved["columns"]))
-    return Preparation(columns, tuple(saved["names"]), saved["form"])
+    return Preparation(columns, tuple(saved["names"]), saved["form"], saved["refuses_gaps"])
+
+
+def encoding_from_json(saved: Mapping[str, Any], columns: Any, fills: Any = None) -> Encoding:
+    if "preparation" not in saved:
+        return Encoding.from_json(saved, columns, fills)
+    preparation = preparation_from_json(saved["preparation"])
+    used = columns and [preparation.names[position] for position in preparation.used]
+    return Encoding.from_json(saved, used, fills, preparation)
 
 
 def _unpickled(text: str) -> Preparation:

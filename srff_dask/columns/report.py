@@ -3,6 +3,7 @@
 from collections import Counter
 
 from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.labels import printable
 
 _MOST_ROWS = 40
 _LONGEST_NAME = 28
@@ -27,6 +28,5 @@ def column_table(encoding: Encoding) -> list[str]:
 
 
 def _short(name: str) -> str:
-    """Control characters are shown, not obeyed."""
-    name = name if name.isprintable() and name.strip() else repr(name)
+    name = printable(name)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."

@@ -33,17 +33,19 @@ def inverse(spread: float) -> float:
     return 1 / spread if spread > 1e-300 else 0.0
 
 
-def scaled(values: np.ndarray, centre: Any, factor: float, is_clipped: bool) -> np.ndarray:
-    """(values − centre) · factor, for 2-D values. NaN stays NaN."""
+def scaled(values: np.ndarray, centre: Any, spread: float, is_scaled: bool) -> np.ndarray:
+    """2-D values, scaled and clipped if that is asked for."""
+    if not is_scaled:
+        return values if spread else np.full_like(values, centre)
     measured, ones = np.empty(values.shape), np.ones(values.shape[1])
-    scale_into(measured, values, centre * ones, factor * ones, is_clipped)
+    scale_into(measured, values, centre * ones, inverse(spread) * ones)
     return measured
 
 
 def scale_into(
-    out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray, is_clipped: bool
+    out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
     """Returns how far out each column went before clipping; infinity where one is not finite."""
     from srff_dask.compute.scaling import write_scaled  # numba is slow to import
 
-    return write_scaled(out, values, centres, factors, CLIP if is_clipped else np.inf)
+    return write_scaled(out, values, centres, factors, CLIP)

@@ -22,7 +22,7 @@ from srff_dask.columns.column import (
     with_gap_mark,
 )
 from srff_dask.columns.numbers import strays_as_gaps
-from srff_dask.columns.scaling import centre_and_spread, inverse, scaled
+from srff_dask.columns.scaling import centre_and_spread, scaled
 from srff_dask.columns.time_text import DAY, WrongOrder, day_and_month_fields, instant, seconds_of
 from srff_dask.columns.words import is_gap_word
 from srff_dask.errors import SrffError, tell
@@ -97,8 +97,9 @@ class Times(Column):
     def n_scaled(self) -> int:
         return 1
 
-    def numbers(self, readings: np.ndarray, is_clipped: bool = True) -> np.ndarray:
-        trend = scaled(readings[:, :1], self.centre, inverse(self.spread), is_clipped)
+    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
+        seconds = np.nan_to_num(readings[:, :1], nan=self.centre)
+        trend = scaled(seconds, self.centre, self.spread, is_scaled)
         angles = 2 * np.pi * readings[:, 1:]
         numbers = np.nan_to_num(np.hstack([trend, np.cos(angles), np.sin(angles)]))
         return with_gap_mark(numbers, readings, self.gap_share)

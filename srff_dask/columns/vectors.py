@@ -6,7 +6,7 @@ import numpy as np
 
 from srff_dask.blocks import BAD_VALUE_REMEDY
 from srff_dask.columns.column import GAP_MARK, LINE, Column, Place, Reading, Sampled, gaps_described
-from srff_dask.columns.scaling import centre_and_spread, inverse, scaled
+from srff_dask.columns.scaling import centre_and_spread, scaled
 from srff_dask.tables.kinds import VECTOR
 from srff_dask.tables.numbers import as_numbers
 from srff_dask.tables.origin import WHOLE_INPUT
@@ -55,10 +55,10 @@ class Vectors(Column):
     def n_scaled(self) -> int:
         return len(self.centres)
 
-    def numbers(self, readings: np.ndarray, is_clipped: bool = True) -> np.ndarray:
+    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
         gaps = np.isnan(readings)
-        measured = scaled(readings, np.array(self.centres), inverse(self.spread), is_clipped)
-        measured[gaps] = 0
+        centres = np.array(self.centres)
+        measured = scaled(np.where(gaps, centres, readings), centres, self.spread, is_scaled)
         return np.column_stack([measured, gaps.any(axis=1)]) if self.gap_share else measured
 
     def describe(self) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.buffers import aligned_empty, core_cache_bytes, workspace
+from srff_dask.compute.curves import CurvedPhases, Curves
 from srff_dask.compute.half import HALF, as_bits, computing_dtype, write_rounded
 from srff_dask.compute.phases import PhaseMap
 from srff_dask.compute.sincos import write_cos_sin
@@ -32,6 +33,8 @@ def power_of_two_below(value: float) -> int:
 class FeatureMap:
     """z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors)), times the projection if any.
 
+    With curves, x is first passed through those.
+
     float16 features are the float32 ones, rounded.
     """
 
@@ -42,9 +45,14 @@ class FeatureMap:
         column_factors: np.ndarray,
         columns: Sequence[str] | None = None,
         projection: np.ndarray | None = None,
+        curves: Curves | None = None,
     ) -> None:
         amplitudes = np.sqrt(np.abs(weights))
-        self._phases = PhaseMap(nodes, amplitudes, column_factors, columns)
+        self._phases = (
+            PhaseMap(nodes, amplitudes, column_factors, columns)
+            if curves is None
+            else CurvedPhases(curves, np.asarray(nodes), columns)
+        )
         self._amplitudes = {bytes_: amplitudes.astype(f"f{bytes_}") for bytes_ in (4, 8)}
         self._n_nodes = weights.size
         self._is_wide = nodes.shape[1] >= _WIDE_INPUT and not isinstance(nodes, HadamardNodes)

@@ -25,7 +25,7 @@ _HALF_PI_REST = math.cos(math.pi / 2)
 
 
 @intrinsic
-def fast_cos_sin(_: Any, phase_type: Any) -> Any:
+def _fast_cos_sin(_: Any, phase_type: Any) -> Any:
     """(cos, sin, whether the phase is too large for them to hold), in the phase's precision."""
     bits = phase_type.bitwidth
     half_pi = float(np.dtype(f"float{bits}").type(math.pi / 2))
@@ -75,13 +75,13 @@ def write_cos_sin(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -
         source, cosines, sines = phases[row], out[row, :count], out[row, count:]
         any_huge = False
         for node in range(count):
-            cosine, sine, huge = fast_cos_sin(source[node])
+            cosine, sine, huge = _fast_cos_sin(source[node])
             cosines[node] = stored(amplitudes[node] * cosine, out)
             sines[node] = stored(amplitudes[node] * sine, out)
             any_huge |= huge
         if any_huge:
             for node in range(count):
-                if fast_cos_sin(source[node])[2]:
+                if _fast_cos_sin(source[node])[2]:
                     phase = np.float64(source[node])
                     cosines[node] = stored(amplitudes[node] * math.cos(phase), out)
                     sines[node] = stored(amplitudes[node] * math.sin(phase), out)

@@ -1,7 +1,7 @@
 """`prepare`: each column of a raw table is recognised and fitted, on a sample of its cells."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from srff_dask.columns.column import Place, Sampled
 from srff_dask.columns.kinds import fit_column
 from srff_dask.columns.left_out import LeftOut
-from srff_dask.columns.preparation import CLIPPED, Preparation, prepared_encoding
+from srff_dask.columns.preparation import Preparation, prepared_encoding
 from srff_dask.errors import one_of, tell, truth_value
 from srff_dask.fitting.encoding import (
     FILLS,
@@ -17,13 +17,14 @@ from srff_dask.fitting.encoding import (
     learn_encoding,
     refuse_unreadable,
 )
-from srff_dask.fitting.sample import sample_cells
+from srff_dask.fitting.sample import chosen_rows, sample_cells, sampled_at
 from srff_dask.inputs.door import as_rows, as_table
 from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.kinds import NUMBER
 from srff_dask.tables.labels import listed, quoted
+from srff_dask.tables.origin import Origin
 
 _SAMPLE_ROWS = 16384
 _SAMPLE_CELLS = 2**22
@@ -53,7 +54,10 @@ def prepare_table(table: Table, *, missing: str | None = None, categorical: Any 
     texts = chosen_categories(table, categorical)
     # The seed is fixed, so that rules of several seeds read a table alike.
     cells, n_rows = sample_cells(table, size, seed=0, as_text=texts)
-    return fit_columns(table, cells, n_rows, missing, categorical)
+    origin = sampled_at(chosen_rows(n_rows, size, 0, scattered=False)[0])
+    return prepared_encoding(
+        fit_columns(table, cells, n_rows, missing, categorical, None, origin), table.header
+    )
 
 
 def is_preparable(table: Table) -> bool:
@@ -74,30 +78,31 @@ def fit_columns(
     n_rows: int,
     missing: str | None = None,
     categorical: Any = None,
-    form: str = CLIPPED,
-) -> Encoding:
-    """From some cells of each column, out of `n_rows`."""
+    left_out: Mapping[int, str] | None = None,
+    origin: Origin | None = None,
+) -> Preparation:
+    """From some cells of each column, out of `n_rows`. `left_out` gives positions and reasons."""
     if missing is not None:
         one_of("missing", missing, FILLS)
     header, chosen = table.header, chosen_categories(table, categorical)
     names = header.names or tuple(map(str, header.places or range(header.width)))
     columns = []
     for i, (name, kind) in enumerate(zip(names, table.kinds, strict=True)):
-        place = Place(quoted(name) if header.names else name, None)
+        place = Place(quoted(name) if header.names else name, origin)
         sample = Sampled(name, place, cells[i], kind, n_rows, i in chosen, missing == "mean")
-        columns.append(fit_column(sample))
-    preparation = Preparation(tuple(columns), names, form)
-    encoding = prepared_encoding(preparation, header)
-    _tell_of_left_out(preparation)
-    table.taking(preparation.used).warn_of_features()
-    return encoding
+        columns.append(LeftOut(left_out[i]) if left_out and i in left_out else fit_column(sample))
+    preparation = Preparation(tuple(columns), names)
+    if preparation.used:
+        _tell_of_left_out(preparation, left_out or ())
+        table.taking(preparation.used).warn_of_features()
+    return preparation
 
 
-def _tell_of_left_out(preparation: Preparation) -> None:
+def _tell_of_left_out(preparation: Preparation, known: Container[int]) -> None:
     by_reason = defaultdict(list)
-    for name, column in zip(preparation.names, preparation.offered, strict=True):
-        if isinstance(column, LeftOut):
-            by_reason[column.reason].append(name)
+    for position, column in enumerate(preparation.offered):
+        if isinstance(column, LeftOut) and position not in known:
+            by_reason[column.reason].append(preparation.names[position])
     if by_reason:
         groups = (f"{listed(names)} ({reason})" for reason, names in by_reason.items())
         tell(f"left out {', '.join(groups)}; name a column as categorical to use it all the same")

@@ -12,8 +12,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from xxhash import xxh3_64_intdigest
 
-from srff_dask.blocks import Block, check_finite, is_sparse, stack
+from srff_dask.blocks import Block, check_finite, is_sparse, stack, unmasked
+from srff_dask.errors import SrffError
 from srff_dask.execution.gather import gather_together
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.reduction import reduce_rows
@@ -22,7 +24,8 @@ from srff_dask.fitting.moments import ColumnMoments
 from srff_dask.inputs.lazy_blocks import OBJECTS
 from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
-from srff_dask.tables.cells import joined_cells, typed_cells
+from srff_dask.tables.categories import spellings
+from srff_dask.tables.cells import is_matrix, joined_cells, typed_cells
 from srff_dask.tables.origin import WHOLE_INPUT, Origin
 
 # Single rows touch every block. Beyond this many rows, runs leave most of the input unread.
@@ -56,12 +59,12 @@ def draw_sample(
     The same rows are taken from the arrays `beside`. `scattered` rows come in no runs, at the cost
     of reading every block. Values are not checked.
     """
-    row_numbers, runs = _chosen_rows(rows.n_rows, size, seed, scattered)
+    row_numbers, runs = chosen_rows(rows.n_rows, size, seed, scattered)
     block, *others = gather_together([rows.array, *beside], row_numbers)
     return Sample(block, row_numbers, runs, tuple(others))
 
 
-def _chosen_rows(n_rows: int, size: int, seed: int, scattered: bool) -> tuple[np.ndarray, ...]:
+def chosen_rows(n_rows: int, size: int, seed: int, scattered: bool) -> tuple[np.ndarray, ...]:
     size = min(size, n_rows)
     n_runs = size if scattered or n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
     steps = np.arange(n_runs + 1)
@@ -78,7 +81,7 @@ def sample_cells(
     """Each column's raw cells in the rows that `draw_sample` takes, and the number of all rows."""
     blocks = table.blocks(as_text, known_sizes=True)
     edges = np.cumsum([0, *blocks.sizes], dtype=np.int64)
-    row_numbers, _ = _chosen_rows(int(edges[-1]), size, seed, scattered)
+    row_numbers, _ = chosen_rows(int(edges[-1]), size, seed, scattered)
     if (whole := getattr(blocks, "whole", None)) is not None:
         return _cells_at(row_numbers, whole, WHOLE_INPUT), int(edges[-1])
     graph, taken = Graph(), blocks.apply(partial(_cells_at, row_numbers), 1, OBJECTS)
@@ -87,11 +90,36 @@ def sample_cells(
     return [joined_cells(column) for column in zip(*pieces, strict=True)], int(edges[-1])
 
 
+def sampled_at(row_numbers: np.ndarray) -> Origin:
+    """The origin of a block of these rows."""
+    return Origin(None, locate=lambda row: f"row {row_numbers[row]}")
+
+
+def row_hashes(block: Any) -> np.ndarray:
+    """One for each row of a matrix of numbers, or of `Columns` of any cells."""
+    if is_matrix(block):
+        odd = np.random.default_rng(0).integers(2**64, size=block.shape[1], dtype=np.uint64) | 1
+        return _hashes(block, odd)
+    hashes = np.zeros(block.shape[0], np.uint64)
+    for column in block.arrays:
+        if column.dtype.kind in "OUST":
+            try:
+                texts, owners = spellings(column)
+            except SrffError:  # vectors
+                texts = [str(np.ravel(cell).tolist()) for cell in column.tolist()]
+                owners = np.arange(len(column))
+            column = np.array([xxh3_64_intdigest(ascii(t).encode()) >> 12 for t in texts])[owners]
+        values = np.asarray(unmasked(abs(column) if column.dtype.kind == "c" else column))
+        values = np.nan_to_num(values.astype(np.float64), nan=np.pi).reshape(len(column), -1)
+        hashes = hashes * _SCRAMBLER + row_hashes(values)
+    return hashes
+
+
 def _cells_at(row_numbers: np.ndarray, block: Any, origin: Origin) -> list[np.ndarray]:
     rows = row_numbers - (origin.first_row or 0)
     rows = rows[(rows >= 0) & (rows < block.shape[0])]
-    if isinstance(block, np.ndarray):
-        return list(block[rows].T)
+    if is_matrix(block):
+        return list((block[rows].toarray() if is_sparse(block) else block[rows]).T)
     return [typed_cells(block, position)[rows] for position in range(block.shape[1])]
 
 

@@ -7,21 +7,35 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import first_not_finite, is_sparse
+from srff_dask.columns.column import Place
+from srff_dask.columns.numbers import Numbers
+from srff_dask.columns.words import amount
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.inputs.door import Extra
 from srff_dask.inputs.lazy_blocks import OBJECTS, Step
 from srff_dask.inputs.table import Table
-from srff_dask.tables.categories import codes_of
+from srff_dask.tables.categories import codes_of, spellings
 from srff_dask.tables.cells import cells, gaps_in
 from srff_dask.tables.encoding import Encoding
-from srff_dask.tables.kinds import NUMBER, UNKNOWN, VECTOR, as_wanted_numbers, is_number
-from srff_dask.tables.labels import quoted
+from srff_dask.tables.kinds import (
+    DATE,
+    NUMBER,
+    OTHER,
+    TEXT,
+    UNKNOWN,
+    VECTOR,
+    Kind,
+    as_wanted_numbers,
+    is_number,
+)
+from srff_dask.tables.labels import name_of, quoted
 from srff_dask.tables.numbers import common_dtype, encode, fitted_to
 from srff_dask.tables.origin import Origin
 
 # Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
 _MOST_CLASSES = 100_000
+_GAP_LABELS = "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +48,7 @@ class Given:
     is_flat: bool
 
 
-def as_values(given: Given) -> Extra:
+def as_values(given: Given, allows_gaps: bool = False) -> Extra:
     table = replace(given.table, kinds=as_wanted_numbers(given.table.kinds))
     for kind in table.kinds:
         if kind.what not in (NUMBER, VECTOR, UNKNOWN):
@@ -42,14 +56,16 @@ def as_values(given: Given) -> Extra:
             raise SrffError(f"{given.name} holds {kind.what}, not numbers; {remedy}")
     encoding = fitted_to(None, table.header, table.kinds)
     dtype = np.promote_types(common_dtype(table.kinds, encoding), np.float32)
-    step: Step = partial(_finite, given.name, encoding, dtype)
+    step: Step = partial(_finite, given.name, encoding, dtype, allows_gaps)
     return Extra((), step, encoding.dim, dtype)
 
 
-def _finite(name: str, encoding: Encoding, dtype: np.dtype, block: Any, origin: Origin) -> Any:
+def _finite(
+    name: str, encoding: Encoding, dtype: np.dtype, allows_gaps: bool, block: Any, origin: Origin
+) -> Any:
     values = encode(block, encoding, dtype, origin, keep_gaps=True)
     values = values.toarray() if is_sparse(values) else values
-    if bad := first_not_finite(values):
+    if bad := first_not_finite(np.where(np.isnan(values), 0, values) if allows_gaps else values):
         row, column, is_nan = bad
         raise _bad_target(
             name, encoding.names, origin, row, column, "NaN" if is_nan else "infinite"
@@ -66,9 +82,38 @@ def _bad_target(
     return error
 
 
-def classes_of(given: Given) -> np.ndarray:
-    step = partial(_distinct_labels, given.table.names)
+def as_targets(given: Given, classes: np.ndarray | None) -> Extra:
+    """As numbers or positions among the classes, with NaN for a row that has no target."""
+    if classes is not None:
+        is_text = classes.dtype.kind in "OU"
+        return Extra((), partial(_coded_with_gaps, classes), 1, np.float64, range(is_text))
+    kinds = given.table.kinds
+    may_be_text = given.table.header.file or any(kind.what == TEXT for kind in kinds)
+    if not may_be_text or any(kind.what in (DATE, OTHER, VECTOR) for kind in kinds):
+        return as_values(given, allows_gaps=True)
+    labels = [quoted(name) for name in given.table.names or ["y"] * len(kinds)]
+    return Extra((), partial(_amounts, labels), len(kinds), np.float64)
+
+
+def _amounts(labels: list[str], block: Any, origin: Origin) -> np.ndarray:
+    places = enumerate(Place(label, origin) for label in labels)
+    return np.hstack([Numbers(0, 0, 0).read(cells(block, i), place) for i, place in places])
+
+
+def are_amounts(values: np.ndarray, kind: Kind) -> bool:
+    """Whether text is numbers, many and not all whole, which nobody would mean for classes."""
+    if kind.what != TEXT or kind.is_category:
+        return False
+    found = np.array([amount(text) for text in spellings(values)[0] if text], float)
+    is_fraction = np.nan_to_num(found, posinf=0, neginf=0) % 1 != 0
+    return len(found) > 30 and np.isnan(found).mean() < 0.1 and is_fraction.any()
+
+
+def classes_of(given: Given, allows_gaps: bool = False) -> np.ndarray:
+    step = partial(_present_labels if allows_gaps else _distinct_labels, given.table.names)
     classes = reduce_blocks(given.table.blocks().apply(step, 1, OBJECTS), _joined_labels)
+    if allows_gaps and classes.dtype.kind in "OU":
+        classes = classes[~_are_gap_words(classes, given.table.header.file != "")]
     # A category column gives objects even where its values are numbers.
     if classes.dtype.kind == "O" and all(map(is_number, classes)):
         classes = np.array(classes.tolist())
@@ -89,6 +134,33 @@ def _labels(names: Any, block: Any, origin: Origin) -> list[np.ndarray]:
         if (gaps := gaps_in(column)).any():
             raise _bad_target("y", names, origin, int(gaps.argmax()), position, "missing or NaN")
     return list(map(np.ma.getdata, columns))
+
+
+def _present_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:
+    if (column := cells(block, 0)).ndim != 1:
+        raise SrffError("y holds vectors, which cannot be classes; give one label a row")
+    return _joined_labels(np.ma.getdata(column)[~gaps_in(column)])
+
+
+def _are_gap_words(labels: np.ndarray, is_from_file: bool) -> np.ndarray:
+    """Blanks, and in a file the words for a gap. Among codes in capitals, NA is a label."""
+    texts = [label for label in labels.tolist() if isinstance(label, str)]
+    are_codes = all(text.isupper() for text in texts if text.strip())
+    words = {"", *(_GAP_LABELS if is_from_file else ())} - ({"NA"} if are_codes else set())
+    return np.array([isinstance(x, str) and x.strip() in words for x in labels.tolist()], bool)
+
+
+def _coded_with_gaps(classes: np.ndarray, block: Any, origin: Origin) -> np.ndarray:
+    column = cells(block, 0)
+    codes = codes_of(column, classes)
+    strangers = np.flatnonzero((codes < 0) & ~gaps_in(column))
+    for row in strangers.tolist():
+        if (label := name_of(column[row])).strip() not in ("", *_GAP_LABELS):
+            remedy = "a model cannot gain a class, so train it again on all the rows"
+            raise origin.bad_row(
+                row, f"y is {quoted(label)}, which is none of its classes; {remedy}"
+            )
+    return np.where(codes < 0, np.nan, codes)[:, None]
 
 
 def _distinct_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:

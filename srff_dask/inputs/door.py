@@ -175,5 +175,7 @@ def _in_memory(blocks: Blocks, step: Step, encoding: Encoding, dtype: np.dtype) 
 
 def _bounded(blocks: Blocks, encoding: Encoding, dtype: np.dtype) -> Blocks:
     most_rows = max(1, parts.BLOCK_BYTES // (encoding.dim * max(dtype.itemsize, 4)))
-    is_grown = encoding.texts and max(blocks.sizes) > _MOST_GROWTH * most_rows
+    is_grown = (encoding.texts or (encoding.preparation and blocks.is_sparse)) and max(
+        blocks.sizes
+    ) > _MOST_GROWTH * most_rows
     return SplitBlocks(blocks, most_rows) if is_grown else blocks

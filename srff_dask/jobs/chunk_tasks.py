@@ -14,8 +14,7 @@ from srff_dask.jobs.planning import batches
 from srff_dask.jobs.resuming import changed_since_init
 from srff_dask.jobs.surveying import Work
 from srff_dask.kept.copies import Copy
-from srff_dask.rule import Rule
-from srff_dask.rule.reach import warn_if_out_of_reach
+from srff_dask.rule import Rule, encoding_of, warn_if_far
 from srff_dask.store.chunks import check_same_store, write_chunk
 from srff_dask.store.folder import Folder
 from srff_dask.store.ledger import digest_rows
@@ -63,6 +62,6 @@ def _featurize(
         if index in noted and digest_rows(rows, kept) != noted[index]:
             raise changed_since_init(folder.place, header, index)
         if index == 0:
-            warn_if_out_of_reach(rows, rule.sigma, rule.scale, rule.columns)
+            warn_if_far(rule, rows, encoding_of(rule).names)
         write_chunk(folder, header, rule, index, rows, kept)
     return sum(piece.shape[0] for piece in pieces)

@@ -16,8 +16,7 @@ from srff_dask.jobs.planning import Plan
 from srff_dask.jobs.surveying import StoreRequest
 from srff_dask.jobs.writing import plan_request, write_store
 from srff_dask.locations import Location
-from srff_dask.rule import Rule, check_rule, encoding_of
-from srff_dask.rule.reach import warn_if_out_of_reach
+from srff_dask.rule import Rule, check_rule, encoding_of, warn_if_far
 from srff_dask.store.reading import open_features
 
 
@@ -72,7 +71,7 @@ def featurize(
     if place is None:
         return lazy_features(rows, rule, feature_dtype(rows.array.dtype, dtype))
     if rows.in_memory is not None:
-        warn_if_out_of_reach(rows.in_memory, rule.sigma, rule.scale, rows.columns)
+        warn_if_far(rule, rows.in_memory, rows.columns)
     write_store(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress))
     return open_features(place)
 

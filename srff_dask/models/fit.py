@@ -1,40 +1,24 @@
-"""`fit_model`: learn a rule on a sample, then solve on all rows in one pass."""
+"""`fit_model`: learn a rule on a sample, then solve on all rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import Block
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.errors import whole_number
-from srff_dask.execution.progress import progress_meter
-from srff_dask.fitting.examples import Examples, read_examples
-from srff_dask.fitting.learning.learn import learn_rule
-from srff_dask.fitting.learning.request import LearningRequest
-from srff_dask.fitting.learning.sampling import one_hot
-from srff_dask.models.classes import class_weights_of
-from srff_dask.models.gram import sum_moments
-from srff_dask.models.importance import importance
+from srff_dask.execution.shares import share_meter
+from srff_dask.learning.learn import Candidate, learn
+from srff_dask.learning.sampling import Problem, Sample, draw
+from srff_dask.learning.settings import LearningRequest
+from srff_dask.learning.solving import Solution, summing_dtype
+from srff_dask.learning.splits import Dataset
 from srff_dask.models.model import Model
-from srff_dask.models.predictor import FLOAT64
-from srff_dask.models.scores import score_sums, scores_of
-from srff_dask.models.solving import moments_of, predictor_from
-from srff_dask.rule import Rule, feature_map
-
-# ZᵀZ of this many columns takes 2 GB, and several are held at once.
-MOST_MODEL_FEATURES = 2**14
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """A model, and the rows behind its validation: their targets, and what was predicted."""
-
-    model: Model
-    truth: np.ndarray
-    outputs: np.ndarray
+from srff_dask.models.noise import NOISES
+from srff_dask.models.passes import Passes
+from srff_dask.models.prediction import Predictor, Reading
+from srff_dask.models.reliance import measure_reliance, no_reliance
+from srff_dask.models.scores import held_out
 
 
 def fit_model(
@@ -53,10 +37,14 @@ def fit_model(
     missing: str | None = "mean",
     categorical: Any = "auto",
     progress: bool | None = None,
+    time: Any = None,
+    groups: Any = None,
+    exposure: Any = None,
 ) -> Model:
-    """A regressor or classifier on Fourier features whose nodes are fitted to the target.
+    """A model for numbers, classes or counts, on Fourier features that are fitted to the target.
 
-    Columns need no scaling. Equal rows and arguments give equal models, whatever the chunking.
+    The table is taken as it is, as with `fit_rule(prepare=True)`, and rows with no target are left
+    out. Equal rows and arguments give equal models, whatever the chunking.
 
     Args:
         X: shape (n, d); any array or frame that `featurize` takes.
@@ -64,57 +52,106 @@ def fit_model(
         n_features: the number of features, which is even.
         sample_weight: shape (n,), or the name of a column of X.
         class_weight: "balanced", or a weight for each label.
-        task: "regression" or "classification". By default numbers are not classes.
+        task: "regression", "classification" or "counts". By default text is classes.
         learn: "scales" fits a length scale for each column and the noise, which is a Gaussian
-            process with `kernel` and `nu`. "nodes" then moves the nodes too. "auto" keeps
-            whichever is better on rows held out.
+            process with `kernel` and `nu`. "nodes" learns a curve for each column, and the nodes.
+            "auto" keeps whichever is better on rows held out.
         effort: "none", "quick", "normal" or "thorough": how many steps the learning takes.
-        missing, categorical: as in `fit_rule`, but on by default.
-        progress: show it on standard error; by default only on a terminal.
+        missing: None refuses gaps.
+        categorical: columns to take as categories whatever they hold. None refuses text.
+        progress: show it on standard error; by default on a terminal or in a notebook.
+        time: a column of X, or shape (n,). The latest rows are then the ones held out.
+        groups: likewise. Whole groups are held out, and the column is no feature.
+        exposure: for counts, the column of X to which the expected count is proportional. Given
+            as shape (n,) instead, it leaves `predict` with the count at an exposure of 1.
 
     >>> X = np.linspace(0, 3, 100)[:, None]
     >>> fit_model(X, np.sin(X[:, 0]), 64).predict([[1.0]]).round(2)
     array([0.84])
     """
-    request = model_request(n_features, learn, effort, seed, kernel, nu)
-    examples = read_examples(
-        X, y, sample_weight, task=task, missing=missing, categorical=categorical
+    request = LearningRequest(n_features, learn, effort, seed, kernel, nu)
+    weights = sample_weight, class_weight
+    problem = Problem(X, y, *weights, task, missing, categorical, time, groups, exposure)
+    return train(draw(problem, request), request, progress)
+
+
+def train(sample: Sample, request: LearningRequest, progress: bool | None) -> Model:
+    examples, likelihood = sample.examples, sample.likelihood
+    with one_blas_thread(), share_meter(progress, "Learning") as advance:
+        candidate = learn(sample, request, advance)
+        blind = _blind_predictor(sample, candidate, request)
+        scored = held_out(blind, sample.split.calibration)
+        solution = candidate.finish()
+        calibrated = _calibrated(blind, *_held(solution, sample, candidate), candidate.optimism)
+    passes = Passes(examples, likelihood, blind.reading, progress)
+    linear, moments = passes.solve(
+        solution.linear, solution.penalty, summing_dtype(solution.linear)
     )
-    return train(examples, request, class_weight, progress).model
-
-
-def model_request(n_features: int, *options: Any, **more: Any) -> LearningRequest:
-    whole_number("n_features", n_features, least=2, most=MOST_MODEL_FEATURES)
-    return LearningRequest(n_features, *options, **more)
-
-
-def train(
-    examples: Examples, request: LearningRequest, class_weight: Any, progress: bool | None
-) -> Training:
-    rows, classes = examples.rows, examples.classes
-    class_weights = class_weights_of(class_weight, examples)
-    lesson = learn_rule(examples, request, progress, class_weights)
-    rule, judges, is_exact = lesson.rule, lesson.judges, request.learn == "scales"
-    encode: Any = np.asarray if classes is None else partial(one_hot, len(classes))
-    with progress_meter(progress, "Solving", rows.n_rows, "rows") as advance:
-        arrays = rows.array, examples.targets, examples.weights
-        (moments,) = sum_moments(
-            *arrays, partial(_features, rule), encode, 1, class_weights, advance
-        )
+    if likelihood.keeps_total:
+        linear = passes.with_exact_total(linear)
     with one_blas_thread():
-        predictor = predictor_from(lesson, moments, classes is not None, is_exact)
-        truth = judges.Y if classes is None else judges.Y.argmax(axis=1)
-        outputs, validation = np.empty((0, 0)), {}
-        if len(judges):
-            rest = moments.without(moments_of(rule, judges))
-            blind = predictor_from(lesson, rest, classes is not None, is_exact)
-            outputs = blind.outputs(judges.X, with_std=True)
-            validation = scores_of(score_sums(outputs, truth, judges.weights, blind.guess))
-        units = np.sqrt(moments.yy) if classes is None else 1
-        shares = importance(rule, predictor.coefficients / units, lesson.choosers.X)
-    model = Model(predictor, classes, shares, validation, examples.target_names, examples.is_flat)
-    return Training(model, truth, outputs)
+        is_exact = request.learn == "scales"
+        reliance = measure_reliance(linear, sample.split.whole.X, moments.box, is_exact)
+    predictor = replace(
+        calibrated, linear=linear, moments=moments, penalty=solution.penalty, reliance=reliance
+    )
+    predictor = _with_prior(predictor, is_exact)
+    owners = sample.preparation.owners if sample.preparation else np.arange(len(reliance.shares))
+    importance = np.bincount(owners, reliance.shares, sample.header.width)
+    validation = scored.scores if scored else {}
+    names = examples.target_names
+    return Model(
+        predictor, examples.classes, importance, validation, names, examples.is_flat, scored
+    )
 
 
-def _features(rule: Rule, block: Block, first_row: int) -> np.ndarray:
-    return feature_map(rule)(block, FLOAT64, first_row)
+def _blind_predictor(sample: Sample, candidate: Candidate, request: LearningRequest) -> Predictor:
+    """One that knows nothing of the calibration rows."""
+    solution, examples, likelihood = candidate.blind, sample.examples, sample.likelihood
+    weights = sample.class_weights
+    class_weights = None if weights is None else weights[0].tolist()
+    reading = Reading(sample.exposure, examples.weights_name, class_weights, sample.ignored)
+    kind = NOISES.get(likelihood.task)
+    predictor = Predictor(
+        solution.linear,
+        likelihood,
+        examples.rows.encoding,
+        solution.moments,
+        solution.penalty,
+        solution.row_weight,
+        no_reliance(examples.rows.n_columns, len(likelihood.start)),
+        kind and kind.learned(sample, candidate, request),
+        reading=reading,
+    )
+    held = solution.held, solution.outputs, solution.leverages
+    return _with_prior(_calibrated(predictor, *held, candidate.optimism), request.learn == "scales")
+
+
+def _held(
+    solution: Solution, sample: Sample, candidate: Candidate
+) -> tuple[Dataset, np.ndarray, np.ndarray]:
+    """All rows that have held-out outputs, with those and their leverages."""
+    rows, blind = sample.split.calibration, candidate.blind
+    if solution.held is not blind.held or not len(rows):
+        return solution.held, solution.outputs, solution.leverages
+    outputs = np.vstack([blind.outputs, sample.likelihood.start + blind.linear(rows.X)])
+    leverages = np.append(blind.leverages, np.full(len(rows), np.median(blind.leverages)))
+    return blind.held + rows, outputs, leverages
+
+
+def _calibrated(
+    predictor: Predictor, rows: Dataset, outputs: np.ndarray, leverages: np.ndarray, optimism: float
+) -> Predictor:
+    likelihood, noise = predictor.likelihood, predictor.noise
+    noise = noise and noise.calibrated(rows, outputs, leverages, likelihood, optimism)
+    return replace(
+        predictor, noise=noise, sharpness=likelihood.sharpness(outputs, rows.Y, rows.weights)
+    )
+
+
+def _with_prior(predictor: Predictor, is_exact: bool) -> Predictor:
+    """Far from its data, an exact process returns to its own amplitude."""
+    if not is_exact or (noise := predictor.noise) is None:
+        return predictor
+    priors = noise.typical * predictor.row_weight / predictor.penalty
+    return replace(predictor, noise=replace(noise, priors=priors))

@@ -1,29 +1,40 @@
 """A model learned from a target: what users predict with."""
 
+import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from srff_dask.archive import write_archive
+from srff_dask._version import __version__
+from srff_dask.archive import read_archive, write_archive
 from srff_dask.blocks import Block, as_block
-from srff_dask.errors import SrffError
-from srff_dask.inputs.door import as_table, is_lazy, numbers_in_memory, rows_for
+from srff_dask.errors import SrffError, check_format_version, import_extra, tell, whole_number
+from srff_dask.inputs.door import as_rows, as_table, is_lazy, numbers_in_memory
 from srff_dask.jobs.lazy import map_rows
+from srff_dask.learning.solving import FLOAT64
 from srff_dask.locations import Location
-from srff_dask.models.classes import labels_at, plain_labels
-from srff_dask.models.predictor import FLOAT64, Predictor
-from srff_dask.models.record import damaged_model, predictor_record, read_predictor
-from srff_dask.rule import Rule, encoding_of
+from srff_dask.models import predictor as format_2
+from srff_dask.models import record
+from srff_dask.models.labels import labels_at, plain_labels
+from srff_dask.models.prediction import Predictor, by_tiles
+from srff_dask.models.scores import HeldOut
+from srff_dask.models.updating import updated
+from srff_dask.rule import Rule
+from srff_dask.tables.labels import listed, printable
+
+_COLUMNS_SHOWN = 8
+_REMEDY = "name a file from Model.save or srff-dask train"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """f(x) = z(x)·β + b on a rule that was fitted to the target.
+    """A linear model on the features of a rule that was fitted to the target.
 
-    Get one from `fit_model` or `load_model`; the constructor is not public.
+    Get one from `fit_model` or `load_model`; the constructor is not public. Its methods take any
+    input that `featurize` takes, or a dict of columns. Their results are lazy if the input is.
 
     Attributes:
         classes: the sorted labels of a classifier, else None.
@@ -33,12 +44,14 @@ class Model:
         targets: the names of the target's columns, or None.
     """
 
-    _predictor: Predictor
+    _predictor: Predictor | format_2.Predictor
     classes: np.ndarray | None
     importance: np.ndarray
     validation: Mapping[str, float]
     targets: tuple[str, ...] | None
     _is_flat: bool
+    # The rows behind `validation`. They are the user's data, so no file or pickle holds them.
+    _held_out: HeldOut | None = None
 
     @property
     def rule(self) -> Rule:
@@ -46,18 +59,20 @@ class Model:
 
     @property
     def task(self) -> str:
-        return "regression" if self.classes is None else "classification"
+        return self._predictor.task
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean of each target, or the likeliest class. Lazy if X is, else NumPy.
+        """The mean of each target, shaped as y was, or the likeliest class.
 
-        With `return_std`, also the standard deviation of a new observation, noise included.
-        Far from the rows that it was fitted on, both return to the prior.
+        With `return_std`, also the standard deviation of a new observation, which follows the
+        row's noise, gaps and unseen categories. A value far beyond its column's range counts as a
+        gap, with a warning.
         """
         if self.classes is not None:
             if return_std:
                 raise SrffError("a classifier has no standard deviation; call predict_proba")
-            return labels_at(self.classes, self.predict_proba(X).argmax(axis=1))
+            likeliest = partial(by_tiles, partial(_likeliest, self._predictor), len(self.classes))
+            return labels_at(self.classes, self._applied(X, likeliest, 1)[:, 0].astype(np.intp))
         count = len(self._predictor.guess)
         function = partial(self._predictor.outputs, with_std=return_std)
         outputs = self._applied(X, function, count * (1 + bool(return_std)))
@@ -65,7 +80,7 @@ class Model:
         return (outputs[:, at[0]], outputs[:, at[1]]) if return_std else outputs[:, at[0]]
 
     def predict_proba(self, X: Any) -> Any:
-        """Shape (n, classes), with the columns in the order of `classes`. Lazy if X is."""
+        """Shape (n, classes), with the columns in the order of `classes`."""
         if self.classes is None:
             raise SrffError(
                 "this model is a regressor, and has no classes; call predict with return_std=True, "
@@ -73,30 +88,157 @@ class Model:
             )
         return self._applied(X, self._predictor.outputs, len(self.classes))
 
+    def predict_quantiles(self, X: Any, levels: Any) -> Any:
+        """Quantiles of a new observation: shape (n, levels), or (n, targets, levels).
+
+        They never cross, and those of counts are whole numbers.
+        """
+        levels = checked_levels(self, levels)
+        return self._by_target(X, partial(self._predictor.quantiles, levels), len(levels))
+
+    def sample(self, X: Any, n_samples: int = 1, seed: int = 0) -> Any:
+        """Draws of the mean function, without noise: shape (n, samples), or (n, targets, samples).
+
+        One seed gives one set of functions, so blocks of rows may be sampled apart.
+        """
+        n_samples, seed = whole_number("n_samples", n_samples), whole_number("seed", seed, least=0)
+        _refuse_classes(self, "samples of a function")
+        return self._by_target(X, self._current("sample").sampler(n_samples, seed), n_samples)
+
+    def update(
+        self, X: Any, y: Any, sample_weight: Any = None, progress: bool | None = None
+    ) -> "Model":
+        """A new model that is solved on these rows too. y and sample_weight may name columns.
+
+        The features, the penalty, the noise and `validation` stay as they are.
+        """
+        predictor = updated(self._current("update"), self.classes, X, y, sample_weight, progress)
+        return replace(self, _predictor=predictor)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the fit, its calibration and the columns that matter.
+
+        A model that was loaded has no held-out rows, and shows the columns alone.
+        """
+        import_extra("matplotlib", "plot", "plotting a model")
+        from srff_dask.models.plots import draw
+
+        return draw(self._held_out, self.classes, self.targets, importance_by_name(self))
+
     def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the model to exactly this path or URL, as one .npz file for `load_model`."""
         write_archive(Location.parse(path, storage_options), *_to_record(self))
 
+    def _current(self, what: str) -> Predictor:
+        if not isinstance(self._predictor, Predictor):
+            raise SrffError(
+                f"this model comes from an earlier release, and lacks the sums that {what} needs; "
+                "train it again on all the rows"
+            )
+        return self._predictor
+
+    def _by_target(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
+        count = len(self._predictor.guess)
+        found = self._applied(X, function, count * width)
+        if self._is_flat:
+            return found
+        return np.stack([found[:, i * width : (i + 1) * width] for i in range(count)], axis=1)
+
     def _applied(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
-        table = as_table(X, may_compute=False)
+        table, encoding = as_table(X, may_compute=False), self._predictor.encoding
+        function = partial(_with_warning, self._predictor, function)
         if is_lazy(table):
-            return map_rows(rows_for(table, self.rule, known_sizes=False), function, width, FLOAT64)
-        return function(as_block(numbers_in_memory(table, encoding_of(self.rule))), 0)
+            rows = as_rows(table, encoding=encoding, known_sizes=False)
+            return map_rows(rows, function, width, FLOAT64)
+        if encoding.preparation and table.n_rows > 4096 and table.blocks().is_sparse:
+            # Readings are dense, so they are made a block at a time.
+            return map_rows(as_rows(table, encoding=encoding), function, width, FLOAT64).compute()
+        return function(as_block(numbers_in_memory(table, encoding)), 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_held_out": None}
 
     def __repr__(self) -> str:
         parts = [repr(self.task), f"n_features={self.rule.n_features}"]
-        shown = self.validation.keys() & {"rmse", "accuracy"}
-        return f"Model({', '.join([*parts, *(f'{n}={self.validation[n]:.4g}' for n in shown)])})"
+        names = "rmse", "r2", "deviance", "coverage", "accuracy", "log_loss"
+        parts += (f"{n}={self.validation[n]:.4g}" for n in names if n in self.validation)
+        return "\n".join(
+            [f"Model({', '.join(parts)})", *importance_lines(importance_by_name(self))]
+        )
+
+
+def _likeliest(predictor: Any, block: Block, first_row: int) -> np.ndarray:
+    return predictor.outputs(block, first_row).argmax(axis=1)[:, None].astype(np.float64)
+
+
+def _with_warning(predictor: Any, function: Any, block: Block, first_row: int) -> np.ndarray:
+    found = function(block, first_row)
+    if isinstance(predictor, Predictor):
+        tell_of_fading(predictor, predictor.faded_rows(block), block.shape[0])
+    return found
+
+
+def tell_of_fading(predictor: Predictor, counts: np.ndarray, n_rows: int) -> None:
+    """`counts` are as from `Predictor.faded_rows`."""
+    if counts[-1]:
+        names = predictor.readings.names or ()
+        far = [names[i] for i in np.argsort(-counts[:-1], kind="stable") if counts[i]]
+        tell(
+            f"{counts[-1]:,} of {n_rows:,} rows lie far beyond the training range of column "
+            f"{listed(far)}, so their predictions fade toward what the other columns say; "
+            "train on rows like these, or without that column"
+        )
+
+
+def _refuse_classes(model: Model, what: str) -> None:
+    if model.classes is not None:
+        raise SrffError(f"a classifier has no {what}; call predict_proba")
+
+
+def checked_levels(model: Model, levels: Any) -> np.ndarray:
+    _refuse_classes(model, "quantiles")
+    try:
+        found = np.atleast_1d(np.asarray(levels, np.float64))
+    except (TypeError, ValueError):
+        found = np.empty(0)
+    if found.ndim != 1 or not found.size or not ((found > 0) & (found < 1)).all():
+        raise SrffError(
+            f"the levels of quantiles must lie between 0 and 1, such as 0.05; got {levels!r}"
+        )
+    return found
+
+
+def importance_by_name(model: Model) -> dict[str, float]:
+    """The largest first."""
+    prepared = model._predictor.encoding.preparation
+    names = [row[0] for row in prepared.table()] if prepared else model.rule.columns
+    pairs = zip(
+        names or map(str, range(len(model.importance))), model.importance.tolist(), strict=True
+    )
+    return dict(sorted(pairs, key=lambda pair: -pair[1]))
+
+
+def importance_lines(shares: Mapping[str, float]) -> list[str]:
+    top = [item for item in shares.items() if item[1] >= 0.005][:_COLUMNS_SHOWN]
+    return [f"  {share:4.0%}  {printable(name)}" for name, share in top]
 
 
 def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> Model:
     """The model that `Model.save` or `srff-dask train` wrote to this path or URL."""
     place = Location.parse(path, storage_options)
-    predictor, notes, arrays = read_predictor(place)
+    notes, arrays = read_archive(place, "model", _REMEDY)
+    if "format_version" in notes:
+        check_format_version(f"the model at {place}", notes["format_version"], record.MODEL_FORMAT)
+    if "model_rule" not in notes:
+        raise SrffError(f"{place} holds no model; {_REMEDY}, or open a rule with load_rule")
+    is_current = notes.get("format_version") == record.MODEL_FORMAT
+    if is_current and notes.get("checksum") != record.checksum(notes, arrays):
+        raise SrffError(f"the model at {place} is damaged: it fails its checksum; restore it")
     try:
+        read = record.predictor_from if is_current else format_2.Predictor.from_record
         classes, targets = notes["classes"], notes["targets"]
         return Model(
-            predictor,
+            read(notes, arrays, place),
             arrays.get("classes") if classes is None else np.array(classes, object),
             arrays["importance"],
             notes["validation"],
@@ -104,19 +246,28 @@ def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> M
             notes["is_flat"],
         )
     except KeyError as error:
-        raise damaged_model(place, error) from None
+        raise SrffError(f"the model at {place} is damaged: it lacks {error}; restore it") from None
 
 
 def _to_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    notes, arrays = predictor_record(model._predictor)
+    predictor = model._predictor
+    is_current = isinstance(predictor, Predictor)
+    notes, arrays = (
+        record.predictor_record(predictor)
+        if isinstance(predictor, Predictor)
+        else predictor.to_record()
+    )
     notes |= {"validation": dict(model.validation), "targets": model.targets, "classes": None}
-    notes["is_flat"], arrays["importance"] = model._is_flat, model.importance
+    notes |= {"version": __version__, "is_flat": model._is_flat}
+    arrays["importance"] = model.importance
     if model.classes is not None and model.classes.dtype.kind != "O":
         arrays["classes"] = model.classes
     elif model.classes is not None:
         notes["classes"] = plain_labels(model.classes)
+    if is_current:
+        notes["checksum"] = record.checksum(json.loads(json.dumps(notes)), arrays)
     return notes, arrays
 
 
-def predictor_of(model: Model) -> Predictor:
+def predictor_of(model: Model) -> Any:
     return model._predictor

@@ -1,66 +1,92 @@
 """A predictor as plain metadata and arrays, the form in which a model is saved."""
 
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
+import xxhash
 
-from srff_dask._version import __version__
-from srff_dask.archive import read_archive
-from srff_dask.errors import SrffError, check_format_version
+from srff_dask.columns.preparation import encoding_from_json
+from srff_dask.learning.solving import Linear
+from srff_dask.likelihoods import likelihood_from_json
+from srff_dask.linear.moments import Moments
 from srff_dask.locations import Location
-from srff_dask.models.predictor import Predictor, Uncertainty
-from srff_dask.models.ridge import Spread
-from srff_dask.models.support import Support
-from srff_dask.rule import from_record, to_record
+from srff_dask.models.noise import NOISES
+from srff_dask.models.prediction import Predictor, Reading
+from srff_dask.models.reliance import Reliance
+from srff_dask.rule import encoding_of, from_record, to_record
 
-# The first format to have models. A reader of format 1 thus asks for an upgrade.
-MODEL_FORMAT = 2
-_RULE = "rule_"
-_LINEAR = "coefficients", "intercept", "guess"
-_BOX, _FADING = ("low", "high", "rates"), ("kernel", "nu", "onset")
-_VARIANCES = "noise", "amplitude", "prior"
-_REMEDY = "name a file from Model.save or srff-dask train"
+MODEL_FORMAT = 3
+_NUMBERS = "penalty", "row_weight", "sharpness"
+
+Arrays = dict[str, np.ndarray]
 
 
-def predictor_record(predictor: Predictor) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    rule_notes, rule_arrays = to_record(predictor.rule)
-    notes = {"format_version": MODEL_FORMAT, "version": __version__, "model_rule": rule_notes}
-    notes |= _members(predictor.support, _FADING)
-    arrays = {_RULE + name: array for name, array in rule_arrays.items()}
-    arrays |= _members(predictor, _LINEAR) | _members(predictor.support, _BOX)
-    if (doubt := predictor.uncertainty) is not None:
-        arrays |= _members(doubt, _VARIANCES) | _members(doubt.spread, ("centre", "root"))
-        notes["intercept_variance"] = doubt.spread.intercept_variance
-    if predictor.link is not None:
-        arrays["link"] = predictor.link
+def predictor_record(predictor: Predictor) -> tuple[dict[str, Any], Arrays]:
+    readings, noise = predictor.readings, predictor.noise
+    rule, arrays = _linear_record(predictor.linear, "")
+    notes = {"format_version": MODEL_FORMAT, "model_rule": rule, "noise_rules": []}
+    notes |= {name: getattr(predictor, name) for name in _NUMBERS}
+    notes |= {"likelihood": predictor.likelihood.to_json(), "reading": asdict(predictor.reading)}
+    notes["readings"] = readings.preparation and [readings.to_json(), readings.columns]
+    arrays |= arrays_of(predictor.moments.packed(), "sums_") | arrays_of(
+        predictor.reliance, "reliance_"
+    )
+    if noise is not None:
+        arrays |= arrays_of(noise, "noise_")
+        records = [_linear_record(one, f"network_{i}_") for i, one in enumerate(noise.networks)]
+        notes["noise_rules"] = [rule for rule, _ in records]
+        arrays |= {name: array for _, own in records for name, array in own.items()}
     return notes, arrays
 
 
-def read_predictor(place: Location) -> tuple[Predictor, dict[str, Any], dict[str, np.ndarray]]:
-    """Also all else that the file holds."""
-    notes, arrays = read_archive(place, "model", _REMEDY)
-    if "format_version" in notes:
-        check_format_version(f"the model at {place}", notes["format_version"], MODEL_FORMAT)
-    if "model_rule" not in notes:
-        raise SrffError(f"{place} holds no model; {_REMEDY}, or open a rule with load_rule")
-    own = {name[len(_RULE) :]: array for name, array in arrays.items() if name.startswith(_RULE)}
-    rule = from_record(notes["model_rule"], own, place)
-    try:
-        fading: Any = [*(arrays[name] for name in _BOX), *(notes[name] for name in _FADING)]
-        link, doubt = arrays.get("link"), None
-        if link is None:
-            spread = Spread(arrays["centre"], arrays["root"], notes["intercept_variance"])
-            doubt = Uncertainty(spread, *(arrays[name] for name in _VARIANCES))
-        linear = {name: arrays[name] for name in _LINEAR}
-    except KeyError as error:
-        raise damaged_model(place, error) from None
-    predictor = Predictor(rule, **linear, support=Support(*fading), uncertainty=doubt, link=link)
-    return predictor, notes, arrays
+def predictor_from(notes: Mapping[str, Any], arrays: Arrays, place: Location) -> Predictor:
+    linear, noise = _linear_from(notes["model_rule"], arrays, "", place), None
+    likelihood = likelihood_from_json(notes["likelihood"])
+    if kind := NOISES.get(likelihood.task):
+        rules = enumerate(notes["noise_rules"])
+        networks = tuple(_linear_from(rule, arrays, f"network_{i}_", place) for i, rule in rules)
+        noise = kind(**under(arrays, "noise_"), networks=networks)
+    saved, reading = notes["readings"], Reading(**notes["reading"])
+    sums: Any = under(arrays, "sums_")
+    return Predictor(
+        linear,
+        likelihood,
+        encoding_from_json(*saved) if saved else encoding_of(linear.rule),
+        Moments(**sums | {"weight": float(sums["weight"])}).unpacked(),
+        reliance=Reliance(**under(arrays, "reliance_")),
+        noise=noise,
+        reading=replace(reading, ignored=tuple(reading.ignored)),
+        **{name: notes[name] for name in _NUMBERS},
+    )
 
 
-def damaged_model(place: Location, error: KeyError) -> SrffError:
-    return SrffError(f"the model at {place} is damaged: it lacks {error}; restore it")
+def checksum(notes: Mapping[str, Any], arrays: Arrays) -> str:
+    """Of all else that the file holds, so that no altered number is ever predicted with."""
+    own = {name: value for name, value in notes.items() if name != "checksum"}
+    digest = xxhash.xxh3_128(json.dumps(own, sort_keys=True).encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
 
 
-def _members(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(value, name) for name in names}
+def arrays_of(value: Any, prefix: str) -> Arrays:
+    members = ((field.name, getattr(value, field.name)) for field in fields(value))
+    return {prefix + n: np.asarray(m) for n, m in members if isinstance(m, np.ndarray | float)}
+
+
+def under(arrays: Arrays, prefix: str) -> Arrays:
+    return {name[len(prefix) :]: array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _linear_record(linear: Linear, prefix: str) -> tuple[dict[str, Any], Arrays]:
+    notes, arrays = to_record(linear.rule)
+    named = {f"{prefix}rule_{name}": array for name, array in arrays.items()}
+    return notes, named | arrays_of(linear, f"{prefix}linear_")
+
+
+def _linear_from(notes: Mapping[str, Any], arrays: Arrays, prefix: str, place: Location) -> Linear:
+    rule = from_record(notes, under(arrays, f"{prefix}rule_"), place)
+    return Linear(rule, **under(arrays, f"{prefix}linear_"))

@@ -1,20 +1,16 @@
-"""Ridge regression, its choice of alpha and its uncertainty, from the moments alone."""
+"""For the ridge estimators: the choice among given alphas, and the deviation that they predict."""
 
-import math
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from srff_dask.blocks import Block
 from srff_dask.errors import SrffError
-from srff_dask.models.gram import Moments, merged
+from srff_dask.linear.moments import Moments, merged
+from srff_dask.linear.ridge import covariance_root, solve
 from srff_dask.models.support import Support
-
-# Below this share of the largest eigenvalue of ZᵀZ, an eigenvalue or an alpha is rounding.
-_SMALLEST_EIGENVALUE = 1e-15
 
 
 def checked_alphas(alpha: Any) -> np.ndarray:
@@ -45,39 +41,6 @@ def cv_errors(folds: list[Moments], alphas: np.ndarray, has_intercept: bool) -> 
             scatter = held.yy.sum() + np.sum(slopes * (held.zz @ slopes - 2 * held.zy))
             errors[position] += max(scatter, 0) + held.weight * offsets @ offsets
     return errors / sum(fold.weight * fold.yy.size for fold in folds)
-
-
-def solve(moments: Moments, alpha: float) -> np.ndarray:
-    """The coefficients, a column for each target; of least norm if alpha does not settle them."""
-    if (upper := _cholesky(moments.zz, alpha)) is not None:
-        return scipy.linalg.cho_solve((upper, False), moments.zy)
-    values, vectors = _spectrum(moments.zz)
-    inverses = np.divide(1, values + alpha, out=np.zeros_like(values), where=values > 0)
-    return vectors @ (inverses[:, None] * (vectors.T @ moments.zy))
-
-
-def covariance_root(gram: np.ndarray, alpha: float) -> np.ndarray:
-    """S with S·Sᵀ = alpha·(ZᵀZ + alpha·I)⁻¹, the posterior covariance of the coefficients."""
-    if (upper := _cholesky(gram, alpha)) is not None:
-        return math.sqrt(alpha) * scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
-    values, vectors = _spectrum(gram)
-    variances = np.divide(alpha, values + alpha, out=np.ones_like(values), where=values > 0)
-    return vectors * np.sqrt(variances)
-
-
-def _cholesky(gram: np.ndarray, alpha: float) -> np.ndarray | None:
-    """The upper factor of ZᵀZ + alpha·I, or None if rounding outweighs alpha."""
-    if alpha <= _SMALLEST_EIGENVALUE * gram.trace():
-        return None
-    shifted = gram.copy()
-    shifted.flat[:: len(gram) + 1] += alpha
-    upper, failure = scipy.linalg.lapack.dpotrf(shifted.T, overwrite_a=True)
-    return None if failure else upper
-
-
-def _spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(gram)
-    return np.where(values > _SMALLEST_EIGENVALUE * values[-1], values, 0), vectors
 
 
 @dataclass(frozen=True, eq=False)

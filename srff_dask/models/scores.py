@@ -1,11 +1,51 @@
 """How good predictions are, beside a constant guess, from sums that add up over blocks."""
 
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.special import xlogy
 
-from srff_dask.models.calibration import NORMAL_QUANTILE
+from srff_dask.learning.splits import Dataset
+from srff_dask.models.noise import NORMAL_QUANTILE
+from srff_dask.models.prediction import Predictor
 
-# A class that the model has never seen counts as this likely.
+# No class counts as less likely than this.
 _LEAST_PROBABILITY = 1e-15
+# The central intervals whose coverage a plot shows.
+WIDTHS = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95])
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The rows behind a model's validation: their targets, its outputs, and its scores.
+
+    `coverage` has the share of the first target within each of the `WIDTHS`, unless it is classes.
+    """
+
+    truth: np.ndarray
+    outputs: np.ndarray
+    coverage: np.ndarray | None
+    scores: dict[str, float]
+
+
+def held_out(predictor: Predictor, rows: Dataset) -> HeldOut | None:
+    if not len(rows):
+        return None
+    guess, coverage = predictor.guess, None
+    if (noise := predictor.noise) is None:
+        outputs, truth = predictor.outputs(rows.X), rows.Y[:, 0].astype(int)
+    else:
+        truth, exposure = np.hsplit(rows.Y, [len(guess)])
+        doubt = predictor.doubt(rows.X, exposure if exposure.size else None)
+        outputs = np.hstack([doubt.means, noise.deviations(doubt)])
+        ends = noise.quantiles(doubt, np.r_[1 - WIDTHS, 1 + WIDTHS] / 2)[:, 0]
+        is_within = np.logical_and(
+            *np.hsplit((ends - truth[:, :1]) * np.repeat([-1, 1], len(WIDTHS)) >= 0, 2)
+        )
+        coverage = np.average(is_within, axis=0, weights=rows.weights)
+        guess = guess * exposure if exposure.size else guess
+    sums = score_sums(outputs, truth, rows.weights, guess)
+    return HeldOut(truth, outputs, coverage, scores_of(sums, predictor.task))
 
 
 def score_sums(
@@ -15,8 +55,19 @@ def score_sums(
     return (_class_sums if truth.ndim == 1 else _regression_sums)(outputs, truth, weights, guess)
 
 
-def scores_of(sums: np.ndarray) -> dict[str, float]:
-    return _class_scores(sums) if sums.ndim == 1 else _regression_scores(sums)
+def scores_of(sums: np.ndarray, task: str) -> dict[str, float]:
+    if sums.ndim == 1:
+        return _class_scores(sums)
+    deviances = zip(
+        ("deviance", "constant_deviance"), (sums[0, -2:] / sums[0, 1]).tolist(), strict=True
+    )
+    return _regression_scores(sums[:, :-2]) | dict(deviances if task == "counts" else ())
+
+
+def _deviance(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Poisson's. It means nothing for other targets, and is not reported for them."""
+    counts, means = np.maximum(counts, 0), np.maximum(means, 1e-100)
+    return 2 * (xlogy(counts, counts / means) - counts + means)
 
 
 def _regression_sums(
@@ -26,6 +77,7 @@ def _regression_sums(
     means, deviations = np.hsplit(outputs, 2)
     errors, plain = Y - means, Y - guess
     terms = [errors**2, abs(errors), abs(errors) <= NORMAL_QUANTILE * deviations, plain**2, plain]
+    terms += _deviance(Y, means), _deviance(Y, guess + 0 * Y)
     counts = np.full(Y.shape[1], len(Y)), np.full(Y.shape[1], weights.sum())
     return np.column_stack([*counts, *(weights @ term for term in terms)])
 
@@ -49,13 +101,17 @@ def _class_sums(
     chances: np.ndarray, codes: np.ndarray, weights: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
     """`codes` are positions among the classes, or −1 for another label."""
-    terms = []
+    terms, is_known = [], codes >= 0
     for guess in chances, np.broadcast_to(shares, chances.shape):
-        given = np.where(codes < 0, 0, guess[np.arange(len(codes)), codes])
-        terms += [guess.argmax(axis=1) == codes, -np.log(np.maximum(given, _LEAST_PROBABILITY))]
-    return np.array([len(codes), weights.sum(), *(weights @ term for term in terms)])
+        given = np.maximum(guess[np.arange(len(codes)), codes], _LEAST_PROBABILITY)
+        terms += [guess.argmax(axis=1) == codes, -np.log(given) * is_known]
+    totals = len(codes), weights.sum(), weights @ is_known, (~is_known).sum()
+    return np.array([*totals, *(weights @ term for term in terms)])
 
 
 def _class_scores(sums: np.ndarray) -> dict[str, float]:
+    """A label that the model does not know is a mistake, but has no log loss."""
     names = "accuracy", "log_loss", "constant_accuracy", "constant_log_loss"
-    return {"n_rows": int(sums[0])} | dict(zip(names, (sums[2:] / sums[1]).tolist(), strict=True))
+    values = sums[4:] / np.tile(np.maximum(sums[1:3], 1e-300), 2)
+    unknown = {"n_unknown_labels": int(sums[3])} if sums[3] else {}
+    return {"n_rows": int(sums[0])} | dict(zip(names, values.tolist(), strict=True)) | unknown

@@ -1,13 +1,15 @@
 """Predictions for a whole input, a few blocks at a time and in order, with their scores."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from srff_dask.blocks import Block
+from srff_dask.columns.words import amount, is_gap_word
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.kept import kept_between
@@ -18,23 +20,26 @@ from srff_dask.inputs.keeping import kept_columns, read_keeping
 from srff_dask.inputs.options import InputOptions
 from srff_dask.inputs.table import Table
 from srff_dask.kept.copies import Copy
-from srff_dask.models.model import Model, predictor_of
+from srff_dask.models.model import Model, predictor_of, tell_of_fading
+from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import score_sums, scores_of
-from srff_dask.rule import encoding_of
 from srff_dask.tables.categories import codes_of
-from srff_dask.tables.cells import cells, plain_cells
+from srff_dask.tables.cells import cells, gaps_in, plain_cells
 from srff_dask.tables.origin import Origin
 
 # So many blocks for each thread keep it busy, and are all that waits to be written.
 _BLOCKS_PER_THREAD = 4
+# A block is cut where its output would have more numbers, as with hundreds of classes.
+_BLOCK_VALUES = 2**19
 
 
-def output_names(model: Model) -> list[str]:
+def output_names(model: Model, levels: Sequence[float] = ()) -> list[str]:
     if model.classes is not None:
         return ["prediction", *(f"probability_{label}" for label in model.classes.tolist())]
     count = len(predictor_of(model).guess)
     ends = [""] if count == 1 else [f"_{name}" for name in model.targets or range(count)]
-    return [f"{kind}{end}" for kind in ("prediction", "std") for end in ends]
+    names = [f"{kind}{end}" for kind in ("prediction", "std") for end in ends]
+    return names + [f"quantile_{level}{end}" for end in ends for level in levels]
 
 
 class Predictions:
@@ -50,18 +55,19 @@ class Predictions:
         model: Model,
         keep: Sequence[str],
         beside: np.ndarray | None,
+        levels: Sequence[float],
         progress: bool | None,
     ) -> None:
-        self._model, self._progress = model, progress
+        self._model, self._levels, self._progress = model, np.array(levels), progress
         self._kept = [_name_in(table, name, "--keep") for name in keep]
         self._targets, spare = _roles(table, model, self._kept, reading)
-        self.names = [*self._kept, *output_names(model)]
+        self.names = [*self._kept, *output_names(model, levels)]
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise SrffError(
-                f"the output would have two columns named {repeated[0]!r}; leave it out of --keep"
+                f"the output would have two columns named {repeated[0]!r}; leave it out of --keep, or give each quantile once"
             )
         has_text = model.classes is not None and model.classes.dtype.kind in "OU"
-        encoding = encoding_of(model.rule)
+        encoding = predictor_of(model).encoding
         # A text file's columns are copied as they are spelt, unless the model takes their numbers.
         numbers = {n for i, n in enumerate(encoding.columns or ()) if i not in encoding.texts}
         numbers |= set() if has_text else set(self._targets)
@@ -75,31 +81,40 @@ class Predictions:
         self._sums: list[np.ndarray] = []
 
     def __iter__(self) -> Iterator[dict[str, np.ndarray | Copy]]:
-        edges = self._rows.edges.tolist()
-        blocks = [index for index in range(len(edges) - 1) if edges[index] < edges[index + 1]]
-        step = _BLOCKS_PER_THREAD * parallelism()
+        edges, most = self._rows.edges.tolist(), max(1, _BLOCK_VALUES // len(self.names))
+        spans = [
+            (index, top, min(top + most, stop))
+            for index, (start, stop) in enumerate(pairwise(edges))
+            for top in range(start, stop, most)
+        ]
+        step, faded = _BLOCKS_PER_THREAD * parallelism(), []
         with progress_meter(self._progress, "Predicting", self.n_rows, "rows") as advance:
-            for first in range(0, len(blocks), step):
+            for first in range(0, len(spans), step):
                 graph, tasks = Graph(), []
-                shared = graph.constant((self._model, self._targets))
-                for index in blocks[first : first + step]:
-                    block = graph.rows(self._rows.array, *edges[index : index + 2])
-                    cells = graph.block(self._cells[0], index) if self._cells else None
-                    kept = kept_between(graph, self._rows, *edges[index : index + 2])
-                    rows = slice(*edges[index : index + 2])
-                    truth = None if self._beside is None else self._beside[rows]
-                    tasks.append(
-                        graph.task(_predict, shared, rows.start, block, kept, cells, truth)
+                shared = graph.constant((self._model, self._levels))
+                for index, start, stop in spans[first : first + step]:
+                    block = graph.rows(self._rows.array, start, stop)
+                    kept = kept_between(graph, self._rows, start, stop)
+                    truth = None if self._beside is None else {"y": self._beside[start:stop]}
+                    cut = (
+                        slice(start - edges[index], stop - edges[index])
+                        if self._cells
+                        else slice(None)
                     )
-                for columns, sums in run(graph, tasks):
+                    cells = graph.block(self._cells[0], index) if self._cells else truth
+                    tasks.append(graph.task(_predict, shared, start, block, kept, cells, cut))
+                for columns, sums, counts in run(graph, tasks):
                     self._sums += [] if sums is None else [sums]
+                    faded += [] if counts is None else [counts]
                     yield dict(zip(self.names, columns, strict=True))
                     advance(len(columns[0]))
+        if faded:
+            tell_of_fading(predictor_of(self._model), np.sum(faded, axis=0), self.n_rows)
 
     @property
     def scores(self) -> dict[str, float] | None:
         """Over the rows that have a target, if any does."""
-        return scores_of(np.sum(self._sums, axis=0)) if self._sums else None
+        return scores_of(np.sum(self._sums, axis=0), self._model.task) if self._sums else None
 
 
 def _named_cells(names: tuple[Any, ...], block: Any, _: Origin) -> dict[Any, np.ndarray]:
@@ -126,7 +141,7 @@ def _roles(
         for place in (*kept, *targets)
         if place in (reading.drop or ()) or (reading.columns and place not in reading.columns)
     }
-    n_extra = table.width - len(spare) - encoding_of(model.rule).n_inputs
+    n_extra = table.width - len(spare) - predictor_of(model).encoding.n_inputs
     if n_extra > 0 and set(kept) - spare - set(targets):
         raise SrffError(
             "the input has no names and more columns than the model reads, so those of --keep "
@@ -139,34 +154,46 @@ def _roles(
 
 
 def _predict(
-    shared: Any,
-    first_row: int,
-    block: Block,
-    kept: list[Copy],
-    cells: Mapping[str, np.ndarray],
-    beside: Any,
-) -> tuple[list[Any], np.ndarray | None]:
-    model, targets = shared
+    shared: Any, first_row: int, block: Block, kept: list[Copy], cells: Any, cut: slice
+) -> tuple[list[Any], np.ndarray | None, np.ndarray | None]:
+    """The output's columns, the sums for the scores, and the counts of rows that fade."""
+    model, levels = shared
     predictor, sums = predictor_of(model), None
-    outputs = predictor.outputs(block, first_row, with_std=True)
+    outputs, guess = predictor.outputs(block, first_row, with_std=True), predictor.guess
     labels = [] if model.classes is None else [model.classes.take(outputs.argmax(axis=1))]
-    if targets or beside is not None:
-        truth, known = _truth(model, {name: cells[name] for name in targets} or {"y": beside})
+    quantiles = predictor.quantiles(levels, block, first_row).T if len(levels) else ()
+    is_current = isinstance(predictor, Predictor)
+    if cells:
+        truth, known = _truth(model, {name: column[cut] for name, column in cells.items()})
+        if is_current and (exposure := predictor.apart(block)[1]) is not None:
+            guess = guess * exposure[known]
         if known.any():
-            sums = score_sums(outputs[known], truth[known], np.ones(known.sum()), predictor.guess)
-    return [*kept, *labels, *outputs.T], sums
+            sums = score_sums(outputs[known], truth[known], np.ones(known.sum()), guess)
+    faded = predictor.faded_rows(block) if is_current else None
+    return [*kept, *labels, *outputs.T, *quantiles], sums, faded
 
 
 def _truth(model: Model, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, Any]:
     """As `score_sums` takes it, and which rows have any."""
     if model.classes is not None:
         (labels,) = cells.values()
-        known = [label is not None and label == label for label in labels.tolist()]
-        return codes_of(labels, model.classes), np.array(known)
+        codes, gaps = codes_of(labels, model.classes), gaps_in(labels)
+        for row in np.flatnonzero(codes < 0).tolist():
+            gaps[row] |= isinstance(labels[row], str) and is_gap_word(labels[row])
+        return codes, ~gaps
     try:
-        truth = np.column_stack([column.astype(np.float64) for column in cells.values()])
+        truth = np.column_stack([_numbers(column) for column in cells.values()])
     except (TypeError, ValueError):
         raise SrffError(
             f"the target {next(iter(cells))!r} holds text here; correct it, or --drop it"
         ) from None
     return truth, np.isfinite(truth).all(axis=1)
+
+
+def _numbers(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind == "O":
+        found = [amount(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
+        column = np.array(
+            [c if f is None else f for c, f in zip(column, found, strict=True)], object
+        )
+    return column.astype(np.float64)

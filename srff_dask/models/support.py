@@ -1,4 +1,4 @@
-"""How far rows lie beyond those that a model was fitted on.
+"""How far rows lie beyond those that a ridge estimator, or a model of format 2, was fitted on.
 
 Any finite rule recurs: far enough out, its features look like those of the data again, and a model
 would be as sure there. So a model fades to its prior by the true distance from its data's box.
@@ -15,9 +15,7 @@ from srff_dask.rule import LEARNED, Rule
 
 # The kernel values at which fading starts. An exact process has forgotten its data by the first.
 # Moved nodes have no kernel to hold them, so they are trusted for about one length only.
-_EXACT_ONSET, _KERNEL_ONSET, _LEARNED_ONSET = 1e-3, 0.05, 0.6
-# No length counts as longer than this share of the box's diagonal, unless the process is exact.
-_LONGEST = 0.4
+_EXACT_ONSET, _LEARNED_ONSET = 1e-3, 0.6
 # So many lengths are as far as any, and their squares still add up without losing the small ones.
 _FAR = 1e6
 
@@ -51,17 +49,12 @@ class Support:
         return np.minimum(kernel.value(np.maximum(apart, 0)) / self.onset, 1)
 
 
-def support_of(rule: Rule, box: np.ndarray, is_exact: bool) -> Support:
-    """`is_exact` keeps to the Gaussian process of the rule's kernel for as long as that knows."""
-    rates, kernel, nu = 1 / (rule.sigma * rule.scale), rule.kernel, rule.nu
-    low, high = box
-    onset = _EXACT_ONSET if is_exact else _KERNEL_ONSET
-    if kernel == LEARNED:
-        rates, kernel, onset = (
-            rates * np.sqrt(rule.weights @ rule.nodes**2),
-            "gaussian",
-            _LEARNED_ONSET,
-        )
-    if not is_exact:
-        rates = rates / min(1, _LONGEST * np.linalg.norm(rates * (high - low)) or 1)
-    return Support(low, high, rates, kernel, nu, onset)
+def support_of(rule: Rule, box: np.ndarray) -> Support | None:
+    """None for a rule with curves, which are level beyond their data and never recur."""
+    rates = 1 / (rule.sigma * rule.scale)
+    if rule.kernel != LEARNED:
+        return Support(box[0], box[1], rates, rule.kernel, rule.nu, _EXACT_ONSET)
+    if rule.curves is not None:
+        return None
+    rates = rates * np.sqrt(rule.weights @ rule.nodes**2)
+    return Support(box[0], box[1], rates, "gaussian", None, _LEARNED_ONSET)

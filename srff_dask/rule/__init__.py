@@ -1,6 +1,6 @@
 """The rule, its record, and what is done with it. Pickles look for its classes here."""
 
-from srff_dask.rule.definition import LEARNED, Rule, _Settings, named_features
+from srff_dask.rule.definition import LEARNED, Rule, _Settings, named_features, warn_if_far
 from srff_dask.rule.operations import (
     check_dim,
     check_rule,
@@ -26,6 +26,7 @@ __all__ = [
     "named_features",
     "projected",
     "to_record",
+    "warn_if_far",
     "with_encoding",
 ]
 

@@ -20,6 +20,7 @@ from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.numbers import read_whole
 
 if TYPE_CHECKING:
+    from srff_dask.compute.curves import Curves
     from srff_dask.compute.features import FeatureMap
 
 # In place of a kernel's name: the nodes were fitted to a target, and approximate no formula.
@@ -59,6 +60,7 @@ class Rule:
         projection: shape (2M, n_features) for a compact rule, whose features are the cosines
             and sines times this matrix; else None.
         encoding: the fills, categories and vectors by which it reads a table, or None.
+        curves: for a rule learned by descent, what each column becomes before it meets the nodes.
     """
 
     _nodes: np.ndarray | HadamardNodes
@@ -74,6 +76,7 @@ class Rule:
     nu: float | None = None
     projection: np.ndarray | None = None
     encoding: Encoding | None = None
+    curves: "Curves | None" = None
 
     def __post_init__(self) -> None:
         nodes = self._nodes
@@ -93,7 +96,9 @@ class Rule:
             columns=None if self.columns is None else tuple(self.columns),
             projection=None if self.projection is None else _frozen(self.projection),
         )
-        if nodes.shape != (self.weights.size, self.scale.size):
+        if (curves := self.curves) and not curves.fits(self.weights.size, self.scale.size):
+            raise SrffError("the rule's curves do not fit its nodes and columns")
+        if nodes.shape != (self.weights.size, curves.dim if curves else self.scale.size):
             raise SrffError("the rule's nodes, weights and scale do not fit together")
         values: Any = self.weights, self.scale, getattr(nodes, "radii", nodes)
         if not all(np.isfinite([a.min(), a.max()]).all() for a in values) or not self.scale.all():
@@ -151,7 +156,7 @@ class Rule:
         from srff_dask.compute.features import FeatureMap  # numba is slow to import
 
         factors, names = 1 / (self.sigma * self.scale), self._encoding.names
-        return FeatureMap(self._nodes, self.weights, factors, names, self.projection)
+        return FeatureMap(self._nodes, self.weights, factors, names, self.projection, self.curves)
 
     @cached_property
     def _encoding(self) -> Encoding:
@@ -194,11 +199,17 @@ def _frozen(values: Any, dtype: type = np.float64) -> np.ndarray:
     return array
 
 
+def warn_if_far(rule: Rule, block: Block, names: Sequence[str] | None) -> None:
+    """Curves take values of any size."""
+    if rule.curves is None:
+        warn_if_out_of_reach(block, rule.sigma, rule.scale, names)
+
+
 def named_features(
     rule: Rule, names: Sequence[str] | None, dtype: np.dtype, block: Block, first_row: int = 0
 ) -> np.ndarray:
     """The features of a block. A bad value is named by these columns, which the rule may lack."""
-    warn_if_out_of_reach(block, rule.sigma, rule.scale, names)
+    warn_if_far(rule, block, names)
     try:
         return rule._feature_map(block, dtype, first_row)
     except BadRowError:

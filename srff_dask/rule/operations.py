@@ -50,7 +50,11 @@ def with_encoding(rule: Rule, encoding: Encoding) -> Rule:
     """The rule, reading its input as this encoding does."""
     settings = {**rule.settings, **({NUMBERED: True} if encoding.is_numbered else {})}
     kept = None if encoding.is_plain else encoding
-    return replace(rule, settings=settings, columns=encoding.columns, encoding=kept)
+    columns = encoding.columns
+    if encoding.preparation and columns and "learn" in settings:
+        # One name for each entry of a model's importance, which has one for each column given.
+        columns = tuple(name for name, _, _ in encoding.preparation.table())
+    return replace(rule, settings=settings, columns=columns, encoding=kept)
 
 
 def from_record(metadata: Mapping[str, Any], arrays: Mapping[str, Any], place: Location) -> Rule:

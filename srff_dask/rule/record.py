@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from srff_dask.columns.preparation import preparation_from_json
+from srff_dask.columns.preparation import encoding_from_json
 from srff_dask.quadrature.hadamard import HadamardNodes
-from srff_dask.tables.encoding import Encoding
 
 # A rule is written in the oldest format that holds it, so that earlier releases read it too.
 RULE_FORMAT = 3
@@ -38,7 +37,9 @@ def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays["fills"] = rule.encoding.fills
     if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
         metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
-    if rule.encoding is not None and rule.encoding.preparation is not None:
+    if rule.curves is not None:
+        arrays |= rule.curves.to_arrays()
+    if rule.curves or (rule.encoding is not None and rule.encoding.preparation is not None):
         metadata["format_version"] = 3
     return metadata, arrays
 
@@ -56,8 +57,11 @@ def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[st
     found["projection"] = arrays.get("projection")
     if saved := metadata.get("encoding"):
         fills = arrays["fills"] if saved["has_fills"] else None
-        prepared = preparation_from_json(saved["preparation"]) if "preparation" in saved else None
-        found["encoding"] = Encoding.from_json(saved, metadata["columns"], fills, prepared)
+        found["encoding"] = encoding_from_json(saved, metadata["columns"], fills)
+    if "curve_tables" in arrays:
+        from srff_dask.compute.curves import Curves  # numba is slow to import
+
+        found["curves"] = Curves.from_arrays(arrays)
     return found
 
 

@@ -11,11 +11,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from srff_dask.errors import whole_number
 from srff_dask.inputs.table import Table
-from srff_dask.models.fit import MOST_MODEL_FEATURES, model_request, train
+from srff_dask.learning.sampling import Problem, draw
+from srff_dask.learning.settings import MOST_FEATURES, LearningRequest
+from srff_dask.models.fit import train
 from srff_dask.models.model import predictor_of
-from srff_dask.rule import encoding_of
 from srff_dask.sklearn.scoring import paired_outputs
-from srff_dask.sklearn.validation import checked_examples, checked_input
+from srff_dask.sklearn.validation import check_labels, checked_input, checked_target
+
+
+def _seed(random_state: Any) -> int:
+    is_whole = isinstance(random_state, int | np.integer)
+    return random_state if is_whole else check_random_state(random_state).randint(2**31 - 1)
 
 
 class _Learner(BaseEstimator):
@@ -40,18 +46,21 @@ class _Learner(BaseEstimator):
         self.categorical = categorical
         self.random_state = random_state
 
-    def _fit(self, X: Any, y: Any, weights: Any, task: str, class_weight: Any = None) -> None:
-        width = whole_number("n_components", self.n_components, most=MOST_MODEL_FEATURES)
-        seed = self.random_state
-        if not isinstance(seed, int | np.integer):
-            seed = check_random_state(seed).randint(2**31 - 1)
-        request = model_request(
+    def _fit(
+        self, X: Any, y: Any, weights: Any, task: str, class_weight: Any = None, **roles: Any
+    ) -> None:
+        width = whole_number("n_components", self.n_components, most=MOST_FEATURES)
+        seed = _seed(self.random_state)
+        request = LearningRequest(
             width + width % 2, self.learn, self.effort, seed, self.kernel, self.nu
         )
         table = checked_input(self, X, fitting=True, encodes=True)
-        encode = {"missing": self.missing, "categorical": self.categorical}
-        examples = checked_examples(self, table, y, weights, task, **encode)
-        self.model_ = model = train(examples, request, class_weight, progress=False).model
+        columns = self.missing, self.categorical
+        problem = Problem(
+            table, checked_target(y, task), weights, class_weight, task, *columns, **roles
+        )
+        check_labels((sample := draw(problem, request)).examples)
+        self.model_ = model = train(sample, request, progress=False)
         self.rule_, self.feature_importances_ = model.rule, model.importance
 
     def _table(self, X: Any) -> Table:
@@ -60,7 +69,7 @@ class _Learner(BaseEstimator):
 
     def _paired(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, ...]:
         table, model = self._table(X), self.model_
-        function, encoding = predictor_of(model).outputs, encoding_of(model.rule)
+        function, encoding = predictor_of(model).outputs, predictor_of(model).encoding
         return paired_outputs(function, table, encoding, model.task, y, weights)
 
     def __sklearn_tags__(self) -> Any:
@@ -87,10 +96,22 @@ class FourierRegressor(MultiOutputMixin, RegressorMixin, _Learner):
     array([0.84])
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
-        self._fit(X, y, sample_weight, "regression")
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
+    ) -> Self:
+        """Each may be in memory or on Dask, in any chunks. `fit_model` explains the last two."""
+        self._fit(X, y, sample_weight, "regression", groups=groups, time=time)
         return self
+
+    def predict_quantiles(self, X: Any, levels: Any) -> Any:
+        """Of a new observation: shape (n, levels), or (n, targets, levels)."""
+        table = self._table(X)
+        return self.model_.predict_quantiles(table, levels)
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Any:
+        """Draws of the function, as `GaussianProcessRegressor.sample_y` shapes them."""
+        table = self._table(X)
+        return self.model_.sample(table, n_samples, _seed(random_state))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Shaped like y, and lazy if X is. The deviation is a new observation's, with its noise."""
@@ -134,9 +155,13 @@ class FourierClassifier(ClassifierMixin, _Learner):
         )
         self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
-        self._fit(X, y, sample_weight, "classification", self.class_weight)
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
+    ) -> Self:
+        """Each may be in memory or on Dask, in any chunks. `fit_model` explains the last two."""
+        self._fit(
+            X, y, sample_weight, "classification", self.class_weight, groups=groups, time=time
+        )
         self.classes_: Any = self.model_.classes
         return self
 

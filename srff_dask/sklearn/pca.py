@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from srff_dask.blocks import Block
 from srff_dask.errors import SrffError, whole_number
-from srff_dask.inputs.door import as_rows, rows_for
+from srff_dask.fitting.preparing import encoded_rows
+from srff_dask.inputs.door import rows_for
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.lazy import map_rows
 from srff_dask.models.principal import principal_components
@@ -64,6 +65,8 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     (100, 2)
     """
 
+    prepare = False  # which earlier pickles lack
+
     def __init__(
         self,
         n_components: int | None = None,
@@ -75,6 +78,7 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         random_state: Any = 0,
         effort: str = "normal",
         rule: Rule | None = None,
+        prepare: bool = False,
     ) -> None:
         self.n_components = n_components
         self.kernel = kernel
@@ -84,6 +88,7 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.random_state = random_state
         self.effort = effort
         self.rule = rule
+        self.prepare = prepare
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of all rows of X, of shape (n_samples, n_features). y is ignored."""
@@ -95,7 +100,11 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         table, seed = checked_input(self, X, fitting=True), random.randint(2**31 - 1)
         gamma = 1 / self.n_features_in_ if self.gamma is None else self.gamma
         settings = SimpleNamespace(**vars(self) | {"gamma": gamma, "random_state": random})
-        rows = as_rows(table) if self.rule is None else rows_for(table, self.rule)
+        rows = (
+            encoded_rows(table, prepare=self.prepare)
+            if self.rule is None
+            else rows_for(table, self.rule)
+        )
         space = fit_space(settings, rows, None, self._width(min(count or 1, rows.n_rows)))
         found = principal_components(rows, space.rule, count, seed)
         self._n_features_out = width = found.eigenvalues.size

@@ -11,7 +11,8 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from srff_dask.errors import SrffError
-from srff_dask.models.classes import class_weights_of, labels_at
+from srff_dask.fitting.class_weights import class_weights_of, count_classes
+from srff_dask.models.labels import labels_at
 from srff_dask.models.ridge import spread_of
 from srff_dask.models.support import support_of
 from srff_dask.rule import Rule
@@ -45,7 +46,7 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
         table = checked_input(self, X, fitting=True)
         examples = checked_examples(self, table, y, sample_weight, "regression")
         moments = self._fit(examples)
-        support = support_of(self.rule_, moments.box, is_exact=True)
+        support = support_of(self.rule_, moments.box)
         self._spread = spread_of(moments, self.alpha_, self.fit_intercept, support)
         if examples.is_flat:
             self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
@@ -95,6 +96,7 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
         kernel: str = "gaussian",
         nu: float | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
+        prepare: bool = False,
     ) -> None:
         super().__init__(
             alpha,
@@ -106,6 +108,7 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
             rule=rule,
             kernel=kernel,
             nu=nu,
+            prepare=prepare,
         )
         self.class_weight = class_weight
 
@@ -119,7 +122,10 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
         if n_labels > 1 and classes.tolist() != [0, 1]:
             raise SrffError("y must hold one label a row, or a column of 0 and 1 for each label")
         # As in RidgeClassifier, "balanced" counts the rows and not their weights.
-        class_weights = class_weights_of(self.class_weight, replace(examples, weights=None))
+        count = partial(count_classes, replace(examples, weights=None))
+        class_weights = class_weights_of(
+            self.class_weight, examples.classes, examples.targets.shape[1], count
+        )
         self._fit(examples, partial(_signs, len(classes)), class_weights)
         self.classes_ = classes if n_labels == 1 else np.arange(n_labels)
         self._tags_dtype = None if n_labels == 1 else classes.dtype

@@ -13,9 +13,12 @@ from srff_dask.errors import SrffError
 from srff_dask.fitting.examples import Examples
 from srff_dask.inputs.rows import Rows
 from srff_dask.jobs.lazy import RowFunction, map_rows
-from srff_dask.models.gram import Moments, merged, sum_moments, summing_dtype
-from srff_dask.models.predictor import FLOAT64, by_tiles
-from srff_dask.models.ridge import Spread, checked_alphas, cv_errors, solve
+from srff_dask.learning.solving import FLOAT64
+from srff_dask.linear.moments import Moments, merged
+from srff_dask.linear.ridge import solve
+from srff_dask.models.gram import sum_moments, summing_dtype
+from srff_dask.models.prediction import by_tiles
+from srff_dask.models.ridge import Spread, checked_alphas, cv_errors
 from srff_dask.rule import Rule, encoding_of
 from srff_dask.sklearn.scoring import paired_outputs
 from srff_dask.sklearn.space import FeatureSpace, fit_space
@@ -26,9 +29,10 @@ _FOLDS = 5
 
 
 class RidgeBase(BaseEstimator):
-    # Pickles of format 1 have neither.
+    # Pickles of format 1 have none of these.
     kernel = "gaussian"
     nu: float | None = None
+    prepare = False
 
     def __init__(
         self,
@@ -42,6 +46,7 @@ class RidgeBase(BaseEstimator):
         rule: Rule | None = None,
         kernel: str = "gaussian",
         nu: float | None = None,
+        prepare: bool = False,
     ) -> None:
         self.alpha = alpha
         self.gamma = gamma
@@ -52,6 +57,7 @@ class RidgeBase(BaseEstimator):
         self.rule = rule
         self.kernel = kernel
         self.nu = nu
+        self.prepare = prepare
 
     def _fit(
         self,

@@ -12,7 +12,7 @@ from sklearn.utils import check_random_state
 from srff_dask.blocks import Block, as_block
 from srff_dask.construction import bandwidth, make_rule
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
-from srff_dask.fitting.fit import fit_rule
+from srff_dask.fitting.preparing import encoded_rows
 from srff_dask.fitting.sample import survey
 from srff_dask.inputs.door import as_rows, numbers_in_memory
 from srff_dask.inputs.rows import Rows
@@ -21,6 +21,7 @@ from srff_dask.jobs.lazy import lazy_features, map_rows
 from srff_dask.kernels import find_kernel
 from srff_dask.names import EFFORTS, MOST_FEATURES
 from srff_dask.rule import Rule, check_rule, encoding_of, named_features, with_encoding
+from srff_dask.rule_fitting import fit_rule
 from srff_dask.tables.encoding import Encoding
 
 # Fewer columns cannot follow the kernel, so they are drawn at random, which is at least unbiased.
@@ -82,7 +83,7 @@ def fit_space(
         rows = as_rows(X, encoding=encoding_of(rule), known_sizes=False)
         rows.check_values_in_memory()
         return FeatureSpace(rule, rule.n_features, 0.0, rows.encoding)
-    rows = as_rows(X)
+    rows = X if isinstance(X, Rows) else encoded_rows(X, prepare=estimator.prepare)
     width = width or whole_number("n_components", estimator.n_components, most=MOST_FEATURES)
     effort, gamma = one_of("effort", estimator.effort, EFFORTS), _checked_gamma(estimator.gamma)
     kernel = find_kernel(getattr(estimator, "kernel", "gaussian"), getattr(estimator, "nu", None))
@@ -125,5 +126,6 @@ def _check_usable(rule: Rule, names: np.ndarray | None) -> None:
             "the rule has negative weights, so the products of its features are not its kernel; "
             "use another method, such as sr-omc"
         )
-    if rule.columns and names is not None and tuple(names) != rule.columns:
+    is_matched = encoding_of(rule).preparation is not None  # it takes its columns by name
+    if rule.columns and names is not None and tuple(names) != rule.columns and not is_matched:
         raise SrffError(f"the rule is for the columns {list(rule.columns)}; pass those, in order")

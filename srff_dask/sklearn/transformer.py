@@ -20,6 +20,7 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         random_state: None, an int or a RandomState.
         effort: how long the rule is tuned to the data, as in `fit_rule`.
         kernel, nu: as for `make_rule`. gamma is 1 / 2σ², or 1 / σ for the Laplacian.
+        prepare: take a table as it is, as in `fit_rule`. gamma="scale" suits that.
         rule: a ready rule, in place of all the above.
 
     Attributes:
@@ -30,9 +31,10 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     (3, 5)
     """
 
-    # For estimators that were pickled before there were other kernels.
+    # For estimators that were pickled before there were these options.
     kernel: str = "gaussian"
     nu: float | None = None
+    prepare: bool = False
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         rule: Rule | None = None,
         kernel: str = "gaussian",
         nu: float | None = None,
+        prepare: bool = False,
     ) -> None:
         self.gamma = gamma
         self.n_components = n_components
@@ -52,6 +55,7 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         self.rule = rule
         self.kernel = kernel
         self.nu = nu
+        self.prepare = prepare
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rule to X, of shape (n_samples, n_features). y is ignored."""
@@ -68,5 +72,6 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.prepare is True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

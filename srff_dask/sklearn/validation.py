@@ -9,7 +9,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from srff_dask.blocks import as_array, is_instance
-from srff_dask.fitting.examples import Examples, read_examples
+from srff_dask.errors import truth_value
+from srff_dask.fitting.examples import Examples, find_roles, read_examples
+from srff_dask.fitting.preparing import prepare_table
 from srff_dask.inputs.door import as_table, is_lazy
 from srff_dask.inputs.table import Table
 from srff_dask.rule import Rule, encoding_of
@@ -25,6 +27,7 @@ def checked_input(estimator: Any, X: Any, fitting: bool, *, encodes: bool = Fals
     An estimator that `encodes` takes gaps and text, and so does one whose rule has an encoding.
     """
     encoding = given_encoding(estimator)
+    encodes = encodes or truth_value("prepare", getattr(estimator, "prepare", False))
     encodes = encodes or not (encoding is None or encoding.is_plain)
     if _is_bare(X) and not (encodes and _holds_text(X)):
         finite = "allow-nan" if encodes else True
@@ -44,8 +47,10 @@ def given_encoding(estimator: Any) -> Encoding | None:
 
 def _is_bare(values: Any) -> bool:
     """Whether scikit-learn's conversion loses nothing: there is no label, mask or laziness."""
-    if is_lazy(values) or any(
-        hasattr(type(values), name) for name in ("columns", "coords", "to_frame")
+    if (
+        is_lazy(values)
+        or isinstance(values, dict)
+        or any(hasattr(type(values), name) for name in ("columns", "coords", "to_frame"))
     ):
         return False
     if is_instance(values, "sparse", "SparseArray") or is_instance(values, "netCDF4", "Variable"):
@@ -95,21 +100,28 @@ def _stand_in(X: Any, table: Table) -> Any:
     return pd.DataFrame(row, columns=list(table.names))
 
 
-def checked_examples(
-    estimator: Any, X: Table, y: Any, sample_weight: Any, task: str, **encode: Any
-) -> Examples:
-    """`read_examples`, after scikit-learn's checks of y. `encode`: `missing`, `categorical`."""
-    if y is not None and _is_bare(y):
-        if task == "regression":
-            y = check_array(y, ensure_2d=False, dtype=[np.float64, np.float32], input_name="y")
-        else:
-            y = check_array(y, accept_sparse="csr", ensure_2d=False, dtype=None, input_name="y")
-    encoding = given_encoding(estimator)
-    examples = read_examples(X, y, sample_weight, task=task, encoding=encoding, **encode)
+def checked_examples(estimator: Any, X: Table, y: Any, sample_weight: Any, task: str) -> Examples:
+    """`read_examples`, after scikit-learn's checks of y."""
+    y, encoding = checked_target(y, task), given_encoding(estimator)
+    if encoding is None and estimator.prepare:
+        encoding = prepare_table(find_roles(X, y, sample_weight, task).features)
+    examples = read_examples(X, y, sample_weight, task=task, encoding=encoding)
     examples.rows.check_values_in_memory()
+    check_labels(examples)
+    return examples
+
+
+def checked_target(y: Any, task: str) -> Any:
+    if y is None or not _is_bare(y):
+        return y
+    if task == "regression":
+        return check_array(y, ensure_2d=False, dtype=[np.float64, np.float32], input_name="y")
+    return check_array(y, accept_sparse="csr", ensure_2d=False, dtype=None, input_name="y")
+
+
+def check_labels(examples: Examples) -> None:
     if examples.classes is not None:
         if examples.targets.shape[1] == 1 and not examples.is_flat:
             column_or_1d(examples.classes[:, None], warn=True)
         # Twice over, since scikit-learn takes labels that never repeat for a regression target.
         check_classification_targets(np.tile(examples.classes, 2))
-    return examples

@@ -124,3 +124,8 @@ def near_miss(name: str, names: Sequence[str], taken: Sequence[str] = ()) -> str
     free = set(names[:_MOST_COMPARED]).difference(taken)
     close = difflib.get_close_matches(name, sorted(free), n=1)
     return f" (did you mean {quoted(close[0])}?)" if close else ""
+
+
+def printable(text: str) -> str:
+    """For a line of a report, in which control characters are shown and not obeyed."""
+    return text if text.isprintable() and text.strip() else repr(text)

@@ -126,7 +126,12 @@ def test_an_instant_is_the_same_in_any_zone_unit_or_spelling():
     zoned = pd.Series(HOURS.tz_localize("UTC"))
     rule, tokyo = of_column(zoned), zoned.dt.tz_convert("Asia/Tokyo")
     assert "trend, day, week, year" in repr(rule)
-    for other in tokyo, tokyo.dt.as_unit("s"), tokyo.astype(str), [t.to_pydatetime() for t in tokyo]:
+    for other in (
+        tokyo,
+        tokyo.dt.as_unit("s"),
+        tokyo.astype(str),
+        [t.to_pydatetime() for t in tokyo],
+    ):
         np.testing.assert_array_equal(encoded(rule, other), encoded(rule, zoned))
     frame = pd.DataFrame({"c": tokyo, "x": NOISE})
     for other in pa.table(frame), pl.from_pandas(frame):

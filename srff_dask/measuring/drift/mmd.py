@@ -15,7 +15,6 @@ from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import BadRowError, SrffError, SrffWarning, whole_number
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import reduce_rows
-from srff_dask.fitting.fit import fit_rule
 from srff_dask.inputs.door import as_rows
 from srff_dask.inputs.rows import Rows
 from srff_dask.measuring.drift.columns import Bins, bins_for
@@ -26,6 +25,7 @@ from srff_dask.measuring.drift.sides import about, pooled_sample, read_sides
 from srff_dask.measuring.drift.sums import Contrast, Job, Sums, contrast, sum_rows
 from srff_dask.measuring.problem import named_kernel
 from srff_dask.rule import Rule, check_rule, feature_map, projected, with_encoding
+from srff_dask.rule_fitting import fit_rule
 
 # At the default width this brings MMD² within 1%, and takes about as long as 70,000 rows do.
 _DEFAULT_EFFORT = "quick"

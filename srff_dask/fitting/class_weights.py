@@ -1,10 +1,9 @@
-"""Classes by their positions: their labels, and their weights."""
+"""A weight for each class, from what the user asked for."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from srff_dask.blocks import Block
@@ -13,15 +12,23 @@ from srff_dask.execution.reduction import reduce_rows
 from srff_dask.fitting.examples import Examples
 
 
-def class_weights_of(class_weight: Any, examples: Examples) -> np.ndarray | None:
-    """A row for each column of labels, from "balanced", {label: weight} or a list of those."""
+def class_weights_of(
+    class_weight: Any, classes: np.ndarray | None, n_columns: int, count: Callable[[], np.ndarray]
+) -> np.ndarray | None:
+    """A row for each column of labels, from "balanced", {label: weight} or a list of those.
+
+    `count` gives the weight of each class's rows, in the same shape.
+    """
     if class_weight is None:
         return None
-    if examples.classes is None:
-        raise SrffError("class_weight is for classes; leave it out, or ask for classification")
-    labels, n_columns = examples.classes.tolist(), examples.targets.shape[1]
+    if classes is None:
+        raise SrffError(
+            "class_weight (--balanced) is for classes; leave it out, or ask for classification "
+            "(--task classification)"
+        )
+    labels = classes.tolist()
     if isinstance(class_weight, str) and class_weight == "balanced":
-        counts = reduce_rows(_counts, np.add, len(labels), [examples.targets], examples.weights)
+        counts = count()
         typical = counts.sum(axis=1, keepdims=True) / (counts > 0).sum(axis=1, keepdims=True)
         return typical / np.where(counts > 0, counts, np.inf)
     tables = class_weight if isinstance(class_weight, list) else [class_weight] * n_columns
@@ -42,22 +49,10 @@ def class_weights_of(class_weight: Any, examples: Examples) -> np.ndarray | None
     return np.array(weights, float)
 
 
+def count_classes(examples: Examples) -> np.ndarray:
+    assert examples.classes is not None
+    return reduce_rows(_counts, np.add, len(examples.classes), [examples.targets], examples.weights)
+
+
 def _counts(n_classes: int, _: int, weights: np.ndarray, codes: Block) -> np.ndarray:
     return np.array([np.bincount(column.astype(int), weights, n_classes) for column in codes.T])
-
-
-def labels_at(classes: np.ndarray, positions: Any) -> Any:
-    if isinstance(positions, da.Array):
-        return positions.map_blocks(classes.take, meta=classes[:0])
-    return classes.take(positions)
-
-
-def plain_labels(classes: np.ndarray) -> list[Any]:
-    """As JSON holds them."""
-    labels = [x.item() if isinstance(x, np.generic) else x for x in classes.tolist()]
-    if others := [label for label in labels if not isinstance(label, str | int | float)]:
-        raise SrffError(
-            f"a class of type {type(others[0]).__name__} cannot be saved; "
-            "fit with labels that are text or numbers"
-        )
-    return labels

@@ -14,8 +14,8 @@ from scipy.optimize import minimize
 
 from srff_dask.blocks import is_sparse
 from srff_dask.compute.distances import separations
-from srff_dask.fitting.learning.cases import Cases
 from srff_dask.kernels import Kernel
+from srff_dask.learning.splits import Dataset
 
 # Limits on the logarithms of a factor of the inverse lengths, and of noise / amplitude.
 _LOG_FACTORS, _LOG_NOISES = (-9.0, 7.0), (-16.0, 5.0)
@@ -43,15 +43,15 @@ class Process:
 
 
 def likelihood_loss(
-    kernel: Kernel, cases: Cases, rates: np.ndarray, noise: float, by_column: bool = True
+    kernel: Kernel, rows: Dataset, rates: np.ndarray, noise: float, by_column: bool = True
 ) -> tuple[float, np.ndarray, float]:
     """The loss, and its gradients by the logarithms of the rates and of the noise.
 
     Without `by_column`, the rates have one gradient, for a factor that they share.
     """
-    points = cases.X.multiply(rates).tocsr() if is_sparse(cases.X) else cases.X * rates
-    apart, count = separations(points, power=kernel.power), len(cases)
-    covariance, noises = kernel.value(apart), noise / cases.weights
+    points = rows.X.multiply(rates).tocsr() if is_sparse(rows.X) else rows.X * rates
+    apart, count = separations(points, power=kernel.power), len(rows)
+    covariance, noises = kernel.value(apart), noise / rows.weights
     covariance.flat[:: count + 1] += noises
     factor, failure = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
     if failure:
@@ -59,8 +59,8 @@ def likelihood_loss(
     half_log_determinant = np.log(factor.diagonal()).sum()
     inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
     inverse += np.triu(inverse, 1).T
-    solved = inverse @ cases.Y
-    amplitude = max(np.vdot(solved, cases.Y) / count, 1e-300)
+    solved = inverse @ rows.Y
+    amplitude = max(np.vdot(solved, rows.Y) / count, 1e-300)
     inverse -= (solved / amplitude) @ solved.T
     by_noise = inverse.diagonal() @ noises / 2
     inverse *= kernel.slope(apart)
@@ -74,11 +74,11 @@ def likelihood_loss(
     return count * np.log(amplitude) / 2 + half_log_determinant, by_rates, by_noise
 
 
-def first_guess(kernel: Kernel, cases: Cases, rates: np.ndarray) -> Process:
+def first_guess(kernel: Kernel, rows: Dataset, rates: np.ndarray) -> Process:
     """The best of a few multiples of the rates."""
     noise = np.exp(_FIRST_LOG_NOISE)
     guesses = (
-        Process(f * rates, noise, likelihood_loss(kernel, cases, f * rates, noise, False)[0])
+        Process(f * rates, noise, likelihood_loss(kernel, rows, f * rates, noise, False)[0])
         for f in _FIRST_FACTORS
     )
     return min(guesses, key=lambda guess: guess.loss)
@@ -86,11 +86,11 @@ def first_guess(kernel: Kernel, cases: Cases, rates: np.ndarray) -> Process:
 
 def fit_process(
     kernel: Kernel,
-    cases: Cases,
+    rows: Dataset,
     start: Process,
     groups: np.ndarray | None,
     steps: int,
-    are_classes: bool,
+    is_stepwise: bool,
     usual: np.ndarray | None = None,
     after_step: Callable[[], None] = lambda: None,
 ) -> Process:
@@ -100,7 +100,7 @@ def fit_process(
     grows only linearly, so an idle column can still leave.
     """
     owners = np.zeros(len(start.rates), int) if groups is None else groups
-    n_groups, unit = int(owners.max()) + 1, _ROWS_PER_UNIT / len(cases)
+    n_groups, unit = int(owners.max()) + 1, _ROWS_PER_UNIT / len(rows)
     first = np.zeros(n_groups)
     first[owners] = 0 if usual is None else np.log(start.rates / usual)
     best = Process(start.rates, start.noise, np.inf)
@@ -108,7 +108,7 @@ def fit_process(
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         rates, noise = start.rates * np.exp(logs[owners]), float(np.exp(logs[-1]))
-        loss, by_rates, by_noise = likelihood_loss(kernel, cases, rates, noise, n_groups > 1)
+        loss, by_rates, by_noise = likelihood_loss(kernel, rows, rates, noise, n_groups > 1)
         after_step()
         shares = np.bincount(owners, rates**kernel.power) / _SMOOTH
         loss += np.log1p(shares.sum()) - _NOISE_PRIOR * logs[-1]
@@ -124,7 +124,7 @@ def fit_process(
             by_rates + by_shortness, by_noise - _NOISE_PRIOR
         ) * unit
 
-    noises = (_LEAST_LOG_CLASS_NOISE, _LOG_NOISES[1]) if are_classes else _LOG_NOISES
+    noises = (_LEAST_LOG_CLASS_NOISE, _LOG_NOISES[1]) if is_stepwise else _LOG_NOISES
     minimize(
         objective,
         np.append(np.zeros(n_groups), np.clip(np.log(start.noise), *noises)),

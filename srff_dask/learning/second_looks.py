@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from srff_dask.compute.distances import separations
-from srff_dask.fitting.learning.cases import Cases
-from srff_dask.fitting.learning.process import Process
 from srff_dask.kernels import Kernel
+from srff_dask.learning.process import Process
+from srff_dask.learning.splits import Dataset
 
 # A column gets a second chance if the errors differ between its bins by so many deviations.
 _BINS, _STRUCTURE = (8, 32, 128), 5.0
@@ -17,26 +17,26 @@ _BINS_PER_RATE = 8
 _FOLDS = 5
 
 
-def cross_error(kernel: Kernel, cases: Cases, fit: Callable[[Cases], Process]) -> float:
+def cross_error(kernel: Kernel, rows: Dataset, fit: Callable[[Dataset], Process]) -> float:
     """The squared error of each row, from all the others, at lengths fitted without its fold."""
-    total, folds = 0.0, np.arange(len(cases)) % _FOLDS
-    for fold in range(min(_FOLDS, len(cases))):
-        total += np.sum(_errors(kernel, cases, fit(cases[folds != fold]))[folds == fold] ** 2)
+    total, folds = 0.0, np.arange(len(rows)) % _FOLDS
+    for fold in range(min(_FOLDS, len(rows))):
+        total += np.sum(_errors(kernel, rows, fit(rows[folds != fold]))[folds == fold] ** 2)
     return max(total, 1e-300)
 
 
-def revived(kernel: Kernel, cases: Cases, process: Process) -> Process | None:
+def revived(kernel: Kernel, rows: Dataset, process: Process) -> Process | None:
     """A start with a short length for the column that the errors still follow, if any does.
 
     A column that acts over short distances looks like noise at a long length, and is dropped.
     """
-    errors = _errors(kernel, cases, process)
+    errors = _errors(kernel, rows, process)
     errors -= errors.mean(axis=0)
     mean_square, best = (errors**2).sum(axis=1).mean() or 1, (_STRUCTURE, -1, 0)
-    for column, values in enumerate(cases.X.T):
+    for column, values in enumerate(rows.X.T):
         ordered = errors[np.argsort(values, kind="stable")]
-        for count in (count for count in _BINS if _BIN_ROWS * count <= len(cases)):
-            means = ordered[: len(cases) // count * count].reshape(count, -1, errors.shape[1])
+        for count in (count for count in _BINS if _BIN_ROWS * count <= len(rows)):
+            means = ordered[: len(rows) // count * count].reshape(count, -1, errors.shape[1])
             between = (means.mean(axis=1) ** 2).sum() * means.shape[1] / mean_square
             best = max(best, ((between - count) / (2 * count) ** 0.5, column, count))
     _, column, count = best
@@ -47,8 +47,8 @@ def revived(kernel: Kernel, cases: Cases, process: Process) -> Process | None:
     return Process(rates, process.noise, np.inf)
 
 
-def _errors(kernel: Kernel, cases: Cases, process: Process) -> np.ndarray:
+def _errors(kernel: Kernel, rows: Dataset, process: Process) -> np.ndarray:
     """How far each row's targets are from what the other rows predict, times its weight's root."""
-    covariance = kernel.value(separations(cases.X * process.rates, power=kernel.power))
-    precision = np.linalg.inv(covariance + np.diag(process.noise / cases.weights))
-    return precision @ cases.Y * (np.sqrt(cases.weights) / precision.diagonal())[:, None]
+    covariance = kernel.value(separations(rows.X * process.rates, power=kernel.power))
+    precision = np.linalg.inv(covariance + np.diag(process.noise / rows.weights))
+    return precision @ rows.Y * (np.sqrt(rows.weights) / precision.diagonal())[:, None]

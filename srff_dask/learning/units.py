@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
-from srff_dask.fitting.learning.cases import Cases
 
 # Fences stand this many widths of the middle 90% beyond it: about 8 deviations of a normal law.
 _MIDDLE, _FENCE = (0.05, 0.95), 2.0
@@ -52,13 +51,3 @@ def column_units(X: Block, indicators: np.ndarray) -> Units:
     centre, spreads = first + values.mean(axis=0), values.std(axis=0)
     varies = spreads > _ROUNDING * abs(centre)
     return Units(centre, np.where(varies, np.where(indicators, 0.5, spreads), np.inf))
-
-
-def standard_targets(cases: Cases, are_classes: bool) -> np.ndarray:
-    """Centred, with a summed variance of 1. Several numeric targets count alike."""
-    Y = cases.Y if are_classes else fenced(cases.Y)
-    Y = Y - np.average(Y, axis=0, weights=cases.weights)
-    if not are_classes:
-        Y /= np.where(Y.any(axis=0), abs(Y).max(axis=0), 1)
-        Y /= np.where(Y.any(axis=0), np.sqrt(np.average(Y**2, axis=0, weights=cases.weights)), 1)
-    return Y / (np.sqrt(np.average(Y**2, axis=0, weights=cases.weights).sum()) or 1)

@@ -8,11 +8,11 @@ import numpy as np
 
 from srff_dask.blocks import is_sparse
 from srff_dask.compute.shards import map_shards
-from srff_dask.fitting.learning.cases import Cases
-from srff_dask.fitting.learning.process import Process, first_guess, fit_process
-from srff_dask.fitting.learning.request import LearningRequest
-from srff_dask.fitting.learning.second_looks import cross_error, revived
-from srff_dask.fitting.learning.units import Units
+from srff_dask.learning.process import Process, first_guess, fit_process
+from srff_dask.learning.second_looks import cross_error, revived
+from srff_dask.learning.settings import LearningRequest
+from srff_dask.learning.splits import Dataset
+from srff_dask.learning.units import Units
 
 # One shared length settles on few rows, and in few steps.
 _SHARED_ROWS, _SHARED_STEPS = 384, 12
@@ -33,77 +33,77 @@ _CROSS_CHECKED_ROWS, _BEYOND_DOUBT = 400, 12
 class Scales:
     """The process's inverse lengths and noise, and both kinds of lengths, for nodes to start from.
 
-    `flattery` is the factor by which the lengths lower the squared error of their own rows.
+    `optimism` is the factor by which the lengths lower the squared error of their own rows.
     """
 
     rates: np.ndarray
     noise: float
     shared: np.ndarray
     separate: np.ndarray
-    flattery: float = 1.0
+    optimism: float = 1.0
 
 
 def learn_scales(
-    cases: Cases,
+    rows: Dataset,
     units: Units,
     groups: np.ndarray,
-    are_classes: bool,
+    is_stepwise: bool,
     request: LearningRequest,
     advance: Callable[[float], None],
 ) -> Scales:
-    """From standardised cases. The columns of a group, such as a vector's, share one length."""
-    kernel, allowance, is_asked = request.formula, request.allowance, request.learn == "scales"
+    """From standardised rows. The columns of a group, such as a vector's, share one length."""
+    kernel, budget, is_asked = request.formula, request.budget, request.learn == "scales"
     # Where the process is the result and not a start, it gets the rows and steps to settle.
-    rows, steps = (n * (1 + is_asked) for n in (allowance.process_rows, allowance.process_steps))
+    n_rows, steps = (n * (1 + is_asked) for n in (budget.process_rows, budget.process_steps))
     # A heavy row matters more but is no less noisy, and the process would bend to meet it.
-    cases = Cases(cases.X, cases.Y, np.minimum(cases.weights, 1))[:rows]
-    few = cases[:_SHARED_ROWS]
+    rows = Dataset(rows.X, rows.Y, np.minimum(rows.weights, 1))[:n_rows]
+    few = rows[:_SHARED_ROWS]
 
-    def fitted(cases: Cases, start: Process, steps: int = _SHARED_STEPS) -> Process:
-        return fit_process(kernel, cases, start, None, steps, are_classes)
+    def fitted(rows: Dataset, start: Process, steps: int = _SHARED_STEPS) -> Process:
+        return fit_process(kernel, rows, start, None, steps, is_stepwise)
 
     shapes = _shapes(units, kernel.power)
     found = [fitted(few, first_guess(kernel, few, shape)) for shape in shapes]
     shared = min(found, key=lambda process: process.loss)
-    if is_sparse(cases.X) or not groups.any():
-        shared = fitted(cases, shared, steps)
+    if is_sparse(rows.X) or not groups.any():
+        shared = fitted(rows, shared, steps)
         return Scales(shared.rates, shared.noise, shared.rates, shared.rates)
     factor = found[0].rates[0] / shapes[0][0] if found[0].noise < _NOTHING_FOUND else 1
     start = Process(shapes[0] * max(1, factor), _FIRST_NOISE, np.inf)
 
-    def freed(cases: Cases, first: Process, *after_step: Any) -> Process:
+    def freed(rows: Dataset, first: Process, *after_step: Any) -> Process:
         return fit_process(
-            kernel, cases, first, groups, steps, are_classes, start.rates, *after_step
+            kernel, rows, first, groups, steps, is_stepwise, start.rates, *after_step
         )
 
     jobs = [
-        lambda: freed(cases, start, lambda: advance(1 / steps)),
-        lambda: shared if is_asked or len(cases) == len(few) else fitted(cases, shared, 6),
+        lambda: freed(rows, start, lambda: advance(1 / steps)),
+        lambda: shared if is_asked or len(rows) == len(few) else fitted(rows, shared, 6),
     ]
     plain, shared = map_shards(lambda job: job(), jobs)
     if plain.loss > shared.loss:  # which it includes, so it has not got there yet
         start = shared
-        plain = freed(cases, start)
+        plain = freed(rows, start)
     separate = plain
     for _ in range(_SECOND_CHANCES):
-        again = revived(kernel, cases, separate)
-        if again is None or (again := freed(cases, again)).loss >= separate.loss:
+        again = revived(kernel, rows, separate)
+        if again is None or (again := freed(rows, again)).loss >= separate.loss:
             break
         separate = again
     gain, chance = shared.loss - separate.loss, _GAIN_DEMANDED + _GAIN_BY_CHANCE * groups.max()
     is_better = gain > chance
-    flattery = 1.0
-    if (is_better or is_asked) and separate is plain and len(cases) <= _CROSS_CHECKED_ROWS:
-        error = cross_error(kernel, cases, lambda part: freed(part, start))
+    optimism = 1.0
+    if (is_better or is_asked) and separate is plain and len(rows) <= _CROSS_CHECKED_ROWS:
+        error = cross_error(kernel, rows, lambda part: freed(part, start))
         if gain < _BEYOND_DOUBT * chance:
-            is_better = error < cross_error(kernel, cases, lambda part: fitted(part, shared))
-        flattery = max(1.0, error / cross_error(kernel, cases, lambda _: plain))
-    if is_better and are_classes and not is_asked:
+            is_better = error < cross_error(kernel, rows, lambda part: fitted(part, shared))
+        optimism = max(1.0, error / cross_error(kernel, rows, lambda _: plain))
+    if is_better and is_stepwise and not is_asked:
         # Labels are steps, so a few rows at a boundary make the likelihood too sure of each length.
-        halfway = fitted(cases, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
+        halfway = fitted(rows, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
         return Scales(halfway.rates, halfway.noise, shared.rates, separate.rates)
     if is_asked or is_better:
-        return Scales(separate.rates, separate.noise, shared.rates, separate.rates, flattery)
+        return Scales(separate.rates, separate.noise, shared.rates, separate.rates, optimism)
     return Scales(shared.rates, shared.noise, shared.rates, separate.rates)
 
 

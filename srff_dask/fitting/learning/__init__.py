@@ -1,1 +1,0 @@
-"""Length scales and nodes learned from a target."""

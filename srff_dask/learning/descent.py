@@ -1,0 +1,199 @@
+"""Curves, nodes and coefficients by gradient descent: the one loop that every recipe runs.
+
+Each member has its own curves and its own loss, and the prediction is their mean. So the whole is
+one linear model on the members' features, and members are trained apart, one on each core.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from srff_dask.compute.curves import Curves
+from srff_dask.compute.shards import map_shards
+from srff_dask.fitting.optimiser import Soap
+from srff_dask.learning import steps
+from srff_dask.learning.curves import CurvePrior, curve_prior
+from srff_dask.learning.settings import LearningRequest, Recipe
+from srff_dask.learning.splits import Dataset
+from srff_dask.likelihoods.likelihood import Loss
+from srff_dask.rule import LEARNED, Rule
+
+_SINGLE = np.float32
+_SMALLEST_MEMBER = 32
+# Beyond this many numbers a node, an eigenbasis costs more than it saves.
+_MOST_ROTATED = 300
+
+
+class Member:
+    """A small network with its optimiser. Its result is a running average of its steps."""
+
+    def __init__(
+        self,
+        prior: CurvePrior,
+        loss: Loss,
+        recipe: Recipe,
+        n_nodes: int,
+        sizes: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """`sizes` has the deviation of the nodes' start along each term."""
+        self._prior, self._loss, self._recipe, self._rng = prior, loss, recipe, rng
+        self._start = loss.start.astype(_SINGLE)
+        n_terms, (n_rows, width) = len(prior.terms), prior.start.shape
+        self.dim, share = n_terms * width, min(1, recipe.start_columns / n_terms)
+        is_used = np.repeat(rng.random((n_nodes, n_terms)) < share, width, axis=1)
+        nodes = rng.standard_normal((n_nodes, self.dim)) * is_used / share**0.5
+        waves = np.hstack([nodes, np.zeros((n_nodes, 2 * len(self._start)))])
+        free = np.zeros((n_rows + n_terms, width))
+        free[:n_rows] = 0.1 * rng.standard_normal((n_rows, width))
+        # Given length scales set the size of the nodes' steps too, and not only their start.
+        if recipe.is_annealed:
+            free[n_rows:, 0] = np.log(sizes)
+        else:
+            waves[:, : self.dim] *= np.repeat(sizes, width)
+        self.values = [waves.astype(_SINGLE), free.astype(_SINGLE)]
+        self.averages = [array.copy() for array in self.values]
+        is_rotated = recipe.is_rotated and waves.shape[1] <= _MOST_ROTATED
+        self._optimisers = Soap(self.values[0], (1,) * is_rotated), Soap(self.values[1], ())
+        self.n_steps = 0
+
+    def table(self, free: np.ndarray) -> np.ndarray:
+        prior, table = self._prior, np.empty_like(self._prior.start, free.dtype)
+        steps.write_table(prior.terms.edges, prior.start, prior.memory, prior.gain, free, table)
+        return table
+
+    def outputs(self, places: np.ndarray) -> np.ndarray:
+        (waves, free), edges = self.averages, self._prior.terms.edges
+        table, tiles = self.table(free), np.array_split(places, 1 + len(places) // 256)
+        found = (steps.forward(t, edges, table, waves, *self._buffers(len(t))) for t in tiles)
+        return np.vstack(list(found)) + self._start
+
+    def gradients(self, batch: Dataset) -> tuple[np.ndarray, np.ndarray]:
+        """Of the batch's weighted loss, by the waves and by the curves' free numbers."""
+        (waves, free), prior, places = self.values, self._prior, batch.X
+        points, features = self._buffers(len(batch))
+        edges = prior.terms.edges
+        outputs = steps.forward(places, edges, self.table(free), waves, points, features)
+        by_outputs = self._loss.gradient(outputs + self._start, batch.Y) * batch.weights[:, None]
+        by_waves, by_points = steps.backward(
+            points, features, waves, by_outputs.astype(waves.dtype)
+        )
+        parts = edges, prior.memory, prior.gain, free, points, by_points
+        return by_waves, steps.free_gradient(places, *parts)
+
+    def _buffers(self, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+        waves = self.values[0]
+        return np.empty((n_rows, self.dim), waves.dtype), np.empty(
+            (n_rows, 2 * len(waves)), waves.dtype
+        )
+
+    def train(self, rows: Dataset, n_steps: int, last_step: int = 0) -> None:
+        """`rows.X` are places. With a `last_step`, the rate falls to zero there."""
+        prior, recipe, size = self._prior, self._recipe, batch_rows(len(rows), self._recipe)
+        rules = self._rules((size / len(rows)) ** 0.5)
+        strides = rules[0][0].reshape(self.values[0].shape)
+        draws = self._rng.random(2 * size * len(prior.terms), _SINGLE)
+        for first in self._rng.integers(len(draws) // 2, size=n_steps).tolist():
+            batch = rows[self._rng.integers(len(rows), size=size)]
+            steps.hide_cells(batch.X, prior.terms.edges, prior.hiding, recipe.hiding, draws[first:])
+            by_waves, by_free = self.gradients(batch)
+            self.n_steps = step = self.n_steps + 1
+            rate = recipe.learning_rate * min(1, step / 30)
+            rate *= max(0, 1 - (step - 1) / last_step) if last_step else 1
+            # The average reaches back over about a sixth of the steps.
+            share = 1.0 if last_step else 1 / (10 + step / 6)
+            for i, gradient in enumerate((by_waves * strides, by_free)):
+                direction = self._optimisers[i].direction(gradient, step).reshape(-1)
+                values, average = self.values[i].reshape(-1), self.averages[i].reshape(-1)
+                steps.update(values, direction, rules[i], rate, average, share)
+
+    def _rules(self, noise: float) -> list[np.ndarray]:
+        """As `steps.update` takes them. `noise` is that of all rows' gradient over a batch's."""
+        recipe, n_rows = self._recipe, len(self._prior.start)
+        of_waves, of_free = (np.zeros((3, *array.shape), _SINGLE) for array in self.values)
+        of_waves[0] = 8 / len(self.values[0]) ** 0.5
+        of_waves[0, :, : self.dim] = recipe.node_rate
+        of_waves[2, :, : self.dim] = recipe.sparsity * noise
+        of_free[0, :n_rows], of_free[1, :n_rows] = recipe.curve_rate, recipe.curve_decay
+        of_free[0, n_rows:] = recipe.scale_rate
+        return [of_waves.reshape(3, -1), of_free.reshape(3, -1)]
+
+    def fit(self, training: Dataset, validation: Dataset, most_steps: int) -> None:
+        """Stop early when the validation loss has ceased to fall, and go back to its best."""
+        best_loss, best_step, best = np.inf, 0, self.averages
+        last_step = most_steps if self._recipe.is_annealed else 0
+        while self.n_steps < most_steps and (last_step or self.n_steps < 1.3 * best_step + 150):
+            interval = max(20, self.n_steps // 16, len(validation) // 100)
+            self.train(training, min(interval, most_steps - self.n_steps), last_step)
+            loss = validation.weights @ self._loss.loss(self.outputs(validation.X), validation.Y)
+            if loss < best_loss:
+                best_loss, best_step, best = loss, self.n_steps, [a.copy() for a in self.averages]
+        self.n_steps, self.averages, self.values = best_step, best, [a.copy() for a in best]
+
+
+def batch_rows(n_rows: int, recipe: Recipe) -> int:
+    return (128 if n_rows < 20_000 else 256) * (1 + recipe.is_annealed)
+
+
+class Network:
+    """The members of one recipe, for readings of these shapes."""
+
+    def __init__(
+        self,
+        training: Dataset,
+        shapes: Sequence[str],
+        loss: Loss,
+        recipe: Recipe,
+        request: LearningRequest,
+        rates: np.ndarray | None = None,
+    ) -> None:
+        """`rates` has an inverse length scale for each standardised reading, to start from."""
+        self._prior = prior = curve_prior(training.X, shapes, recipe)
+        self._recipe, self._request, self._n_readings = recipe, request, len(shapes)
+        n_nodes, n_terms = request.n_features // 2, len(prior.terms)
+        count = min(recipe.members, max(1, n_nodes // _SMALLEST_MEMBER))
+        self._edges = np.arange(count + 1) * n_nodes // count
+        shape = np.full(n_terms, n_terms**-0.5) if rates is None else rates[prior.terms.sources]
+        self.members = []
+        for number, (first, end) in enumerate(pairwise(self._edges.tolist())):
+            sizes = recipe.start_sizes[number % len(recipe.start_sizes)] * shape
+            rng = np.random.default_rng([request.seed, number])
+            self.members.append(Member(prior, loss, recipe, end - first, sizes, rng))
+
+    def _placed(self, rows: Dataset) -> Dataset:
+        weights = (rows.weights / rows.weights.mean()).astype(_SINGLE)
+        return Dataset(self._prior.terms.places(rows.X, _SINGLE), rows.Y, weights)
+
+    def fit(self, training: Dataset, validation: Dataset, advance: Callable[[float], None]) -> None:
+        training, validation = self._placed(training), self._placed(validation)
+        # Wide rows and many classes cost more each, so fewer are seen.
+        cost = max(1, self.members[0].values[0].shape[1] / 128)
+        rows = self._request.budget.descent_rows * (3 if self._recipe.is_annealed else 1) / cost
+        most_steps = int(min(rows, 400 * len(training)) / batch_rows(len(training), self._recipe))
+
+        def work(member: Member) -> None:
+            member.fit(training, validation, max(most_steps, 300))
+            advance(1 / len(self.members))
+
+        map_shards(work, self.members)
+
+    def refit(self, rows: Dataset) -> None:
+        """Go on for a while with the rows that were held out, too."""
+        if share := self._recipe.refit:
+            rows = self._placed(rows)
+            map_shards(lambda m: m.train(rows, int(share * m.n_steps)), self.members)
+
+    def result(self) -> tuple[Rule, np.ndarray]:
+        """The rule, and coefficients of shape (features, outputs) for the mean of the members."""
+        dim, count = self.members[0].dim, len(self.members)
+        waves = np.vstack([member.averages[0] for member in self.members])
+        tables = np.stack([member.table(member.averages[1]) for member in self.members])
+        pairs = waves[:, dim:].astype(np.float64) / count
+        # A node's weight follows its power, so that a ridge penalty spares the strong ones.
+        powers = (pairs**2).sum(axis=1)
+        powers += 0.1 * powers.mean() or 1.0
+        weights, curves = powers / powers.sum(), Curves(self._prior.terms, tables, self._edges)
+        parts = waves[:, :dim], weights, 1.0, np.ones(self._n_readings), LEARNED
+        rule = Rule(*parts, self._request.settings, kernel=LEARNED, curves=curves)
+        return rule, np.vstack(np.hsplit(pairs / np.sqrt(weights)[:, None], 2))
