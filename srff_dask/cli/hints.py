@@ -51,7 +51,7 @@ def hold_out_hints(sample: Sample) -> Iterator[str]:
 
 def _runs_in_order(times: np.ndarray) -> bool:
     steps = np.sign(np.diff(times))
-    return np.count_nonzero(steps) >= _FEWEST_ENTITIES and abs(steps.sum()) > 0.9 * abs(steps).sum()
+    return bool(abs(steps.sum()) > max(_FEWEST_ENTITIES, 0.9 * abs(steps).sum()))
 
 
 def _is_entity(X: np.ndarray, column: int, name: str) -> bool:

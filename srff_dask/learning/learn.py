@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
 
 from srff_dask.blocks import is_sparse
+from srff_dask.columns.column import LINE
 from srff_dask.columns.preparation import UNSCALED, prepared_encoding
 from srff_dask.errors import SrffError, tell
 from srff_dask.fitting.request import FitRequest
@@ -66,7 +67,7 @@ def learn(sample: Sample, request: LearningRequest, advance: Advance) -> Candida
     is_clean = best.blind.losses.mean() < settings.LOW_NOISE * np.average(
         constant, weights=held.weights
     )
-    is_smooth = is_clean and not likelihood.is_stepwise
+    is_smooth = is_clean and not likelihood.is_stepwise and set(shapes) == {LINE}
     if is_smooth or count <= settings.MOST_FOR_PROCESS or len(shapes) <= 3:
         process = _process(sample, request, lambda share: advance(0.1 * share), is_alone=False)
         # Descent finds a fine scale slowly, so it starts from the process's.

@@ -213,9 +213,7 @@ def _stand_ins(Y: np.ndarray, is_whole: bool) -> tuple[float, ...]:
     for column in Y.T:
         present = column[np.isfinite(column)]
         if sentinels := find_sentinels(present):
-            tell(
-                f"the target holds {sentinels[0]:.15g}, far from its other values: it counts as none"
-            )
+            tell(f"the target holds {sentinels[0]:.15g}, far from the rest: it counts as none")
         total = present[:-1].sum()
         is_far = is_whole and len(present) > 10 and abs(column[-1]) > 3 * abs(present[:-1]).max()
         if is_far and abs(column[-1] - total) <= 1e-3 * abs(total):

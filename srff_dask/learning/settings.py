@@ -85,17 +85,30 @@ class Recipe:
     scale_rate: float = 6.0
     curve_decay: float = 0.1
     sparsity: float = 0.15
-    hiding: float = 0.03
+    hiding: float = 0.06
     rarity: float = 5.0
     is_rotated: bool = True
     is_annealed: bool = False
-    refit: float = 0.4
+    refit: float = 0.8
 
 
 # For raw tables: many small members, whose mean is steadier than any one.
 MEMBERS = Recipe()
 # For a smooth target with little noise: all nodes fit it together, on straight lines.
-JOINT = Recipe(1, 2, 1, (1.0,), 1e9, 0.012, 5.0, 1.0, 0.0, 0.0, 0.0, 0.0, is_annealed=True, refit=0)
+JOINT = Recipe(
+    members=1,
+    knots=2,
+    width=1,
+    start_sizes=(1.3,),
+    start_columns=MOST_COLUMNS,
+    learning_rate=0.005,
+    node_rate=13.0,
+    scale_rate=0.0,
+    sparsity=0.0,
+    hiding=0.0,
+    is_annealed=True,
+    refit=0.0,
+)
 # For the quantiles of the residuals.
 NOISE = Recipe(members=2, knots=32, width=2, start_sizes=(1.0,), learning_rate=0.004, refit=0)
 

@@ -12,7 +12,7 @@ from scipy.special import expit, log_softmax
 
 from srff_dask.likelihoods.likelihood import Likelihood
 
-# Keeps a Newton step finite for a row that the model is sure of, and wrong about.
+# Rows that the model is sure of still hold their place a little.
 _LEAST_CURVATURE = 1e-3
 # Before any row is seen, the logarithm of the sharpness is 0 give or take this.
 _SHARPNESS_DOUBT = 0.15
@@ -50,7 +50,9 @@ class Categorical(Likelihood):
         """Exact for two classes. For more, Gershgorin's bound, so that one ZᵀZ serves them all."""
         chances = self.mean(outputs)
         largest = (chances * (1 - chances)).max(axis=1) * min(2, outputs.shape[1])
-        return np.maximum(largest, _LEAST_CURVATURE)
+        # A true Newton step would be vast for a row that the model is sure of, and wrong about.
+        wrong = 1 - chances[np.arange(len(Y)), Y[:, 0].astype(int)]
+        return np.maximum(np.maximum(largest, wrong**2 / 2), _LEAST_CURVATURE)
 
     def mean(self, outputs: np.ndarray) -> np.ndarray:
         if outputs.shape[1] == 1:

@@ -51,7 +51,7 @@ class Residuals:
 
     Attributes:
         networks: for each target, what moves its `starts` by the row's readings and prediction.
-        units: the size of a residual that those take for 1.
+        knots, units: at some predictions, the size of a residual that those take for 1.
         shapes: the quantiles of the held-out residuals, measured in their rows' widths.
         factors: from a row's mean width to its standard deviation.
         typical: the noise variance of an average row.
@@ -62,6 +62,7 @@ class Residuals:
 
     networks: tuple[Linear, ...]
     starts: np.ndarray
+    knots: np.ndarray
     units: np.ndarray
     shapes: np.ndarray
     factors: np.ndarray
@@ -77,7 +78,8 @@ class Residuals:
             moves = np.zeros((len(outputs), 1))
             if self.networks:
                 moves = self.networks[target](np.column_stack([X, outputs[:, target]]))
-            found.append(self.units[target] * median_and_widths(start + moves))
+            unit = np.interp(outputs[:, target], self.knots[target], self.units[target])
+            found.append(unit[:, None] * median_and_widths(start + moves))
         return np.transpose(found)
 
     def _variances(self, doubt: Doubt, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +120,8 @@ class Residuals:
         errors = (
             -likelihood.gradient(outputs, rows.Y) * np.sqrt(optimism / (1 + leverages))[:, None]
         )
-        median, below, above = widths = self._widths(rows.X, outputs)
+        noise = self._stretched(rows, outputs, errors) if self.networks else self
+        median, below, above = widths = noise._widths(rows.X, outputs)
         sizes, weights = widths[1:].mean(axis=0), rows.weights
         count = weights.sum() ** 2 / (weights**2).sum()
         factors = np.sqrt([_variance(column, weights, count) for column in (errors / sizes).T])
@@ -131,7 +134,24 @@ class Residuals:
             factors, _POINTS
         )
         typical = np.average((factors * sizes) ** 2, axis=0, weights=weights)
-        return replace(self, shapes=np.sort(shapes), factors=factors, typical=typical)
+        return replace(noise, shapes=np.sort(shapes), factors=factors, typical=typical)
+
+    def _stretched(self, rows: Dataset, outputs: np.ndarray, errors: np.ndarray) -> "Residuals":
+        """With units at which low and high predictions are covered alike.
+
+        The networks learned from training rows, which the model may fit better in some places.
+        """
+        level = replace(self, units=np.ones_like(self.units))
+        median, below, above = level._widths(rows.X, outputs)
+        sizes = abs(errors - median * self.units.mean(axis=1)) / np.where(errors < 0, below, above)
+        knots, units = [], []
+        for own, size in zip(outputs.T, sizes.T, strict=True):
+            fifths = np.array_split(np.argsort(own, kind="stable"), min(5, len(own)))
+            overall = max(np.quantile(size, 0.88), 1e-12)
+            ratios = np.array([np.quantile(size[part], 0.88) / overall for part in fifths])
+            knots.append([np.median(own[part]) for part in fifths])
+            units.append(overall * ratios.clip(0.1, 10) ** (len(own) / (len(own) + 100)))
+        return replace(self, knots=np.array(knots), units=np.array(units))
 
     @staticmethod
     def learned(sample: Sample, candidate: Candidate, request: LearningRequest) -> "Residuals":
@@ -140,7 +160,16 @@ class Residuals:
         spreads, count = likelihood.spread, len(likelihood.start)  # type: ignore[attr-defined]
         ones, floors = np.ones(count), np.where(split.whole.Y.min(axis=0) >= 0, 0, -np.inf)
         plain = Residuals(
-            (), np.zeros((count, 3)), ones, np.zeros((count, 0)), ones, ones, ones, spreads, floors
+            (),
+            np.zeros((count, 3)),
+            ones[:, None],
+            ones[:, None],
+            np.zeros((count, 0)),
+            ones,
+            ones,
+            ones,
+            spreads,
+            floors,
         )
         is_possible = (
             sample.preparation and request.budget.descent_rows and request.learn != "scales"
@@ -170,7 +199,9 @@ class Residuals:
             network.fit(training, validation, lambda _: None)
             networks.append(Linear.at(*network.result()))
             starts.append(loss.start)
-        return replace(plain, networks=tuple(networks), starts=np.array(starts), units=sizes[1])
+        return replace(
+            plain, networks=tuple(networks), starts=np.array(starts), units=sizes[1][:, None]
+        )
 
 
 def _quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -64,7 +64,8 @@ class Predictions:
         self.names = [*self._kept, *output_names(model, levels)]
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise SrffError(
-                f"the output would have two columns named {repeated[0]!r}; leave it out of --keep, or give each quantile once"
+                f"the output would have two columns named {repeated[0]!r}; "
+                "leave it out of --keep, or give each quantile once"
             )
         has_text = model.classes is not None and model.classes.dtype.kind in "OU"
         encoding = predictor_of(model).encoding
