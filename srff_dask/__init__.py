@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from srff_dask.jobs.feeding import batches
     from srff_dask.measuring.compare import compare
     from srff_dask.measuring.drift.mmd import mmd
+    from srff_dask.measuring.drift.reference import Reference, fit_reference, load_reference
+    from srff_dask.measuring.drift.windows import monitor
     from srff_dask.measuring.error import kernel_error
     from srff_dask.measuring.spectral import spectral_deviation
     from srff_dask.models.fit import fit_model
@@ -26,17 +28,21 @@ if TYPE_CHECKING:
 # Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
 _HOMES = {
     "Model": "models.model",
+    "Reference": "measuring.drift.reference",
     "Rule": "rule",
     "batches": "jobs.feeding",
     "compare": "measuring.compare",
     "featurize": "jobs.featurize",
     "fit_model": "models.fit",
+    "fit_reference": "measuring.drift.reference",
     "fit_rule": "rule_fitting",
     "kernel_error": "measuring.error",
     "load_model": "models.model",
+    "load_reference": "measuring.drift.reference",
     "load_rule": "store.reading",
     "make_rule": "construction",
     "mmd": "measuring.drift.mmd",
+    "monitor": "measuring.drift.windows",
     "open_features": "store.reading",
     "open_kept": "store.reading",
     "plan": "jobs.featurize",
@@ -45,6 +51,7 @@ _HOMES = {
 
 __all__ = [
     "Model",
+    "Reference",
     "Rule",
     "SrffError",
     "SrffWarning",
@@ -53,12 +60,15 @@ __all__ = [
     "compare",
     "featurize",
     "fit_model",
+    "fit_reference",
     "fit_rule",
     "kernel_error",
     "load_model",
+    "load_reference",
     "load_rule",
     "make_rule",
     "mmd",
+    "monitor",
     "open_features",
     "open_kept",
     "plan",

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xxhash
 
 from srff_dask.disk import replacing, sync_name
 from srff_dask.errors import SrffError
@@ -52,3 +53,36 @@ def read_archive(
         raise SrffError(f"cannot read the {what} {place}: {cause}; {remedy}") from None
     except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile):
         raise SrffError(f"{place} is not a saved {what}, or is damaged; {remedy}") from None
+
+
+def sealed(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The metadata with a checksum of all that the file holds."""
+    plain = json.loads(json.dumps({n: value for n, value in metadata.items() if n != "checksum"}))
+    digest = xxhash.xxh3_128(json.dumps(plain, sort_keys=True).encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {array.shape}".encode() + array.tobytes())
+    return plain | {"checksum": digest.hexdigest()}
+
+
+def check_seal(what: str, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """One check for every member that is missing, altered, or of another shape."""
+    if metadata.get("checksum") != sealed(metadata, arrays)["checksum"]:
+        raise SrffError(f"{what} is damaged: it fails its checksum; restore it")
+
+
+def has_note(place: Location, name: str) -> bool:
+    """Whether this is such a file, with this entry in its metadata. No array is read."""
+    filesystem, path = place.filesystem()
+    try:
+        with filesystem.open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            return name in json.loads(archive["metadata"].item())
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        NotImplementedError,
+        zipfile.BadZipFile,
+    ):
+        return False

@@ -41,9 +41,25 @@ def dense_kernel(X, sigma):
 
 
 def dense_features(X, rule):
+    if rule.curves is not None:
+        return curved_features(X, rule)
     """The definition of the features, in plain float64 NumPy."""
     phases = (np.asarray(X, dtype=np.float64) / rule.scale / rule.sigma) @ rule.nodes.T
     return np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(np.sqrt(abs(rule.weights)), 2)
+
+
+def curved_features(X, rule):
+    """For columns of numbers with no gaps, by NumPy's own interpolation."""
+    curves, terms, phases = rule.curves, rule.curves.terms, []
+    for table, nodes in zip(curves.tables, np.split(rule.nodes, curves.groups[1:-1]), strict=True):
+        points = [
+            np.interp(X[:, source], terms.knots[first : end - 2], heights[first : end - 2])
+            for source, first, end in zip(terms.sources, terms.edges, terms.edges[1:], strict=False)
+            for heights in table.T
+        ]
+        phases.append(np.column_stack(points) @ nodes.T)
+    phases = np.hstack(phases)
+    return np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(np.sqrt(rule.weights), 2)
 
 
 def dense_relative_error(X, rule):

@@ -18,6 +18,7 @@ from srff_dask.cli.health import status, verify
 from srff_dask.cli.info import info
 from srff_dask.cli.job_array import finalize, init, work
 from srff_dask.cli.predict import predict
+from srff_dask.cli.reference import reference
 from srff_dask.cli.train import train
 from srff_dask.cli.update import update
 
@@ -54,6 +55,7 @@ class _InGivenOrder(click.Group):
         train,
         predict,
         update,
+        reference,
         drift,
         init,
         work,

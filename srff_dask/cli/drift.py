@@ -1,6 +1,7 @@
 """srff-dask drift."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,14 +11,14 @@ from srff_dask.cli.cluster import Cluster
 from srff_dask.cli.command import Command, Report
 from srff_dask.cli.plot import checked_plot_path, save_plot
 from srff_dask.inputs.options import InputOptions
+from srff_dask.tables.labels import printable
 
 if TYPE_CHECKING:
-    from srff_dask.measuring.drift.result import Drift, Marginals, Profile
+    from srff_dask.measuring.drift.result import Drift
 
 _DRIFTED = 3
 _COLUMNS_SHOWN = 5
-# A kernel hardly sees columns that are this much narrower than the widest.
-_UNEVEN_SPREAD = 30
+_SHOWN_LEVEL = 0.05
 
 
 @click.command(cls=Command)
@@ -36,6 +37,14 @@ _UNEVEN_SPREAD = 30
     metavar="P",
     help=f"Exit with status {_DRIFTED} if the p-value is at most P.",
 )
+@click.option(
+    "--min-score",
+    type=options.Positive(),
+    metavar="S",
+    help="With --fail-at: pass unless some column scores S, or the kernel's size is S / 2.",
+)
+@click.option("--by", metavar="COLUMN", help="Test the rows of each value of this column apart.")
+@click.option("--every", metavar="TIME", help="With --by: windows of 12h, 1D, 1W, 1M or the like.")
 @click.option("--biased", is_flag=True, help="Give the biased MMD^2, which is never negative.")
 @click.option("--exact", is_flag=True, help="Take MMD^2 from the true kernel, over all pairs.")
 @click.option("--plot", metavar="FILE", help="Draw the test and the columns: .png, .svg or .pdf.")
@@ -55,6 +64,9 @@ def drift(
     current: str,
     permutations: int,
     fail_at: float | None,
+    min_score: float | None,
+    by: str | None,
+    every: str | None,
     biased: bool,
     exact: bool,
     plot: str | None,
@@ -67,44 +79,106 @@ def drift(
 ) -> Report:
     """Test whether CURRENT differs from REFERENCE.
 
-    The report says how far, and in which columns. Here --effort is quick by default.
+    The report says how far, which columns changed, and how. REFERENCE is a table, or a file from
+    the command `reference`. Here --effort is quick by default.
 
     \b
-    Example:
-      srff-dask drift march.parquet april.parquet --standardize --fail-at 0.01
+    Examples:
+      srff-dask drift march.parquet april.parquet --fail-at 0.01
+      srff-dask drift reference.npz april.parquet --by sold --every 1D
     """
     if fail_at is not None:
         _check_level(fail_at, permutations)
+    for flag, value, needed, other in (
+        ("--min-score", min_score, "--fail-at", fail_at),
+        ("--every", every, "--by", by),
+    ):
+        if value is not None and other is None:
+            raise click.UsageError(f"{flag} needs {needed}")
+    if by and (exact or "rule" in rule_request):
+        raise click.UsageError(
+            "--by compares with a reference's sums; leave out --exact and --rule"
+        )
     path = checked_plot_path(plot) if plot else None
-    from srff_dask.cli.reading import describe_encoding
-    from srff_dask.inputs.files import open_table
     from srff_dask.measuring.drift.mmd import mmd
-    from srff_dask.measuring.drift.result import marginals_of
+    from srff_dask.measuring.drift.windows import monitor
     from srff_dask.store.reading import load_rule
 
-    columns = None
     if "rule" in rule_request:
         rule_request["rule"] = load_rule(options.place_of(rule_request["rule"], storage_options))
-        columns = rule_request["rule"].columns
     places = [options.place_of(source, storage_options) for source in (reference, current)]
+    test: dict[str, Any] = {"permutations": permutations, "biased": biased}
     with cluster.connected():
-        tables = [
-            open_table(place, reading, columns=columns, is_read_again=True) for place in places
-        ]
-        test: dict[str, Any] = {"permutations": permutations, "biased": biased, "exact": exact}
-        found = mmd(tables[0], tables[1], **test, **rule_request, seed=seed, progress=progress)
-    marginals = marginals_of(found)
-    lines = [*describe_encoding(marginals.encoding), *_summary(found, exact)]
-    lines += _table([p for p in marginals.profiles(_COLUMNS_SHOWN) if p.score > 0])
-    lines += _advice(marginals, found.rule.scale)
+        old, new = _opened(places, reading, rule_request, by)
+        more = {**test, **rule_request, "seed": seed, "progress": progress}
+        if by:
+            more.pop("missing", None)
+            results = monitor(old, new, by, every, **more)
+        else:
+            results = {None: mmd(old, new, exact=exact, **more)}
     if path:
-        from srff_dask.cli.drift_plot import draw
+        from srff_dask.cli.drift_plot import draw, draw_windows
 
-        save_plot(draw(found), path)
-    values = {name: getattr(found, name) for name in ("mmd2", "p_value", "size", "columns")}
-    values |= {"n_rows": found.n_rows, "sigma": found.rule.sigma, **test}
-    has_drifted = fail_at is not None and found.p_value is not None and found.p_value <= fail_at
-    return Report(values, lines, exit_status=_DRIFTED if has_drifted else 0)
+        save_plot(draw_windows(results) if by else draw(results[None]), path)
+    failing = [key for key, found in results.items() if _has_drifted(found, fail_at, min_score)]
+    status, test["exact"] = _DRIFTED if failing else 0, exact
+    if not by:
+        lines = [*_summary(results[None], exact), *_table(results[None])]
+        return Report(_values(results[None]) | test, lines, exit_status=status)
+    windows = [{"window": _label(key), **_values(found)} for key, found in results.items()]
+    return Report(
+        {"by": by, "every": every, "windows": windows, **test},
+        _window_lines(results),
+        exit_status=status,
+    )
+
+
+def _opened(
+    places: list[Any], reading: InputOptions, request: dict[str, Any], by: str | None
+) -> list[Any]:
+    from srff_dask.inputs.files import open_for, open_table
+    from srff_dask.measuring.drift.reference import is_reference, load_reference
+    from srff_dask.rule import encoding_of
+
+    if "rule" in request:
+        return [
+            open_for(encoding_of(request["rule"]), p, reading, is_read_again=True) for p in places
+        ]
+    # With these options the kernel reads the files as it always has.
+    reading = replace(reading, is_raw=not request.keys() & {"missing", "categorical"})
+    new = open_table(places[1], reading, also=[by] if by else (), is_read_again=True)
+    if is_reference(places[0]):
+        return [load_reference(places[0]), new]
+    return [open_table(places[0], reading, is_read_again=True), new]
+
+
+def _has_drifted(found: "Drift", level: float | None, least: float | None) -> bool:
+    if level is None or found.p_value is None or found.p_value > level:
+        return False
+    # The score of a column that has not changed is noise, so only those that did count.
+    scores = [score for name, score in found.columns.items() if found.p_values[name] <= level]
+    return least is None or max([*scores, 2 * found.size]) >= least
+
+
+def _values(found: "Drift") -> dict[str, Any]:
+    names = "mmd2", "p_value", "joint_p_value", "size", "columns", "p_values", "changes", "n_rows"
+    return {name: getattr(found, name) for name in names} | {"sigma": found.rule.sigma}
+
+
+def _label(key: Any) -> Any:
+    return key if isinstance(key, str | int | float) else str(key).removesuffix(" 00:00:00")
+
+
+def _window_lines(results: "dict[Any, Drift]") -> list[str]:
+    labels = [printable(str(_label(key))) for key in results]
+    width = max(len("window"), *map(len, labels))
+    lines = [f"{'window':{width}}  {'rows':>9}  {'p-value':>7}  what changed most"]
+    for label, found in zip(labels, results.values(), strict=True):
+        changed = [name for name, p in found.p_values.items() if p <= _SHOWN_LEVEL][:1]
+        words = "".join(f"{printable(str(name))}: {found.changes[name]}" for name in changed)
+        p_value = "-" if found.p_value is None else f"{found.p_value:.3g}"
+        lines.append(f"{label:{width}}  {found.n_rows[1]:>9,}  {p_value:>7}  {words}".rstrip())
+    return lines
 
 
 def _check_level(level: float, permutations: int) -> None:
@@ -130,40 +204,20 @@ def _summary(found: "Drift", exact: bool) -> list[str]:
     if found.p_value is not None:
         least = "the least possible with " if found.p_value == 1 / (1 + count) else "from "
         lines.append(f"p-value: {found.p_value:.3g}, {least}{count:,} permutations")
+        lines[-1] += f" (the kernel's test alone: {found.joint_p_value:.3g})"
     return [*lines, f"Size: the shift is {found.size:.1%} of the typical distance between two rows"]
 
 
-def _table(moved: "list[Profile]") -> list[str]:
+def _table(found: "Drift") -> list[str]:
+    moved = [name for name, score in found.columns.items() if score > 0][:_COLUMNS_SHOWN]
     if not moved:
         return []
-    width = max(len(profile.name) for profile in moved)
-    title = "Columns that moved most (0.1 is like a mean that moved by 0.1 standard deviations):"
-    return [title, *(f"  {p.name:{width}}  {p.score:.3f}  {_change(p)}" for p in moved)]
-
-
-def _change(profile: "Profile") -> str:
-    if profile.categories:
-        most = int(abs(profile.shares[0] - profile.shares[1]).argmax())
-        before, after = profile.shares[:, most].clip(0, 1)
-        return f"{profile.categories[most]!r} {before:.1%} -> {after:.1%} of the rows"
-    # Enough digits to show a tenth of a standard deviation, however far out the mean lies.
-    ratio = abs(profile.means).max() / max(profile.stds.max(), 1e-300)
-    digits = 4 + (min(11, int(math.log10(ratio))) if 1 < ratio < math.inf else 0)
-    means = " -> ".join(f"{mean:.{digits}g}" for mean in profile.means)
-    return f"mean {means}, standard deviation " + " -> ".join(f"{s:.3g}" for s in profile.stds)
-
-
-def _advice(marginals: "Marginals", scale: Any) -> list[str]:
-    import numpy as np
-
-    spreads = marginals.bins.mean_and_std(marginals.tallies[0])[1] / scale
-    spreads = spreads[spreads > 0]
-    if (
-        not spreads.size
-        or (ratio := spreads.max() / np.quantile(spreads, 0.5, method="lower")) < _UNEVEN_SPREAD
-    ):
-        return []
-    return [
-        f"The test sees little but one column, {ratio:,.0f} times as wide as the median one; "
-        "give --standardize if their units differ"
-    ]
+    names = [printable(name) if isinstance(name, str) else f"column {name}" for name in moved]
+    width = max(map(len, names))
+    lines = ["Columns that moved most (0.1 is like a mean that moved by 0.1 standard deviations):"]
+    for name, key in zip(names, moved, strict=True):
+        p_value = f"p = {found.p_values[key]:.2g}" if found.p_values[key] >= 1e-9 else "p < 1e-09"
+        lines.append(
+            f"  {name:{width}}  {found.columns[key]:.3f}  {p_value:11}  {found.changes[key]}"
+        )
+    return lines

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from srff_dask.measuring.drift.result import Drift, Profile, marginals_of
+from srff_dask.measuring.drift.marginals import Profile
+from srff_dask.measuring.drift.result import Drift, marginals_of
 
-_COLUMNS_DRAWN = 4
+_COLUMNS_DRAWN, _ROWS_DRAWN = 4, 20
 _SIDES = ("reference", "C0"), ("current", "C1")
 # Up to so many distinct values are drawn as bars, and so are this many categories.
 _MOST_BARS = 10
@@ -27,14 +28,44 @@ def draw(found: Drift) -> Figure:
     figure = Figure((9, 2.8 + 2.6 * n_rows), dpi=120, layout="constrained")
     grid = figure.add_gridspec(1 + n_rows, 2)
     _draw_test(figure.add_subplot(grid[0, :]), found)
+    _draw_columns(figure, grid, shown, "")
+    return figure
+
+
+def draw_windows(results: dict[Any, Drift]) -> Figure:
+    """Each column's score in each window, above the top columns of the window that moved most."""
+    keys, found = list(results), list(results.values())
+    peaks = {name: max(one.columns.get(name, 0) for one in found) for name in found[0].columns}
+    names = sorted(peaks, key=lambda name: -peaks[name])[:_ROWS_DRAWN]
+    worst = max(keys, key=lambda key: max(results[key].columns.values(), default=0))
+    shown = marginals_of(results[worst]).profiles(_COLUMNS_DRAWN)
+    heights = [1.8 + 0.2 * len(names), *[2.6] * ((len(shown) + 1) // 2)]
+    figure = Figure((9, sum(heights)), dpi=120, layout="constrained")
+    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
+    axes = figure.add_subplot(grid[0, :])
+    scores = [[one.columns.get(name, 0) for one in found] for name in names]
+    image = axes.imshow(scores, cmap="Oranges", aspect="auto", vmin=0, interpolation="none")
+    is_sure = np.array([[one.p_values.get(name, 1) <= 0.01 for one in found] for name in names])
+    axes.plot(*np.nonzero(is_sure)[::-1], "k.", markersize=3)
+    labels = [_short(str(key).removesuffix(" 00:00:00")) for key in keys]
+    ticks = range(0, len(keys), 1 + len(keys) // _ROWS_DRAWN)
+    axes.set_xticks(ticks, [labels[i] for i in ticks], rotation=45, ha="right", **_PLAIN)
+    axes.set_yticks(range(len(names)), [_short(str(name)) for name in names], **_PLAIN)
+    axes.set_title("Each column's score in each window; a dot marks p ≤ 0.01")
+    figure.colorbar(image, ax=axes)
+    _draw_columns(figure, grid, shown, f" in {labels[keys.index(worst)]}")
+    return figure
+
+
+def _draw_columns(figure: Figure, grid: Any, shown: list[Profile], where: str) -> None:
     for place, profile in enumerate(shown):
         axes = figure.add_subplot(grid[1 + place // 2, place % 2])
         _draw_column(axes, profile)
-        axes.set_title(f"{_short(profile.name)}: score {profile.score:.3f}", **_PLAIN)
+        gaps = "\ngaps {:.1%} and {:.1%}".format(*profile.gaps) if profile.gaps.any() else ""
+        axes.set_title(f"{_short(profile.name)}: score {profile.score:.3f}{where}{gaps}", **_PLAIN)
         if place == 0:
             axes.set_ylim(top=axes.get_ylim()[1] * _LEGEND_ROOM)
             axes.legend(frameon=False, ncols=2, loc="upper center")
-    return figure
 
 
 def _draw_test(axes: Axes, found: Drift) -> None:
@@ -46,7 +77,7 @@ def _draw_test(axes: Axes, found: Drift) -> None:
         # The outline keeps them in sight where the statistic lies thousands of widths away.
         counts = np.histogram(found.permuted, edges)[0]
         axes.stairs(counts, edges, fill=True, fc="0.75", ec="0.4", lw=1, label=label)
-        verdict = f"p = {found.p_value:.3g}"
+        verdict = f"kernel test: p = {found.joint_p_value:.3g}"
     axes.axvline(found.mmd2, color="C3", label="observed")
     title = f"{verdict}; the shift is {found.size:.1%} of the typical distance between two rows"
     axes.set(title=title, xlabel="MMD²", ylabel="permutations")
@@ -59,12 +90,11 @@ def _draw_column(axes: Axes, profile: Profile) -> None:
     shares, edges = profile.shares, profile.edges
     occupied = np.flatnonzero(shares.sum(axis=0))
     if profile.categories:
-        chosen = np.argsort(-abs(shares[0] - shares[1]), kind="stable")[:_MOST_BARS]
+        chosen = occupied[np.argsort(-abs(shares[0] - shares[1])[occupied])][:_MOST_BARS]
         _draw_bars(axes, [profile.categories[i] for i in chosen], shares[:, chosen])
     elif len(occupied) <= _MOST_BARS + 2 or len(np.unique(edges[1:-1])) < 3:
-        ends = [f"{edge:.6g}" for edge in edges[1:]]
-        inner = [f"({low}, {high}]" for low, high in pairwise(ends)]
-        names = [f"< {ends[0]}", ends[0], *inner, f"> {ends[-1]}"]
+        ends = [f"{edge:.4g}" for edge in edges]
+        names = [f"< {ends[0]}", *(f"{a} to {b}" for a, b in pairwise(ends)), f"> {ends[-1]}"]
         _draw_bars(axes, [names[i] for i in occupied], shares[:, occupied])
     else:
         _draw_densities(axes, edges, shares)
@@ -80,7 +110,7 @@ def _draw_bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:
 
 def _draw_densities(axes: Axes, edges: np.ndarray, shares: np.ndarray) -> None:
     """Without the outermost bins, which one outlier could stretch across the whole plot."""
-    inner, firsts = np.unique(edges[1:-1], return_index=True)
+    inner, firsts = np.unique(edges[1 : np.argmax(edges)], return_index=True)
     below = shares.cumsum(axis=1)[:, 1 + firsts]
     for (side, colour), cumulative in zip(_SIDES, below, strict=True):
         heights = np.diff(cumulative) / np.diff(inner)

@@ -75,7 +75,7 @@ def write_points(places: np.ndarray, edges: np.ndarray, table: np.ndarray, out: 
             fraction, below = places[row, term] - np.float32(whole), edges[term] + whole
             above = below + (fraction > 0)
             for k in range(width):
-                low = table[below, k]
+                low = out.dtype.type(table[below, k])
                 out[row, term * width + k] = low + fraction * (table[above, k] - low)
 
 

@@ -51,7 +51,7 @@ def reduce_rows(
         if advance and position < len(ticks):
             advance(min(step, n_rows - position * step))
 
-    total = run(graph, [*ticks, _merged_in_a_tree(graph, merge, level)], report)[-1]
+    total = run(graph, [*ticks, merged_in_a_tree(graph, merge, level)], report)[-1]
     if total is None:
         raise SrffError("every sample_weight is zero; give at least one row a positive weight")
     return total
@@ -61,10 +61,10 @@ def reduce_blocks(summaries: da.Array, merge: Callable[[Any, Any], Any]) -> Any:
     """Merge the blocks of an array whose every block is a summary of any type."""
     graph = Graph()
     leaves = [graph.block(summaries, index) for index in range(summaries.numblocks[0])]
-    return run(graph, [_merged_in_a_tree(graph, merge, leaves)])[0]
+    return run(graph, [merged_in_a_tree(graph, merge, leaves)])[0]
 
 
-def _merged_in_a_tree(graph: Graph, merge: Callable[..., Any], level: list[TaskRef]) -> TaskRef:
+def merged_in_a_tree(graph: Graph, merge: Callable[..., Any], level: list[TaskRef]) -> TaskRef:
     merging = graph.constant(merge)
     while len(level) > 1:
         pairs = zip(level[::2], level[1::2], strict=False)

@@ -1,7 +1,6 @@
 """The fills and the categories of a table, learned in one pass over all its rows."""
 
 import math
-import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import check_width, is_sparse
+from srff_dask.columns.words import folded
 from srff_dask.errors import SrffError, one_of, tell
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.fitting.sample import sample_cells
@@ -44,7 +44,7 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
     first.warn_of_features()
     header = first.header
     bare = header.plain
-    tables = [table.settled() for table in (first, *(_matched(t, bare) for t in others))]
+    tables = [table.settled() for table in (first, *(matched_to(t, bare) for t in others))]
     chosen = categorical_positions(tables, categorical)
     for table in tables:
         refuse_unreadable(table, chosen, names_gaps=missing is None)
@@ -76,7 +76,7 @@ def refuse_unreadable(table: Table, categorical: list[int], names_gaps: bool = T
     table.header.check_readable(table.kinds, categorical, with_gaps)
 
 
-def _matched(table: Table, first: Encoding) -> Table:
+def matched_to(table: Table, first: Encoding) -> Table:
     positions = table.header.match(first, "the first input has")
     if positions is not None and len(positions) < table.width:
         extra = table.without(positions).names or ()
@@ -197,8 +197,7 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
 def _warn_of_twins(categories: tuple[str, ...], label: str) -> None:
     seen: dict[str, str] = {}
     for category in categories:
-        folded = unicodedata.normalize("NFKC", category).casefold().strip(". ")
-        if (twin := seen.setdefault(folded, category)) != category:
+        if (twin := seen.setdefault(folded(category.strip(". ")), category)) != category:
             return tell(
                 f"column {label} has both {listed([twin, category])}, which count as different "
                 "categories; if they are one, spell them alike"

@@ -65,7 +65,8 @@ def _is_close(name: str, old: np.ndarray, new: np.ndarray) -> bool:
     """Each value against its own size, or that of the vector whose rounding it shares."""
     if old.shape != new.shape:
         return False
-    size = abs(old.astype(np.float64))
+    old = old.astype(np.float64)
+    size = abs(old)
     if name in ("nodes", "projection"):
         size = size.max(axis=1 if name == "nodes" else 0, keepdims=True)
         size = np.maximum(size, np.median(size))  # a node at the origin is all rounding

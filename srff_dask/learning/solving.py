@@ -132,6 +132,9 @@ def choose_penalty(
         losses *= held.weights / held.weights.mean()
         best = _best(losses, penalties, usual is not None, is_learned)
         linear = linear.solved(moments, penalty := float(penalties[best]))
+        # As rows get separated, leaving one out seems to cost ever less. So the choice of the
+        # first step, where it is exact, stands.
+        penalties = penalties[[best]]
     means, leverages = (
         path.left_out(penalty, *working) if leaves_one_out else path.predictions(penalty)
     )

@@ -1,6 +1,5 @@
 """A model learned from a target: what users predict with."""
 
-import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask._version import __version__
-from srff_dask.archive import read_archive, write_archive
+from srff_dask.archive import check_seal, read_archive, sealed, write_archive
 from srff_dask.blocks import Block, as_block
 from srff_dask.errors import SrffError, check_format_version, import_extra, tell, whole_number
 from srff_dask.inputs.door import as_rows, as_table, is_lazy, numbers_in_memory
@@ -232,8 +231,8 @@ def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> M
     if "model_rule" not in notes:
         raise SrffError(f"{place} holds no model; {_REMEDY}, or open a rule with load_rule")
     is_current = notes.get("format_version") == record.MODEL_FORMAT
-    if is_current and notes.get("checksum") != record.checksum(notes, arrays):
-        raise SrffError(f"the model at {place} is damaged: it fails its checksum; restore it")
+    if is_current:
+        check_seal(f"the model at {place}", notes, arrays)
     try:
         read = record.predictor_from if is_current else format_2.Predictor.from_record
         classes, targets = notes["classes"], notes["targets"]
@@ -264,9 +263,7 @@ def _to_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays["classes"] = model.classes
     elif model.classes is not None:
         notes["classes"] = plain_labels(model.classes)
-    if is_current:
-        notes["checksum"] = record.checksum(json.loads(json.dumps(notes)), arrays)
-    return notes, arrays
+    return sealed(notes, arrays) if is_current else notes, arrays
 
 
 def predictor_of(model: Model) -> Any:

@@ -1,12 +1,10 @@
 """A predictor as plain metadata and arrays, the form in which a model is saved."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
-import xxhash
 
 from srff_dask.columns.preparation import encoding_from_json
 from srff_dask.learning.solving import Linear
@@ -61,15 +59,6 @@ def predictor_from(notes: Mapping[str, Any], arrays: Arrays, place: Location) ->
         reading=replace(reading, ignored=tuple(reading.ignored)),
         **{name: notes[name] for name in _NUMBERS},
     )
-
-
-def checksum(notes: Mapping[str, Any], arrays: Arrays) -> str:
-    """Of all else that the file holds, so that no altered number is ever predicted with."""
-    own = {name: value for name, value in notes.items() if name != "checksum"}
-    digest = xxhash.xxh3_128(json.dumps(own, sort_keys=True).encode())
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype.str} {array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
 
 
 def arrays_of(value: Any, prefix: str) -> Arrays:

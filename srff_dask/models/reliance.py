@@ -99,7 +99,7 @@ def measure_reliance(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) 
         changes = X[:512][1:] - X[:512][:-1]
         effects = np.ravel((changes * changes).mean(axis=0)) / rule.scale**2
         return replace(no_reliance(n_readings, n_outputs), shares=_shares(effects))
-    rows = X[: int(np.clip(2**14 // n_readings, 16, 512))]
+    rows = X[: int(np.clip(2**14 // n_readings, 16, 2048))]
     outputs = linear(rows, FLOAT32)
 
     def change(replacement: np.ndarray | float, where: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def test_the_report_and_the_plot_keep_names_as_text(files, tmp_path):
         arguments = "drift", files[0], files[2], *OPTIONS, "--plot", plot
         report = CliRunner().invoke(main, list(map(str, arguments))).stdout
     assert "p-value: 0.001, the least possible" in report and "Size: the shift is" in report
-    assert f"  {PRICE}  " in report and "0.0% -> 20.0% of the rows" in report
+    assert f"  {PRICE}  " in report and "in 20% of rows" in report
     assert f">{PRICE}: score" in plot.read_text() and r">$\east$<" in plot.read_text()
 
 
@@ -69,7 +69,8 @@ def test_arrays_with_a_saved_rule_give_what_the_library_gives(tmp_path):
         (("--fail-at", 0.05, "--permutations", 0), 2, "--permutations 19 or more"),
         (("--fail-at", 5), 2, "give a p-value"),
         (("--plot", "drift.txt"), 2, ".png"),
-        ((), 1, "--categorical"),
+        (("--min-score", 0.1), 2, "needs --fail-at"),
+        (("--by", "age", "--every", "1D"), 1, "needs dates or times"),
     ],
 )
 def test_mistakes_are_named(files, flags, status, message):
@@ -84,10 +85,17 @@ def test_workers_give_what_threads_give(files, request):
     assert invoke(*arguments, "--scheduler", address)[:2] == on_threads
 
 
-def test_uneven_units_get_advice(tmp_path):
-    paths = [str(tmp_path / name) for name in ("x.npy", "y.npy")]
-    for seed, path in enumerate(paths):
-        np.save(path, normal_rows(50, 3, seed) * [1, 1000, 1])
-    for flags in ([], ["--standardize"]):
-        report = CliRunner().invoke(main, ["drift", *paths, "--effort", "none", *flags]).stdout
-        assert ("give --standardize" in report) == (not flags)
+def test_a_saved_reference_windows_and_the_least_score(files, tmp_path):
+    saved, plot = tmp_path / "reference.npz", tmp_path / "windows.svg"
+    assert invoke("reference", files[0], saved, "--n-features", 64)[0] == 0
+    assert "is no reference" in invoke("reference", files[0], files[1])[2]
+    status, found, _ = invoke("drift", saved, files[2], "--fail-at", 0.01)
+    assert status == 3 and found["p_values"][PRICE] < 1e-6 and "spans" in found["changes"][PRICE]
+    assert invoke("drift", saved, files[2], "--fail-at", 0.01, "--min-score", 5)[0] == 0
+    days = pd.concat([table(1).assign(day="2024-03-01"), table(2, 3.0).assign(day="2024-03-03")])
+    days.to_csv(tmp_path / "days.csv", index=False)
+    options = "--by", "day", "--every", "1D", "--plot", plot, "--fail-at", 0.01
+    status, found, said = invoke("drift", saved, tmp_path / "days.csv", *options)
+    assert status == 3 and "1 windows between" in said and plot.stat().st_size
+    verdicts = [(one["window"], one["p_value"] <= 0.01) for one in found["windows"]]
+    assert verdicts == [("2024-03-01", False), ("2024-03-03", True)]

@@ -164,7 +164,8 @@ def test_repeated_rows_do_not_flatter_the_scores():
     [
         (np.full(2000, 3.0), {}, "y is constant, 3"),
         (np.full(2000, "cat"), {}, "only one class, 'cat'"),
-        (np.where(np.arange(2000) == 17, np.nan, Y), {}, "row 17"),
+        (np.where(np.arange(2000) == 17, np.inf, Y), {}, "row 17"),
+        (np.full(2000, np.nan), {}, "no row has a target"),
         (None, {}, "y is None"),
         (Y[:5], {}, "5 rows"),
         (Y, {"task": "classification"}, "2,000 classes"),

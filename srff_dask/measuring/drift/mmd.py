@@ -1,40 +1,58 @@
 """`mmd`: whether, how far and where two inputs differ."""
 
-import inspect
-import math
 import operator
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from srff_dask.blocks import Block
+from srff_dask.columns.left_out import LeftOut
+from srff_dask.columns.words import folded
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.errors import BadRowError, SrffError, SrffWarning, whole_number
+from srff_dask.errors import BadRowError, SrffError, one_of, truth_value, whole_number
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import reduce_rows
-from srff_dask.inputs.door import as_rows
+from srff_dask.fitting.encoding import FILLS, learn_encoding, matched_to
+from srff_dask.fitting.preparing import is_preparable
+from srff_dask.inputs.door import as_rows, as_table
 from srff_dask.inputs.rows import Rows
-from srff_dask.measuring.drift.columns import Bins, bins_for
+from srff_dask.inputs.table import Table
 from srff_dask.measuring.drift.exact import exact_mmd2
-from srff_dask.measuring.drift.result import Drift, Marginals
-from srff_dask.measuring.drift.shuffles import Shuffles
-from srff_dask.measuring.drift.sides import about, pooled_sample, read_sides
-from srff_dask.measuring.drift.sums import Contrast, Job, Sums, contrast, sum_rows
+from srff_dask.measuring.drift.marginals import Marginals
+from srff_dask.measuring.drift.reference import (
+    Reference,
+    against,
+    job_of,
+    sum_batch,
+    tell_of_new_columns,
+)
+from srff_dask.measuring.drift.result import Drift, drift_of
+from srff_dask.measuring.drift.shuffles import Deal, Shuffles
+from srff_dask.measuring.drift.sides import (
+    about,
+    check_options,
+    fitted_rule,
+    pooled_sample,
+    pooled_watch,
+    read_sides,
+    read_tables,
+    rules_encoding,
+)
+from srff_dask.measuring.drift.sums import Contrast, contrast, feature_sums, spectrum_of
+from srff_dask.measuring.drift.watch import Summary, Watch, watch_numbers
 from srff_dask.measuring.problem import named_kernel
-from srff_dask.rule import Rule, check_rule, feature_map, projected, with_encoding
-from srff_dask.rule_fitting import fit_rule
+from srff_dask.rule import Rule, check_dim, feature_map, projected, with_encoding
+from srff_dask.tables.encoding import Encoding
 
-# At the default width this brings MMD² within 1%, and takes about as long as 70,000 rows do.
-_DEFAULT_EFFORT = "quick"
-# Permutations × columns: each task's sums take 8 bytes for each.
+# Permutations × columns: their sums take 8 bytes for each.
 _MOST_SUMS = 2**26
 _CENTRE_ROWS = 256
-# A permutation that ties with the observed statistic counts against it. In float32 a tie is off by
-# up to this share of the statistic and its bias, and equal rows' features by the root of this much.
-_TIE_SHARE, _TIE_FLOOR = 1e-5, 1e-18
+# Up to so many rows are relabelled one by one. More go into bins: at most so many a side, and at
+# least so many.
+_MOST_SINGLE_ROWS, _MOST_BINS, _FEWEST_BINS = 4096, 256, 16
 
 
 def mmd(
@@ -53,11 +71,12 @@ def mmd(
 ) -> Drift:
     """MMD² = E κ(x, x′) + E κ(y, y′) − 2 E κ(x, y), and a permutation test of whether it is zero.
 
-    All permutations share one pass over the rows, in memory that does not grow with them. Equal
-    rows and arguments give equal results, whatever the chunking or the scheduler.
+    Each column has a test of its own too, and `p_value` joins them all. Tables need no option.
+    Equal rows and arguments give equal results, whatever the chunking or the scheduler.
 
     Args:
-        X, Y: any inputs that `featurize` takes. Named columns are matched by name.
+        X, Y: any inputs that `featurize` takes. Named columns are matched by name. X may be a
+            `Reference`, which has settled all but the permutations, the seed and `biased`.
         rule: by default one is fitted to both inputs, pooled. The test is exact only if the rule
             never saw which input a row is in, so do not fit it to one of them alone.
         permutations: 0 skips the test.
@@ -65,7 +84,8 @@ def mmd(
         biased: count each row's kernel with itself too, so that MMD² is never negative.
         exact: take `mmd2` from the true kernel, over all pairs of rows. The rest still comes
             from the features.
-        missing, categorical: how gaps and text are read, as in `fit_rule`.
+        missing, categorical: how the kernel reads gaps and text, as in `fit_rule`. Without them,
+            a table that has any is prepared.
         progress: show it on standard error; by default only on a terminal.
         options: `fit_rule`'s keywords, such as sigma, kernel and standardize. Here effort is
             "quick" by default.
@@ -78,94 +98,173 @@ def mmd(
     """
     permutations = whole_number("permutations", permutations, least=0)
     seed = whole_number("seed", seed, least=0)
-    for name, value in {"biased": biased, "exact": exact}.items():
-        if not isinstance(value, bool | np.bool_):
-            raise SrffError(f"{name} must be True or False; got {value!r}")
-    _check_options(rule, options)
+    biased, exact = truth_value("biased", biased), truth_value("exact", exact)
+    if isinstance(X, Reference):
+        settled = {"rule": rule, "exact": exact, "missing": missing, "categorical": categorical}
+        if given := sorted([*options, *(name for name, value in settled.items() if value)]):
+            raise SrffError(f"a saved reference has its rule and no rows; leave out {given[0]}")
+        return _with_reference(X, Y, permutations, seed, biased, progress)
+    check_options(rule, options)
+    if missing is not None:
+        one_of("missing", missing, FILLS)
     if exact and rule is not None:
         named_kernel(rule)
-    sides = read_sides(X, Y, rule, missing, categorical)
-    sample, encoding = pooled_sample(sides, seed), sides[0].encoding
-    if rule is None:
-        rule = _fitted_rule(sides[0], sample, seed, progress, options)
+    tables, encoding = read_tables(X, Y), rules_encoding(rule, missing, categorical)
+    tables = _with_same_columns(tables, encoding)
+    watch = pooled_watch(tables, categorical, seed) if all(map(is_preparable, tables)) else None
+    summaries = watch and _summaries(watch, read_sides(tables, watch.encoding))
+    if encoding is None:
+        is_free = rule is None and watch and summaries
+        has_gaps = any(side.tally.counts[:, 0].any() for side in summaries or ())
+        must_prepare = options.get("prepare") or (
+            missing is None and has_gaps and _has_gaps(tables, watch)
+        )
+        encoding = _as_released(tables, missing, categorical, bool(is_free), bool(must_prepare))
+        encoding = encoding or watch.kernel_encoding(tables[0].header)  # type: ignore[union-attr]
+        if rule is not None:
+            check_dim(rule, encoding.dim)
+    sides = read_sides(tables, encoding)
+    sample = pooled_sample(sides, seed)
+    rule = rule or fitted_rule(encoding, sample, seed, progress, options)
     if permutations * rule.n_features > _MOST_SUMS:
         raise SrffError(
-            f"{permutations:,} permutations of {rule.n_features:,} columns do not fit in a task; "
+            f"{permutations:,} permutations of {rule.n_features:,} columns do not fit in memory; "
             f"ask for at most {_MOST_SUMS // rule.n_features:,}, or for a smaller n_features"
         )
-    sizes, bins = (sides[0].n_rows, sides[1].n_rows), bins_for(sample)
-    # Marking the smaller side leaves the larger one, not the smaller, to a subtraction.
-    shuffles = Shuffles(sum(sizes), min(sizes), permutations, seed)
-    x, y = _sum_sides(sides, rule, sample, shuffles, bins, progress)
-    with one_blas_thread():
-        observed = contrast(x.total, y.total, sizes, rule.signs)
-        marked, ordered = x.marked + y.marked, (min(sizes), max(sizes))
-        permuted = contrast(marked, x.total + y.total - marked, ordered, rule.signs).mmd2(biased)
-        direction = (x.total / sizes[0] - y.total / sizes[1])[:-1] * rule.signs
-        witness = projected(with_encoding(rule, encoding), direction[:, None])
-    marginals = Marginals(encoding, bins, (x.tally, y.tally))
-    return Drift(
-        mmd2=exact_mmd2(sides, rule, biased, progress) if exact else float(observed.mmd2(biased)),
-        p_value=_p_value(observed, permuted, biased) if permutations else None,
-        size=_size(observed),
-        n_rows=sizes,
-        rule=rule,
-        columns=marginals.scores(),
-        permuted=permuted,
-        _marginals=marginals,
-        _witness=witness,
+    watch = watch or watch_numbers(encoding, sample)
+    marginals = Marginals(watch, summaries or _summaries(watch, sides))
+    x, y, observed, tested, permuted = _kernel_test(
+        sides, rule, sample, permutations, seed, biased, progress
     )
+    direction = (x / sides[0].n_rows - y / sides[1].n_rows)[:-1] * rule.signs
+    rules = rule, projected(with_encoding(rule, encoding), direction[:, None])
+    found = drift_of(
+        observed, tested, permuted, biased, rules, marginals, _is_fair(encoding, watch)
+    )
+    return replace(found, mmd2=exact_mmd2(sides, rule, biased, progress)) if exact else found
 
 
-def _check_options(rule: Rule | None, options: dict[str, Any]) -> None:
-    known = inspect.signature(fit_rule).parameters.keys() - {"X", "y", "sample_weight"}
-    if unknown := sorted(options.keys() - known):
-        raise TypeError(f"mmd() got an unexpected keyword argument {unknown[0]!r}")
-    if rule is not None:
-        check_rule(rule)
-        if options:
-            raise SrffError(f"the rule is given, so nothing is fitted; leave out {min(options)}")
+def _is_fair(encoding: Encoding, watch: Watch) -> bool:
+    """Whether the kernel is blind to what was set aside, and to the spelling of categories."""
+    if encoding.preparation:
+        used = (name for name, kind, _ in encoding.preparation.table() if kind != LeftOut.kind)
+        return watch.set_aside.keys().isdisjoint(used)
+    has_twins = any(
+        len({*map(folded, found)}) < len(found) for found in encoding.categories.values()
+    )
+    return not (watch.set_aside or has_twins)
 
 
-def _fitted_rule(
-    like: Rows, sample: Block, seed: int, progress: bool | None, options: dict[str, Any]
-) -> Rule:
-    options = {"effort": _DEFAULT_EFFORT, **options}
-    rows = replace(as_rows(sample), columns=like.columns, encoding=like.encoding)
-    with warnings.catch_warnings():
-        # A few far rows can decide the rule's error, but hardly move a mean of features.
-        warnings.filterwarnings("ignore", "the input has heavy tails", SrffWarning)
-        return fit_rule(rows, seed=seed, progress=progress, **options)
+def _with_reference(
+    reference: Reference, Y: Any, permutations: int, seed: int, biased: bool, progress: bool | None
+) -> Drift:
+    with about(1):
+        job, table = job_of(reference), as_table(Y)
+        rows = as_rows(table, encoding=job[0].encoding)
+        tell_of_new_columns(reference, table)
+        with progress_meter(progress, "Comparing", rows.n_rows, "rows") as advance:
+            batch = reduce_rows(sum_batch, operator.add, job, [rows.array], None, advance)
+    return against(reference, batch, permutations, seed, biased)
 
 
-def _sum_sides(
+def _with_same_columns(tables: list[Table], encoding: Encoding | None) -> list[Table]:
+    """In the same order: the rule's, or else the first input's."""
+    if encoding is None:
+        return [tables[0], matched_to(tables[1], tables[0].header.plain)]
+    matched = []
+    for side, table in enumerate(tables):
+        with about(side):
+            matched.append(table.taking(table.header.match(encoding)))
+            as_rows(matched[-1], encoding=encoding, known_sizes=False)
+    return matched
+
+
+def _summaries(watch: Watch, sides: list[Rows]) -> tuple[Summary, Summary]:
+    found = []
+    for side, rows in enumerate(sides):
+        with about(side):
+            found.append(reduce_rows(_summary, operator.add, watch, [rows.array], None))
+    return found[0], found[1]
+
+
+def _summary(watch: Watch, first_row: int, _: Any, block: Block) -> Summary:
+    return watch.summary(block, first_row)
+
+
+def _has_gaps(tables: list[Table], watch: Watch | None) -> bool:
+    """Sentinels count as gaps in a column's own test, but are numbers to a plain kernel."""
+    columns = getattr(watch and watch.encoding.preparation, "columns", ())
+    if not any(getattr(column, "sentinels", ()) for column in columns):
+        return True
+    with suppress(SrffError):
+        return any(da.isnan(as_rows(table).array).any().compute() for table in tables)
+    return True
+
+
+def _as_released(
+    tables: list[Table], missing: Any, categorical: Any, may_prepare: bool, must_prepare: bool
+) -> Encoding | None:
+    """The columns in their own units, so that MMD² keeps its meaning. None to prepare them."""
+    if may_prepare and must_prepare:
+        return None
+    try:
+        return learn_encoding(*tables, missing=missing, categorical=categorical)
+    except SrffError:
+        if not may_prepare:
+            raise
+        return None
+
+
+def _kernel_test(
     sides: list[Rows],
     rule: Rule,
     sample: Block,
-    shuffles: Shuffles,
-    bins: Bins,
+    permutations: int,
+    seed: int,
+    biased: bool,
     progress: bool | None,
-) -> list[Sums]:
-    centre = np.zeros(rule.n_features)
+) -> tuple[np.ndarray, np.ndarray, Contrast, Contrast, np.ndarray]:
+    """Each side's sums, the contrast of all rows and of those tested, and its null."""
+    n, m = sizes = sides[0].n_rows, sides[1].n_rows
+    size = 1 if n + m <= _MOST_SINGLE_ROWS else -(-max(sizes) // _MOST_BINS)
+    is_dealt = permutations and (size == 1 or min(sizes) // size >= _FEWEST_BINS)
+    centre, sums = np.zeros(rule.n_features), []
     with one_blas_thread(), suppress(BadRowError):  # the pass names such a row by its own number
         centre = feature_map(rule)(sample[:_CENTRE_ROWS], np.dtype(np.float64)).mean(axis=0)
-    sums = []
-    with progress_meter(progress, "Comparing", shuffles.n_rows, "rows") as advance:
+    with progress_meter(progress, "Comparing", n + m, "rows") as advance:
         for side, rows in enumerate(sides):
-            job = Job(rule, centre, shuffles, bins, side * sides[0].n_rows)
+            job = rule, centre, Deal(rows.n_rows, size, (seed, side)) if is_dealt else None
             with about(side):
-                arrays = [rows.array]
-                sums.append(reduce_rows(sum_rows, operator.add, job, arrays, None, advance=advance))
-    return sums
+                sums.append(reduce_rows(_sum_rows, np.add, job, [rows.array], None, advance))
+    x, y = (side.sum(axis=0) for side in sums)
+    observed = contrast(x, y, sizes, rule.signs)
+    with one_blas_thread():
+        if not is_dealt:
+            null = (
+                spectrum_of(rule, sample).null(observed, permutations, seed, biased)
+                if permutations
+                else np.zeros(0)
+            )
+            return x, y, observed, observed, null
+        a, b = (side[:-1] for side in sums)
+        tested = contrast(a.sum(axis=0), b.sum(axis=0), (len(a) * size, len(b) * size), rule.signs)
+        # Marking the smaller side leaves the larger one, not the smaller, to a subtraction.
+        bins, marked, top = np.vstack([a, b]), 0.0, 0
+        for marks in Shuffles(len(bins), min(len(a), len(b)), permutations, seed).marks(
+            0, len(bins)
+        ):
+            marked, top = (
+                marked + marks.T.astype(float) @ bins[top : top + len(marks)],
+                top + len(marks),
+            )
+        ordered = min(tested.sizes), max(tested.sizes)
+        null = contrast(np.asarray(marked), bins.sum(axis=0) - marked, ordered, rule.signs).mmd2(
+            biased
+        )
+    return x, y, observed, tested, null
 
 
-def _p_value(observed: Contrast, permuted: np.ndarray, biased: bool) -> float:
-    slack = _TIE_SHARE * (abs(observed.squared_gap) + abs(observed.bias)) + _TIE_FLOOR
-    as_large = int(np.count_nonzero(permuted >= observed.mmd2(biased) - slack))
-    return (1 + as_large) / (1 + permuted.size)
-
-
-def _size(observed: Contrast) -> float:
-    """E ‖z(x) − z(y)‖² is MMD² and the two variances."""
-    shift, spread = float(observed.mmd2(biased=False)), max(0.0, float(sum(observed.variances)))
-    return math.sqrt(shift / (shift + spread)) if shift > _TIE_FLOOR else 0.0
+def _sum_rows(
+    job: tuple[Rule, np.ndarray, Deal | None], first_row: int, _: Any, block: Block
+) -> np.ndarray:
+    return feature_sums(job[0], job[1], block, first_row, job[2])

@@ -68,3 +68,43 @@ def _place(noise: np.ndarray, left: np.ndarray, out: np.ndarray) -> None:
             is_marked = np.int32(draws[shuffle] * rows_left >> np.uint64(32)) < left[shuffle]
             left[shuffle] -= is_marked
             marks[shuffle] = is_marked
+
+
+@dataclass(frozen=True)
+class Deal:
+    """`n_rows` dealt at random into bins of `size`. Bins of one keep the rows' order."""
+
+    n_rows: int
+    size: int
+    seed: tuple[int, int]
+
+    @property
+    def n_bins(self) -> int:
+        return self.n_rows // self.size
+
+    def bins(self, start: int, stop: int) -> np.ndarray:
+        """Of these rows; `n_bins` for the few that are left over."""
+        places = np.arange(start, stop)
+        if self.size > 1:
+            keys = np.random.default_rng(self.seed).integers(2**63, size=6, dtype=np.uint64)
+            _permute(places, self.n_rows, (int(self.n_rows).bit_length() + 1) // 2, keys)
+        return np.minimum(places // self.size, self.n_bins)
+
+
+@compiled
+def _permute(places: np.ndarray, count: int, half_bits: int, keys: np.ndarray) -> None:
+    """A Feistel network, repeated until it lands below `count`, permutes without a table."""
+    half = np.uint64(half_bits)
+    mask = (np.uint64(1) << half) - np.uint64(1)
+    for i in range(len(places)):
+        value = np.uint64(places[i])
+        while True:
+            left, right = value >> half, value & mask
+            for key in keys:
+                mixed = (right + key) * np.uint64(0x9E3779B97F4A7C15)
+                mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+                left, right = right, left ^ ((mixed >> np.uint64(32)) & mask)
+            value = (left << half) | right
+            if value < np.uint64(count):
+                break
+        places[i] = value

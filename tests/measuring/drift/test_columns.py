@@ -17,18 +17,20 @@ CHANGES = {
 }
 
 
-def scores(x, y):
-    bins = bins_for(np.vstack([x, y]))
-    return column_scores(bins.tally(x), bins.tally(y))
+def scores(x, y, sample=None):
+    bins = bins_for(np.vstack([x, y]) if sample is None else sample)
+    return column_scores(bins.tally(x)[0].counts, bins.tally(y)[0].counts)
 
 
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_changed_column_leads_whatever_the_units(change):
-    changed, units = Y.copy(), np.geomspace(1e-9, 1e9, 12)
+    changed, units = Y.copy(), 10.0 ** np.arange(-11, 13, 2)
     changed[:, 5] = CHANGES[change]
     found = scores(X, changed)
     assert found[5] > 1.5 * np.delete(found, 5).max()
-    np.testing.assert_allclose(scores(np.exp(X) * units, np.exp(changed) * units), found)
+    np.testing.assert_allclose(scores(X * units, changed * units), found)
+    # Edges lie between round numbers, which another transformation moves a little.
+    assert scores(np.exp(X), np.exp(changed))[5] == pytest.approx(found[5], rel=0.1)
 
 
 def test_a_score_is_the_shift_of_a_normal_mean():
@@ -40,16 +42,18 @@ def test_a_score_is_the_shift_of_a_normal_mean():
 @pytest.mark.parametrize("stranger", [-1.0, 1.0])
 def test_a_value_that_the_sample_missed_has_a_bin_of_its_own(stranger):
     zeros = np.zeros((1000, 1))
-    bins, changed = bins_for(zeros), np.where(np.arange(1000)[:, None] < 50, stranger, zeros)
-    assert column_scores(bins.tally(zeros), bins.tally(changed))[0] > 0.1
+    changed = np.where(np.arange(1000)[:, None] < 50, stranger, zeros)
+    assert scores(zeros, changed, zeros)[0] > 0.1
 
 
-def test_a_tally_is_the_histogram_and_the_moments_of_dense_or_sparse_rows():
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_tally_is_the_histogram_of_dense_or_sparse_rows(form):
     rows = np.where(RNG.random(X.shape) < np.linspace(0, 1, 12), X + np.linspace(-3, 3, 12), 0)
-    for form in (np.asarray, scipy.sparse.csr_array):
-        bins = bins_for(form(rows[:500]))
-        np.testing.assert_array_equal(bins.edges, bins_for(rows[:500]).edges)
-        tally = bins.tally(form(rows))
-        for edges, counts, column in zip(bins.edges, tally.counts, rows.T, strict=True):
-            assert counts.tolist() == np.bincount(edges.searchsorted(column), minlength=33).tolist()
-        np.testing.assert_allclose(bins.mean_and_std(tally), [rows.mean(axis=0), rows.std(axis=0)])
+    bins = bins_for(form(rows[:500]))
+    tally, _ = bins.tally(form(rows))
+    for edges, counts, sums, column in zip(
+        bins.edges, tally.counts, tally.sums, rows.T, strict=True
+    ):
+        places = edges.searchsorted(column)
+        assert counts.tolist() == np.bincount(places, minlength=len(counts)).tolist()
+        np.testing.assert_allclose(sums, np.bincount(places, column, len(sums)), atol=1e-9)

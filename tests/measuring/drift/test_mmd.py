@@ -51,7 +51,7 @@ def test_the_statistic_its_permutations_and_the_witness_follow_from_the_gram_mat
     (marks,) = Shuffles(200, 70, 49, 4).marks(0, 200)
     permuted = np.array([from_gram(K, marked == 1, biased) for marked in marks.T])
     np.testing.assert_allclose(found.permuted, permuted, atol=1e-4 * permuted.std())
-    assert found.p_value == (1 + np.sum(permuted >= found.mmd2)) / 50
+    assert found.joint_p_value == (1 + np.sum(permuted >= found.mmd2)) / 50
     witness = K[:, IS_X].mean(axis=1) - K[:, ~IS_X].mean(axis=1)
     np.testing.assert_allclose(found.witness(POOLED), witness, atol=1e-13)
     assert found.rule is rule and found.n_rows == (130, 70)
@@ -93,7 +93,7 @@ def test_the_level_is_right_on_unequal_samples_in_small_blocks():
                 da.from_array(rng.lognormal(size=(23, 3)), chunks=(9, 3)),
                 rng.lognormal(size=(6, 3)),
             )
-            p_values.append(mmd(*rows, RULE, permutations=19, seed=seed).p_value)
+            p_values.append(mmd(*rows, RULE, permutations=19, seed=seed).joint_p_value)
     counts = np.bincount((np.rint(np.array(p_values) * 20).astype(int) - 1) // 4)
     assert scipy.stats.chisquare(counts).pvalue > 0.01
 
@@ -103,11 +103,11 @@ def test_ties_count_against_the_observed_statistic():
     found = mmd(same, same[:9])
     assert (found.p_value, found.size, set(found.columns.values())) == (1, 0, {0})
     # Of the 6 ways to split four rows in two pairs, 2 part them as they were given.
-    assert mmd(X[:2], X[:2] + 3, RULE).p_value == pytest.approx(1 / 3, abs=0.05)
+    assert mmd(X[:2], X[:2] + 3, RULE).joint_p_value == pytest.approx(1 / 3, abs=0.05)
     # With two distinct rows this is Fisher's exact test.
     a, b = (np.repeat(np.eye(3)[:2], counts, axis=0) for counts in ([14, 6], [9, 11]))
     expected = scipy.stats.fisher_exact([[14, 6], [9, 11]]).pvalue
-    assert mmd(a, b, RULE, permutations=9999).p_value == pytest.approx(expected, abs=0.015)
+    assert mmd(a, b, RULE, permutations=9999).joint_p_value == pytest.approx(expected, abs=0.015)
 
 
 def test_chunks_threads_and_workers_change_nothing(client):
@@ -176,7 +176,7 @@ WITH_A_GAP = np.where(np.arange(70)[:, None] == 61, np.nan, Y)
         ((X, (lazy := da.from_array(Y))[lazy[:, 0] == Y[0, 0]]), {}, "second input: at least two"),
         ((X, Y[:, :2]), {}, "2 columns"),
         ((X, Y, make_rule(4, 8)), {}, "3 columns, but the rule is for 4"),
-        ((X, WITH_A_GAP), {}, "second input: row 61, column 0"),
+        ((X, WITH_A_GAP, RULE), {}, "second input: row 61, column 0"),
         ((X, np.nan_to_num(WITH_A_GAP, nan=1e308), RULE), {}, "second input: row 61 is too large"),
         ((X, Y, RULE), {"exact": "no"}, "True or False"),
         ((X, Y, "rule.npz"), {}, "rule must come from"),

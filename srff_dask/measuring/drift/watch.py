@@ -1,0 +1,196 @@
+"""What is watched in a table, fitted without knowing which side a row is on, and its sums."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from srff_dask.blocks import GAP, Block, check_finite
+from srff_dask.columns.categories import Categories
+from srff_dask.columns.column import LABEL, Column, Place, Sampled
+from srff_dask.columns.kinds import fit_column
+from srff_dask.columns.left_out import LeftOut
+from srff_dask.columns.many_categories import ManyCategories
+from srff_dask.columns.numbers import Numbers
+from srff_dask.columns.preparation import READINGS, SCALED, Preparation, prepared_encoding
+from srff_dask.columns.times import Times
+from srff_dask.errors import tell
+from srff_dask.inputs.table import Table
+from srff_dask.measuring.drift.columns import Bins, Tally, bins_for
+from srff_dask.measuring.drift.relations import Relations, relations_for
+from srff_dask.tables.categories import spellings
+from srff_dask.tables.cells import Columns
+from srff_dask.tables.encoding import Encoding
+from srff_dask.tables.header import Header
+from srff_dask.tables.labels import listed, quoted
+from srff_dask.tables.numbers import encode
+from srff_dask.tables.origin import WHOLE_INPUT
+
+# The commonest categories have a bin each. Two more are for the rare ones and the unknown ones.
+MOST_LISTED = 62
+# Of the unknown ones, so many are counted by name, for the report.
+_MOST_STRANGERS = 1000
+_FEWEST_ORDERED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Sums over some rows. `strangers` counts the unknown labels of each column that has any."""
+
+    tally: Tally
+    products: np.ndarray
+    strangers: Mapping[int, Counter[float]]
+
+    def __add__(self, other: "Summary") -> "Summary":
+        ours, theirs = self.strangers, other.strangers
+        both = {i: ours.get(i, Counter()) + theirs.get(i, Counter()) for i in {*ours, *theirs}}
+        kept = {
+            i: Counter(dict(sorted(found.items())[:_MOST_STRANGERS])) for i, found in both.items()
+        }
+        return Summary(self.tally + other.tally, self.products + other.products, kept)
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.tally.counts[0].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    """The columns, their bins and their relations.
+
+    Attributes:
+        encoding: gives the readings, or the numbers of an input that is too wide to prepare.
+        labels: by position, the hashes of a column's known labels, sorted, and each one's code.
+        spellings: by position, the labels that have a code of their own, in its order.
+    """
+
+    encoding: Encoding
+    labels: Mapping[int, np.ndarray]
+    spellings: Mapping[int, Sequence[str]]
+    bins: Bins
+    relations: Relations
+
+    @cached_property
+    def set_aside(self) -> dict[str, str]:
+        """The columns that are not compared, and why."""
+        rows = self.encoding.preparation.table() if self.encoding.preparation else ()
+        return {name: reason for name, kind, reason in rows if kind == LeftOut.kind}
+
+    @cached_property
+    def is_time(self) -> np.ndarray:
+        preparation = self.encoding.preparation
+        if not isinstance(preparation, Preparation):
+            return np.zeros(self.encoding.dim, bool)
+        return np.array([isinstance(preparation.offered[i], Times) for i in preparation.owners])
+
+    def summary(self, block: Block, first_row: int = 0) -> Summary:
+        check_finite(block, first_row, self.encoding.names)
+        coded, strangers = _coded(block, self.labels), {}
+        for i in self.labels:
+            values, counts = np.unique(block[coded[:, i] == MOST_LISTED + 1, i], return_counts=True)
+            strangers[i] = Counter(
+                dict(zip(values[:_MOST_STRANGERS].tolist(), counts.tolist(), strict=False))
+            )
+        tally, places = self.bins.tally(coded, len(self.relations.whitening) > 0)
+        return Summary(tally, self.relations.sums(places), strangers)
+
+    def kernel_encoding(self, header: Header) -> Encoding:
+        """The same columns as scaled numbers, but for times, which run on from batch to batch."""
+        preparation = self.encoding.preparation
+        if not isinstance(preparation, Preparation):
+            return self.encoding
+        offered = preparation.offered
+        if not self.is_time.all():
+            offered = tuple(LeftOut("a time") if isinstance(c, Times) else c for c in offered)
+        return prepared_encoding(replace(preparation, offered=offered, form=SCALED), header)
+
+    def kernel_numbers(self, kernel: Encoding, block: Block) -> Block:
+        if not isinstance(kernel.preparation, Preparation):
+            return block
+        return kernel.preparation.numbers(block if self.is_time.all() else block[:, ~self.is_time])
+
+
+def _coded(block: Block, labels: Mapping[int, np.ndarray]) -> Block:
+    block = block.copy() if labels else block
+    for i, (hashes, codes) in labels.items():
+        column = block[:, i]
+        nearest = np.searchsorted(hashes, column).clip(max=len(hashes) - 1)
+        code = np.where(hashes[nearest] == column, codes[nearest], MOST_LISTED + 1)
+        block[:, i] = np.where(column == GAP, GAP, code)
+    return block
+
+
+def watch_numbers(encoding: Encoding, sample: Block) -> Watch:
+    return Watch(encoding, {}, {}, bins_for(sample), relations_for(np.zeros((0, 0), np.uint8), []))
+
+
+def watch_table(
+    table: Table,
+    cells: Sequence[np.ndarray],
+    n_first: int,
+    n_rows: int,
+    categorical: Collection[int] = (),
+    aside: Mapping[int, str] | None = None,
+) -> tuple[Watch, np.ndarray]:
+    """From a sample of cells, of which the first are one side's, in order; and its readings."""
+    header, columns = table.header, []
+    names = header.names or tuple(map(str, header.places or range(header.width)))
+    for i, name in enumerate(names):
+        place = Place(quoted(name) if header.names else name, None)
+        sample = Sampled(name, place, cells[i], table.kinds[i], n_rows, i in categorical)
+        columns.append(LeftOut(aside[i]) if aside and i in aside else _watched(sample, n_first))
+    preparation = Preparation(tuple(columns), names, READINGS)
+    encoding = prepared_encoding(preparation, header)
+    X = encode(
+        Columns([cells[i] for i in preparation.used]), encoding, np.dtype(float), WHOLE_INPUT
+    )
+    labels, spelt = {}, {}
+    for i in np.flatnonzero(np.array(preparation.shapes) == LABEL).tolist():
+        hashes, firsts, counts = np.unique(
+            np.append(X[:, i], GAP), return_index=True, return_counts=True
+        )
+        order = np.argsort(-np.where(hashes == GAP, 0, counts), kind="stable")
+        labels[i] = np.array([hashes, np.minimum(np.argsort(order), MOST_LISTED)])
+        texts, owners = spellings(cells[preparation.owners[i]][firsts[order[:-1][:MOST_LISTED]]])
+        spelt[i] = [(texts[owner] or "").strip() for owner in owners]
+    coded = _coded(X, labels)
+    bins = bins_for(coded, dict.fromkeys(labels, MOST_LISTED + 2))
+    watch = Watch(encoding, labels, spelt, bins, relations_for(np.zeros((0, 0), np.uint8), []))
+    related = relations_for(bins.tally(coded, True)[1], np.flatnonzero(~watch.is_time))
+    if found := [name for name in watch.set_aside if names.index(name) not in (aside or ())]:
+        reasons = ", ".join(sorted({watch.set_aside[name] for name in found}))
+        tell(f"set aside {listed(found)} ({reasons}), which would always differ")
+    return replace(watch, relations=related), X
+
+
+def _watched(sample: Sampled, n_first: int) -> Column:
+    column = fit_column(sample)
+    if isinstance(column, Categories | ManyCategories) or column == LeftOut("empty"):
+        # Hashes tell new categories apart, and no spelling of a category is drift.
+        return ManyCategories(len(sample.counts))
+    if not isinstance(column, Times | Numbers):
+        return column
+    values = column.read(sample.cells, sample.place)[:, 0]
+    first, second = (part[~np.isnan(part)] for part in np.split(values, [n_first]))
+    steps, is_long = np.diff(first), len(first) >= _FEWEST_ORDERED
+    if not isinstance(column, Times):
+        is_count = is_long and (steps > 0).all() and not (first % 1).any()
+        is_dense = is_count and (np.ptp(steps) == 0 or np.ptp(first) < sample.n_rows + len(first))
+        return LeftOut("a count of the rows or of time") if is_dense else column
+    is_later = is_long and len(second) and np.mean(second >= first.max()) > 0.9
+    runs_on = is_later or (is_long and ((steps >= 0).all() or (steps <= 0).all()))
+    return LeftOut("a count of the rows or of time") if runs_on else replace(column, cycles=())
+
+
+def watch_record(watch: Watch, summary: Summary) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    notes = {
+        "encoding": [watch.encoding.to_json(), watch.encoding.columns],
+        "spellings": {str(i): list(texts) for i, texts in watch.spellings.items()},
+        "strangers": {str(i): list(found.items()) for i, found in summary.strangers.items()},
+    }
+    arrays = {f"labels_{i}": array for i, array in watch.labels.items()}
+    arrays |= {"edges": watch.bins.edges, "products": summary.products}
+    return notes, arrays | vars(watch.relations) | vars(summary.tally)

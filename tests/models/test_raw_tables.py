@@ -1,0 +1,156 @@
+"""Models on tables as they come, and what each part of the recipe is for."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srff_dask as srff
+from srff_dask import SrffError, SrffWarning
+from srff_dask.learning import settings
+from srff_dask.learning.splits import Dataset, split_rows
+from srff_dask.sklearn import FourierKernelPCA, FourierRidge, SphericalRadialFeatures
+from tests.support import invoke
+
+QUICK = {"n_features": 128, "effort": "quick"}
+
+
+def plain(n, seed=0):
+    """The target has a deviation of 1.25, of which 0.2 is noise."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.normal(size=(n, 4)), columns=["load", "speed", "c", "d"])
+    return table, np.sin(2 * table["load"]) + table["speed"] + 0.2 * rng.normal(size=n), rng
+
+
+def error_on_the_rest(table, y, n, **options):
+    model = srff.fit_model(table[:n], y[:n], **QUICK | options)
+    return np.sqrt(np.mean((model.predict(table[n:]) - y[n:]) ** 2))
+
+
+def test_skew_gaps_categories_dates_and_ids_need_no_care():
+    table, y, rng = plain(4000)
+    codes, hours, silent = (
+        rng.integers(200, size=4000),
+        rng.integers(8760, size=4000),
+        table["c"] > 1,
+    )
+    y += rng.normal(size=200)[codes] + 2 * np.sin(hours * np.pi / 12) + 2 * silent
+    table = table.assign(
+        load=np.exp(3 * table["load"]),
+        c=np.where(silent, np.nan, rng.normal(size=4000)),
+        postcode=[f"PC{code}" for code in codes],
+        time=pd.to_datetime(hours, unit="h").astype(str),
+        customer=[f"C-{row}" for row in range(4000)],
+    )
+    with pytest.warns(SrffWarning, match="left out 'customer'"):
+        assert error_on_the_rest(table, y, 3000) < 0.35
+
+
+def test_rows_with_no_target_a_sentinel_or_a_total_are_left_out():
+    table, y, _ = plain(300)
+    y = y + 10
+    marked = y.mask(table.index < 7).mask(table.index == 7, -9999)
+    with (
+        pytest.warns(SrffWarning, match="8 of 300 rows have no target"),
+        pytest.warns(match="-9999"),
+    ):
+        model = srff.fit_model(table, marked, 32, effort="none")
+    np.testing.assert_allclose(
+        model.predict(table),
+        srff.fit_model(table[8:], y[8:], 32, effort="none").predict(table),
+        atol=1e-6,
+    )
+    with pytest.warns(SrffWarning, match="row of totals"), pytest.warns(match="1 of 300 rows"):
+        srff.fit_model(table, y.mask(table.index == 299, y[:-1].sum()), 32, effort="none")
+
+
+def test_a_weight_is_no_copy_and_a_weight_of_zero_sets_nothing():
+    table, y, _ = plain(300)
+    once, fivefold = (
+        srff.fit_model(table.round(1), y, 32, effort="none", sample_weight=w) for w in (1, 5)
+    )
+    assert fivefold.validation == pytest.approx(once.validation, rel=1e-4)
+    junk = pd.concat([table.assign(k="a"), table.assign(speed=500.0, k="junk")])
+    model = srff.fit_model(
+        junk, np.tile(y, 2), 32, effort="none", sample_weight=np.arange(600) < 300
+    )
+    assert model.rule == srff.fit_model(junk[:300], y, 32, effort="none").rule
+
+
+def test_labels_keep_their_spelling_from_train_to_predict(tmp_path):
+    table, y, _ = plain(300)
+    table.assign(region=["NA", "EU"] * 150, grade=np.where(y > 0, "01", "02")).to_csv(
+        tmp_path / "in.csv", index=False
+    )
+    invoke(
+        "train",
+        tmp_path / "in.csv",
+        tmp_path / "m",
+        "--target=grade",
+        "--effort=none",
+        "--n-features=32",
+    )
+    invoke("predict", tmp_path / "in.csv", tmp_path / "m", tmp_path / "out.csv", "--keep=region")
+    out = pd.read_csv(tmp_path / "out.csv", dtype=str, keep_default_na=False)
+    assert set(out["prediction"]) == {"01", "02"} and set(out["region"]) == {"NA", "EU"}
+
+
+def test_every_option_of_a_learned_rule_acts_or_is_named():
+    table, y, _ = plain(100)
+    assert srff.fit_rule(table, y=y, max_features=32, effort="none").n_features == 32
+    with pytest.warns(SrffWarning, match="standardize has no effect"):
+        srff.fit_rule(table, 16, y=y, standardize=True, effort="none")
+    with pytest.raises(SrffError, match="16,384"):
+        srff.fit_rule(table, 65536, y=y)
+
+
+@pytest.mark.parametrize("kind", [SphericalRadialFeatures, FourierKernelPCA, FourierRidge])
+def test_estimators_prepare(kind):
+    table, y, _ = plain(200)
+    table = table.assign(town=np.where(y > 0, "Ayr", None), speed=1e6 * table["speed"])
+    fitted = kind(gamma="scale", random_state=0, effort="none", prepare=True).fit(table, y)
+    assert fitted.rule_.encoding == srff.fit_rule(table, 2, prepare=True, effort="none").encoding
+    assert np.isfinite(getattr(fitted, "predict", getattr(fitted, "transform", None))(table)).all()
+
+
+def test_times_and_groups_are_never_on_both_sides():
+    numbers = np.arange(1000.0)
+    rows, times, groups = (
+        Dataset(numbers[:, None], numbers[:, None], numbers + 1),
+        numbers // 7,
+        numbers % 40,
+    )
+    split = split_rows(rows, times, None, 0)
+    parts = [part.X[:, 0] // 7 for part in (split.training, split.validation, split.calibration)]
+    assert parts[0].max() < parts[1].min() and parts[1].max() < parts[2].min()
+    split = split_rows(rows, None, groups, 0)
+    assert (
+        sum(len(set(p.X[:, 0] % 40)) for p in (split.training, split.validation, split.calibration))
+        == 40
+    )
+    assert sorted(split.whole.X[:, 0]) == numbers.tolist()
+
+
+@pytest.mark.parametrize(
+    ("change", "factor"),
+    [
+        ({"hiding": 0.0}, 1.1),
+        ({"sparsity": 0.0, "scale_rate": 0.0}, 1.1),
+        ({"curve_rate": 0.0}, 1.1),
+    ],
+    ids=["hiding teaches gaps", "sparsity drops idle columns", "curves single out values"],
+)
+def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, factor):
+    table, y, rng = plain(2200)
+    if "hiding" in change:
+        table["c"], table.loc[1200:, "speed"] = table["speed"] + 0.05 * table["c"], np.nan
+    elif "sparsity" in change:
+        table = table.join(pd.DataFrame(rng.normal(size=(2200, 30))).add_prefix("idle"))
+    else:
+        table["c"] = rng.integers(40, size=2200)
+        y += 2 * (table["c"] % 7 == 3)
+    with_it = error_on_the_rest(table, y, 1200, learn="nodes")
+    monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, **change))
+    monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
+    assert error_on_the_rest(table, y, 1200, learn="nodes") > factor * with_it
