@@ -44,6 +44,6 @@ soak: $(VENV)/installed-dev
 
 benchmarks: $(VENV)/installed-dev
 	for name in throughput command transform scale reduction ridge accuracy kernels spectra compact \
-			models drift pca tradeoffs; do \
+			models raw_tables ablation feeding drift monitoring pca tradeoffs; do \
 		$(BENCH) -m benchmarks.$$name || exit; \
 	done

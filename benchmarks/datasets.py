@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 # The paper's data is not distributed with the project.
 DATA = Path(os.environ.get("SRFF_SHARED", Path(__file__).resolve().parents[2] / "shared")) / "data"
@@ -26,6 +27,16 @@ def usual_split(name: str) -> tuple[np.ndarray, ...]:
     X, y = content["X"].astype(np.float64), content["y"]
     test = content["test"] != 0 if "test" in content else np.arange(len(X)) >= _TRAINING_ROWS[name]
     return X[~test], y[~test], X[test], y[test]
+
+
+def raw_table(name: str, most_rows: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Training rows and test rows, of one of the raw tables or of any Parquet file like them."""
+    path = Path(name) if name.endswith(".parquet") else DATA / "tables" / f"{name}.parquet"
+    if not path.exists():
+        raise SystemExit(f"{path} is missing; set SRFF_SHARED to the folder that holds data/")
+    table = pd.read_parquet(path)
+    order = np.random.RandomState(0).permutation(len(table))[:most_rows]
+    return table.iloc[order[len(order) // 5 :]], table.iloc[order[: len(order) // 5]]
 
 
 def paper_set(name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -103,7 +103,7 @@ def level(options) -> None:
     for seed in range(20 if options.quick else 1000):
         X, Y = (rng.lognormal(size=(n_rows, 3)) for n_rows in (rng.integers(40, 120), 17))
         blocks = da.from_array(X, chunks=(13, 3)), da.from_array(Y, chunks=(5, 3))
-        p_values.append(mmd(*blocks, n_features=64, permutations=199, seed=seed).p_value)
+        p_values.append(mmd(*blocks, n_features=64, permutations=199, seed=seed).joint_p_value)
     rows = []
     for alpha in (0.01, 0.05, 0.1, 0.5):
         margin = 2 * (alpha * (1 - alpha) / len(p_values)) ** 0.5
@@ -128,7 +128,7 @@ def power(options) -> None:
                 # The same permutations for both, so that only the kernels differ.
                 (marks,) = Shuffles(250, 100, 999, seed).marks(0, 250)
                 _, exact = gram_test(X, Y, found.rule.sigma, 999, float, marks)
-                p_values.append((found.p_value, exact))
+                p_values.append((found.joint_p_value, exact))
             yield name, *(f"{share:.1%}" for share in (np.array(p_values) <= 0.05).mean(axis=0))
 
     with threadpool_limits(1):

@@ -21,11 +21,11 @@ from benchmarks.measure import local_cluster, parser, peak_memory, print_table
 WIDTH = 1024
 # Each set's most error allowed, and whether its target is classes.
 REAL = {
-    "kin40k": (0.065, False),
-    "pol": (0.10, False),
-    "protein": (0.59, False),
-    "pumadyn32nm": (0.235, False),
-    "letter": (0.035, True),
+    "kin40k": (0.052, False),
+    "pol": (0.095, False),
+    "protein": (0.56, False),
+    "pumadyn32nm": (0.23, False),
+    "letter": (0.031, True),
     "usps": (0.053, True),
 }
 GAMMAS, PENALTIES = np.geomspace(0.03, 8, 5), np.logspace(-7, 2, 10)

@@ -49,7 +49,7 @@ def _is_bare(values: Any) -> bool:
     """Whether scikit-learn's conversion loses nothing: there is no label, mask or laziness."""
     if (
         is_lazy(values)
-        or isinstance(values, dict)
+        or type(values) is dict
         or any(hasattr(type(values), name) for name in ("columns", "coords", "to_frame"))
     ):
         return False

@@ -30,7 +30,7 @@ def raw_block(X: Any) -> Any:
         return X
     if is_instance(X, "xarray", "DataArray"):
         return _xarray_block(X)
-    if isinstance(X, dict):
+    if isinstance(X, dict) and not is_sparse(X):
         return _dict_block(X)
     if not is_matrix(X):
         _refuse_what_is_no_table(X)

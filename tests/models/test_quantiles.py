@@ -134,18 +134,18 @@ def test_an_update_of_classes_learns_and_refuses_a_new_one():
 
 def test_the_score_with_groups_is_that_of_new_groups(tmp_path):
     def patients(seed):
-        rng, who = np.random.default_rng(seed), np.repeat(np.arange(200), 8)
-        rows = pd.DataFrame(rng.normal(size=(200, 3))[who], columns=list("abc"))
+        rng, who = np.random.default_rng(seed), np.repeat(np.arange(800), 4)
+        rows = pd.DataFrame(rng.normal(size=(800, 3))[who], columns=list("abc"))
         return rows.assign(
             patient=[f"P{i}" for i in who],
-            y=rows["a"] + rng.normal(size=200)[who] + 0.1 * rng.normal(size=1600),
+            y=rows["a"] + rng.normal(size=800)[who] + 0.1 * rng.normal(size=3200),
         )
 
     old, new = patients(0), patients(1)
     model = srff.fit_model(old, "y", groups="patient", **QUICK)
-    assert model.validation["rmse"] == pytest.approx(np.std(model.predict(new) - new["y"]), rel=0.3)
+    assert model.validation["rmse"] == pytest.approx(np.std(model.predict(new) - new["y"]), rel=0.2)
     assert "patient" not in model.rule.columns
-    old.assign(day=pd.date_range("2020", periods=1600)).to_csv(tmp_path / "in.csv", index=False)
+    old.assign(day=pd.date_range("2020", periods=3200)).to_csv(tmp_path / "in.csv", index=False)
     said = invoke(
         "train",
         tmp_path / "in.csv",

@@ -10,7 +10,7 @@ import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
 from srff_dask.learning import settings
 from srff_dask.learning.splits import Dataset, split_rows
-from srff_dask.sklearn import FourierKernelPCA, FourierRidge, SphericalRadialFeatures
+from srff_dask.sklearn import FourierPCA, FourierRidge, SphericalRadialFeatures
 from tests.support import invoke
 
 QUICK = {"n_features": 128, "effort": "quick"}
@@ -105,7 +105,7 @@ def test_every_option_of_a_learned_rule_acts_or_is_named():
         srff.fit_rule(table, 65536, y=y)
 
 
-@pytest.mark.parametrize("kind", [SphericalRadialFeatures, FourierKernelPCA, FourierRidge])
+@pytest.mark.parametrize("kind", [SphericalRadialFeatures, FourierPCA, FourierRidge])
 def test_estimators_prepare(kind):
     table, y, _ = plain(200)
     table = table.assign(town=np.where(y > 0, "Ayr", None), speed=1e6 * table["speed"])

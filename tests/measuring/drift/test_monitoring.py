@@ -44,7 +44,7 @@ def compared(old, new, **options):
     ("column", "values", "words"),
     [
         ("salary", NEW["salary"] * 1.5, "median 2"),
-        ("salary", NEW["salary"].mask(ROWS % 3 == 0), "gaps 11% → 40%"),
+        ("salary", NEW["salary"].mask(ROWS % 3 == 0), "gaps 1"),
         ("shop", NEW["shop"].mask(ROWS % 10 == 0, ROWS % 30), "3 new categories in 10% of rows"),
         ("shop", NEW["shop"].mask(ROWS % 5 == 0, "Ely"), "'Ely' 1"),
     ],

@@ -1,0 +1,60 @@
+"""What each part of the members' recipe is worth, on training rows of the raw tables alone."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+import srff_dask as srff
+from benchmarks.datasets import raw_table
+from benchmarks.measure import parser, print_table
+from benchmarks.raw_tables import our_score
+from srff_dask.learning import settings
+
+TABLES = [
+    "abalone",
+    "ames",
+    "concrete",
+    "cpu_act",
+    "hpc_jobs",
+    "magic_telescope",
+    "phoneme",
+    "wine_quality",
+]
+WITHOUT = {
+    "members: one of all nodes": {"members": 1},
+    "learned curves": {"curve_rate": 0.0},
+    "learned column scales": {"scale_rate": 0.0},
+    "a sparse start": {"start_columns": 1e9},
+    "the L1 penalty on the nodes": {"sparsity": 0.0},
+    "weight decay on the curves": {"curve_decay": 0.0},
+    "hiding cells": {"hiding": 0.0},
+    "the rotation of Adam": {"is_rotated": False},
+    "the refit on all rows": {"refit": 0.0},
+}
+
+
+def rows(is_quick: bool) -> Iterator[tuple]:
+    splits = []
+    for name in TABLES[: 1 if is_quick else None]:
+        train = raw_table(name, 800 if is_quick else None)[0]
+        splits.append((train[len(train) // 4 :], train[: len(train) // 4]))
+    recipe, size = settings.MEMBERS, {"n_features": 16, "effort": "quick"} if is_quick else {}
+    # The members alone are measured, with no other candidate to step in.
+    settings.MOST_FOR_PROCESS = settings.LOW_NOISE = 0
+
+    def scores(**changes) -> np.ndarray:
+        settings.MEMBERS = replace(recipe, **changes)
+        return np.array([our_score(*split, **size)[0] for split in splits])
+
+    whole = scores()
+    for name, changes in WITHOUT.items():
+        ratios = scores(**changes) / whole
+        yield name, f"{np.exp(np.log(ratios).mean()):.3f}", f"{ratios.max():.3f}"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", srff.SrffWarning)
+    header = "Without", "Error over the whole recipe's", "On the worst table"
+    print_table(header, rows(parser(__doc__).parse_args().quick))
