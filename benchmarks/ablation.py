@@ -12,16 +12,8 @@ from benchmarks.measure import parser, print_table
 from benchmarks.raw_tables import our_score
 from srff_dask.learning import settings
 
-TABLES = [
-    "abalone",
-    "ames",
-    "concrete",
-    "cpu_act",
-    "hpc_jobs",
-    "magic_telescope",
-    "phoneme",
-    "wine_quality",
-]
+TABLES = ["abalone", "ames", "concrete", "cpu_act"]
+TABLES += ["hpc_jobs", "magic_telescope", "phoneme", "wine_quality"]
 WITHOUT = {
     "members: one of all nodes": {"members": 1},
     "learned curves": {"curve_rate": 0.0},

@@ -20,7 +20,8 @@ import pickle, sys, lightgbm, numpy as np, pandas as pd
 from sklearn.metrics import roc_auc_score
 for old, new in pickle.load(open(sys.argv[1], "rb")):
     X = pd.concat([pd.DataFrame(old), pd.DataFrame(new)], ignore_index=True)
-    X = X.astype({name: "category" for name in X.select_dtypes(object)}).set_axis(range(X.shape[1]), axis=1)
+    X = X.astype({name: "category" for name in X.select_dtypes(object)})
+    X.columns = range(X.shape[1])
     y = np.arange(len(X)) >= len(X) // 2
     model = lightgbm.LGBMClassifier(verbose=-1, n_jobs=1).fit(X[::2], y[::2])
     print(-roc_auc_score(y[1::2], model.predict_proba(X[1::2])[:, 1]))

@@ -1,7 +1,9 @@
 """Local files that appear whole or not at all, also after a power cut."""
 
 import errno
+import glob
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -23,7 +25,9 @@ def replacing(target: str, temporary: str | None = None, sync: bool = True) -> I
 
     Without `sync`, a power cut can keep the name and lose the content.
     """
-    temporary = temporary or f"{target}.{uuid.uuid4().hex[:8]}.partial"
+    if temporary is None:
+        remove_leftovers(target)
+        temporary = f"{target}.{uuid.uuid4().hex[:8]}.partial"
     try:
         with open(temporary, "xb") as file:
             yield file
@@ -35,6 +39,13 @@ def replacing(target: str, temporary: str | None = None, sync: bool = True) -> I
         with suppress(OSError):
             os.unlink(temporary)
         raise
+
+
+def remove_leftovers(target: str) -> None:
+    """What a killed run was writing to this name. A run that is still at it then fails, whole."""
+    for path in glob.glob(f"{glob.escape(target)}.{'[0-9a-f]' * 8}.partial"):
+        with suppress(OSError):
+            shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
 
 
 def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:

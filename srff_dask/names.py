@@ -3,7 +3,7 @@
 PAPER_METHODS = ("sr-mc", "sr-omc", "sr-somc", "sr-okq-mc", "sr-okq-omc", "sr-okq-somc")
 BASELINES = ("rff", "orf", "qmc", "ssr")
 METHODS = (*PAPER_METHODS, "sr-sorf", *BASELINES)
-FIT_METHODS = ("auto", *METHODS, "pca")
+FIT_METHODS = ("auto", *METHODS, "pca", "dense")
 # Each is a module of `kernels`.
 KERNELS = ("gaussian", "matern", "rational-quadratic", "laplacian")
 KERNEL_ALIASES = {"rbf": "gaussian"}

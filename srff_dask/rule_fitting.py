@@ -51,7 +51,8 @@ def fit_rule(
         standardize: divide each column by its standard deviation. Or give `length_scale`, one
             divisor for each column.
         method: "auto" tunes the nodes and weights, and keeps whichever rule is best on rows held
-            out. "pca" keeps the `n_features` principal directions of a wider tuned rule, 128 by
+            out. From 256 columns on it prefers a fast, structured rule, and "dense" does not.
+            "pca" keeps the `n_features` principal directions of a wider tuned rule, 128 by
             default. A method of `make_rule` is not tuned: only its number of shells is chosen.
         target_error: search for a narrow rule with at most this relative Frobenius error on
             unseen rows. If `max_features` columns do not reach it, warn and return the widest.

@@ -82,7 +82,8 @@ class Command(click.Command):
 
 
 def note(text: str) -> None:
-    click.echo(_printable(text), err=True)
+    """One line, whatever line breaks a name in it has."""
+    click.echo(_printable(text).replace("\n", "\\n"), err=True)
 
 
 def _printable(text: str) -> str:

@@ -11,6 +11,7 @@ import click
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 _ALWAYS_TEXT = re.compile(r"key|secret|token|pass|user|profile|name|account|project|_id$")
+_HIDE, _SHOW = str.maketrans("\n\r", "\ufdd0\ufdd1"), str.maketrans("\ufdd0\ufdd1", "\n\r")
 
 
 class Positive(click.ParamType):
@@ -36,8 +37,12 @@ class Positive(click.ParamType):
 def name_list(ctx: Any, param: Any, values: tuple[str, ...]) -> tuple[str, ...] | None:
     import csv
 
-    rows = csv.reader(values, skipinitialspace=True)
-    return tuple(name for row in rows for name in row) or None
+    # A name may hold a line break, which the reader takes only in quotes or in disguise.
+    rows = csv.reader((value.translate(_HIDE) for value in values), skipinitialspace=True)
+    try:
+        return tuple(name.translate(_SHOW) for row in rows for name in row) or None
+    except csv.Error as error:
+        raise click.BadParameter(str(error)) from None
 
 
 def storage_settings(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from srff_dask.disk import patiently, replacing, sync_name
+from srff_dask.disk import patiently, remove_leftovers, replacing, sync_name
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.kept.copier import as_arrow, as_numpy
 from srff_dask.kept.copies import JSON, Copy
@@ -43,10 +43,16 @@ def check_clear_of(place: Location, others: Iterable[Location], what: str) -> No
         raise SrffError(f"there is no folder {Path(place.address).parent}; create it first")
     if place.protocol in ("s3", "s3a"):
         filesystem, path = place.filesystem()
-        if not filesystem.exists(bucket := path.partition("/")[0]):
+        bucket, _, key = path.partition("/")
+        try:
+            # A role may have rights to its own prefix alone, so nothing more is asked about.
+            filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+        except PermissionError:
+            pass  # it may still write
+        except OSError:
             raise SrffError(
                 f"there is no bucket {bucket!r} within reach; check its name and access"
-            )
+            ) from None
 
 
 def checked_suffix(place: Location, what: str = PREDICTIONS) -> str:
@@ -88,6 +94,16 @@ def _is_replaceable(place: Location, suffix: str, mark: str) -> bool:
 
 
 def write_columns(place: Location, blocks: Blocks, what: str = PREDICTIONS) -> None:
+    try:
+        _write(place, blocks, what)
+    except OSError as error:
+        cause = place.redact(error.strerror or str(error))
+        raise SrffError(
+            f"cannot write {place}: {cause}; check the room and the rights there"
+        ) from None
+
+
+def _write(place: Location, blocks: Blocks, what: str) -> None:
     suffix = checked_suffix(place, what)
     write: Any = _write_csv if suffix == ".csv" else partial(_write_parquet, mark=_mark(what))
     if suffix == ".zarr":
@@ -171,6 +187,7 @@ def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
 def _write_zarr(path: str, blocks: Blocks) -> None:
     import zarr
 
+    remove_leftovers(path)
     new, old = (f"{path}.{uuid.uuid4().hex[:8]}.{end}" for end in ("partial", "old"))
     try:
         group, arrays = zarr.create_group(new, attributes={_mark(PREDICTIONS): 1}), {}

@@ -32,10 +32,16 @@ class HadamardProjection:
             self._starts[frame, : len(starts)] = starts
         # The flips also carry the factor that makes each transform orthonormal.
         self._flips = (nodes.flips / np.sqrt(np.repeat(self._lengths, self._sizes))).astype(dtype)
+        self._low_rank = None
+        if nodes.axes is not None:
+            axes = nodes.axes * column_factors[:, None]
+            self._low_rank = [np.ascontiguousarray(a, dtype) for a in (axes, nodes.corrections)]
 
     def __call__(self, rows: np.ndarray, phases: np.ndarray) -> None:
         frames = self._sizes, self._lengths, self._starts, self._flips
         _project(rows, self._column_factors, *frames, self._radii, phases)
+        if self._low_rank:
+            phases += rows @ self._low_rank[0] @ self._low_rank[1]
 
 
 def _vector_pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:

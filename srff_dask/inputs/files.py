@@ -14,7 +14,7 @@ from srff_dask.inputs.formats.listing import Listing, list_files
 from srff_dask.inputs.formats.readers import ARRAY_FORMATS, open_parts
 from srff_dask.inputs.formats.remembering import remembering
 from srff_dask.inputs.options import FORMATS, InputOptions
-from srff_dask.inputs.parts import Part
+from srff_dask.inputs.parts import Part, check_not_empty
 from srff_dask.locations import Location
 from srff_dask.tables.encoding import Encoding
 from srff_dask.tables.kinds import NUMBER, VECTOR
@@ -56,6 +56,8 @@ def open_table(
         raise SrffError(f"{location} has no rows; it needs at least one")
     if not parts[0].n_columns:
         raise SrffError(f"{location} has no columns; it needs at least one")
+    for part in parts:
+        check_not_empty((1, part.n_columns or 1))
     if not (columns or options.columns):
         _tell_of_partitions(listing, parts[0], asked)
     parts = [part.taking(_chosen(part, listing.format, options, columns, also)) for part in parts]

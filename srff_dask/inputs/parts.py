@@ -14,6 +14,8 @@ from srff_dask.tables.kinds import Kind, kind_of_dtype
 Read = Callable[..., Any]
 
 # Large enough to hide a task's overhead, small enough for many in flight on a small worker.
+# A rule has a number for each node and column, and a few bytes of metadata can declare any size.
+MOST_COLUMNS = 2**26
 BLOCK_BYTES = 8 * 2**20
 # A stored chunk is decoded whole for any of its rows, so blocks follow chunks up to this size.
 _LARGEST_CHUNK_BAND = 128 * 2**20
@@ -92,6 +94,11 @@ class _ColumnTaker:
 
 
 def check_not_empty(shape: Sequence[Any]) -> None:
+    if shape[1] > MOST_COLUMNS:
+        raise SrffError(
+            f"the input declares {shape[1]:,} columns, above the limit of {MOST_COLUMNS:,}; if "
+            "that is right, hash or select its columns first, or transpose it"
+        )
     for size, what in zip(shape, ("rows", "columns"), strict=True):
         if size == 0:
             raise SrffError(

@@ -22,7 +22,7 @@ from srff_dask.models.prediction import Predictor, by_tiles
 from srff_dask.models.scores import HeldOut
 from srff_dask.models.updating import updated
 from srff_dask.rule import Rule
-from srff_dask.tables.labels import listed, printable
+from srff_dask.tables.labels import listed, printable, told_apart
 
 _COLUMNS_SHOWN = 8
 _REMEDY = "name a file from Model.save or srff-dask train"
@@ -211,6 +211,7 @@ def importance_by_name(model: Model) -> dict[str, float]:
     """The largest first."""
     prepared = model._predictor.encoding.preparation
     names = [row[0] for row in prepared.table()] if prepared else model.rule.columns
+    names = told_apart(names or ())
     pairs = zip(
         names or map(str, range(len(model.importance))), model.importance.tolist(), strict=True
     )

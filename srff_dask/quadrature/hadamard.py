@@ -19,12 +19,17 @@ _MOST_ROUNDS = 7
 
 @dataclass(frozen=True, eq=False)
 class HadamardNodes:
-    """Node i·M_S + j is radii[i, j] times direction j, counted through the frames in order."""
+    """Node i·M_S + j is radii[i, j] times direction j, counted through the frames in order.
+
+    A tuned rule adds `axes` · `corrections`, of shapes (d, rank) and (rank, M), to the nodes.
+    """
 
     dim: int
     frame_sizes: np.ndarray
     flips: np.ndarray  # ±1, one row a round and one column for each coordinate of each frame
     radii: np.ndarray
+    axes: np.ndarray | None = None
+    corrections: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         # The compiled transform checks no index, so a damaged saved rule must stop here.
@@ -35,6 +40,15 @@ class HadamardNodes:
             or self.flips.shape != (_MOST_ROUNDS, sizes.sum())
         ):
             raise ValueError("the frames, flips and radii do not fit together")
+        if self.axes is not None or self.corrections is not None:
+            axes, corrections = np.asarray(self.axes, float), np.asarray(self.corrections, float)
+            is_finite = np.isfinite(axes).all() and np.isfinite(corrections).all()
+            rank = axes.size // self.dim
+            if not is_finite or (axes.shape, corrections.shape) != (
+                (self.dim, rank),
+                (rank, self.radii.size),
+            ):
+                raise ValueError("the axes and corrections do not fit the nodes")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,7 +68,8 @@ class HadamardNodes:
                 vectors[:, window] = _walsh_hadamard(vectors[:, window]) * flips
             directions.append(vectors[:, : self.dim])
             first += size
-        return (self.radii[:, :, None] * np.vstack(directions)).reshape(self.shape)
+        nodes = (self.radii[:, :, None] * np.vstack(directions)).reshape(self.shape)
+        return nodes if self.axes is None else nodes + (self.axes @ self.corrections).T
 
 
 def windows(frame_size: int) -> tuple[int, tuple[int, ...]]:

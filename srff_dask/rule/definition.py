@@ -82,7 +82,8 @@ class Rule:
         nodes = self._nodes
         if isinstance(nodes, HadamardNodes):
             sizes, flips = _frozen(nodes.frame_sizes, np.int64), _frozen(nodes.flips, np.int8)
-            nodes = HadamardNodes(int(nodes.dim), sizes, flips, _frozen(nodes.radii))
+            low_rank = (a if a is None else _frozen(a) for a in (nodes.axes, nodes.corrections))
+            nodes = HadamardNodes(int(nodes.dim), sizes, flips, _frozen(nodes.radii), *low_rank)
         else:
             # The nodes for a very wide input come as float32, at half the memory.
             is_single = getattr(nodes, "dtype", None) == np.float32

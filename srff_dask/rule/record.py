@@ -27,6 +27,8 @@ def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays, nodes = {"weights": rule.weights, "scale": rule.scale}, rule._nodes
     if isinstance(nodes, HadamardNodes):
         arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
+        if nodes.axes is not None:
+            arrays |= {"axes": nodes.axes, "corrections": nodes.corrections}
     else:
         arrays["nodes"] = rule.nodes
     if rule.projection is not None:
@@ -39,8 +41,8 @@ def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
     if rule.curves is not None:
         arrays |= rule.curves.to_arrays()
-    if rule.curves or (rule.encoding is not None and rule.encoding.preparation is not None):
-        metadata["format_version"] = 3
+    if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.preparation):
+        metadata |= {"format_version": 3, "kernel": rule.kernel, "nu": rule.nu}
     return metadata, arrays
 
 
@@ -48,8 +50,9 @@ def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[st
     """What `to_record` was given, as the arguments of `Rule`."""
     nodes = arrays.get("nodes")
     if nodes is None:
-        frames = (np.asarray(arrays[name]) for name in ("frame_sizes", "flips", "radii"))
-        nodes = HadamardNodes(len(arrays["scale"]), *frames)
+        sizes, flips, radii = (np.asarray(arrays[n]) for n in ("frame_sizes", "flips", "radii"))
+        low_rank = arrays.get("axes"), arrays.get("corrections")
+        nodes = HadamardNodes(len(arrays["scale"]), sizes, flips, radii, *low_rank)
     names = "sigma", "method", "settings", "columns", "validation_error"
     found = {name: metadata[name] for name in names}
     found |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}

@@ -1,5 +1,6 @@
 """What the ridge estimators share: the parameters, the pass over the rows, and the outputs."""
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -58,6 +59,18 @@ class RidgeBase(BaseEstimator):
         self.kernel = kernel
         self.nu = nu
         self.prepare = prepare
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """scikit-learn's selectors would take these, one a feature, for the input's columns."""
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if "coef_" not in vars(self) or caller.startswith("sklearn.feature_selection"):
+            raise AttributeError("coef_ has an entry for each feature, once the model is fitted")
+        return vars(self)["coef_"]
+
+    @coef_.setter
+    def coef_(self, values: np.ndarray) -> None:
+        self.__dict__["coef_"] = values
 
     def _fit(
         self,

@@ -7,6 +7,8 @@ import pyarrow as pa
 
 from srff_dask.blocks import unmasked, with_none
 
+_BYTES = "binary", "large_binary", "binary_view"
+
 
 def to_numpy(values: Any, dtype: Any) -> np.ndarray:
     """A view of an array's values. Where it is null, they are arbitrary."""
@@ -44,7 +46,9 @@ def item_type(kind: pa.DataType) -> pa.DataType | None:
 
 
 def is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_dictionary(kind) or "string" in str(kind).partition("<")[0]
+    """Bytes of any length count too, since Impala and older Hive write text as those."""
+    name = str(kind).partition("<")[0]
+    return pa.types.is_dictionary(kind) or "string" in name or name in _BYTES
 
 
 def arrow_cells(column: Any) -> np.ndarray:
@@ -111,7 +115,12 @@ def _vectors(column: pa.Array) -> np.ndarray:
 def _texts(column: pa.Array) -> np.ndarray:
     """Each distinct text is made once, however many rows hold it."""
     if not pa.types.is_dictionary(column.type):
-        column = column.cast(pa.large_string()).dictionary_encode()
-    distinct = np.fromiter([*column.dictionary.to_pylist(), None], object)
+        is_bytes = str(column.type) in _BYTES
+        column = column.cast(
+            pa.large_binary() if is_bytes else pa.large_string()
+        ).dictionary_encode()
+    cells = column.dictionary.to_pylist()
+    texts = (c.decode(errors="backslashreplace") if isinstance(c, bytes) else c for c in cells)
+    distinct = np.fromiter([*texts, None], object)
     indices = to_numpy(column.indices.cast(pa.int64()), np.int64)
     return distinct[np.where(to_numpy(column.indices.is_null(), bool), -1, indices)]

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -129,3 +129,12 @@ def near_miss(name: str, names: Sequence[str], taken: Sequence[str] = ()) -> str
 def printable(text: str) -> str:
     """For a line of a report, in which control characters are shown and not obeyed."""
     return text if text.isprintable() and text.strip() else repr(text)
+
+
+def told_apart(names: Sequence[str]) -> list[str]:
+    """For a report: a heading that is repeated gets its number among its like."""
+    counts, seen, shown = Counter(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        shown.append(f"{name} ({seen[name]})" if counts[name] > 1 else name)
+    return shown

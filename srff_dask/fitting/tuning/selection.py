@@ -11,6 +11,7 @@ from srff_dask.fitting.geometry import norms, rescaled
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample, hold_out
 from srff_dask.fitting.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
+from srff_dask.fitting.tuning.correction import corrected, correction_rank
 from srff_dask.fitting.tuning.effort import Budget
 from srff_dask.fitting.tuning.line import covering_rule
 from srff_dask.fitting.tuning.on_model import on_leading_axes, on_model
@@ -21,6 +22,7 @@ from srff_dask.fitting.tuning.starts import HADAMARD_DIM, Candidate, untuned_rul
 from srff_dask.fitting.tuning.tails import extrapolated_tail
 from srff_dask.fitting.tuning.task import Task
 from srff_dask.names import METHODS
+from srff_dask.quadrature.hadamard import HadamardNodes
 
 # Fewer rows cannot be split, so nothing is tuned and all of them measure the error.
 _FEWEST_ROWS_TO_TUNE = 32
@@ -31,9 +33,9 @@ _PROBE_TAIL_ROWS, _HELD_TAIL_ROWS = 64, 128
 # An untuned fit is over so soon that measuring it on all those rows would be most of it.
 _FEWER_HELD_ROWS = 512
 # A dense product must cut the error by this factor to be preferred to Hadamard rotations.
-_WORTH_A_DENSE_PRODUCT = 1.15
+_WORTH_A_DENSE_PRODUCT = 1.2
 # The shares of the effort. Radii and weights alone settle fast.
-_MODEL_SHARE, _RADIUS_SHARE = 0.4, 0.1
+_MODEL_SHARE, _RADIUS_SHARE, _CORRECTION_SHARE = 0.4, 0.1, 0.5
 
 
 class Selector:
@@ -70,8 +72,24 @@ class Selector:
             finalists = [min(*finalists, rival, key=self._score)]
         if tunes and finalists[0].found.risk > NEGLIGIBLE_ERROR:
             task = Task(self.kernel, self.unseen, budget, self.rng(n_nodes), advance)
-            finalists = self._tuned(task, axes, finalists)
+            fast = self._corrected(task, finalists)
+            left = 1 - _CORRECTION_SHARE if fast else 1
+            finalists = [
+                *fast,
+                *self._tuned(replace(task, advance=lambda s: advance(s * left)), axes, finalists),
+            ]
         return min(finalists, key=self._score)
+
+    def _corrected(self, task: Task, untuned: list[Candidate]) -> list[Candidate]:
+        start, points = next(filter(self._is_fast, untuned), None), self.kept_points
+        if start is None or self.request.method == "dense" or is_sparse(points):
+            return []
+        axes = principal_axes(points, self.kernel, self.rng(0, 2), correction_rank(self.dim))
+        if not isinstance(axes, LeadingAxes):
+            return []
+        # A generator of its own leaves the dense rule as it would be without this one.
+        part = replace(task.part(_CORRECTION_SHARE), rng=self.rng(len(start.weights), 2))
+        return [rule] if (rule := corrected(part, points, axes, start)) else []
 
     def _tuned(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
@@ -98,13 +116,11 @@ class Selector:
 
     def _score(self, rule: Candidate) -> float:
         """Where a few outliers decide the error, an untuned rule may lead by luck alone."""
-        if rule.method == "tuned":
-            return rule.found.risk
-        doubt = 1 + 2 * rule.found.noise
+        doubt = 1 if rule.method == "tuned" else 1 + 2 * rule.found.noise
         return rule.found.risk * doubt / (_WORTH_A_DENSE_PRODUCT if self._is_fast(rule) else 1)
 
     def _is_fast(self, rule: Candidate) -> bool:
-        return rule.method == "sr-sorf" and self.dim >= HADAMARD_DIM
+        return isinstance(rule.stored_nodes, HadamardNodes) and self.dim >= HADAMARD_DIM
 
     def _untuned(self, n_nodes: int) -> list[Candidate]:
         return untuned_rules(self.request, n_nodes, self._seen)

@@ -12,7 +12,7 @@ import scipy.sparse
 from srff_dask.blocks import is_sparse
 from srff_dask.inputs.containers.mapped import mapped_reader, memory_map_under
 from srff_dask.inputs.lazy_blocks import PartBlocks
-from srff_dask.inputs.parts import BLOCK_BYTES, Part, row_spans
+from srff_dask.inputs.parts import BLOCK_BYTES, Part, check_not_empty, row_spans
 from srff_dask.inputs.table import Table
 from srff_dask.locations import Location
 from srff_dask.tables.cells import cut_columns, cut_rows, is_matrix, is_pandas
@@ -21,6 +21,7 @@ from srff_dask.tables.kinds import Kind, kinds_of
 
 
 def memory_table(block: Any) -> Table:
+    check_not_empty(block.shape)
     header, kinds = Header.of(block), kinds_of(block)
     mapping = memory_map_under(block)
     sources = (

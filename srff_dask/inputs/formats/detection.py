@@ -30,7 +30,7 @@ _FORMAT_OF_SUFFIX = {suffix: name for name, all_ in _SUFFIXES.items() for suffix
 _COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst)$")
 _FORMAT_OF_MAGIC = {
     rb"\x93NUMPY": "npy",
-    rb"\x89HDF": "hdf5",
+    rb"\x89HDF|MATLAB 7\.3 MAT": "hdf5",
     rb"PAR1[\x00-\x08\x0e-\x1f]": "parquet",
     rb"CDF[\x01\x02]": "netcdf",
     rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff": "feather",
@@ -42,7 +42,7 @@ _NOT_READ = {
     rb"\x80[\x02-\x05]": ("a pickle, which is never loaded", "save it as .npy or Parquet"),
     rb"CDF\x05": ("a netCDF file of the CDF-5 kind", "convert it with nccopy -k nc4"),
     rb"\x0e\x03\x13\x01": ("an HDF4 file", "convert it with h4toh5"),
-    rb"MATLAB \d.\d MAT": ("a MATLAB file", _TO_ARRAY),
+    rb"MATLAB [0-6].\d MAT": ("a MATLAB file from before 7.3", "save it with -v7.3"),
     rb"%%MatrixMarket": ("a Matrix Market file", "save it with scipy.sparse.save_npz"),
     rb"SIMPLE  = ": ("a FITS file", _TO_ARRAY),
     rb"GRIB..[\x00-\xff][\x01\x02]": ("a GRIB file", "convert it to netCDF"),

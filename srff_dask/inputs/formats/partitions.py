@@ -1,5 +1,6 @@
 """Columns that live in the names of folders, as in year=2024/part-0.parquet."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote
@@ -7,6 +8,11 @@ from urllib.parse import unquote
 from srff_dask.inputs.formats.stored_file import StoredFile
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+# Python also takes 1_12, nan, and digits of any script. Longer whole numbers would be rounded.
+_NUMBERS = (
+    (int, re.compile(r"[-+]?[0-9]{1,18}")),
+    (float, re.compile(r"[-+]?([0-9]{1,15}(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")),
+)
 
 
 def partition_keys(files: Sequence[StoredFile], base: str) -> dict[str, list[Any]]:
@@ -19,9 +25,11 @@ def partition_keys(files: Sequence[StoredFile], base: str) -> dict[str, list[Any
 
 def _typed(texts: list[str]) -> list[Any]:
     values = [None if text == _NO_VALUE else unquote(text) for text in texts]
-    for number in (int, float):
-        try:
-            return [None if value is None else number(value) for value in values]
-        except ValueError:
-            continue
+    for number, pattern in _NUMBERS:
+        if all(pattern.fullmatch(value) for value in values if value is not None):
+            typed = [None if value is None else number(value) for value in values]
+            # Folders that differ, such as 01 and 1, must not become one value.
+            if len(set(typed)) == len(set(values)):
+                return typed
+            break
     return values

@@ -48,10 +48,11 @@ class StoredFile:
     path: str = field(repr=False)
     version: tuple[Any, ...] = ()
     has_ranges: bool = True
+    known_size: int | None = None
 
     @property
     def size(self) -> int:
-        return int(self.version[0])
+        return int(self.version[0] if self.known_size is None else self.known_size)
 
     @property
     def location(self) -> Location:
@@ -75,7 +76,16 @@ class StoredFile:
         """This file, knowing whether its web server can send a part of it."""
         if not self.root.protocol.startswith("http"):
             return self
-        if self.version[0] is not None:
+        if self.version[0] is None:
+            # A server that compresses its replies tells no size of the content, and sends no part.
+            with reading(self.root, str(self)):
+                filesystem, size = self.root.filesystem()[0], 0
+                with filesystem.open(self.path, "rb", block_size=0) as stream:
+                    while size <= _LARGEST_WITHOUT_RANGES and (piece := stream.read(2**20)):
+                        size += len(piece)
+            if size <= _LARGEST_WITHOUT_RANGES:
+                return replace(self, has_ranges=False, known_size=size)
+        else:
             with self.open() as stream:
                 try:
                     stream.seek(min(1, self.size))

@@ -12,7 +12,7 @@ from srff_dask.measuring.drift.column_tests import TESTS, column_p_values, holm
 from srff_dask.measuring.drift.columns import bin_scores, column_scores
 from srff_dask.measuring.drift.relations import relations_p_value
 from srff_dask.measuring.drift.watch import MOST_LISTED, Summary, Watch
-from srff_dask.tables.labels import quoted
+from srff_dask.tables.labels import quoted, told_apart
 
 _MOST_DESCRIBED = 1000
 
@@ -79,7 +79,7 @@ class Marginals:
         order = np.lexsort((self._tests.min(axis=1), -self._scores))
         order = order[~np.isin(order, list(self.skipped))]
         best = order[np.sort(np.unique(encoding.origins[order], return_index=True)[1])]
-        names: Any = None if encoding.is_numbered else encoding.columns
+        names: Any = None if encoding.is_numbered else told_apart(encoding.columns or ())
         names = names or (
             encoding.preparation.used if encoding.preparation else range(encoding.n_inputs)
         )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, tell
 from srff_dask.tables.labels import name_of
 
 MISREAD_PACKING = "its scale_factor and _FillValue"
@@ -22,6 +22,9 @@ _NETCDF_FILLS = {
     "i2": -32767,
     "i4": 1 - 2**31,
     "i8": 2 - 2**63,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
 }
 _APPLIED = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value"),
@@ -40,13 +43,17 @@ def packing_of(
     is_declared = bool(factors or gaps)
     # Plain 16-bit data, such as sound, may well reach its default fill.
     if is_netcdf and "_FillValue" not in given and (factors or stored.itemsize > 2):
-        gaps += [fill for code, fill in _NETCDF_FILLS.items() if stored == code]
-    is_unsigned = stored.kind == "i" and name_of(attrs.get("_Unsigned")).lower() == "true"
-    meant = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
-    limits = _valid_range(given, stored, meant)
-    if not (factors or gaps or is_unsigned or limits):
+        gaps += [fill for code, fill in _NETCDF_FILLS.items() if stored.newbyteorder("=") == code]
+    # DAP servers, which have only unsigned bytes, say "false" where they mean signed ones.
+    letter = {"itrue": "u", "ufalse": "i"}.get(
+        stored.kind + name_of(attrs.get("_Unsigned")).lower()
+    )
+    is_respelt = letter is not None
+    meant = np.dtype(f"{letter}{stored.itemsize}") if letter else stored
+    limits = _valid_range(given, stored, meant, source)
+    if not (factors or gaps or is_respelt or limits):
         return None
-    is_plain = not (is_declared or is_unsigned or limits)
+    is_plain = not (is_declared or is_respelt or limits)
     dtype = stored if is_plain else np.result_type(meant, np.float32, *factors)
     marks = tuple(_as_stored(gap, stored) for gap in gaps)
     # An attribute that is only NaN changes nothing.
@@ -76,19 +83,29 @@ def _as_stored(gap: Any, stored: np.dtype) -> Any:
 
 
 def _valid_range(
-    given: Mapping[str, np.ndarray], stored: np.dtype, meant: np.dtype
+    given: Mapping[str, np.ndarray], stored: np.dtype, meant: np.dtype, source: str
 ) -> tuple[Any, Any] | None:
+    """In stored values, as the conventions have it."""
     low, high = given.get("valid_range", (None, None))
     ends = [given.get("valid_min", [low])[0], given.get("valid_max", [high])[0]]
-    present = [end for end in ends if end is not None]
-    # The range is one of stored values. Some writers give it unpacked, which its type betrays.
-    if not present or (stored.kind != "f" and any(end.dtype.kind == "f" for end in present)):
+    if not (present := [end for end in ends if end is not None]):
         return None
+    scale, offset = given.get("scale_factor", [1])[0], given.get("add_offset", [0])[0]
+    is_packed = stored.kind != "f" and (scale, offset) != (1, 0)
+    if is_packed and scale and any(end.dtype.kind == "f" for end in present):
+        # Some writers give the range unpacked, which its type betrays.
+        tell(f"{source} is packed, but its valid_range is of floats; it is taken as unpacked")
+        low, high = (
+            unlimited if end is None else float(end)
+            for end, unlimited in zip(ends, (-np.inf, np.inf), strict=True)
+        )
+        low, high = sorted((end - float(offset)) / float(scale) for end in (low, high))
+        return low - 0.5, high + 0.5
     low, high = (
         unlimited if end is None else _as_stored(end, stored)
         for end, unlimited in zip(ends, (-np.inf, np.inf), strict=True)
     )
-    if meant != stored:
+    if meant.kind == "u" != stored.kind:
         low, high = (end + 256**meant.itemsize * np.float64(end < 0) for end in (low, high))
     return low, high
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.blocks import is_instance, number_dtype
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, tell
 from srff_dask.tables.stored.hdf5_gaps import check_whole, lies_on_disk
 from srff_dask.tables.stored.packing import Packing, packing_of
 from srff_dask.tables.stored.zarr_gaps import check_chunks
@@ -34,10 +34,16 @@ def check_complete(array: Any, source: str) -> None:
 
 def attributes_of(array: Any) -> dict[str, Any]:
     attrs = dict(array.attrs)
-    # In zarr 2, xarray keeps _FillValue as the fill value. A plain 0 there is only the default.
-    fill = array.metadata.fill_value if "_ARRAY_DIMENSIONS" in attrs else None
-    if fill is not None and (fill or "scale_factor" in attrs):
-        attrs.setdefault("_FillValue", fill)
+    # In zarr 2, xarray keeps _FillValue as the fill value, and null where there is none.
+    is_from_xarray = "_ARRAY_DIMENSIONS" in attrs and getattr(array, "metadata", None)
+    fill = array.metadata.fill_value if is_from_xarray and array.metadata.zarr_format == 2 else None
+    if fill is not None and array.dtype.kind in "iuf" and "_FillValue" not in attrs:
+        attrs["_FillValue"] = fill
+        if not fill and "scale_factor" not in attrs:
+            tell(
+                "the zarr array has a fill_value of 0, so every 0 in it is a gap, as xarray reads "
+                "it; if zeros are values, write it with fill_value=None"
+            )
     return attrs
 
 
@@ -57,4 +63,5 @@ def read_stored(array: Any, source: str) -> np.ndarray:
     check_open(array)
     check_complete(array, source)
     values, packing = np.asarray(array[...]), stored_packing(array, source)
+    values = values.T if "MATLAB_class" in array.attrs else values
     return values if packing is None else packing.unpack(values)

@@ -58,6 +58,7 @@ def _chosen(root: Any, name: str | None, source: str, used: frozenset[str]) -> s
     if anndata.is_anndata(root):
         return anndata.choose_matrix(nodes, name, source)
     datasets = {path: node for path, node in nodes.items() if hasattr(node, "shape")}
+    datasets = {path: node for path, node in datasets.items() if not path.startswith("#refs#")}
     dimensions = {
         path.rpartition("/")[2]
         for path, node in datasets.items()
@@ -80,13 +81,22 @@ def dataset_location(dataset: Any) -> Location | None:
 
 def _part(reader: Any, dataset: Any, source: str, is_on_disk: bool) -> Part:
     # Unfiltered chunks can be read in part, so only filtered ones shape the blocks.
-    chunk_rows = dataset.chunks[0] if _filters(dataset) else 1
-    part = stored_part(
-        reader, dataset.shape or (), dataset.dtype, source, dataset.chunks, chunk_rows
-    )
+    order = -1 if _is_transposed(dataset) else 1
+    shape, chunks = (dataset.shape or ())[::order], dataset.chunks and dataset.chunks[::order]
+    chunk_rows = chunks[0] if _filters(dataset) else 1
+    part = stored_part(reader, shape, dataset.dtype, source, chunks, chunk_rows)
+    if order < 0:
+        if name_of(dataset.attrs["MATLAB_class"]) == "char":
+            raise SrffError(f"{source} is MATLAB text, not numbers; choose another with --array")
+        part = replace(part, misread=("that MATLAB stores a matrix transposed",))
     _load_filters(dataset, source)
     check_whole(dataset, source, is_on_disk)
     return unpacked(part, dataset.attrs, source, is_netcdf(dataset))
+
+
+def _is_transposed(dataset: Any) -> bool:
+    """MATLAB writes its columns as HDF5's rows."""
+    return "MATLAB_class" in dataset.attrs
 
 
 def _filters(dataset: Any) -> list[tuple[Any, ...]]:
@@ -118,7 +128,7 @@ def _rows(dataset: Any, start: int, stop: int, source: str, is_on_disk: bool) ->
     _load_filters(dataset, source)
     if dataset.is_virtual:
         check_sources(dataset, range(start, stop), source, is_on_disk)
-    return dataset[start:stop]
+    return dataset[:, start:stop].T if _is_transposed(dataset) else dataset[start:stop]
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from srff_dask.inputs.formats.arrays.packing import unpacked
 from srff_dask.inputs.formats.kept import kept
 from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.parts import Part
+from srff_dask.tables.stored.packing import packing_of
 
 
 def open_netcdf(file: StoredFile, name: str | None, used: frozenset[str]) -> Part:
@@ -35,6 +36,19 @@ def open_netcdf(file: StoredFile, name: str | None, used: frozenset[str]) -> Par
         values = _VariableReader(file, dimension)(0, part.n_columns)
         part = replace(part, names=column_labels(values, part.n_columns, coordinate.attrs))
     return unpacked(part, variable.attrs, source, is_netcdf=True)
+
+
+def classic_variable(file: StoredFile, name: str) -> np.ndarray | None:
+    """All of it, unpacked, with rows of characters as text. None if there is none of this name."""
+    with _opened(file) as dataset:
+        if name not in dataset.variables:
+            return None
+        attrs, values = _described(dataset, name).attrs, np.array(dataset.variables[name].data)
+    if values.dtype.kind == "S":
+        return values.view(f"S{values.shape[1]}")[:, 0] if values.ndim == 2 else values
+    values = values.astype(values.dtype.newbyteorder("="))
+    packing = packing_of(values.dtype, attrs, f"{file}, array {name!r}", is_netcdf=True)
+    return values if packing is None else packing.unpack(values)
 
 
 def _described(dataset: Any, name: str) -> SimpleNamespace:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from srff_dask.blocks import with_none
+from srff_dask.errors import SrffError
 from srff_dask.inputs.formats.stored_file import StoredFile, reading
 from srff_dask.tables.labels import name_of
 from srff_dask.tables.stored.whole import read_stored
@@ -20,7 +22,12 @@ def read_vector(file: StoredFile, format: str, name: str) -> np.ndarray | None:
         with reading(file.root, str(file)):
             root = open_root(file)
             return _member(root, name, str(file)) if hasattr(root, "members") else None
-    if format in ("hdf5", "netcdf") and file.head(3) != b"CDF":
+    if format in ("hdf5", "netcdf") and file.head(3) == b"CDF":
+        from srff_dask.inputs.formats.arrays.netcdf import classic_variable
+
+        values = classic_variable(file, name)
+        return None if values is None else _decoded(values)
+    if format in ("hdf5", "netcdf"):
         from srff_dask.inputs.formats.arrays.hdf5 import opened
 
         with opened(file) as root:
@@ -30,16 +37,36 @@ def read_vector(file: StoredFile, format: str, name: str) -> np.ndarray | None:
 
 def _member(root: Any, name: str, source: str) -> np.ndarray | None:
     node = root.get(name)
-    if node is None and "obs" in root:  # where AnnData keeps what it knows of each row
+    if (
+        node is None and "obs" in root and not hasattr(root["obs"], "shape")
+    ):  # where AnnData keeps what it knows of each row
         node = root.get(f"obs/{name}")
     if node is None:
-        return None
+        obs = root.get("obs")
+        # Before AnnData 0.7, obs was one array of records.
+        if name not in (getattr(getattr(obs, "dtype", None), "names", None) or ()):
+            return None
+        labels = root.get(f"uns/{name}_categories")
+        return _decoded(obs[...][name]) if labels is None else _labelled(obs[...][name], labels)
     if hasattr(node, "shape"):
-        return _decoded(read_stored(node, source))
-    if name_of(node.attrs.get("encoding-type")) != "categorical":
-        return None
-    categories = _decoded(node["categories"][...])
-    return np.array([*categories.tolist(), None], object)[node["codes"][...]]
+        if (where := node.attrs.get("categories")) is not None:  # AnnData 0.7
+            return _labelled(node[...], root[f"obs/{where}" if isinstance(where, str) else where])
+        values = read_stored(node, source)
+        is_matlab_vector = "MATLAB_class" in node.attrs and 1 in values.shape
+        return _decoded(values.ravel() if is_matlab_vector else values)
+    encoding = name_of(node.attrs.get("encoding-type"))
+    if encoding == "categorical":
+        return _labelled(node["codes"][...], node["categories"])
+    if encoding.startswith("nullable-"):
+        values, gaps = _decoded(node["values"][...]), np.asarray(node["mask"][...], bool)
+        return with_none(values, gaps) if gaps.any() else values
+    raise SrffError(f"{source} holds {name!r} as a group ({encoding}); name a column of values")
+
+
+def _labelled(codes: np.ndarray, categories: Any) -> np.ndarray:
+    """A code of −1 is a gap."""
+    labels = categories if hasattr(categories, "shape") else categories["values"]
+    return np.array([*_decoded(labels[...]).tolist(), None], object)[codes]
 
 
 def _decoded(values: np.ndarray) -> np.ndarray:

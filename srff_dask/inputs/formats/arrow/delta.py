@@ -1,10 +1,12 @@
 """Delta tables. Their log says which Parquet files count, and what their partitions hold."""
 
-from collections.abc import Mapping
+import json
+import re
 from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 
 from srff_dask.errors import SrffError, import_extra, tell
@@ -12,8 +14,11 @@ from srff_dask.inputs.formats.arrow.groups import Wanted
 from srff_dask.inputs.formats.arrow.parquet import open_parquet
 from srff_dask.inputs.formats.stored_file import StoredFile, file_version, reading
 from srff_dask.inputs.parts import Part
+from srff_dask.tables.arrow import numpy_type
+from srff_dask.tables.kinds import NUMBER, Kind
 
 _MISREAD = ("its Delta log, and so read deleted rows and no partition columns",)
+_COMMIT = re.compile(r"/\d{20}\.json$")
 # deltalake has its own client for S3, with other names for the settings of s3fs.
 _S3_SETTINGS = {
     "key": "aws_access_key_id",
@@ -29,14 +34,20 @@ def open_delta(folder: StoredFile) -> list[Part]:
     """The files of the latest version, oldest first, so that an append adds rows at the end."""
     deltalake = import_extra("deltalake", "delta", f"reading the Delta table {folder}")
     with reading(folder.root, f"the Delta table {folder}"):
-        settings = _settings(folder.root.storage_options)
+        settings = _settings(folder)
         table = deltalake.DeltaTable(folder.location.address, storage_options=settings)
         _check_plain(table, folder)
         schema = pa.schema(table.schema().to_arrow())
         added = pa.table(table.get_add_actions(flatten=True))
+        versions = _versions(folder) if len(added) > 1 else {}
     if not len(added):
         return []
-    added = added.sort_by([("modification_time", "ascending"), ("path", "ascending")])
+    # Only files whose commits have left the log are ordered by their writers' clocks.
+    order = [versions.get(unquote(path), -1) for path in added["path"].to_pylist()]
+    added = added.append_column("srff_version", [order])
+    added = added.sort_by(
+        [(key, "ascending") for key in ("srff_version", "modification_time", "path")]
+    )
     if len(added) > 1:
         tell(
             f"the {len(added):,} files of the Delta table {folder} are read in the order in which "
@@ -53,12 +64,53 @@ def open_delta(folder: StoredFile) -> list[Part]:
         file = _data_file(folder, unquote(path))
         constants = empty | {key: values.take([i]) for key, values in keys.items()}
         part = open_parquet(file, Wanted(constants=constants, order=schema.names))
-        opened.append(replace(part, misread=_MISREAD))
+        opened.append(replace(part, misread=_MISREAD, kinds=_widened(part, schema)))
     return opened
 
 
-def _settings(options: Mapping[str, Any]) -> dict[str, str] | None:
+def _versions(folder: StoredFile) -> dict[str, int]:
+    """The version that first added each file, of those that the log still holds."""
+    filesystem, versions = folder.root.filesystem()[0], dict[str, int]()
+    paths = filesystem.ls(f"{folder.path}/_delta_log", detail=False)
+    for path in sorted(path for path in paths if _COMMIT.search(path)):
+        for line in filesystem.cat_file(path).splitlines():
+            if b'"add"' in line and (added := json.loads(line).get("add")):
+                versions.setdefault(unquote(added["path"]), int(path[-25:-5]))
+    return versions
+
+
+def _widened(part: Part, schema: pa.Schema) -> tuple[Kind, ...] | None:
+    """A table's type may have been widened since this file was written."""
+    if not part.kinds or not part.names:
+        return part.kinds
+    declared = (
+        numpy_type(schema.field(name).type) if name in schema.names else None for name in part.names
+    )
+    return tuple(
+        replace(kind, dtype=np.promote_types(kind.dtype, dtype))
+        if dtype and kind.what == NUMBER
+        else kind
+        for kind, dtype in zip(part.kinds, declared, strict=True)
+    )
+
+
+def _settings(folder: StoredFile) -> dict[str, str] | None:
+    """For S3, the keys and the address that s3fs has settled on, profiles and all."""
+    options = folder.root.storage_options
     given = {**options.get("client_kwargs", {}), **options}
+    if folder.root.protocol in ("s3", "s3a") and not given.get("anon"):
+        from fsspec.asyn import sync
+
+        filesystem = folder.root.filesystem()[0]
+        client = filesystem.connect()
+        given.setdefault("region_name", client.meta.region_name)
+        if not client.meta.endpoint_url.endswith(".amazonaws.com"):
+            given.setdefault("endpoint_url", client.meta.endpoint_url)
+        if not given.get("key") and (
+            found := sync(filesystem.loop, filesystem.session.get_credentials)
+        ):
+            keys = sync(filesystem.loop, found.get_frozen_credentials)
+            given |= {"key": keys.access_key, "secret": keys.secret_key, "token": keys.token}
     settings = {ours: str(given[name]) for name, ours in _S3_SETTINGS.items() if given.get(name)}
     if settings.get("aws_endpoint_url", "").startswith("http://"):
         settings["aws_allow_http"] = "true"

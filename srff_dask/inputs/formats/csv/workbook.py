@@ -1,10 +1,14 @@
 """A sheet of a workbook as delimited text, one line a row, so that it is judged as a CSV is."""
 
 import io
+import posixpath
 import re
+import zipfile
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import IO, Any
+from xml.etree import ElementTree
 
 from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.inputs.columns import listed, quoted
@@ -15,8 +19,12 @@ from srff_dask.inputs.options import InputOptions
 
 Sheet = list[list[Any]]
 _DECIMAL_COMMA = re.compile(r"\s*[-+−]?(\d+,(\d\d?|\d{4,})|0,\d+|\d{1,3}([. \xa0]\d{3})+,\d+)\s*")
+# Two points or more can only group thousands.
+_GROUPED_BY_POINTS = re.compile(r"\s*[-+−]?\d{1,3}(\.\d{3}){2,}\s*")
 _DECIMAL_POINT = re.compile(r"\s*[-+−]?[\d,]*\.(\d\d?|\d{4,})\s*")
 _FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(<v ?/>|<v>0?</v>|</c>)")
+_ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*\bt="e"[^>]*>')
+_ROW_OF_CELL = re.compile(rb'\br="[A-Z]+(\d+)"')
 _XML_BYTES_SEEN = 2**20
 # A cover sheet has a date or a version on it. A table has rows of numbers.
 _FEWEST_TABLE_NUMBERS = 4
@@ -102,8 +110,28 @@ def _is_numeric(cell: Any) -> bool:
 def _decimal_of_text(rows: Sheet) -> str | None:
     """A comma, if the numbers that are stored as text show one. True numbers have no mark."""
     texts = {cell for row in rows for cell in row if isinstance(cell, str)}
-    has_commas = any(map(_DECIMAL_COMMA.fullmatch, texts))
+    has_commas = any(_DECIMAL_COMMA.fullmatch(t) or _GROUPED_BY_POINTS.fullmatch(t) for t in texts)
     return "," if has_commas and not any(map(_DECIMAL_POINT.fullmatch, texts)) else None
+
+
+def _rows_with_errors(stream: IO[bytes], sheet: str) -> set[int]:
+    """Counted from 0, in an .xlsx file. The other formats of workbook give none."""
+    stream.seek(0)
+    with (
+        suppress(KeyError, zipfile.BadZipFile, ElementTree.ParseError),
+        zipfile.ZipFile(stream) as book,
+    ):
+        sheets, links = (
+            ElementTree.fromstring(book.read(path))
+            for path in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
+        )
+        own = {e.get("name"): e.attrib for e in sheets.iter() if e.tag.endswith("}sheet")}[sheet]
+        target = {e.get("Id"): e.get("Target", "") for e in links}[
+            next(value for name, value in own.items() if name.endswith("}id"))
+        ]
+        cells = _ERROR_CELL.findall(book.read(posixpath.join("/xl", target).lstrip("/")))
+        return {int(found[1]) - 1 for cell in cells if (found := _ROW_OF_CELL.search(cell))}
+    return set()
 
 
 @dataclass(frozen=True)
@@ -113,8 +141,14 @@ class _AsText:
 
     def __call__(self, stream: IO[bytes]) -> IO[bytes]:
         with _workbook(stream, "the file") as book:
-            lines = ("\t".join(map(self._cell, row)) for row in _rows(book, self.name))
-            text = "".join(f"{line if line.strip() else ''}\n" for line in lines)
+            rows = _rows(book, self.name)
+        lines = ["\t".join(map(self._cell, row)) for row in rows]
+        # The library gives error cells as empty, but a row of them is a row of gaps.
+        if any(not line.strip() for line in lines):
+            for row in _rows_with_errors(stream, self.name):
+                if row < len(lines) and not lines[row].strip():
+                    lines[row] = "\t".join(["#N/A"] * len(rows[row]))
+        text = "".join(f"{line if line.strip() else ''}\n" for line in lines)
         return io.BytesIO(text.encode(errors="replace"))
 
     def _cell(self, cell: Any) -> str:
