@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 import srff_dask as srff
 from benchmarks.datasets import SYNTHETIC, TEST_ROWS, paper_set
 from benchmarks.measure import parser, print_table
+from benchmarks.pivoted_cholesky import PivotedCholesky
 
 CEILINGS = [
     ("powerplant", 1.41, 128, 2e-4),
@@ -56,6 +57,7 @@ def ceiling_rows(quick: bool) -> Iterator[list[str]]:
             rule.validation_error,
             ceiling,
             peer_error(Nystroem, train, test, rule, 0),
+            peer_error(PivotedCholesky, train, test, rule, 0),
         ]
         yield [f"{name}, {sigma}, {width}", *(f"{e:.1e}" for e in errors), f"{seconds:.0f}"]
 
@@ -103,7 +105,12 @@ def main() -> None:
     warnings.simplefilter("ignore", srff.SrffWarning)
     with threadpool_limits(1):
         header = ["Data, σ, columns", "RBFSampler", "SR-OMC", "Tuned", "Its own estimate"]
-        header += ["Ceiling", "Nystroem", f"Fit, CPU s (at most {MOST_SECONDS})"]
+        header += [
+            "Ceiling",
+            "Nystroem",
+            "Pivoted Cholesky",
+            f"Fit, CPU s (at most {MOST_SECONDS})",
+        ]
         print_table(header, ceiling_rows(quick))
         header = ["Letter, columns", "Tuned", "Of the last (at most 0.67)", "Nystroem"]
         print_table(header, width_rows(quick))

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 import srff_dask as srff
 from benchmarks.accuracy import error_of, peer_error, standardised_split
 from benchmarks.measure import best_seconds, parser, print_table
+from benchmarks.pivoted_cholesky import PivotedCholesky
 
 DATA = "letter", "protein", "pol", "usps"
 # The least that Nystroem's error divided by ours should be on each of those.
@@ -36,10 +37,13 @@ def rows(quick: bool) -> Iterator[list[Any]]:
             rule = srff.fit_rule(train, width, method="pca", effort="quick" if quick else "normal")
             seconds = time.process_time() - start
             ours = error_of(rule, test)
-            theirs = np.median([peer_error(Nystroem, train, test, rule, s) for s in PEER_SEEDS])
+            theirs, pivoted = (
+                np.median([peer_error(peer, train, test, rule, s) for s in PEER_SEEDS])
+                for peer in (Nystroem, PivotedCholesky)
+            )
             values = np.linalg.eigvalsh(rbf_kernel(test, gamma=rule.gamma))
             least = np.linalg.norm(values[:-width]) / np.linalg.norm(values)
-            errors = ours, theirs, least, error_of(rule, test + 1)
+            errors = ours, theirs, pivoted, least, error_of(rule, test + 1)
             single = train.astype(np.float32)
             peer = Nystroem(gamma=rule.gamma, n_components=width, random_state=0).fit(single)
             times = (microseconds(method, single[:4096]) for method in (rule, peer))
@@ -49,7 +53,14 @@ def rows(quick: bool) -> Iterator[list[Any]]:
 
 def main() -> None:
     warnings.simplefilter("ignore", srff.SrffWarning)
-    header = ["Data", "Columns", "Compact", "Nystroem", "Best of that rank on the test rows"]
+    header = [
+        "Data",
+        "Columns",
+        "Compact",
+        "Nystroem",
+        "Pivoted Cholesky",
+        "Best of that rank on the test rows",
+    ]
     header += ["Compact, rows moved by a deviation", "Ratio", "At least"]
     header += ["µs a row", "Nystroem's", "Fit, CPU s"]
     print_table(header, rows(parser(__doc__).parse_args().quick))

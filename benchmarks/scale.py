@@ -68,8 +68,17 @@ def write_resume_verify(n_rows):
             earlier = best.get(name, (seconds, peak))
             best[name] = min(seconds, earlier[0]), max(peak, earlier[1])
 
+        def plain_files():
+            store.mkdir()
+            for top in range(0, n_rows, len(chunk)):
+                (store / str(top)).write_bytes(chunk.data)
+
+        chunk = rule.transform(X[:8192].compute())
         for _ in range(3):
             shutil.rmtree(store, ignore_errors=True)
+            os.sync()
+            note("the same bytes to plain files", plain_files)
+            shutil.rmtree(store)
             os.sync()
             note("writing", lambda: srff.featurize(X, rule, store))
             for chunk in list(store.glob("features/c/*/0"))[::2]:
@@ -87,7 +96,7 @@ def growth(quick):
         yield (
             f"Ten times the rows, {name}",
             f"{long / short:.1f}× the time, {large / small:.2f}× the memory ({large / MB:.0f} MB)",
-            "11×, 1.25×",
+            "" if "plain" in name else "11×, 1.25×",
         )
 
 

@@ -18,6 +18,7 @@ from sklearn.kernel_approximation import RBFSampler
 from threadpoolctl import threadpool_limits
 
 import srff_dask as srff
+from benchmarks.datasets import paper_set
 from benchmarks.measure import best_seconds, local_cluster, parser, print_table, scratch
 from benchmarks.transform import AVX2_ONLY
 from srff_dask.compute.threads import available_cpus
@@ -40,10 +41,10 @@ def in_threads(work, items):
         list(pool.map(work, [items[thread::THREADS] for thread in range(THREADS)]))
 
 
-def contenders(X, columns, folder):
+def contenders(X, columns, folder, rule=None):
     """Each writes, or computes, the features of all of X."""
     (n_rows, dim), store = X.shape, folder / "store"
-    rule = srff.make_rule(dim, columns, sigma=dim**0.5)
+    rule = rule or srff.make_rule(dim, columns, sigma=dim**0.5)
     hadamard = srff.make_rule(dim, columns, rule.sigma, "sr-sorf")
     sampler = RBFSampler(gamma=rule.gamma, n_components=columns, random_state=0).fit(X[:1])
     step = srff.plan(X, rule).chunk_rows
@@ -152,25 +153,52 @@ def on_threads_and_workers(quick):
             return threads, best_rates(runs, n_rows, store, quick)["ours"]
 
 
+def like_embeddings(n_rows, dim=768):
+    """Normal rows whose variances fall as 1/k, along directions that are not the columns."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
+    return rng.standard_normal((n_rows, dim)) / np.arange(1, dim + 1) ** 0.5 @ rotation
+
+
+def fitted_wide_rule(X, quick):
+    """`fit_rule`'s default: its rate, the peer's, and its error over the dense rule's."""
+    X, columns = X.astype("float32"), 2 * X.shape[1]
+    train, test, effort = X[1000:], X[:1000], "none" if quick else "normal"
+    rules = [srff.fit_rule(train, columns, method=m, effort=effort) for m in ("auto", "dense")]
+    ours, dense = (srff.kernel_error(test, rule).relative for rule in rules)
+    X = np.resize(X, (rows_to_write(784, "float32", quick), X.shape[1]))
+    with scratch() as folder:
+        runs = contenders(X, columns, folder, rules[0])
+        runs = {name: runs[name] for name in ("ours", "default")}
+        return *best_rates(runs, len(X), folder / "store", quick).values(), ours / dense
+
+
 def floors(quick):
     def row(case, rate, other, *targets):
         return case, f"{rate:,.0f}", f"{rate / other:.2f}×", *targets
 
     pair, peer = ("ours", "default"), "against the default peer"
     rates = rates_of(("ours", "float16", "default"), 16, "float32", quick)
-    yield row(f"d = 16, float32, {peer}", rates["ours"], rates["default"], "8×", "20×")
-    yield row("float16 against that store", rates["float16"], rates["ours"], "1.3×", "1.9×")
+    yield row(f"d = 16, float32, {peer}", rates["ours"], rates["default"], "10×", "20×")
+    yield row("float16 against that store", rates["float16"], rates["ours"], "1.3×", "1.8×")
     if platform.machine().lower() in ("x86_64", "amd64"):
         rates = held_to_avx2(pair, 16, "float32", quick)
         yield row(f"d = 16, float32, AVX2 only, {peer}", *rates.values(), "8×", "20×")
     rates = rates_of(pair, 16, "float64", quick)
     yield row(f"d = 16, float64, {peer}", *rates.values(), "12×", "25×")
     rates = rates_of(("ours", "sr-sorf", "default"), 784, "float32", quick)
-    yield row(f"d = 784, float32, {peer}", rates["ours"], rates["default"], "3×", "")
+    yield row(f"d = 784, a dense rule, {peer}", rates["ours"], rates["default"], "3×", "")
     yield row("The same with `sr-sorf`", rates["sr-sorf"], rates["default"], "", "10×")
+    wide = {"rows like embeddings, d = 768": lambda: like_embeddings(5000)}
+    if not quick:
+        wide["MNIST, d = 784"] = lambda: paper_set("mnist5k")[0]
+    for name, rows in wide.items():
+        ours, theirs, error = fitted_wide_rule(rows(), quick)
+        yield row(f"`fit_rule`'s default on {name}, {peer}", ours, theirs, "6.5×", "12×")
+        yield "Its kernel error over the dense rule's", "", f"{error:.2f}×", "at most 1.2×", "1×"
     threads, workers = on_threads_and_workers(quick)
     case = f"Two workers against two threads, d = 784, blocks of {SMALL_BLOCK} rows"
-    yield row(case, workers, threads, "0.75×", "0.9×")
+    yield row(case, workers, threads, "0.9×", "1×")
 
 
 if __name__ == "__main__":

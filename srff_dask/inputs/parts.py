@@ -13,9 +13,9 @@ from srff_dask.tables.kinds import Kind, kind_of_dtype
 
 Read = Callable[..., Any]
 
-# Large enough to hide a task's overhead, small enough for many in flight on a small worker.
 # A rule has a number for each node and column, and a few bytes of metadata can declare any size.
 MOST_COLUMNS = 2**26
+# Large enough to hide a task's overhead, small enough for many in flight on a small worker.
 BLOCK_BYTES = 8 * 2**20
 # A stored chunk is decoded whole for any of its rows, so blocks follow chunks up to this size.
 _LARGEST_CHUNK_BAND = 128 * 2**20

@@ -150,7 +150,9 @@ def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, fac
     else:
         table["c"] = rng.integers(40, size=2200)
         y += 2 * (table["c"] % 7 == 3)
+    # No other candidate may stand in for the members, with the part or without it.
+    monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
+    monkeypatch.setattr(settings, "LOW_NOISE", 0)
     with_it = error_on_the_rest(table, y, 1200, learn="nodes")
     monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, **change))
-    monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
     assert error_on_the_rest(table, y, 1200, learn="nodes") > factor * with_it

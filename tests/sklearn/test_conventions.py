@@ -1,7 +1,9 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from sklearn import feature_selection
 from sklearn.utils import estimator_checks
 
 from srff_dask.sklearn import (
@@ -51,3 +53,13 @@ def test_a_missing_scikit_learn_names_the_extra():
     script = "import sys; sys.modules['sklearn'] = None; import srff_dask.sklearn"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "its 'sklearn' extra" in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("selector", ["SelectFromModel", "RFE"])
+def test_selectors_use_importances_and_never_the_coefficients_of_features(selector):
+    X = np.random.default_rng(0).normal(size=(200, 3))
+    select, y = getattr(feature_selection, selector), np.sin(2 * X[:, 1])
+    chosen = select(FourierRegressor(32, effort="quick", random_state=0)).fit(X, y)
+    assert chosen.get_support().tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="coef_"):
+        select(FourierRidge(n_components=32, effort="none")).fit(X, y).transform(X)

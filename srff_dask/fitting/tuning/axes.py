@@ -70,20 +70,16 @@ class LeadingAxes:
 
 
 def principal_axes(
-    points: Block, kernel: Kernel, rng: np.random.Generator, leading: int | None = None
+    points: Block, kernel: Kernel, rng: np.random.Generator
 ) -> Axes | LeadingAxes | None:
-    """Of shuffled, roughly centred rows in units of σ; None if there is nothing to tune along.
-
-    A wide input gets only its leading axes, as does any if their number is given.
-    """
+    """Of shuffled, roughly centred rows in units of σ; None if there is nothing to tune along."""
     count, dim = points.shape
     mixture = kernel.mixture(_MIXTURE_TERMS) if isinstance(kernel, RadialKernel) else None
     squares = _neighbour_distances(points)
     if len(squares) < _FEWEST_DISTINCT_PAIRS:
         return None
-    if leading or dim > MOST_FULL_DIM:
-        rows, n_axes = points[:_LEADING_AXES_ROWS], leading or _LEADING_AXES
-        return mixture and _leading_axes(rows, n_axes, squares, mixture, rng)
+    if dim > MOST_FULL_DIM:
+        return mixture and _leading_axes(points[:_LEADING_AXES_ROWS], squares, mixture, rng)
     if is_sparse(points):
         points = points.toarray()
         points -= np.median(points, axis=0)
@@ -104,7 +100,6 @@ def principal_axes(
 
 def _leading_axes(
     points: Block,
-    n_axes: int,
     squares: np.ndarray,
     mixture: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
@@ -124,7 +119,7 @@ def _leading_axes(
     gram -= gram.mean(axis=0)
     gram -= gram.mean(axis=1, keepdims=True)
     gram /= -2
-    leading = max(0, count - n_axes), count - 1
+    leading = max(0, count - _LEADING_AXES), count - 1
     values, vectors = eigh(gram.T, subset_by_index=leading, overwrite_a=True, check_finite=False)
     kept = values > 1e-9 * abs(values).max(initial=0)
     blends = vectors[:, kept] / np.sqrt(values[kept])

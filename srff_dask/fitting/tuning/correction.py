@@ -1,7 +1,9 @@
-"""Hadamard nodes, tuned only along the leading axes of the rows, so that they stay fast.
+"""Hadamard nodes with a tuned correction of low rank, so that they stay fast.
 
 Nearly all that tuning gains on wide rows lies in a few principal directions. With W the Hadamard
-nodes and U those directions, the phases are xᵀW + (xᵀU)A, and A, the radii and the weights move.
+nodes, the phases are xᵀW + (xᵀU)A, and U, A, the radii and the weights move. U starts as the
+leading axes. It must move too: a change along those alone spoils the orthogonality of the nodes,
+and other directions repair it.
 """
 
 from dataclasses import replace
@@ -9,46 +11,47 @@ from dataclasses import replace
 import numpy as np
 
 from srff_dask.compute.pairs import kernel_matrix
-from srff_dask.fitting.tuning.axes import LeadingAxes
+from srff_dask.fitting.tuning.axes import Axes, LeadingAxes
 from srff_dask.fitting.tuning.batches import BATCH_ROWS, pair_loss
 from srff_dask.fitting.tuning.descent import Schedule
-from srff_dask.fitting.tuning.effort import batch_step_work
-from srff_dask.fitting.tuning.on_model import steps_along
+from srff_dask.fitting.tuning.effort import batch_step_work, model_step_work
+from srff_dask.fitting.tuning.pair_model import PairModel
 from srff_dask.fitting.tuning.rounds import FEWEST_STEPS, Stage
 from srff_dask.fitting.tuning.starts import Candidate
 from srff_dask.fitting.tuning.task import Task
+from srff_dask.quadrature.baselines import Quadrature
 from srff_dask.quadrature.hadamard import HadamardNodes
 
 # One axis for so many columns, within these limits, costs about a seventh of a dense product.
-_COLUMNS_PER_AXIS, _FEWEST_AXES, _MOST_AXES = 16, 16, 64
+_COLUMNS_PER_AXIS, _FEWEST_AXES, _MOST_AXES = 16, 32, 64
 # The model's exact gradient does the long moves, and the rows correct what is not Gaussian.
-_MODEL_SHARE, _RATE, _RADIUS_STRIDE = 0.5, 0.05, 0.1
+_MODEL_SHARE, _MODEL_RATE, _ROW_RATE = 0.8, 0.15, 0.03
+# The steps of U, the radii and the weights, beside those of A.
+_AXIS_STRIDE, _RADIUS_STRIDE, _WEIGHT_STRIDE = 0.07, 0.02, 0.2
+# Among more nodes, the optimiser's eigenbasis would cost more than the steps do.
+_MOST_ROTATED_NODES = 1024
 _ROWS = 8192
-# The model weighs so many nodes together, since those of one rotation cancel each other's errors.
-_GROUP_NODES = 1024
-
-
-def correction_rank(dim: int) -> int:
-    return int(np.clip(dim // _COLUMNS_PER_AXIS // 16 * 16, _FEWEST_AXES, _MOST_AXES))
 
 
 def corrected(
-    task: Task, points: np.ndarray, axes: LeadingAxes, start: Candidate
+    task: Task, points: np.ndarray, axes: Axes | LeadingAxes, start: Candidate
 ) -> Candidate | None:
+    """While it is tuned, a node is its row of A and, last, the stretch of its Hadamard part."""
     nodes = start.stored_nodes
     assert isinstance(nodes, HadamardNodes)
-    basis = axes.seen.T @ axes.blends
-    moved = steps_along(task.part(_MODEL_SHARE), axes, start, _GROUP_NODES)
-    steps, weights = (
-        moved[:2] if moved else (np.zeros((len(start.weights), basis.shape[1])), start.weights)
+    rank = int(np.clip(nodes.dim // _COLUMNS_PER_AXIS // 16 * 16, _FEWEST_AXES, _MOST_AXES))
+    basis = (
+        axes.basis[:, -rank:] if isinstance(axes, Axes) else axes.seen.T @ axes.blends[:, -rank:]
     )
-    # The last coordinate of a node stretches its Hadamard part.
-    rule = np.column_stack([steps, np.ones(len(steps))]), weights
-    task = task.part(1 - _MODEL_SHARE)
+    n_nodes, rank = len(start.weights), basis.shape[1]
+    rule = np.column_stack([np.zeros((n_nodes, rank)), np.ones(n_nodes)]), start.weights
+    if isinstance(axes, Axes) and axes.model:
+        basis, rule = _on_model(task.part(_MODEL_SHARE), axes, axes.model, start, rule)
+        task = task.part(1 - _MODEL_SHARE)
     stage = _row_stage(task, points[:_ROWS], start.nodes, basis)
-    n_steps = task.budget.steps(batch_step_work(len(steps), basis.shape[1], ()), len(steps))
-    if n_steps >= FEWEST_STEPS:
-        rule, found = stage.in_rounds(rule, n_steps, task.budget.least_gain, task.ticker(n_steps))
+    steps = task.budget.steps(batch_step_work(n_nodes, rank, ()), n_nodes)
+    if steps >= FEWEST_STEPS:
+        rule, found = stage.in_rounds(rule, steps, task.budget.least_gain, task.ticker(steps))
     else:
         found = stage.measure(*rule)
     if found.risk >= start.found.risk:
@@ -56,6 +59,45 @@ def corrected(
     radii = nodes.radii * rule[0][:, -1].reshape(nodes.radii.shape)
     nodes = replace(nodes, radii=radii, axes=basis, corrections=rule[0][:, :-1].T)
     return Candidate("tuned", nodes, rule[1], found)
+
+
+def _on_model(
+    task: Task, axes: Axes, model: PairModel, start: Candidate, rule: Quadrature
+) -> tuple[np.ndarray, Quadrature]:
+    """U and the rule. U moves by blends of the nodes, so that every parameter is a node's own."""
+    plain = (start.nodes @ axes.basis).astype(np.float32)
+    (n_nodes, dim), rank = plain.shape, rule[0].shape[1] - 1
+    leading, unit = np.eye(dim, dtype=np.float32)[:, -rank:], plain / np.float32(dim**0.5)
+
+    def unpacked(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        basis = leading + unit.T @ state[:, :rank]
+        return basis, plain * state[:, -1:] + state[:, rank:-1] @ basis.T
+
+    def loss(state: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        basis, nodes = unpacked(state)
+        value, by_nodes, by_weights = model.loss(nodes, weights)
+        by_blends = unit @ (by_nodes.T @ state[:, rank:-1])
+        by_stretches = np.einsum("ij,ij->i", by_nodes, plain)
+        return value, np.column_stack([by_blends, by_nodes @ basis, by_stretches]), by_weights
+
+    coordinates = task.probe.points @ axes.basis
+    rotated = (0,) if n_nodes <= _MOST_ROTATED_NODES else ()
+    stage = Stage(
+        loss,
+        np.r_[np.full(rank, _AXIS_STRIDE), np.ones(rank), _RADIUS_STRIDE, _WEIGHT_STRIDE],
+        lambda steps, _: Schedule(steps, _MODEL_RATE, rotated, np.float32, task.diagonal_share),
+        lambda state, weights: task.probe.measure_phases(
+            lambda part: coordinates @ unpacked(state)[1][part].T, weights
+        ),
+    )
+    state, weights = np.hstack([np.zeros((n_nodes, rank)), rule[0]]), rule[1]
+    # The step is in float32, which halves its work.
+    steps = task.budget.steps(model_step_work(n_nodes, n_nodes, model, ()) / 2, n_nodes)
+    if steps >= FEWEST_STEPS:
+        tuned = stage.run((state, weights), steps, start.found.error, task.ticker(steps))
+        if stage.measure(*tuned).may_beat(start.found):
+            state, weights = tuned
+    return axes.basis @ unpacked(state)[0], (state[:, rank:], weights)
 
 
 def _row_stage(task: Task, points: np.ndarray, nodes: np.ndarray, basis: np.ndarray) -> Stage:
@@ -83,8 +125,8 @@ def _row_stage(task: Task, points: np.ndarray, nodes: np.ndarray, basis: np.ndar
     held, held_along = task.probe.points @ nodes.T, task.probe.points @ basis
     return Stage(
         loss,
-        np.r_[np.ones(basis.shape[1]), _RADIUS_STRIDE, 0.8],
-        lambda steps, _: Schedule(steps, _RATE, (), np.float32, task.diagonal_share),
+        np.r_[np.ones(basis.shape[1]), _RADIUS_STRIDE, _WEIGHT_STRIDE],
+        lambda steps, _: Schedule(steps, _ROW_RATE, (), np.float32, task.diagonal_share),
         lambda state, weights: task.probe.measure_phases(
             lambda part: held[:, part] * state[part, -1] + held_along @ state[part, :-1].T, weights
         ),

@@ -84,19 +84,8 @@ def on_model(
 
 def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidate | None:
     """If it gains, `start` is used up: its nodes are moved in place."""
-    if (tuned := steps_along(task, axes, start, _GROUP_NODES)) is None:
-        return None
-    moved = start.nodes if start.nodes is start.stored_nodes else start.nodes.copy()
-    axes.move(moved, tuned[0])
-    return Candidate("tuned", moved, *tuned[1:])
-
-
-def steps_along(
-    task: Task, axes: LeadingAxes, start: Candidate, group_nodes: int
-) -> tuple[np.ndarray, np.ndarray, Measurement] | None:
-    """How far to move each node along each axis, the new weights, and the error; if it gains."""
     n_nodes = len(start.weights)
-    n_groups = -(-n_nodes // group_nodes)
+    n_groups = -(-n_nodes // _GROUP_NODES)
     size, rotated = n_nodes // n_groups, (0,) if n_groups == 1 else ()
     steps = task.budget.steps(n_groups * model_step_work(size, size, axes.model, rotated), n_nodes)
     if steps < FEWEST_STEPS:
@@ -127,7 +116,11 @@ def steps_along(
     (nodes, weights), found = stage.in_rounds(
         (along, start.weights), steps, task.budget.least_gain, task.ticker(steps)
     )
-    return (nodes - along, weights, found) if found.risk < start.found.risk else None
+    if found.risk >= start.found.risk:
+        return None
+    moved = start.nodes if start.nodes is start.stored_nodes else start.nodes.copy()
+    axes.move(moved, nodes - along)
+    return Candidate("tuned", moved, weights, found)
 
 
 def _schedule(

@@ -11,7 +11,7 @@ from srff_dask.fitting.geometry import norms, rescaled
 from srff_dask.fitting.request import FitRequest
 from srff_dask.fitting.sample import Sample, hold_out
 from srff_dask.fitting.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
-from srff_dask.fitting.tuning.correction import corrected, correction_rank
+from srff_dask.fitting.tuning.correction import corrected
 from srff_dask.fitting.tuning.effort import Budget
 from srff_dask.fitting.tuning.line import covering_rule
 from srff_dask.fitting.tuning.on_model import on_leading_axes, on_model
@@ -72,7 +72,7 @@ class Selector:
             finalists = [min(*finalists, rival, key=self._score)]
         if tunes and finalists[0].found.risk > NEGLIGIBLE_ERROR:
             task = Task(self.kernel, self.unseen, budget, self.rng(n_nodes), advance)
-            fast = self._corrected(task, finalists)
+            fast = self._corrected(task, axes, finalists)
             left = 1 - _CORRECTION_SHARE if fast else 1
             finalists = [
                 *fast,
@@ -80,12 +80,11 @@ class Selector:
             ]
         return min(finalists, key=self._score)
 
-    def _corrected(self, task: Task, untuned: list[Candidate]) -> list[Candidate]:
+    def _corrected(
+        self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
+    ) -> list[Candidate]:
         start, points = next(filter(self._is_fast, untuned), None), self.kept_points
-        if start is None or self.request.method == "dense" or is_sparse(points):
-            return []
-        axes = principal_axes(points, self.kernel, self.rng(0, 2), correction_rank(self.dim))
-        if not isinstance(axes, LeadingAxes):
+        if not (start and axes) or self.request.method == "dense" or is_sparse(points):
             return []
         # A generator of its own leaves the dense rule as it would be without this one.
         part = replace(task.part(_CORRECTION_SHARE), rng=self.rng(len(start.weights), 2))

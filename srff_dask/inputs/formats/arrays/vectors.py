@@ -37,9 +37,8 @@ def read_vector(file: StoredFile, format: str, name: str) -> np.ndarray | None:
 
 def _member(root: Any, name: str, source: str) -> np.ndarray | None:
     node = root.get(name)
-    if (
-        node is None and "obs" in root and not hasattr(root["obs"], "shape")
-    ):  # where AnnData keeps what it knows of each row
+    # AnnData keeps what it knows of each row in obs.
+    if node is None and "obs" in root and not hasattr(root["obs"], "shape"):
         node = root.get(f"obs/{name}")
     if node is None:
         obs = root.get("obs")

@@ -124,8 +124,8 @@ def _check_plain(table: Any, folder: StoredFile) -> None:
         raise SrffError(
             f"the Delta table {folder} uses column mapping, which is not read; export it as Parquet"
         )
-    if "deletionVectors" in (table.protocol().reader_features or ()) and (
-        not hasattr(table, "deletion_vectors") or len(pa.table(table.deletion_vectors()))
+    if "deletionVectors" in (table.protocol().reader_features or ()) and len(
+        pa.table(table.deletion_vectors())
     ):
         raise SrffError(
             f"the Delta table {folder} marks deleted rows with deletion vectors, which are not "

@@ -1,0 +1,101 @@
+"""Outputs are whole or absent, saved files are checked, and names stay text."""
+
+import resource
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srff_dask as srff
+from tests.support import invoke, normal_rows, run_command
+
+QUICK = "--n-features=16", "--effort=none"
+TABLE = pd.DataFrame(normal_rows(300, 3), columns=["a", "b", "y"])
+
+
+@pytest.fixture(scope="module")
+def model():
+    return srff.fit_model(TABLE, "y", 16, effort="none")
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch, model):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("in.csv", index=False)
+    model.save("model.npz")
+
+
+def small_files_only():
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("predict", "in.csv", "model.npz", "answers.csv"),
+        ("drift", "in.csv", "in.csv", *QUICK, "--plot", "drift.png"),
+        ("update", "in.csv", "model.npz"),
+    ],
+    ids=lambda words: words[0],
+)
+def test_a_failed_write_names_its_file_and_leaves_the_earlier_one(tmp_path, words):
+    assert invoke(*words)[0] == 0
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    done = run_command(*words, preexec_fn=small_files_only)
+    assert done.returncode == 1 and words[-1] in done.stderr and "Traceback" not in done.stderr
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_rerun_removes_what_a_killed_run_left(tmp_path):
+    for name in "out[1].csv.0123abcd.partial", "out[1].csv.mine.partial":
+        (tmp_path / name).write_text("prediction\n1")
+    assert invoke("predict", "in.csv", "model.npz", "out[1].csv")[0] == 0
+    assert [path.name for path in tmp_path.glob("*.partial")] == ["out[1].csv.mine.partial"]
+
+
+@pytest.mark.parametrize("damage", ["not finite", "cut short", "absent"])
+@pytest.mark.parametrize("what", ["rule", "model", "reference"])
+def test_every_array_of_a_saved_file_is_checked(model, what, damage):
+    saved = {"model": model, "rule": model.rule}.get(what) or srff.fit_reference(
+        TABLE, n_features=16
+    )
+    saved.save("whole.npz")
+    members = dict(np.load("whole.npz"))
+    names = [name for name, a in members.items() if a.dtype.kind == "f" and a.ndim and len(a) > 1]
+    assert names
+    for name in names:
+        damaged = {"not finite": members[name] * np.nan, "cut short": members[name][1:]}
+        others = {other: a for other, a in members.items() if other != name}
+        np.savez("damaged.npz", **others, **({name: damaged[damage]} if damage in damaged else {}))
+        with pytest.raises(srff.SrffError, match=r"damaged\.npz"):
+            getattr(srff, f"load_{what}")("damaged.npz")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("featurize", "odd.parquet", "z", "--prepare"),
+        ("train", "odd.parquet", "m.npz", "--target=y"),
+        ("drift", "odd.parquet", "moved.parquet"),
+        ("train", "odd.parquet", "m.npz", "--target=y", "--drop=no\nforged"),
+    ],
+    ids=str,
+)
+def test_a_line_break_in_a_name_starts_no_line(words):
+    from click.testing import CliRunner
+
+    from srff_dask.cli import main
+
+    TABLE.rename(columns={"a": "a\nforged"}).to_parquet("odd.parquet")
+    (pd.read_parquet("odd.parquet") + 1).to_parquet("moved.parquet")
+    said = CliRunner().invoke(main, [*words, *QUICK], catch_exceptions=False).output
+    assert "\\nforged" in said
+    assert not any(line.lstrip().startswith("forged") for line in said.splitlines())
+
+
+def test_columns_with_one_heading_are_told_apart():
+    old = TABLE.set_axis(["x", "x", "y"], axis=1)
+    result = srff.mmd(old, old + np.array([0, 1, 0]), n_features=16)
+    assert result.p_values["x (2)"] < 0.01 < result.p_values["x (1)"]
