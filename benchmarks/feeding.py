@@ -1,6 +1,7 @@
 """What `--prepare` costs beside `--standardize`, and a shuffled pass beside a plain read."""
 
 import numpy as np
+import zarr
 
 import srff_dask as srff
 from benchmarks.measure import best_seconds, parser, peak_memory, print_table, scratch
@@ -29,7 +30,9 @@ def reading(folder, n_rows):
     srff.featurize(
         table, srff.make_rule(1, 512), folder / "z", keep="label", dtype="f4", overwrite=True
     )
-    plain = best_seconds(lambda: sum(1 for _ in srff.batches(folder / "z")))
+    stored = zarr.open_array(folder / "z/features", mode="r")
+    step = stored.chunks[0]
+    plain = best_seconds(lambda: sum(len(stored[i : i + step]) for i in range(0, n_rows, step)))
     with peak_memory() as peak:
         mixed = best_seconds(lambda: sum(1 for _ in srff.batches(folder / "z", shuffle=True)))
     labels = [len(set(kept["label"])) for _, kept in srff.batches(folder / "z", shuffle=True)]
@@ -46,7 +49,7 @@ if __name__ == "__main__":
     n_rows = 2000 if parser(__doc__).parse_args().quick else 500_000
     with scratch() as folder:
         header = (
-            "In order",
+            "Plain zarr, in order",
             "Shuffled",
             "Ratio (at most 3)",
             "Of 100 sorted labels in a batch",

@@ -70,10 +70,10 @@ def write_resume_verify(n_rows):
 
         def plain_files():
             store.mkdir()
-            for top in range(0, n_rows, len(chunk)):
-                (store / str(top)).write_bytes(chunk.data)
+            for top in range(0, n_rows, len(features)):
+                (store / str(top)).write_bytes(features.data)
 
-        chunk = rule.transform(X[:8192].compute())
+        features = rule.transform(X[:8192].compute())
         for _ in range(3):
             shutil.rmtree(store, ignore_errors=True)
             os.sync()

@@ -4,13 +4,17 @@
 #
 #     30 3 * * * /bin/bash "$HOME/nightly_drift.sh"
 #
+# Make the reference once, from rows that you trust, such as the training set:
+#
+#     srff-dask reference training.parquet /data/reference.npz
+#
 # Keep paths in this file: cron turns a % in its own line into a line break.
 # Cron starts in your home folder, with a bare PATH and none of your shell's variables.
 
 DAY=$(date -d yesterday +%F 2>/dev/null || date -v-1d +%F) # GNU date, then BSD's
-REFERENCE='/data/reference.parquet'  # CHANGE: rows that you trust, such as the training set
+REFERENCE='/data/reference.npz'  # CHANGE
 CURRENT="/data/days/$DAY.parquet"  # CHANGE
-OPTIONS=(--standardize --missing mean --categorical auto)  # CHANGE: drop ids and times with --drop
+OPTIONS=(--min-score 0.1)  # CHANGE: smaller shifts pass; add --by store to test each store apart
 LEVEL=0.002  # CHANGE: without drift, this share of the nights raises an alarm
 REPORTS='/data/drift'  # CHANGE: a folder for each night's report and plot
 SRFF_DASK='/opt/srff/bin/srff-dask'  # CHANGE: its full path; plots need the plot extra

@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar on a terminal, plain lines in a log."""
+"""Progress on standard error: a bar on a terminal, one line in a notebook, plain lines in a log."""
 
 import sys
 import time
@@ -8,20 +8,25 @@ from datetime import timedelta
 
 # The gap between log lines doubles from the first to the second, so a night's log stays short.
 _LOG_GAP_SECONDS = 2.0, 60.0
+_NOTEBOOK_GAP_SECONDS = 0.5
 
 Advance = Callable[[float], None]
 
 
 @contextmanager
 def progress_meter(progress: bool | None, label: str, total: float, unit: str) -> Iterator[Advance]:
-    """Yields `advance(amount)`. None shows progress on a terminal only, True anywhere."""
+    """Yields `advance(amount)`. None shows progress on a terminal or in a notebook only."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     if progress is None:
-        progress = on_terminal
+        progress = on_terminal or in_notebook
     if not progress or total <= 0:
         yield lambda amount: None
     elif on_terminal:
         with _bar(label, total) as advance:
+            yield advance
+    elif in_notebook:
+        with _rewritten_line(label, total) as advance:
             yield advance
     else:
         yield _LogLines(label, total, unit).advance
@@ -42,6 +47,23 @@ def _bar(label: str, total: float) -> Iterator[Advance]:
     ) as bar:
         task = bar.add_task(label, total=total)
         yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def _rewritten_line(label: str, total: float) -> Iterator[Advance]:
+    """It needs no widget, and quick work leaves nothing in the cell."""
+    done, is_shown, due = 0.0, False, time.monotonic() + _NOTEBOOK_GAP_SECONDS
+
+    def advance(amount: float) -> None:
+        nonlocal done, is_shown, due
+        done += amount
+        if time.monotonic() >= due:
+            is_shown, due = True, time.monotonic() + _NOTEBOOK_GAP_SECONDS
+            print(f"\r{label}: {min(done / total, 1):.0%}", end="", file=sys.stderr, flush=True)
+
+    yield advance
+    if is_shown:
+        print(f"\r{label}: 100%", file=sys.stderr)
 
 
 class _LogLines:

@@ -5,13 +5,13 @@ import subprocess
 import pandas as pd
 
 from tests.cluster.templates import AWKWARD, PROGRAM, edited
-from tests.support import ROOT, normal_rows
+from tests.support import ROOT, invoke, normal_rows
 
 
 def test_the_crontab_line_speaks_only_on_drift_or_failure(tmp_path):
     home = tmp_path / AWKWARD
     home.mkdir()
-    reference, current, reports = home / "reference.parquet", home / "day.parquet", home / "reports"
+    reference, current, reports = home / "reference.npz", home / "day.parquet", home / "reports"
     paths = {"REFERENCE": reference, "CURRENT": current, "REPORTS": reports, "SRFF_DASK": PROGRAM}
     quoted = {name: shlex.quote(str(path)) for name, path in paths.items()}
     script = edited("nightly_drift.sh", home, **quoted)
@@ -26,7 +26,8 @@ def test_the_crontab_line_speaks_only_on_drift_or_failure(tmp_path):
     def write(path, rows):
         pd.DataFrame(rows, columns=["price", "age"]).to_parquet(path)
 
-    write(reference, normal_rows(200, 2))
+    write(home / "training.parquet", normal_rows(400, 2))
+    assert invoke("reference", home / "training.parquet", reference, "--n-features=64")[0] == 0
     status, mail = night()
     assert status == 1 and "failed" in mail and "day.parquet" in mail
 

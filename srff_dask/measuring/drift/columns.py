@@ -85,13 +85,13 @@ def bins_for(sample: Block, n_codes: Mapping[int, int] | None = None) -> Bins:
     return Bins(edges)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the pass refuses such values by their row
 def _round_edges(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Halfway between round numbers, so that float32 or fewer digits move next to no row."""
     if not len(values):
         return np.zeros(1)
     marks = np.unique(np.r_[values[0], values[(levels * len(values)).astype(int)], values[-1]])
-    with np.errstate(over="ignore"):
-        singles = marks.astype(np.float32)
+    singles = marks.astype(np.float32)
     # A value and its float32 twin are one.
     is_exact = singles == marks
     marks = marks[np.r_[True, (singles[1:] != singles[:-1]) | (is_exact[1:] == is_exact[:-1])]]

@@ -1,0 +1,15 @@
+import io
+import sys
+
+from srff_dask.execution import progress
+
+
+def test_a_notebook_gets_one_line_that_is_rewritten(monkeypatch):
+    cell = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    monkeypatch.setattr(sys, "stderr", cell)
+    for wanted, gap in (None, 3600), (False, 0), (None, 0):
+        assert not cell.getvalue()
+        monkeypatch.setattr(progress, "_NOTEBOOK_GAP_SECONDS", gap)
+        with progress.progress_meter(wanted, "Learning", 4, "steps") as advance:
+            advance(1)
+    assert cell.getvalue() == "\rLearning: 25%\rLearning: 100%\n"
