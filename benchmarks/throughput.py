@@ -21,6 +21,7 @@ import srff_dask as srff
 from benchmarks.datasets import paper_set
 from benchmarks.measure import best_seconds, local_cluster, parser, print_table, scratch
 from benchmarks.transform import AVX2_ONLY
+from srff_dask.cli.cluster import LOCAL_SETTINGS
 from srff_dask.compute.threads import available_cpus
 
 COLUMNS = {4: 1024, 16: 1024, 256: 1024, 784: 1568, 4096: 2048}
@@ -140,17 +141,26 @@ def held_to_avx2(*arguments):
 
 
 def on_threads_and_workers(quick):
-    """Rows per second from small blocks, on two threads and on a default cluster of two workers."""
+    """Rows per second from small blocks: on two threads, on a default cluster of two workers, and
+    on the cluster that `--workers 2` starts. They take turns, since the page cache's speed drifts.
+    """
     dim, n_rows = 784, rows_to_write(784, "float32", quick)
     X = da.random.default_rng(0).random((n_rows, dim), dtype="float32", chunks=(SMALL_BLOCK, dim))
     rule = srff.make_rule(dim, COLUMNS[dim], sigma=dim**0.5)
     with scratch() as folder:
         store = folder / "store"
         runs = {"ours": lambda: srff.featurize(X, rule, store, progress=False)}
-        with dask.config.set(num_workers=2):
-            threads = best_rates(runs, n_rows, store, quick)["ours"]
-        with local_cluster(2) as cluster, Client(cluster):
-            return threads, best_rates(runs, n_rows, store, quick)["ours"]
+
+        def on_workers(settings):
+            with dask.config.set(settings), local_cluster(2) as cluster, Client(cluster):
+                return best_rates(runs, n_rows, store, quick)["ours"]
+
+        def each():
+            with dask.config.set(num_workers=2):
+                threads = best_rates(runs, n_rows, store, quick)["ours"]
+            return threads, on_workers({}), on_workers(LOCAL_SETTINGS)
+
+        return np.max([each() for _ in range(1 if quick else 2)], axis=0)
 
 
 def like_embeddings(n_rows, dim=768):
@@ -196,9 +206,10 @@ def floors(quick):
         ours, theirs, error = fitted_wide_rule(rows(), quick)
         yield row(f"`fit_rule`'s default on {name}, {peer}", ours, theirs, "6.5×", "12×")
         yield "Its kernel error over the dense rule's", "", f"{error:.2f}×", "at most 1.2×", "1×"
-    threads, workers = on_threads_and_workers(quick)
+    threads, workers, own_workers = on_threads_and_workers(quick)
     case = f"Two workers against two threads, d = 784, blocks of {SMALL_BLOCK} rows"
     yield row(case, workers, threads, "0.9×", "1×")
+    yield row("The same with the settings of `--workers`", own_workers, threads, "0.9×", "1×")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,12 @@ _KEEPING_MEMORY = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
 }
+# With no dashboard, nobody reads Dask's profiles, and idle workers spend 5% of a core on them.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "0.5s",
+}
+LOCAL_SETTINGS = _KEEPING_MEMORY | _UNWATCHED
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,7 @@ class Cluster:
             stack.callback(logging.disable, logging.root.manager.disable)
             logging.disable()
             if self.workers:
-                stack.enter_context(dask.config.set(_KEEPING_MEMORY))
+                stack.enter_context(dask.config.set(LOCAL_SETTINGS))
                 # Workers inherit this, and so leave it to the command to stop them quietly.
                 with signal_handler(signal.SIGINT, signal.SIG_IGN):
                     cluster = stack.enter_context(_local_cluster(self.workers))
