@@ -4,7 +4,18 @@ BIN := $(VENV)/bin
 # These two pin OpenBLAS to an old kernel on some machines, which distorts every ratio.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python
 
-.PHONY: demo test lint soak slurm-test package-test benchmarks
+# Some tests of every layer, none of which starts many processes or tunes at length.
+QUICK := columns execution learning released test_construction.py test_imports.py test_rule.py \
+	compute/test_feature_forms.py compute/test_pairs.py kernels/test_values.py \
+	quadrature/test_hadamard.py quadrature/test_radial.py quadrature/test_spherical.py \
+	inputs/test_csv_forms.py inputs/test_parquet.py inputs/containers/test_labels.py \
+	inputs/files/test_specifications.py store/test_destination.py store/test_format_1.py \
+	fitting/test_encoding.py fitting/test_learned_rules.py fitting/test_losses.py \
+	jobs/test_featurize.py jobs/test_kept.py jobs/test_resuming.py measuring/test_error.py \
+	measuring/drift/test_monitoring.py models/test_gram.py models/test_quantiles.py \
+	models/test_raw_tables.py sklearn/test_inputs.py cli/test_prepare.py
+
+.PHONY: demo quick test lint soak slurm-test package-test benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -16,6 +27,9 @@ $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 
 demo: $(VENV)/installed-demo
 	$(BIN)/python examples/demo.py
+
+quick: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(addprefix tests/,$(QUICK))
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal

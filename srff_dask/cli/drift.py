@@ -11,7 +11,6 @@ from srff_dask.cli.cluster import Cluster
 from srff_dask.cli.command import Command, Report
 from srff_dask.cli.plot import checked_plot_path, save_plot
 from srff_dask.inputs.options import InputOptions
-from srff_dask.tables.labels import printable
 
 if TYPE_CHECKING:
     from srff_dask.measuring.drift.result import Drift
@@ -170,6 +169,8 @@ def _label(key: Any) -> Any:
 
 
 def _window_lines(results: "dict[Any, Drift]") -> list[str]:
+    from srff_dask.tables.labels import printable
+
     labels = [printable(str(_label(key))) for key in results]
     width = max(len("window"), *map(len, labels))
     lines = [f"{'window':{width}}  {'rows':>9}  {'p-value':>7}  what changed most"]
@@ -209,6 +210,8 @@ def _summary(found: "Drift", exact: bool) -> list[str]:
 
 
 def _table(found: "Drift") -> list[str]:
+    from srff_dask.tables.labels import printable
+
     moved = [name for name, score in found.columns.items() if score > 0][:_COLUMNS_SHOWN]
     if not moved:
         return []

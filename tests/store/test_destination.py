@@ -91,7 +91,7 @@ def test_a_newer_format_is_refused(tmp_path, key):
         attempts.append(lambda: srff.open_features(tmp_path))
         attempts.append(lambda: srff.featurize(X, RULE, tmp_path, overwrite=True))
     for attempt in attempts:
-        with pytest.raises(srff.SrffError, match=r"format version 3.*upgrade"):
+        with pytest.raises(srff.SrffError, match=r"format version 4.*upgrade"):
             attempt()
     assert contents(tmp_path) == before
 

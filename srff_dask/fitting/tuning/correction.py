@@ -31,6 +31,8 @@ _AXIS_STRIDE, _RADIUS_STRIDE, _WEIGHT_STRIDE = 0.07, 0.02, 0.2
 # Among more nodes, the optimiser's eigenbasis would cost more than the steps do.
 _MOST_ROTATED_NODES = 1024
 _ROWS = 8192
+# A correction slows the transform, so it must cut the error by this factor.
+_WORTH_A_CORRECTION = 1.03
 
 
 def corrected(
@@ -54,7 +56,7 @@ def corrected(
         rule, found = stage.in_rounds(rule, steps, task.budget.least_gain, task.ticker(steps))
     else:
         found = stage.measure(*rule)
-    if found.risk >= start.found.risk:
+    if found.risk * _WORTH_A_CORRECTION >= start.found.risk:
         return None
     radii = nodes.radii * rule[0][:, -1].reshape(nodes.radii.shape)
     nodes = replace(nodes, radii=radii, axes=basis, corrections=rule[0][:, :-1].T)
