@@ -123,7 +123,8 @@ def level(options) -> None:
         amounts = np.where(rng.random(n) < 0.1, np.nan, rng.lognormal(size=n))
         kinds = np.array([f"k{i}" for i in rng.zipf(1.7, n).clip(max=200)], object)
         columns = {"sorted": np.sort(rng.normal(size=n)), "ties": rng.poisson(0.3, n)}
-        return pd.DataFrame(columns | {"gaps": amounts, "rare": kinds})
+        related = columns["sorted"] + 0.2 * rng.standard_t(3, n)
+        return pd.DataFrame(columns | {"gaps": amounts, "rare": kinds, "related": related})
 
     saved = [srff.fit_reference(awkward(3000), **LIGHT) for _ in range(1 + count // 20)]
     cases = {

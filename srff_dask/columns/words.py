@@ -11,6 +11,8 @@ _GAP_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "na
 _GAP_WORDS |= {"none", "nil", "missing", "?", "-", "--", "–", "—", ".", ".."}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _CURRENCY = "[$€£¥₹]"
+# As East Asian keyboards type them. Unicode's own folding would also turn 10² into 102.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _LEADING_ZERO = re.compile(r"0[0-9]+")
 
 
@@ -36,7 +38,7 @@ def has_leading_zeros(texts: Iterable[str]) -> bool:
 
 def amount(text: str, has_decimal_comma: bool = False) -> float | None:
     """The number in "1.5", "$1,200" or "12%"; NaN for a word for a gap; None for any other."""
-    text = text.strip()
+    text = text.strip().translate(_FULL_WIDTH)
     if not has_decimal_comma and "_" not in text:
         try:
             return float(text)

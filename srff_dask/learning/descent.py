@@ -169,7 +169,7 @@ class Network:
         training, validation = self._placed(training), self._placed(validation)
         # Wide rows and many classes cost more each, so fewer are seen.
         cost = max(1, self.members[0].values[0].shape[1] / 128)
-        rows = self._request.budget.descent_rows * (4.5 if self._recipe.is_annealed else 1) / cost
+        rows = self._request.budget.descent_rows * self._recipe.budget / cost
         most_steps = int(min(rows, 400 * len(training)) / batch_rows(len(training), self._recipe))
 
         def work(member: Member) -> None:

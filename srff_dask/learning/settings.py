@@ -71,6 +71,7 @@ class Recipe:
         rarity: a category seen this often is hidden half the time, and moves half as freely.
         is_rotated: Adam runs in the eigenbasis of the gradients (SOAP).
         is_annealed: the rate falls to zero over the whole budget, in place of early stopping.
+        budget: the rows that a member may see, as a multiple of the effort's.
         refit: the share of its steps that a member takes again, on all rows.
     """
 
@@ -89,6 +90,7 @@ class Recipe:
     rarity: float = 5.0
     is_rotated: bool = True
     is_annealed: bool = False
+    budget: float = 1.0
     refit: float = 0.8
 
 
@@ -99,14 +101,15 @@ JOINT = Recipe(
     members=1,
     knots=2,
     width=1,
-    start_sizes=(1.3,),
+    start_sizes=(1.7,),
     start_columns=MOST_COLUMNS,
-    learning_rate=0.005,
-    node_rate=13.0,
+    learning_rate=0.0025,
+    node_rate=18.0,
     scale_rate=0.0,
     sparsity=0.0,
     hiding=0.0,
     is_annealed=True,
+    budget=8.0,
     refit=0.0,
 )
 # For the quantiles of the residuals.

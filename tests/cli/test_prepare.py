@@ -59,3 +59,12 @@ def test_a_word_far_down_a_column_of_numbers_is_a_gap_and_is_named(tmp_path):
     lines[40] = "GB,,5"
     np.testing.assert_array_equal(Z, featurized(tmp_path / "gap.csv", "\n".join(lines))[0])
     assert "'mass' holds 'broken'" in said
+
+
+def test_a_number_in_full_width_digits_is_that_number(tmp_path):
+    lines = TABLE.to_csv(index=False).splitlines()
+    found = []
+    for name, cell in ("wide", "４．２５"), ("plain", "4.25"):
+        lines[40] = f"GB,{cell},5"
+        found.append(featurized(tmp_path / f"{name}.csv", "\n".join(lines))[0])
+    np.testing.assert_array_equal(*found)

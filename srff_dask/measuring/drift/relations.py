@@ -1,7 +1,8 @@
 """Whether columns go together as they did, whatever their units and their own shapes.
 
 Each cell becomes the normal score of its bin, and rows are whitened, so that a row which breaks a
-tight relation stands out. The mean of each product of two whitened columns is then tested.
+tight relation stands out. The mean of each product of two whitened columns is then tested. So
+is that of each column's residual, which shows a shift that its neighbours did not follow.
 """
 
 from dataclasses import dataclass
@@ -26,13 +27,26 @@ class Relations:
     whitening: np.ndarray
 
     def sums(self, places: np.ndarray) -> np.ndarray:
-        """Shape (3, columns, columns): of the products, their squares and their cubes."""
+        """Shape (3, columns, columns + 1): of the products and, last, of the residuals; then of
+        their squares, and of their cubes.
+        """
         if not len(self.related):
-            return np.zeros((3, 0, 0))
+            return np.zeros((3, 0, 1))
         points = self.scores[np.arange(len(self.related)), places[:, self.related]]
-        white = (points @ self.whitening).clip(-_CLIP, _CLIP)
-        squares = white * white
-        return np.array([power.T @ power for power in (white, squares, squares * white)])
+        white = points @ self.whitening
+        residuals = white @ (self.whitening / np.linalg.norm(self.whitening, axis=0))
+        white, residuals = white.clip(-_CLIP, _CLIP), residuals.clip(-_CLIP, _CLIP)
+        return np.array(
+            [
+                np.column_stack([whites.T @ whites, own.sum(axis=0)])
+                for whites, own in zip(_powers(white), _powers(residuals), strict=True)
+            ]
+        )
+
+
+def _powers(values: np.ndarray) -> tuple[np.ndarray, ...]:
+    squares = values * values
+    return values, squares, squares * values
 
 
 def relations_for(places: np.ndarray, columns: Any) -> Relations:
@@ -50,9 +64,9 @@ def relations_for(places: np.ndarray, columns: Any) -> Relations:
 
 
 def relations_p_value(x: np.ndarray, y: np.ndarray, n: int, m: int) -> float | None:
-    """From both sides' sums, with Bonferroni's correction for the pairs."""
+    """From both sides' sums. The pairs and the residuals each have half of the level."""
     if not x.size:
         return None
-    rows, columns = np.triu_indices(x.shape[1])
-    p_values = sum_p_values(y[0, rows, columns], (x + y)[:, rows, columns], n, m)
-    return min(1.0, float(p_values.min()) * len(p_values))
+    pairs, residuals = np.triu_indices(x.shape[1]), (slice(None), -1)
+    families = (sum_p_values(y[0][at], (x + y)[:, *at], n, m) for at in (pairs, residuals))
+    return min(1.0, *(2 * float(p_values.min()) * len(p_values) for p_values in families))

@@ -179,3 +179,11 @@ def test_the_column_of_the_windows_is_no_drift(old):
     found = srff.monitor(old, NEW, by="shop", **({} if old is REFERENCE else QUICK))
     assert list(found) == ["Ayr", "Bath", "Ely", "Rye"]
     assert all(one.p_value > 0.01 and "shop" not in one.columns for one in found.values())
+
+
+def test_a_small_shift_is_found_if_a_related_column_did_not_follow_it():
+    old, new = table(0), table(1)
+    result = srff.mmd(old, new.assign(weight=new["weight"] + 1.2), **QUICK)
+    assert result.p_value < 0.01 < min(result.p_values.values())
+    both = new.assign(weight=new["weight"] + 0.3, height=new["height"] + 0.3)
+    assert srff.mmd(old, both, **QUICK).p_value > 0.05
