@@ -11,6 +11,8 @@ from urllib.parse import unquote
 from srff_dask.errors import SrffError, import_extra
 
 _URL = re.compile(r"^([A-Za-z][A-Za-z0-9+.-]+)://")
+_OWN_DISK = re.compile(r"(file|local)://", re.IGNORECASE)
+_WRAPPERS = "zip", "tar", "libarchive", "dir", "reference", "simplecache", "filecache", "blockcache"
 _USER_INFO = re.compile(r"(?<=://)[^\s/]*@|(?<=://)[^\s/:@]+:(?!\d+/)[^\s@]*@")
 _QUERY = re.compile(r"((?:://|url: |url=)[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|signature", re.IGNORECASE)
@@ -42,8 +44,8 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _path_in(url: str) -> str:
-    """The path of a file:// address. Its %20 is a space, unless a file has that very name."""
-    path = re.sub(r"^localhost(?=/)", "", url.removeprefix("file://"))
+    """The path after file://. Its %20 is a space, unless a file has that very name."""
+    path = re.sub(r"^localhost(?=/)", "", url)
     if os.name == "nt":
         path = re.sub(r"^/(?=[A-Za-z]:)", "", path)
     decoded = unquote(path, errors="surrogateescape")
@@ -81,9 +83,14 @@ class Location:
             shown = repr(place) if isinstance(place, str) else f"a {type(place).__name__}"
             raise SrffError(f"expected a path or a URL; got {shown}")
         address = os.fsdecode(place)
-        if address.startswith("file://"):
-            address = _path_in(address)
-        if _URL.match(address):
+        if own_disk := _OWN_DISK.match(address):
+            address = _path_in(address[own_disk.end() :])
+        if found := _URL.match(address):
+            if found[1].lower() in _WRAPPERS and ("::" in address or not storage_options):
+                raise SrffError(
+                    f"{found[0]} wraps another address, which is not followed; give the address "
+                    "of the file or the archive itself"
+                )
             return cls(address.rstrip("/"), dict(storage_options or {}))
         if re.match(r"\w+::.*://", address):
             raise SrffError(f"{redact(address)} is a chain of URLs; give the last one alone")

@@ -47,6 +47,17 @@ def test_what_is_no_path_is_refused(place):
         Location.parse(place)
 
 
+@pytest.mark.parametrize("url", ["zip://t.csv::t.zip", "tar://t.csv", "dir://z"])
+def test_a_protocol_that_wraps_another_address_is_refused_by_name(url):
+    with pytest.raises(SrffError, match=f"^{url[:6]} wraps another address"):
+        Location.parse(url)
+
+
+def test_other_spellings_of_a_file_address(tmp_path):
+    for protocol in "local", "FILE":
+        assert Location.parse(f"{protocol}://{tmp_path}/z") == Location(str(tmp_path / "z"))
+
+
 def test_an_unknown_protocol_is_named():
     with pytest.raises(SrffError, match="cannot open nonesuch://a"):
         Location.parse("nonesuch://a").filesystem()

@@ -13,7 +13,7 @@ from srff_dask.cli.command import Command, Report
 @click.argument("path")
 @options.storage_option
 def info(path: str, storage_options: dict[str, Any]) -> Report:
-    """Describe a feature store, a saved rule or a saved model.
+    """Describe a feature store, or a saved rule, model or reference.
 
     \b
     Example:
@@ -29,7 +29,14 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
     place = options.place_of(path, storage_options)
     folder, remedy = open_folder(place), "name a feature store, a saved rule or a saved model"
     state = None if place.is_local and folder.is_file() else read_state(folder)
-    if not state and folder.is_file() and "model_rule" in read_archive(place, "rule", remedy)[0]:
+    notes = read_archive(place, "rule", remedy)[0] if not state and folder.is_file() else {}
+    if "reference_rule" in notes:
+        from srff_dask.measuring.drift.reference import load_reference
+
+        reference = load_reference(place)
+        rule, values = reference.rule, dict[str, Any](kind="reference", n_rows=reference.n_rows)
+        lines = [f"{place}: a reference of {reference.n_rows:,} rows"]
+    elif "model_rule" in notes:
         from srff_dask.models.model import load_model
 
         model = load_model(place)

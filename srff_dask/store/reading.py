@@ -35,6 +35,8 @@ def load_rule(path: Any, storage_options: Mapping[str, Any] | None = None) -> Ru
                 f"{folder.place} holds a model, not a rule; take load_model(path).rule, or learn "
                 "a rule with featurize --target"
             )
+        if "reference_rule" in notes:
+            raise SrffError(f"{folder.place} holds a reference for drift, not a rule; {remedy}")
         return from_record(notes, arrays, folder.place)
     if read_header(folder) is not None:
         return read_rule(folder)

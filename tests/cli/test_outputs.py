@@ -99,3 +99,11 @@ def test_columns_with_one_heading_are_told_apart():
     old = TABLE.set_axis(["x", "x", "y"], axis=1)
     result = srff.mmd(old, old + np.array([0, 1, 0]), n_features=16)
     assert result.p_values["x (2)"] < 0.01 < result.p_values["x (1)"]
+
+
+def test_a_reference_is_known_for_what_it_is():
+    srff.fit_reference(TABLE, n_features=16).save("reference.npz")
+    values = invoke("info", "reference.npz")[1]
+    assert (values["kind"], values["n_rows"]) == ("reference", 300)
+    with pytest.raises(srff.SrffError, match="holds a reference"):
+        srff.load_rule("reference.npz")

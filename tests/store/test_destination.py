@@ -1,9 +1,11 @@
 import json
 
 import dask.array as da
+import fsspec
 import numpy as np
 import pytest
 import zarr
+from fsspec.implementations.local import LocalFileSystem
 
 import srff_dask as srff
 from tests.support import contents, normal_rows
@@ -62,6 +64,20 @@ def through_a_frame(Z):
 
 def through_delayed(Z):
     return da.from_delayed(Z.to_delayed()[0, 0], Z.shape, Z.dtype)
+
+
+def test_a_remote_file_system_with_real_folders_gets_them(tmp_path):
+    class Share(LocalFileSystem):
+        protocol = "share"
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return path.removeprefix("share://")
+
+    fsspec.register_implementation("share", Share, clobber=True)
+    Z = srff.featurize(X, RULE, f"share://{tmp_path}/z")
+    np.testing.assert_array_equal(Z, srff.open_features(tmp_path / "z"))
+    np.testing.assert_allclose(Z, RULE.transform(X))
 
 
 def test_a_chain_of_urls_is_not_taken_for_a_folder(tmp_path, monkeypatch):

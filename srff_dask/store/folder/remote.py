@@ -11,6 +11,7 @@ from srff_dask.store.layout import is_clutter
 
 # The most that S3 deletes in one request.
 _KEYS_PER_DELETE = 1000
+_OBJECT_STORES = "s3", "s3a", "gs", "gcs", "az", "abfs", "abfss"
 
 
 class RemoteFolder:
@@ -65,8 +66,16 @@ class RemoteFolder:
         return type(self)(replace(self.place, storage_options=options))
 
     def _put(self, key: str, content: bytes) -> None:
+        path = f"{self._root}/{key}"
         with explained(self.place, "write to", Exception):
-            self._filesystem.pipe_file(f"{self._root}/{key}", content)
+            try:
+                self._filesystem.pipe_file(path, content)
+            except FileNotFoundError:
+                # Folders are real on SFTP and its like. In an object store, this would be a bucket.
+                if self.place.protocol in _OBJECT_STORES:
+                    raise
+                self._filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+                self._filesystem.pipe_file(path, content)
 
     def _remove(self, paths: list[str]) -> None:
         for path in paths:
