@@ -41,9 +41,8 @@ class Member:
         self._prior, self._loss, self._recipe, self._rng = prior, loss, recipe, rng
         self._start = loss.start.astype(_SINGLE)
         n_terms, (n_rows, width) = len(prior.terms), prior.start.shape
-        self.dim, share = n_terms * width, min(1, recipe.start_columns / n_terms)
-        is_used = np.repeat(rng.random((n_nodes, n_terms)) < share, width, axis=1)
-        nodes = rng.standard_normal((n_nodes, self.dim)) * is_used / share**0.5
+        self.dim = n_terms * width
+        nodes = rng.standard_normal((n_nodes, self.dim))
         waves = np.hstack([nodes, np.zeros((n_nodes, 2 * len(self._start)))])
         free = np.zeros((n_rows + n_terms, width))
         free[:n_rows] = 0.1 * rng.standard_normal((n_rows, width))
@@ -111,13 +110,12 @@ class Member:
     def _rules(self, noise: float) -> list[np.ndarray]:
         """As `steps.update` takes them. `noise` is that of all rows' gradient over a batch's."""
         recipe, n_rows = self._recipe, len(self._prior.start)
-        of_waves, of_free = (np.zeros((3, *array.shape), _SINGLE) for array in self.values)
+        of_waves, of_free = (np.zeros((2, *array.shape), _SINGLE) for array in self.values)
         of_waves[0] = 8 / len(self.values[0]) ** 0.5
         of_waves[0, :, : self.dim] = recipe.node_rate
-        of_waves[2, :, : self.dim] = recipe.sparsity * noise
-        of_free[0, :n_rows], of_free[1, :n_rows] = recipe.curve_rate, recipe.curve_decay
-        of_free[0, n_rows:] = recipe.scale_rate
-        return [of_waves.reshape(3, -1), of_free.reshape(3, -1)]
+        of_waves[1, :, : self.dim] = recipe.sparsity * noise
+        of_free[0, :n_rows], of_free[0, n_rows:] = recipe.curve_rate, recipe.scale_rate
+        return [of_waves.reshape(2, -1), of_free.reshape(2, -1)]
 
     def fit(self, training: Dataset, validation: Dataset, most_steps: int) -> None:
         """Stop early when the validation loss has ceased to fall, and go back to its best."""
@@ -155,9 +153,8 @@ class Network:
         count = min(recipe.members, max(1, n_nodes // _SMALLEST_MEMBER))
         self._edges = np.arange(count + 1) * n_nodes // count
         shape = np.full(n_terms, n_terms**-0.5) if rates is None else rates[prior.terms.sources]
-        self.members = []
+        sizes, self.members = recipe.start_size * shape, []
         for number, (first, end) in enumerate(pairwise(self._edges.tolist())):
-            sizes = recipe.start_sizes[number % len(recipe.start_sizes)] * shape
             rng = np.random.default_rng([request.seed, number])
             self.members.append(Member(prior, loss, recipe, end - first, sizes, rng))
 

@@ -62,10 +62,8 @@ class Recipe:
     Attributes:
         members: at most so many share the nodes, each with curves and a loss of its own.
         knots, width: a curve's most knots, and the numbers that it gives. 2 knots make a line.
-        start_sizes: of the nodes, by member in turn. Large ones start with finer detail.
-        start_columns: how many columns a node starts with, on average.
+        start_size: of the nodes. Large ones start with finer detail.
         learning_rate: of the coefficients. Nodes, curves and column scales have multiples of it.
-        curve_decay: weight decay, which draws a curve to its smooth start.
         sparsity: the L1 penalty on the nodes, in units of the noise in the rows' mean gradient.
         hiding: the chance that a cell is made a gap, which teaches what to do with gaps.
         rarity: a category seen this often is hidden half the time, and moves half as freely.
@@ -78,13 +76,11 @@ class Recipe:
     members: int = 8
     knots: int = 128
     width: int = 4
-    start_sizes: tuple[float, ...] = (1.0, 3.0)
-    start_columns: float = 3.0
+    start_size: float = 2.0
     learning_rate: float = 0.008
     node_rate: float = 4.0
     curve_rate: float = 2.0
     scale_rate: float = 6.0
-    curve_decay: float = 0.1
     sparsity: float = 0.15
     hiding: float = 0.06
     rarity: float = 5.0
@@ -101,8 +97,7 @@ JOINT = Recipe(
     members=1,
     knots=2,
     width=1,
-    start_sizes=(1.7,),
-    start_columns=MOST_COLUMNS,
+    start_size=1.7,
     learning_rate=0.0025,
     node_rate=18.0,
     scale_rate=0.0,
@@ -113,7 +108,7 @@ JOINT = Recipe(
     refit=0.0,
 )
 # For the quantiles of the residuals.
-NOISE = Recipe(members=2, knots=32, width=2, start_sizes=(1.0,), learning_rate=0.004, refit=0)
+NOISE = Recipe(members=2, knots=32, width=2, start_size=1.0, learning_rate=0.004, refit=0)
 
 
 @dataclass(frozen=True)

@@ -148,13 +148,13 @@ def update(
 ) -> None:
     """One step for flat arrays, then the running average moves this `share` of the way.
 
-    `rules` has three rows: each value's multiple of the rate, its weight decay and its L1 penalty.
+    `rules` has two rows: each value's multiple of the rate, and its L1 penalty.
     """
     wide_vectors()
-    strides, decays, penalties = rules[0], rules[1], rules[2]
+    strides, penalties = rules[0], rules[1]
     step, part = np.float32(rate), np.float32(share)
     for i in range(len(values)):
-        value = values[i] - step * (decays[i] * values[i] + strides[i] * direction[i])
+        value = values[i] - step * strides[i] * direction[i]
         limit = step * strides[i] * penalties[i] + np.float32(_TINY)
         values[i] = value - min(max(value, -limit), limit)
         mean = average[i] + part * (values[i] - average[i])
