@@ -18,6 +18,7 @@ WITHOUT = {
     "members: one of all nodes": {"members": 1},
     "learned curves": {"curve_rate": 0.0},
     "learned column scales": {"scale_rate": 0.0},
+    "the pilots": {"pilots": 0},
     "the L1 penalty on the nodes": {"sparsity": 0.0},
     "hiding cells": {"hiding": 0.0},
     "the rotation of Adam": {"is_rotated": False},

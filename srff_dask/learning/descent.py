@@ -5,7 +5,6 @@ one linear model on the members' features, and members are trained apart, one on
 """
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from srff_dask.rule import LEARNED, Rule
 
 _SINGLE = np.float32
 _SMALLEST_MEMBER = 32
+_PILOT_STEPS, _PILOT_ROWS = 200, 2048
 # Beyond this many numbers a node, an eigenbasis costs more than it saves.
 _MOST_ROTATED = 300
 
@@ -34,23 +34,20 @@ class Member:
         loss: Loss,
         recipe: Recipe,
         n_nodes: int,
-        sizes: np.ndarray,
+        size: float,
+        scales: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        """`sizes` has the deviation of the nodes' start along each term."""
+        """The nodes start with the deviation `size`, and each term's curve at its scale."""
         self._prior, self._loss, self._recipe, self._rng = prior, loss, recipe, rng
         self._start = loss.start.astype(_SINGLE)
         n_terms, (n_rows, width) = len(prior.terms), prior.start.shape
         self.dim = n_terms * width
-        nodes = rng.standard_normal((n_nodes, self.dim))
+        nodes = size * rng.standard_normal((n_nodes, self.dim))
         waves = np.hstack([nodes, np.zeros((n_nodes, 2 * len(self._start)))])
         free = np.zeros((n_rows + n_terms, width))
         free[:n_rows] = 0.1 * rng.standard_normal((n_rows, width))
-        # Given length scales set the size of the nodes' steps too, and not only their start.
-        if recipe.is_annealed:
-            free[n_rows:, 0] = np.log(sizes)
-        else:
-            waves[:, : self.dim] *= np.repeat(sizes, width)
+        free[n_rows:, 0] = np.log(scales)
         self.values = [waves.astype(_SINGLE), free.astype(_SINGLE)]
         self.averages = [array.copy() for array in self.values]
         is_rotated = recipe.is_rotated and waves.shape[1] <= _MOST_ROTATED
@@ -80,6 +77,16 @@ class Member:
         )
         parts = edges, prior.memory, prior.gain, free, points, by_points
         return by_waves, steps.free_gradient(places, *parts)
+
+    def sensitivities(self, places: np.ndarray) -> np.ndarray:
+        """For each term, the mean square of the change that it makes in the outputs, linearised."""
+        (waves, free), edges = self.averages, self._prior.terms.edges
+        points, features = self._buffers(len(places))
+        outputs = steps.forward(places, edges, self.table(free), waves, points, features)
+        # With random signs, one pass sums the squares over all the outputs.
+        signs = self._rng.choice([-1, 1], outputs.shape).astype(waves.dtype)
+        changes = steps.backward(points, features, waves, signs)[1] * (points - points.mean(axis=0))
+        return (changes.reshape(*places.shape, -1).sum(axis=2, dtype=np.float64) ** 2).mean(axis=0)
 
     def _buffers(self, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
         waves = self.values[0]
@@ -148,15 +155,34 @@ class Network:
     ) -> None:
         """`rates` has an inverse length scale for each standardised reading, to start from."""
         self._prior = prior = curve_prior(training.X, shapes, recipe)
-        self._recipe, self._request, self._n_readings = recipe, request, len(shapes)
-        n_nodes, n_terms = request.n_features // 2, len(prior.terms)
+        self._loss, self._recipe, self._request = loss, recipe, request
+        self._n_readings, n_nodes = len(shapes), request.n_features // 2
         count = min(recipe.members, max(1, n_nodes // _SMALLEST_MEMBER))
         self._edges = np.arange(count + 1) * n_nodes // count
-        shape = np.full(n_terms, n_terms**-0.5) if rates is None else rates[prior.terms.sources]
-        sizes, self.members = recipe.start_size * shape, []
-        for number, (first, end) in enumerate(pairwise(self._edges.tolist())):
-            rng = np.random.default_rng([request.seed, number])
-            self.members.append(Member(prior, loss, recipe, end - first, sizes, rng))
+        self._rates = None if rates is None else rates[prior.terms.sources]
+        self.members: list[Member] = []
+
+    def _members(self, counts: Sequence[int], size: float, scales: np.ndarray) -> list[Member]:
+        seeds = ([self._request.seed, len(counts), number] for number in range(len(counts)))
+        return [
+            Member(self._prior, self._loss, self._recipe, count, size, scales, rng)
+            for count, rng in zip(counts, map(np.random.default_rng, seeds), strict=True)
+        ]
+
+    def _piloted_scales(self, training: Dataset, validation: Dataset) -> np.ndarray:
+        """Up to 1 for each term. Idle columns that start as large as the others are overfitted."""
+        scales = np.ones(len(self._prior.terms))
+
+        def pilot(member: Member) -> np.ndarray:
+            member.fit(training, validation, _PILOT_STEPS)
+            return member.sensitivities(training.X[:_PILOT_ROWS])
+
+        for _ in range(self._recipe.pilots):
+            pilots = self._members([2 * _SMALLEST_MEMBER] * 2, len(scales) ** -0.5, scales)
+            found = np.sum(map_shards(pilot, pilots), axis=0) + 1e-300
+            # A pilot can miss a column, so none starts too small to grow.
+            scales = np.maximum((found / found.max()) ** 0.35, 0.05)
+        return scales
 
     def _placed(self, rows: Dataset) -> Dataset:
         weights = (rows.weights / rows.weights.mean()).astype(_SINGLE)
@@ -164,6 +190,12 @@ class Network:
 
     def fit(self, training: Dataset, validation: Dataset, advance: Callable[[float], None]) -> None:
         training, validation = self._placed(training), self._placed(validation)
+        size, counts = self._recipe.start_size, np.diff(self._edges).tolist()
+        if self._rates is None:
+            scales = self._piloted_scales(training, validation)
+            self.members = self._members(counts, size / len(scales) ** 0.5, scales)
+        else:
+            self.members = self._members(counts, 1, size * self._rates)
         # Wide rows and many classes cost more each, so fewer are seen.
         cost = max(1, self.members[0].values[0].shape[1] / 128)
         rows = self._request.budget.descent_rows * self._recipe.budget / cost

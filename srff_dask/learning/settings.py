@@ -63,6 +63,7 @@ class Recipe:
         members: at most so many share the nodes, each with curves and a loss of its own.
         knots, width: a curve's most knots, and the numbers that it gives. 2 knots make a line.
         start_size: of the nodes. Large ones start with finer detail.
+        pilots: rounds of short fits that find how much each column matters, to start its scale.
         learning_rate: of the coefficients. Nodes, curves and column scales have multiples of it.
         sparsity: the L1 penalty on the nodes, in units of the noise in the rows' mean gradient.
         hiding: the chance that a cell is made a gap, which teaches what to do with gaps.
@@ -76,12 +77,13 @@ class Recipe:
     members: int = 8
     knots: int = 128
     width: int = 4
-    start_size: float = 2.0
+    start_size: float = 4.5
+    pilots: int = 2
     learning_rate: float = 0.008
     node_rate: float = 4.0
     curve_rate: float = 2.0
     scale_rate: float = 6.0
-    sparsity: float = 0.15
+    sparsity: float = 0.25
     hiding: float = 0.06
     rarity: float = 5.0
     is_rotated: bool = True
@@ -98,6 +100,7 @@ JOINT = Recipe(
     knots=2,
     width=1,
     start_size=1.7,
+    pilots=0,
     learning_rate=0.0025,
     node_rate=18.0,
     scale_rate=0.0,
@@ -108,7 +111,7 @@ JOINT = Recipe(
     refit=0.0,
 )
 # For the quantiles of the residuals.
-NOISE = Recipe(members=2, knots=32, width=2, start_size=1.0, learning_rate=0.004, refit=0)
+NOISE = Recipe(members=2, knots=32, width=2, start_size=1.0, pilots=0, learning_rate=0.004, refit=0)
 
 
 @dataclass(frozen=True)

@@ -122,8 +122,12 @@ def choose_penalty(
     # The features of a row have norm 1, so these run from no effect on the solve to all of it.
     grid = np.logspace(1, -12 if dtype == FLOAT64 else -6, 40) * rows.weights.sum()
     penalties = np.append([] if usual is None else usual, grid)
-    for _ in range(1 if is_learned else likelihood.steps_from_scratch):
+    n_steps = 1 if is_learned else likelihood.steps_from_scratch
+    for step in range(n_steps):
         moments = linear.moments(likelihood, rows, dtype).unpacked()
+        if 0 < step < n_steps - 1:  # nothing is chosen or reported, so no path is needed
+            linear = linear.solved(moments, float(penalties[0]))
+            continue
         path, working = PenaltyPath(moments, Z), linear.working(likelihood, Z, held)
         found = (
             path.left_out(p, *working) if leaves_one_out else path.predictions(p) for p in penalties

@@ -137,15 +137,21 @@ def test_times_and_groups_are_never_on_both_sides():
     [
         ({"hiding": 0.0}, 1.1),
         ({"sparsity": 0.0, "scale_rate": 0.0}, 1.1),
+        ({"pilots": 0}, 1.1),
         ({"curve_rate": 0.0}, 1.1),
     ],
-    ids=["hiding teaches gaps", "sparsity drops idle columns", "curves single out values"],
+    ids=[
+        "hiding teaches gaps",
+        "sparsity drops idle columns",
+        "pilots find idle columns",
+        "curves single out values",
+    ],
 )
 def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, factor):
     table, y, rng = plain(2200)
     if "hiding" in change:
         table["c"], table.loc[1200:, "speed"] = table["speed"] + 0.05 * table["c"], np.nan
-    elif "sparsity" in change:
+    elif "sparsity" in change or "pilots" in change:
         table = table.join(pd.DataFrame(rng.normal(size=(2200, 30))).add_prefix("idle"))
     else:
         table["c"] = rng.integers(40, size=2200)
@@ -153,6 +159,8 @@ def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, fac
     # No other candidate may stand in for the members, with the part or without it.
     monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
     monkeypatch.setattr(settings, "LOW_NOISE", 0)
+    if "sparsity" in change:  # nor may the pilots, which do the same job
+        monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, pilots=0, start_size=2))
     with_it = error_on_the_rest(table, y, 1200, learn="nodes")
     monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, **change))
     assert error_on_the_rest(table, y, 1200, learn="nodes") > factor * with_it
