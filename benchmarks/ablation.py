@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.stats import gmean
 
 import srff_dask as srff
 from benchmarks.datasets import raw_table
@@ -14,6 +15,8 @@ from srff_dask.learning import settings
 
 TABLES = ["abalone", "ames", "concrete", "cpu_act"]
 TABLES += ["hpc_jobs", "magic_telescope", "phoneme", "wine_quality"]
+# Every other table is also tried with so many columns of noise.
+N_IDLE = 30
 WITHOUT = {
     "members: one of all nodes": {"members": 1},
     "learned curves": {"curve_rate": 0.0},
@@ -31,6 +34,10 @@ def rows(is_quick: bool) -> Iterator[tuple]:
     for name in TABLES[: 1 if is_quick else None]:
         train = raw_table(name, 800 if is_quick else None)[0]
         splits.append((train[len(train) // 4 :], train[: len(train) // 4]))
+    n_plain, rng = len(splits), np.random.default_rng(0)
+    for split in splits[::2]:
+        noise = [{f"idle {i}": rng.normal(size=len(part)) for i in range(N_IDLE)} for part in split]
+        splits.append(tuple(part.assign(**idle) for part, idle in zip(split, noise, strict=True)))
     recipe, size = settings.MEMBERS, {"n_features": 16, "effort": "quick"} if is_quick else {}
     # The members alone are measured, with no other candidate to step in.
     settings.MOST_FOR_PROCESS = settings.LOW_NOISE = 0
@@ -41,11 +48,11 @@ def rows(is_quick: bool) -> Iterator[tuple]:
 
     whole = scores()
     for name, changes in WITHOUT.items():
-        ratios = scores(**changes) / whole
-        yield name, f"{np.exp(np.log(ratios).mean()):.3f}", f"{ratios.max():.3f}"
+        plain, padded = np.split(scores(**changes) / whole, [n_plain])
+        yield name, *(f"{ratio:.3f}" for ratio in (gmean(plain), plain.max(), gmean(padded)))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", srff.SrffWarning)
-    header = "Without", "Error over the whole recipe's", "On the worst table"
+    header = "Without", "Error over the whole recipe's", "On the worst table", "With idle columns"
     print_table(header, rows(parser(__doc__).parse_args().quick))

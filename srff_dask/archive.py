@@ -3,7 +3,9 @@
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Mapping
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,19 @@ import xxhash
 from srff_dask.disk import replacing, sync_name
 from srff_dask.errors import SrffError
 from srff_dask.locations import Location
+
+# What zipfile, zlib and NumPy's parser of headers raise for a flipped byte.
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -43,7 +58,8 @@ def read_archive(
     """`what` was saved there, such as "rule", and `remedy` says what to name if it was not."""
     filesystem, path = place.filesystem()
     try:
-        with filesystem.open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        # In one piece, since a web server that compresses its replies sends no parts.
+        with np.lib.npyio.NpzFile(io.BytesIO(filesystem.cat_file(path))) as archive:
             arrays = dict(archive)
         return json.loads(arrays.pop("metadata").item()), arrays
     except FileNotFoundError:
@@ -51,7 +67,7 @@ def read_archive(
     except OSError as error:
         cause = place.redact(error.strerror or str(error))
         raise SrffError(f"cannot read the {what} {place}: {cause}; {remedy}") from None
-    except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile):
+    except _DAMAGE:
         raise SrffError(f"{place} is not a saved {what}, or is damaged; {remedy}") from None
 
 
@@ -76,13 +92,5 @@ def has_note(place: Location, name: str) -> bool:
     try:
         with filesystem.open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
             return name in json.loads(archive["metadata"].item())
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        NotImplementedError,
-        zipfile.BadZipFile,
-    ):
+    except (OSError, *_DAMAGE):
         return False

@@ -120,6 +120,9 @@ class Location:
             import_extra(*_EXTRAS[self.protocol], f"an {self.protocol}:// address")
         # Other processes write here too, so a remembered listing would be wrong.
         options = {"use_listings_cache": False, **self.storage_options}
+        if self.protocol.startswith("http"):
+            # A range of a compressed reply is no range of the file.
+            options["headers"] = {"Accept-Encoding": "identity", **options.get("headers", {})}
         try:
             return fsspec.core.url_to_fs(self.address, **options)
         except (ImportError, ValueError, TypeError) as error:

@@ -40,9 +40,7 @@ def hold_out_hints(sample: Sample) -> Iterator[str]:
                     f"The rows run in the order of {quoted(name)}. To score the model on later "
                     f"rows, as it will meet them, give --time {shlex.quote(name)}."
                 )
-        elif (preparation.shapes[first] == LABEL or is_named_as_id(name)) and _is_entity(
-            X, first, name
-        ):
+        elif _is_entity(X, first, name, preparation.shapes[first] == LABEL):
             yield (
                 f"Rows repeat the values of {quoted(name)}, as they would a patient's. To score "
                 f"the model on new ones, give --groups {shlex.quote(name)}."
@@ -54,8 +52,10 @@ def _runs_in_order(times: np.ndarray) -> bool:
     return bool(abs(steps.sum()) > max(_FEWEST_ENTITIES, 0.9 * abs(steps).sum()))
 
 
-def _is_entity(X: np.ndarray, column: int, name: str) -> bool:
+def _is_entity(X: np.ndarray, column: int, name: str, is_label: bool) -> bool:
     """Many values that repeat, and either an id's name or columns that they hold constant."""
+    if not is_label and (X[:, column] % 1).any():
+        return False
     order = np.argsort(X[:, column], kind="stable")
     is_same = np.diff(X[order, column]) == 0
     if not _FEWEST_ENTITIES <= (~is_same).sum() + 1 <= len(X) / 1.5:
@@ -63,4 +63,6 @@ def _is_entity(X: np.ndarray, column: int, name: str) -> bool:
     repeats = (np.diff(X[order], axis=0) == 0)[is_same].mean(axis=0)
     by_chance = (X[: len(X) // 2] == X[::-1][: len(X) // 2]).mean(axis=0)
     is_grouped = (np.diff(X[:, column]) == 0).sum() > 0.9 * is_same.sum()
-    return is_named_as_id(name) or is_grouped or ((repeats > 0.99) & (by_chance < 0.6)).sum() > 1
+    signs = is_grouped, ((repeats > 0.99) & (by_chance < 0.6)).sum() > 1
+    # Whole numbers may be an amount that the rows are sorted by, so they need both signs.
+    return is_named_as_id(name) or (any(signs) if is_label else all(signs))

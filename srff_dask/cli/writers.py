@@ -145,6 +145,10 @@ def _csv_column(name: str, values: np.ndarray | Copy) -> Any:
         raise SrffError(f"a CSV cannot hold the vectors or records of {name!r}; write .parquet")
     if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
         return column
+    if isinstance(values, Copy):
+        from srff_dask.kept.arrow import exact_texts
+
+        return pa.array(map(_as_text, exact_texts(values)), pa.string())
     texts = (cell if cell is None else name_of(cell) for cell in column.to_pylist())
     return pa.array(map(_as_text, texts), pa.string())
 
@@ -168,7 +172,13 @@ def _write_parquet(file: BinaryIO, blocks: Blocks, mark: str) -> None:
     plain = [field.name for field in first.schema if not pa.types.is_nested(field.type)]
     options = {"use_dictionary": plain, "write_statistics": plain}
     options["compression"] = dict.fromkeys(plain, "snappy")  # type: ignore[assignment]
-    with parquet.ParquetWriter(file, first.schema.with_metadata({mark: "1"}), **options) as writer:
+    try:
+        writer = parquet.ParquetWriter(file, first.schema.with_metadata({mark: "1"}), **options)
+    except pa.ArrowNotImplementedError as error:
+        raise SrffError(
+            f"Parquet cannot hold the type of a kept column ({error}); cast it to another"
+        ) from None
+    with writer:
         for table in chain([first], tables):
             writer.write_table(table.cast(first.schema))
 
@@ -178,10 +188,19 @@ def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
         return values
     if values.column.dtype != JSON:
         return as_numpy(values, bool(values.gaps.any()))
+    import pyarrow as pa
+
+    from srff_dask.kept.arrow import exact_texts
     from srff_dask.tables.arrow import arrow_cells
 
-    cells = arrow_cells(as_arrow(values))
-    return cells if cells.ndim > 1 else as_numpy(values, True)
+    array = as_arrow(values)
+    item = getattr(array.type, "value_type", pa.null())
+    is_exact = pa.types.is_floating(item) or (
+        pa.types.is_integer(item) and not (array.null_count or array.flatten().null_count)
+    )
+    if is_exact and (cells := arrow_cells(array)).ndim > 1:
+        return cells
+    return np.array(exact_texts(values), object)
 
 
 def _write_zarr(path: str, blocks: Blocks) -> None:

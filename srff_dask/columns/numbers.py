@@ -112,7 +112,7 @@ class Numbers(Column):
         if not self.spread:
             text = f"always {self._amount(self.centre)}, so its value has no effect"
         if self.sentinels:
-            text += f"; {_shown(self.sentinels)} is a gap"
+            text += f"; {_shown(self.sentinels)} {'are gaps' if self.sentinels[1:] else 'is a gap'}"
         return text + gaps_described(self.gap_share)
 
     def _amount(self, value: float) -> str:

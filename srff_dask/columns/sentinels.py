@@ -1,6 +1,7 @@
 """Numbers such as -9999, which stand for "not recorded"."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 
@@ -15,13 +16,16 @@ def is_all_nines(value: float) -> bool:
 
 
 def find_sentinels(values: np.ndarray) -> tuple[float, ...]:
-    """Those of the lowest and highest of these finite values that are all nines and far out."""
+    """Those at either end of these finite values that are all nines and far out."""
     if not len(values) or not any(map(is_all_nines, (values.min(), values.max()))):
         return ()
     distinct = np.unique(values)
-    ends = [float(end) for end in (distinct[0], distinct[-1]) if is_all_nines(end)]
+    ends = [float(v) for side in (distinct, distinct[::-1]) for v in takewhile(is_all_nines, side)]
     others = distinct[~np.isin(distinct, ends)]
     if len(others) < _FEWEST_OTHERS:
         return ()
+    # Among prices such as 19.99 and 29.99, 99.99 is one more.
+    if all(f"{value:.7g}".endswith("9") for value in others[-10:]):
+        ends = [end for end in ends if end < 0]
     reach = _FAR * (others[-1] - others[0])
     return tuple(end for end in ends if not others[0] - reach < end < others[-1] + reach)

@@ -14,7 +14,7 @@ _MONTH_NUMBERS = {
 }
 # Other abbreviations, such as CST and IST, each name several zones.
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "mst": -7, "mdt": -6}
-_ZONE_HOURS |= {"pst": -8, "pdt": -7, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
+_ZONE_HOURS |= {"pst": -8, "pdt": -7, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
     rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)})?"
@@ -72,6 +72,13 @@ def day_and_month_fields(texts: Iterable[str]) -> list[tuple[int, int, str]]:
     """Of each date that ends in its year: the first number, the next, and the text."""
     parts = ((_parts(text) or {}, text) for text in texts if not text[:4].isdigit())
     return [(int(p["first"]), int(p["next"]), text) for p, text in parts if "first" in p]
+
+
+def may_start_with_year(texts: Iterable[str]) -> bool:
+    """Whether dates such as 22-01-31 end in what runs like the days of a month."""
+    parts = [p for text in texts if "first" in (p := _parts(text) or {})]
+    firsts, lasts = ({int(p[name]) for p in parts} for name in ("first", "year"))
+    return len(lasts) > max(12, len(firsts)) and min(lasts) >= 1 and max(lasts) <= 31
 
 
 def instant(text: str, is_day_first: bool | None) -> tuple[float, bool] | None:

@@ -23,7 +23,14 @@ from srff_dask.columns.column import (
 )
 from srff_dask.columns.numbers import strays_as_gaps
 from srff_dask.columns.scaling import centre_and_spread, scaled
-from srff_dask.columns.time_text import DAY, WrongOrder, day_and_month_fields, instant, seconds_of
+from srff_dask.columns.time_text import (
+    DAY,
+    WrongOrder,
+    day_and_month_fields,
+    instant,
+    may_start_with_year,
+    seconds_of,
+)
 from srff_dask.columns.words import is_gap_word
 from srff_dask.errors import SrffError, tell
 from srff_dask.tables.categories import distinct_cells
@@ -152,6 +159,11 @@ def _order(fields: list[tuple[int, int, str]], place: Place) -> bool | None:
 
 def _settled_order(texts: Iterable[str], place: Place) -> bool | None:
     fields = day_and_month_fields(texts)
+    if may_start_with_year(text for *_, text in fields):
+        tell(
+            f"in column {place.label}, {quoted(fields[0][2])} is read with its year last, but may "
+            "start with it; write years with four digits"
+        )
     if (is_day_first := _order(fields, place)) is not None or not fields:
         return is_day_first
     firsts, seconds, spelt = zip(*fields, strict=True)

@@ -39,6 +39,9 @@ def has_leading_zeros(texts: Iterable[str]) -> bool:
 def amount(text: str, has_decimal_comma: bool = False) -> float | None:
     """The number in "1.5", "$1,200" or "12%"; NaN for a word for a gap; None for any other."""
     text = text.strip().translate(_FULL_WIDTH)
+    if text[:1] == "(" and text[-1:] == ")" and text.count("(") == 1:  # a debit, in accounts
+        debit = amount(text[1:-1], has_decimal_comma)
+        return debit and -debit
     if not has_decimal_comma and "_" not in text:
         try:
             return float(text)

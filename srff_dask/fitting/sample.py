@@ -109,6 +109,8 @@ def row_hashes(block: Any) -> np.ndarray:
                 texts = [str(np.ravel(cell).tolist()) for cell in column.tolist()]
                 owners = np.arange(len(column))
             column = np.array([xxh3_64_intdigest(ascii(t).encode()) >> 12 for t in texts])[owners]
+        if column.dtype.kind in "Mm":
+            column = column.astype(f"{column.dtype.kind}8[us]")
         values = np.asarray(unmasked(abs(column) if column.dtype.kind == "c" else column))
         values = np.nan_to_num(values.astype(np.float64), nan=np.pi).reshape(len(column), -1)
         hashes = hashes * _SCRAMBLER + row_hashes(values)

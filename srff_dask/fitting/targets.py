@@ -1,5 +1,7 @@
 """The blocks of y or of the weights as checked numbers, or as positions among the classes."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,7 +11,7 @@ import numpy as np
 from srff_dask.blocks import first_not_finite, is_sparse
 from srff_dask.columns.column import Place
 from srff_dask.columns.numbers import Numbers
-from srff_dask.columns.words import amount
+from srff_dask.columns.words import amount, folded
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.inputs.door import Extra
@@ -35,6 +37,7 @@ from srff_dask.tables.origin import Origin
 
 # Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
 _MOST_CLASSES = 100_000
+_MARK_OF_AN_AMOUNT = re.compile(r"[$€£¥₹%]|\d,\d{3}")
 _GAP_LABELS = "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N"
 
 
@@ -101,12 +104,14 @@ def _amounts(labels: list[str], block: Any, origin: Origin) -> np.ndarray:
 
 
 def are_amounts(values: np.ndarray, kind: Kind) -> bool:
-    """Whether text is numbers, many and not all whole, which nobody would mean for classes."""
+    """Whether text is many numbers, with fractions or marks, which nobody means for classes."""
     if kind.what != TEXT or kind.is_category:
         return False
-    found = np.array([amount(text) for text in spellings(values)[0] if text], float)
+    texts = [text for text in spellings(values)[0] if text]
+    found = np.array(list(map(amount, texts)), float)
     is_fraction = np.nan_to_num(found, posinf=0, neginf=0) % 1 != 0
-    return len(found) > 30 and np.isnan(found).mean() < 0.1 and is_fraction.any()
+    is_marked = is_fraction.any() or any(map(_MARK_OF_AN_AMOUNT.search, texts))
+    return len(found) > 30 and np.isnan(found).mean() < 0.1 and is_marked
 
 
 def classes_of(given: Given, allows_gaps: bool = False) -> np.ndarray:
@@ -154,8 +159,14 @@ def _coded_with_gaps(classes: np.ndarray, block: Any, origin: Origin) -> np.ndar
     column = cells(block, 0)
     codes = codes_of(column, classes)
     strangers = np.flatnonzero((codes < 0) & ~gaps_in(column))
+    plain = [folded(name_of(label)) for label in classes.tolist()] if len(strangers) else []
+    # Padding and case make no new class, unless training told them apart.
+    by_spelling = {text: plain.index(text) for text, count in Counter(plain).items() if count == 1}
     for row in strangers.tolist():
-        if (label := name_of(column[row])).strip() not in ("", *_GAP_LABELS):
+        if (label := name_of(column[row])).strip() in ("", *_GAP_LABELS):
+            continue
+        codes[row] = by_spelling.get(folded(label), -1)
+        if codes[row] < 0:
             remedy = "a model cannot gain a class, so train it again on all the rows"
             raise origin.bad_row(
                 row, f"y is {quoted(label)}, which is none of its classes; {remedy}"

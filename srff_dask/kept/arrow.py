@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from srff_dask.errors import SrffError
 from srff_dask.kept.copies import JSON, STRING, Copy, KeptColumn
 from srff_dask.tables.arrow import arrow_cells, arrow_times, in_one_piece, numpy_type, to_numpy
+from srff_dask.tables.labels import quoted
 
+_CATEGORIES = b"categories"
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
 
 
-def column_of(name: str, kind: pa.DataType) -> KeptColumn:
+def column_of(name: str, array: Any) -> KeptColumn:
+    kind, order = array.type, None
     plain = kind.value_type if pa.types.is_dictionary(kind) else kind
     if _is_text(plain) or pa.types.is_null(plain):
         dtype = STRING
@@ -23,15 +27,30 @@ def column_of(name: str, kind: pa.DataType) -> KeptColumn:
         dtype = number.name
     else:
         dtype = JSON
-    spelt = base64.b64encode(pa.schema([("", kind)]).serialize()).decode()
+    if pa.types.is_dictionary(kind) and kind.ordered:
+        categories = pa.record_batch([in_one_piece(array).dictionary], [""])
+        order = {_CATEGORIES: categories.serialize().to_pybytes()}
+    spelt = base64.b64encode(pa.schema([("", kind)], order).serialize()).decode()
     is_usual = kind == _usual_type(dtype) or pa.types.is_null(kind)
-    return KeptColumn(name, dtype, None if is_usual else spelt)
+    column = KeptColumn(name, dtype, None if is_usual else spelt)
+    try:
+        arrow_of(copy_of(column, array[:1]))
+    except (pa.ArrowException, ValueError):
+        raise SrffError(
+            f"column {quoted(name)} cannot be kept, since Arrow cannot rebuild its type "
+            f"({kind}); cast it to a plain list, or to text"
+        ) from None
+    return column
+
+
+def _schema(spelt: str) -> pa.Schema:
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(spelt)))
 
 
 def arrow_type(column: KeptColumn) -> pa.DataType:
     if column.arrow is None:
         return _usual_type(column.dtype)
-    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(column.arrow)))[0].type
+    return _schema(column.arrow)[0].type
 
 
 def _usual_type(dtype: str) -> pa.DataType:
@@ -62,7 +81,8 @@ def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
         cast = array.cast(kind)
         # Arrow's own check lets floats round, and lets numbers and text become each other.
         is_exact = _is_text(kind) == _is_text(array.type) and (
-            cast.cast(array.type).equals(array) or kind == pa.float64()
+            cast.cast(array.type).equals(array)
+            or (kind == pa.float64() and pa.types.is_floating(array.type))
         )
     except pa.ArrowException:
         is_exact = False
@@ -81,7 +101,34 @@ def arrow_of(copy: Copy) -> pa.Array:
         array = plain.wrap_array(array) if hasattr(plain, "storage_type") else array
     else:
         array = pa.array(copy.values, _usual_type(copy.column.dtype), mask=copy.gaps).cast(plain)
-    return array.dictionary_encode().cast(kind) if pa.types.is_dictionary(kind) else array
+    return _as_dictionary(array, _schema(copy.column.arrow or "")) if plain != kind else array
+
+
+def _as_dictionary(array: pa.Array, schema: pa.Schema) -> pa.Array:
+    """Ordered categories come back in their order, the unused ones too."""
+    kind, known = schema[0].type, array[:0]
+    if order := (schema.metadata or {}).get(_CATEGORIES):
+        known = pa.ipc.read_record_batch(order, pa.schema([("", array.type)]))[0]
+    return pa.concat_arrays([known, array]).dictionary_encode()[len(known) :].cast(kind)
+
+
+def exact_texts(copy: Copy) -> list[str | None]:
+    """For formats that hold only numbers and text. Bytes that are no text are in hexadecimal."""
+    array = arrow_of(copy)
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    if pa.types.is_nested(_storage(array).type):
+        return [text or None for text in copy.values.tolist()]
+    if pa.types.is_time(array.type):
+        array = array.cast(pa.string())
+    is_id = pa.types.is_fixed_size_binary(array.type)
+    return [cell if cell is None else _exact_text(cell, is_id) for cell in array.to_pylist()]
+
+
+def _exact_text(cell: Any, is_id: bool) -> str:
+    if not isinstance(cell, bytes):
+        return str(cell)
+    is_text = not is_id and b"\0" not in cell and cell.decode(errors="ignore").encode() == cell
+    return cell.decode() if is_text else f"0x{cell.hex()}"
 
 
 def _is_text(kind: pa.DataType) -> bool:

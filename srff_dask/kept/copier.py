@@ -23,7 +23,7 @@ def find_column(name: str, block: Any, position: int) -> KeptColumn | None:
     if not isinstance(source, np.ndarray):
         from srff_dask.kept.arrow import column_of
 
-        return column_of(name, source.type) if source.type.id else None
+        return column_of(name, source) if source.type.id else None
     if source.dtype.kind != "O":
         return KeptColumn(name, source.dtype.name)
     return None if _gaps(source).all() else KeptColumn(name, STRING)

@@ -142,7 +142,9 @@ def _process(
     )
     rule = with_encoding(_tuned_rule(X[:4096], units.scale(scales.rates), request), encoding)
     start = Linear.at(rule, np.zeros((rule.n_features, len(likelihood.start))))
-    usual = scales.noise * typical if likelihood.steps_from_scratch == 1 else None
+    # The likelihood takes what a group's rows share for signal, so its noise is then no guide.
+    has_usual = likelihood.steps_from_scratch == 1 and not split.n_held_groups
+    usual = scales.noise * typical if has_usual else None
 
     def solved(training: Dataset, held: Dataset) -> Solution:
         return choose_penalty(start, likelihood, training, held, split.is_random, usual)

@@ -13,7 +13,6 @@ from srff_dask.columns.durations import Durations
 from srff_dask.columns.many_categories import ManyCategories
 from srff_dask.columns.numbers import Numbers
 from srff_dask.columns.preparation import READINGS, Preparation, prepared_encoding
-from srff_dask.columns.sentinels import find_sentinels
 from srff_dask.columns.times import Times
 from srff_dask.errors import SrffError, tell
 from srff_dask.execution.reduction import reduce_rows
@@ -22,6 +21,7 @@ from srff_dask.fitting.encoding import learn_encoding
 from srff_dask.fitting.examples import Examples, Roles, find_roles, find_task, paired_examples
 from srff_dask.fitting.preparing import chosen_categories, fit_columns
 from srff_dask.fitting.sample import chosen_rows, draw_sample, row_hashes, sample_cells, sampled_at
+from srff_dask.fitting.stand_ins import outlines_of, outlines_of_all, stand_ins
 from srff_dask.fitting.targets import Given, as_targets, as_values, classes_of
 from srff_dask.inputs.door import as_rows
 from srff_dask.inputs.pairing import side_by_side
@@ -61,6 +61,7 @@ class Sample:
         header: of the columns that were offered.
         ignored: values of the target that stand for none.
         exposure: its position among the offered columns, if it is one of them.
+        extras: which of an exposure and weights were given.
         in_order: the first rows of the sample, as they came.
     """
 
@@ -71,6 +72,7 @@ class Sample:
     class_weights: np.ndarray | None
     ignored: tuple[float, ...]
     exposure: int | None
+    extras: tuple[str, ...]
     in_order: Any
 
     @property
@@ -103,7 +105,9 @@ def draw(problem: Problem, request: LearningRequest) -> Sample:
         weights *= float(problem.sample_weight)
     elif problem.sample_weight is not None:
         weights = values("sample_weight")[:, 0]
-    ignored = () if classes is not None else _stand_ins(Y, len(Y) == n_rows)
+    ignored: tuple[float, ...] = ()
+    if classes is None:
+        ignored = stand_ins(outlines_of(Y) if len(Y) == n_rows else outlines_of_all(target))
     weights = _checked_weights(weights) * is_labelled(Y, ignored)
     class_weights = class_weights_of(
         problem.class_weight, classes, 1, partial(_class_counts, Y, weights, classes)
@@ -148,6 +152,7 @@ def draw(problem: Problem, request: LearningRequest) -> Sample:
         class_weights,
         ignored,
         roles.among_features("exposure"),
+        tuple(name for name in ("exposure", "sample_weight") if getattr(problem, name) is not None),
         X[np.argsort(used)[: 2**14]],
     )
 
@@ -205,22 +210,6 @@ def _key(name: str, given: Given, cells: np.ndarray) -> np.ndarray:
             raise SrffError("time must be a column of dates, times or numbers; convert it")
         return np.nan_to_num(found.read(cells, place)[:, 0], nan=-1e300)
     return np.nan_to_num(column.read(cells, place)[:, 0])
-
-
-def _stand_ins(Y: np.ndarray, is_whole: bool) -> tuple[float, ...]:
-    """Values of the target that are no observation: sentinels, and a total in the last row."""
-    found: list[float] = []
-    for column in Y.T:
-        present = column[np.isfinite(column)]
-        if sentinels := find_sentinels(present):
-            tell(f"the target holds {sentinels[0]:.15g}, far from the rest: it counts as none")
-        total = present[:-1].sum()
-        is_far = is_whole and len(present) > 10 and abs(column[-1]) > 3 * abs(present[:-1]).max()
-        if is_far and abs(column[-1] - total) <= 1e-3 * abs(total):
-            tell("the last row's target is the sum of the others: that row of totals is left out")
-            found.append(float(column[-1]))
-        found += sentinels
-    return tuple(found)
 
 
 def _class_counts(Y: np.ndarray, weights: np.ndarray, classes: Any) -> np.ndarray:

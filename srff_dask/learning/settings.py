@@ -27,6 +27,8 @@ MOST_FOR_PROCESS = 2000
 LOW_NOISE = 0.05
 # Validation and calibration each take 500 rows and 3% of all, up to this share and this number.
 HELD_OUT = 500, 0.03, 0.11, 8192
+# They take at least this many groups, up to this share of the rows.
+HELD_OUT_GROUPS = 50, 0.2
 # The rows on which a penalty is chosen and the noise is learned.
 SOLVED_ROWS = 2**15
 

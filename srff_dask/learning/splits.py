@@ -6,7 +6,7 @@ import numpy as np
 
 from srff_dask.blocks import Block, stack
 from srff_dask.errors import SrffError
-from srff_dask.learning.settings import HELD_OUT
+from srff_dask.learning.settings import HELD_OUT, HELD_OUT_GROUPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class Split:
     validation: Dataset
     calibration: Dataset
     is_random: bool = True
+    n_held_groups: int | None = None
 
     @property
     def whole(self) -> Dataset:
@@ -88,6 +89,10 @@ def split_rows(
             f"the rows have {'a single ' + what if len(units) == 1 else f'only two {what}s'}, and "
             f"one each is needed to train, to validate and to score; add more, or leave {name} out"
         )
+    if groups is not None:
+        # A group's rows err together, so it is the number of groups that makes a score.
+        wanted, most_share = HELD_OUT_GROUPS
+        size = max(size, int(count * min(wanted / len(units), most_share)))
     last = np.full(len(units), -np.inf)
     np.maximum.at(last, owners, 0 if times is None else times)
     order = np.lexsort((rng.permutation(len(units)), -last))
@@ -96,4 +101,5 @@ def split_rows(
     second = min(int(np.searchsorted(ends, ends[first - 1] + max(size, 1))) + 1, len(units) - 1)
     part_of = np.searchsorted([first, second], np.argsort(order), "right")[owners][shuffled]
     calibration, validation, training = (shuffled[part_of == part] for part in range(3))
-    return Split(rows[training], rows[validation], rows[calibration], is_random=False)
+    n_groups = None if groups is None else second
+    return Split(rows[training], rows[validation], rows[calibration], False, n_groups)

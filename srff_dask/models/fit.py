@@ -79,6 +79,9 @@ def train(sample: Sample, request: LearningRequest, progress: bool | None) -> Mo
     examples, likelihood = sample.examples, sample.likelihood
     with one_blas_thread(), share_meter(progress, "Learning") as advance:
         candidate = learn(sample, request, advance)
+        if n_groups := sample.split.n_held_groups:
+            # About what Student's t, and the choices made on half of them, add to the variance.
+            candidate = replace(candidate, optimism=candidate.optimism * (1 + 5 / n_groups))
         blind = _blind_predictor(sample, candidate, request)
         scored = held_out(blind, sample.split.calibration)
         solution = candidate.finish()
@@ -110,7 +113,8 @@ def _blind_predictor(sample: Sample, candidate: Candidate, request: LearningRequ
     solution, examples, likelihood = candidate.blind, sample.examples, sample.likelihood
     weights = sample.class_weights
     class_weights = None if weights is None else weights[0].tolist()
-    reading = Reading(sample.exposure, examples.weights_name, class_weights, sample.ignored)
+    names = sample.exposure, examples.weights_name
+    reading = Reading(*names, class_weights, sample.ignored, sample.extras)
     kind = NOISES.get(likelihood.task)
     predictor = Predictor(
         solution.linear,

@@ -105,13 +105,21 @@ class Model:
         return self._by_target(X, self._current("sample").sampler(n_samples, seed), n_samples)
 
     def update(
-        self, X: Any, y: Any, sample_weight: Any = None, progress: bool | None = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        progress: bool | None = None,
+        *,
+        exposure: Any = None,
     ) -> "Model":
         """A new model that is solved on these rows too. y and sample_weight may name columns.
 
-        The features, the penalty, the noise and `validation` stay as they are.
+        The features, the penalty, the noise and `validation` stay as they are. `exposure` is needed
+        only if the model's was no column of its table.
         """
-        predictor = updated(self._current("update"), self.classes, X, y, sample_weight, progress)
+        given = X, y, sample_weight, exposure
+        predictor = updated(self._current("update"), self.classes, *given, progress)
         return replace(self, _predictor=predictor)
 
     def plot(self) -> Any:
@@ -237,9 +245,13 @@ def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> M
     try:
         read = record.predictor_from if is_current else format_2.Predictor.from_record
         classes, targets = notes["classes"], notes["targets"]
+        labels: Any = arrays.get("classes") if classes is None else np.array(classes, object)
+        predictor = read(notes, arrays, place)
+        if predictor.task == "classification" and np.shape(labels) != predictor.guess.shape:
+            raise KeyError("its classes")
         return Model(
-            read(notes, arrays, place),
-            arrays.get("classes") if classes is None else np.array(classes, object),
+            predictor,
+            labels,
             arrays["importance"],
             notes["validation"],
             targets and tuple(targets),

@@ -41,12 +41,14 @@ class Reading:
         exposure: its position among the offered columns, if it is one.
         weights: the name of their column, if it is one.
         ignored: values of the target that stand for none.
+        extras: which of an exposure and weights were given.
     """
 
     exposure: int | None = None
     weights: str | None = None
     class_weights: list[float] | None = None
     ignored: tuple[float, ...] = ()
+    extras: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,6 +106,9 @@ class Predictor:
         for name in shapes.keys() & arrays.keys():
             if arrays[name].shape != shapes[name] or not np.isfinite(arrays[name]).all():
                 raise KeyError(f"a sound {name}")
+        for name in {"onset", "intercept_variance"} & notes.keys():
+            if not isinstance(notes[name], int | float) or not np.isfinite(notes[name]):
+                raise KeyError(f"a sound {name}")
         fading: Any = [*(arrays[name] for name in _BOX), *(notes[name] for name in _FADING)]
         link, doubt = arrays.get("link"), None
         if link is None:

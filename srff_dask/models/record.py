@@ -56,7 +56,7 @@ def predictor_from(notes: Mapping[str, Any], arrays: Arrays, place: Location) ->
         Moments(**sums | {"weight": float(sums["weight"])}).unpacked(),
         reliance=Reliance(**under(arrays, "reliance_")),
         noise=noise,
-        reading=replace(reading, ignored=tuple(reading.ignored)),
+        reading=replace(reading, ignored=tuple(reading.ignored), extras=tuple(reading.extras)),
         **{name: notes[name] for name in _NUMBERS},
     )
 

@@ -133,6 +133,8 @@ def _roles(
     """The target's columns, if the table has them, and the nameless ones that are no features."""
     try:
         targets = [_name_in(table, name, "the target") for name in model.targets or ()]
+        # A y that was computed from a column may still carry that column's name.
+        targets = [] if {*targets} & {*(predictor_of(model).encoding.columns or ())} else targets
     except SrffError:
         targets = []
     if table.names:

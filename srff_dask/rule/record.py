@@ -57,8 +57,10 @@ def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[st
     found = {name: metadata[name] for name in names}
     found |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
     found |= {"_nodes": nodes, "weights": arrays["weights"], "scale": arrays["scale"]}
-    found["projection"] = arrays.get("projection")
+    is_compact = metadata["method"] == "pca" or "projection" in arrays
+    found["projection"] = arrays["projection"] if is_compact else None
     if saved := metadata.get("encoding"):
+        json.dumps(saved.get("preparation"), allow_nan=False)  # all its numbers are finite
         fills = arrays["fills"] if saved["has_fills"] else None
         found["encoding"] = encoding_from_json(saved, metadata["columns"], fills)
     if "curve_tables" in arrays:

@@ -136,5 +136,7 @@ def told_apart(names: Sequence[str]) -> list[str]:
     counts, seen, shown = Counter(names), Counter[str](), []
     for name in names:
         seen[name] += 1
+        while f"{name} ({seen[name]})" in counts:
+            seen[name] += 1
         shown.append(f"{name} ({seen[name]})" if counts[name] > 1 else name)
     return shown

@@ -144,7 +144,10 @@ def xarray_labels(X: Any) -> Any:
 
 
 def cf_decoded(X: Any) -> Any:
-    """A DataArray with its fill value and packing applied, if it was opened without them."""
+    """A DataArray with the CF conventions applied, as far as opening it left them undone."""
+    # Arithmetic drops the encoding, and with it any claim that the file's conventions still hold.
+    if "source" in X.encoding and X.dtype.kind in "iuf" and "scale_factor" not in X.attrs:
+        X = _masked(X)
     if not any(name in X.attrs for name in _PACKING):
         return X
     import xarray as xr
@@ -152,3 +155,19 @@ def cf_decoded(X: Any) -> Any:
     bare = xr.Dataset({"values": X.variable})
     decoded = xr.decode_cf(bare, decode_times=False, decode_timedelta=False, decode_coords=False)
     return decoded["values"].assign_coords(X.coords)
+
+
+def _masked(X: Any) -> Any:
+    """xarray applies neither a valid range nor netCDF's default fill."""
+    stored, attrs = np.dtype(X.encoding.get("dtype", X.dtype)), X.encoding | X.attrs
+    packing = packing_of(stored, attrs, "the input", is_netcdf=True)
+    if packing is None:
+        return X
+    if packing.limits is None:
+        is_bare = X.dtype.kind == "f" and not packing.applied and "_FillValue" not in attrs
+        return X.assign_attrs(_FillValue=packing.gaps[0]) if is_bare else X
+    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+    slack = np.array([-0.25, 0.25]) * (stored.kind != "f")
+    low, high = np.sort((packing.limits + slack) * scale + offset)
+    X = X if X.variable._in_memory or X.chunks else X.chunk({X.dims[0]: "auto"})
+    return X.where((low <= X) & (high >= X))

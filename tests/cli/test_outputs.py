@@ -1,11 +1,15 @@
 """Outputs are whole or absent, saved files are checked, and names stay text."""
 
+import contextlib
 import resource
 import signal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+import zarr
+from pyarrow import parquet
 
 import srff_dask as srff
 from tests.support import invoke, normal_rows, run_command
@@ -107,3 +111,33 @@ def test_a_reference_is_known_for_what_it_is():
     assert (values["kind"], values["n_rows"]) == ("reference", 300)
     with pytest.raises(srff.SrffError, match="holds a reference"):
         srff.load_rule("reference.npz")
+
+
+def test_a_number_is_not_given_to_a_heading_that_another_has():
+    table = TABLE.set_axis(["x", "x", "x (1)"], axis=1)
+    assert len(srff.mmd(table[:150], table[150:], n_features=16, effort="none").p_values) == 3
+
+
+def test_kept_bytes_and_lists_lose_nothing_as_text():
+    ids = [bytes([0x80, number]) for number in range(3)]
+    kept = {"id": ids * 100, "name": ["café".encode()] * 300, "list": [[2**60 + 1, None]] * 300}
+    parquet.write_table(pa.table({**TABLE, **kept}), "in.parquet")
+    invoke("predict", "in.parquet", "model.npz", "out.csv", "--keep=id,name")
+    invoke("predict", "in.parquet", "model.npz", "out.zarr", "--keep=id,name,list")
+    for found in pd.read_csv("out.csv", dtype=str), zarr.open_group("out.zarr"):
+        assert [*found["id"][:3], *found["name"][:1]] == ["0x8000", "0x8001", "0x8002", "café"]
+    assert found["list"][:1] == [f"[{2**60 + 1}, null]"]
+
+
+def test_a_model_is_not_scored_against_its_own_input():
+    srff.fit_model(TABLE, np.sin(TABLE["a"]), 16, effort="none").save("sine.npz")
+    assert not invoke("predict", "in.csv", "sine.npz", "out.csv")[1]["scores"]
+
+
+def test_no_flipped_byte_of_a_saved_rule_gives_a_foreign_error(tmp_path):
+    (rule := srff.make_rule(2, 8, 1.0)).save("rule.npz")
+    sound = (tmp_path / "rule.npz").read_bytes()
+    for at in range(0, len(sound), 3):
+        (tmp_path / "rule.npz").write_bytes(sound[:at] + bytes([sound[at] ^ 9]) + sound[at + 1 :])
+        with contextlib.suppress(srff.SrffError):
+            assert srff.load_rule("rule.npz") == rule

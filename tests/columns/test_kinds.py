@@ -234,3 +234,16 @@ def test_a_column_that_dominates_is_named():
     with pytest.warns(SrffWarning, match="'salary' alone"):
         srff.fit_rule(frame, 16, effort="none")
     srff.fit_rule(frame, 16, effort="none", standardize=True)
+
+
+def test_a_debit_in_brackets_is_negative():
+    values = np.arange(-20, 20) * 111.5
+    texts = [f"({-value:,.2f})" if value < 0 else f"{value:,.2f}" for value in values]
+    rule = srff.fit_rule({"x": texts}, 16, prepare=True, effort="none")
+    np.testing.assert_array_equal(rule.transform({"x": texts}), rule.transform({"x": values}))
+
+
+def test_dates_that_may_start_with_a_short_year_are_told_of():
+    days = pd.date_range("2022-01-01", periods=90).strftime("%y-%m-%d")
+    with pytest.warns(srff.SrffWarning, match="four digits"):
+        srff.fit_rule({"day": days}, 16, prepare=True, effort="none")

@@ -164,3 +164,79 @@ def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, fac
     with_it = error_on_the_rest(table, y, 1200, learn="nodes")
     monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, **change))
     assert error_on_the_rest(table, y, 1200, learn="nodes") > factor * with_it
+
+
+def with_total(table):
+    return pd.concat([table, table.sum().to_frame().T], ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "told"),
+    [
+        (with_total, "sum of the others"),
+        (lambda t: t.assign(y=t["y"].mask(t.index == 7, -9999).mask(t.index == 9, -999)), "-999,"),
+    ],
+    ids=["a total", "two sentinels"],
+)
+def test_a_stand_in_for_the_target_is_found_beyond_the_sample_and_in_an_update(spoil, told):
+    table, y, _ = plain(40_000)
+    table, options = table.assign(y=y + 10), {"n_features": 32, "effort": "none"}
+    with pytest.warns(SrffWarning) as said:
+        model = srff.fit_model(spoil(table), "y", **options)
+        newer = model.update(spoil(table[:300]), "y")
+    assert sum(told in str(warning.message) for warning in said) == 2
+    for one in model, newer:
+        assert abs(one.predict(table[:5000]).mean() - table["y"][:5000].mean()) < 0.03
+
+
+def test_a_price_of_all_nines_among_its_like_is_a_price():
+    prices = np.tile([9.99, 19.99, 29.99, 99.99], 50)
+    table = pd.DataFrame({"plan": [*"abcd"] * 50, "y": prices})
+    found = srff.fit_model(table, "y", 32, effort="none").predict(table)
+    np.testing.assert_allclose(found, prices, atol=0.5)
+
+
+def test_an_update_needs_the_exposure_and_the_weights_that_training_had():
+    table, _, rng = plain(1000)
+    years = rng.uniform(5, 15, 1000)
+    counts, options = rng.poisson(2 * years), {"n_features": 16, "effort": "none"}
+    model = srff.fit_model(table, counts, task="counts", exposure=years, **options)
+    with pytest.raises(SrffError, match="with an exposure"):
+        model.update(table, counts)
+    assert abs(model.update(table, counts, exposure=years).predict(table).mean() - 2) < 0.05
+    with pytest.warns(SrffWarning, match="each weighs 1"):
+        srff.fit_model(table, counts, sample_weight=years, **options).update(table, counts)
+
+
+def test_amounts_are_a_quantity_and_padding_makes_no_new_class():
+    table, y, _ = plain(200)
+    options = {"n_features": 32, "effort": "none"}
+    amounts = [f"${value:,.0f}" for value in 1000 * (y + 10)]
+    assert abs(srff.fit_model(table, amounts, **options).predict(table).mean() - 10_000) < 300
+    labels = pd.Series(np.where(y > 0, "yes", "no"))
+    model = srff.fit_model(table, labels, **options)
+    found = (model.update(table, new) for new in (labels, labels.str.upper() + " "))
+    np.testing.assert_array_equal(*(one.predict_proba(table) for one in found))
+
+
+def patients(count, seed):
+    """Each has 15 rows, and an effect of its own with a deviation of 1."""
+    rng, numbers = np.random.default_rng(seed), np.arange(count).repeat(15)
+    table = pd.DataFrame(rng.normal(size=(count, 3))[numbers], columns=[*"abc"])
+    y = table["a"] + rng.normal(size=count)[numbers] + 0.1 * rng.normal(size=len(table))
+    return table.assign(patient=numbers, y=y)
+
+
+def test_few_groups_still_give_intervals_that_hold_for_new_ones():
+    new, covered = patients(400, 99), []
+    for seed in range(4):
+        model = srff.fit_model(patients(60, seed), "y", groups="patient", **QUICK)
+        low, high = model.predict_quantiles(new, [0.05, 0.95]).T
+        covered.append(new["y"].between(low, high).mean())
+    assert np.mean(covered) > 0.8
+
+
+def test_entities_numbered_from_zero_get_the_hint(tmp_path):
+    patients(60, 0).to_csv(source := tmp_path / "in.csv", index=False)
+    words = "train", source, tmp_path / "m.npz", "--target=y", "--n-features=16", "--effort=none"
+    assert "--groups patient" in invoke(*words)[2]

@@ -1,5 +1,6 @@
 """What the release of format 2 stored, saved or pickled still works. Never regenerate it."""
 
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -129,3 +130,21 @@ def test_an_unfinished_store_is_finished(as_job_array, tmp_path):
     assert invoke(*(("finalize", store) if as_job_array else ("featurize", source, store)))[0] == 0
     assert chunks_rewritten(before, store) == [3, 4]
     assert_given("unfinished", plain_features(store))
+
+
+@pytest.mark.parametrize(
+    ("name", "member"),
+    [
+        ("compact_rule", "projection"),
+        ("truths_model", "classes"),
+        ("regression_model", "onset"),
+        ("regression_model", "intercept_variance"),
+    ],
+)
+def test_a_file_with_a_member_lost_or_spoilt_is_refused(tmp_path, name, member):
+    arrays = dict(np.load(FIXTURES / f"{name}.npz"))
+    if arrays.pop(member, None) is None:
+        arrays["metadata"] = json.dumps(json.loads(arrays["metadata"].item()) | {member: np.nan})
+    np.savez(tmp_path / "damaged.npz", **arrays)
+    with pytest.raises(srff.SrffError, match="damaged"):
+        (srff.load_rule if "rule" in name else srff.load_model)(tmp_path / "damaged.npz")

@@ -8,10 +8,13 @@ from urllib.parse import unquote
 from srff_dask.inputs.formats.stored_file import StoredFile
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-# Python also takes 1_12, nan, and digits of any script. Longer whole numbers would be rounded.
+# Python also takes 1_12, 12E3, +44 and nan, which are codes. Longer numbers would be rounded.
 _NUMBERS = (
-    (int, re.compile(r"[-+]?[0-9]{1,18}")),
-    (float, re.compile(r"[-+]?([0-9]{1,15}(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")),
+    (int, re.compile(r"-?[0-9]{1,18}")),
+    (
+        float,
+        re.compile(r"-?([0-9]{1,15}(\.[0-9]*)?|\.[0-9]+)([eE][-+][0-9]{1,2})?|-?\d\.\d+E\d\d?"),
+    ),
 )
 
 

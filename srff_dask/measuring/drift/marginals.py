@@ -123,10 +123,18 @@ class Marginals:
             return self._change_of_labels(i, shares, most)
         means = sum(side.tally.sums[i] for side in self.sides) / np.maximum(counts.sum(axis=0), 1)
         edges = self.watch.bins.edges[i]
-        low, middle, high = np.transpose([_quantiles(c[1:], edges, means[1:]) for c in counts])
-        texts = {"level": _pair("median", middle), "spread": _pair("middle 80% spans", high - low)}
+        sums = np.array([side.tally.sums[i] for side in self.sides])[:, 1:]
+        sides = zip(counts[:, 1:], sums / np.maximum(counts[:, 1:], 1), strict=True)
+        low, middle, high = np.transpose([_quantiles(c, edges, own) for c, own in sides])
+        # The mean is exact, where the bins cannot place a median.
+        level = "mean" if np.isnan(middle).any() else "median"
+        middle = sums.sum(axis=1) / counts[:, 1:].sum(axis=1) if level == "mean" else middle
+        texts = {"level": _pair(level, middle), "spread": _pair("middle 80% spans", high - low)}
+        if level == "median" and np.isnan(high - low).tolist() == [False, True]:
+            least = np.fmin(high, edges[-1]) - np.fmax(low, edges[1])
+            texts["spread"] = (text := _pair("middle 80% spans", least)) and f"{text} or more"
         if self.watch.is_time[i]:
-            return "median {} → {}".format(*middle.astype("datetime64[s]").astype("datetime64[D]"))
+            return "{} {} → {}".format(level, *middle.astype("M8[s]").astype("M8[D]"))
         return texts.get(test) or f"rows near {means[most]:.4g}: {_percentages(shares[:, most])}"
 
     def _change_of_labels(self, i: int, shares: np.ndarray, most: int) -> str:
@@ -162,18 +170,22 @@ class Marginals:
 
 
 def _quantiles(counts: np.ndarray, edges: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """At 0.1, 0.5 and 0.9. A bin at either end, or one that ties fill, stands for its mean."""
+    """At 0.1, 0.5 and 0.9. A bin that ties fill stands for its mean.
+
+    NaN in a bin that has no bound, or that holds so many rows that their place in it matters.
+    """
     wanted, below = np.array([0.1, 0.5, 0.9]) * counts.sum(), counts.cumsum()
     at = np.searchsorted(below, wanted)
     upper = edges[np.minimum(at + 1, len(edges) - 1)]
     between = upper - (upper - edges[at]) * (below[at] - wanted) / counts[at]
     is_value = abs(means[at] - means[at].round(2)) <= 1e-9 * abs(means[at])
-    return np.where(is_value | (at == 0) | (at == len(edges) - 1), means[at], between)
+    is_vague = (at == 0) | (at == len(edges) - 1) | (counts[at] > 0.8 * counts.sum())
+    return np.where(is_value, means[at], np.where(is_vague, np.nan, between))
 
 
 def _pair(what: str, values: np.ndarray) -> str | None:
-    """With as many digits as tell the two apart. None if they are equal."""
-    if values[0] == values[1]:
+    """With as many digits as tell the two apart. None if they are equal, or not known."""
+    if values[0] == values[1] or np.isnan(values).any():
         return None
     digits = int(np.clip(2 + np.log10(abs(values).max() / abs(values[1] - values[0])), 3, 12))
     texts = (f"{float(f'{value:.{digits}g}'):,.12g}" for value in values)

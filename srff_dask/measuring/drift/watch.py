@@ -176,13 +176,21 @@ def _watched(sample: Sampled, n_first: int) -> Column:
     values = column.read(sample.cells, sample.place)[:, 0]
     first, second = (part[~np.isnan(part)] for part in np.split(values, [n_first]))
     steps, is_long = np.diff(first), len(first) >= _FEWEST_ORDERED
-    if not isinstance(column, Times):
+    if not isinstance(column, Times) and not _are_unix_times(first):
         is_count = is_long and (steps > 0).all() and not (first % 1).any()
         is_dense = is_count and (np.ptp(steps) == 0 or np.ptp(first) < sample.n_rows + len(first))
         return LeftOut("a count of the rows or of time") if is_dense else column
     is_later = is_long and len(second) and np.mean(second >= first.max()) > 0.9
     runs_on = is_later or (is_long and ((steps >= 0).all() or (steps <= 0).all()))
-    return LeftOut("a count of the rows or of time") if runs_on else replace(column, cycles=())
+    if runs_on:
+        return LeftOut("a count of the rows or of time")
+    return replace(column, cycles=()) if isinstance(column, Times) else column
+
+
+def _are_unix_times(values: np.ndarray) -> bool:
+    """From 2001 to 2039, in seconds or in their thousandths, down to nanoseconds."""
+    units = (1e9, 1e12, 1e15, 1e18) if len(values) else ()
+    return any(unit <= values.min() < values.max() < 2.2 * unit for unit in units)
 
 
 def watch_record(watch: Watch, summary: Summary) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

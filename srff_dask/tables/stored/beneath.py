@@ -30,6 +30,8 @@ def as_meant(X: Any, locate: Locate = _nowhere) -> Any:
         check_beneath(value, X.shape if len(layers) <= _LAYERS_OF_A_READ else None, locate)
     stored = [value for value in found if is_stored(value) and not is_closed(value)]
     for array in stored:
+        if "MATLAB_class" in array.attrs and len(layers) <= _LAYERS_OF_A_READ:
+            tell("MATLAB stores its arrays transposed; pass the h5py dataset itself, or X.T")
         if array.dtype != X.dtype or not (packing := stored_packing(array, "the input")):
             continue
         if len(stored) == 1 and all(str(name).startswith(_MOVING_LAYERS) for name in layers):

@@ -41,8 +41,7 @@ def packing_of(
     factors = [factor for factor in (scale, offset) if factor is not None]
     gaps = [gap for name in _APPLIED[2:4] for gap in given.get(name, ()) if not np.isnan(gap)]
     is_declared = bool(factors or gaps)
-    # Plain 16-bit data, such as sound, may well reach its default fill.
-    if is_netcdf and "_FillValue" not in given and (factors or stored.itemsize > 2):
+    if is_netcdf and "_FillValue" not in given:
         gaps += [fill for code, fill in _NETCDF_FILLS.items() if stored.newbyteorder("=") == code]
     # DAP servers, which have only unsigned bytes, say "false" where they mean signed ones.
     letter = {"itrue": "u", "ufalse": "i"}.get(

@@ -44,7 +44,7 @@ def netcdf(path, stored, form="NETCDF4", **attributes):
     return path
 
 
-@pytest.mark.parametrize("dtype", ["i4", "u4", "i8", "u8", "f4", "f8"])
+@pytest.mark.parametrize("dtype", ["i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
 def test_an_unwritten_netcdf_cell_is_a_gap(tmp_path, dtype):
     stored = np.ma.array(COUNTS, dtype, mask=COUNTS == 5)
     (found,) = dask.compute(*opened(netcdf(tmp_path / "in.nc", stored)).array.to_delayed().ravel())
@@ -182,11 +182,16 @@ def test_a_delta_column_that_was_widened_is_read_in_its_new_type(tmp_path):
     deltalake.write_deltalake(tmp_path, FRAME.astype("f4"))
     rewrite_log(tmp_path, 0, widen)
     assert read(tmp_path).dtype == "f8" and np.array_equal(read(tmp_path), X.astype("f4"))
+    deltalake.write_deltalake(tmp_path, FRAME, mode="append")
+    assert invoke("featurize", tmp_path, store := f"{tmp_path}.zarr", "--keep=a", *QUICK)[0] == 0
+    assert np.array_equal(srff.open_kept(store)["a"], np.r_[X[:, 0].astype("f4"), X[:, 0]])
 
 
 class Compressing(WholeFiles):
     def send_head(self):
-        body = gzip.compress(Path(self.translate_path(self.path)).read_bytes())
+        if not (path := Path(self.translate_path(self.path))).is_file():
+            return super().send_head()
+        body = gzip.compress(path.read_bytes())
         self.send_response(200)
         self.send_header("Content-Encoding", "gzip")
         self.send_header("Content-Length", str(len(body)))
@@ -199,6 +204,8 @@ def test_a_server_that_compresses_its_replies(tmp_path, form):
     getattr(FRAME, f"to_{form}")(tmp_path / f"in.{form}", index=False)
     with serving(tmp_path, Compressing) as url:
         assert np.array_equal(read(f"{url}/in.{form}"), X)
+        (rule := srff.make_rule(3, 8, 1.0)).save(tmp_path / "rule.npz")
+        assert srff.load_rule(f"{url}/rule.npz") == rule
 
 
 @pytest.mark.filterwarnings("ignore:.*lacks 1 of its 1 chunks")
@@ -211,3 +218,28 @@ def test_an_input_that_declares_a_billion_columns_is_told_the_limit(tmp_path):
     for name in "in.zarr", "in.npz":
         with pytest.raises(SrffError, match="1,000,000,000 columns, above the limit"):
             opened(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes"),
+    [
+        (np.ma.array(COUNTS, "f4", mask=COUNTS == 5), {}),
+        (COUNTS.astype("f4"), {"valid_range": np.float32([2, 40])}),
+        (COUNTS.astype("i2"), {"valid_max": np.int16(40), "scale_factor": np.float32(0.1)}),
+    ],
+)
+def test_xarray_gives_the_gaps_that_netcdf4_does(tmp_path, stored, attributes):
+    path = netcdf(tmp_path / "in.nc", stored, **attributes)
+    with netCDF4.Dataset(path) as file:
+        expected = file["v"][:].filled(np.nan)
+    rule = srff.fit_rule(expected, 16, missing="mean", effort="none")
+    with xr.open_dataset(path) as file:
+        for found in rule.transform(file["v"]), srff.featurize(file["v"], rule):
+            np.testing.assert_allclose(found, rule.transform(expected), atol=1e-5)
+
+
+def test_attributes_of_a_classic_file_may_have_any_name(tmp_path):
+    path = netcdf(tmp_path / "in.nc", X, "NETCDF3_CLASSIC", data="raw")
+    with netCDF4.Dataset(path, "a") as file:
+        file.setncatts({"mode": "fast", "variables": "v"})
+    assert np.array_equal(read(path), X)

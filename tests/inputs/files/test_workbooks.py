@@ -83,3 +83,16 @@ def test_dates_are_no_numbers(workbook):
 
 def test_workers_read_it(workbook, client):
     assert opened(workbook(Data=CLEAN)).array.compute().tolist() == ROWS
+
+
+def test_a_note_has_no_say_in_the_decimal_mark(workbook):
+    rows = [["1.5", "0.125", note] for note in ("ok", "1,5", "late", "ok")]
+    path = workbook(Data=[["a", "b", "note"], *[[1.5, *row[1:]] for row in rows]])
+    assert read(path, drop=["note"]).tolist() == [[1.5, 0.125]] * 4
+
+
+def test_a_point_among_thousands_is_asked_about(workbook):
+    path = workbook(Data=[["a", "sales"], [1, 616123], [2, "517.250"], [3, 48000]])
+    with pytest.raises(SrffError, match="--decimal"):
+        read(path)
+    assert read(path, decimal=",")[:, 1].tolist() == [616123, 517250, 48000]

@@ -187,3 +187,16 @@ def test_a_small_shift_is_found_if_a_related_column_did_not_follow_it():
     assert result.p_value < 0.01 < min(result.p_values.values())
     both = new.assign(weight=new["weight"] + 0.3, height=new["height"] + 0.3)
     assert srff.mmd(old, both, **QUICK).p_value > 0.05
+
+
+def test_a_shift_beyond_the_references_range_is_described_by_its_mean():
+    old = table(0)[["height"]]
+    text = srff.mmd(srff.fit_reference(old, **QUICK), old + 100).changes["height"]
+    assert text == "mean {:.0f} → {:.0f}".format(*old["height"].mean() + np.array([0, 100]))
+
+
+def test_unix_times_that_run_on_are_set_aside():
+    seconds = 1_700_000_000 + np.random.default_rng(0).integers(900, size=1600).cumsum()
+    old, new = table(0).assign(at=seconds[:800]), table(1).assign(at=seconds[800:])
+    with pytest.warns(SrffWarning, match="set aside 'at'"):
+        assert srff.mmd(old, new, **QUICK).p_value > 0.05

@@ -18,6 +18,8 @@ from srff_dask.inputs.formats.stored_file import StoredFile
 from srff_dask.inputs.parts import Part
 from srff_dask.tables.stored.packing import packing_of
 
+_MEMBERS = {"data", "dimensions", "variables", "mode", "filename", "fp", "maskandscale", "close"}
+
 
 def open_netcdf(file: StoredFile, name: str | None, used: frozenset[str]) -> Part:
     if file.head(3) != b"CDF":
@@ -81,8 +83,13 @@ def _loaded(file: StoredFile) -> Any:
 def _parsed(stream: Any, file: StoredFile, mapped: bool) -> Any:
     from scipy.io import netcdf_file
 
+    class Reader(netcdf_file):
+        def _read_att_array(self) -> dict[str, Any]:
+            # SciPy sets each attribute on its own objects, where these would replace a member.
+            return {k: v for k, v in super()._read_att_array().items() if k not in _MEMBERS}
+
     try:
-        return netcdf_file(stream, mmap=mapped)
+        return Reader(stream, mmap=mapped)
     except (ValueError, IndexError, KeyError):
         pass
     raise SrffError(f"{file} is a truncated or damaged netCDF file; copy or write it again")

@@ -38,8 +38,8 @@ def read_vector(file: StoredFile, format: str, name: str) -> np.ndarray | None:
 def _member(root: Any, name: str, source: str) -> np.ndarray | None:
     node = root.get(name)
     # AnnData keeps what it knows of each row in obs.
-    if node is None and "obs" in root and not hasattr(root["obs"], "shape"):
-        node = root.get(f"obs/{name}")
+    if "obs" in root and not hasattr(root["obs"], "shape") and name in root["obs"]:
+        node = node if getattr(node, "ndim", 0) == 1 else root["obs"][name]
     if node is None:
         obs = root.get("obs")
         # Before AnnData 0.7, obs was one array of records.

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
-import numpy as np
 import pyarrow as pa
 
 from srff_dask.errors import SrffError, import_extra, tell
@@ -14,8 +13,6 @@ from srff_dask.inputs.formats.arrow.groups import Wanted
 from srff_dask.inputs.formats.arrow.parquet import open_parquet
 from srff_dask.inputs.formats.stored_file import StoredFile, file_version, reading
 from srff_dask.inputs.parts import Part
-from srff_dask.tables.arrow import numpy_type
-from srff_dask.tables.kinds import NUMBER, Kind
 
 _MISREAD = ("its Delta log, and so read deleted rows and no partition columns",)
 _COMMIT = re.compile(r"/\d{20}\.json$")
@@ -59,12 +56,15 @@ def open_delta(folder: StoredFile) -> list[Part]:
         key: added[f"partition.{key}"].combine_chunks()
         for key in table.metadata().partition_columns
     }
+    # A type may have been widened since a file was written.
+    numeric = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+    types = {field.name: field.type for field in schema if any(f(field.type) for f in numeric)}
     opened = []
     for i, path in enumerate(added["path"].to_pylist()):
         file = _data_file(folder, unquote(path))
         constants = empty | {key: values.take([i]) for key, values in keys.items()}
-        part = open_parquet(file, Wanted(constants=constants, order=schema.names))
-        opened.append(replace(part, misread=_MISREAD, kinds=_widened(part, schema)))
+        part = open_parquet(file, Wanted(constants=constants, order=schema.names, types=types))
+        opened.append(replace(part, misread=_MISREAD))
     return opened
 
 
@@ -77,21 +77,6 @@ def _versions(folder: StoredFile) -> dict[str, int]:
             if b'"add"' in line and (added := json.loads(line).get("add")):
                 versions.setdefault(unquote(added["path"]), int(path[-25:-5]))
     return versions
-
-
-def _widened(part: Part, schema: pa.Schema) -> tuple[Kind, ...] | None:
-    """A table's type may have been widened since this file was written."""
-    if not part.kinds or not part.names:
-        return part.kinds
-    declared = (
-        numpy_type(schema.field(name).type) if name in schema.names else None for name in part.names
-    )
-    return tuple(
-        replace(kind, dtype=np.promote_types(kind.dtype, dtype))
-        if dtype and kind.what == NUMBER
-        else kind
-        for kind, dtype in zip(part.kinds, declared, strict=True)
-    )
 
 
 def _settings(folder: StoredFile) -> dict[str, str] | None:

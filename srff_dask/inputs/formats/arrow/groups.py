@@ -34,11 +34,13 @@ class Wanted:
 
     A pandas index is shown only if `asked` has its name, in lower case. `constants` are columns
     of one value that the file does not hold, each as an array of one. `order` lists all names.
+    `types` are those that some columns are to be cast to.
     """
 
     asked: frozenset[str] = frozenset()
     constants: Mapping[str, pa.Array] = field(default_factory=dict)
     order: Sequence[str] | None = None
+    types: Mapping[str, pa.DataType] = field(default_factory=dict)
 
 
 def grouped_part(
@@ -52,7 +54,7 @@ def grouped_part(
         columns = _columns(schema, wanted)
     if not columns:
         raise SrffError(f"{file} has no columns; it needs at least one")
-    reader = _GroupReader(file, batches, tuple(groups), tuple(columns))
+    reader = _GroupReader(file, batches, tuple(groups), tuple(columns), tuple(wanted.types.items()))
     kinds = reader.kinds(schema)
     dtypes = {kind.dtype for kind in kinds if kind.what in (NUMBER, VECTOR)}
     dtype = np.result_type(*dtypes or [np.float64])
@@ -110,6 +112,7 @@ class _GroupReader:
     batches: Batches
     groups: tuple[int, ...]
     columns: tuple[tuple[str, Any], ...]
+    types: tuple[tuple[str, pa.DataType], ...] = ()
     block_rows: int = 1
 
     def select(self, positions: Sequence[int], as_text: frozenset[int]) -> "_GroupReader":
@@ -150,7 +153,11 @@ class _GroupReader:
             arrays[place] if isinstance(place, int) else pa.repeat(place[0], n_rows)
             for _, place in self.columns
         ]
-        return pa.Table.from_arrays(columns, [name for name, _ in self.columns])
+        names, types = [name for name, _ in self.columns], dict(self.types)
+        pairs = zip(names, columns, strict=True)
+        return pa.Table.from_arrays(
+            [c.cast(types[n]) if n in types else c for n, c in pairs], names
+        )
 
 
 class _SpilledGroups:

@@ -22,6 +22,9 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+−]?(\d+,(\d\d?|\d{4,})|0,\d+|\d{1,3}([. \x
 # Two points or more can only group thousands.
 _GROUPED_BY_POINTS = re.compile(r"\s*[-+−]?\d{1,3}(\.\d{3}){2,}\s*")
 _DECIMAL_POINT = re.compile(r"\s*[-+−]?[\d,]*\.(\d\d?|\d{4,})\s*")
+_EITHER_POINT = re.compile(r"\s*[-+−]?[1-9]\d{0,2}\.\d{3}\s*")
+_WORD = re.compile(r"^\s*(?!(?i:n/?a|nan|null)\s*$)[^\W\d]")
+_ROWS_SEEN = 4096
 _FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(<v ?/>|<v>0?</v>|</c>)")
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*\bt="e"[^>]*>')
 _ROW_OF_CELL = re.compile(rb'\br="[A-Z]+(\d+)"')
@@ -34,7 +37,7 @@ def sheet_as_text(file: StoredFile, options: InputOptions) -> tuple[InnerFile, I
     """The sheet that was named, or else the only one with a table, and the options to read it."""
     with file.unchanged(), file.open() as stream, _workbook(stream, str(file)) as book:
         name = _chosen(book, options.sheet, str(file))
-        decimal = options.decimal or _decimal_of_text(_rows(book, name))
+        decimal = options.decimal or _decimal_of_text(_rows(book, name), str(file))
     _tell_of_uncalculated(file)
     text = InnerFile.inside(file, _AsText(name, decimal or "."), label=f", sheet {quoted(name)}")
     return text, replace(options, delimiter="\t", decimal=decimal, encoding="utf-8")
@@ -107,11 +110,29 @@ def _is_numeric(cell: Any) -> bool:
     return is_number(cell.strip()) if isinstance(cell, str) else isinstance(cell, int | float)
 
 
-def _decimal_of_text(rows: Sheet) -> str | None:
+def _decimal_of_text(rows: Sheet, source: str) -> str | None:
     """A comma, if the numbers that are stored as text show one. True numbers have no mark."""
-    texts = {cell for row in rows for cell in row if isinstance(cell, str)}
+    # A note that reads 1,5 among words has no say in how the numbers are written.
+    columns = [column for column in zip(*rows, strict=True) if _is_mostly_numbers(column)]
+    texts = {cell for column in columns for cell in column if isinstance(cell, str)}
     has_commas = any(_DECIMAL_COMMA.fullmatch(t) or _GROUPED_BY_POINTS.fullmatch(t) for t in texts)
-    return "," if has_commas and not any(map(_DECIMAL_POINT.fullmatch, texts)) else None
+    if has_commas or any(map(_DECIMAL_POINT.fullmatch, texts)):
+        return None if any(map(_DECIMAL_POINT.fullmatch, texts)) else ","
+    for column in columns:
+        doubtful = [c for c in column if isinstance(c, str) and _EITHER_POINT.fullmatch(c)]
+        sizes = [abs(cell) for cell in column if isinstance(cell, int | float)]
+        if doubtful and sizes and 2 * sum(size >= 1000 for size in sizes) > len(sizes):
+            raise SrffError(
+                f"{source} has the text {quoted(doubtful[0])} among numbers in the thousands, so "
+                "its point may group thousands; give --decimal ',' if so, or else --decimal '.'"
+            )
+    return None
+
+
+def _is_mostly_numbers(column: tuple[Any, ...]) -> bool:
+    cells = [cell for cell in column[:_ROWS_SEEN] if cell != ""]
+    words = sum(isinstance(cell, str) and bool(_WORD.search(cell)) for cell in cells[1:])
+    return 2 * words <= len(cells)
 
 
 def _rows_with_errors(stream: IO[bytes], sheet: str) -> set[int]:
