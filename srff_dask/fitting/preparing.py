@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from srff_dask.blocks import unmasked
 from srff_dask.columns.column import Place, Sampled
 from srff_dask.columns.kinds import fit_column
 from srff_dask.columns.left_out import LeftOut
@@ -18,6 +19,7 @@ from srff_dask.fitting.encoding import (
     refuse_unreadable,
 )
 from srff_dask.fitting.sample import chosen_rows, sample_cells, sampled_at
+from srff_dask.fitting.stand_ins import outlines_of
 from srff_dask.inputs.door import as_rows, as_table
 from srff_dask.inputs.rows import Rows
 from srff_dask.inputs.table import Table
@@ -54,10 +56,20 @@ def prepare_table(table: Table, *, missing: str | None = None, categorical: Any 
     texts = chosen_categories(table, categorical)
     # The seed is fixed, so that rules of several seeds read a table alike.
     cells, n_rows = sample_cells(table, size, seed=0, as_text=texts)
+    if len(cells[0]) == n_rows:
+        _tell_of_totals(cells)
     origin = sampled_at(chosen_rows(n_rows, size, 0, scattered=False)[0])
     return prepared_encoding(
         fit_columns(table, cells, n_rows, missing, categorical, None, origin), table.header
     )
+
+
+def _tell_of_totals(cells: Sequence[np.ndarray]) -> None:
+    """A text file's reader leaves such a row out. Any other table gets features row for row."""
+    numbers = [unmasked(own) for own in cells if own.ndim == 1 and own.dtype.kind in "iuf"]
+    found = [outlines_of(own[:, None])[0].ends_in_total for own in numbers]
+    if any(found) and 2 * sum(found) >= len(found):
+        tell("the last row looks like a row of totals; it is read as a sample unless you remove it")
 
 
 def is_preparable(table: Table) -> bool:

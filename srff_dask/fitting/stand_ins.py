@@ -26,6 +26,12 @@ class Outline(NamedTuple):
     n_values: int
     last: float
 
+    @property
+    def ends_in_total(self) -> bool:
+        size, others = abs(self.last), self.ends[self.ends != self.last]
+        is_far = self.n_values > _FEWEST_SUMMED and size > 3 * abs(others).max(initial=0)
+        return bool(is_far and abs(self.total - 2 * self.last) <= 1e-3 * size)
+
 
 def outlines_of(Y: np.ndarray) -> list[Outline]:
     found = []
@@ -44,19 +50,17 @@ def outlines_of_all(target: Given) -> list[Outline]:
 def stand_ins(outlines: Sequence[Outline], usual: Any = None) -> tuple[float, ...]:
     """`usual` has a row of ordinary values for each column, beside which a few rows are judged."""
     found: list[float] = []
-    for i, (ends, total, n_values, last) in enumerate(outlines):
+    for i, outline in enumerate(outlines):
+        ends = outline.ends
         sentinels = find_sentinels(ends if usual is None else np.append(ends, usual[i]))
         for value in sentinels:
             tell(
                 f"the target holds {value:.15g}, far from the rest: it counts as none; "
                 "if it is a real value, rescale the target"
             )
-        is_far = n_values > _FEWEST_SUMMED and abs(last) > 3 * abs(ends[ends != last]).max(
-            initial=0
-        )
-        if is_far and abs(total - 2 * last) <= 1e-3 * abs(last):
+        if outline.ends_in_total:
             tell("the last row's target is the sum of the others: that row of totals is left out")
-            found.append(float(last))
+            found.append(float(outline.last))
         found += sentinels
     return tuple(found)
 

@@ -60,6 +60,9 @@ def opened(
         yield folder, replace(work, header=state.header)
         return
     request.rows.check_values_in_memory(work.rule.columns)
+    if state and state.is_finished and (kept := request.rows.kept):
+        # An append whose kept columns have changed type must leave the store finished.
+        kept.array.to_delayed().ravel()[-1].compute()
     for doubt in _doubts(request, work):
         warnings.warn(doubt, SrffWarning, stacklevel=5)
     with lifecycle.held(folder) as guarded:

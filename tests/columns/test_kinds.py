@@ -247,3 +247,10 @@ def test_dates_that_may_start_with_a_short_year_are_told_of():
     days = pd.date_range("2022-01-01", periods=90).strftime("%y-%m-%d")
     with pytest.warns(srff.SrffWarning, match="four digits"):
         srff.fit_rule({"day": days}, 16, prepare=True, effort="none")
+
+
+def test_a_row_of_totals_in_a_frame_is_told_of():
+    table = pd.DataFrame(np.random.default_rng(0).uniform(size=(50, 2)))
+    table.loc[50] = table.sum()
+    with pytest.warns(srff.SrffWarning, match="row of totals"):
+        srff.fit_rule(table, 16, prepare=True, effort="none")

@@ -213,3 +213,14 @@ def test_a_type_that_could_not_be_given_back_is_refused_at_once(tmp_path):
             pa.table({**FRAME[["a", "b"]], "id": views}), RULE, tmp_path / "z", keep="id"
         )
     assert not (tmp_path / "z").exists()
+
+
+def test_an_append_with_ids_of_another_type_leaves_the_store_finished(tmp_path):
+    (parts := tmp_path / "parts").mkdir()
+    words = "featurize", parts, tmp_path / "z", "--keep=id", *QUICK
+    FRAME[["a", "b", "id"]].to_csv(parts / "1.csv", index=False)
+    assert invoke(*words)[0] == 0
+    before = contents(tmp_path / "z")
+    FRAME[["a", "b"]].assign(id="A7").to_csv(parts / "2.csv", index=False)
+    assert "later rows have 'A7'" in invoke(*words)[2]
+    assert contents(tmp_path / "z") == before
