@@ -32,8 +32,9 @@ _PROBE_ROWS = 192
 _PROBE_TAIL_ROWS, _HELD_TAIL_ROWS = 64, 128
 # An untuned fit is over so soon that measuring it on all those rows would be most of it.
 _FEWER_HELD_ROWS = 512
-# A dense product must cut the error by this factor to be preferred to Hadamard rotations.
-_WORTH_A_DENSE_PRODUCT = 1.2
+# At these widths, a dense product must cut the error by these factors to be preferred to Hadamard
+# rotations. The wider the rows, the more time it costs.
+_WORTH_A_DENSE_PRODUCT = (256, 512), (1.05, 1.2)
 # The shares of the effort. Radii and weights alone settle fast.
 _MODEL_SHARE, _RADIUS_SHARE, _CORRECTION_SHARE = 0.4, 0.1, 0.5
 
@@ -116,7 +117,8 @@ class Selector:
     def _score(self, rule: Candidate) -> float:
         """Where a few outliers decide the error, an untuned rule may lead by luck alone."""
         doubt = 1 if rule.method == "tuned" else 1 + 2 * rule.found.noise
-        return rule.found.risk * doubt / (_WORTH_A_DENSE_PRODUCT if self._is_fast(rule) else 1)
+        worth = float(np.interp(self.dim, *_WORTH_A_DENSE_PRODUCT)) if self._is_fast(rule) else 1
+        return rule.found.risk * doubt / worth
 
     def _is_fast(self, rule: Candidate) -> bool:
         return isinstance(rule.stored_nodes, HadamardNodes) and self.dim >= HADAMARD_DIM
