@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from srff_dask.errors import SrffError, SrffWarning
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.running import run
 from srff_dask.jobs import resuming
 from srff_dask.jobs.chunk_tasks import write_chunks
 from srff_dask.jobs.digests import new_digests
@@ -62,7 +64,8 @@ def opened(
     request.rows.check_values_in_memory(work.rule.columns)
     if state and state.is_finished and (kept := request.rows.kept):
         # An append whose kept columns have changed type must leave the store finished.
-        kept.array.to_delayed().ravel()[-1].compute()
+        graph = Graph()
+        run(graph, [graph.task(len, graph.block(kept.array, kept.array.numblocks[0] - 1))])
     for doubt in _doubts(request, work):
         warnings.warn(doubt, SrffWarning, stacklevel=5)
     with lifecycle.held(folder) as guarded:
