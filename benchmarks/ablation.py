@@ -20,6 +20,8 @@ N_IDLE = 30
 WITHOUT = {
     "members: one of all nodes": {"members": 1},
     "learned curves": {"curve_rate": 0.0},
+    "few columns in a node at the start": {"terms_per_node": np.inf},
+    "varied members": {"variations": ({},)},
     "learned column scales": {"scale_rate": 0.0},
     "the pilots": {"pilots": 0},
     "the L1 penalty on the nodes": {"sparsity": 0.0},

@@ -9,12 +9,8 @@ from srff_dask.blocks import GAP
 from srff_dask.columns.column import CYCLE, LABEL, LINE
 from srff_dask.columns.scaling import centre_and_spread
 from srff_dask.compute.curves import EXTRA_ROWS, Terms
+from srff_dask.learning import settings
 from srff_dask.learning.settings import WIDE, Recipe
-
-# A curve's deviation from its start is correlated as exp(−this · distance), on knots from 0 to 1.
-_ROUGHNESS = 4.0
-# A lookup keeps its commonest values. The others count as unknown.
-_MOST_VALUES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +47,8 @@ def curve_prior(X: np.ndarray, shapes: Sequence[str], recipe: Recipe) -> CurvePr
             parts.append(_lookup(distinct, counts, width, recipe.rarity, 0.5 if is_shared else 1))
         if shape != LABEL and len(values):
             sources.append((source, False))
-            parts.append(_curve(values, distinct, shape, width, most_knots))
+            n_knots = recipe.cycle_knots if shape == CYCLE else most_knots
+            parts.append(_curve(values, distinct, shape, width, n_knots))
     knots, start, memory, gain, hiding = (
         np.concatenate([_with_extra_rows(part[i], extra) for part in parts])
         for i, extra in enumerate((0, 0, 0, 1, 0))
@@ -69,7 +66,7 @@ def _with_extra_rows(array: np.ndarray, value: float) -> np.ndarray:
 def _lookup(
     distinct: np.ndarray, counts: np.ndarray, width: int, rarity: float, freedom: float
 ) -> tuple[np.ndarray, ...]:
-    kept = np.sort(np.argsort(-counts, kind="stable")[:_MOST_VALUES])
+    kept = np.sort(np.argsort(-counts, kind="stable")[: settings.MOST_VALUES])
     counts = counts[kept]
     gain = freedom * np.sqrt(counts / (counts + 2 * rarity))
     return distinct[kept], np.zeros((len(kept), width)), 0 * gain, gain, rarity / (rarity + counts)
@@ -80,10 +77,10 @@ def _curve(
 ) -> tuple[np.ndarray, ...]:
     """Half the knots follow the rows, and half the distinct values. `values` are sorted."""
     centre, spread = centre_and_spread(values)
-    if most_knots == 2 and shape == LINE:
+    if most_knots == 2:
         knots = centre + np.array([-10.0, 10.0]) * (spread or 1)
         return knots, np.array([[-10.0], [10.0]]) * np.ones(width), *np.zeros((3, 2))
-    half, knots = max(most_knots, 16) // 2, distinct
+    half, knots = most_knots // 2, distinct
     if len(distinct) > 2 * half:
         spaced = (
             among[np.linspace(0, len(among) - 1, half, dtype=int)] for among in (values, distinct)
@@ -99,5 +96,5 @@ def _curve(
         heights = 12**0.5 * ranks / len(values) + z / np.sqrt(1 + z**2 / 9)
         of_rows = np.interp(values, knots, heights)
         start[:, 0] = (heights - of_rows.mean()) / of_rows.std()
-    memory = np.r_[0, np.full(len(knots) - 1, np.exp(-_ROUGHNESS / max(1, len(knots) - 1)))]
+    memory = np.r_[0, np.full(len(knots) - 1, np.exp(-settings.ROUGHNESS / max(1, len(knots) - 1)))]
     return knots, start, memory, np.sqrt(1 - memory**2), 0 * memory

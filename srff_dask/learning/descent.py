@@ -5,13 +5,14 @@ one linear model on the members' features, and members are trained apart, one on
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from srff_dask.compute.curves import Curves
 from srff_dask.compute.shards import map_shards
 from srff_dask.fitting.optimiser import Soap
-from srff_dask.learning import steps
+from srff_dask.learning import settings, steps
 from srff_dask.learning.curves import CurvePrior, curve_prior
 from srff_dask.learning.settings import LearningRequest, Recipe
 from srff_dask.learning.splits import Dataset
@@ -19,10 +20,6 @@ from srff_dask.likelihoods.likelihood import Loss
 from srff_dask.rule import LEARNED, Rule
 
 _SINGLE = np.float32
-_SMALLEST_MEMBER = 32
-_PILOT_STEPS, _PILOT_ROWS = 200, 2048
-# Beyond this many numbers a node, an eigenbasis costs more than it saves.
-_MOST_ROTATED = 300
 
 
 class Member:
@@ -34,25 +31,26 @@ class Member:
         loss: Loss,
         recipe: Recipe,
         n_nodes: int,
-        size: float,
         scales: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        """The nodes start with the deviation `size`, and each term's curve at its scale."""
+        """Each term's curve starts at its scale."""
         self._prior, self._loss, self._recipe, self._rng = prior, loss, recipe, rng
         self._start = loss.start.astype(_SINGLE)
         n_terms, (n_rows, width) = len(prior.terms), prior.start.shape
         self.dim = n_terms * width
-        nodes = size * rng.standard_normal((n_nodes, self.dim))
+        nodes = recipe.start_size / n_terms**0.5 * rng.standard_normal((n_nodes, self.dim))
+        if recipe.terms_per_node < n_terms:
+            nodes *= np.repeat(_few_terms(n_nodes, scales, recipe.terms_per_node, rng), width, 1)
         waves = np.hstack([nodes, np.zeros((n_nodes, 2 * len(self._start)))])
         free = np.zeros((n_rows + n_terms, width))
         free[:n_rows] = 0.1 * rng.standard_normal((n_rows, width))
         free[n_rows:, 0] = np.log(scales)
         self.values = [waves.astype(_SINGLE), free.astype(_SINGLE)]
         self.averages = [array.copy() for array in self.values]
-        is_rotated = recipe.is_rotated and waves.shape[1] <= _MOST_ROTATED
+        is_rotated = recipe.is_rotated and waves.shape[1] <= settings.MOST_ROTATED
         self._optimisers = Soap(self.values[0], (1,) * is_rotated), Soap(self.values[1], ())
-        self.n_steps = 0
+        self.n_steps, self.best_loss = 0, np.inf
 
     def table(self, free: np.ndarray) -> np.ndarray:
         prior, table = self._prior, np.empty_like(self._prior.start, free.dtype)
@@ -126,15 +124,30 @@ class Member:
 
     def fit(self, training: Dataset, validation: Dataset, most_steps: int) -> None:
         """Stop early when the validation loss has ceased to fall, and go back to its best."""
-        best_loss, best_step, best = np.inf, 0, self.averages
+        best_step, best = 0, self.averages
         last_step = most_steps if self._recipe.is_annealed else 0
         while self.n_steps < most_steps and (last_step or self.n_steps < 1.3 * best_step + 150):
             interval = max(20, self.n_steps // 16, len(validation) // 100)
             self.train(training, min(interval, most_steps - self.n_steps), last_step)
             loss = validation.weights @ self._loss.loss(self.outputs(validation.X), validation.Y)
-            if loss < best_loss:
-                best_loss, best_step, best = loss, self.n_steps, [a.copy() for a in self.averages]
+            if loss < self.best_loss:
+                self.best_loss, best_step = loss, self.n_steps
+                best = [array.copy() for array in self.averages]
         self.n_steps, self.averages, self.values = best_step, best, [a.copy() for a in best]
+
+
+def _few_terms(
+    n_nodes: int, scales: np.ndarray, count: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Factors of shape (nodes, terms) that leave each node one term, and about `count` more.
+
+    Terms of a large scale are kept more often, and each keeps its mean square over the nodes.
+    """
+    shares = scales**2 / (scales**2).sum()
+    chances = np.minimum(1, count * shares)
+    is_kept = rng.random((n_nodes, len(scales))) < chances
+    is_kept[np.arange(n_nodes), rng.choice(len(scales), n_nodes, p=shares)] = True
+    return is_kept / np.sqrt(np.maximum(is_kept.mean(axis=0), chances / 2))
 
 
 def batch_rows(n_rows: int, recipe: Recipe) -> int:
@@ -157,28 +170,28 @@ class Network:
         self._prior = prior = curve_prior(training.X, shapes, recipe)
         self._loss, self._recipe, self._request = loss, recipe, request
         self._n_readings, n_nodes = len(shapes), request.n_features // 2
-        count = min(recipe.members, max(1, n_nodes // _SMALLEST_MEMBER))
+        count = min(recipe.members, max(1, n_nodes // settings.SMALLEST_MEMBER))
         self._edges = np.arange(count + 1) * n_nodes // count
         self._rates = None if rates is None else rates[prior.terms.sources]
         self.members: list[Member] = []
 
-    def _members(self, counts: Sequence[int], size: float, scales: np.ndarray) -> list[Member]:
-        seeds = ([self._request.seed, len(counts), number] for number in range(len(counts)))
-        return [
-            Member(self._prior, self._loss, self._recipe, count, size, scales, rng)
-            for count, rng in zip(counts, map(np.random.default_rng, seeds), strict=True)
-        ]
+    def _member(self, recipe: Recipe, n_nodes: int, scales: np.ndarray, *seed: int) -> Member:
+        rng = np.random.default_rng([self._request.seed, *seed])
+        return Member(self._prior, self._loss, recipe, n_nodes, scales, rng)
 
     def _piloted_scales(self, training: Dataset, validation: Dataset) -> np.ndarray:
         """Up to 1 for each term. Idle columns that start as large as the others are overfitted."""
         scales = np.ones(len(self._prior.terms))
+        recipe = replace(self._recipe, start_size=1.0, terms_per_node=np.inf)
 
         def pilot(member: Member) -> np.ndarray:
-            member.fit(training, validation, _PILOT_STEPS)
-            return member.sensitivities(training.X[:_PILOT_ROWS])
+            member.fit(training, validation, settings.PILOT_STEPS)
+            return member.sensitivities(training.X[: settings.PILOT_ROWS])
 
         for _ in range(self._recipe.pilots):
-            pilots = self._members([2 * _SMALLEST_MEMBER] * 2, len(scales) ** -0.5, scales)
+            pilots = [
+                self._member(recipe, 2 * settings.SMALLEST_MEMBER, scales, 2, i) for i in range(2)
+            ]
             found = np.sum(map_shards(pilot, pilots), axis=0) + 1e-300
             # A pilot can miss a column, so none starts too small to grow.
             scales = np.maximum((found / found.max()) ** 0.35, 0.05)
@@ -190,28 +203,38 @@ class Network:
 
     def fit(self, training: Dataset, validation: Dataset, advance: Callable[[float], None]) -> None:
         training, validation = self._placed(training), self._placed(validation)
-        size, counts = self._recipe.start_size, np.diff(self._edges).tolist()
+        recipe, counts = self._recipe, np.diff(self._edges).tolist()
         if self._rates is None:
             scales = self._piloted_scales(training, validation)
-            self.members = self._members(counts, size / len(scales) ** 0.5, scales)
         else:
-            self.members = self._members(counts, 1, size * self._rates)
-        # Wide rows and many classes cost more each, so fewer are seen.
-        cost = max(1, self.members[0].values[0].shape[1] / 128)
-        rows = self._request.budget.descent_rows * self._recipe.budget / cost
-        most_steps = int(min(rows, 400 * len(training)) / batch_rows(len(training), self._recipe))
+            scales = recipe.start_size * self._rates
+            recipe = replace(recipe, start_size=len(scales) ** 0.5)
+        most_steps, variations = self._most_steps(len(training)), recipe.variations
 
-        def work(member: Member) -> None:
-            member.fit(training, validation, max(most_steps, 300))
-            advance(1 / len(self.members))
+        def trained(number: int) -> Member:
+            own = recipe.varied(variations[number % len(variations)])
+            member = self._member(own, counts[number], scales, len(counts), number)
+            member.fit(training, validation, most_steps)
+            advance(1 / len(counts))
+            return member
 
-        map_shards(work, self.members)
+        n_tried = len(counts) if len(variations) == 1 else min(len(variations), len(counts))
+        self.members = map_shards(trained, range(n_tried))
+        if n_tried < len(counts):
+            ranks = np.argsort([member.best_loss for member in self.members], kind="stable")
+            variations = tuple(variations[i] for i in ranks[: n_tried // 2])
+            self.members += map_shards(trained, range(n_tried, len(counts)))
+
+    def _most_steps(self, n_rows: int) -> int:
+        """Wide rows and many classes cost more each, so fewer are seen."""
+        numbers = len(self._prior.terms) * self._prior.start.shape[1] + 2 * len(self._loss.start)
+        seen = self._request.budget.descent_rows * self._recipe.budget / max(1, numbers / 128)
+        return max(300, int(min(seen, 400 * n_rows) / batch_rows(n_rows, self._recipe)))
 
     def refit(self, rows: Dataset) -> None:
         """Go on for a while with the rows that were held out, too."""
-        if share := self._recipe.refit:
-            rows = self._placed(rows)
-            map_shards(lambda m: m.train(rows, int(share * m.n_steps)), self.members)
+        rows, share = self._placed(rows), self._recipe.refit
+        map_shards(lambda member: member.train(rows, int(share * member.n_steps)), self.members)
 
     def result(self) -> tuple[Rule, np.ndarray]:
         """The rule, and coefficients of shape (features, outputs) for the mean of the members."""

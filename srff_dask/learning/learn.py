@@ -112,12 +112,16 @@ def _network(
         return Linear.at(with_encoding(rule, encoding), coefficients)
 
     def finish() -> Solution:
+        if not recipe.refit:
+            return blind
         network.refit(tamed(split.whole))
-        return replace(blind, linear=linear()) if recipe.refit else blind
+        return replace(blind, linear=linear(), penalty=settings.REFIT_PENALTY * blind.penalty)
 
     network = Network(split.training, sample.preparation.shapes, likelihood, recipe, request, rates)
     network.fit(tamed(split.training), tamed(split.validation), advance)
-    blind = choose_penalty(linear(), likelihood, split.training, split.validation, False)
+    blind = choose_penalty(
+        linear(), likelihood, split.training, split.validation, split.rows_per_group, False
+    )
     return Candidate(blind, finish)
 
 
@@ -147,7 +151,9 @@ def _process(
     usual = scales.noise * typical if has_usual else None
 
     def solved(training: Dataset, held: Dataset) -> Solution:
-        return choose_penalty(start, likelihood, training, held, split.is_random, usual)
+        return choose_penalty(
+            start, likelihood, training, held, split.rows_per_group, split.is_random, usual
+        )
 
     blind = (
         solved(split.training[:0], rows) if is_open else solved(split.training, split.validation)

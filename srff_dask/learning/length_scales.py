@@ -8,25 +8,12 @@ import numpy as np
 
 from srff_dask.blocks import is_sparse
 from srff_dask.compute.shards import map_shards
+from srff_dask.learning import settings
 from srff_dask.learning.process import Process, first_guess, fit_process
 from srff_dask.learning.second_looks import cross_error, revived
 from srff_dask.learning.settings import LearningRequest
 from srff_dask.learning.splits import Dataset
 from srff_dask.learning.units import Units
-
-# One shared length settles on few rows, and in few steps.
-_SHARED_ROWS, _SHARED_STEPS = 384, 12
-# Chance alone lets each free length gain about this much likelihood, and all together the second.
-_GAIN_BY_CHANCE, _GAIN_DEMANDED = 0.25, 2.0
-# Columns whose spreads differ by more than this factor cannot be in one unit, as pixels are.
-_ONE_UNIT = 30.0
-# Above this ratio of noise to amplitude, the shared length has found nothing to start from.
-_NOTHING_FOUND = 2.0
-_FIRST_NOISE = 0.15
-_SECOND_CHANCES = 2
-# On so few rows, free lengths can fit the noise and still raise the likelihood, though not
-# by this many times what chance gives.
-_CROSS_CHECKED_ROWS, _BEYOND_DOUBT = 400, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +44,9 @@ def learn_scales(
     n_rows, steps = (n * (1 + is_asked) for n in (budget.process_rows, budget.process_steps))
     # A heavy row matters more but is no less noisy, and the process would bend to meet it.
     rows = Dataset(rows.X, rows.Y, np.minimum(rows.weights, 1))[:n_rows]
-    few = rows[:_SHARED_ROWS]
+    few = rows[: settings.SHARED_ROWS]
 
-    def fitted(rows: Dataset, start: Process, steps: int = _SHARED_STEPS) -> Process:
+    def fitted(rows: Dataset, start: Process, steps: int = settings.SHARED_STEPS) -> Process:
         return fit_process(kernel, rows, start, None, steps, is_stepwise)
 
     shapes = _shapes(units, kernel.power)
@@ -68,8 +55,8 @@ def learn_scales(
     if is_sparse(rows.X) or not groups.any():
         shared = fitted(rows, shared, steps)
         return Scales(shared.rates, shared.noise, shared.rates, shared.rates)
-    factor = found[0].rates[0] / shapes[0][0] if found[0].noise < _NOTHING_FOUND else 1
-    start = Process(shapes[0] * max(1, factor), _FIRST_NOISE, np.inf)
+    factor = found[0].rates[0] / shapes[0][0] if found[0].noise < settings.NOTHING_FOUND else 1
+    start = Process(shapes[0] * max(1, factor), settings.FIRST_NOISE, np.inf)
 
     def freed(rows: Dataset, first: Process, *after_step: Any) -> Process:
         return fit_process(
@@ -85,17 +72,20 @@ def learn_scales(
         start = shared
         plain = freed(rows, start)
     separate = plain
-    for _ in range(_SECOND_CHANCES):
+    for _ in range(settings.SECOND_CHANCES):
         again = revived(kernel, rows, separate)
         if again is None or (again := freed(rows, again)).loss >= separate.loss:
             break
         separate = again
-    gain, chance = shared.loss - separate.loss, _GAIN_DEMANDED + _GAIN_BY_CHANCE * groups.max()
+    gain, chance = (
+        shared.loss - separate.loss,
+        settings.GAIN_DEMANDED + settings.GAIN_BY_CHANCE * groups.max(),
+    )
     is_better = gain > chance
     optimism = 1.0
-    if (is_better or is_asked) and separate is plain and len(rows) <= _CROSS_CHECKED_ROWS:
+    if (is_better or is_asked) and separate is plain and len(rows) <= settings.CROSS_CHECKED_ROWS:
         error = cross_error(kernel, rows, lambda part: freed(part, start))
-        if gain < _BEYOND_DOUBT * chance:
+        if gain < settings.BEYOND_DOUBT * chance:
             is_better = error < cross_error(kernel, rows, lambda part: fitted(part, shared))
         optimism = max(1.0, error / cross_error(kernel, rows, lambda _: plain))
     if is_better and is_stepwise and not is_asked:
@@ -112,7 +102,7 @@ def _shapes(units: Units, power: int) -> list[np.ndarray]:
     varies = np.isfinite(units.spreads)
     shapes = [np.full(len(varies), max(1, varies.sum()) ** (-1 / power))]
     spreads = units.spreads[varies]
-    if spreads.size > 1 and spreads.min() < spreads.max() < _ONE_UNIT * np.median(spreads):
+    if spreads.size > 1 and spreads.min() < spreads.max() < settings.ONE_UNIT * np.median(spreads):
         relative = np.where(varies, units.spreads, spreads.min()) / spreads.max()
         shapes.append(relative / np.linalg.norm(relative[varies], power))
     return shapes

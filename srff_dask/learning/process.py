@@ -15,20 +15,9 @@ from scipy.optimize import minimize
 from srff_dask.blocks import is_sparse
 from srff_dask.compute.distances import separations
 from srff_dask.kernels import Kernel
+from srff_dask.learning import settings
 from srff_dask.learning.splits import Dataset
 
-# Limits on the logarithms of a factor of the inverse lengths, and of noise / amplitude.
-_LOG_FACTORS, _LOG_NOISES = (-9.0, 7.0), (-16.0, 5.0)
-# Labels are steps, which no smooth function meets. With less noise, near-twin rows set the scales.
-_LEAST_LOG_CLASS_NOISE = -4.0
-_FIRST_LOG_NOISE = -2.0
-# The likelihood is flat where the lengths are far too long, so a few are tried first.
-_FIRST_FACTORS = 0.3, 1.0, 4.0, 16.0, 64.0, 256.0
-# On few rows, noise passes for fine detail. So detail costs a little, from this summed square of
-# the rates on, at which the process is still nearly linear.
-_SMOOTH = 0.1
-# Where the likelihood cannot tell, more noise is the safer guess: this much for each factor of e.
-_NOISE_PRIOR = 0.5
 # L-BFGS first steps by the gradient's size, which is about 1 when the loss is per this many rows.
 _ROWS_PER_UNIT = 10
 
@@ -76,10 +65,10 @@ def likelihood_loss(
 
 def first_guess(kernel: Kernel, rows: Dataset, rates: np.ndarray) -> Process:
     """The best of a few multiples of the rates."""
-    noise = np.exp(_FIRST_LOG_NOISE)
+    noise = settings.FIRST_NOISE
     guesses = (
         Process(f * rates, noise, likelihood_loss(kernel, rows, f * rates, noise, False)[0])
-        for f in _FIRST_FACTORS
+        for f in settings.FIRST_FACTORS
     )
     return min(guesses, key=lambda guess: guess.loss)
 
@@ -110,8 +99,8 @@ def fit_process(
         rates, noise = start.rates * np.exp(logs[owners]), float(np.exp(logs[-1]))
         loss, by_rates, by_noise = likelihood_loss(kernel, rows, rates, noise, n_groups > 1)
         after_step()
-        shares = np.bincount(owners, rates**kernel.power) / _SMOOTH
-        loss += np.log1p(shares.sum()) - _NOISE_PRIOR * logs[-1]
+        shares = np.bincount(owners, rates**kernel.power) / settings.SMOOTH
+        loss += np.log1p(shares.sum()) - settings.NOISE_PRIOR * logs[-1]
         by_shortness = kernel.power * shares / (1 + shares.sum())
         if n_groups > 1:
             offsets = first + logs[:-1] - (first + logs[:-1]).mean()
@@ -121,16 +110,20 @@ def fit_process(
         if loss < best.loss:
             best = Process(rates, noise, loss)
         return min(loss * unit, 1e6), np.append(
-            by_rates + by_shortness, by_noise - _NOISE_PRIOR
+            by_rates + by_shortness, by_noise - settings.NOISE_PRIOR
         ) * unit
 
-    noises = (_LEAST_LOG_CLASS_NOISE, _LOG_NOISES[1]) if is_stepwise else _LOG_NOISES
+    noises = (
+        (settings.LEAST_LOG_CLASS_NOISE, settings.LOG_NOISES[1])
+        if is_stepwise
+        else settings.LOG_NOISES
+    )
     minimize(
         objective,
         np.append(np.zeros(n_groups), np.clip(np.log(start.noise), *noises)),
         jac=True,
         method="L-BFGS-B",
-        bounds=[_LOG_FACTORS] * n_groups + [noises],
+        bounds=[settings.LOG_FACTORS] * n_groups + [noises],
         options={"maxfun": steps, "maxls": 6, "ftol": 1e-3 * unit},
     )
     return best

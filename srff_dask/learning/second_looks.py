@@ -6,21 +6,15 @@ import numpy as np
 
 from srff_dask.compute.distances import separations
 from srff_dask.kernels import Kernel
+from srff_dask.learning import settings
 from srff_dask.learning.process import Process
 from srff_dask.learning.splits import Dataset
-
-# A column gets a second chance if the errors differ between its bins by so many deviations.
-_BINS, _STRUCTURE = (8, 32, 128), 5.0
-_BIN_ROWS = 4
-# A standardised column spans about four, and a length about two bins.
-_BINS_PER_RATE = 8
-_FOLDS = 5
 
 
 def cross_error(kernel: Kernel, rows: Dataset, fit: Callable[[Dataset], Process]) -> float:
     """The squared error of each row, from all the others, at lengths fitted without its fold."""
-    total, folds = 0.0, np.arange(len(rows)) % _FOLDS
-    for fold in range(min(_FOLDS, len(rows))):
+    total, folds = 0.0, np.arange(len(rows)) % settings.FOLDS
+    for fold in range(min(settings.FOLDS, len(rows))):
         total += np.sum(_errors(kernel, rows, fit(rows[folds != fold]))[folds == fold] ** 2)
     return max(total, 1e-300)
 
@@ -32,18 +26,19 @@ def revived(kernel: Kernel, rows: Dataset, process: Process) -> Process | None:
     """
     errors = _errors(kernel, rows, process)
     errors -= errors.mean(axis=0)
-    mean_square, best = (errors**2).sum(axis=1).mean() or 1, (_STRUCTURE, -1, 0)
+    mean_square, best = (errors**2).sum(axis=1).mean() or 1, (settings.STRUCTURE, -1, 0)
     for column, values in enumerate(rows.X.T):
         ordered = errors[np.argsort(values, kind="stable")]
-        for count in (count for count in _BINS if _BIN_ROWS * count <= len(rows)):
+        for count in (count for count in settings.BINS if 4 * count <= len(rows)):
             means = ordered[: len(rows) // count * count].reshape(count, -1, errors.shape[1])
             between = (means.mean(axis=1) ** 2).sum() * means.shape[1] / mean_square
             best = max(best, ((between - count) / (2 * count) ** 0.5, column, count))
     _, column, count = best
-    if column < 0 or process.rates[column] >= count / _BINS_PER_RATE:
+    # A standardised column spans about four, and a length about two bins.
+    if column < 0 or process.rates[column] >= (rate := count / 8):
         return None
     rates = process.rates.copy()
-    rates[column] = count / _BINS_PER_RATE
+    rates[column] = rate
     return Process(rates, process.noise, np.inf)
 
 

@@ -4,7 +4,8 @@ All budgets are counts, never times, so that a fit repeats exactly. `benchmarks/
 measures what each part of a recipe is worth.
 """
 
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from srff_dask.errors import SrffError, one_of, whole_number
@@ -24,13 +25,57 @@ FEWEST_FOR_DESCENT = 400, 50
 # Up to so many rows, a Gaussian process is always tried as well.
 MOST_FOR_PROCESS = 2000
 # A target has little noise if the members leave less than this share of a constant's loss.
-LOW_NOISE = 0.05
+LOW_NOISE = 0.1
 # Validation and calibration each take 500 rows and 3% of all, up to this share and this number.
 HELD_OUT = 500, 0.03, 0.11, 8192
 # They take at least this many groups, up to this share of the rows.
 HELD_OUT_GROUPS = 50, 0.2
 # The rows on which a penalty is chosen and the noise is learned.
 SOLVED_ROWS = 2**15
+# A refit takes part of what the solve would have found, so the chosen penalty grows by this factor.
+REFIT_PENALTY = 4.0
+
+# The fewest nodes of a member. A pilot has twice as many.
+SMALLEST_MEMBER = 32
+# A pilot's most steps, and the rows on which it measures each column's effect.
+PILOT_STEPS, PILOT_ROWS = 200, 2048
+# Beyond this many numbers a node, an eigenbasis costs more than it saves.
+MOST_ROTATED = 300
+# A curve's deviation from its start is correlated as exp(−this · distance), on knots from 0 to 1.
+ROUGHNESS = 4.0
+# A lookup keeps its commonest values. The others count as unknown.
+MOST_VALUES = 2**15
+
+# The rest are the Gaussian process's. Its noise is relative to its amplitude, and starts here.
+FIRST_NOISE = 0.15
+# The likelihood is flat where the lengths are far too long, so a few are tried first.
+FIRST_FACTORS = 0.3, 1.0, 4.0, 16.0, 64.0, 256.0
+# Limits on the logarithms of a factor of the inverse lengths, and of the noise.
+LOG_FACTORS, LOG_NOISES = (-9.0, 7.0), (-16.0, 5.0)
+# Labels are steps, which no smooth function meets. With less noise, near-twin rows set the scales.
+LEAST_LOG_CLASS_NOISE = -4.0
+# On few rows, noise passes for fine detail. So detail costs a little, from this summed square of
+# the rates on, at which the process is still nearly linear.
+SMOOTH = 0.1
+# Where the likelihood cannot tell, more noise is the safer guess: this much for each factor of e.
+NOISE_PRIOR = 0.5
+# One shared length settles on few rows, and in few steps.
+SHARED_ROWS, SHARED_STEPS = 384, 12
+# Above this noise, the shared length has found nothing to start from.
+NOTHING_FOUND = 2.0
+# Columns whose spreads differ by more than this factor cannot be in one unit, as pixels are.
+ONE_UNIT = 30.0
+# Chance alone lets each free length gain about this much likelihood, and all together the second.
+GAIN_BY_CHANCE, GAIN_DEMANDED = 0.25, 2.0
+# On so few rows, free lengths can fit the noise, so they are cross-validated in so many folds,
+# unless they gain this many times what chance gives.
+CROSS_CHECKED_ROWS, FOLDS, BEYOND_DOUBT = 400, 5, 12
+# So many columns get a second chance, if errors differ between their bins by so many deviations.
+SECOND_CHANCES, BINS, STRUCTURE = 2, (8, 32, 128), 5.0
+# Fences stand this many widths of the middle 90% beyond it: about 8 deviations of a normal law.
+FENCE = 2.0
+# An input this many spreads out is alone there, and from farther its gradient drowns all others.
+FARTHEST = 30.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +109,9 @@ class Recipe:
     Attributes:
         members: at most so many share the nodes, each with curves and a loss of its own.
         knots, width: a curve's most knots, and the numbers that it gives. 2 knots make a line.
+        cycle_knots: the same for a cycle. Two for each day of a year can single out a holiday.
         start_size: of the nodes. Large ones start with finer detail.
+        terms_per_node: about so many columns start in each node, as few meet on a tree's branch.
         pilots: rounds of short fits that find how much each column matters, to start its scale.
         learning_rate: of the coefficients. Nodes, curves and column scales have multiples of it.
         sparsity: the L1 penalty on the nodes, in units of the noise in the rows' mean gradient.
@@ -74,12 +121,16 @@ class Recipe:
         is_annealed: the rate falls to zero over the whole budget, in place of early stopping.
         budget: the rows that a member may see, as a multiple of the effort's.
         refit: the share of its steps that a member takes again, on all rows.
+        variations: factors for the options that no one value suits on every table. One member
+            tries each, and the other members take the better half.
     """
 
     members: int = 8
     knots: int = 128
+    cycle_knots: int = 732
     width: int = 4
     start_size: float = 4.5
+    terms_per_node: float = 2.0
     pilots: int = 2
     learning_rate: float = 0.008
     node_rate: float = 4.0
@@ -92,16 +143,33 @@ class Recipe:
     is_annealed: bool = False
     budget: float = 1.0
     refit: float = 0.8
+    variations: tuple[dict[str, float], ...] = ({},)
+
+    def varied(self, factors: dict[str, float]) -> "Recipe":
+        changes: dict[str, Any] = {name: getattr(self, name) * by for name, by in factors.items()}
+        return replace(self, **changes)
 
 
 # For raw tables: many small members, whose mean is steadier than any one.
-MEMBERS = Recipe()
+MEMBERS = Recipe(
+    variations=(
+        # Interactions, even of columns that do nothing alone.
+        {"terms_per_node": math.inf},
+        # A few rules among idle columns.
+        {"start_size": 0.6, "curve_rate": 2.0, "sparsity": 2.4},
+        # Fine detail in a few columns.
+        {"start_size": 1.3},
+        # Sums of sharp curves.
+        {"start_size": 0.4, "terms_per_node": 0.5, "curve_rate": 2.5},
+    )
+)
 # For a smooth target with little noise: all nodes fit it together, on straight lines.
 JOINT = Recipe(
     members=1,
     knots=2,
     width=1,
     start_size=1.7,
+    terms_per_node=math.inf,
     pilots=0,
     learning_rate=0.0025,
     node_rate=18.0,
@@ -113,7 +181,17 @@ JOINT = Recipe(
     refit=0.0,
 )
 # For the quantiles of the residuals.
-NOISE = Recipe(members=2, knots=32, width=2, start_size=1.0, pilots=0, learning_rate=0.004, refit=0)
+NOISE = Recipe(
+    members=2,
+    knots=32,
+    cycle_knots=32,
+    width=2,
+    start_size=1.0,
+    terms_per_node=math.inf,
+    pilots=0,
+    learning_rate=0.004,
+    refit=0.0,
+)
 
 
 @dataclass(frozen=True)

@@ -106,6 +106,7 @@ def choose_penalty(
     likelihood: Likelihood,
     training: Dataset,
     held: Dataset,
+    rows_per_group: float,
     leaves_one_out: bool,
     usual: float | None = None,
 ) -> Solution:
@@ -134,7 +135,10 @@ def choose_penalty(
         )
         losses = np.array([likelihood.loss(offsets + means, tamed) for means, _ in found])
         losses *= held.weights / held.weights.mean()
-        best = _best(losses, penalties, usual is not None, is_learned)
+        if rows_per_group > 1:
+            best = _safest(losses, len(held) / rows_per_group)
+        else:
+            best = _best(losses, penalties, usual is not None, is_learned)
         linear = linear.solved(moments, penalty := float(penalties[best]))
         # As rows get separated, leaving one out seems to cost ever less. So the choice of the
         # first step, where it is exact, stands.
@@ -158,3 +162,9 @@ def _best(losses: np.ndarray, penalties: np.ndarray, has_usual: bool, is_learned
         doubts = np.minimum(leads * gains.std(axis=1) / gains.shape[1] ** 0.5, losses[0].mean() / 2)
         merits[merits < doubts] = -np.inf
     return int(np.nanargmax(merits))
+
+
+def _safest(losses: np.ndarray, n_groups: float) -> int:
+    """The first penalty within one standard error of the best. A group's rows err together."""
+    excess = losses - losses[np.nanargmin(losses.mean(axis=1))]
+    return int(np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / n_groups**0.5))

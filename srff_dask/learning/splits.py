@@ -46,6 +46,12 @@ class Split:
     n_held_groups: int | None = None
 
     @property
+    def rows_per_group(self) -> float:
+        """Of the rows held out, so many may err together."""
+        count = len(self.validation) + len(self.calibration)
+        return count / (self.n_held_groups or count or 1)
+
+    @property
     def whole(self) -> Dataset:
         return self.calibration + self.validation + self.training
 

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from srff_dask.blocks import Block, is_sparse
+from srff_dask.learning import settings
 
-# Fences stand this many widths of the middle 90% beyond it: about 8 deviations of a normal law.
-_MIDDLE, _FENCE = (0.05, 0.95), 2.0
-# An input this many spreads out is alone there, and from farther its gradient drowns all others.
-_FARTHEST = 30.0
 _QUANTILE_ROWS = 2**14
 # A column that varies by less than this share of its size varies by rounding alone.
 _ROUNDING = 1e-14
@@ -25,7 +22,7 @@ class Units:
     def __call__(self, X: Block) -> Block:
         if is_sparse(X):
             return X.multiply(1 / self.spreads).tocsr()
-        return np.clip((X - self.centre) / self.spreads, -_FARTHEST, _FARTHEST)
+        return np.clip((X - self.centre) / self.spreads, -settings.FARTHEST, settings.FARTHEST)
 
     def scale(self, rates: np.ndarray) -> np.ndarray:
         """A rule's length scales, from inverse lengths in these units."""
@@ -35,8 +32,8 @@ class Units:
 
 def fenced(values: np.ndarray) -> np.ndarray:
     """Each column clipped far outside its bulk. One that is mostly one value is left alone."""
-    low, high = np.quantile(values[:_QUANTILE_ROWS], _MIDDLE, axis=0)
-    margin = np.where(high > low, _FENCE * (high - low), np.inf)
+    low, high = np.quantile(values[:_QUANTILE_ROWS], (0.05, 0.95), axis=0)
+    margin = np.where(high > low, settings.FENCE * (high - low), np.inf)
     return np.clip(values, low - margin, high + margin)
 
 

@@ -174,7 +174,9 @@ class Residuals:
         is_possible = (
             sample.preparation and request.budget.descent_rows and request.learn != "scales"
         )
-        is_worthwhile = len(split.training) >= settings.FEWEST_FOR_DESCENT[0]
+        # A few groups differ by chance, which would pass for noise that varies.
+        has_few_groups = (split.n_held_groups or np.inf) < settings.HELD_OUT_GROUPS[0]
+        is_worthwhile = len(split.training) >= settings.FEWEST_FOR_DESCENT[0] and not has_few_groups
         if not (is_possible and is_worthwhile and count <= _MOST_LEARNED_TARGETS):
             return plain
         assert sample.preparation is not None

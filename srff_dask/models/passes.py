@@ -29,9 +29,11 @@ class Passes:
         self, linear: Linear, penalty: float, dtype: np.dtype, earlier: Moments | None = None
     ) -> tuple[Linear, Moments]:
         """Newton steps from `linear`. `earlier` are the sums of rows that are no longer at hand."""
-        total = self.likelihood.passes * self.examples.rows.n_rows
+        # A learned rule's penalty was chosen for one step, and a second would overfit at it.
+        n_steps = 1 if linear.rule.curves and not earlier else self.likelihood.passes
+        total = n_steps * self.examples.rows.n_rows
         with progress_meter(self.progress, "Solving", total, "rows") as advance:
-            for _ in range(self.likelihood.passes):
+            for _ in range(n_steps):
                 moments = self._reduce(_moments, merged, (linear, dtype), advance)
                 moments = merged(earlier, moments.unpacked()) if earlier else moments.unpacked()
                 with one_blas_thread():

@@ -36,9 +36,9 @@ TARGETS = {
 def test_the_gradient_of_a_member(task, Y, n_classes):
     loss = LIKELIHOODS[task].fit(Y, WEIGHTS, n_classes) if task else Pinball(np.array([0, -1.0, 1]))
     readings = np.column_stack([np.where(CODES[:, 0] % 7, X[:, 0], GAP), CODES % 4, X[:, 1] % 1])
-    recipe, rng = Recipe(knots=16, width=2), np.random.default_rng(0)
+    recipe, rng = Recipe(knots=16, cycle_knots=16, width=2), np.random.default_rng(0)
     prior = curve_prior(readings, ["line", "label", "cycle"], recipe)
-    member = Member(prior, loss, recipe, 4, 1.0, np.ones(3), rng)
+    member = Member(prior, loss, recipe, 4, np.ones(3), rng)
     member.values = [0.3 * rng.standard_normal(array.shape) for array in member.values]
     places, edges = prior.terms.places(readings), prior.terms.edges
 

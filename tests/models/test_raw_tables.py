@@ -166,6 +166,32 @@ def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, fac
     assert error_on_the_rest(table, y, 1200, learn="nodes") > factor * with_it
 
 
+def test_a_date_singles_out_its_holidays_in_a_later_year(monkeypatch):
+    days = pd.Series(pd.date_range("2012-01-01", "2021-12-31"))
+    is_holiday = days.dt.strftime("%m-%d").isin(["01-01", "05-01", "07-04", "10-03", "12-25"])
+    noise = 0.1 * np.random.default_rng(0).normal(size=len(days))
+    y, is_old = (days.dt.weekday > 4) + 2.0 * is_holiday + noise, days.dt.year < 2021
+
+    def effect():
+        model = srff.fit_model(days[is_old].to_frame("day"), y[is_old], 64, learn="nodes")
+        return model.predict(days[is_holiday & ~is_old & (days.dt.weekday < 5)].to_frame("day"))
+
+    with_fine_knots = effect().mean()
+    monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, cycle_knots=128))
+    assert with_fine_knots > 1.5 * effect().mean() > 0
+
+
+def test_later_members_take_the_variations_that_did_best(monkeypatch):
+    idle, working = {"learning_rate": 0.0}, {}
+    table, y, _ = plain(2200)
+    monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
+    monkeypatch.setattr(settings, "LOW_NOISE", 0)
+    monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, variations=(idle, working)))
+    rule = srff.fit_rule(table, 256, y=y, effort="quick")
+    # A member that learned nothing keeps equal weights on its nodes.
+    assert [np.ptp(own) > 0 for own in np.split(rule.weights, 4)] == [False, True, True, True]
+
+
 def with_total(table):
     return pd.concat([table, table.sum().to_frame().T], ignore_index=True)
 
@@ -229,11 +255,12 @@ def patients(count, seed):
 
 def test_few_groups_still_give_intervals_that_hold_for_new_ones():
     new, covered = patients(400, 99), []
-    for seed in range(4):
+    for seed in range(8):
         model = srff.fit_model(patients(60, seed), "y", groups="patient", **QUICK)
         low, high = model.predict_quantiles(new, [0.05, 0.95]).T
         covered.append(new["y"].between(low, high).mean())
     assert np.mean(covered) > 0.8
+    assert min(covered) > 0.6
 
 
 def test_entities_numbered_from_zero_get_the_hint(tmp_path):
