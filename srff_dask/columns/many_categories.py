@@ -6,6 +6,7 @@ value, and otherwise about as far apart as with a column for each category.
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from hashlib import blake2b
 
 import numpy as np
@@ -45,7 +46,7 @@ class ManyCategories(Column):
         found, owners = spellings(cells)
         exact = set(self.told_apart)
         bare = ((text or "").strip() for text in found)
-        hashes = [_hash(t if t in exact else folded(t)) if t else np.nan for t in bare]
+        hashes = [(_hash(t) if t in exact else _folded_hash(t)) if t else np.nan for t in bare]
         return np.array(hashes, np.float64)[owners, None]
 
     @property
@@ -54,11 +55,18 @@ class ManyCategories(Column):
 
     def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
         hashes = np.nan_to_num(readings, nan=_hash("")).astype("<u8")
-        bits = np.unpackbits(hashes.view(np.uint8)[:, : _WIDTH // 8], axis=1)
-        return np.array([-1.0, 1.0])[bits] / np.sqrt(_WIDTH)
+        # Bit after bit in memory, as a prepared block is laid out.
+        bits = np.unpackbits(np.ascontiguousarray(hashes.view(np.uint8)[:, : _WIDTH // 8].T), 0)
+        return (2 * bits.view(np.int8) - 1).T / np.sqrt(_WIDTH)
 
     def describe(self) -> str:
         return f"{self.n_seen:,} seen, hashed" + gaps_described(self.gap_share, "as one more")
+
+
+# Block after block holds much the same values.
+@lru_cache(maxsize=2**16)
+def _folded_hash(text: str) -> int:
+    return _hash(folded(text))
 
 
 def _hash(text: str) -> int:

@@ -61,7 +61,8 @@ def arrow_cells(column: Any) -> np.ndarray:
     if (item := item_type(kind)) is not None and numpy_type(item) is not None:
         return _vectors(getattr(column, "storage", column))
     if is_text(kind):
-        return _texts(column)
+        distinct, owners = coded_texts(column)
+        return distinct[owners]
     return np.fromiter(column.to_pylist(), object, len(column))
 
 
@@ -112,8 +113,9 @@ def _vectors(column: pa.Array) -> np.ndarray:
     return with_none(np.fromiter(rows, object, len(column)), is_null)
 
 
-def _texts(column: pa.Array) -> np.ndarray:
-    """Each distinct text is made once, however many rows hold it."""
+def coded_texts(column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The texts that occur, each made once, with None for nulls; and each row's position."""
+    column = in_one_piece(column)
     if not pa.types.is_dictionary(column.type):
         is_bytes = str(column.type) in _BYTES
         column = column.cast(
@@ -123,4 +125,6 @@ def _texts(column: pa.Array) -> np.ndarray:
     texts = (c.decode(errors="backslashreplace") if isinstance(c, bytes) else c for c in cells)
     distinct = np.fromiter([*texts, None], object)
     indices = to_numpy(column.indices.cast(pa.int64()), np.int64)
-    return distinct[np.where(to_numpy(column.indices.is_null(), bool), -1, indices)]
+    indices = np.where(to_numpy(column.indices.is_null(), bool), len(cells), indices)
+    occurs = np.bincount(indices, minlength=len(distinct)) > 0
+    return distinct[occurs], (np.cumsum(occurs) - 1)[indices]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.errors import SrffError, tell
-from srff_dask.tables.cells import is_gap, plain_cells
+from srff_dask.tables.cells import Coded, is_gap, plain_cells
 from srff_dask.tables.kinds import is_number
 from srff_dask.tables.labels import name_of, numeral, quoted
 
@@ -23,6 +23,8 @@ def spelling(cell: Any) -> str | None:
     """None for a gap. 1 and 1.0 are spelt alike, since a gap turns one into the other."""
     if is_gap(cell):
         return None
+    if type(cell) is str:
+        return cell
     if isinstance(cell, np.datetime64):
         cell = cell.astype("datetime64[us]").item()
     if isinstance(cell, datetime.datetime):
@@ -42,6 +44,8 @@ def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
 
 
 def distinct_cells(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    if isinstance(values, Coded) and values.coding:
+        return values.coding
     values = plain_cells(values)
     if values.dtype.kind != "O" and values.ndim == 1:
         distinct, owners = np.unique(values, return_inverse=True)

@@ -103,8 +103,20 @@ class Zoned(np.ndarray):
     """datetime64 cells in UTC, from a column that has a time zone."""
 
 
+class Coded(np.ndarray):
+    """Text cells that know their distinct values, and each row's position among those.
+
+    Whatever is cut or computed from them has no `coding`.
+    """
+
+    coding: tuple[list[Any], np.ndarray] | None = None
+
+
 def typed_cells(block: Any, position: int) -> np.ndarray:
-    """As `cells`, but times and durations come as datetime64 and timedelta64, not as objects."""
+    """As `cells`, but times and durations come as datetime64 and timedelta64, not as objects.
+
+    Arrow's text comes `Coded`, which saves hashing every cell again.
+    """
     column = block.column(position) if is_arrow(block) else None
     if is_pandas(block):
         series = block.iloc[:, position]
@@ -114,8 +126,13 @@ def typed_cells(block: Any, position: int) -> np.ndarray:
             return _pandas_cells(series)
         column = series.array.__arrow_array__()
     if column is not None:
-        from srff_dask.tables.arrow import arrow_times
+        from srff_dask.tables.arrow import arrow_times, coded_texts, is_text
 
+        if is_text(column.type):
+            distinct, owners = coded_texts(column)
+            texts = distinct[owners].view(Coded)
+            texts.coding = distinct.tolist(), owners
+            return texts
         if (times := arrow_times(column)) is not None:
             return times.view(Zoned) if getattr(column.type, "tz", None) else times
     values = cells(block, position)

@@ -159,7 +159,10 @@ def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, fac
     # No other candidate may stand in for the members, with the part or without it.
     monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
     monkeypatch.setattr(settings, "LOW_NOISE", 0)
-    if "sparsity" in change:  # nor may the pilots, which do the same job
+    if "sparsity" in change or "pilots" in change:  # nor may a sparse start, which does their job
+        dense = replace(settings.MEMBERS, terms_per_node=np.inf, variations=({},))
+        monkeypatch.setattr(settings, "MEMBERS", dense)
+    if "sparsity" in change:  # nor may the pilots
         monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, pilots=0, start_size=2))
     with_it = error_on_the_rest(table, y, 1200, learn="nodes")
     monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, **change))
@@ -174,7 +177,8 @@ def test_a_date_singles_out_its_holidays_in_a_later_year(monkeypatch):
 
     def effect():
         model = srff.fit_model(days[is_old].to_frame("day"), y[is_old], 64, learn="nodes")
-        return model.predict(days[is_holiday & ~is_old & (days.dt.weekday < 5)].to_frame("day"))
+        new = days[is_holiday & ~is_old]
+        return model.predict(new.to_frame("day")) - (new.dt.weekday > 4)
 
     with_fine_knots = effect().mean()
     monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, cycle_knots=128))
