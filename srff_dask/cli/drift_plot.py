@@ -1,6 +1,6 @@
 """The plot of `srff-dask drift`."""
 
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -93,11 +93,19 @@ def _draw_column(axes: Axes, profile: Profile) -> None:
         chosen = occupied[np.argsort(-abs(shares[0] - shares[1])[occupied])][:_MOST_BARS]
         _draw_bars(axes, [profile.categories[i] for i in chosen], shares[:, chosen])
     elif len(occupied) <= _MOST_BARS + 2 or len(np.unique(edges[1:-1])) < 3:
-        ends = [f"{edge:.4g}" for edge in edges]
-        names = [f"< {ends[0]}", *(f"{a} to {b}" for a, b in pairwise(ends)), f"> {ends[-1]}"]
+        names = [f"< {edges[0]:.4g}", *starmap(_bin_name, pairwise(edges)), f"> {edges[-1]:.4g}"]
         _draw_bars(axes, [names[i] for i in occupied], shares[:, occupied])
     else:
         _draw_densities(axes, edges, shares)
+
+
+def _bin_name(low: float, high: float) -> str:
+    """Edges lie halfway between values, so a bin of whole numbers is named by the one it holds."""
+    if np.isfinite(middle := (low + high) / 2) and np.allclose(
+        [low, high], round(middle) + np.array([-0.5, 0.5]), rtol=0, atol=0.01
+    ):
+        return str(round(middle))
+    return f"{low:.4g} to {high:.4g}"
 
 
 def _draw_bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:

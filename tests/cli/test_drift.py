@@ -50,6 +50,17 @@ def test_the_report_and_the_plot_keep_names_as_text(files, tmp_path):
     assert f">{PRICE}: score" in plot.read_text() and r">$\east$<" in plot.read_text()
 
 
+def test_the_plot_names_whole_numbers_by_their_values(tmp_path):
+    import matplotlib
+
+    paths, rng = (tmp_path / "old.csv", tmp_path / "new.csv"), np.random.default_rng(0)
+    for path, most in zip(paths, (45, 43), strict=True):
+        pd.DataFrame({"size": rng.integers(41, most, 400)}).to_csv(path, index=False)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        invoke("drift", *paths, *OPTIONS, "--plot", plot := tmp_path / "drift.svg")
+    assert all(f">{size}<" in plot.read_text() for size in range(41, 45))
+
+
 def test_arrays_with_a_saved_rule_give_what_the_library_gives(tmp_path):
     X, Y, rule = normal_rows(90, 2), normal_rows(50, 2, seed=1) + np.eye(2)[1], make_rule(2, 16)
     paths = tmp_path / "x.npy", tmp_path / "y.npy"

@@ -107,6 +107,15 @@ def test_a_row_of_totals_is_told_of(n_rows, label):
         assert opened("in.csv", drop=["site"]).n_rows == n_rows + 1
 
 
+@pytest.mark.filterwarnings("error::srff_dask.SrffWarning")
+def test_a_rating_of_average_in_the_last_row_is_no_total():
+    frame = pd.DataFrame(normal_rows(30, 2)).add_prefix("x")
+    frame.assign(site="north", roof="tiles", state=["Good", "Average"] * 15).to_csv(
+        "in.csv", index=False
+    )
+    assert opened("in.csv", drop=["site", "roof", "state"]).n_rows == 30
+
+
 def test_a_few_words_among_levels_are_categories_and_among_measurements_a_fault():
     doors, weight = np.array(["2", "3", "4", "5more"] * 30), X[:, 0].astype(str)
     weight[7] = "heavy"

@@ -64,9 +64,12 @@ def start_of_totals(
     row, why, is_sure = last_rows[-1], None, False
     for i, cells in zip(last_rows, rows, strict=True):
         if not why and (label := next(filter(TOTAL.fullmatch, cells), None)):
-            row, why = i, f"is labelled {quoted(label)}, like a row of totals"
             # "Average" may be a rating like any other, and "Sum" a surname.
             above = cutter.layout.encoding.decode(raw[: records.edges[i] * _unit(cutter)])
+            # A subtotal has its label and its group's name, and no more words.
+            if label in above and sum(map(is_name, cells)) > 2:
+                continue
+            row, why = i, f"is labelled {quoted(label)}, like a row of totals"
             is_sure = label not in above and _is_foot(rows[last_rows.index(i) + 1 :])
     cells = _used(cutter, rows[-1])
     if not why and len(cells) == len(top.kinds):
