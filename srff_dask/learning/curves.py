@@ -96,5 +96,7 @@ def _curve(
         heights = 12**0.5 * ranks / len(values) + z / np.sqrt(1 + z**2 / 9)
         of_rows = np.interp(values, knots, heights)
         start[:, 0] = (heights - of_rows.mean()) / of_rows.std()
-    memory = np.r_[0, np.full(len(knots) - 1, np.exp(-settings.ROUGHNESS / max(1, len(knots) - 1)))]
+    # A curve of many knots forgets as fast from one to the next, or it could not single one out.
+    reach = np.clip(len(knots) - 1, 1, settings.MEMBERS.knots - 1)
+    memory = np.r_[0, np.full(len(knots) - 1, np.exp(-settings.ROUGHNESS / reach))]
     return knots, start, memory, np.sqrt(1 - memory**2), 0 * memory

@@ -139,6 +139,10 @@ def draw(problem: Problem, request: LearningRequest) -> Sample:
         origin, block = sampled_at(row_numbers[used]), Columns([c[used] for c in cells["X"]])
         encoding = _prepared(roles, block, n_rows * len(used) // len(Y), problem, origin)
         X = encode(Columns([block.arrays[i] for i in _used(encoding)]), encoding, _FLOAT64, origin)
+        if any(own.dtype.kind not in "biuf" for own in block.arrays):
+            # The order sets the split, so it must follow what cells mean and not their spelling.
+            order = np.lexsort((weights, row_hashes(Y[used]), row_hashes(X)))
+            X, used, weights = X[order], used[order], weights[order]
     _check_sizes(X, Y[used], weights)
     examples = paired_examples(roles, encoding, classes, allows_gaps=True)
     tell_of_unlabelled(examples, ignored, n_unlabelled if len(Y) == n_rows else None)

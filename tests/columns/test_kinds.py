@@ -40,6 +40,14 @@ def kind(rule):
     return encoding_of(rule).preparation.table()[0][1]
 
 
+@pytest.mark.parametrize("count", [5, 90])
+def test_an_arrow_dictionary_reads_as_its_texts_do(count):
+    texts = np.array([f"town {i % count}" if i % 11 else None for i in range(N)], object)
+    rule, coded = of_column(texts), pa.array(["unused", *texts]).dictionary_encode()[1:]
+    table = pa.table({"c": coded, "x": np.zeros(N)})
+    np.testing.assert_array_equal(numbers(table, encoding_of(rule))[:, :-1], encoded(rule, texts))
+
+
 def test_numbers_are_centred_scaled_clipped_filled_and_marked():
     values = np.where(np.arange(N) % 10 == 0, np.nan, 1000 + 50 * NOISE)
     present = np.sort(values[~np.isnan(values)])

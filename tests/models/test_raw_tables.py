@@ -169,20 +169,26 @@ def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, fac
     assert error_on_the_rest(table, y, 1200, learn="nodes") > factor * with_it
 
 
-def test_a_date_singles_out_its_holidays_in_a_later_year(monkeypatch):
+def test_a_date_singles_out_its_holidays_in_a_later_year():
     days = pd.Series(pd.date_range("2012-01-01", "2021-12-31"))
     is_holiday = days.dt.strftime("%m-%d").isin(["01-01", "05-01", "07-04", "10-03", "12-25"])
     noise = 0.1 * np.random.default_rng(0).normal(size=len(days))
     y, is_old = (days.dt.weekday > 4) + 2.0 * is_holiday + noise, days.dt.year < 2021
+    model = srff.fit_model(days[is_old].to_frame("day"), y[is_old], 256, learn="nodes")
+    effects = model.predict(days.to_frame("day")) - (days.dt.weekday > 4)
+    # A knot for every third day leaves a holiday under 0.5 of its 2.
+    assert effects[is_holiday & ~is_old].mean() > 0.7
+    assert abs(effects[~is_holiday & ~is_old]).mean() < 0.15
 
-    def effect():
-        model = srff.fit_model(days[is_old].to_frame("day"), y[is_old], 64, learn="nodes")
-        new = days[is_holiday & ~is_old]
-        return model.predict(new.to_frame("day")) - (new.dt.weekday > 4)
 
-    with_fine_knots = effect().mean()
-    monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, cycle_knots=128))
-    assert with_fine_knots > 1.5 * effect().mean() > 0
+def test_the_spelling_of_a_date_does_not_change_the_model():
+    table, y, rng = plain(200)
+    days = pd.Series(pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.permutation(200), "D"))
+    typed, *others = (
+        srff.fit_model(table.assign(day=own), y, 16, effort="none").predict(table.assign(day=days))
+        for own in (days, days.dt.strftime("%Y/%m/%d"), days.dt.strftime("%d %b %Y"))
+    )
+    np.testing.assert_array_equal(others, [typed, typed])
 
 
 def test_later_members_take_the_variations_that_did_best(monkeypatch):
