@@ -24,7 +24,7 @@ def as_peers_take_it(table: pd.DataFrame, text_as: str) -> pd.DataFrame:
             columns |= {f"{name}_{part}": getattr(column.dt, part) for part in parts}
             columns[name] = column.astype("int64") / 1e9
         elif column.dtype.kind == "O":
-            columns[name] = (column.astype(str) if text_as == "str" else column).astype(text_as)
+            columns[name] = (column.fillna("") if text_as == "str" else column).astype(text_as)
         else:
             columns[name] = column
     return pd.DataFrame(columns)

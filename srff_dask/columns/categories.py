@@ -82,7 +82,7 @@ class Categories(Column):
         return (*(f"={value}" for value in self.values), *marks)
 
     def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
-        marks = (readings.T == np.arange(len(self.values))[:, None]).T
+        marks = (np.arange(len(self.values))[:, None] == readings.T).T
         return np.column_stack([marks, np.isnan(readings)]) if self.gap_share else marks
 
     def describe(self) -> str:
