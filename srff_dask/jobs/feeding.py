@@ -13,6 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from srff_dask.blocks import Block, check_finite, feature_dtype, stack
+from srff_dask.compute.shards import map_shards
 from srff_dask.errors import SrffError, truth_value, whole_number
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.kept import kept_between
@@ -183,19 +184,24 @@ class _StoreFeed:
         return self.stored.can_be_cut
 
     def read(self, stretches: Sequence[Stretch]) -> tuple[Block, list[Copy]]:
-        layout, pieces = self.stored.header.layout, []
+        layout = self.stored.header.layout
         edges = np.cumsum([0, *(stop - start for _, start, stop in stretches)])
         rows = np.empty((edges[-1], layout.n_features), layout.dtype)
-        for (index, start, stop), top, bottom in zip(stretches, edges, edges[1:], strict=False):
+
+        def read_stretch(number: int) -> list[Copy]:
+            nonlocal rows
+            (index, start, stop), own = stretches[number], rows[edges[number] : edges[number + 1]]
             if is_checked := index in self.checked:
-                self.stored.read_into(rows[top:bottom], index, start)
+                self.stored.read_into(own, index, start)
             elif len(stretches) == 1:
                 rows = self.stored.features(index)[start:stop]
             else:
-                rows[top:bottom] = self.stored.features(index)[start:stop]
+                own[:] = self.stored.features(index)[start:stop]
             copies = self.stored.kept(index, is_checked) if self.chosen else []
-            pieces.append([copies[position][start:stop] for position in self.chosen])
             self.checked.add(index)
+            return [copies[position][start:stop] for position in self.chosen]
+
+        pieces = map_shards(read_stretch, range(len(stretches)))
         self.stored.check_unchanged()
         return rows, joined_copies(pieces)
 

@@ -29,12 +29,13 @@ def components(
     precisions: Quantiles, value: Callable[[np.ndarray], np.ndarray], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Precisions evenly spaced in their normal score, with the shares that fit the kernel best."""
-    from scipy.optimize import nnls
     from scipy.special import ndtr
 
     values = np.unique(_bounded(precisions, ndtr(np.linspace(-_SCORES, _SCORES, count))))
     if len(values) == 1:
         return values, np.ones(1)
+    from scipy.optimize import nnls  # slow to import, and the Gaussian has no need of it
+
     separations = np.geomspace(1e-12, 1e12, 500)
     gaussians = np.exp(-0.5 * np.outer(separations, values))
     shares = nnls(gaussians, value(separations), maxiter=100 * count)[0]
