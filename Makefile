@@ -5,14 +5,15 @@ BIN := $(VENV)/bin
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python
 
 # Some tests of every layer, none of which starts many processes or tunes at length.
-QUICK := columns execution learning released test_construction.py test_imports.py test_rule.py \
-	compute/test_feature_forms.py compute/test_pairs.py kernels/test_values.py \
-	quadrature/test_hadamard.py quadrature/test_radial.py quadrature/test_spherical.py \
-	inputs/test_csv_forms.py inputs/test_parquet.py inputs/containers/test_labels.py \
-	inputs/files/test_specifications.py store/test_destination.py store/test_format_1.py \
-	fitting/test_encoding.py fitting/test_learned_rules.py fitting/test_losses.py \
-	jobs/test_featurize.py jobs/test_kept.py jobs/test_resuming.py measuring/test_error.py \
-	measuring/drift/test_monitoring.py models/test_gram.py models/test_quantiles.py \
+QUICK := preprocessing execution released test_imports.py \
+	compute/test_feature_forms.py compute/test_pairs.py theory/kernels/test_values.py \
+	theory/quadrature/test_hadamard.py theory/quadrature/test_radial.py \
+	theory/quadrature/test_spherical.py io/test_csv_forms.py io/test_parquet.py \
+	io/containers/test_labels.py io/files/test_specifications.py dataset/test_encoding.py \
+	rules/learning rules/test_construction.py rules/test_rule.py rules/test_learned_rules.py \
+	rules/test_losses.py rules/accuracy/test_error.py store/test_destination.py \
+	store/test_format_1.py jobs/test_featurize.py jobs/test_kept.py jobs/test_resuming.py \
+	drift/test_monitoring.py models/test_gram.py models/test_quantiles.py \
 	models/test_raw_tables.py sklearn/test_inputs.py cli/test_prepare.py
 
 .PHONY: demo quick test lint soak slurm-test package-test benchmarks

@@ -11,7 +11,7 @@ import srff_dask as srff
 from benchmarks.datasets import raw_table
 from benchmarks.measure import parser, print_table
 from benchmarks.raw_tables import our_score
-from srff_dask.learning import settings
+from srff_dask.rules.learning import settings
 
 TABLES = ["abalone", "ames", "concrete", "cpu_act"]
 TABLES += ["hpc_jobs", "magic_telescope", "phoneme", "wine_quality"]

@@ -20,8 +20,8 @@ from benchmarks.measure import (
     scratch,
 )
 from srff_dask.compute.threads import available_cpus
-from srff_dask.measuring.drift.mmd import mmd
-from srff_dask.measuring.drift.shuffles import Shuffles
+from srff_dask.drift.mmd import mmd
+from srff_dask.drift.sums import Shuffles
 
 TARGETS = {"letter": 0.01, "protein": 0.01, "pol": 0.01, "usps": 0.02}
 FROUROS = """

@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qs, urlsplit
 
 from benchmarks.measure import best_seconds
-from srff_dask.locations import Location
+from srff_dask.io.locations import Location
 from srff_dask.store.folder import open_folder
 
 PAGE_KEYS = 1000

@@ -25,13 +25,12 @@ from benchmarks.measure import (
     print_table,
     scratch,
 )
+from srff_dask.dataset.rows import as_rows
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
-from srff_dask.inputs.door import as_rows
-from srff_dask.jobs.chunk_tasks import chunk_graph
-from srff_dask.jobs.surveying import Work
+from srff_dask.io.locations import Location
 from srff_dask.jobs.verifying import verify
-from srff_dask.locations import Location
+from srff_dask.jobs.writing import Work, chunk_graph
 from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import Layout
 from srff_dask.store.lifecycle import new_header

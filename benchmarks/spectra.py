@@ -7,7 +7,7 @@ import numpy as np
 import srff_dask as srff
 from benchmarks.datasets import paper_set
 from benchmarks.measure import parser, print_table
-from srff_dask.kernels import Kernel, find_kernel
+from srff_dask.theory.kernels import Kernel, find_kernel
 
 COLUMNS = 512
 SETS = "powerplant", "letter", "usps"

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import best_seconds, parser, print_table, scratch
 from srff_dask import make_rule
-from srff_dask.compute.sincos import write_cos_sin
+from srff_dask.compute.elementary import write_cos_sin
 
 AVX2_ONLY = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c"}
 # Method, dtype, input columns, output columns, rows, and the least speed-up on the native CPU.

@@ -6,47 +6,50 @@ The names in ``__all__``, ``srff_dask.theory`` and ``srff_dask.sklearn`` are the
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from srff_dask._compat import install_old_paths
 from srff_dask._version import __version__
 from srff_dask.errors import SrffError, SrffWarning
 
 if TYPE_CHECKING:
-    from srff_dask.construction import make_rule
+    from srff_dask.drift.mmd import mmd
+    from srff_dask.drift.reference import Reference, fit_reference, load_reference
+    from srff_dask.drift.windows import monitor
+    from srff_dask.jobs.batches import batches
     from srff_dask.jobs.featurize import featurize, plan
-    from srff_dask.jobs.feeding import batches
-    from srff_dask.measuring.compare import compare
-    from srff_dask.measuring.drift.mmd import mmd
-    from srff_dask.measuring.drift.reference import Reference, fit_reference, load_reference
-    from srff_dask.measuring.drift.windows import monitor
-    from srff_dask.measuring.error import kernel_error
-    from srff_dask.measuring.spectral import spectral_deviation
     from srff_dask.models.fit import fit_model
     from srff_dask.models.model import Model, load_model
-    from srff_dask.rule import Rule
-    from srff_dask.rule_fitting import fit_rule
+    from srff_dask.rules.accuracy.compare import compare
+    from srff_dask.rules.accuracy.error import kernel_error
+    from srff_dask.rules.accuracy.spectral import spectral_deviation
+    from srff_dask.rules.construction import make_rule
+    from srff_dask.rules.fit import fit_rule
+    from srff_dask.rules.rule import Rule
     from srff_dask.store.reading import load_rule, open_features, open_kept
+
+install_old_paths()
 
 # Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
 _HOMES = {
     "Model": "models.model",
-    "Reference": "measuring.drift.reference",
-    "Rule": "rule",
-    "batches": "jobs.feeding",
-    "compare": "measuring.compare",
+    "Reference": "drift.reference",
+    "Rule": "rules.rule",
+    "batches": "jobs.batches",
+    "compare": "rules.accuracy.compare",
     "featurize": "jobs.featurize",
     "fit_model": "models.fit",
-    "fit_reference": "measuring.drift.reference",
-    "fit_rule": "rule_fitting",
-    "kernel_error": "measuring.error",
+    "fit_reference": "drift.reference",
+    "fit_rule": "rules.fit",
+    "kernel_error": "rules.accuracy.error",
     "load_model": "models.model",
-    "load_reference": "measuring.drift.reference",
+    "load_reference": "drift.reference",
     "load_rule": "store.reading",
-    "make_rule": "construction",
-    "mmd": "measuring.drift.mmd",
-    "monitor": "measuring.drift.windows",
+    "make_rule": "rules.construction",
+    "mmd": "drift.mmd",
+    "monitor": "drift.windows",
     "open_features": "store.reading",
     "open_kept": "store.reading",
     "plan": "jobs.featurize",
-    "spectral_deviation": "measuring.spectral",
+    "spectral_deviation": "rules.accuracy.spectral",
 }
 
 __all__ = [

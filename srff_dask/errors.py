@@ -1,4 +1,7 @@
-"""What the package raises, and the argument checks that raise it."""
+"""What the package raises, the values that its options allow, and the checks of arguments.
+
+The command line's help imports this module, so it loads no NumPy.
+"""
 
 import math
 import numbers
@@ -7,6 +10,20 @@ from collections.abc import Collection
 from importlib import import_module
 from types import ModuleType
 from typing import Any
+
+PAPER_METHODS = ("sr-mc", "sr-omc", "sr-somc", "sr-okq-mc", "sr-okq-omc", "sr-okq-somc")
+BASELINES = ("rff", "orf", "qmc", "ssr")
+METHODS = (*PAPER_METHODS, "sr-sorf", *BASELINES)
+FIT_METHODS = ("auto", *METHODS, "pca", "dense")
+# Each is a module of `kernels`.
+KERNELS = ("gaussian", "matern", "rational-quadratic", "laplacian")
+KERNEL_ALIASES = {"rbf": "gaussian"}
+# One row of so many float64 features fills a whole chunk.
+MOST_FEATURES = 2**20
+COMPARED_METHODS = ("tuned", *METHODS, "pca")
+LEARNING = ("auto", "scales", "nodes")
+TASKS = ("regression", "classification", "counts")
+EFFORTS = ("none", "quick", "normal", "thorough")
 
 
 class SrffError(ValueError):

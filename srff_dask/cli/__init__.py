@@ -9,18 +9,12 @@ from typing import Any
 import click
 
 from srff_dask._version import __version__
-from srff_dask.cli.compare import compare
-from srff_dask.cli.drift import drift
-from srff_dask.cli.error import error
-from srff_dask.cli.export import export
-from srff_dask.cli.featurize import featurize
-from srff_dask.cli.health import status, verify
+from srff_dask.cli.accuracy import compare, error
+from srff_dask.cli.drift import drift, reference
+from srff_dask.cli.featurize import featurize, finalize, init, work
 from srff_dask.cli.info import info
-from srff_dask.cli.job_array import finalize, init, work
-from srff_dask.cli.predict import predict
-from srff_dask.cli.reference import reference
-from srff_dask.cli.train import train
-from srff_dask.cli.update import update
+from srff_dask.cli.models import predict, train, update
+from srff_dask.cli.stores import export, status, verify
 
 # Importing makes many objects and no garbage, and collecting it takes a fifth of a short command.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000

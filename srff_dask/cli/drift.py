@@ -1,4 +1,4 @@
-"""srff-dask drift."""
+"""srff-dask drift and reference."""
 
 import math
 from dataclasses import replace
@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from srff_dask.cli import options
-from srff_dask.cli.cluster import Cluster
-from srff_dask.cli.command import Command, Report
+from srff_dask.cli.command import Cluster, Command, Report
 from srff_dask.cli.plot import checked_plot_path, save_plot
-from srff_dask.inputs.options import InputOptions
+from srff_dask.errors import SrffError
+from srff_dask.io.options import InputOptions
 
 if TYPE_CHECKING:
-    from srff_dask.measuring.drift.result import Drift
+    from srff_dask.drift.result import Drift
 
 _DRIFTED = 3
 _COLUMNS_SHOWN = 5
@@ -99,8 +99,8 @@ def drift(
             "--by compares with a reference's sums; leave out --exact and --rule"
         )
     path = checked_plot_path(plot) if plot else None
-    from srff_dask.measuring.drift.mmd import mmd
-    from srff_dask.measuring.drift.windows import monitor
+    from srff_dask.drift.mmd import mmd
+    from srff_dask.drift.windows import monitor
     from srff_dask.store.reading import load_rule
 
     if "rule" in rule_request:
@@ -116,7 +116,7 @@ def drift(
         else:
             results = {None: mmd(old, new, exact=exact, **more)}
     if path:
-        from srff_dask.cli.drift_plot import draw, draw_windows
+        from srff_dask.drift.plot import draw, draw_windows
 
         save_plot(draw_windows(results) if by else draw(results[None]), path)
     failing = [key for key, found in results.items() if _has_drifted(found, fail_at, min_score)]
@@ -135,9 +135,9 @@ def drift(
 def _opened(
     places: list[Any], reading: InputOptions, request: dict[str, Any], by: str | None
 ) -> list[Any]:
-    from srff_dask.inputs.files import open_for, open_table
-    from srff_dask.measuring.drift.reference import is_reference, load_reference
-    from srff_dask.rule import encoding_of
+    from srff_dask.drift.reference import is_reference, load_reference
+    from srff_dask.io.files import open_for, open_table
+    from srff_dask.rules.rule import encoding_of
 
     if "rule" in request:
         return [
@@ -169,7 +169,7 @@ def _label(key: Any) -> Any:
 
 
 def _window_lines(results: "dict[Any, Drift]") -> list[str]:
-    from srff_dask.tables.labels import printable
+    from srff_dask.io.columns import printable
 
     labels = [printable(str(_label(key))) for key in results]
     width = max(len("window"), *map(len, labels))
@@ -210,7 +210,7 @@ def _summary(found: "Drift", exact: bool) -> list[str]:
 
 
 def _table(found: "Drift") -> list[str]:
-    from srff_dask.tables.labels import printable
+    from srff_dask.io.columns import printable
 
     moved = [name for name, score in found.columns.items() if score > 0][:_COLUMNS_SHOWN]
     if not moved:
@@ -224,3 +224,43 @@ def _table(found: "Drift") -> list[str]:
             f"  {name:{width}}  {found.columns[key]:.3f}  {p_value:11}  {found.changes[key]}"
         )
     return lines
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.argument("file")
+@options.rule_options_of("n_features", "sigma", "kernel", "nu", "effort", "categorical", "seed")
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def reference(
+    source: str,
+    file: str,
+    rule_request: dict[str, Any],
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    progress: bool,
+) -> Report:
+    """Save a small summary of INPUT, for drift to test later rows against.
+
+    \b
+    Example:
+      srff-dask reference training.parquet reference.npz
+    """
+    from srff_dask.drift.reference import fit_reference, is_reference
+    from srff_dask.io.files import open_table
+    from srff_dask.jobs.output_files import check_clear_of
+
+    origin, place = (options.place_of(address, storage_options) for address in (source, file))
+    check_clear_of(place, [origin], "the input")
+    filesystem, path = place.filesystem()
+    if filesystem.exists(path) and filesystem.size(path) and not is_reference(place):
+        raise SrffError(f"{place} exists, and is no reference; remove it, or choose another")
+    with cluster.connected():
+        table = open_table(origin, replace(reading, is_raw=True), is_read_again=True)
+        made = fit_reference(table, progress=progress, **rule_request)
+    made.save(place)
+    line = f"{place}: a reference of {made.n_rows:,} rows"
+    return Report({"reference": str(place), "n_rows": made.n_rows}, [line])

@@ -19,9 +19,9 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
     Example:
       srff-dask info features.zarr
     """
-    from srff_dask.archive import read_archive
+    from srff_dask.cli.models import score_lines
     from srff_dask.cli.request import describe_rule, rule_values
-    from srff_dask.cli.scores import score_lines
+    from srff_dask.io.archive import read_archive
     from srff_dask.store.folder import open_folder
     from srff_dask.store.reading import load_rule
     from srff_dask.store.state import read_state
@@ -31,7 +31,7 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
     state = None if place.is_local and folder.is_file() else read_state(folder)
     notes = read_archive(place, "rule", remedy)[0] if not state and folder.is_file() else {}
     if "reference_rule" in notes:
-        from srff_dask.measuring.drift.reference import load_reference
+        from srff_dask.drift.reference import load_reference
 
         reference = load_reference(place)
         rule, values = reference.rule, dict[str, Any](kind="reference", n_rows=reference.n_rows)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from srff_dask.disk import replacing
 from srff_dask.errors import SrffError, import_extra
+from srff_dask.io.disk import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from srff_dask.measuring.compare import Comparison
+    from srff_dask.rules.accuracy.compare import Comparison
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _MARKERS = "os^vDPX"

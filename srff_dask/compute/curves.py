@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import GAP, Block, check_finite, is_sparse
 from srff_dask.compute.jit import compiled
+from srff_dask.io.blocks import GAP, Block, check_finite, is_sparse
 
 EXTRA_ROWS = 2
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.jit import compiled, wide_vectors
+from srff_dask.io.blocks import Block, is_sparse
 
 # ‖x‖² − 2⟨x, y⟩ + ‖y‖² loses about 1e-16 · ‖x‖², so pairs closer than this share of ‖x‖² are
 # subtracted instead.

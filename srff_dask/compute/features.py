@@ -4,13 +4,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from srff_dask.blocks import Block, is_sparse
 from srff_dask.compute.buffers import aligned_empty, core_cache_bytes, workspace
 from srff_dask.compute.curves import CurvedPhases, Curves
-from srff_dask.compute.half import HALF, as_bits, computing_dtype, write_rounded
+from srff_dask.compute.elementary import (
+    HALF,
+    as_bits,
+    computing_dtype,
+    write_cos_sin,
+    write_rounded,
+)
 from srff_dask.compute.phases import PhaseMap
-from srff_dask.compute.sincos import write_cos_sin
-from srff_dask.quadrature.hadamard import HadamardNodes
+from srff_dask.io.blocks import Block, is_sparse
+from srff_dask.theory.quadrature.hadamard import HadamardNodes
 
 # The phases of one tile. Larger tiles leave the cache; smaller ones make threads fight for the GIL.
 # A row's last bit depends on its place in the product, so this must never follow the machine.

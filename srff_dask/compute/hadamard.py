@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 
 from srff_dask.compute.jit import compiled, intrinsic, wide_vectors
-from srff_dask.quadrature.hadamard import HadamardNodes, windows
+from srff_dask.theory.quadrature.hadamard import HadamardNodes, windows
 
 _VECTOR_BYTES = 64
 # The short strides are finished within this many vectors, 16 KB, while those are in L1 cache.

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import Block
 from srff_dask.compute.distances import Points, paired, separation_tile
-from srff_dask.compute.exponential import fast_exp
+from srff_dask.compute.elementary import fast_exp
 from srff_dask.compute.jit import compiled, wide_vectors
-from srff_dask.kernels import Kernel
-from srff_dask.kernels.exponential import LOWEST_EXPONENT
-from srff_dask.kernels.table import PLACE_BITS, TERMS
+from srff_dask.io.blocks import Block
+from srff_dask.theory.kernels import Kernel
+from srff_dask.theory.kernels.base import LOWEST_EXPONENT, PLACE_BITS, TERMS
 
 # A product reaches its full rate sooner with long rows: square tiles of 512 are a tenth slower.
 TILE_ROWS, TILE_COLUMNS = 512, 2048
@@ -71,7 +70,7 @@ def _profile(kernel: Kernel) -> tuple[float, int, np.ndarray]:
 
 @compiled
 def _evaluate(values: np.ndarray, rate: float, first: int, coefficients: np.ndarray) -> None:
-    """Separations to values of the kernel, in place. The second loop is `Table.value`."""
+    """Separations to values of the kernel, in place. The second loop is `PolynomialTable.value`."""
     wide_vectors()
     if rate:
         for place in range(values.size):

@@ -1,16 +1,26 @@
-"""How many threads to run, and one BLAS thread in each."""
+"""How many threads to run, with one BLAS thread in each, and fixed shards of work for them.
+
+The caller cuts the work by its sizes alone and combines the results in order, so the outcome does
+not depend on the number of threads.
+"""
 
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from contextvars import copy_context
+from functools import cache
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 # Batch systems that do not confine a job to its CPUs still say how many they gave it.
 _GRANTS = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "NCPUS", "LSB_DJOB_NUMPROC")
+
+Shard = TypeVar("Shard")
+Result = TypeVar("Result")
 
 
 def available_cpus() -> int:
@@ -58,3 +68,42 @@ def one_blas_thread() -> Iterator[None]:
         yield
     finally:
         _LIMIT.release()
+
+
+def map_shards(work: Callable[[Shard], Result], shards: Sequence[Shard]) -> list[Result]:
+    """[work(shard) for shard in shards]. Worth it from about 0.2 ms a shard, outside the GIL."""
+    if len(shards) < 2:
+        return [work(shard) for shard in shards]
+    pool, n_helpers = _helpers(os.getpid())
+    results: list[Any] = [None] * len(shards)
+    waiting = list(reversed(range(len(shards))))
+
+    def drain() -> None:
+        try:
+            while (index := _next(waiting)) is not None:
+                results[index] = work(shards[index])
+        finally:
+            waiting.clear()
+
+    # The context carries NumPy's error settings.
+    futures = [pool.submit(copy_context().run, drain) for _ in shards[1 : n_helpers + 1]]
+    drain()
+    # The caller works too and never waits for a helper to start, so calls may be nested.
+    for future in futures:
+        if not future.cancel():
+            future.result()
+    return results
+
+
+def _next(waiting: list[int]) -> int | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
+
+
+@cache
+def _helpers(process: int) -> tuple[ThreadPoolExecutor, int]:
+    """A pool for each process, since threads do not survive a fork."""
+    count = available_cpus() - 1
+    return ThreadPoolExecutor(max(1, count), "srff-shards"), count

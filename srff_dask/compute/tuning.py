@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srff_dask.compute.exponential import fast_exp
+from srff_dask.compute.elementary import fast_exp
 from srff_dask.compute.jit import compiled, wide_vectors
 
 # Lower exponents are raised to this, since products with their values could be subnormal.

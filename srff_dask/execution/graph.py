@@ -10,9 +10,9 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from srff_dask.blocks import Block, as_array, as_block, is_sparse, stack
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError
+from srff_dask.io.blocks import Block, as_array, as_block, is_sparse, stack
 
 
 class Graph:

@@ -1,6 +1,7 @@
-"""Progress on standard error: a bar on a terminal, one line in a notebook, plain lines in a log."""
+"""Progress of work whose steps may end early or late, counted in shares of the whole."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,9 @@ _LOG_GAP_SECONDS = 2.0, 60.0
 _NOTEBOOK_GAP_SECONDS = 0.5
 
 Advance = Callable[[float], None]
+
+# Parts are multiples of this, so that their sum is exact.
+_GRAIN = 2.0**-20
 
 
 @contextmanager
@@ -86,3 +90,20 @@ class _LogLines:
             file=sys.stderr,
             flush=True,
         )
+
+
+@contextmanager
+def share_meter(progress: bool | None, label: str) -> Iterator[Advance]:
+    """Yields `advance(share)`, for any thread. The meter ends once, when the block does."""
+    lock, left = threading.Lock(), 100.0
+    with progress_meter(progress, label, left, "shares") as meter:
+
+        def advance(share: float) -> None:
+            nonlocal left
+            with lock:
+                parts = min(100 * share // _GRAIN * _GRAIN, left - 0.5)
+                left -= parts
+                meter(parts)
+
+        yield advance
+        meter(left)

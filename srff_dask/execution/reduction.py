@@ -1,4 +1,4 @@
-"""A reduction over ranges of rows: summarise each, then merge the summaries in a tree."""
+"""Bringing results back from blocks of rows: chosen rows, or summaries merged in a tree."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,11 +7,11 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import TaskRef
 
-from srff_dask.blocks import Block, is_sparse
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance
 from srff_dask.execution.running import run
+from srff_dask.io.blocks import Block, is_sparse, stack
 
 # Fewer rows do not outweigh the merging of their summary.
 _FEWEST_TASK_ROWS = 4096
@@ -20,6 +20,19 @@ _TASK_VALUES = 2**22
 _MOST_TASK_ROWS = 2**14
 # Not the number of threads: sums must round alike on any machine.
 _FEWEST_TASKS = 16
+
+
+def gather_rows(array: da.Array, row_numbers: np.ndarray) -> Block:
+    """The rows with these ascending numbers. Only the blocks that hold one are read."""
+    return gather_together([array], row_numbers)[0]
+
+
+def gather_together(arrays: Sequence[da.Array | None], row_numbers: np.ndarray) -> list[Block]:
+    """The same rows of each array, in one run, so that a block they share is computed once."""
+    graph, numbers = Graph(), np.asarray(row_numbers)
+    tasks = [[] if array is None else graph.take(array, numbers) for array in arrays]
+    pieces = iter(run(graph, [task for group in tasks for task in group]))
+    return [stack([next(pieces) for _ in group]) if group else None for group in tasks]
 
 
 def reduce_rows(

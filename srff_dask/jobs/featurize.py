@@ -5,18 +5,16 @@ from typing import Any
 
 import dask.array as da
 
-from srff_dask.blocks import feature_dtype
-from srff_dask.construction import make_rule
+from srff_dask.dataset.rows import Rows, as_rows
 from srff_dask.errors import SrffError
-from srff_dask.inputs.door import as_rows
-from srff_dask.inputs.rows import Rows
-from srff_dask.jobs.keeping import rows_keeping
-from srff_dask.jobs.lazy import lazy_features
+from srff_dask.io.blocks import feature_dtype
+from srff_dask.io.locations import Location
 from srff_dask.jobs.planning import Plan
-from srff_dask.jobs.surveying import StoreRequest
-from srff_dask.jobs.writing import plan_request, write_store
-from srff_dask.locations import Location
-from srff_dask.rule import Rule, check_rule, encoding_of, warn_if_far
+from srff_dask.jobs.resuming import rows_keeping
+from srff_dask.jobs.writing import StoreRequest, plan_request, write_store
+from srff_dask.rules.construction import make_rule
+from srff_dask.rules.lazy import lazy_features
+from srff_dask.rules.rule import Rule, check_rule, encoding_of, warn_if_far
 from srff_dask.store.reading import open_features
 
 

@@ -6,28 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from srff_dask.dataset.rows import Rows
 from srff_dask.errors import SrffError
-from srff_dask.execution.gather import gather_rows
-from srff_dask.inputs.files import open_for
-from srff_dask.inputs.options import InputOptions
-from srff_dask.inputs.rows import Rows
+from srff_dask.execution.reduction import gather_rows
+from srff_dask.io.files import open_for
+from srff_dask.io.locations import Location
+from srff_dask.io.options import InputOptions
 from srff_dask.jobs import resuming
-from srff_dask.jobs.chunk_tasks import write_chunks
-from srff_dask.jobs.digests import changed_records
-from srff_dask.jobs.keeping import rows_keeping
 from srff_dask.jobs.planning import input_row_bytes
-from srff_dask.jobs.surveying import StoreRequest, Work
-from srff_dask.jobs.writing import opened
-from srff_dask.locations import Location
-from srff_dask.rule import encoding_of
+from srff_dask.jobs.resuming import changed_records, rows_keeping
+from srff_dask.jobs.writing import StoreRequest, Work, opened, write_chunks
+from srff_dask.rules.rule import encoding_of
 from srff_dask.store import lifecycle
+from srff_dask.store.chunks import lost_chunks
 from srff_dask.store.folder import open_folder
 from srff_dask.store.ledger import Record, digest_rows
-from srff_dask.store.metadata import Header
-from srff_dask.store.parts import note_number_of_parts, noted_input, part_of
-from srff_dask.store.state import require_state
-from srff_dask.store.stored_rule import read_rule
-from srff_dask.store.unsynced import lost_chunks
+from srff_dask.store.metadata import Header, read_rule
+from srff_dask.store.state import note_number_of_parts, noted_input, part_of, require_state
 
 # Each part compares every row that it featurizes with what init read. These few, from all over
 # the input, tell it of a wrong file at once. Each may cost the reading of a block.

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from dask.utils import format_bytes
 
+from srff_dask.dataset.rows import Rows
 from srff_dask.execution.running import active_client, parallelism, task_memory
-from srff_dask.inputs.rows import Rows
-from srff_dask.locations import Location
-from srff_dask.rule import Rule, to_record
+from srff_dask.io.locations import Location
+from srff_dask.rules.rule import Rule, to_record
 from srff_dask.store.layout import Layout
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import ranges

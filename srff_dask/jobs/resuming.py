@@ -1,24 +1,104 @@
 """Whether a job continues what a store holds: the same rule, the same form, the same rows."""
 
 import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from srff_dask.dataset.keeping import (
+    kept_between,
+    kept_columns,
+    kept_names,
+    read_keeping,
+    spare_columns,
+)
+from srff_dask.dataset.rows import Rows, as_rows, as_table
 from srff_dask.errors import SrffError
-from srff_dask.inputs.rows import Rows
-from srff_dask.inputs.table import Table
-from srff_dask.jobs.digests import changed_records
-from srff_dask.locations import Location
-from srff_dask.rule import Rule, encoding_of, to_record
-from srff_dask.store.ledger import Record
-from srff_dask.store.metadata import Header
+from srff_dask.execution.graph import Graph, in_steps
+from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.running import run
+from srff_dask.io.blocks import Block, check_finite
+from srff_dask.io.columns import listed
+from srff_dask.io.kept.copies import Copy
+from srff_dask.io.locations import Location
+from srff_dask.io.source import Source
+from srff_dask.jobs.planning import batches
+from srff_dask.rules.rule import Rule, encoding_of, to_record
+from srff_dask.store.folder import open_folder
+from srff_dask.store.layout import Layout
+from srff_dask.store.ledger import Record, digest_rows
+from srff_dask.store.metadata import Header, read_header
 from srff_dask.store.state import State
+
+# A chunk's index, and how many of its rows are meant.
+Span = tuple[int, int]
 
 # It read some inputs wrongly, such as packed values and Delta tables, so their digests differ.
 _FIRST_RELEASE = "0.1.0"
 # One call of make_rule gives nodes that differ by this much between BLAS builds and CPUs.
 _ROUNDING = 1e-8
+
+
+def changed_records(
+    rows: Rows, layout: Layout, records: Sequence[Record], progress: bool | None
+) -> list[Record]:
+    """The records that the input does not bear out, in order."""
+    covered = {
+        (r.index, r.rows) for r in records if r.index * layout.chunk_rows + r.rows <= rows.n_rows
+    }
+    found = _digests(rows, layout, covered, progress, are_new=False)
+    changed = [r for r in records if found.get((r.index, r.rows)) != r.digest]
+    return sorted(changed, key=lambda record: record.index)
+
+
+def new_digests(
+    rows: Rows, layout: Layout, chunks: Iterable[int], progress: bool | None
+) -> dict[int, str]:
+    """The digests of these chunks' rows. A row that has no features is refused on the way."""
+    spans = [(index, layout.rows_in(index)) for index in chunks]
+    found = _digests(rows, layout, spans, progress, are_new=True)
+    return {index: digest for (index, _), digest in found.items()}
+
+
+def _digests(
+    rows: Rows, layout: Layout, spans: Iterable[Span], progress: bool | None, are_new: bool
+) -> dict[Span, str]:
+    step, by_chunk = layout.chunk_rows, defaultdict(list)
+    for span in spans:
+        by_chunk[span[0]].append(span)
+    graph, tasks, outputs = Graph(), batches(rows, layout, sorted(by_chunk)), []
+    columns = graph.constant(rows.columns)
+    for chunks in tasks:
+        own = [by_chunk[index] for index in chunks]
+        start, stop = chunks.start * step, chunks[-1] * step + max(n_rows for _, n_rows in own[-1])
+        pieces = graph.pieces(rows.array, start, stop)
+        kept = kept_between(graph, rows, start, stop)
+        outputs.append(graph.task(_digest_rows, pieces, kept, step, own, are_new, columns))
+    label = "Reading the input" if are_new else "Checking earlier rows"
+    with progress_meter(progress, label, len(by_chunk), "chunks") as advance:
+        found = run(graph, outputs, lambda position, _: advance(len(tasks[position])))
+    return {span: digest for some in found for span, digest in some.items()}
+
+
+def _digest_rows(
+    pieces: list[Block],
+    copies: list[Copy],
+    step: int,
+    spans_by_chunk: list[list[Span]],
+    are_new: bool,
+    columns: Sequence[str] | None,
+) -> dict[Span, str]:
+    found: dict[Span, str] = {}
+    for spans, block in zip(spans_by_chunk, in_steps(pieces, step), strict=True):
+        if are_new:
+            check_finite(block, spans[0][0] * step, columns)
+        for index, n_rows in spans:
+            top = (index - spans_by_chunk[0][0][0]) * step
+            kept = [copy[top : top + n_rows] for copy in copies]
+            found[index, n_rows] = digest_rows(block[:n_rows], kept)
+    return found
 
 
 def refusal(place: Location, cause: str, remedy: str) -> SrffError:
@@ -116,7 +196,7 @@ def outdated_chunks(place: Location, state: State, rows: Rows, progress: bool | 
     return {record.index for record in changed}
 
 
-def misread_aside(header: Header, rows: Rows | Table) -> str:
+def misread_aside(header: Header, rows: Rows | Source) -> str:
     """For a refusal: a rule or dtype that follows the input differs once that is read rightly."""
     if header.written_by != _FIRST_RELEASE or not rows.misread:
         return ""
@@ -124,7 +204,7 @@ def misread_aside(header: Header, rows: Rows | Table) -> str:
     return f" (srff-dask {_FIRST_RELEASE} wrote it, and misread this input: it ignored {ignored})"
 
 
-def misreading(place: Location, header: Header, rows: Rows | Table) -> SrffError | None:
+def misreading(place: Location, header: Header, rows: Rows | Source) -> SrffError | None:
     """The refusal for rows that differ from the stored ones, if the input itself need not have."""
     if not (aside := misread_aside(header, rows)):
         return None
@@ -157,3 +237,31 @@ def changed_since_init(place: Location, header: Header, index: int) -> SrffError
         f"the input has changed within rows {start} to {start + n_rows - 1} since {place} was "
         "initialised; restore it, or run init again"
     )
+
+
+def rows_keeping(
+    X: Any,
+    rule: Rule | None,
+    keep: Any,
+    begun: Location | None = None,
+    features: Collection[str] | None = None,
+) -> Rows:
+    """X as the rule reads it, with the columns to keep.
+
+    A store that was `begun` has decided which those are, and their types. `features` names the
+    kept columns that are features too, if the caller knows.
+    """
+    header = read_header(open_folder(begun)) if begun else None
+    encoding, stored = encoding_of(rule) if rule else None, header.kept if header else ()
+    if keep is None and not stored:
+        return as_rows(X, encoding=encoding)
+    table = as_table(X)
+    names = kept_names(table, [column.name for column in stored] if keep is None else keep)
+    if begun and header and {n.casefold() for n in names} != {c.name.casefold() for c in stored}:
+        had = listed([column.name for column in stored]) or "no column"
+        cause = f"keeps {had}, not {listed(names) or 'none'}"
+        raise refusal(begun, cause, "leave keep (--keep) out to keep the same")
+    spare = spare_columns(table, encoding, names)
+    if features is not None and not (encoding and encoding.columns and table.names):
+        spare = [name for name in names if name not in features]
+    return read_keeping(table, encoding, stored or kept_columns(table, names), spare)[0]

@@ -5,20 +5,19 @@ from dataclasses import dataclass
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
-from srff_dask.kept.copies import digest_copies
-from srff_dask.locations import Location
-from srff_dask.rule import fingerprint
+from srff_dask.io.kept.copies import digest_copies
+from srff_dask.io.locations import Location
+from srff_dask.rules.rule import fingerprint
 from srff_dask.store import lifecycle
 from srff_dask.store.chunks import check_same_store, is_intact
 from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.kept import read_kept
 from srff_dask.store.layout import RULE, chunk_key
 from srff_dask.store.ledger import Record
-from srff_dask.store.locking.lock import locked
-from srff_dask.store.metadata import Header
+from srff_dask.store.locking import locked
+from srff_dask.store.metadata import Header, read_rule
 from srff_dask.store.state import State, require_state
-from srff_dask.store.stored_rule import read_rule
-from srff_dask.store.zarr_files.documents import damaged
+from srff_dask.store.zarr_files import damaged
 
 # Enough reading to hide a task's overhead.
 _CHUNKS_PER_TASK = 8

@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.execution.shares import share_meter
-from srff_dask.learning.learn import Candidate, learn
-from srff_dask.learning.sampling import Problem, Sample, draw
-from srff_dask.learning.settings import LearningRequest
-from srff_dask.learning.solving import Solution, summing_dtype
-from srff_dask.learning.splits import Dataset
+from srff_dask.execution.progress import share_meter
 from srff_dask.models.model import Model
 from srff_dask.models.noise import NOISES
 from srff_dask.models.passes import Passes
-from srff_dask.models.prediction import Predictor, Reading
-from srff_dask.models.reliance import measure_reliance, no_reliance
+from srff_dask.models.prediction import Predictor, Reading, measure_reliance, no_reliance
 from srff_dask.models.scores import held_out
+from srff_dask.rules.learning.learn import CandidateSolution, learn
+from srff_dask.rules.learning.sampling import LabelledSample, LearningProblem, draw
+from srff_dask.rules.learning.settings import LearningRequest
+from srff_dask.rules.learning.solving import Solution, summing_dtype
+from srff_dask.rules.learning.splits import Dataset
 
 
 def fit_model(
@@ -71,11 +70,11 @@ def fit_model(
     """
     request = LearningRequest(n_features, learn, effort, seed, kernel, nu)
     weights = sample_weight, class_weight
-    problem = Problem(X, y, *weights, task, missing, categorical, time, groups, exposure)
+    problem = LearningProblem(X, y, *weights, task, missing, categorical, time, groups, exposure)
     return train(draw(problem, request), request, progress)
 
 
-def train(sample: Sample, request: LearningRequest, progress: bool | None) -> Model:
+def train(sample: LabelledSample, request: LearningRequest, progress: bool | None) -> Model:
     examples, likelihood = sample.examples, sample.likelihood
     with one_blas_thread(), share_meter(progress, "Learning") as advance:
         candidate = learn(sample, request, advance)
@@ -108,7 +107,9 @@ def train(sample: Sample, request: LearningRequest, progress: bool | None) -> Mo
     )
 
 
-def _blind_predictor(sample: Sample, candidate: Candidate, request: LearningRequest) -> Predictor:
+def _blind_predictor(
+    sample: LabelledSample, candidate: CandidateSolution, request: LearningRequest
+) -> Predictor:
     """One that knows nothing of the calibration rows."""
     solution, examples, likelihood = candidate.blind, sample.examples, sample.likelihood
     weights = sample.class_weights
@@ -132,7 +133,7 @@ def _blind_predictor(sample: Sample, candidate: Candidate, request: LearningRequ
 
 
 def _held(
-    solution: Solution, sample: Sample, candidate: Candidate
+    solution: Solution, sample: LabelledSample, candidate: CandidateSolution
 ) -> tuple[Dataset, np.ndarray, np.ndarray]:
     """All rows that have held-out outputs, with those and their leverages."""
     rows, blind = sample.split.calibration, candidate.blind

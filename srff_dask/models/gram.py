@@ -7,10 +7,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from srff_dask.blocks import Block, check_finite
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.reduction import reduce_rows
-from srff_dask.linear.moments import TILE_ROWS, Moments, merged, packed_moments
+from srff_dask.io.blocks import Block, check_finite
+from srff_dask.rules.learning.linear import TILE_ROWS, Moments, merged, packed_moments
 
 # Products in float32 shift ZᵀZ by about 1e-9 for each row: a hundredth of this penalty a row.
 _FEWEST_FLOAT32_ROWS, _FLOAT32_PENALTY = 2**15, 1e-7

@@ -5,27 +5,87 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from srff_dask._version import __version__
-from srff_dask.archive import check_seal, read_archive, sealed, write_archive
-from srff_dask.blocks import Block, as_block
+from srff_dask.dataset.examples import find_roles, paired_examples
+from srff_dask.dataset.rows import as_rows, as_table, is_lazy, numbers_in_memory
+from srff_dask.dataset.targets import outlines_of_all, stand_ins
 from srff_dask.errors import SrffError, check_format_version, import_extra, tell, whole_number
-from srff_dask.inputs.door import as_rows, as_table, is_lazy, numbers_in_memory
-from srff_dask.jobs.lazy import map_rows
-from srff_dask.learning.solving import FLOAT64
-from srff_dask.locations import Location
-from srff_dask.models import predictor as format_2
-from srff_dask.models import record
-from srff_dask.models.labels import labels_at, plain_labels
+from srff_dask.io.archive import check_seal, read_archive, sealed, write_archive
+from srff_dask.io.blocks import Block, as_block
+from srff_dask.io.columns import listed, printable, told_apart
+from srff_dask.io.locations import Location
+from srff_dask.models import format_2, record
+from srff_dask.models.passes import Passes
 from srff_dask.models.prediction import Predictor, by_tiles
 from srff_dask.models.scores import HeldOut
-from srff_dask.models.updating import updated
-from srff_dask.rule import Rule
-from srff_dask.tables.labels import listed, printable, told_apart
+from srff_dask.rules.lazy import map_rows
+from srff_dask.rules.learning.sampling import tell_of_unlabelled
+from srff_dask.rules.learning.solving import FLOAT64
+from srff_dask.rules.rule import Rule
 
 _COLUMNS_SHOWN = 8
 _REMEDY = "name a file from Model.save or srff-dask train"
+
+
+def labels_at(classes: np.ndarray, positions: Any) -> Any:
+    if isinstance(positions, da.Array):
+        return positions.map_blocks(classes.take, meta=classes[:0])
+    return classes.take(positions)
+
+
+def plain_labels(classes: np.ndarray) -> list[Any]:
+    """As JSON holds them."""
+    labels = [x.item() if isinstance(x, np.generic) else x for x in classes.tolist()]
+    if others := [label for label in labels if not isinstance(label, str | int | float)]:
+        raise SrffError(
+            f"a class of type {type(others[0]).__name__} cannot be saved; "
+            "fit with labels that are text or numbers"
+        )
+    return labels
+
+
+def updated(
+    predictor: Predictor,
+    classes: np.ndarray | None,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    exposure: Any,
+    progress: bool | None,
+) -> Predictor:
+    """For squared error, the solve on all rows. Otherwise the old rows count by their quadratic."""
+    table, reading = as_table(X), predictor.reading
+    if sample_weight is None and reading.weights in (table.names or ()):
+        sample_weight = reading.weights
+    if exposure is None and reading.exposure is not None and predictor.readings.preparation:
+        exposure = predictor.readings.preparation.table()[reading.exposure][0]
+    if (exposure is None) == ("exposure" in reading.extras):
+        had, remedy = ("an", "give theirs too") if exposure is None else ("no", "leave it out")
+        raise SrffError(f"the model was trained with {had} exposure; for the new rows, {remedy}")
+    if sample_weight is None and "sample_weight" in reading.extras:
+        tell(
+            "the model was trained with weights, and the new rows have none, so each weighs 1; "
+            "give sample_weight (--weights) on the same scale"
+        )
+    roles = find_roles(table, y, sample_weight, predictor.task, exposure=exposure)
+    examples = paired_examples(roles, predictor.readings, classes, allows_gaps=True)
+    wanted = 1 if classes is not None else len(predictor.guess)
+    if examples.targets.shape[1] != wanted:
+        raise SrffError(
+            f"y has {examples.targets.shape[1]} columns, and the model has {wanted}; match them"
+        )
+    if classes is None:
+        spread = getattr(predictor.likelihood, "spread", np.sqrt(abs(predictor.guess)))
+        usual = predictor.guess[:, None] + np.outer(spread, [-3, 0, 3])
+        found = stand_ins(outlines_of_all(roles.given["y"]), usual)
+        reading = replace(reading, ignored=(*reading.ignored, *found))
+    tell_of_unlabelled(examples, reading.ignored, None)
+    passes = Passes(examples, predictor.likelihood, reading, progress)
+    linear, moments = passes.solve(predictor.linear, predictor.penalty, FLOAT64, predictor.moments)
+    return replace(predictor, linear=linear, moments=moments)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +103,7 @@ class Model:
         targets: the names of the target's columns, or None.
     """
 
-    _predictor: Predictor | format_2.Predictor
+    _predictor: Predictor | format_2.Format2Predictor
     classes: np.ndarray | None
     importance: np.ndarray
     validation: Mapping[str, float]
@@ -243,7 +303,7 @@ def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> M
     if is_current:
         check_seal(f"the model at {place}", notes, arrays)
     try:
-        read = record.predictor_from if is_current else format_2.Predictor.from_record
+        read = record.predictor_from if is_current else format_2.Format2Predictor.from_record
         classes, targets = notes["classes"], notes["targets"]
         labels: Any = arrays.get("classes") if classes is None else np.array(classes, object)
         predictor = read(notes, arrays, place)

@@ -11,16 +11,16 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import gammaln, ndtr, ndtri
 
-from srff_dask.blocks import Block
-from srff_dask.columns.column import LINE
-from srff_dask.learning import settings
-from srff_dask.learning.descent import Network
-from srff_dask.learning.learn import Candidate
-from srff_dask.learning.sampling import Sample
-from srff_dask.learning.settings import LearningRequest
-from srff_dask.learning.solving import FLOAT32, Linear
-from srff_dask.learning.splits import Dataset
-from srff_dask.likelihoods.pinball import LEVELS, Pinball, median_and_widths
+from srff_dask.io.blocks import Block
+from srff_dask.preprocessing.column import LINE
+from srff_dask.rules.learning import settings
+from srff_dask.rules.learning.descent import Network
+from srff_dask.rules.learning.learn import CandidateSolution
+from srff_dask.rules.learning.likelihoods import LEVELS, Pinball, median_and_widths
+from srff_dask.rules.learning.sampling import LabelledSample
+from srff_dask.rules.learning.settings import LearningRequest
+from srff_dask.rules.learning.solving import FLOAT32, Linear
+from srff_dask.rules.learning.splits import Dataset
 
 # 95% of a normal law lie within this many deviations.
 NORMAL_QUANTILE = 1.959964
@@ -154,7 +154,9 @@ class Residuals:
         return replace(self, knots=np.array(knots), units=np.array(units))
 
     @staticmethod
-    def learned(sample: Sample, candidate: Candidate, request: LearningRequest) -> "Residuals":
+    def learned(
+        sample: LabelledSample, candidate: CandidateSolution, request: LearningRequest
+    ) -> "Residuals":
         """With no calibration yet. The widths follow the row if there are rows enough to tell."""
         split, blind, likelihood = sample.split, candidate.blind, sample.likelihood
         spreads, count = likelihood.spread, len(likelihood.start)  # type: ignore[attr-defined]
@@ -269,7 +271,9 @@ class Dispersion:
         return Dispersion(excess, np.array([typical]), np.array([prior]))
 
     @staticmethod
-    def learned(sample: Sample, candidate: Candidate, request: LearningRequest) -> "Dispersion":
+    def learned(
+        sample: LabelledSample, candidate: CandidateSolution, request: LearningRequest
+    ) -> "Dispersion":
         return Dispersion(np.zeros(2), np.ones(1), np.ones(1))
 
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import Block
 from srff_dask.compute.threads import one_blas_thread
+from srff_dask.dataset.examples import Examples
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.reduction import reduce_rows
-from srff_dask.fitting.examples import Examples
-from srff_dask.learning.sampling import is_labelled
-from srff_dask.learning.solving import Linear
-from srff_dask.learning.splits import Dataset
-from srff_dask.likelihoods import Likelihood
-from srff_dask.linear.moments import Moments, merged
+from srff_dask.io.blocks import Block
 from srff_dask.models.prediction import Reading
+from srff_dask.rules.learning.likelihoods import Likelihood
+from srff_dask.rules.learning.linear import Moments, merged
+from srff_dask.rules.learning.sampling import is_labelled
+from srff_dask.rules.learning.solving import Linear
+from srff_dask.rules.learning.splits import Dataset
 
 
 @dataclass(frozen=True, eq=False)

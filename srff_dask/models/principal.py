@@ -12,17 +12,17 @@ import dask.array as da
 import numpy as np
 import scipy.linalg
 
-from srff_dask.blocks import Block
 from srff_dask.compute.pairs import TILE_ROWS, kernel_matrix, slices
 from srff_dask.compute.threads import one_blas_thread
+from srff_dask.dataset.rows import Rows
+from srff_dask.dataset.sample import draw_sample
 from srff_dask.execution.reduction import reduce_rows
-from srff_dask.fitting.fit import sample_size
-from srff_dask.fitting.geometry import rescaled
-from srff_dask.fitting.sample import draw_sample
-from srff_dask.inputs.rows import Rows
-from srff_dask.kernels import find_kernel
+from srff_dask.io.blocks import Block
 from srff_dask.models.gram import sum_moments
-from srff_dask.rule import LEARNED, Rule, feature_map, projected
+from srff_dask.rules.fit import sample_size
+from srff_dask.rules.rule import LEARNED, Rule, feature_map, projected
+from srff_dask.rules.scales import rescaled
+from srff_dask.theory.kernels import find_kernel
 
 _FLOAT64 = np.dtype(np.float64)
 # Rounding leaves eigenvalues of about this share of the largest, or this much for each row.

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.columns.preparation import encoding_from_json
-from srff_dask.learning.solving import Linear
-from srff_dask.likelihoods import likelihood_from_json
-from srff_dask.linear.moments import Moments
-from srff_dask.locations import Location
+from srff_dask.io.locations import Location
 from srff_dask.models.noise import NOISES
-from srff_dask.models.prediction import Predictor, Reading
-from srff_dask.models.reliance import Reliance
-from srff_dask.rule import encoding_of, from_record, to_record
+from srff_dask.models.prediction import Predictor, Reading, Reliance
+from srff_dask.preprocessing.preparation import encoding_from_json
+from srff_dask.rules.learning.likelihoods import likelihood_from_json
+from srff_dask.rules.learning.linear import Moments
+from srff_dask.rules.learning.solving import Linear
+from srff_dask.rules.rule import encoding_of, from_record, to_record
 
 MODEL_FORMAT = 3
 _NUMBERS = "penalty", "row_weight", "sharpness"

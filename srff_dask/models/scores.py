@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlogy
 
-from srff_dask.learning.splits import Dataset
 from srff_dask.models.noise import NORMAL_QUANTILE
 from srff_dask.models.prediction import Predictor
+from srff_dask.rules.learning.splits import Dataset
 
 # No class counts as less likely than this.
 _LEAST_PROBABILITY = 1e-15

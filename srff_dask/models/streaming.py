@@ -8,24 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import Block
-from srff_dask.columns.words import amount, is_gap_word
+from srff_dask.dataset.keeping import kept_between, kept_columns, read_keeping
+from srff_dask.dataset.rows import Extra
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
-from srff_dask.execution.kept import kept_between
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import parallelism, run
-from srff_dask.inputs.door import Extra
-from srff_dask.inputs.keeping import kept_columns, read_keeping
-from srff_dask.inputs.options import InputOptions
-from srff_dask.inputs.table import Table
-from srff_dask.kept.copies import Copy
+from srff_dask.io.blocks import Block, Origin
+from srff_dask.io.cells import cells, gaps_in, plain_cells
+from srff_dask.io.kept.copies import Copy
+from srff_dask.io.options import InputOptions
+from srff_dask.io.source import Source
 from srff_dask.models.model import Model, predictor_of, tell_of_fading
 from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import score_sums, scores_of
-from srff_dask.tables.categories import codes_of
-from srff_dask.tables.cells import cells, gaps_in, plain_cells
-from srff_dask.tables.origin import Origin
+from srff_dask.preprocessing.spellings import amount, codes_of, is_gap_word
 
 # So many blocks for each thread keep it busy, and are all that waits to be written.
 _BLOCKS_PER_THREAD = 4
@@ -50,7 +47,7 @@ class Predictions:
 
     def __init__(
         self,
-        table: Table,
+        table: Source,
         reading: InputOptions,
         model: Model,
         keep: Sequence[str],
@@ -122,13 +119,13 @@ def _named_cells(names: tuple[Any, ...], block: Any, _: Origin) -> dict[Any, np.
     return {name: plain_cells(cells(block, position)) for position, name in enumerate(names)}
 
 
-def _name_in(table: Table, label: str, what: str) -> str:
+def _name_in(table: Source, label: str, what: str) -> str:
     position = table.find(label, what)
     return table.names[position] if table.names else label
 
 
 def _roles(
-    table: Table, model: Model, kept: Sequence[str], reading: InputOptions
+    table: Source, model: Model, kept: Sequence[str], reading: InputOptions
 ) -> tuple[list[str], list[str]]:
     """The target's columns, if the table has them, and the nameless ones that are no features."""
     try:

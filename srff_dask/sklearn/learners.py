@@ -10,13 +10,12 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from srff_dask.errors import whole_number
-from srff_dask.inputs.table import Table
-from srff_dask.learning.sampling import Problem, draw
-from srff_dask.learning.settings import MOST_FEATURES, LearningRequest
+from srff_dask.io.source import Source
 from srff_dask.models.fit import train
 from srff_dask.models.model import predictor_of
-from srff_dask.sklearn.scoring import paired_outputs
-from srff_dask.sklearn.validation import check_labels, checked_input, checked_target
+from srff_dask.rules.learning.sampling import LearningProblem, draw
+from srff_dask.rules.learning.settings import MOST_FEATURES, LearningRequest
+from srff_dask.sklearn.validation import check_labels, checked_input, checked_target, paired_outputs
 
 
 def _seed(random_state: Any) -> int:
@@ -56,14 +55,14 @@ class _Learner(BaseEstimator):
         )
         table = checked_input(self, X, fitting=True, encodes=True)
         columns = self.missing, self.categorical
-        problem = Problem(
+        problem = LearningProblem(
             table, checked_target(y, task), weights, class_weight, task, *columns, **roles
         )
         check_labels((sample := draw(problem, request)).examples)
         self.model_ = model = train(sample, request, progress=False)
         self.rule_, self.feature_importances_ = model.rule, model.importance
 
-    def _table(self, X: Any) -> Table:
+    def _table(self, X: Any) -> Source:
         check_is_fitted(self, "model_")
         return checked_input(self, X, fitting=False, encodes=True)
 

@@ -10,17 +10,14 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from srff_dask.blocks import Block
-from srff_dask.errors import SrffError, whole_number
-from srff_dask.fitting.preparing import encoded_rows
-from srff_dask.inputs.door import rows_for
-from srff_dask.inputs.rows import Rows
-from srff_dask.jobs.lazy import map_rows
+from srff_dask.dataset.encoding import encoded_rows
+from srff_dask.dataset.rows import Rows
+from srff_dask.errors import MOST_FEATURES, SrffError, whole_number
+from srff_dask.io.blocks import Block
 from srff_dask.models.principal import principal_components
-from srff_dask.names import MOST_FEATURES
-from srff_dask.rule import Rule, check_rule
-from srff_dask.sklearn.output import transformed
-from srff_dask.sklearn.space import FeatureSpace, fit_space
+from srff_dask.rules.lazy import map_rows, rows_for
+from srff_dask.rules.rule import Rule, check_rule
+from srff_dask.sklearn.space import FeatureSpace, fit_space, transformed
 from srff_dask.sklearn.validation import checked_input
 
 # A rule follows the kernel's leading components only, so many of them need a wider one.

@@ -1,4 +1,4 @@
-"""The feature space of an estimator: a rule, and any number of columns made from it."""
+"""The feature space of an estimator, and the arrays or frames in which it returns features."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,22 +7,31 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from sklearn import get_config
 from sklearn.utils import check_random_state
 
-from srff_dask.blocks import Block, as_block
-from srff_dask.construction import bandwidth, make_rule
-from srff_dask.errors import SrffError, one_of, positive_number, whole_number
-from srff_dask.fitting.preparing import encoded_rows
-from srff_dask.fitting.sample import survey
-from srff_dask.inputs.door import as_rows, numbers_in_memory
-from srff_dask.inputs.rows import Rows
-from srff_dask.inputs.table import Table
-from srff_dask.jobs.lazy import lazy_features, map_rows
-from srff_dask.kernels import find_kernel
-from srff_dask.names import EFFORTS, MOST_FEATURES
-from srff_dask.rule import Rule, check_rule, encoding_of, named_features, with_encoding
-from srff_dask.rule_fitting import fit_rule
-from srff_dask.tables.encoding import Encoding
+from srff_dask.dataset.encoding import encoded_rows
+from srff_dask.dataset.rows import Rows, as_rows, numbers_in_memory
+from srff_dask.dataset.sample import survey
+from srff_dask.errors import (
+    EFFORTS,
+    MOST_FEATURES,
+    SrffError,
+    one_of,
+    positive_number,
+    whole_number,
+)
+from srff_dask.execution.reduction import reduce_blocks
+from srff_dask.io.blocks import Block, Origin, as_block, is_instance
+from srff_dask.io.source import OBJECTS, Source
+from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.matrices import numbers
+from srff_dask.rules.construction import bandwidth, make_rule
+from srff_dask.rules.fit import fit_rule
+from srff_dask.rules.lazy import lazy_features, map_rows
+from srff_dask.rules.rule import Rule, check_rule, encoding_of, named_features, with_encoding
+from srff_dask.sklearn.validation import checked_input
+from srff_dask.theory.kernels import find_kernel
 
 # Fewer columns cannot follow the kernel, so they are drawn at random, which is at least unbiased.
 _FEWEST_FITTED_COLUMNS = 16
@@ -41,7 +50,7 @@ class FeatureSpace:
     # Of the input that was fitted, whose labels a ready rule may lack. Old pickles have none.
     encoding: Encoding | None = None
 
-    def rows(self, table: Table) -> Rows | Block:
+    def rows(self, table: Source) -> Rows | Block:
         """Rows if the table is lazy, else its numbers, in the dtype that they have."""
         encoding = self.encoding or encoding_of(self.rule)
         if table.is_in_memory:
@@ -129,3 +138,42 @@ def _check_usable(rule: Rule, names: np.ndarray | None) -> None:
     is_matched = encoding_of(rule).preparation is not None  # it takes its columns by name
     if rule.columns and names is not None and tuple(names) != rule.columns and not is_matched:
         raise SrffError(f"the rule is for the columns {list(rule.columns)}; pass those, in order")
+
+
+def transformed(estimator: Any, space: FeatureSpace, X: Any) -> Any:
+    """The space's columns for X: float32 if X is, and otherwise float64."""
+    table = checked_input(estimator, X, fitting=False)
+    rows = space.rows(table)
+    given = (rows.array if isinstance(rows, Rows) else rows).dtype
+    # Nullable truth values are read as float32 too.
+    is_single = given == np.float32 and any(kind.dtype.kind == "f" for kind in table.kinds)
+    dtype = np.dtype(np.float32 if is_single else np.float64)
+    output = _output_of(estimator)
+    # set_output copies the index of a pandas frame, and would number any other's rows afresh.
+    if output == "pandas" and table.frame is not None:
+        partitions = table.blocks().apply(partial(_labelled, space, dtype), 1, OBJECTS)
+        return reduce_blocks(partitions, _one_below_the_other)
+    Z = space.transform(rows, dtype)
+    if output == "pandas" and is_instance(X, "xarray", "DataArray"):
+        import pandas as pd
+
+        return pd.DataFrame(np.asarray(Z), index=X.get_index(X.dims[0]), copy=False)
+    return Z if output == "default" else np.asarray(Z)
+
+
+def _output_of(estimator: Any) -> str:
+    own = getattr(estimator, "_sklearn_output_config", {})
+    return own.get("transform", get_config()["transform_output"])
+
+
+def _labelled(space: FeatureSpace, dtype: np.dtype, partition: Any, _: Origin) -> Any:
+    import pandas as pd
+
+    Z = space.features(numbers(partition, space.encoding or encoding_of(space.rule)), 0, dtype)
+    return pd.DataFrame(Z, index=partition.index, copy=False)
+
+
+def _one_below_the_other(upper: Any, lower: Any) -> Any:
+    import pandas as pd
+
+    return pd.concat([upper, lower])

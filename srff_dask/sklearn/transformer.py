@@ -5,9 +5,8 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from srff_dask.rule import Rule
-from srff_dask.sklearn.output import transformed
-from srff_dask.sklearn.space import fit_space
+from srff_dask.rules.rule import Rule
+from srff_dask.sklearn.space import fit_space, transformed
 from srff_dask.sklearn.validation import checked_input
 
 

@@ -1,5 +1,6 @@
-"""scikit-learn's conventions for X and y, on top of the door that every input takes."""
+"""scikit-learn's conventions for X and y, in fitting and in scoring."""
 
+import operator
 from contextlib import suppress
 from typing import Any
 
@@ -8,20 +9,21 @@ from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from srff_dask.blocks import as_array, is_instance
+from srff_dask.dataset.encoding import prepare_table
+from srff_dask.dataset.examples import Examples, find_roles, read_examples
+from srff_dask.dataset.rows import as_table, is_lazy
 from srff_dask.errors import truth_value
-from srff_dask.fitting.examples import Examples, find_roles, read_examples
-from srff_dask.fitting.preparing import prepare_table
-from srff_dask.inputs.door import as_table, is_lazy
-from srff_dask.inputs.table import Table
-from srff_dask.rule import Rule, encoding_of
-from srff_dask.tables.cells import is_pandas
-from srff_dask.tables.encoding import Encoding
-from srff_dask.tables.kinds import TEXT
-from srff_dask.tables.raw import is_variable
+from srff_dask.execution.reduction import reduce_rows
+from srff_dask.io.blocks import Block, as_array, is_instance
+from srff_dask.io.cells import TEXT, is_pandas
+from srff_dask.io.in_memory import is_variable
+from srff_dask.io.source import Source
+from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.rules.lazy import RowFunction
+from srff_dask.rules.rule import Rule, encoding_of
 
 
-def checked_input(estimator: Any, X: Any, fitting: bool, *, encodes: bool = False) -> Table:
+def checked_input(estimator: Any, X: Any, fitting: bool, *, encodes: bool = False) -> Source:
     """X as a table. Notes or checks its width and column names, as scikit-learn does.
 
     An estimator that `encodes` takes gaps and text, and so does one whose rule has an encoding.
@@ -72,7 +74,7 @@ def _holds_text(X: Any) -> bool:
     return is_objects and any(isinstance(cell, str) for cell in values.flat)
 
 
-def _with_numerals_read(frame: Any, table: Table) -> Table:
+def _with_numerals_read(frame: Any, table: Source) -> Source:
     """scikit-learn takes categories that are numbers, and numbers held as text, for numbers."""
     if texts := [position for position, kind in enumerate(table.kinds) if kind.what == TEXT]:
         frame = frame.copy(deep=False)
@@ -83,7 +85,7 @@ def _with_numerals_read(frame: Any, table: Table) -> Table:
     return table
 
 
-def _stand_in(X: Any, table: Table) -> Any:
+def _stand_in(X: Any, table: Source) -> Any:
     """What shows scikit-learn the width, and the labels if all are text. The door checks others."""
     row = np.zeros((1, table.width))
     is_xarray = is_instance(X, "xarray", "DataArray")
@@ -100,7 +102,7 @@ def _stand_in(X: Any, table: Table) -> Any:
     return pd.DataFrame(row, columns=list(table.names))
 
 
-def checked_examples(estimator: Any, X: Table, y: Any, sample_weight: Any, task: str) -> Examples:
+def checked_examples(estimator: Any, X: Source, y: Any, sample_weight: Any, task: str) -> Examples:
     """`read_examples`, after scikit-learn's checks of y."""
     y, encoding = checked_target(y, task), given_encoding(estimator)
     if encoding is None and estimator.prepare:
@@ -125,3 +127,21 @@ def check_labels(examples: Examples) -> None:
             column_or_1d(examples.classes[:, None], warn=True)
         # Twice over, since scikit-learn takes labels that never repeat for a regression target.
         check_classification_targets(np.tile(examples.classes, 2))
+
+
+def paired_outputs(
+    function: RowFunction, table: Source, encoding: Encoding, task: str, y: Any, sample_weight: Any
+) -> tuple[np.ndarray, ...]:
+    """Targets, outputs and weights. One graph computes them, since a shuffle never repeats."""
+    y = y.toarray() if hasattr(y, "toarray") else y
+    examples = read_examples(table, y, sample_weight, task=task, encoding=encoding)
+    arrays = [examples.rows.array, examples.targets]
+    pieces = reduce_rows(_piece, operator.add, function, arrays, examples.weights)
+    truth, outputs, weights = map(np.concatenate, zip(*pieces, strict=True))
+    if examples.classes is not None:
+        truth = examples.classes.take(truth.astype(int))
+    return truth, outputs, weights
+
+
+def _piece(function: RowFunction, first_row: int, weights: np.ndarray, X: Block, y: Block) -> Any:
+    return [(y, function(X, first_row), weights)]

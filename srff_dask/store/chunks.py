@@ -1,7 +1,13 @@
-"""Computing and writing one chunk. Threads, workers and job-array parts all come through here."""
+"""Computing and writing one chunk, and finding the chunks that a power cut has emptied.
+
+Threads, workers and job-array parts all write through this module.
+
+Syncing each chunk would make every job wait for the disk. Instead the next run looks.
+"""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -9,19 +15,22 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.blocks import Block
 from srff_dask.errors import SrffError
-from srff_dask.kept.copies import Copy
-from srff_dask.rule import Rule, feature_map
+from srff_dask.io.blocks import Block
+from srff_dask.io.kept.copies import Copy
+from srff_dask.rules.rule import Rule, feature_map
 from srff_dask.store.folder import Folder
-from srff_dask.store.folder.local import LocalFolder
-from srff_dask.store.kept import kept_keys, write_kept
-from srff_dask.store.layout import Layout, chunk_key
+from srff_dask.store.folder.local import LocalFolder, explained
+from srff_dask.store.kept import kept_files, kept_keys, write_kept
+from srff_dask.store.layout import CHECKSUM_BYTES, Layout, chunk_key
 from srff_dask.store.ledger import Record, digest_rows
 from srff_dask.store.metadata import Header, read_header
-from srff_dask.store.zarr_files.encoding import checked_content, encode_chunk
+from srff_dask.store.zarr_files import checked_content, encode_chunk
 
 _PADDING_BYTES = 256 * 1024
+
+# The newest chunks are the likeliest to be torn anywhere, and this much is read in about a second.
+_NEWEST_BYTES = 2**30
 
 
 def check_same_store(folder: Folder, header: Header) -> None:
@@ -85,3 +94,35 @@ def _padding(layout: Layout, n_rows: int) -> Iterator[np.ndarray]:
     tile = np.full((min(step, n_rows), layout.n_features), np.nan, layout.dtype)
     for top in range(0, n_rows, step):
         yield tile[: n_rows - top]
+
+
+def lost_chunks(folder: Folder, chunks: Iterable[int]) -> set[int]:
+    """Those that fail their checksum, of the newest and of all that show zeros or a hole."""
+    if not isinstance(folder, LocalFolder):
+        return set()
+    looks = []
+    with explained(folder.place, "read"):
+        chunks = set(chunks)
+        files = [(chunk_key(index), index) for index in chunks]
+        files += [(key, index) for key, index, _ in kept_files(folder) if index in chunks]
+        for key, index in files:
+            with suppress(FileNotFoundError):
+                looks.append((*_look(folder.path(key)), index, key))
+    lost, newer_bytes = set(), 0
+    for _, size, is_suspect, index, key in sorted(looks, reverse=True):
+        if (is_suspect or newer_bytes < _NEWEST_BYTES) and not is_intact(folder, key):
+            lost.add(index)
+        newer_bytes += size
+    return lost
+
+
+def _look(path: str) -> tuple[int, int, bool]:
+    """The file's time and size, and whether a part of it seems never to have reached the disk."""
+    with open(path, "rb", buffering=0) as file:
+        status = os.fstat(file.fileno())
+        size, first_hole = status.st_size, status.st_size
+        # ext4 and XFS report blocks that were allocated and never written as a hole.
+        with suppress(AttributeError, OSError):
+            first_hole = file.seek(0, os.SEEK_HOLE)
+        file.seek(max(0, size - CHECKSUM_BYTES))
+        return status.st_mtime_ns, size, first_hole < size or not any(file.read())

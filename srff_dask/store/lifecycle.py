@@ -8,22 +8,25 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from srff_dask.errors import BadRowError, SrffError
-from srff_dask.kept.copies import KeptColumn
-from srff_dask.locations import Location
-from srff_dask.rule import Rule, fingerprint, to_record
+from srff_dask.io.kept.copies import KeptColumn
+from srff_dask.io.locations import Location
+from srff_dask.rules.rule import Rule, fingerprint, to_record
 from srff_dask.store import layout as keys
-from srff_dask.store.chunks import delete_chunks, resize_chunk
+from srff_dask.store.chunks import delete_chunks, lost_chunks, resize_chunk
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout, is_own_key
 from srff_dask.store.ledger import write_manifest
-from srff_dask.store.locking.lease import LostLease
-from srff_dask.store.locking.lock import locked
-from srff_dask.store.metadata import Header, claim, describe_arrays, root_attribute, write_header
+from srff_dask.store.locking import LostLease, locked
+from srff_dask.store.metadata import (
+    Header,
+    claim,
+    describe_arrays,
+    root_attribute,
+    write_header,
+    write_rule,
+)
 from srff_dask.store.state import State, named, read_state, require_state
-from srff_dask.store.stored_rule import write_rule
-from srff_dask.store.unsynced import lost_chunks
-from srff_dask.store.zarr_files.consolidated import is_consolidated
-from srff_dask.store.zarr_files.documents import is_damaged
+from srff_dask.store.zarr_files import is_consolidated, is_damaged
 
 
 def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bool) -> None:

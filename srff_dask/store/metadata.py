@@ -1,26 +1,44 @@
-"""A store's header, and the descriptions of its arrays."""
+"""A store's header, the descriptions of its arrays, and its rule as a zarr group."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+import numpy as np
 import xxhash
 
 from srff_dask._version import __version__
 from srff_dask.errors import check_format_version
-from srff_dask.kept.copies import KeptColumn
+from srff_dask.io.kept.copies import KeptColumn
+from srff_dask.rules.rule import Rule, from_record, to_record
 from srff_dask.store.folder import Folder
 from srff_dask.store.kept import kept_documents
-from srff_dask.store.layout import FEATURES, FORMAT_VERSION, GAPS, KEPT, ROOT, Layout
-from srff_dask.store.zarr_files.consolidated import CONSOLIDATED, consolidated
-from srff_dask.store.zarr_files.documents import damaged, is_damaged, read_document, sound_document
-from srff_dask.store.zarr_files.encoding import (
+from srff_dask.store.layout import FEATURES, FORMAT_VERSION, GAPS, KEPT, ROOT, RULE, Layout
+from srff_dask.store.zarr_files import (
+    CONSOLIDATED,
     array_document,
+    checked_content,
+    consolidated,
+    damaged,
     document_bytes,
+    encode_chunk,
     group_document,
+    is_damaged,
+    read_document,
+    sound_document,
 )
 
 ATTRIBUTE = "srff_dask"
+
+# A rule of format 1 has some of these arrays. A newer one lists its own.
+_RULE_DIMENSIONS = {
+    "weights": ("node",),
+    "scale": ("column",),
+    "nodes": ("node", "column"),
+    "frame_sizes": ("frame",),
+    "flips": ("round", "coordinate"),
+    "radii": ("shell", "direction"),
+}
 
 
 @dataclass(frozen=True)
@@ -135,3 +153,46 @@ def _outdated_documents(folder: Folder, header: Header) -> Iterator[tuple[str, d
             found.get(name) != wanted.get(name) for name in ("node_type", "shape", "chunk_grid")
         ):
             yield key, wanted
+
+
+def write_rule(folder: Folder, rule: Rule) -> None:
+    metadata, arrays = to_record(rule)
+    if metadata["format_version"] > 1:
+        metadata = metadata | {"arrays": list(arrays)}
+    folder.write(f"{RULE}/{ROOT}", [document_bytes(group_document(metadata))])
+    for name, array in arrays.items():
+        shape, axes = array.shape, [f"{name}_{axis}" for axis in range(array.ndim)]
+        dimensions = _RULE_DIMENSIONS.get(name, axes)
+        document = array_document(shape, [max(n, 1) for n in shape], array.dtype.name, dimensions)
+        folder.write(f"{RULE}/{name}/{ROOT}", [document_bytes(document)])
+        if array.size:
+            folder.write(_rule_chunk(name, shape), encode_chunk([array]))
+
+
+def read_rule(folder: Folder) -> Rule:
+    group = read_document(folder, f"{RULE}/{ROOT}")
+    if group is None:
+        raise damaged(folder, f"{RULE}/{ROOT}")
+    metadata, arrays = dict(group.get("attributes", {})), {}
+    listed = metadata.pop("arrays", None)
+    for name in listed or _RULE_DIMENSIONS:
+        key = f"{RULE}/{name}/{ROOT}"
+        if document := read_document(folder, key):
+            arrays[name] = _read_rule_array(folder, name, document)
+        elif listed:
+            raise damaged(folder, key)
+    return from_record(metadata, arrays, folder.place)
+
+
+def _read_rule_array(folder: Folder, name: str, document: Mapping[str, Any]) -> np.ndarray:
+    shape, dtype = document["shape"], np.dtype(document["data_type"]).newbyteorder("<")
+    if 0 in shape:
+        return np.empty(shape, dtype)
+    content = checked_content(folder.read(_rule_chunk(name, shape)))
+    if content is None:
+        raise damaged(folder, _rule_chunk(name, shape))
+    return content.view(dtype).reshape(shape)
+
+
+def _rule_chunk(name: str, shape: Sequence[int]) -> str:
+    return f"{RULE}/{name}/c" + "/0" * len(shape)

@@ -7,8 +7,13 @@ its shape.
 The series are the Gaussian's. With another `kernel`, only the error of method="rff" is known.
 """
 
-from srff_dask.theory.prediction import mean_squared_error, predict_error
-from srff_dask.theory.terms import gegenbauer_coefficient, radial_bias, spherical_bound
+from srff_dask.theory.prediction import (
+    gegenbauer_coefficient,
+    mean_squared_error,
+    predict_error,
+    radial_bias,
+    spherical_bound,
+)
 
 __all__ = [
     "gegenbauer_coefficient",

@@ -1,21 +1,131 @@
-"""The mean squared error of a pair of rows, and the relative error of a kernel matrix."""
+"""The error of a rule: the paper's terms, and their sums for a pair of rows and for a matrix."""
 
 import math
 
 import numpy as np
+import scipy  # It loads scipy.special on first use, which building a rule does not need.
 from numpy.typing import ArrayLike
 
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
-from srff_dask.kernels import find_kernel
-from srff_dask.quadrature import harmonics
-from srff_dask.quadrature.radial import line_rule
-from srff_dask.theory.arguments import check_gaussian, layout, lengths
+from srff_dask.theory import harmonics
+from srff_dask.theory.harmonics import scaled_sphere_mean
+from srff_dask.theory.kernels import GAUSSIAN, Kernel, find_kernel
+from srff_dask.theory.quadrature.methods import Method
+from srff_dask.theory.quadrature.spherical_radial import MAX_RADIAL_NODES, line_rule, radial_rule
+
+# Beyond this a phase has few digits left, and the error has long stopped changing.
+_FARTHEST = 1e9
 
 _METHODS = "sr-mc", "sr-omc", "sr-somc", "rff"
 # Distances this close in ratio are pooled, which moves a prediction by about 0.01%.
 _POOLING = 0.01
 # A kernel stops falling a little below the root of this.
 _VANISHED = 1e-120
+
+
+def check_gaussian(what: str, kernel: Kernel) -> None:
+    if kernel != GAUSSIAN:
+        raise SrffError(
+            f"{what} rests on the Gaussian's radial rule, and has no meaning for the {kernel.name} "
+            "kernel; predict the error of method='rff', or measure a rule with kernel_error"
+        )
+
+
+def layout(dim: int, n_features: int, method: str, radial_nodes: int | None) -> tuple[int, int]:
+    """M_R and M_S of the rule that `make_rule` builds from the same arguments."""
+    recipe = Method(method, radial_nodes)
+    recipe.check_fill(dim, n_features)
+    n_nodes = int(n_features) // 2
+    shells = recipe.shells(dim, n_nodes)
+    return shells, n_nodes // shells
+
+
+def lengths(name: str, values: ArrayLike, unit: float = 1.0) -> np.ndarray:
+    try:
+        array = np.asarray(values).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise SrffError(f"{name} must be a real number or an array of them: {error}") from error
+    bad = ~np.isfinite(array) | (array < 0)
+    if bad.any():
+        raise SrffError(f"{name} must be finite and not negative; got {array[bad][0]}")
+    with np.errstate(over="ignore"):
+        return np.asarray(np.minimum(array / unit, _FARTHEST))
+
+
+def radial_bias(
+    distances: ArrayLike,
+    dim: int,
+    radial_nodes: int,
+    *,
+    kernel: str = "gaussian",
+    nu: float | None = None,
+) -> np.ndarray:
+    """B(z) = E κ̂ − κ = Σ a_i ₀F₁(; d/2; −r_i²z²/4) − exp(−z²/2).
+
+    This is the error that no number of directions removes.
+
+    >>> print(f"{radial_bias(1.0, dim=4, radial_nodes=2):.2e}")
+    -1.93e-04
+    """
+    check_gaussian("radial_bias", find_kernel(kernel, nu))
+    dim = whole_number("dim", dim)
+    shells = whole_number("radial_nodes", radial_nodes, most=MAX_RADIAL_NODES)
+    z = lengths("distances", distances)
+    return harmonics.bias(dim, shells, z.ravel()).reshape(z.shape)[()]
+
+
+def gegenbauer_coefficient(t: ArrayLike, dim: int, degree: int) -> np.ndarray:
+    """λ_k(t) in cos(t·u) = Σ_k N(d,k) λ_k(t) P_k(u), where t = r·z and P_k(1) = 1.
+
+    λ_k(t) = (−1)^{k/2} Γ(d/2) (2/t)^{d/2−1} J_{k+d/2−1}(t) for even k, and 0 for odd k.
+    N(d,k) is the dimension of the spherical harmonics of degree k.
+
+    >>> print(f"{gegenbauer_coefficient(1.0, dim=2, degree=2):.4f}")  # −J₂(1)
+    -0.1149
+    """
+    dim, degree = whole_number("dim", dim), whole_number("degree", degree, least=0)
+    t = lengths("t", t)
+    if degree % 2:
+        return np.zeros(t.shape)[()]
+    # λ_k(t) = ±(t/2)^k Ω_{d+2k}(t) / (d/2)_k, whose factors can each leave the range of floats.
+    factor, exponent = scaled_sphere_mean(dim + 2 * degree, t.ravel())
+    exponent += (
+        scipy.special.xlogy(degree, t.ravel() / 2) - np.log(dim / 2 + np.arange(degree)).sum()
+    )
+    return ((-1) ** (degree // 2) * factor * np.exp(exponent)).reshape(t.shape)[()]
+
+
+def spherical_bound(
+    distances: ArrayLike,
+    dim: int,
+    n_features: int,
+    *,
+    method: str = "sr-omc",
+    radial_nodes: int | None = None,
+    kernel: str = "gaussian",
+    nu: float | None = None,
+) -> np.ndarray:
+    """The paper's closed-form upper bound on Var κ̂, which is `mean_squared_error` less B².
+
+    With x_i = r_i²z²/(d − 1), it is Σ a_i x_i² e^{x_i} / 2M_S for sr-mc and
+    Σ a_i x_i⁴ e^{x_i} / 16M_S for sr-omc with whole bases. It is loose beyond z = 1, and
+    infinite once it overflows.
+    """
+    check_gaussian("spherical_bound", find_kernel(kernel, nu))
+    one_of("method", method, ("sr-mc", "sr-omc"))
+    dim = whole_number("dim", dim, least=2)
+    shells, n_directions = layout(dim, n_features, method, radial_nodes)
+    step = 2 * shells * (dim if method == "sr-omc" else 1)
+    if n_features % step:
+        raise SrffError(
+            f"the paper bounds {method} only where n_features is a multiple of {step}, not at "
+            f"{n_features}; use such a width, or mean_squared_error"
+        )
+    radii, weights = radial_rule(dim, shells)
+    x = np.multiply.outer(lengths("distances", distances), radii) ** 2 / (dim - 1)
+    with np.errstate(over="ignore", divide="ignore"):
+        factors = x**2 / 2 if method == "sr-mc" else x**4 / 16
+        return (factors * np.exp(x + np.log(weights))).sum(axis=-1) / n_directions
 
 
 def mean_squared_error(

@@ -199,7 +199,7 @@ def test_local_workers_and_a_scheduler_by_address_or_file(client, tmp_path):
 def test_a_local_cluster_listens_on_loopback_alone():
     import psutil
 
-    from srff_dask.cli.cluster import Cluster
+    from srff_dask.cli.command import Cluster
 
     def listening():
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]

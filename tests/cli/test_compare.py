@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 
 import srff_dask
-from srff_dask.cli.compare import compare
+from srff_dask.cli.accuracy import compare
 from srff_dask.cli.plot import draw
 from tests.support import normal_rows
 

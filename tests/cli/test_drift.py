@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 from srff_dask import make_rule
 from srff_dask.cli import main
-from srff_dask.measuring.drift.mmd import mmd
+from srff_dask.drift.mmd import mmd
 from tests.support import invoke, normal_rows
 
 PRICE = r"$\nosuch{$ per kg"

@@ -7,7 +7,7 @@ import scipy.sparse
 from srff_dask import make_rule
 from srff_dask.compute.features import FeatureMap
 from srff_dask.compute.phases import PhaseMap
-from srff_dask.quadrature.hadamard import HadamardNodes, hadamard_rule
+from srff_dask.theory.quadrature.hadamard import HadamardNodes, hadamard_rule
 from tests.support import normal_rows
 
 SINGLE, HALF = np.dtype(np.float32), np.dtype(np.float16)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from srff_dask import SrffError, make_rule
 from srff_dask.compute import buffers, features
-from srff_dask.rule import feature_map
+from srff_dask.rules.rule import feature_map
 from tests.support import dense_features, normal_rows
 
 TOLERANCE = {np.float32: 2e-6, np.float64: 1e-14}

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from srff_dask.compute.half import as_bits, write_rounded
+from srff_dask.compute.elementary import as_bits, write_rounded
 from tests.support import ROOT
 
 
@@ -30,7 +30,7 @@ def test_rounds_as_numpy_does():
 
 WITHOUT_F16C = """
 import json
-from srff_dask.compute.half import write_rounded
+from srff_dask.compute.elementary import write_rounded
 from tests.compute.test_half import wrongly_rounded
 
 wrong, assembly = wrongly_rounded(), write_rounded.inspect_asm(write_rounded.signatures[0])

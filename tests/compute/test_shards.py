@@ -3,7 +3,7 @@ import time
 import numpy as np
 import pytest
 
-from srff_dask.compute.shards import map_shards
+from srff_dask.compute.threads import map_shards
 
 
 def test_results_come_in_order_also_from_nested_calls():

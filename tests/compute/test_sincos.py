@@ -8,7 +8,7 @@ import pytest
 from llvmlite import binding
 
 from benchmarks.transform import AVX2_ONLY
-from srff_dask.compute.sincos import FAST_LIMIT, write_cos_sin
+from srff_dask.compute.elementary import FAST_LIMIT, write_cos_sin
 from tests.support import ROOT
 
 TOLERANCE = {"float32": 3e-7, "float64": 1e-15}

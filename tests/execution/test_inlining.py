@@ -4,8 +4,8 @@ import dask
 import dask.array as da
 import numpy as np
 
+from srff_dask.execution.cluster import inlined
 from srff_dask.execution.graph import Graph
-from srff_dask.execution.inlining import inlined
 from tests.support import normal_rows
 
 

@@ -15,7 +15,7 @@ from pyarrow import parquet
 
 import srff_dask as srff
 from srff_dask import SrffError
-from srff_dask.jobs import feeding
+from srff_dask.jobs import batches
 from tests.support import contents, invoke, normal_rows
 
 N = 300
@@ -149,7 +149,7 @@ def test_a_csv_keeps_its_spellings_through_a_job_array(tmp_path):
 @pytest.mark.parametrize("shuffle", [False, True])
 @pytest.mark.parametrize("kind", ["store", "compressed", "frame"])
 def test_a_pass_gives_each_row_once(tmp_path, monkeypatch, kind, shuffle):
-    monkeypatch.setattr(feeding, "_WINDOW_BYTES", 2000 if kind == "frame" else 10_000)
+    monkeypatch.setattr(batches, "_WINDOW_BYTES", 2000 if kind == "frame" else 10_000)
     source = FRAME, RULE
     if kind != "frame":
         srff.featurize(*source, tmp_path, keep=KEEP, chunk_rows=16, compress=kind == "compressed")

@@ -11,12 +11,12 @@ import xarray
 import zarr
 
 import srff_dask as srff
-from srff_dask.locations import Location
-from srff_dask.rule import with_encoding
+from srff_dask.io.locations import Location
+from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.rules.rule import with_encoding
 from srff_dask.store.chunks import write_chunk
 from srff_dask.store.folder import open_folder
 from srff_dask.store.metadata import read_header
-from srff_dask.tables.encoding import Encoding
 from tests.support import (
     chunks_rewritten,
     contents,

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, make_rule
-from srff_dask.linear.moments import merged
 from srff_dask.models.gram import _fold_moments, sum_moments
-from srff_dask.rule import feature_map
+from srff_dask.rules.learning.linear import merged
+from srff_dask.rules.rule import feature_map
 from tests.support import normal_rows
 
 N = 9000

@@ -9,7 +9,7 @@ from sklearn.utils import estimator_checks
 
 from srff_dask import SrffError, make_rule
 from srff_dask.models import principal
-from srff_dask.rule import projected
+from srff_dask.rules.rule import projected
 from srff_dask.sklearn.pca import FourierPCA
 from tests.support import normal_rows
 

@@ -8,8 +8,8 @@ import pytest
 
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
-from srff_dask.learning import settings
-from srff_dask.learning.splits import Dataset, split_rows
+from srff_dask.rules.learning import settings
+from srff_dask.rules.learning.splits import Dataset, split_rows
 from srff_dask.sklearn import FourierPCA, FourierRidge, SphericalRadialFeatures
 from tests.support import invoke
 

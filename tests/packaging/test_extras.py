@@ -1,7 +1,7 @@
 import ast
 import tomllib
 
-from srff_dask.locations import _EXTRAS
+from srff_dask.io.locations import _EXTRAS
 from tests.support import ROOT
 
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import srff_dask as srff
 from srff_dask.sklearn import FourierRidge, FourierRidgeClassifier, SphericalRadialFeatures
-from tests.inputs.containers.entries import LABELLED
+from tests.io.containers.entries import LABELLED
 from tests.support import dense_features, normal_rows
 
 X = normal_rows(60, 3)

@@ -14,10 +14,10 @@ import pytest
 import zarr
 
 import srff_dask as srff
-from srff_dask.locations import Location
+from srff_dask.io.locations import Location
+from srff_dask.store import locking
 from srff_dask.store.folder import open_folder
-from srff_dask.store.locking import lease
-from srff_dask.store.locking.lock import locked
+from srff_dask.store.locking import locked
 from tests.support import contents, dense_features, normal_rows
 
 RULE, X = srff.make_rule(3, 16), normal_rows(12, 3)
@@ -31,8 +31,8 @@ def store(tmp_path, monkeypatch):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(fcntl, "flock", unsupported)
-    monkeypatch.setattr(lease, "_BEAT_SECONDS", 600)
-    monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.05)
+    monkeypatch.setattr(locking, "_BEAT_SECONDS", 600)
+    monkeypatch.setattr(locking, "_SILENCE_SECONDS", 0.05)
     with dask.config.set(num_workers=1):
         yield tmp_path / "z"
 
@@ -64,7 +64,7 @@ def test_a_run_whose_last_beat_is_old_stops_by_itself(store, monkeypatch, jump):
     def later():
         return time.monotonic() + jump[0], time.time() + jump[1]
 
-    run_pausing(store, lambda: monkeypatch.setattr(lease, "_clocks", later))
+    run_pausing(store, lambda: monkeypatch.setattr(locking, "_clocks", later))
     assert not (store / "features/c/1/0").exists()
     assert srff.featurize(np.zeros((12, 3)), RULE, store).shape == (12, 16)
 
@@ -113,7 +113,7 @@ def test_the_heartbeat_does_not_wait_behind_uploads(bucket, monkeypatch):
         return serve(self, request, respond)
 
     monkeypatch.setattr(Server, "__call__", hold_upload_for_two_beats)
-    monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.1)
+    monkeypatch.setattr(locking, "_BEAT_SECONDS", 0.1)
     options = bucket[1] | {"config_kwargs": {"max_pool_connections": 1}}
     srff.featurize(X, RULE, f"{bucket[0]}/z", storage_options=options)
     assert heard == [True, True]

@@ -7,10 +7,10 @@ from threading import Barrier, Event
 import pytest
 
 import srff_dask as srff
-from srff_dask.locations import Location
+from srff_dask.io.locations import Location
+from srff_dask.store import locking
 from srff_dask.store.folder import open_folder
-from srff_dask.store.locking import lease
-from srff_dask.store.locking.lock import locked
+from srff_dask.store.locking import locked
 from tests.support import contents, normal_rows
 
 
@@ -19,7 +19,7 @@ def folder(request, tmp_path, monkeypatch):
     def unsupported(*_):
         raise OSError(524, "Unknown error 524")  # Cray's DVS
 
-    monkeypatch.setattr(lease, "_BEAT_SECONDS", 0.1)
+    monkeypatch.setattr(locking, "_BEAT_SECONDS", 0.1)
     if request.param == "s3":
         url, options = request.getfixturevalue("bucket")
         return open_folder(Location.parse(f"{url}/z", options))
@@ -62,7 +62,7 @@ def test_of_claims_made_at_once_exactly_one_wins(folder):
 
 
 def test_the_lease_of_a_dead_run_on_another_machine_expires(bucket, monkeypatch):
-    monkeypatch.setattr(lease, "_SILENCE_SECONDS", 0.5)
+    monkeypatch.setattr(locking, "_SILENCE_SECONDS", 0.5)
     folder = open_folder(Location.parse(f"{bucket[0]}/z", bucket[1]))
     dead = {"machine": "elsewhere", "pid": 1, "granted": True, "beat": "0"}
     folder.write("ledger/lease.sole.0", [json.dumps(dead).encode()])

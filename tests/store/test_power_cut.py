@@ -8,7 +8,7 @@ import pytest
 import zarr
 
 import srff_dask as srff
-from srff_dask.store import unsynced
+from srff_dask.store import chunks
 from tests.support import chunks_rewritten, contents, invoke, normal_rows, plain_features, stamps
 
 RULE, X = srff.make_rule(3, 512), normal_rows(14, 3)
@@ -67,7 +67,7 @@ def test_what_a_rerun_notices_without_reading_every_chunk(tmp_path, monkeypatch,
     store = tmp_path / "z"
     srff.featurize(X, RULE, store, chunk_rows=4)
     whole, chunk = contents(store), store / "features/c/1/0"
-    monkeypatch.setattr(unsynced, "_NEWEST_BYTES", 1)
+    monkeypatch.setattr(chunks, "_NEWEST_BYTES", 1)
     empty(chunk) if harm == "emptied" else tear(chunk, hole=harm == "hole")
     os.utime(chunk, (0, 2**31 - 1 if harm == "torn and recent" else 0))
     srff.featurize(X, RULE, store)

@@ -7,7 +7,7 @@ import pytest
 import s3fs
 
 import srff_dask as srff
-from srff_dask.locations import Location
+from srff_dask.io.locations import Location
 from srff_dask.store.folder import open_folder
 from tests.support import contents, dense_features, invoke, normal_rows, plain_features
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from srff_dask.locations import Location
+from srff_dask.io.locations import Location
 from srff_dask.store.folder.local import LocalFolder
 from srff_dask.store.folder.remote import RemoteFolder, S3Folder
 

@@ -5,16 +5,29 @@ import os
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from srff_dask.disk import patiently, replacing, sync_name
-from srff_dask.locations import Location
-from srff_dask.store.folder.failures import explained
+from srff_dask.errors import SrffError
+from srff_dask.io.disk import patiently, replacing, sync_name
+from srff_dask.io.locations import Location
 from srff_dask.store.layout import MANIFEST, PARTIAL, ROOT, is_clutter
+
+
+@contextmanager
+def explained(place: Location, action: str, kind: type[Exception] = OSError) -> Iterator[None]:
+    try:
+        yield
+    except SrffError:
+        raise
+    except kind as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise SrffError(
+            f"cannot {action} {place}: {place.redact(cause)}; mend that, then run again"
+        ) from None
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from srff_dask.locations import Location
-from srff_dask.store.folder.failures import explained
+from srff_dask.io.locations import Location
+from srff_dask.store.folder.local import explained
 from srff_dask.store.layout import is_clutter
 
 # The most that S3 deletes in one request.

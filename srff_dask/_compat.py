@@ -1,0 +1,81 @@
+"""The module paths under which the pickles of earlier releases look for their classes.
+
+A pickle names each class by its module. When such a class moves or is renamed, it gets a line
+here, and importing the old path then gives a module that hands out the class from its new home.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PACKAGE = "srff_dask."
+
+# Each module that has gone, and the module that has its classes now.
+MOVED_MODULES = {
+    "columns.preparation": "preprocessing.preparation",
+    "learning.solving": "rules.learning.solving",
+    "likelihoods.categorical": "rules.learning.likelihoods",
+    "likelihoods.gaussian": "rules.learning.likelihoods",
+    "likelihoods.pinball": "rules.learning.likelihoods",
+    "likelihoods.poisson": "rules.learning.likelihoods",
+    "linear.moments": "rules.learning.linear",
+    "measuring.compare": "rules.accuracy.compare",
+    "measuring.drift.columns": "drift.columns",
+    "measuring.drift.marginals": "drift.result",
+    "measuring.drift.reference": "drift.reference",
+    "measuring.drift.relations": "drift.columns",
+    "measuring.drift.result": "drift.result",
+    "measuring.drift.sums": "drift.sums",
+    "measuring.drift.watch": "drift.watch",
+    "measuring.problem": "rules.accuracy.problem",
+    "measuring.spectral": "rules.accuracy.spectral",
+    "models.predictor": "models.format_2",
+    "models.reliance": "models.prediction",
+    "models.support": "models.ridge",
+    "quadrature.hadamard": "theory.quadrature.hadamard",
+    "rule": "rules.rule",
+    "sklearn.solving": "models.ridge",
+    "tables.encoding": "preprocessing.encoding",
+}
+
+# Each class of those modules that has another name now, or lives apart from the others.
+RENAMED_CLASSES = {
+    "likelihoods.categorical.Categorical": "rules.learning.likelihoods.CategoricalLikelihood",
+    "likelihoods.gaussian.Gaussian": "rules.learning.likelihoods.GaussianLikelihood",
+    "likelihoods.poisson.Poisson": "rules.learning.likelihoods.PoissonLikelihood",
+    "measuring.drift.reference.Batch": "drift.reference.RowSums",
+    "measuring.drift.sums.Spectrum": "drift.sums.CovarianceSpectrum",
+    "models.predictor.Predictor": "models.format_2.Format2Predictor",
+}
+
+
+class _MovedModuleImporter:
+    """Python asks this finder last, so it answers only for paths at which no module exists."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        prefix = f"{name}."
+        if any(f"{_PACKAGE}{old}.".startswith(prefix) for old in MOVED_MODULES):
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Leave it to Python to create an empty module."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        old = module.__name__.removeprefix(_PACKAGE)
+
+        def moved_member(name: str) -> Any:
+            if name.startswith("__") or old not in MOVED_MODULES:
+                raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+            path = RENAMED_CLASSES.get(f"{old}.{name}", f"{MOVED_MODULES[old]}.{name}")
+            home, _, new_name = path.rpartition(".")
+            return getattr(import_module(_PACKAGE + home), new_name)
+
+        vars(module)["__getattr__"] = moved_member
+
+
+def install_old_paths() -> None:
+    """Make the old module paths importable in this process."""
+    sys.meta_path.append(_MovedModuleImporter())

@@ -1,0 +1,175 @@
+"""srff-dask error and compare."""
+
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srff_dask.cli import options
+from srff_dask.cli.command import Cluster, Command, Report
+from srff_dask.cli.plot import checked_plot_path, draw, save_plot
+from srff_dask.errors import COMPARED_METHODS, EFFORTS, MOST_FEATURES, SrffError
+from srff_dask.io.options import InputOptions
+
+if TYPE_CHECKING:
+    from srff_dask.rules.accuracy.compare import Comparison
+
+# Some ten seconds on a laptop. Inputs that would take longer are sampled.
+_MOST_EXACT_OPERATIONS = 1e12
+_DEFAULT_RTOL = 0.02
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.argument("store")
+@click.option("--exact", is_flag=True, help="Visit every pair of rows, however many.")
+@click.option(
+    "--rtol",
+    type=options.Positive(),
+    help=f"Sample until the error is known this closely. Default if large: {_DEFAULT_RTOL}.",
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For the sample.")
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def error(
+    source: str,
+    store: str,
+    exact: bool,
+    rtol: float | None,
+    seed: int,
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    progress: bool,
+) -> Report:
+    """Measure how well STORE gives the kernel of INPUT.
+
+    Small inputs are measured over all pairs of rows, large ones on a sample.
+
+    \b
+    Example:
+      srff-dask error data.npy features.zarr --rtol 0.01
+    """
+    if exact and rtol:
+        raise click.UsageError("--exact and --rtol exclude each other; give only one")
+    from srff_dask.io.files import open_for
+    from srff_dask.rules.accuracy.error import exact_operations, kernel_error
+    from srff_dask.rules.accuracy.problem import named_kernel
+    from srff_dask.rules.lazy import rows_for
+    from srff_dask.rules.rule import encoding_of
+    from srff_dask.store.reading import load_rule, open_features
+
+    place = options.place_of(store, storage_options)
+    features, rule = open_features(place), load_rule(place)
+    kernel = named_kernel(rule)
+    table = open_for(encoding_of(rule), options.place_of(source, storage_options), reading)
+    rows = rows_for(table, rule)
+    is_large = exact_operations(rows.n_rows, rule.dim, rule.n_features) > _MOST_EXACT_OPERATIONS
+    if is_large and not exact:
+        rtol = rtol or _DEFAULT_RTOL
+    with cluster.connected():
+        found = kernel_error(rows, rule, features=features, rtol=rtol, seed=seed, progress=progress)
+    if found.interval is None:
+        how, within, largest = f"Exact, over all pairs of {found.n_rows:,} rows", "", ""
+    else:
+        how = f"Sampled, from {found.n_pairs:,} pairs of {found.n_rows:,} rows"
+        within = " (95% interval {:.3g} to {:.3g})".format(*found.interval)
+        largest = " in the sample"
+    lines = [
+        f"{how}, against the {kernel}",
+        f"Relative Frobenius error: {found.relative:.3g}{within}",
+        f"Absolute Frobenius error: {found.frobenius:.4g}",
+        f"Largest error of an entry{largest}: {found.max_abs:.3g}",
+    ]
+    about = {"exact": found.interval is None, "kernel": kernel.name, "nu": kernel.nu}
+    return Report(asdict(found) | about, lines)
+
+
+class _CommaList(click.ParamType):
+    name = "list"
+
+    def __init__(self, item: click.ParamType) -> None:
+        self._item = item
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return [self._item.convert(part.strip(), param, ctx) for part in value.split(",")]
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.option(
+    "--methods",
+    type=_CommaList(click.Choice(COMPARED_METHODS)),
+    metavar="A,B,...",
+    help=f"Any of {', '.join(COMPARED_METHODS)}. Default for the Gaussian: tuned,sr-omc,orf,rff.",
+)
+@click.option(
+    "--widths",
+    type=_CommaList(click.IntRange(2, MOST_FEATURES)),
+    metavar="N,N,...",
+    help="Output columns; a method uses the nearest that it can fill. Default: 64,256,1024.",
+)
+@options.rule_options_of(
+    "sigma", "gamma", "kernel", "nu", "prepare", "standardize", "missing", "categorical"
+)
+@click.option("--seeds", type=options.COUNT, metavar="N", help="Rules for each mean. Default: 3.")
+@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Default: 0.")
+@click.option("--effort", type=click.Choice(EFFORTS), help="How long to tune. Default: quick.")
+@click.option("--plot", metavar="FILE", help="Draw the table too, as .png, .svg or .pdf.")
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def compare(
+    source: str,
+    plot: str | None,
+    rule_request: dict[str, Any],
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    **choices: Any,
+) -> Report:
+    """Measure the error of several methods and widths on INPUT.
+
+    Rules are fitted on a sample of the rows, and measured on other rows. With --effort normal,
+    tuned is the method that featurize uses by default; rff is plain random Fourier features.
+
+    \b
+    Example:
+      srff-dask compare data.npy --widths 128,512 --plot errors.png
+    """
+    given = options.given_rule_options(**choices) | rule_request
+    path = None if plot is None else checked_plot_path(plot)
+    from srff_dask.io.files import open_table
+    from srff_dask.rules.accuracy.compare import compare as compare_methods
+
+    reading = replace(reading, is_raw="prepare" in given)
+    table = open_table(options.place_of(source, storage_options), reading, is_read_again=True)
+    with cluster.connected():
+        comparison = compare_methods(table, **given)
+    failure = None
+    if path:
+        try:
+            save_plot(draw(comparison), path)
+        except SrffError as error:
+            failure = str(error)
+    return Report(asdict(comparison), _table(comparison), failure)
+
+
+def _table(comparison: "Comparison") -> list[str]:
+    from srff_dask.theory.kernels import find_kernel
+
+    kernel = find_kernel(comparison.kernel, comparison.nu)
+    lines = [
+        f"Relative Frobenius error at sigma = {comparison.sigma:.6g}, {kernel}",
+        f"Fitted on {comparison.n_fit_rows:,} rows, measured on {comparison.n_test_rows:,} others; "
+        f"seeds: {comparison.seeds}",
+        "",
+        f"{'method':<12}{'columns':>8}{'mean':>11}{'std':>10}",
+    ]
+    for error in comparison.errors:
+        spread = "-" if error.std is None else f"{error.std:.1e}"
+        lines.append(f"{error.method:<12}{error.n_features:>8}{error.mean:>11.2e}{spread:>10}")
+    return lines

@@ -1,0 +1,300 @@
+"""srff-dask train, predict and update."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srff_dask.cli import options
+from srff_dask.cli.command import Cluster, Command, Report, note
+from srff_dask.cli.plot import checked_plot_path, save_plot
+from srff_dask.errors import EFFORTS, KERNEL_ALIASES, KERNELS, LEARNING, TASKS, SrffError
+from srff_dask.io.locations import Location
+from srff_dask.io.options import InputOptions
+
+if TYPE_CHECKING:
+    from srff_dask.models.model import Model
+
+_MOST_HINTS = 3
+
+
+def score_lines(scores: Mapping[str, float], rows: str) -> list[str]:
+    """`rows` says which they were measured on."""
+    heading = f"On {scores['n_rows']:,} {rows}"
+    lines = [f"{heading:<34}{'model':>12}{'constant guess':>17}"]
+    for name, title, form in (
+        ("rmse", "root mean squared error", ".4g"),
+        ("mae", "mean absolute error", ".4g"),
+        ("r2", "R squared", ".4f"),
+        ("deviance", "Poisson deviance", ".4g"),
+        ("coverage", "within the 95% interval", ".1%"),
+        ("accuracy", "accuracy", ".2%"),
+        ("log_loss", "log loss", ".4f"),
+    ):
+        if name in scores:
+            plain = scores.get(f"constant_{name}")
+            beside = "" if plain is None else f"{plain:>17{form}}"
+            lines.append(f"  {title:<32}{scores[name]:>12{form}}{beside}")
+    if count := scores.get("n_unknown_labels"):
+        lines.append(
+            f"  {count:,} rows have a label that the model has never seen, and no log loss"
+        )
+    return lines
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.argument("model")
+@click.option("--target", required=True, help="The columns to predict.", **options.NAME_LIST)
+@click.option("--task", type=click.Choice(TASKS), help="Default: text is classes, numbers are not.")
+@click.option(
+    "--learn",
+    type=click.Choice(LEARNING),
+    default="auto",
+    help="scales: a Gaussian process. nodes: learn curves and nodes. Default: the better one.",
+)
+@click.option("--effort", type=click.Choice(EFFORTS), default="normal", help="Default: normal.")
+@click.option("--n-features", type=options.COUNT, default=1024, metavar="N", help="Default: 1024.")
+@click.option(
+    "--kernel",
+    type=click.Choice([*KERNELS, *KERNEL_ALIASES]),
+    default="gaussian",
+    metavar="NAME",
+    help=f"Of the Gaussian process: {', '.join(KERNELS)}.",
+)
+@click.option("--nu", type=options.Positive(), help="The shape of that kernel.")
+@click.option("--weights", metavar="COLUMN", help="The column with each row's weight.")
+@click.option("--exposure", metavar="COLUMN", help="With --task counts: what they grow with.")
+@click.option("--time", metavar="COLUMN", help="Hold out the latest rows by this column.")
+@click.option("--groups", metavar="COLUMN", help="Hold out whole groups, such as patients.")
+@click.option("--balanced", is_flag=True, help="Give every class the same total weight.")
+@click.option(
+    "--categorical", help="Columns to take as categories in any case.", **options.NAME_LIST
+)
+@click.option("--missing", type=click.Choice(["mean"]), default="mean", help="Default: mean.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Default: 0.")
+@click.option("--plot", metavar="FILE", help="Draw the fit, its calibration and the top columns.")
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def train(
+    source: str,
+    model: str,
+    target: tuple[str, ...],
+    task: str | None,
+    weights: str | None,
+    exposure: str | None,
+    time: str | None,
+    groups: str | None,
+    balanced: bool,
+    missing: str,
+    categorical: tuple[str, ...] | None,
+    plot: str | None,
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    progress: bool,
+    **learning: Any,
+) -> Report:
+    """Learn to predict a column of INPUT, and save the MODEL.
+
+    The table is taken as it is, as with featurize --prepare. The scores are from rows held out.
+
+    \b
+    Example:
+      srff-dask train houses.csv model.npz --target price
+    """
+    from srff_dask.cli.request import open_with_target
+    from srff_dask.jobs.output_files import check_clear_of
+    from srff_dask.models import fit
+    from srff_dask.models.hints import hold_out_hints, task_hints
+    from srff_dask.models.model import plain_labels
+    from srff_dask.rules.learning.sampling import LearningProblem, draw
+    from srff_dask.rules.learning.settings import LearningRequest
+
+    if not target or len({name.casefold() for name in target}) < len(target):
+        raise click.BadParameter("name each column once", param_hint="--target")
+    picture, request = checked_plot_path(plot) if plot else None, LearningRequest(**learning)
+    origin, place = (options.place_of(address, storage_options) for address in (source, model))
+    check_clear_of(place, [origin], "the input")
+    check_clear_of(place, [Location.parse(picture)] if picture else [], "the plot")
+    _check_replaceable(place)
+    with cluster.connected():
+        others = [*target[1:], *filter(None, [weights, exposure, time, groups])]
+        table, y = open_with_target(origin, replace(reading, is_raw=True), target[0], others)
+        check_clear_of(place, table.sources, "the input")
+        y = y if len(target) == 1 else list(target)
+        chosen = "auto" if categorical in (None, ("auto",)) else list(categorical or ())
+        weighing = weights, "balanced" if balanced else None
+        sample = draw(
+            LearningProblem(table, y, *weighing, task, missing, chosen, time, groups, exposure),
+            request,
+        )
+        if sample.examples.target_names is None and len(target) == 1:
+            sample = replace(sample, examples=replace(sample.examples, target_names=target))
+        if sample.examples.classes is not None:
+            plain_labels(sample.examples.classes)
+        hints = [
+            *(() if task else task_hints(sample)),
+            *(() if time or groups else hold_out_hints(sample)),
+        ]
+        for hint in hints[:_MOST_HINTS]:
+            note(hint)
+        fitted = fit.train(sample, request, progress)
+    fitted.save(place)
+    if picture:
+        save_plot(fitted.plot(), picture)
+    held = "latest rows" if time else "rows of unseen groups" if groups else "rows held out"
+    return _report(place, fitted, sample.examples.rows.n_rows, held)
+
+
+def _check_replaceable(place: Location) -> None:
+    from srff_dask.models.model import load_model
+
+    filesystem, path = place.filesystem()
+    if filesystem.isdir(path) or (filesystem.exists(path) and filesystem.size(path)):
+        try:
+            load_model(place)
+        except SrffError:
+            raise SrffError(
+                f"{place} exists, and is no model; remove it, or choose another"
+            ) from None
+
+
+def _report(place: Location, model: "Model", n_rows: int, held: str) -> Report:
+    from srff_dask.cli.request import describe_encoding, rule_values
+    from srff_dask.models.model import importance_by_name, importance_lines
+    from srff_dask.rules.rule import encoding_of
+
+    rule, shares = model.rule, importance_by_name(model)
+    learned = "nodes" if rule.kernel == "learned" else "scales"
+    kind = model.task if model.classes is None else f"{len(model.classes):,} classes"
+    lines = [
+        f"{place}: {kind}, {n_rows:,} rows, {rule.n_features:,} features, learned {learned}",
+        *describe_encoding(encoding_of(rule)),
+    ]
+    if model.validation:
+        lines += score_lines(model.validation, held)
+    else:
+        lines.append("There are too few rows to hold any out, so there are no scores.")
+    if top := importance_lines(shares):
+        lines += ["The columns that matter most", *top]
+    values = {
+        "model": str(place),
+        "task": model.task,
+        "classes": None if model.classes is None else model.classes.tolist(),
+        "n_rows": n_rows,
+        "n_features": rule.n_features,
+        "learned": learned,
+        "validation": dict(model.validation),
+        "importance": shares,
+        "prepared": rule_values(rule)["prepared"],
+    }
+    return Report(values, lines)
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.argument("model")
+@click.argument("output")
+@click.option("--keep", help="Copy these columns, such as an id.", **options.NAME_LIST)
+@click.option(
+    "--quantiles", help="Write these quantiles too, such as 0.05,0.95.", **options.NAME_LIST
+)
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def predict(
+    source: str,
+    model: str,
+    output: str,
+    keep: tuple[str, ...] | None,
+    quantiles: tuple[str, ...] | None,
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    progress: bool,
+) -> Report:
+    """Write what MODEL predicts for each row of INPUT.
+
+    OUTPUT is a .csv, .parquet or .zarr, with the columns `prediction`, and `std` or a probability
+    for each class. If INPUT has the target, the scores are printed too.
+
+    \b
+    Example:
+      srff-dask predict new.csv model.npz predictions.csv --keep id
+    """
+    from srff_dask.io.files import open_for, vector_beside
+    from srff_dask.jobs.output_files import check_clear_of, checked_suffix, write_columns
+    from srff_dask.models.model import checked_levels, load_model, predictor_of
+    from srff_dask.models.streaming import Predictions
+
+    origin, saved, place = (options.place_of(a, storage_options) for a in (source, model, output))
+    check_clear_of(place, [origin], "the input")
+    check_clear_of(place, [saved], "the model")
+    checked_suffix(place)
+    fitted = load_model(saved)
+    levels = checked_levels(fitted, quantiles).tolist() if quantiles else []
+    with cluster.connected():
+        dropped = {name.casefold() for name in reading.drop or ()}
+        targets = [name for name in fitted.targets or () if name.casefold() not in dropped]
+        also = [*(keep or ()), *targets]
+        table = open_for(predictor_of(fitted).encoding, origin, reading, also=also)
+        check_clear_of(place, table.sources, "the input")
+        may_lie_beside = len(targets) == 1 and table.names is None
+        beside = vector_beside(origin, reading, targets[0]) if may_lie_beside else None
+        predictions = Predictions(table, reading, fitted, keep or (), beside, levels, progress)
+        write_columns(place, predictions)
+    scores = predictions.scores
+    values = {"output": str(place), "n_rows": predictions.n_rows, "columns": predictions.names}
+    lines = [f"{place}: predictions for {predictions.n_rows:,} rows"]
+    lines += score_lines(scores, "rows with a target") if scores else []
+    return Report(values | {"scores": scores}, lines)
+
+
+@click.command(cls=Command)
+@click.argument("source", metavar="INPUT")
+@click.argument("model")
+@click.option("--target", help="Default: the model's own.", **options.NAME_LIST)
+@click.option("--weights", metavar="COLUMN", help="Default: the column that training used.")
+@options.input_options
+@options.cluster_options
+@options.storage_option
+@options.progress_option
+def update(
+    source: str,
+    model: str,
+    target: tuple[str, ...] | None,
+    weights: str | None,
+    reading: InputOptions,
+    cluster: Cluster,
+    storage_options: dict[str, Any],
+    progress: bool,
+) -> Report:
+    """Add the rows of INPUT to MODEL, without the old rows.
+
+    The features stay as they are. The file is replaced whole, or not at all.
+
+    \b
+    Example:
+      srff-dask update january.csv model.npz
+    """
+    from srff_dask.cli.request import target_in
+    from srff_dask.io.files import open_for
+    from srff_dask.models.model import load_model, predictor_of
+
+    origin, place = (options.place_of(address, storage_options) for address in (source, model))
+    fitted = load_model(place)
+    if not (names := target or fitted.targets):
+        raise SrffError("the model's target had no name; say which column it is with --target")
+    with cluster.connected():
+        also = [*names, *filter(None, [weights])]
+        table = open_for(predictor_of(fitted).encoding, origin, reading, also=also)
+        y = target_in(table, origin, reading, names[0]) if len(names) == 1 else list(names)
+        newer = fitted.update(table, y, weights, progress)
+    newer.save(place)
+    n_rows = int(table.n_rows)
+    return Report({"model": str(place), "n_rows": n_rows}, [f"{place}: added {n_rows:,} rows"])

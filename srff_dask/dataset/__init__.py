@@ -1,0 +1,1 @@
+"""A source read through an encoding, with its columns in their roles: features, targets, kept."""

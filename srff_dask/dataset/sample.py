@@ -1,0 +1,236 @@
+"""A bounded sample of the rows, which chunking cannot change, and the moments of each column.
+
+`draw_sample` chooses by position, and so reads little of a large input. `survey` chooses by value
+and reads every row, for the estimators: scikit-learn wants the same fit in any order, and from a
+weight of 2 or 0 as from repeating or dropping the row.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from srff_dask.dataset.rows import Rows
+from srff_dask.errors import SrffError
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.reduction import gather_together, reduce_rows
+from srff_dask.execution.running import run
+from srff_dask.io.blocks import WHOLE_INPUT, Block, Origin, check_finite, is_sparse, stack, unmasked
+from srff_dask.io.cells import is_matrix, joined_cells, typed_cells
+from srff_dask.io.source import OBJECTS, Source
+from srff_dask.preprocessing.spellings import spellings
+
+# Single rows touch every block. Beyond this many rows, runs leave most of the input unread.
+_MOST_ROWS_READ_WHOLE = 200_000
+_RUNS = 128
+# Enough rows to choose and tune a rule, and few enough for a grid search.
+_SURVEYED_ROWS = 2048
+# 2⁶⁴ over the golden ratio, whose multiples spread nearby integers evenly.
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnMoments:
+    weight: float
+    means: np.ndarray
+    variances: np.ndarray
+
+    @staticmethod
+    def of(block: Block, weights: np.ndarray | None = None) -> "ColumnMoments":
+        """Measured from the first row, so that a constant column has a variance of exactly zero."""
+        weights = np.ones(block.shape[0]) if weights is None else weights
+        weight = float(weights.sum())
+        with np.errstate(over="ignore", invalid="ignore"):
+            if is_sparse(block):
+                return ColumnMoments(weight, *_sparse_moments(block, weights, weight))
+            shifted = block - block[0].astype(np.float64)
+            shift = weights @ shifted / weight
+            shifted -= shift
+            return ColumnMoments(weight, block[0] + shift, weights @ np.square(shifted) / weight)
+
+    def merged(self, other: "ColumnMoments") -> "ColumnMoments":
+        weight = self.weight + other.weight
+        with np.errstate(over="ignore", invalid="ignore"):
+            share, gap = other.weight / weight, other.means - self.means
+            variances = (1 - share) * (self.variances + share * gap**2) + share * other.variances
+            return ColumnMoments(weight, self.means + share * gap, variances)
+
+    def checked(self) -> "ColumnMoments":
+        if not np.isfinite(self.variances).all():
+            raise SrffError("the input's values are too large to square; rescale the data")
+        return self
+
+    def scale_gamma(self, scale: np.ndarray | float = 1.0, centred: bool = False) -> float:
+        """scikit-learn's gamma="scale", 1 / (d · variance of all values), of the scaled columns."""
+        means = self.means / scale
+        between = 0.0 if centred else len(means) * np.var(means - means[0])
+        total = float(np.sum(self.variances / np.square(scale)) + between)
+        return 1 / total if total else 1.0
+
+
+def _sparse_moments(block: Block, weights: np.ndarray, weight: float) -> tuple[np.ndarray, ...]:
+    (n_rows, dim), columns = block.shape, block.indices
+    first, each = (
+        block[:1].toarray()[0].astype(np.float64),
+        np.repeat(weights, np.diff(block.indptr)),
+    )
+    is_full = np.bincount(columns, minlength=dim) == n_rows
+    zeros = np.where(is_full, 0, weight - np.bincount(columns, each, dim))
+    shifts = np.bincount(columns, each * (block.data - first[columns]), dim) - zeros * first
+    means = first + shifts / weight
+    squares = np.bincount(columns, each * (block.data - means[columns]) ** 2, dim)
+    return means, (squares + zeros * means**2) / weight
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows in their input order. Those that share a number in `runs` were drawn as neighbours."""
+
+    block: Block
+    row_numbers: np.ndarray
+    runs: np.ndarray
+    beside: tuple[Block, ...] = ()
+
+
+def draw_sample(
+    rows: Rows,
+    size: int,
+    seed: int,
+    beside: Sequence[da.Array | None] = (),
+    scattered: bool = False,
+) -> Sample:
+    """min(size, all) rows: one row, or one run of rows, from each of equal stretches of the input.
+
+    The same rows are taken from the arrays `beside`. `scattered` rows come in no runs, at the cost
+    of reading every block. Values are not checked.
+    """
+    row_numbers, runs = chosen_rows(rows.n_rows, size, seed, scattered)
+    block, *others = gather_together([rows.array, *beside], row_numbers)
+    return Sample(block, row_numbers, runs, tuple(others))
+
+
+def chosen_rows(n_rows: int, size: int, seed: int, scattered: bool) -> tuple[np.ndarray, ...]:
+    size = min(size, n_rows)
+    n_runs = size if scattered or n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
+    steps = np.arange(n_runs + 1)
+    taken = steps * size // max(n_runs, 1)
+    skipped = steps * (n_rows - size) // max(n_runs, 1)
+    offsets = np.random.default_rng(seed).integers(skipped[:-1], skipped[1:], endpoint=True)
+    runs = np.repeat(steps[:-1], np.diff(taken))
+    return np.arange(size) + offsets[runs], runs
+
+
+def sample_cells(
+    table: Source, size: int, seed: int, as_text: Collection[int] = (), scattered: bool = False
+) -> tuple[list[np.ndarray], int]:
+    """Each column's raw cells in the rows that `draw_sample` takes, and the number of all rows."""
+    blocks = table.blocks(as_text, known_sizes=True)
+    edges = np.cumsum([0, *blocks.sizes], dtype=np.int64)
+    row_numbers, _ = chosen_rows(int(edges[-1]), size, seed, scattered)
+    if (whole := getattr(blocks, "whole", None)) is not None:
+        return _cells_at(row_numbers, whole, WHOLE_INPUT), int(edges[-1])
+    graph, taken = Graph(), blocks.apply(partial(_cells_at, row_numbers), 1, OBJECTS)
+    owners = np.unique(np.searchsorted(edges, row_numbers, side="right") - 1).tolist()
+    pieces = run(graph, [graph.task(list, graph.block(taken, index)) for index in owners])
+    return [joined_cells(column) for column in zip(*pieces, strict=True)], int(edges[-1])
+
+
+def sampled_at(row_numbers: np.ndarray) -> Origin:
+    """The origin of a block of these rows."""
+    return Origin(None, locate=lambda row: f"row {row_numbers[row]}")
+
+
+def row_hashes(block: Any) -> np.ndarray:
+    """One for each row of a matrix of numbers, or of `Columns` of any cells."""
+    if is_matrix(block):
+        odd = np.random.default_rng(0).integers(2**64, size=block.shape[1], dtype=np.uint64) | 1
+        return _hashes(block, odd)
+    hashes = np.zeros(block.shape[0], np.uint64)
+    for column in block.arrays:
+        if column.dtype.kind in "OUST":
+            try:
+                texts, owners = spellings(column)
+            except SrffError:  # vectors
+                texts = [str(np.ravel(cell).tolist()) for cell in column.tolist()]
+                owners = np.arange(len(column))
+            column = np.array([xxh3_64_intdigest(ascii(t).encode()) >> 12 for t in texts])[owners]
+        if column.dtype.kind in "Mm":
+            column = column.astype(f"{column.dtype.kind}8[us]")
+        values = np.asarray(unmasked(abs(column) if column.dtype.kind == "c" else column))
+        values = np.nan_to_num(values.astype(np.float64), nan=np.pi).reshape(len(column), -1)
+        hashes = hashes * _SCRAMBLER + row_hashes(values)
+    return hashes
+
+
+def _cells_at(row_numbers: np.ndarray, block: Any, origin: Origin) -> list[np.ndarray]:
+    rows = row_numbers - (origin.first_row or 0)
+    rows = rows[(rows >= 0) & (rows < block.shape[0])]
+    if is_matrix(block):
+        return list((block[rows].toarray() if is_sparse(block) else block[rows]).T)
+    return [typed_cells(block, position)[rows] for position in range(block.shape[1])]
+
+
+def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Shuffled positions in the sample: those kept, and about `size` from evenly spaced runs.
+
+    Neighbouring rows may be near copies, so a run is never on both sides.
+    """
+    n_runs = int(sample.runs[-1]) + 1
+    n_held = max(1, round(n_runs * size / len(sample.runs)))
+    edges = np.arange(n_held + 1) * n_runs // n_held
+    is_held = np.isin(sample.runs, rng.integers(edges[:-1], edges[1:]))
+    return rng.permutation(np.flatnonzero(~is_held)), rng.permutation(np.flatnonzero(is_held))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The distinct rows with the lowest hashes, in that order, and the moments of all rows."""
+
+    sample: Block
+    hashes: np.ndarray
+    moments: ColumnMoments
+
+
+def survey(rows: Rows, weights: da.Array | None, seed: int) -> Survey:
+    rng = np.random.default_rng(seed)
+    multipliers = rng.integers(2**64, size=rows.n_columns, dtype=np.uint64) | 1
+    return reduce_rows(_survey_rows, _merged, (multipliers, rows.columns), [rows.array], weights)
+
+
+def _survey_rows(
+    shared: tuple[np.ndarray, Any], first_row: int, weights: np.ndarray, X: Block
+) -> Survey:
+    multipliers, columns = shared
+    check_finite(X, first_row, columns)
+    if not weights.all():
+        X, weights = X[weights > 0], weights[weights > 0]
+    return Survey(*_lowest(X, _hashes(X, multipliers)), ColumnMoments.of(X, weights))
+
+
+def _hashes(X: Block, multipliers: np.ndarray) -> np.ndarray:
+    """One for each row, the same whether it is dense or sparse, float32 or float64."""
+    # Adding zero turns −0.0 into 0.0.
+    bits = np.add(X.data if is_sparse(X) else X, 0.0, dtype=np.float64).view(np.uint64)
+    bits ^= bits >> 32
+    if is_sparse(X):
+        running = np.zeros(len(bits) + 1, np.uint64)
+        np.cumsum(bits * multipliers[X.indices], out=running[1:])
+        sums = np.diff(running[X.indptr])
+    else:
+        sums = bits @ multipliers
+    sums += multipliers[0]  # or a row of zeros would be in every sample
+    return (sums ^ (sums >> 32)) * _SCRAMBLER
+
+
+def _lowest(X: Block, hashes: np.ndarray) -> tuple[Block, np.ndarray]:
+    distinct, positions = np.unique(hashes, return_index=True)
+    return X[positions[:_SURVEYED_ROWS]], distinct[:_SURVEYED_ROWS]
+
+
+def _merged(a: Survey, b: Survey) -> Survey:
+    sample = _lowest(stack([a.sample, b.sample]), np.concatenate([a.hashes, b.hashes]))
+    return Survey(*sample, a.moments.merged(b.moments))

@@ -1,0 +1,357 @@
+"""The tests of single columns, from their histograms, and of how columns go together.
+
+Ranks see a change of level or of spread, and counts see gaps, single values and any other shape.
+Each test has a share of the column's level, so together they keep it. Bin 0 holds the gaps.
+
+The score is the column's own MMD, on normal scores of its pooled ranks. So it sees spread and
+shape as well as the mean, and neither units nor outliers sway it. It is scaled so that a normal
+column whose mean moves by a small δ standard deviations scores δ.
+
+Each cell becomes the normal score of its bin, and rows are whitened, so that a row which breaks a
+tight relation stands out. The mean of each product of two whitened columns is then tested. So
+is that of each column's residual, which shows a shift that its neighbours did not follow.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, gammaincc, gammaln, ndtr, ndtri, xlogy
+
+from srff_dask.compute.buffers import read_only
+from srff_dask.compute.jit import compiled
+from srff_dask.io.blocks import GAP, Block, is_sparse
+
+TESTS = "level", "spread", "shape", "one bin", "gaps"
+_SHARES = {False: [0.5, 0.2, 0.15, 0.15, 0.25], True: [0.0, 0.0, 0.75, 0.25, 0.25]}
+# The smaller side must expect this many rows in each cell of a chi-squared test.
+_EXPECTED = 5.0
+
+# The edges are evenly spaced in normal scores up to this, so that the tails have bins too.
+_OUTER_SCORE = 2.6
+# A very wide input gets fewer edges, so that a tally stays near 8 MB.
+_MOST_EDGES, _FEWEST_EDGES = 32, 4
+_TALLY_VALUES = 2**20
+# In normal scores. A kernel of 1 would be blind to most changes of shape.
+_BANDWIDTH = 0.5
+# MMD² over δ², between N(0, 1) and N(δ, 1).
+_MMD2_OF_A_UNIT_SHIFT = _BANDWIDTH / (_BANDWIDTH**2 + 2) ** 1.5
+_SCORED_AT_ONCE = 1024
+_MOST_ROUNDED = 4096
+
+_MOST_COLUMNS = 128
+# Keeps the whitening finite where one column decides another.
+_RIDGE = 0.02
+_CLIP = 4.0
+
+
+def normal_scores(counts: np.ndarray) -> np.ndarray:
+    """Of each bin's middle rank. Only empty bins are clipped, whose scores would be infinite."""
+    total = np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    return ndtri(np.clip(counts.cumsum(axis=1) - counts / 2, 0.5, total - 0.5) / total)
+
+
+def sum_p_values(
+    observed: np.ndarray,
+    powers: np.ndarray,
+    n: np.ndarray | int,
+    m: np.ndarray | int,
+    slack: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """Two-sided, for the sum of m of n + m numbers, whose sums of powers 1 to 3 are given.
+
+    The law is Pearson's type III, with the exact variance and skewness of drawing without
+    replacement. `slack` is a correction for continuity.
+    """
+    total = np.maximum(n + m, 3.0)
+    mean, second, third = powers / total
+    variance = np.maximum(second - mean**2, 0)
+    factor = n / (total - 1) * m
+    deviation = np.sqrt(factor * variance)
+    is_flat = (variance <= 1e-10 * second) | (deviation == 0)
+    deviation = np.where(is_flat, 1, deviation)
+    skew = factor * (total - 2 * m) / (total - 2) * (third - 3 * mean * second + 2 * mean**3)
+    gap = observed - m * mean
+    z = np.maximum(abs(gap) - slack, 0) / deviation
+    # The long tail gets its due. The short one is taken as normal, which is safe.
+    shape = 4 / np.maximum(np.sign(gap) * skew / deviation**3, 1e-3) ** 2
+    tail = np.maximum(gammaincc(shape, shape + z * np.sqrt(shape)), ndtr(-z))
+    return np.where(is_flat, 1.0, np.minimum(2 * tail, 1))
+
+
+def fisher_p_values(
+    x: np.ndarray, y: np.ndarray, n: np.ndarray | int, m: np.ndarray | int
+) -> np.ndarray:
+    """Two-sided, for x of n rows against y of m: a close upper bound on Fisher's exact test.
+
+    The tail's terms fall faster than a geometric series with the ratio of its first two.
+    """
+    is_high = y * n > x * m
+    a, b = np.where(is_high, y, x).astype(float), np.where(is_high, x, y).astype(float)
+    own, other = np.where(is_high, m, n), np.where(is_high, n, m)
+
+    def choose(total: np.ndarray, some: np.ndarray) -> np.ndarray:
+        return gammaln(total + 1) - gammaln(some + 1) - gammaln(total - some + 1)
+
+    first = np.exp(choose(own, a) + choose(other, b) - choose(own + other, a + b))
+    ratio = (own - a) * b / ((a + 1) * (other - b + 1))
+    return np.minimum(2 * first / np.maximum(1 - ratio, 1e-12), 1)
+
+
+def column_p_values(x: np.ndarray, y: np.ndarray, is_label: np.ndarray) -> np.ndarray:
+    """Shape (columns, tests), each divided by its share, from counts of shape (columns, bins)."""
+    gaps = fisher_p_values(x[:, 0], y[:, 0], x.sum(axis=1), y.sum(axis=1))
+    has_gaps, x, y = x[:, 0] + y[:, 0] > 0, x[:, 1:], y[:, 1:]
+    pooled, n, m = x + y, x.sum(axis=1), y.sum(axis=1)
+    n_bins, scores = np.count_nonzero(pooled, axis=1), normal_scores(pooled)
+    found = []
+    for values in scores, scores**2:
+        powers = np.array([(pooled * values**k).sum(axis=1) for k in (1, 2, 3)])
+        slack = np.ptp(values, axis=1) / np.maximum(n_bins, 1) / 2
+        found.append(sum_p_values((y * values).sum(axis=1), powers, n, m, slack))
+    found.append(_shape_p_values(x, y, is_label))
+    singles = fisher_p_values(x, y, n[:, None], m[:, None]).min(axis=1)
+    found += [singles * np.where(n_bins > 2, n_bins, 1), gaps]
+    shares = np.where(is_label[:, None], _SHARES[True], _SHARES[False])
+    # With two values, all tests but that of one bin say the same, and less exactly.
+    shares[:, :3] *= n_bins[:, None] > 2
+    shares[:, 3:] *= np.column_stack([n_bins > 1, has_gaps])
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
+    return np.where(shares > 0, np.column_stack(found) / np.maximum(shares, 1e-9), np.inf)
+
+
+def _shape_p_values(x: np.ndarray, y: np.ndarray, is_label: np.ndarray) -> np.ndarray:
+    """The likelihood ratio test with Williams's correction, on bins that are joined until full."""
+    pooled, (n, m) = x + y, (side.sum(axis=1, keepdims=True) for side in (x, y))
+    total = np.maximum(n + m, 1)
+    least = _EXPECTED * total / np.maximum(np.minimum(n, m), 1)
+    # Neighbours are joined into at most eight cells, and rare categories into one.
+    in_order = (pooled.cumsum(axis=1) - pooled / 2) * (total // least).clip(1, 8) // total
+    by_size = np.where(pooled >= least, np.arange(pooled.shape[1]), pooled.argmin(axis=1)[:, None])
+    cells = np.where(is_label[:, None], by_size, in_order).astype(int).clip(max=pooled.shape[1] - 1)
+    cells += pooled.shape[1] * np.arange(len(cells))[:, None]
+    x, y = (np.bincount(cells.ravel(), s.ravel(), s.size).reshape(s.shape) for s in (x, y))
+    pooled = x + y
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = sum(xlogy(s, s * total / np.maximum(pooled * k, 1)) for s, k in ((x, n), (y, m)))
+        freedom = np.count_nonzero(pooled, axis=1) - 1
+        by_cells = np.where(pooled > 0, total / pooled, 0).sum(axis=1) - 1
+        williams = 1 + by_cells * (total / n + total / m - 1)[:, 0] / (6 * total[:, 0] * freedom)
+        return np.nan_to_num(chdtrc(freedom, 2 * np.sum(ratio, axis=1).clip(0) / williams), nan=1.0)
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    order = np.argsort(p_values, kind="stable")
+    stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(stepped, 1)[np.argsort(order)]
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Shape (columns, bins): the rows in each bin, and the sum of their values."""
+
+    counts: np.ndarray
+    sums: np.ndarray
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.counts + other.counts, self.sums + other.sums)
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Bin i of a column holds the values above its edge i − 1, up to and including its edge i.
+
+    The first edge is the number for a gap, so that bin 0 holds the gaps.
+    """
+
+    edges: np.ndarray
+
+    def tally(self, block: Block, with_places: bool = False) -> tuple[Tally, np.ndarray]:
+        """And the bin of each cell, if that is asked for."""
+        dim, n_edges = self.edges.shape
+        tally = Tally(np.zeros((dim, n_edges + 1), np.int64), np.zeros((dim, n_edges + 1)))
+        places = np.empty((block.shape[0] * with_places, dim), np.uint8)
+        sums = read_only(self.edges), tally.counts, tally.sums, places.reshape(-1)
+        if not is_sparse(block):
+            _count(read_only(np.ascontiguousarray(block).reshape(-1)), None, *sums)
+            return tally, places
+        _count(read_only(block.data), read_only(block.indices), *sums)
+        zeros = block.shape[0] - tally.counts.sum(axis=1)
+        tally.counts[np.arange(dim), (self.edges < 0).sum(axis=1)] += zeros
+        return tally, places
+
+
+def bins_for(sample: Block, n_codes: Mapping[int, int] | None = None) -> Bins:
+    """Edges near quantiles of the sample. A column of `n_codes` has a bin for each, from 0."""
+    (n_rows, dim), n_codes = sample.shape, n_codes or {}
+    n_inner = int(np.clip(_TALLY_VALUES // dim, _FEWEST_EDGES, _MOST_EDGES)) - 2
+    levels = ndtr(np.linspace(-_OUTER_SCORE, _OUTER_SCORE, n_inner))
+    edges = np.full((dim, max([n_inner + 4, *n_codes.values()])), GAP)
+    if is_sparse(sample) or dim > _MOST_ROUNDED:
+        ranks = np.concatenate([[0, 0], (levels * n_rows).astype(int), [n_rows - 1]])
+        edges[:, 1:] = _ranked_values(sample, ranks)
+        # What lies below the whole sample has a bin of its own, like what lies above it.
+        edges[:, 1] = np.nextafter(edges[:, 1], -np.inf)
+        return Bins(edges)
+    for i, column in enumerate(sample.T):
+        if i in n_codes:
+            edges[i, 1:] = np.arange(edges.shape[1] - 1) + 0.5
+        else:
+            own = _round_edges(np.sort(column[column != GAP]).astype(float), levels)
+            edges[i, 1:] = np.pad(own, (0, edges.shape[1] - 1 - len(own)), "edge")
+    return Bins(edges)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the pass refuses such values by their row
+def _round_edges(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Halfway between round numbers, so that float32 or fewer digits move next to no row."""
+    if not len(values):
+        return np.zeros(1)
+    marks = np.unique(np.r_[values[0], values[(levels * len(values)).astype(int)], values[-1]])
+    singles = marks.astype(np.float32)
+    # A value and its float32 twin are one.
+    is_exact = singles == marks
+    marks = marks[np.r_[True, (singles[1:] != singles[:-1]) | (is_exact[1:] == is_exact[:-1])]]
+    # The next value may be too rare to be a mark, and still needs a bin apart from a common one.
+    above = values[
+        np.searchsorted(values, marks + 2e-7 * abs(marks), "right").clip(max=len(values) - 1)
+    ]
+    spacing = np.diff(
+        marks, append=marks[-1] + (np.diff(marks)[-1] if len(marks) > 1 else abs(marks[0]) or 1)
+    )
+    is_common = np.searchsorted(values, above) - np.searchsorted(values, marks) > len(values) / 20
+    spacing = np.where(is_common & (above > marks), np.minimum(spacing, above - marks), spacing)
+    steps = np.maximum(10 ** np.floor(np.log10(spacing.clip(1e-300) * 1.001)), _grid(values))
+    edges = (np.round(marks / steps) + 0.501) * steps
+    return np.sort(np.r_[(np.round(marks[0] / steps[0]) - 0.499) * steps[0], edges])
+
+
+def _grid(values: np.ndarray) -> float:
+    """The coarsest power of ten that a good part of the values was rounded to, or 0."""
+    values = values[:: 1 + len(values) // 512]
+    if not (spread := values[len(values) * 9 // 10] - values[len(values) // 10]) > 0:
+        return 0.0
+    for step in 10 ** (np.floor(np.log10(spread / 2)) - np.arange(3)):
+        on_grid = values[abs(values / step - np.round(values / step)) < 1e-4]
+        # One common value, such as zero, is on every grid.
+        counts = np.unique(on_grid, return_counts=True)[1]
+        if len(counts) > 2 and counts.sum() - counts.max() > 0.2 * len(values):
+            return float(step)
+    return 0.0
+
+
+def _ranked_values(sample: Block, ranks: np.ndarray) -> np.ndarray:
+    """Shape (columns, ranks): what each column holds at these ranks."""
+    if not is_sparse(sample):
+        return np.sort(np.ascontiguousarray(sample.T))[:, ranks]
+    n_rows, dim = sample.shape
+    ordered = np.append(sample.data[np.lexsort((sample.data, sample.indices))], 0)
+    stored = np.bincount(sample.indices, minlength=dim)[:, None]
+    negative = np.bincount(sample.indices[sample.data < 0], minlength=dim)[:, None]
+    starts, zeros = np.cumsum(stored, axis=0) - stored, n_rows - stored
+    above = np.where(ranks >= negative + zeros, starts + ranks - zeros, -1)
+    return ordered[np.where(ranks < negative, starts + ranks, above)]
+
+
+@compiled
+def _count(
+    values: np.ndarray,
+    columns: np.ndarray | None,
+    edges: np.ndarray,
+    counts: np.ndarray,
+    sums: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    """Add the values to the tally. Without `columns` they are whole rows, one after another."""
+    column = -1
+    for position in range(values.size):
+        if columns is None:
+            column = column + 1 if column + 1 < len(edges) else 0
+        else:
+            column = columns[position]
+        value, below = np.float64(values[position]), 0
+        for edge in range(edges.shape[1]):
+            below += edges[column, edge] < value
+        counts[column, below] += 1
+        sums[column, below] += value
+        if places.size:
+            places[position] = below
+
+
+def column_scores(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """From counts of shape (columns, bins in order)."""
+    slabs = (slice(top, top + _SCORED_AT_ONCE) for top in range(0, len(x), _SCORED_AT_ONCE))
+    mmd2 = np.concatenate([_unbiased_mmd2(x[slab], y[slab]) for slab in slabs])
+    return np.sqrt(np.maximum(mmd2, 0) / _MMD2_OF_A_UNIT_SHIFT)
+
+
+def bin_scores(x: np.ndarray, y: np.ndarray, n: int, m: int) -> np.ndarray:
+    """Of columns that say whether a row is in a bin, which holds x of n rows and y of m."""
+    return column_scores(np.column_stack([n - x, x]), np.column_stack([m - y, y]))
+
+
+def _unbiased_mmd2(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    n, m = (side.sum(axis=1).astype(float) for side in (x, y))
+    scores = normal_scores(x + y) / _BANDWIDTH
+    # 1 − K, which leaves a constant column at exactly zero.
+    unlike = -np.expm1(-0.5 * (scores[:, :, None] - scores[:, None, :]) ** 2)
+
+    def mean(a: np.ndarray, b: np.ndarray, n_pairs: np.ndarray) -> np.ndarray:
+        return np.einsum("ci,cij,cj->c", a, unlike, b) / np.maximum(n_pairs, 1)
+
+    return 2 * mean(x, y, n * m) - mean(x, x, n * (n - 1)) - mean(y, y, m * (m - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Relations:
+    """`scores` has a row for each of the `related` columns, with a number for each bin."""
+
+    related: np.ndarray
+    scores: np.ndarray
+    whitening: np.ndarray
+
+    def sums(self, places: np.ndarray) -> np.ndarray:
+        """Shape (3, columns, columns + 1): of the products and, last, of the residuals; then of
+        their squares, and of their cubes.
+        """
+        if not len(self.related):
+            return np.zeros((3, 0, 1))
+        points = self.scores[np.arange(len(self.related)), places[:, self.related]]
+        white = points @ self.whitening
+        residuals = white @ (self.whitening / np.linalg.norm(self.whitening, axis=0))
+        white, residuals = white.clip(-_CLIP, _CLIP), residuals.clip(-_CLIP, _CLIP)
+        return np.array(
+            [
+                np.column_stack([whites.T @ whites, own.sum(axis=0)])
+                for whites, own in zip(_powers(white), _powers(residuals), strict=True)
+            ]
+        )
+
+
+def _powers(values: np.ndarray) -> tuple[np.ndarray, ...]:
+    squares = values * values
+    return values, squares, squares * values
+
+
+def relations_for(places: np.ndarray, columns: Any) -> Relations:
+    """From the bins of some rows, of shape (rows, all columns)."""
+    related = np.array(columns if 2 <= len(columns) <= _MOST_COLUMNS else [], int)
+    if not len(related):
+        return Relations(related, np.zeros((0, 0)), np.zeros((0, 0)))
+    counts = np.array([np.bincount(column, minlength=256) for column in places[:, related].T])
+    scores = normal_scores(counts)
+    scores -= (scores * counts).sum(axis=1, keepdims=True) / len(places)
+    scores /= np.sqrt((scores**2 * counts).sum(axis=1, keepdims=True) / len(places)).clip(0.3)
+    points = scores[np.arange(len(related)), places[:, related]]
+    values, vectors = np.linalg.eigh(points.T @ points / len(points))
+    return Relations(related, scores, vectors / np.sqrt(values.clip(0) + _RIDGE) @ vectors.T)
+
+
+def relations_p_value(x: np.ndarray, y: np.ndarray, n: int, m: int) -> float | None:
+    """From both sides' sums. The pairs and the residuals each have half of the level."""
+    if not x.size:
+        return None
+    pairs, residuals = np.triu_indices(x.shape[1]), (slice(None), -1)
+    families = (sum_p_values(y[0][at], (x + y)[:, *at], n, m) for at in (pairs, residuals))
+    return min(1.0, *(2 * float(p_values.min()) * len(p_values) for p_values in families))

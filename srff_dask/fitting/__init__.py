@@ -1,1 +1,0 @@
-"""Rules chosen and tuned for a sample of the data."""

@@ -1,1 +1,0 @@
-"""Files and array types, turned into one row-chunked array."""

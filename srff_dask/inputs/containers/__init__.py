@@ -1,1 +1,0 @@
-"""Objects of the caller: arrays, frames, labelled arrays and sparse matrices."""

@@ -1,1 +1,0 @@
-"""Files of arrays: NumPy, zarr, HDF5, netCDF and AnnData."""

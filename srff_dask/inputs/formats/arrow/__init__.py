@@ -1,1 +1,0 @@
-"""Files of typed columns, read through Arrow: Parquet, Feather and Delta."""

@@ -1,0 +1,130 @@
+"""Arrow columns as NumPy arrays. Arrow's own `to_numpy` imports pandas, which takes long."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from srff_dask.io.blocks import unmasked, with_none
+
+_BYTES = "binary", "large_binary", "binary_view"
+
+
+def to_numpy(values: Any, dtype: Any) -> np.ndarray:
+    """A view of an array's values. Where it is null, they are arbitrary."""
+    values, dtype = in_one_piece(values), np.dtype(dtype)
+    if not len(values):
+        return np.empty(0, dtype)
+    if dtype.kind == "b":
+        values = values.cast(pa.uint8())
+    return np.frombuffer(values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize)
+
+
+def numpy_type(kind: pa.DataType) -> np.dtype | None:
+    """The dtype in which a column of plain numbers is read; None for any other."""
+    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return np.dtype(np.float64)
+    if pa.types.is_boolean(kind):
+        return np.dtype(bool)
+    if _is_bfloat16(kind):
+        return np.dtype(np.float32)
+    for letter, is_kind in (
+        ("f", pa.types.is_floating),
+        ("i", pa.types.is_signed_integer),
+        ("u", pa.types.is_unsigned_integer),
+    ):
+        if is_kind(kind):
+            return np.dtype(f"{letter}{kind.bit_width // 8}")
+    return None
+
+
+def item_type(kind: pa.DataType) -> pa.DataType | None:
+    """The type of a list's or a tensor's items; None if it is neither."""
+    kind = getattr(kind, "storage_type", kind)
+    lists = pa.ListType, pa.LargeListType, pa.FixedSizeListType
+    return kind.value_type if isinstance(kind, lists) else None
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Bytes of any length count too, since Impala and older Hive write text as those."""
+    name = str(kind).partition("<")[0]
+    return pa.types.is_dictionary(kind) or "string" in name or name in _BYTES
+
+
+def arrow_cells(column: Any) -> np.ndarray:
+    column = in_one_piece(column)
+    kind = column.type
+    if pa.types.is_null(kind):
+        return np.full(len(column), np.nan)
+    if (dtype := numpy_type(kind)) is not None:
+        return _numbers(column, dtype)
+    if (item := item_type(kind)) is not None and numpy_type(item) is not None:
+        return _vectors(getattr(column, "storage", column))
+    if is_text(kind):
+        distinct, owners = coded_texts(column)
+        return distinct[owners]
+    return np.fromiter(column.to_pylist(), object, len(column))
+
+
+def arrow_times(column: Any) -> np.ndarray | None:
+    """Timestamps, dates and durations in NumPy's own types; None for any other column."""
+    column = in_one_piece(column)
+    if pa.types.is_date(column.type):
+        column = column.cast(pa.timestamp("ms"))
+    if not (pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type)):
+        return None
+    letter = "m" if pa.types.is_duration(column.type) else "M"
+    times = to_numpy(column, f"{letter}8[{column.type.unit}]")
+    return np.where(to_numpy(column.is_null(), bool), np.array("NaT", times.dtype), times)
+
+
+def in_one_piece(values: Any) -> pa.Array:
+    if not isinstance(values, pa.ChunkedArray):
+        return values
+    return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+
+
+def _is_bfloat16(kind: pa.DataType) -> bool:
+    return getattr(kind, "extension_name", "").endswith("bfloat16")
+
+
+def _numbers(column: pa.Array, dtype: np.dtype) -> np.ndarray:
+    if _is_bfloat16(column.type):  # the upper half of a float32
+        values = (to_numpy(column.storage, np.uint16).astype(np.uint32) << 16).view(np.float32)
+    elif pa.types.is_decimal(column.type):
+        # Through text, since the direct cast can be off in the last digit.
+        values = to_numpy(column.cast(pa.string()).cast(pa.float64()), dtype)
+    else:
+        values = to_numpy(column, dtype)
+    if column.null_count:
+        return np.ma.masked_array(values, to_numpy(column.is_null(), bool))
+    return values
+
+
+def _vectors(column: pa.Array) -> np.ndarray:
+    """2-D if every row has a vector of the same length, else an array or None for each row."""
+    items = unmasked(arrow_cells(column.flatten()))
+    is_null = to_numpy(column.is_null(), bool)
+    lengths = np.where(is_null, 0, to_numpy(column.value_lengths().cast(pa.int64()), np.int64))
+    if len(items) and (lengths == lengths[0]).all():
+        return items.reshape(len(column), -1)
+    ends = np.cumsum(lengths).tolist()
+    rows = (items[end - length : end] for end, length in zip(ends, lengths.tolist(), strict=True))
+    return with_none(np.fromiter(rows, object, len(column)), is_null)
+
+
+def coded_texts(column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The texts that occur, each made once, with None for nulls; and each row's position."""
+    column = in_one_piece(column)
+    if not pa.types.is_dictionary(column.type):
+        is_bytes = str(column.type) in _BYTES
+        column = column.cast(
+            pa.large_binary() if is_bytes else pa.large_string()
+        ).dictionary_encode()
+    cells = column.dictionary.to_pylist()
+    texts = (c.decode(errors="backslashreplace") if isinstance(c, bytes) else c for c in cells)
+    distinct = np.fromiter([*texts, None], object)
+    indices = to_numpy(column.indices.cast(pa.int64()), np.int64)
+    indices = np.where(to_numpy(column.indices.is_null(), bool), len(cells), indices)
+    occurs = np.bincount(indices, minlength=len(distinct)) > 0
+    return distinct[occurs], (np.cumsum(occurs) - 1)[indices]

@@ -1,0 +1,225 @@
+"""Blocks of rows in memory, dense or sparse: the checks on their values, and their origin."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from srff_dask.errors import BadRowError, SrffError
+
+# A 2-D NumPy array or a SciPy CSR array.
+Block: TypeAlias = Any
+
+# Rows must be finite wherever they go, so a gap that must stay one is a number that no table holds.
+GAP = -(2.0**127)
+# A refusal names up to this many columns.
+MOST_FAULTS = 100
+BAD_VALUE_REMEDY = "drop or impute it, then run again"
+GAP_REMEDY = (
+    f'{BAD_VALUE_REMEDY}, or fit the rule with missing="mean" (--missing mean) '
+    "or prepare=True (--prepare)"
+)
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """isinstance, without importing a library that the caller has not imported."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_sparse(value: Any) -> bool:
+    """Importing scipy.sparse takes a tenth of a second, which would delay the parsing of a file."""
+    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
+
+
+def number_dtype(dtype: np.dtype) -> np.dtype | None:
+    """NumPy's own dtype for these numbers, which for bfloat16 is float32; None for non-numbers."""
+    if dtype.type.__module__ == "ml_dtypes":
+        return np.dtype(np.float32) if np.can_cast(dtype, np.float32) else None
+    return dtype.newbyteorder("=") if dtype.kind in "biuf" else None
+
+
+def check_numeric(dtype: np.dtype) -> None:
+    if dtype.kind == "c":
+        raise SrffError(
+            "the input is complex; pass its real and imaginary parts as separate columns"
+        )
+    if number_dtype(dtype) is None:
+        kind = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations"}
+        raise SrffError(
+            f"the input holds {kind.get(dtype.kind, 'objects')} (dtype {dtype}), not numbers; "
+            "convert it to a numeric dtype"
+        )
+
+
+def check_two_dimensional(shape: Sequence[Any]) -> None:
+    if len(shape) != 2:
+        raise SrffError(
+            f"the input must be 2-D with one sample a row; got shape {tuple(shape)}; "
+            "reshape it, for instance with reshape(-1, 1) or reshape(len(X), -1)"
+        )
+
+
+def check_width(n_columns: int, dim: int, n_inputs: int | None = None) -> None:
+    if n_columns != dim:
+        wanted = dim if n_inputs in (None, dim) else f"{n_inputs}, which it makes into {dim}"
+        raise SrffError(
+            f"the input has {n_columns} columns, but the rule is for {wanted}; "
+            "pass the columns that the rule was made for, or make a rule for this input"
+        )
+
+
+def as_array(values: Any) -> Any:
+    """A NumPy array that keeps any mask, or a CSR matrix, of whatever dtype the values have."""
+    if is_instance(values, "sparse", "SparseArray"):
+        is_matrix = values.ndim == 2 and values.fill_value == 0
+        values = values.asformat("coo").tocsr() if is_matrix else values.todense()
+    if is_sparse(values):
+        return values.tocsr() if values.ndim == 2 else values
+    is_list = isinstance(values, list | tuple)
+    try:
+        if is_list and any(isinstance(row, np.ma.MaskedArray) for row in values):
+            return np.ma.stack(values)
+        array = np.asanyarray(values)
+    except ValueError as error:
+        raise SrffError(f"the input's rows must all have one length ({error})") from None
+    if is_list and array.dtype.kind in "US":  # one text would turn every number into text
+        return np.array(values, object)
+    return array if isinstance(array, np.ma.MaskedArray) else np.asarray(array)
+
+
+def dtype_with_nan(dtype: np.dtype) -> np.dtype:
+    return np.promote_types(dtype, np.float32)
+
+
+def unmasked(block: Any) -> Any:
+    """With NaN where it was masked."""
+    if not isinstance(block, np.ma.MaskedArray):
+        return block
+    if block.mask is np.ma.nomask:
+        return np.asarray(block)
+    return np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan)
+
+
+def with_none(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """As objects, with None in the gaps."""
+    objects = values.astype(object)
+    objects[gaps] = None
+    return objects
+
+
+def as_block(values: Any) -> Block:
+    """A checked 2-D array of float32 if that holds the values exactly, else of float64."""
+    values = as_array(values)
+    check_numeric(values.dtype)
+    check_two_dimensional(values.shape)
+    if not is_sparse(values):
+        return np.ascontiguousarray(unmasked(values), dtype=_float_type(values.dtype))
+    import scipy.sparse
+
+    block = scipy.sparse.csr_array(values, dtype=_float_type(values.dtype))
+    if not block.has_canonical_format:
+        block = block.copy()
+        block.sum_duplicates()
+    return block
+
+
+def _float_type(dtype: np.dtype) -> type:
+    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
+
+
+def stack(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(is_sparse, blocks)):
+        import scipy.sparse
+
+        return scipy.sparse.vstack([scipy.sparse.csr_array(b) for b in blocks], format="csr")
+    return np.concatenate(blocks)
+
+
+def first_not_finite(block: Block) -> tuple[int, int, bool] | None:
+    """The row and column of the first NaN or infinity, and whether it is a NaN."""
+    values = block.data if is_sparse(block) else block
+    finite = np.isfinite(values)
+    if finite.all():
+        return None
+    first = int(np.argmin(finite))
+    is_nan = bool(np.isnan(values.flat[first]))
+    if not is_sparse(block):
+        return first // block.shape[1], first % block.shape[1], is_nan
+    row = int(np.searchsorted(block.indptr, first, side="right")) - 1
+    return row, int(block.indices[first]), is_nan
+
+
+def check_finite(
+    block: Block, rows: int | np.ndarray = 0, columns: Sequence[str] | None = None
+) -> None:
+    """Name the first NaN or infinity. `rows` is the first row's number, or every row's."""
+    if bad := first_not_finite(block):
+        row, column, is_nan = bad
+        raise BadRowError(
+            f"row {rows[row] if isinstance(rows, np.ndarray) else rows + row}, "
+            f"column {repr(columns[column]) if columns else column} is "
+            + (f"NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}")
+            + other_gaps(block, column, columns)
+        )
+
+
+def columns_with_gaps(block: Block) -> list[int]:
+    if is_sparse(block):
+        return np.unique(block.indices[np.isnan(block.data)]).tolist()
+    return np.flatnonzero(np.isnan(block).any(axis=0)).tolist()
+
+
+def other_gaps(block: Block, named: int, columns: Sequence[str] | None) -> str:
+    """The end of a message, so that one run shows every column at fault."""
+    others = [
+        repr(columns[i]) if columns else str(i) for i in columns_with_gaps(block) if i != named
+    ]
+    more = f" and {len(others) - MOST_FAULTS:,} more" if len(others) > MOST_FAULTS else ""
+    return f"; there are also gaps in {', '.join(others[:MOST_FAULTS])}{more}" if others else ""
+
+
+def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:
+    """The dtype asked for, or else float64 for float64 input and float32 for the rest."""
+    if requested is None:
+        is_double = input_dtype.kind == "f" and input_dtype.itemsize >= 8
+        return np.dtype(np.float64 if is_double else np.float32)
+    try:
+        name = np.dtype(requested).name
+    except TypeError:
+        name = repr(requested)
+    if name not in ("float16", "float32", "float64"):
+        raise SrffError(f"dtype must be float16, float32 or float64; got {name}")
+    return np.dtype(name)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """`first_row` is the number in the whole input of the block that was read, if that is known.
+
+    `locate` names a row of that block by its file and line. `skipped` rows were cut off its top.
+    """
+
+    first_row: int | None = 0
+    block: int = 0
+    locate: Callable[[int], str] | None = None
+    skipped: int = 0
+
+    def bad_row(self, row: int, fault: str) -> BadRowError:
+        row += self.skipped
+        number = None if self.first_row is None else self.first_row + row
+        if self.locate is not None:
+            place = self.locate(row)
+        elif number is None:
+            place = f"in block {self.block} of the input, row {row}"
+        else:
+            place = f"row {number}"
+        error = BadRowError(f"{place}, {fault}")
+        error.row = number
+        return error
+
+
+WHOLE_INPUT = Origin()

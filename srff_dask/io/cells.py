@@ -1,0 +1,364 @@
+"""The cells of a block, whichever library holds them, and the type of each column.
+
+A block is a 2-D array, dense or sparse, a pandas frame, an Arrow table, a narwhals frame, or
+`Columns`. No library is imported here that the block has not brought along.
+"""
+
+import datetime
+import numbers
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from srff_dask.io.blocks import (
+    as_array,
+    dtype_with_nan,
+    is_instance,
+    is_sparse,
+    number_dtype,
+    with_none,
+)
+
+NUMBER, VECTOR = "numbers", "vectors"
+TEXT, DATE, OTHER = "text", "dates or times", "other objects"
+# A lazy input says only that these are objects, and no value has been seen.
+UNKNOWN = "objects"
+NUMBER_TYPES = numbers.Real, Decimal, np.bool_
+_DATE_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+_FLOAT64 = np.dtype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """One array a column: numbers with NaN, objects with None, or 2-D for a vector."""
+
+    arrays: Sequence[np.ndarray]
+    columns: Sequence[str] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.arrays[0]) if self.arrays else 0, len(self.arrays)
+
+
+class GapWord(str):
+    """A word such as NA that is read as a gap. A column that is only copied keeps the word."""
+
+
+def is_pandas(block: Any) -> bool:
+    return is_instance(block, "pandas", "DataFrame")
+
+
+def is_arrow(block: Any) -> bool:
+    return is_instance(block, "pyarrow", "Table") or is_instance(block, "pyarrow", "RecordBatch")
+
+
+def is_matrix(block: Any) -> bool:
+    return isinstance(block, np.ndarray) or bool(is_sparse(block))
+
+
+def labels_of(block: Any) -> Sequence[Any] | None:
+    return block.column_names if is_arrow(block) else getattr(block, "columns", None)
+
+
+def cut_rows(block: Any, start: int, stop: int) -> Any:
+    if isinstance(block, Columns):
+        return Columns([column[start:stop] for column in block.arrays], block.columns)
+    return block.iloc[start:stop] if is_pandas(block) else block[start:stop]
+
+
+def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
+    """These columns, in this order. None stands for all."""
+    if positions is None:
+        return block
+    chosen = list(positions)
+    if isinstance(block, Columns):
+        return Columns([block.arrays[position] for position in chosen])
+    if is_arrow(block):
+        return block.select(chosen)
+    return _in_native_order(block).iloc[:, chosen] if is_pandas(block) else block[:, chosen]
+
+
+def _in_native_order(frame: Any) -> Any:
+    """pandas holds big-endian columns, as from a FITS file, but cannot reorder them."""
+    distinct = set(frame.dtypes)
+    swapped = {dtype for dtype in distinct if isinstance(dtype, np.dtype) and not dtype.isnative}
+    if not swapped:
+        return frame
+    frame = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype in swapped:
+            frame.isetitem(position, frame.iloc[:, position].astype(dtype.newbyteorder()))
+    return frame
+
+
+def cells(block: Any, position: int) -> np.ndarray:
+    """One column: numbers, masked or NaN where there are gaps; objects; or 2-D for vectors."""
+    if isinstance(block, Columns):
+        return block.arrays[position]
+    if is_sparse(block):
+        return block[:, [position]].toarray()[:, 0]
+    if isinstance(block, np.ndarray):
+        return block[:, position]
+    if is_arrow(block):
+        from srff_dask.io.arrow import arrow_cells
+
+        return arrow_cells(block.column(position))
+    if is_pandas(block):
+        return _pandas_cells(block.iloc[:, position])
+    series = block[:, position]
+    if type(series.dtype).__name__.endswith("Int128"):  # which NumPy lacks
+        return np.fromiter(series.to_list(), object, len(series))
+    if series.dtype.is_integer() and series.null_count():
+        return np.ma.masked_array(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
+    return series.to_numpy()
+
+
+class Zoned(np.ndarray):
+    """datetime64 cells in UTC, from a column that has a time zone."""
+
+
+class Coded(np.ndarray):
+    """Text cells that know their distinct values, and each row's position among those.
+
+    Whatever is cut or computed from them has no `coding`.
+    """
+
+    coding: tuple[list[Any], np.ndarray] | None = None
+
+
+def typed_cells(block: Any, position: int) -> np.ndarray:
+    """As `cells`, but times and durations come as datetime64 and timedelta64, not as objects.
+
+    Arrow's text comes `Coded`, which saves hashing every cell again.
+    """
+    column = block.column(position) if is_arrow(block) else None
+    if is_pandas(block):
+        series = block.iloc[:, position]
+        if getattr(series.dtype, "tz", None) is not None:
+            return series.dt.tz_convert(None).to_numpy().view(Zoned)
+        if not hasattr(series.dtype, "pyarrow_dtype"):
+            return _pandas_cells(series)
+        column = series.array.__arrow_array__()
+    if column is not None:
+        from srff_dask.io.arrow import arrow_times, coded_texts, is_text
+
+        if is_text(column.type):
+            distinct, owners = coded_texts(column)
+            texts = distinct[owners].view(Coded)
+            texts.coding = distinct.tolist(), owners
+            return texts
+        if (times := arrow_times(column)) is not None:
+            return times.view(Zoned) if getattr(column.type, "tz", None) else times
+    values = cells(block, position)
+    is_frame = values.dtype.kind == "M" and hasattr(block, "implementation")
+    return values.view(Zoned) if is_frame and _zone_of(block[:, position]) else values
+
+
+def _zone_of(series: Any) -> str | None:
+    return getattr(series.dtype, "time_zone", None)
+
+
+def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    """Pieces of one column, which blocks may hold in different types, one after the other."""
+    are_alike = len({(piece.dtype.kind, piece.shape[1:]) for piece in pieces}) == 1
+    if not are_alike and any(piece.dtype.kind not in "biuf" or piece.ndim > 1 for piece in pieces):
+        return np.fromiter((cell for piece in pieces for cell in plain_cells(piece)), object)
+    if any(map(np.ma.is_masked, pieces)):
+        return np.ma.concatenate(pieces)
+    joined = np.concatenate([np.asarray(piece) for piece in pieces])
+    return joined.view(Zoned) if isinstance(pieces[0], Zoned) else joined
+
+
+def _pandas_cells(series: Any) -> np.ndarray:
+    dtype = series.dtype
+    if hasattr(dtype, "pyarrow_dtype"):
+        from srff_dask.io.arrow import arrow_cells
+
+        return arrow_cells(series.array.__arrow_array__())
+    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
+        values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
+        return np.ma.masked_array(values, series.isna().to_numpy()) if series.hasnans else values
+    if dtype.kind == "O":
+        return with_none(series.astype(object).to_numpy(), series.isna().to_numpy())
+    return series.to_numpy()
+
+
+def gaps_in(values: np.ndarray) -> np.ndarray:
+    """Which cells of a 1-D column are masked, None, NaN, or NaT. An empty text is a value here."""
+    data, masked = np.ma.getdata(values), np.ma.getmaskarray(values)
+    if data.dtype.kind in "OUST":
+        gaps = (type(cell) not in (str, bytes) and is_gap(cell) for cell in data.tolist())
+        return masked | np.fromiter(gaps, bool, len(data))
+    return masked | (data != data)
+
+
+def is_vector(cell: Any) -> bool:
+    """A list, or any library's array: a Series, a sparse row, a tensor."""
+    return isinstance(cell, list | tuple | np.ndarray | array) or getattr(cell, "ndim", 0) > 0
+
+
+def vector_of(cell: Any) -> np.ndarray:
+    return as_array(cell.toarray() if is_sparse(cell) else cell).ravel()
+
+
+def is_gap(cell: Any) -> bool:
+    if isinstance(cell, str | bytes):
+        return not cell or type(cell) is GapWord
+    if type(cell) is float:
+        return cell != cell
+    if is_vector(cell):
+        return cell is np.ma.masked
+    # pandas' NA is neither equal nor unequal to itself.
+    same = cell == cell
+    return cell is None or not (isinstance(same, bool | np.bool_) and same)
+
+
+def plain_cells(values: np.ndarray) -> np.ndarray:
+    """Without a mask. Whole numbers with gaps become objects, so that an id keeps every digit."""
+    if not np.ma.is_masked(values):
+        return np.ma.getdata(values)
+    data, mask = np.ma.getdata(values), np.ma.getmaskarray(values)
+    return np.where(mask, np.nan, data) if data.dtype.kind == "f" else with_none(data, mask)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a column is declared or seen to hold. Each block is still read for what it holds.
+
+    `width` is a vector's length. `detail` explains a refusal. `note` is a warning for whoever
+    makes the column a feature of a new rule. `is_nullable` numbers are read as floats.
+    `is_coded` text is categories whose values are numbers, and serves where numbers are wanted.
+    `is_category` text has a type that says so, whatever it looks like.
+    """
+
+    what: str
+    dtype: np.dtype = _FLOAT64
+    width: int = 1
+    detail: str = ""
+    note: str = ""
+    is_nullable: bool = False
+    is_coded: bool = False
+    is_category: bool = False
+
+    @property
+    def read_as(self) -> np.dtype:
+        return dtype_with_nan(self.dtype) if self.is_nullable else np.dtype(self.dtype)
+
+
+def kinds_of(block: Any) -> tuple[Kind, ...]:
+    width = block.shape[1]
+    if is_matrix(block) and block.dtype.kind != "O":
+        kind, is_masked = kind_of_dtype(block.dtype), np.ma.getmask(block) is not np.ma.nomask
+        return (replace(kind, is_nullable=True) if is_masked else kind,) * width
+    if is_arrow(block):
+        return tuple(_arrow_kind(column.type, column) for column in block.columns)
+    if is_pandas(block):
+        known = {dtype: _pandas_kind(dtype) for dtype in set(block.dtypes)}
+        return tuple(known[d] or _seen_kind(block, i) for i, d in enumerate(block.dtypes))
+    return tuple(_seen_kind(block, position) for position in range(width))
+
+
+def as_wanted_numbers(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
+    return tuple(Kind(NUMBER) if kind.is_coded else kind for kind in kinds)
+
+
+def kind_of_dtype(dtype: np.dtype) -> Kind:
+    if (number := number_dtype(dtype)) is not None:
+        return Kind(NUMBER, number)
+    whats = {"O": UNKNOWN, "c": "complex numbers", "M": DATE, "m": DATE}
+    return Kind(
+        TEXT if dtype.kind in "UST" else whats.get(dtype.kind, OTHER), detail=f"dtype {dtype}"
+    )
+
+
+def _pandas_kind(dtype: Any) -> Kind | None:
+    """None if only the values can tell."""
+    if isinstance(dtype, np.dtype):
+        return None if dtype.kind == "O" else kind_of_dtype(dtype)
+    if hasattr(dtype, "pyarrow_dtype"):
+        kind = _arrow_kind(dtype.pyarrow_dtype)
+        return None if kind.what == UNKNOWN else replace(kind, is_nullable=True)
+    if dtype.kind in "biuf":
+        plain = dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else dtype.subtype
+        return Kind(NUMBER, plain, is_nullable=True)
+    is_text = dtype.name in ("category", "string", "str")
+    what = TEXT if is_text else DATE if dtype.kind in "Mm" else OTHER
+    is_category = dtype.name == "category"
+    is_coded = is_category and dtype.categories.dtype.kind in "biuf"
+    return Kind(what, detail=f"dtype {dtype}", is_coded=is_coded, is_category=is_category)
+
+
+def _arrow_kind(kind: Any, column: Any = None) -> Kind:
+    import pyarrow as pa
+
+    from srff_dask.io import arrow
+
+    if (dtype := arrow.numpy_type(kind)) is not None:
+        return Kind(NUMBER, dtype)
+    item = arrow.item_type(kind)
+    if item is not None and (dtype := arrow.numpy_type(item)) is not None:
+        width = getattr(kind, "list_size", 0) or _first_length(column)
+        return Kind(VECTOR, dtype, width) if width else Kind(UNKNOWN, dtype, detail=f"type {kind}")
+    what = TEXT if arrow.is_text(kind) else DATE if pa.types.is_temporal(kind) else OTHER
+    is_category = pa.types.is_dictionary(kind)
+    is_coded = is_category and arrow.numpy_type(kind.value_type) is not None
+    return Kind(what, detail=f"type {kind}", is_coded=is_coded, is_category=is_category)
+
+
+def _first_length(column: Any) -> int:
+    scalars = () if column is None else column
+    return next(filter(None, (len(scalar.as_py() or ()) for scalar in scalars)), 0)
+
+
+def _seen_kind(block: Any, position: int) -> Kind:
+    if hasattr(block, "implementation") and (declared := _narwhals_kind(block[:, position])):
+        return declared
+    values = cells(block, position)
+    if values.dtype.kind != "O":
+        kind = replace(kind_of_dtype(values.dtype), is_nullable=bool(np.ma.is_masked(values)))
+        if values.ndim > 1 and kind.what == NUMBER:
+            return replace(kind, what=VECTOR, width=int(np.prod(values.shape[1:])))
+        return kind
+    return _object_kind(values.tolist())
+
+
+def _narwhals_kind(series: Any) -> Kind | None:
+    """Where the type says enough, which spares making an object of every cell."""
+    name = type(series.dtype).__name__
+    if name not in ("String", "Categorical", "Enum"):
+        return None
+    return Kind(TEXT, detail=f"dtype {name}", is_category=name != "String")
+
+
+def _object_kind(values: list[Any]) -> Kind:
+    present = (cell for cell in values if not is_gap(cell))
+    first = next((cell for cell in present if not is_vector(cell) or vector_of(cell).size), None)
+    if first is None:
+        return Kind(UNKNOWN)
+    if is_vector(first):
+        vector = vector_of(first)
+        dtype = number_dtype(vector.dtype)
+        if dtype is None and _object_kind(vector.tolist()).what != NUMBER:
+            return Kind(OTHER, detail="lists of other things than numbers")
+        return Kind(VECTOR, _FLOAT64 if dtype is None else dtype, vector.size)
+    examples = {type(cell): cell for cell in values if not is_gap(cell)}
+    if all(issubclass(kind, bool | np.bool_) for kind in examples):
+        return Kind(NUMBER, np.dtype(bool), is_nullable=True)
+    for cell in examples.values():
+        if isinstance(cell, str | bytes):
+            return Kind(TEXT, detail=f"such as {cell[:40]!r}")
+        if isinstance(cell, _DATE_TYPES) or not is_number(cell):
+            return Kind(
+                DATE if isinstance(cell, _DATE_TYPES) else OTHER, detail=type(cell).__name__
+            )
+    return Kind(NUMBER)
+
+
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, np.generic):
+        return number_dtype(cell.dtype) is not None
+    return isinstance(cell, NUMBER_TYPES)

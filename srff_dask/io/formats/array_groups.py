@@ -1,0 +1,264 @@
+"""What HDF5, netCDF and zarr share: choosing an array in a group, and reading it in blocks."""
+
+import math
+import posixpath
+import uuid
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError, tell
+from srff_dask.io.columns import listed, name_of, numeral, quoted
+from srff_dask.io.partitions import Partition, Read, array_part, check_stored_matrix, row_spans
+from srff_dask.io.stored_arrays import Packing, count_chunks, packing_of
+from srff_dask.io.stored_file import kept
+
+Shapes = Mapping[str, tuple[int, ...]]
+# By the CF conventions, these attributes name arrays that describe the data and are not data.
+_NAMING_AUXILIARIES = ("bounds", "climatology", "coordinates", "grid_mapping")
+
+# A few bytes of metadata can declare any size.
+MOST_ROWS = 10**11
+MOST_BYTES = 2**45
+MOST_CHUNKS = 10**8
+
+_INDEX_BYTES = 8
+
+MEMBERS = ("data", "indices", "indptr")
+Opener = Callable[[], AbstractContextManager[Any]]
+
+
+def choose_array(
+    shapes: Shapes,
+    asked_for: str | None,
+    source: str,
+    default: str | None = None,
+    *,
+    used: Collection[str] = (),
+) -> str:
+    """The default, or the one 2-D array, where the user named none; else an error listing them.
+
+    `used` are names in lower case, such as a target's, that are not left out.
+    """
+    matrices = sorted(name for name, shape in shapes.items() if len(shape) == 2)
+    if asked_for is None and (default in matrices or len(matrices) == 1):
+        chosen = default if default in matrices else matrices[0]
+        unused = (name for name in shapes if name != chosen and name.casefold() not in used)
+        if others := sorted(name for name in unused if shapes[name]):
+            tell(
+                f"{source} holds several arrays: {quoted(chosen)} is read and {listed(others)} "
+                "left out; choose with --array"
+            )
+        return chosen
+    if matrices:
+        remedy = f"its 2-D arrays are {listed(matrices)}; choose one with --array"
+    elif shapes:
+        remedy = f"none of {listed(sorted(shapes))} is 2-D; store one sample a row"
+    else:
+        remedy = "no array can be listed in it; name one with --array"
+    if asked_for is None:
+        raise SrffError(f"{source} does not hold exactly one 2-D array: {remedy}")
+    raise SrffError(f"{source} has no array {quoted(asked_for)}: {remedy}")
+
+
+def data_shapes(arrays: Mapping[str, Any], dimensions: set[str]) -> Shapes:
+    """The shapes of the arrays that are data: no coordinates, and no bounds of coordinates."""
+    auxiliary = dimensions | {
+        name
+        for array in arrays.values()
+        for attribute in _NAMING_AUXILIARIES
+        for name in name_of(array.attrs.get(attribute, "")).split()
+    }
+    shapes = {
+        path: tuple(array.shape or ()) for path, array in arrays.items() if not _is_letters(array)
+    }
+    return {
+        path: shape
+        for path, shape in shapes.items()
+        if posixpath.basename(path)
+        not in (auxiliary if len(shape) != 2 else auxiliary - dimensions)
+    }
+
+
+def column_labels(coordinate: Any, width: int, attrs: Any = None) -> tuple[str, ...] | None:
+    """A coordinate's values as column names, unless they could pass for positions."""
+    shape = getattr(coordinate, "shape", None)
+    if not shape or shape[0] != width or not (len(shape) == 1 or _is_letters(coordinate)):
+        return None
+    is_numeric, attrs = coordinate.dtype.kind in "iuf", getattr(coordinate, "attrs", attrs or {})
+    # Times and packed numbers do not mean what is stored.
+    if is_numeric and ("scale_factor" in attrs or " since " in name_of(attrs.get("units"))):
+        return None
+    if not is_numeric and coordinate.dtype.kind not in "OSUT":
+        return None
+    values = coordinate[:]
+    if len(shape) == 2:
+        values = np.ascontiguousarray(values).view(f"S{shape[1]}").ravel()
+    labels = tuple(map(name_of, values.tolist()))
+    spelt = (numeral(label) or label for label in labels)
+    is_ambiguous = any(label.isdecimal() and int(label) < width for label in spelt)
+    return None if is_ambiguous or (is_numeric and len(set(labels)) < width) else labels
+
+
+def _is_letters(array: Any) -> bool:
+    """netCDF's classic model keeps a text as a row of letters."""
+    return len(array.shape or ()) == 2 and array.dtype == "S1"
+
+
+def stored_part(
+    read: Callable[..., Any],
+    shape: Sequence[int],
+    dtype: np.dtype,
+    source: str,
+    chunks: Sequence[int] | None = None,
+    chunk_rows: int = 1,
+) -> Partition:
+    """`chunk_rows` are the rows that can only be decoded together."""
+    check_stored_matrix(shape, dtype, source)
+    sizes = {
+        "rows": (shape[0], MOST_ROWS),
+        "bytes": (math.prod(shape) * dtype.itemsize, MOST_BYTES),
+        "chunks": (count_chunks(shape, chunks) if chunks else 1, MOST_CHUNKS),
+    }
+    for unit, (size, limit) in sizes.items():
+        if size > limit:
+            remedy = "store it in larger chunks" if unit == "chunks" else "featurize it in parts"
+            raise SrffError(
+                f"{source} declares {size:,} {unit}, above the limit of {limit:,}; "
+                f"if its shape {tuple(shape)} is right, {remedy}"
+            )
+    return array_part(read, shape, dtype, chunk_rows)
+
+
+def unpacked(
+    part: Partition, attrs: Mapping[str, Any], source: str, is_netcdf: bool = False
+) -> Partition:
+    if (packing := packing_of(part.dtype, attrs, source, is_netcdf)) is None:
+        return part
+    misread = (f"its {' and '.join(packing.applied)}",) if packing.applied else ()
+    return replace(
+        part, read=partial(_read, part.read, packing), dtype=packing.dtype, misread=misread
+    )
+
+
+def _read(read: Read, packing: Packing, *span: Any) -> np.ndarray:
+    return packing.unpack(read(*span))
+
+
+def checked_matrix(form: str, arrays: tuple[Any, ...], shape: Sequence[int], source: str) -> Any:
+    """As CSR. Compiled loops trust the indices, so a file's are checked first."""
+    import scipy.sparse
+
+    try:
+        matrix = getattr(scipy.sparse, f"{form}_array")(arrays, shape=tuple(shape))
+        if form in ("csr", "csc"):
+            matrix.check_format(full_check=True)
+    except ValueError as error:
+        raise SrffError(
+            f"{source} holds a damaged sparse matrix ({error}); write it again"
+        ) from None
+    return matrix.tocsr()
+
+
+def sparse_part(
+    read: Callable[[int, int], Any], shape: Sequence[int], dtype: np.dtype, n_values: int
+) -> Partition:
+    row_bytes = _INDEX_BYTES + n_values * (dtype.itemsize + _INDEX_BYTES) // max(shape[0], 1)
+    spans = row_spans(shape[0], row_bytes)
+    sizes = [stop - start for start, stop in spans]
+    return replace(Partition(read, spans, sizes, shape[1], dtype.newbyteorder("=")), is_sparse=True)
+
+
+def whole_matrix_part(load: Callable[[], Any]) -> Partition:
+    """For a matrix whose rows cannot be read apart. Each process loads it once."""
+    reader = _WholeMatrix(load)
+    matrix = _loaded(reader)
+    return sparse_part(reader, matrix.shape, matrix.dtype, matrix.nnz)
+
+
+@dataclass(frozen=True)
+class _WholeMatrix:
+    load: Callable[[], Any] = field(compare=False)
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __call__(self, start: int, stop: int) -> Any:
+        return _loaded(self)[start:stop]
+
+
+@kept
+def _loaded(reader: _WholeMatrix) -> Any:
+    return reader.load()
+
+
+def is_anndata(root: Any) -> bool:
+    return name_of(root.attrs.get("encoding-type")) == "anndata" or (
+        all(name in root for name in ("X", "obs", "var"))
+    )
+
+
+def sparse_form(node: Any) -> str | None:
+    """csr or csc, for a group that is a sparse matrix."""
+    attrs = getattr(node, "attrs", {})
+    form = name_of(attrs.get("encoding-type", attrs.get("h5sparse_format"))).removesuffix("_matrix")
+    return form if form in ("csr", "csc") else None
+
+
+def shape_of(node: Any) -> tuple[int, ...]:
+    if not sparse_form(node):
+        return tuple(getattr(node, "shape", None) or ())
+    return tuple(map(int, node.attrs.get("shape", node.attrs.get("h5sparse_shape"))))
+
+
+def choose_matrix(nodes: Mapping[str, Any], asked_for: str | None, source: str) -> str:
+    """X, unless another was asked for. The annotations of rows and columns are no candidates."""
+    shapes: Shapes = {
+        path: shape
+        for path, node in nodes.items()
+        if len(shape := shape_of(node)) == 2 and not path.startswith(("uns/", "varm/", "varp/"))
+    }
+    return choose_array(shapes, asked_for, source, default="X")
+
+
+def with_variable_names(part: Partition, root: Any, name: str) -> Partition:
+    name = name.strip("/")
+    is_main = name == "X" or name.startswith("layers/")
+    variables = root.get("var") if is_main else root.get("raw/var") if name == "raw/X" else None
+    if variables is None or "_index" not in variables.attrs:
+        return part
+    index = variables[name_of(variables.attrs["_index"])]
+    index = index if hasattr(index, "shape") else index.get("values")
+    return replace(part, names=column_labels(index, part.n_columns))
+
+
+def sparse_group_part(opener: Opener, group: Any, source: str) -> Partition:
+    """`opener` gives the group again, in any process."""
+    shape, data = shape_of(group), group["data"]
+    reader = _SparseGroupReader(opener, shape, source)
+    if sparse_form(group) == "csc":
+        part = whole_matrix_part(reader.by_columns)
+    else:
+        part = sparse_part(reader, shape, data.dtype, data.shape[0])
+    return replace(part, misread=("its sparse matrix, and read another array in its place",))
+
+
+@dataclass(frozen=True)
+class _SparseGroupReader:
+    opener: Opener
+    shape: tuple[int, ...]
+    source: str
+
+    def __call__(self, start: int, stop: int) -> Any:
+        with self.opener() as group:
+            edges = np.asarray(group["indptr"][start : stop + 1])
+            values = slice(int(edges[0]), int(edges[-1]))
+            arrays = group["data"][values], group["indices"][values], edges - edges[0]
+        return checked_matrix("csr", arrays, (stop - start, self.shape[1]), self.source)
+
+    def by_columns(self) -> Any:
+        with self.opener() as group:
+            arrays = tuple(group[member][:] for member in MEMBERS)
+        return checked_matrix("csc", arrays, self.shape, self.source)

@@ -1,0 +1,307 @@
+"""Records of text cut into cells by pyarrow, and the type of each column of them."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from srff_dask.errors import BadRowError, SrffError
+from srff_dask.io.arrow import to_numpy
+from srff_dask.io.cells import DATE, NUMBER, TEXT, Kind
+from srff_dask.io.columns import FEWEST_COUNTED, quoted
+from srff_dask.io.formats.csv.layout import CsvLayout
+from srff_dask.io.formats.csv.text import NUMBER_TEXT, SPACES, Records, find_records, split_cells
+
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_PADDING = " \t\xa0\u202f\x1a\ufeff"
+_GAP = "[ '’\xa0\u202f]"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE_PATTERN = re.compile(
+    r"(?i)\d{1,4}([-/.])\w{1,3}\1\d{1,4}([T ].*)?|\d\d?:\d\d.*"
+    rf"|(\d\d?\.? {_MONTH}|{_MONTH} \d\d?),? \d{{4}}.*"
+)
+# Of all dates, only these can pass for a number with marks between its thousands.
+DATE_OF_DOTS = r"\d\d?\.\d\d?\.\d{2,4}( .*)?|\d{4}\.\d\d?\.\d\d?"
+# The usual spellings of a gap, which the fast way knows too, and then all of them.
+USUAL_GAPS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
+_MISSING = r"(?i)^([-+]?nan|#?n/?a|n\.a\.|<na>|null|none|missing|\\N|--?|[–—?.]|)$"
+# Fortran writes 1.25D+00. Without a point or a sign, 3D2 is more likely a code.
+_FORTRAN = r"^([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)$"
+INFINITE = r"(?i)[-+]?(inf(inity)?|[\d.,]+e\+?\d{3,})"
+_OTHER = {".": ",", ",": "."}
+# 1,234 and 1.234 are a thousand times apart, according to the country.
+_EITHER = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
+
+# Doors of "2", "3", "4" and "5more" are categories. Measurements with a few words are damaged.
+_MOST_LEVELS = 12
+_FEWEST_ROWS_A_LEVEL = 5
+# Taken for text, prices and shares would become categories.
+_AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?\d[\d., \xa0]*[$€£¥%]")
+_LEADING_ZERO = re.compile(rb"0(?<![\d.+-]0)\d")
+_NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{INFINITE[4:]})$"
+
+
+@dataclass(frozen=True)
+class Notation:
+    """The decimal mark, and whether the other mark is known to group thousands."""
+
+    decimal: str
+    is_grouped: bool = False
+
+
+def tidied(cells: pa.Array) -> pa.Array:
+    """Without padding, quotes after padding, and the typographic minus; booleans as 0 and 1."""
+    cells = pc.utf8_trim(cells, _PADDING)
+    if matches(cells, '"').any():
+        cells = pc.utf8_trim(pc.replace_substring_regex(cells, '^"(.*)"$', r"\1"), _PADDING)
+    cells = pc.replace_substring(cells, "−", "-")
+    if matches(cells, r"[\d.][dD]").any():
+        cells = pc.replace_substring_regex(cells, _FORTRAN, r"\1e\2")
+    if matches(cells, "^[tTfF]").any():
+        cells = pc.replace_substring_regex(cells, "(?i)^true$", "1")
+        cells = pc.replace_substring_regex(cells, "(?i)^false$", "0")
+    return cells
+
+
+def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
+    """The notation that some cell proves, or that is safe to assume. Else None."""
+    for mark, other in _OTHER.items():
+        group = rf"[{other}]\d{{3}}"
+        if matches(cells, rf"^[-+]?[1-9]\d{{0,2}}({group})+([{mark}]\d+|{group})$").any():
+            return Notation(mark, is_grouped=True)
+    proofs = {}
+    for mark in _OTHER:
+        marked = matches(cells, rf"^[-+]?(\d+{_GAP})*\d*[{mark}]\d+([eE][-+]?\d+)?$")
+        if marked.any():
+            is_usual = mark == "." and delimiter != ";"
+            proofs[mark] = (marked if is_usual else marked & ~matches(cells, _EITHER % mark)).sum()
+    return Notation(max(proofs, key=proofs.__getitem__)) if any(proofs.values()) else None
+
+
+def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
+    """One row for each column, with NaN for gaps; or None if a value is infinite."""
+    if not columns:
+        return np.empty((0, 0))
+    # One copy, since after each a thread that reads ahead must wait for the GIL.
+    joined = pa.concat_arrays([c if c.type == pa.float64() else c.cast("f8") for c in columns])
+    values = to_numpy(joined, np.float64)
+    if joined.null_count:
+        values = np.where(to_numpy(joined.is_null(), bool), np.nan, values)
+    values = values.reshape(len(columns), len(columns[0]))
+    return None if np.isinf(values).any() else values
+
+
+def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
+    """The cells' values, and NaN for each that is not a number in this notation."""
+    decimal = notation.decimal if notation else ""
+    group = f"({_GAP}|[{_OTHER[decimal]}])" if notation and notation.is_grouped else _GAP
+    tail = rf"([{decimal}]\d*)?" if decimal else ""
+    grouped = pc.match_substring_regex(cells, rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+{tail}$")
+    if pc.any(grouped).as_py():
+        cells = pc.if_else(grouped, pc.replace_substring_regex(cells, group, ""), cells)
+    if decimal != ".":
+        cells = pc.replace_substring(cells, ".", "?")
+    if decimal == ",":
+        cells = pc.replace_substring(cells, ",", ".")
+    is_plain = pc.match_substring_regex(cells, _PLAIN)
+    values = np.full(len(cells), np.nan)
+    values[to_numpy(is_plain, bool)] = to_numpy(cells.filter(is_plain).cast("float64"), np.float64)
+    return values
+
+
+def are_gaps(cells: pa.Array) -> np.ndarray:
+    return matches(cells, _MISSING)
+
+
+def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
+    """What is wrong with a cell that is no number and no gap, and the remedy unless it is text."""
+    shown = quoted(cell)
+    if re.fullmatch(INFINITE, cell):
+        return f"is infinite ({shown})", "replace it, or remove the row or the column"
+    if DATE_PATTERN.fullmatch(cell):
+        return f"holds a date or a time ({shown}), not a number", None
+    settle = "give --decimal ',' or --decimal '.' to say which is the decimal mark"
+    if re.fullmatch(_EITHER % ".,", cell) and not (notation and notation.is_grouped):
+        return f"holds {shown}, whose mark may be decimal or may group thousands", settle
+    if notation and _OTHER[notation.decimal] in cell and re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell):
+        return (
+            f"holds {shown}, but the decimal mark is {notation.decimal!r}",
+            f"mend it, or {settle}",
+        )
+    return f"holds text ({shown}), not a number", None
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return to_numpy(pc.match_substring_regex(cells, pattern), bool)
+
+
+@dataclass(frozen=True)
+class Cutter:
+    source: str
+    layout: CsvLayout
+
+    def records(self, raw: bytes, line: int) -> Records:
+        outline = self.layout.encoding.outline(raw)
+        return find_records(outline, self.layout.delimiter, line, True, self.source)
+
+    def text(self, raw: bytes, records: Records | None) -> bytes:
+        """As pyarrow wants it. `records` may be None where no row is empty."""
+        encoding = self.layout.encoding
+        if records is not None and not records.filled.all():
+            sizes = np.diff(records.edges) * encoding.unit.itemsize
+            kept = np.repeat(records.filled, sizes)
+            raw = np.frombuffer(raw, np.uint8, sizes.sum())[kept].tobytes()
+        text = encoding.as_utf8(raw)
+        return _single_spaced(text) if self.layout.delimiter == SPACES else text
+
+    def typed(self, text: bytes, types: Mapping[int, Any], decimal: str) -> list[Any] | None:
+        """The columns at these positions, or None unless every cell plainly has its type."""
+        try:
+            return self._columns(text, types, pa.null(), decimal)[: len(types)]
+        except pa.ArrowInvalid:
+            return None
+
+    def strings(self, raw: bytes, records: Records, positions: Sequence[int]) -> list[pa.Array]:
+        """The columns as written, or an error for a row that does not fit the table."""
+        types = dict.fromkeys(positions, pa.string())
+        try:
+            columns = self._columns(self.text(raw, records), types, pa.string(), ".")
+        except pa.ArrowInvalid as error:
+            raise self._ragged(raw, records, error) from None
+        for margin in columns[len(types) :]:
+            for line, cell in zip(records.filled_lines, margin.to_pylist(), strict=True):
+                if cell.strip(' \t"\xa0\x1a'):
+                    raise BadRowError(
+                        f"{self.source}, line {line} has {quoted(cell.strip())} outside the "
+                        "columns of the rows above it; mend the row"
+                    )
+        return columns[: len(types)]
+
+    def _columns(
+        self, text: bytes, types: Mapping[int, Any], margin_type: Any, decimal: str
+    ) -> list[pa.Array]:
+        """The chosen columns, then those of the margin."""
+        table = self.layout.table
+        margin = [*range(table.used.start), *range(table.used.stop, table.width)]
+        named = {str(i): kind for i, kind in types.items()} | {str(i): margin_type for i in margin}
+        read = pyarrow.csv.read_csv(
+            pa.BufferReader(text),
+            pyarrow.csv.ReadOptions(
+                column_names=list(map(str, range(table.width))),
+                use_threads=False,
+                block_size=len(text) + 1,
+            ),
+            pyarrow.csv.ParseOptions(delimiter=self.layout.delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                column_types=named,
+                include_columns=list(named),
+                null_values=[""] if margin else list(USUAL_GAPS),
+                decimal_point=decimal,
+            ),
+        )
+        return [
+            c.chunk(0) if c.num_chunks == 1 else pa.concat_arrays(c.chunks) for c in read.columns
+        ]
+
+    def _ragged(self, raw: bytes, records: Records, error: Exception) -> SrffError:
+        encoding, table = self.layout.encoding, self.layout.table
+        edges = records.edges * encoding.unit.itemsize
+        for i in np.flatnonzero(records.filled):
+            record = encoding.decode(raw[edges[i] : edges[i + 1]])
+            if (count := len(split_cells(record, self.layout.delimiter))) != table.width:
+                model = "the header has" if table.names else "the other rows have"
+                return BadRowError(
+                    f"{self.source}, line {records.lines[i]} has {count:,} "
+                    f"cell{'s' * (count != 1)} where {model} {table.width:,}: "
+                    f"{quoted(record.strip())}; mend or remove the row, or give --delimiter if "
+                    f"{self.layout.delimiter!r} is not the delimiter"
+                )
+        return SrffError(f"cannot read {self.source} from line {records.lines[0]} on: {error}")
+
+
+def _single_spaced(text: bytes) -> bytes:
+    """One space between cells, and none at either end of a line."""
+    codes = np.frombuffer(b"\n" + text.replace(b"\t", b" ") + b"\n", np.uint8)
+    for neighbour in (1, -1):
+        is_space = codes == ord(" ")
+        is_gap = is_space | (codes == ord("\n")) | (codes == ord("\r"))
+        codes = codes[~(is_space & np.roll(is_gap, neighbour))]
+    return codes.tobytes()
+
+
+@dataclass(frozen=True)
+class ColumnSurvey:
+    """The positions in the file of columns of true and false, and of codes of two letters."""
+
+    booleans: frozenset[int] = frozenset()
+    with_codes: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
+class Top:
+    """A kind for each column in use, and its values as far as they are plain, else NaN."""
+
+    kinds: tuple[Kind, ...]
+    values: np.ndarray
+    survey: ColumnSurvey
+
+    @property
+    def counters(self) -> list[int]:
+        """The columns that count the rows."""
+        if self.values.shape[1] < FEWEST_COUNTED:
+            return []
+        with np.errstate(invalid="ignore"):
+            counts = (np.diff(self.values) == 1).all(axis=1) & (self.values[:, 0] % 1 == 0)
+        return np.flatnonzero(counts).tolist()
+
+
+def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool = False) -> Top:
+    used, text = cutter.layout.table.used, cutter.text(raw, records)
+    plain = cutter.typed(text, dict.fromkeys(used, pa.float64()), ".")
+    may_have_codes = keeps_codes and _LEADING_ZERO.search(text)
+    if plain and not may_have_codes and (values := plain_values(plain)) is not None:
+        return Top((Kind(NUMBER),) * len(used), values, ColumnSurvey())
+    columns, lines = cutter.strings(raw, records, used), records.filled_lines
+    written = pa.concat_arrays(columns)
+    cells, shape = tidied(written), (len(used), len(lines))
+    is_gap = are_gaps(cells).reshape(shape)
+    is_number = matches(cells, _NUMBER_OR_INFINITE) & ~matches(cells, f"^({DATE_OF_DOTS})$")
+    is_word = ~(is_number.reshape(shape) | is_gap)
+    kinds = [Kind(NUMBER)] * len(used)
+    for i in np.flatnonzero(is_word.any(axis=1)).tolist():
+        kinds[i] = _kind_with_words(columns[i], is_word[i], is_gap[i], lines)
+
+    def all_of(pattern: str) -> frozenset[int]:
+        fits = (matches(written, pattern).reshape(shape) | is_gap).all(axis=1) & ~is_gap.all(axis=1)
+        return frozenset(used[i] for i in np.flatnonzero(fits).tolist())
+
+    if may_have_codes:
+        has_zeros = matches(cells, r"^0\d+$").reshape(shape)
+        for position in all_of(r"^[\s\"]*\d+[\s\"]*$"):
+            if has_zeros[position - used.start].any():
+                kinds[position - used.start] = Kind(TEXT, detail="codes with leading zeros")
+    booleans = all_of(r"(?i)^[\s\"]*(true|false)[\s\"]*$")
+    for position in booleans:
+        kinds[position - used.start] = Kind(NUMBER, np.dtype(bool), is_nullable=True)
+    values = as_numbers(cells, detect_notation(cells, cutter.layout.delimiter))
+    return Top(tuple(kinds), values.reshape(shape), ColumnSurvey(booleans, all_of("^[A-Z]{2}$")))
+
+
+def _kind_with_words(
+    column: pa.Array, is_word: np.ndarray, is_gap: np.ndarray, lines: np.ndarray
+) -> Kind:
+    cells, first = np.array(column.to_pylist(), object), int(np.argmax(is_word))
+    if 2 * is_word.sum() <= (~is_gap).sum():
+        levels, words = set(cells[~is_gap]), Counter(cells[is_word])
+        if len(levels) > _MOST_LEVELS or min(words.values()) < _FEWEST_ROWS_A_LEVEL:
+            return Kind(NUMBER)
+    example = cells[first].strip()
+    is_amount = _AMOUNT.fullmatch(example) and len(set(cells)) > _MOST_LEVELS
+    what = DATE if DATE_PATTERN.fullmatch(example) else "amounts with a sign" if is_amount else TEXT
+    return Kind(what, detail=f"line {lines[first]} has {quoted(example)}")

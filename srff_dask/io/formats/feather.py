@@ -1,0 +1,67 @@
+"""Feather files, which are Arrow's own. Its streams and Feather 1 are first converted to one."""
+
+import tempfile
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+import pyarrow as pa
+
+from srff_dask.io.formats.row_groups import Wanted, grouped_part
+from srff_dask.io.partitions import Partition, with_row_number_notes
+from srff_dask.io.stored_file import InnerFile, StoredFile
+
+
+def open_feather(file: StoredFile, wanted: Wanted) -> Partition:
+    if file.head(6) != b"ARROW1":
+        file = InnerFile.inside(file, _with_index)
+    with file.unchanged(), file.open() as stream:
+        schema = pa.ipc.open_file(stream).schema
+        # The index lists no numbers of rows, so the cheapest column is read for them.
+        cheapest = sorted(
+            range(len(schema)), key=lambda i: not pa.types.is_primitive(schema[i].type)
+        )
+        reader = _reader(stream, cheapest[:1])
+        groups = [len(reader.get_batch(i)) for i in range(reader.num_record_batches)]
+    return with_row_number_notes(
+        grouped_part(file, schema, groups, _FeatherBatches(file), wanted), ()
+    )
+
+
+def _reader(stream: IO[bytes], positions: Sequence[int]) -> Any:
+    options = pa.ipc.IpcReadOptions(included_fields=list(positions), use_threads=False)
+    return pa.ipc.open_file(stream, options=options)
+
+
+@dataclass(frozen=True)
+class _FeatherBatches:
+    file: StoredFile
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __call__(
+        self, groups: Sequence[int], positions: Sequence[int], most_rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        with self.file.open() as stream:
+            reader = _reader(stream, positions)
+            for batch in map(reader.get_batch, groups):
+                batch.validate(full=True)  # Arrow itself trusts the offsets in a file
+                for start in range(0, len(batch), most_rows):
+                    yield batch[start : start + most_rows]
+
+
+def _with_index(stream: IO[bytes]) -> IO[bytes]:
+    is_feather_1 = stream.read(4) == b"FEA1"
+    stream.seek(0)
+    if is_feather_1:
+        from pyarrow.feather import read_table
+
+        batches = read_table(stream).to_reader()
+    else:
+        batches = pa.ipc.open_stream(stream)
+    converted = tempfile.TemporaryFile()  # noqa: SIM115
+    with pa.ipc.new_file(converted, batches.schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+    converted.seek(0)
+    return converted

@@ -1,0 +1,95 @@
+"""libsvm and svmlight files, through scikit-learn. A column's name is its index in the file."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from srff_dask.errors import BadRowError, SrffError, import_extra, tell
+from srff_dask.io.partitions import BLOCK_BYTES, Partition
+from srff_dask.io.stored_file import StoredFile
+
+LABEL = "label"
+# Each column has a name, and one line can claim any number of them.
+_HIGHEST_INDEX = 2_000_000
+_FLOAT64 = np.dtype(np.float64)
+
+
+def open_libsvm(files: Sequence[StoredFile], asked: frozenset[str]) -> list[Partition]:
+    """Zeros are not written, so the columns are those of all files and any that are asked for.
+
+    The label is a column only if it is asked for.
+    """
+    scans = [_scan(file) for file in files]
+    found = [index for _, _, indices in scans for index in indices]
+    named = [int(name) for name in asked if name.isdecimal() and int(name) <= _HIGHEST_INDEX]
+    indices = range(min([1, *found, *named]), max([0, *found, *named]) + 1)
+    has_label = LABEL in asked
+    if not (has_label or named):
+        tell(f"the first number of each line of {files[0]} is a label, and is left out")
+    names = (*[LABEL] * has_label, *map(str, indices))
+    return [
+        Partition(
+            *(_LibsvmReader(file, indices, has_label), spans, sizes, len(names), _FLOAT64, names),
+            source=str(file),
+            is_sparse=True,
+        )
+        for file, (spans, sizes, _) in zip(files, scans, strict=True)
+    ]
+
+
+def _scan(file: StoredFile) -> tuple[list[tuple[int, int, int]], list[int], list[int]]:
+    """Each block's offset, size and first line; its rows; and the lowest and highest indices."""
+    spans, sizes, indices, start, line = [], [], [], 0, 1
+    with file.unchanged(), file.open(read_ahead=True) as stream:
+        while text := stream.read(BLOCK_BYTES) + stream.readline():
+            matrix, _ = _parsed(text, str(file), line, needs_label=False)
+            if matrix.shape[0]:
+                spans.append((start, len(text), line))
+                sizes.append(matrix.shape[0])
+            if matrix.nnz:
+                indices += [int(matrix.indices.min()), int(matrix.indices.max())]
+            start, line = start + len(text), line + text.count(b"\n")
+    if max(indices, default=0) > _HIGHEST_INDEX:
+        raise SrffError(
+            f"{file} has the index {max(indices):,}, above the limit of {_HIGHEST_INDEX:,}; "
+            "save the matrix with scipy.sparse.save_npz"
+        )
+    return spans, sizes, indices
+
+
+def _parsed(text: bytes, source: str, line: int, needs_label: bool) -> tuple[Any, Any]:
+    load = import_extra("sklearn.datasets", "sklearn", "reading libsvm").load_svmlight_file
+    text = text.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    try:
+        return load(io.BytesIO(text), zero_based=True, multilabel=not needs_label)
+    except (ValueError, OverflowError, IndexError) as error:
+        lines = text.removesuffix(b"\n").split(b"\n")
+        if len(lines) > 1:  # the half that has the fault raises it
+            half = len(lines) // 2
+            _parsed(b"\n".join(lines[:half]), source, line, needs_label)
+            _parsed(b"\n".join(lines[half:]), source, line + half, needs_label)
+        raise BadRowError(
+            f"{source}, line {line} is not 'label index:value ...' with rising indices "
+            f"({str(error)[:80]}); mend or remove it"
+        ) from None
+
+
+@dataclass(frozen=True)
+class _LibsvmReader:
+    file: StoredFile
+    indices: range
+    has_label: bool
+
+    def __call__(self, start: int, size: int, line: int) -> Any:
+        with self.file.unchanged(), self.file.open() as stream:
+            stream.seek(start)
+            found, labels = _parsed(stream.read(size), str(self.file), line, self.has_label)
+        arrays = found.data, found.indices - self.indices.start, found.indptr
+        matrix = scipy.sparse.csr_array(arrays, shape=(found.shape[0], len(self.indices)))
+        if not self.has_label:
+            return matrix
+        return scipy.sparse.hstack([scipy.sparse.csr_array(labels[:, None]), matrix], format="csr")

@@ -1,0 +1,108 @@
+"""netCDF-3, through SciPy. netCDF-4 is HDF5."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError
+from srff_dask.io.formats.array_groups import (
+    choose_array,
+    column_labels,
+    data_shapes,
+    stored_part,
+    unpacked,
+)
+from srff_dask.io.formats.hdf5 import open_hdf5
+from srff_dask.io.partitions import Partition
+from srff_dask.io.stored_arrays import packing_of
+from srff_dask.io.stored_file import StoredFile, kept
+
+_MEMBERS = {"data", "dimensions", "variables", "mode", "filename", "fp", "maskandscale", "close"}
+
+
+def open_netcdf(file: StoredFile, name: str | None, used: frozenset[str]) -> Partition:
+    if file.head(3) != b"CDF":
+        return open_hdf5(file, name, used)
+    with _opened(file) as dataset:
+        # Nothing here may refer to the mapped file once it is closed.
+        variables = {path: _described(dataset, path) for path in dataset.variables}
+    if name is None or name not in variables:
+        numeric = {path: v for path, v in variables.items() if v.dtype.kind != "S"}
+        dimensions = {dimension for v in variables.values() for dimension in v.dimensions}
+        name = choose_array(data_shapes(numeric, dimensions), name, str(file), used=used)
+    variable, source = variables[name], f"{file}, array {name!r}"
+    reader = _VariableReader(file, name)
+    part = stored_part(reader, variable.shape, variable.dtype, source)
+    if coordinate := variables.get(dimension := variable.dimensions[1]):
+        values = _VariableReader(file, dimension)(0, part.n_columns)
+        part = replace(part, names=column_labels(values, part.n_columns, coordinate.attrs))
+    return unpacked(part, variable.attrs, source, is_netcdf=True)
+
+
+def classic_variable(file: StoredFile, name: str) -> np.ndarray | None:
+    """All of it, unpacked, with rows of characters as text. None if there is none of this name."""
+    with _opened(file) as dataset:
+        if name not in dataset.variables:
+            return None
+        attrs, values = _described(dataset, name).attrs, np.array(dataset.variables[name].data)
+    if values.dtype.kind == "S":
+        return values.view(f"S{values.shape[1]}")[:, 0] if values.ndim == 2 else values
+    values = values.astype(values.dtype.newbyteorder("="))
+    packing = packing_of(values.dtype, attrs, f"{file}, array {name!r}", is_netcdf=True)
+    return values if packing is None else packing.unpack(values)
+
+
+def _described(dataset: Any, name: str) -> SimpleNamespace:
+    variable = dataset.variables[name]
+    return SimpleNamespace(
+        shape=variable.shape,
+        dtype=variable.data.dtype,
+        dimensions=variable.dimensions,
+        attrs=dict(variable._attributes),
+    )
+
+
+@contextmanager
+def _opened(file: StoredFile) -> Iterator[Any]:
+    with file.unchanged():
+        if file.local_path is None:
+            yield _loaded(file)
+            return
+        with file.open() as stream, _parsed(stream, file, mapped=True) as dataset:
+            yield dataset
+
+
+@kept
+def _loaded(file: StoredFile) -> Any:
+    """SciPy reads a file that it cannot map all at once."""
+    with file.open(read_ahead=True) as stream:
+        return SimpleNamespace(variables=dict(_parsed(stream, file, mapped=False).variables))
+
+
+def _parsed(stream: Any, file: StoredFile, mapped: bool) -> Any:
+    from scipy.io import netcdf_file
+
+    class Reader(netcdf_file):
+        def _read_att_array(self) -> dict[str, Any]:
+            # SciPy sets each attribute on its own objects, where these would replace a member.
+            return {k: v for k, v in super()._read_att_array().items() if k not in _MEMBERS}
+
+    try:
+        return Reader(stream, mmap=mapped)
+    except (ValueError, IndexError, KeyError):
+        pass
+    raise SrffError(f"{file} is a truncated or damaged netCDF file; copy or write it again")
+
+
+@dataclass(frozen=True)
+class _VariableReader:
+    file: StoredFile
+    name: str
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        with _opened(self.file) as dataset:
+            return np.array(dataset.variables[self.name].data[start:stop])

@@ -1,0 +1,168 @@
+"""zarr arrays, given as objects or by address."""
+
+import itertools
+import math
+import os
+import posixpath
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
+
+from srff_dask.errors import SrffError
+from srff_dask.io.formats import array_groups
+from srff_dask.io.formats.array_groups import (
+    choose_array,
+    column_labels,
+    data_shapes,
+    stored_part,
+    unpacked,
+)
+from srff_dask.io.listing import zarr_root
+from srff_dask.io.locations import Location
+from srff_dask.io.partitions import Partition
+from srff_dask.io.stored_arrays import attributes_of, check_chunks, lost
+from srff_dask.io.stored_file import StoredFile, reading, zip_members
+
+
+def open_zarr(file: StoredFile, name: str | None, used: frozenset[str]) -> Partition:
+    place, source = file.location, str(file)
+    with reading(place, source):
+        node = open_root(file)
+        if isinstance(node, zarr.Array):
+            if name is not None:
+                raise SrffError(f"{file} is one array, not a group; leave out --array")
+            part = zarr_part(node, place)
+            return replace(part, names=column_labels(_coordinate_beside(node), part.n_columns))
+        # A consolidated copy of the metadata goes stale when an array grows.
+        root = zarr.open_group(node.store, path=node.path, mode="r", use_consolidated=False)
+        name = _chosen(root, node, name, source, used)
+        chosen: Any = root[name]
+        if array_groups.sparse_form(chosen):
+            for member in array_groups.MEMBERS:
+                check_chunks(chosen[member], f"{source}/{name}/{member}")
+            part = array_groups.sparse_group_part(partial(nullcontext, chosen), chosen, source)
+        else:
+            part = zarr_part(chosen, place)
+            for dimension in filter(None, _dimensions(chosen)[1:]):
+                coordinate = root.get(posixpath.join(posixpath.dirname(name), dimension))
+                part = replace(part, names=column_labels(coordinate, part.n_columns))
+        return (
+            array_groups.with_variable_names(part, root, name)
+            if array_groups.is_anndata(root)
+            else part
+        )
+
+
+def open_root(file: StoredFile) -> Any:
+    place = file.location
+    if file.version:
+        if file.local_path is None:
+            raise SrffError(f"{file} is a zipped zarr store; download or unpack it first")
+        folder = zarr_root(zip_members(file))
+        return zarr.open(ZipStore(file.local_path, mode="r"), path=folder, mode="r")
+    if place.is_local:
+        return zarr.open(LocalStore(place.address, read_only=True), mode="r")
+    return zarr.open(place.address, mode="r", storage_options=dict(place.storage_options) or None)
+
+
+def _chosen(
+    root: zarr.Group, listable: zarr.Group, name: str | None, source: str, used: frozenset[str]
+) -> str:
+    found = None if name is None else root.get(name.strip("/"))
+    if name is not None and (isinstance(found, zarr.Array) or array_groups.sparse_form(found)):
+        return name.strip("/")
+    nodes = dict(listable.members(max_depth=None))
+    if array_groups.is_anndata(root):
+        return array_groups.choose_matrix(nodes, name, source)
+    arrays = {path: node for path, node in nodes.items() if isinstance(node, zarr.Array)}
+    dimensions = {dimension for array in arrays.values() for dimension in _dimensions(array)}
+    return choose_array(data_shapes(arrays, dimensions), name, source, used=used)
+
+
+def _coordinate_beside(array: zarr.Array) -> Any:
+    """Of the columns, where the path led straight to one variable of a local xarray store."""
+    store, dimension = array.store, (*_dimensions(array), None, None)[1]
+    if not (dimension and isinstance(store, LocalStore)):
+        return None
+    try:
+        return zarr.open_array(
+            LocalStore(store.root.parent, read_only=True), path=dimension, mode="r"
+        )
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def _dimensions(array: Any) -> Any:
+    return getattr(array.metadata, "dimension_names", None) or array.attrs.get(
+        "_ARRAY_DIMENSIONS", ()
+    )
+
+
+def zarr_part(array: zarr.Array, place: Location | None) -> Partition:
+    source = str(place or "the zarr array")
+    reader = _ZarrReader(with_absolute_path(array), place)
+    files, chunk_rows = array.shards or array.chunks, (*array.chunks, 1)[0]
+    part = stored_part(reader, array.shape, array.dtype, source, files, chunk_rows)
+    check_chunks(array, source)
+    return unpacked(part, attributes_of(array), source)
+
+
+def with_absolute_path(array: zarr.Array) -> zarr.Array:
+    """The same array, for a worker with another working directory."""
+    store: Any = array.store
+    if isinstance(store, LocalStore) and not store.root.is_absolute():
+        store = LocalStore(store.root.absolute(), read_only=True)
+    elif isinstance(store, ZipStore) and store.read_only and not os.path.isabs(store.path):
+        store = ZipStore(os.path.abspath(store.path), mode="r")
+        store._sync_open()
+    else:
+        return array
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
+
+
+def zarr_location(array: zarr.Array) -> Location | None:
+    store = array.store
+    if isinstance(store, LocalStore):
+        return Location.parse(store.root / array.path)
+    if isinstance(store, ZipStore):
+        return Location.parse(store.path)
+    if isinstance(store, FsspecStore):
+        filesystem = getattr(store.fs, "sync_fs", store.fs)
+        address = filesystem.unstrip_protocol(f"{store.path}/{array.path}")
+        return Location.parse(address, filesystem.storage_options)
+    return None
+
+
+@dataclass(frozen=True)
+class _ZarrReader:
+    array: zarr.Array
+    place: Location | None
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        if self.place is None:
+            return np.asarray(self.array[start:stop])
+        with reading(self.place, str(self.place)):
+            block = np.asarray(self.array[start:stop])
+            # zarr fills in the chunks of a store that is gone, or that this worker cannot see.
+            if self.place.is_local:
+                os.stat(self.place.address)
+            if self.array.metadata.fill_value is None:
+                self._check_zeros(block, start)
+        return block
+
+    def _check_zeros(self, block: np.ndarray, start: int) -> None:
+        """For a store that cannot be listed, or has lost a chunk since it was."""
+        height, width = self.array.chunks
+        bands = range(start // height, math.ceil((start + len(block)) / height))
+        for i, j in itertools.product(bands, range(math.ceil(block.shape[1] / width))):
+            rows = slice(max(i * height - start, 0), (i + 1) * height - start)
+            if not block[rows, j * width : (j + 1) * width].any():
+                key = self.array.metadata.encode_chunk_key((i, j))
+                if not sync((self.array.store_path / key).exists()):
+                    raise lost(str(self.place), f"the chunk {key}")

@@ -1,0 +1,438 @@
+"""The caller's arrays, memory maps, sparse matrices, frames and Dask collections, as sources."""
+
+import math
+import mmap
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from types import SimpleNamespace
+from typing import Any
+
+import cloudpickle
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from dask.task_spec import Alias
+
+from srff_dask.errors import SrffError
+from srff_dask.io.blocks import as_array, check_two_dimensional, check_width, is_instance, is_sparse
+from srff_dask.io.cells import (
+    NUMBER,
+    UNKNOWN,
+    VECTOR,
+    Kind,
+    cut_columns,
+    cut_rows,
+    is_arrow,
+    is_matrix,
+    is_pandas,
+    kind_of_dtype,
+    kinds_of,
+)
+from srff_dask.io.columns import is_saved_index, quoted
+from srff_dask.io.formats.hdf5 import dataset_location, dataset_part
+from srff_dask.io.header import Schema
+from srff_dask.io.in_memory import (
+    as_meant,
+    cf_decoded,
+    check_beneath,
+    raw_block,
+    unwrapped,
+    values_read,
+    xarray_labels,
+)
+from srff_dask.io.locations import Location
+from srff_dask.io.partitions import BLOCK_BYTES, Partition, array_part, check_not_empty, row_spans
+from srff_dask.io.source import DaskBlocks, PartBlocks, Source, table_of
+from srff_dask.io.stored_arrays import MISREAD_PACKING, check_open
+from srff_dask.io.stored_file import reading
+from srff_dask.preprocessing.encoding import Encoding
+
+# A worker knows by this many values that its file is the one that was mapped.
+_PROBED_VALUES = 128
+
+_CONVERTED = "Dask makes text of decimals and arrays too, unless dataframe.convert-string is off"
+_MISREAD = "the order and the types of the columns in each partition of a Dask frame"
+
+
+def memory_map_under(X: Any) -> np.memmap | None:
+    """The memory map that X is, or is a view of."""
+    while isinstance(X, np.ndarray):
+        if isinstance(X, np.memmap) and isinstance(X.base, mmap.mmap):
+            return X
+        X = X.base
+    return None
+
+
+def mapped_reader(view: np.ndarray, mapping: np.memmap) -> "_MapReader | None":
+    """None unless the map's file still holds what the map does."""
+    # Changes to a copy-on-write map are not in its file.
+    if mapping.mode == "c" or not mapping.filename or not os.path.isfile(mapping.filename):
+        return None
+    return None if _was_replaced(mapping) else _MapReader(view, mapping)
+
+
+def _was_replaced(mapping: np.memmap) -> bool:
+    """Linux marks a map whose file has gone. Elsewhere the workers' probe has to tell."""
+    try:
+        with open("/proc/self/maps", "rb") as lines:
+            gone = [line.split()[0].split(b"-") for line in lines if line.endswith(b"(deleted)\n")]
+    except OSError:
+        return False
+    return any(int(start, 16) <= mapping.ctypes.data < int(stop, 16) for start, stop in gone)
+
+
+def _probe(view: np.ndarray) -> bytes:
+    spread = np.linspace(0, view.size - 1, _PROBED_VALUES, dtype=np.int64)
+    return view[np.unravel_index(spread, view.shape)].tobytes()
+
+
+@dataclass(frozen=True, eq=False)
+class _MapReader:
+    view: np.ndarray
+    mapping: np.memmap
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        block = self.view[start:stop].copy()
+        if hasattr(mmap, "MADV_DONTNEED"):  # or every page that was read would count as memory
+            self.mapping.base.madvise(mmap.MADV_DONTNEED)  # type: ignore[union-attr]
+        return block
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        view, mapping = self.view, self.mapping
+        offset = mapping.offset + view.ctypes.data - mapping.ctypes.data
+        place = Location.parse(mapping.filename)
+        return _MappedFileReader, (
+            place,
+            offset,
+            view.shape,
+            view.strides,
+            view.dtype,
+            _probe(view),
+        )
+
+
+@dataclass(frozen=True)
+class _MappedFileReader:
+    """Maps the file anew for each block, so that the pages it touched are let go."""
+
+    place: Location
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: np.dtype
+    probe: bytes
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        with reading(self.place, str(self.place)):
+            content = np.memmap(self.place.address, mode="r")
+            whole = np.ndarray(self.shape, self.dtype, content, self.offset, self.strides)
+            if _probe(whole) != self.probe:
+                raise SrffError(f"{self.place} has changed since it was mapped; map it again")
+            return whole[start:stop].copy()
+
+
+def memory_table(block: Any) -> Source:
+    check_not_empty(block.shape)
+    header, kinds = Schema.of(block), kinds_of(block)
+    mapping = memory_map_under(block)
+    sources = (
+        (Location.parse(mapping.filename),) if mapping is not None and mapping.filename else ()
+    )
+    opener = (
+        partial(_open_matrix, block) if is_matrix(block) else partial(_open_frame, block, kinds)
+    )
+    is_newly_named = header.names and not (
+        is_pandas(block) and header.names == tuple(block.columns)
+    )
+    misread = ("the labels of its columns",) if is_newly_named else ()
+    return Source(header, kinds, opener, block.shape[0], sources, misread, is_in_memory=True)
+
+
+def _open_matrix(X: Any, positions: Sequence[int] | None, as_text: frozenset[int]) -> PartBlocks:
+    mapping = memory_map_under(X)
+    part = _sparse_part(X) if is_sparse(X) else _sliced(X, X.shape[1] * X.dtype.itemsize)
+    if mapping is not None and not np.ma.isMaskedArray(X) and (reader := mapped_reader(X, mapping)):
+        part = replace(part, read=reader, spans=row_spans(len(X), X.shape[1] * X.dtype.itemsize))
+    is_whole = mapping is None and (positions is None or len(part.sizes) == 1)
+    part = replace(part, read=part.reader(positions, as_text))
+    return PartBlocks([part], cut_columns(X, positions) if is_whole else None)
+
+
+def _open_frame(
+    frame: Any, kinds: tuple[Kind, ...], positions: Sequence[int] | None, as_text: frozenset[int]
+) -> PartBlocks:
+    frame = cut_columns(frame, positions)
+    if is_pandas(frame):
+        dtypes = set(frame.dtypes)
+        if all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+            return _open_matrix(frame.sparse.to_coo().tocsr(), None, as_text)
+        is_uniform = len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype)
+        if is_uniform and dtype.kind in "biuf" and _is_one_array(frame.iloc[:2]):
+            return _open_matrix(frame.to_numpy(), None, as_text)
+    chosen = kinds if positions is None else [kinds[position] for position in positions]
+    itemsize = max(kind.read_as.itemsize for kind in chosen)
+    return PartBlocks([_sliced(frame, itemsize * sum(kind.width for kind in chosen))], frame)
+
+
+def _is_one_array(frame: Any) -> bool:
+    """Whether the frame's values come without a copy."""
+    return np.may_share_memory(frame.to_numpy(), frame.to_numpy())
+
+
+def _sliced(block: Any, row_bytes: int) -> Partition:
+    spans = row_spans(block.shape[0], row_bytes)
+    pieces = [(cut_rows(block, start, stop),) for start, stop in spans]
+    sizes = [stop - start for start, stop in spans]
+    return Partition(_unchanged, pieces, sizes, block.shape[1], np.dtype(object))
+
+
+def _unchanged(block: Any) -> Any:
+    return block
+
+
+def _sparse_part(matrix: Any) -> Partition:
+    n_rows, n_columns = matrix.shape
+    entries = max(BLOCK_BYTES // (matrix.data.itemsize + matrix.indices.itemsize), 1)
+    by_entries = np.searchsorted(matrix.indptr, np.arange(entries, matrix.nnz, entries))
+    by_rows = np.arange(0, n_rows, entries)
+    edges = np.unique(np.concatenate([by_entries, by_rows, [n_rows]])).tolist()
+    spans = []
+    for start, stop in pairwise(edges):
+        # Slicing the matrix itself would copy it.
+        pointers = matrix.indptr[start : stop + 1]
+        stored = slice(pointers[0], pointers[-1])
+        spans.append((matrix.data[stored], matrix.indices[stored], pointers, n_columns))
+    sizes = np.diff(edges).tolist()
+    return Partition(_csr_block, spans, sizes, n_columns, matrix.dtype, is_sparse=True)
+
+
+def _csr_block(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, width: int) -> Any:
+    shape = (len(pointers) - 1, width)
+    return scipy.sparse.csr_array((data, indices, pointers - pointers[0]), shape=shape, copy=True)
+
+
+def dask_table(X: da.Array, may_compute: bool) -> Source:
+    check_two_dimensional(X.shape)
+    sources = tuple(dict.fromkeys(filter(None, map(location_of, values_read(X)))))
+    given, X = X, as_meant(X, location_of)
+    if math.isnan(X.shape[1]):
+        if not may_compute:
+            raise SrffError("the input's width is unknown; call compute_chunk_sizes() on it first")
+        # compute_chunk_sizes works in place, so it gets an array of its own.
+        X = da.Array(X.dask, X.name, X.chunks, meta=X._meta).compute_chunk_sizes()
+    kind = replace(kind_of_dtype(X.dtype), is_nullable=np.ma.isMaskedArray(X._meta))
+    misread = () if X.name == given.name else (MISREAD_PACKING,)
+    kinds = (kind,) * X.shape[1]
+    return Source(
+        Schema(X.shape[1]), kinds, partial(_open_dask_array, X), X.shape[0], sources, misread
+    )
+
+
+def _open_dask_array(X: da.Array, positions: Sequence[int] | None, _: frozenset[int]) -> DaskBlocks:
+    is_plain = type(X._meta) is np.ndarray and X.dtype.kind in "biuf"
+    is_ready = is_plain and positions is None and X.numblocks[1] == 1
+    prepare = partial(_joined, X.shape[1], positions)
+    return DaskBlocks(X, prepare, is_sparse(as_array(X._meta)), is_ready)
+
+
+def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> Any:
+    pieces = list(map(as_array, pieces))
+    if any(map(is_sparse, pieces)):
+        block = scipy.sparse.hstack(list(map(scipy.sparse.csr_array, pieces)), format="csr")
+    else:
+        join = np.ma.hstack if any(map(np.ma.isMaskedArray, pieces)) else np.hstack
+        block = pieces[0] if len(pieces) == 1 else join(pieces)
+    if block.shape[1:] != (width,):
+        raise SrffError(
+            f"a block of the input has shape {block.shape}, but its Dask array declares "
+            f"{width} columns; correct the array's chunks"
+        )
+    return cut_columns(block, positions)
+
+
+def places_read(X: da.Array) -> list[Location]:
+    """A slower search than `values_read`: all that the first and last blocks' tasks refer to."""
+    keys = [(X.name, index, 0) for index in {0, X.numblocks[0] - 1}]
+    finder = _PlaceFinder()
+    for task in dict(X.dask.cull(set(keys))).values():
+        with suppress(Exception):  # whatever cannot be pickled stays unsearched
+            finder.dump(task)
+    return finder.places
+
+
+class _PlaceFinder(cloudpickle.Pickler):
+    """Pickling is the one walk that reaches into closures and fused tasks alike."""
+
+    def __init__(self) -> None:
+        super().__init__(SimpleNamespace(write=lambda _: None))
+        self.places: list[Location] = []
+
+    def persistent_id(self, value: Any) -> int | None:
+        if place := location_of(value):
+            self.places.append(place)
+        return 0 if place or isinstance(value, np.ndarray) else None
+
+
+def location_of(array: Any) -> Location | None:
+    """Where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
+    array = unwrapped(array)
+    if is_instance(array, "zarr", "Array"):
+        from srff_dask.io.formats.zarr_arrays import zarr_location
+
+        return zarr_location(array)
+    if is_instance(array, "h5py", "Dataset"):
+        return dataset_location(array) if array else None
+    mapping = memory_map_under(array)
+    return Location.parse(mapping.filename) if mapping is not None and mapping.filename else None
+
+
+def dask_frame_table(frame: Any) -> Source:
+    header, kinds = Schema.of(frame._meta), kinds_of(frame._meta)
+    kinds = tuple(replace(k, detail=_CONVERTED) if k.detail == "dtype string" else k for k in kinds)
+    sources = tuple(_paths_read(frame))
+    return Source(
+        header, kinds, partial(_open_dask_frame, frame), math.nan, sources, (_MISREAD,), frame=frame
+    )
+
+
+def _open_dask_frame(frame: Any, positions: Sequence[int] | None, _: frozenset[int]) -> DaskBlocks:
+    frame = frame if positions is None else frame.iloc[:, list(positions)]
+    # Dask optimises the frame here, once, so all that is made of this array sees the same rows.
+    array = frame.map_partitions(
+        _same_partition, meta=np.empty((0, 1), object), enforce_metadata=False
+    )
+    return DaskBlocks(
+        _with_keyed_aliases(array), partial(_as_declared, Schema.of(frame._meta).plain)
+    )
+
+
+def _with_keyed_aliases(array: da.Array) -> da.Array:
+    """from_delayed(verify_meta=False) files aliases under other keys, and Dask then loses them."""
+    graph = dict(array.dask)
+    misfiled = {
+        k: Alias(k, t.target) for k, t in graph.items() if isinstance(t, Alias) and t.key != k
+    }
+    if not misfiled:
+        return array
+    return da.Array(graph | misfiled, array.name, array.chunks, meta=array._meta)
+
+
+def beside(frame: Any, other: Any) -> Any:
+    """The columns of both, whose partitions pair up. Rows go by position, as in scikit-learn."""
+    join = partial(_joined_partition, Schema.of(frame._meta).plain, Schema.of(other._meta).plain)
+    meta = join(frame._meta, other._meta)
+    options = {"enforce_metadata": False, "align_dataframes": False}
+    return frame.map_partitions(join, other, meta=meta, **options)
+
+
+def _joined_partition(ours: Encoding, theirs: Encoding, partition: Any, other: Any) -> Any:
+    import pandas as pd
+
+    if len(partition) != len(other):
+        raise SrffError(
+            f"a partition of X has {len(partition)} rows, and that of y or sample_weight has "
+            f"{len(other)}; filter both alike"
+        )
+    halves = _as_declared(ours, [partition]), _as_declared(theirs, [other])
+    return pd.concat([half.reset_index(drop=True) for half in halves], axis=1, ignore_index=True)
+
+
+def _same_partition(partition: Any) -> Any:
+    return partition
+
+
+def _as_declared(wanted: Encoding, pieces: list[Any]) -> Any:
+    (partition,) = pieces
+    header = Schema.labelled(partition.columns, partition.shape[1], "a partition of the input")
+    partition = cut_columns(partition, header.match(wanted, "its Dask frame declares"))
+    check_width(partition.shape[1], wanted.n_inputs)
+    return partition
+
+
+def _paths_read(frame: Any) -> Iterator[Location]:
+    for expression in frame.expr.walk():
+        if "path" in expression._parameters:
+            paths = expression.operand("path")
+            for path in paths if isinstance(paths, list | tuple) else [paths]:
+                if isinstance(path, str | os.PathLike):
+                    yield Location.parse(path)
+
+
+def object_table(X: Any, may_compute: bool) -> Source:
+    table = _any_table(X, may_compute)
+    metadata = X.schema.pandas_metadata if is_arrow(X) else None
+    indexes = (metadata or {}).get("index_columns", ())
+    kinds = list(table.kinds) if table.names else []
+    for position, name in enumerate(table.names or ()):
+        if kinds[position].what == NUMBER and (name in indexes or is_saved_index(name)):
+            note = (
+                f"column {quoted(name)} looks like a saved index, and would count in every "
+                "distance; unless it is a feature, drop it"
+            )
+            kinds[position] = replace(kinds[position], note=note)
+    return replace(table, kinds=tuple(kinds)) if kinds else table
+
+
+def _any_table(X: Any, may_compute: bool) -> Source:
+    if isinstance(X, da.Array):
+        return dask_table(X, may_compute)
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        return dask_frame_table(X)
+    if is_instance(X, "dask.dataframe", "Series"):
+        table = dask_frame_table(X.to_frame())
+        if table.kinds[0].what not in (VECTOR, UNKNOWN):
+            raise SrffError(
+                "the input must be 2-D with one sample a row; got a Series; use to_frame()"
+            )
+        return replace(table, header=Schema(1))
+    if is_instance(X, "xarray", "DataArray"):
+        return _xarray_table(X, may_compute)
+    if is_instance(X, "zarr", "Array"):
+        from srff_dask.io.formats.zarr_arrays import zarr_part
+
+        _check_matrix(X.shape)
+        return _stored_table(zarr_part(X, place := location_of(X)), place)
+    if is_instance(X, "h5py", "Dataset"):
+        check_open(X)
+        _check_matrix(X.shape or ())
+        return _stored_table(dataset_part(X), location_of(X))
+    return memory_table(raw_block(X))
+
+
+def _check_matrix(shape: tuple[int, ...]) -> None:
+    check_two_dimensional(shape)
+    check_not_empty(shape)
+
+
+def _stored_table(part: Partition, place: Location | None) -> Source:
+    return table_of([part], [place] if place else [])
+
+
+def _xarray_table(given: Any, may_compute: bool) -> Source:
+    _check_matrix(given.shape)
+    X = cf_decoded(given)
+    if given.variable._in_memory or unwrapped(given.variable._data) is given.variable._data:
+        table = _any_table(X.data, may_compute)
+    else:
+        chunk_rows = X.encoding.get("preferred_chunks", {}).get(X.dims[0], 1)
+        part = array_part(_XarrayReader(X.variable), X.shape, X.dtype, chunk_rows)
+        check_beneath(stored := unwrapped(given.variable._data), X.shape, location_of)
+        table = _stored_table(part, location_of(stored))
+    if not table.sources and (source := X.encoding.get("source")):
+        table = replace(table, sources=(Location.parse(source),))
+    misread = table.misread if X is given else (MISREAD_PACKING,)
+    return replace(table, header=Schema.labelled(xarray_labels(X), table.width), misread=misread)
+
+
+@dataclass(frozen=True, eq=False)
+class _XarrayReader:
+    """Reads an xarray variable that is still on disk."""
+
+    variable: Any
+
+    def __call__(self, start: int, stop: int) -> Any:
+        return self.variable[start:stop].values

@@ -1,0 +1,291 @@
+"""The one form that every object and every file takes, and its blocks as a Dask array."""
+
+import math
+import uuid
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.layers import ArrayBlockIdDep, ArraySliceDep
+from dask.task_spec import DataNode, Task, TaskRef
+
+from srff_dask.errors import SrffError, tell
+from srff_dask.io.blocks import Origin
+from srff_dask.io.cells import UNKNOWN, Kind, cut_rows, kinds_of
+from srff_dask.io.header import Schema
+from srff_dask.io.locations import Location
+from srff_dask.io.partitions import Partition, check_not_empty, within
+from srff_dask.preprocessing.encoding import Encoding
+
+Step = Callable[[Any, Origin], Any]
+# The meta of an array whose blocks are no arrays, but whatever a step returned.
+OBJECTS = np.empty((0, 0), object)
+
+
+class Blocks(Protocol):
+    @property
+    def sizes(self) -> tuple[float, ...]:
+        """The rows in each block; NaN where that is unknown."""
+
+    @property
+    def is_sparse(self) -> bool: ...
+
+    def apply(self, step: Step, width: int, meta: Any) -> da.Array:
+        """An array of this width, whose block i is `step(block i, its origin)`."""
+
+
+@dataclass(frozen=True, eq=False)
+class PartBlocks:
+    """The parts one below the other. `whole` is all of them, where that lies in memory."""
+
+    parts: Sequence[Partition]
+    whole: Any = None
+
+    @property
+    def sizes(self) -> tuple[float, ...]:
+        return tuple(size for part in self.parts for size in part.sizes)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.parts[0].is_sparse
+
+    def apply(self, step: Step, width: int, meta: Any) -> da.Array:
+        # A random name, since hashing the data would cost as much as reading it.
+        token = uuid.uuid4().hex
+        name, graph, first_row, index = f"read-rows-{token}", dict[Any, Any](), 0, 0
+        for number, part in enumerate(self.parts):
+            reader = (f"row-reader-{token}", number)
+            graph[reader] = DataNode(reader, (part.read, part.locate, step))
+            for span, size in zip(part.spans, part.sizes, strict=True):
+                key = (name, index, 0)
+                graph[key] = Task(key, _read, TaskRef(reader), DataNode(None, span), first_row)
+                first_row, index = first_row + size, index + 1
+        return da.Array(graph, name, (self.sizes, (width,)), meta=meta)
+
+
+def _read(reader: tuple[Any, Any, Step], span: tuple[Any, ...], first_row: int) -> Any:
+    read, locate, step = reader
+    return step(read(*span), Origin(first_row, locate=locate and partial(_locate, locate, span)))
+
+
+def _locate(locate: Callable[..., str], span: tuple[Any, ...], row: int) -> str:
+    return locate(row, *span)
+
+
+@dataclass(frozen=True, eq=False)
+class DaskBlocks:
+    """`prepare` makes one raw block of each row of the array's chunks.
+
+    If `is_ready`, the array is a matrix chunked by rows, and needs no step to be numbers.
+    """
+
+    array: da.Array
+    prepare: Callable[[list[Any]], Any]
+    is_sparse: bool = False
+    is_ready: bool = False
+
+    @property
+    def sizes(self) -> tuple[float, ...]:
+        return self.array.chunks[0]
+
+    def sized(self) -> "DaskBlocks":
+        array = self.array
+        if not math.isnan(array.shape[0]):
+            return self
+        ones = (1,) * array.numblocks[0], (1,)
+        sizes = array.blocks[:, 0].map_blocks(_length, chunks=ones, meta=np.empty((0, 0), int))
+        chunks = tuple(sizes.compute()[:, 0].tolist()), array.chunks[1]
+        return replace(self, array=da.Array(array.dask, array.name, chunks, meta=array._meta))
+
+    def apply(self, step: Step, width: int, meta: Any) -> da.Array:
+        is_sized = not math.isnan(self.array.shape[0])
+        places = (ArraySliceDep if is_sized else ArrayBlockIdDep)(self.array.chunks[:1])
+        return da.blockwise(
+            partial(_prepared, self.prepare, step),
+            "ik",
+            *(self.array, "ij", places, "i"),
+            new_axes={"k": width},
+            adjust_chunks={"i": self.sizes},
+            align_arrays=False,
+            name=f"read-rows-{uuid.uuid4().hex}",
+            meta=meta,
+        )
+
+
+def _length(block: Any) -> np.ndarray:
+    return np.array([[np.shape(block)[0]]])
+
+
+def _prepared(prepare: Any, step: Step, pieces: list[Any], place: tuple[Any]) -> Any:
+    block, (where,) = prepare(pieces), place
+    if not isinstance(where, slice):
+        return step(block, Origin(None, where))
+    if block.shape[0] != where.stop - where.start:
+        raise SrffError(
+            f"a block of the input has shape {block.shape}, but its Dask array declares "
+            f"{where.stop - where.start} rows; correct the array's chunks"
+        )
+    return step(block, Origin(where.start))
+
+
+@dataclass(frozen=True, eq=False)
+class SplitBlocks:
+    """Blocks that are read whole and passed on in pieces, for a step that makes rows much wider."""
+
+    blocks: Blocks
+    most_rows: int
+    is_sparse: bool = False
+
+    @property
+    def sizes(self) -> tuple[float, ...]:
+        return tuple(stop - start for _, start, stop in self._pieces())
+
+    def _pieces(self) -> list[tuple[int, int, int]]:
+        return [
+            (index, start, min(start + self.most_rows, int(size)))
+            for index, size in enumerate(self.blocks.sizes)
+            for start in range(0, int(size), self.most_rows)
+        ]
+
+    def apply(self, step: Step, width: int, meta: Any) -> da.Array:
+        whole: Any = self.blocks.apply(_with_origin, 1, OBJECTS)
+        token = uuid.uuid4().hex
+        name, shared = f"split-rows-{token}", f"step-{token}"
+        tasks: dict[Any, Any] = {shared: DataNode(shared, step)}
+        for number, (index, *span) in enumerate(self._pieces()):
+            key, block = (name, number, 0), TaskRef((whole.name, index, 0))
+            tasks[key] = Task(key, _piece, TaskRef(shared), block, *span)
+        graph = HighLevelGraph.from_collections(name, tasks, [whole])
+        return da.Array(graph, name, (self.sizes, (width,)), meta=meta)
+
+
+def _with_origin(block: Any, origin: Origin) -> tuple[Any, Origin]:
+    return block, origin
+
+
+def _piece(step: Step, whole: tuple[Any, Origin], start: int, stop: int) -> Any:
+    block, origin = whole
+    return step(cut_rows(block, start, stop), replace(origin, skipped=start))
+
+
+Open = Callable[[Sequence[int] | None, frozenset[int]], Blocks]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Columns of any kind, in blocks of rows.
+
+    Attributes:
+        open: `open(positions, as_text)` gives the blocks of those columns, or of all for None.
+        n_rows: NaN where only computing would tell.
+        sources: the places it is read from, which a store must keep clear of.
+        misread: what is honoured in it that the first release ignored.
+        frame: the Dask frame that it is, if it is one.
+    """
+
+    header: Schema
+    kinds: tuple[Kind, ...]
+    open: Open
+    n_rows: float
+    sources: tuple[Location, ...] = ()
+    misread: tuple[str, ...] = ()
+    is_in_memory: bool = False
+    frame: Any = None
+
+    def __post_init__(self) -> None:
+        check_not_empty((self.n_rows, self.width))
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self.header.names
+
+    @property
+    def width(self) -> int:
+        return self.header.width
+
+    def find(self, label: Any, what: str = "y") -> int:
+        return self.header.find(label, what)
+
+    def taking(self, positions: Sequence[int] | None) -> "Source":
+        """These columns, in this order. None stands for all."""
+        if positions is None or list(positions) == list(range(self.width)):
+            return self
+        return replace(
+            self,
+            header=self.header.taking(positions),
+            kinds=tuple(self.kinds[position] for position in positions),
+            open=lambda chosen, as_text: self.open(*within(positions, chosen, as_text)),
+            frame=None if self.frame is None else self.frame.iloc[:, list(positions)],
+        )
+
+    def without(self, positions: Collection[int]) -> "Source":
+        return self.taking([i for i in range(self.width) if i not in positions])
+
+    def blocks(self, as_text: Collection[int] = (), known_sizes: bool = False) -> Blocks:
+        blocks = self.open(None, frozenset(as_text))
+        if known_sizes and isinstance(blocks, DaskBlocks):
+            blocks = blocks.sized()
+            check_not_empty((sum(blocks.sizes), self.width))
+        return blocks
+
+    def settled(self, passed_over: Collection[int] = ()) -> "Source":
+        """With what columns declared as objects hold, from the first blocks that show it."""
+        kinds = list(self.kinds)
+        vague = [i for i, kind in enumerate(kinds) if kind.what == UNKNOWN and i not in passed_over]
+        if not vague or self.is_in_memory:
+            return self
+        seen = self.open(vague, frozenset()).apply(_kinds, 1, OBJECTS)
+        for block in seen.to_delayed().ravel():
+            for position, kind in zip(vague, block.compute(), strict=True):
+                if kinds[position].what == UNKNOWN:
+                    kinds[position] = replace(kind, note=kinds[position].note)
+            if all(kinds[position].what != UNKNOWN for position in vague):
+                break
+        return replace(self, kinds=tuple(kinds))
+
+    def warn_of_features(self) -> None:
+        """Say what there is to say about making these columns the features of a new rule."""
+        for note in dict.fromkeys(kind.note for kind in self.kinds if kind.note):
+            tell(note)
+
+
+def _kinds(block: Any, _: Origin) -> tuple[Kind, ...]:
+    return kinds_of(block)
+
+
+def table_of(parts: Sequence[Partition], sources: Sequence[Location] = ()) -> Source:
+    """The parts one below the other. The first sets the columns; the rest are matched to it."""
+    first = parts[0]
+    return Source(
+        _header(first),
+        first.column_kinds,
+        partial(_open_parts, parts),
+        sum(sum(part.sizes) for part in parts),
+        tuple(dict.fromkeys(sources)),
+        tuple(dict.fromkeys(clause for part in parts for clause in part.misread)),
+    )
+
+
+def _header(part: Partition) -> Schema:
+    return Schema(part.n_columns, part.names, file=part.source, places=part.places)
+
+
+def _open_parts(
+    parts: Sequence[Partition], positions: Sequence[int] | None, as_text: frozenset[int]
+) -> PartBlocks:
+    first = _header(parts[0])
+    chosen = range(first.width) if positions is None else positions
+    wanted = Encoding(len(chosen), first.names and tuple(first.names[i] for i in chosen))
+    opened = []
+    for part in parts:
+        own, own_text = positions, as_text
+        if part.names and first.names and part.names != first.names:
+            own = _header(part).match(wanted, f"{first.source} has")
+            pairs = zip(chosen, own or range(len(chosen)), strict=True)
+            own_text = frozenset(here for there, here in pairs if there in as_text)
+        opened.append(replace(part, read=part.reader(own, own_text), select=None))
+    return PartBlocks(opened)

@@ -1,0 +1,338 @@
+"""One input file as it was when the input was opened: local, remote, or inside an archive."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import struct
+import tempfile
+import threading
+import uuid
+import weakref
+import zipfile
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, wraps
+from typing import IO, Any, TypeVar
+
+from srff_dask.errors import SrffError, import_extra
+from srff_dask.io.locations import Location
+
+Value = TypeVar("Value")
+# Blocks are read roughly in order, so only a few files are in use at a time.
+_FILES_KEPT = 3
+_LARGEST_SPILL_IN_MEMORY = 8 * 2**20
+
+# Without range requests every block costs a download of the whole file.
+_LARGEST_WITHOUT_RANGES = 64 * 2**20
+# Saves a request for each of many small reads in a row.
+_READ_AHEAD_BYTES = 2**20
+_LONGEST_REASON = 200
+_VERSION_FIELDS = ("size", "mtime", "ETag")
+
+_PIECE_BYTES = 2**20
+# Of a zip member's own header, only the lengths of its name and of its extra field matter here.
+_MEMBER_HEADER = struct.Struct("<26xHH")
+
+
+def kept(load: Callable[..., Value]) -> Callable[..., Value]:
+    """The latest results are remembered, and threads that want one wait for the first."""
+    cached, lock = lru_cache(_FILES_KEPT)(load), threading.RLock()
+
+    @wraps(load)
+    def load_once(*arguments: Hashable) -> Value:
+        with lock:
+            return cached(*arguments)
+
+    return load_once
+
+
+class Spill:
+    """A nameless temporary file, which goes with this object or with the process."""
+
+    def __init__(self) -> None:
+        self._file: Any = tempfile.SpooledTemporaryFile(_LARGEST_SPILL_IN_MEMORY)  # noqa: SIM115
+        self._lock = threading.Lock()
+        self.size = 0
+        weakref.finalize(self, self._file.close)
+
+    def write(self, offset: int, data: Any, what: str) -> None:
+        with self._lock, _needing_room(what):
+            if offset > _LARGEST_SPILL_IN_MEMORY:
+                self._file.rollover()
+            self._file.seek(offset)
+            self.size = max(self.size, offset + self._file.write(data))
+            self._file.flush()
+
+    def read_into(self, offset: int, buffer: Any) -> int:
+        with self._lock:
+            self._file.seek(offset)
+            return int(self._file.readinto(buffer))
+
+
+@contextmanager
+def _needing_room(what: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise SrffError(
+            f"cannot unpack {what} into a temporary file ({error.strerror}); "
+            "point TMPDIR at a disk with room"
+        ) from None
+
+
+@contextmanager
+def reading(location: Location, name: str) -> Iterator[None]:
+    """Turn whatever a library raises into one short line that is free of credentials."""
+    try:
+        yield
+    except (SrffError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
+        text = location.redact(str(cause or error)).strip().partition("\n")[0]
+        if isinstance(error, FileNotFoundError) and cause is None:
+            text = "it does not exist; every worker must see the input at this address"
+        reason = text[:_LONGEST_REASON] or type(error).__name__
+        raise SrffError(f"cannot read {name}: {reason}") from None
+
+
+def file_version(info: Mapping[str, Any]) -> tuple[Any, ...]:
+    return tuple(info.get(name) for name in _VERSION_FIELDS)
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """`path` is the file's place in the file system of `root`, the input that the user named.
+
+    A folder that is read as one thing, such as a zarr store, has no `version`.
+    """
+
+    root: Location
+    path: str = field(repr=False)
+    version: tuple[Any, ...] = ()
+    has_ranges: bool = True
+    known_size: int | None = None
+
+    @property
+    def size(self) -> int:
+        return int(self.version[0] if self.known_size is None else self.known_size)
+
+    @property
+    def location(self) -> Location:
+        if self.root.is_local or "://" in self.path:
+            return Location(self.path, self.root.storage_options)
+        return Location(f"{self.root.protocol}://{self.path}", self.root.storage_options)
+
+    @property
+    def local_path(self) -> str | None:
+        """For a library that does better with a path than with a stream."""
+        return self.path if self.root.is_local else None
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    def head(self, size: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
+    def probed(self) -> "StoredFile":
+        """This file, knowing whether its web server can send a part of it."""
+        if not self.root.protocol.startswith("http"):
+            return self
+        if self.version[0] is None:
+            # A server that compresses its replies tells no size of the content, and sends no part.
+            with reading(self.root, str(self)):
+                filesystem, size = self.root.filesystem()[0], 0
+                with filesystem.open(self.path, "rb", block_size=0) as stream:
+                    while size <= _LARGEST_WITHOUT_RANGES and (piece := stream.read(2**20)):
+                        size += len(piece)
+            if size <= _LARGEST_WITHOUT_RANGES:
+                return replace(self, has_ranges=False, known_size=size)
+        else:
+            with self.open() as stream:
+                try:
+                    stream.seek(min(1, self.size))
+                    stream.read(1)
+                except ValueError:
+                    pass
+                else:
+                    return self
+        if self.version[0] is None or self.size > _LARGEST_WITHOUT_RANGES:
+            raise SrffError(
+                f"the server of {self} cannot send parts of the file (no range requests, or no "
+                "size), so it cannot be read in blocks; download it and give the local path"
+            )
+        return replace(self, has_ranges=False)
+
+    @contextmanager
+    def open(self, *, read_ahead: bool = False) -> Iterator[IO[bytes]]:
+        """A seekable stream. Errors raised while it is open are reported as this file's."""
+        with reading(self.root, str(self)), self._stream(read_ahead) as stream:
+            yield stream
+
+    def _stream(self, read_ahead: bool) -> IO[bytes]:
+        if self.root.is_local:
+            return open(self.path, "rb")
+        filesystem, _ = self.root.filesystem()
+        if not self.has_ranges:
+            return io.BytesIO(filesystem.cat_file(self.path))
+        cache = "readahead" if read_ahead else "none"
+        return filesystem.open(
+            self.path, "rb", cache_type=cache, block_size=_READ_AHEAD_BYTES, size=self.size
+        )
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Refuse what was read inside, or its error, if the file is no longer the one opened."""
+        try:
+            yield
+        finally:
+            with reading(self.root, str(self)):
+                version = file_version(self.root.filesystem()[0].info(self.path))
+            if version != self.version:
+                raise self.changed() from None
+
+    def changed(self) -> SrffError:
+        return SrffError(f"{self} changed while it was being read; run again once it is at rest")
+
+
+@dataclass(frozen=True, kw_only=True)
+class InnerFile(StoredFile):
+    """What `unpack` makes of the stream of `outer`.
+
+    That can only be read from its start, so each process copies it once into a temporary file.
+    Bytes that lie in `outer` as they are, at `extent`, are read in place.
+    """
+
+    outer: StoredFile
+    unpack: Callable[[IO[bytes]], Any]
+    label: str = ""
+    extent: range | None = None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def inside(cls, outer: StoredFile, unpack: Callable[..., Any], **more: Any) -> "InnerFile":
+        return cls(outer.root, outer.path, outer.version, outer=outer, unpack=unpack, **more)
+
+    @property
+    def size(self) -> int:
+        return _unpacked(self).size if self.extent is None else len(self.extent)
+
+    @property
+    def local_path(self) -> None:
+        return None
+
+    def __str__(self) -> str:
+        return f"{self.outer}{self.label}"
+
+    def head(self, size: int) -> bytes:
+        with self.from_the_start() as stream:
+            try:
+                return bytes(stream.read(size))
+            except EOFError:
+                raise SrffError(f"{self} is truncated; copy or compress it again") from None
+
+    @contextmanager
+    def from_the_start(self) -> Iterator[IO[bytes]]:
+        """A stream that cannot seek, and needs no copy."""
+        with self.outer.open(read_ahead=True) as packed, self.unpack(packed) as stream:
+            yield stream
+
+    @contextmanager
+    def _stream(self, read_ahead: bool) -> Iterator[IO[bytes]]:  # type: ignore[override]
+        if self.extent is None:
+            spill = _unpacked(self)
+            yield io.BufferedReader(_Window(spill.read_into, range(spill.size)))
+            return
+        with self.outer.open(read_ahead=read_ahead) as stream:
+
+            def read_into(offset: int, buffer: Any) -> int:
+                stream.seek(offset)
+                return stream.readinto(buffer)  # type: ignore[attr-defined]
+
+            yield io.BufferedReader(_Window(read_into, self.extent))
+
+
+@kept
+def _unpacked(file: InnerFile) -> Spill:
+    spill = Spill()
+    with file.unchanged(), file.from_the_start() as inner:
+        while piece := inner.read(_PIECE_BYTES):
+            spill.write(spill.size, piece, str(file))
+    return spill
+
+
+class _Window(io.RawIOBase):
+    """A range of bytes as a stream with a position of its own."""
+
+    def __init__(self, read_into: Callable[[int, Any], int], extent: range) -> None:
+        self._read_into, self._extent, self._position = read_into, extent, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = (0, self._position, len(self._extent))[whence] + offset
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        wanted = memoryview(buffer).cast("B")[: max(len(self._extent) - self._position, 0)]
+        count = self._read_into(self._extent.start + self._position, wanted) if len(wanted) else 0
+        self._position += count
+        return count
+
+
+def _open_zstd(stream: IO[bytes]) -> Any:
+    return import_extra("pyarrow", "tables", "reading zstd").CompressedInputStream(stream, "zstd")
+
+
+GZIP_MAGIC = b"\x1f\x8b"
+_OPENER_OF_MAGIC: dict[bytes, Callable[..., Any]] = {
+    GZIP_MAGIC: gzip.open,
+    rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": _open_zstd,
+}
+
+
+def decompressed(file: StoredFile, head: bytes) -> InnerFile | None:
+    """What a file that starts with `head` holds, if it is compressed."""
+    openers = (opener for magic, opener in _OPENER_OF_MAGIC.items() if re.match(magic, head))
+    return next((InnerFile.inside(file, opener) for opener in openers), None)
+
+
+def zip_members(file: StoredFile) -> dict[str, zipfile.ZipInfo]:
+    with file.open(read_ahead=True) as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                return {info.filename: info for info in archive.infolist() if not info.is_dir()}
+        except zipfile.BadZipFile:
+            raise SrffError(f"{file} is a truncated or damaged zip file; copy it again") from None
+
+
+def zip_member(file: StoredFile, info: zipfile.ZipInfo, in_place: bool = False) -> InnerFile:
+    """`in_place` spares the copy of a member that is not compressed, and with it its checksum."""
+    if info.flag_bits & 1:
+        raise SrffError(f"{file} is protected by a password; unpack it first")
+    extent = None
+    if in_place and info.compress_type == zipfile.ZIP_STORED:
+        with file.open() as stream:
+            stream.seek(info.header_offset)
+            lengths = _MEMBER_HEADER.unpack(stream.read(_MEMBER_HEADER.size))
+        start = info.header_offset + _MEMBER_HEADER.size + sum(lengths)
+        extent = range(start, start + info.file_size)
+    return InnerFile.inside(file, _Member(info.filename), label=f"/{info.filename}", extent=extent)
+
+
+@dataclass(frozen=True)
+class _Member:
+    name: str
+
+    def __call__(self, stream: IO[bytes]) -> IO[bytes]:
+        return zipfile.ZipFile(stream).open(self.name)

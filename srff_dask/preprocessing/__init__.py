@@ -1,0 +1,1 @@
+"""From raw cells to numbers: how each kind of column is recognised, fitted and encoded."""

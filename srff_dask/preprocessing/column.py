@@ -1,0 +1,180 @@
+"""What every kind of column offers.
+
+Cells become numbers in two steps. `read` gives readings, which keep the column's own units and
+its gaps. `numbers` turns those into the scaled, complete columns that a kernel can compare. A
+learned rule takes the readings, since it learns a scale of its own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from srff_dask.errors import BadRowError
+from srff_dask.io.blocks import Origin
+from srff_dask.io.cells import Kind
+from srff_dask.preprocessing.spellings import is_gap_word, spellings
+
+# A reading is a position on a line, a fraction of a turn, or a label with no order.
+LINE, CYCLE, LABEL = "line", "cycle", "label"
+GAP_MARK = " is missing"
+
+# Scaled values approach this bound smoothly, so that one wild cell cannot make its row unlike all.
+CLIP = 3.0
+# This share of the values at each end counts only as far out as the next one.
+_WINSORISED = 0.02
+_FEWEST_TO_WINSORISE = 10
+
+
+class Quantity(NamedTuple):
+    suffix: str
+    shape: str
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where some cells lie, for messages. A sample has no origin."""
+
+    label: str
+    origin: Origin | None
+
+    def bad_row(self, row: int, fault: str) -> BadRowError:
+        if self.origin is None:
+            return BadRowError(f"in some row, column {self.label} {fault}")
+        return self.origin.bad_row(row, f"column {self.label} {fault}")
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Some cells of one column, out of `n_rows`, and what the user asked for it."""
+
+    name: str
+    place: Place
+    cells: np.ndarray
+    declared: Kind
+    n_rows: int
+    is_categorical: bool = False
+    fills_with_mean: bool = False
+
+    @property
+    def holds_objects(self) -> bool:
+        return self.cells.dtype.kind in "OUST"
+
+    @cached_property
+    def counts(self) -> dict[str | None, int]:
+        """How often each spelling occurs. None stands for gaps and blanks."""
+        found, owners = spellings(self.cells)
+        counts: dict[str | None, int] = {}
+        for text, count in zip(found, np.bincount(owners).tolist(), strict=True):
+            key = text if text and not text.isspace() else None
+            counts[key] = counts.get(key, 0) + count
+        return counts
+
+    @cached_property
+    def words(self) -> dict[str, int]:
+        """The same, without gaps and without words such as NA that may stand for one."""
+        return {text: n for text, n in self.counts.items() if text and not is_gap_word(text)}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A fitted column. Its fields are plain data, and all that is saved of it."""
+
+    kind: ClassVar[str]
+    # A file's cells are then passed on as they are spelt, without a guess at their type.
+    reads_text: ClassVar[bool] = False
+
+    @classmethod
+    def fit(cls, sample: Sampled) -> "Column | None":
+        """None if the cells are not of this kind."""
+        raise NotImplementedError
+
+    @property
+    def readings(self) -> tuple[Quantity, ...]:
+        raise NotImplementedError
+
+    def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
+        """Shape (rows, readings), in float64, with NaN for gaps."""
+        raise NotImplementedError
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        """What follows the column's name in the name of each of its numbers."""
+        raise NotImplementedError
+
+    @property
+    def n_scaled(self) -> int:
+        """How many of its first numbers are measurements. The rest have a scale of their own."""
+        return 0
+
+    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
+        """Shape (rows, suffixes), all finite. Unless `is_scaled`, measurements keep their units."""
+        raise NotImplementedError
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(getattr(self, "gap_share", 0))
+
+    def describe(self) -> str:
+        raise NotImplementedError
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": self.kind, **asdict(self)}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Column":
+        fields = {name: value for name, value in saved.items() if name != "kind"}
+        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+
+
+def with_gap_mark(numbers: np.ndarray, readings: np.ndarray, gap_share: float) -> np.ndarray:
+    """One more column that is 1 for a gap, if there were gaps to learn from."""
+    return np.column_stack([numbers, np.isnan(readings[:, 0])]) if gap_share else numbers
+
+
+def gaps_described(gap_share: float, treatment: str = "filled and marked") -> str:
+    if not gap_share:
+        return ""
+    return f"; {f'{gap_share:.0%}' if gap_share >= 0.01 else 'under 1%'} gaps, {treatment}"
+
+
+def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
+    """The median and the winsorised deviation of finite values. A constant has a spread of 0."""
+    ordered = np.sort(values)
+    n, low, high = len(ordered), ordered[0], ordered[-1]
+    centre = float(ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2)
+    if low == high:
+        return centre, 0.0
+    if not ((ordered > low) & (ordered < high)).any():
+        # However rare one of two values is, they lie about as far apart as two categories.
+        return centre, float(high / 2 - low / 2)
+    cut = max(1, int(_WINSORISED * n)) if n >= _FEWEST_TO_WINSORISE else 0
+    if ordered[cut] < ordered[-1 - cut]:
+        ordered = ordered.clip(ordered[cut], ordered[-1 - cut])
+    unit = max(abs(ordered[0]), abs(ordered[-1]))
+    return centre, float(np.std(ordered / unit - centre / unit) * unit)
+
+
+def inverse(spread: float) -> float:
+    """A column that was constant gets no effect, whatever it holds later."""
+    return 1 / spread if spread > 1e-300 else 0.0
+
+
+def scaled(values: np.ndarray, centre: Any, spread: float, is_scaled: bool) -> np.ndarray:
+    """2-D values, scaled and clipped if that is asked for."""
+    if not is_scaled:
+        return values if spread else np.full_like(values, centre)
+    measured, ones = np.empty(values.shape), np.ones(values.shape[1])
+    scale_into(measured, values, centre * ones, inverse(spread) * ones)
+    return measured
+
+
+def scale_into(
+    out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray
+) -> np.ndarray:
+    """Returns how far out each column went before clipping; infinity where one is not finite."""
+    from srff_dask.compute.scaling import write_scaled  # numba is slow to import
+
+    return write_scaled(out, values, centres, factors, CLIP)

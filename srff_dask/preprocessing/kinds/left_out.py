@@ -1,0 +1,89 @@
+"""Columns that say nothing about how alike two rows are."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from srff_dask.io.blocks import number_dtype
+from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, gaps_in, is_vector
+from srff_dask.io.columns import is_saved_index
+from srff_dask.preprocessing.column import Column, Sampled
+from srff_dask.preprocessing.spellings import amount
+
+_ID_NAME = re.compile(
+    r"(?i:(?:.*[\W_])?(?:id|uuid|guid|key|index|idx)|id[\W_].*|row[\W_]?(?:number|num|no|id)?)"
+    r"|.*[a-z]I[dD]"
+)
+# Fewer rows may all differ by chance.
+_FEWEST_IDS = 20
+# A column is an id if a row can expect fewer others than this, in the whole input, with its value.
+_MOST_SHARERS = 0.25
+# Text is prose from this many words a cell, if most cells differ.
+_PROSE_WORDS = 5
+
+
+@dataclass(frozen=True)
+class LeftOut(Column):
+    kind = "left out"
+
+    reason: str
+
+    @classmethod
+    def fit(cls, sample: Sampled) -> Column | None:
+        """Those that would pass for another kind: empty, unreadable, or numbers that are ids."""
+        declared, cells = sample.declared, sample.cells
+        if declared.what == VECTOR:
+            return None
+        if cells.ndim > 1 or (sample.holds_objects and any(map(_is_nested, cells.tolist()))):
+            return cls("lists or records")
+        if not sample.holds_objects and declared.what not in (NUMBER, TEXT, DATE, UNKNOWN):
+            return cls(declared.what)
+        if not (sample.words if sample.holds_objects else (~gaps_in(cells)).any()):
+            return cls("empty")
+        if (
+            is_named_as_id(sample.name)
+            and not sample.is_categorical
+            and _are_distinct_whole_numbers(sample)
+        ):
+            return cls("an id")
+        return None
+
+    def describe(self) -> str:
+        return self.reason
+
+
+class Unshared(LeftOut):
+    """Text of no other kind, which hardly two rows share."""
+
+    @classmethod
+    def fit(cls, sample: Sampled) -> Column | None:
+        counts = np.array(list(sample.words.values()), float)
+        n = counts.sum()
+        if sample.is_categorical or n < _FEWEST_IDS or len(counts) < n / 2:
+            return None
+        if np.mean([len(text.split()) for text in sample.words]) >= _PROSE_WORDS:
+            return LeftOut("free text")
+        in_all = sample.n_rows * n / len(sample.cells)
+        sharers = counts @ (counts - 1) / (n * (n - 1)) * (in_all - 1)
+        return LeftOut("an id") if sharers < _MOST_SHARERS else None
+
+
+def is_named_as_id(name: str) -> bool:
+    return bool(_ID_NAME.fullmatch(name)) or is_saved_index(name)
+
+
+def _is_nested(cell: object) -> bool:
+    return not isinstance(cell, str) and (is_vector(cell) or isinstance(cell, dict | set))
+
+
+def _are_distinct_whole_numbers(sample: Sampled) -> bool:
+    if sample.holds_objects:
+        values = np.array([amount(text) for text in sample.words], float)
+        is_distinct = max(sample.words.values()) == 1
+    elif number_dtype(sample.cells.dtype) is not None:
+        values = np.ma.getdata(sample.cells)[~gaps_in(sample.cells)]
+        is_distinct = len(np.unique(values)) == len(values)
+    else:
+        return False
+    return is_distinct and len(values) >= _FEWEST_IDS and bool((values % 1 == 0).all())

@@ -1,0 +1,190 @@
+"""Cells as people spell them: categories, words for a missing value, and amounts."""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError, tell
+from srff_dask.io.cells import Coded, is_gap, is_number, plain_cells
+from srff_dask.io.columns import name_of, numeral, quoted
+
+_FOREIGN_ROWS = 10
+_TRUTHS = {"true": "1", "false": "0"}
+# Before three digits, a comma may group thousands.
+_DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,(?![0-9]{3}$)[0-9]+")
+
+_GAP_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"}
+_GAP_WORDS |= {"none", "nil", "missing", "?", "-", "--", "–", "—", ".", ".."}
+_BOOLEAN_VALUES = {"true": 1.0, "false": 0.0}
+_CURRENCY = "[$€£¥₹]"
+# As East Asian keyboards type them. Unicode's own folding would also turn 10² into 102.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_LEADING_ZERO = re.compile(r"0[0-9]+")
+
+
+def spelling(cell: Any) -> str | None:
+    """None for a gap. 1 and 1.0 are spelt alike, since a gap turns one into the other."""
+    if is_gap(cell):
+        return None
+    if type(cell) is str:
+        return cell
+    if isinstance(cell, np.datetime64):
+        cell = cell.astype("datetime64[us]").item()
+    if isinstance(cell, datetime.datetime):
+        return str(cell.replace(tzinfo=None)).removesuffix(" 00:00:00")
+    if isinstance(cell, np.timedelta64):
+        cell = cell.astype("timedelta64[us]").item()
+    if isinstance(cell, datetime.timedelta):
+        return datetime.timedelta.__str__(cell)  # pandas' subclass has a spelling of its own
+    text = name_of(cell)
+    return (numeral(text) or text) if is_number(cell) else text
+
+
+def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
+    """The spelling of each distinct cell, and for each row the position of its own."""
+    distinct, owners = distinct_cells(values)
+    return list(map(spelling, distinct)), owners
+
+
+def distinct_cells(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    if isinstance(values, Coded) and values.coding:
+        return values.coding
+    values = plain_cells(values)
+    if values.dtype.kind != "O" and values.ndim == 1:
+        distinct, owners = np.unique(values, return_inverse=True)
+        return list(distinct), owners
+    rows = values.tolist()
+    try:
+        places = {cell: place for place, cell in enumerate(dict.fromkeys(rows))}
+    except TypeError:
+        raise SrffError(
+            "lists cannot be categories, nor can records such as saved pandas intervals; "
+            "give each row one value, for example as text"
+        ) from None
+    return list(places), np.fromiter(map(places.get, rows), np.intp, len(rows))
+
+
+def in_order(found: set[str]) -> tuple[str, ...]:
+    """Sorted: by value if all are numbers, each then in one spelling, else as text."""
+    values = {numeral(text) for text in found}
+    if None in values or len(values) < len(found):
+        return tuple(sorted(found))
+    return tuple(sorted(map(str, values), key=lambda text: (float(text), text)))
+
+
+def look_up(values: np.ndarray, categories: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's position among the categories, or −1; and which cells are gaps.
+
+    Readers spell one value differently, so a cell that is not found is looked for by its value,
+    provided that every category has one of its own.
+    """
+    found, owners = spellings(values)
+    exact = {text: place for place, text in enumerate(categories)}
+    places = [-1 if text is None else exact.get(text, -1) for text in found]
+    for respell in _unpadded, value_spelling, _single, _moment:
+        if not (unseen := [i for i, text in enumerate(found) if text and places[i] < 0]):
+            break
+        known = {respell(text): place for text, place in exact.items()}
+        if None not in known and len(known) == len(exact):
+            for i in unseen:
+                text = found[i] or ""
+                places[i] = known.get(text if respell is _unpadded else respell(text), -1)
+    gaps = [text is None for text in found]
+    return np.array(places, np.intp)[owners], np.array(gaps, bool)[owners]
+
+
+def tell_if_foreign(unseen: np.ndarray, label: str, categories: Sequence[str]) -> None:
+    """A new category is ordinary. Several, and no known one, suggest a change of coding."""
+    if categories and len(unseen) >= _FOREIGN_ROWS and len(spellings(unseen)[0]) > 1:
+        tell(
+            f"in a block of rows, column {label} holds none of the rule's categories, such as "
+            f"{quoted(categories[0])}, so all count as unseen; if they are the same ones in "
+            "another form, store them as the text that the rule knows"
+        )
+
+
+def codes_of(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Each label's position among the classes; −1 for an unseen one or a gap."""
+    labels = plain_cells(values).tolist()
+    places = {label: place for place, label in enumerate(classes.tolist())}
+    codes = np.fromiter(map(places.get, labels, repeat(-1)), np.intp, len(labels))
+    if (others := codes < 0).any():
+        codes[others] = look_up(values[others], [spelling(label) or "" for label in classes])[0]
+    return codes
+
+
+def value_spelling(text: str) -> str | None:
+    """One reader gives "07", "TRUE" or "1,5", and another 7, True or 1.5."""
+    text = text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
+    return numeral(text) or _TRUTHS.get(text.lower())
+
+
+def _unpadded(text: str) -> str | None:
+    """A CSV's cells lose their padding, and a sheet's their line breaks."""
+    return " ".join(text.split())
+
+
+def _single(text: str) -> str | None:
+    """The float32 0.1 becomes 0.10000000149 beside a float64 column."""
+    if (value := value_spelling(text)) is None or "." not in value or abs(float(value)) >= 2**23:
+        return value
+    return numeral(str(np.float32(value)))
+
+
+def _moment(text: str) -> str | None:
+    try:
+        return spelling(datetime.datetime.fromisoformat(text))
+    except ValueError:
+        return None
+
+
+def _amount_pattern(group: str, point: str) -> re.Pattern[str]:
+    whole = rf"[0-9]{{1,3}}(?:[{group}' \u00a0\u202f][0-9]{{3}})+|[0-9]+"
+    return re.compile(
+        rf"(?P<sign>[-+−]?)(?:{_CURRENCY} ?)?(?P<inner>-?)(?P<whole>{whole})?"
+        rf"(?:[{point}](?P<part>[0-9]*))?(?P<power>[eE][-+]?[0-9]+)?(?:\s?(?:%|{_CURRENCY}))?"
+    )
+
+
+_AMOUNTS = {False: _amount_pattern(",", "."), True: _amount_pattern(".", ",")}
+
+
+def is_gap_word(text: str) -> bool:
+    return text.strip().lower() in _GAP_WORDS
+
+
+def has_leading_zeros(texts: Iterable[str]) -> bool:
+    """Whether some are whole numbers such as 007, which are codes rather than amounts."""
+    return any(_LEADING_ZERO.fullmatch(text.strip()) for text in texts)
+
+
+def amount(text: str, has_decimal_comma: bool = False) -> float | None:
+    """The number in "1.5", "$1,200" or "12%"; NaN for a word for a gap; None for any other."""
+    text = text.strip().translate(_FULL_WIDTH)
+    if text[:1] == "(" and text[-1:] == ")" and text.count("(") == 1:  # a debit, in accounts
+        debit = amount(text[1:-1], has_decimal_comma)
+        return debit and -debit
+    if not has_decimal_comma and "_" not in text:
+        try:
+            return float(text)
+        except ValueError:
+            pass
+    found = _AMOUNTS[has_decimal_comma].fullmatch(text)
+    if found is None or not (found["whole"] or found["part"]):
+        return math.nan if is_gap_word(text) else _BOOLEAN_VALUES.get(text.lower())
+    whole = re.sub("[^0-9]", "", found["whole"] or "0")
+    value = float(f"{whole}.{found['part'] or 0}{found['power'] or ''}")
+    return -value if found["sign"] in ("-", "−") or found["inner"] else value
+
+
+def folded(text: str) -> str:
+    """One spelling for all paddings and cases, for 1, 1.0 and 01, and for True and 1."""
+    plain = text if text.isascii() else unicodedata.normalize("NFKC", text)
+    plain = " ".join(plain.split()).casefold()
+    return value_spelling(plain) or plain

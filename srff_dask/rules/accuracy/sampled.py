@@ -1,0 +1,463 @@
+"""The error from sampled pairs, in rounds, until its 95% interval is narrow enough.
+
+A round draws two independent sides. Each side cuts the rows into equal strata and picks one row
+at random from each, so that every row is equally likely whatever the order of the data. Where
+reading every block costs too much, there are few strata, and each pick stands for its cell: the
+rows that share its blocks. Many rows are then drawn from that cell, since it is read anyway.
+
+Every vector here is (E, S), with E = Σ (K − K̂)² and S = Σ K². The squared relative error is the
+ratio E / S, and its variance is that of (E − ratio · S) / S.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import stdtrit
+
+from srff_dask.compute.distances import centre_of
+from srff_dask.compute.pairs import kernel_tile
+from srff_dask.dataset.rows import Rows
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.progress import Advance, progress_meter
+from srff_dask.execution.running import active_client, parallelism, run, task_memory
+from srff_dask.io.blocks import Block, stack
+from srff_dask.rules.accuracy.exact import check_no_overflow, count_pairs, exact_error
+from srff_dask.rules.accuracy.problem import (
+    ErrorProblem,
+    KernelError,
+    KernelPair,
+    RowBatch,
+    values_per_row,
+    working_bytes,
+)
+
+# A few rows can carry most of the error, so even the first round takes many, with few partners.
+_FIRST_ROWS = 2**16
+_MOST_ROWS = 2**19
+_FIRST_TILE_ROWS = 128
+_MOST_TILE_ROWS = 1024
+_FEWEST_TILE_ROWS = 16
+# The first round reads this much, or more if it takes more to reach so many cells and rows.
+_FIRST_BYTES = 256 * 2**20
+_FIRST_CELLS = 64
+_FIRST_DISTINCT_ROWS = 8192
+# With fewer strata, their spread is itself a guess.
+_FEWEST_CELLS = 8
+# A block's task takes as long as reading this many bytes.
+_BLOCK_OVERHEAD_BYTES = 256 * 2**10
+# One worker holds a round's rows, twice while it joins them.
+_SAMPLE_BYTES = 256 * 2**20
+_SAMPLE_SHARE = 1 / 6
+_GROWTH = 4
+
+Lever = Literal["cells", "rows", "partners"]
+
+_CONFIDENCE = 0.95
+# What a sample never met may, at 95%, still occur as often as three of its draws stand for.
+_RULE_OF_THREE = 3.0
+
+# What rounding alone does to a relative error: a share of it, and a floor.
+_ROUNDING_SHARE, _ROUNDING_FLOOR = 1e-9, 1e-15
+# Every task needs the whole sample, and a round is only seconds of work.
+_MOST_TASKS = 16
+
+
+@dataclass(frozen=True)
+class SamplingCost:
+    """Pairs evaluated, rows drawn and bytes read: the cost of a round, or a budget."""
+
+    pairs: float
+    rows: float
+    bytes: float
+
+    def __sub__(self, other: "SamplingCost") -> "SamplingCost":
+        return SamplingCost(
+            self.pairs - other.pairs, self.rows - other.rows, self.bytes - other.bytes
+        )
+
+    def covers(self, other: "SamplingCost") -> bool:
+        return self.pairs >= other.pairs and self.rows >= other.rows and self.bytes >= other.bytes
+
+
+@dataclass(frozen=True)
+class Design:
+    """A side's cells (None to draw single rows) and rows, and the partners of each row."""
+
+    cells: int | None
+    rows: int
+    partners: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """A side's strata, and the rows from each."""
+        return (self.cells, self.rows // self.cells) if self.cells else (self.rows, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Pairs of drawn rows, by their places in the draw. Each pair stands for `weight` pairs."""
+
+    left: np.ndarray
+    right: np.ndarray
+    weight: float
+    within_cell: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The number and the cell of each drawn row, by side, then stratum; and the tiles."""
+
+    numbers: np.ndarray
+    cells: np.ndarray
+    tiles: list[Tile]
+
+    @property
+    def n_pairs(self) -> int:
+        """Each drawn row is also paired with itself."""
+        return self.numbers.size + sum(len(tile.left) ** 2 for tile in self.tiles)
+
+
+class Sampler:
+    def __init__(self, problem: ErrorProblem) -> None:
+        self._n_rows = problem.n_rows
+        self._edges = np.unique(np.concatenate([source.edges for source in problem.sources]))
+        self._reads = [_read_bytes(source) for source in problem.sources]
+        self._all_bytes = sum(whole for whole, _ in self._reads)
+        memory = min(_SAMPLE_BYTES, (task_memory() or np.inf) * _SAMPLE_SHARE)
+        fitting = int(memory / (2 * sum(map(_row_bytes, problem.sources))))
+        self._most_rows = min(max(fitting, _FIRST_TILE_ROWS), _MOST_ROWS)
+        fitting = int(working_bytes() / (2 * problem.bytes_held_per_row))
+        self._most_partners = min(max(fitting, _FEWEST_TILE_ROWS), _MOST_TILE_ROWS)
+
+    def first(self, budget: SamplingCost) -> Design:
+        """The opening round, which takes at most half of the budget's bytes where it can."""
+        sizes = np.diff(self._edges)
+        cell_rows = float(sizes @ (sizes / self._n_rows))
+        affordable = _FIRST_BYTES / (2 * sum(pick for _, pick in self._reads))
+        cells = int(max(affordable, _FIRST_CELLS, _FIRST_DISTINCT_ROWS / cell_rows))
+        while True:
+            design = self._settled(cells, _FIRST_ROWS, _FIRST_TILE_ROWS)
+            if cells <= _FEWEST_CELLS or self.cost(design).bytes <= budget.bytes / 2:
+                break
+            cells = max(int(0.9 * cells), _FEWEST_CELLS)
+        while self.cost(design).pairs > budget.pairs:
+            if design.partners > _FEWEST_TILE_ROWS:
+                design = replace(design, partners=design.partners // 2)
+            else:
+                rows = min(design.rows, self._n_rows - 1) // 2
+                design = replace(design, cells=design.cells and min(cells, rows // 2), rows=rows)
+        return design
+
+    def grown(self, design: Design, lever: Lever) -> tuple[Design, float]:
+        """The design with more of one thing, and by what factor it has more."""
+        cells, rows, partners = design.cells, design.rows, design.partners
+        if lever == "cells" and cells:
+            grown = self._settled(2 * cells, max(rows, 4 * cells), partners)
+            return grown, min(grown.shape[0] / cells, _GROWTH)
+        if lever == "partners" and partners < min(self._most_partners, rows):
+            grown = self._settled(cells, rows, _GROWTH * partners)
+            return grown, grown.partners / partners
+        grown = self._settled(cells, 2 * rows, partners)
+        return grown, grown.rows / rows
+
+    def cost(self, design: Design) -> SamplingCost:
+        strata, depth = design.shape
+        pairs = strata * depth * design.partners + 2 * strata * _inner_rows(design) ** 2
+        read = self._bytes_for(design.cells) if design.cells else self._all_bytes
+        return SamplingCost(pairs + 2 * design.rows, 2 * design.rows, read)
+
+    def draw(self, design: Design, rng: np.random.Generator) -> Draw:
+        n_rows, (strata, depth), inner = self._n_rows, design.shape, _inner_rows(design)
+        # Whole-number arithmetic: float64 would favour some rows of a very long input.
+        fine = np.arange(strata) * (n_rows % strata) + rng.integers(n_rows, size=(2, strata))
+        picks = (np.arange(strata) * (n_rows // strata) + fine // strata).ravel()
+        numbers, cells, tiles = picks, picks, []
+        if design.cells:
+            owners = np.searchsorted(self._edges, picks, side="right") - 1
+            cells = np.repeat(owners, depth)
+            numbers = rng.integers(self._edges[cells], self._edges[cells + 1], size=cells.size)
+            # The sides seldom meet in a cell, where sorted data has its close pairs.
+            for pick, size in enumerate(np.diff(self._edges)[owners].tolist()):
+                left, right = pick * depth + np.arange(2 * inner).reshape(2, inner)
+                tiles.append(Tile(left, right, n_rows * size / (2 * strata * inner**2), True))
+        side = strata * depth
+        n_tiles = -(-side // design.partners)
+        lefts = np.array_split(rng.permutation(side), n_tiles)
+        rights = np.array_split(side + rng.permutation(side), n_tiles)
+        for left, right in zip(lefts, rights, strict=True):
+            tiles.append(Tile(left, right, n_rows**2 / (side * len(left))))
+        return Draw(numbers, cells, tiles)
+
+    def _settled(self, cells: int | None, rows: int, partners: int) -> Design:
+        """The nearest design that fits. It takes everything once it would take half."""
+        rows = min(rows, self._most_rows)
+        cells = cells and min(cells, rows // 2)
+        if not cells or 2 * self._bytes_for(cells) >= self._all_bytes:
+            cells, rows = None, self._n_rows if 2 * rows >= self._n_rows else rows
+        return Design(cells, rows, min(partners, self._most_partners, rows))
+
+    def _bytes_for(self, cells: int) -> float:
+        return sum(min(whole, 2 * cells * pick) for whole, pick in self._reads)
+
+
+def _inner_rows(design: Design) -> int:
+    """The side of the tile within each cell."""
+    return min(design.shape[1], design.partners) // 2
+
+
+def _row_bytes(rows: Rows) -> float:
+    return values_per_row(rows) * (8 if rows.is_sparse or rows.array.itemsize > 4 else 4)
+
+
+def _read_bytes(rows: Rows) -> tuple[float, float]:
+    """The cost of reading every block, and the mean cost of the block that holds a random row."""
+    is_at_hand = rows.in_memory is not None and not active_client()
+    sizes = np.diff(rows.edges)
+    costs = _BLOCK_OVERHEAD_BYTES + sizes * (0.0 if is_at_hand else float(_row_bytes(rows)))
+    return float(costs.sum()), float(costs @ sizes / rows.n_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """What one round found.
+
+    Attributes:
+        totals: its unbiased estimate of (E, S).
+        covariance: of that estimate.
+        of_rows, of_pairs: the parts of the covariance that more rows, or partners, would cut.
+        unseen_pair, unseen_stratum: what one more pair, or stratum, could add to (E, S).
+        freedom: the degrees of freedom of the covariance.
+    """
+
+    totals: np.ndarray
+    covariance: np.ndarray
+    of_rows: np.ndarray
+    of_pairs: np.ndarray
+    unseen_pair: np.ndarray
+    unseen_stratum: np.ndarray
+    freedom: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    frobenius: float
+    relative: float
+    low: float
+    high: float
+
+    @property
+    def reach(self) -> float:
+        return max(self.high - self.relative, self.relative - self.low)
+
+
+def summarise(
+    design: Design,
+    n_rows: int,
+    totals: np.ndarray,
+    shares: np.ndarray,
+    of_pairs: np.ndarray,
+    unseen_pair: np.ndarray,
+    cell_contrast: float,
+) -> Round:
+    """`shares` is what each drawn row's pairs add to the totals.
+
+    Pairs that share a row or a cell move together, so the spread is taken between whole strata,
+    and between neighbours, which leaves out the trend that stratifying has already removed.
+    `cell_contrast` is how much larger the mean of K² is within a cell than overall.
+    """
+    n_strata, depth = design.shape
+    if design.cells is None and design.rows == n_rows:
+        # Both sides hold every row, so only the pairing is left to chance.
+        return Round(totals, of_pairs, of_pairs, of_pairs, unseen_pair, np.zeros(2), n_rows)
+    shares = shares.reshape(2, n_strata, depth, 2)
+    strata = shares.sum(axis=2)
+    covariance = _scatter(np.diff(strata, axis=1)) * n_strata / (2 * (n_strata - 1))
+    of_rows = covariance
+    if depth > 1:
+        of_rows = _scatter(shares - strata[:, :, None] / depth) * depth / (depth - 1)
+    unseen_stratum = strata.max(axis=(0, 1)) - np.median(strata, axis=(0, 1))
+    # In sorted data, cells that the sample never paired may be as close as a cell is to itself.
+    unseen_stratum[1] = max(unseen_stratum[1], cell_contrast * (n_rows / n_strata) ** 2)
+    freedom = 4 / 3 * (n_strata - 1)
+    return Round(totals, covariance, of_rows, of_pairs, unseen_pair, unseen_stratum, freedom)
+
+
+def estimate(rounds: Sequence[Round], weights: Sequence[float]) -> Estimate:
+    """Pool independent rounds. A round's weight must have been fixed before it was drawn."""
+    shares = np.array(weights)[:, None] / sum(weights)
+    totals = (shares * [one.totals for one in rounds]).sum(axis=0)
+    error, kernel = totals.tolist()
+    variances = shares[:, 0] ** 2 * [_ratio_variance(one.covariance, totals) for one in rounds]
+    quantile = stdtrit(sum(one.freedom for one in rounds), (1 + _CONFIDENCE) / 2)
+    spread = quantile * math.sqrt(variances.sum())
+    unseen = [np.maximum(one.unseen_pair, one.unseen_stratum) for one in rounds]
+    more_error, more_kernel = _RULE_OF_THREE * (shares * unseen).max(axis=0)
+    ratio = error / kernel
+    low = ratio - math.hypot(spread, ratio * more_kernel / (kernel + more_kernel))
+    high = ratio + math.hypot(spread, more_error / kernel)
+    return Estimate(math.sqrt(error), math.sqrt(ratio), math.sqrt(max(low, 0)), math.sqrt(high))
+
+
+def best_lever(latest: Round) -> Lever:
+    """What the next round should have more of."""
+
+    def variance(covariance: np.ndarray, unseen: np.ndarray) -> float:
+        return _ratio_variance(covariance + np.diag(unseen**2), latest.totals)
+
+    of_strata = variance(latest.covariance, latest.unseen_stratum)
+    # Each pair is in the strata's spread twice, once for each side.
+    if 4 * variance(latest.of_pairs, latest.unseen_pair) >= of_strata:
+        return "partners"
+    return "cells" if of_strata > 2 * variance(latest.of_rows, np.zeros(2)) else "rows"
+
+
+def _ratio_variance(covariance: np.ndarray, totals: np.ndarray) -> float:
+    gradient = np.array([1.0, -totals[0] / totals[1]]) / totals[1]
+    return max(float(gradient @ covariance @ gradient), 0.0)
+
+
+def _scatter(vectors: np.ndarray) -> np.ndarray:
+    flat = vectors.reshape(-1, 2)
+    return flat.T @ flat
+
+
+@dataclass(eq=False)
+class _Findings:
+    """Weighted sums of ((K − K̂)², K²) over some tiles, and what their interval needs."""
+
+    places: list[np.ndarray] = field(default_factory=list)
+    shares: list[np.ndarray] = field(default_factory=list)
+    totals: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    scatter: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
+    cell_means: list[float] = field(default_factory=list)
+    largest: float = 0.0
+    n_pairs: int = 0
+
+    def credit(self, places: np.ndarray, shares: np.ndarray) -> None:
+        self.places.append(places)
+        self.shares.append(shares)
+
+
+def sampled_error(
+    problem: ErrorProblem, rtol: float, seed: int, budget: SamplingCost, progress: bool | None
+) -> KernelError:
+    sampler, rng = Sampler(problem), np.random.default_rng(seed)
+    design, all_pairs = sampler.first(budget), count_pairs(problem.n_rows)
+    rounds: list[Round] = []
+    weights, largest, n_pairs, needed = [1.0], 0.0, 0, sampler.cost(design).pairs
+    while all_pairs > min(2 * needed, budget.pairs):
+        draw = sampler.draw(design, rng)
+        with progress_meter(progress, f"sample {len(weights)}", draw.n_pairs, "pairs") as advance:
+            parts = _evaluate(problem, draw, advance)
+        rounds.append(_round(problem.n_rows, design, draw, parts))
+        largest = max(largest, *(part.largest for part in parts))
+        n_pairs += draw.n_pairs
+        budget -= sampler.cost(design)
+
+        found = estimate(rounds, weights)
+        shortfall = found.reach / (rtol * found.relative + _ROUNDING_FLOOR)
+        grown, gain = sampler.grown(design, best_lever(rounds[-1]))
+        if not budget.covers(sampler.cost(grown)):
+            grown, gain = design, 1.0
+        can_go_on = budget.covers(sampler.cost(grown))
+        if shortfall <= 1 or not (can_go_on or all_pairs <= budget.pairs):
+            return KernelError(
+                frobenius=found.frobenius,
+                relative=found.relative,
+                max_abs=math.sqrt(largest),
+                interval=_with_rounding(found.low, found.high),
+                n_rows=problem.n_rows,
+                n_pairs=n_pairs,
+                converged=shortfall <= 1,
+            )
+        design, needed = grown, n_pairs * shortfall**2 if can_go_on else math.inf
+        weights.append(weights[-1] * gain)
+    # All pairs are no more work than the sample would be.
+    error = exact_error(problem, progress)
+    return replace(error, interval=_with_rounding(error.relative, error.relative))
+
+
+def _with_rounding(low: float, high: float) -> tuple[float, float]:
+    rounding = high * _ROUNDING_SHARE + _ROUNDING_FLOOR
+    return max(low - rounding, 0.0), high + rounding
+
+
+def _evaluate(problem: ErrorProblem, draw: Draw, advance: Advance) -> list[_Findings]:
+    graph = Graph()
+    distinct = np.unique(draw.numbers)
+    blocks = [graph.task(_stacked, *graph.take(array, distinct)) for array in problem.arrays]
+    comparison = graph.constant(problem.comparison)
+    sample = graph.task(_error_sample, comparison, distinct, *blocks)
+    shared, n_tasks = graph.constant(draw), min(parallelism(), _MOST_TASKS)
+    shares = [slice(first, None, n_tasks) for first in range(n_tasks)]
+    arguments = comparison, sample, shared, problem.n_rows
+    outputs = [graph.task(_sampled_sums, *arguments, share) for share in shares]
+    return run(graph, outputs, lambda _, found: advance(found.n_pairs))
+
+
+def _stacked(*pieces: Block) -> Block:
+    return stack(pieces)
+
+
+def _error_sample(comparison: KernelPair, numbers: np.ndarray, *blocks: Block) -> RowBatch:
+    return comparison.batch(numbers, *blocks)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _sampled_sums(
+    comparison: KernelPair, sample: RowBatch, draw: Draw, n_rows: int, share: slice
+) -> _Findings:
+    """Every pair belongs to one of three parts: the diagonal, within a cell, or across cells."""
+    found, most = _Findings(), max(len(tile.left) for tile in draw.tiles)
+    feature_space, tile_space = np.empty((2 * most, comparison.n_features)), np.empty(2 * most**2)
+    for tile in draw.tiles[share]:
+        places = np.concatenate([tile.left, tile.right])
+        rows, size = sample[np.searchsorted(sample.numbers, draw.numbers[places])], len(tile.left)
+        features, centre = comparison.features(rows, out=feature_space), centre_of(rows.block)
+        signed = comparison.signed(features)
+        points = comparison.points(rows.block, centre)
+        squares = errors, kernels = tile_space[: 2 * size**2].reshape(2, size, size)
+        kernel_tile(comparison.kernel, points[:size], points[size:], out=kernels)
+        np.matmul(features[:size], signed[size:].T, out=errors)
+        labels = rows.numbers if tile.within_cell else draw.cells[places]
+        elsewhere = labels[:size, None] == labels[size:]
+        errors[elsewhere] = kernels[elsewhere] = 0.0
+        errors -= kernels
+        by_column = np.square(squares, out=squares).sum(axis=1)
+
+        found.totals += tile.weight * by_column.sum(axis=1)
+        found.scatter += tile.weight**2 * np.array(
+            [[np.vdot(a, b) for a in squares] for b in squares]
+        )
+        found.credit(tile.left, tile.weight * squares.sum(axis=2).T)
+        found.largest = max(found.largest, float(errors.max()))
+        found.n_pairs += size * size
+        if tile.within_cell:
+            found.cell_means.append(by_column[1].sum() / size**2)
+            continue
+        found.credit(tile.right, tile.weight * by_column.T)
+        diagonal = (1 - np.einsum("ij,ij->i", features, signed)) ** 2
+        own = np.column_stack([diagonal, np.ones(2 * size)]) * (n_rows / draw.numbers.size)
+        found.totals += own.sum(axis=0)
+        found.credit(places, own)
+        found.largest = max(found.largest, float(diagonal.max()))
+        found.n_pairs += 2 * size
+    return found
+
+
+def _round(n_rows: int, design: Design, draw: Draw, parts: list[_Findings]) -> Round:
+    totals = np.sum([part.totals for part in parts], axis=0)
+    of_pairs = np.sum([part.scatter for part in parts], axis=0)
+    check_no_overflow(totals.sum() + of_pairs.sum())
+    shares = np.zeros((draw.numbers.size, 2))
+    for part in parts:
+        for places, values in zip(part.places, part.shares, strict=True):
+            shares[places] += values
+    heaviest = max(tile.weight for tile in draw.tiles)
+    unseen_pair = heaviest * np.array([max(part.largest for part in parts), 1.0])
+    cell_means = [mean for part in parts for mean in part.cell_means]
+    contrast = float(np.mean(cell_means) - totals[1] / n_rows**2) if cell_means else 0.0
+    return summarise(design, n_rows, totals, shares, of_pairs, unseen_pair, contrast)

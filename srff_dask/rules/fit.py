@@ -1,0 +1,203 @@
+"""`fit_rule`: a rule tuned to a sample of the rows, or learned from a target."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from srff_dask.compute.threads import one_blas_thread
+from srff_dask.dataset.encoding import encoded_rows
+from srff_dask.dataset.rows import Rows
+from srff_dask.dataset.sample import draw_sample
+from srff_dask.errors import SrffError, SrffWarning, tell
+from srff_dask.execution.progress import share_meter
+from srff_dask.io.blocks import check_finite
+from srff_dask.rules.request import FitRequest, checked_length_scale
+from srff_dask.rules.rule import Rule, with_encoding
+from srff_dask.rules.scales import fit_scales
+from srff_dask.rules.tuning.selection import choose_rule
+
+# More rows add nothing measurable. A wide dense input gets fewer, to bound the memory.
+_SAMPLE_ROWS = 16384
+_SAMPLE_VALUES = 2**23
+_FEWEST_SAMPLE_ROWS = 1024
+
+
+class _DefaultMedian(str):
+    """A default of "median" that can be told from one that the caller gave beside gamma."""
+
+
+DEFAULT_SIGMA = _DefaultMedian("median")
+
+
+def fit_rows(
+    rows: Rows, request: FitRequest, length_scale: Any, progress: bool | None
+) -> tuple[Rule, str | None]:
+    """The rule, and a warning for whoever relies on its `validation_error`."""
+    if not rows.n_rows:
+        raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
+    length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
+    width = request.width(rows.n_columns)
+    sample = draw_sample(rows, sample_size(rows), request.seed)
+    check_finite(sample.block, sample.row_numbers, rows.columns)
+    with one_blas_thread():
+        sigma, scale = fit_scales(request, length_scale, rows, sample)
+    best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress)
+    parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
+    rule = Rule(*parts, None, best.error, request.kernel, request.nu, best.projection)
+    return with_encoding(rule, rows.encoding), best.doubt
+
+
+def sample_size(rows: Rows) -> int:
+    if rows.is_sparse:
+        return _SAMPLE_ROWS // 2
+    return max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_VALUES // rows.n_columns))
+
+
+def fit_rule(
+    X: Any,
+    n_features: int | None = None,
+    sigma: float | str | None = DEFAULT_SIGMA,
+    standardize: bool = False,
+    method: str = "auto",
+    seed: int = 0,
+    *,
+    gamma: float | str | None = None,
+    length_scale: Any = None,
+    target_error: float | None = None,
+    max_features: int = 16384,
+    radial_nodes: int | None = None,
+    effort: str = "normal",
+    progress: bool | None = None,
+    kernel: str = "gaussian",
+    nu: float | None = None,
+    missing: str | None = None,
+    categorical: Any = None,
+    y: Any = None,
+    learn: str = "auto",
+    task: str | None = None,
+    sample_weight: Any = None,
+    prepare: bool = False,
+) -> Rule:
+    """A rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
+
+    Equal rows and arguments give equal rules, whatever the chunking or the scheduler. Other rows
+    give another rule, so pass this one on to featurize them into the same space.
+
+    Args:
+        X: shape (n, d); any array or frame that `featurize` takes.
+        n_features: the number of output columns; 1,024 unless `target_error` is given.
+        sigma: the bandwidth, or "median" for the median distance between scaled rows that
+            differ. Or give `gamma` = 1 / 2σ², or "scale" for 1 / (d · variance of X).
+        standardize: divide each column by its standard deviation. Or give `length_scale`, one
+            divisor for each column.
+        method: "auto" tunes the nodes and weights, and keeps whichever rule is best on rows held
+            out. From 256 columns on it prefers a fast, structured rule, and "dense" does not.
+            "pca" keeps the `n_features` principal directions of a wider tuned rule, 128 by
+            default. A method of `make_rule` is not tuned: only its number of shells is chosen.
+        target_error: search for a narrow rule with at most this relative Frobenius error on
+            unseen rows. If `max_features` columns do not reach it, warn and return the widest.
+        radial_nodes: the number of shells, of the named method or of the start of the tuning.
+        effort: "none", "quick", "normal" or "thorough": how many steps the tuning takes.
+        progress: show it on standard error; by default only on a terminal.
+        kernel, nu: as for `make_rule`. The Laplacian's median is that of the L1 distance.
+        missing: "mean" fills each gap with its column's mean. By default gaps are refused.
+        categorical: "auto" for the text and category columns, or a list of columns. Each gets
+            one column for each category. The rule remembers the fills and the categories.
+        y: a target, or the name of its column. The table is then prepared, and curves and nodes
+            are learned to predict it, so the options that would set them are refused.
+        learn, task, sample_weight: with `y`, as for `fit_model`.
+        prepare: take a table as it is. Gaps are filled and marked, text and dates are encoded,
+            numbers are scaled robustly, and ids are left out. `print(rule)` says what was done.
+
+    >>> import numpy as np
+    >>> rule = fit_rule(np.random.default_rng(0).normal(size=(500, 3)), 64)
+    >>> rule.method, rule.validation_error < 0.01
+    ('tuned', True)
+    """
+    is_sigma_given = sigma is not None and sigma is not DEFAULT_SIGMA
+    if not is_sigma_given:
+        sigma = "median" if gamma is None else None
+    request = FitRequest(
+        n_features=n_features,
+        sigma=sigma,
+        gamma=gamma,
+        standardize=standardize,
+        method=method,
+        seed=seed,
+        target_error=target_error,
+        max_features=max_features,
+        radial_nodes=radial_nodes,
+        effort=effort,
+        kernel=kernel,
+        nu=nu,
+        missing=missing,
+        categorical=categorical,
+        prepare=prepare,
+    )
+    if y is not None:
+        _refuse(
+            "cannot be given with a target, from which the rule is learned",
+            sigma=is_sigma_given,
+            gamma=gamma is not None,
+            length_scale=length_scale is not None,
+            method=method != "auto",
+            target_error=target_error is not None,
+            radial_nodes=radial_nodes is not None,
+        )
+        return _learned_rule(X, y, sample_weight, task, learn, request, progress)
+    _refuse(
+        "can be given only with a target y",
+        learn=learn != "auto",
+        task=task is not None,
+        sample_weight=sample_weight is not None,
+    )
+    rows = encoded_rows(X, missing, request.categorical, request.prepare)
+    rule, doubt = fit_rows(rows, request, length_scale, progress)
+    if doubt:
+        warnings.warn(doubt, SrffWarning, stacklevel=2)
+    return rule
+
+
+def _refuse(reason: str, **is_given: bool) -> None:
+    if names := [name for name, given in is_given.items() if given]:
+        them = "them" if len(names) > 1 else "it"
+        raise SrffError(f"{' and '.join(names)} {reason}; leave {them} out")
+
+
+def _learned_rule(
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    task: str | None,
+    learn: str,
+    request: FitRequest,
+    progress: bool | None,
+) -> Rule:
+    # Imported here, so that a rule without a target starts sooner.
+    from srff_dask.rules.learning.learn import learn as learn_rule
+    from srff_dask.rules.learning.sampling import LearningProblem, draw
+    from srff_dask.rules.learning.settings import LearningRequest
+
+    width = request.n_features or min(LearningRequest.n_features, request.max_features // 2 * 2)
+    options = request.effort, request.seed, request.kernel, request.nu
+    learning = LearningRequest(width, learn, *options)
+    if width > request.max_features:
+        raise SrffError(
+            f"n_features is {width}, over max_features={request.max_features}; give one"
+        )
+    if request.standardize:
+        tell("standardize has no effect with a target, since each column's scale is then learned")
+    columns = (
+        request.missing or "mean",
+        "auto" if request.categorical is None else request.categorical,
+    )
+    sample = draw(LearningProblem(X, y, sample_weight, None, task, *columns), learning)
+    with one_blas_thread(), share_meter(progress, "Learning") as advance:
+        rule = learn_rule(sample, learning, advance).finish().linear.rule
+    # The same command must be able to resume its store, so all of its options are kept.
+    about = {
+        "sigma": None,
+        "task": sample.likelihood.task,
+        "target": y if isinstance(y, str) else None,
+    }
+    return replace(rule, settings={**request.settings, **about, **rule.settings})

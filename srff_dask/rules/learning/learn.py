@@ -1,0 +1,182 @@
+"""A rule learned from a target: the candidates, and the choice among them on validation rows.
+
+Members suit nearly every table. A Gaussian process wins on few rows or few columns, and one joint
+network on a smooth target with little noise, so each is tried only there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
+
+from srff_dask.dataset.sample import Sample
+from srff_dask.errors import SrffError, tell
+from srff_dask.io.blocks import is_sparse
+from srff_dask.preprocessing.column import LINE
+from srff_dask.preprocessing.preparation import UNSCALED, prepared_encoding
+from srff_dask.rules.learning import settings
+from srff_dask.rules.learning.descent import Network
+from srff_dask.rules.learning.process import learn_scales
+from srff_dask.rules.learning.sampling import LabelledSample
+from srff_dask.rules.learning.settings import LearningRequest, Recipe
+from srff_dask.rules.learning.solving import Linear, Solution, choose_penalty
+from srff_dask.rules.learning.splits import Dataset, column_units, fenced
+from srff_dask.rules.request import FitRequest
+from srff_dask.rules.rule import Rule, with_encoding
+from srff_dask.rules.tuning.selection import choose_rule
+
+Advance = Callable[[float], None]
+
+
+@dataclass(frozen=True, eq=False)
+class CandidateSolution:
+    """A solution that has not seen the calibration rows, and how to get one that has.
+
+    Attributes:
+        finish: the final rule and coefficients, and the best held-out predictions there are.
+        optimism: the factor by which those predictions' squared errors are still too small.
+        rates: a Gaussian process's inverse length for each standardised reading.
+    """
+
+    blind: Solution
+    finish: Callable[[], Solution]
+    optimism: float = 1.0
+    rates: np.ndarray | None = None
+
+
+def learn(sample: LabelledSample, request: LearningRequest, advance: Advance) -> CandidateSolution:
+    split, shapes = sample.split, sample.preparation.shapes if sample.preparation else ()
+    count = len(split.training) + len(split.validation)
+    worthwhile, possible = settings.FEWEST_FOR_DESCENT
+    can_descend = 0 < len(shapes) <= settings.MOST_COLUMNS and count >= possible
+    if request.learn == "nodes" and not can_descend:
+        raise SrffError(
+            f"learn='nodes' needs at least {2 * possible} distinct rows, and at most "
+            f"{settings.MOST_COLUMNS:,} columns; use learn='auto'"
+        )
+    is_free = request.learn == "auto"
+    descends = can_descend and count >= worthwhile and request.budget.descent_rows > 0
+    if request.learn == "scales" or (is_free and not descends):
+        return _process(sample, request, advance, is_alone=True)
+    best = _network(sample, request, settings.MEMBERS, lambda share: advance(0.7 * share))
+    held, likelihood = best.blind.held, sample.likelihood
+    constant = likelihood.loss(np.tile(likelihood.start, (len(held), 1)), likelihood.tamed(held.Y))
+    is_clean = best.blind.losses.mean() < settings.LOW_NOISE * np.average(
+        constant, weights=held.weights
+    )
+    is_smooth = is_clean and not likelihood.is_stepwise and set(shapes) == {LINE}
+    if is_smooth or count <= settings.MOST_FOR_PROCESS or len(shapes) <= 3:
+        process = _process(sample, request, lambda share: advance(0.1 * share), is_alone=False)
+        # Descent finds a fine scale slowly, so it starts from the process's.
+        if is_smooth or _leads(process, best, 0):
+            joint = _network(
+                sample, request, settings.JOINT, lambda s: advance(0.2 * s), process.rates
+            )
+            best = joint if _leads(joint, best, 0.5) else best
+        # Early stopping flatters the members most on few rows.
+        lead = np.interp(len(held), (200, 500), (0.5, 0))
+        best = process if is_free and not _leads(best, process, lead) else best
+    if request.kernel != "gaussian" and best.blind.linear.rule.curves is not None:
+        tell(
+            f"learned nodes were kept, and they follow no formula, so kernel={request.kernel!r} "
+            "has no effect; give learn='scales' for a Gaussian process with that kernel"
+        )
+    return best
+
+
+def _leads(one: CandidateSolution, other: CandidateSolution, standard_errors: float) -> bool:
+    gains = other.blind.losses - one.blind.losses
+    # Where a few rows hold most of the loss, even a vast gain is within its standard error.
+    doubt = standard_errors * gains.std() / len(gains) ** 0.5
+    return bool(gains.mean() > min(doubt, other.blind.losses.mean() / 4))
+
+
+def _network(
+    sample: LabelledSample,
+    request: LearningRequest,
+    recipe: Recipe,
+    advance: Advance,
+    rates: np.ndarray | None = None,
+) -> CandidateSolution:
+    assert sample.preparation is not None
+    split, likelihood, encoding = sample.split, sample.likelihood, sample.examples.rows.encoding
+
+    def tamed(rows: Dataset) -> Dataset:
+        return replace(rows, Y=likelihood.tamed(rows.Y))
+
+    def linear() -> Linear:
+        rule, coefficients = network.result()
+        return Linear.at(with_encoding(rule, encoding), coefficients)
+
+    def finish() -> Solution:
+        if not recipe.refit:
+            return blind
+        network.refit(tamed(split.whole))
+        return replace(blind, linear=linear(), penalty=settings.REFIT_PENALTY * blind.penalty)
+
+    network = Network(split.training, sample.preparation.shapes, likelihood, recipe, request, rates)
+    network.fit(tamed(split.training), tamed(split.validation), advance)
+    blind = choose_penalty(
+        linear(), likelihood, split.training, split.validation, split.rows_per_group, False
+    )
+    return CandidateSolution(blind, finish)
+
+
+def _process(
+    sample: LabelledSample, request: LearningRequest, advance: Advance, is_alone: bool
+) -> CandidateSolution:
+    """The named kernel at the length scales of the greatest marginal likelihood."""
+    split, likelihood, encoding = sample.split, sample.likelihood, sample.examples.rows.encoding
+    # With no rival and no order among the rows, none need be kept from the length scales.
+    is_open = is_alone and split.is_random
+    rows = (split.validation + split.training if is_open else split.training)[: 2**14]
+    X = rows.X
+    if preparation := sample.preparation and replace(sample.preparation, form=UNSCALED):
+        encoding, X = prepared_encoding(preparation, sample.header), preparation.numbers(X)
+    units, typical = column_units(X, encoding.indicators), rows.weights.mean()
+    Y = fenced(-likelihood.gradient(np.tile(likelihood.start, (len(rows), 1)), rows.Y))
+    Y = Y - np.average(Y, axis=0, weights=rows.weights)
+    Y /= np.sqrt(np.average(Y**2, axis=0, weights=rows.weights).sum()) or 1
+    standard = Dataset(units(X), Y, rows.weights / typical)
+    scales = learn_scales(
+        standard, units, encoding.origins, likelihood.is_stepwise, request, advance
+    )
+    rule = with_encoding(_tuned_rule(X[:4096], units.scale(scales.rates), request), encoding)
+    start = Linear.at(rule, np.zeros((rule.n_features, len(likelihood.start))))
+    # The likelihood takes what a group's rows share for signal, so its noise is then no guide.
+    has_usual = likelihood.steps_from_scratch == 1 and not split.n_held_groups
+    usual = scales.noise * typical if has_usual else None
+
+    def solved(training: Dataset, held: Dataset) -> Solution:
+        return choose_penalty(
+            start, likelihood, training, held, split.rows_per_group, split.is_random, usual
+        )
+
+    blind = (
+        solved(split.training[:0], rows) if is_open else solved(split.training, split.validation)
+    )
+    rates = None
+    if preparation:
+        by_column = np.bincount(encoding.origins, scales.rates**2 * np.isfinite(units.spreads))
+        owners = np.searchsorted(preparation.used, preparation.owners)
+        rates = np.sqrt(by_column / np.bincount(owners))[owners]
+        # Lengths far beyond the data's spread need huge coefficients, which descent reaches late.
+        rates = np.maximum(rates, 1e-6) * max(1, 0.7 / (np.linalg.norm(rates) or 1))
+
+    def finish() -> Solution:
+        return solved(split.training[:0], split.whole) if split.is_random else blind
+
+    return CandidateSolution(blind, finish, scales.optimism, rates)
+
+
+def _tuned_rule(X: Any, scale: np.ndarray, request: LearningRequest) -> Rule:
+    effort = request.effort if request.learn == "scales" or request.effort == "none" else "quick"
+    options: dict[str, Any] = {"kernel": request.kernel, "nu": request.nu}
+    width, seed, numbers = request.n_features, request.seed, np.arange(X.shape[0])
+    tuning = FitRequest(width, 1.0, None, False, "auto", seed, None, width, None, effort, **options)
+    sample = Sample(X if is_sparse(X) else np.ascontiguousarray(X), numbers, numbers)
+    found = choose_rule(tuning, sample, scale, 4096, width, False)
+    parts = found.nodes, found.weights, 1.0, scale, found.method, request.settings
+    return Rule(*parts, validation_error=found.error, **options)

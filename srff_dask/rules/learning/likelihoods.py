@@ -1,0 +1,294 @@
+"""What a model's outputs mean for its target, with one class for each loss.
+
+No other code asks what the task is.
+
+`Y` has shape (rows, columns), as the target was read. `outputs` has shape (rows, n_outputs), and
+is a linear function of the features.
+
+Two classes have one output, the log odds of the second. More have one each, through a softmax.
+
+So they cannot cross, and each side has a width of its own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import expit, log_softmax, xlogy
+
+from srff_dask.errors import BadRowError
+
+# Rows that the model is sure of still hold their place a little.
+_LEAST_CURVATURE = 1e-3
+# Before any row is seen, the logarithm of the sharpness is 0 give or take this.
+_SHARPNESS_DOUBT = 0.15
+
+# No rate is more than e to this power from the overall one, so that none overflows.
+_REACH = 20.0
+
+LEVELS = np.array([0.5, 0.05, 0.95])
+_SIDES = np.array([0.0, -1.0, 1.0])
+
+
+class Loss:
+    """All that descent needs."""
+
+    @property
+    def start(self) -> np.ndarray:
+        """The best constant outputs."""
+        raise NotImplementedError
+
+    def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Of each row. It is 0 for a perfect prediction."""
+        raise NotImplementedError
+
+    def gradient(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Of each row's loss by its outputs."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(Loss):
+    """Its fields are arrays, and all that is saved of it."""
+
+    task: ClassVar[str]
+    # Newton steps that settle the coefficients: from a constant, and from a good start.
+    steps_from_scratch: ClassVar[int] = 5
+    passes: ClassVar[int] = 2
+    # Labels are steps, which no smooth function meets.
+    is_stepwise: ClassVar[bool] = False
+    # Whether the predictions must add up to the targets.
+    keeps_total: ClassVar[bool] = False
+
+    @classmethod
+    def fit(cls, Y: np.ndarray, weights: np.ndarray, n_classes: int) -> Self:
+        raise NotImplementedError
+
+    @classmethod
+    def with_exposure(cls, targets: np.ndarray, exposure: np.ndarray | None) -> np.ndarray:
+        """Y, from the target's columns and a column of exposures."""
+        return targets
+
+    @classmethod
+    def check(cls, Y: np.ndarray, row_numbers: np.ndarray) -> None:
+        """Refuse a target that this likelihood cannot give."""
+
+    @property
+    def guess(self) -> np.ndarray:
+        """The best constant prediction."""
+        return self.mean(self.start[None])[0]
+
+    def tamed(self, Y: np.ndarray) -> np.ndarray:
+        """Without values so wild that they would steer every choice."""
+        return Y
+
+    def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """For each row, one positive number in place of the loss's second derivatives."""
+        raise NotImplementedError
+
+    def mean(self, outputs: np.ndarray) -> np.ndarray:
+        """The expected value of each target, or the probability of each class."""
+        raise NotImplementedError
+
+    def sharpness(self, outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> float:
+        """The factor for outputs − start that these held-out rows bear out."""
+        return 1.0
+
+    def to_json(self) -> dict[str, Any]:
+        return {"task": self.task} | {f.name: getattr(self, f.name).tolist() for f in fields(self)}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        return cls(*(np.array(saved[field.name]) for field in fields(cls)))
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianLikelihood(Likelihood):
+    task = "regression"
+    steps_from_scratch = passes = 1
+
+    centre: np.ndarray
+    spread: np.ndarray
+    fences: np.ndarray
+
+    @classmethod
+    def fit(cls, Y: np.ndarray, weights: np.ndarray, n_classes: int) -> Self:
+        # Only one value in a thousand can be fenced in, so a long tail keeps its mean.
+        cut = min(max(1, len(Y) // 1000), (len(Y) - 1) // 2)
+        low, high = np.sort(Y, axis=0)[[cut, -1 - cut]]
+        margin = np.where(high > low, 2 * (high - low), np.ptp(Y, axis=0))
+        fences = np.array([low - margin, high + margin])
+        centre = np.average(Y.clip(*fences), axis=0, weights=weights)
+        spread = np.sqrt(np.average((Y.clip(*fences) - centre) ** 2, axis=0, weights=weights))
+        return cls(centre, np.where(spread > 0, spread, 1.0), fences)
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.zeros(len(self.centre))
+
+    def tamed(self, Y: np.ndarray) -> np.ndarray:
+        return Y.clip(*self.fences)
+
+    def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return np.square(self.gradient(outputs, Y)).sum(axis=1) / 2
+
+    def gradient(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return outputs - (Y - self.centre) / self.spread
+
+    def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return np.ones(len(Y))
+
+    def mean(self, outputs: np.ndarray) -> np.ndarray:
+        return self.centre + self.spread * outputs
+
+
+@dataclass(frozen=True, eq=False)
+class CategoricalLikelihood(Likelihood):
+    task = "classification"
+    is_stepwise = True
+
+    shares: np.ndarray
+
+    @classmethod
+    def fit(cls, Y: np.ndarray, weights: np.ndarray, n_classes: int) -> Self:
+        return cls(np.bincount(Y[:, 0].astype(int), weights, n_classes) / weights.sum())
+
+    @property
+    def start(self) -> np.ndarray:
+        logs = np.log(np.maximum(self.shares, 1e-9))
+        return logs[1:] - logs[0] if len(logs) == 2 else logs
+
+    def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        if outputs.shape[1] == 1:
+            return np.logaddexp(0, outputs * (1 - 2 * Y))[:, 0]
+        return -log_softmax(outputs, axis=1)[np.arange(len(Y)), Y[:, 0].astype(int)]
+
+    def gradient(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        if outputs.shape[1] == 1:
+            return expit(outputs) - Y
+        chances = self.mean(outputs)
+        chances[np.arange(len(Y)), Y[:, 0].astype(int)] -= 1
+        return chances
+
+    def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Exact for two classes. For more, Gershgorin's bound, so that one ZᵀZ serves them all."""
+        chances = self.mean(outputs)
+        largest = (chances * (1 - chances)).max(axis=1) * min(2, outputs.shape[1])
+        # A true Newton step would be vast for a row that the model is sure of, and wrong about.
+        wrong = 1 - chances[np.arange(len(Y)), Y[:, 0].astype(int)]
+        return np.maximum(np.maximum(largest, wrong**2 / 2), _LEAST_CURVATURE)
+
+    def mean(self, outputs: np.ndarray) -> np.ndarray:
+        if outputs.shape[1] == 1:
+            return expit(outputs * [-1.0, 1.0])
+        # The floor keeps float32 clear of subnormal numbers, which are slow.
+        odds = np.exp(np.maximum(outputs - outputs.max(axis=1, keepdims=True), -40))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def sharpness(self, outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> float:
+        """Temperature scaling."""
+        start, weights = self.start, weights / weights.mean()
+
+        def cost(log: float) -> float:
+            losses = self.loss(start + np.exp(log) * (outputs - start), Y)
+            return float(weights @ losses) + (log / _SHARPNESS_DOUBT) ** 2 / 2
+
+        return float(np.exp(minimize_scalar(cost, bounds=(-2, 2), options={"xatol": 1e-9}).x))
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonLikelihood(Likelihood):
+    """The loss is in units of `mean_count`, so that large counts take the same steps as small."""
+
+    task = "counts"
+    keeps_total = True
+
+    log_rate: np.ndarray
+    mean_count: np.ndarray
+
+    @classmethod
+    def fit(cls, Y: np.ndarray, weights: np.ndarray, n_classes: int) -> Self:
+        count, exposure = np.average(Y, axis=0, weights=weights)
+        return cls(np.log([count / exposure]), np.array(count))
+
+    @classmethod
+    def with_exposure(cls, targets: np.ndarray, exposure: np.ndarray | None) -> np.ndarray:
+        return np.hstack([targets, np.ones_like(targets) if exposure is None else exposure])
+
+    @classmethod
+    def check(cls, Y: np.ndarray, row_numbers: np.ndarray) -> None:
+        if (is_negative := Y[:, 0] < 0).any():
+            row = int(is_negative.argmax())
+            raise BadRowError(
+                f"the count of row {row_numbers[row]} is {Y[row, 0]:g}, and counts cannot be "
+                "negative; mend that row, or fit the target as a regression"
+            )
+        check_exposure(Y[:, 1], row_numbers)
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.log_rate
+
+    def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        counts, means = Y[:, 0], self.mean(outputs)[:, 0] * Y[:, 1]
+        return (xlogy(counts, counts / means) - counts + means) / self.mean_count
+
+    def gradient(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        return (self.mean(outputs) * Y[:, 1:] - Y[:, :1]) / self.mean_count
+
+    def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """From far below a count, a true Newton step would overshoot exponentially."""
+        return np.maximum(self.mean(outputs)[:, 0] * Y[:, 1], Y[:, 0] / 3) / self.mean_count
+
+    def mean(self, outputs: np.ndarray) -> np.ndarray:
+        """At an exposure of 1."""
+        return np.exp(np.clip(outputs, self.log_rate[0] - _REACH, self.log_rate[0] + _REACH))
+
+
+def check_exposure(exposure: np.ndarray, row_numbers: np.ndarray) -> None:
+    if not (is_positive := exposure > 0).all():
+        row = int(is_positive.argmin())
+        found = f"{exposure[row]:g}" if exposure[row] > -1e38 else "missing"
+        raise BadRowError(
+            f"the exposure of row {row_numbers[row]} is {found}, and must be positive; "
+            "mend that row, or leave it out"
+        )
+
+
+def median_and_widths(outputs: np.ndarray) -> np.ndarray:
+    """Shape (rows, 3): the median, then the distances down and up from it."""
+    return np.where(_SIDES == 0, outputs, np.exp(outputs.clip(-12, 12)))
+
+
+@dataclass(frozen=True, eq=False)
+class Pinball(Loss):
+    """Y is one column. `overall` are its own three quantiles."""
+
+    overall: np.ndarray
+
+    @property
+    def start(self) -> np.ndarray:
+        widths = np.maximum(abs(self.overall - self.overall[0]), 1e-3)
+        return np.where(_SIDES == 0, self.overall, np.log(widths))
+
+    def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        misses = Y - outputs[:, :1] - _SIDES * median_and_widths(outputs)
+        return (misses * (LEVELS - (misses < 0))).sum(axis=1)
+
+    def gradient(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        offsets = _SIDES * median_and_widths(outputs)
+        by_quantiles = (outputs[:, :1] + offsets > Y) - LEVELS
+        by_outputs = by_quantiles * offsets
+        by_outputs[:, 0] = by_quantiles.sum(axis=1)
+        return by_outputs
+
+
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    kind.task: kind for kind in (GaussianLikelihood, CategoricalLikelihood, PoissonLikelihood)
+}
+
+
+def likelihood_from_json(saved: Mapping[str, Any]) -> Likelihood:
+    return LIKELIHOODS[saved["task"]].from_json(saved)

@@ -1,0 +1,262 @@
+"""Length scales and noise from the exact likelihood of a Gaussian process.
+
+With C = K + noise / weights, the amplitude has the closed form a = tr(YᵀC⁻¹Y) / n. The loss is
+then ½ (n log a + log det C), and its gradient ½ tr((C⁻¹ − AAᵀ / a) ∂C) with A = C⁻¹Y. Several
+targets count as one together, since they share their rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+
+from srff_dask.compute.distances import separations
+from srff_dask.compute.threads import map_shards
+from srff_dask.io.blocks import is_sparse
+from srff_dask.rules.learning import settings
+from srff_dask.rules.learning.settings import LearningRequest
+from srff_dask.rules.learning.splits import Dataset, Units
+from srff_dask.theory.kernels import Kernel
+
+# L-BFGS first steps by the gradient's size, which is about 1 when the loss is per this many rows.
+_ROWS_PER_UNIT = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """`rates` are the inverse length scales, and `loss` is minus the log posterior."""
+
+    rates: np.ndarray
+    noise: float
+    loss: float
+
+
+def likelihood_loss(
+    kernel: Kernel, rows: Dataset, rates: np.ndarray, noise: float, by_column: bool = True
+) -> tuple[float, np.ndarray, float]:
+    """The loss, and its gradients by the logarithms of the rates and of the noise.
+
+    Without `by_column`, the rates have one gradient, for a factor that they share.
+    """
+    points = rows.X.multiply(rates).tocsr() if is_sparse(rows.X) else rows.X * rates
+    apart, count = separations(points, power=kernel.power), len(rows)
+    covariance, noises = kernel.value(apart), noise / rows.weights
+    covariance.flat[:: count + 1] += noises
+    factor, failure = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    if failure:
+        return np.inf, np.zeros(len(rates) if by_column else 1), 0.0
+    half_log_determinant = np.log(factor.diagonal()).sum()
+    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    inverse += np.triu(inverse, 1).T
+    solved = inverse @ rows.Y
+    amplitude = max(np.vdot(solved, rows.Y) / count, 1e-300)
+    inverse -= (solved / amplitude) @ solved.T
+    by_noise = inverse.diagonal() @ noises / 2
+    inverse *= kernel.slope(apart)
+    np.fill_diagonal(inverse, 0)
+    if not by_column:
+        by_rates = np.array([np.vdot(inverse, apart) * kernel.power / 2])
+    elif kernel.power == 2:
+        by_rates = 2 * (inverse.sum(axis=1) @ points**2 - (points * (inverse @ points)).sum(axis=0))
+    else:
+        by_rates = np.array([np.vdot(inverse, abs(c[:, None] - c)) / 2 for c in points.T])
+    return count * np.log(amplitude) / 2 + half_log_determinant, by_rates, by_noise
+
+
+def first_guess(kernel: Kernel, rows: Dataset, rates: np.ndarray) -> Process:
+    """The best of a few multiples of the rates."""
+    noise = settings.FIRST_NOISE
+    guesses = (
+        Process(f * rates, noise, likelihood_loss(kernel, rows, f * rates, noise, False)[0])
+        for f in settings.FIRST_FACTORS
+    )
+    return min(guesses, key=lambda guess: guess.loss)
+
+
+def fit_process(
+    kernel: Kernel,
+    rows: Dataset,
+    start: Process,
+    groups: np.ndarray | None,
+    steps: int,
+    is_stepwise: bool,
+    usual: np.ndarray | None = None,
+    after_step: Callable[[], None] = lambda: None,
+) -> Process:
+    """The rates of each group of columns get a factor of their own; without groups, all share one.
+
+    A prior draws the rates to one multiple of the `usual` ones, by default those of the start. It
+    grows only linearly, so an idle column can still leave.
+    """
+    owners = np.zeros(len(start.rates), int) if groups is None else groups
+    n_groups, unit = int(owners.max()) + 1, _ROWS_PER_UNIT / len(rows)
+    first = np.zeros(n_groups)
+    first[owners] = 0 if usual is None else np.log(start.rates / usual)
+    best = Process(start.rates, start.noise, np.inf)
+
+    def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        rates, noise = start.rates * np.exp(logs[owners]), float(np.exp(logs[-1]))
+        loss, by_rates, by_noise = likelihood_loss(kernel, rows, rates, noise, n_groups > 1)
+        after_step()
+        shares = np.bincount(owners, rates**kernel.power) / settings.SMOOTH
+        loss += np.log1p(shares.sum()) - settings.NOISE_PRIOR * logs[-1]
+        by_shortness = kernel.power * shares / (1 + shares.sum())
+        if n_groups > 1:
+            offsets = first + logs[:-1] - (first + logs[:-1]).mean()
+            costs = np.sqrt(1 + offsets**2)
+            loss += (costs - 1).sum()
+            by_rates = np.bincount(owners, by_rates) + offsets / costs - (offsets / costs).mean()
+        if loss < best.loss:
+            best = Process(rates, noise, loss)
+        return min(loss * unit, 1e6), np.append(
+            by_rates + by_shortness, by_noise - settings.NOISE_PRIOR
+        ) * unit
+
+    noises = (
+        (settings.LEAST_LOG_CLASS_NOISE, settings.LOG_NOISES[1])
+        if is_stepwise
+        else settings.LOG_NOISES
+    )
+    minimize(
+        objective,
+        np.append(np.zeros(n_groups), np.clip(np.log(start.noise), *noises)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[settings.LOG_FACTORS] * n_groups + [noises],
+        options={"maxfun": steps, "maxls": 6, "ftol": 1e-3 * unit},
+    )
+    return best
+
+
+def cross_error(kernel: Kernel, rows: Dataset, fit: Callable[[Dataset], Process]) -> float:
+    """The squared error of each row, from all the others, at lengths fitted without its fold."""
+    total, folds = 0.0, np.arange(len(rows)) % settings.FOLDS
+    for fold in range(min(settings.FOLDS, len(rows))):
+        total += np.sum(_errors(kernel, rows, fit(rows[folds != fold]))[folds == fold] ** 2)
+    return max(total, 1e-300)
+
+
+def revived(kernel: Kernel, rows: Dataset, process: Process) -> Process | None:
+    """A start with a short length for the column that the errors still follow, if any does.
+
+    A column that acts over short distances looks like noise at a long length, and is dropped.
+    """
+    errors = _errors(kernel, rows, process)
+    errors -= errors.mean(axis=0)
+    mean_square, best = (errors**2).sum(axis=1).mean() or 1, (settings.STRUCTURE, -1, 0)
+    for column, values in enumerate(rows.X.T):
+        ordered = errors[np.argsort(values, kind="stable")]
+        for count in (count for count in settings.BINS if 4 * count <= len(rows)):
+            means = ordered[: len(rows) // count * count].reshape(count, -1, errors.shape[1])
+            between = (means.mean(axis=1) ** 2).sum() * means.shape[1] / mean_square
+            best = max(best, ((between - count) / (2 * count) ** 0.5, column, count))
+    _, column, count = best
+    # A standardised column spans about four, and a length about two bins.
+    if column < 0 or process.rates[column] >= (rate := count / 8):
+        return None
+    rates = process.rates.copy()
+    rates[column] = rate
+    return Process(rates, process.noise, np.inf)
+
+
+def _errors(kernel: Kernel, rows: Dataset, process: Process) -> np.ndarray:
+    """How far each row's targets are from what the other rows predict, times its weight's root."""
+    covariance = kernel.value(separations(rows.X * process.rates, power=kernel.power))
+    precision = np.linalg.inv(covariance + np.diag(process.noise / rows.weights))
+    return precision @ rows.Y * (np.sqrt(rows.weights) / precision.diagonal())[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The process's inverse lengths and noise, and both kinds of lengths, for nodes to start from.
+
+    `optimism` is the factor by which the lengths lower the squared error of their own rows.
+    """
+
+    rates: np.ndarray
+    noise: float
+    shared: np.ndarray
+    separate: np.ndarray
+    optimism: float = 1.0
+
+
+def learn_scales(
+    rows: Dataset,
+    units: Units,
+    groups: np.ndarray,
+    is_stepwise: bool,
+    request: LearningRequest,
+    advance: Callable[[float], None],
+) -> Scales:
+    """From standardised rows. The columns of a group, such as a vector's, share one length."""
+    kernel, budget, is_asked = request.formula, request.budget, request.learn == "scales"
+    # Where the process is the result and not a start, it gets the rows and steps to settle.
+    n_rows, steps = (n * (1 + is_asked) for n in (budget.process_rows, budget.process_steps))
+    # A heavy row matters more but is no less noisy, and the process would bend to meet it.
+    rows = Dataset(rows.X, rows.Y, np.minimum(rows.weights, 1))[:n_rows]
+    few = rows[: settings.SHARED_ROWS]
+
+    def fitted(rows: Dataset, start: Process, steps: int = settings.SHARED_STEPS) -> Process:
+        return fit_process(kernel, rows, start, None, steps, is_stepwise)
+
+    shapes = _shapes(units, kernel.power)
+    found = [fitted(few, first_guess(kernel, few, shape)) for shape in shapes]
+    shared = min(found, key=lambda process: process.loss)
+    if is_sparse(rows.X) or not groups.any():
+        shared = fitted(rows, shared, steps)
+        return Scales(shared.rates, shared.noise, shared.rates, shared.rates)
+    factor = found[0].rates[0] / shapes[0][0] if found[0].noise < settings.NOTHING_FOUND else 1
+    start = Process(shapes[0] * max(1, factor), settings.FIRST_NOISE, np.inf)
+
+    def freed(rows: Dataset, first: Process, *after_step: Any) -> Process:
+        return fit_process(
+            kernel, rows, first, groups, steps, is_stepwise, start.rates, *after_step
+        )
+
+    jobs = [
+        lambda: freed(rows, start, lambda: advance(1 / steps)),
+        lambda: shared if is_asked or len(rows) == len(few) else fitted(rows, shared, 6),
+    ]
+    plain, shared = map_shards(lambda job: job(), jobs)
+    if plain.loss > shared.loss:  # which it includes, so it has not got there yet
+        start = shared
+        plain = freed(rows, start)
+    separate = plain
+    for _ in range(settings.SECOND_CHANCES):
+        again = revived(kernel, rows, separate)
+        if again is None or (again := freed(rows, again)).loss >= separate.loss:
+            break
+        separate = again
+    gain, chance = (
+        shared.loss - separate.loss,
+        settings.GAIN_DEMANDED + settings.GAIN_BY_CHANCE * groups.max(),
+    )
+    is_better = gain > chance
+    optimism = 1.0
+    if (is_better or is_asked) and separate is plain and len(rows) <= settings.CROSS_CHECKED_ROWS:
+        error = cross_error(kernel, rows, lambda part: freed(part, start))
+        if gain < settings.BEYOND_DOUBT * chance:
+            is_better = error < cross_error(kernel, rows, lambda part: fitted(part, shared))
+        optimism = max(1.0, error / cross_error(kernel, rows, lambda _: plain))
+    if is_better and is_stepwise and not is_asked:
+        # Labels are steps, so a few rows at a boundary make the likelihood too sure of each length.
+        halfway = fitted(rows, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
+        return Scales(halfway.rates, halfway.noise, shared.rates, separate.rates)
+    if is_asked or is_better:
+        return Scales(separate.rates, separate.noise, shared.rates, separate.rates, optimism)
+    return Scales(shared.rates, shared.noise, shared.rates, separate.rates)
+
+
+def _shapes(units: Units, power: int) -> list[np.ndarray]:
+    """Rates that put rows about 1 apart: for standardised columns, and for them as they came."""
+    varies = np.isfinite(units.spreads)
+    shapes = [np.full(len(varies), max(1, varies.sum()) ** (-1 / power))]
+    spreads = units.spreads[varies]
+    if spreads.size > 1 and spreads.min() < spreads.max() < settings.ONE_UNIT * np.median(spreads):
+        relative = np.where(varies, units.spreads, spreads.min()) / spreads.max()
+        shapes.append(relative / np.linalg.norm(relative[varies], power))
+    return shapes

@@ -1,0 +1,177 @@
+"""The compiled loops of one step of descent: a batch forward, its gradient back, and the update.
+
+A member gives Σ a cos⟨ω, e⟩ + b sin⟨ω, e⟩ over its nodes, where e is a row's point on the curves.
+`waves` has a row [ω, a, b] for each node, with an a and a b for each output. `free` has a row for
+each row of the curves' table, and then one for each term, which starts with its log scale.
+"""
+
+import numpy as np
+
+from srff_dask.compute.curves import write_points
+from srff_dask.compute.elementary import write_cos_sin
+from srff_dask.compute.jit import compiled, compiled_sum, wide_vectors
+
+# Subnormal numbers are a hundred times slower, so a decaying sum is cut off here.
+_TINY = 1e-20
+
+
+@compiled
+def write_table(
+    edges: np.ndarray,
+    start: np.ndarray,
+    memory: np.ndarray,
+    gain: np.ndarray,
+    free: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """table = scale · (start + x), where x[i] = memory[i] · x[i − 1] + gain[i] · free[i].
+
+    If `free` is white noise, x is an Ornstein–Uhlenbeck process along each curve.
+    """
+    running = np.zeros(table.shape[1], table.dtype)
+    for term in range(len(edges) - 1):
+        scale = np.exp(free[len(table) + term, 0])
+        for i in range(edges[term], edges[term + 1]):
+            for k in range(len(running)):
+                running[k] = memory[i] * running[k] + gain[i] * free[i, k]
+                table[i, k] = scale * (start[i, k] + running[k])
+
+
+@compiled
+def hide_cells(
+    places: np.ndarray, edges: np.ndarray, hiding: np.ndarray, chance: float, draws: np.ndarray
+) -> None:
+    """Make a gap of any cell by this chance, and an unknown value of a rare one by its own."""
+    for row in range(len(places)):
+        for term in range(places.shape[1]):
+            draw, size = draws[row * places.shape[1] + term], edges[term + 1] - edges[term]
+            if draw < chance:
+                places[row, term] = size - 1
+            elif 1 - draw < hiding[edges[term] + int(places[row, term])]:
+                places[row, term] = size - 2
+
+
+@compiled
+def forward(
+    places: np.ndarray,
+    edges: np.ndarray,
+    table: np.ndarray,
+    waves: np.ndarray,
+    points: np.ndarray,
+    features: np.ndarray,
+) -> np.ndarray:
+    """The outputs, of shape (rows, outputs). Fills `points` and `features` for `backward`."""
+    write_points(places, edges, table, points)
+    nodes, coefficients = _parts(waves, points.shape[1])
+    write_cos_sin(np.dot(points, nodes.T), np.ones(len(waves), waves.dtype), features)
+    if coefficients.shape[1] == 1:
+        return np.dot(features, coefficients.reshape(-1)).reshape(-1, 1)
+    return np.dot(features, coefficients)
+
+
+@compiled_sum
+def backward(
+    points: np.ndarray, features: np.ndarray, waves: np.ndarray, by_outputs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients by the waves and by the points."""
+    wide_vectors()
+    (n_rows, n_outputs), count, dim = by_outputs.shape, len(waves), points.shape[1]
+    nodes, coefficients = _parts(waves, dim)
+    if n_outputs == 1:
+        by_coefficients = np.dot(by_outputs.reshape(-1), features).reshape(-1, 1)
+        by_features = coefficients.reshape(1, -1)
+    else:
+        by_coefficients = np.dot(features.T, by_outputs)
+        by_features = np.dot(by_outputs, coefficients.T)
+    by_phases = np.empty((n_rows, count), waves.dtype)
+    for row in range(n_rows):
+        # With one output, a row's own gradient factors out, which saves a pass.
+        at, factor = (0, by_outputs[row, 0]) if n_outputs == 1 else (row, waves.dtype.type(1))
+        cosines, sines, slopes = features[row], features[row, count:], by_phases[row]
+        by_cosines, by_sines = by_features[at], by_features[at, count:]
+        for node in range(count):
+            slopes[node] = factor * (
+                by_sines[node] * cosines[node] - by_cosines[node] * sines[node]
+            )
+    by_nodes, by_waves = np.dot(by_phases.T, points), np.empty_like(waves)
+    for node in range(count):
+        for column in range(dim):
+            by_waves[node, column] = by_nodes[node, column]
+        for k in range(n_outputs):
+            by_waves[node, dim + k] = by_coefficients[node, k]
+            by_waves[node, dim + n_outputs + k] = by_coefficients[count + node, k]
+    return by_waves, np.dot(by_phases, nodes)
+
+
+@compiled
+def free_gradient(
+    places: np.ndarray,
+    edges: np.ndarray,
+    memory: np.ndarray,
+    gain: np.ndarray,
+    free: np.ndarray,
+    points: np.ndarray,
+    by_points: np.ndarray,
+) -> np.ndarray:
+    """From the gradient by the points, back through `write_points` and `write_table`."""
+    out, n_rows, width = np.zeros_like(free), edges[-1], free.shape[1]
+    for row in range(len(places)):
+        for term in range(places.shape[1]):
+            whole = int(places[row, term])
+            fraction, below = places[row, term] - np.float32(whole), edges[term] + whole
+            above, by_scale = below + (fraction > 0), out[n_rows + term, 0]
+            for k in range(width):
+                pull = by_points[row, term * width + k]
+                out[above, k] += fraction * pull
+                out[below, k] += pull - fraction * pull
+                by_scale += pull * points[row, term * width + k]
+            out[n_rows + term, 0] = by_scale
+    running = np.zeros(width, free.dtype)
+    for term in range(len(edges) - 1):
+        scale = np.exp(free[n_rows + term, 0])
+        for i in range(edges[term + 1] - 1, edges[term] - 1, -1):
+            for k in range(width):
+                total = running[k] + out[i, k]
+                out[i, k] = scale * gain[i] * total
+                running[k] = memory[i] * total if abs(total) > _TINY else 0
+    return out
+
+
+@compiled
+def update(
+    values: np.ndarray,
+    direction: np.ndarray,
+    rules: np.ndarray,
+    rate: float,
+    average: np.ndarray,
+    share: float,
+) -> None:
+    """One step for flat arrays, then the running average moves this `share` of the way.
+
+    `rules` has two rows: each value's multiple of the rate, and its L1 penalty.
+    """
+    wide_vectors()
+    strides, penalties = rules[0], rules[1]
+    step, part = np.float32(rate), np.float32(share)
+    for i in range(len(values)):
+        value = values[i] - step * strides[i] * direction[i]
+        limit = step * strides[i] * penalties[i] + np.float32(_TINY)
+        values[i] = value - min(max(value, -limit), limit)
+        mean = average[i] + part * (values[i] - average[i])
+        average[i] = mean if abs(mean) > np.float32(_TINY) else np.float32(0)
+
+
+@compiled
+def _parts(waves: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes, and the coefficients of all cosines and then all sines, each in one piece."""
+    count, n_outputs = len(waves), (waves.shape[1] - dim) // 2
+    nodes = np.empty((count, dim), waves.dtype)
+    coefficients = np.empty((2 * count, n_outputs), waves.dtype)
+    for node in range(count):
+        source, target = waves[node], nodes[node]
+        for column in range(dim):
+            target[column] = source[column]
+        for k in range(n_outputs):
+            coefficients[node, k] = source[dim + k]
+            coefficients[count + node, k] = source[dim + n_outputs + k]
+    return nodes, coefficients

@@ -1,0 +1,374 @@
+"""The immutable rule, which is all that it takes to turn rows into features, and its saved form."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xxhash
+
+from srff_dask.errors import BadRowError, SrffError, check_format_version, positive_number, tell
+from srff_dask.io.archive import write_archive
+from srff_dask.io.blocks import Block, as_block, check_finite, check_width, feature_dtype, is_sparse
+from srff_dask.io.columns import listed
+from srff_dask.io.locations import Location
+from srff_dask.preprocessing.encoding import Encoding, column_table
+from srff_dask.preprocessing.matrices import read_whole
+from srff_dask.preprocessing.preparation import encoding_from_json
+from srff_dask.theory.kernels import GAUSSIAN, find_kernel
+from srff_dask.theory.quadrature.hadamard import HadamardNodes
+
+if TYPE_CHECKING:
+    from srff_dask.compute.curves import Curves
+    from srff_dask.compute.features import FeatureMap
+
+# A phase is off by about 1e-16 for each σ between its row and the origin. A constant column farther
+# out than the first is scaled down; any other column farther out than the second is warned of.
+_FAR_CONSTANT = 1e9
+_FAR_VALUES = 1e12
+# One far row is only far from all others. A column is far if this many rows are.
+_ROWS_SEEN = 16
+
+# A rule is written in the oldest format that holds it, so that earlier releases read it too.
+RULE_FORMAT = 3
+_FORMAT_2_FIELDS = "kernel", "nu"
+
+# In place of a kernel's name: the nodes were fitted to a target, and approximate no formula.
+LEARNED = "learned"
+# A setting, and no field: format 1 has no place to say that the columns were a frame's 0, 1, 2, ….
+NUMBERED = "numbered_columns"
+
+
+def scale_within_reach(
+    block: Block, sigma: float, scale: np.ndarray, names: Sequence[str] | None
+) -> np.ndarray:
+    """The scale at which a huge constant, such as a time of loading, counts for nothing."""
+    ends = block.min(axis=0), block.max(axis=0)
+    low, high = (np.ravel(end.toarray() if is_sparse(end) else end).astype(float) for end in ends)
+    is_constant = (low == high) & (abs(low) / _FAR_CONSTANT > sigma * scale)
+    _tell_of(
+        is_constant, names, "is constant, and so large that it is scaled down to count for nothing"
+    )
+    return np.where(is_constant, abs(low) / sigma, scale)
+
+
+def warn_if_out_of_reach(
+    block: Block, sigma: float, scale: np.ndarray, names: Sequence[str] | None
+) -> None:
+    if not is_sparse(block) and len(block) >= _ROWS_SEEN:
+        nearest = abs(block[:: len(block) // _ROWS_SEEN].astype(np.float64)).min(axis=0)
+        remark = (
+            "is so far from zero, beside sigma, that rounding spoils the features; "
+            "subtract a typical value from it, or leave it out"
+        )
+        _tell_of(np.isfinite(nearest) & (nearest / _FAR_VALUES > sigma * scale), names, remark)
+
+
+def _tell_of(is_named: np.ndarray, names: Sequence[str] | None, remark: str) -> None:
+    if found := [names[i] if names else str(i) for i in np.flatnonzero(is_named).tolist()]:
+        tell(f"column {listed(found)} {remark}")
+
+
+def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    metadata: dict[str, Any] = {
+        "format_version": 1,
+        "method": rule.method,
+        "sigma": rule.sigma,
+        "settings": dict(rule.settings),
+        "columns": None if rule.columns is None else list(rule.columns),
+        "validation_error": rule.validation_error,
+    }
+    arrays, nodes = {"weights": rule.weights, "scale": rule.scale}, rule._nodes
+    if isinstance(nodes, HadamardNodes):
+        arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
+        if nodes.axes is not None:
+            arrays |= {"axes": nodes.axes, "corrections": nodes.corrections}
+    else:
+        arrays["nodes"] = rule.nodes
+    if rule.projection is not None:
+        arrays["projection"] = rule.projection
+    if rule.encoding is not None:
+        metadata["encoding"] = rule.encoding.to_json()
+        if rule.encoding.fills is not None:
+            arrays["fills"] = rule.encoding.fills
+    if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
+        metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
+    if rule.curves is not None:
+        arrays |= rule.curves.to_arrays()
+    if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.preparation):
+        metadata |= {"format_version": 3, "kernel": rule.kernel, "nu": rule.nu}
+    return metadata, arrays
+
+
+def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """What `to_record` was given, as the arguments of `Rule`."""
+    nodes = arrays.get("nodes")
+    if nodes is None:
+        sizes, flips, radii = (np.asarray(arrays[n]) for n in ("frame_sizes", "flips", "radii"))
+        low_rank = arrays.get("axes"), arrays.get("corrections")
+        nodes = HadamardNodes(len(arrays["scale"]), sizes, flips, radii, *low_rank)
+    names = "sigma", "method", "settings", "columns", "validation_error"
+    found = {name: metadata[name] for name in names}
+    found |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
+    found |= {"_nodes": nodes, "weights": arrays["weights"], "scale": arrays["scale"]}
+    is_compact = metadata["method"] == "pca" or "projection" in arrays
+    found["projection"] = arrays["projection"] if is_compact else None
+    if saved := metadata.get("encoding"):
+        json.dumps(saved.get("preparation"), allow_nan=False)  # all its numbers are finite
+        fills = arrays["fills"] if saved["has_fills"] else None
+        found["encoding"] = encoding_from_json(saved, metadata["columns"], fills)
+    if "curve_tables" in arrays:
+        from srff_dask.compute.curves import Curves  # numba is slow to import
+
+        found["curves"] = Curves.from_arrays(arrays)
+    return found
+
+
+def digest_of(rule: Any) -> str:
+    metadata, arrays = to_record(rule)
+    newer = [metadata[name] for name in _FORMAT_2_FIELDS if name in metadata]
+    digest = xxhash.xxh3_128(json.dumps([rule.sigma, rule.columns, *newer]).encode())
+    digest.update(b"" if rule.encoding is None else rule.encoding.identity)
+    for array in arrays.values():
+        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
+    return digest.hexdigest()
+
+
+class _Settings(dict):
+    """A dictionary that refuses changes, yet pickles and prints like one."""
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("a rule's settings cannot be changed")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Settings, (dict(self),)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rule:
+    """κ̂(x, y) = Σ_i weights_i · cos⟨nodes_i, (x − y) / (sigma · scale)⟩.
+
+    Get one from `make_rule`, `fit_rule` or `load_rule`; the constructor is not public.
+
+    Attributes:
+        weights: shape (M,).
+        sigma: the kernel's bandwidth.
+        scale: shape (d,), the length scale of each column; ones unless it was fitted or given.
+        method: the method that placed the nodes, or "tuned".
+        settings: the options that the rule was made with.
+        columns: the names of the columns that it was fitted on, or None.
+        validation_error: its relative Frobenius error on sample rows that the tuning did not
+            use, or None if it was not fitted.
+        kernel, nu: the kernel's name and its shape, if it has one.
+        projection: shape (2M, n_features) for a compact rule, whose features are the cosines
+            and sines times this matrix; else None.
+        encoding: the fills, categories and vectors by which it reads a table, or None.
+        curves: for a rule learned by descent, what each column becomes before it meets the nodes.
+    """
+
+    _nodes: np.ndarray | HadamardNodes
+    weights: np.ndarray
+    sigma: float
+    scale: np.ndarray
+    method: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    columns: tuple[str, ...] | None = None
+    validation_error: float | None = None
+    # Pickles pass the fields by position, so a new one goes last.
+    kernel: str = "gaussian"
+    nu: float | None = None
+    projection: np.ndarray | None = None
+    encoding: Encoding | None = None
+    curves: "Curves | None" = None
+
+    def __post_init__(self) -> None:
+        nodes = self._nodes
+        if isinstance(nodes, HadamardNodes):
+            sizes, flips = _frozen(nodes.frame_sizes, np.int64), _frozen(nodes.flips, np.int8)
+            low_rank = (a if a is None else _frozen(a) for a in (nodes.axes, nodes.corrections))
+            nodes = HadamardNodes(int(nodes.dim), sizes, flips, _frozen(nodes.radii), *low_rank)
+        else:
+            # The nodes for a very wide input come as float32, at half the memory.
+            is_single = getattr(nodes, "dtype", None) == np.float32
+            nodes = _frozen(nodes, np.float32 if is_single else np.float64)
+        vars(self).update(
+            _nodes=nodes,
+            weights=_frozen(self.weights),
+            sigma=positive_number("sigma", self.sigma),
+            scale=_frozen(self.scale),
+            settings=_Settings(self.settings),
+            columns=None if self.columns is None else tuple(self.columns),
+            projection=None if self.projection is None else _frozen(self.projection),
+        )
+        if (curves := self.curves) and not curves.fits(self.weights.size, self.scale.size):
+            raise SrffError("the rule's curves do not fit its nodes and columns")
+        if nodes.shape != (self.weights.size, curves.dim if curves else self.scale.size):
+            raise SrffError("the rule's nodes, weights and scale do not fit together")
+        values: Any = self.weights, self.scale, getattr(nodes, "radii", nodes)
+        if not all(np.isfinite([a.min(), a.max()]).all() for a in values) or not self.scale.all():
+            raise SrffError("the rule's nodes, weights and scale must be finite, the scale not 0")
+        if (matrix := self.projection) is not None and not (
+            matrix.ndim == 2 and len(matrix) == 2 * self.weights.size and np.isfinite(matrix).all()
+        ):
+            raise SrffError("the rule's projection must be finite, with two rows for each node")
+        if self.encoding is not None and self.encoding.dim != self.dim:
+            raise SrffError("the rule's encoding and its nodes do not fit together")
+        if self.kernel != LEARNED:
+            find_kernel(self.kernel, self.nu)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Shape (M, d), for the kernel of bandwidth 1."""
+        nodes = self._nodes
+        return _frozen(nodes.dense() if isinstance(nodes, HadamardNodes) else nodes)
+
+    @property
+    def dim(self) -> int:
+        return self.scale.size
+
+    @property
+    def n_features(self) -> int:
+        return 2 * self.weights.size if self.projection is None else self.projection.shape[1]
+
+    @property
+    def gamma(self) -> float:
+        kernel = GAUSSIAN if self.kernel == LEARNED else find_kernel(self.kernel, self.nu)
+        return kernel.gamma(self.sigma)
+
+    @cached_property
+    def signs(self) -> np.ndarray:
+        """The ±1 of each column in K̂ = Z · diag(signs) · Zᵀ."""
+        if self.projection is not None:
+            return _frozen(np.ones(self.n_features), np.int8)
+        return _frozen(np.tile(np.where(self.weights < 0, -1, 1), 2), np.int8)
+
+    def transform(self, X: Any, dtype: Any = None) -> np.ndarray:
+        """The features of rows in memory: M cosines, then M sines, each times √|weight|.
+
+        A compact rule gives these times its `projection`.
+        """
+        values, encoding = read_whole(X, self._encoding)
+        block, dtype = as_block(values), feature_dtype(values.dtype, dtype)
+        return named_features(self, encoding.names, dtype, block)
+
+    def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the rule to exactly this path or URL, as an .npz file for `load_rule`."""
+        write_archive(Location.parse(path, storage_options), *to_record(self))
+
+    @cached_property
+    def _feature_map(self) -> "FeatureMap":
+        from srff_dask.compute.features import FeatureMap  # numba is slow to import
+
+        factors, names = 1 / (self.sigma * self.scale), self._encoding.names
+        return FeatureMap(self._nodes, self.weights, factors, names, self.projection, self.curves)
+
+    @cached_property
+    def _encoding(self) -> Encoding:
+        if self.encoding is not None:
+            return self.encoding
+        return Encoding(self.dim, self.columns, is_numbered=NUMBERED in self.settings)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return digest_of(self)
+
+    def __dask_tokenize__(self) -> str:
+        return self._fingerprint
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rule) and self._fingerprint == other._fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor: the caches stay behind, and the arrays come back read-only.
+        return Rule, tuple(getattr(self, member.name) for member in fields(self))
+
+    def __repr__(self) -> str:
+        parts = [f"{self.method!r}, dim={self.dim}, n_features={self.n_features}"]
+        parts.append(f"sigma={self.sigma:.6g}")
+        if self.kernel != "gaussian":
+            parts.append(f"kernel={self.kernel!r}" + (f", nu={self.nu:g}" if self.nu else ""))
+        if self.validation_error is not None:
+            parts.append(f"validation_error={self.validation_error:.2g}")
+        if negative := np.count_nonzero(self.weights < 0):
+            parts.append(f"negative weights: {negative}")
+        return "\n".join([f"Rule({', '.join(parts)})", *column_table(self._encoding)])
+
+
+def _frozen(values: Any, dtype: type = np.float64) -> np.ndarray:
+    array: np.ndarray = np.ascontiguousarray(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+def warn_if_far(rule: Rule, block: Block, names: Sequence[str] | None) -> None:
+    """Curves take values of any size."""
+    if rule.curves is None:
+        warn_if_out_of_reach(block, rule.sigma, rule.scale, names)
+
+
+def named_features(
+    rule: Rule, names: Sequence[str] | None, dtype: np.dtype, block: Block, first_row: int = 0
+) -> np.ndarray:
+    """The features of a block. A bad value is named by these columns, which the rule may lack."""
+    warn_if_far(rule, block, names)
+    try:
+        return rule._feature_map(block, dtype, first_row)
+    except BadRowError:
+        check_finite(block, first_row, names)
+        raise
+
+
+def feature_map(rule: Rule) -> "FeatureMap":
+    return rule._feature_map
+
+
+def fingerprint(rule: Rule) -> str:
+    """A digest of all that decides the features."""
+    return rule._fingerprint
+
+
+def check_rule(rule: Any) -> None:
+    if not isinstance(rule, Rule):
+        raise SrffError(
+            f"rule must come from make_rule, fit_rule or load_rule; got a {type(rule).__name__}"
+        )
+
+
+def check_dim(rule: Rule, n_columns: int) -> None:
+    check_width(n_columns, rule.dim)
+
+
+def projected(rule: Rule, matrix: np.ndarray) -> Rule:
+    """The rule whose features are this one's times the matrix."""
+    return replace(rule, projection=matrix if rule.projection is None else rule.projection @ matrix)
+
+
+def encoding_of(rule: Rule) -> Encoding:
+    return rule._encoding
+
+
+def with_encoding(rule: Rule, encoding: Encoding) -> Rule:
+    """The rule, reading its input as this encoding does."""
+    settings = {**rule.settings, **({NUMBERED: True} if encoding.is_numbered else {})}
+    kept = None if encoding.is_plain else encoding
+    columns = encoding.columns
+    if encoding.preparation and columns and "learn" in settings:
+        # One name for each entry of a model's importance, which has one for each column given.
+        columns = tuple(name for name, _, _ in encoding.preparation.table())
+    return replace(rule, settings=settings, columns=columns, encoding=kept)
+
+
+def from_record(metadata: Mapping[str, Any], arrays: Mapping[str, Any], place: Location) -> Rule:
+    if "format_version" in metadata:
+        check_format_version(f"the rule at {place}", metadata["format_version"], RULE_FORMAT)
+    try:
+        return Rule(**fields_of(metadata, arrays))
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise SrffError(f"the rule at {place} is damaged ({error!r}); restore it") from None

@@ -1,0 +1,128 @@
+"""The bandwidth and the length scale of each column, from the distances between rows."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import numpy as np
+
+from srff_dask.compute.distances import centre_of, separations
+from srff_dask.dataset.rows import Rows
+from srff_dask.dataset.sample import ColumnMoments, Sample
+from srff_dask.errors import SrffError, tell
+from srff_dask.execution.reduction import gather_rows
+from srff_dask.io.blocks import Block, check_finite, is_sparse
+from srff_dask.io.columns import listed
+from srff_dask.rules.construction import bandwidth
+from srff_dask.rules.request import FitRequest
+from srff_dask.rules.rule import scale_within_reach, warn_if_out_of_reach
+from srff_dask.theory.kernels import Kernel
+
+# The squares of larger values, summed over a row, would overflow.
+_LARGEST_VALUE = 1e150
+_CENTRE_ROWS = 255
+
+# Means and variances come from every row if this many pieces hold them, else from the sample.
+_MOST_PIECES = 8
+_PIECE_VALUES = 2**23
+_PIECE_SPARSE_ROWS = 2**16
+# Half a million pairs put the median within about 1%.
+_MEDIAN_ROWS = 1024
+# A few columns dominate if they hold this share of all variance, each this many times the typical.
+_DOMINANT_SHARE, _DOMINANT_RATIO, _MOST_DOMINANT = 0.9, 100, 3
+_FEWEST_JUDGED_ROWS = 10
+
+
+def rescaled(block: Block, scale: np.ndarray) -> Block:
+    """block / scale in float64. Dense rows are centred too, on a point that outliers leave be."""
+    with np.errstate(over="ignore"):
+        if is_sparse(block):
+            points = block.astype(np.float64)
+            values = points.data
+            values /= scale[points.indices]
+        else:
+            points = values = block - centre_of(block, _CENTRE_ROWS)
+            values /= scale
+    if max(values.max(initial=0), -values.min(initial=0)) > _LARGEST_VALUE:
+        raise SrffError("the input's values are too large for this sigma; rescale the data")
+    return points
+
+
+def norms(points: Block) -> np.ndarray:
+    return np.sqrt((points * points).sum(axis=1))
+
+
+def scaled_rows(points: Block, factors: np.ndarray) -> Block:
+    scaled = points * factors[:, None]
+    return scaled.tocsr() if is_sparse(scaled) else scaled
+
+
+def fit_scales(
+    request: FitRequest, length_scale: np.ndarray | None, rows: Rows, sample: Sample
+) -> tuple[float, np.ndarray]:
+    """σ, and the scale that divides each column."""
+    kernel, sigma, gamma = request.formula, request.sigma, request.gamma
+    scale = np.ones(rows.n_columns) if length_scale is None else length_scale
+    if request.standardize or gamma == "scale":
+        pieces = map(ColumnMoments.of, _pieces(rows, sample))
+        moments = reduce(ColumnMoments.merged, pieces).checked()
+        if request.standardize:
+            # A rare category would otherwise lie many standard deviations from every other row.
+            is_scaled = (moments.variances > 0) & ~rows.encoding.indicators
+            scale = np.where(is_scaled, np.sqrt(moments.variances), 1.0)
+        if gamma == "scale":
+            gamma = moments.scale_gamma(scale, centred=request.standardize)
+    if length_scale is None and not request.standardize and rows.encoding.preparation is None:
+        _warn_if_dominated(sample.block, rows.columns)
+    if sigma == "median":
+        sigma = _median_distance(sample.block, scale, request.seed, kernel)
+    found = bandwidth(sigma, gamma, kernel)
+    if length_scale is None:
+        scale = scale_within_reach(sample.block, found, scale, rows.columns)
+    warn_if_out_of_reach(sample.block, found, scale, rows.columns)
+    return found, scale
+
+
+def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
+    if block.shape[0] < _FEWEST_JUDGED_ROWS or is_sparse(block):
+        return
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = block[:: len(block) // _MEDIAN_ROWS + 1]
+        # One wild cell does not make its column count for the other rows.
+        variances = np.sort(rows, axis=0)[1:-1].var(axis=0, dtype=np.float64)
+        order = np.argsort(-variances)[: np.count_nonzero(variances)]
+        if len(order) < 2:
+            return
+        typical = np.median(variances[order[1:]])
+        large = order[variances[order] >= _DOMINANT_RATIO * typical][:_MOST_DOMINANT]
+        share = variances[large].sum() / variances.sum()
+    if share > _DOMINANT_SHARE:
+        labels = listed([names[i] if names else str(i) for i in large.tolist()])
+        tell(
+            f"column {labels} alone gives {min(share, 0.999):.1%} of the distances between rows, "
+            "so the other columns hardly count; unless that is meant, fit the rule with "
+            "prepare=True (--prepare) or standardize=True (--standardize)"
+        )
+
+
+def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
+    """Cut by position, so that sums round alike under any chunking."""
+    step = _PIECE_SPARSE_ROWS if rows.is_sparse else max(1, _PIECE_VALUES // rows.n_columns)
+    if not len(sample.row_numbers) < rows.n_rows <= _MOST_PIECES * step:
+        yield sample.block
+        return
+    for first in range(0, rows.n_rows, step):
+        piece = gather_rows(rows.array, np.arange(first, min(first + step, rows.n_rows)))
+        check_finite(piece, first, rows.columns)
+        yield piece
+
+
+def _median_distance(block: Block, scale: np.ndarray, seed: int, kernel: Kernel) -> float:
+    """Among rows that differ, since repeats could make it zero; 1 if no two differ."""
+    order = np.random.default_rng(seed).permutation(block.shape[0])
+    for first in range(0, len(order), _MEDIAN_ROWS):
+        # Each try overlaps the last by a row, so any two rows that differ are found.
+        chosen = order[max(first - 1, 0) : first + _MEDIAN_ROWS]
+        apart = separations(rescaled(block[chosen], scale), power=kernel.power)
+        if (distinct := apart[np.tri(len(chosen), k=-1, dtype=bool) & (apart > 0)]).size:
+            return float(kernel.distance(float(np.median(distinct))))
+    return 1.0

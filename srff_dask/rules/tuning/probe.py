@@ -1,0 +1,223 @@
+"""The exact kernel on some rows of the sample, against which rules are measured.
+
+Under heavy tails, one unseen row can hold most of an accurate rule's error. A rule that is tuned
+and chosen on the sample alone would trade that row away for a small gain on the others.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from srff_dask.compute.elementary import write_cos_sin
+from srff_dask.compute.pairs import kernel_matrix, slices
+from srff_dask.compute.threads import map_shards
+from srff_dask.io.blocks import Block, is_sparse, stack
+from srff_dask.rules.scales import norms, scaled_rows
+from srff_dask.theory.kernels import Kernel
+
+# A product copies the nodes that it is given, so those of a very wide input come in parts: of so
+# many values, or as many as the rows hold.
+_VALUES_AT_ONCE = 2**18
+_SPARSE_BAND_ROWS = 128
+
+# The tail is followed until its rows are this many times rarer than one in the sample.
+_REACH = 8
+# Tails heavier than Cauchy's are a gap between the bulk and some outliers, not a power law.
+_HEAVIEST = 1.0
+# Normal rows seem at most this heavy, plus a margin over the squared count of outer rows.
+_LIGHT, _LIGHT_MARGIN = 0.16, 5.0
+# So few rows can hide a heavy tail. Less heaviness will do if the squared norms vary this many
+# times as much as a normal law's.
+_PEAKED_LIGHT, _PEAKED = 0.12, 2.5
+_PAIRED_ROWS = 256
+
+# Features are made for this many nodes at a time, so that a wide rule needs no more memory.
+_NODES_AT_ONCE = 512
+# Rows are measured against those before them in bands of this height, which stay in the cache.
+_BAND_ROWS = 128
+# Rules are tuned and compared with κ̂(x, x) counting as in a kernel matrix of this many rows.
+DIAGONAL_ROWS = 2000
+# A search keeps the luckiest of several widths, so its margin is wider than the usual two.
+_STANDARD_ERRORS = 3
+# So much of the noise is the same for two rules, and cancels when they are compared. A rule
+# that is worse by more than the second share is worse, whatever the noise.
+_SHARED_NOISE, _MOST_DOUBT = 0.04, 0.15
+
+
+def node_parts(n_nodes: int, dim: int, row_values: int = 0) -> list[slice]:
+    return slices(n_nodes, max(1, max(_VALUES_AT_ONCE, row_values) // dim))
+
+
+def phases_of(points: Block, nodes: np.ndarray) -> np.ndarray:
+    phases = np.empty((points.shape[0], len(nodes)))
+    for part in node_parts(len(nodes), nodes.shape[1], points.size):
+        phases[:, part] = points @ nodes[part].T
+    return phases
+
+
+def in_bands(work: Callable[[Block], np.ndarray], rows: Block) -> np.ndarray:
+    """work(rows), for work that pairs them with other rows. Sparse products are bulky."""
+    if not is_sparse(rows):
+        return work(rows)
+    first = work(rows[:_SPARSE_BAND_ROWS])
+    result = np.empty((rows.shape[0], first.shape[1]))
+    for band in slices(rows.shape[0], _SPARSE_BAND_ROWS):
+        result[band] = work(rows[band]) if band.start else first
+    return result
+
+
+def features_of(phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    features = np.empty((len(phases), 2 * len(weights)), phases.dtype)
+    write_cos_sin(phases, np.sqrt(abs(weights)).astype(phases.dtype), features)
+    return features
+
+
+@dataclass(frozen=True, eq=False)
+class OutlyingRows:
+    """Rows, and the share of the input that each stands for."""
+
+    points: Block
+    shares: np.ndarray
+    is_heavy: bool = False
+
+
+def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> OutlyingRows:
+    """A Pareto tail, fitted by Hill's estimator to the norms of the outermost centred rows."""
+    count, radii = points.shape[0], norms(points)
+    n_outer = min(math.isqrt(count // 4) + 1, int(np.count_nonzero(radii)))
+    if n_outer < 2:
+        return OutlyingRows(points[:0], np.zeros(0))
+    outer = np.argsort(radii, kind="stable")[-n_outer:]
+    edge = radii[outer[0]]
+    heaviness = min(_HEAVIEST, np.log(radii[outer[1:]] / edge).mean())
+    levels = np.geomspace(1, 1 / (_REACH * n_outer), size + 1)
+    # Blends of two outer rows point in new directions, yet ones that the data makes likely.
+    first, second = (
+        scaled_rows(points[chosen], blend / radii[chosen])
+        for chosen, blend in zip(
+            rng.choice(outer, (2, size)), (1, rng.uniform(-0.9, 0.9, size)), strict=True
+        )
+    )
+    directions = first + second
+    lengths = edge * levels[1:] ** -heaviness
+    shares = -np.diff(levels) * n_outer / count
+    is_heavy = bool(heaviness > _LIGHT + _LIGHT_MARGIN / n_outer**2) or (
+        heaviness > _PEAKED_LIGHT and _is_peaked(points, radii)
+    )
+    return OutlyingRows(scaled_rows(directions, lengths / norms(directions)), shares, is_heavy)
+
+
+def _is_peaked(points: Block, radii: np.ndarray) -> bool:
+    """Under a normal law, Var ‖x‖² = 2 E⟨x, y⟩². Sparse rows are not centred, and cannot tell."""
+    if is_sparse(points):
+        return False
+    some = points[:: 1 + len(points) // _PAIRED_ROWS] / radii.max()
+    products = (some @ some.T)[np.triu_indices(len(some), 1)]
+    return bool(np.var((radii / radii.max()) ** 2) > _PEAKED * 2 * np.mean(products**2))
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Relative Frobenius errors.
+
+    Attributes:
+        error: that of the real rows.
+        risk: what rules are compared by. The tail is only a guess, so this is the geometric mean
+            of the errors with it and without.
+        bound: what the error of the whole input is unlikely to exceed.
+        noise: the standard error of `error`, as a share of it.
+        with_tail: the error of the real rows and the tail together.
+    """
+
+    error: float
+    risk: float
+    bound: float
+    noise: float
+    with_tail: float
+
+    def may_beat(self, other: "Measurement", factor: float = 1.0) -> bool:
+        """Where a few rows hold most of the error, they cannot tell, and tuning gets the doubt."""
+        return self.risk * factor < other.risk * (
+            1 + min(max(0, self.noise - _SHARED_NOISE), _MOST_DOUBT)
+        )
+
+
+class Probe:
+    """Rows in units of σ from an input of `population` rows, and the tail beyond them."""
+
+    def __init__(self, kernel: Kernel, points: Block, tail: OutlyingRows, population: int) -> None:
+        self.count, self.dim = points.shape
+        self.is_sparse = is_sparse(points)
+        self.points = stack([points, tail.points])
+        self._tail_shares, self.has_heavy_tails = tail.shares, tail.is_heavy
+        self._population = population
+        self._kernel = in_bands(lambda band: kernel_matrix(kernel, band, points), self.points)
+        real = self._kernel[: self.count]
+        self._kernel_squares = np.einsum("ij,ij->i", real, real)
+
+    def measure(self, nodes: np.ndarray, weights: np.ndarray) -> Measurement:
+        return self.measure_phases(lambda part: phases_of(self.points, nodes[part]), weights)
+
+    def measure_phases(
+        self, phases: Callable[[slice], np.ndarray], weights: np.ndarray
+    ) -> Measurement:
+        """`phases` gives those of `points` for some of the nodes."""
+        residual = -self._kernel
+        for part in slices(len(weights), _NODES_AT_ONCE):
+            features = features_of(phases(part), weights[part])
+            signs = np.tile(np.sign(weights[part]), 2)
+            self._add(residual, features * signs if signs.min() < 0 else features, features)
+        return self._measurement(residual)
+
+    def measure_features(self, features: np.ndarray) -> Measurement:
+        residual = -self._kernel
+        self._add(residual, features, features)
+        return self._measurement(residual)
+
+    def _bands(self) -> list[tuple[slice, slice]]:
+        """Rows, and the real rows up to their end: the rest of the matrix is their mirror image."""
+        bands = slices(len(self._kernel), _BAND_ROWS)
+        return [(rows, slice(min(rows.stop, self.count))) for rows in bands]
+
+    def _add(self, residual: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+        def add(band: tuple[slice, slice]) -> None:
+            residual[band] += left[band[0]] @ right[band[1]].T
+
+        map_shards(add, self._bands())
+
+    def _measurement(self, residual: np.ndarray) -> Measurement:
+        sums = np.zeros(len(residual))
+        for rows, before in self._bands():
+            errors = residual[rows, before] ** 2
+            sums[rows] += errors.sum(axis=1)
+            mirrored = errors[: max(0, self.count - rows.start), : rows.start].sum(axis=0)
+            sums[: len(mirrored)] += mirrored
+        squares, tail = np.split(sums, [self.count])
+        norm = self._kernel_squares.sum()
+        error = squares.sum() / norm
+        beyond = 2 * self.count * (self._tail_shares @ tail) / norm
+        diagonal = residual.diagonal()
+        excess = max(0, 1 - self.count / min(self._population, DIAGONAL_ROWS))
+        fair = max(0, error - excess * (diagonal @ diagonal) / norm)
+        risk = np.sqrt(fair * (fair + beyond))
+        whole, noise = self._extrapolated(squares)
+        bound = max(error, whole) * (1 + 2 * _STANDARD_ERRORS * noise) + beyond
+        return Measurement(
+            math.sqrt(error), math.sqrt(risk), math.sqrt(bound), noise, math.sqrt(error + beyond)
+        )
+
+    def _extrapolated(self, squares: np.ndarray) -> tuple[float, float]:
+        """The squared error over the whole input, and the relative standard error of its root.
+
+        The diagonal, which is exact or nearly, weighs less among more rows. Each row enters a mean
+        over pairs twice, which doubles the standard error of the square; the root halves it again.
+        """
+        count = len(squares)
+        if count < 2 or not squares.any():
+            return 0.0, 0.0
+        growth = (self._population - 1) / (count - 1)
+        errors, norms = growth * squares, growth * (self._kernel_squares - 1) + 1
+        spread = np.std(errors / errors.mean() - norms / norms.mean(), ddof=1)
+        return errors.sum() / norms.sum(), float(spread / math.sqrt(count))

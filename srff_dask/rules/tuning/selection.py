@@ -1,0 +1,334 @@
+"""The rule that a request asks for: the best of a width, or a narrow one for a target error.
+
+Rules are judged on rows that tuning does not see.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
+
+from srff_dask.compute.threads import one_blas_thread
+from srff_dask.dataset.sample import Sample, hold_out
+from srff_dask.errors import METHODS
+from srff_dask.execution.progress import share_meter
+from srff_dask.io.blocks import Block, is_sparse
+from srff_dask.rules.request import FitRequest
+from srff_dask.rules.scales import norms, rescaled
+from srff_dask.rules.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
+from srff_dask.rules.tuning.compact import compacted, narrowed, uncentred, wide_width
+from srff_dask.rules.tuning.correction import corrected
+from srff_dask.rules.tuning.descent import NEGLIGIBLE_ERROR, Budget, Task, budget_for
+from srff_dask.rules.tuning.probe import Probe, extrapolated_tail
+from srff_dask.rules.tuning.stages import on_leading_axes, on_model, on_radii, on_rows
+from srff_dask.rules.tuning.starts import HADAMARD_DIM, Candidate, covering_rule, untuned_rules
+from srff_dask.theory.quadrature.hadamard import HadamardNodes
+from srff_dask.theory.quadrature.methods import Method
+
+# Fewer rows cannot be split, so nothing is tuned and all of them measure the error.
+_FEWEST_ROWS_TO_TUNE = 32
+_HELD_SHARE = 0.2
+_MOST_HELD_ROWS = 1024
+_PROBE_ROWS = 192
+_PROBE_TAIL_ROWS, _HELD_TAIL_ROWS = 64, 128
+# An untuned fit is over so soon that measuring it on all those rows would be most of it.
+_FEWER_HELD_ROWS = 512
+# At these widths, a dense product must cut the error by these factors to be preferred to Hadamard
+# rotations. The wider the rows, the more time it costs.
+_WORTH_A_DENSE_PRODUCT = (256, 512), (1.05, 1.2)
+# The shares of the effort. Radii and weights alone settle fast.
+_MODEL_SHARE, _RADIUS_SHARE, _CORRECTION_SHARE = 0.4, 0.1, 0.5
+
+# Under heavy tails, the error is in doubt if the extrapolated rows raise it by this factor, or if
+# its standard error is this share of it. A target is a promise, so less doubt is enough there.
+_TAIL_FACTOR, _TARGET_TAIL_FACTOR, _NOISE = 1.8, 1.3, 0.3
+# Fewer rows held out are that noisy under any tails.
+_FEWEST_STEADY_ROWS = 100
+# Float32 features round off more than this.
+_UNSEEN_ERROR = 1e-6
+# A rule with more error than this has not covered a lone column. One column covers about this
+# many σ, and a narrower rule than this would err as much on any range.
+_UNCOVERED_ERROR, _SPAN_PER_COLUMN, _FEWEST_COVERING_COLUMNS = 0.1, 0.7, 32
+
+Fit = TypeVar("Fit")
+
+_FIRST_WIDTH = 64
+# The error of a random rule falls as width^−½, and no rule's falls more slowly.
+_SLOWEST_DECAY = 0.5
+_LARGEST_STRIDE = 4
+
+# A search tunes about six widths, each with this share of the effort.
+_SEARCH_SHARE = 0.3
+# The wide rule behind a compact one need not be as exact, and gets this share.
+_COMPACT_SHARE = 0.4
+# A compact rule can be cut to any narrower width, so a search needs few fits.
+_COMPACT_WIDTHS = 64, 256
+# Less work than this is over before a progress bar could be read.
+_LEAST_WORK_SHOWN = 1.0
+
+
+class Selector:
+    def __init__(
+        self, request: FitRequest, sample: Sample, lengths: np.ndarray, population: int
+    ) -> None:
+        self.request, self.kernel, self.dim = request, request.formula, len(lengths)
+        self._points, self._population = rescaled(sample.block, lengths), population
+        self.centre = np.zeros(self.dim)
+        if not is_sparse(sample.block):
+            nearest = np.argmin(norms(self._points))
+            self.centre = sample.block[nearest] / lengths - self._points[nearest]
+        # The range of a lone column, in σ.
+        self.span = float(self._points.max() - self._points.min()) if self.dim == 1 else None
+        count = len(sample.row_numbers)
+        self._kept = self._held = np.arange(count)
+        self._may_tune = request.method not in METHODS and count >= _FEWEST_ROWS_TO_TUNE
+        if count >= _FEWEST_ROWS_TO_TUNE:
+            size = min(_MOST_HELD_ROWS, int(_HELD_SHARE * count))
+            self._kept, self._held = hold_out(sample, size, self.rng(0))
+        self._seen = self._probe(self._kept[:_PROBE_ROWS], _PROBE_TAIL_ROWS)
+
+    def best(self, n_nodes: int, budget: Budget, advance: Callable[[float], None]) -> Candidate:
+        tunes = self._may_tune and budget.work > 0
+        # Before the nodes of a very wide input fill the memory.
+        axes = self.axes if tunes else None
+        first, *others = self._untuned(n_nodes)
+        finalists = [
+            replace(rule, found=self.unseen.measure(rule.nodes, rule.weights))
+            for rule in (first, *filter(self._is_fast, others))
+        ]
+        if comb := self._may_tune and self.span and covering_rule(self.kernel, self.span, n_nodes):
+            rival = Candidate("tuned", *comb, self.unseen.measure(*comb))
+            finalists = [min(*finalists, rival, key=self._score)]
+        if tunes and finalists[0].found.risk > NEGLIGIBLE_ERROR:
+            task = Task(self.kernel, self.unseen, budget, self.rng(n_nodes), advance)
+            fast = self._corrected(task, axes, finalists)
+            left = 1 - _CORRECTION_SHARE if fast else 1
+            finalists = [
+                *fast,
+                *self._tuned(replace(task, advance=lambda s: advance(s * left)), axes, finalists),
+            ]
+        return min(finalists, key=self._score)
+
+    def _corrected(
+        self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
+    ) -> list[Candidate]:
+        start, points = next(filter(self._is_fast, untuned), None), self.kept_points
+        if not (start and axes) or self.request.method == "dense" or is_sparse(points):
+            return []
+        # A generator of its own leaves the dense rule as it would be without this one.
+        part = replace(task.part(_CORRECTION_SHARE), rng=self.rng(len(start.weights), 2))
+        return [rule] if (rule := corrected(part, points, axes, start)) else []
+
+    def _tuned(
+        self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
+    ) -> list[Candidate]:
+        """The finalists. A rule that a stage has used up is replaced by its result."""
+        finalists = []
+        for rule in untuned:
+            if self._is_fast(rule) or self.dim > MOST_FULL_DIM:
+                rule = on_radii(task.part(_RADIUS_SHARE), self.kept_points, rule) or rule
+            finalists.append(rule)
+        if isinstance(axes, LeadingAxes):
+            start = finalists[0]
+            if moved := on_leading_axes(task.part(1 - _RADIUS_SHARE), axes, start):
+                return [moved, *filter(self._is_fast, finalists)]
+        elif axes:
+            start, left = untuned[0], 1.0
+            if axes.model:
+                part, left = task.part(_MODEL_SHARE), 1 - _MODEL_SHARE
+                modelled = on_model(part, axes, axes.model, start, lambda n: self._untuned(n)[0])
+                if modelled and modelled.found.may_beat(start.found):
+                    start = modelled
+            finalists.append(on_rows(task.part(left), axes, start) or start)
+        return finalists
+
+    def _score(self, rule: Candidate) -> float:
+        """Where a few outliers decide the error, an untuned rule may lead by luck alone."""
+        doubt = 1 if rule.method == "tuned" else 1 + 2 * rule.found.noise
+        worth = float(np.interp(self.dim, *_WORTH_A_DENSE_PRODUCT)) if self._is_fast(rule) else 1
+        return rule.found.risk * doubt / worth
+
+    def _is_fast(self, rule: Candidate) -> bool:
+        return isinstance(rule.stored_nodes, HadamardNodes) and self.dim >= HADAMARD_DIM
+
+    def _untuned(self, n_nodes: int) -> list[Candidate]:
+        return untuned_rules(self.request, n_nodes, self._seen)
+
+    @cached_property
+    def kept_points(self) -> Block:
+        """The shuffled rows that tuning may see, in units of σ."""
+        return self._points[self._kept]
+
+    @cached_property
+    def unseen(self) -> Probe:
+        request = self.request
+        is_full = request.target_error or (self._may_tune and request.effort != "none")
+        return self._probe(self._held[: None if is_full else _FEWER_HELD_ROWS], _HELD_TAIL_ROWS)
+
+    @cached_property
+    def axes(self) -> Axes | LeadingAxes | None:
+        return principal_axes(self.kept_points, self.kernel, self.rng(0, 1))
+
+    def _probe(self, positions: np.ndarray, tail_rows: int) -> Probe:
+        tail = extrapolated_tail(self._points, tail_rows, self.rng(0, tail_rows))
+        return Probe(self.kernel, self._points[positions], tail, self._population)
+
+    def rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.request.seed, *purpose, 1])
+
+
+def doubt_about(rule: Candidate, selector: Selector, width: int) -> str | None:
+    """`width` is the number of columns that was asked for, or the most that was allowed."""
+    found, request, span = rule.found, selector.request, selector.span or 0.0
+    target = request.target_error
+    if target is not None and found.bound > target:
+        return (
+            f"target_error {target:.2g} is not met: the widest rule allowed, of {width:,} "
+            f"columns, reached {found.error:.2g} on rows held out, and may reach "
+            f"{found.bound:.2g} on others; raise effort or max_features, or set n_features"
+        )
+    is_short = _FEWEST_COVERING_COLUMNS <= width < span / _SPAN_PER_COLUMN
+    if is_short and target is None and found.error > _UNCOVERED_ERROR:
+        return (
+            f"the column spans {span:.3g} sigma, which {width:,} features cannot cover: the kernel "
+            f"is off by {found.error:.2g}; raise sigma, or n_features to about "
+            f"{2 * math.ceil(span / _SPAN_PER_COLUMN / 2):,}"
+        )
+    factor = _TAIL_FACTOR if target is None else _TARGET_TAIL_FACTOR
+    is_noisy = found.noise > _NOISE and selector.unseen.count >= _FEWEST_STEADY_ROWS
+    # A row beyond the rule's reach errs against every other like random features.
+    lost_row = math.sqrt(rule.weights @ rule.weights / selector.unseen.count)
+    is_shaky = is_noisy or found.error < lost_row / 2 or found.with_tail > factor * found.error
+    if selector.unseen.has_heavy_tails and is_shaky and found.with_tail > _UNSEEN_ERROR:
+        missed = "" if target is None else f", and miss target_error {target:.2g}"
+        return (
+            "the input has heavy tails, so a few far rows decide the kernel error: on other rows "
+            f"it may be several times off validation_error {found.error:.2g}{missed}; measure it "
+            "with kernel_error, or tame the tails, for example with logarithms"
+        )
+    return None
+
+
+def narrowest(
+    fit: Callable[[int], tuple[Fit, float]], target: float, recipe: Method, dim: int, widest: int
+) -> Fit:
+    """A fit within the target where the next narrower is not, or else the widest.
+
+    `fit` gives the result at a width, and its error.
+    """
+    widths = _ladder(recipe, dim, widest)
+    failing: list[tuple[int, float]] = []
+    passing: tuple[int, float] | None = None
+    guess: float = _FIRST_WIDTH
+    while widths:
+        at = min(bisect_left(widths, guess), len(widths) - 1)
+        result, error = fit(widths[at])
+        if error <= target or passing is None:
+            best = result
+        if error <= target:
+            passing, widths = (widths[at], error), widths[:at]
+        else:
+            failing, widths = [*failing, (widths[at], error)], widths[at + 1 :]
+        guess = _next_width(failing, passing, target)
+    return best
+
+
+def _ladder(recipe: Method, dim: int, widest: int) -> list[int]:
+    """Valid widths near the round numbers 4, 5, 6 and 7 times a power of two."""
+    rounds = {factor << power for power in range(widest.bit_length()) for factor in range(2, 8)}
+    widths = {recipe.nearest_widths(dim, width)[0] for width in rounds if width < widest}
+    return sorted(widths | {widest})
+
+
+def _next_width(
+    failing: list[tuple[int, float]], passing: tuple[int, float] | None, target: float
+) -> float:
+    """Where a power law through the nearest two results meets the target."""
+    if not failing:
+        assert passing is not None
+        return passing[0] / _LARGEST_STRIDE
+    width, error = failing[-1]
+    other_width, other_error = passing or failing[-2:][0]
+    decay = _SLOWEST_DECAY
+    if other_width != width and other_error > 0:
+        decay = max(decay, math.log(error / other_error) / math.log(other_width / width))
+    return width * math.exp(min(math.log(error / target) / decay, math.log(_LARGEST_STRIDE)))
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The parts of a `Rule` for the kernel of bandwidth 1, and its error on rows held out.
+
+    `doubt` is a warning for whoever relies on that error.
+    """
+
+    nodes: np.ndarray | HadamardNodes
+    weights: np.ndarray
+    method: str
+    error: float
+    projection: np.ndarray | None
+    doubt: str | None
+
+
+def choose_rule(
+    request: FitRequest,
+    sample: Sample,
+    lengths: np.ndarray,
+    population: int,
+    width: int,
+    progress: bool | None,
+) -> Choice:
+    """A rule for the rows divided by `lengths`, which stand for an input of `population` rows.
+
+    `width` is its number of columns, or the most that the search for a target may try.
+    """
+    effort = "none" if request.method in METHODS else request.effort
+    budget, target = budget_for(effort, population, len(lengths)), request.target_error
+    with one_blas_thread():
+        selector = Selector(request, sample, lengths, population)
+        if target is None:
+            best = _fit_width(selector, width, budget, progress)
+        elif request.method == "pca":
+            best = _search_compact(selector, target, width, budget, progress)
+        else:
+            best = _search(selector, target, width, budget, progress)
+        projection = uncentred(best, selector.centre)
+    doubt = doubt_about(best, selector, width)
+    return Choice(best.stored_nodes, best.weights, best.method, best.found.error, projection, doubt)
+
+
+def _fit_width(selector: Selector, width: int, budget: Budget, progress: bool | None) -> Candidate:
+    shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
+    with share_meter(shown, f"Tuning {width:,} columns") as advance:
+        if selector.request.method != "pca":
+            return selector.best(width // 2, budget.for_nodes(width // 2), advance)
+        n_nodes, part = wide_width(width) // 2, budget.share(_COMPACT_SHARE)
+        wide = selector.best(n_nodes, part, lambda share: advance(share / 2))
+        rows = selector.kept_points, selector.unseen
+        return compacted(wide, width, selector.kernel, *rows, selector.rng(width, 1))
+
+
+def _search(
+    selector: Selector, target: float, widest: int, budget: Budget, progress: bool | None
+) -> Candidate:
+    def fit(width: int) -> tuple[Candidate, float]:
+        share = 1.0 if width == widest else _SEARCH_SHARE
+        rule = _fit_width(selector, width, replace(budget, work=budget.work * share), progress)
+        return rule, rule.found.bound
+
+    return narrowest(fit, target, selector.request.recipe, selector.dim, widest)
+
+
+def _search_compact(
+    selector: Selector, target: float, widest: int, budget: Budget, progress: bool | None
+) -> Candidate:
+    for width in (*(width for width in _COMPACT_WIDTHS if width < widest), widest):
+        rule = _fit_width(selector, width, budget, progress)
+        if rule.found.bound <= target:
+            return narrowed(rule, target, selector.unseen)
+    return rule

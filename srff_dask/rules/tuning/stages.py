@@ -1,0 +1,303 @@
+"""The stages of tuning: first on a model of the differences between rows, then on the rows.
+
+The later stages correct all that is not Gaussian in the data.
+
+The model's gradient is exact and cannot overfit, so it does the long moves.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from srff_dask.compute.pairs import kernel_matrix
+from srff_dask.io.blocks import Block
+from srff_dask.rules.tuning.axes import Axes, LeadingAxes
+from srff_dask.rules.tuning.descent import (
+    COARSE_ERROR,
+    FEWEST_STEPS,
+    LOW_DIM,
+    Schedule,
+    Stage,
+    Task,
+    batch_step_work,
+    model_step_work,
+    strides_for,
+)
+from srff_dask.rules.tuning.losses import BATCH_ROWS, BatchLoss, PairModel, pair_loss
+from srff_dask.rules.tuning.probe import Measurement, in_bands, phases_of
+from srff_dask.rules.tuning.starts import Candidate
+from srff_dask.theory.quadrature.hadamard import HadamardNodes
+from srff_dask.theory.quadrature.methods import Quadrature, qmc
+
+# A rule is made of mirror images of a core of so many nodes, or larger if there would be more
+# images than this: some moments no mirror cancels, and the core alone must match those.
+_CORE_NODES, _MOST_IMAGES = 128, 8
+# The core shrinks, down to so many nodes, until the effort gives it so many steps.
+_FEWEST_CORE_NODES, _WANTED_STEPS = 32, 400
+# Mirroring an axis with less than this share of the largest variance makes no new node.
+_FAINT_VARIANCE = 1e-3
+# The nodes of a wide input are tuned in separate groups of at most so many.
+_GROUP_NODES = 512
+_RACE_STEPS = 60
+# Spread-out starts are raced from this many nodes along each strong axis.
+_CROWDED = 1.9
+# The shares of the nodes that are dropped from a heavy-tailed spectrum's starts.
+_TAIL_SHARES = 0.1, 0.3, 0.5
+# The effective share of nodes that is left by each spread-out start.
+_SPREADS = 0.6, 0.3, 0.12
+_MODEL_RATE, _WIDE_RATE = 0.1, 0.2
+# Below this error the loss cancels too much for float32, and above this variance the exponents do.
+_MODEL_FLOAT32_ERROR, _FLOAT32_VARIANCE = 2e-3, 100.0
+
+_ROWS_RATE, _RADIUS_RATE, _RADIUS_STRIDE = 0.03, 0.1, 0.6
+# The eigenbasis among the nodes pays for itself if the effort leaves so many steps for each.
+_STEPS_PER_NODE = 0.25
+# Without a model, the rows make the long moves too: steps of this length in deviations, from a
+# start that lacks this share of its fastest nodes.
+_LONG_STRIDE, _LONG_WEIGHT_STRIDE, _TAIL_SHARE = 12.0, 2.0, 0.1
+# Batches say little about faint axes, so steps along one scale as this power of its variance.
+_FAINT_AXIS_POWER = 0.15
+# Rows are blurred by this multiple of d/n, with limits on d and on the result.
+_BLUR, _MOST_BLURRED_DIM, _MOST_BLUR = 8.0, 48, 0.3
+# Below this error, float32 is too coarse.
+_ROWS_FLOAT32_ERROR = 4e-6
+# Two numbers a node need few rows.
+_RADIUS_ROWS = 1024
+
+
+def on_model(
+    task: Task, axes: Axes, model: PairModel, start: Candidate, narrower: Callable[[int], Candidate]
+) -> Candidate | None:
+    """Mirroring axes leaves the model as it is, so a core and its images are tuned as one.
+
+    That halves the nodes to move with each mirror, and the moments that they must match too.
+    """
+    n_nodes, dim = start.nodes.shape
+    rotated = (0, 1) if dim <= LOW_DIM else (0,)
+    for n_images in _image_counts(model.variances, n_nodes):
+        n_core = n_nodes // n_images
+        steps = task.budget.steps(model_step_work(n_core, n_nodes, model, rotated), n_nodes)
+        if steps >= min(_WANTED_STEPS, task.budget.settled_steps(n_nodes)):
+            break
+    if steps < FEWEST_STEPS:
+        return None
+    flips = _mirrors(model.variances, n_images)
+    model, coordinates = replace(model, flips=flips), task.probe.points @ axes.basis
+
+    def measure(core: np.ndarray, shares: np.ndarray) -> Measurement:
+        nodes, weights = _images(core, shares, flips, n_nodes)
+        return task.probe.measure_phases(lambda part: coordinates @ nodes[part].T, weights)
+
+    stage = Stage(
+        model.loss, strides_for(model.variances), _schedule(task, model, rotated), measure
+    )
+    core = start if n_core == n_nodes else narrower(n_core)
+    rivals = [
+        (core.nodes @ axes.basis, core.weights),
+        *_other_starts(task, model, n_core, n_images),
+    ]
+    tick = task.ticker(steps)
+    if len(rivals) > 1 and 2 * _RACE_STEPS * len(rivals) < steps:
+        steps -= _RACE_STEPS * len(rivals)
+        rivals = [stage.run(rival, _RACE_STEPS, start.found.error, tick) for rival in rivals]
+    diagonal = task.diagonal_share or 0.0
+    first = min(rivals, key=lambda r: model.loss(*r)[0] + diagonal * (r[1].sum() - 1) ** 2)
+    tuned, found = stage.in_rounds(first, steps, task.budget.least_gain, tick)
+    nodes, weights = _images(*tuned, flips, n_nodes)
+    return Candidate("tuned", nodes @ axes.basis.T, weights, found)
+
+
+def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidate | None:
+    """If it gains, `start` is used up: its nodes are moved in place."""
+    n_nodes = len(start.weights)
+    n_groups = -(-n_nodes // _GROUP_NODES)
+    size, rotated = n_nodes // n_groups, (0,) if n_groups == 1 else ()
+    steps = task.budget.steps(n_groups * model_step_work(size, size, axes.model, rotated), n_nodes)
+    if steps < FEWEST_STEPS:
+        return None
+    groups = [slice(first, None, n_groups) for first in range(n_groups)]
+    models, along = [], np.empty((n_nodes, len(axes.model.variances)))
+    for group in groups:
+        model, along[group] = axes.model_for(start.nodes[group])
+        models.append(model)
+
+    def loss(nodes: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        total, by_nodes, by_weights = 0.0, np.empty_like(nodes), np.empty_like(weights)
+        for group, model in zip(groups, models, strict=True):
+            value, pull, by_weights[group] = model.loss(nodes[group], n_groups * weights[group])
+            total, by_nodes[group] = total + value / n_groups, pull / n_groups
+        return total, by_nodes, by_weights
+
+    phases = phases_of(task.probe.points, start.nodes)
+    coordinates = axes.coordinates(task.probe.points)
+    stage = Stage(
+        loss,
+        strides_for(axes.model.variances),
+        _schedule(task, axes.model, rotated),
+        lambda nodes, weights: task.probe.measure_phases(
+            lambda part: phases[:, part] + coordinates @ (nodes[part] - along[part]).T, weights
+        ),
+    )
+    (nodes, weights), found = stage.in_rounds(
+        (along, start.weights), steps, task.budget.least_gain, task.ticker(steps)
+    )
+    if found.risk >= start.found.risk:
+        return None
+    moved = start.nodes if start.nodes is start.stored_nodes else start.nodes.copy()
+    axes.move(moved, nodes - along)
+    return Candidate("tuned", moved, weights, found)
+
+
+def _schedule(
+    task: Task, model: PairModel, rotated: tuple[int, ...]
+) -> Callable[[int, float], Schedule]:
+    def schedule(steps: int, error: float) -> Schedule:
+        is_coarse = error > _MODEL_FLOAT32_ERROR and model.variances.max() < _FLOAT32_VARIANCE
+        rate = _MODEL_RATE if len(model.variances) <= LOW_DIM else _WIDE_RATE
+        dtype = np.float32 if is_coarse else np.float64
+        return Schedule(steps, rate, rotated, dtype, task.diagonal_share)
+
+    return schedule
+
+
+def _image_counts(variances: np.ndarray, n_nodes: int) -> list[int]:
+    """Powers of two, the best first and the cheapest last."""
+    n_strong = int(np.count_nonzero(variances > _FAINT_VARIANCE * variances.max()))
+    most = min(max(1, n_nodes // _FEWEST_CORE_NODES).bit_length(), max(1, n_strong)) - 1
+    best = min(max(1, n_nodes // _CORE_NODES), _MOST_IMAGES).bit_length() - 1
+    return [2**mirrors for mirrors in range(min(best, n_strong // 2, most), most + 1)]
+
+
+def _mirrors(variances: np.ndarray, n_images: int) -> np.ndarray:
+    """A group of sign changes. The strongest axis keeps its sign, as ω and −ω are one node."""
+    # Axes that change sign together share a label, and a label's bits name its mirrors.
+    labels = np.array(sorted(range(n_images), key=int.bit_count))
+    of_axes = labels[np.argsort(np.argsort(-variances)) % len(labels)]
+    return np.array([[(-1) ** int(g & label).bit_count() for label in of_axes] for g in labels])
+
+
+def _images(nodes: np.ndarray, weights: np.ndarray, flips: np.ndarray, n_nodes: int) -> Quadrature:
+    images = (flips[:, None] * nodes).reshape(-1, nodes.shape[1])
+    weights, spare = np.tile(weights / len(flips), len(flips)), n_nodes - len(images)
+    # Nodes that are left over share the weight of the first few.
+    weights[:spare] /= 2
+    return np.vstack([images, images[:spare]]), np.append(weights, weights[:spare])
+
+
+def _other_starts(task: Task, model: PairModel, n_nodes: int, n_images: int) -> list[Quadrature]:
+    dim = len(model.variances)
+    if task.diagonal_share is not None:
+        return [task.without_tail(dim, n_nodes, share) for share in _TAIL_SHARES]
+    strengths = (model.variances / model.variances.max()) ** 0.25
+    if np.log(n_nodes * n_images) < strengths.sum() * np.log(_CROWDED) or dim > LOW_DIM:
+        return []
+    normal = qmc(task.rng, dim, n_nodes)[0]
+    return [_spread_out(normal, strengths, left) for left in _SPREADS]
+
+
+def _spread_out(normal: np.ndarray, strengths: np.ndarray, effective_share: float) -> Quadrature:
+    """Normal points, stretched along the strong axes and reweighted to the same integral.
+
+    An accurate rule has light nodes far out in the tails, and descent is slow to take any there.
+    """
+    stretches = 1 + np.geomspace(1e-3, 4, 200)[:, None] * strengths
+    shares = np.prod(np.sqrt(2 * stretches**2 - 1) / stretches**2, axis=1)
+    nodes = normal * stretches[np.argmin(abs(shares - effective_share))]
+    weights = np.exp((normal**2 - nodes**2).sum(axis=1) / 2)
+    return nodes, weights / weights.sum()
+
+
+def on_rows(task: Task, axes: Axes, start: Candidate) -> Candidate | None:
+    n_nodes, dim = start.nodes.shape
+    rotated: tuple[int, ...] = ()
+    if dim <= LOW_DIM:
+        affordable = task.budget.work / batch_step_work(n_nodes, dim, (0, 1))
+        rotated = (0, 1) if affordable >= _STEPS_PER_NODE * n_nodes else (1,)
+    steps = task.budget.steps(batch_step_work(n_nodes, dim, rotated), n_nodes)
+    if steps < FEWEST_STEPS:
+        return None
+
+    def schedule(steps: int, error: float) -> Schedule:
+        # Without eigenbases, noisy steps spoil a fine rule.
+        rate = _ROWS_RATE * (1 if rotated else min(1, (error / COARSE_ERROR) ** 0.5))
+        dtype = np.float64 if error < _ROWS_FLOAT32_ERROR else np.float32
+        return Schedule(steps, rate, rotated, dtype, task.diagonal_share)
+
+    # Noise in every column would lengthen L1 distances far more than Euclidean ones.
+    blur = (
+        min(_MOST_BLUR, _BLUR * min(dim, _MOST_BLURRED_DIM) / len(axes.points)) if axes.model else 0
+    )
+    coordinates, variances = task.probe.points @ axes.basis, axes.variances
+    rule = start.nodes @ axes.basis, start.weights
+    strides = strides_for(variances, (variances / variances.max()) ** _FAINT_AXIS_POWER)
+    if axes.model is None and start.method != "tuned":
+        rule = task.without_tail(dim, n_nodes, _TAIL_SHARE)
+        deviations = np.sqrt(np.maximum(variances, variances.mean() / 10))
+        strides = np.append(_LONG_STRIDE / dim**0.5 / deviations, _LONG_WEIGHT_STRIDE)
+    stage = Stage(
+        BatchLoss(task.kernel, axes.points, axes.tail, np.sqrt(variances / 2), blur, task.rng),
+        strides,
+        schedule,
+        lambda nodes, weights: task.probe.measure_phases(
+            lambda part: coordinates @ nodes[part].T, weights
+        ),
+    )
+    (nodes, weights), found = stage.in_rounds(
+        rule, steps, task.budget.least_gain, task.ticker(steps)
+    )
+    if nodes is rule[0]:
+        return None
+    return Candidate("tuned", nodes @ axes.basis.T, weights, found)
+
+
+def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
+    """The nodes keep their directions, and so Hadamard nodes keep their speed.
+
+    If it gains, `start` is used up: its nodes are stretched in place.
+    """
+    n_nodes, points = len(start.weights), points[:_RADIUS_ROWS]
+    steps = task.budget.steps(batch_step_work(n_nodes, 1, ()), n_nodes)
+    if steps < FEWEST_STEPS:
+        return None
+    exact = in_bands(lambda band: kernel_matrix(task.kernel, band, points, np.float32), points)
+    phases = phases_of(points, start.nodes)
+    phases -= np.median(phases[:BATCH_ROWS], axis=0)
+    phases = phases.astype(np.float32)
+    size = min(BATCH_ROWS, len(phases))
+    shares = np.full(size, 1 / size)
+
+    def loss(stretches: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        chosen = task.rng.choice(len(phases), size, replace=False)
+        batch = phases[chosen]
+        row_losses, by_stretches, by_weights = pair_loss(
+            exact[chosen][:, chosen],
+            shares,
+            weights,
+            lambda part: batch[:, part] * stretches[part, 0],
+            lambda part, by_phases: np.einsum("ij,ij->j", by_phases, batch[:, part])[:, None],
+            1,
+        )
+        return float(shares @ row_losses), by_stretches, by_weights
+
+    held = phases_of(task.probe.points, start.nodes)
+    stage = Stage(
+        loss,
+        np.array([_RADIUS_STRIDE, 1.0]),
+        lambda steps, _: Schedule(steps, _RADIUS_RATE, (), np.float32, task.diagonal_share),
+        lambda stretches, weights: task.probe.measure_phases(
+            lambda part: held[:, part] * stretches[part].T, weights
+        ),
+    )
+    rule = np.ones((n_nodes, 1)), start.weights
+    (stretches, weights), found = stage.in_rounds(
+        rule, steps, task.budget.least_gain, task.ticker(steps)
+    )
+    if found.risk >= start.found.risk:
+        return None
+    nodes = start.stored_nodes
+    if isinstance(nodes, HadamardNodes):
+        nodes = replace(nodes, radii=nodes.radii * stretches.reshape(nodes.radii.shape))
+        return Candidate(start.method, nodes, weights, found)
+    nodes *= stretches
+    return Candidate("tuned", nodes, weights, found)

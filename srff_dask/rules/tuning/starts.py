@@ -1,0 +1,148 @@
+"""The untuned rules that tuning starts from, and the choice among them.
+
+Nodes h apart give the kernel exactly up to a distance of 2π/h, bar the part of the spectrum that
+lies beyond the last of them. Descent cannot find such a comb from a random start.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from srff_dask.errors import BASELINES, METHODS
+from srff_dask.rules.request import FitRequest
+from srff_dask.rules.tuning.probe import Measurement, Probe, node_parts
+from srff_dask.theory.kernels import GAUSSIAN, Kernel
+from srff_dask.theory.quadrature.hadamard import HadamardNodes
+from srff_dask.theory.quadrature.methods import Method, Nodes, Quadrature
+
+# Shell counts are tried in this order, until one is this much worse than the best so far.
+_SHELL_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_HOPELESS = 1.15
+# From this many columns on, Hadamard rotations transform clearly faster than a dense product.
+HADAMARD_DIM = 256
+# From here on they are also as accurate as Haar's, whose QR would take most of a quick fit.
+_ONLY_HADAMARD_DIM = 1024
+# With this many columns to a node, independent directions are as good as orthogonal already.
+_COLUMNS_FOR_INDEPENDENCE = 32
+# Kernel quadrature solves a dense system, and helps only where directions crowd the sphere.
+_MOST_WEIGHTED_NODES = 1024
+_MOST_WEIGHTED_DIM = 16
+# Up to here, evenly spread points may beat orthogonal ones at any width.
+_MOST_EVEN_DIM = 8
+# More random values than this are kept in float32, since they are most of a fit's memory.
+_MOST_FLOAT64_VALUES = 2**23
+
+# The sample may miss both ends of the range, and the kernel needs room to fall: a share, and σs.
+_MARGIN_SHARE, _MARGIN = 0.03, 8.0
+# The nodes follow sinh up to here. Evenly spaced ones would bring the kernel back whole.
+_BEND = 0.6
+# Every comb reaches this many σ a node, as the Gaussian's own rule for one column does.
+_SHORT_RANGE = 0.5
+# A comb that ends below this frequency misses too much of any spectrum.
+_LOWEST_END = 1.0
+# The spectrum is the Fourier transform of the kernel at this step, over at least this distance.
+_STEP, _LEAST_DISTANCE = 0.05, 1000.0
+_LIGHTEST_SHARE = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A rule for the kernel of bandwidth 1, and its error on the rows of some probe."""
+
+    method: str
+    stored_nodes: np.ndarray | HadamardNodes
+    weights: np.ndarray
+    found: Measurement
+    projection: np.ndarray | None = None
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return _dense(self.stored_nodes)
+
+
+def untuned_rules(request: FitRequest, n_nodes: int, probe: Probe) -> list[Candidate]:
+    """Each method that may win, at its best number of shells; the most accurate comes first."""
+    kernel = request.formula
+    if request.method in METHODS:
+        names = [request.method]
+    elif request.radial_nodes is None:
+        names = _contenders(probe.dim, n_nodes, probe.is_sparse)
+        names = [name for name in names if name in kernel.methods] or [kernel.methods[0]]
+    else:
+        names = ["sr-omc"]
+    rules = (_at_best_shells(name, request, n_nodes, probe) for name in names)
+    return sorted(filter(None, rules), key=lambda rule: rule.found.risk)
+
+
+def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) -> Candidate | None:
+    best = None
+    for recipe in _recipes(name, request, probe.dim, n_nodes):
+        nodes, weights = _built(recipe, request, probe.dim, n_nodes)
+        if request.method not in METHODS and weights.min() <= 0:
+            continue
+        rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights))
+        if best is None or rule.found.risk < best.found.risk:
+            best = rule
+        elif rule.found.risk > _HOPELESS * best.found.risk:
+            break
+    return best
+
+
+def _built(recipe: Method, request: FitRequest, dim: int, n_nodes: int) -> Nodes:
+    if request.method in METHODS or recipe.name != "rff" or dim * n_nodes <= _MOST_FLOAT64_VALUES:
+        return recipe.build(dim, n_nodes, request.seed)
+    nodes, rng = np.empty((n_nodes, dim), np.float32), np.random.default_rng(request.seed)
+    for part in node_parts(n_nodes, dim):
+        nodes[part] = request.formula.draw(rng, dim, len(nodes[part]))
+    return nodes, np.full(n_nodes, 1 / n_nodes)
+
+
+def _dense(nodes: np.ndarray | HadamardNodes) -> np.ndarray:
+    return nodes.dense() if isinstance(nodes, HadamardNodes) else nodes
+
+
+def _contenders(dim: int, n_nodes: int, sparse: bool) -> list[str]:
+    if dim >= _ONLY_HADAMARD_DIM and not sparse:
+        return ["sr-sorf"]
+    if dim >= max(_ONLY_HADAMARD_DIM, _COLUMNS_FOR_INDEPENDENCE * n_nodes):
+        return ["rff"]
+    if dim == 1:
+        return ["sr-omc", "qmc"]
+    if dim >= HADAMARD_DIM:
+        return ["sr-omc"] if sparse else ["sr-omc", "sr-sorf"]
+    if dim <= _MOST_WEIGHTED_DIM and n_nodes <= _MOST_WEIGHTED_NODES:
+        return ["sr-omc", "sr-okq-omc", "orf", "qmc"]
+    return ["sr-omc", "orf", "qmc"] if dim <= _MOST_EVEN_DIM else ["sr-omc", "orf"]
+
+
+def _recipes(name: str, request: FitRequest, dim: int, n_nodes: int) -> Iterator[Method]:
+    advised = request.formula.method(name, request.radial_nodes)
+    if name in BASELINES or request.radial_nodes is not None or request.formula != GAUSSIAN:
+        recipes = [advised]
+    else:
+        # A shell with less than a basis is not exact even for quadratics.
+        counts = {count for count in _SHELL_COUNTS if count * dim <= n_nodes}
+        recipes = [Method(name, count) for count in sorted({1, *counts})]
+        if dim == 1 or ("okq" in name and n_nodes > 8 * _MOST_WEIGHTED_NODES):
+            recipes = [advised]
+    return (recipe for recipe in recipes if recipe.takes(dim, n_nodes))
+
+
+def covering_rule(kernel: Kernel, span: float, n_nodes: int) -> Quadrature | None:
+    """For rows that lie within `span` σ of each other; None where a comb would not help."""
+    is_short = span < _SHORT_RANGE * n_nodes
+    period = max(span, _SHORT_RANGE * n_nodes) * (1 + _MARGIN_SHARE) + _MARGIN
+    steps = (np.arange(n_nodes) + 0.5) * (_BEND / n_nodes)
+    stretch = 2 * math.pi / period / math.cosh(_BEND)
+    nodes = np.sinh(steps) * (stretch * n_nodes / _BEND)
+    if (is_short and kernel == GAUSSIAN) or nodes[-1] < _LOWEST_END:
+        return None
+    distances = np.arange(0, max(2 * period, _LEAST_DISTANCE), _STEP)
+    density = np.fft.hfft(kernel.value(distances**kernel.power)) * (_STEP / math.pi)
+    frequencies = np.arange(len(distances)) * (math.pi / distances[-1])
+    weights = np.interp(nodes, frequencies, density[: len(distances)]) * stretch * np.cosh(steps)
+    weights = np.maximum(weights, _LIGHTEST_SHARE * weights.max())
+    return nodes[:, None], weights / weights.sum() if kernel == GAUSSIAN else weights

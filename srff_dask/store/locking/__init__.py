@@ -1,1 +1,0 @@
-"""Keeping runs apart: by the kernel's lock where there is one, else by a lease."""

@@ -1,1 +1,0 @@
-"""From one block of any container to numbers. Nothing here knows Dask."""

@@ -1,0 +1,194 @@
+"""What every kernel offers at bandwidth 1, and the tables that stand in for slow formulas.
+
+Each doubling of the separation is cut into equal pieces, so the leading bits of a float64 name
+its piece and the others its place within it. Such pieces shrink towards a cusp at zero.
+
+A kernel is a function of the separation s = Σ |δ_j|^power of two rows, δ = (x − y) / (σ · scale),
+and it is the mean of cos⟨ω, δ⟩ over its spectrum.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from srff_dask.theory.quadrature import mixtures
+from srff_dask.theory.quadrature.methods import Method, Nodes
+
+# Below these exponents, products of the values are subnormal, and so very slow.
+LOWEST_EXPONENT = {4: -40.0, 8: -150.0}
+
+# 32 pieces to a doubling, of degree 5, are good to about 1e-13.
+PLACE_BITS = 52 - 5
+TERMS = 6
+_EXPONENTS = np.arange(-1022, 1023)
+# The table ends where the kernel is this close to 1, and to 0.
+_FLAT_NEAR, _FLAT_FAR = 1e-14, 1e-18
+
+# Up to here, evenly spread directions beat orthogonal ones.
+_MOST_EVEN_DIM = 4
+
+
+def decayed(values: np.ndarray, rate: float) -> np.ndarray:
+    """exp(−rate · values), in a new array of the same dtype."""
+    exponents = values * -rate
+    np.clip(exponents, LOWEST_EXPONENT[exponents.itemsize], 0.0, out=exponents)
+    return np.exp(exponents, out=exponents)
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialTable:
+    """Row i of `coefficients` is piece `first` + i, in rising powers of a place in [−½, ½).
+
+    The first row is 1 and serves all smaller separations. The last is 0, from `reach` on.
+    """
+
+    first: int
+    coefficients: np.ndarray
+    reach: float
+
+    def value(self, separations: np.ndarray) -> np.ndarray:
+        rows, places, _ = self._locate(separations)
+        return _horner(self.coefficients.T, rows, places).astype(separations.dtype, copy=False)
+
+    def slope(self, separations: np.ndarray) -> np.ndarray:
+        rows, places, pieces = self._locate(separations)
+        slopes = _horner((self.coefficients[:, 1:] * np.arange(1, TERMS)).T, rows, places)
+        slopes /= _start(pieces + 1) - _start(pieces)
+        return np.maximum(slopes, np.finfo(separations.dtype).min).astype(separations.dtype)
+
+    def _locate(self, separations: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        bits = np.asarray(separations, dtype=np.float64).view(np.int64)
+        pieces = np.clip(bits >> PLACE_BITS, self.first, self.first + len(self.coefficients) - 1)
+        places = (bits & (2**PLACE_BITS - 1)) * 2.0**-PLACE_BITS - 0.5
+        return pieces - self.first, places, pieces
+
+
+def tabulate(formula: Callable[[np.ndarray], np.ndarray]) -> PolynomialTable:
+    """Interpolate at Chebyshev's points a formula that falls from 1 to 0."""
+    corners = np.ldexp(1.0, _EXPONENTS)
+    values = formula(corners)
+    near = max(int(np.argmax(values < 1 - _FLAT_NEAR)) - 1, 0)
+    far = int(np.clip(np.count_nonzero(values > _FLAT_FAR), near + 1, len(corners) - 1))
+    pieces = np.arange(*(corners[[near, far]].view(np.int64) >> PLACE_BITS))
+    places = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS) / 2
+    starts, ends = _start(pieces)[:, None], _start(pieces + 1)[:, None]
+    samples = formula(starts + (ends - starts) * (places + 0.5))
+    coefficients = np.zeros((len(pieces) + 2, TERMS))
+    coefficients[0, 0] = 1.0
+    coefficients[1:-1] = np.linalg.solve(np.vander(places, increasing=True), samples.T).T
+    return PolynomialTable(int(pieces[0]) - 1, coefficients, float(corners[far]))
+
+
+def _start(pieces: np.ndarray) -> np.ndarray:
+    return (pieces << PLACE_BITS).view(np.float64)
+
+
+def _horner(by_power: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    total = by_power[-1].take(rows)
+    for coefficients in by_power[-2::-1]:
+        total *= places
+        total += coefficients.take(rows)
+    return total
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """Get one from `find_kernel`. Arrays of float32 or float64 keep their dtype.
+
+    Attributes:
+        power: 2 if the separation is the squared Euclidean distance, 1 if it is the L1 distance.
+        decay: c, if κ = exp(−c·s). Compiled loops then need no table.
+        is_smooth: the slope is small at zero, so close rows need no exact subtraction.
+        methods: those of `make_rule` that have a meaning for it, the usual one first.
+    """
+
+    name: ClassVar[str]
+    methods: ClassVar[tuple[str, ...]]
+    default_nu: ClassVar[float | None] = None
+    power: ClassVar[int] = 2
+    decay: ClassVar[float | None] = None
+    is_smooth: ClassVar[bool] = False
+
+    nu: float | None = None
+
+    @abstractmethod
+    def value(self, separations: np.ndarray) -> np.ndarray:
+        """κ, in a new array."""
+
+    def slope(self, separations: np.ndarray) -> np.ndarray:
+        """dκ/ds, in a new array. It is finite everywhere, also at a cusp."""
+        return self.table.slope(separations)
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
+        """Independent nodes from the spectrum, shape (count, dim)."""
+
+    def draw_variance(self, separations: np.ndarray) -> np.ndarray:
+        """Var cos⟨ω, δ⟩ = (1 + κ(2δ))/2 − κ(δ)²."""
+        doubled = self.value(2**self.power * separations)
+        return np.maximum((1 + doubled) / 2 - self.value(separations) ** 2, 0)
+
+    @abstractmethod
+    def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
+        """The nodes and weights of one of `methods`. Callers go through `method`."""
+
+    def default_method(self, dim: int) -> str:
+        """The best that needs no data."""
+        return self.methods[0]
+
+    def method(
+        self, name: str | None = None, radial_nodes: int | None = None, **options: Any
+    ) -> Method:
+        """A method for this kernel, checked; by default the first."""
+        return Method(
+            self.methods[0] if name is None else name, radial_nodes, spectrum=self, **options
+        )
+
+    @property
+    def table(self) -> PolynomialTable:
+        return _table(self)
+
+    def gamma(self, sigma: float) -> float:
+        return 1 / self.power / sigma**self.power
+
+    def sigma(self, gamma: float) -> float:
+        return self.distance(1 / self.power / gamma)
+
+    def distance(self, separation: float) -> float:
+        return math.sqrt(separation) if self.power == 2 else float(separation)
+
+    def __str__(self) -> str:
+        return f"{self.name} kernel" + ("" if self.nu is None else f" (nu = {self.nu:g})")
+
+
+class RadialKernel(Kernel):
+    """A mixture of Gaussians, κ = E exp(−τs/2), whose spectrum is that of √τ · N(0, I)."""
+
+    methods: ClassVar[tuple[str, ...]] = "sr-omc", "sr-mc", "sr-sorf", "rff", "orf", "qmc"
+
+    @abstractmethod
+    def precisions(self, levels: np.ndarray) -> np.ndarray:
+        """The quantiles of τ, for levels between 0 and 1."""
+
+    def mixture(self, count: int = 24) -> tuple[np.ndarray, np.ndarray]:
+        """At most `count` precisions τ and their shares, with κ ≈ Σ share · exp(−τs/2)."""
+        return mixtures.components(self.precisions, self.value, count)
+
+    def default_method(self, dim: int) -> str:
+        return "qmc" if dim <= _MOST_EVEN_DIM else "sr-omc"
+
+    def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
+        return mixtures.independent_nodes(self.precisions, rng, dim, count)
+
+    def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
+        return mixtures.mixture_rule(self.precisions, method, rng, dim, count)
+
+
+@lru_cache(maxsize=16)
+def _table(kernel: Kernel) -> PolynomialTable:
+    return tabulate(kernel.value)
