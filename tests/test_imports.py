@@ -23,7 +23,7 @@ LAYERS = [
     {"sklearn", "cli"},
     {"__main__"},
 ]
-STILL_TO_UNTANGLE = {f"srff_dask.io.{name}" for name in ("source", "objects", "files", "header")}
+STILL_TO_UNTANGLE = {f"srff_dask.io.{name}" for name in ("files",)}
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

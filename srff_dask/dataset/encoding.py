@@ -17,8 +17,7 @@ from srff_dask.errors import SrffError, one_of, tell, truth_value
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.io.blocks import Origin, check_width, is_sparse, unmasked
 from srff_dask.io.cells import NUMBER, TEXT, VECTOR, cells, cut_columns, gaps_in
-from srff_dask.io.columns import listed, numeral, quoted
-from srff_dask.io.header import unreadable
+from srff_dask.io.columns import listed, numeral, quoted, unreadable
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.column import Place, Sampled
 from srff_dask.preprocessing.encoding import Encoding
@@ -50,8 +49,8 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
         one_of("missing", missing, FILLS)
     first, *others = map(as_table, inputs)
     first.warn_of_features()
-    header = first.header
-    bare = header.plain
+    header = first.schema
+    bare = Encoding.plain(header)
     tables = [table.settled() for table in (first, *(matched_to(t, bare) for t in others))]
     chosen = categorical_positions(tables, categorical)
     for table in tables:
@@ -61,7 +60,7 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
     bare = replace(bare, vectors=vectors)
     if missing is None and not chosen:
         return bare
-    shown = header.for_messages(bare)
+    shown = bare.for_messages(header)
     step = partial(_tally, bare, chosen, _numeric_part(shown, chosen) if missing else None)
     tallies = [reduce_blocks(t.blocks(chosen).apply(step, 1, OBJECTS), _merged) for t in tables]
     total = tallies[0]
@@ -81,15 +80,15 @@ def refuse_unreadable(table: Source, categorical: list[int], names_gaps: bool = 
         with suppress(SrffError):
             found = sample_cells(table.taking(numeric), _ROWS_FOR_GAPS, 0)[0] if numeric else []
             with_gaps = [i for i, seen in zip(numeric, found, strict=True) if gaps_in(seen).any()]
-    table.header.check_readable(table.kinds, categorical, with_gaps)
+    table.schema.check_readable(table.kinds, categorical, with_gaps)
 
 
 def matched_to(table: Source, first: Encoding) -> Source:
-    positions = table.header.match(first, "the first input has")
+    positions = table.schema.match(first.schema, "the first input has")
     if positions is not None and len(positions) < table.width:
         extra = table.without(positions).names or ()
         raise SrffError(
-            f"{table.header.source} has {listed(extra) or 'columns'}, which the first input "
+            f"{table.schema.source} has {listed(extra) or 'columns'}, which the first input "
             "lacks; give both the same columns"
         )
     if positions is None and table.width != first.n_inputs:
@@ -257,7 +256,7 @@ def prepare_table(
         _tell_of_totals(cells)
     origin = sampled_at(chosen_rows(n_rows, size, 0, scattered=False)[0])
     return prepared_encoding(
-        fit_columns(table, cells, n_rows, missing, categorical, None, origin), table.header
+        fit_columns(table, cells, n_rows, missing, categorical, None, origin), table.schema
     )
 
 
@@ -293,7 +292,7 @@ def fit_columns(
     """From some cells of each column, out of `n_rows`. `left_out` gives positions and reasons."""
     if missing is not None:
         one_of("missing", missing, FILLS)
-    header, chosen = table.header, chosen_categories(table, categorical)
+    header, chosen = table.schema, chosen_categories(table, categorical)
     names = header.names or tuple(map(str, header.places or range(header.width)))
     columns = []
     for i, (name, kind) in enumerate(zip(names, table.kinds, strict=True)):

@@ -85,12 +85,12 @@ def side_by_side(table: Source, other: Source) -> Source | None:
         return None
     joined = dask_frame_table(beside(table.frame, other.frame))
     sources = tuple(dict.fromkeys(table.sources + other.sources))
-    header, width = table.header, joined.width
+    header, width = table.schema, joined.width
     added = range(table.width, width)
     names = header.names and (*header.names, *(f"added column {place}" for place in added))
     places = header.places and (*header.places, *(-place for place in added))
     header = replace(header, width=width, names=names, places=places)
-    return replace(joined, header=header, kinds=table.kinds + other.kinds, sources=sources)
+    return replace(joined, schema=header, kinds=table.kinds + other.kinds, sources=sources)
 
 
 def check_paired(rows: da.Array, other: da.Array, name: str, frames: Sequence[Any]) -> None:

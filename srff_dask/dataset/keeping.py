@@ -24,7 +24,7 @@ def kept_names(table: Source, keep: Any, what: str = "keep") -> list[str]:
     """The columns as the table spells them, or their positions where it has no names."""
     is_several = isinstance(keep, Iterable) and not isinstance(keep, str)
     positions = [table.find(label, what) for label in (keep if is_several else [keep])]
-    labels = table.names or table.header.places or range(table.width)
+    labels = table.names or table.schema.places or range(table.width)
     names = [str(labels[position]) for position in positions]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise SrffError(f"{what} names {quoted(repeated[0])} twice; name each column once")
@@ -101,7 +101,7 @@ def read_keeping(
     positions = [table.find(name, "keep") for name in names]
     # Rows of a Dask collection pair up only if both come from one block. A file's always do, and
     # a text file's column cannot be read as numbers and as text at once.
-    if table.is_in_memory or table.header.file:
+    if table.is_in_memory or table.schema.file:
         rows, arrays = read_together(table, encoding, extras, left_out)
         copies = _taking(table, names).blocks(range(len(names))).apply(step, 1, OBJECTS)
     else:

@@ -17,7 +17,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io import partitions
 from srff_dask.io.blocks import WHOLE_INPUT, Origin, as_block, check_finite, is_sparse, stack
 from srff_dask.io.cells import cut_columns, is_matrix
-from srff_dask.io.header import Schema
+from srff_dask.io.columns import Schema
 from srff_dask.io.kept.copies import KeptColumn
 from srff_dask.io.locations import Location
 from srff_dask.io.objects import object_table
@@ -120,7 +120,7 @@ def as_table(X: Any, *, may_compute: bool = True) -> Source:
     if X.table is not None:
         return X.table
     header = Schema(X.n_columns, X.columns)
-    return replace(object_table(X.array, may_compute), header=header, sources=X.sources)
+    return replace(object_table(X.array, may_compute), schema=header, sources=X.sources)
 
 
 def is_lazy(X: Any) -> bool:
@@ -149,7 +149,7 @@ def as_rows(
             return X
     table = as_table(X, may_compute=known_sizes)
     if columns:
-        table = table.taking(table.header.match(Encoding(len(columns), tuple(columns))))
+        table = table.taking(table.schema.match(Schema(len(columns), tuple(columns))))
     elif encoding is None and isinstance(X, Rows):
         encoding = X.encoding
     elif encoding is None:
@@ -159,8 +159,8 @@ def as_rows(
 
 def numbers_in_memory(table: Source, encoding: Encoding) -> Any:
     """All the numbers of a table in memory, in the dtype that they have, with no Dask."""
-    table = table.taking(table.header.match(encoding))
-    encoding = fitted_to(encoding, table.header, table.kinds)
+    table = table.taking(encoding.positions_in(table.schema))
+    encoding = fitted_to(encoding, table.schema, table.kinds)
     blocks: Any = table.blocks()
     (part,) = blocks.parts
     pieces = (part.read(*span) for span in part.spans) if blocks.whole is None else [blocks.whole]
@@ -179,12 +179,12 @@ def read_together(
     offered = [i for i in range(table.width) if i not in left_out] if left_out else None
     features = table.taking(offered)
     positions = offered or range(table.width)
-    if encoding is not None and (matched := features.header.match(encoding)) is not None:
+    if encoding is not None and (matched := encoding.positions_in(features.schema)) is not None:
         features, positions = features.taking(matched), [positions[i] for i in matched]
     features = features.settled(encoding.texts if encoding else ())
-    encoding = fitted_to(encoding, features.header, features.kinds)
+    encoding = fitted_to(encoding, features.schema, features.kinds)
     dtype = common_dtype(features.kinds, encoding)
-    step = partial(_numbers, features.header.for_messages(encoding), dtype)
+    step = partial(_numbers, encoding.for_messages(features.schema), dtype)
     texts = set(encoding.texts)
     read = list(positions)
     steps: list[tuple[Sequence[int], Step]] = [(range(len(read)), step)]

@@ -60,7 +60,7 @@ def as_values(given: Given, allows_gaps: bool = False) -> Extra:
         if kind.what not in (NUMBER, VECTOR, UNKNOWN):
             remedy = "convert it" if given.name != "y" else "convert it, or treat it as classes"
             raise SrffError(f"{given.name} holds {kind.what}, not numbers; {remedy}")
-    encoding = fitted_to(None, table.header, table.kinds)
+    encoding = fitted_to(None, table.schema, table.kinds)
     dtype = np.promote_types(common_dtype(table.kinds, encoding), np.float32)
     step: Step = partial(_finite, given.name, encoding, dtype, allows_gaps)
     return Extra((), step, encoding.dim, dtype)
@@ -94,7 +94,7 @@ def as_targets(given: Given, classes: np.ndarray | None) -> Extra:
         is_text = classes.dtype.kind in "OU"
         return Extra((), partial(_coded_with_gaps, classes), 1, np.float64, range(is_text))
     kinds = given.table.kinds
-    may_be_text = given.table.header.file or any(kind.what == TEXT for kind in kinds)
+    may_be_text = given.table.schema.file or any(kind.what == TEXT for kind in kinds)
     if not may_be_text or any(kind.what in (DATE, OTHER, VECTOR) for kind in kinds):
         return as_values(given, allows_gaps=True)
     labels = [quoted(name) for name in given.table.names or ["y"] * len(kinds)]
@@ -121,12 +121,12 @@ def classes_of(given: Given, allows_gaps: bool = False) -> np.ndarray:
     step = partial(_present_labels if allows_gaps else _distinct_labels, given.table.names)
     classes = reduce_blocks(given.table.blocks().apply(step, 1, OBJECTS), _joined_labels)
     if allows_gaps and classes.dtype.kind in "OU":
-        classes = classes[~_are_gap_words(classes, given.table.header.file != "")]
+        classes = classes[~_are_gap_words(classes, given.table.schema.file != "")]
     # A category column gives objects even where its values are numbers.
     if classes.dtype.kind == "O" and all(map(is_number, classes)):
         classes = np.array(classes.tolist())
     # A CSV gives floats for truth values and whole numbers too.
-    if given.table.header.file and classes.dtype.kind == "f":
+    if given.table.schema.file and classes.dtype.kind == "f":
         if all(kind.dtype == bool for kind in given.table.kinds):
             return classes.astype(bool)
         if (classes == np.clip(classes.round(), -(2.0**53), 2.0**53)).all():

@@ -119,7 +119,7 @@ def mmd(
             missing is None and has_gaps and _has_gaps(tables, watch)
         )
         encoding = _as_released(tables, missing, categorical, bool(is_free), bool(must_prepare))
-        encoding = encoding or watch.kernel_encoding(tables[0].header)  # type: ignore[union-attr]
+        encoding = encoding or watch.kernel_encoding(tables[0].schema)  # type: ignore[union-attr]
         if rule is not None:
             check_dim(rule, encoding.dim)
     sides = read_sides(tables, encoding)
@@ -169,11 +169,11 @@ def _with_reference(
 def _with_same_columns(tables: list[Source], encoding: Encoding | None) -> list[Source]:
     """In the same order: the rule's, or else the first input's."""
     if encoding is None:
-        return [tables[0], matched_to(tables[1], tables[0].header.plain)]
+        return [tables[0], matched_to(tables[1], Encoding.plain(tables[0].schema))]
     matched = []
     for side, table in enumerate(tables):
         with about(side):
-            matched.append(table.taking(table.header.match(encoding)))
+            matched.append(table.taking(encoding.positions_in(table.schema)))
             as_rows(matched[-1], encoding=encoding, known_sizes=False)
     return matched
 

@@ -134,7 +134,7 @@ def reference_of(
         rows = as_rows(table)
         sample = draw_sample(rows, size, seed, scattered=True).block
         watch = watch_numbers(rows.encoding, sample)
-    kernel = watch.kernel_encoding(table.header)
+    kernel = watch.kernel_encoding(table.schema)
     numbers = watch.kernel_numbers(kernel, sample)
     rule = with_encoding(fitted_rule(kernel, numbers, seed, progress, options), kernel)
     job = watch, rule, chosen_rows(n_rows, size, seed, scattered=True)[0]

@@ -19,8 +19,7 @@ from srff_dask.drift.sums import MOST_ROWS
 from srff_dask.errors import SrffError, SrffWarning, tell
 from srff_dask.io.blocks import GAP, WHOLE_INPUT, Block, check_finite, stack
 from srff_dask.io.cells import NUMBER, UNKNOWN, Columns, joined_cells
-from srff_dask.io.columns import listed, quoted
-from srff_dask.io.header import Schema
+from srff_dask.io.columns import Schema, listed, quoted
 from srff_dask.io.source import Source
 from srff_dask.preprocessing.column import LABEL, Column, Place, Sampled
 from srff_dask.preprocessing.encoding import Encoding
@@ -147,7 +146,7 @@ def watch_table(
     aside: Mapping[int, str] | None = None,
 ) -> tuple[Watch, np.ndarray]:
     """From a sample of cells, of which the first are one side's, in order; and its readings."""
-    header, columns = table.header, []
+    header, columns = table.schema, []
     names = header.names or tuple(map(str, header.places or range(header.width)))
     for i, name in enumerate(names):
         place = Place(quoted(name) if header.names else name, None)

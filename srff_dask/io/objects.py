@@ -32,9 +32,8 @@ from srff_dask.io.cells import (
     kind_of_dtype,
     kinds_of,
 )
-from srff_dask.io.columns import is_saved_index, quoted
+from srff_dask.io.columns import Schema, is_saved_index, quoted
 from srff_dask.io.formats.hdf5 import dataset_location, dataset_part
-from srff_dask.io.header import Schema
 from srff_dask.io.in_memory import (
     as_meant,
     cf_decoded,
@@ -49,7 +48,6 @@ from srff_dask.io.partitions import BLOCK_BYTES, Partition, array_part, check_no
 from srff_dask.io.source import DaskBlocks, PartBlocks, Source, table_of
 from srff_dask.io.stored_arrays import MISREAD_PACKING, check_open
 from srff_dask.io.stored_file import reading
-from srff_dask.preprocessing.encoding import Encoding
 
 # A worker knows by this many values that its file is the one that was mapped.
 _PROBED_VALUES = 128
@@ -305,9 +303,7 @@ def _open_dask_frame(frame: Any, positions: Sequence[int] | None, _: frozenset[i
     array = frame.map_partitions(
         _same_partition, meta=np.empty((0, 1), object), enforce_metadata=False
     )
-    return DaskBlocks(
-        _with_keyed_aliases(array), partial(_as_declared, Schema.of(frame._meta).plain)
-    )
+    return DaskBlocks(_with_keyed_aliases(array), partial(_as_declared, Schema.of(frame._meta)))
 
 
 def _with_keyed_aliases(array: da.Array) -> da.Array:
@@ -323,13 +319,13 @@ def _with_keyed_aliases(array: da.Array) -> da.Array:
 
 def beside(frame: Any, other: Any) -> Any:
     """The columns of both, whose partitions pair up. Rows go by position, as in scikit-learn."""
-    join = partial(_joined_partition, Schema.of(frame._meta).plain, Schema.of(other._meta).plain)
+    join = partial(_joined_partition, Schema.of(frame._meta), Schema.of(other._meta))
     meta = join(frame._meta, other._meta)
     options = {"enforce_metadata": False, "align_dataframes": False}
     return frame.map_partitions(join, other, meta=meta, **options)
 
 
-def _joined_partition(ours: Encoding, theirs: Encoding, partition: Any, other: Any) -> Any:
+def _joined_partition(ours: Schema, theirs: Schema, partition: Any, other: Any) -> Any:
     import pandas as pd
 
     if len(partition) != len(other):
@@ -345,11 +341,11 @@ def _same_partition(partition: Any) -> Any:
     return partition
 
 
-def _as_declared(wanted: Encoding, pieces: list[Any]) -> Any:
+def _as_declared(wanted: Schema, pieces: list[Any]) -> Any:
     (partition,) = pieces
     header = Schema.labelled(partition.columns, partition.shape[1], "a partition of the input")
     partition = cut_columns(partition, header.match(wanted, "its Dask frame declares"))
-    check_width(partition.shape[1], wanted.n_inputs)
+    check_width(partition.shape[1], wanted.width)
     return partition
 
 
@@ -388,7 +384,7 @@ def _any_table(X: Any, may_compute: bool) -> Source:
             raise SrffError(
                 "the input must be 2-D with one sample a row; got a Series; use to_frame()"
             )
-        return replace(table, header=Schema(1))
+        return replace(table, schema=Schema(1))
     if is_instance(X, "xarray", "DataArray"):
         return _xarray_table(X, may_compute)
     if is_instance(X, "zarr", "Array"):
@@ -425,7 +421,7 @@ def _xarray_table(given: Any, may_compute: bool) -> Source:
     if not table.sources and (source := X.encoding.get("source")):
         table = replace(table, sources=(Location.parse(source),))
     misread = table.misread if X is given else (MISREAD_PACKING,)
-    return replace(table, header=Schema.labelled(xarray_labels(X), table.width), misread=misread)
+    return replace(table, schema=Schema.labelled(xarray_labels(X), table.width), misread=misread)
 
 
 @dataclass(frozen=True, eq=False)

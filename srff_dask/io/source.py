@@ -16,10 +16,9 @@ from dask.task_spec import DataNode, Task, TaskRef
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import Origin
 from srff_dask.io.cells import UNKNOWN, Kind, cut_rows, kinds_of
-from srff_dask.io.header import Schema
+from srff_dask.io.columns import Schema
 from srff_dask.io.locations import Location
 from srff_dask.io.partitions import Partition, check_not_empty, within
-from srff_dask.preprocessing.encoding import Encoding
 
 Step = Callable[[Any, Origin], Any]
 # The meta of an array whose blocks are no arrays, but whatever a step returned.
@@ -187,7 +186,7 @@ class Source:
         frame: the Dask frame that it is, if it is one.
     """
 
-    header: Schema
+    schema: Schema
     kinds: tuple[Kind, ...]
     open: Open
     n_rows: float
@@ -201,14 +200,14 @@ class Source:
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        return self.header.names
+        return self.schema.names
 
     @property
     def width(self) -> int:
-        return self.header.width
+        return self.schema.width
 
     def find(self, label: Any, what: str = "y") -> int:
-        return self.header.find(label, what)
+        return self.schema.find(label, what)
 
     def taking(self, positions: Sequence[int] | None) -> "Source":
         """These columns, in this order. None stands for all."""
@@ -216,7 +215,7 @@ class Source:
             return self
         return replace(
             self,
-            header=self.header.taking(positions),
+            schema=self.schema.taking(positions),
             kinds=tuple(self.kinds[position] for position in positions),
             open=lambda chosen, as_text: self.open(*within(positions, chosen, as_text)),
             frame=None if self.frame is None else self.frame.iloc[:, list(positions)],
@@ -279,7 +278,7 @@ def _open_parts(
 ) -> PartBlocks:
     first = _header(parts[0])
     chosen = range(first.width) if positions is None else positions
-    wanted = Encoding(len(chosen), first.names and tuple(first.names[i] for i in chosen))
+    wanted = Schema(len(chosen), first.names and tuple(first.names[i] for i in chosen))
     opened = []
     for part in parts:
         own, own_text = positions, as_text

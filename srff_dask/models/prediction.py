@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srff_dask.io.blocks import GAP, Block, is_sparse
-from srff_dask.io.header import Schema
+from srff_dask.io.columns import Schema
 from srff_dask.models.noise import Doubt, Noise
 from srff_dask.preprocessing.column import LABEL, LINE
 from srff_dask.preprocessing.encoding import Encoding

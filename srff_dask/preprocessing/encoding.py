@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import Origin
-from srff_dask.io.columns import printable, quoted
+from srff_dask.io.columns import Schema, is_numbering, printable, quoted
 
 _MOST_ROWS = 40
 _LONGEST_NAME = 28
@@ -66,6 +66,28 @@ class Encoding:
             vars(self)["fills"] = fills
             if fills.shape != (self.dim,) or not np.isfinite(fills).all():
                 raise SrffError("an encoding needs one finite fill for each of its columns")
+
+    @staticmethod
+    def plain(schema: Schema) -> "Encoding":
+        """Return the encoding that takes these columns as they are."""
+        return Encoding(schema.width, schema.names, is_numbered=schema.is_numbered)
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.n_inputs, self.columns, self.is_numbered)
+
+    def positions_in(self, schema: Schema) -> list[int] | None:
+        """Return where the input columns lie in a table, or None if they are all of it in order."""
+        positions, prepared = schema.match(self.schema), self.preparation
+        if positions is None and prepared and self.n_inputs < schema.width == prepared.n_offered:
+            return list(prepared.used)
+        return positions
+
+    def for_messages(self, schema: Schema) -> "Encoding":
+        """Return this encoding, with nameless columns called by the places that the user knows."""
+        if self.columns or not schema.places or is_numbering(schema.places):
+            return self
+        return replace(self, columns=tuple(map(str, schema.places)))
 
     @property
     def keeps_columns(self) -> bool:

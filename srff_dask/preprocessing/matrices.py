@@ -42,8 +42,7 @@ from srff_dask.io.cells import (
     kinds_of,
     vector_of,
 )
-from srff_dask.io.columns import quoted
-from srff_dask.io.header import Schema
+from srff_dask.io.columns import Schema, quoted
 from srff_dask.io.in_memory import raw_block
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.spellings import look_up, tell_if_foreign
@@ -61,7 +60,7 @@ def read_whole(X: Any, encoding: Encoding) -> tuple[Any, Encoding]:
     if is_plain and block.shape[1] == encoding.dim:
         return block, encoding  # for a single row, what follows costs as much as the features
     header = Schema.of(block)
-    if (positions := header.match(encoding)) is not None:
+    if (positions := encoding.positions_in(header)) is not None:
         block, header = cut_columns(block, positions), header.taking(positions)
     kinds = kinds_of(block)
     encoding = fitted_to(encoding, header, kinds)

@@ -11,8 +11,7 @@ import numpy as np
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import GAP, GAP_REMEDY, Origin, is_sparse
 from srff_dask.io.cells import typed_cells
-from srff_dask.io.columns import listed
-from srff_dask.io.header import Schema
+from srff_dask.io.columns import Schema, listed
 from srff_dask.preprocessing.column import Column, Place, inverse, scale_into
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds import column_from_json

@@ -32,7 +32,7 @@ from srff_dask.errors import SrffError, tell
 from srff_dask.execution.reduction import reduce_rows
 from srff_dask.io.blocks import check_finite
 from srff_dask.io.cells import NUMBER, TEXT, Columns
-from srff_dask.io.header import Schema
+from srff_dask.io.columns import Schema
 from srff_dask.preprocessing.column import Place, Sampled
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.categories import ManyCategories
@@ -162,7 +162,7 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
         examples,
         split_rows(dataset, times, groups, request.seed),
         LIKELIHOODS[task].fit(dataset.Y, weights, 0 if classes is None else len(classes)),
-        table.header,
+        table.schema,
         class_weights,
         ignored,
         roles.among_features("exposure"),
@@ -207,14 +207,14 @@ def _prepared(
 ) -> Encoding:
     table, exposure = roles.features.settled(), roles.among_features("exposure")
     if problem.categorical is None:
-        table.header.check_readable(
+        table.schema.check_readable(
             table.kinds, [i for i, k in enumerate(table.kinds) if k.what != TEXT]
         )
     left_out = {} if exposure is None else {exposure: "the exposure"}
     options = problem.missing, problem.categorical, left_out, origin
     preparation = fit_columns(table, block.arrays, n_rows, *options)
     preparation = replace(preparation, form=READINGS, refuses_gaps=problem.missing is None)
-    return prepared_encoding(preparation, table.header)
+    return prepared_encoding(preparation, table.schema)
 
 
 def _key(name: str, given: Given, cells: np.ndarray) -> np.ndarray:
