@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Servers for the tests of real services are installed here.
+export SRFF_TOOLS ?= $(CURDIR)/.tools
 # These two pin OpenBLAS to an old kernel on some machines, which distorts every ratio.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python
 
@@ -16,7 +18,7 @@ QUICK := preprocessing execution released test_imports.py \
 	drift/test_monitoring.py models/test_gram.py models/test_quantiles.py \
 	models/test_raw_tables.py sklearn/test_inputs.py cli/test_prepare.py
 
-.PHONY: demo quick test lint soak slurm-test package-test benchmarks
+.PHONY: demo quick test lint soak s3-test slurm-test package-test benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -39,6 +41,13 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+$(SRFF_TOOLS)/s3/bin/minio:
+	tests/install_tools.sh $(SRFF_TOOLS)/s3 minio-server
+
+# Each of the test processes starts a MinIO of its own on loopback. Most of their time is waiting.
+s3-test: $(VENV)/installed-dev $(SRFF_TOOLS)/s3/bin/minio
+	$(BIN)/python -m pytest -v -n 3 --dist worksteal tests/s3/real_*.py
 
 # Debian or Ubuntu. The test starts daemons of its own, and uses none of the system's.
 slurm-test: $(VENV)/installed-dev

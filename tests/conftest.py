@@ -55,6 +55,22 @@ def bucket(s3_endpoint, monkeypatch):
     return f"s3://{name}", options
 
 
+@pytest.fixture
+def relay(s3_endpoint, bucket, monkeypatch):
+    """A relay that counts, delays and cuts requests. The bucket is now reached through it."""
+    import s3fs
+
+    from benchmarks.object_store import Relay
+
+    with Relay(s3_endpoint) as relay:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", relay.endpoint)
+        bucket[1]["endpoint_url"] = relay.endpoint
+        # A file system that took its address from the environment remembers it.
+        s3fs.S3FileSystem.clear_instance_cache()
+        yield relay
+    s3fs.S3FileSystem.clear_instance_cache()
+
+
 @pytest.fixture(scope="session")
 def _cluster():
     from tests.support import local_cluster
