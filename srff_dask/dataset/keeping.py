@@ -14,8 +14,8 @@ from srff_dask.execution.graph import Graph
 from srff_dask.io.blocks import Origin
 from srff_dask.io.cells import cells
 from srff_dask.io.columns import quoted
-from srff_dask.io.kept.copier import copy_columns, find_column, is_from_text_file
-from srff_dask.io.kept.copies import STRING, Copy, KeptColumn, joined_copies
+from srff_dask.io.kept import STRING, Copy, KeptColumn, joined_copies
+from srff_dask.io.kept_copier import copy_columns, find_column, is_from_text_file
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.encoding import Encoding
 
@@ -63,7 +63,7 @@ def _text_columns(
 ) -> tuple[KeptColumn, ...]:
     import dask
 
-    from srff_dask.io.kept.arrow import best_type
+    from srff_dask.io.kept_arrow import best_type
 
     typed = [i for i, name in enumerate(names) if name not in as_written]
     tasks = blocks.apply(partial(_fitting_types, typed), 1, OBJECTS).to_delayed().ravel()
@@ -73,7 +73,7 @@ def _text_columns(
 
 
 def _fitting_types(positions: list[int], block: Any, _: Origin) -> list[set[str]]:
-    from srff_dask.io.kept.arrow import types_that_fit
+    from srff_dask.io.kept_arrow import types_that_fit
 
     return [types_that_fit(cells(block, position)) for position in positions]
 

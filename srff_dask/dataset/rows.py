@@ -18,7 +18,7 @@ from srff_dask.io import partitions
 from srff_dask.io.blocks import WHOLE_INPUT, Origin, as_block, check_finite, is_sparse, stack
 from srff_dask.io.cells import cut_columns, is_matrix
 from srff_dask.io.columns import Schema
-from srff_dask.io.kept.copies import KeptColumn
+from srff_dask.io.kept import KeptColumn
 from srff_dask.io.locations import Location
 from srff_dask.io.objects import object_table
 from srff_dask.io.source import OBJECTS, Blocks, DaskBlocks, Source, SplitBlocks, Step

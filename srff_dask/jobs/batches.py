@@ -20,8 +20,8 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
 from srff_dask.io.blocks import Block, check_finite, feature_dtype, stack
 from srff_dask.io.columns import listed, name_of, quoted
-from srff_dask.io.kept.copier import as_numpy
-from srff_dask.io.kept.copies import Copy, joined_copies
+from srff_dask.io.kept import Copy, joined_copies
+from srff_dask.io.kept_copier import as_numpy
 from srff_dask.io.locations import Location
 from srff_dask.jobs.planning import input_row_bytes
 from srff_dask.jobs.resuming import rows_keeping

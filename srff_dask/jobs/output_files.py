@@ -17,8 +17,8 @@ import numpy as np
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.io.columns import name_of
 from srff_dask.io.disk import patiently, remove_leftovers, replacing, sync_name
-from srff_dask.io.kept.copier import as_arrow, as_numpy
-from srff_dask.io.kept.copies import JSON, Copy
+from srff_dask.io.kept import JSON, Copy
+from srff_dask.io.kept_copier import as_arrow, as_numpy
 from srff_dask.io.locations import Location
 from srff_dask.store.kept import array_name
 
@@ -146,7 +146,7 @@ def _csv_column(name: str, values: np.ndarray | Copy) -> Any:
     if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
         return column
     if isinstance(values, Copy):
-        from srff_dask.io.kept.arrow import exact_texts
+        from srff_dask.io.kept_arrow import exact_texts
 
         return pa.array(map(_as_text, exact_texts(values)), pa.string())
     texts = (cell if cell is None else name_of(cell) for cell in column.to_pylist())
@@ -191,7 +191,7 @@ def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
     import pyarrow as pa
 
     from srff_dask.io.arrow import arrow_cells
-    from srff_dask.io.kept.arrow import exact_texts
+    from srff_dask.io.kept_arrow import exact_texts
 
     array = as_arrow(values)
     item = getattr(array.type, "value_type", pa.null())

@@ -21,7 +21,7 @@ from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
 from srff_dask.io.blocks import Block, check_finite
 from srff_dask.io.columns import listed
-from srff_dask.io.kept.copies import Copy
+from srff_dask.io.kept import Copy
 from srff_dask.io.locations import Location
 from srff_dask.io.source import Source
 from srff_dask.jobs.planning import batches

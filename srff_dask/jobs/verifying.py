@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import run
-from srff_dask.io.kept.copies import digest_copies
+from srff_dask.io.kept import digest_copies
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import fingerprint
 from srff_dask.store import lifecycle

@@ -18,7 +18,7 @@ from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import gather_rows
 from srff_dask.execution.running import run
 from srff_dask.io.blocks import Block, check_finite, feature_dtype, is_sparse
-from srff_dask.io.kept.copies import Copy
+from srff_dask.io.kept import Copy
 from srff_dask.io.locations import Location
 from srff_dask.io.objects import places_read
 from srff_dask.jobs import resuming

@@ -16,7 +16,7 @@ from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import parallelism, run
 from srff_dask.io.blocks import Block, Origin
 from srff_dask.io.cells import cells, gaps_in, plain_cells
-from srff_dask.io.kept.copies import Copy
+from srff_dask.io.kept import Copy
 from srff_dask.io.options import InputOptions
 from srff_dask.io.source import Source
 from srff_dask.models.model import Model, predictor_of, tell_of_fading

@@ -17,7 +17,7 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import Block
-from srff_dask.io.kept.copies import Copy
+from srff_dask.io.kept import Copy
 from srff_dask.rules.rule import Rule, feature_map
 from srff_dask.store.folder import Folder
 from srff_dask.store.folder.local import LocalFolder, explained

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.io.kept.copies import Copy, KeptColumn
+from srff_dask.io.kept import Copy, KeptColumn
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import GAPS, KEPT, ROOT, is_own_key
 from srff_dask.store.zarr_files import array_document, decode_chunk, encode_chunk

@@ -12,7 +12,7 @@ import numpy as np
 import xxhash
 
 from srff_dask.io.blocks import Block, is_sparse
-from srff_dask.io.kept.copies import Copy, digest_copies
+from srff_dask.io.kept import Copy, digest_copies
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, RECORD, REJECTED, is_own_key
 from srff_dask.store.zarr_files import damaged, document_bytes, group_document, read_document

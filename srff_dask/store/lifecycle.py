@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from srff_dask.errors import BadRowError, SrffError
-from srff_dask.io.kept.copies import KeptColumn
+from srff_dask.io.kept import KeptColumn
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, fingerprint, to_record
 from srff_dask.store import layout as keys

@@ -9,7 +9,7 @@ import xxhash
 
 from srff_dask._version import __version__
 from srff_dask.errors import check_format_version
-from srff_dask.io.kept.copies import KeptColumn
+from srff_dask.io.kept import KeptColumn
 from srff_dask.rules.rule import Rule, from_record, to_record
 from srff_dask.store.folder import Folder
 from srff_dask.store.kept import kept_documents

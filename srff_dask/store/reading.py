@@ -10,8 +10,8 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.io.archive import read_archive
-from srff_dask.io.kept.copier import as_numpy
-from srff_dask.io.kept.copies import Copy, digest_copies, numpy_dtype
+from srff_dask.io.kept import Copy, digest_copies, numpy_dtype
+from srff_dask.io.kept_copier import as_numpy
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, from_record
 from srff_dask.store.folder import Folder, open_folder

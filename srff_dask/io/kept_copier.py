@@ -9,7 +9,7 @@ from srff_dask.errors import SrffError, import_extra
 from srff_dask.io.blocks import Origin, with_none
 from srff_dask.io.cells import Columns, cells, gaps_in, is_arrow, is_matrix, is_pandas
 from srff_dask.io.columns import quoted
-from srff_dask.io.kept.copies import JSON, STRING, Copy, KeptColumn
+from srff_dask.io.kept import JSON, STRING, Copy, KeptColumn
 
 
 def is_from_text_file(block: Any, origin: Origin) -> bool:
@@ -20,7 +20,7 @@ def find_column(name: str, block: Any, position: int) -> KeptColumn | None:
     """The type of this column of the block. None if it has only gaps, and no type of its own."""
     source = _source(name, block, position)
     if not isinstance(source, np.ndarray):
-        from srff_dask.io.kept.arrow import column_of
+        from srff_dask.io.kept_arrow import column_of
 
         return column_of(name, source) if source.type.id else None
     if source.dtype.kind != "O":
@@ -51,12 +51,12 @@ def _copied(column: KeptColumn, source: Any, may_parse: bool) -> Copy:
             values[gaps] = column.blank
             return Copy(column, _plain_text(values) if is_text else values, gaps)
         if is_text and may_parse:
-            from srff_dask.io.kept.arrow import parsed
+            from srff_dask.io.kept_arrow import parsed
 
             source = parsed(source, column.dtype)
         else:
             source = _converted(column.name, source)
-    from srff_dask.io.kept.arrow import copy_of
+    from srff_dask.io.kept_arrow import copy_of
 
     return copy_of(column, source)
 
@@ -117,6 +117,6 @@ def as_numpy(copy: Copy, has_gaps: bool) -> np.ndarray:
 
 def as_arrow(copy: Copy) -> Any:
     import_extra("pyarrow", "tables", f"the kept column {quoted(copy.column.name)}")
-    from srff_dask.io.kept.arrow import arrow_of
+    from srff_dask.io.kept_arrow import arrow_of
 
     return arrow_of(copy)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from srff_dask.errors import SrffError
 from srff_dask.io.arrow import arrow_cells, arrow_times, in_one_piece, numpy_type, to_numpy
 from srff_dask.io.columns import quoted
-from srff_dask.io.kept.copies import JSON, STRING, Copy, KeptColumn
+from srff_dask.io.kept import JSON, STRING, Copy, KeptColumn
 
 _CATEGORIES = b"categories"
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType

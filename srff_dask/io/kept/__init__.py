@@ -1,1 +1,0 @@
-"""Columns that are copied beside the features or predictions, exactly: ids and labels."""
