@@ -72,3 +72,14 @@ def sync_name(path: str) -> None:
             _sync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def sync_tree(folder: str) -> None:
+    """Make every file below the folder durable, with its name and the folder's own."""
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            # Windows syncs only a file that is open for writing.
+            with suppress(FileNotFoundError), open(os.path.join(parent, name), "r+b", 0) as file:
+                _sync(file.fileno())
+        sync_name(os.path.join(parent, ""))
+    sync_name(folder)

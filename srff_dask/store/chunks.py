@@ -6,7 +6,7 @@ Syncing each chunk would make every job wait for the disk. Instead the next run 
 """
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -49,10 +49,23 @@ def check_same_store(folder: Folder, header: Header) -> None:
 
 
 def write_chunk(
-    folder: Folder, header: Header, rule: Rule, index: int, rows: Block, kept: Sequence[Copy] = ()
-) -> None:
-    """The features, then the kept columns, and only then the record that vouches for both."""
-    layout, digest, key = header.layout, digest_rows(rows, kept), chunk_key(index)
+    folder: Folder,
+    header: Header,
+    rule: Rule,
+    index: int,
+    rows: Block,
+    kept: Sequence[Copy] = (),
+    *,
+    digest: str | None = None,
+    check: Callable[[], None] | None = None,
+) -> Record:
+    """Write the features, then the kept columns, and only then the record that vouches for both.
+
+    `digest` is that of the input, if it is not of `rows` and `kept` as they are. `check` refuses
+    once the store has been replaced, and by default compares its header.
+    """
+    layout, digest, key = header.layout, digest or digest_rows(rows, kept), chunk_key(index)
+    check = check or partial(check_same_store, folder, header)
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
 
     def pieces() -> Iterator[Any]:
@@ -60,14 +73,15 @@ def write_chunk(
         padding = _padding(layout, layout.chunk_rows - rows.shape[0])
         yield from encode_chunk(chain(tiles, padding), layout.compress)
         # A worker can outlive its run, and the store may have been replaced since.
-        check_same_store(folder, header)
+        check()
 
     # A chunk that replaces another is synced, so that a power cut costs no finished row.
     replaces = isinstance(folder, LocalFolder) and os.path.exists(folder.path(key))
     size = folder.write(key, pieces(), 0 if layout.compress else layout.chunk_bytes, replaces)
-    check = partial(check_same_store, folder, header)
     size += write_kept(folder, kept, index, header.tile_limit, replaces, check)
-    folder.touch(Record(index, rows.shape[0], size, digest).key(header.stamp))
+    record = Record(index, rows.shape[0], size, digest)
+    folder.touch(record.key(header.stamp))
+    return record
 
 
 def resize_chunk(folder: Folder, layout: Layout, record: Record) -> None:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 # The newest that is read. A store is written in the oldest format that holds it.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 ROOT = "zarr.json"
 FEATURES = "features"
 CHUNKS = "features/c"
 RULE = "rule"
 KEPT, GAPS = "kept", "kept_gaps"
+PARTITIONS = "partitions"
 LEDGER = "ledger"
 MANIFEST = "ledger/zarr.json"
 # What follows exists only while a store is unfinished.
@@ -20,16 +21,19 @@ RECORD = "ledger/chunk."
 REJECTED = "ledger/rejected."
 PARTS = "ledger/parts"
 INPUT = "ledger/input"
+JOB = "ledger/job"
+OUTCOME = "ledger/outcome."
 PARTIAL = "ledger/partial."
 LOCK = "ledger/lock"
 LEASE = "ledger/lease."
 
 CHECKSUM_BYTES = 4
 _OWN_KEY = re.compile(
+    r"partitions/zarr\.json|(partitions/[^/]+/)?("
     r"((features|ledger|rule)/)?zarr\.json|features/c/\d+/0"
     r"|kept(_gaps)?/(zarr\.json|[^/]+/(zarr\.json|c/\d+))"
     r"|rule/\w+/(zarr\.json|c(/0)*)"
-    r"|ledger/(lock|parts|input|(chunk|rejected|partial|lease)\.[\w.]+)"
+    r"|ledger/(lock|parts|input|job|(chunk|rejected|outcome|partial|lease)\.[\w.]+))"
 )
 # What Finder, Explorer, KDE, NFS, FUSE and mkfs leave in any folder.
 _CLUTTER = re.compile(

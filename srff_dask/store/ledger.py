@@ -7,6 +7,7 @@ listing reads them all. Finalising folds the records into the manifest.
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -15,7 +16,13 @@ from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.io.kept import Copy, digest_copies
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, RECORD, REJECTED, is_own_key
-from srff_dask.store.zarr_files import damaged, document_bytes, group_document, read_document
+from srff_dask.store.zarr_files import (
+    damaged,
+    document_bytes,
+    group_document,
+    read_document,
+    sound_document,
+)
 
 _RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.(\w+)\.(\w+)")
 
@@ -69,17 +76,23 @@ def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
     return digest.hexdigest() + digest_copies(kept)
 
 
-def read_ledger(folder: Folder, stamp: str) -> Ledger:
-    # Listed before the manifest is read, so that no record is missed while it is folded in.
-    keys = [key for key, _ in folder.files(LEDGER) if key != MANIFEST and is_own_key(key)]
+def read_records(folder: Folder) -> list[Record]:
+    """Return the records of the last finished run."""
     try:
         entries = (read_document(folder, MANIFEST) or {})["attributes"]["chunks"]
-        manifest = [
+        return [
             Record(index, int(rows), int(size), digest)
             for index, (rows, size, digest) in enumerate(map(str.split, entries))
         ]
     except (KeyError, TypeError, ValueError):
         raise damaged(folder, MANIFEST) from None
+
+
+def read_ledger(folder: Folder, stamp: str, is_draft: bool = False) -> Ledger:
+    """Return all records. A draft is a partition being written, which may have no manifest yet."""
+    # Listed before the manifest is read, so that no record is missed while it is folded in.
+    keys = [key for key, _ in folder.files(LEDGER) if key != MANIFEST and is_own_key(key)]
+    manifest = [] if is_draft and not sound_document(folder, MANIFEST) else read_records(folder)
     matches = list(filter(None, map(_RECORD_KEY.fullmatch, keys)))
     rejected = [int(key.removeprefix(REJECTED)) for key in keys if key.startswith(REJECTED)]
     loose = [key for key in keys if not key.startswith((LOCK, LEASE))]
@@ -93,6 +106,10 @@ def read_ledger(folder: Folder, stamp: str) -> Ledger:
     )
 
 
-def write_manifest(folder: Folder, records: Sequence[Record]) -> None:
+def ledger_document(records: Sequence[Record]) -> dict[str, Any]:
     entries = [f"{record.rows} {record.size} {record.digest}" for record in records]
-    folder.write(MANIFEST, [document_bytes(group_document({"chunks": entries}))])
+    return group_document({"chunks": entries})
+
+
+def write_manifest(folder: Folder, records: Sequence[Record]) -> None:
+    folder.write(MANIFEST, [document_bytes(ledger_document(records))])

@@ -13,7 +13,16 @@ from srff_dask.io.kept import KeptColumn
 from srff_dask.rules.rule import Rule, from_record, to_record
 from srff_dask.store.folder import Folder
 from srff_dask.store.kept import kept_documents
-from srff_dask.store.layout import FEATURES, FORMAT_VERSION, GAPS, KEPT, ROOT, RULE, Layout
+from srff_dask.store.layout import (
+    FEATURES,
+    FORMAT_VERSION,
+    GAPS,
+    KEPT,
+    PARTITIONS,
+    ROOT,
+    RULE,
+    Layout,
+)
 from srff_dask.store.zarr_files import (
     CONSOLIDATED,
     array_document,
@@ -50,6 +59,9 @@ class Header:
         full_chunk_rows: the rows that the one chunk of a small store will grow to hold.
         written_by: the version of this package that last wrote the header.
         kept: the columns that are copied beside the features.
+        digests_readings: the ledger digests the values as they were read, and not their encoded
+            numbers, whose sines of times would follow the maths library.
+        is_partitioned: the rows lie in the groups that the manifest names.
     """
 
     layout: Layout
@@ -61,6 +73,8 @@ class Header:
     full_chunk_rows: int | None = None
     written_by: str | None = field(default=None, compare=False)
     kept: tuple[KeptColumn, ...] = ()
+    digests_readings: bool = False
+    is_partitioned: bool = False
 
     @property
     def tile_limit(self) -> int:
@@ -87,18 +101,28 @@ def root_attribute(folder: Folder) -> dict[str, Any] | None:
 
 
 def read_header(folder: Folder) -> Header | None:
-    """None unless a store has been created here, rule and all."""
-    attribute = root_attribute(folder)
+    """Return the header, or None unless a store has been created here, rule and all."""
+    return header_in(folder, root_attribute(folder))
+
+
+def header_in(folder: Folder, attribute: Mapping[str, Any] | None) -> Header | None:
     if attribute is None or "settings" not in attribute:
         return None
     try:
         settings = attribute["settings"]
-        layout = Layout(*(settings[member.name] for member in fields(Layout)))
-        complete, job = attribute["complete"] is True, attribute.get("job")
-        rule = settings["rule_digest"], settings["rule"]
-        form = attribute["format_version"], settings.get("full_chunk_rows")
-        kept = tuple(KeptColumn(**column) for column in settings.get("kept", ()))
-        return Header(layout, *rule, complete, job, *form, attribute.get("version"), kept)
+        return Header(
+            layout=Layout(*(settings[member.name] for member in fields(Layout))),
+            rule_digest=settings["rule_digest"],
+            rule_settings=settings["rule"],
+            complete=attribute["complete"] is True,
+            job=attribute.get("job"),
+            format_version=attribute["format_version"],
+            full_chunk_rows=settings.get("full_chunk_rows"),
+            written_by=attribute.get("version"),
+            kept=tuple(KeptColumn(**column) for column in settings.get("kept", ())),
+            digests_readings=settings.get("digests_readings", False),
+            is_partitioned=PARTITIONS in attribute,
+        )
     except (KeyError, TypeError):
         raise damaged(folder, ROOT) from None
 
@@ -112,19 +136,31 @@ def claim(folder: Folder, format_version: int) -> None:
     folder.write(ROOT, [document_bytes(group_document({ATTRIBUTE: attribute}))])
 
 
-def write_header(folder: Folder, header: Header) -> None:
-    rule = {"rule_digest": header.rule_digest, "rule": dict(header.rule_settings)}
-    growth = {"full_chunk_rows": header.full_chunk_rows} if header.full_chunk_rows else {}
-    kept = {"kept": list(map(asdict, header.kept))} if header.kept else {}
-    attribute = {
+def header_attribute(header: Header) -> dict[str, Any]:
+    """Return the header as plain data. What an older format lacks is left out unless it is set."""
+    settings = asdict(header.layout)
+    settings |= {"full_chunk_rows": header.full_chunk_rows} if header.full_chunk_rows else {}
+    settings |= {"rule_digest": header.rule_digest, "rule": dict(header.rule_settings)}
+    settings |= {"kept": list(map(asdict, header.kept))} if header.kept else {}
+    settings |= {"digests_readings": True} if header.digests_readings else {}
+    return {
         "format_version": header.format_version,
         "complete": header.complete,
         "version": __version__,
-        "settings": asdict(header.layout) | growth | rule | kept,
+        "settings": settings,
         **({"job": header.job} if header.job else {}),
     }
+
+
+def root_document(folder: Folder, attribute: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a root with this attribute of ours, and with those that the user has added."""
     users_own = (read_document(folder, ROOT) or {}).get("attributes", {})
-    document = group_document(users_own | {ATTRIBUTE: attribute})
+    return group_document(users_own | {ATTRIBUTE: attribute})
+
+
+def write_header(folder: Folder, header: Header) -> None:
+    """Write a plain store's root. Only a complete store has consolidated metadata."""
+    document = root_document(folder, header_attribute(header))
     if header.complete:
         document[CONSOLIDATED] = consolidated(folder)
     folder.write(ROOT, [document_bytes(document)])
@@ -141,13 +177,18 @@ def describe_arrays(folder: Folder, header: Header) -> None:
         folder.write(key, [document_bytes(document | {"attributes": attributes})])
 
 
-def _outdated_documents(folder: Folder, header: Header) -> Iterator[tuple[str, dict[str, Any]]]:
+def array_documents(header: Header) -> list[tuple[str, dict[str, Any]]]:
+    """Return the key and content of the descriptions of the features and the kept columns."""
     layout = header.layout
     shapes = (layout.n_rows, layout.n_features), (layout.chunk_rows, layout.n_features)
     features = array_document(*shapes, layout.dtype, ("row", "feature"), layout.compress)
     groups = [(f"{group}/{ROOT}", group_document({})) for group in (KEPT, GAPS) if header.kept]
     kept = kept_documents(header.kept, layout.n_rows, header.tile_limit)
-    for key, wanted in [(f"{FEATURES}/{ROOT}", features), *groups, *kept]:
+    return [(f"{FEATURES}/{ROOT}", features), *groups, *kept]
+
+
+def _outdated_documents(folder: Folder, header: Header) -> Iterator[tuple[str, dict[str, Any]]]:
+    for key, wanted in array_documents(header):
         found = sound_document(folder, key)
         if any(
             found.get(name) != wanted.get(name) for name in ("node_type", "shape", "chunk_grid")

@@ -2,9 +2,6 @@
 
 zarr's own writer copies each chunk twice and cannot replace a document in one step. What is
 made here is what it would make, and features are read back through zarr itself.
-
-Only a complete store has one. The write that marks it unfinished drops the copy, so no run leaves
-it stale.
 """
 
 import ctypes
@@ -189,14 +186,19 @@ def checked_content(chunk: bytes | None) -> np.ndarray | None:
 
 
 def consolidated(folder: Folder) -> dict[str, Any]:
-    """Members that the user has added are in it too: zarr would not see them otherwise."""
-    members: dict[str, Any] = {}
+    """Return the consolidated metadata of what is there, with members that the user has added."""
     keys = [key for key, _ in folder.files(but=CHUNKS) if key.endswith(f"/{ROOT}")]
-    for path in sorted(key.rpartition("/")[0] for key in keys):
+    return consolidate({key: sound_document(folder, key) for key in keys})
+
+
+def consolidate(documents: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+    """Return the consolidated metadata of these descriptions, which are given by key."""
+    members: dict[str, Any] = {}
+    for path in sorted(key.rpartition("/")[0] for key in documents):
         parent = path.rpartition("/")[0]
         if parent and members.get(parent, {}).get("node_type") != "group":
             continue
-        document = sound_document(folder, f"{path}/{ROOT}")
+        document = documents[f"{path}/{ROOT}"]
         if document.get("node_type") == "group":
             members[path] = document | {CONSOLIDATED: _inline({})}
         elif document.get("node_type") == "array":

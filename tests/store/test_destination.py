@@ -99,7 +99,7 @@ def test_a_newer_format_is_refused(tmp_path, key):
     srff.featurize(X, RULE, tmp_path, chunk_rows=4)
     document = json.loads((tmp_path / key).read_text())
     attributes = document["attributes"]
-    attributes.get("srff_dask", attributes)["format_version"] = 4
+    attributes.get("srff_dask", attributes)["format_version"] = 5
     (tmp_path / key).write_text(json.dumps(document))
     before = contents(tmp_path)
     attempts = [lambda: srff.load_rule(tmp_path), lambda: srff.featurize(X, RULE, tmp_path)]
@@ -107,7 +107,7 @@ def test_a_newer_format_is_refused(tmp_path, key):
         attempts.append(lambda: srff.open_features(tmp_path))
         attempts.append(lambda: srff.featurize(X, RULE, tmp_path, overwrite=True))
     for attempt in attempts:
-        with pytest.raises(srff.SrffError, match=r"format version 4.*upgrade"):
+        with pytest.raises(srff.SrffError, match=r"format version 5.*upgrade"):
             attempt()
     assert contents(tmp_path) == before
 
