@@ -19,8 +19,7 @@ if TYPE_CHECKING:
     from srff_dask.models.fit import fit_model
     from srff_dask.models.model import Model, load_model
     from srff_dask.rules.accuracy.compare import compare
-    from srff_dask.rules.accuracy.error import kernel_error
-    from srff_dask.rules.accuracy.spectral import spectral_deviation
+    from srff_dask.rules.accuracy.error import kernel_error, spectral_deviation
     from srff_dask.rules.construction import make_rule
     from srff_dask.rules.fit import fit_rule
     from srff_dask.rules.rule import Rule
@@ -49,7 +48,7 @@ _HOMES = {
     "open_features": "store.reading",
     "open_kept": "store.reading",
     "plan": "jobs.featurize",
-    "spectral_deviation": "rules.accuracy.spectral",
+    "spectral_deviation": "rules.accuracy.error",
 }
 
 __all__ = [

@@ -6,7 +6,8 @@ The command line's help imports this module, so it loads no NumPy.
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -43,6 +44,15 @@ class BadRowError(SrffError):
 
 def tell(note: str) -> None:
     warnings.warn(note, SrffWarning, stacklevel=3)
+
+
+@contextmanager
+def prefixed(where: str) -> Iterator[None]:
+    """Start the message of any `SrffError` with these words, which say where the fault lies."""
+    try:
+        yield
+    except SrffError as error:
+        raise type(error)(f"{where}: {error}") from None
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -14,10 +14,6 @@ from srff_dask.io.options import InputOptions
 if TYPE_CHECKING:
     from srff_dask.rules.accuracy.compare import Comparison
 
-# Some ten seconds on a laptop. Inputs that would take longer are sampled.
-_MOST_EXACT_OPERATIONS = 1e12
-_DEFAULT_RTOL = 0.02
-
 
 @click.command(cls=Command)
 @click.argument("source", metavar="INPUT")
@@ -26,7 +22,7 @@ _DEFAULT_RTOL = 0.02
 @click.option(
     "--rtol",
     type=options.Positive(),
-    help=f"Sample until the error is known this closely. Default if large: {_DEFAULT_RTOL}.",
+    help="Sample until the error is known this closely. Default if large: 0.02.",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For the sample.")
 @options.input_options
@@ -55,9 +51,8 @@ def error(
     if exact and rtol:
         raise click.UsageError("--exact and --rtol exclude each other; give only one")
     from srff_dask.io.files import open_for
-    from srff_dask.rules.accuracy.error import exact_operations, kernel_error
-    from srff_dask.rules.accuracy.problem import named_kernel
-    from srff_dask.rules.lazy import rows_for
+    from srff_dask.rules.accuracy.error import kernel_error
+    from srff_dask.rules.accuracy.exact import named_kernel
     from srff_dask.rules.rule import encoding_of
     from srff_dask.store.reading import load_rule, open_features
 
@@ -65,12 +60,11 @@ def error(
     features, rule = open_features(place), load_rule(place)
     kernel = named_kernel(rule)
     table = open_for(encoding_of(rule), options.place_of(source, storage_options), reading)
-    rows = rows_for(table, rule)
-    is_large = exact_operations(rows.n_rows, rule.dim, rule.n_features) > _MOST_EXACT_OPERATIONS
-    if is_large and not exact:
-        rtol = rtol or _DEFAULT_RTOL
+    tolerance = None if exact else rtol or "auto"
     with cluster.connected():
-        found = kernel_error(rows, rule, features=features, rtol=rtol, seed=seed, progress=progress)
+        found = kernel_error(
+            table, rule, features=features, rtol=tolerance, seed=seed, progress=progress
+        )
     if found.interval is None:
         how, within, largest = f"Exact, over all pairs of {found.n_rows:,} rows", "", ""
     else:

@@ -43,7 +43,7 @@ from srff_dask.io.source import Source
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.left_out import LeftOut
 from srff_dask.preprocessing.spellings import folded
-from srff_dask.rules.accuracy.problem import named_kernel
+from srff_dask.rules.accuracy.exact import named_kernel
 from srff_dask.rules.rule import Rule, check_dim, feature_map, projected, with_encoding
 
 # Permutations × columns: their sums take 8 bytes for each.

@@ -15,22 +15,26 @@ are too uneven for that, or one is a saved reference, the null is that of a norm
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-import dask.array as da
 import numpy as np
 import scipy.sparse
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias
+from dask.task_spec import TaskRef
 
 from srff_dask.compute.distances import as_points, centre_of
 from srff_dask.compute.jit import compiled, compiled_sum, wide_vectors
 from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, kernel_tile, slices
 from srff_dask.dataset.rows import Rows
+from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.io.blocks import Block
-from srff_dask.rules.accuracy.exact import count_pairs, plan_groups, sum_over_pairs
-from srff_dask.rules.accuracy.problem import RowBatch, named_kernel, values_per_row
+from srff_dask.rules.accuracy.exact import (
+    RowBatch,
+    count_pairs,
+    named_kernel,
+    plan_groups,
+    sum_over_pairs,
+    values_per_row,
+)
 from srff_dask.rules.rule import Rule, feature_map
 from srff_dask.theory.kernels import Kernel
 
@@ -232,22 +236,18 @@ def exact_mmd2(sides: list[Rows], rule: Rule, biased: bool, progress: bool | Non
     groups = plan_groups(n, row_bytes, 2 * row_bytes)
     for group in plan_groups(m, row_bytes, 2 * row_bytes):
         groups.append([range(band.start + n, band.stop + n) for band in group])
-    pooled = [_one_below_the_other(sides[0].array, sides[1].array)]
+
+    def read_band(graph: Graph, shared: TaskRef, rows: range) -> TaskRef:
+        side, top = (sides[0], 0) if rows.start < n else (sides[1], n)
+        return graph.task(
+            _band, shared, rows, graph.rows(side.array, rows.start - top, rows.stop - top)
+        )
+
     with progress_meter(progress, "Exact MMD", count_pairs(n + m), "pairs") as advance:
-        xx, xy, yy = sum_over_pairs(_band, _unlikeness, pairs, pooled, groups, advance)
+        xx, xy, yy = sum_over_pairs(read_band, _unlikeness, pairs, groups, advance)
     # A row is exactly like itself, so leaving the diagonal out changes only the counts.
     left_out = 0 if biased else 1
     return float(xy / (n * m) - xx / (n * (n - left_out)) - yy / (m * (m - left_out)))
-
-
-def _one_below_the_other(top: da.Array, bottom: da.Array) -> da.Array:
-    """Unlike da.concatenate, this converts no block, so one may be sparse and the other dense."""
-    name = f"pooled-{top.name}-{bottom.name}"
-    keys = [(array.name, i, 0) for array in (top, bottom) for i in range(array.numblocks[0])]
-    layer: Any = {(name, i, 0): Alias((name, i, 0), key) for i, key in enumerate(keys)}
-    sides: Any = [top, bottom]
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=sides)
-    return da.Array(graph, name, (top.chunks[0] + bottom.chunks[0], top.chunks[1]), meta=top._meta)
 
 
 def _band(pairs: _Pairs, rows: range, block: Block) -> RowBatch:

@@ -25,7 +25,7 @@ from srff_dask.rules.fit import DEFAULT_SIGMA, fit_rows
 from srff_dask.rules.request import FitRequest, check_compact_width
 from srff_dask.theory.kernels import Kernel, find_kernel
 
-# As many rows to fit on as `fit_rule` would draw, and half a million pairs to measure on.
+# Rules are fitted on about as many rows as `fit_rule` draws, and measured on half a million pairs.
 _FIT_ROWS = 8192
 _TEST_ROWS = 1024
 # A third of these are measured on, which makes one pair.
@@ -87,13 +87,13 @@ def compare(
     categorical: Any = None,
     prepare: bool = False,
 ) -> Comparison:
-    """‖K − K̂‖_F / ‖K‖_F for each method and width, on a bounded sample of the rows of X.
+    """Return ‖K − K̂‖_F / ‖K‖_F for each method and width, on a bounded sample of the rows of X.
 
     Every rule comes from `fit_rule`, so the paper's methods get their best number of shells.
     It is measured on up to 1,024 rows that had no say in its nodes or weights.
 
     Args:
-        X: shape (n, d).
+        X: a table in memory, or a path.
         methods: those of `make_rule`, "pca", and "tuned" for `fit_rule`'s method="auto". By
             default tuned, the kernel's default method, orf if the kernel has it, and rff.
         widths: numbers of output columns. A method that cannot fill one uses the nearest it can.
@@ -127,9 +127,20 @@ def compare(
     )
     if sigma is None or sigma is DEFAULT_SIGMA:
         sigma = "median" if gamma is None else None
-    # The cheapest rule there is, fitted for its bandwidth and length scales alone.
+    # The cheapest rule there is gives the bandwidth and the length scales that all others share.
     cheapest = FitRequest(
-        2, sigma, gamma, standardize, "rff", seed, None, 2, None, effort, kernel, nu
+        n_features=2,
+        sigma=sigma,
+        gamma=gamma,
+        standardize=standardize,
+        method="rff",
+        seed=seed,
+        target_error=None,
+        max_features=2,
+        radial_nodes=None,
+        effort=effort,
+        kernel=kernel,
+        nu=nu,
     )
     scaled = fit_rows(rows, cheapest, None, False)[0]
     shared = replace(cheapest, sigma=scaled.sigma, gamma=None, standardize=False)
@@ -172,6 +183,7 @@ def _usual_methods(kernel: Kernel, dim: int) -> list[str]:
 
 
 def _nearest_width(kernel: Kernel, method: str, dim: int, asked: int) -> int:
+    """Return the number of columns nearest to `asked` that the method can fill."""
     if method == "pca":
         check_compact_width(asked)
         return asked

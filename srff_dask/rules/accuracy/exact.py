@@ -1,53 +1,193 @@
-"""The error over all pairs of rows, as a reduction over the upper triangle.
+"""A kernel matrix beside its approximation, and their difference over all pairs of rows.
 
-Rows are cut into bands, and one task takes each pair of bands. Bands are grouped, and one graph
-takes each pair of groups, so that the workers never hold more than two groups of the input.
+The sum over all pairs is a reduction over the upper triangle. Rows are cut into bands, and one task
+takes each pair of bands. Bands are grouped, and one graph takes each pair of groups, so that the
+workers never hold more than two groups of the input.
 """
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations_with_replacement
-from typing import Any, TypeVar
+from typing import Any
 
-import dask.array as da
 import numpy as np
+from dask.sizeof import sizeof
+from dask.task_spec import TaskRef
 
 from srff_dask.compute.buffers import ROW_PADDING, aligned_empty
-from srff_dask.compute.distances import centre_of
+from srff_dask.compute.distances import Points, as_points, centre_of
 from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, error_sums, slices
-from srff_dask.errors import SrffError
+from srff_dask.dataset.rows import Rows
+from srff_dask.errors import BadRowError, SrffError, prefixed
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
-from srff_dask.execution.running import parallelism, run
-from srff_dask.io.blocks import Block
-from srff_dask.rules.accuracy.problem import (
-    ErrorProblem,
-    KernelError,
-    KernelPair,
-    RowBatch,
-    working_bytes,
-)
+from srff_dask.execution.running import parallelism, run, task_memory
+from srff_dask.io.blocks import Block, check_finite, is_sparse
+from srff_dask.rules.rule import LEARNED, Rule, feature_map
+from srff_dask.theory.kernels import Kernel, find_kernel
 
-Sums = TypeVar("Sums")
-
+_FLOAT64 = np.dtype(np.float64)
+# A task holds this much of rows and features, or this share of its memory. Temporaries and the
+# neighbouring tasks need several times that.
+_WORKING_BYTES = 64 * 2**20
+_WORKING_SHARE = 1 / 12
+# A sparse row is taken to have this many entries where they cannot be counted without reading.
+_ASSUMED_ENTRIES = 1000
 # So many tasks for each thread keep the idle time at the end to a few percent.
 _TASKS_PER_THREAD = 24
 # Beyond this, a task would run for seconds and save nothing.
 _MOST_BAND_ROWS = 8192
 _FEWEST_BAND_ROWS = 32
-# Keeps a graph to some 16,000 tasks.
+# This keeps a graph to some 16,000 tasks.
 _MOST_GROUP_BANDS = 128
 
 
+@dataclass(frozen=True)
+class KernelError:
+    """How far K̂ lies from K, over all pairs of rows.
+
+    Attributes:
+        frobenius: ‖K − K̂‖_F.
+        relative: ‖K − K̂‖_F / ‖K‖_F.
+        max_abs: the largest |K − K̂| among the pairs that were evaluated.
+        interval: a 95% interval for `relative`, or None if no `rtol` was given.
+        n_rows: the rows of the input.
+        n_pairs: the pairs that were evaluated; n(n + 1)/2 for all of them.
+        converged: False if the interval is wider than `rtol` asked for.
+    """
+
+    frobenius: float
+    relative: float
+    max_abs: float
+    interval: tuple[float, float] | None
+    n_rows: int
+    n_pairs: int
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class RowBatch:
+    """Rows of the input, their numbers, and their features if those are given."""
+
+    numbers: np.ndarray
+    block: Block
+    features: Block | None = None
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "RowBatch":
+        features = None if self.features is None else self.features[rows]
+        return RowBatch(self.numbers[rows], self.block[rows], features)
+
+    def __sizeof__(self) -> int:
+        # Dask's workers decide by this what to move and what to spill.
+        return int(sizeof([self.numbers, self.block, self.features]))
+
+
+@dataclass(frozen=True, eq=False)
+class KernelPair:
+    """K, the kernel of (x − y) ∘ factors, against K̂ = Z · diag(signs) · Zᵀ.
+
+    `rule` is None if Z is given, and `signs` is None if all are +1.
+    """
+
+    kernel: Kernel
+    factors: np.ndarray
+    n_features: int
+    rule: Rule | None
+    signs: np.ndarray | None
+    columns: tuple[str, ...] | None
+
+    def batch(self, numbers: range | np.ndarray, block: Block, features: Block = None) -> RowBatch:
+        """Return the rows as a batch, after checking that their values are finite."""
+        numbers = np.asarray(numbers)
+        check_finite(block, numbers, self.columns)
+        if features is not None:
+            with prefixed("in the features"):
+                check_finite(features, numbers)
+        return RowBatch(numbers, block, features)
+
+    def points(self, block: Block, centre: np.ndarray | None) -> Points:
+        """Return the rows centred and scaled, in the form that the exact kernel takes."""
+        return as_points(block, self.factors, centre, self.kernel.power)
+
+    def features(self, batch: RowBatch, out: np.ndarray | None = None) -> np.ndarray:
+        """Return Z in float64, written to the top of `out` if that is given."""
+        out = np.empty((len(batch), self.n_features)) if out is None else out[: len(batch)]
+        given: Any = batch.features
+        if self.rule is None:
+            out[:] = given.toarray() if is_sparse(given) else given
+            return out
+        transform, top = feature_map(self.rule), 0
+        try:
+            for piece in transform.tiles(batch.block, _FLOAT64, 0, len(batch)):
+                out[top : top + len(piece)] = piece
+                top += len(piece)
+        except BadRowError:
+            # Sampled rows are not consecutive, so only the row alone is refused by its own number.
+            row = int(abs(batch.block).argmax()) // batch.block.shape[1]
+            transform(batch.block[row : row + 1], _FLOAT64, int(batch.numbers[row]))
+            raise
+        return out
+
+    def signed(self, features: np.ndarray) -> np.ndarray:
+        return features if self.signs is None else features * self.signs
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorProblem:
+    """Two kernels, the rows on which they are compared, and the features if those are given."""
+
+    comparison: KernelPair
+    rows: Rows
+    given: Rows | None
+
+    @property
+    def sources(self) -> list[Rows]:
+        return [self.rows] if self.given is None else [self.rows, self.given]
+
+    @property
+    def bytes_held_per_row(self) -> float:
+        """Return the bytes of a scaled row and of its features, which signs copy once more."""
+        copies = 1 if self.comparison.signs is None else 2
+        return 8 * (values_per_row(self.rows) + copies * self.comparison.n_features)
+
+
+def named_kernel(rule: Rule) -> Kernel:
+    """Return the kernel that the rule approximates, and refuse a learned rule."""
+    if rule.kernel == LEARNED:
+        raise SrffError(
+            "this rule was learned from a target, so it is its own kernel and there is nothing to "
+            "compare it with; judge it by a model's score on rows held out"
+        )
+    return find_kernel(rule.kernel, rule.nu)
+
+
+def values_per_row(rows: Rows) -> float:
+    """Return how many 8-byte values a row takes. A sparse entry has a 4-byte index too."""
+    if not rows.is_sparse:
+        return rows.n_columns
+    entries = getattr(rows.in_memory, "nnz", rows.n_rows * min(rows.n_columns, _ASSUMED_ENTRIES))
+    return 1 + 1.5 * entries / rows.n_rows
+
+
+def working_bytes() -> float:
+    """Return how many bytes of rows and features one task may hold."""
+    memory = task_memory()
+    return _WORKING_BYTES if memory is None else min(_WORKING_BYTES, memory * _WORKING_SHARE)
+
+
 def count_pairs(n_rows: int) -> int:
+    """Return the number of unordered pairs, counting each row with itself."""
     return n_rows * (n_rows + 1) // 2
 
 
 def plan_groups(n_rows: int, bytes_read: float, bytes_held: float) -> list[list[range]]:
-    """The bands of rows, in groups, from the bytes of one row as it is read and in a task."""
+    """Return the bands of rows in groups, given a row's bytes when read and within a task."""
     threads, memory = parallelism(), working_bytes()
     fitting = min(memory / bytes_held, _MOST_BAND_ROWS)
     group_rows = memory * threads / bytes_read
@@ -62,32 +202,29 @@ def plan_groups(n_rows: int, bytes_read: float, bytes_held: float) -> list[list[
 
 
 def sum_over_pairs(
-    read_band: Callable[..., Any],
-    pair_sums: Callable[[Any, Any, Any], Sums],
+    read_band: Callable[[Graph, TaskRef, range], TaskRef],
+    pair_sums: Callable[[Any, Any, Any], Any],
     shared: Any,
-    arrays: Sequence[da.Array],
     groups: list[list[range]],
     advance: Advance,
-) -> Sums:
-    """Σ pair_sums(shared, earlier, later) over each two bands, and over each band with itself.
+) -> Any:
+    """Return Σ pair_sums(shared, earlier, later) over each two bands, and each band with itself.
 
-    A band is read_band(shared, its range of rows, a block of each array). `advance` is told of
-    the pairs that are done, `count_pairs` of them in all.
+    `read_band(graph, shared, rows)` adds the task that gives a band. `advance` is told of the pairs
+    that are done, `count_pairs` of them in all.
     """
 
-    def wave(left: list[range], right: list[range]) -> Iterator[Sums]:
+    def sums_between(left: list[range], right: list[range]) -> list[Any]:
         graph = Graph()
-        constant, bands = graph.constant(shared), {}
-        for band in dict.fromkeys(left + right):
-            blocks = [graph.rows(array, band.start, band.stop) for array in arrays]
-            bands[band] = graph.task(read_band, constant, band, *blocks)
+        constant = graph.constant(shared)
+        bands = {band: read_band(graph, constant, band) for band in dict.fromkeys(left + right)}
         pairs = [(a, b) for a in left for b in right if a.start <= b.start]
         sizes = [count_pairs(len(a)) if a == b else len(a) * len(b) for a, b in pairs]
         outputs = [graph.task(pair_sums, constant, bands[a], bands[b]) for a, b in pairs]
-        yield from run(graph, outputs, lambda position, _: advance(sizes[position]))
+        return run(graph, outputs, lambda position, _: advance(sizes[position]))
 
-    waves = combinations_with_replacement(groups, 2)
-    return reduce(operator.add, (sums for left, right in waves for sums in wave(left, right)))
+    group_pairs = combinations_with_replacement(groups, 2)
+    return reduce(operator.add, (sums for pair in group_pairs for sums in sums_between(*pair)))
 
 
 @dataclass(frozen=True)
@@ -109,10 +246,16 @@ class _Sums:
 
 
 def exact_error(problem: ErrorProblem, progress: bool | None) -> KernelError:
-    n_rows, comparison = problem.n_rows, problem.comparison
-    groups = plan_groups(n_rows, problem.bytes_read_per_row, problem.bytes_held_per_row)
+    """Return the error over every pair of rows."""
+
+    def read_band(graph: Graph, kernels: TaskRef, rows: range) -> TaskRef:
+        blocks = (graph.rows(source.array, rows.start, rows.stop) for source in problem.sources)
+        return graph.task(KernelPair.batch, kernels, rows, *blocks)
+
+    n_rows, bytes_read = problem.rows.n_rows, 8 * sum(map(values_per_row, problem.sources))
+    groups = plan_groups(n_rows, bytes_read, problem.bytes_held_per_row)
     with progress_meter(progress, "Kernel error", count_pairs(n_rows), "pairs") as advance:
-        sums = sum_over_pairs(_error_band, _error_sums, comparison, problem.arrays, groups, advance)
+        sums = sum_over_pairs(read_band, _error_sums, problem.comparison, groups, advance)
     check_no_overflow(sums.error)
     return KernelError(
         frobenius=math.sqrt(sums.error),
@@ -130,13 +273,9 @@ def check_no_overflow(total: float) -> None:
         raise SrffError("the features' products overflow; a row of features should have norm 1")
 
 
-def _error_band(comparison: KernelPair, rows: range, *blocks: Block) -> RowBatch:
-    return comparison.batch(np.arange(rows.start, rows.stop), *blocks)
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def _error_sums(comparison: KernelPair, kept: RowBatch, passing: RowBatch) -> _Sums:
-    """The sums over two bands and their mirror image. Only one band's features are kept."""
+    """Return the sums over two bands and their mirror image, holding one band's features."""
     is_diagonal, centre = kept.numbers[0] == passing.numbers[0], centre_of(kept.block)
     height, width = min(len(passing), TILE_ROWS), min(len(kept), TILE_COLUMNS)
     # Given features that are dense float64 are multiplied where they lie.
@@ -174,7 +313,7 @@ def _error_sums(comparison: KernelPair, kept: RowBatch, passing: RowBatch) -> _S
 
 
 def _workspace(*shapes: tuple[int, ...]) -> list[np.ndarray]:
-    """Arrays in one allocation, which malloc hands to the next task without new page faults."""
+    """Return arrays in one allocation, which the next task reuses without new page faults."""
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     parts = np.split(aligned_empty((1, int(ends[-1])), np.dtype(np.float64))[0], ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -1,9 +1,9 @@
 """The error from sampled pairs, in rounds, until its 95% interval is narrow enough.
 
-A round draws two independent sides. Each side cuts the rows into equal strata and picks one row
-at random from each, so that every row is equally likely whatever the order of the data. Where
-reading every block costs too much, there are few strata, and each pick stands for its cell: the
-rows that share its blocks. Many rows are then drawn from that cell, since it is read anyway.
+A round is a stratified sample with two independent sides. Each side cuts the rows into equal strata
+and picks one row at random from each, so that every row is equally likely whatever the order of the
+data. Where reading every block costs too much, there are few strata, and each pick stands for its
+segment: the rows that share its blocks. Many rows are drawn from it, since it is read anyway.
 
 Every vector here is (E, S), with E = Σ (K − K̂)² and S = Σ K². The squared relative error is the
 ratio E / S, and its variance is that of (E − ratio · S) / S.
@@ -24,12 +24,14 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.running import active_client, parallelism, run, task_memory
 from srff_dask.io.blocks import Block, stack
-from srff_dask.rules.accuracy.exact import check_no_overflow, count_pairs, exact_error
-from srff_dask.rules.accuracy.problem import (
+from srff_dask.rules.accuracy.exact import (
     ErrorProblem,
     KernelError,
     KernelPair,
     RowBatch,
+    check_no_overflow,
+    count_pairs,
+    exact_error,
     values_per_row,
     working_bytes,
 )
@@ -40,26 +42,27 @@ _MOST_ROWS = 2**19
 _FIRST_TILE_ROWS = 128
 _MOST_TILE_ROWS = 1024
 _FEWEST_TILE_ROWS = 16
-# The first round reads this much, or more if it takes more to reach so many cells and rows.
+# The first round reads this much, or what it takes to reach so many segments and rows.
 _FIRST_BYTES = 256 * 2**20
-_FIRST_CELLS = 64
+_FIRST_SEGMENTS = 64
 _FIRST_DISTINCT_ROWS = 8192
 # With fewer strata, their spread is itself a guess.
-_FEWEST_CELLS = 8
+_FEWEST_SEGMENTS = 8
 # A block's task takes as long as reading this many bytes.
 _BLOCK_OVERHEAD_BYTES = 256 * 2**10
 # One worker holds a round's rows, twice while it joins them.
 _SAMPLE_BYTES = 256 * 2**20
 _SAMPLE_SHARE = 1 / 6
+# A round has up to this many times the partners, or the weight, of the one before.
 _GROWTH = 4
 
-Lever = Literal["cells", "rows", "partners"]
+Growth = Literal["segments", "rows", "partners"]
 
 _CONFIDENCE = 0.95
 # What a sample never met may, at 95%, still occur as often as three of its draws stand for.
 _RULE_OF_THREE = 3.0
 
-# What rounding alone does to a relative error: a share of it, and a floor.
+# Rounding alone moves a relative error by this share of it, and by this much at least.
 _ROUNDING_SHARE, _ROUNDING_FLOOR = 1e-9, 1e-15
 # Every task needs the whole sample, and a round is only seconds of work.
 _MOST_TASKS = 16
@@ -84,16 +87,16 @@ class SamplingCost:
 
 @dataclass(frozen=True)
 class Design:
-    """A side's cells (None to draw single rows) and rows, and the partners of each row."""
+    """The segments (None for single rows) and rows of a side, and the partners of each row."""
 
-    cells: int | None
+    segments: int | None
     rows: int
     partners: int
 
     @property
     def shape(self) -> tuple[int, int]:
-        """A side's strata, and the rows from each."""
-        return (self.cells, self.rows // self.cells) if self.cells else (self.rows, 1)
+        """Return the number of strata of a side, and of rows from each."""
+        return (self.segments, self.rows // self.segments) if self.segments else (self.rows, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,26 +106,28 @@ class Tile:
     left: np.ndarray
     right: np.ndarray
     weight: float
-    within_cell: bool = False
+    within_segment: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """The number and the cell of each drawn row, by side, then stratum; and the tiles."""
+    """The number and the segment of each drawn row, by side, then stratum; and the tiles."""
 
     numbers: np.ndarray
-    cells: np.ndarray
+    segments: np.ndarray
     tiles: list[Tile]
 
     @property
     def n_pairs(self) -> int:
-        """Each drawn row is also paired with itself."""
+        """Return the number of pairs, which includes each drawn row with itself."""
         return self.numbers.size + sum(len(tile.left) ** 2 for tile in self.tiles)
 
 
 class Sampler:
+    """Chooses the design of each round for one input, and draws its rows."""
+
     def __init__(self, problem: ErrorProblem) -> None:
-        self._n_rows = problem.n_rows
+        self._n_rows = problem.rows.n_rows
         self._edges = np.unique(np.concatenate([source.edges for source in problem.sources]))
         self._reads = [_read_bytes(source) for source in problem.sources]
         self._all_bytes = sum(whole for whole, _ in self._reads)
@@ -133,53 +138,59 @@ class Sampler:
         self._most_partners = min(max(fitting, _FEWEST_TILE_ROWS), _MOST_TILE_ROWS)
 
     def first(self, budget: SamplingCost) -> Design:
-        """The opening round, which takes at most half of the budget's bytes where it can."""
+        """Return the first design, which takes at most half of the budget's bytes if it can."""
         sizes = np.diff(self._edges)
-        cell_rows = float(sizes @ (sizes / self._n_rows))
+        segment_rows = float(sizes @ (sizes / self._n_rows))
         affordable = _FIRST_BYTES / (2 * sum(pick for _, pick in self._reads))
-        cells = int(max(affordable, _FIRST_CELLS, _FIRST_DISTINCT_ROWS / cell_rows))
+        segments = int(max(affordable, _FIRST_SEGMENTS, _FIRST_DISTINCT_ROWS / segment_rows))
         while True:
-            design = self._settled(cells, _FIRST_ROWS, _FIRST_TILE_ROWS)
-            if cells <= _FEWEST_CELLS or self.cost(design).bytes <= budget.bytes / 2:
+            design = self._nearest(segments, _FIRST_ROWS, _FIRST_TILE_ROWS)
+            if segments <= _FEWEST_SEGMENTS or self.cost(design).bytes <= budget.bytes / 2:
                 break
-            cells = max(int(0.9 * cells), _FEWEST_CELLS)
+            segments = max(int(0.9 * segments), _FEWEST_SEGMENTS)
         while self.cost(design).pairs > budget.pairs:
             if design.partners > _FEWEST_TILE_ROWS:
                 design = replace(design, partners=design.partners // 2)
             else:
                 rows = min(design.rows, self._n_rows - 1) // 2
-                design = replace(design, cells=design.cells and min(cells, rows // 2), rows=rows)
+                design = replace(
+                    design, segments=design.segments and min(segments, rows // 2), rows=rows
+                )
         return design
 
-    def grown(self, design: Design, lever: Lever) -> tuple[Design, float]:
-        """The design with more of one thing, and by what factor it has more."""
-        cells, rows, partners = design.cells, design.rows, design.partners
-        if lever == "cells" and cells:
-            grown = self._settled(2 * cells, max(rows, 4 * cells), partners)
-            return grown, min(grown.shape[0] / cells, _GROWTH)
-        if lever == "partners" and partners < min(self._most_partners, rows):
-            grown = self._settled(cells, rows, _GROWTH * partners)
+    def grown(self, design: Design, growth: Growth) -> tuple[Design, float]:
+        """Return the design with more of one thing, and the factor by which that has grown."""
+        segments, rows, partners = design.segments, design.rows, design.partners
+        if growth == "segments" and segments:
+            grown = self._nearest(2 * segments, max(rows, 4 * segments), partners)
+            return grown, min(grown.shape[0] / segments, _GROWTH)
+        if growth == "partners" and partners < min(self._most_partners, rows):
+            grown = self._nearest(segments, rows, _GROWTH * partners)
             return grown, grown.partners / partners
-        grown = self._settled(cells, 2 * rows, partners)
+        grown = self._nearest(segments, 2 * rows, partners)
         return grown, grown.rows / rows
 
     def cost(self, design: Design) -> SamplingCost:
+        """Return what a round of this design evaluates, draws and reads."""
         strata, depth = design.shape
         pairs = strata * depth * design.partners + 2 * strata * _inner_rows(design) ** 2
-        read = self._bytes_for(design.cells) if design.cells else self._all_bytes
+        read = self._bytes_for(design.segments) if design.segments else self._all_bytes
         return SamplingCost(pairs + 2 * design.rows, 2 * design.rows, read)
 
     def draw(self, design: Design, rng: np.random.Generator) -> Draw:
+        """Return the rows of one round, paired at random."""
         n_rows, (strata, depth), inner = self._n_rows, design.shape, _inner_rows(design)
-        # Whole-number arithmetic: float64 would favour some rows of a very long input.
+        # This is done in integers, since float64 would favour some rows of a very long input.
         fine = np.arange(strata) * (n_rows % strata) + rng.integers(n_rows, size=(2, strata))
         picks = (np.arange(strata) * (n_rows // strata) + fine // strata).ravel()
-        numbers, cells, tiles = picks, picks, []
-        if design.cells:
+        numbers, segments, tiles = picks, picks, []
+        if design.segments:
             owners = np.searchsorted(self._edges, picks, side="right") - 1
-            cells = np.repeat(owners, depth)
-            numbers = rng.integers(self._edges[cells], self._edges[cells + 1], size=cells.size)
-            # The sides seldom meet in a cell, where sorted data has its close pairs.
+            segments = np.repeat(owners, depth)
+            numbers = rng.integers(
+                self._edges[segments], self._edges[segments + 1], size=segments.size
+            )
+            # The sides seldom meet in a segment, where sorted data has its close pairs.
             for pick, size in enumerate(np.diff(self._edges)[owners].tolist()):
                 left, right = pick * depth + np.arange(2 * inner).reshape(2, inner)
                 tiles.append(Tile(left, right, n_rows * size / (2 * strata * inner**2), True))
@@ -189,22 +200,22 @@ class Sampler:
         rights = np.array_split(side + rng.permutation(side), n_tiles)
         for left, right in zip(lefts, rights, strict=True):
             tiles.append(Tile(left, right, n_rows**2 / (side * len(left))))
-        return Draw(numbers, cells, tiles)
+        return Draw(numbers, segments, tiles)
 
-    def _settled(self, cells: int | None, rows: int, partners: int) -> Design:
-        """The nearest design that fits. It takes everything once it would take half."""
+    def _nearest(self, segments: int | None, rows: int, partners: int) -> Design:
+        """Return the nearest design that fits. It takes everything once it would take half."""
         rows = min(rows, self._most_rows)
-        cells = cells and min(cells, rows // 2)
-        if not cells or 2 * self._bytes_for(cells) >= self._all_bytes:
-            cells, rows = None, self._n_rows if 2 * rows >= self._n_rows else rows
-        return Design(cells, rows, min(partners, self._most_partners, rows))
+        segments = segments and min(segments, rows // 2)
+        if not segments or 2 * self._bytes_for(segments) >= self._all_bytes:
+            segments, rows = None, self._n_rows if 2 * rows >= self._n_rows else rows
+        return Design(segments, rows, min(partners, self._most_partners, rows))
 
-    def _bytes_for(self, cells: int) -> float:
-        return sum(min(whole, 2 * cells * pick) for whole, pick in self._reads)
+    def _bytes_for(self, segments: int) -> float:
+        return sum(min(whole, 2 * segments * pick) for whole, pick in self._reads)
 
 
 def _inner_rows(design: Design) -> int:
-    """The side of the tile within each cell."""
+    """Return the side of the tile that pairs rows within one segment."""
     return min(design.shape[1], design.partners) // 2
 
 
@@ -213,7 +224,7 @@ def _row_bytes(rows: Rows) -> float:
 
 
 def _read_bytes(rows: Rows) -> tuple[float, float]:
-    """The cost of reading every block, and the mean cost of the block that holds a random row."""
+    """Return the cost of reading every block, and the mean cost of the block of a random row."""
     is_at_hand = rows.in_memory is not None and not active_client()
     sizes = np.diff(rows.edges)
     costs = _BLOCK_OVERHEAD_BYTES + sizes * (0.0 if is_at_hand else float(_row_bytes(rows)))
@@ -243,6 +254,8 @@ class Round:
 
 @dataclass(frozen=True)
 class Estimate:
+    """The pooled errors, and the ends of the interval for the relative one."""
+
     frobenius: float
     relative: float
     low: float
@@ -251,38 +264,6 @@ class Estimate:
     @property
     def reach(self) -> float:
         return max(self.high - self.relative, self.relative - self.low)
-
-
-def summarise(
-    design: Design,
-    n_rows: int,
-    totals: np.ndarray,
-    shares: np.ndarray,
-    of_pairs: np.ndarray,
-    unseen_pair: np.ndarray,
-    cell_contrast: float,
-) -> Round:
-    """`shares` is what each drawn row's pairs add to the totals.
-
-    Pairs that share a row or a cell move together, so the spread is taken between whole strata,
-    and between neighbours, which leaves out the trend that stratifying has already removed.
-    `cell_contrast` is how much larger the mean of K² is within a cell than overall.
-    """
-    n_strata, depth = design.shape
-    if design.cells is None and design.rows == n_rows:
-        # Both sides hold every row, so only the pairing is left to chance.
-        return Round(totals, of_pairs, of_pairs, of_pairs, unseen_pair, np.zeros(2), n_rows)
-    shares = shares.reshape(2, n_strata, depth, 2)
-    strata = shares.sum(axis=2)
-    covariance = _scatter(np.diff(strata, axis=1)) * n_strata / (2 * (n_strata - 1))
-    of_rows = covariance
-    if depth > 1:
-        of_rows = _scatter(shares - strata[:, :, None] / depth) * depth / (depth - 1)
-    unseen_stratum = strata.max(axis=(0, 1)) - np.median(strata, axis=(0, 1))
-    # In sorted data, cells that the sample never paired may be as close as a cell is to itself.
-    unseen_stratum[1] = max(unseen_stratum[1], cell_contrast * (n_rows / n_strata) ** 2)
-    freedom = 4 / 3 * (n_strata - 1)
-    return Round(totals, covariance, of_rows, of_pairs, unseen_pair, unseen_stratum, freedom)
 
 
 def estimate(rounds: Sequence[Round], weights: Sequence[float]) -> Estimate:
@@ -301,8 +282,8 @@ def estimate(rounds: Sequence[Round], weights: Sequence[float]) -> Estimate:
     return Estimate(math.sqrt(error), math.sqrt(ratio), math.sqrt(max(low, 0)), math.sqrt(high))
 
 
-def best_lever(latest: Round) -> Lever:
-    """What the next round should have more of."""
+def _what_to_grow(latest: Round) -> Growth:
+    """Return what the next round should have more of, to narrow the interval most."""
 
     def variance(covariance: np.ndarray, unseen: np.ndarray) -> float:
         return _ratio_variance(covariance + np.diag(unseen**2), latest.totals)
@@ -311,10 +292,11 @@ def best_lever(latest: Round) -> Lever:
     # Each pair is in the strata's spread twice, once for each side.
     if 4 * variance(latest.of_pairs, latest.unseen_pair) >= of_strata:
         return "partners"
-    return "cells" if of_strata > 2 * variance(latest.of_rows, np.zeros(2)) else "rows"
+    return "segments" if of_strata > 2 * variance(latest.of_rows, np.zeros(2)) else "rows"
 
 
 def _ratio_variance(covariance: np.ndarray, totals: np.ndarray) -> float:
+    """Return the variance of E / S, by the delta method."""
     gradient = np.array([1.0, -totals[0] / totals[1]]) / totals[1]
     return max(float(gradient @ covariance @ gradient), 0.0)
 
@@ -325,14 +307,14 @@ def _scatter(vectors: np.ndarray) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class _Findings:
+class _TileSums:
     """Weighted sums of ((K − K̂)², K²) over some tiles, and what their interval needs."""
 
     places: list[np.ndarray] = field(default_factory=list)
     shares: list[np.ndarray] = field(default_factory=list)
     totals: np.ndarray = field(default_factory=lambda: np.zeros(2))
     scatter: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))
-    cell_means: list[float] = field(default_factory=list)
+    segment_means: list[float] = field(default_factory=list)
     largest: float = 0.0
     n_pairs: int = 0
 
@@ -344,22 +326,23 @@ class _Findings:
 def sampled_error(
     problem: ErrorProblem, rtol: float, seed: int, budget: SamplingCost, progress: bool | None
 ) -> KernelError:
+    """Return the error from rounds of growing size, until `rtol` is met or the budget is spent."""
     sampler, rng = Sampler(problem), np.random.default_rng(seed)
-    design, all_pairs = sampler.first(budget), count_pairs(problem.n_rows)
+    design, all_pairs = sampler.first(budget), count_pairs(problem.rows.n_rows)
     rounds: list[Round] = []
     weights, largest, n_pairs, needed = [1.0], 0.0, 0, sampler.cost(design).pairs
     while all_pairs > min(2 * needed, budget.pairs):
         draw = sampler.draw(design, rng)
         with progress_meter(progress, f"sample {len(weights)}", draw.n_pairs, "pairs") as advance:
             parts = _evaluate(problem, draw, advance)
-        rounds.append(_round(problem.n_rows, design, draw, parts))
+        rounds.append(_round(problem.rows.n_rows, design, draw, parts))
         largest = max(largest, *(part.largest for part in parts))
         n_pairs += draw.n_pairs
         budget -= sampler.cost(design)
 
         found = estimate(rounds, weights)
         shortfall = found.reach / (rtol * found.relative + _ROUNDING_FLOOR)
-        grown, gain = sampler.grown(design, best_lever(rounds[-1]))
+        grown, gain = sampler.grown(design, _what_to_grow(rounds[-1]))
         if not budget.covers(sampler.cost(grown)):
             grown, gain = design, 1.0
         can_go_on = budget.covers(sampler.cost(grown))
@@ -369,7 +352,7 @@ def sampled_error(
                 relative=found.relative,
                 max_abs=math.sqrt(largest),
                 interval=_with_rounding(found.low, found.high),
-                n_rows=problem.n_rows,
+                n_rows=problem.rows.n_rows,
                 n_pairs=n_pairs,
                 converged=shortfall <= 1,
             )
@@ -385,15 +368,16 @@ def _with_rounding(low: float, high: float) -> tuple[float, float]:
     return max(low - rounding, 0.0), high + rounding
 
 
-def _evaluate(problem: ErrorProblem, draw: Draw, advance: Advance) -> list[_Findings]:
+def _evaluate(problem: ErrorProblem, draw: Draw, advance: Advance) -> list[_TileSums]:
+    """Return the sums over the draw's tiles, which a few tasks share out."""
     graph = Graph()
     distinct = np.unique(draw.numbers)
-    blocks = [graph.task(_stacked, *graph.take(array, distinct)) for array in problem.arrays]
+    blocks = [graph.task(_stacked, *graph.take(own.array, distinct)) for own in problem.sources]
     comparison = graph.constant(problem.comparison)
-    sample = graph.task(_error_sample, comparison, distinct, *blocks)
+    sample = graph.task(KernelPair.batch, comparison, distinct, *blocks)
     shared, n_tasks = graph.constant(draw), min(parallelism(), _MOST_TASKS)
     shares = [slice(first, None, n_tasks) for first in range(n_tasks)]
-    arguments = comparison, sample, shared, problem.n_rows
+    arguments = comparison, sample, shared, problem.rows.n_rows
     outputs = [graph.task(_sampled_sums, *arguments, share) for share in shares]
     return run(graph, outputs, lambda _, found: advance(found.n_pairs))
 
@@ -402,16 +386,12 @@ def _stacked(*pieces: Block) -> Block:
     return stack(pieces)
 
 
-def _error_sample(comparison: KernelPair, numbers: np.ndarray, *blocks: Block) -> RowBatch:
-    return comparison.batch(numbers, *blocks)
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def _sampled_sums(
     comparison: KernelPair, sample: RowBatch, draw: Draw, n_rows: int, share: slice
-) -> _Findings:
-    """Every pair belongs to one of three parts: the diagonal, within a cell, or across cells."""
-    found, most = _Findings(), max(len(tile.left) for tile in draw.tiles)
+) -> _TileSums:
+    """Return the sums over some tiles. A pair is on the diagonal, within a segment, or across."""
+    found, most = _TileSums(), max(len(tile.left) for tile in draw.tiles)
     feature_space, tile_space = np.empty((2 * most, comparison.n_features)), np.empty(2 * most**2)
     for tile in draw.tiles[share]:
         places = np.concatenate([tile.left, tile.right])
@@ -422,7 +402,7 @@ def _sampled_sums(
         squares = errors, kernels = tile_space[: 2 * size**2].reshape(2, size, size)
         kernel_tile(comparison.kernel, points[:size], points[size:], out=kernels)
         np.matmul(features[:size], signed[size:].T, out=errors)
-        labels = rows.numbers if tile.within_cell else draw.cells[places]
+        labels = rows.numbers if tile.within_segment else draw.segments[places]
         elsewhere = labels[:size, None] == labels[size:]
         errors[elsewhere] = kernels[elsewhere] = 0.0
         errors -= kernels
@@ -435,8 +415,8 @@ def _sampled_sums(
         found.credit(tile.left, tile.weight * squares.sum(axis=2).T)
         found.largest = max(found.largest, float(errors.max()))
         found.n_pairs += size * size
-        if tile.within_cell:
-            found.cell_means.append(by_column[1].sum() / size**2)
+        if tile.within_segment:
+            found.segment_means.append(by_column[1].sum() / size**2)
             continue
         found.credit(tile.right, tile.weight * by_column.T)
         diagonal = (1 - np.einsum("ij,ij->i", features, signed)) ** 2
@@ -448,16 +428,36 @@ def _sampled_sums(
     return found
 
 
-def _round(n_rows: int, design: Design, draw: Draw, parts: list[_Findings]) -> Round:
+def _round(n_rows: int, design: Design, draw: Draw, parts: list[_TileSums]) -> Round:
+    """Return a round's estimate with its covariance.
+
+    Pairs that share a row or a segment move together, so the spread is taken between whole strata,
+    and between neighbours, which leaves out the trend that stratifying has already removed.
+    """
     totals = np.sum([part.totals for part in parts], axis=0)
     of_pairs = np.sum([part.scatter for part in parts], axis=0)
     check_no_overflow(totals.sum() + of_pairs.sum())
-    shares = np.zeros((draw.numbers.size, 2))
+    shares: np.ndarray = np.zeros((draw.numbers.size, 2))
     for part in parts:
         for places, values in zip(part.places, part.shares, strict=True):
             shares[places] += values
     heaviest = max(tile.weight for tile in draw.tiles)
     unseen_pair = heaviest * np.array([max(part.largest for part in parts), 1.0])
-    cell_means = [mean for part in parts for mean in part.cell_means]
-    contrast = float(np.mean(cell_means) - totals[1] / n_rows**2) if cell_means else 0.0
-    return summarise(design, n_rows, totals, shares, of_pairs, unseen_pair, contrast)
+    if design.segments is None and design.rows == n_rows:
+        # Both sides hold every row, so only the pairing is left to chance.
+        return Round(totals, of_pairs, of_pairs, of_pairs, unseen_pair, np.zeros(2), n_rows)
+    n_strata, depth = design.shape
+    shares = shares.reshape(2, n_strata, depth, 2)
+    strata = shares.sum(axis=2)
+    covariance = _scatter(np.diff(strata, axis=1)) * n_strata / (2 * (n_strata - 1))
+    of_rows = covariance
+    if depth > 1:
+        of_rows = _scatter(shares - strata[:, :, None] / depth) * depth / (depth - 1)
+    unseen_stratum = strata.max(axis=(0, 1)) - np.median(strata, axis=(0, 1))
+    # In sorted data, segments that were never paired may be as close as a segment is to itself.
+    within = [mean for part in parts for mean in part.segment_means]
+    excess = float(np.mean(within) - totals[1] / n_rows**2) if within else 0.0
+    unseen_stratum[1] = max(unseen_stratum[1], excess * (n_rows / n_strata) ** 2)
+    # Squared differences of neighbours have 2/3 of a degree of freedom each, on both sides.
+    freedom = 4 / 3 * (n_strata - 1)
+    return Round(totals, covariance, of_rows, of_pairs, unseen_pair, unseen_stratum, freedom)

@@ -14,10 +14,7 @@ from hypothesis import strategies as st
 
 from srff_dask import SrffError, SrffWarning, kernel_error, make_rule
 from srff_dask.rules.accuracy import exact as exact_error
-from srff_dask.rules.accuracy import problem as error_problem
-from srff_dask.rules.accuracy.error import exact_operations
 from srff_dask.rules.accuracy.exact import plan_groups
-from srff_dask.rules.accuracy.problem import make_problem
 from tests.support import dense_features, dense_kernel, dense_relative_error, normal_rows
 
 X = normal_rows(700, 3)
@@ -25,8 +22,7 @@ RULE = make_rule(3, 48, sigma=1.5)
 
 
 def planned(X):
-    problem = make_problem(X, RULE, None, None, None)
-    return plan_groups(problem.n_rows, problem.bytes_read_per_row, problem.bytes_held_per_row)
+    return plan_groups(X.shape[0], 8 * X.shape[1], 8 * (X.shape[1] + RULE.n_features))
 
 
 def assert_equals_dense(error, K, approximation, rel=1e-10):
@@ -57,7 +53,7 @@ def test_any_chunking_and_memory_equal_numpy(n_rows, cuts, feature_cuts, columns
     rows = X[:n_rows]
     lazy, features = chunked(rows, cuts, columns), chunked(RULE.transform(rows), feature_cuts, 20)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(error_problem, "_WORKING_BYTES", 2**log_memory)
+        patch.setattr(exact_error, "_WORKING_BYTES", 2**log_memory)
         assert_equals_dense(kernel_error(lazy, RULE), *dense_pair(rows, RULE))
         assert_equals_dense(kernel_error(lazy, RULE, features=features), *dense_pair(rows, RULE))
 
@@ -131,7 +127,7 @@ def test_sparse_rows_stay_sparse():
 
 
 def test_neither_kernel_nor_features_are_held_whole(monkeypatch):
-    monkeypatch.setattr(error_problem, "_WORKING_BYTES", 2**21)
+    monkeypatch.setattr(exact_error, "_WORKING_BYTES", 2**21)
     rows, rule = normal_rows(6000, 3), make_rule(3, 480)
     features = da.from_array(rows, chunks=(100, 3)).map_blocks(
         rule.transform, chunks=(100, 480), meta=np.empty((0, 0))
@@ -219,7 +215,12 @@ def test_a_run_of_hours_warns_before_it_reads():
     with warnings.catch_warnings(), pytest.raises(SrffWarning, match=r"hours.*rtol"):
         warnings.simplefilter("error", SrffWarning)
         kernel_error(rows, RULE)
-    assert exact_operations(20_000, 16, 512) == pytest.approx(20_000**2 * 528, rel=0.2)
+
+
+def test_auto_samples_only_a_long_input():
+    assert kernel_error(X, RULE, rtol="auto") == kernel_error(X, RULE)
+    found = kernel_error(normal_rows(100_000, 3), RULE, rtol="auto")
+    assert found.converged and found.interval and found.n_pairs < 100_000**2 / 20
 
 
 def test_progress_and_a_plain_report(capsys):

@@ -32,7 +32,12 @@ CASES = {
 LIMITS = {
     "every row": {},
     "single rows": {"_FIRST_ROWS": 512},
-    "cells": {"_FIRST_ROWS": 512, "_FIRST_BYTES": 1, "_FIRST_DISTINCT_ROWS": 1, "_FIRST_CELLS": 16},
+    "segments": {
+        "_FIRST_ROWS": 512,
+        "_FIRST_BYTES": 1,
+        "_FIRST_DISTINCT_ROWS": 1,
+        "_FIRST_SEGMENTS": 16,
+    },
 }
 
 
@@ -41,14 +46,18 @@ def as_sampled(request, monkeypatch):
     for name, value in LIMITS[request.param].items():
         monkeypatch.setattr(error_design, name, value)
     with dask.config.set(scheduler="synchronous", num_workers=1):
-        is_cut = request.param == "cells"
+        is_cut = request.param == "segments"
         yield lambda X: as_rows(da.from_array(X, chunks=(20, -1)) if is_cut else X)
 
 
-# Cells differ from single rows only where the order of the rows means something.
+# Segments differ from single rows only where the order of the rows means something.
 @pytest.mark.parametrize(
     ("as_sampled", "case"),
-    [*product(["every row", "single rows"], CASES), ("cells", "sorted"), ("cells", "clustered")],
+    [
+        *product(["every row", "single rows"], CASES),
+        ("segments", "sorted"),
+        ("segments", "clustered"),
+    ],
     indirect=["as_sampled"],
 )
 def test_intervals_cover_the_truth(case, as_sampled):
