@@ -4,6 +4,7 @@ A pickle names each class by its module. When such a class moves or is renamed, 
 here, and importing the old path then gives a module that hands out the class from its new home.
 """
 
+import json
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
@@ -14,7 +15,7 @@ _PACKAGE = "srff_dask."
 
 # Each module that has gone, and the module that has its classes now.
 MOVED_MODULES = {
-    "columns.preparation": "preprocessing.preparation",
+    "columns.preparation": "preprocessing.encoding",
     "learning.solving": "rules.learning.solving",
     "likelihoods.categorical": "rules.learning.likelihoods",
     "likelihoods.gaussian": "rules.learning.likelihoods",
@@ -42,6 +43,8 @@ MOVED_MODULES = {
 
 # Each class of those modules that has another name now, or lives apart from the others.
 RENAMED_CLASSES = {
+    "columns.preparation._unpickled": "_compat.released_preparation",
+    "tables.encoding.Encoding": "_compat.released_encoding",
     "likelihoods.categorical.Categorical": "rules.learning.likelihoods.CategoricalLikelihood",
     "likelihoods.gaussian.Gaussian": "rules.learning.likelihoods.GaussianLikelihood",
     "likelihoods.poisson.Poisson": "rules.learning.likelihoods.PoissonLikelihood",
@@ -49,6 +52,20 @@ RENAMED_CLASSES = {
     "measuring.drift.sums.Spectrum": "drift.sums.CovarianceSpectrum",
     "models.predictor.Predictor": "models.format_2.Format2Predictor",
 }
+
+
+def released_preparation(text: str) -> Any:
+    """Return the prepared columns that a release pickled, as `released_encoding` takes them."""
+    return json.loads(text)
+
+
+def released_encoding(n_inputs: int, columns: Any, *fields: Any) -> Any:
+    """Return today's encoder for the fields that a release pickled by position."""
+    categories, vectors, fills, filled, is_numbered, *prepared = fields
+    saved = {"n_inputs": n_inputs, "categories": categories, "vectors": vectors, "filled": filled}
+    saved |= {"is_numbered": is_numbered, "preparation": prepared and prepared[0]}
+    encoder = import_module(f"{_PACKAGE}preprocessing.encoding").Encoding
+    return encoder.from_json(saved, columns, fills)
 
 
 class _MovedModuleImporter:

@@ -56,7 +56,7 @@ def target_in(table: "Source", source: Location, reading: InputOptions, target: 
 
 def describe_encoding(encoding: Encoding) -> list[str]:
     """The table of prepared columns, or one line if gaps were filled or categories encoded."""
-    if encoding.preparation:
+    if encoding.is_prepared:
         return ["Input:", *column_table(encoding)]
     done = []
     if encoding.filled:
@@ -77,8 +77,7 @@ def check_same_options(
     asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
     target = asked.pop("target", None)
     kept = [name for name in reading.columns or () if name != target]
-    prepared = encoding_of(rule).preparation
-    offered = [row[0] for row in prepared.table()] if prepared else rule.columns or ()
+    offered = encoding_of(rule).labels or ()
     if kept and rule.columns and _folded(kept) not in map(_folded, (rule.columns, offered)):
         stored["columns"], asked["columns"] = rule.columns, reading.columns
     for flag, left_out in ("--drop", reading.drop or ()), ("--target", [target] if target else []):
@@ -205,7 +204,7 @@ def _fitted(
 
 def describe_rule(rule: Rule) -> str:
     encoding = encoding_of(rule)
-    n_inputs = encoding.n_inputs if encoding.preparation else rule.dim
+    n_inputs = encoding.n_inputs if encoding.is_prepared else rule.dim
     text = f"Rule: {rule.method}, for {n_inputs:,} input columns, sigma {rule.sigma:.6g}"
     if rule.kernel != "gaussian":
         text += f", {rule.kernel} kernel" + ("" if rule.nu is None else f" (nu {rule.nu:g})")
@@ -244,9 +243,8 @@ def work_values(request: "StoreRequest", work: "Work") -> dict[str, Any]:
 
 
 def rule_values(rule: Rule) -> dict[str, Any]:
-    prepared = encoding_of(rule).preparation
     keys = "name", "kind", "details"
-    table = [dict(zip(keys, row, strict=True)) for row in prepared.table()] if prepared else None
+    table = [dict(zip(keys, row, strict=True)) for row in encoding_of(rule).table()] or None
     return {
         "prepared": table,
         "method": rule.method,

@@ -20,11 +20,10 @@ from srff_dask.io.cells import NUMBER, TEXT, VECTOR, cells, cut_columns, gaps_in
 from srff_dask.io.columns import listed, numeral, quoted, unreadable
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.column import Place, Sampled
-from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.encoding import Encoding, labels_in, prepared_encoding
 from srff_dask.preprocessing.kinds import fit_column
 from srff_dask.preprocessing.kinds.left_out import LeftOut
-from srff_dask.preprocessing.matrices import encode
-from srff_dask.preprocessing.preparation import Preparation, prepared_encoding
+from srff_dask.preprocessing.kinds.unprepared import unprepared_columns
 from srff_dask.preprocessing.spellings import folded, in_order, spellings
 
 FILLS = ("mean",)
@@ -57,7 +56,7 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
         refuse_unreadable(table, chosen, names_gaps=missing is None)
     kinds = enumerate(tables[0].kinds)
     vectors = {i: kind.width for i, kind in kinds if kind.what == VECTOR and i not in chosen}
-    bare = replace(bare, vectors=vectors)
+    bare = replace(bare, offered=unprepared_columns(header.width, {}, vectors))
     if missing is None and not chosen:
         return bare
     shown = bare.for_messages(header)
@@ -68,7 +67,7 @@ def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = 
         total = _merged(total, tally)
     n_rows = max(tally.n_rows for tally in tallies)
     categories = {i: _categories(total.found[i], n_rows, shown.label(i)) for i in chosen}
-    encoding = replace(bare, categories=categories)
+    encoding = replace(bare, offered=unprepared_columns(header.width, categories, vectors))
     return _with_fills(encoding, total, shown) if missing else encoding
 
 
@@ -131,7 +130,9 @@ def _numeric_part(bare: Encoding, chosen: list[int]) -> tuple[list[int] | None, 
     others = sorted(set(range(bare.n_inputs)).difference(chosen))
     names = tuple(bare.columns[i] if bare.columns else str(i) for i in others)
     vectors = {new: bare.vectors[old] for new, old in enumerate(others) if old in bare.vectors}
-    return others, Encoding(len(others), names, vectors=vectors)
+    return others, Encoding(
+        len(others), names, offered=unprepared_columns(len(others), {}, vectors)
+    )
 
 
 def _tally(bare: Encoding, chosen: list[int], numeric: Any, block: Any, origin: Origin) -> _Tally:
@@ -139,7 +140,7 @@ def _tally(bare: Encoding, chosen: list[int], numeric: Any, block: Any, origin: 
     found = {i: _capped(set(spellings(cells(block, i))[0])) for i in chosen}
     if numeric is None or numeric[0] == []:
         return _Tally(block.shape[0], found)
-    values = encode(cut_columns(block, numeric[0]), numeric[1], _FLOAT64, origin, keep_gaps=True)
+    values = numeric[1].encode(cut_columns(block, numeric[0]), _FLOAT64, origin, keep_missing=True)
     return _Tally(block.shape[0], found, *_sums(values))
 
 
@@ -226,7 +227,8 @@ def _with_fills(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
         raise SrffError("the input's values are too large to sum; rescale the data")
     had_gaps = {*origins[gaps > 0].tolist(), *(i for i in tally.found if None in tally.found[i])}
     filled = tuple(shown.columns[i] if shown.columns else i for i in sorted(had_gaps))
-    return replace(encoding, fills=fills, filled=filled)
+    offered = unprepared_columns(encoding.n_inputs, encoding.categories, encoding.vectors, fills)
+    return replace(encoding, offered=offered, filled=filled)
 
 
 def encoded_rows(
@@ -255,9 +257,7 @@ def prepare_table(
     if len(cells[0]) == n_rows:
         _tell_of_totals(cells)
     origin = sampled_at(chosen_rows(n_rows, size, 0, scattered=False)[0])
-    return prepared_encoding(
-        fit_columns(table, cells, n_rows, missing, categorical, None, origin), table.schema
-    )
+    return fit_columns(table, cells, n_rows, missing, categorical, None, origin)
 
 
 def _tell_of_totals(cells: Sequence[np.ndarray]) -> None:
@@ -288,29 +288,28 @@ def fit_columns(
     categorical: Any = None,
     left_out: Mapping[int, str] | None = None,
     origin: Origin | None = None,
-) -> Preparation:
+) -> Encoding:
     """From some cells of each column, out of `n_rows`. `left_out` gives positions and reasons."""
     if missing is not None:
         one_of("missing", missing, FILLS)
     header, chosen = table.schema, chosen_categories(table, categorical)
-    names = header.names or tuple(map(str, header.places or range(header.width)))
+    names = labels_in(header)
     columns = []
     for i, (name, kind) in enumerate(zip(names, table.kinds, strict=True)):
         place = Place(quoted(name) if header.names else name, origin)
         sample = Sampled(name, place, cells[i], kind, n_rows, i in chosen, missing == "mean")
         columns.append(LeftOut(left_out[i]) if left_out and i in left_out else fit_column(sample))
-    preparation = Preparation(tuple(columns), names)
-    if preparation.used:
-        _tell_of_left_out(preparation, left_out or ())
-        table.taking(preparation.used).warn_of_features()
-    return preparation
+    encoding = prepared_encoding(header, columns)
+    _tell_of_left_out(encoding, left_out or ())
+    table.taking(encoding.used).warn_of_features()
+    return encoding
 
 
-def _tell_of_left_out(preparation: Preparation, known: Container[int]) -> None:
+def _tell_of_left_out(encoding: Encoding, known: Container[int]) -> None:
     by_reason = defaultdict(list)
-    for position, column in enumerate(preparation.offered):
-        if isinstance(column, LeftOut) and position not in known:
-            by_reason[column.reason].append(preparation.names[position])
+    for position, (name, _, reason) in enumerate(encoding.table()):
+        if not encoding.offered[position].is_used and position not in known:
+            by_reason[reason].append(name)
     if by_reason:
         groups = (f"{listed(names)} ({reason})" for reason, names in by_reason.items())
         tell(f"left out {', '.join(groups)}; name a column as categorical to use it all the same")

@@ -82,7 +82,7 @@ def spare_columns(table: Source, encoding: Encoding | None, names: Sequence[str]
     """Those kept columns that are no features, where the rule has no names to tell by."""
     if encoding is None:
         return list(names)
-    widths = encoding.n_inputs, encoding.preparation and encoding.preparation.n_offered
+    widths = encoding.n_inputs, encoding.n_offered
     return [] if (encoding.columns and table.names) or table.width in widths else list(names)
 
 

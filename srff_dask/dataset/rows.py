@@ -23,8 +23,7 @@ from srff_dask.io.locations import Location
 from srff_dask.io.objects import object_table
 from srff_dask.io.source import OBJECTS, Blocks, DaskBlocks, Source, SplitBlocks, Step
 from srff_dask.io.stored_arrays import is_stored
-from srff_dask.preprocessing.encoding import Encoding
-from srff_dask.preprocessing.matrices import common_dtype, encode, fitted_to
+from srff_dask.preprocessing.encoding import Encoding, fitted_to
 
 _PLAIN: Any = None
 
@@ -164,8 +163,8 @@ def numbers_in_memory(table: Source, encoding: Encoding) -> Any:
     blocks: Any = table.blocks()
     (part,) = blocks.parts
     pieces = (part.read(*span) for span in part.spans) if blocks.whole is None else [blocks.whole]
-    dtype = common_dtype(table.kinds, encoding)
-    return stack([encode(piece, encoding, dtype) for piece in pieces])
+    dtype = encoding.dtype_for(table.kinds)
+    return stack([encoding.encode(piece, dtype) for piece in pieces])
 
 
 def read_together(
@@ -183,7 +182,7 @@ def read_together(
         features, positions = features.taking(matched), [positions[i] for i in matched]
     features = features.settled(encoding.texts if encoding else ())
     encoding = fitted_to(encoding, features.schema, features.kinds)
-    dtype = common_dtype(features.kinds, encoding)
+    dtype = encoding.dtype_for(features.kinds)
     step = partial(_numbers, encoding.for_messages(features.schema), dtype)
     texts = set(encoding.texts)
     read = list(positions)
@@ -210,7 +209,7 @@ def read_together(
 
 
 def _numbers(encoding: Encoding, dtype: np.dtype, block: Any, origin: Origin) -> Any:
-    return encode(block, encoding, dtype, origin)
+    return encoding.encode(block, dtype, origin)
 
 
 def _each(steps: list[tuple[Sequence[int], Step]], block: Any, origin: Origin) -> tuple[Any, ...]:
@@ -233,7 +232,7 @@ def _in_memory(blocks: Blocks, step: Step, encoding: Encoding, dtype: np.dtype) 
 
 def _bounded(blocks: Blocks, encoding: Encoding, dtype: np.dtype) -> Blocks:
     most_rows = max(1, partitions.BLOCK_BYTES // (encoding.dim * max(dtype.itemsize, 4)))
-    is_grown = (encoding.texts or (encoding.preparation and blocks.is_sparse)) and max(
+    is_grown = (encoding.texts or (encoding.is_prepared and blocks.is_sparse)) and max(
         blocks.sizes
     ) > _MOST_GROWTH * most_rows
     return SplitBlocks(blocks, most_rows) if is_grown else blocks

@@ -29,9 +29,8 @@ from srff_dask.io.cells import (
 from srff_dask.io.columns import name_of, quoted
 from srff_dask.io.source import OBJECTS, Source, Step
 from srff_dask.preprocessing.column import Place
-from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.encoding import Encoding, fitted_to
 from srff_dask.preprocessing.kinds.numbers import Numbers, find_sentinels
-from srff_dask.preprocessing.matrices import common_dtype, encode, fitted_to
 from srff_dask.preprocessing.spellings import amount, codes_of, folded, spellings
 
 # Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
@@ -61,7 +60,7 @@ def as_values(given: Given, allows_gaps: bool = False) -> Extra:
             remedy = "convert it" if given.name != "y" else "convert it, or treat it as classes"
             raise SrffError(f"{given.name} holds {kind.what}, not numbers; {remedy}")
     encoding = fitted_to(None, table.schema, table.kinds)
-    dtype = np.promote_types(common_dtype(table.kinds, encoding), np.float32)
+    dtype = np.promote_types(encoding.dtype_for(table.kinds), np.float32)
     step: Step = partial(_finite, given.name, encoding, dtype, allows_gaps)
     return Extra((), step, encoding.dim, dtype)
 
@@ -69,7 +68,7 @@ def as_values(given: Given, allows_gaps: bool = False) -> Extra:
 def _finite(
     name: str, encoding: Encoding, dtype: np.dtype, allows_gaps: bool, block: Any, origin: Origin
 ) -> Any:
-    values = encode(block, encoding, dtype, origin, keep_gaps=True)
+    values = encoding.encode(block, dtype, origin, keep_missing=True)
     values = values.toarray() if is_sparse(values) else values
     if bad := first_not_finite(np.where(np.isnan(values), 0, values) if allows_gaps else values):
         row, column, is_nan = bad

@@ -41,7 +41,6 @@ from srff_dask.execution.reduction import reduce_rows
 from srff_dask.io.blocks import Block
 from srff_dask.io.source import Source
 from srff_dask.preprocessing.encoding import Encoding
-from srff_dask.preprocessing.kinds.left_out import LeftOut
 from srff_dask.preprocessing.spellings import folded
 from srff_dask.rules.accuracy.exact import named_kernel
 from srff_dask.rules.rule import Rule, check_dim, feature_map, projected, with_encoding
@@ -145,8 +144,8 @@ def mmd(
 
 def _is_fair(encoding: Encoding, watch: Watch) -> bool:
     """Whether the kernel is blind to what was set aside, and to the spelling of categories."""
-    if encoding.preparation:
-        used = (name for name, kind, _ in encoding.preparation.table() if kind != LeftOut.kind)
+    if encoding.is_prepared:
+        used = [(encoding.labels or ())[position] for position in encoding.used]
         return watch.set_aside.keys().isdisjoint(used)
     has_twins = any(
         len({*map(folded, found)}) < len(found) for found in encoding.categories.values()
@@ -192,7 +191,7 @@ def _summary(watch: Watch, first_row: int, _: Any, block: Block) -> Summary:
 
 def _has_gaps(tables: list[Source], watch: Watch | None) -> bool:
     """Sentinels count as gaps in a column's own test, but are numbers to a plain kernel."""
-    columns = getattr(watch and watch.encoding.preparation, "columns", ())
+    columns = watch.encoding.fitted if watch and watch.encoding.is_prepared else ()
     if not any(getattr(column, "sentinels", ()) for column in columns):
         return True
     with suppress(SrffError):

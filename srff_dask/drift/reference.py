@@ -37,7 +37,7 @@ from srff_dask.io.blocks import Block
 from srff_dask.io.columns import listed
 from srff_dask.io.locations import Location
 from srff_dask.io.source import Source
-from srff_dask.preprocessing.preparation import encoding_from_json
+from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.rule import Rule, encoding_of, from_record, projected, to_record, with_encoding
 
 REFERENCE_FORMAT = 3
@@ -226,7 +226,7 @@ def load_reference(path: Any, storage_options: Mapping[str, Any] | None = None) 
     of_rule = {name[5:]: array for name, array in arrays.items() if name.startswith("rule_")}
     spellings = {int(i): texts for i, texts in notes["spellings"].items()}
     watch = Watch(
-        encoding_from_json(*notes["encoding"]),
+        Encoding.from_json(*notes["encoding"]),
         {i: arrays[f"labels_{i}"] for i in spellings},
         spellings,
         Bins(arrays["edges"]),

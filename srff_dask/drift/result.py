@@ -97,9 +97,7 @@ class Marginals:
         order = order[~np.isin(order, list(self.skipped))]
         best = order[np.sort(np.unique(encoding.origins[order], return_index=True)[1])]
         names: Any = None if encoding.is_numbered else told_apart(encoding.columns or ())
-        names = names or (
-            encoding.preparation.used if encoding.preparation else range(encoding.n_inputs)
-        )
+        names = names or encoding.used
         return {
             names[o]: i for o, i in zip(encoding.origins[best].tolist(), best.tolist(), strict=True)
         }

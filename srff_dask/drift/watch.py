@@ -17,19 +17,17 @@ from srff_dask.dataset.sample import draw_sample, sample_cells
 from srff_dask.drift.columns import Bins, Relations, Tally, bins_for, relations_for
 from srff_dask.drift.sums import MOST_ROWS
 from srff_dask.errors import SrffError, SrffWarning, tell
-from srff_dask.io.blocks import GAP, WHOLE_INPUT, Block, check_finite, stack
+from srff_dask.io.blocks import GAP, Block, check_finite, stack
 from srff_dask.io.cells import NUMBER, UNKNOWN, Columns, joined_cells
 from srff_dask.io.columns import Schema, listed, quoted
 from srff_dask.io.source import Source
 from srff_dask.preprocessing.column import LABEL, Column, Place, Sampled
-from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.encoding import READINGS, SCALED, Encoding, prepared_encoding
 from srff_dask.preprocessing.kinds import fit_column
 from srff_dask.preprocessing.kinds.categories import Categories, ManyCategories
 from srff_dask.preprocessing.kinds.left_out import LeftOut
 from srff_dask.preprocessing.kinds.numbers import Numbers
 from srff_dask.preprocessing.kinds.times import Times
-from srff_dask.preprocessing.matrices import encode
-from srff_dask.preprocessing.preparation import READINGS, SCALED, Preparation, prepared_encoding
 from srff_dask.preprocessing.spellings import spellings
 from srff_dask.rules.fit import fit_rule, sample_size
 from srff_dask.rules.rule import Rule, check_rule, encoding_of
@@ -86,15 +84,14 @@ class Watch:
     @cached_property
     def set_aside(self) -> dict[str, str]:
         """The columns that are not compared, and why."""
-        rows = self.encoding.preparation.table() if self.encoding.preparation else ()
+        rows = self.encoding.table()
         return {name: reason for name, kind, reason in rows if kind == LeftOut.kind}
 
     @cached_property
     def is_time(self) -> np.ndarray:
-        preparation = self.encoding.preparation
-        if not isinstance(preparation, Preparation):
+        if not self.encoding.is_prepared:
             return np.zeros(self.encoding.dim, bool)
-        return np.array([isinstance(preparation.offered[i], Times) for i in preparation.owners])
+        return np.array([self.encoding.offered[i].is_time for i in self.encoding.owners])
 
     def summary(self, block: Block, first_row: int = 0) -> Summary:
         check_finite(block, first_row, self.encoding.names)
@@ -109,18 +106,15 @@ class Watch:
 
     def kernel_encoding(self, header: Schema) -> Encoding:
         """The same columns as scaled numbers, but for times, which run on from batch to batch."""
-        preparation = self.encoding.preparation
-        if not isinstance(preparation, Preparation):
+        if not self.encoding.is_prepared:
             return self.encoding
-        offered = preparation.offered
-        if not self.is_time.all():
-            offered = tuple(LeftOut("a time") if isinstance(c, Times) else c for c in offered)
-        return prepared_encoding(replace(preparation, offered=offered, form=SCALED), header)
+        times = () if self.is_time.all() else self.encoding.owners[self.is_time].tolist()
+        return self.encoding.with_columns(dict.fromkeys(times, LeftOut("a time"))).in_form(SCALED)
 
     def kernel_numbers(self, kernel: Encoding, block: Block) -> Block:
-        if not isinstance(kernel.preparation, Preparation):
+        if not kernel.is_prepared:
             return block
-        return kernel.preparation.numbers(block if self.is_time.all() else block[:, ~self.is_time])
+        return kernel.numbers(block if self.is_time.all() else block[:, ~self.is_time])
 
 
 def _coded(block: Block, labels: Mapping[int, np.ndarray]) -> Block:
@@ -152,19 +146,16 @@ def watch_table(
         place = Place(quoted(name) if header.names else name, None)
         sample = Sampled(name, place, cells[i], table.kinds[i], n_rows, i in categorical)
         columns.append(LeftOut(aside[i]) if aside and i in aside else _watched(sample, n_first))
-    preparation = Preparation(tuple(columns), names, READINGS)
-    encoding = prepared_encoding(preparation, header)
-    X = encode(
-        Columns([cells[i] for i in preparation.used]), encoding, np.dtype(float), WHOLE_INPUT
-    )
+    encoding = prepared_encoding(header, columns, READINGS)
+    X = encoding.encode(Columns([cells[i] for i in encoding.used]), np.dtype(float))
     labels, spelt = {}, {}
-    for i in np.flatnonzero(np.array(preparation.shapes) == LABEL).tolist():
+    for i in np.flatnonzero(np.array(encoding.shapes) == LABEL).tolist():
         hashes, firsts, counts = np.unique(
             np.append(X[:, i], GAP), return_index=True, return_counts=True
         )
         order = np.argsort(-np.where(hashes == GAP, 0, counts), kind="stable")
         labels[i] = np.array([hashes, np.minimum(np.argsort(order), MOST_LISTED)])
-        texts, owners = spellings(cells[preparation.owners[i]][firsts[order[:-1][:MOST_LISTED]]])
+        texts, owners = spellings(cells[encoding.owners[i]][firsts[order[:-1][:MOST_LISTED]]])
         spelt[i] = [(texts[owner] or "").strip() for owner in owners]
     coded = _coded(X, labels)
     bins = bins_for(coded, dict.fromkeys(labels, MOST_LISTED + 2))
@@ -269,13 +260,12 @@ def pooled_watch(tables: list[Source], categorical: Any, seed: int) -> Watch:
     cells = [joined_cells(pair) for pair in zip(*pieces, strict=True)]
     first = replace(tables[0], kinds=kinds)
     watch = watch_table(first, cells, len(pieces[0][0]), sum(sizes), chosen)[0]
-    preparation = watch.encoding.preparation
-    assert isinstance(preparation, Preparation)
-    for position in preparation.owners[list(watch.labels)].tolist():
+    encoding = watch.encoding
+    for position in encoding.owners[list(watch.labels)].tolist():
         a, b = pairs[position]
         if a.what != b.what and UNKNOWN not in (a.what, b.what) and position not in chosen:
             tell(
-                f"column {quoted(preparation.names[position])} holds {a.what} in the first input "
+                f"column {quoted(encoding.table()[position][0])} holds {a.what} in the first input "
                 f"and {b.what} in the second, so its values are compared as categories"
             )
     return watch

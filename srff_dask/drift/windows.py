@@ -94,8 +94,7 @@ def monitor(
     watch, _ = job = job_of(reference)
     step = _values if length is None else partial(_starts, _times(table, position, name), length)
     with about(1):
-        prepared = watch.encoding.preparation
-        is_extra = table.width > (prepared.n_offered if prepared else watch.encoding.n_inputs)
+        is_extra = table.width > watch.encoding.n_offered
         spare = [position] * (table.names is None and is_extra)
         rows, (keys,) = read_together(table, watch.encoding, [Extra([position], step)], spare)
         graph, edges = Graph(), rows.edges.tolist()

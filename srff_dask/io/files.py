@@ -140,7 +140,7 @@ def open_for(
     encoding: Encoding, location: Location, options: InputOptions, **more: Any
 ) -> "Source":
     """`open_table` for the columns of a rule, read as they were when it was fitted."""
-    options = replace(options, is_raw=encoding.preparation is not None)
+    options = replace(options, is_raw=encoding.is_prepared)
     return open_table(location, options, columns=encoding.columns, **more)
 
 

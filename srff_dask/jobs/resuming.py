@@ -137,7 +137,7 @@ def check_same_rule(place: Location, stored: Rule, asked: Rule, aside: str = "")
 def _coding(rule: Rule) -> tuple[Any, ...]:
     """All of a rule's encoding but its fills, which are among its arrays."""
     encoding = encoding_of(rule)
-    prepared = encoding.preparation and encoding.identity
+    prepared = encoding.is_prepared and encoding.identity
     return encoding.n_inputs, dict(encoding.categories), dict(encoding.vectors), prepared
 
 

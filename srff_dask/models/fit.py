@@ -98,7 +98,7 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
         calibrated, linear=linear, moments=moments, penalty=solution.penalty, reliance=reliance
     )
     predictor = _with_prior(predictor, is_exact)
-    owners = sample.preparation.owners if sample.preparation else np.arange(len(reliance.shares))
+    owners = sample.prepared.owners if sample.prepared else np.arange(len(reliance.shares))
     importance = np.bincount(owners, reliance.shares, sample.header.width)
     validation = scored.scores if scored else {}
     names = examples.target_names

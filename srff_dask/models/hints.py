@@ -9,7 +9,6 @@ from srff_dask.io.blocks import GAP
 from srff_dask.io.columns import quoted
 from srff_dask.preprocessing.column import LABEL
 from srff_dask.preprocessing.kinds.left_out import is_named_as_id
-from srff_dask.preprocessing.kinds.times import Times
 from srff_dask.rules.learning.sampling import LabelledSample
 
 # So few whole numbers may be classes.
@@ -28,19 +27,19 @@ def task_hints(sample: LabelledSample) -> Iterator[str]:
 
 
 def hold_out_hints(sample: LabelledSample) -> Iterator[str]:
-    if (preparation := sample.preparation) is None:
+    if (encoding := sample.prepared) is None:
         return
-    X, names = sample.in_order, preparation.names
-    firsts = np.unique(preparation.owners, return_index=True)[1].tolist()
-    for first, position, column in zip(firsts, preparation.used, preparation.columns, strict=True):
+    X, names = sample.in_order, encoding.labels or ()
+    firsts = np.unique(encoding.owners, return_index=True)[1].tolist()
+    for first, position, column in zip(firsts, encoding.used, encoding.fitted, strict=True):
         name, values = names[position], X[X[:, first] != GAP, first]
-        if isinstance(column, Times):
+        if column.is_time:
             if _runs_in_order(values):
                 yield (
                     f"The rows run in the order of {quoted(name)}. To score the model on later "
                     f"rows, as it will meet them, give --time {shlex.quote(name)}."
                 )
-        elif _is_entity(X, first, name, preparation.shapes[first] == LABEL):
+        elif _is_entity(X, first, name, encoding.shapes[first] == LABEL):
             yield (
                 f"Rows repeat the values of {quoted(name)}, as they would a patient's. To score "
                 f"the model on new ones, give --groups {shlex.quote(name)}."

@@ -60,8 +60,8 @@ def updated(
     table, reading = as_table(X), predictor.reading
     if sample_weight is None and reading.weights in (table.names or ()):
         sample_weight = reading.weights
-    if exposure is None and reading.exposure is not None and predictor.readings.preparation:
-        exposure = predictor.readings.preparation.table()[reading.exposure][0]
+    if exposure is None and reading.exposure is not None and predictor.readings.is_prepared:
+        exposure = predictor.readings.table()[reading.exposure][0]
     if (exposure is None) == ("exposure" in reading.extras):
         had, remedy = ("an", "give theirs too") if exposure is None else ("no", "leave it out")
         raise SrffError(f"the model was trained with {had} exposure; for the new rows, {remedy}")
@@ -217,7 +217,7 @@ class Model:
         if is_lazy(table):
             rows = as_rows(table, encoding=encoding, known_sizes=False)
             return map_rows(rows, function, width, FLOAT64)
-        if encoding.preparation and table.n_rows > 4096 and table.blocks().is_sparse:
+        if encoding.is_prepared and table.n_rows > 4096 and table.blocks().is_sparse:
             # Readings are dense, so they are made a block at a time.
             return map_rows(as_rows(table, encoding=encoding), function, width, FLOAT64).compute()
         return function(as_block(numbers_in_memory(table, encoding)), 0)
@@ -277,8 +277,8 @@ def checked_levels(model: Model, levels: Any) -> np.ndarray:
 
 def importance_by_name(model: Model) -> dict[str, float]:
     """The largest first."""
-    prepared = model._predictor.encoding.preparation
-    names = [row[0] for row in prepared.table()] if prepared else model.rule.columns
+    encoding = model._predictor.encoding
+    names: Any = encoding.labels if encoding.is_prepared else model.rule.columns
     names = told_apart(names or ())
     pairs = zip(
         names or map(str, range(len(model.importance))), model.importance.tolist(), strict=True

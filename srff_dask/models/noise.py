@@ -173,15 +173,13 @@ class Residuals:
             spreads,
             floors,
         )
-        is_possible = (
-            sample.preparation and request.budget.descent_rows and request.learn != "scales"
-        )
+        is_possible = sample.prepared and request.budget.descent_rows and request.learn != "scales"
         # A few groups differ by chance, which would pass for noise that varies.
         has_few_groups = (split.n_held_groups or np.inf) < settings.HELD_OUT_GROUPS[0]
         is_worthwhile = len(split.training) >= settings.FEWEST_FOR_DESCENT[0] and not has_few_groups
         if not (is_possible and is_worthwhile and count <= _MOST_LEARNED_TARGETS):
             return plain
-        assert sample.preparation is not None
+        assert sample.prepared is not None
         parts = split.training[: 2 * settings.SOLVED_ROWS], split.validation
         outputs = [blind.linear(part.X, FLOAT32) for part in parts]
         errors = [
@@ -190,7 +188,7 @@ class Residuals:
         ]
         # Training rows err less than new ones, so only the pattern of their errors counts.
         sizes = [np.maximum(abs(part).mean(axis=0), 1e-12) for part in errors]
-        shapes, networks, starts = (*sample.preparation.shapes, LINE), [], []
+        shapes, networks, starts = (*sample.prepared.shapes, LINE), [], []
         for target in range(count):
             training, validation = (
                 Dataset(np.column_stack([p.X, o[:, target]]), e[:, [target]] / s[target], p.weights)

@@ -14,12 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from srff_dask.io.blocks import GAP, Block, is_sparse
-from srff_dask.io.columns import Schema
 from srff_dask.models.noise import Doubt, Noise
 from srff_dask.preprocessing.column import LABEL, LINE
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.numbers import Numbers
-from srff_dask.preprocessing.preparation import Preparation, prepared_encoding
 from srff_dask.rules.learning.likelihoods import Likelihood, check_exposure
 from srff_dask.rules.learning.linear import Moments, covariance_root
 from srff_dask.rules.learning.solving import FLOAT32, FLOAT64, Linear
@@ -106,7 +104,7 @@ def measure_reliance(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) 
     """On rows in random order. `is_exact` follows a Gaussian process for as long as that knows."""
     rule, (n_readings, n_outputs) = linear.rule, (X.shape[1], linear.learned.shape[1])
     encoding, nothing = encoding_of(rule), np.zeros(0)
-    if not isinstance(preparation := encoding.preparation, Preparation):
+    if not encoding.is_prepared:
         # Too wide to shuffle. A small effect is the slope squared, times the variance.
         changes = X[:512][1:] - X[:512][:-1]
         effects = np.ravel((changes * changes).mean(axis=0)) / rule.scale**2
@@ -125,13 +123,11 @@ def measure_reliance(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) 
         0.1
     )
     is_usual = (X == GAP).mean(axis=0) >= _USUAL_GAPS
-    shapes = np.array(preparation.shapes)
+    shapes = np.array(encoding.shapes)
     reaches = _RANGES * np.maximum(box[1] - box[0], 0)
     if rule.curves is None:
-        firsts = np.cumsum([0, *encoding.widths])[
-            np.searchsorted(preparation.used, preparation.owners)
-        ]
-        items = np.arange(n_readings) - np.searchsorted(preparation.owners, preparation.owners)
+        firsts = np.cumsum([0, *encoding.widths])[np.searchsorted(encoding.used, encoding.owners)]
+        items = np.arange(n_readings) - np.searchsorted(encoding.owners, encoding.owners)
         lengths = _LENGTHS * rule.scale[firsts + items]
         reaches = lengths if is_exact else np.minimum(reaches, lengths)
     known = [np.unique(X[:, i]) if shape == LABEL else nothing for i, shape in enumerate(shapes)]
@@ -212,20 +208,15 @@ class Predictor:
     @cached_property
     def encoding(self) -> Encoding:
         """Of the blocks that the methods take: the readings, and the exposure among them."""
-        preparation, position = self.readings.preparation, self.reading.exposure
-        if position is None or not isinstance(preparation, Preparation):
+        if (position := self.reading.exposure) is None or not self.readings.is_prepared:
             return self.readings
-        offered = list(preparation.offered)
-        offered[position] = Numbers(0, 0, 0)
-        header = Schema(len(offered), self.readings.columns and preparation.names)
-        return prepared_encoding(replace(preparation, offered=tuple(offered)), header)
+        return self.readings.with_columns({position: Numbers(0, 0, 0)})
 
     def apart(self, block: Block, first_row: int = 0) -> tuple[Block, np.ndarray | None]:
         """The readings, and the exposure as a column if there is one."""
-        preparation = self.encoding.preparation
-        if self.encoding is self.readings or not isinstance(preparation, Preparation):
+        if self.encoding is self.readings:
             return block, None
-        at = int(np.searchsorted(preparation.owners, self.reading.exposure or 0))
+        at = int(np.searchsorted(self.encoding.owners, self.reading.exposure or 0))
         check_exposure(block[:, at], first_row + np.arange(len(block)))
         return np.delete(block, at, axis=1), block[:, [at]].astype(np.float64)
 

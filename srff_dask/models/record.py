@@ -9,7 +9,7 @@ import numpy as np
 from srff_dask.io.locations import Location
 from srff_dask.models.noise import NOISES
 from srff_dask.models.prediction import Predictor, Reading, Reliance
-from srff_dask.preprocessing.preparation import encoding_from_json
+from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.learning.likelihoods import likelihood_from_json
 from srff_dask.rules.learning.linear import Moments
 from srff_dask.rules.learning.solving import Linear
@@ -27,7 +27,7 @@ def predictor_record(predictor: Predictor) -> tuple[dict[str, Any], Arrays]:
     notes = {"format_version": MODEL_FORMAT, "model_rule": rule, "noise_rules": []}
     notes |= {name: getattr(predictor, name) for name in _NUMBERS}
     notes |= {"likelihood": predictor.likelihood.to_json(), "reading": asdict(predictor.reading)}
-    notes["readings"] = readings.preparation and [readings.to_json(), readings.columns]
+    notes["readings"] = [readings.to_json(), readings.columns] if readings.is_prepared else None
     arrays |= arrays_of(predictor.moments.packed(), "sums_") | arrays_of(
         predictor.reliance, "reliance_"
     )
@@ -51,7 +51,7 @@ def predictor_from(notes: Mapping[str, Any], arrays: Arrays, place: Location) ->
     return Predictor(
         linear,
         likelihood,
-        encoding_from_json(*saved) if saved else encoding_of(linear.rule),
+        Encoding.from_json(*saved) if saved else encoding_of(linear.rule),
         Moments(**sums | {"weight": float(sums["weight"])}).unpacked(),
         reliance=Reliance(**under(arrays, "reliance_")),
         noise=noise,

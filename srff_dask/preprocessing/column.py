@@ -23,6 +23,8 @@ GAP_MARK = " is missing"
 
 # Scaled values approach this bound smoothly, so that one wild cell cannot make its row unlike all.
 CLIP = 3.0
+# This many spreads out, a value is far enough for a closer look.
+FAR_OUT = 50.0
 # This share of the values at each end counts only as far out as the next one.
 _WINSORISED = 0.02
 _FEWEST_TO_WINSORISE = 10
@@ -78,25 +80,38 @@ class Sampled:
         return {text: n for text, n in self.counts.items() if text and not is_gap_word(text)}
 
 
-@dataclass(frozen=True)
 class Column:
-    """A fitted column. Its fields are plain data, and all that is saved of it."""
+    """A fitted column. Each kind is a frozen dataclass, whose fields are all that is saved."""
 
+    # The kind's name, in saved rules and in the printed table.
     kind: ClassVar[str]
-    # A file's cells are then passed on as they are spelt, without a guess at their type.
+    # A file's cells are passed on as they are spelt, without a guess at their type.
     reads_text: ClassVar[bool] = False
+    is_used: ClassVar[bool] = True
+    is_time: ClassVar[bool] = False
+    # The oldest format that holds the column. A kind that no release knows has 4.
+    format_version: Any = 3
+
+    # What `Encoding` shows under the same names, for the kinds that have any.
+    categories: Any = ()
+    vector_length: Any = 0
+    fills: Any = ()
 
     @classmethod
     def fit(cls, sample: Sampled) -> "Column | None":
-        """None if the cells are not of this kind."""
+        """Return the column fitted to these cells, or None if they are not of this kind."""
         raise NotImplementedError
 
     @property
     def readings(self) -> tuple[Quantity, ...]:
+        """The suffix and the shape of each column that `read` returns."""
         raise NotImplementedError
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        """Shape (rows, readings), in float64, with NaN for gaps."""
+        """Return shape (rows, readings), with NaN for missing values.
+
+        No transcendental function may be used here, since a store digests these numbers.
+        """
         raise NotImplementedError
 
     @property
@@ -109,29 +124,42 @@ class Column:
         """How many of its first numbers are measurements. The rest have a scale of their own."""
         return 0
 
-    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
-        """Shape (rows, suffixes), all finite. Unless `is_scaled`, measurements keep their units."""
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
+        """Write finite numbers for these readings into `out`, of shape (rows, suffixes).
+
+        Unless `is_scaled`, measurements keep their units.
+        """
         raise NotImplementedError
 
     @property
-    def has_gaps(self) -> bool:
+    def scaling(self) -> tuple[float, float, bool] | None:
+        """The centre and factor that scale a column of plain numbers, and whether it needs more.
+
+        A matrix whose columns all have these is scaled in one pass.
+        """
+        return None
+
+    @property
+    def is_label(self) -> bool:
+        """Whether the cells are categories, which have no order."""
+        return self.is_used and self.readings[0].shape == LABEL
+
+    @property
+    def has_missing(self) -> bool:
+        """Whether some of the cells that it was fitted on were missing."""
         return bool(getattr(self, "gap_share", 0))
 
     def describe(self) -> str:
+        """Return a few words on what is done to the cells, for the printed table."""
         raise NotImplementedError
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": self.kind, **asdict(self)}
+        return {"kind": self.kind, **asdict(self)}  # type: ignore[call-overload]
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Column":
         fields = {name: value for name, value in saved.items() if name != "kind"}
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
-
-
-def with_gap_mark(numbers: np.ndarray, readings: np.ndarray, gap_share: float) -> np.ndarray:
-    """One more column that is 1 for a gap, if there were gaps to learn from."""
-    return np.column_stack([numbers, np.isnan(readings[:, 0])]) if gap_share else numbers
 
 
 def gaps_described(gap_share: float, treatment: str = "filled and marked") -> str:

@@ -1,189 +1,432 @@
-"""How the columns of an input become the columns of numbers that a rule works on."""
+"""The encoder: the fitted columns of an input, which turn any block of it into numbers."""
 
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from srff_dask.errors import SrffError
-from srff_dask.io.blocks import Origin
-from srff_dask.io.columns import Schema, is_numbering, printable, quoted
+from srff_dask.io.blocks import (
+    BAD_VALUE_REMEDY,
+    GAP,
+    GAP_REMEDY,
+    WHOLE_INPUT,
+    Origin,
+    check_width,
+    dtype_with_nan,
+    first_not_finite,
+    is_sparse,
+    other_gaps,
+)
+from srff_dask.io.cells import (
+    NUMBER,
+    VECTOR,
+    Kind,
+    as_wanted_numbers,
+    cells,
+    cut_columns,
+    kinds_of,
+    typed_cells,
+)
+from srff_dask.io.columns import Schema, is_numbering, listed, printable, quoted
+from srff_dask.io.in_memory import raw_block
+from srff_dask.preprocessing.column import CYCLE, FAR_OUT, Column, Place, scale_into
+from srff_dask.preprocessing.kinds import column_from_json
+from srff_dask.preprocessing.kinds.unprepared import MatrixColumns, as_matrix, unprepared_columns
 
-_MOST_ROWS = 40
+# The forms that a block can take. Without `prepare`, numbers stay as they were given. Prepared
+# columns give numbers that are scaled and clipped, numbers in their own units, or readings.
+AS_GIVEN, SCALED, UNSCALED, READINGS = "as given", "scaled", "unscaled", "readings"
+
+# A printed table of the columns has at most this many lines, and names of at most this length.
+_MOST_LINES = 40
 _LONGEST_NAME = 28
 
 
-class Prepared(Protocol):
-    """Fitted columns of any kind. `columns.preparation` has them, and says what each part means."""
-
-    @property
-    def used(self) -> tuple[int, ...]: ...
-    @property
-    def n_offered(self) -> int: ...
-    @property
-    def suffixes(self) -> tuple[tuple[str, ...], ...]: ...
-    @property
-    def texts(self) -> frozenset[int]: ...
-    @property
-    def indicators(self) -> np.ndarray: ...
-    @property
-    def needs_doubles(self) -> bool: ...
-    def encode(self, block: Any, encoding: Any, dtype: np.dtype, origin: Origin) -> np.ndarray: ...
-    def table(self) -> list[tuple[str, str, str]]: ...
-    def to_json(self) -> dict[str, Any]: ...
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Encoding:
-    """Each input column gives one number, a vector's numbers, or a 0 or 1 for each category.
+    """One fitted column for each column that an input offered.
+
+    `Encoding(width, names)` takes a matrix as it is. A column that is left out need not be offered
+    again, so positions count the columns in use unless a docstring says otherwise.
 
     Attributes:
-        n_inputs, columns: how many input columns there are, and their names if they have any.
-        categories, vectors: by position, a column's categories, or its vectors' length.
-        fills: what stands in for a gap in each encoded column, or None if gaps are refused.
-        filled: the input columns that had gaps when the fills were learned.
+        n_offered: the number of columns that were offered.
+        labels: what each offered column is called, or None.
         is_numbered: the columns were a frame's 0, 1, 2, …, which count as labels, not as names.
-        preparation: makes the numbers if it is given. `categories` and `filled` then only inform.
+        offered: the fitted columns, with those that are left out.
+        form: which numbers `encode` gives.
+        has_names: false if the labels are only positions, by which no column can be found.
+        filled: the columns that had missing values when they were fitted.
+        refuses_missing: a missing value in a prepared column is an error.
     """
 
-    n_inputs: int
-    columns: tuple[str, ...] | None = None
-    categories: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
-    vectors: Mapping[int, int] = field(default_factory=dict)
-    fills: np.ndarray | None = field(default=None, repr=False)
-    filled: tuple[str | int, ...] = ()
+    n_offered: int
+    labels: tuple[str, ...] | None = None
     is_numbered: bool = False
-    preparation: Prepared | None = field(default=None, repr=False)
+    offered: Sequence[Column] = ()
+    form: str = AS_GIVEN
+    has_names: bool = True
+    filled: tuple[str | int, ...] = ()
+    refuses_missing: bool = False
 
     def __post_init__(self) -> None:
-        if self.fills is not None:
-            fills = np.array(self.fills, np.float64)
-            fills.flags.writeable = False
-            vars(self)["fills"] = fills
-            if fills.shape != (self.dim,) or not np.isfinite(fills).all():
-                raise SrffError("an encoding needs one finite fill for each of its columns")
+        if not self.offered:
+            vars(self)["offered"] = MatrixColumns(self.n_offered)
+        if not self.is_prepared:
+            return
+        if not self.used:
+            reasons = sorted({column.describe() for column in self.offered})
+            raise SrffError(
+                f"no column is left to work with: {listed(self.labels or ())} would be left out "
+                f"({'; '.join(reasons)}); add columns that describe the rows"
+            )
+        if self.is_numbered and self.used[-1] >= self.n_inputs:  # no longer 0, 1, 2, …
+            vars(self).update(is_numbered=False, has_names=True)
+        names: Sequence[Any] = self.columns or range(self.n_inputs)
+        pairs = zip(names, self.fitted, strict=True)
+        vars(self)["filled"] = tuple(name for name, column in pairs if column.has_missing)
 
     @staticmethod
     def plain(schema: Schema) -> "Encoding":
         """Return the encoding that takes these columns as they are."""
-        return Encoding(schema.width, schema.names, is_numbered=schema.is_numbered)
+        return Encoding(schema.width, schema.names, schema.is_numbered)
+
+    def for_messages(self, schema: Schema) -> "Encoding":
+        """Return this encoding, with nameless columns called by the places that the user knows."""
+        if self.labels or not schema.places or is_numbering(schema.places):
+            return self
+        return replace(self, labels=labels_in(schema))
+
+    def in_form(self, form: str) -> "Encoding":
+        """Return the same prepared columns, giving their numbers in another form."""
+        return replace(self, form=form)
+
+    def with_columns(self, columns: Mapping[int, Column]) -> "Encoding":
+        """Return the encoding with other columns at these positions among those offered."""
+        return replace(self, offered=tuple(columns.get(i, c) for i, c in enumerate(self.offered)))
+
+    # The columns that go in
+
+    @property
+    def is_prepared(self) -> bool:
+        return self.form != AS_GIVEN
+
+    @property
+    def keeps_columns(self) -> bool:
+        """Whether each column is one number, so that a matrix keeps its shape."""
+        return isinstance(self.offered, MatrixColumns)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a matrix passes through unchanged."""
+        return self.keeps_columns and self.fills is None
+
+    @cached_property
+    def used(self) -> Sequence[int]:
+        """The positions, among those offered, of the columns that are not left out."""
+        if not self.is_prepared:
+            return range(self.n_offered)
+        return tuple(i for i, column in enumerate(self.offered) if column.is_used)
+
+    @cached_property
+    def fitted(self) -> Sequence[Column]:
+        """The columns in use."""
+        return tuple(self.offered[i] for i in self.used) if self.is_prepared else self.offered
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.used)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the columns in use, if they have any."""
+        if self.labels is None or not self.has_names:
+            return None
+        return tuple(self.labels[i] for i in self.used) if self.is_prepared else self.labels
 
     @property
     def schema(self) -> Schema:
         return Schema(self.n_inputs, self.columns, self.is_numbered)
 
     def positions_in(self, schema: Schema) -> list[int] | None:
-        """Return where the input columns lie in a table, or None if they are all of it in order."""
-        positions, prepared = schema.match(self.schema), self.preparation
-        if positions is None and prepared and self.n_inputs < schema.width == prepared.n_offered:
-            return list(prepared.used)
+        """Return where the columns in use lie in a table; None if they are all of it, in order."""
+        positions = schema.match(self.schema)
+        if positions is None and self.n_inputs < schema.width == self.n_offered:
+            return list(self.used)
         return positions
 
-    def for_messages(self, schema: Schema) -> "Encoding":
-        """Return this encoding, with nameless columns called by the places that the user knows."""
-        if self.columns or not schema.places or is_numbering(schema.places):
-            return self
-        return replace(self, columns=tuple(map(str, schema.places)))
-
     @property
-    def keeps_columns(self) -> bool:
-        return not (self.categories or self.vectors or self.preparation)
+    def _special(self) -> Iterable[tuple[int, Column]]:
+        """Each column with its position; none of a matrix, which may have millions alike."""
+        return () if self.keeps_columns else enumerate(self.fitted)
 
-    @property
-    def is_plain(self) -> bool:
-        return self.keeps_columns and self.fills is None
-
-    @property
+    @cached_property
     def texts(self) -> frozenset[int]:
         """The columns that a file must pass on as they are spelt."""
-        return self.preparation.texts if self.preparation else frozenset(self.categories)
+        return frozenset(i for i, column in self._special if column.reads_text)
+
+    @cached_property
+    def categories(self) -> dict[int, tuple[str, ...]]:
+        """The values of each one-hot column, by its position."""
+        return {i: column.categories for i, column in self._special if column.categories}
+
+    @cached_property
+    def vectors(self) -> dict[int, int]:
+        """The length of the vectors in each unprepared column of them, by its position."""
+        return {i: column.vector_length for i, column in self._special if column.vector_length}
+
+    @cached_property
+    def fills(self) -> np.ndarray | None:
+        """What `missing="mean"` imputes in each encoded column; None without that option."""
+        if isinstance(self.offered, MatrixColumns):
+            return self.offered.fills
+        if not all(column.fills for column in self.fitted):
+            return None
+        fills = np.concatenate([column.fills for column in self.fitted])
+        fills.flags.writeable = False
+        return fills
+
+    def label(self, position: int) -> str:
+        """Return what a message calls a column."""
+        label = self.labels[self.used[position]] if self.labels else str(position)
+        return quoted(label) if self.columns else label
+
+    def table(self) -> list[tuple[str, str, str]]:
+        """Return the label, kind and treatment of each column offered, if they are prepared."""
+        pairs = zip(self.labels or (), self.offered, strict=True) if self.is_prepared else ()
+        return [(label, column.kind, column.describe()) for label, column in pairs]
+
+    # The numbers that come out
+
+    @cached_property
+    def _suffixes(self) -> list[tuple[str, ...]]:
+        if self.form == READINGS:
+            return [tuple(reading.suffix for reading in column.readings) for column in self.fitted]
+        return [column.suffixes for column in self.fitted]
 
     @cached_property
     def widths(self) -> np.ndarray:
-        """How many encoded columns each input column gives."""
-        if self.preparation:
-            return np.array(list(map(len, self.preparation.suffixes)), np.intp)
-        widths = np.ones(self.n_inputs, np.intp)
-        widths[list(self.vectors)] = list(self.vectors.values())
-        widths[list(self.categories)] = list(map(len, self.categories.values()))
-        return widths
+        """How many numbers each column gives."""
+        if self.keeps_columns:
+            return np.ones(self.n_inputs, np.intp)
+        return np.array(list(map(len, self._suffixes)), np.intp)
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return np.cumsum([0, *self.widths]).tolist()
 
     @property
     def dim(self) -> int:
-        return self.n_inputs if self.keeps_columns else int(self.widths.sum())
+        return self.n_offered if self.keeps_columns else self._edges[-1]
+
+    @cached_property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the numbers, such as "site=north" and "embedding[3]"."""
+        if self.keeps_columns:
+            return self.columns
+        pairs = zip(self.columns or map(str, range(self.n_inputs)), self._suffixes, strict=True)
+        return tuple(name + suffix for name, suffixes in pairs for suffix in suffixes)
 
     @property
     def origins(self) -> np.ndarray:
-        """The position of the input column behind each encoded one."""
+        """The position of the column behind each number."""
         return np.repeat(np.arange(self.n_inputs), self.widths)
 
     @property
     def indicators(self) -> np.ndarray:
-        """Which encoded columns stand for a category, or otherwise need no scaling."""
-        if self.preparation:
-            return self.preparation.indicators
-        return np.isin(self.origins, list(self.categories))
+        """Which numbers stand for a category, or otherwise have a scale of their own."""
+        if self.keeps_columns:
+            return np.zeros(self.dim, bool)
+        pairs = zip(self.fitted, self.widths, strict=True)
+        return np.concatenate([np.arange(width) >= column.n_scaled for column, width in pairs])
 
     @cached_property
-    def names(self) -> tuple[str, ...] | None:
-        """Of the encoded columns, such as "site=north" and "embedding[3]"."""
-        if self.keeps_columns:
-            return self.columns
-        names: list[str] = []
-        for position, name in enumerate(self.columns or map(str, range(self.n_inputs))):
-            if self.preparation:
-                names += (name + suffix for suffix in self.preparation.suffixes[position])
-            elif position in self.categories:
-                names += (f"{name}={category}" for category in self.categories[position])
-            elif position in self.vectors:
-                names += (f"{name}[{item}]" for item in range(self.vectors[position]))
-            else:
-                names.append(name)
-        return tuple(names)
+    def shapes(self) -> tuple[str, ...]:
+        """Whether each reading of the prepared columns is on a line, on a cycle, or a label."""
+        return tuple(reading.shape for column in self.fitted for reading in column.readings)
 
-    def label(self, position: int) -> str:
-        """An input column, for a message."""
-        return quoted(self.columns[position]) if self.columns else str(position)
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The position, among those offered, of the prepared column behind each reading."""
+        return np.repeat(self.used, [len(column.readings) for column in self.fitted])
+
+    @property
+    def has_cycles(self) -> bool:
+        """Whether some numbers are sines, whose last bit depends on the maths library."""
+        return self.form in (SCALED, UNSCALED) and CYCLE in self.shapes
+
+    def dtype_for(self, kinds: tuple[Kind, ...]) -> np.dtype:
+        """Return the dtype of the numbers that columns of these declared kinds become."""
+        if self.is_prepared:
+            # Hashes and times have more digits than a float32. A CSV cannot tell whole numbers
+            # from others, so both must give the same dtype.
+            is_single = (self.form == SCALED or not self.texts) and all(
+                kind.what in (NUMBER, VECTOR) and np.can_cast(kind.read_as, np.float32)
+                for kind in _distinct(kinds)
+            )
+            return np.dtype(np.float32 if is_single else np.float64)
+        if self.texts:
+            kinds = tuple(kind for i, kind in enumerate(kinds) if i not in self.texts)
+        dtype = np.result_type(bool, *{kind.read_as for kind in _distinct(kinds)})
+        return dtype if self.fills is None else dtype_with_nan(dtype)
+
+    # From a block to numbers
+
+    def encode(
+        self, block: Any, dtype: np.dtype, origin: Origin = WHOLE_INPUT, keep_missing: bool = False
+    ) -> Any:
+        """Return a block of the columns in use as an array or a CSR matrix, of `dtype` or wider.
+
+        What the block really holds is converted, whatever type its columns declare. A missing
+        value that is not imputed becomes NaN, which those who use the rows refuse. Only a file's
+        are refused here, while their line is still known, unless `keep_missing` is set.
+        """
+        if isinstance(self.offered, MatrixColumns) and (matrix := as_matrix(block)) is not None:
+            values = self.offered.encode(matrix, dtype)
+        else:
+            values = self._by_column(block, dtype, origin)
+        is_checked = self.is_prepared or keep_missing or origin.locate is None
+        if not is_checked and (bad := first_not_finite(values)):
+            row, column, is_nan = bad
+            name = quoted(self.names[column]) if self.names else column
+            fault = f"missing or NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}"
+            others = other_gaps(values, column, self.names)
+            raise origin.bad_row(row, f"column {name} is {fault}{others}")
+        return values
+
+    def _by_column(self, block: Any, dtype: np.dtype, origin: Origin) -> np.ndarray:
+        n_rows = block.shape[0]
+        block = block.toarray() if is_sparse(block) and self.is_prepared else block
+        values, pending = self._scaled_matrix(block, dtype)
+        found: Iterable[tuple[int, np.ndarray]]
+        found = ((i, self._read(block, i, origin)) for i in pending)
+        if not self.is_prepared:
+            found = list(found)
+            dtype = np.result_type(dtype, *{readings.dtype for _, readings in found})
+        if values is None:
+            # Column after column in memory, so that each is written in one run.
+            values = np.empty((self.dim, n_rows), dtype).T
+        for i, readings in found if n_rows else ():
+            self._write(values, i, readings)
+        return values
+
+    def _read(self, block: Any, position: int, origin: Origin) -> np.ndarray:
+        place = Place(self.label(position), origin)
+        own = (typed_cells if self.is_prepared else cells)(block, position)
+        readings = self.fitted[position].read(own, place)
+        if self.refuses_missing and (is_missing := np.isnan(readings).any(axis=1)).any():
+            raise place.bad_row(int(is_missing.argmax()), f"is missing or NaN; {GAP_REMEDY}")
+        return readings
+
+    def _write(self, values: np.ndarray, position: int, readings: np.ndarray) -> None:
+        out = values[:, self._edges[position] : self._edges[position + 1]]
+        if self.form == READINGS:
+            out[...] = np.where(np.isnan(readings), GAP, readings)
+        else:
+            self.fitted[position].write(out, readings, self.form == SCALED)
+
+    @cached_property
+    def _scalings(self) -> tuple[np.ndarray, ...] | None:
+        """The `scaling` of every column, as three arrays; None unless all have one."""
+        found = [column.scaling for column in self.fitted] if self.is_prepared else [None]
+        return None if None in found else tuple(map(np.array, zip(*found, strict=True)))
+
+    def _scaled_matrix(
+        self, block: Any, dtype: np.dtype
+    ) -> tuple[np.ndarray | None, Sequence[int]]:
+        """Return a matrix of numbers scaled in one pass, and the columns that need more."""
+        matrix = None if self._scalings is None else as_matrix(block)
+        if self._scalings is None or not isinstance(matrix, np.ndarray):
+            return None, range(self.n_inputs)
+        centres, factors, needs_more = self._scalings
+        scaled = np.empty(matrix.shape, dtype, "F" if matrix.flags.f_contiguous else "C")
+        farthest = scale_into(scaled, matrix, centres, factors)
+        if self.form != SCALED:
+            scaled[...] = matrix
+        pending = np.flatnonzero(needs_more | (farthest > FAR_OUT)).tolist()
+        if self.dim == self.n_inputs:
+            return scaled, pending
+        values = np.empty((len(matrix), self.dim), dtype)
+        values[:, self._edges[:-1]] = scaled
+        return values, pending
+
+    def numbers(self, readings: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+        """Return what `encode` gives, from what it gives in the form of readings."""
+        is_whole = self._scalings is not None and not self._scalings[2].any()
+        if self.form == READINGS or (self.form == UNSCALED and is_whole and GAP not in readings):
+            return readings.astype(dtype, copy=False)
+        marked = np.where(readings == GAP, np.nan, readings)
+        values = np.empty((len(readings), self.dim), dtype)
+        for i, own in enumerate(np.split(marked, np.flatnonzero(np.diff(self.owners)) + 1, axis=1)):
+            self._write(values, i, own)
+        return values
+
+    # The saved form
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format of a rule, a model or a reference that can hold this encoding."""
+        if self.keeps_columns:
+            return 1 if self.is_plain else 2
+        return max(column.format_version for column in self.offered)
 
     def to_json(self) -> dict[str, Any]:
-        """All but the names and the fills, which a rule's record holds in places of their own."""
-        return {
+        """Return all but the names and the fills, which a record holds in places of their own."""
+        saved = {
             "n_inputs": self.n_inputs,
-            "categories": {str(i): list(self.categories[i]) for i in sorted(self.categories)},
-            "vectors": {str(i): self.vectors[i] for i in sorted(self.vectors)},
+            "categories": {str(i): list(values) for i, values in self.categories.items()},
+            "vectors": {str(i): length for i, length in self.vectors.items()},
             "has_fills": self.fills is not None,
             "filled": list(self.filled),
             "is_numbered": self.is_numbered,
-        } | ({"preparation": self.preparation.to_json()} if self.preparation else {})
+        }
+        if self.is_prepared:
+            saved["preparation"] = {
+                "columns": [column.to_json() for column in self.offered],
+                "names": list(self.labels or ()),
+                "form": self.form,
+                "refuses_gaps": self.refuses_missing,
+            }
+        return saved
 
     @staticmethod
     def from_json(
-        saved: Mapping[str, Any],
-        columns: Sequence[str] | None,
-        fills: Any,
-        preparation: Prepared | None = None,
+        saved: Mapping[str, Any], columns: Sequence[str] | None, fills: Any = None
     ) -> "Encoding":
+        """Return the encoding of which `to_json` gave `saved`."""
+        if prepared := saved.get("preparation"):
+            json.dumps(prepared, allow_nan=False)  # which raises unless all its numbers are finite
+            return Encoding(
+                len(prepared["columns"]),
+                tuple(prepared["names"]),
+                bool(saved["is_numbered"]),
+                offered=tuple(map(column_from_json, prepared["columns"])),
+                form=prepared["form"],
+                has_names=bool(columns),
+                refuses_missing=prepared["refuses_gaps"],
+            )
+        width = int(saved["n_inputs"])
+        categories = {int(i): tuple(map(str, own)) for i, own in dict(saved["categories"]).items()}
+        vectors = {int(i): int(length) for i, length in dict(saved["vectors"]).items()}
         return Encoding(
-            int(saved["n_inputs"]),
+            width,
             None if columns is None else tuple(columns),
-            {int(i): tuple(map(str, found)) for i, found in dict(saved["categories"]).items()},
-            {int(i): int(width) for i, width in dict(saved["vectors"]).items()},
-            fills,
-            tuple(saved["filled"]),
             bool(saved["is_numbered"]),
-            preparation,
+            offered=unprepared_columns(width, categories, vectors, fills),
+            filled=tuple(saved["filled"]),
         )
 
     @cached_property
     def identity(self) -> bytes:
-        """All that decides the numbers."""
+        """All that decides the numbers. A rule's fingerprint digests these bytes."""
         saved = self.to_json()
         text = json.dumps([self.n_inputs, self.columns, saved["categories"], saved["vectors"]])
-        text += json.dumps(saved["preparation"], sort_keys=True) if self.preparation else ""
+        text += json.dumps(saved["preparation"], sort_keys=True) if self.is_prepared else ""
         return text.encode() + (b"" if self.fills is None else self.fills.astype("<f8").tobytes())
 
     def __eq__(self, other: object) -> bool:
@@ -193,18 +436,88 @@ class Encoding:
         return hash(self.identity)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = self.categories, self.vectors, self.fills, self.filled, self.is_numbered
-        return Encoding, (self.n_inputs, self.columns, *parts, self.preparation)
+        # As plain data, so that no pickle names the class of a kind of column.
+        return Encoding.from_json, (self.to_json(), self.columns, self.fills)
+
+    def __repr__(self) -> str:
+        shown = "n_inputs", "columns", "categories", "vectors", "filled"
+        return f"Encoding({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+
+def _distinct(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
+    """Return one kind for the columns of an array, which may be millions and all share it."""
+    return kinds[:1] if kinds[:1] * len(kinds) == kinds else kinds
+
+
+def prepared_encoding(
+    schema: Schema, columns: Sequence[Column], form: str = SCALED, refuses_missing: bool = False
+) -> Encoding:
+    """Return the encoding that has these prepared columns for those that the schema offers."""
+    return Encoding(
+        schema.width,
+        labels_in(schema),
+        schema.is_numbered,
+        offered=tuple(columns),
+        form=form,
+        has_names=schema.names is not None,
+        refuses_missing=refuses_missing,
+    )
+
+
+def labels_in(schema: Schema) -> tuple[str, ...]:
+    """Return the columns' names, or else the positions by which the user knows them."""
+    return schema.names or tuple(map(str, schema.places or range(schema.width)))
+
+
+def fitted_to(encoding: Encoding | None, schema: Schema, kinds: tuple[Kind, ...]) -> Encoding:
+    """Return the encoding that reads these columns, which are matched to the given one, if any.
+
+    Vectors need no option, and numbers that are already encoded are taken as they are.
+    """
+    if encoding is not None and encoding.is_prepared:
+        if schema.width != encoding.n_inputs:
+            raise SrffError(
+                f"the input has {schema.width} columns, but the rule is for "
+                f"{encoding.n_offered}; pass the columns that it was fitted on"
+            )
+        return encoding
+    if encoding is not None and not encoding.keeps_columns and schema.width == encoding.n_inputs:
+        schema.check_readable(as_wanted_numbers(kinds), encoding.categories)
+        return encoding
+    width, vectors = schema.width, {}
+    if any(kind.what != NUMBER for kind in _distinct(kinds)):
+        schema.check_readable(kinds if encoding is None else as_wanted_numbers(kinds))
+        vectors = {i: kind.width for i, kind in enumerate(kinds) if kind.what == VECTOR}
+    if encoding is None:
+        offered = unprepared_columns(width, {}, vectors)
+        return Encoding(width, schema.names, schema.is_numbered, offered)
+    check_width(width - len(vectors) + sum(vectors.values()), encoding.dim, encoding.n_inputs)
+    names = schema.names or (encoding.columns if encoding.n_inputs == width else None)
+    offered = unprepared_columns(width, {}, vectors, encoding.fills)
+    return Encoding(width, names, schema.is_numbered, offered, filled=encoding.filled)
+
+
+def read_whole(X: Any, encoding: Encoding) -> tuple[Any, Encoding]:
+    """Return the numbers of rows in memory, and the encoding as it was fitted to their columns."""
+    block = raw_block(X)
+    is_plain = type(block) is np.ndarray and block.dtype.kind == "f" and encoding.is_plain
+    if is_plain and block.shape[1] == encoding.dim:
+        return block, encoding  # For a single row, what follows costs as much as the features.
+    schema = Schema.of(block)
+    if (positions := encoding.positions_in(schema)) is not None:
+        block, schema = cut_columns(block, positions), schema.taking(positions)
+    kinds = kinds_of(block)
+    encoding = fitted_to(encoding, schema, kinds)
+    return encoding.encode(block, encoding.dtype_for(kinds)), encoding
 
 
 def column_table(encoding: Encoding) -> list[str]:
-    """Lines of text; none for columns that were not prepared. Of many, the unusual come first."""
-    if encoding.preparation is None:
+    """Return lines that describe the prepared columns. Of very many, the unusual are shown."""
+    if not (rows := encoding.table()):
         return []
-    rows = encoding.preparation.table()
     counts = Counter(kind for _, kind, _ in rows)
     by_rarity = sorted(range(len(rows)), key=lambda i: (counts[rows[i][1]], ";" not in rows[i][2]))
-    n_shown = len(rows) if len(rows) <= _MOST_ROWS else _MOST_ROWS // 2
+    n_shown = len(rows) if len(rows) <= _MOST_LINES else _MOST_LINES // 2
     shown = [("column", "kind", "details")]
     shown += [(_short(rows[i][0]), *rows[i][1:]) for i in sorted(by_rarity[:n_shown])]
     name_width, kind_width = (max(len(row[i]) for row in shown) for i in (0, 1))

@@ -14,9 +14,7 @@ from srff_dask.io.archive import write_archive
 from srff_dask.io.blocks import Block, as_block, check_finite, check_width, feature_dtype, is_sparse
 from srff_dask.io.columns import listed
 from srff_dask.io.locations import Location
-from srff_dask.preprocessing.encoding import Encoding, column_table
-from srff_dask.preprocessing.matrices import read_whole
-from srff_dask.preprocessing.preparation import encoding_from_json
+from srff_dask.preprocessing.encoding import Encoding, column_table, read_whole
 from srff_dask.theory.kernels import GAUSSIAN, find_kernel
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 
@@ -97,8 +95,10 @@ def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
     if rule.curves is not None:
         arrays |= rule.curves.to_arrays()
-    if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.preparation):
+    if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.is_prepared):
         metadata |= {"format_version": 3, "kernel": rule.kernel, "nu": rule.nu}
+    if rule.encoding is not None:
+        metadata["format_version"] = max(metadata["format_version"], rule.encoding.format_version)
     return metadata, arrays
 
 
@@ -116,9 +116,8 @@ def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[st
     is_compact = metadata["method"] == "pca" or "projection" in arrays
     found["projection"] = arrays["projection"] if is_compact else None
     if saved := metadata.get("encoding"):
-        json.dumps(saved.get("preparation"), allow_nan=False)  # all its numbers are finite
         fills = arrays["fills"] if saved["has_fills"] else None
-        found["encoding"] = encoding_from_json(saved, metadata["columns"], fills)
+        found["encoding"] = Encoding.from_json(saved, metadata["columns"], fills)
     if "curve_tables" in arrays:
         from srff_dask.compute.curves import Curves  # numba is slow to import
 
@@ -359,9 +358,9 @@ def with_encoding(rule: Rule, encoding: Encoding) -> Rule:
     settings = {**rule.settings, **({NUMBERED: True} if encoding.is_numbered else {})}
     kept = None if encoding.is_plain else encoding
     columns = encoding.columns
-    if encoding.preparation and columns and "learn" in settings:
+    if encoding.is_prepared and columns and "learn" in settings:
         # One name for each entry of a model's importance, which has one for each column given.
-        columns = tuple(name for name, _, _ in encoding.preparation.table())
+        columns = encoding.labels
     return replace(rule, settings=settings, columns=columns, encoding=kept)
 
 

@@ -71,7 +71,7 @@ def fit_scales(
             scale = np.where(is_scaled, np.sqrt(moments.variances), 1.0)
         if gamma == "scale":
             gamma = moments.scale_gamma(scale, centred=request.standardize)
-    if length_scale is None and not request.standardize and rows.encoding.preparation is None:
+    if length_scale is None and not request.standardize and not rows.encoding.is_prepared:
         _warn_if_dominated(sample.block, rows.columns)
     if sigma == "median":
         sigma = _median_distance(sample.block, scale, request.seed, kernel)

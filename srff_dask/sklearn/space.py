@@ -24,8 +24,7 @@ from srff_dask.errors import (
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.io.blocks import Block, Origin, as_block, is_instance
 from srff_dask.io.source import OBJECTS, Source
-from srff_dask.preprocessing.encoding import Encoding
-from srff_dask.preprocessing.matrices import numbers
+from srff_dask.preprocessing.encoding import Encoding, read_whole
 from srff_dask.rules.construction import bandwidth, make_rule
 from srff_dask.rules.fit import fit_rule
 from srff_dask.rules.lazy import lazy_features, map_rows
@@ -135,7 +134,7 @@ def _check_usable(rule: Rule, names: np.ndarray | None) -> None:
             "the rule has negative weights, so the products of its features are not its kernel; "
             "use another method, such as sr-omc"
         )
-    is_matched = encoding_of(rule).preparation is not None  # it takes its columns by name
+    is_matched = encoding_of(rule).is_prepared  # it takes its columns by name
     if rule.columns and names is not None and tuple(names) != rule.columns and not is_matched:
         raise SrffError(f"the rule is for the columns {list(rule.columns)}; pass those, in order")
 
@@ -169,7 +168,8 @@ def _output_of(estimator: Any) -> str:
 def _labelled(space: FeatureSpace, dtype: np.dtype, partition: Any, _: Origin) -> Any:
     import pandas as pd
 
-    Z = space.features(numbers(partition, space.encoding or encoding_of(space.rule)), 0, dtype)
+    numbers = read_whole(partition, space.encoding or encoding_of(space.rule))[0]
+    Z = space.features(as_block(numbers), 0, dtype)
     return pd.DataFrame(Z, index=partition.index, copy=False)
 
 

@@ -90,7 +90,7 @@ def test_the_encoding_is_part_of_the_rule_and_makes_it_format_2(tmp_path):
         == 2
     )
     assert to_record(fitted(TABLE[["shift"]], missing=None))[0]["format_version"] == 1
-    other = dataclasses.replace(rule.encoding, categories={1: ("east", "south")})
+    other = fitted(TABLE.replace({"north": "south"})).encoding
     with pytest.raises(SrffError, match="different rule"):
         srff.featurize(TABLE, dataclasses.replace(rule, encoding=other), tmp_path / "z")
 

@@ -13,6 +13,7 @@ import zarr
 import srff_dask as srff
 from srff_dask.io.locations import Location
 from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.kinds.unprepared import unprepared_columns
 from srff_dask.rules.rule import with_encoding
 from srff_dask.store.chunks import write_chunk
 from srff_dask.store.folder import open_folder
@@ -131,13 +132,16 @@ def test_a_small_length_scale_beside_a_large_one_tells_rules_apart(tmp_path):
         srff.featurize(X, other, tmp_path / "z")
 
 
-@pytest.mark.parametrize("other", [{"categories": {2: ("y",)}}, {"fills": [0, 1, 0]}])
+@pytest.mark.parametrize("other", [{"category": "y"}, {"fills": [0, 1, 0]}])
 def test_another_encoding_is_another_rule(tmp_path, other):
+    def one_hot(category="x", fills=(0, 0, 0)):
+        return Encoding(3, tuple("abc"), offered=unprepared_columns(3, {2: (category,)}, {}, fills))
+
     frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "c": "x"})
-    encoding = Encoding(3, tuple("abc"), {2: ("x",)}, fills=np.zeros(3))
+    encoding = one_hot()
     srff.featurize(frame, with_encoding(RULE, encoding), tmp_path / "z")
     with pytest.raises(srff.SrffError, match="other categories, vectors or fills"):
-        srff.featurize(frame, with_encoding(RULE, replace(encoding, **other)), tmp_path / "z")
+        srff.featurize(frame, with_encoding(RULE, one_hot(**other)), tmp_path / "z")
 
 
 @pytest.mark.parametrize("version", ["0.1.0", srff.__version__])

@@ -12,7 +12,7 @@ import pytest
 
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
-from srff_dask.preprocessing.matrices import numbers
+from srff_dask.preprocessing.encoding import read_whole
 from srff_dask.rules.rule import encoding_of
 from tests.support import dense_features
 
@@ -22,6 +22,10 @@ N = 400
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=N)
 HOURS = pd.Timestamp("2021-03-01") + pd.to_timedelta(RNG.integers(0, 20_000, N), "h")
+
+
+def numbers(X, encoding):
+    return read_whole(X, encoding)[0]
 
 
 def prepared(X, **options):
@@ -37,7 +41,7 @@ def encoded(rule, values):
 
 
 def kind(rule):
-    return encoding_of(rule).preparation.table()[0][1]
+    return encoding_of(rule).table()[0][1]
 
 
 @pytest.mark.parametrize("count", [5, 90])

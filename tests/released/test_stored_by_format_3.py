@@ -56,7 +56,7 @@ plain_and_prepared = pytest.mark.parametrize(
 
 def encoded_numbers(rule, table):
     """The only private call here. Follow it when it moves."""
-    from srff_dask.preprocessing.matrices import read_whole
+    from srff_dask.preprocessing.encoding import read_whole
 
     return read_whole(table, rule.encoding)[0]
 

@@ -95,9 +95,13 @@ class Categories(Column):
         marks = (GAP_MARK,) if self.gap_share else ()
         return (*(f"={value}" for value in self.values), *marks)
 
-    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
-        marks = (np.arange(len(self.values))[:, None] == readings.T).T
-        return np.column_stack([marks, np.isnan(readings)]) if self.gap_share else marks
+    @property
+    def categories(self) -> tuple[str, ...]:
+        return self.values
+
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
+        out[:, : len(self.values)] = (np.arange(len(self.values))[:, None] == readings.T).T
+        out[:, len(self.values) :] = np.isnan(readings)
 
     def describe(self) -> str:
         shown = ", ".join(quoted(value[:20]) for value in self.values[:_SHOWN])
@@ -138,11 +142,11 @@ class ManyCategories(Column):
     def suffixes(self) -> tuple[str, ...]:
         return tuple(f"#{bit}" for bit in range(_WIDTH))
 
-    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
         hashes = np.nan_to_num(readings, nan=_hash("")).astype("<u8")
         # Bit after bit in memory, as a prepared block is laid out.
         bits = np.unpackbits(np.ascontiguousarray(hashes.view(np.uint8)[:, : _WIDTH // 8].T), 0)
-        return (2 * bits.view(np.int8) - 1).T / np.sqrt(_WIDTH)
+        out[...] = (2 * bits.view(np.int8) - 1).T / np.sqrt(_WIDTH)
 
     def describe(self) -> str:
         return f"{self.n_seen:,} seen, hashed" + gaps_described(self.gap_share, "as one more")

@@ -26,6 +26,7 @@ _PROSE_WORDS = 5
 @dataclass(frozen=True)
 class LeftOut(Column):
     kind = "left out"
+    is_used = False
 
     reason: str
 

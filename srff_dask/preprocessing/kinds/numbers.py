@@ -12,6 +12,7 @@ from srff_dask.io.blocks import BAD_VALUE_REMEDY, number_dtype, unmasked
 from srff_dask.io.cells import NUMBER, TEXT, UNKNOWN, is_gap, is_number
 from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.preprocessing.column import (
+    FAR_OUT,
     GAP_MARK,
     LINE,
     Column,
@@ -20,8 +21,8 @@ from srff_dask.preprocessing.column import (
     Sampled,
     centre_and_spread,
     gaps_described,
+    inverse,
     scaled,
-    with_gap_mark,
 )
 from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leading_zeros
 
@@ -33,8 +34,6 @@ _FEWEST_OTHERS = 3
 # Text with a few stray words is still numbers, unless it has as few values as a rating has.
 _LEAST_SHARE = 0.95
 _MOST_RATINGS = 12
-# This many spreads out, a value of all nines that the sample did not hold is pointed out.
-FAR_OUT = 50.0
 # More cells than this, and none a number, are another column rather than a few strays.
 _MOST_STRAYS_ALONE = 10
 
@@ -127,10 +126,16 @@ class Numbers(Column):
     def n_scaled(self) -> int:
         return 1
 
-    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
-        filled = np.where(np.isnan(readings), self.fill, readings)
-        measured = scaled(filled, self.centre, self.spread, is_scaled)
-        return with_gap_mark(measured, readings, self.gap_share)
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
+        is_missing = np.isnan(readings)
+        imputed = np.where(is_missing, self.fill, readings)
+        out[:, :1] = scaled(imputed, self.centre, self.spread, is_scaled)
+        out[:, 1:] = is_missing
+
+    @property
+    def scaling(self) -> tuple[float, float, bool] | None:
+        needs_more = bool(self.sentinels or self.gap_share or not self.spread)
+        return None if self.reads_text else (self.centre, inverse(self.spread), needs_more)
 
     def describe(self) -> str:
         text = f"median {self._amount(self.centre)}, spread {self._amount(self.spread)}"

@@ -24,7 +24,6 @@ from srff_dask.preprocessing.column import (
     centre_and_spread,
     gaps_described,
     scaled,
-    with_gap_mark,
 )
 from srff_dask.preprocessing.kinds.numbers import Numbers, strays_as_gaps
 from srff_dask.preprocessing.spellings import distinct_cells, is_gap_word
@@ -56,6 +55,7 @@ class Times(Column):
     """Times are seconds since 1970. `is_day_first` is None if no date was spelt year last."""
 
     kind = "times"
+    is_time = True
     reads_text = True
 
     centre: float
@@ -107,12 +107,12 @@ class Times(Column):
     def n_scaled(self) -> int:
         return 1
 
-    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
-        seconds = np.nan_to_num(readings[:, :1], nan=self.centre)
-        trend = scaled(seconds, self.centre, self.spread, is_scaled)
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
+        seconds, end = np.nan_to_num(readings[:, :1], nan=self.centre), 1 + 2 * len(self.cycles)
+        out[:, :1] = scaled(seconds, self.centre, self.spread, is_scaled)
         angles = 2 * np.pi * readings[:, 1:]
-        numbers = np.nan_to_num(np.hstack([trend, np.cos(angles), np.sin(angles)]))
-        return with_gap_mark(numbers, readings, self.gap_share)
+        out[:, 1:end] = np.nan_to_num(np.hstack([np.cos(angles), np.sin(angles)]))
+        out[:, end:] = np.isnan(readings[:, :1])
 
     def describe(self) -> str:
         first, last = (np.datetime64(int(end), "s") for end in (self.first, self.last))

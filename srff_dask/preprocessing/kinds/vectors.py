@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srff_dask.io.blocks import BAD_VALUE_REMEDY, WHOLE_INPUT
+from srff_dask.io.blocks import BAD_VALUE_REMEDY
 from srff_dask.io.cells import VECTOR
 from srff_dask.preprocessing.column import (
     GAP_MARK,
@@ -17,7 +17,7 @@ from srff_dask.preprocessing.column import (
     gaps_described,
     scaled,
 )
-from srff_dask.preprocessing.matrices import as_numbers
+from srff_dask.preprocessing.kinds.unprepared import as_numbers
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,7 @@ class Vectors(Column):
         return tuple(Quantity(f"[{item}]", LINE) for item in range(len(self.centres)))
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        origin = place.origin or WHOLE_INPUT
-        values = as_numbers(cells, len(self.centres), place.label, origin).astype(np.float64)
+        values = as_numbers(cells, len(self.centres), place).astype(np.float64)
         if (is_infinite := np.isinf(values).any(axis=1)).any():
             raise place.bad_row(int(is_infinite.argmax()), f"is infinite; {BAD_VALUE_REMEDY}")
         return values
@@ -63,11 +62,11 @@ class Vectors(Column):
     def n_scaled(self) -> int:
         return len(self.centres)
 
-    def numbers(self, readings: np.ndarray, is_scaled: bool = True) -> np.ndarray:
-        gaps = np.isnan(readings)
-        centres = np.array(self.centres)
-        measured = scaled(np.where(gaps, centres, readings), centres, self.spread, is_scaled)
-        return np.column_stack([measured, gaps.any(axis=1)]) if self.gap_share else measured
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
+        is_missing, centres = np.isnan(readings), np.array(self.centres)
+        imputed = np.where(is_missing, centres, readings)
+        out[:, : len(centres)] = scaled(imputed, centres, self.spread, is_scaled)
+        out[:, len(centres) :] = is_missing.any(axis=1, keepdims=True)
 
     def describe(self) -> str:
         return f"{len(self.centres):,} items on one scale" + gaps_described(self.gap_share)

@@ -15,7 +15,7 @@ from srff_dask.dataset.sample import Sample
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import is_sparse
 from srff_dask.preprocessing.column import LINE
-from srff_dask.preprocessing.preparation import UNSCALED, prepared_encoding
+from srff_dask.preprocessing.encoding import UNSCALED
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.descent import Network
 from srff_dask.rules.learning.process import learn_scales
@@ -47,7 +47,7 @@ class CandidateSolution:
 
 
 def learn(sample: LabelledSample, request: LearningRequest, advance: Advance) -> CandidateSolution:
-    split, shapes = sample.split, sample.preparation.shapes if sample.preparation else ()
+    split, shapes = sample.split, sample.prepared.shapes if sample.prepared else ()
     count = len(split.training) + len(split.validation)
     worthwhile, possible = settings.FEWEST_FOR_DESCENT
     can_descend = 0 < len(shapes) <= settings.MOST_COLUMNS and count >= possible
@@ -100,7 +100,7 @@ def _network(
     advance: Advance,
     rates: np.ndarray | None = None,
 ) -> CandidateSolution:
-    assert sample.preparation is not None
+    assert sample.prepared is not None
     split, likelihood, encoding = sample.split, sample.likelihood, sample.examples.rows.encoding
 
     def tamed(rows: Dataset) -> Dataset:
@@ -116,7 +116,7 @@ def _network(
         network.refit(tamed(split.whole))
         return replace(blind, linear=linear(), penalty=settings.REFIT_PENALTY * blind.penalty)
 
-    network = Network(split.training, sample.preparation.shapes, likelihood, recipe, request, rates)
+    network = Network(split.training, sample.prepared.shapes, likelihood, recipe, request, rates)
     network.fit(tamed(split.training), tamed(split.validation), advance)
     blind = choose_penalty(
         linear(), likelihood, split.training, split.validation, split.rows_per_group, False
@@ -133,8 +133,9 @@ def _process(
     is_open = is_alone and split.is_random
     rows = (split.validation + split.training if is_open else split.training)[: 2**14]
     X = rows.X
-    if preparation := sample.preparation and replace(sample.preparation, form=UNSCALED):
-        encoding, X = prepared_encoding(preparation, sample.header), preparation.numbers(X)
+    if encoding.is_prepared:
+        encoding = encoding.in_form(UNSCALED)
+        X = encoding.numbers(X)
     units, typical = column_units(X, encoding.indicators), rows.weights.mean()
     Y = fenced(-likelihood.gradient(np.tile(likelihood.start, (len(rows), 1)), rows.Y))
     Y = Y - np.average(Y, axis=0, weights=rows.weights)
@@ -158,9 +159,9 @@ def _process(
         solved(split.training[:0], rows) if is_open else solved(split.training, split.validation)
     )
     rates = None
-    if preparation:
+    if encoding.is_prepared:
         by_column = np.bincount(encoding.origins, scales.rates**2 * np.isfinite(units.spreads))
-        owners = np.searchsorted(preparation.used, preparation.owners)
+        owners = np.searchsorted(encoding.used, encoding.owners)
         rates = np.sqrt(by_column / np.bincount(owners))[owners]
         # Lengths far beyond the data's spread need huge coefficients, which descent reaches late.
         rates = np.maximum(rates, 1e-6) * max(1, 0.7 / (np.linalg.norm(rates) or 1))

@@ -34,12 +34,10 @@ from srff_dask.io.blocks import check_finite
 from srff_dask.io.cells import NUMBER, TEXT, Columns
 from srff_dask.io.columns import Schema
 from srff_dask.preprocessing.column import Place, Sampled
-from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.encoding import READINGS, Encoding
 from srff_dask.preprocessing.kinds.categories import ManyCategories
 from srff_dask.preprocessing.kinds.numbers import Numbers
 from srff_dask.preprocessing.kinds.times import Durations, Times
-from srff_dask.preprocessing.matrices import encode
-from srff_dask.preprocessing.preparation import READINGS, Preparation, prepared_encoding
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Likelihood
 from srff_dask.rules.learning.settings import MOST_CLASSES, MOST_COLUMNS, LearningRequest
 from srff_dask.rules.learning.splits import Dataset, Split, merge_copies, split_rows
@@ -86,10 +84,10 @@ class LabelledSample:
     in_order: Any
 
     @property
-    def preparation(self) -> Preparation | None:
-        """None for numbers that are too wide to prepare."""
-        preparation = self.examples.rows.encoding.preparation
-        return preparation if isinstance(preparation, Preparation) else None
+    def prepared(self) -> Encoding | None:
+        """The prepared columns; None for numbers that are too wide to prepare."""
+        encoding = self.examples.rows.encoding
+        return encoding if encoding.is_prepared else None
 
 
 def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
@@ -148,7 +146,7 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
     else:
         origin, block = sampled_at(row_numbers[used]), Columns([c[used] for c in cells["X"]])
         encoding = _prepared(roles, block, n_rows * len(used) // len(Y), problem, origin)
-        X = encode(Columns([block.arrays[i] for i in _used(encoding)]), encoding, _FLOAT64, origin)
+        X = encoding.encode(Columns([block.arrays[i] for i in encoding.used]), _FLOAT64, origin)
         if any(own.dtype.kind not in "biuf" for own in block.arrays):
             # The order sets the split, so it must follow what cells mean and not their spelling.
             order = np.lexsort((weights, row_hashes(Y[used]), row_hashes(X)))
@@ -173,10 +171,6 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
 
 def is_labelled(Y: np.ndarray, ignored: tuple[float, ...]) -> np.ndarray:
     return ~(np.isnan(Y) | np.isin(Y, ignored)).any(axis=1)
-
-
-def _used(encoding: Encoding) -> tuple[int, ...]:
-    return encoding.preparation.used if encoding.preparation else ()
 
 
 def _sampled_cells(
@@ -212,9 +206,8 @@ def _prepared(
         )
     left_out = {} if exposure is None else {exposure: "the exposure"}
     options = problem.missing, problem.categorical, left_out, origin
-    preparation = fit_columns(table, block.arrays, n_rows, *options)
-    preparation = replace(preparation, form=READINGS, refuses_gaps=problem.missing is None)
-    return prepared_encoding(preparation, table.schema)
+    encoding = fit_columns(table, block.arrays, n_rows, *options)
+    return replace(encoding, form=READINGS, refuses_missing=problem.missing is None)
 
 
 def _key(name: str, given: Given, cells: np.ndarray) -> np.ndarray:

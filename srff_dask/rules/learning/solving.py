@@ -10,7 +10,6 @@ from functools import cached_property, reduce
 import numpy as np
 
 from srff_dask.io.blocks import Block
-from srff_dask.preprocessing.preparation import Preparation
 from srff_dask.rules.learning.likelihoods import Likelihood
 from srff_dask.rules.learning.linear import (
     TILE_ROWS,
@@ -49,8 +48,8 @@ class Linear:
 
     def features(self, X: Block, dtype: np.dtype = FLOAT64, first_row: int = 0) -> np.ndarray:
         """Of readings, whichever form the rule takes its rows in."""
-        if isinstance(preparation := encoding_of(self.rule).preparation, Preparation):
-            X = preparation.numbers(X)
+        if (encoding := encoding_of(self.rule)).is_prepared:
+            X = encoding.numbers(X)
         return feature_map(self.rule)(X, dtype, first_row)
 
     def __call__(self, X: Block, dtype: np.dtype = FLOAT64) -> np.ndarray:
