@@ -23,9 +23,9 @@ from srff_dask.store.folder import Folder
 from srff_dask.store.folder.local import LocalFolder, explained
 from srff_dask.store.kept import kept_files, kept_keys, write_kept
 from srff_dask.store.layout import CHECKSUM_BYTES, Layout, chunk_key
-from srff_dask.store.ledger import Record, digest_rows
+from srff_dask.store.ledger import Record, digest_rows, section_edges, spelled_checksums
 from srff_dask.store.metadata import Header, read_header
-from srff_dask.store.zarr_files import checked_content, encode_chunk
+from srff_dask.store.zarr_files import RunningChecksum, checked_content, encode_chunk
 
 _PADDING_BYTES = 256 * 1024
 
@@ -67,11 +67,12 @@ def write_chunk(
     layout, digest, key = header.layout, digest or digest_rows(rows, kept), chunk_key(index)
     check = check or partial(check_same_store, folder, header)
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
+    checksum = RunningChecksum([row * layout.row_bytes for row in section_edges(rows.shape[0])[1:]])
 
     def pieces() -> Iterator[Any]:
         tiles = feature_map(rule).tiles(rows, dtype, first_row, header.tile_limit)
         padding = _padding(layout, layout.chunk_rows - rows.shape[0])
-        yield from encode_chunk(chain(tiles, padding), layout.compress)
+        yield from encode_chunk(chain(tiles, padding), layout.compress, checksum)
         # A worker can outlive its run, and the store may have been replaced since.
         check()
 
@@ -79,7 +80,7 @@ def write_chunk(
     replaces = isinstance(folder, LocalFolder) and os.path.exists(folder.path(key))
     size = folder.write(key, pieces(), 0 if layout.compress else layout.chunk_bytes, replaces)
     size += write_kept(folder, kept, index, header.tile_limit, replaces, check)
-    record = Record(index, rows.shape[0], size, digest)
+    record = Record(index, rows.shape[0], size, digest, spelled_checksums(checksum.noted))
     folder.touch(record.key(header.stamp))
     return record
 

@@ -6,7 +6,7 @@ listing reads them all. Finalising folds the records into the manifest.
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,20 +24,38 @@ from srff_dask.store.zarr_files import (
     sound_document,
 )
 
-_RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.(\w+)\.(\w+)")
+_RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.(\w+)\.(\w+)(?:\.(\w+))?")
+# A chunk's rows are cut into this many sections, each of which can be read and checked alone.
+SECTIONS = 8
 
 
 @dataclass(frozen=True)
 class Record:
-    """Chunk `index` takes `size` bytes in all, made from `rows` rows with this digest."""
+    """Chunk `index` takes `size` bytes in all, made from `rows` rows with this digest.
+
+    `checksums` has the CRC32C of the uncompressed features up to the end of each section, in
+    hexadecimal. They tie a file to its place in this store. Releases up to 0.3 recorded none.
+    """
 
     index: int
     rows: int
     size: int
     digest: str
+    checksums: str = ""
 
     def key(self, stamp: str) -> str:
-        return f"{RECORD}{self.index}.{self.rows}.{self.size}.{self.digest}.{stamp}"
+        key = f"{RECORD}{self.index}.{self.rows}.{self.size}.{self.digest}.{stamp}"
+        return f"{key}.{self.checksums}" if self.checksums else key
+
+
+def section_edges(n_rows: int) -> list[int]:
+    """Return the first row of each section of a chunk, and then its number of rows."""
+    return [n_rows * section // SECTIONS for section in range(SECTIONS + 1)]
+
+
+def spelled_checksums(checksums: Sequence[int]) -> str:
+    """Return the checksums as a record holds them."""
+    return "".join(f"{checksum:08x}" for checksum in checksums)
 
 
 @dataclass(frozen=True)
@@ -79,12 +97,14 @@ def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
 def read_records(folder: Folder) -> list[Record]:
     """Return the records of the last finished run."""
     try:
-        entries = (read_document(folder, MANIFEST) or {})["attributes"]["chunks"]
+        attributes = (read_document(folder, MANIFEST) or {})["attributes"]
+        entries = attributes["chunks"]
+        checksums = attributes.get("checksums") or [""] * len(entries)
         return [
-            Record(index, int(rows), int(size), digest)
+            Record(index, int(rows), int(size), digest, checksums[index])
             for index, (rows, size, digest) in enumerate(map(str.split, entries))
         ]
-    except (KeyError, TypeError, ValueError):
+    except (LookupError, TypeError, ValueError):
         raise damaged(folder, MANIFEST) from None
 
 
@@ -98,7 +118,7 @@ def read_ledger(folder: Folder, stamp: str, is_draft: bool = False) -> Ledger:
     loose = [key for key in keys if not key.startswith((LOCK, LEASE))]
     return Ledger(
         manifest=manifest,
-        pending=[Record(int(m[1]), int(m[2]), int(m[3]), m[4]) for m in matches if m[5] == stamp],
+        pending=_pending_records([match for match in matches if match[5] == stamp]),
         foreign={int(m[1]) for m in matches if m[5] != stamp},
         rejected=min(rejected, default=None),
         loose=loose,
@@ -106,9 +126,21 @@ def read_ledger(folder: Folder, stamp: str, is_draft: bool = False) -> Ledger:
     )
 
 
+def _pending_records(matches: Sequence[re.Match[str]]) -> list[Record]:
+    """Machines that round differently may both have written a chunk. Then no checksums count."""
+    records: dict[Record, str] = {}
+    for match in matches:
+        record = Record(int(match[1]), int(match[2]), int(match[3]), match[4])
+        records[record] = "" if record in records else match[6] or ""
+    return [replace(record, checksums=checksums) for record, checksums in records.items()]
+
+
 def ledger_document(records: Sequence[Record]) -> dict[str, Any]:
     entries = [f"{record.rows} {record.size} {record.digest}" for record in records]
-    return group_document({"chunks": entries})
+    checksums = [record.checksums for record in records]
+    return group_document(
+        {"chunks": entries} | ({"checksums": checksums} if any(checksums) else {})
+    )
 
 
 def write_manifest(folder: Folder, records: Sequence[Record]) -> None:

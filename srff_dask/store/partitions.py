@@ -15,7 +15,7 @@ from typing import Any
 import xxhash
 
 from srff_dask.io.disk import sync_tree
-from srff_dask.io.kept.copies import KeptColumn
+from srff_dask.io.kept import KeptColumn
 from srff_dask.store.chunks import delete_chunks
 from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.folder.local import explained

@@ -139,18 +139,42 @@ def document_bytes(document: Mapping[str, Any]) -> bytes:
     return json.dumps(document, indent=1).encode()
 
 
-def encode_chunk(tiles: Iterable[np.ndarray], compress: bool = False) -> Iterator[Any]:
-    """A chunk's file in pieces, each checksummed while it is still in cache."""
-    pieces: Iterable[Any] = map(_serialised, tiles)
+class RunningChecksum:
+    """The checksum of the bytes added so far, and in `noted` its value at ascending offsets."""
+
+    def __init__(self, offsets: Sequence[int] = (), value: int = 0) -> None:
+        self.value, self.noted = value, list[int]()
+        self._offsets, self._size = offsets, 0
+
+    def add(self, piece: Any) -> Any:
+        """Extend the checksum by these contiguous bytes, and return them."""
+        content, top = np.frombuffer(piece, np.uint8), 0
+        for offset in self._offsets[len(self.noted) :]:
+            if (stop := offset - self._size) > len(content):
+                break
+            self.value, top = extend_checksum(self.value, content[top:stop]), stop
+            self.noted.append(self.value)
+        self.value = extend_checksum(self.value, content[top:])
+        self._size += len(content)
+        return piece
+
+
+def encode_chunk(
+    tiles: Iterable[np.ndarray], compress: bool = False, checksum: RunningChecksum | None = None
+) -> Iterator[Any]:
+    """Yield a chunk's file in pieces, each checksummed while it is still in cache.
+
+    A given `checksum` is extended by the values as they are before any compression.
+    """
+    checksum = checksum or RunningChecksum()
+    pieces: Iterable[Any] = map(checksum.add, map(_serialised, tiles))
     if compress:
         from numcodecs import Zstd
 
-        pieces = [Zstd(**_ZSTD).encode(b"".join(map(bytes, pieces)))]
-    checksum = 0
-    for piece in pieces:
-        checksum = extend_checksum(checksum, piece)
-        yield piece
-    yield checksum.to_bytes(CHECKSUM_BYTES, "little")
+        content, checksum = b"".join(map(bytes, pieces)), RunningChecksum()
+        pieces = [checksum.add(Zstd(**_ZSTD).encode(content))]
+    yield from pieces
+    yield checksum.value.to_bytes(CHECKSUM_BYTES, "little")
 
 
 def _serialised(tile: np.ndarray) -> np.ndarray:
