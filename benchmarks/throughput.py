@@ -21,8 +21,8 @@ import srff_dask as srff
 from benchmarks.datasets import paper_set
 from benchmarks.measure import best_seconds, local_cluster, parser, print_table, scratch
 from benchmarks.transform import AVX2_ONLY
-from srff_dask.cli.command import LOCAL_SETTINGS
 from srff_dask.compute.threads import available_cpus
+from srff_dask.execution.cluster import LOCAL_SETTINGS
 
 COLUMNS = {4: 1024, 16: 1024, 256: 1024, 784: 1568, 4096: 2048}
 SLOW = "default", "tuned"

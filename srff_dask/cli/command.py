@@ -8,7 +8,6 @@ import re
 import signal
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -26,23 +25,9 @@ _DEBUG_VARIABLE = "SRFF_DEBUG"
 _STRAY_SETTING = re.compile(r"(?<=[a-z_]{3})=\S+")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
-# A mistyped address should fail soon, however long workers may take to come.
-_CONNECT_SECONDS = 30
 # Each worker takes a second to start and over 100 MB, and more than these only wait for a CPU.
 _WORKERS_ANYWHERE = 64
 _WORKERS_PER_CPU = 4
-# Dask makes glibc hand every freed block back at once, and faulting it in again costs a tenth of
-# the run. These are the limits that glibc reaches by itself.
-_KEEPING_MEMORY = {
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * 2**20,
-}
-# With no dashboard, nobody reads Dask's profiles, and idle workers spend 5% of a core on them.
-_UNWATCHED = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "0.5s",
-}
-LOCAL_SETTINGS = _KEEPING_MEMORY | _UNWATCHED
 
 
 @dataclass(frozen=True)
@@ -76,7 +61,7 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> None:
         as_json = ctx.params.pop("as_json")
-        like_ctrl_c = signal_handler(signal.SIGTERM, signal.default_int_handler)
+        like_ctrl_c = _signal_handler(signal.SIGTERM, signal.default_int_handler)
         try:
             with _usage_errors_as_json(as_json), like_ctrl_c, _plain_warnings():
                 report = super().invoke(ctx)
@@ -102,12 +87,12 @@ class Command(click.Command):
 
 
 def note(text: str) -> None:
-    """One line, whatever line breaks a name in it has."""
+    """Print one line on standard error, whatever line breaks a name in it has."""
     click.echo(_printable(text).replace("\n", "\\n"), err=True)
 
 
 def _printable(text: str) -> str:
-    """A path or a column name must not steer the terminal."""
+    """Return the text with control characters spelled out, so that none steers the terminal."""
     return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
@@ -134,8 +119,8 @@ def _usage_errors_as_json(as_json: bool) -> Iterator[None]:
 
 
 @contextmanager
-def signal_handler(number: int, handler: Any) -> Iterator[None]:
-    """Only the main thread can set one; elsewhere this does nothing."""
+def _signal_handler(number: int, handler: Any) -> Iterator[None]:
+    """Set the handler meanwhile. Only the main thread can, so elsewhere this does nothing."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -159,6 +144,8 @@ def _plain_warnings() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Cluster:
+    """Where a command's options say that its tasks run. With none, they run on threads."""
+
     workers: int | None
     scheduler: str | None
     scheduler_file: str | None
@@ -176,74 +163,29 @@ class Cluster:
 
     @contextmanager
     def connected(self, dry_run: bool = False) -> Iterator[None]:
-        """A dry run starts no workers, but plans for as many threads as they would have."""
+        """Send tasks to the cluster meanwhile. A dry run only plans for its number of threads."""
         if not (self.workers or self.scheduler or self.scheduler_file):
             yield
             return
         import dask
 
+        from srff_dask.execution import cluster
+
         if self.workers and dry_run:
-            with dask.config.set(num_workers=self.workers * _threads_each(self.workers)):
+            with dask.config.set(num_workers=self.workers * cluster.threads_each(self.workers)):
                 yield
             return
-        from distributed import Client
-
-        from srff_dask.execution.cluster import WORKER_TIMEOUT_SETTING, worker_timeout
-
         with ExitStack() as stack:
             if self.worker_timeout:
-                stack.enter_context(dask.config.set({WORKER_TIMEOUT_SETTING: self.worker_timeout}))
+                setting = {cluster.WORKER_TIMEOUT_SETTING: self.worker_timeout}
+                stack.enter_context(dask.config.set(setting))
             # The command reports a failure itself, in one line.
             stack.callback(logging.disable, logging.root.manager.disable)
             logging.disable()
             if self.workers:
-                stack.enter_context(dask.config.set(LOCAL_SETTINGS))
                 # Workers inherit this, and so leave it to the command to stop them quietly.
-                with signal_handler(signal.SIGINT, signal.SIG_IGN):
-                    cluster = stack.enter_context(_local_cluster(self.workers))
-                stack.enter_context(Client(cluster))
+                with _signal_handler(signal.SIGINT, signal.SIG_IGN):
+                    stack.enter_context(cluster.local_client(self.workers))
             else:
-                stack.enter_context(self._client(worker_timeout()))
+                stack.enter_context(cluster.remote_client(self.scheduler, self.scheduler_file))
             yield
-
-    def _client(self, patience: float) -> Any:
-        from distributed import Client
-
-        timeout = min(patience, _CONNECT_SECONDS)
-        try:
-            if self.scheduler_file:
-                _wait_for(self.scheduler_file, patience)
-            return Client(self.scheduler, scheduler_file=self.scheduler_file, timeout=timeout)
-        except (OSError, ValueError) as error:
-            raise SrffError(
-                f"cannot reach the scheduler at {self.scheduler or self.scheduler_file}: {error}; "
-                "start it, or correct the address"
-            ) from None
-
-
-def _wait_for(path: str, seconds: float) -> None:
-    """A scheduler that starts in the same job may not have written its file yet."""
-    deadline = time.monotonic() + seconds
-    while not os.path.exists(path):
-        if time.monotonic() > deadline:
-            raise FileNotFoundError(f"the file did not appear within {seconds:g} s")
-        time.sleep(0.1)
-
-
-def _threads_each(n_workers: int) -> int:
-    from srff_dask.compute.threads import available_cpus
-
-    return max(1, available_cpus() // n_workers)
-
-
-def _local_cluster(n_workers: int) -> Any:
-    from distributed import LocalCluster
-
-    return LocalCluster(
-        n_workers=n_workers,
-        threads_per_worker=_threads_each(n_workers),
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )

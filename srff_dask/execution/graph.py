@@ -16,7 +16,7 @@ from srff_dask.io.blocks import Block, as_array, as_block, is_sparse, stack
 
 
 class Graph:
-    """Collects tasks. What its methods return can be passed to `task` as an argument.
+    """A collection of tasks. What its methods return can be passed to `task` as an argument.
 
     Arrays must be chunked by rows alone, with known sizes. Only the blocks asked for are read.
     """
@@ -29,27 +29,27 @@ class Graph:
         self._blocks_read: dict[str, set[int]] = defaultdict(set)
 
     def constant(self, value: Any) -> TaskRef:
-        """The value, in the graph once. Unlike scattered data, it outlives every worker."""
+        """Put the value in the graph once. Unlike scattered data, it outlives every worker."""
         key = self._new_key("constant")
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
     def task(self, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        """A call that runs with one BLAS thread. References nested in lists are not resolved."""
+        """Add a call that runs with one BLAS thread. References inside lists are not resolved."""
         key = self._new_key(function.__name__.strip("_"))
         self._tasks[key] = Task(key, _call, function, *arguments)
         return TaskRef(key)
 
     def rows(self, array: da.Array, start: int, stop: int) -> Task:
-        """Rows start to stop as one checked block, put together inside the task that uses it."""
+        """Return rows start to stop as one block, put together inside the task that uses it."""
         return Task(None, stack, self.pieces(array, start, stop))
 
     def pieces(self, array: da.Array, start: int, stop: int) -> Task:
-        """The same rows as a list of checked blocks, for `in_steps`."""
+        """Return rows start to stop as a list of blocks, which `in_steps` takes."""
         return self._cut(array, self.overlaps(array, start, stop))
 
     def overlaps(self, array: da.Array, start: int, stop: int) -> dict[int, slice]:
-        """Which part of which block holds rows start to stop."""
+        """Return the slice of each block, by its index, that holds some of rows start to stop."""
         edges = self._edges(array)
         first = int(np.searchsorted(edges, start, side="right")) - 1
         last = int(np.searchsorted(edges, stop, side="left"))
@@ -60,7 +60,7 @@ class Graph:
         }
 
     def take(self, array: da.Array, row_numbers: np.ndarray) -> list[TaskRef]:
-        """These rows, in ascending order: one task, and one piece, for each block that has any."""
+        """Return a task for each block that holds any of these ascending rows, which gives them."""
         edges = self._edges(array)
         owners = np.searchsorted(edges, row_numbers, side="right") - 1
         indices, firsts = np.unique(owners, return_index=True)
@@ -72,7 +72,7 @@ class Graph:
         ]
 
     def block(self, array: da.Array, index: int) -> TaskRef:
-        """One block as it is, whatever object that may be. Its size need not be known."""
+        """Return one block as it is, whatever object that may be. Its size need not be known."""
         self._arrays.setdefault(array.name, array)
         self._blocks_read[array.name].add(index)
         return TaskRef(_block_key(array, index))
@@ -81,7 +81,7 @@ class Graph:
         if not (arrays := [self._arrays[name] for name in self._blocks_read]):
             return dict(self._tasks)
         keys = [_block_key(a, index) for a in arrays for index in sorted(self._blocks_read[a.name])]
-        # Optimised as one, so that X and y come from a single computing of a block they share.
+        # The graphs are optimised as one, so that a block that X and y share is computed once.
         graphs = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
         return dict(arrays[0].__dask_optimize__(graphs, keys)) | self._tasks
 
@@ -101,7 +101,7 @@ class Graph:
 
 
 def in_steps(pieces: list[Block], step: int) -> Iterator[Block]:
-    """The pieces' rows, so many at a time. Each block is valid until the next is asked for.
+    """Yield the pieces' rows, `step` at a time. Each block is valid until the next is asked for.
 
     One buffer serves them all, since Dask's workers fault in every new array page by page.
     """

@@ -1,4 +1,4 @@
-"""Progress of work whose steps may end early or late, counted in shares of the whole."""
+"""Showing progress: as a bar on a terminal, one line in a notebook, or a few lines in a log."""
 
 import sys
 import threading
@@ -7,19 +7,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-# The gap between log lines doubles from the first to the second, so a night's log stays short.
+# The time between log lines doubles from the first to the second, so a night's log stays short.
 _LOG_GAP_SECONDS = 2.0, 60.0
 _NOTEBOOK_GAP_SECONDS = 0.5
 
 Advance = Callable[[float], None]
 
-# Parts are multiples of this, so that their sum is exact.
+# Shares are rounded to multiples of this, so that their sum is exact.
 _GRAIN = 2.0**-20
 
 
 @contextmanager
 def progress_meter(progress: bool | None, label: str, total: float, unit: str) -> Iterator[Advance]:
-    """Yields `advance(amount)`. None shows progress on a terminal or in a notebook only."""
+    """Yield `advance(amount)`. If `progress` is None, only terminals and notebooks show it."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     if progress is None:
@@ -55,7 +55,7 @@ def _bar(label: str, total: float) -> Iterator[Advance]:
 
 @contextmanager
 def _rewritten_line(label: str, total: float) -> Iterator[Advance]:
-    """It needs no widget, and quick work leaves nothing in the cell."""
+    """Yield `advance` for a notebook. It needs no widget, and quick work prints nothing."""
     done, is_shown, due = 0.0, False, time.monotonic() + _NOTEBOOK_GAP_SECONDS
 
     def advance(amount: float) -> None:
@@ -94,7 +94,10 @@ class _LogLines:
 
 @contextmanager
 def share_meter(progress: bool | None, label: str) -> Iterator[Advance]:
-    """Yields `advance(share)`, for any thread. The meter ends once, when the block does."""
+    """Yield `advance(share)` for work whose steps may end early. Any thread may call it.
+
+    The shares are fractions of 1, and the meter reaches its end only when the block does.
+    """
     lock, left = threading.Lock(), 100.0
     with progress_meter(progress, label, left, "shares") as meter:
 

@@ -18,17 +18,17 @@ _FEWEST_TASK_ROWS = 4096
 # A task reads at most this many values, so that it fits a small worker.
 _TASK_VALUES = 2**22
 _MOST_TASK_ROWS = 2**14
-# Not the number of threads: sums must round alike on any machine.
+# This does not follow the number of threads, since sums must round alike on any machine.
 _FEWEST_TASKS = 16
 
 
 def gather_rows(array: da.Array, row_numbers: np.ndarray) -> Block:
-    """The rows with these ascending numbers. Only the blocks that hold one are read."""
+    """Return the rows with these ascending numbers. Only the blocks that hold one are read."""
     return gather_together([array], row_numbers)[0]
 
 
 def gather_together(arrays: Sequence[da.Array | None], row_numbers: np.ndarray) -> list[Block]:
-    """The same rows of each array, in one run, so that a block they share is computed once."""
+    """Return the same rows of each array. A block that the arrays share is computed once."""
     graph, numbers = Graph(), np.asarray(row_numbers)
     tasks = [[] if array is None else graph.take(array, numbers) for array in arrays]
     pieces = iter(run(graph, [task for group in tasks for task in group]))
@@ -87,7 +87,7 @@ def merged_in_a_tree(graph: Graph, merge: Callable[..., Any], level: list[TaskRe
 
 
 def _tick(_: Any) -> None:
-    """Says that a summary is done, without bringing it here."""
+    """Report that a summary is done, without bringing it here."""
 
 
 def _summarise_rows(job: Any, first_row: int, weights: Block | None, *blocks: Block) -> Any:

@@ -1,14 +1,19 @@
-"""Run a graph on the active distributed client if there is one, else on local threads."""
+"""Running a graph on the active distributed client if there is one, and otherwise on threads.
+
+Importing distributed takes a third of a second, so a job on threads never does.
+"""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import dask
 import dask.local
 import dask.threaded
-from dask.base import get_scheduler
+from dask.base import get_scheduler, named_schedulers
 from dask.task_spec import TaskRef
 
 from srff_dask.compute.threads import available_cpus, one_blas_thread
@@ -17,11 +22,22 @@ from srff_dask.execution.graph import Graph
 
 OnResult = Callable[[int, Any], None]
 
+# Python takes about this much with NumPy, numba, Dask, Arrow and an S3 client loaded.
+_INTERPRETER_BYTES = 400 * 2**20
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
-def run(graph: Graph, outputs: Sequence[TaskRef], on_result: OnResult | None = None) -> list[Any]:
-    """The outputs' values, which should be small. The first failure stops the run.
 
-    `on_result(position, value)` is called in this thread as each output arrives.
+def run(
+    graph: Graph,
+    outputs: Sequence[TaskRef],
+    on_result: OnResult | None = None,
+    *,
+    task_bytes: int = 0,
+) -> list[Any]:
+    """Return the outputs' values, which should be small. The first failure stops the run.
+
+    `on_result(position, value)` is called in this thread as each output arrives. `task_bytes` is
+    the peak memory of one task, by which the number of local threads is limited.
     """
     keys = [output.key for output in outputs]
     positions = {key: position for position, key in enumerate(keys)}
@@ -38,7 +54,7 @@ def run(graph: Graph, outputs: Sequence[TaskRef], on_result: OnResult | None = N
     if client := active_client():
         run_on_cluster(client, graph.to_dict(), keys, deliver)
     elif (get := _scheduler()) in (None, dask.threaded.get):
-        _run_on_threads(graph.to_dict(), keys, deliver)
+        _run_on_threads(graph.to_dict(), keys, deliver, parallelism(task_bytes))
     else:
         for key, value in zip(keys, get(graph.to_dict(), keys), strict=True):
             deliver(key, value)
@@ -51,9 +67,12 @@ def active_client() -> Any:
 
 
 def _scheduler() -> Any:
-    # Asking Dask would import distributed, which is slow. Without it there is no client.
-    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
-        return None
+    """Return the `get` function that Dask would use, or None where the choice is ours."""
+    if "distributed" not in sys.modules:  # Then there is no client, and Dask would import it.
+        chosen = dask.config.get("scheduler", None)
+        if isinstance(chosen, str) and chosen.lower() in named_schedulers:
+            return named_schedulers[chosen.lower()]
+        return get_scheduler() if chosen else None
     # A task that waited for other tasks could hold the only thread that they can run on.
     if _in_worker_task():
         return dask.local.get_sync
@@ -61,7 +80,7 @@ def _scheduler() -> Any:
 
 
 def _client_is_asynchronous() -> bool:
-    """Such a client cannot be waited for from its own event loop, so threads do the work."""
+    """Return whether the client has the caller's event loop, where it cannot be waited for."""
     from distributed import default_client
 
     try:
@@ -80,27 +99,57 @@ def _in_worker_task() -> bool:
     return True
 
 
-def parallelism() -> int:
-    """How many tasks run at once."""
+def parallelism(task_bytes: int = 0) -> int:
+    """Return how many tasks run at once. Threads are fewer if tasks of this size would not fit."""
     if client := active_client():
         return max(1, sum(client.nthreads().values()))
-    return int(dask.config.get("num_workers", None) or available_cpus())
+    threads = int(dask.config.get("num_workers", None) or available_cpus())
+    if task_bytes and threads > 1:
+        return max(1, min(threads, (memory_limit() - _INTERPRETER_BYTES) // task_bytes))
+    return threads
 
 
 def task_memory() -> int | None:
-    """The bytes that one task may use, or None on a cluster that sets no limit."""
+    """Return the bytes that one task may use with all threads busy, or None if nothing says."""
     if client := active_client():
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         shares = [w["memory_limit"] // w["nthreads"] for w in workers if w["memory_limit"]]
         return min(shares, default=None)
-    from distributed.system import memory_limit
-
     return memory_limit() // parallelism()
 
 
-def _run_on_threads(tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]) -> None:
+def memory_limit() -> int:
+    """Return the bytes that this process may use: the machine's, or its container's or job's."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for file in _cgroup_limit_files():
+        with suppress(OSError, ValueError):  # An unlimited group says "max".
+            limits.append(int(file.read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_RSS)[1])
+    return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Yield the files that may limit this process's group or one above it, in either version."""
+    groups = [Path()]
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups += [group := Path(name.lstrip("/")), *group.parents]
+    for group in dict.fromkeys(groups):
+        yield from (_CGROUPS / group / name for name in ("memory.max", "memory.high"))
+        yield _CGROUPS / "memory" / group / "memory.limit_in_bytes"
+
+
+def _run_on_threads(
+    tasks: dict[Any, Any], keys: list[Any], deliver: Callable[..., None], threads: int
+) -> None:
     # Dask's shared pool would let tasks write on after a failure. This one is waited for.
-    threads = parallelism()
     with one_blas_thread(), ThreadPoolExecutor(threads, "srff") as pool:
         callbacks = [(None, None, None, deliver, None)]
         dask.local.get_async(pool.submit, threads, tasks, keys, callbacks=callbacks, chunksize=1)

@@ -19,8 +19,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io.blocks import Block
 from srff_dask.io.kept import Copy
 from srff_dask.rules.rule import Rule, feature_map
-from srff_dask.store.folder import Folder
-from srff_dask.store.folder.local import LocalFolder, explained
+from srff_dask.store.folder import Folder, LocalFolder, explained
 from srff_dask.store.kept import kept_files, kept_keys, write_kept
 from srff_dask.store.layout import CHECKSUM_BYTES, Layout, chunk_key
 from srff_dask.store.ledger import Record, digest_rows, section_edges, spelled_checksums

@@ -76,11 +76,8 @@ def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
         with locked(folder, shared) as guarded:
             try:
                 yield guarded
-            except SrffError as error:
-                if guarded.guard:  # whatever else went wrong, a lost lease is the cause
-                    guarded.guard(guarded)
-                if isinstance(error, BadRowError):
-                    _note_bad_row(guarded)
+            except BadRowError:
+                _note_bad_row(guarded)
                 raise
     except LostLease:
         with suppress(SrffError):  # a successor that is still at work finds them by itself
@@ -91,6 +88,8 @@ def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
 def _note_bad_row(folder: Folder) -> None:
     """Dropping the row will shift all later ones. This mark lets the next run accept that."""
     with suppress(SrffError):
+        if folder.guard:
+            folder.guard()
         if (state := read_state(folder)) and (missing := state.missing()):
             folder.touch(f"{keys.REJECTED}{missing[0]}")
 

@@ -1,14 +1,21 @@
 """Keeping runs apart, by the kernel's lock where there is one, and otherwise by a lease.
 
-A store admits one run at a time, or any number of job-array parts. A lease is a file that its
-holder keeps rewriting. Either way, a dead holder holds nothing.
+A store admits one run at a time, or any number of job-array parts. Either way, a dead holder
+holds nothing.
 
-A claimant writes its own lease and then looks at the others, so of any two at least one sees the
-other. Nothing compares two machines' clocks: a lease that stops changing is dead, and its holder
-knows so first.
+A lease is two files: a heartbeat, which its holder keeps rewriting, and a token, which is written
+once. A claimant writes its own lease and then looks at the others, so of any two at least one
+sees the other. Nothing compares two machines' clocks. A claimant that has watched a heartbeat
+stand still for long enough deletes its token, and that revokes the lease.
+
+A holder that was cut off writes nothing until it knows that it was not replaced. It writes its
+heartbeat and then reads its token, while a claimant deletes the token and then reads the
+heartbeat, so again at least one of them sees what the other did. A heartbeat that arrives late
+cannot bring a revoked lease back.
 """
 
 import errno
+import itertools
 import json
 import os
 import socket
@@ -19,23 +26,28 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from srff_dask.errors import SrffError
-from srff_dask.store.folder import Folder, open_folder
-from srff_dask.store.folder.local import LocalFolder, explained
-from srff_dask.store.layout import LEASE, LEDGER, LOCK
+from srff_dask.io.locations import Location
+from srff_dask.store.folder import Folder, LocalFolder, explained, open_folder, unseen_store
+from srff_dask.store.layout import LEASE, LEDGER, LOCK, ROOT
 
 _BEAT_SECONDS = 2.0
-# Several beats, so that one slow request does not pass for a death.
+# This is several beats, so that one slow request does not pass for a death.
 _SILENCE_SECONDS = 15.0
-# A holder gives up before the others do, which leaves time for a write under way.
+# A holder stops before the others take over, which leaves time for a write under way.
 _TRUSTED_SECONDS = 12.0
+# In an object store, writers look for the token this often, and a successor waits as long.
+_TOKEN_CHECK_SECONDS = 1.0
 _POLL_SECONDS = 0.25
-_SHARED = LEASE + "shared."
+# A folder that is missing this often in a row cannot be made, as behind a broken link.
+_MOST_ATTEMPTS = 10
+_SHARED, _SOLE, _TOKEN = LEASE + "shared.", LEASE + "sole.", ".token"
 
 
-class Busy(Exception):
+class Busy(SrffError):
     """A live run holds the store."""
 
 
@@ -44,103 +56,162 @@ class LostLease(SrffError):
 
 
 class Lease:
-    """Called with the folder before each change to it, this refuses once the lease is lost."""
+    """The guard of a folder. A call returns once it is safe to write, or raises `LostLease`."""
 
-    def __init__(self, key: str) -> None:
-        self.key = key
+    def __init__(self, folder: Folder, key: str) -> None:
+        self._folder, self.key, self.is_granted = folder, key, False
         self._last_beat: tuple[float, float] | None = None
-        self._is_lost = False
+        self._token_seen: tuple[float, float] | None = None
+        self._failure: SrffError | None = None
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A worker hears no beats. It goes by the file, which a successor deletes first of all.
-        return Lease, (self.key,)
+        # A worker sends no beats, and goes by the token alone.
+        return Lease, (self._folder, self.key)
 
-    def __call__(self, folder: Folder) -> None:
-        if self.is_lost or folder.read(self.key) is None or self.is_lost:
-            self._is_lost = True
-            raise LostLease(
-                f"this run lost its hold on {folder.place}: it was suspended or cut off for over "
-                f"{_TRUSTED_SECONDS:g} s, so another may have taken over; "
-                "run again to resume"
-            )
+    def __call__(self) -> None:
+        # One thread waits out an outage for all, and if it gives up, so do the others.
+        with self._lock:
+            try:
+                if not self._failure and not self._has_seen_token_lately():
+                    self._check_token(self._folder)
+                while not self._failure and self._has_lapsed():
+                    self.renew(self._folder)
+            except SrffError as failure:
+                self._failure = failure
+            if self._failure:
+                raise self._failure
 
-    @property
-    def is_lost(self) -> bool:
-        if self._last_beat:
-            age = max(now - then for now, then in zip(_clocks(), self._last_beat, strict=True))
-            self._is_lost |= age > _TRUSTED_SECONDS
-        return self._is_lost
-
-    def beat(self, folder: Folder, granted: bool) -> None:
-        if self._last_beat:
-            self(folder)
+    def acquire(self) -> None:
+        """Write the lease. Whether another run holds one too is for the caller to find out."""
         start = _clocks()
-        state = {"machine": _machine(), "pid": os.getpid(), "granted": granted}
-        content = json.dumps(state | {"beat": uuid.uuid4().hex}).encode()
-        folder.write(self.key, [content], sync=False)
-        if not self.is_lost:
-            self._last_beat = start
+        for key in self.key, self.key + _TOKEN:
+            self._folder.write(key, [self._content()], sync=False)
+        self._last_beat = self._token_seen = start
+
+    def renew(self, folder: Folder) -> None:
+        """Send one heartbeat, which counts from its start."""
+        if self._has_lapsed():  # A lease that was revoked should leave no file behind.
+            self._check_token(folder)
+        start = _clocks()
+        folder.write(self.key, [self._content()], sync=False)
+        if self._has_lapsed():
+            self._check_token(folder)
+        self._last_beat = start
+
+    def raise_if_lost(self) -> None:
+        """Raise `LostLease` if the lease is known to be revoked. This waits out no outage."""
+        with suppress(SrffError):
+            self._check_token(self._folder.impatient())
+        if isinstance(self._failure, LostLease):
+            raise self._failure
+
+    def _has_lapsed(self) -> bool:
+        return self._last_beat is not None and _age(self._last_beat) > _TRUSTED_SECONDS
+
+    def _has_seen_token_lately(self) -> bool:
+        if isinstance(self._folder, LocalFolder):  # There it costs little to look every time.
+            return False
+        return self._token_seen is not None and _age(self._token_seen) < _TOKEN_CHECK_SECONDS
+
+    def _check_token(self, folder: Folder) -> None:
+        start = _clocks()
+        if folder.read(self.key + _TOKEN) is None:
+            is_new_worker = self._token_seen is None
+            if is_new_worker and folder.read(ROOT) is None:
+                raise unseen_store(folder.place)
+            self._failure = LostLease(
+                f"this run lost its hold on {folder.place}: it was suspended or cut off for over "
+                f"{_SILENCE_SECONDS:g} s, and another took over; run again to resume"
+            )
+            raise self._failure
+        self._token_seen = start
+
+    def _content(self) -> bytes:
+        state = {"machine": _machine(), "pid": os.getpid(), "granted": self.is_granted}
+        return json.dumps(state | {"beat": uuid.uuid4().hex}).encode()
 
 
 @contextmanager
-def leased(folder: Folder, shared: bool) -> Iterator[Lease]:
-    lease = Lease((_SHARED if shared else LEASE + "sole.") + uuid.uuid4().hex)
-    key, line = lease.key, folder.apart()
-    granted, released = threading.Event(), threading.Event()
+def _leased(folder: Folder, shared: bool) -> Iterator[Lease]:
+    lease = Lease(folder, (_SHARED if shared else _SOLE) + uuid.uuid4().hex)
+    impatient, released = folder.impatient(), threading.Event()
 
     def keep_renewing() -> None:
         while not released.wait(_BEAT_SECONDS):
-            with suppress(SrffError):  # the run's own writes report an outage
-                lease.beat(line, granted.is_set())
+            with suppress(SrffError):  # The run's own writes report an outage.
+                lease.renew(impatient)
 
     heartbeat = threading.Thread(target=keep_renewing, daemon=True)
-    line.read(key)  # connecting can take seconds, which must not count against the first beat
-    lease.beat(line, False)
+    lease.acquire()
     heartbeat.start()
     try:
-        others = [k for k, _ in folder.files(LEDGER) if k.startswith(LEASE) and k != key]
-        _outwait(folder, key, [k for k in others if not (shared and k.startswith(_SHARED))])
-        granted.set()
+        keys = {key.removesuffix(_TOKEN) for key, _ in folder.files(LEDGER)} - {lease.key}
+        _outwait(folder, lease, [k for k in keys if k.startswith(_SOLE if shared else LEASE)])
+        lease.is_granted = True
         yield lease
+    except BaseException as error:
+        folder = impatient  # A run that failed may have waited out an outage already.
+        if isinstance(error, SrffError) and lease.is_granted:
+            lease.raise_if_lost()  # Whatever else went wrong, a lost lease is the cause.
+        raise
     finally:
         released.set()
         heartbeat.join()
-        with suppress(SrffError):  # a lease left behind expires
-            folder.delete([key])
+        with suppress(SrffError):  # A lease that is left behind expires.
+            folder.delete([lease.key + _TOKEN, lease.key])
 
 
-def _outwait(folder: Folder, own_key: str, rivals: list[str]) -> None:
+def _outwait(folder: Folder, own: Lease, rivals: list[str]) -> None:
     """Return once every rival has withdrawn or died. Of two claimants, the later key yields."""
     seen = {key: (folder.read(key), time.monotonic()) for key in rivals}
+    revoked = set()
     while seen:
         for key, (before, since) in list(seen.items()):
             waited = time.monotonic() - since
             content = folder.read(key)
-            lease = _parsed(content)
-            if not lease or (content == before and waited > _SILENCE_SECONDS) or _has_exited(lease):
-                folder.delete([key])
-                del seen[key]
+            rival = _parsed(content)
+            if not rival or (content == before and waited > _SILENCE_SECONDS) or _has_exited(rival):
+                revoked.add(key)
+                if _revoke(folder, own, key, content):
+                    del seen[key]
             elif content != before:
-                if lease["granted"] or key < own_key:
-                    raise Busy
+                if key not in revoked and (rival["granted"] or key < own.key):
+                    raise _busy(folder)
                 seen[key] = content, time.monotonic()
         time.sleep(_POLL_SECONDS if seen else 0)
+
+
+def _revoke(folder: Folder, own: Lease, key: str, last_beat: bytes | None) -> bool:
+    """Delete a rival's token. Return False if its holder came back just then, and may go on."""
+    guarded = replace(folder, guard=own)
+    guarded.delete([key + _TOKEN])
+    if folder.read(key) not in (last_beat, None):
+        return False
+    guarded.delete([key])
+    if last_beat is not None and not isinstance(folder, LocalFolder):
+        time.sleep(_TOKEN_CHECK_SECONDS)  # A dead run's workers may live on.
+    return True
+
+
+def _age(clocks: tuple[float, float]) -> float:
+    return max(now - then for now, then in zip(_clocks(), clocks, strict=True))
 
 
 def _parsed(content: bytes | None) -> dict[str, Any]:
     try:
         return json.loads(content or "{}")
-    except ValueError:  # torn by a power cut, which its holder did not survive
+    except ValueError:  # A power cut tore it, and its holder did not survive that.
         return {}
 
 
 def _clocks() -> tuple[float, float]:
-    """The monotonic clock stands still while a laptop sleeps, and the other can be set back."""
+    """Return both clocks: one stands still while a laptop sleeps, and one can be set back."""
     return time.monotonic(), time.time()
 
 
 def _machine() -> str:
-    """Containers can share a host name, but then their process numbers mean different things."""
+    """Return a name for the space in which process numbers hold. Containers have their own."""
     import psutil
 
     namespace = "/proc/self/ns/pid"
@@ -157,33 +228,55 @@ def _has_exited(lease: dict) -> bool:
 
 @contextmanager
 def locked(folder: Folder, shared: bool = False) -> Iterator[Folder]:
-    """Yields the folder to write through, which refuses once the hold on it is lost."""
+    """Yield the folder to write through, which refuses once the hold on it is lost."""
     with ExitStack() as held:
-        try:
-            if not isinstance(folder, LocalFolder) or not _lock_file(folder, shared, held):
-                folder = open_folder(folder.place, held.enter_context(leased(folder, shared)))
-        except Busy:
-            raise SrffError(
-                f"another run is writing to {folder.place}; let it end, then run again"
-            ) from None
+        if not isinstance(folder, LocalFolder) or not _lock_file(folder, shared, held):
+            folder = replace(folder, guard=held.enter_context(_leased(folder, shared)))
         yield folder
 
 
+@contextmanager
+def locked_file(place: Location) -> Iterator[None]:
+    """Hold the lock on one file, after waiting for any live holder. Nothing is left beside it."""
+    folder = open_folder(replace(place, address=f"{place.address}.lock"))
+    try:
+        with ExitStack() as held:
+            while True:
+                with suppress(Busy):
+                    held.enter_context(locked(folder))
+                    break
+                time.sleep(_POLL_SECONDS)
+            yield
+    finally:
+        if place.is_local:
+            with suppress(OSError):  # The next holder may be in it already.
+                os.rmdir(folder.place.address)
+
+
+def _busy(folder: Folder) -> Busy:
+    return Busy(f"another run is writing to {folder.place}; let it end, then run again")
+
+
 def _lock_file(folder: LocalFolder, shared: bool, held: ExitStack) -> bool:
-    """Take the kernel's lock, which dies with its process. False where there is none."""
+    """Take the kernel's lock, which dies with its process. Return False where there is none."""
     path = folder.path(LOCK)
     with explained(folder.place, "write to"):
-        os.makedirs(folder.path(LEDGER), exist_ok=True)
-        if sys.platform == "win32":
-            return False
-        while True:
-            descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o666)
+        for attempt in itertools.count(1):
+            try:
+                os.makedirs(folder.path(LEDGER), exist_ok=True)
+                if sys.platform == "win32":
+                    return False
+                descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o666)
+            except FileNotFoundError:  # The last holder removes the folder if it leaves it empty.
+                if attempt >= _MOST_ATTEMPTS:
+                    raise
+                continue
             held.callback(os.close, descriptor)
             if refusal := _flock(descriptor, shared):
                 # File systems without locks answer with many codes. SMB's EACCES can mean either.
                 is_unclear = refusal.errno == errno.EACCES
                 if isinstance(refusal, BlockingIOError) or (is_unclear and _has_locks(folder)):
-                    raise Busy
+                    raise _busy(folder)
                 folder.delete([LOCK])
                 return False
             # The last holder may have removed the file between the opening and the locking.

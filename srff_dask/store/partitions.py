@@ -17,8 +17,7 @@ import xxhash
 from srff_dask.io.disk import sync_tree
 from srff_dask.io.kept import KeptColumn
 from srff_dask.store.chunks import delete_chunks
-from srff_dask.store.folder import Folder, open_folder
-from srff_dask.store.folder.local import explained
+from srff_dask.store.folder import Folder, explained, open_folder
 from srff_dask.store.kept import columns_with_gaps
 from srff_dask.store.layout import LEDGER, MANIFEST, PARTITIONS, ROOT
 from srff_dask.store.ledger import Record, ledger_document

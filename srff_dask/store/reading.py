@@ -14,8 +14,7 @@ from srff_dask.io.kept import Copy, digest_copies, numpy_dtype
 from srff_dask.io.kept_copier import as_numpy
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, from_record
-from srff_dask.store.folder import Folder, open_folder
-from srff_dask.store.folder.local import LocalFolder, explained
+from srff_dask.store.folder import Folder, LocalFolder, explained, open_folder
 from srff_dask.store.kept import columns_with_gaps, read_kept
 from srff_dask.store.layout import FEATURES, chunk_key
 from srff_dask.store.ledger import Record

@@ -44,8 +44,7 @@ def run_pausing(store, pause):
         return block
 
     rows = da.zeros((12, 3), chunks=(4, 3)).map_blocks(read, meta=np.empty((0, 0)))
-    with pytest.raises(srff.SrffError, match=r"lost its hold.*run again"):
-        srff.featurize(rows, RULE, store, chunk_rows=4)
+    return srff.featurize(rows, RULE, store, chunk_rows=4)
 
 
 def test_a_run_that_wakes_leaves_its_successors_store_alone(store):
@@ -55,18 +54,32 @@ def test_a_run_that_wakes_leaves_its_successors_store_alone(store):
         srff.featurize(X, RULE, store, chunk_rows=4, overwrite=True)
         finished.update(contents(store))
 
-    run_pausing(store, succeed)
+    with pytest.raises(srff.SrffError, match=r"lost its hold.*run again"):
+        run_pausing(store, succeed)
     assert contents(store) == finished
 
 
 @pytest.mark.parametrize("jump", [(20, 0), (0, 20)], ids=["stopped", "lid closed"])
-def test_a_run_whose_last_beat_is_old_stops_by_itself(store, monkeypatch, jump):
+def test_a_run_whose_last_beat_is_old_beats_again_before_it_goes_on(store, monkeypatch, jump):
+    def heartbeat():
+        return min(store.glob("ledger/lease.*")).read_text()
+
     def later():
         return time.monotonic() + jump[0], time.time() + jump[1]
 
-    run_pausing(store, lambda: monkeypatch.setattr(locking, "_clocks", later))
-    assert not (store / "features/c/1/0").exists()
-    assert srff.featurize(np.zeros((12, 3)), RULE, store).shape == (12, 16)
+    def pause():
+        beats.append(heartbeat())
+        monkeypatch.setattr(locking, "_clocks", later)
+
+    def replace(source, target):
+        if target.endswith("features/c/1/0"):
+            beats.append(heartbeat())
+        rename(source, target)
+
+    beats, rename = [], os.replace
+    monkeypatch.setattr(os, "replace", replace)
+    assert run_pausing(store, pause).shape == (12, 16)
+    assert beats[0] != beats[-1]
 
 
 @pytest.mark.parametrize("n_rows", [12, 6])

@@ -1,0 +1,143 @@
+"""Repeating a request to an object store until an outage is over."""
+
+import random
+import socket
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from srff_dask.errors import SrffError
+
+OUTAGE_TIMEOUT_SETTING = "srff.outage-timeout"
+# An outage of a minute is ridden out, with room for the requests that hung when it began.
+_DEFAULT_OUTAGE_SECONDS = 90.0
+# A server that has never answered is more likely to be mistyped than to be down.
+_FIRST_CONTACT_SECONDS = 5.0
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.05, 3.0
+
+# The errors of botocore, aiohttp and Azure's client are known by name, since each is optional.
+_BROKEN_CONNECTION = {
+    "ConnectionError",
+    "HTTPClientError",
+    "IncompleteRead",
+    "IncompleteReadError",
+    "ResponseParserError",
+    "ClientConnectionError",
+    "ClientPayloadError",
+    "ServiceRequestError",
+    "ServiceResponseError",
+}
+_TRY_AGAIN_STATUSES = {408, 429, 500, 502, 503, 504}
+# S3 gives these with the status 400, or for single keys inside an answer with the status 200.
+TRY_AGAIN_CODES = {
+    "InternalError",
+    "SlowDown",
+    "ServiceUnavailable",
+    "RequestTimeout",
+    "OperationAborted",
+    "IncompleteBody",
+    "BadDigest",
+    "XAmzContentSHA256Mismatch",
+}
+
+Result = TypeVar("Result")
+
+
+def duration_setting(name: str) -> float | None:
+    """Return the seconds in a Dask setting such as "90s" or "2h", or None if it is unset."""
+    import dask
+    from dask.utils import parse_timedelta
+
+    if (setting := dask.config.get(name, None)) is None:
+        return None
+    try:
+        if (seconds := float(parse_timedelta(setting))) >= 0:
+            return seconds
+    except (KeyError, ValueError, TypeError, IndexError):
+        pass
+    raise SrffError(f"{name} must be a duration such as 90s or 2h; got {setting!r}")
+
+
+def outage_timeout(has_answered: bool = True) -> float:
+    """Return for how many seconds a request is repeated."""
+    if (seconds := duration_setting(OUTAGE_TIMEOUT_SETTING)) is not None:
+        return seconds
+    return _DEFAULT_OUTAGE_SECONDS if has_answered else _FIRST_CONTACT_SECONDS
+
+
+def is_transient(error: BaseException | None) -> bool:
+    """Return whether the same request may succeed later, unlike one that was refused."""
+    if error is None or isinstance(error, SrffError):
+        return False
+    names = {kind.__name__ for kind in type(error).__mro__}
+    if any("SSL" in name for name in names) and "CERTIFICATE" in str(error).upper():
+        return False
+    if names & _BROKEN_CONNECTION or isinstance(error, TimeoutError | socket.gaierror):
+        return True
+    answer = getattr(error, "response", None)
+    if isinstance(answer, dict):
+        status = answer.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        code = answer.get("Error", {}).get("Code")
+        return status in _TRY_AGAIN_STATUSES or code in TRY_AGAIN_CODES
+    statuses = (getattr(error, name, None) for name in ("status", "status_code", "code"))
+    is_busy = any(isinstance(status, int) and status in _TRY_AGAIN_STATUSES for status in statuses)
+    return is_busy or is_transient(error.__cause__)
+
+
+class Backoff:
+    """The pauses between the attempts at one request. `timeout()` is asked once one has failed."""
+
+    def __init__(self, timeout: Callable[[], float]) -> None:
+        self._timeout, self._start, self._pause = timeout, time.monotonic(), _FIRST_PAUSE_SECONDS
+        self._attempt_start = self._start
+
+    def pause_after(self, error: Exception) -> float:
+        """Return the seconds to wait before the next attempt, or raise if there is to be none."""
+        if not is_transient(error):
+            raise error
+        now, timeout = time.monotonic(), self._timeout()
+        # An attempt that began before the time was up may have hung on a dead connection.
+        if not timeout or self._attempt_start - self._start >= timeout:
+            raise OSError(
+                f"it has not answered for {now - self._start:.0f} s "
+                f"({getattr(error, 'strerror', None) or str(error) or type(error).__name__}), and "
+                f"the Dask setting {OUTAGE_TIMEOUT_SETTING} says how long to wait"
+            )
+        # Random pauses keep many workers from coming back at the same moment.
+        pause = self._pause * random.SystemRandom().uniform(0.5, 1)
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
+        self._attempt_start = now + pause
+        return pause
+
+
+def riding_out(request: Callable[[], Result], timeout: Callable[[], float]) -> Result:
+    """Return the request's result, and repeat it while it fails in a way that may pass."""
+    backoff = Backoff(timeout)
+    while True:
+        try:
+            return request()
+        except Exception as error:
+            time.sleep(backoff.pause_after(error))
+
+
+def make_patient(s3: Any) -> None:
+    """Let every request of an s3fs file system, such as one that reads input, ride out outages."""
+    import asyncio
+
+    if "_call_s3" in vars(s3):  # fsspec hands out the same instance again
+        return
+    call, has_answered = s3._call_s3, False
+
+    async def call_patiently(*arguments: Any, **request: Any) -> Any:
+        nonlocal has_answered
+        backoff = Backoff(lambda: outage_timeout(has_answered))
+        while True:
+            try:
+                answer = await call(*arguments, **request)
+            except Exception as error:
+                await asyncio.sleep(backoff.pause_after(error))
+            else:
+                has_answered = True
+                return answer
+
+    s3._call_s3 = call_patiently

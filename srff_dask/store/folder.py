@@ -1,0 +1,558 @@
+"""The files of a store, on a disk or behind a URL. Each appears whole or not at all.
+
+A file is named by its key, which is its path below the folder with "/" between the parts. A
+folder may have a guard, which is called just before a file is replaced or deleted and raises if
+this run may no longer do so. Folders can be pickled, and work in forked and spawned children.
+"""
+
+import base64
+import ctypes
+import hashlib
+import io
+import os
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, Self, TypeAlias, TypeVar
+
+from srff_dask.errors import SrffError
+from srff_dask.io.disk import patiently, replacing, sync_name
+from srff_dask.io.locations import Location
+from srff_dask.io.outages import TRY_AGAIN_CODES, outage_timeout, riding_out
+from srff_dask.store.layout import MANIFEST, PARTIAL, ROOT, is_clutter
+
+Guard: TypeAlias = Callable[[], None]
+Result = TypeVar("Result")
+
+_OBJECT_STORES = "s3", "s3a", "gs", "gcs", "az", "abfs", "abfss"
+# Small requests take the round trip's time and little else, so this many go side by side.
+_REQUESTS_AT_ONCE = 16
+# A task uploads about this much while it computes its next chunk: four chunks of the usual size.
+_UPLOADING_BYTES = 33 * 2**20
+# botocore's pool of 10 would make the uploads of two threads wait for each other.
+_S3_CONNECTIONS = 128
+# S3 deletes at most this many keys in one request.
+_KEYS_PER_DELETE = 1000
+# A larger file is left to s3fs, which sends it in parts.
+_LARGEST_PUT_BYTES = 2**30
+# An upload that makes no progress for this long is given up and sent again.
+_STALLED_SECONDS = 10.0
+# AWS advises repeating a small request after 2 s, since another connection is likely to be fine.
+_PROMPT_SECONDS = 2.0
+
+
+@contextmanager
+def explained(place: Location, action: str, kind: type[Exception] = OSError) -> Iterator[None]:
+    """Turn errors of this kind into one that names the place and shows no credentials."""
+    try:
+        yield
+    except SrffError:
+        raise
+    except kind as error:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise SrffError(
+            f"cannot {action} {place}: {place.redact(cause)}; mend that, then run again"
+        ) from None
+
+
+def unseen_store(place: Location, who: str = "a worker", cause: Any = None) -> SrffError:
+    """Return the error for workers that do not find the store which the client finds."""
+    remedy = (
+        "put it on a file system that every worker shares, or in S3"
+        if place.is_local
+        else "give every worker the same endpoint, credentials and extras"
+    )
+    detail = f" ({place.redact(str(cause)).partition('; ')[0]})" if cause else ""
+    return SrffError(f"{who} cannot see the store {place}{detail}; {remedy}")
+
+
+@dataclass(frozen=True)
+class LocalFolder:
+    """A folder of a file system, in which a file is written aside and then renamed.
+
+    Files are written aside in the store's ledger, which no writer creates. So a worker that looks
+    at another disk cannot make a second store there. A subfolder has the store as its `root`.
+    """
+
+    place: Location
+    guard: Guard | None = None
+    root: "LocalFolder | None" = None
+
+    def path(self, key: str) -> str:
+        return os.path.join(self.place.address, *key.split("/"))
+
+    def subfolder(self, key: str) -> Self:
+        """Return the folder below this key, with the same guard."""
+        return replace(self, place=Location(self.path(key)), root=self.root or self)
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
+        """Return the file's bytes from start to stop, or None if there is no such file."""
+        with explained(self.place, "read"), suppress(FileNotFoundError, NotADirectoryError):
+            if not start and stop is None:
+                return patiently(Path(self.path(key)).read_bytes)
+            with patiently(open, self.path(key), "rb") as file:
+                file.seek(start)
+                return file.read(-1 if stop is None else stop - start)
+        return None
+
+    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        return [self.read(key) for key in keys]
+
+    def write(self, key: str, pieces: Iterable[Any], known_size: int = 0, sync: bool = True) -> int:
+        """Write the pieces as they come, give the file its name, and return its size."""
+        target, temporary = self.path(key), (self.root or self).path(PARTIAL + uuid.uuid4().hex)
+        with explained(self.place, "write to"):
+            with replacing(target, temporary, sync) as file:
+                _reserve(file.fileno(), known_size)
+                size = sum(map(file.write, pieces))
+                if self.guard:
+                    self.guard()
+                os.makedirs(os.path.dirname(target), exist_ok=True)
+            # Later steps rely on these two, and a journal commits all earlier names with them.
+            if sync and key in (ROOT, MANIFEST):
+                sync_name(target)
+        return size
+
+    def write_many(self, files: Mapping[str, bytes]) -> None:
+        for key, content in files.items():
+            self.write(key, [content])
+
+    def touch(self, key: str) -> None:
+        """Create an empty file, whatever the guard says: a record of a late write is wanted."""
+        with explained(self.place, "write to"):
+            if self.root and os.path.isdir(self.place.address):
+                os.makedirs(os.path.dirname(self.path(key)), exist_ok=True)
+            os.close(os.open(self.path(key), os.O_CREAT | os.O_WRONLY, 0o666))
+
+    def delete(self, keys: Iterable[str]) -> None:
+        """Delete those of the files that exist, and the folders that this leaves empty."""
+        if self.guard:
+            self.guard()
+        with explained(self.place, "delete from"):
+            for key in keys:
+                with suppress(FileNotFoundError):
+                    patiently(os.unlink, self.path(key))
+                with suppress(OSError):  # The first folder that is not empty ends this.
+                    while "/" in (key := key.rpartition("/")[0]):
+                        os.rmdir(self.path(key))
+
+    def files(self, under: str = "", but: str | None = None) -> Iterator[tuple[str, int]]:
+        """Yield the key and size of every file below `under` and not below `but`, in any order."""
+        with explained(self.place, "read"):
+            yield from _walk(self.path(under), f"{under}/" if under else "", but)
+
+    def names(self, under: str = "") -> list[str]:
+        """Return the sorted names of the files and folders directly below `under`."""
+        with explained(self.place, "read"), suppress(FileNotFoundError):
+            return sorted(name for name in os.listdir(self.path(under)) if not is_clutter(name))
+        return []
+
+    def is_file(self) -> bool:
+        return os.path.lexists(self.place.address) and not os.path.isdir(self.place.address)
+
+    def impatient(self) -> Self:
+        return self
+
+    @contextmanager
+    def writing_behind(self, chunk_bytes: int) -> Iterator[Self]:
+        """Yield this folder, since the operating system already writes behind the caller."""
+        yield self
+
+
+def _walk(path: str, prefix: str, but: str | None) -> Iterator[tuple[str, int]]:
+    try:
+        entries = list(os.scandir(path))
+    except FileNotFoundError:
+        return
+    for entry in entries:
+        key = prefix + entry.name
+        if key == but or is_clutter(entry.name):
+            continue
+        if entry.is_dir(follow_symlinks=False):
+            yield from _walk(entry.path, key + "/", but)
+            continue
+        with suppress(FileNotFoundError):  # A temporary file was renamed meanwhile.
+            is_live_link = entry.is_symlink() and os.path.exists(entry)
+            yield key, entry.stat(follow_symlinks=is_live_link).st_size
+
+
+def _reserve(descriptor: int, size: int) -> None:
+    """Allocate a file's blocks at once, which takes a third off the cost of writing on ext4.
+
+    A failure is harmless. os.posix_fallocate would write every block where this call fails.
+    """
+    if size and (fallocate := _fallocate()):
+        fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size))
+
+
+@cache
+def _fallocate() -> Any:
+    return getattr(ctypes.CDLL(None), "fallocate64", None) if sys.platform == "linux" else None
+
+
+def chunks_in_flight(chunk_bytes: int) -> int:
+    """Return how many chunks one task may be uploading while it computes another."""
+    return max(1, min(_REQUESTS_AT_ONCE, _UPLOADING_BYTES // chunk_bytes))
+
+
+class _UploadQueue:
+    """Uploads that run behind one task. A chunk is its files and then a record of them."""
+
+    def __init__(self, pool: ThreadPoolExecutor, n_chunks: int) -> None:
+        self._pool, self._room = pool, threading.Semaphore(n_chunks)
+        self._files: list[Future] = []
+        self.errors: list[BaseException] = []
+
+    def add_file(self, upload: Callable[[], None]) -> None:
+        if not self._files:
+            self._room.acquire()
+        if self.errors:
+            raise self.errors[0]
+        self._files.append(self._pool.submit(self._run, upload))
+
+    def add_record(self, upload: Callable[[], None]) -> None:
+        """Queue an upload that starts once the files added since the last record are stored."""
+        files, self._files = self._files, []
+        self._pool.submit(self._run_after, files, upload)
+
+    def _run(self, upload: Callable[[], None]) -> bool:
+        try:
+            if not self.errors:
+                upload()
+                return True
+        except BaseException as error:
+            self.errors.append(error)
+        return False
+
+    def _run_after(self, files: list[Future], upload: Callable[[], None]) -> None:
+        are_stored = [file.result() for file in files]
+        if files:
+            self._room.release()
+        try:
+            if all(are_stored):
+                upload()
+        except BaseException as error:
+            self.errors.append(error)
+
+
+@dataclass(frozen=True, eq=False)
+class RemoteFolder:
+    """A folder behind an fsspec URL, where one upload is atomic and durable.
+
+    Its methods do what `LocalFolder`'s do, and repeat their requests through an outage. They use
+    only calls that take a path as it is, since fsspec's rm, cat and copy expand [ ] * and ?.
+
+    Attributes:
+        timeout: the seconds for which a request is repeated, or None to follow the Dask setting.
+        uploads: where writes are queued, inside `writing_behind`.
+    """
+
+    place: Location
+    guard: Guard | None = None
+    timeout: float | None = None
+    uploads: _UploadQueue | None = None
+    _connections: dict[int, tuple[Any, str]] = field(default_factory=dict, init=False, repr=False)
+    _has_answered: threading.Event = field(default_factory=threading.Event, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker waits as long as the process that sent it the folder would.
+        return type(self), (self.place, self.guard, self._timeout())
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        return self.place, self.guard
+
+    def subfolder(self, key: str) -> Self:
+        return replace(self, place=replace(self.place, address=f"{self.place.address}/{key}"))
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
+        def get() -> bytes | None:
+            with suppress(FileNotFoundError):
+                return self._get(key, start, stop)
+            return None
+
+        return self._request("reach", get)
+
+    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        return _side_by_side(self.read, keys)
+
+    def write(self, key: str, pieces: Iterable[Any], known_size: int = 0, sync: bool = True) -> int:
+        # The pieces may share one buffer, so each is copied before the next is asked for.
+        buffer = io.BytesIO()
+        size = sum(map(buffer.write, pieces))
+        put = partial(self._put, key, buffer.getvalue())
+        upload = partial(self._request, "write to", put, is_guarded=True)
+        self.uploads.add_file(upload) if self.uploads else upload()
+        return size
+
+    def write_many(self, files: Mapping[str, bytes]) -> None:
+        _side_by_side(lambda key: self.write(key, [files[key]]), list(files))
+
+    def touch(self, key: str) -> None:
+        upload = partial(self._request, "write to", partial(self._put, key, b""))
+        self.uploads.add_record(upload) if self.uploads else upload()
+
+    def delete(self, keys: Iterable[str]) -> None:
+        def remove(key: str) -> None:
+            with suppress(FileNotFoundError):
+                self._filesystem.rm_file(self._path(key))
+
+        def delete_one(key: str) -> None:
+            self._request("delete from", partial(remove, key), is_guarded=True)
+
+        _side_by_side(delete_one, list(keys))
+
+    def files(self, under: str = "", but: str | None = None) -> Iterator[tuple[str, int]]:
+        for key, size in self._listing(under):
+            is_left_out = but is not None and key.startswith(f"{but}/")
+            name = key.rpartition("/")[2]
+            if name and not is_left_out and not is_clutter(name):
+                yield key, size
+
+    def names(self, under: str = "") -> list[str]:
+        names = {path.rstrip("/").rpartition("/")[2] for path in self._members(under)}
+        return sorted(name for name in names if not is_clutter(name))
+
+    def is_file(self) -> bool:
+        return bool(self._request("reach", lambda: self._filesystem.isfile(self._path(""))))
+
+    def impatient(self) -> Self:
+        """Return the same folder for small requests that are tried once and wait behind none."""
+        options = {**self.place.storage_options, "skip_instance_cache": True}
+        return type(self)(replace(self.place, storage_options=options), timeout=0)
+
+    @contextmanager
+    def writing_behind(self, chunk_bytes: int) -> Iterator[Self]:
+        """Yield the same folder with writes that return at once, and wait for them at the end.
+
+        A `touch` takes effect only after the writes before it have, so it can record them. At most
+        `chunks_in_flight` such groups are held at a time.
+        """
+        n_chunks = chunks_in_flight(chunk_bytes)
+        with ThreadPoolExecutor(2 * _REQUESTS_AT_ONCE, "srff-uploads") as pool:
+            uploads = _UploadQueue(pool, n_chunks)
+            yield replace(self, uploads=uploads)
+        if uploads.errors:
+            raise uploads.errors[0]
+
+    def _timeout(self) -> float:
+        return outage_timeout(self._has_answered.is_set()) if self.timeout is None else self.timeout
+
+    def _request(
+        self, action: str, request: Callable[[], Result], is_guarded: bool = False
+    ) -> Result:
+        def attempt() -> Result:
+            # Another run may have taken over since the last attempt.
+            if is_guarded and self.guard:
+                self.guard()
+            return request()
+
+        with explained(self.place, action, Exception):
+            result = riding_out(attempt, self._timeout)
+        self._has_answered.set()
+        return result
+
+    def _connection(self) -> tuple[Any, str]:
+        """Return this process's file system and our path in it. A parent's is dead in a child."""
+        if (process := os.getpid()) not in self._connections:
+            self._connections[process] = self._connect()
+        return self._connections[process]
+
+    def _connect(self) -> tuple[Any, str]:
+        return self.place.filesystem()
+
+    @property
+    def _filesystem(self) -> Any:
+        return self._connection()[0]
+
+    def _path(self, key: str) -> str:
+        return f"{self._connection()[1]}/{key}".rstrip("/")
+
+    def _get(self, key: str, start: int, stop: int | None) -> bytes:
+        return self._filesystem.cat_file(self._path(key), start=start or None, end=stop)
+
+    def _put(self, key: str, content: bytes) -> None:
+        path = self._path(key)
+        try:
+            self._filesystem.pipe_file(path, content)
+        except FileNotFoundError:
+            # Folders are real on SFTP and its like. In an object store, this would be a bucket.
+            if self.place.protocol in _OBJECT_STORES:
+                raise
+            self._filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+            self._filesystem.pipe_file(path, content)
+
+    def _listing(self, under: str) -> Iterator[tuple[str, int]]:
+        find = partial(self._filesystem.find, self._path(under), detail=True)
+        for path, item in self._request("reach", find).items():
+            if item["type"] == "file":
+                yield path[len(self._path("")) + 1 :], item["size"]
+
+    def _members(self, under: str) -> list[str]:
+        def members() -> list[str]:
+            with suppress(FileNotFoundError):
+                return self._filesystem.ls(self._path(under), detail=False)
+            return []
+
+        return [p for p in self._request("reach", members) if p.rstrip("/") != self._path(under)]
+
+
+class S3Folder(RemoteFolder):
+    """A folder in S3, reached by S3's own requests.
+
+    s3fs asks for a file's size before it reads it, lists in time quadratic in the chunks, drops
+    the refusal to delete a key, and repeats an upload without asking the guard. Every prefix that
+    is listed ends in a slash, and no order is assumed, as directory buckets require.
+    """
+
+    def delete(self, keys: Iterable[str]) -> None:
+        def delete_batch(first: int) -> None:
+            remove = partial(self._remove, all_keys[first : first + _KEYS_PER_DELETE])
+            self._request("delete from", remove, is_guarded=True)
+
+        all_keys = list(keys)
+        _side_by_side(delete_batch, range(0, len(all_keys), _KEYS_PER_DELETE))
+
+    def is_file(self) -> bool:
+        def has_object() -> bool:
+            # Without the right to list the whole bucket, S3 refuses to say that a key is missing.
+            with suppress(FileNotFoundError, PermissionError):
+                self._call("head_object", **self._address(""))
+                return True
+            return False
+
+        return self._request("reach", lambda: bool(self._address("")["Key"]) and has_object())
+
+    def impatient(self) -> Self:
+        limits = {"connect_timeout": _PROMPT_SECONDS, "read_timeout": _PROMPT_SECONDS}
+        options = dict(self.place.storage_options)
+        options["config_kwargs"] = {**options.get("config_kwargs", {}), **limits}
+        return type(self)(replace(self.place, storage_options=options), timeout=0)
+
+    def _connect(self) -> tuple[Any, str]:
+        options = dict(self.place.storage_options)
+        config = {"max_pool_connections": _S3_CONNECTIONS, **options.get("config_kwargs", {})}
+        options["config_kwargs"] = config | {"retries": {"total_max_attempts": 1}}
+        filesystem, root = replace(self.place, storage_options=options).filesystem()
+        filesystem.retries = 1
+        return filesystem, root
+
+    def _address(self, key: str) -> dict[str, str]:
+        bucket, root, _ = self._filesystem.split_path(self._path(""))
+        return {"Bucket": bucket, "Key": f"{root}/{key}".strip("/")}
+
+    def _call(self, method: str, **request: Any) -> dict[str, Any]:
+        """Make one request and return its answer, with any body read."""
+        import asyncio
+
+        filesystem, body = self._filesystem, request.get("Body")
+        sending = _s3_request(filesystem, method, request | filesystem.req_kw)
+        answer, position = asyncio.run_coroutine_threadsafe(sending, filesystem.loop), 0
+        try:
+            # botocore times the wait for an answer, but not an upload on a link that has died.
+            while body and not wait([answer], _STALLED_SECONDS).done:
+                if position == (position := body.tell()) and position < len(body.getvalue()):
+                    raise TimeoutError("an upload stalled")
+            return answer.result()
+        finally:
+            answer.cancel()
+
+    def _get(self, key: str, start: int, stop: int | None) -> bytes:
+        if stop is not None and stop <= start:
+            return b""
+        is_whole = not start and stop is None
+        span = {} if is_whole else {"Range": f"bytes={start}-{'' if stop is None else stop - 1}"}
+        return self._call("get_object", **self._address(key), **span)["Body"]
+
+    def _put(self, key: str, content: bytes) -> None:
+        if len(content) > _LARGEST_PUT_BYTES:
+            super()._put(key, content)
+        else:
+            self._call("put_object", **self._address(key), Body=io.BytesIO(content))
+
+    def _remove(self, keys: list[str]) -> None:
+        objects = [{"Key": self._address(key)["Key"]} for key in keys]
+        bucket, request = self._address("")["Bucket"], {"Objects": objects, "Quiet": True}
+        result = self._call("delete_objects", Bucket=bucket, Delete=request)
+        for refusal in result.get("Errors", ()):
+            answer = f"S3 answered {refusal.get('Code')} for {refusal.get('Key')}"
+            if refusal.get("Code") in TRY_AGAIN_CODES:
+                raise ConnectionError(answer)
+            if refusal.get("Code") != "NoSuchKey":
+                raise OSError(f"{answer}, and a store needs the permission s3:DeleteObject")
+
+    def _pages(self, under: str, **request: str) -> Iterator[dict[str, Any]]:
+        def next_page() -> dict[str, Any]:
+            bucket, key = self._address(under).values()
+            with suppress(FileNotFoundError):  # The first write names a missing bucket.
+                prefix = f"{key}/" if key else ""
+                return self._call("list_objects_v2", Bucket=bucket, Prefix=prefix, **request)
+            return {}
+
+        while True:
+            yield (page := self._request("reach", next_page))
+            if not page.get("IsTruncated"):
+                return
+            request["ContinuationToken"] = page["NextContinuationToken"]
+
+    def _listing(self, under: str) -> Iterator[tuple[str, int]]:
+        for page in self._pages(under):
+            root = self._address("")["Key"]
+            for item in page.get("Contents", ()):
+                yield item["Key"][len(root) + bool(root) :], item["Size"]
+
+    def _members(self, under: str) -> list[str]:
+        members = []
+        for page in self._pages(under, Delimiter="/"):
+            members += [item["Key"] for item in page.get("Contents", ()) if item["Key"][-1] != "/"]
+            members += [item["Prefix"] for item in page.get("CommonPrefixes", ())]
+        return members
+
+
+async def _s3_request(filesystem: Any, method: str, request: dict[str, Any]) -> dict[str, Any]:
+    await filesystem.set_session()
+    events = (await filesystem.get_s3(request["Bucket"])).meta.events
+    events.register("before-sign.s3.DeleteObjects", _add_content_md5, unique_id="srff-md5")
+    events.register("before-sign.s3.PutObject", _send_at_once, unique_id="srff-expect")
+    # The class's own method makes one attempt, whatever `make_patient` has done to the instance.
+    answer = await type(filesystem)._call_s3(filesystem, method, **request)
+    if stream := answer.get("Body"):
+        try:
+            answer["Body"] = await stream.read()
+        finally:
+            stream.close()
+    return answer
+
+
+def _add_content_md5(request: Any, **_: Any) -> None:
+    """Add the header that older servers need for a bulk delete, and botocore no longer sends."""
+    if "Content-MD5" not in request.headers:
+        digest = hashlib.md5(request.body, usedforsecurity=False).digest()
+        request.headers["Content-MD5"] = base64.b64encode(digest).decode()
+
+
+def _send_at_once(request: Any, **_: Any) -> None:
+    """Send an upload's body without asking first, which would cost a second round trip."""
+    del request.headers["Expect"]
+
+
+def _side_by_side(request: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    if len(items) < 2:
+        return [request(item) for item in items]
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE, "srff-requests") as pool:
+        return list(pool.map(request, items))
+
+
+Folder: TypeAlias = LocalFolder | RemoteFolder
+
+
+def open_folder(place: Location, guard: Guard | None = None) -> Folder:
+    """Return the folder at this place. Nothing is read or created."""
+    if place.is_local:
+        return LocalFolder(place, guard)
+    return (S3Folder if place.protocol in ("s3", "s3a") else RemoteFolder)(place, guard)
