@@ -140,7 +140,8 @@ def _cgroup_limit_files() -> Iterator[Path]:
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                groups += [group := Path(name.lstrip("/")), *group.parents]
+                own = Path(name.lstrip("/"))
+                groups += [own, *own.parents]
     for group in dict.fromkeys(groups):
         yield from (_CGROUPS / group / name for name in ("memory.max", "memory.high"))
         yield _CGROUPS / "memory" / group / "memory.limit_in_bytes"

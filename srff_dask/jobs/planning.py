@@ -13,6 +13,7 @@ from srff_dask.dataset.rows import Rows
 from srff_dask.execution.running import active_client, parallelism, task_memory
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, to_record
+from srff_dask.store.folder import chunks_in_flight
 from srff_dask.store.layout import Layout
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import ranges
@@ -74,19 +75,24 @@ def choose_chunk_rows(rows: Rows, row_bytes: int) -> int:
     return 2 ** int(math.log2(max(1, min(wanted, allowed))))
 
 
-def batches(rows: Rows, layout: Layout, chunks: Sequence[int]) -> list[range]:
+def batches(
+    rows: Rows, layout: Layout, chunks: Sequence[int], *, is_remote: bool = False
+) -> list[range]:
     """The chunks in runs of consecutive ones, a run for each task."""
-    size = _task_chunks(rows, layout, len(chunks))
+    size = _task_chunks(rows, layout, len(chunks), is_remote)
     return [run[top : top + size] for run in ranges(chunks) for top in range(0, len(run), size)]
 
 
-def _task_chunks(rows: Rows, layout: Layout, n_chunks: int) -> int:
+def _task_chunks(rows: Rows, layout: Layout, n_chunks: int, is_remote: bool) -> int:
     # An input block is in memory whole, so a task may as well take as many rows.
     input_rows = max(_TASK_INPUT_BYTES // input_row_bytes(rows), *rows.array.chunks[0])
     size = min(
         _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
         min(input_rows, _LARGEST_CHUNK_BYTES // input_row_bytes(rows)) // layout.chunk_rows,
-        n_chunks // (_TASKS_PER_THREAD * parallelism()),
+        # A task that uploads ends by waiting for its last chunks, so it should not end often.
+        -(-n_chunks // parallelism())
+        if is_remote
+        else n_chunks // (_TASKS_PER_THREAD * parallelism()),
     )
     return max(size, 1)
 
@@ -101,12 +107,12 @@ def make_plan(
 ) -> Plan:
     """The plan for writing these chunks to a store whose chunks now take `bytes_held`."""
     layout, runs = header.layout, [len(run) for run in ranges(chunks)]
-    size = min(_task_chunks(rows, layout, len(chunks)), max(runs, default=1))
+    is_remote = place is not None and not place.is_local
+    size = min(_task_chunks(rows, layout, len(chunks), is_remote), max(runs, default=1))
     rule_arrays = to_record(rule)[1].values()
     n_bytes = layout.n_chunks * layout.chunk_bytes + sum(array.nbytes for array in rule_arrays)
     n_kept_files = len(header.kept) * (layout.n_chunks + 2) + 2 * bool(header.kept)
-    is_buffered = layout.compress or (place is not None and not place.is_local)
-    memory = _projected_memory(rows, rule, header, size, is_buffered)
+    memory = _projected_memory(rows, rule, header, size, is_remote)
     obstacles = (_lack_of_disk(place, n_bytes - bytes_held), _lack_of_memory(memory))
     return Plan(
         n_rows=layout.n_rows,
@@ -134,7 +140,7 @@ def input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
 
 
 def _projected_memory(
-    rows: Rows, rule: Rule, header: Header, task_chunks: int, is_buffered: bool
+    rows: Rows, rule: Rule, header: Header, task_chunks: int, is_remote: bool
 ) -> int:
     layout = header.layout
     task_rows = min(task_chunks * layout.chunk_rows, layout.n_rows)
@@ -152,7 +158,11 @@ def _projected_memory(
     rule_bytes = sum(array.nbytes for array in to_record(rule)[1].values())
     if rows.is_sparse:
         rule_bytes = max(rule_bytes, 8 * rule.dim * rule.weights.size)
-    whole_chunk = 4 * layout.chunk_bytes if is_buffered else 0
+    # Compressing copies a chunk thrice. Uploading holds some, and one more that is being made.
+    n_held = 4 * layout.compress
+    if is_remote:
+        n_held += min(task_chunks, chunks_in_flight(layout.chunk_bytes)) + 1
+    whole_chunk = n_held * layout.chunk_bytes
     return int(_FIXED_MEMORY + input_bytes + tiles + tile_input + 2.5 * rule_bytes + whole_chunk)
 
 

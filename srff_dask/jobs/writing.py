@@ -138,8 +138,9 @@ def chunk_graph(
     folder: Folder, work: Work, rows: Rows, noted: Mapping[int, str] | None = None
 ) -> tuple[Graph, list[TaskRef]]:
     graph, layout, outputs = Graph(), work.header.layout, []
-    shared = graph.constant((folder, work.header, work.rule, noted or {}))
-    for chunks in batches(rows, layout, work.chunks):
+    begun = frozenset(work.state.kept_sizes.keys() & work.chunks if work.state else ())
+    shared = graph.constant((folder, work.header, work.rule, noted or {}, begun))
+    for chunks in batches(rows, layout, work.chunks, is_remote=not folder.place.is_local):
         start = chunks.start * layout.chunk_rows
         stop = min(chunks.stop * layout.chunk_rows, layout.n_rows)
         pieces, kept = graph.pieces(rows.array, start, stop), kept_between(graph, rows, start, stop)
@@ -148,21 +149,23 @@ def chunk_graph(
 
 
 def _featurize(
-    shared: tuple[Folder, Header, Rule, Mapping[int, str]],
+    shared: tuple[Folder, Header, Rule, Mapping[int, str], frozenset[int]],
     chunks: range,
     pieces: list[Block],
     copies: list[Copy],
 ) -> int:
-    folder, header, rule, noted = shared
-    check_same_store(folder, header)
-    for index, rows in zip(chunks, in_steps(pieces, header.layout.chunk_rows), strict=True):
-        top = (index - chunks.start) * header.layout.chunk_rows
-        kept = [copy[top : top + rows.shape[0]] for copy in copies]
-        if index in noted and digest_rows(rows, kept) != noted[index]:
-            raise changed_since_init(folder.place, header, index)
-        if index == 0:
-            warn_if_far(rule, rows, encoding_of(rule).names)
-        write_chunk(folder, header, rule, index, rows, kept)
+    folder, header, rule, noted, begun = shared
+    if folder.place.is_local:  # In an object store, the lease answers for this.
+        check_same_store(folder, header)
+    with folder.writing_behind(header.layout.chunk_bytes) as folder:
+        for index, rows in zip(chunks, in_steps(pieces, header.layout.chunk_rows), strict=True):
+            top = (index - chunks.start) * header.layout.chunk_rows
+            kept = [copy[top : top + rows.shape[0]] for copy in copies]
+            if index in noted and digest_rows(rows, kept) != noted[index]:
+                raise changed_since_init(folder.place, header, index)
+            if index == 0:
+                warn_if_far(rule, rows, encoding_of(rule).names)
+            write_chunk(folder, header, rule, index, rows, kept, is_new=index not in begun)
     return sum(piece.shape[0] for piece in pieces)
 
 

@@ -19,7 +19,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io.blocks import Block
 from srff_dask.io.kept import Copy
 from srff_dask.rules.rule import Rule, feature_map
-from srff_dask.store.folder import Folder, LocalFolder, explained
+from srff_dask.store.folder import Folder, LocalFolder, explained, unseen_store
 from srff_dask.store.kept import kept_files, kept_keys, write_kept
 from srff_dask.store.layout import CHECKSUM_BYTES, Layout, chunk_key
 from srff_dask.store.ledger import Record, digest_rows, section_edges, spelled_checksums
@@ -33,13 +33,10 @@ _NEWEST_BYTES = 2**30
 
 
 def check_same_store(folder: Folder, header: Header) -> None:
-    """Writers never create a store, so one that looks at another disk cannot make a second."""
+    """Raise unless this process finds the store with this header. A writer never creates one."""
     found = read_header(folder)
     if found is None:
-        raise SrffError(
-            f"a worker cannot see the store {folder.place}; put it on a file system that "
-            "every worker shares, or in S3"
-        )
+        raise unseen_store(folder.place)
     if replace(found, complete=header.complete) != header:
         raise SrffError(
             f"a worker finds a different store at {folder.place}; see that every worker shares "
@@ -57,14 +54,20 @@ def write_chunk(
     *,
     digest: str | None = None,
     check: Callable[[], None] | None = None,
+    is_new: bool = False,
 ) -> Record:
     """Write the features, then the kept columns, and only then the record that vouches for both.
 
     `digest` is that of the input, if it is not of `rows` and `kept` as they are. `check` refuses
-    once the store has been replaced, and by default compares its header.
+    once the store has been replaced, and by default compares its header. `is_new` says that the
+    store has no kept file of this chunk, which saves looking for an outdated one.
+
+    Inside `folder.writing_behind`, the chunk is stored only once that block has ended.
     """
     layout, digest, key = header.layout, digest or digest_rows(rows, kept), chunk_key(index)
     check = check or partial(check_same_store, folder, header)
+    if folder.guard and not folder.place.is_local:
+        check = _no_check
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
     checksum = RunningChecksum([row * layout.row_bytes for row in section_edges(rows.shape[0])[1:]])
 
@@ -78,10 +81,14 @@ def write_chunk(
     # A chunk that replaces another is synced, so that a power cut costs no finished row.
     replaces = isinstance(folder, LocalFolder) and os.path.exists(folder.path(key))
     size = folder.write(key, pieces(), 0 if layout.compress else layout.chunk_bytes, replaces)
-    size += write_kept(folder, kept, index, header.tile_limit, replaces, check)
+    size += write_kept(folder, kept, index, header.tile_limit, replaces, check, is_new)
     record = Record(index, rows.shape[0], size, digest, spelled_checksums(checksum.noted))
     folder.touch(record.key(header.stamp))
     return record
+
+
+def _no_check() -> None:
+    """Make no request: whoever replaces a store in an object store first revokes our lease."""
 
 
 def resize_chunk(folder: Folder, layout: Layout, record: Record) -> None:

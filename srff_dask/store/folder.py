@@ -96,7 +96,7 @@ class LocalFolder:
         with explained(self.place, "read"), suppress(FileNotFoundError, NotADirectoryError):
             if not start and stop is None:
                 return patiently(Path(self.path(key)).read_bytes)
-            with patiently(open, self.path(key), "rb") as file:
+            with io.BufferedReader(patiently(io.FileIO, self.path(key))) as file:
                 file.seek(start)
                 return file.read(-1 if stop is None else stop - start)
         return None

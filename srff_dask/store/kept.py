@@ -67,8 +67,9 @@ def write_kept(
     chunk_rows: int,
     sync: bool,
     before_naming: Callable[[], None],
+    is_new: bool = False,
 ) -> int:
-    """Returns the size of all that was written."""
+    """Write one chunk of each column, and return the size of all the files."""
 
     def pieces(values: np.ndarray, blank: Any) -> Iterator[Any]:
         padded = np.full(chunk_rows, blank, values.dtype)
@@ -81,7 +82,7 @@ def write_kept(
         size += folder.write(values, pieces(copy.values, copy.column.blank), 0, sync)
         if copy.gaps.any():
             size += folder.write(marks, pieces(copy.gaps, False), 0, sync)
-        elif folder.read(marks) is not None:
+        elif not is_new and folder.read(marks) is not None:
             before_naming()
             folder.delete([marks])
     return size
