@@ -1,4 +1,4 @@
-"""What each part of the members' recipe is worth, on training rows of the raw tables alone."""
+"""What each part of the ensemble's recipe is worth, on training rows of the raw tables alone."""
 
 import warnings
 from collections.abc import Iterator
@@ -18,14 +18,12 @@ TABLES += ["hpc_jobs", "magic_telescope", "phoneme", "wine_quality"]
 # Every other table is also tried with so many columns of noise.
 N_IDLE = 30
 WITHOUT = {
-    "members: one of all nodes": {"members": 1},
-    "learned curves": {"curve_rate": 0.0},
-    "few columns in a node at the start": {"terms_per_node": np.inf},
-    "varied members": {"variations": ({},)},
+    "the ensemble: one network of all nodes": {"members": 1},
+    "learned embeddings": {"curve_rate": 0.0},
     "learned column scales": {"scale_rate": 0.0},
     "the pilots": {"pilots": 0},
     "the L1 penalty on the nodes": {"sparsity": 0.0},
-    "hiding cells": {"hiding": 0.0},
+    "input dropout": {"input_dropout": 0.0},
     "the rotation of Adam": {"is_rotated": False},
     "the refit on all rows": {"refit": 0.0},
 }
@@ -40,12 +38,12 @@ def rows(is_quick: bool) -> Iterator[tuple]:
     for split in splits[::2]:
         noise = [{f"idle {i}": rng.normal(size=len(part)) for i in range(N_IDLE)} for part in split]
         splits.append(tuple(part.assign(**idle) for part, idle in zip(split, noise, strict=True)))
-    recipe, size = settings.MEMBERS, {"n_features": 16, "effort": "quick"} if is_quick else {}
-    # The members alone are measured, with no other candidate to step in.
+    recipe, size = settings.ENSEMBLE, {"n_features": 16, "effort": "quick"} if is_quick else {}
+    # The ensemble alone is measured, with no other candidate to step in.
     settings.MOST_FOR_PROCESS = settings.LOW_NOISE = 0
 
     def scores(**changes) -> np.ndarray:
-        settings.MEMBERS = replace(recipe, **changes)
+        settings.ENSEMBLE = replace(recipe, **changes)
         return np.array([our_score(*split, **size)[0] for split in splits])
 
     whole = scores()

@@ -16,7 +16,7 @@ _PACKAGE = "srff_dask."
 # Each module that has gone, and the module that has its classes now.
 MOVED_MODULES = {
     "columns.preparation": "preprocessing.encoding",
-    "learning.solving": "rules.learning.solving",
+    "learning.solving": "rules.learning.linear",
     "likelihoods.categorical": "rules.learning.likelihoods",
     "likelihoods.gaussian": "rules.learning.likelihoods",
     "likelihoods.pinball": "rules.learning.likelihoods",
@@ -50,6 +50,7 @@ RENAMED_CLASSES = {
     "likelihoods.poisson.Poisson": "rules.learning.likelihoods.PoissonLikelihood",
     "measuring.drift.reference.Batch": "drift.reference.RowSums",
     "measuring.drift.sums.Spectrum": "drift.sums.CovarianceSpectrum",
+    "models.reliance.Reliance": "models.prediction.Sensitivity",
     "models.predictor.Predictor": "models.format_2.Format2Predictor",
 }
 

@@ -109,8 +109,7 @@ def train(
     from srff_dask.cli.request import open_with_target
     from srff_dask.jobs.output_files import check_clear_of
     from srff_dask.models import fit
-    from srff_dask.models.hints import hold_out_hints, task_hints
-    from srff_dask.models.model import plain_labels
+    from srff_dask.models.model import plain_labels, training_of
     from srff_dask.rules.learning.sampling import LearningProblem, draw
     from srff_dask.rules.learning.settings import LearningRequest
 
@@ -136,14 +135,12 @@ def train(
             sample = replace(sample, examples=replace(sample.examples, target_names=target))
         if sample.examples.classes is not None:
             plain_labels(sample.examples.classes)
-        hints = [
-            *(() if task else task_hints(sample)),
-            *(() if time or groups else hold_out_hints(sample)),
-        ]
-        for hint in hints[:_MOST_HINTS]:
-            note(hint)
         fitted = fit.train(sample, request, progress)
     fitted.save(place)
+    training = training_of(fitted)
+    hints = [] if task or not training.task_hint else [training.task_hint]
+    for hint in [*hints, *(() if time or groups else training.split_hints())][:_MOST_HINTS]:
+        note(hint)
     if picture:
         save_plot(fitted.plot(), picture)
     held = "latest rows" if time else "rows of unseen groups" if groups else "rows held out"

@@ -139,10 +139,10 @@ class Examples:
 
     rows: Rows
     targets: da.Array
-    weights: da.Array | None
-    classes: np.ndarray | None
-    is_flat: bool
-    target_names: tuple[str, ...] | None
+    weights: da.Array | None = None
+    classes: np.ndarray | None = None
+    is_flat: bool = False
+    target_names: tuple[str, ...] | None = None
     exposure: da.Array | None = None
     weights_name: str | None = None
 
@@ -297,6 +297,11 @@ def _paired(
             arrays[index] = blocks.apply(extra.step, extra.width, np.empty((0, 0), extra.dtype))
             check_paired(rows.array, arrays[index], one.name, (table.frame, one.table.frame))
     return rows, [arrays[index] for index in range(len(given))]
+
+
+def is_labelled(Y: np.ndarray, ignored: tuple[float, ...]) -> np.ndarray:
+    """Return which rows have a target that is not among the values that stand for none."""
+    return ~(np.isnan(Y) | np.isin(Y, ignored)).any(axis=1)
 
 
 def class_weights_of(

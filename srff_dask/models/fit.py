@@ -1,23 +1,42 @@
-"""`fit_model`: learn a rule on a sample, then solve on all rows."""
+"""`fit_model`: learn a rule on a sample, calibrate it, and then solve on all rows."""
 
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.execution.progress import share_meter
-from srff_dask.models.model import Model
-from srff_dask.models.noise import NOISES
+from srff_dask.io.blocks import GAP
+from srff_dask.io.columns import quoted
+from srff_dask.models.model import Model, Training
+from srff_dask.models.noise import Dispersion, Noise, learned_residuals
 from srff_dask.models.passes import Passes
-from srff_dask.models.prediction import Predictor, Reading, measure_reliance, no_reliance
+from srff_dask.models.prediction import (
+    Predictor,
+    TargetOptions,
+    measure_sensitivity,
+    no_sensitivity,
+)
 from srff_dask.models.scores import held_out
-from srff_dask.rules.learning.learn import CandidateSolution, learn
+from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.kinds.left_out import is_named_as_id
+from srff_dask.preprocessing.time_spellings import DAY
+from srff_dask.rules.learning import settings
+from srff_dask.rules.learning.learn import learn
+from srff_dask.rules.learning.linear import Batch, Solution
 from srff_dask.rules.learning.sampling import LabelledSample, LearningProblem, draw
 from srff_dask.rules.learning.settings import LearningRequest
-from srff_dask.rules.learning.solving import Solution, summing_dtype
-from srff_dask.rules.learning.splits import Dataset
+
+# A target of so few whole numbers may be classes.
+_FEW_VALUES = 30
+# A column needs this many values to be taken for entities, or for a time in which the rows run.
+_FEWEST_ENTITIES = 20
+# The first rows of the sample, up to this many values, are kept for the hints about the split.
+_HINT_VALUES = 2**19
 
 
 def fit_model(
@@ -40,7 +59,7 @@ def fit_model(
     groups: Any = None,
     exposure: Any = None,
 ) -> Model:
-    """A model for numbers, classes or counts, on Fourier features that are fitted to the target.
+    """Return a model for numbers, classes or counts, on features that are fitted to the target.
 
     The table is taken as it is, as with `fit_rule(prepare=True)`, and rows with no target are left
     out. Equal rows and arguments give equal models, whatever the chunking.
@@ -56,7 +75,7 @@ def fit_model(
             process with `kernel` and `nu`. "nodes" learns a curve for each column, and the nodes.
             "auto" keeps whichever is better on rows held out.
         effort: "none", "quick", "normal" or "thorough": how many steps the learning takes.
-        missing: None refuses gaps.
+        missing: None refuses missing values.
         categorical: columns to take as categories whatever they hold. None refuses text.
         progress: show it on standard error; by default on a terminal or in a notebook.
         time: a column of X, or shape (n,). The latest rows are then the ones held out.
@@ -69,94 +88,184 @@ def fit_model(
     array([0.84])
     """
     request = LearningRequest(n_features, learn, effort, seed, kernel, nu)
-    weights = sample_weight, class_weight
-    problem = LearningProblem(X, y, *weights, task, missing, categorical, time, groups, exposure)
+    problem = LearningProblem(
+        X,
+        y,
+        sample_weight=sample_weight,
+        class_weight=class_weight,
+        task=task,
+        missing=missing,
+        categorical=categorical,
+        time=time,
+        groups=groups,
+        exposure=exposure,
+    )
     return train(draw(problem, request), request, progress)
 
 
 def train(sample: LabelledSample, request: LearningRequest, progress: bool | None) -> Model:
-    examples, likelihood = sample.examples, sample.likelihood
+    """Return the model that is learned on this sample, and solved on all of its examples."""
+    examples, likelihood, split = sample.examples, sample.likelihood, sample.split
+    is_exact = request.learn == "scales"
     with one_blas_thread(), share_meter(progress, "Learning") as advance:
-        candidate = learn(sample, request, advance)
-        if n_groups := sample.split.n_held_groups:
-            # About what Student's t, and the choices made on half of them, add to the variance.
-            candidate = replace(candidate, optimism=candidate.optimism * (1 + 5 / n_groups))
-        blind = _blind_predictor(sample, candidate, request)
-        scored = held_out(blind, sample.split.calibration)
-        solution = candidate.finish()
-        calibrated = _calibrated(blind, *_held(solution, sample, candidate), candidate.optimism)
-    passes = Passes(examples, likelihood, blind.reading, progress)
-    linear, moments = passes.solve(
-        solution.linear, solution.penalty, summing_dtype(solution.linear)
-    )
+        finalist = learn(sample, request, advance)
+        blind = finalist.blind
+        optimism = finalist.optimism * (
+            1 + settings.GROUP_ALLOWANCE / (split.n_held_groups or np.inf)
+        )
+        predictor = _uncalibrated(sample, blind, request)
+        predictor = _calibrated(
+            predictor, blind.held, blind.outputs, optimism / (1 + blind.leverages)
+        )
+        scorer = _with_prior(predictor) if is_exact else predictor
+        scored = held_out(scorer, examples.classes, split.calibration, split.units)
+        solution = finalist.finish()
+        rows, outputs, leverages = solution.held, solution.outputs, solution.leverages
+        if rows is blind.held and len(more := split.calibration):
+            rows, outputs = (
+                rows + more,
+                np.vstack([outputs, likelihood.start + blind.linear(more.X)]),
+            )
+            leverages = np.append(leverages, np.full(len(more), np.median(leverages)))
+        predictor = _calibrated(predictor, rows, outputs, optimism / (1 + leverages))
+    passes = Passes(examples, predictor.options, likelihood)
+    linear, moments = passes.solve(solution.linear, solution.penalty, progress)
     if likelihood.keeps_total:
         linear = passes.with_exact_total(linear)
     with one_blas_thread():
-        is_exact = request.learn == "scales"
-        reliance = measure_reliance(linear, sample.split.whole.X, moments.box, is_exact)
+        sensitivity = measure_sensitivity(linear, split.whole.X, moments.box, is_exact)
     predictor = replace(
-        calibrated, linear=linear, moments=moments, penalty=solution.penalty, reliance=reliance
+        predictor, linear=linear, moments=moments, penalty=solution.penalty, sensitivity=sensitivity
     )
-    predictor = _with_prior(predictor, is_exact)
-    owners = sample.prepared.owners if sample.prepared else np.arange(len(reliance.shares))
-    importance = np.bincount(owners, reliance.shares, sample.header.width)
-    validation = scored.scores if scored else {}
-    names = examples.target_names
+    owners = sample.prepared.owners if sample.prepared else np.arange(len(sensitivity.shares))
+    first_rows = sample.in_order[: _HINT_VALUES // examples.rows.n_columns].copy()
+    hints = partial(_split_hints, sample.prepared, first_rows)
     return Model(
-        predictor, examples.classes, importance, validation, names, examples.is_flat, scored
+        _with_prior(predictor) if is_exact else predictor,
+        classes=examples.classes,
+        importance=np.bincount(owners, sensitivity.shares, sample.header.width),
+        validation=scored.scores if scored else {},
+        targets=examples.target_names,
+        _is_flat=examples.is_flat,
+        _training=Training(examples.rows.n_rows, scored, _task_hint(sample), hints),
     )
 
 
-def _blind_predictor(
-    sample: LabelledSample, candidate: CandidateSolution, request: LearningRequest
+def _uncalibrated(
+    sample: LabelledSample, solution: Solution, request: LearningRequest
 ) -> Predictor:
-    """One that knows nothing of the calibration rows."""
-    solution, examples, likelihood = candidate.blind, sample.examples, sample.likelihood
-    weights = sample.class_weights
-    class_weights = None if weights is None else weights[0].tolist()
-    names = sample.exposure, examples.weights_name
-    reading = Reading(*names, class_weights, sample.ignored, sample.extras)
-    kind = NOISES.get(likelihood.task)
-    predictor = Predictor(
-        solution.linear,
-        likelihood,
-        examples.rows.encoding,
-        solution.moments,
-        solution.penalty,
-        solution.row_weight,
-        no_reliance(examples.rows.n_columns, len(likelihood.start)),
-        kind and kind.learned(sample, candidate, request),
-        reading=reading,
+    """Return the predictor of a solution, with noise that is learned but not yet calibrated."""
+    examples, likelihood, weights = sample.examples, sample.likelihood, sample.class_weights
+    options = TargetOptions(
+        exposure=sample.exposure,
+        weights=examples.weights_name,
+        class_weights=None if weights is None else weights[0].tolist(),
+        ignored=sample.ignored,
+        extras=sample.extras,
     )
-    held = solution.held, solution.outputs, solution.leverages
-    return _with_prior(_calibrated(predictor, *held, candidate.optimism), request.learn == "scales")
+    return Predictor(
+        linear=solution.linear,
+        likelihood=likelihood,
+        readings=examples.rows.encoding,
+        moments=solution.moments,
+        penalty=solution.penalty,
+        row_weight=solution.row_weight,
+        sensitivity=no_sensitivity(examples.rows.n_columns, len(likelihood.start)),
+        noise=_learned_noise(sample, solution, request),
+        options=options,
+    )
 
 
-def _held(
-    solution: Solution, sample: LabelledSample, candidate: CandidateSolution
-) -> tuple[Dataset, np.ndarray, np.ndarray]:
-    """All rows that have held-out outputs, with those and their leverages."""
-    rows, blind = sample.split.calibration, candidate.blind
-    if solution.held is not blind.held or not len(rows):
-        return solution.held, solution.outputs, solution.leverages
-    outputs = np.vstack([blind.outputs, sample.likelihood.start + blind.linear(rows.X)])
-    leverages = np.append(blind.leverages, np.full(len(rows), np.median(blind.leverages)))
-    return blind.held + rows, outputs, leverages
+def _learned_noise(
+    sample: LabelledSample, solution: Solution, request: LearningRequest
+) -> Noise | None:
+    """Return the noise of the task. A regression's follows the row, if there are rows enough."""
+    split, likelihood = sample.split, sample.likelihood
+    if likelihood.task != "regression":
+        return Dispersion(np.zeros(2), np.ones(1), np.ones(1)) if likelihood.keeps_total else None
+    is_possible = sample.prepared and request.budget.descent_rows and request.learn != "scales"
+    # A few groups differ by chance, which would pass for noise that varies.
+    has_few_groups = (split.n_held_groups or np.inf) < settings.HELD_OUT_GROUPS
+    varies = (
+        is_possible and len(split.training) >= settings.ROWS_WORTH_DESCENT and not has_few_groups
+    )
+    parts = split.training[: 2 * settings.SOLVED_ROWS], split.validation
+    noise = learned_residuals(solution.linear, likelihood, parts, request if varies else None)
+    return replace(noise, floors=np.where(split.whole.Y.min(axis=0) >= 0, 0, -np.inf))
 
 
 def _calibrated(
-    predictor: Predictor, rows: Dataset, outputs: np.ndarray, leverages: np.ndarray, optimism: float
+    predictor: Predictor, rows: Batch, outputs: np.ndarray, inflation: np.ndarray
 ) -> Predictor:
+    """Return the predictor with the noise or temperature that outputs on held-out rows show."""
     likelihood, noise = predictor.likelihood, predictor.noise
-    noise = noise and noise.calibrated(rows, outputs, leverages, likelihood, optimism)
     return replace(
-        predictor, noise=noise, sharpness=likelihood.sharpness(outputs, rows.Y, rows.weights)
+        predictor,
+        noise=noise and noise.calibrated(rows, outputs, inflation, likelihood),
+        inverse_temperature=likelihood.inverse_temperature(outputs, rows.Y, rows.weights),
     )
 
 
-def _with_prior(predictor: Predictor, is_exact: bool) -> Predictor:
-    """Far from its data, an exact process returns to its own amplitude."""
-    if not is_exact or (noise := predictor.noise) is None:
+def _with_prior(predictor: Predictor) -> Predictor:
+    """Return an exact Gaussian process, which returns to its own amplitude far from its data."""
+    if (noise := predictor.noise) is None:
         return predictor
     priors = noise.typical * predictor.row_weight / predictor.penalty
     return replace(predictor, noise=replace(noise, priors=priors))
+
+
+def _task_hint(sample: LabelledSample) -> str | None:
+    """Return a sentence for `train` to print, if the target's numbers may be classes."""
+    values, examples = np.unique(sample.split.whole.Y), sample.examples
+    is_few = 1 < len(values) <= min(_FEW_VALUES, examples.rows.n_rows / 2)
+    if examples.classes is None and examples.is_flat and is_few and not (values % 1).any():
+        return (
+            f"The target takes {len(values)} whole numbers, and is fitted as a quantity. "
+            "If they are classes, give --task classification."
+        )
+    return None
+
+
+def _split_hints(encoding: Encoding | None, X: np.ndarray) -> Iterator[str]:
+    """Yield a sentence for each column by which rows could be held out more honestly."""
+    if encoding is None:
+        return
+    firsts = np.unique(encoding.owners, return_index=True)[1].tolist()
+    for first, position, column in zip(firsts, encoding.used, encoding.fitted, strict=True):
+        name = (encoding.labels or ())[position]
+        if column.is_time:
+            if _runs_in_order(X[X[:, first] != GAP, first]):
+                yield (
+                    f"The rows run in the order of {quoted(name)}. To score the model on later "
+                    f"rows, as it will meet them, give --time {shlex.quote(name)}."
+                )
+        elif _is_entity(X, first, name, column.is_label):
+            yield (
+                f"Rows repeat the values of {quoted(name)}, as they would a patient's. To score "
+                f"the model on new ones, give --groups {shlex.quote(name)}."
+            )
+
+
+def _runs_in_order(times: np.ndarray) -> bool:
+    """Return whether the times mostly move one way. A time of day starts again, and does not."""
+    signs = np.sign(np.diff(times))
+    net, n_moves = abs(signs.sum()), abs(signs).sum()
+    return bool(
+        net > max(_FEWEST_ENTITIES, 0.9 * n_moves) and (net == n_moves or np.ptp(times) > DAY)
+    )
+
+
+def _is_entity(X: np.ndarray, column: int, name: str, is_label: bool) -> bool:
+    """Return whether many values repeat, with an id's name or columns that they hold constant."""
+    if not is_label and (X[:, column] % 1).any():
+        return False
+    order = np.argsort(X[:, column], kind="stable")
+    is_same = np.diff(X[order, column]) == 0
+    if not _FEWEST_ENTITIES <= (~is_same).sum() + 1 <= len(X) / 1.5:
+        return False
+    repeats = (np.diff(X[order], axis=0) == 0)[is_same].mean(axis=0)
+    by_chance = (X[: len(X) // 2] == X[::-1][: len(X) // 2]).mean(axis=0)
+    is_grouped = (np.diff(X[:, column]) == 0).sum() > 0.9 * is_same.sum()
+    signs = is_grouped, ((repeats > 0.99) & (by_chance < 0.6)).sum() > 1
+    # Whole numbers may be an amount that the rows are sorted by, so they need both signs.
+    return is_named_as_id(name) or (any(signs) if is_label else all(signs))

@@ -9,8 +9,7 @@ from scipy.special import log_softmax, ndtri
 
 from srff_dask.io.blocks import Block
 from srff_dask.io.locations import Location
-from srff_dask.models.prediction import by_tiles
-from srff_dask.models.record import Arrays, arrays_of, under
+from srff_dask.models.prediction import Arrays, arrays_of, by_tiles, under
 from srff_dask.models.ridge import Spread, Support
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.rule import Rule, encoding_of, feature_map, from_record, to_record
@@ -21,7 +20,7 @@ _FADING, _VARIANCES = ("kernel", "nu", "onset"), ("noise", "amplitude", "prior")
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Variances for each target: `noise` + `amplitude` · spread near the data, `prior` far away."""
+    """The variance is `noise` + `amplitude` · spread near the data, and `prior` far from it."""
 
     spread: Spread
     noise: np.ndarray
@@ -53,7 +52,7 @@ class Format2Predictor:
         return encoding_of(self.rule)
 
     def outputs(self, block: Block, first_row: int = 0, with_std: bool = False) -> np.ndarray:
-        """The probability of each class; or the mean of each target, then its deviation."""
+        """Return each class's probability; or the mean of each target, then its deviation."""
 
         def tile(rows: Block, first: int) -> np.ndarray:
             return self._tile(rows, feature_map(self.rule)(rows, np.dtype(float), first), with_std)
@@ -61,7 +60,7 @@ class Format2Predictor:
         return by_tiles(tile, self.rule.n_features, block, first_row)
 
     def quantiles(self, levels: np.ndarray, block: Block, first_row: int = 0) -> np.ndarray:
-        """Of a normal law."""
+        """Return the quantiles of a normal law."""
         means, deviations = np.hsplit(self.outputs(block, first_row, True)[..., None], 2)
         return (means + deviations * ndtri(levels)).reshape(-1, len(self.guess) * len(levels))
 
@@ -73,10 +72,12 @@ class Format2Predictor:
             terms = np.stack([means, logs, np.broadcast_to(np.log(shares), means.shape)], axis=2)
             means = np.exp(log_softmax(terms @ self.link, axis=1))
         means = trust * means + (1 - trust) * self.guess
-        if not with_std or (doubt := self.uncertainty) is None:
+        if not with_std or (uncertainty := self.uncertainty) is None:
             return means
-        near = doubt.noise + doubt.amplitude * doubt.spread.variances(Z)[:, None]
-        variances = trust**2 * np.minimum(near, doubt.prior) + (1 - trust**2) * doubt.prior
+        near = uncertainty.noise + uncertainty.amplitude * uncertainty.spread.variances(Z)[:, None]
+        variances = (
+            trust**2 * np.minimum(near, uncertainty.prior) + (1 - trust**2) * uncertainty.prior
+        )
         return np.hstack([means, np.sqrt(variances)])
 
     def to_record(self) -> tuple[dict[str, Any], Arrays]:
@@ -85,12 +86,10 @@ class Format2Predictor:
         notes |= {name: getattr(self.support, name) for name in _FADING}
         arrays = {f"rule_{name}": array for name, array in rule_arrays.items()}
         arrays |= arrays_of(self, "") | {name: getattr(self.support, name) for name in _BOX}
-        if (doubt := self.uncertainty) is not None:
-            arrays |= arrays_of(doubt, "") | {
-                "centre": doubt.spread.centre,
-                "root": doubt.spread.root,
-            }
-            notes["intercept_variance"] = doubt.spread.intercept_variance
+        if (uncertainty := self.uncertainty) is not None:
+            arrays |= arrays_of(uncertainty, "")
+            arrays |= {"centre": uncertainty.spread.centre, "root": uncertainty.spread.root}
+            notes["intercept_variance"] = uncertainty.spread.intercept_variance
         return notes, arrays
 
     @staticmethod
@@ -100,9 +99,8 @@ class Format2Predictor:
         rule = from_record(notes["model_rule"], under(arrays, "rule_"), place)
         width, count = rule.n_features, (arrays["guess"].size,)
         shapes = {"coefficients": (width, *count), "centre": (width,), "root": (width, width)}
-        shapes |= dict.fromkeys(_BOX, (rule.dim,)) | dict.fromkeys(
-            [*_LINEAR[1:], *_VARIANCES], count
-        )
+        shapes |= dict.fromkeys(_BOX, (rule.dim,))
+        shapes |= dict.fromkeys([*_LINEAR[1:], *_VARIANCES], count)
         shapes |= {"link": (3,), "importance": (encoding_of(rule).n_inputs,)}
         for name in shapes.keys() & arrays.keys():
             if arrays[name].shape != shapes[name] or not np.isfinite(arrays[name]).all():
@@ -111,11 +109,11 @@ class Format2Predictor:
             if not isinstance(notes[name], int | float) or not np.isfinite(notes[name]):
                 raise KeyError(f"a sound {name}")
         fading: Any = [*(arrays[name] for name in _BOX), *(notes[name] for name in _FADING)]
-        link, doubt = arrays.get("link"), None
+        link, uncertainty = arrays.get("link"), None
         if link is None:
             spread = Spread(arrays["centre"], arrays["root"], notes["intercept_variance"])
-            doubt = Uncertainty(spread, *(arrays[name] for name in _VARIANCES))
+            uncertainty = Uncertainty(spread, *(arrays[name] for name in _VARIANCES))
         linear = {name: arrays[name] for name in _LINEAR}
         return Format2Predictor(
-            rule, **linear, support=Support(*fading), uncertainty=doubt, link=link
+            rule, **linear, support=Support(*fading), uncertainty=uncertainty, link=link
         )

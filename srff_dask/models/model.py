@@ -1,6 +1,6 @@
 """A model learned from a target: what users predict with."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,13 +17,13 @@ from srff_dask.io.archive import check_seal, read_archive, sealed, write_archive
 from srff_dask.io.blocks import Block, as_block
 from srff_dask.io.columns import listed, printable, told_apart
 from srff_dask.io.locations import Location
-from srff_dask.models import format_2, record
+from srff_dask.models import format_2
 from srff_dask.models.passes import Passes
-from srff_dask.models.prediction import Predictor, by_tiles
+from srff_dask.models.prediction import MODEL_FORMAT, Predictor, by_tiles
 from srff_dask.models.scores import HeldOut
 from srff_dask.rules.lazy import map_rows
+from srff_dask.rules.learning.linear import FLOAT64
 from srff_dask.rules.learning.sampling import tell_of_unlabelled
-from srff_dask.rules.learning.solving import FLOAT64
 from srff_dask.rules.rule import Rule
 
 _COLUMNS_SHOWN = 8
@@ -57,15 +57,15 @@ def updated(
     progress: bool | None,
 ) -> Predictor:
     """For squared error, the solve on all rows. Otherwise the old rows count by their quadratic."""
-    table, reading = as_table(X), predictor.reading
-    if sample_weight is None and reading.weights in (table.names or ()):
-        sample_weight = reading.weights
-    if exposure is None and reading.exposure is not None and predictor.readings.is_prepared:
-        exposure = predictor.readings.table()[reading.exposure][0]
-    if (exposure is None) == ("exposure" in reading.extras):
+    table, options = as_table(X), predictor.options
+    if sample_weight is None and options.weights in (table.names or ()):
+        sample_weight = options.weights
+    if exposure is None and options.exposure is not None and predictor.readings.is_prepared:
+        exposure = predictor.readings.table()[options.exposure][0]
+    if (exposure is None) == ("exposure" in options.extras):
         had, remedy = ("an", "give theirs too") if exposure is None else ("no", "leave it out")
         raise SrffError(f"the model was trained with {had} exposure; for the new rows, {remedy}")
-    if sample_weight is None and "sample_weight" in reading.extras:
+    if sample_weight is None and "sample_weight" in options.extras:
         tell(
             "the model was trained with weights, and the new rows have none, so each weighs 1; "
             "give sample_weight (--weights) on the same scale"
@@ -81,11 +81,24 @@ def updated(
         spread = getattr(predictor.likelihood, "spread", np.sqrt(abs(predictor.guess)))
         usual = predictor.guess[:, None] + np.outer(spread, [-3, 0, 3])
         found = stand_ins(outlines_of_all(roles.given["y"]), usual)
-        reading = replace(reading, ignored=(*reading.ignored, *found))
-    tell_of_unlabelled(examples, reading.ignored, None)
-    passes = Passes(examples, predictor.likelihood, reading, progress)
-    linear, moments = passes.solve(predictor.linear, predictor.penalty, FLOAT64, predictor.moments)
+        options = replace(options, ignored=(*options.ignored, *found))
+    tell_of_unlabelled(examples, options.ignored, None)
+    passes = Passes(examples, options, predictor.likelihood)
+    linear, moments = passes.solve(predictor.linear, predictor.penalty, progress, predictor.moments)
     return replace(predictor, linear=linear, moments=moments)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What a fit saw, for its report and plot. This is the user's data, so it is never saved.
+
+    The hints are sentences that suggest another task, or a more honest choice of held-out rows.
+    """
+
+    n_rows: int
+    held_out: HeldOut | None
+    task_hint: str | None
+    split_hints: Callable[[], Iterable[str]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,8 +122,7 @@ class Model:
     validation: Mapping[str, float]
     targets: tuple[str, ...] | None
     _is_flat: bool
-    # The rows behind `validation`. They are the user's data, so no file or pickle holds them.
-    _held_out: HeldOut | None = None
+    _training: Training | None = None
 
     @property
     def rule(self) -> Rule:
@@ -190,11 +202,17 @@ class Model:
         import_extra("matplotlib", "plot", "plotting a model")
         from srff_dask.models.plots import draw
 
-        return draw(self._held_out, self.classes, self.targets, importance_by_name(self))
+        held = self._training.held_out if self._training else None
+        return draw(
+            held,
+            self.classes,
+            self.targets,
+            importance_by_name(self),
+        )
 
     def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the model to exactly this path or URL, as one .npz file for `load_model`."""
-        write_archive(Location.parse(path, storage_options), *_to_record(self))
+        write_archive(Location.parse(path, storage_options), *model_record(self))
 
     def _current(self, what: str) -> Predictor:
         if not isinstance(self._predictor, Predictor):
@@ -223,7 +241,7 @@ class Model:
         return function(as_block(numbers_in_memory(table, encoding)), 0)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_held_out": None}
+        return vars(self) | {"_training": None}
 
     def __repr__(self) -> str:
         parts = [repr(self.task), f"n_features={self.rule.n_features}"]
@@ -295,15 +313,20 @@ def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> M
     """The model that `Model.save` or `srff-dask train` wrote to this path or URL."""
     place = Location.parse(path, storage_options)
     notes, arrays = read_archive(place, "model", _REMEDY)
+    return model_from_record(notes, arrays, place)
+
+
+def model_from_record(notes: Mapping[str, Any], arrays: dict[str, Any], place: Location) -> Model:
+    """Return the model of which `model_record` gave these parts. Errors name the place."""
     if "format_version" in notes:
-        check_format_version(f"the model at {place}", notes["format_version"], record.MODEL_FORMAT)
+        check_format_version(f"the model at {place}", notes["format_version"], MODEL_FORMAT)
     if "model_rule" not in notes:
         raise SrffError(f"{place} holds no model; {_REMEDY}, or open a rule with load_rule")
-    is_current = notes.get("format_version") == record.MODEL_FORMAT
+    is_current = notes.get("format_version") == MODEL_FORMAT
     if is_current:
         check_seal(f"the model at {place}", notes, arrays)
     try:
-        read = record.predictor_from if is_current else format_2.Format2Predictor.from_record
+        read = Predictor.from_record if is_current else format_2.Format2Predictor.from_record
         classes, targets = notes["classes"], notes["targets"]
         labels: Any = arrays.get("classes") if classes is None else np.array(classes, object)
         predictor = read(notes, arrays, place)
@@ -321,14 +344,10 @@ def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> M
         raise SrffError(f"the model at {place} is damaged: it lacks {error}; restore it") from None
 
 
-def _to_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def model_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     predictor = model._predictor
     is_current = isinstance(predictor, Predictor)
-    notes, arrays = (
-        record.predictor_record(predictor)
-        if isinstance(predictor, Predictor)
-        else predictor.to_record()
-    )
+    notes, arrays = predictor.to_record()
     notes |= {"validation": dict(model.validation), "targets": model.targets, "classes": None}
     notes |= {"version": __version__, "is_flat": model._is_flat}
     arrays["importance"] = model.importance
@@ -341,3 +360,8 @@ def _to_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def predictor_of(model: Model) -> Any:
     return model._predictor
+
+
+def training_of(model: Model) -> Training:
+    assert model._training is not None, "only a model that was just fitted has its training"
+    return model._training

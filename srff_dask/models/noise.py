@@ -1,7 +1,7 @@
 """How a new observation scatters about its prediction, learned from rows held out.
 
 A noise model gives deviations and quantiles of shape (rows, targets) and (rows, targets, levels),
-in the target's own units. `Doubt` is what it is told of each row.
+in the target's own units. `RowEstimate` is what it is told of each row.
 """
 
 from dataclasses import dataclass, replace
@@ -14,25 +14,23 @@ from scipy.special import gammaln, ndtr, ndtri
 from srff_dask.io.blocks import Block
 from srff_dask.preprocessing.column import LINE
 from srff_dask.rules.learning import settings
-from srff_dask.rules.learning.descent import Network
-from srff_dask.rules.learning.learn import CandidateSolution
+from srff_dask.rules.learning.descent import Ensemble
 from srff_dask.rules.learning.likelihoods import LEVELS, Pinball, median_and_widths
-from srff_dask.rules.learning.sampling import LabelledSample
-from srff_dask.rules.learning.settings import LearningRequest
-from srff_dask.rules.learning.solving import FLOAT32, Linear
-from srff_dask.rules.learning.splits import Dataset
+from srff_dask.rules.learning.linear import FLOAT32, Batch, Linear
+from srff_dask.rules.learning.settings import RESCALED_QUANTILE, LearningRequest
+from srff_dask.rules.rule import encoding_of
 
 # 95% of a normal law lie within this many deviations.
 NORMAL_QUANTILE = 1.959964
 # Quantiles are kept at the levels that a normal law has at these points.
 _POINTS = np.linspace(-4, 4, 81)
-_MOST_LEARNED_TARGETS = 8
 
 
-class Doubt(NamedTuple):
-    """Of some rows. `outputs`, and the variances that gaps add to them, are the likelihood's.
+class RowEstimate(NamedTuple):
+    """What a model predicts for some rows, and what makes it unsure of them.
 
-    `to_guess` is how far each row has faded to the constant guess.
+    `added` is the variance that missing and unseen values add to the `outputs`. `to_guess` is how
+    far each row has faded to the constant guess.
     """
 
     X: Block
@@ -45,7 +43,7 @@ class Doubt(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """For regression: a median and a width on either side of it, which may follow the row.
+    """The noise of a regression: a median and a width on either side, which may follow the row.
 
     Residuals are in the likelihood's units, and each array has a first axis of targets.
 
@@ -72,7 +70,7 @@ class Residuals:
     floors: np.ndarray
 
     def _widths(self, X: Block, outputs: np.ndarray) -> np.ndarray:
-        """Shape (3, rows, targets): the median, and the widths below and above."""
+        """Return the median and the widths below and above it, in shape (3, rows, targets)."""
         found = []
         for target, start in enumerate(self.starts):
             moves = np.zeros((len(outputs), 1))
@@ -82,128 +80,116 @@ class Residuals:
             found.append(unit[:, None] * median_and_widths(start + moves))
         return np.transpose(found)
 
-    def _variances(self, doubt: Doubt, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the noise, and of all else."""
-        noise, far = (self.factors * widths[1:].mean(axis=0)) ** 2, doubt.to_guess[:, None]
-        rest = np.minimum(noise * doubt.leverages[:, None] + doubt.added, self.priors)
+    def _variances(
+        self, estimate: RowEstimate, widths: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the variance of the noise, and the predictive variance of the function."""
+        noise, far = (self.factors * widths[1:].mean(axis=0)) ** 2, estimate.to_guess[:, None]
+        rest = np.minimum(noise * estimate.leverages[:, None] + estimate.added, self.priors)
         return (1 - far) * noise, (1 - far) * rest + far * (self.priors + self.typical)
 
-    def deviations(self, doubt: Doubt) -> np.ndarray:
-        variances = self._variances(doubt, self._widths(doubt.X, doubt.outputs))
+    def deviations(self, estimate: RowEstimate) -> np.ndarray:
+        variances = self._variances(estimate, self._widths(estimate.X, estimate.outputs))
         return self.spreads * np.sqrt(np.add(*variances))
 
-    def quantiles(self, doubt: Doubt, levels: np.ndarray) -> np.ndarray:
-        points, widths = ndtri(levels), self._widths(doubt.X, doubt.outputs)
+    def quantiles(self, estimate: RowEstimate, levels: np.ndarray) -> np.ndarray:
+        points, widths = ndtri(levels), self._widths(estimate.X, estimate.outputs)
         beyond = (points - points.clip(-4, 4)) / 4
         shapes = np.array([np.interp(points, _POINTS, shape) for shape in self.shapes])
         shapes = shapes + abs(shapes) * beyond
         median, below, above = widths[..., None]
-        own = (median + shapes * np.where(shapes < 0, below, above)) * np.sqrt(1 - doubt.to_guess)[
-            :, None, None
-        ]
-        # The noise's own shape and a normal law, each by its share in the variance.
-        noise, rest = (part[..., None] for part in self._variances(doubt, widths))
+        own = median + shapes * np.where(shapes < 0, below, above)
+        own *= np.sqrt(1 - estimate.to_guess)[:, None, None]
+        # The noise's own shape and a normal law each count by their share in the variance.
+        noise, rest = (part[..., None] for part in self._variances(estimate, widths))
         offsets = (own * np.sqrt(noise) + points * rest) / np.sqrt(noise + rest)
-        return np.maximum(
-            doubt.means[..., None] + self.spreads[:, None] * offsets, self.floors[:, None]
-        )
+        found = estimate.means[..., None] + self.spreads[:, None] * offsets
+        return np.maximum(found, self.floors[:, None])
 
     def calibrated(
-        self,
-        rows: Dataset,
-        outputs: np.ndarray,
-        leverages: np.ndarray,
-        likelihood: Any,
-        optimism: float,
+        self, rows: Batch, outputs: np.ndarray, inflation: np.ndarray, likelihood: Any
     ) -> "Residuals":
-        """On rows that were held out, with their outputs and leverages."""
-        errors = (
-            -likelihood.gradient(outputs, rows.Y) * np.sqrt(optimism / (1 + leverages))[:, None]
-        )
+        """Return the noise that held-out rows show, with their squared errors times `inflation`."""
+        errors = -likelihood.gradient(outputs, rows.Y) * np.sqrt(inflation)[:, None]
         noise = self._stretched(rows, outputs, errors) if self.networks else self
         median, below, above = widths = noise._widths(rows.X, outputs)
         sizes, weights = widths[1:].mean(axis=0), rows.weights
         count = weights.sum() ** 2 / (weights**2).sum()
         factors = np.sqrt([_variance(column, weights, count) for column in (errors / sizes).T])
         measured = (errors - median) / np.where(errors < median, below, above)
-        # Few rows say little about a tail, so there a normal law has the say of five rows.
         levels = ndtr(_POINTS)
-        trust = 1 / (1 + 5 / (count * np.minimum(levels, 1 - levels)))
+        trust = 1 / (1 + settings.NORMAL_TAIL_ROWS / (count * np.minimum(levels, 1 - levels)))
         levels = (0.5 + (levels - 0.5) * (1 + 1 / count)).clip(0, 1)
-        shapes = trust * _quantiles(measured, levels, weights).T + (1 - trust) * np.outer(
-            factors, _POINTS
-        )
+        normal = np.outer(factors, _POINTS)
+        shapes = trust * _quantiles(measured, levels, weights).T + (1 - trust) * normal
         typical = np.average((factors * sizes) ** 2, axis=0, weights=weights)
         return replace(noise, shapes=np.sort(shapes), factors=factors, typical=typical)
 
-    def _stretched(self, rows: Dataset, outputs: np.ndarray, errors: np.ndarray) -> "Residuals":
-        """With units at which low and high predictions are covered alike.
+    def _stretched(self, rows: Batch, outputs: np.ndarray, errors: np.ndarray) -> "Residuals":
+        """Return the noise with units at which low and high predictions are covered alike.
 
         The networks learned from training rows, which the model may fit better in some places.
         """
         level = replace(self, units=np.ones_like(self.units))
         median, below, above = level._widths(rows.X, outputs)
         sizes = abs(errors - median * self.units.mean(axis=1)) / np.where(errors < 0, below, above)
-        knots, units = [], []
+        knots, units, trust = [], [], len(rows) / (len(rows) + settings.RESCALED_ROWS)
         for own, size in zip(outputs.T, sizes.T, strict=True):
             fifths = np.array_split(np.argsort(own, kind="stable"), min(5, len(own)))
-            overall = max(np.quantile(size, 0.88), 1e-12)
-            ratios = np.array([np.quantile(size[part], 0.88) / overall for part in fifths])
+            overall = max(np.quantile(size, RESCALED_QUANTILE), 1e-12)
+            ratios = np.array(
+                [np.quantile(size[part], RESCALED_QUANTILE) / overall for part in fifths]
+            )
             knots.append([np.median(own[part]) for part in fifths])
-            units.append(overall * ratios.clip(0.1, 10) ** (len(own) / (len(own) + 100)))
+            units.append(overall * ratios.clip(0.1, 10) ** trust)
         return replace(self, knots=np.array(knots), units=np.array(units))
 
-    @staticmethod
-    def learned(
-        sample: LabelledSample, candidate: CandidateSolution, request: LearningRequest
-    ) -> "Residuals":
-        """With no calibration yet. The widths follow the row if there are rows enough to tell."""
-        split, blind, likelihood = sample.split, candidate.blind, sample.likelihood
-        spreads, count = likelihood.spread, len(likelihood.start)  # type: ignore[attr-defined]
-        ones, floors = np.ones(count), np.where(split.whole.Y.min(axis=0) >= 0, 0, -np.inf)
-        plain = Residuals(
-            (),
-            np.zeros((count, 3)),
-            ones[:, None],
-            ones[:, None],
-            np.zeros((count, 0)),
-            ones,
-            ones,
-            ones,
-            spreads,
-            floors,
+
+def learned_residuals(
+    solution: Linear,
+    likelihood: Any,
+    parts: tuple[Batch, Batch],
+    request: LearningRequest | None,
+) -> Residuals:
+    """Return the noise of a regression before its calibration.
+
+    With a `request`, networks learn how it follows the row, from training and validation `parts`.
+    """
+    ones = np.ones(count := len(likelihood.start))
+    plain = Residuals(
+        networks=(),
+        starts=np.zeros((count, len(LEVELS))),
+        knots=ones[:, None],
+        units=ones[:, None],
+        shapes=np.zeros((count, 0)),
+        factors=ones,
+        typical=ones,
+        priors=ones,
+        spreads=likelihood.spread,
+        floors=-np.inf * ones,
+    )
+    if request is None or count > settings.MOST_NOISE_NETWORKS:
+        return plain
+    outputs = [solution(part.X, FLOAT32) for part in parts]
+    pairs = zip(outputs, parts, strict=True)
+    errors = [-likelihood.gradient(own, likelihood.winsorised(part.Y)) for own, part in pairs]
+    # Training rows err less than new ones, so only the pattern of their errors counts.
+    sizes = [np.maximum(abs(part).mean(axis=0), 1e-12) for part in errors]
+    shapes, networks, starts = (*encoding_of(solution.rule).shapes, LINE), [], []
+    request = replace(request, n_features=settings.NOISE_FEATURES)
+    for target in range(count):
+        training, validation = (
+            Batch(np.column_stack([p.X, o[:, target]]), e[:, [target]] / s[target], p.weights)
+            for p, o, e, s in zip(parts, outputs, errors, sizes, strict=True)
         )
-        is_possible = sample.prepared and request.budget.descent_rows and request.learn != "scales"
-        # A few groups differ by chance, which would pass for noise that varies.
-        has_few_groups = (split.n_held_groups or np.inf) < settings.HELD_OUT_GROUPS[0]
-        is_worthwhile = len(split.training) >= settings.FEWEST_FOR_DESCENT[0] and not has_few_groups
-        if not (is_possible and is_worthwhile and count <= _MOST_LEARNED_TARGETS):
-            return plain
-        assert sample.prepared is not None
-        parts = split.training[: 2 * settings.SOLVED_ROWS], split.validation
-        outputs = [blind.linear(part.X, FLOAT32) for part in parts]
-        errors = [
-            -likelihood.gradient(o, likelihood.tamed(p.Y))
-            for o, p in zip(outputs, parts, strict=True)
-        ]
-        # Training rows err less than new ones, so only the pattern of their errors counts.
-        sizes = [np.maximum(abs(part).mean(axis=0), 1e-12) for part in errors]
-        shapes, networks, starts = (*sample.prepared.shapes, LINE), [], []
-        for target in range(count):
-            training, validation = (
-                Dataset(np.column_stack([p.X, o[:, target]]), e[:, [target]] / s[target], p.weights)
-                for p, o, e, s in zip(parts, outputs, errors, sizes, strict=True)
-            )
-            loss = Pinball(_quantiles(training.Y, LEVELS, training.weights)[:, 0])
-            network = Network(
-                training, shapes, loss, settings.NOISE, replace(request, n_features=128)
-            )
-            network.fit(training, validation, lambda _: None)
-            networks.append(Linear.at(*network.result()))
-            starts.append(loss.start)
-        return replace(
-            plain, networks=tuple(networks), starts=np.array(starts), units=sizes[1][:, None]
-        )
+        loss = Pinball(_quantiles(training.Y, LEVELS, training.weights)[:, 0])
+        ensemble = Ensemble(training, shapes, loss, settings.NOISE, request)
+        ensemble.fit(training, validation)
+        networks.append(ensemble.result())
+        starts.append(loss.start)
+    return replace(
+        plain, networks=tuple(networks), starts=np.array(starts), units=sizes[1][:, None]
+    )
 
 
 def _quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -213,21 +199,21 @@ def _quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> n
 
 
 def _variance(errors: np.ndarray, weights: np.ndarray, count: float) -> float:
-    """The mean square, moved only as far as it takes for 95% intervals to cover 95% of these rows
-    within a standard error. Errors with heavy tails need that.
+    """Return the mean square of the errors, with an allowance for heavy tails.
+
+    It moves just far enough for 95% intervals to cover 95% of these rows, within a standard error.
     """
     slack = np.sqrt(0.95 * 0.05 / count)
     levels = np.clip(0.95 * (1 + 1 / count) + np.array([-slack, slack]), 0, 1)
     bounds = _quantiles(errors[:, None] ** 2, levels, weights)[:, 0] / NORMAL_QUANTILE**2
-    # A variance from few rows is itself in doubt. This is about what Student's t adds for it.
-    mean = np.average(errors**2, weights=weights) * (1 + 2.5 / count)
+    mean = np.average(errors**2, weights=weights) * (1 + settings.ROW_ALLOWANCE / count)
     # Where nearly all errors are nothing, the quantile is no guide to the others.
     return max(float(np.clip(mean, *np.maximum(bounds, mean * 1e-4))), 1e-300)
 
 
 @dataclass(frozen=True, eq=False)
 class Dispersion:
-    """For counts: a negative binomial law, whose variance is (1 + a) · mean + b · mean².
+    """The noise of counts: a negative binomial law, whose variance is (1 + a) · mean + b · mean².
 
     `excess` holds a and b. `priors` is b for a row of which nothing is known.
     """
@@ -237,46 +223,35 @@ class Dispersion:
     priors: np.ndarray
     networks: tuple[Linear, ...] = ()
 
-    def _variances(self, doubt: Doubt) -> np.ndarray:
-        far = doubt.to_guess[:, None]
-        relative = np.minimum(np.expm1(doubt.added.clip(max=10)), self.priors)
+    def _variances(self, estimate: RowEstimate) -> np.ndarray:
+        far = estimate.to_guess[:, None]
+        relative = np.minimum(np.expm1(estimate.added.clip(max=10)), self.priors)
         relative = self.excess[1] + (1 - far) * relative + far * self.priors
-        return (1 + self.excess[0]) * doubt.means + relative * doubt.means**2
+        return (1 + self.excess[0]) * estimate.means + relative * estimate.means**2
 
-    def deviations(self, doubt: Doubt) -> np.ndarray:
-        return np.sqrt(self._variances(doubt))
+    def deviations(self, estimate: RowEstimate) -> np.ndarray:
+        return np.sqrt(self._variances(estimate))
 
-    def quantiles(self, doubt: Doubt, levels: np.ndarray) -> np.ndarray:
+    def quantiles(self, estimate: RowEstimate, levels: np.ndarray) -> np.ndarray:
         from scipy.stats import nbinom
 
-        means, variances = doubt.means[..., None], self._variances(doubt)[..., None]
+        means, variances = estimate.means[..., None], self._variances(estimate)[..., None]
         return nbinom.ppf(levels, means**2 / (variances - means), means / variances)
 
     def calibrated(
-        self,
-        rows: Dataset,
-        outputs: np.ndarray,
-        leverages: np.ndarray,
-        likelihood: Any,
-        optimism: float,
+        self, rows: Batch, outputs: np.ndarray, inflation: np.ndarray, likelihood: Any
     ) -> "Dispersion":
         counts, exposure = rows.Y.T
         means = likelihood.mean(outputs)[:, 0] * exposure
         excess = _excess(counts, means, rows.weights)
         prior = _excess(counts, likelihood.guess * exposure, rows.weights) @ [1 / means.mean(), 1]
-        # The loss is in units of the mean count, and so is the doubt about its coefficients.
+        # The loss is in units of the mean count, and so is the variance of its coefficients.
         typical = (1 + excess[0] + excess[1] * means.mean()) / likelihood.mean_count
         return Dispersion(excess, np.array([typical]), np.array([prior]))
 
-    @staticmethod
-    def learned(
-        sample: LabelledSample, candidate: CandidateSolution, request: LearningRequest
-    ) -> "Dispersion":
-        return Dispersion(np.zeros(2), np.ones(1), np.ones(1))
-
 
 def _excess(counts: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """By maximum likelihood."""
+    """Return a `Dispersion`'s a and b, by maximum likelihood."""
 
     def cost(logs: np.ndarray) -> float:
         odds = np.exp(logs[0]) + np.exp(logs[1]) * means
@@ -288,6 +263,6 @@ def _excess(counts: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.nd
     return np.exp(minimize(cost, [-1.0, -3.0], method="Nelder-Mead", bounds=bounds).x)
 
 
-# By task. Classes have probabilities, and no noise beside them.
+# Classes have probabilities, and no noise beside them.
 NOISES: dict[str, Any] = {"regression": Residuals, "counts": Dispersion}
 Noise = Residuals | Dispersion

@@ -1,79 +1,111 @@
-"""The linear solve over all rows, in streamed passes on threads or the cluster."""
+"""Streamed passes over all rows, on threads or the cluster, which never hold all the features.
 
-from dataclasses import dataclass, replace
+One pass sums ZᵀZ and Zᵀy for models, the ridge estimators and principal components alike.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.dataset.examples import Examples
+from srff_dask.dataset.examples import Examples, is_labelled
+from srff_dask.errors import BadRowError, SrffError
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.reduction import reduce_rows
 from srff_dask.io.blocks import Block
-from srff_dask.models.prediction import Reading
+from srff_dask.models.prediction import TargetOptions
 from srff_dask.rules.learning.likelihoods import Likelihood
-from srff_dask.rules.learning.linear import Moments, merged
-from srff_dask.rules.learning.sampling import is_labelled
-from srff_dask.rules.learning.solving import Linear
-from srff_dask.rules.learning.splits import Dataset
+from srff_dask.rules.learning.linear import Batch, LeastSquares, Linear, Moments, merged, moments_of
+
+# Steps of this share of a circle deal rows evenly into folds, with no period for data to match.
+_GOLDEN_STEP = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Passes:
+    """The passes over some examples. Rows without a target, or without weight, are skipped."""
+
     examples: Examples
-    likelihood: Likelihood
-    reading: Reading
-    progress: bool | None
+    options: TargetOptions = field(default_factory=TargetOptions)
+    likelihood: Likelihood = field(default_factory=Likelihood)
+
+    def moments(
+        self, problem: LeastSquares, n_folds: int = 1, advance: Advance | None = None
+    ) -> list[Moments]:
+        """Return the moments of a least-squares problem, for each fold that has any weight."""
+        folds = self._reduce(partial(_fold_moments, problem, n_folds), _merged_folds, advance)
+        if not folds:
+            raise SrffError(
+                "every row has a weight of zero; give some class a positive class_weight"
+            )
+        return [folds.pop(number).unpacked() for number in sorted(folds)]
 
     def solve(
-        self, linear: Linear, penalty: float, dtype: np.dtype, earlier: Moments | None = None
+        self, linear: Linear, penalty: float, progress: bool | None, earlier: Moments | None = None
     ) -> tuple[Linear, Moments]:
-        """Newton steps from `linear`. `earlier` are the sums of rows that are no longer at hand."""
+        """Take Newton steps from `linear`. `earlier` are the sums of rows that are gone."""
         # A learned rule's penalty was chosen for one step, and a second would overfit at it.
         n_steps = 1 if linear.rule.curves and not earlier else self.likelihood.passes
+        dtype = np.dtype(np.float64) if earlier else linear.summing_dtype
         total = n_steps * self.examples.rows.n_rows
-        with progress_meter(self.progress, "Solving", total, "rows") as advance:
+        with progress_meter(progress, "Solving", total, "rows") as advance:
             for _ in range(n_steps):
-                moments = self._reduce(_moments, merged, (linear, dtype), advance)
-                moments = merged(earlier, moments.unpacked()) if earlier else moments.unpacked()
+                problem = partial(linear.newton_step, self.likelihood, dtype)
+                (moments,) = self.moments(problem, advance=advance)
+                moments = merged(earlier, moments) if earlier else moments
                 with one_blas_thread():
                     linear = linear.solved(moments, penalty)
         return linear, moments
 
     def with_exact_total(self, linear: Linear) -> Linear:
-        """For outputs that are logarithms: moved so that the means add up to the targets."""
-        wanted, found = self._reduce(_totals, np.add, linear, None)
+        """Return a model of counts, moved so that its means add up to the targets."""
+        wanted, found = self._reduce(partial(_totals, linear, self.likelihood), np.add, None)
         return replace(linear, intercept=linear.intercept + np.log(wanted / found))
 
-    def _reduce(self, summarise: Any, merge: Any, shared: Any, advance: Advance | None) -> Any:
-        examples = self.examples
+    def _reduce(self, summarise: Callable[..., Any], merge: Any, advance: Advance | None) -> Any:
+        examples, job = self.examples, (summarise, self.likelihood, self.options)
         arrays = [examples.rows.array, examples.targets]
         arrays += [] if examples.exposure is None else [examples.exposure]
-        job = summarise, shared, self.likelihood, self.reading
         return reduce_rows(_summarise, merge, job, arrays, examples.weights, advance)
 
 
 def _summarise(
     job: Any, first_row: int, weights: np.ndarray, X: Block, Y: np.ndarray, exposure: Any = None
 ) -> Any:
-    summarise, shared, likelihood, reading = job
-    used = np.flatnonzero((weights > 0) & is_labelled(Y, reading.ignored))
-    Y, weights = likelihood.with_exposure(Y.astype(np.float64), exposure)[used], weights[used]
-    likelihood.check(Y, first_row + used)
-    if reading.class_weights is not None:
-        weights = weights * np.take(reading.class_weights, Y[:, 0].astype(int))
-    rows = Dataset(X if len(used) == X.shape[0] else X[used], Y, weights)
-    return (
-        summarise(shared, likelihood, rows if weights.all() else rows[weights > 0])
-        if weights.any()
-        else None
-    )
+    """Call the job with a block's rows, in which those that are skipped have a weight of zero."""
+    summarise, likelihood, options = job
+    weights = weights * is_labelled(Y, options.ignored)
+    if options.class_weights is not None:
+        table, codes = np.atleast_2d(options.class_weights), np.nan_to_num(Y).astype(int)
+        weights = weights * table[np.arange(Y.shape[1]), codes].prod(axis=1)
+    Y, used = likelihood.with_exposure(Y.astype(np.float64), exposure), np.flatnonzero(weights)
+    likelihood.check(Y[used], first_row + used)
+    return summarise(Batch(X, Y, weights), first_row)
 
 
-def _moments(shared: tuple[Linear, np.dtype], likelihood: Likelihood, rows: Dataset) -> Moments:
-    return shared[0].moments(likelihood, rows, shared[1])
+def _fold_moments(
+    problem: LeastSquares, n_folds: int, rows: Batch, first_row: int
+) -> dict[int, Moments]:
+    turns = (first_row + np.arange(len(rows))) * _GOLDEN_STEP % 1
+    owners = np.where(rows.weights > 0, (turns * n_folds).astype(int), -1)
+    folds = {n: owners == n for n in range(n_folds) if n in owners}
+    try:
+        return {
+            n: moments_of(problem, rows if own.all() else rows[own]) for n, own in folds.items()
+        }
+    except BadRowError:
+        problem(rows, first_row)  # Raised from consecutive rows, the error has the right number.
+        raise
 
 
-def _totals(linear: Linear, likelihood: Likelihood, rows: Dataset) -> np.ndarray:
+def _merged_folds(a: dict[int, Moments], b: dict[int, Moments]) -> dict[int, Moments]:
+    return a | b | {number: merged(a[number], b[number]) for number in a.keys() & b.keys()}
+
+
+def _totals(linear: Linear, likelihood: Likelihood, rows: Batch, _: int) -> np.ndarray:
+    rows = rows[rows.weights > 0]
     means = likelihood.mean(likelihood.start + linear(rows.X))[:, 0] * rows.Y[:, 1]
     return rows.weights @ np.column_stack([rows.Y[:, 0], means])

@@ -1,42 +1,50 @@
 """The numbers of a fitted model, and what they make of a block of rows.
 
 Any finite rule recurs and every curve ends, so beyond its data a model knows nothing. A value far
-beyond the range of its column therefore counts as a gap. If the model relies on little else, it
+beyond the range of its column therefore counts as missing. If the model relies on little else, it
 returns to the constant guess.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srff_dask.io.blocks import GAP, Block, is_sparse
-from srff_dask.models.noise import Doubt, Noise
+from srff_dask.io.locations import Location
+from srff_dask.models.noise import NOISES, Noise, RowEstimate
 from srff_dask.preprocessing.column import LABEL, LINE
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.numbers import Numbers
+from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.likelihoods import Likelihood, check_exposure
-from srff_dask.rules.learning.linear import Moments, covariance_root
-from srff_dask.rules.learning.solving import FLOAT32, FLOAT64, Linear
-from srff_dask.rules.rule import Rule, encoding_of
+from srff_dask.rules.learning.linear import FLOAT32, FLOAT64, Linear, Moments, covariance_root
+from srff_dask.rules.rule import Rule, encoding_of, from_record, to_record
 
-# A column with a smaller share in the predictions fades nothing.
-_NEGLIGIBLE = 0.01
-# Fading starts this many ranges beyond a column's range, or this many length scales of a Gaussian
-# process, and is complete at twice that.
-_RANGES, _LENGTHS = 0.75, 4.0
-# Where this share of the rows had a gap, the noise already includes what that costs.
-_USUAL_GAPS = 0.02
-
-# The features that a prediction holds at a time.
+MODEL_FORMAT = 3
+# A prediction holds this many bytes of features at a time.
 _TILE_BYTES = 8 * 2**20
+# Files and earlier pickles call these fields by other names.
+_SAVED_NAMES = {"missing_variances": "gap_variances", "is_often_missing": "has_usual_gaps"}
+_SAVED_NAMES |= {
+    "inverse_temperature": "sharpness",
+    "sensitivity": "reliance",
+    "options": "reading",
+}
+_FIELD_NAMES = {saved: name for name, saved in _SAVED_NAMES.items()}
+
+Arrays = dict[str, np.ndarray]
+
+
+def _set_fields(value: Any, state: Mapping[str, Any]) -> None:
+    vars(value).update({_FIELD_NAMES.get(name, name): field for name, field in state.items()})
 
 
 class Fade(NamedTuple):
-    """Rows as the features may see them; how far each reading is lost; and each row as a whole."""
+    """Rows as the features may see them, and how far each reading and each whole row has faded."""
 
     rows: Block
     lost: np.ndarray | None
@@ -44,32 +52,34 @@ class Fade(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reliance:
-    """Each array has an entry for each reading, unless it says otherwise.
+class Sensitivity:
+    """How much the outputs depend on each reading. Each array has an entry for each reading.
 
     Attributes:
-        shares: in moving the outputs. They sum to 1.
+        shares: each reading's share in moving the outputs. They sum to 1.
         reaches: how far beyond its range a reading starts to fade; infinite if it never does.
-        gap_variances: shape (readings, outputs), what a gap adds to the outputs' variance.
-        has_usual_gaps: whether gaps were common enough to be part of the noise.
-        joint_variance: shape (outputs,), what gaps add beyond that if they take all the shares.
+        missing_variances: shape (readings, outputs), the variance that a missing value adds.
+        is_often_missing: whether missing values were common enough to be part of the noise.
+        joint_variance: shape (outputs,), what is added beyond that if all values are missing.
         known, known_edges: the labels that were seen, reading after reading.
     """
 
     shares: np.ndarray
     reaches: np.ndarray
-    gap_variances: np.ndarray
-    has_usual_gaps: np.ndarray
+    missing_variances: np.ndarray
+    is_often_missing: np.ndarray
     joint_variance: np.ndarray
     known: np.ndarray
     known_edges: np.ndarray
 
+    __setstate__ = _set_fields
+
     def fade(self, X: Block, box: np.ndarray) -> Fade:
-        """`box` has the least and the greatest value of each reading."""
+        """Return how these rows fade. `box` has the least and greatest value of each reading."""
         if is_sparse(X) or not ((box[0] > X) | (box[1] < X)).any():
             return Fade(X, None, None)
         is_kept = (X == GAP) | np.isinf(self.reaches)
-        is_idle = self.shares < _NEGLIGIBLE
+        is_idle = self.shares < settings.NEGLIGIBLE_SHARE
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             beyond = np.where(is_kept, 0, np.maximum(box[0] - X, X - box[1]))
             lost = np.nan_to_num(beyond / self.reaches - 1).clip(0, 1) * ~is_idle
@@ -79,36 +89,35 @@ class Reliance:
         return Fade(rows, lost, (lost @ self.shares / self.shares[~is_idle].sum()).clip(0, 1) ** 4)
 
     def added_variance(self, X: Block, lost: np.ndarray | None) -> np.ndarray:
-        """Shape (rows, outputs): from gaps, unseen labels and far values."""
+        """Return what missing, unseen and far values add to the variance of each output."""
         if is_sparse(X):
             return np.zeros((X.shape[0], len(self.joint_variance)))
-        missing = ((X == GAP) & ~self.has_usual_gaps) * 1.0
+        missing = ((X == GAP) & ~self.is_often_missing) * 1.0
         for reading in np.flatnonzero(np.diff(self.known_edges)).tolist():
             known = self.known[self.known_edges[reading] : self.known_edges[reading + 1]]
             nearest = known[np.searchsorted(known, X[:, reading]).clip(max=len(known) - 1)]
             missing[:, reading] += (nearest != X[:, reading]) & (X[:, reading] != GAP)
         missing = missing if lost is None else np.maximum(missing, lost)
-        return missing @ self.gap_variances + np.outer(
-            (missing @ self.shares) ** 2, self.joint_variance
-        )
+        joint = np.outer((missing @ self.shares) ** 2, self.joint_variance)
+        return missing @ self.missing_variances + joint
 
 
-def no_reliance(n_readings: int, n_outputs: int) -> Reliance:
-    """Nothing fades, and no gap adds doubt."""
-    gaps = np.zeros((n_readings, n_outputs)), np.zeros(n_readings, bool), np.zeros(n_outputs)
+def no_sensitivity(n_readings: int, n_outputs: int) -> Sensitivity:
+    """Return a sensitivity at which nothing fades, and nothing adds variance."""
+    added = np.zeros((n_readings, n_outputs)), np.zeros(n_readings, bool), np.zeros(n_outputs)
     labels = np.zeros(0), np.zeros(n_readings + 1, int)
-    return Reliance(np.zeros(n_readings), np.full(n_readings, np.inf), *gaps, *labels)
+    return Sensitivity(np.zeros(n_readings), np.full(n_readings, np.inf), *added, *labels)
 
 
-def measure_reliance(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) -> Reliance:
-    """On rows in random order. `is_exact` follows a Gaussian process for as long as that knows."""
+def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) -> Sensitivity:
+    """Measure it on rows in random order. With `is_exact`, rows fade by the length scales."""
     rule, (n_readings, n_outputs) = linear.rule, (X.shape[1], linear.learned.shape[1])
     encoding, nothing = encoding_of(rule), np.zeros(0)
     if not encoding.is_prepared:
-        # Too wide to shuffle. A small effect is the slope squared, times the variance.
+        # These are too many to shuffle. A small effect is the slope squared, times the variance.
         changes = X[:512][1:] - X[:512][:-1]
         effects = np.ravel((changes * changes).mean(axis=0)) / rule.scale**2
-        return replace(no_reliance(n_readings, n_outputs), shares=_shares(effects))
+        return replace(no_sensitivity(n_readings, n_outputs), shares=_shares(effects))
     rows = X[: int(np.clip(2**14 // n_readings, 16, 2048))]
     outputs = linear(rows, FLOAT32)
 
@@ -119,19 +128,18 @@ def measure_reliance(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) 
     shares = _shares(np.array([change(others, one).sum() for one in each]))
     singly = np.array([change(GAP, one) for one in each])
     half = np.random.default_rng(0).random(rows.shape) < 0.5
-    joint = (change(GAP, half) - (half @ singly).mean(axis=0)) / ((half @ shares) ** 2).mean().clip(
-        0.1
-    )
-    is_usual = (X == GAP).mean(axis=0) >= _USUAL_GAPS
+    joint = change(GAP, half) - (half @ singly).mean(axis=0)
+    joint /= ((half @ shares) ** 2).mean().clip(0.1)
+    is_usual = (X == GAP).mean(axis=0) >= settings.OFTEN_MISSING
     shapes = np.array(encoding.shapes)
-    reaches = _RANGES * np.maximum(box[1] - box[0], 0)
+    reaches = settings.FADE_RANGES * np.maximum(box[1] - box[0], 0)
     if rule.curves is None:
         firsts = np.cumsum([0, *encoding.widths])[np.searchsorted(encoding.used, encoding.owners)]
         items = np.arange(n_readings) - np.searchsorted(encoding.owners, encoding.owners)
-        lengths = _LENGTHS * rule.scale[firsts + items]
+        lengths = settings.FADE_LENGTHS * rule.scale[firsts + items]
         reaches = lengths if is_exact else np.minimum(reaches, lengths)
     known = [np.unique(X[:, i]) if shape == LABEL else nothing for i, shape in enumerate(shapes)]
-    return Reliance(
+    return Sensitivity(
         shares,
         np.where(shapes == LINE, reaches, np.inf),
         singly,
@@ -149,19 +157,20 @@ def _shares(effects: np.ndarray) -> np.ndarray:
 def by_tiles(
     function: Callable[[Block, int], np.ndarray], n_features: int, block: Block, first_row: int
 ) -> np.ndarray:
+    """Apply a function of rows and the first one's number to a tile of the block at a time."""
     step = max(1, _TILE_BYTES // (8 * n_features))
     tops = range(0, max(1, block.shape[0]), step)
     return np.concatenate([function(block[top : top + step], first_row + top) for top in tops])
 
 
 @dataclass(frozen=True)
-class Reading:
-    """How training read a row beside its features, so that later rows are read alike.
+class TargetOptions:
+    """How training read the target and its companions, so that later rows are read alike.
 
     Attributes:
-        exposure: its position among the offered columns, if it is one.
-        weights: the name of their column, if it is one.
-        ignored: values of the target that stand for none.
+        exposure: the exposure's position among the offered columns, if it is one.
+        weights: the name of the column of weights, if they are one.
+        ignored: the values of the target that stand for a missing one.
         extras: which of an exposure and weights were given.
     """
 
@@ -172,6 +181,10 @@ class Reading:
     extras: tuple[str, ...] = ()
 
 
+# Pickles of format 3 look for the class under this name.
+Reading = TargetOptions
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """A linear model on a rule's features, with the sums that it was solved from.
@@ -179,7 +192,7 @@ class Predictor:
     Attributes:
         readings: the encoding of the rows that `linear` takes.
         row_weight: what an average row weighs in `moments`.
-        sharpness: the factor of the outputs that calibrates them.
+        inverse_temperature: the factor of the outputs that calibrates them.
     """
 
     linear: Linear
@@ -188,10 +201,12 @@ class Predictor:
     moments: Moments
     penalty: float
     row_weight: float
-    reliance: Reliance
+    sensitivity: Sensitivity
     noise: Noise | None = None
-    sharpness: float = 1.0
-    reading: Reading = Reading()
+    inverse_temperature: float = 1.0
+    options: TargetOptions = TargetOptions()
+
+    __setstate__ = _set_fields
 
     @property
     def rule(self) -> Rule:
@@ -207,43 +222,43 @@ class Predictor:
 
     @cached_property
     def encoding(self) -> Encoding:
-        """Of the blocks that the methods take: the readings, and the exposure among them."""
-        if (position := self.reading.exposure) is None or not self.readings.is_prepared:
+        """The encoding of the blocks that the methods take: the readings, and any exposure."""
+        if (position := self.options.exposure) is None or not self.readings.is_prepared:
             return self.readings
         return self.readings.with_columns({position: Numbers(0, 0, 0)})
 
     def apart(self, block: Block, first_row: int = 0) -> tuple[Block, np.ndarray | None]:
-        """The readings, and the exposure as a column if there is one."""
+        """Return the readings, and the exposure as a column if there is one."""
         if self.encoding is self.readings:
             return block, None
-        at = int(np.searchsorted(self.encoding.owners, self.reading.exposure or 0))
+        at = int(np.searchsorted(self.encoding.owners, self.options.exposure or 0))
         check_exposure(block[:, at], first_row + np.arange(len(block)))
         return np.delete(block, at, axis=1), block[:, [at]].astype(np.float64)
 
     def outputs(self, block: Block, first_row: int = 0, with_std: bool = False) -> np.ndarray:
-        """The probability of each class; or the mean of each target, then its deviation."""
+        """Return each class's probability; or the mean of each target, then its deviation."""
 
         def tile(rows: Block, first: int) -> np.ndarray:
             if not with_std or self.noise is None:
                 return self._predicted(*self.apart(rows, first), first)[-1]
-            doubt = self.doubt(*self.apart(rows, first), first)
-            return np.hstack([doubt.means, self.noise.deviations(doubt)])
+            estimate = self.estimate(*self.apart(rows, first), first)
+            return np.hstack([estimate.means, self.noise.deviations(estimate)])
 
         return by_tiles(tile, max(self.rule.n_features, len(self.guess)), block, first_row)
 
     def quantiles(self, levels: np.ndarray, block: Block, first_row: int = 0) -> np.ndarray:
-        """Shape (rows, targets · levels)."""
+        """Return quantiles of a new observation, in shape (rows, targets · levels)."""
 
         def tile(rows: Block, first: int) -> np.ndarray:
             assert self.noise is not None
-            found = self.noise.quantiles(self.doubt(*self.apart(rows, first), first), levels)
+            found = self.noise.quantiles(self.estimate(*self.apart(rows, first), first), levels)
             return found.reshape(len(found), len(self.guess) * len(levels))
 
         return by_tiles(tile, self.rule.n_features, block, first_row)
 
     def faded_rows(self, block: Block) -> np.ndarray:
-        """How many rows fade: by each reading, and then in all."""
-        lost = self.reliance.fade(self.apart(block)[0], self.moments.box).lost
+        """Return how many rows fade by each reading, and then how many in all."""
+        lost = self.sensitivity.fade(self.apart(block)[0], self.moments.box).lost
         if lost is None:
             return np.zeros(self.readings.dim + 1, int)
         return np.append((lost > 0).sum(axis=0), lost.any(axis=1).sum())
@@ -251,15 +266,15 @@ class Predictor:
     def _predicted(
         self, X: Block, exposure: np.ndarray | None, first_row: int
     ) -> tuple[Fade, np.ndarray, np.ndarray, np.ndarray]:
-        """The fading, the features, the outputs and the means."""
-        fade, linear = self.reliance.fade(X, self.moments.box), self.linear
+        """Return the fading, the features, the outputs and the means."""
+        fade, linear = self.sensitivity.fade(X, self.moments.box), self.linear
         Z = linear.features(fade.rows, FLOAT64, first_row)
         outputs = Z @ linear.coefficients + linear.intercept
         if fade.lost is not None:
             far, lost = np.flatnonzero(fade.lost.any(axis=1)), fade.lost
             without = linear(np.where(lost[far] > 0, GAP, fade.rows[far]))
             outputs[far] += lost[far].max(axis=1, keepdims=True) * (without - outputs[far])
-        outputs = self._start + self.sharpness * outputs
+        outputs = self._start + self.inverse_temperature * outputs
         means = self.likelihood.mean(outputs)
         if fade.to_guess is not None:
             means += fade.to_guess[:, None] * (self.guess - means)
@@ -271,26 +286,24 @@ class Predictor:
 
     @cached_property
     def _root(self) -> np.ndarray:
-        """R with R·Rᵀ = (ZᵀZ + penalty)⁻¹, for rows of the average weight."""
-        return (
-            covariance_root(self.moments.zz, self.penalty) * (self.row_weight / self.penalty) ** 0.5
-        )
+        """The matrix R with R·Rᵀ = (ZᵀZ + penalty)⁻¹, for rows of the average weight."""
+        factor = (self.row_weight / self.penalty) ** 0.5
+        return factor * covariance_root(self.moments.zz, self.penalty)
 
-    def doubt(self, X: Block, exposure: np.ndarray | None, first_row: int = 0) -> Doubt:
+    def estimate(self, X: Block, exposure: np.ndarray | None, first_row: int = 0) -> RowEstimate:
         fade, Z, outputs, means = self._predicted(X, exposure, first_row)
         whitened = (Z - self.moments.z_mean) @ self._root
-        leverages = (
-            np.einsum("ij,ij->i", whitened, whitened) + self.row_weight / self.moments.weight
-        )
+        leverages = np.einsum("ij,ij->i", whitened, whitened)
+        leverages += self.row_weight / self.moments.weight
         to_guess = np.zeros(len(Z)) if fade.to_guess is None else fade.to_guess
-        added = self.reliance.added_variance(X, fade.lost)
-        return Doubt(fade.rows, outputs, means, leverages, added, to_guess)
+        added = self.sensitivity.added_variance(X, fade.lost)
+        return RowEstimate(fade.rows, outputs, means, leverages, added, to_guess)
 
     def sampler(self, n_samples: int, seed: int) -> Callable[[Block, int], np.ndarray]:
-        """A function of blocks, with shape (rows, targets · samples).
+        """Return a function that draws for a block, in shape (rows, targets · samples).
 
-        Coefficients are drawn from their posterior, and scatter as the members do. Those of the
-        prior take over where rows fade.
+        Coefficients are drawn from their posterior, and scatter as the ensemble members do.
+        Those of the prior take over where rows fade.
         """
         assert self.noise is not None
         n_features, n_outputs = self.linear.learned.shape
@@ -309,7 +322,7 @@ class Predictor:
         return partial(by_tiles, tile, max(n_features, n_outputs * n_samples))
 
     def _members(self) -> np.ndarray:
-        """Shape (members, features, outputs): each one less their mean, over √(members − 1)."""
+        """Return each ensemble member's coefficients less their mean, over √(members − 1)."""
         learned, curves = self.linear.learned, self.rule.curves
         spans = list(pairwise(curves.groups)) if curves else []
         if len(spans) < 2:
@@ -332,5 +345,73 @@ class Predictor:
         return means if exposure is None else means * exposure
 
     def __getstate__(self) -> dict[str, object]:
-        """Without what is cached."""
+        """Return the fields, without what is cached."""
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    def to_record(self) -> tuple[dict[str, Any], Arrays]:
+        """Return the plain metadata and the arrays of a saved model."""
+        readings, noise = self.readings, self.noise
+        rule, arrays = _linear_record(self.linear, "")
+        notes = {
+            "format_version": MODEL_FORMAT,
+            "model_rule": rule,
+            "noise_rules": [],
+            "penalty": self.penalty,
+            "row_weight": self.row_weight,
+            "sharpness": self.inverse_temperature,
+            "likelihood": self.likelihood.to_json(),
+            "reading": asdict(self.options),
+            "readings": [readings.to_json(), readings.columns] if readings.is_prepared else None,
+        }
+        arrays |= arrays_of(self.moments.packed(), "sums_")
+        arrays |= arrays_of(self.sensitivity, "reliance_")
+        if noise is not None:
+            records = [_linear_record(one, f"network_{i}_") for i, one in enumerate(noise.networks)]
+            notes["noise_rules"] = [rule for rule, _ in records]
+            arrays |= {name: array for _, own in records for name, array in own.items()}
+            arrays |= arrays_of(noise, "noise_")
+        return notes, arrays
+
+    @staticmethod
+    def from_record(notes: Mapping[str, Any], arrays: Arrays, place: Location) -> "Predictor":
+        def linear_from(rule: Mapping[str, Any], prefix: str) -> Linear:
+            found = from_record(rule, under(arrays, f"{prefix}rule_"), place)
+            return Linear(found, **under(arrays, f"{prefix}linear_"))
+
+        linear, noise = linear_from(notes["model_rule"], ""), None
+        likelihood = Likelihood.from_json(notes["likelihood"])
+        if kind := NOISES.get(likelihood.task):
+            networks = (linear_from(r, f"network_{i}_") for i, r in enumerate(notes["noise_rules"]))
+            noise = kind(**under(arrays, "noise_"), networks=tuple(networks))
+        saved, options = notes["readings"], TargetOptions(**notes["reading"])
+        sums: Any = under(arrays, "sums_")
+        return Predictor(
+            linear=linear,
+            likelihood=likelihood,
+            readings=Encoding.from_json(*saved) if saved else encoding_of(linear.rule),
+            moments=Moments(**sums | {"weight": float(sums["weight"])}).unpacked(),
+            penalty=notes["penalty"],
+            row_weight=notes["row_weight"],
+            sensitivity=Sensitivity(**under(arrays, "reliance_")),
+            noise=noise,
+            inverse_temperature=notes["sharpness"],
+            options=replace(options, ignored=tuple(options.ignored), extras=tuple(options.extras)),
+        )
+
+
+def _linear_record(linear: Linear, prefix: str) -> tuple[dict[str, Any], Arrays]:
+    notes, arrays = to_record(linear.rule)
+    named = {f"{prefix}rule_{name}": array for name, array in arrays.items()}
+    return notes, named | arrays_of(linear, f"{prefix}linear_")
+
+
+def arrays_of(value: Any, prefix: str) -> Arrays:
+    """Return the numeric fields of a dataclass, each under the prefix and its saved name."""
+    members = ((_SAVED_NAMES.get(f.name, f.name), getattr(value, f.name)) for f in fields(value))
+    return {prefix + n: np.asarray(m) for n, m in members if isinstance(m, np.ndarray | float)}
+
+
+def under(arrays: Arrays, prefix: str) -> Arrays:
+    """Return the arrays that `arrays_of` put under this prefix, by the names of their fields."""
+    found = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    return {_FIELD_NAMES.get(name, name): array for name, array in found.items()}

@@ -7,6 +7,7 @@ a sample, and diagonalised there (Rayleigh and Ritz), which leaves about ‖E‖
 
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -14,17 +15,18 @@ import scipy.linalg
 
 from srff_dask.compute.pairs import TILE_ROWS, kernel_matrix, slices
 from srff_dask.compute.threads import one_blas_thread
+from srff_dask.dataset.examples import Examples
 from srff_dask.dataset.rows import Rows
 from srff_dask.dataset.sample import draw_sample
 from srff_dask.execution.reduction import reduce_rows
 from srff_dask.io.blocks import Block
-from srff_dask.models.gram import sum_moments
+from srff_dask.models.passes import Passes
 from srff_dask.rules.fit import sample_size
+from srff_dask.rules.learning.linear import FLOAT64, Batch
 from srff_dask.rules.rule import LEARNED, Rule, feature_map, projected
 from srff_dask.rules.scales import rescaled
 from srff_dask.theory.kernels import find_kernel
 
-_FLOAT64 = np.dtype(np.float64)
 # Rounding leaves eigenvalues of about this share of the largest, or this much for each row.
 _ROUNDING_SHARE, _ROUNDING_PER_ROW = 1e-12, 1e-24
 _TARGET_BLOCK_ROWS = 2**20
@@ -47,9 +49,9 @@ class Components:
 
 
 def principal_components(rows: Rows, rule: Rule, count: int | None, seed: int) -> Components:
-    """The leading `count`, or all whose eigenvalue is not zero. The rule's signs must be +1."""
+    """Return the leading `count`, or all that are not zero. The rule's signs must be +1."""
     no_targets = da.zeros((rows.n_rows, 1), chunks=(_TARGET_BLOCK_ROWS, 1))
-    (moments,) = sum_moments(rows.array, no_targets, None, partial(_features, rule))
+    (moments,) = Passes(Examples(rows, no_targets)).moments(partial(_least_squares, rule))
     sample = draw_sample(rows, min(_SAMPLE_ROWS, sample_size(rows)), seed).block
     with one_blas_thread():
         values, directions = _leading(moments.zz, rows.n_rows, count)
@@ -71,7 +73,7 @@ def principal_components(rows: Rows, rule: Rule, count: int | None, seed: int) -
 
 
 def _leading(gram: np.ndarray, n_rows: int, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues from the largest down, and the directions whose scores are the eigenvectors."""
+    """Return the leading eigenvalues, and the directions whose scores are their eigenvectors."""
     width = len(gram)
     wanted = min(max(count or width, _CORRECTED), width, n_rows)
     values, vectors = scipy.linalg.eigh(gram, subset_by_index=(width - wanted, width - 1))
@@ -83,9 +85,9 @@ def _leading(gram: np.ndarray, n_rows: int, count: int | None) -> tuple[np.ndarr
 def _correction(
     rule: Rule, sample: Block, n_rows: int, values: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """Uᵀ(K − K̂)U for the leading eigenvectors U, estimated from the pairs of a sample."""
+    """Return Uᵀ(K − K̂)U for the leading eigenvectors U, estimated from the pairs of a sample."""
     size, kernel = sample.shape[0], find_kernel(rule.kernel, rule.nu)
-    Z, points = _features(rule, sample, 0), rescaled(sample, rule.sigma * rule.scale)
+    Z, points = feature_map(rule)(sample, FLOAT64, 0), rescaled(sample, rule.sigma * rule.scale)
     U = (Z - Z.mean(axis=0)) @ directions[:, :_CORRECTED]
     total, squares = np.zeros((U.shape[1], U.shape[1])), 0.0
     for tile in slices(size, TILE_ROWS):
@@ -98,12 +100,12 @@ def _correction(
     return total[:firm, :firm] * (n_rows * (n_rows - 1) / (size * (size - 1)))
 
 
-def _features(rule: Rule, block: Block, first_row: int) -> np.ndarray:
-    return feature_map(rule)(block, _FLOAT64, first_row)
+def _least_squares(rule: Rule, rows: Batch, first_row: int) -> Any:
+    return feature_map(rule)(rows.X, FLOAT64, first_row), rows.Y, rows.weights
 
 
 def _extremes(rule: Rule, first_row: int, _weights: np.ndarray, block: Block) -> np.ndarray:
-    tiles = feature_map(rule).tiles(block, _FLOAT64, first_row, block.shape[0])
+    tiles = feature_map(rule).tiles(block, FLOAT64, first_row, block.shape[0])
     return reduce(_widest, (np.array([Z.min(axis=0), Z.max(axis=0)]) for Z in tiles))
 
 

@@ -1,4 +1,4 @@
-"""For the ridge estimators: the choice among given alphas, and the deviation that they predict.
+"""How the ridge estimators choose among alphas, and the standard deviation that they predict.
 
 Any finite rule recurs: far enough out, its features look like those of the data again, and a model
 would be as sure there. So a model fades to its prior by the true distance from its data's box.
@@ -35,7 +35,7 @@ class Support:
     onset: float
 
     def trust(self, X: Block) -> np.ndarray:
-        """For each row: 1 in and near the box, falling to 0 far from it."""
+        """Return 1 for each row in or near the box, and less, down to 0, for those farther out."""
         kernel = find_kernel(self.kernel, self.nu)
 
         def parts(values: Any, at: Any = slice(None)) -> np.ndarray:
@@ -53,7 +53,7 @@ class Support:
 
 
 def support_of(rule: Rule, box: np.ndarray) -> Support | None:
-    """None for a rule with curves, which are level beyond their data and never recur."""
+    """Return the support, or None for a rule with curves, which are level beyond their data."""
     rates = 1 / (rule.sigma * rule.scale)
     if rule.kernel != LEARNED:
         return Support(box[0], box[1], rates, rule.kernel, rule.nu, _EXACT_ONSET)
@@ -74,7 +74,7 @@ def checked_alphas(alpha: Any) -> np.ndarray:
 
 
 def cv_errors(folds: list[Moments], alphas: np.ndarray, has_intercept: bool) -> np.ndarray:
-    """The mean squared error of each alpha on each fold in turn, fitted to the other folds.
+    """Return each alpha's mean squared error on each fold in turn, fitted to the other folds.
 
     Generalised cross-validation would need no folds, but it overlooks the high leverage of rows
     in thinly covered regions, and so picks far too small an alpha for these features.
@@ -100,7 +100,7 @@ class Spread:
     centre: np.ndarray
     root: np.ndarray
     intercept_variance: float
-    support: Support | None = None  # a pickle of format 1 has none
+    support: Support | None = None  # A pickle of format 1 has none.
 
     def __call__(self, X: Block, Z: np.ndarray) -> np.ndarray:
         variances = self.variances(Z)
@@ -110,13 +110,13 @@ class Spread:
         return np.sqrt(variances)
 
     def variances(self, Z: np.ndarray) -> np.ndarray:
-        """As the features alone have it, which holds only near the data."""
+        """Return the variances that the features alone give, which hold only near the data."""
         whitened = (Z - self.centre) @ self.root
         return np.einsum("ij,ij->i", whitened, whitened) + self.intercept_variance
 
     @property
     def prior_variance(self) -> float:
-        """The kernel's own, and what is left of the doubt about the intercept."""
+        """The kernel's own variance, plus what is left of the intercept's."""
         return 1 + float(self.variances(np.zeros((1, len(self.centre))))[0])
 
 

@@ -1,23 +1,35 @@
-"""How good predictions are, beside a constant guess, from sums that add up over blocks."""
+"""How good predictions are, beside a constant guess, from sums that add up over blocks.
+
+The rows are dealt into folds, each with sums of its own. The standard error of every score is
+then the jackknife's: the scatter of that score as one fold after another is left out.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import logit, xlogy
 
+from srff_dask.io.columns import name_of
 from srff_dask.models.noise import NORMAL_QUANTILE
 from srff_dask.models.prediction import Predictor
-from srff_dask.rules.learning.splits import Dataset
+from srff_dask.rules.learning.linear import Batch
+
+STANDARD_ERROR = "_standard_error"
+# A plot shows the coverage of the central intervals of these widths.
+WIDTHS = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95])
 
 # No class counts as less likely than this.
 _LEAST_PROBABILITY = 1e-15
-# The central intervals whose coverage a plot shows.
-WIDTHS = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95])
+# With so many folds a standard error is right to a tenth. Many classes get fewer, to save memory.
+_FOLDS, _FEWEST_FOLDS, _FOLDS_TIMES_CLASSES = 64, 16, 1024
+# The AUC ranks rows by these bins of asinh(log odds over the constant guess's), which is right to
+# about three decimals.
+_BINS, _BINNED_RANGE = 128, 3.5
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """The rows behind a model's validation: their targets, its outputs, and its scores.
+    """The rows behind a model's validation: their targets, and the model's outputs.
 
     `coverage` has the share of the first target within each of the `WIDTHS`, unless it is classes.
     """
@@ -28,7 +40,10 @@ class HeldOut:
     scores: dict[str, float]
 
 
-def held_out(predictor: Predictor, rows: Dataset) -> HeldOut | None:
+def held_out(
+    predictor: Predictor, classes: np.ndarray | None, rows: Batch, units: np.ndarray
+) -> HeldOut | None:
+    """Score the predictor on these rows, if there are any. `units` is as in `score_sums`."""
     if not len(rows):
         return None
     guess, coverage = predictor.guess, None
@@ -36,82 +51,132 @@ def held_out(predictor: Predictor, rows: Dataset) -> HeldOut | None:
         outputs, truth = predictor.outputs(rows.X), rows.Y[:, 0].astype(int)
     else:
         truth, exposure = np.hsplit(rows.Y, [len(guess)])
-        doubt = predictor.doubt(rows.X, exposure if exposure.size else None)
-        outputs = np.hstack([doubt.means, noise.deviations(doubt)])
-        ends = noise.quantiles(doubt, np.r_[1 - WIDTHS, 1 + WIDTHS] / 2)[:, 0]
-        is_within = np.logical_and(
-            *np.hsplit((ends - truth[:, :1]) * np.repeat([-1, 1], len(WIDTHS)) >= 0, 2)
-        )
+        estimate = predictor.estimate(rows.X, exposure if exposure.size else None)
+        outputs = np.hstack([estimate.means, noise.deviations(estimate)])
+        ends = noise.quantiles(estimate, np.r_[1 - WIDTHS, 1 + WIDTHS] / 2)[:, 0]
+        low, high = np.hsplit(ends, 2)
+        is_within = (low <= truth[:, :1]) & (truth[:, :1] <= high)
         coverage = np.average(is_within, axis=0, weights=rows.weights)
         guess = guess * exposure if exposure.size else guess
-    sums = score_sums(outputs, truth, rows.weights, guess)
-    return HeldOut(truth, outputs, coverage, scores_of(sums, predictor.task))
+    sums = score_sums(outputs, truth, rows.weights, guess, units)
+    return HeldOut(truth, outputs, coverage, scores_of(sums, predictor.task, classes))
 
 
 def score_sums(
-    outputs: np.ndarray, truth: np.ndarray, weights: np.ndarray, guess: np.ndarray
+    outputs: np.ndarray,
+    truth: np.ndarray,
+    weights: np.ndarray,
+    guess: np.ndarray,
+    units: np.ndarray,
 ) -> np.ndarray:
-    """From a predictor's outputs, and the targets' columns or else the classes' positions."""
-    return (_class_sums if truth.ndim == 1 else _regression_sums)(outputs, truth, weights, guess)
+    """Return the sums for `scores_of`. Those of several blocks of rows may be added.
 
-
-def scores_of(sums: np.ndarray, task: str) -> dict[str, float]:
-    if sums.ndim == 1:
-        return _class_scores(sums)
-    deviances = zip(
-        ("deviance", "constant_deviance"), (sums[0, -2:] / sums[0, 1]).tolist(), strict=True
-    )
-    return _regression_scores(sums[:, :-2]) | dict(deviances if task == "counts" else ())
+    Args:
+        outputs: the probability of each class; or the mean of each target, then its deviation.
+        truth: each row's position among the classes, or −1; or the targets' columns.
+        guess: the constant prediction.
+        units: a whole number for each row, which rows share only if they err together.
+    """
+    if truth.ndim == 1:
+        return _class_sums(outputs, truth, weights, guess, units)
+    means, deviations = np.hsplit(outputs, 2)
+    errors, plain = truth - means, truth - guess
+    terms = [np.ones_like(errors), errors**2, abs(errors)]
+    terms += abs(errors) <= NORMAL_QUANTILE * deviations, plain**2, plain
+    terms += _deviance(truth, means), _deviance(truth, guess)
+    sums = np.zeros((_FOLDS, truth.shape[1], 1 + len(terms)))
+    rows = np.stack([terms[0], *(weights[:, None] * term for term in terms)], axis=2)
+    np.add.at(sums, units % _FOLDS, rows)
+    return sums
 
 
 def _deviance(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Poisson's. It means nothing for other targets, and is not reported for them."""
+    """Return Poisson's deviance. It means nothing for other targets, which do not report it."""
     counts, means = np.maximum(counts, 0), np.maximum(means, 1e-100)
     return 2 * (xlogy(counts, counts / means) - counts + means)
 
 
-def _regression_sums(
-    outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray, guess: np.ndarray
-) -> np.ndarray:
-    """`outputs` are the means, then the deviations. A row of sums for each target."""
-    means, deviations = np.hsplit(outputs, 2)
-    errors, plain = Y - means, Y - guess
-    terms = [errors**2, abs(errors), abs(errors) <= NORMAL_QUANTILE * deviations, plain**2, plain]
-    terms += _deviance(Y, means), _deviance(Y, guess + 0 * Y)
-    counts = np.full(Y.shape[1], len(Y)), np.full(Y.shape[1], weights.sum())
-    return np.column_stack([*counts, *(weights @ term for term in terms)])
-
-
-def _regression_scores(sums: np.ndarray) -> dict[str, float]:
-    """Several targets are averaged."""
-    squares, sizes, covered, plain_squares, plain = (sums[:, 2:] / sums[:, 1:2]).T
-    variances = plain_squares - plain**2
-    scores = {
-        "rmse": np.sqrt(squares.mean()),
-        "mae": sizes.mean(),
-        "coverage": covered.mean(),
-        "constant_rmse": np.sqrt(plain_squares.mean()),
-    }
-    if (variances > 1e-12 * plain_squares).all():
-        scores["r2"] = 1 - (squares / variances).mean()
-    return {"n_rows": int(sums[0, 0])} | {name: float(value) for name, value in scores.items()}
-
-
 def _class_sums(
-    chances: np.ndarray, codes: np.ndarray, weights: np.ndarray, shares: np.ndarray
+    chances: np.ndarray,
+    codes: np.ndarray,
+    weights: np.ndarray,
+    shares: np.ndarray,
+    units: np.ndarray,
 ) -> np.ndarray:
-    """`codes` are positions among the classes, or −1 for another label."""
-    terms, is_known = [], codes >= 0
+    """Return sums of shape (folds, classes + 1, terms), with unknown labels in the last class."""
+    n_rows, n_classes = chances.shape
+    n_folds = int(np.clip(_FOLDS_TIMES_CLASSES // n_classes, _FEWEST_FOLDS, _FOLDS))
+    folds, terms = units % n_folds, [np.ones(n_rows), weights]
     for guess in chances, np.broadcast_to(shares, chances.shape):
-        given = np.maximum(guess[np.arange(len(codes)), codes], _LEAST_PROBABILITY)
-        terms += [guess.argmax(axis=1) == codes, -np.log(given) * is_known]
-    totals = len(codes), weights.sum(), weights @ is_known, (~is_known).sum()
-    return np.array([*totals, *(weights @ term for term in terms)])
+        given = np.maximum(guess[np.arange(n_rows), codes], _LEAST_PROBABILITY)
+        terms += weights * (guess.argmax(axis=1) == codes), -weights * np.log(given)
+    sums = np.zeros((n_folds, n_classes + 1, len(terms) + 1 + 2 * _BINS))
+    np.add.at(sums[..., : len(terms)], (folds, codes), np.column_stack(terms))
+    np.add.at(sums[..., len(terms)], (folds, chances.argmax(axis=1)), weights)
+    # Each class has a histogram of the other classes' rows, and then one of its own rows.
+    odds = logit(chances) - logit(shares.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+    bins = ((np.arcsinh(odds) / _BINNED_RANGE + 1) * _BINS / 2).clip(0, _BINS - 1).astype(int)
+    each = np.arange(n_classes)
+    places = folds[:, None], each, bins + _BINS * (codes[:, None] == each)
+    np.add.at(sums[..., -2 * _BINS :], places, weights[:, None])
+    return sums
 
 
-def _class_scores(sums: np.ndarray) -> dict[str, float]:
-    """A label that the model does not know is a mistake, but has no log loss."""
-    names = "accuracy", "log_loss", "constant_accuracy", "constant_log_loss"
-    values = sums[4:] / np.tile(np.maximum(sums[1:3], 1e-300), 2)
-    unknown = {"n_unknown_labels": int(sums[3])} if sums[3] else {}
-    return {"n_rows": int(sums[0])} | dict(zip(names, values.tolist(), strict=True)) | unknown
+def scores_of(sums: np.ndarray, task: str, classes: np.ndarray | None) -> dict[str, float]:
+    """Return each score that the rows define, with its standard error, and the counts of rows."""
+    total, folds = sums.sum(axis=0), sums[sums[..., 0].any(axis=1)]
+    replicates = np.concatenate([total[None], total - folds])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if classes is None:
+            found, n_rows, n_unknown = _regression_scores(replicates, task), total[0, 0], 0
+        else:
+            found, n_rows = _class_scores(replicates, classes), total[:, 0].sum()
+            n_unknown = int(total[-1, 0])
+    scores: dict[str, float] = {"n_rows": int(n_rows)}
+    for name, values in found.items():
+        if np.isfinite(values[0]):
+            scores[name], others = float(values[0]), values[1:][np.isfinite(values[1:])]
+            if len(others) > 1:
+                scores[name + STANDARD_ERROR] = float(others.std() * (len(others) - 1) ** 0.5)
+    return scores | ({"n_unknown_labels": n_unknown} if n_unknown else {})
+
+
+def _regression_scores(sums: np.ndarray, task: str) -> dict[str, np.ndarray]:
+    """Return each score for each of a stack of sums, averaged over the targets."""
+    squares, sizes, covered, plain_squares, plain, *deviances = (sums[..., 2:] / sums[..., 1:2]).T
+    variances = plain_squares - plain**2
+    variances[variances <= 1e-12 * plain_squares] = np.nan
+    scores = {
+        "rmse": np.sqrt(squares.mean(axis=0)),
+        "mae": sizes.mean(axis=0),
+        "coverage": covered.mean(axis=0),
+        "constant_rmse": np.sqrt(plain_squares.mean(axis=0)),
+        "r2": 1 - (squares / variances).mean(axis=0),
+    }
+    if task == "counts":
+        scores |= {"deviance": deviances[0][0], "constant_deviance": deviances[1][0]}
+    return scores
+
+
+def _class_scores(sums: np.ndarray, classes: np.ndarray) -> dict[str, np.ndarray]:
+    """Return each score for each of a stack of sums.
+
+    A label that the model does not know is a mistake, but has no log loss. The AUC is the mean
+    over the classes of each one's against the rest.
+    """
+    known, total = sums[:, :-1], sums[..., 1].sum(axis=1)
+    _, weight, right, loss, plain_right, plain_loss, predicted = known[..., : -2 * _BINS].T
+    others, own = known[..., -2 * _BINS : -_BINS], known[..., -_BINS:]
+    pairs = own.sum(axis=2) * others.sum(axis=2)
+    aucs = (own * (others.cumsum(axis=2) - others / 2)).sum(axis=2) / pairs
+    scores = {
+        "accuracy": right.sum(axis=0) / total,
+        "log_loss": loss.sum(axis=0) / weight.sum(axis=0),
+        "constant_accuracy": plain_right.sum(axis=0) / total,
+        "constant_log_loss": plain_loss.sum(axis=0) / weight.sum(axis=0),
+        "auc": np.nansum(aucs, axis=1) / (pairs > 0).sum(axis=1),
+    }
+    for i, label in enumerate(map(name_of, classes.tolist())):
+        scores[f"recall_{label}"] = right[i] / weight[i]
+        scores[f"precision_{label}"] = right[i] / predicted[i]
+    return scores

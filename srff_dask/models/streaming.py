@@ -102,7 +102,7 @@ class Predictions:
                     cells = graph.block(self._cells[0], index) if self._cells else truth
                     tasks.append(graph.task(_predict, shared, start, block, kept, cells, cut))
                 for columns, sums, counts in run(graph, tasks):
-                    self._sums += [] if sums is None else [sums]
+                    self._sums = self._sums if sums is None else [sum(self._sums, sums)]
                     faded += [] if counts is None else [counts]
                     yield dict(zip(self.names, columns, strict=True))
                     advance(len(columns[0]))
@@ -112,7 +112,10 @@ class Predictions:
     @property
     def scores(self) -> dict[str, float] | None:
         """Over the rows that have a target, if any does."""
-        return scores_of(np.sum(self._sums, axis=0), self._model.task) if self._sums else None
+        model = self._model
+        return (
+            scores_of(np.sum(self._sums, axis=0), model.task, model.classes) if self._sums else None
+        )
 
 
 def _named_cells(names: tuple[Any, ...], block: Any, _: Origin) -> dict[Any, np.ndarray]:
@@ -167,8 +170,8 @@ def _predict(
         truth, known = _truth(model, {name: column[cut] for name, column in cells.items()})
         if is_current and (exposure := predictor.apart(block)[1]) is not None:
             guess = guess * exposure[known]
-        if known.any():
-            sums = score_sums(outputs[known], truth[known], np.ones(known.sum()), guess)
+        if (rows := first_row + np.flatnonzero(known)).size:
+            sums = score_sums(outputs[known], truth[known], np.ones(len(rows)), guess, rows)
     faded = predictor.faded_rows(block) if is_current else None
     return [*kept, *labels, *outputs.T, *quantiles], sums, faded
 

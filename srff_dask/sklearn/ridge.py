@@ -15,19 +15,21 @@ from srff_dask.dataset.examples import Examples, class_weights_of, count_classes
 from srff_dask.dataset.rows import Rows
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import Block, as_block
-from srff_dask.models.gram import sum_moments, summing_dtype
 from srff_dask.models.model import labels_at
-from srff_dask.models.prediction import by_tiles
+from srff_dask.models.passes import Passes
+from srff_dask.models.prediction import TargetOptions, by_tiles
 from srff_dask.models.ridge import Spread, checked_alphas, cv_errors, spread_of, support_of
 from srff_dask.rules.lazy import RowFunction, map_rows
-from srff_dask.rules.learning.linear import Moments, merged, solve
-from srff_dask.rules.learning.solving import FLOAT64
+from srff_dask.rules.learning.linear import FLOAT32, FLOAT64, Batch, Moments, merged, solve
 from srff_dask.rules.rule import Rule, encoding_of
 from srff_dask.sklearn.space import FeatureSpace, fit_space
 from srff_dask.sklearn.validation import checked_examples, checked_input, paired_outputs
 
-# scikit-learn's usual number. Each fold keeps a ZᵀZ of its own.
+# This is scikit-learn's usual number. Each fold keeps a ZᵀZ of its own.
 _FOLDS = 5
+# Many rows in float32 are summed in it, twice as fast, if the penalty for each row is this large.
+# That is a hundred times the rounding that a row adds to ZᵀZ.
+_FEWEST_FLOAT32_ROWS, _FLOAT32_PENALTY = 2**15, 1e-7
 
 
 class RidgeBase(BaseEstimator):
@@ -77,18 +79,18 @@ class RidgeBase(BaseEstimator):
         self,
         examples: Examples,
         encode: Callable[..., np.ndarray] = np.asarray,
-        class_weights: np.ndarray | None = None,
+        class_weights: Any = None,
     ) -> Moments:
         alphas, rows, weights = checked_alphas(self.alpha), examples.rows, examples.weights
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise SrffError(f"fit_intercept must be True or False; got {self.fit_intercept!r}")
         space = fit_space(self, rows, weights)
         n_folds = _FOLDS if len(alphas) > 1 else 1
-        is_weighted = weights is not None or class_weights is not None
-        dtype = FLOAT64 if is_weighted else summing_dtype(rows.array, alphas.min())
-        features = partial(space.features, dtype=dtype)
-        arrays = rows.array, examples.targets, weights
-        folds = sum_moments(*arrays, features, encode, n_folds, class_weights)
+        is_single = weights is None and class_weights is None and rows.array.dtype == FLOAT32
+        is_safe = _FEWEST_FLOAT32_ROWS <= rows.n_rows <= alphas.min() / _FLOAT32_PENALTY
+        dtype = FLOAT32 if is_single and is_safe else FLOAT64
+        passes = Passes(examples, TargetOptions(class_weights=class_weights))
+        folds = passes.moments(partial(_least_squares, space, dtype, encode), n_folds)
         errors = cv_errors(folds, alphas, self.fit_intercept) if n_folds > 1 else None
         moments = reduce(merged, folds)
         if not self.fit_intercept:
@@ -101,7 +103,7 @@ class RidgeBase(BaseEstimator):
         return moments
 
     def _function(self, spread: Spread | None = None) -> RowFunction:
-        """A column for each target, then one for the standard deviation if it is asked for."""
+        """Return the function that gives each target, and with a `spread` the deviation."""
         tile = partial(_linear, self._space, np.atleast_2d(self.coef_).T, self.intercept_, spread)
         return partial(by_tiles, tile, self._space.width)
 
@@ -122,6 +124,12 @@ class RidgeBase(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _least_squares(
+    space: FeatureSpace, dtype: np.dtype, encode: Any, rows: Batch, first_row: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return space.features(rows.X, first_row, dtype), encode(rows.Y), rows.weights
 
 
 def _linear(
@@ -159,7 +167,7 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
+        """Fit the model. X, y and sample_weight may each be in memory or on Dask, in any chunks."""
         table = checked_input(self, X, fitting=True)
         examples = checked_examples(self, table, y, sample_weight, "regression")
         moments = self._fit(examples)
@@ -170,9 +178,9 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Shaped like y, and lazy if X is.
+        """Return predictions that are shaped like y, and lazy if X is.
 
-        With `return_std`, also the standard deviation of the Gaussian process that has this
+        `return_std` adds the standard deviation of the Gaussian process that has this
         kernel and noise of variance alpha. The noise itself is not included. Far from the
         data it is the prior's.
         """
@@ -183,7 +191,7 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
         return (outputs[:, :-1], outputs[:, [-1] * len(self.coef_)]) if return_std else outputs
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R². The predictions, though not the features, are brought into memory."""
+        """Return R². The predictions, but not the features, come into memory."""
         truth, means, weights = self._paired(X, y, sample_weight, "regression")
         return r2_score(truth, means, sample_weight=weights)
 
@@ -230,7 +238,7 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X, y and sample_weight may each be in memory or on Dask, in any chunks."""
+        """Fit the model. X, y and sample_weight may each be in memory or on Dask, in any chunks."""
         table = checked_input(self, X, fitting=True)
         examples = checked_examples(self, table, y, sample_weight, "classification")
         classes, n_labels = np.asarray(examples.classes), examples.targets.shape[1]
@@ -249,18 +257,18 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
         return self
 
     def decision_function(self, X: Any) -> Any:
-        """A score for each class or label, or for the second of two classes; lazy if X is."""
+        """Return a score for each class or label, or for the second of two; lazy if X is."""
         check_is_fitted(self, "classes_")
         scores = self._outputs(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> Any:
-        """The class of each row, or its 0 or 1 for each label; lazy if X is."""
+        """Return the class of each row, or its 0 or 1 for each label; lazy if X is."""
         check_is_fitted(self, "classes_")
         return self._decided(self._outputs(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy. The predictions, though not the features, are brought into memory."""
+        """Return the accuracy. The predictions, but not the features, come into memory."""
         truth, scores, weights = self._paired(X, y, sample_weight, "classification")
         return accuracy_score(truth, self._decided(scores), sample_weight=weights)
 

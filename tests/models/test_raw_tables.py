@@ -9,7 +9,8 @@ import pytest
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
 from srff_dask.rules.learning import settings
-from srff_dask.rules.learning.splits import Dataset, split_rows
+from srff_dask.rules.learning.linear import Batch
+from srff_dask.rules.learning.sampling import split_rows
 from srff_dask.sklearn import FourierPCA, FourierRidge, SphericalRadialFeatures
 from tests.support import invoke
 
@@ -117,7 +118,7 @@ def test_estimators_prepare(kind):
 def test_times_and_groups_are_never_on_both_sides():
     numbers = np.arange(1000.0)
     rows, times, groups = (
-        Dataset(numbers[:, None], numbers[:, None], numbers + 1),
+        Batch(numbers[:, None], numbers[:, None], numbers + 1),
         numbers // 7,
         numbers % 40,
     )
@@ -135,13 +136,13 @@ def test_times_and_groups_are_never_on_both_sides():
 @pytest.mark.parametrize(
     ("change", "factor"),
     [
-        ({"hiding": 0.0}, 1.1),
+        ({"input_dropout": 0.0}, 1.1),
         ({"sparsity": 0.0, "scale_rate": 0.0}, 1.1),
         ({"pilots": 0}, 1.1),
         ({"curve_rate": 0.0}, 1.1),
     ],
     ids=[
-        "hiding teaches gaps",
+        "input dropout teaches missing values",
         "sparsity drops idle columns",
         "pilots find idle columns",
         "curves single out values",
@@ -149,7 +150,7 @@ def test_times_and_groups_are_never_on_both_sides():
 )
 def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, factor):
     table, y, rng = plain(2200)
-    if "hiding" in change:
+    if "input_dropout" in change:
         table["c"], table.loc[1200:, "speed"] = table["speed"] + 0.05 * table["c"], np.nan
     elif "sparsity" in change or "pilots" in change:
         table = table.join(pd.DataFrame(rng.normal(size=(2200, 30))).add_prefix("idle"))
@@ -159,13 +160,12 @@ def test_a_part_of_the_recipe_pays_where_it_is_meant_to(monkeypatch, change, fac
     # No other candidate may stand in for the members, with the part or without it.
     monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
     monkeypatch.setattr(settings, "LOW_NOISE", 0)
-    if "sparsity" in change or "pilots" in change:  # nor may a sparse start, which does their job
-        dense = replace(settings.MEMBERS, terms_per_node=np.inf, variations=({},))
-        monkeypatch.setattr(settings, "MEMBERS", dense)
-    if "sparsity" in change:  # nor may the pilots
-        monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, pilots=0, start_size=2))
+    if "sparsity" in change:  # Nor may the pilots.
+        monkeypatch.setattr(
+            settings, "ENSEMBLE", replace(settings.ENSEMBLE, pilots=0, start_size=2)
+        )
     with_it = error_on_the_rest(table, y, 1200, learn="nodes")
-    monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, **change))
+    monkeypatch.setattr(settings, "ENSEMBLE", replace(settings.ENSEMBLE, **change))
     assert error_on_the_rest(table, y, 1200, learn="nodes") > factor * with_it
 
 
@@ -189,17 +189,6 @@ def test_the_spelling_of_a_date_does_not_change_the_model():
         for own in (days, days.dt.strftime("%Y/%m/%d"), days.dt.strftime("%d %b %Y"))
     )
     np.testing.assert_array_equal(others, [typed, typed])
-
-
-def test_later_members_take_the_variations_that_did_best(monkeypatch):
-    idle, working = {"learning_rate": 0.0}, {}
-    table, y, _ = plain(2200)
-    monkeypatch.setattr(settings, "MOST_FOR_PROCESS", 0)
-    monkeypatch.setattr(settings, "LOW_NOISE", 0)
-    monkeypatch.setattr(settings, "MEMBERS", replace(settings.MEMBERS, variations=(idle, working)))
-    rule = srff.fit_rule(table, 256, y=y, effort="quick")
-    # A member that learned nothing keeps equal weights on its nodes.
-    assert [np.ptp(own) > 0 for own in np.split(rule.weights, 4)] == [False, True, True, True]
 
 
 def with_total(table):

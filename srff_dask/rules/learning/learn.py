@@ -1,11 +1,12 @@
 """A rule learned from a target: the candidates, and the choice among them on validation rows.
 
-Members suit nearly every table. A Gaussian process wins on few rows or few columns, and one joint
-network on a smooth target with little noise, so each is tried only there.
+An ensemble suits nearly every table. A Gaussian process wins on few rows or few columns, and one
+joint network on a smooth target with little noise, so each is tried only there.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,25 +18,28 @@ from srff_dask.io.blocks import is_sparse
 from srff_dask.preprocessing.column import LINE
 from srff_dask.preprocessing.encoding import UNSCALED
 from srff_dask.rules.learning import settings
-from srff_dask.rules.learning.descent import Network
-from srff_dask.rules.learning.process import learn_scales
+from srff_dask.rules.learning.descent import Ensemble
+from srff_dask.rules.learning.linear import Batch, Linear, Solution, choose_penalty
+from srff_dask.rules.learning.process import column_units, learn_scales, winsorised
 from srff_dask.rules.learning.sampling import LabelledSample
 from srff_dask.rules.learning.settings import LearningRequest, Recipe
-from srff_dask.rules.learning.solving import Linear, Solution, choose_penalty
-from srff_dask.rules.learning.splits import Dataset, column_units, fenced
 from srff_dask.rules.request import FitRequest
 from srff_dask.rules.rule import Rule, with_encoding
 from srff_dask.rules.tuning.selection import choose_rule
 
 Advance = Callable[[float], None]
 
+# A process takes its units from the first number of rows, and its rule is tuned to the second.
+_PROCESS_ROWS, _TUNED_ROWS = 2**14, 4096
+
 
 @dataclass(frozen=True, eq=False)
-class CandidateSolution:
+class Finalist:
     """A solution that has not seen the calibration rows, and how to get one that has.
 
     Attributes:
-        finish: the final rule and coefficients, and the best held-out predictions there are.
+        blind: the solution without those rows.
+        finish: gives the final solution, with the best held-out predictions there are.
         optimism: the factor by which those predictions' squared errors are still too small.
         rates: a Gaussian process's inverse length for each standardised reading.
     """
@@ -46,10 +50,11 @@ class CandidateSolution:
     rates: np.ndarray | None = None
 
 
-def learn(sample: LabelledSample, request: LearningRequest, advance: Advance) -> CandidateSolution:
+def learn(sample: LabelledSample, request: LearningRequest, advance: Advance) -> Finalist:
+    """Fit each candidate that suits the sample, and return the best."""
     split, shapes = sample.split, sample.prepared.shapes if sample.prepared else ()
     count = len(split.training) + len(split.validation)
-    worthwhile, possible = settings.FEWEST_FOR_DESCENT
+    worthwhile, possible = settings.ROWS_WORTH_DESCENT, settings.FEWEST_FOR_DESCENT
     can_descend = 0 < len(shapes) <= settings.MOST_COLUMNS and count >= possible
     if request.learn == "nodes" and not can_descend:
         raise SrffError(
@@ -60,23 +65,21 @@ def learn(sample: LabelledSample, request: LearningRequest, advance: Advance) ->
     descends = can_descend and count >= worthwhile and request.budget.descent_rows > 0
     if request.learn == "scales" or (is_free and not descends):
         return _process(sample, request, advance, is_alone=True)
-    best = _network(sample, request, settings.MEMBERS, lambda share: advance(0.7 * share))
+    best = _descended(sample, request, settings.ENSEMBLE, lambda share: advance(0.7 * share))
     held, likelihood = best.blind.held, sample.likelihood
-    constant = likelihood.loss(np.tile(likelihood.start, (len(held), 1)), likelihood.tamed(held.Y))
-    is_clean = best.blind.losses.mean() < settings.LOW_NOISE * np.average(
-        constant, weights=held.weights
-    )
+    starts = np.tile(likelihood.start, (len(held), 1))
+    constant = np.average(likelihood.loss(starts, likelihood.winsorised(held.Y)), 0, held.weights)
+    is_clean = best.blind.losses.mean() < settings.LOW_NOISE * constant
     is_smooth = is_clean and not likelihood.is_stepwise and set(shapes) == {LINE}
-    if is_smooth or count <= settings.MOST_FOR_PROCESS or len(shapes) <= 3:
+    if is_smooth or count <= settings.MOST_FOR_PROCESS or len(shapes) <= settings.FEW_COLUMNS:
         process = _process(sample, request, lambda share: advance(0.1 * share), is_alone=False)
         # Descent finds a fine scale slowly, so it starts from the process's.
         if is_smooth or _leads(process, best, 0):
-            joint = _network(
+            joint = _descended(
                 sample, request, settings.JOINT, lambda s: advance(0.2 * s), process.rates
             )
-            best = joint if _leads(joint, best, 0.5) else best
-        # Early stopping flatters the members most on few rows.
-        lead = np.interp(len(held), (200, 500), (0.5, 0))
+            best = joint if _leads(joint, best, settings.CLEAR_LEAD) else best
+        lead = np.interp(len(held), settings.FLATTERED_ROWS, (settings.CLEAR_LEAD, 0))
         best = process if is_free and not _leads(best, process, lead) else best
     if request.kernel != "gaussian" and best.blind.linear.rule.curves is not None:
         tell(
@@ -86,74 +89,77 @@ def learn(sample: LabelledSample, request: LearningRequest, advance: Advance) ->
     return best
 
 
-def _leads(one: CandidateSolution, other: CandidateSolution, standard_errors: float) -> bool:
+def _leads(one: Finalist, other: Finalist, standard_errors: float) -> bool:
+    """Return whether one has the lower validation loss, by so many standard errors."""
     gains = other.blind.losses - one.blind.losses
     # Where a few rows hold most of the loss, even a vast gain is within its standard error.
-    doubt = standard_errors * gains.std() / len(gains) ** 0.5
-    return bool(gains.mean() > min(doubt, other.blind.losses.mean() / 4))
+    margin = standard_errors * gains.std() / len(gains) ** 0.5
+    return bool(gains.mean() > min(margin, other.blind.losses.mean() / 4))
 
 
-def _network(
+def _descended(
     sample: LabelledSample,
     request: LearningRequest,
     recipe: Recipe,
     advance: Advance,
     rates: np.ndarray | None = None,
-) -> CandidateSolution:
-    assert sample.prepared is not None
+) -> Finalist:
+    """Return the candidate whose embeddings and nodes are learned by gradient descent."""
     split, likelihood, encoding = sample.split, sample.likelihood, sample.examples.rows.encoding
 
-    def tamed(rows: Dataset) -> Dataset:
-        return replace(rows, Y=likelihood.tamed(rows.Y))
+    def winsorised(rows: Batch) -> Batch:
+        return replace(rows, Y=likelihood.winsorised(rows.Y))
 
     def linear() -> Linear:
-        rule, coefficients = network.result()
-        return Linear.at(with_encoding(rule, encoding), coefficients)
+        found = ensemble.result()
+        return replace(found, rule=with_encoding(found.rule, encoding))
 
     def finish() -> Solution:
         if not recipe.refit:
             return blind
-        network.refit(tamed(split.whole))
+        ensemble.refit(winsorised(split.whole))
         return replace(blind, linear=linear(), penalty=settings.REFIT_PENALTY * blind.penalty)
 
-    network = Network(split.training, sample.prepared.shapes, likelihood, recipe, request, rates)
-    network.fit(tamed(split.training), tamed(split.validation), advance)
+    ensemble = Ensemble(split.training, encoding.shapes, likelihood, recipe, request)
+    ensemble.fit(winsorised(split.training), winsorised(split.validation), advance, rates)
     blind = choose_penalty(
-        linear(), likelihood, split.training, split.validation, split.rows_per_group, False
+        linear(), likelihood, split.training, split.validation, rows_per_group=split.rows_per_group
     )
-    return CandidateSolution(blind, finish)
+    return Finalist(blind, finish)
 
 
 def _process(
     sample: LabelledSample, request: LearningRequest, advance: Advance, is_alone: bool
-) -> CandidateSolution:
-    """The named kernel at the length scales of the greatest marginal likelihood."""
+) -> Finalist:
+    """Return the named kernel at the length scales of the greatest marginal likelihood."""
     split, likelihood, encoding = sample.split, sample.likelihood, sample.examples.rows.encoding
     # With no rival and no order among the rows, none need be kept from the length scales.
     is_open = is_alone and split.is_random
-    rows = (split.validation + split.training if is_open else split.training)[: 2**14]
+    rows = (split.validation + split.training if is_open else split.training)[:_PROCESS_ROWS]
     X = rows.X
     if encoding.is_prepared:
         encoding = encoding.in_form(UNSCALED)
         X = encoding.numbers(X)
     units, typical = column_units(X, encoding.indicators), rows.weights.mean()
-    Y = fenced(-likelihood.gradient(np.tile(likelihood.start, (len(rows), 1)), rows.Y))
+    Y = winsorised(-likelihood.gradient(np.tile(likelihood.start, (len(rows), 1)), rows.Y))
     Y = Y - np.average(Y, axis=0, weights=rows.weights)
     Y /= np.sqrt(np.average(Y**2, axis=0, weights=rows.weights).sum()) or 1
-    standard = Dataset(units(X), Y, rows.weights / typical)
+    standard = Batch(units(X), Y, rows.weights / typical)
     scales = learn_scales(
         standard, units, encoding.origins, likelihood.is_stepwise, request, advance
     )
-    rule = with_encoding(_tuned_rule(X[:4096], units.scale(scales.rates), request), encoding)
+    rule = with_encoding(_tuned_rule(X[:_TUNED_ROWS], units.scale(scales.rates), request), encoding)
     start = Linear.at(rule, np.zeros((rule.n_features, len(likelihood.start))))
     # The likelihood takes what a group's rows share for signal, so its noise is then no guide.
     has_usual = likelihood.steps_from_scratch == 1 and not split.n_held_groups
     usual = scales.noise * typical if has_usual else None
 
-    def solved(training: Dataset, held: Dataset) -> Solution:
-        return choose_penalty(
-            start, likelihood, training, held, split.rows_per_group, split.is_random, usual
-        )
+    choose = partial(
+        choose_penalty, rows_per_group=split.rows_per_group, leaves_one_out=split.is_random
+    )
+
+    def solved(training: Batch, held: Batch) -> Solution:
+        return choose(start, likelihood, training, held, usual=usual)
 
     blind = (
         solved(split.training[:0], rows) if is_open else solved(split.training, split.validation)
@@ -169,15 +175,28 @@ def _process(
     def finish() -> Solution:
         return solved(split.training[:0], split.whole) if split.is_random else blind
 
-    return CandidateSolution(blind, finish, scales.optimism, rates)
+    return Finalist(blind, finish, scales.optimism, rates)
 
 
 def _tuned_rule(X: Any, scale: np.ndarray, request: LearningRequest) -> Rule:
+    """Return a rule for the process's kernel, tuned to these rows at these length scales."""
     effort = request.effort if request.learn == "scales" or request.effort == "none" else "quick"
-    options: dict[str, Any] = {"kernel": request.kernel, "nu": request.nu}
-    width, seed, numbers = request.n_features, request.seed, np.arange(X.shape[0])
-    tuning = FitRequest(width, 1.0, None, False, "auto", seed, None, width, None, effort, **options)
+    kernel: dict[str, Any] = {"kernel": request.kernel, "nu": request.nu}
+    width, numbers = request.n_features, np.arange(X.shape[0])
+    tuning = FitRequest(
+        n_features=width,
+        sigma=1.0,
+        gamma=None,
+        standardize=False,
+        method="auto",
+        seed=request.seed,
+        target_error=None,
+        max_features=width,
+        radial_nodes=None,
+        effort=effort,
+        **kernel,
+    )
     sample = Sample(X if is_sparse(X) else np.ascontiguousarray(X), numbers, numbers)
-    found = choose_rule(tuning, sample, scale, 4096, width, False)
+    found = choose_rule(tuning, sample, scale, _TUNED_ROWS, width, False)
     parts = found.nodes, found.weights, 1.0, scale, found.method, request.settings
-    return Rule(*parts, validation_error=found.error, **options)
+    return Rule(*parts, validation_error=found.error, **kernel)

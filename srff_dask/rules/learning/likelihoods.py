@@ -1,13 +1,7 @@
 """What a model's outputs mean for its target, with one class for each loss.
 
-No other code asks what the task is.
-
 `Y` has shape (rows, columns), as the target was read. `outputs` has shape (rows, n_outputs), and
 is a linear function of the features.
-
-Two classes have one output, the log odds of the second. More have one each, through a softmax.
-
-So they cannot cross, and each side has a width of its own.
 """
 
 from collections.abc import Mapping
@@ -19,12 +13,10 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_softmax, xlogy
 
 from srff_dask.errors import BadRowError
+from srff_dask.rules.learning.settings import TEMPERATURE_PRIOR
 
 # Rows that the model is sure of still hold their place a little.
 _LEAST_CURVATURE = 1e-3
-# Before any row is seen, the logarithm of the sharpness is 0 give or take this.
-_SHARPNESS_DOUBT = 0.15
-
 # No rate is more than e to this power from the overall one, so that none overflows.
 _REACH = 20.0
 
@@ -33,7 +25,7 @@ _SIDES = np.array([0.0, -1.0, 1.0])
 
 
 class Loss:
-    """All that descent needs."""
+    """What gradient descent needs to know of a loss."""
 
     @property
     def start(self) -> np.ndarray:
@@ -41,25 +33,25 @@ class Loss:
         raise NotImplementedError
 
     def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """Of each row. It is 0 for a perfect prediction."""
+        """Return the loss of each row, which is 0 for a perfect prediction."""
         raise NotImplementedError
 
     def gradient(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """Of each row's loss by its outputs."""
+        """Return the gradient of each row's loss by its outputs."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(Loss):
-    """Its fields are arrays, and all that is saved of it."""
+    """A loss with a prediction. Its fields are arrays, and are all that is saved of it."""
 
     task: ClassVar[str]
-    # Newton steps that settle the coefficients: from a constant, and from a good start.
+    # So many Newton steps settle the coefficients from a constant, and from a good start.
     steps_from_scratch: ClassVar[int] = 5
     passes: ClassVar[int] = 2
-    # Labels are steps, which no smooth function meets.
+    # The targets are steps, as class labels are, which no smooth function meets.
     is_stepwise: ClassVar[bool] = False
-    # Whether the predictions must add up to the targets.
+    # The predictions must add up to the targets.
     keeps_total: ClassVar[bool] = False
 
     @classmethod
@@ -68,7 +60,7 @@ class Likelihood(Loss):
 
     @classmethod
     def with_exposure(cls, targets: np.ndarray, exposure: np.ndarray | None) -> np.ndarray:
-        """Y, from the target's columns and a column of exposures."""
+        """Return Y, from the target's columns and a column of exposures."""
         return targets
 
     @classmethod
@@ -80,28 +72,29 @@ class Likelihood(Loss):
         """The best constant prediction."""
         return self.mean(self.start[None])[0]
 
-    def tamed(self, Y: np.ndarray) -> np.ndarray:
-        """Without values so wild that they would steer every choice."""
+    def winsorised(self, Y: np.ndarray) -> np.ndarray:
+        """Return Y with those values clipped that are so wild that they would steer the fit."""
         return Y
 
     def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """For each row, one positive number in place of the loss's second derivatives."""
+        """Return one positive number for each row, in place of the loss's second derivatives."""
         raise NotImplementedError
 
     def mean(self, outputs: np.ndarray) -> np.ndarray:
-        """The expected value of each target, or the probability of each class."""
+        """Return the expected value of each target, or the probability of each class."""
         raise NotImplementedError
 
-    def sharpness(self, outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> float:
-        """The factor for outputs − start that these held-out rows bear out."""
+    def inverse_temperature(self, outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> float:
+        """Return the factor for outputs − start that these held-out rows bear out."""
         return 1.0
 
     def to_json(self) -> dict[str, Any]:
         return {"task": self.task} | {f.name: getattr(self, f.name).tolist() for f in fields(self)}
 
-    @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> Self:
-        return cls(*(np.array(saved[field.name]) for field in fields(cls)))
+    @staticmethod
+    def from_json(saved: Mapping[str, Any]) -> "Likelihood":
+        kind = LIKELIHOODS[saved["task"]]
+        return kind(*(np.array(saved[field.name]) for field in fields(kind)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +108,7 @@ class GaussianLikelihood(Likelihood):
 
     @classmethod
     def fit(cls, Y: np.ndarray, weights: np.ndarray, n_classes: int) -> Self:
-        # Only one value in a thousand can be fenced in, so a long tail keeps its mean.
+        # Only one value in a thousand can be winsorised, so a long tail keeps its mean.
         cut = min(max(1, len(Y) // 1000), (len(Y) - 1) // 2)
         low, high = np.sort(Y, axis=0)[[cut, -1 - cut]]
         margin = np.where(high > low, 2 * (high - low), np.ptp(Y, axis=0))
@@ -128,7 +121,7 @@ class GaussianLikelihood(Likelihood):
     def start(self) -> np.ndarray:
         return np.zeros(len(self.centre))
 
-    def tamed(self, Y: np.ndarray) -> np.ndarray:
+    def winsorised(self, Y: np.ndarray) -> np.ndarray:
         return Y.clip(*self.fences)
 
     def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -146,6 +139,8 @@ class GaussianLikelihood(Likelihood):
 
 @dataclass(frozen=True, eq=False)
 class CategoricalLikelihood(Likelihood):
+    """Two classes have one output, the log odds of the second. More go through a softmax."""
+
     task = "classification"
     is_stepwise = True
 
@@ -173,7 +168,7 @@ class CategoricalLikelihood(Likelihood):
         return chances
 
     def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """Exact for two classes. For more, Gershgorin's bound, so that one ZᵀZ serves them all."""
+        """Beyond two classes this is Gershgorin's bound, so that one ZᵀZ serves them all."""
         chances = self.mean(outputs)
         largest = (chances * (1 - chances)).max(axis=1) * min(2, outputs.shape[1])
         # A true Newton step would be vast for a row that the model is sure of, and wrong about.
@@ -187,13 +182,12 @@ class CategoricalLikelihood(Likelihood):
         odds = np.exp(np.maximum(outputs - outputs.max(axis=1, keepdims=True), -40))
         return odds / odds.sum(axis=1, keepdims=True)
 
-    def sharpness(self, outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> float:
-        """Temperature scaling."""
+    def inverse_temperature(self, outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> float:
         start, weights = self.start, weights / weights.mean()
 
         def cost(log: float) -> float:
             losses = self.loss(start + np.exp(log) * (outputs - start), Y)
-            return float(weights @ losses) + (log / _SHARPNESS_DOUBT) ** 2 / 2
+            return float(weights @ losses) + (log / TEMPERATURE_PRIOR) ** 2 / 2
 
         return float(np.exp(minimize_scalar(cost, bounds=(-2, 2), options={"xatol": 1e-9}).x))
 
@@ -243,7 +237,7 @@ class PoissonLikelihood(Likelihood):
         return np.maximum(self.mean(outputs)[:, 0] * Y[:, 1], Y[:, 0] / 3) / self.mean_count
 
     def mean(self, outputs: np.ndarray) -> np.ndarray:
-        """At an exposure of 1."""
+        """Return the expected count at an exposure of 1."""
         return np.exp(np.clip(outputs, self.log_rate[0] - _REACH, self.log_rate[0] + _REACH))
 
 
@@ -258,13 +252,13 @@ def check_exposure(exposure: np.ndarray, row_numbers: np.ndarray) -> None:
 
 
 def median_and_widths(outputs: np.ndarray) -> np.ndarray:
-    """Shape (rows, 3): the median, then the distances down and up from it."""
+    """Return the median and the positive distances down and up from it, as three columns."""
     return np.where(_SIDES == 0, outputs, np.exp(outputs.clip(-12, 12)))
 
 
 @dataclass(frozen=True, eq=False)
 class Pinball(Loss):
-    """Y is one column. `overall` are its own three quantiles."""
+    """The quantile loss of one column at the `LEVELS`. `overall` are its own quantiles."""
 
     overall: np.ndarray
 
@@ -288,7 +282,3 @@ class Pinball(Loss):
 LIKELIHOODS: dict[str, type[Likelihood]] = {
     kind.task: kind for kind in (GaussianLikelihood, CategoricalLikelihood, PoissonLikelihood)
 }
-
-
-def likelihood_from_json(saved: Mapping[str, Any]) -> Likelihood:
-    return LIKELIHOODS[saved["task"]].from_json(saved)

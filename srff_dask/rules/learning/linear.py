@@ -1,4 +1,7 @@
-"""Ridge regression from weighted sums of products, which add up over rows in any order.
+"""The linear solve on a rule's features, from weighted sums that add up over rows in any order.
+
+Every likelihood is solved by Newton steps, each of which is a weighted ridge regression. The
+penalty draws the coefficients toward those that descent has learned, or toward zero without it.
 
 Every partial sum is taken about its own means, and merging corrects for the difference (Chan,
 Golub and LeVeque). Subtracting the means at the end would cancel the digits of offset targets,
@@ -6,20 +9,48 @@ and of the nearly constant features of a wide kernel.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
 from srff_dask.compute.buffers import ROW_PADDING
-from srff_dask.io.blocks import GAP, Block, is_sparse
+from srff_dask.io.blocks import GAP, Block, is_sparse, stack
+from srff_dask.rules.learning.likelihoods import Likelihood
+from srff_dask.rules.learning.settings import CLEAR_LEAD, RISKY_LEAD, SOLVED_ROWS
+from srff_dask.rules.rule import Rule, encoding_of, feature_map
+
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 # Each product is followed by passes over its whole result, which this many rows outweigh.
-TILE_ROWS = 4096
-
+_TILE_ROWS = 4096
 # Below this share of the largest eigenvalue of ZᵀZ, an eigenvalue or an alpha is rounding.
 _SMALLEST_EIGENVALUE = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Rows in memory. X has shape (rows, readings), and Y is as its likelihood takes it."""
+
+    X: Block
+    Y: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
+        return Batch(self.X[rows], self.Y[rows], self.weights[rows])
+
+    def __add__(self, other: "Batch") -> "Batch":
+        return Batch(*map(stack, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+# From some rows and the number of the first, this gives new features, targets and weights.
+LeastSquares = Callable[[Batch, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +66,7 @@ class Moments:
     y_mean: np.ndarray
     zz: np.ndarray
     zy: np.ndarray
-    yy: np.ndarray  # the diagonal alone
+    yy: np.ndarray  # Only the diagonal is kept.
     box: np.ndarray
 
     def __sizeof__(self) -> int:
@@ -52,7 +83,7 @@ class Moments:
         return replace(self, zz=zz)
 
     def about_origin(self) -> "Moments":
-        """The raw sums, with means of zero, for a model that has no intercept."""
+        """Return the raw sums, with means of zero, for a model that has no intercept."""
         z, y, weight = self.z_mean, self.y_mean, self.weight
         zz, zy = self.zz + np.outer(weight * z, z), self.zy + np.outer(weight * z, y)
         return Moments(weight, 0 * z, 0 * y, zz, zy, self.yy + weight * y**2, self.box)
@@ -73,8 +104,14 @@ def merged(a: Moments, b: Moments) -> Moments:
     return Moments(weight, *means, zz, zy, yy, box)
 
 
+def moments_of(problem: LeastSquares, rows: Batch) -> Moments:
+    """Return the packed moments of a least-squares problem, summed a tile of rows at a time."""
+    tiles = (rows[top : top + _TILE_ROWS] for top in range(0, len(rows), _TILE_ROWS))
+    return reduce(merged, (packed_moments(tile.X, *problem(tile, 0)) for tile in tiles))
+
+
 def packed_moments(X: Block, Z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Moments:
-    """Of rows in memory. Z is overwritten, and its products are taken in its own precision."""
+    """Return the packed moments of one tile. Z is overwritten, and keeps its own precision."""
     weight = float(weights.sum())
     z_mean, y_mean = (weights / weight).astype(Z.dtype) @ Z, weights @ y / weight
     Z -= z_mean
@@ -92,7 +129,7 @@ def packed_moments(X: Block, Z: np.ndarray, y: np.ndarray, weights: np.ndarray) 
 
 
 def _triangle(width: int) -> np.ndarray:
-    """Row by row, the lower triangle is in the order of BLAS's packed upper one."""
+    """Return a mask of the lower triangle, whose order is that of BLAS's packed upper one."""
     return np.tri(width, dtype=bool)
 
 
@@ -106,7 +143,7 @@ def _box(X: Block) -> np.ndarray:
 
 
 def solve(moments: Moments, alpha: float) -> np.ndarray:
-    """The coefficients, a column for each target; of least norm if alpha does not settle them."""
+    """Return a column of coefficients for each target, of least norm if alpha leaves a choice."""
     if (upper := _cholesky(moments.zz, alpha)) is not None:
         return scipy.linalg.cho_solve((upper, False), moments.zy)
     values, vectors = _spectrum(moments.zz)
@@ -115,7 +152,7 @@ def solve(moments: Moments, alpha: float) -> np.ndarray:
 
 
 def covariance_root(gram: np.ndarray, alpha: float) -> np.ndarray:
-    """S with S·Sᵀ = alpha·(ZᵀZ + alpha·I)⁻¹, the posterior covariance of the coefficients."""
+    """Return S with S·Sᵀ = alpha·(ZᵀZ + alpha·I)⁻¹, the coefficients' posterior covariance."""
     if (upper := _cholesky(gram, alpha)) is not None:
         return math.sqrt(alpha) * scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
     values, vectors = _spectrum(gram)
@@ -124,7 +161,7 @@ def covariance_root(gram: np.ndarray, alpha: float) -> np.ndarray:
 
 
 def _cholesky(gram: np.ndarray, alpha: float) -> np.ndarray | None:
-    """The upper factor of ZᵀZ + alpha·I, or None if rounding outweighs alpha."""
+    """Return the upper factor of ZᵀZ + alpha·I, or None if rounding outweighs alpha."""
     if alpha <= _SMALLEST_EIGENVALUE * gram.trace():
         return None
     shifted = gram.copy()
@@ -139,27 +176,168 @@ def _spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class PenaltyPath:
-    """The solution at any penalty, for some rows, from one eigendecomposition."""
+    """The predictions for some rows at any penalty, from one eigendecomposition."""
 
     def __init__(self, moments: Moments, Z: np.ndarray) -> None:
-        values, self._vectors = np.linalg.eigh(moments.zz)
+        values, vectors = np.linalg.eigh(moments.zz)
         self._moments, self._values = moments, np.maximum(values, 0)
-        self._pulls, self._turned = (
-            self._vectors.T @ moments.zy,
-            (Z - moments.z_mean) @ self._vectors,
-        )
+        self._pulls, self._turned = vectors.T @ moments.zy, (Z - moments.z_mean) @ vectors
         self._squares = self._turned**2
 
     def predictions(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
-        """Shape (rows, targets), and each row's leverage zᵀ(ZᵀZ + penalty)⁻¹z."""
+        """Return the rows' predictions, and each one's leverage zᵀ(ZᵀZ + penalty)⁻¹z."""
         inverses, moments = 1 / (self._values + penalty), self._moments
         means = self._turned @ (inverses[:, None] * self._pulls) + moments.y_mean
         return means, self._squares @ inverses + 1 / moments.weight
 
     def left_out(
-        self, penalty: float, Y: np.ndarray, weights: np.ndarray
+        self, Y: np.ndarray, weights: np.ndarray, penalty: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same for rows that are in the sums, as if each in turn were not."""
+        """Return the same for rows that are in the sums, as if each in turn were not."""
         means, leverages = self.predictions(penalty)
         rest = np.maximum(1 - weights * leverages, 1e-12)
         return Y + (means - Y) / rest[:, None], leverages / rest
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A linear model, whose outputs are start + features · (learned + correction) + intercept.
+
+    `learned` and `correction` have shape (features, outputs).
+    """
+
+    rule: Rule
+    learned: np.ndarray
+    correction: np.ndarray
+    intercept: np.ndarray
+
+    @staticmethod
+    def at(rule: Rule, learned: np.ndarray) -> "Linear":
+        return Linear(rule, learned, np.zeros_like(learned), np.zeros(learned.shape[1]))
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        return self.learned + self.correction
+
+    def features(self, X: Block, dtype: np.dtype = FLOAT64, first_row: int = 0) -> np.ndarray:
+        """Return the features of readings, whichever form the rule takes its rows in."""
+        if (encoding := encoding_of(self.rule)).is_prepared:
+            X = encoding.numbers(X)
+        return feature_map(self.rule)(X, dtype, first_row)
+
+    def __call__(self, X: Block, dtype: np.dtype = FLOAT64) -> np.ndarray:
+        """Return the outputs, less the likelihood's start."""
+        tiles = (X[top : top + 1024] for top in range(0, max(1, X.shape[0]), 1024))
+        coefficients = self.coefficients.astype(dtype)
+        return np.vstack([self.features(t, dtype) @ coefficients for t in tiles]) + self.intercept
+
+    def working(
+        self, likelihood: Likelihood, Z: np.ndarray, rows: Batch
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the targets and weights of the least-squares problem that is a Newton step."""
+        corrections = Z @ self.correction.astype(Z.dtype) + self.intercept
+        outputs = likelihood.start + Z @ self.learned.astype(Z.dtype) + corrections
+        curvature = likelihood.curvature(outputs, rows.Y)
+        steps = likelihood.gradient(outputs, rows.Y) / curvature[:, None]
+        return corrections - steps, rows.weights * curvature
+
+    def newton_step(
+        self, likelihood: Likelihood, dtype: np.dtype, rows: Batch, first_row: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the features, targets and weights of that problem, as `LeastSquares` does."""
+        Z = self.features(rows.X, dtype, first_row)
+        return Z, *self.working(likelihood, Z, rows)
+
+    @property
+    def summing_dtype(self) -> np.dtype:
+        """An ensemble is corrected only a little, so float32 serves it, at twice the speed."""
+        curves = self.rule.curves
+        return FLOAT32 if curves and len(curves.tables) > 1 else FLOAT64
+
+    def solved(self, moments: Moments, penalty: float) -> "Linear":
+        correction = solve(moments, penalty)
+        intercept = moments.y_mean - moments.z_mean @ correction
+        return replace(self, correction=correction, intercept=intercept)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solved model, with its outputs, leverages and losses on the rows `held` out.
+
+    `row_weight` is what an average row weighs in the moments.
+    """
+
+    linear: Linear
+    moments: Moments
+    penalty: float
+    row_weight: float
+    held: Batch
+    outputs: np.ndarray
+    leverages: np.ndarray
+    losses: np.ndarray
+
+
+def choose_penalty(
+    linear: Linear,
+    likelihood: Likelihood,
+    training: Batch,
+    held: Batch,
+    *,
+    rows_per_group: float,
+    leaves_one_out: bool = False,
+    usual: float | None = None,
+) -> Solution:
+    """Solve with the penalty that has the least loss on the rows `held`, which moved no node.
+
+    With `leaves_one_out` those rows join the solve, and each is predicted from all the others.
+    A `usual` penalty yields only to a clear lead.
+    """
+    dtype, is_learned = linear.summing_dtype, linear.rule.curves is not None
+    rows = (held + training if leaves_one_out else training)[:SOLVED_ROWS]
+    held = held[: max(256, min(SOLVED_ROWS // 4, 2**20 // linear.learned.shape[1]))]
+    Z, targets = linear.features(held.X), likelihood.winsorised(held.Y)
+    offsets = likelihood.start + Z @ linear.learned
+    # The features of a row have norm 1, so these run from no effect on the solve to all of it.
+    grid = np.logspace(1, -12 if dtype == FLOAT64 else -6, 40) * rows.weights.sum()
+    penalties = np.append([] if usual is None else usual, grid)
+    n_steps = 1 if is_learned else likelihood.steps_from_scratch
+    for step in range(n_steps):
+        moments = moments_of(partial(linear.newton_step, likelihood, dtype), rows).unpacked()
+        if 0 < step < n_steps - 1:  # Nothing is chosen or reported, so no path is needed.
+            linear = linear.solved(moments, float(penalties[0]))
+            continue
+        path, working = PenaltyPath(moments, Z), linear.working(likelihood, Z, held)
+        predict = partial(path.left_out, *working) if leaves_one_out else path.predictions
+        losses = np.array([likelihood.loss(offsets + predict(p)[0], targets) for p in penalties])
+        losses *= held.weights / held.weights.mean()
+        if rows_per_group > 1:
+            best = _safest(losses, len(held) / rows_per_group)
+        else:
+            best = _best(losses, penalties, usual is not None, is_learned)
+        linear = linear.solved(moments, penalty := float(penalties[best]))
+        # As rows get separated, leaving one out seems to cost ever less. So the choice of the
+        # first step, where it is exact, stands.
+        penalties = penalties[[best]]
+    (means, leverages), weight = predict(penalty), moments.weight / len(rows)
+    of_held = offsets + means, leverages * weight, losses[best]
+    return Solution(linear, moments, penalty, weight, held, *of_held)
+
+
+def _best(losses: np.ndarray, penalties: np.ndarray, has_usual: bool, is_learned: bool) -> int:
+    """Return the position of the penalty that gains most over the first."""
+    gains = losses[0] - losses
+    merits = gains.mean(axis=1)
+    if has_usual or is_learned:
+        leads = np.where((penalties > penalties[0]) | is_learned, CLEAR_LEAD, RISKY_LEAD)
+        # Where a few rows hold most of the loss, even a vast gain is within its standard error.
+        margins = np.minimum(
+            leads * gains.std(axis=1) / gains.shape[1] ** 0.5, losses[0].mean() / 2
+        )
+        merits[merits < margins] = -np.inf
+    return int(np.nanargmax(merits))
+
+
+def _safest(losses: np.ndarray, n_groups: float) -> int:
+    """Return the first penalty within one standard error of the best, counting in groups."""
+    excess = losses - losses[np.nanargmin(losses.mean(axis=1))]
+    return int(np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / n_groups**0.5))

@@ -15,29 +15,74 @@ from scipy.optimize import minimize
 
 from srff_dask.compute.distances import separations
 from srff_dask.compute.threads import map_shards
-from srff_dask.io.blocks import is_sparse
+from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.rules.learning import settings
+from srff_dask.rules.learning.linear import Batch
 from srff_dask.rules.learning.settings import LearningRequest
-from srff_dask.rules.learning.splits import Dataset, Units
 from srff_dask.theory.kernels import Kernel
 
 # L-BFGS first steps by the gradient's size, which is about 1 when the loss is per this many rows.
 _ROWS_PER_UNIT = 10
+_QUANTILE_ROWS = 2**14
+# A column that varies by less than this share of its size varies by rounding alone.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What standardises each column. A constant has an infinite spread, and so has no effect."""
+
+    centre: np.ndarray
+    spreads: np.ndarray
+
+    def __call__(self, X: Block) -> Block:
+        if is_sparse(X):
+            return X.multiply(1 / self.spreads).tocsr()
+        return np.clip((X - self.centre) / self.spreads, -settings.FARTHEST, settings.FARTHEST)
+
+    def scale(self, rates: np.ndarray) -> np.ndarray:
+        """Return a rule's length scales, from inverse lengths in these units."""
+        idle = 1e9 * np.maximum(abs(self.centre), 1)
+        return np.where(np.isfinite(self.spreads), self.spreads / rates, idle)
+
+
+def winsorised(values: np.ndarray) -> np.ndarray:
+    """Clip each column far outside its bulk, unless it is mostly one value."""
+    low, high = np.quantile(values[:_QUANTILE_ROWS], (0.05, 0.95), axis=0)
+    margin = np.where(high > low, settings.FENCE * (high - low), np.inf)
+    return np.clip(values, low - margin, high + margin)
+
+
+def column_units(X: Block, indicators: np.ndarray) -> Units:
+    """Return the units of X. The one-hot columns, `indicators`, keep one scale however rare."""
+    if is_sparse(X):
+        spread = np.sqrt(X.multiply(X).mean()) or 1.0
+        return Units(np.zeros(X.shape[1]), np.full(X.shape[1], spread))
+    values = winsorised(X).astype(np.float64)
+    first = values[0].copy()
+    values -= first
+    centre, spreads = first + values.mean(axis=0), values.std(axis=0)
+    varies = spreads > _ROUNDING * abs(centre)
+    return Units(centre, np.where(varies, np.where(indicators, 0.5, spreads), np.inf))
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """`rates` are the inverse length scales, and `loss` is minus the log posterior."""
+    """`rates` are the inverse length scales, and `loss` is minus the log posterior.
+
+    `optimism` is the factor by which the lengths lower the squared error of their own rows.
+    """
 
     rates: np.ndarray
     noise: float
-    loss: float
+    loss: float = np.inf
+    optimism: float = 1.0
 
 
 def likelihood_loss(
-    kernel: Kernel, rows: Dataset, rates: np.ndarray, noise: float, by_column: bool = True
+    kernel: Kernel, rows: Batch, rates: np.ndarray, noise: float, by_column: bool = True
 ) -> tuple[float, np.ndarray, float]:
-    """The loss, and its gradients by the logarithms of the rates and of the noise.
+    """Return the loss, and its gradients by the logarithms of the rates and of the noise.
 
     Without `by_column`, the rates have one gradient, for a factor that they share.
     """
@@ -66,8 +111,8 @@ def likelihood_loss(
     return count * np.log(amplitude) / 2 + half_log_determinant, by_rates, by_noise
 
 
-def first_guess(kernel: Kernel, rows: Dataset, rates: np.ndarray) -> Process:
-    """The best of a few multiples of the rates."""
+def _first_guess(kernel: Kernel, rows: Batch, rates: np.ndarray) -> Process:
+    """Return the best of a few multiples of the rates."""
     noise = settings.FIRST_NOISE
     guesses = (
         Process(f * rates, noise, likelihood_loss(kernel, rows, f * rates, noise, False)[0])
@@ -78,7 +123,7 @@ def first_guess(kernel: Kernel, rows: Dataset, rates: np.ndarray) -> Process:
 
 def fit_process(
     kernel: Kernel,
-    rows: Dataset,
+    rows: Batch,
     start: Process,
     groups: np.ndarray | None,
     steps: int,
@@ -86,7 +131,7 @@ def fit_process(
     usual: np.ndarray | None = None,
     after_step: Callable[[], None] = lambda: None,
 ) -> Process:
-    """The rates of each group of columns get a factor of their own; without groups, all share one.
+    """Fit one factor of the rates for each group of columns, or without groups one for all.
 
     A prior draws the rates to one multiple of the `usual` ones, by default those of the start. It
     grows only linearly, so an idle column can still leave.
@@ -95,7 +140,7 @@ def fit_process(
     n_groups, unit = int(owners.max()) + 1, _ROWS_PER_UNIT / len(rows)
     first = np.zeros(n_groups)
     first[owners] = 0 if usual is None else np.log(start.rates / usual)
-    best = Process(start.rates, start.noise, np.inf)
+    best = Process(start.rates, start.noise)
 
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
@@ -112,15 +157,11 @@ def fit_process(
             by_rates = np.bincount(owners, by_rates) + offsets / costs - (offsets / costs).mean()
         if loss < best.loss:
             best = Process(rates, noise, loss)
-        return min(loss * unit, 1e6), np.append(
-            by_rates + by_shortness, by_noise - settings.NOISE_PRIOR
-        ) * unit
+        gradient = np.append(by_rates + by_shortness, by_noise - settings.NOISE_PRIOR)
+        return min(loss * unit, 1e6), gradient * unit
 
-    noises = (
-        (settings.LEAST_LOG_CLASS_NOISE, settings.LOG_NOISES[1])
-        if is_stepwise
-        else settings.LOG_NOISES
-    )
+    least, most = settings.LOG_NOISES
+    noises = settings.LEAST_LOG_CLASS_NOISE if is_stepwise else least, most
     minimize(
         objective,
         np.append(np.zeros(n_groups), np.clip(np.log(start.noise), *noises)),
@@ -132,16 +173,16 @@ def fit_process(
     return best
 
 
-def cross_error(kernel: Kernel, rows: Dataset, fit: Callable[[Dataset], Process]) -> float:
-    """The squared error of each row, from all the others, at lengths fitted without its fold."""
+def _cross_error(kernel: Kernel, rows: Batch, fit: Callable[[Batch], Process]) -> float:
+    """Sum each row's squared leave-one-out error, at lengths that are fitted without its fold."""
     total, folds = 0.0, np.arange(len(rows)) % settings.FOLDS
     for fold in range(min(settings.FOLDS, len(rows))):
         total += np.sum(_errors(kernel, rows, fit(rows[folds != fold]))[folds == fold] ** 2)
     return max(total, 1e-300)
 
 
-def revived(kernel: Kernel, rows: Dataset, process: Process) -> Process | None:
-    """A start with a short length for the column that the errors still follow, if any does.
+def _restarted(kernel: Kernel, rows: Batch, process: Process) -> Process | None:
+    """Return a start with a short length for a column that the errors still follow, or None.
 
     A column that acts over short distances looks like noise at a long length, and is dropped.
     """
@@ -160,59 +201,44 @@ def revived(kernel: Kernel, rows: Dataset, process: Process) -> Process | None:
         return None
     rates = process.rates.copy()
     rates[column] = rate
-    return Process(rates, process.noise, np.inf)
+    return Process(rates, process.noise)
 
 
-def _errors(kernel: Kernel, rows: Dataset, process: Process) -> np.ndarray:
-    """How far each row's targets are from what the other rows predict, times its weight's root."""
+def _errors(kernel: Kernel, rows: Batch, process: Process) -> np.ndarray:
+    """Return each row's leave-one-out errors, times the root of its weight."""
     covariance = kernel.value(separations(rows.X * process.rates, power=kernel.power))
     precision = np.linalg.inv(covariance + np.diag(process.noise / rows.weights))
     return precision @ rows.Y * (np.sqrt(rows.weights) / precision.diagonal())[:, None]
 
 
-@dataclass(frozen=True, eq=False)
-class Scales:
-    """The process's inverse lengths and noise, and both kinds of lengths, for nodes to start from.
-
-    `optimism` is the factor by which the lengths lower the squared error of their own rows.
-    """
-
-    rates: np.ndarray
-    noise: float
-    shared: np.ndarray
-    separate: np.ndarray
-    optimism: float = 1.0
-
-
 def learn_scales(
-    rows: Dataset,
+    rows: Batch,
     units: Units,
     groups: np.ndarray,
     is_stepwise: bool,
     request: LearningRequest,
     advance: Callable[[float], None],
-) -> Scales:
-    """From standardised rows. The columns of a group, such as a vector's, share one length."""
+) -> Process:
+    """Fit a process to standardised rows. The columns of a group share one length."""
     kernel, budget, is_asked = request.formula, request.budget, request.learn == "scales"
     # Where the process is the result and not a start, it gets the rows and steps to settle.
     n_rows, steps = (n * (1 + is_asked) for n in (budget.process_rows, budget.process_steps))
     # A heavy row matters more but is no less noisy, and the process would bend to meet it.
-    rows = Dataset(rows.X, rows.Y, np.minimum(rows.weights, 1))[:n_rows]
+    rows = Batch(rows.X, rows.Y, np.minimum(rows.weights, 1))[:n_rows]
     few = rows[: settings.SHARED_ROWS]
 
-    def fitted(rows: Dataset, start: Process, steps: int = settings.SHARED_STEPS) -> Process:
+    def fitted(rows: Batch, start: Process, steps: int = settings.SHARED_STEPS) -> Process:
         return fit_process(kernel, rows, start, None, steps, is_stepwise)
 
     shapes = _shapes(units, kernel.power)
-    found = [fitted(few, first_guess(kernel, few, shape)) for shape in shapes]
+    found = [fitted(few, _first_guess(kernel, few, shape)) for shape in shapes]
     shared = min(found, key=lambda process: process.loss)
     if is_sparse(rows.X) or not groups.any():
-        shared = fitted(rows, shared, steps)
-        return Scales(shared.rates, shared.noise, shared.rates, shared.rates)
+        return fitted(rows, shared, steps)
     factor = found[0].rates[0] / shapes[0][0] if found[0].noise < settings.NOTHING_FOUND else 1
-    start = Process(shapes[0] * max(1, factor), settings.FIRST_NOISE, np.inf)
+    start = Process(shapes[0] * max(1, factor), settings.FIRST_NOISE)
 
-    def freed(rows: Dataset, first: Process, *after_step: Any) -> Process:
+    def freed(rows: Batch, first: Process, *after_step: Any) -> Process:
         return fit_process(
             kernel, rows, first, groups, steps, is_stepwise, start.rates, *after_step
         )
@@ -222,37 +248,31 @@ def learn_scales(
         lambda: shared if is_asked or len(rows) == len(few) else fitted(rows, shared, 6),
     ]
     plain, shared = map_shards(lambda job: job(), jobs)
-    if plain.loss > shared.loss:  # which it includes, so it has not got there yet
+    if plain.loss > shared.loss:  # Separate lengths include the shared one, so they are stuck.
         start = shared
         plain = freed(rows, start)
     separate = plain
-    for _ in range(settings.SECOND_CHANCES):
-        again = revived(kernel, rows, separate)
+    for _ in range(settings.RESTARTS):
+        again = _restarted(kernel, rows, separate)
         if again is None or (again := freed(rows, again)).loss >= separate.loss:
             break
         separate = again
-    gain, chance = (
-        shared.loss - separate.loss,
-        settings.GAIN_DEMANDED + settings.GAIN_BY_CHANCE * groups.max(),
-    )
-    is_better = gain > chance
-    optimism = 1.0
+    gain = shared.loss - separate.loss
+    chance = settings.GAIN_DEMANDED + settings.GAIN_BY_CHANCE * groups.max()
+    is_better, optimism = gain > chance, 1.0
     if (is_better or is_asked) and separate is plain and len(rows) <= settings.CROSS_CHECKED_ROWS:
-        error = cross_error(kernel, rows, lambda part: freed(part, start))
-        if gain < settings.BEYOND_DOUBT * chance:
-            is_better = error < cross_error(kernel, rows, lambda part: fitted(part, shared))
-        optimism = max(1.0, error / cross_error(kernel, rows, lambda _: plain))
+        error = _cross_error(kernel, rows, lambda part: freed(part, start))
+        if gain < settings.DECISIVE_GAIN * chance:
+            is_better = error < _cross_error(kernel, rows, lambda part: fitted(part, shared))
+        optimism = max(1.0, error / _cross_error(kernel, rows, lambda _: plain))
     if is_better and is_stepwise and not is_asked:
         # Labels are steps, so a few rows at a boundary make the likelihood too sure of each length.
-        halfway = fitted(rows, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
-        return Scales(halfway.rates, halfway.noise, shared.rates, separate.rates)
-    if is_asked or is_better:
-        return Scales(separate.rates, separate.noise, shared.rates, separate.rates, optimism)
-    return Scales(shared.rates, shared.noise, shared.rates, separate.rates)
+        return fitted(rows, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
+    return replace(separate, optimism=optimism) if is_asked or is_better else shared
 
 
 def _shapes(units: Units, power: int) -> list[np.ndarray]:
-    """Rates that put rows about 1 apart: for standardised columns, and for them as they came."""
+    """Return rates that put rows about 1 apart, for standardised columns and for raw ones."""
     varies = np.isfinite(units.spreads)
     shapes = [np.full(len(varies), max(1, varies.sum()) ** (-1 / power))]
     spreads = units.spreads[varies]

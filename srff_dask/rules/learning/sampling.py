@@ -14,6 +14,7 @@ from srff_dask.dataset.examples import (
     class_weights_of,
     find_roles,
     find_task,
+    is_labelled,
     paired_examples,
     side_by_side,
 )
@@ -38,11 +39,13 @@ from srff_dask.preprocessing.encoding import READINGS, Encoding
 from srff_dask.preprocessing.kinds.categories import ManyCategories
 from srff_dask.preprocessing.kinds.numbers import Numbers
 from srff_dask.preprocessing.kinds.times import Durations, Times
+from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Likelihood
+from srff_dask.rules.learning.linear import FLOAT64, Batch
 from srff_dask.rules.learning.settings import MOST_CLASSES, MOST_COLUMNS, LearningRequest
-from srff_dask.rules.learning.splits import Dataset, Split, merge_copies, split_rows
 
-_FLOAT64 = np.dtype(np.float64)
+# A score on the latest rows counts so many stretches of time as independent.
+_STRETCHES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,35 @@ class LearningProblem:
     time: Any = None
     groups: Any = None
     exposure: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Each part is in random order.
+
+    Attributes:
+        validation: rows that move no node, and on which every choice is made.
+        calibration: rows that choose nothing, and so give honest scores.
+        units: a number for each calibration row, which rows share if they err together.
+        is_random: rows are held out one by one, not by time or in groups.
+    """
+
+    training: Batch
+    validation: Batch
+    calibration: Batch
+    units: np.ndarray
+    is_random: bool = True
+    n_held_groups: int | None = None
+
+    @property
+    def rows_per_group(self) -> float:
+        """Of the rows held out, so many may err together."""
+        count = len(self.validation) + len(self.calibration)
+        return count / (self.n_held_groups or count or 1)
+
+    @property
+    def whole(self) -> Batch:
+        return self.calibration + self.validation + self.training
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +178,7 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
     else:
         origin, block = sampled_at(row_numbers[used]), Columns([c[used] for c in cells["X"]])
         encoding = _prepared(roles, block, n_rows * len(used) // len(Y), problem, origin)
-        X = encoding.encode(Columns([block.arrays[i] for i in encoding.used]), _FLOAT64, origin)
+        X = encoding.encode(Columns([block.arrays[i] for i in encoding.used]), FLOAT64, origin)
         if any(own.dtype.kind not in "biuf" for own in block.arrays):
             # The order sets the split, so it must follow what cells mean and not their spelling.
             order = np.lexsort((weights, row_hashes(Y[used]), row_hashes(X)))
@@ -154,7 +186,7 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
     _check_sizes(X, Y[used], weights)
     examples = paired_examples(roles, encoding, classes, allows_gaps=True)
     tell_of_unlabelled(examples, ignored, n_unlabelled if len(Y) == n_rows else None)
-    dataset = Dataset(X, Y[used], weights)
+    dataset = Batch(X, Y[used], weights)
     times, groups = (keys[name][used] if name in keys else None for name in ("time", "groups"))
     return LabelledSample(
         examples,
@@ -167,10 +199,6 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
         tuple(name for name in ("exposure", "sample_weight") if getattr(problem, name) is not None),
         X[np.argsort(used)[: 2**14]],
     )
-
-
-def is_labelled(Y: np.ndarray, ignored: tuple[float, ...]) -> np.ndarray:
-    return ~(np.isnan(Y) | np.isin(Y, ignored)).any(axis=1)
 
 
 def _sampled_cells(
@@ -290,3 +318,60 @@ def _check_varies(
         found = f"has only one class, {classes.tolist()[int(Y[0, 0])]!r}"
     where = f", in all {n_sampled:,} rows sampled" if n_sampled < n_rows else ""
     raise SrffError(f"{name} {found}{where}, so there is nothing to learn; give one that varies")
+
+
+def merge_copies(
+    inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the rows to learn from, in an order that their values set, and weights.
+
+    `inputs` and `targets` are hashes. Copies of a row become one row of their summed weight, so
+    that none is held out while its twin is trained on. But where equal inputs come with different
+    targets, or a few inputs fill the table, rows recur by chance and new ones will too. There
+    each is an observation of its own. A weight never makes a copy.
+    """
+    order = np.lexsort((weights, targets, inputs))
+    is_new_input = np.r_[True, np.diff(inputs[order]) != 0]
+    is_new_row = is_new_input | np.r_[True, np.diff(targets[order]) != 0]
+    n_inputs, n_repeated = is_new_input.sum(), (is_new_input[:-1] & ~is_new_input[1:]).sum()
+    is_crowded = n_inputs <= 64 and len(order) >= 8 * n_inputs
+    if is_crowded or is_new_row.sum() - n_inputs > n_repeated / 10:
+        return order, weights[order]
+    return order[is_new_row], np.add.reduceat(weights[order], np.flatnonzero(is_new_row))
+
+
+def split_rows(
+    rows: Batch, times: np.ndarray | None, groups: np.ndarray | None, seed: int
+) -> Split:
+    """The latest rows are held out, or whole groups, or the groups that end latest."""
+    rng, count = np.random.default_rng(seed), len(rows)
+    wanted = settings.HELD_OUT_ROWS + settings.HELD_OUT_SHARE * count
+    size = int(min(wanted, settings.MOST_HELD_OUT_SHARE * count, settings.MOST_HELD_OUT_ROWS))
+    shuffled = rng.permutation(count)
+    if times is None and groups is None:
+        size = size if size >= 4 else 0  # a score from fewer rows says nothing
+        calibration, validation, training = np.split(shuffled, [size, 2 * size])
+        return Split(rows[training], rows[validation], rows[calibration], np.arange(size))
+    units, owners = np.unique(np.asarray(times if groups is None else groups), return_inverse=True)
+    if len(units) < 3:
+        name, what = ("time", "time") if groups is None else ("groups", "group")
+        raise SrffError(
+            f"the rows have {'a single ' + what if len(units) == 1 else f'only two {what}s'}, and "
+            f"one each is needed to train, to validate and to score; add more, or leave {name} out"
+        )
+    if groups is not None:
+        # A group's rows err together, so it is the number of groups that makes a score.
+        share = min(settings.HELD_OUT_GROUPS / len(units), settings.MOST_GROUPED_SHARE)
+        size = max(size, int(count * share))
+    last = np.full(len(units), -np.inf)
+    np.maximum.at(last, owners, 0 if times is None else times)
+    order = np.lexsort((rng.permutation(len(units)), -last))
+    ends = np.cumsum(np.bincount(owners)[order])
+    first = min(int(np.searchsorted(ends, size)) + 1, len(units) - 2)
+    second = min(int(np.searchsorted(ends, ends[first - 1] + max(size, 1))) + 1, len(units) - 1)
+    part_of = np.searchsorted([first, second], np.argsort(order), "right")[owners][shuffled]
+    calibration, validation, training = (shuffled[part_of == part] for part in range(3))
+    ranks = np.unique(owners[calibration], return_inverse=True)[1]
+    ranks = ranks * _STRETCHES // first if groups is None else ranks
+    n_groups = None if groups is None else second
+    return Split(rows[training], rows[validation], rows[calibration], ranks, False, n_groups)

@@ -1,90 +1,162 @@
-"""The options of learning, and the constants behind them.
+"""The options of learning, and the constants that tune it.
 
-All budgets are counts, never times, so that a fit repeats exactly. `benchmarks/ablation.py`
-measures what each part of a recipe is worth.
+Budgets are counts and never times, so that a fit repeats exactly. `benchmarks/ablation.py`
+measures what each part of the ensemble's recipe is worth.
 """
 
-import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from srff_dask.errors import EFFORTS, LEARNING, SrffError, one_of, whole_number
 from srff_dask.theory.kernels import Kernel, find_kernel
 
+# Limits
+
 # ZᵀZ of this many columns takes 2 GB, and several are held at once.
 MOST_FEATURES = 2**14
-# So many classes are more likely an id, or a number read as text.
+# A target with more classes is more likely an id, or a number that was read as text.
 MOST_CLASSES = 1000
-# Beyond this many columns, nodes have more numbers than a sample could set.
+# Beyond this many columns, the nodes have more parameters than a sample could determine.
 MOST_COLUMNS = 4096
-# From this many columns on, each gets one short curve.
-WIDE = 100
-# Descent needs so many distinct rows: to be worth trying, and when it is asked for.
-FEWEST_FOR_DESCENT = 400, 50
-# Up to so many rows, a Gaussian process is always tried as well.
-MOST_FOR_PROCESS = 2000
-# A target has little noise if the members leave less than this share of a constant's loss.
+
+# The split
+
+# Validation and calibration each take some rows plus a share of all, up to a share and a number.
+HELD_OUT_ROWS, HELD_OUT_SHARE, MOST_HELD_OUT_SHARE, MOST_HELD_OUT_ROWS = 500, 0.03, 0.11, 8192
+# With groups, each takes this many of them, up to this share of the rows.
+HELD_OUT_GROUPS, MOST_GROUPED_SHARE = 50, 0.2
+
+# The candidates
+
+# Gradient descent is tried from the first number of distinct rows, and possible from the second.
+ROWS_WORTH_DESCENT, FEWEST_FOR_DESCENT = 400, 50
+# Up to this many rows, or this many columns, a Gaussian process is tried as well.
+MOST_FOR_PROCESS, FEW_COLUMNS = 2000, 3
+# A target has little noise if the ensemble leaves less than this share of a constant's loss.
 LOW_NOISE = 0.1
-# Validation and calibration each take 500 rows and 3% of all, up to this share and this number.
-HELD_OUT = 500, 0.03, 0.11, 8192
-# They take at least this many groups, up to this share of the rows.
-HELD_OUT_GROUPS = 50, 0.2
-# The rows on which a penalty is chosen and the noise is learned.
+# A rival must lead by this many standard errors. Early stopping flatters the ensemble, so it
+# needs that lead over the process on the first number of validation rows, and none on the second.
+CLEAR_LEAD, FLATTERED_ROWS = 0.5, (200, 500)
+
+# The linear solve
+
+# The penalty is chosen on this many rows, and the noise is learned on twice as many.
 SOLVED_ROWS = 2**15
-# A refit takes part of what the solve would have found, so the chosen penalty grows by this factor.
+# A penalty below the marginal likelihood's is the riskier, and must lead by this many errors.
+RISKY_LEAD = 2.0
+# A refit takes part of what the solve would have found, so the penalty grows by this factor.
 REFIT_PENALTY = 4.0
 
-# The fewest nodes of a member. A pilot has twice as many.
-SMALLEST_MEMBER = 32
-# A pilot's most steps, and the rows on which it measures each column's effect.
-PILOT_STEPS, PILOT_ROWS = 200, 2048
-# Beyond this many numbers a node, an eigenbasis costs more than it saves.
-MOST_ROTATED = 300
-# A curve's deviation from its start is correlated as exp(−this · distance), on knots from 0 to 1.
-ROUGHNESS = 4.0
-# A lookup keeps its commonest values. The others count as unknown.
-MOST_VALUES = 2**15
+# Gradient descent
 
-# The rest are the Gaussian process's. Its noise is relative to its amplitude, and starts here.
+# An ensemble member has at least this many nodes, and a pilot twice as many.
+SMALLEST_MEMBER = 32
+# A pilot takes at most this many steps, and measures each column's effect on this many rows.
+PILOT_STEPS, PILOT_ROWS = 200, 2048
+# A column's scale starts at this power of its relative effect, and is never too small to grow.
+PILOT_POWER, LEAST_SCALE = 0.35, 0.05
+# A batch has this many rows, and twice as many from the second number of training rows on.
+BATCH_ROWS, ROWS_FOR_DOUBLE_BATCH = 128, 20_000
+# A member may always take this many steps. Beyond that, it sees no row more than so many times.
+FEWEST_STEPS, MOST_EPOCHS = 300, 400
+# A member's budget shrinks in proportion when a node has more weights than this.
+FULL_BUDGET_WEIGHTS = 128
+# The learning rate rises to its full size over this many steps.
+WARM_UP_STEPS = 30
+# Training stops at this multiple of the best step, plus this many steps.
+PATIENCE_FACTOR, PATIENCE_STEPS = 1.3, 150
+# The running average of the weights reaches back over this many steps plus this share of all.
+AVERAGED_STEPS, AVERAGED_SHARE = 10, 1 / 6
+# The coefficients' learning rate is this factor over the root of the number of nodes.
+COEFFICIENT_RATE = 8.0
+# Beyond this many weights a node, Adam's eigenbasis costs more than it saves.
+MOST_ROTATED = 300
+# Each node's weight in the rule is its power plus this share of the mean power.
+LEAST_POWER = 0.1
+
+# Embeddings
+
+# From this many columns on, each is embedded as one number, with this many knots.
+WIDE, WIDE_KNOTS = 100, 16
+# A curve's deviation from its start is correlated as exp(−ROUGHNESS · distance), where the knots
+# run from 0 to 1. Beyond SMOOTH_KNOTS they keep their spacing, so that one can stand out.
+ROUGHNESS, SMOOTH_KNOTS = 4.0, 128
+# The embeddings start with random deviations of this size.
+EMBEDDING_NOISE = 0.1
+# A lookup keeps this many of its commonest values. The others count as unseen.
+MOST_VALUES = 2**15
+# A category with this many rows is shown as unseen half the time, and moves less freely.
+RARE_COUNT = 5.0
+
+# The Gaussian process
+
+# The noise variance is relative to the process's amplitude, and starts at this value.
 FIRST_NOISE = 0.15
-# The likelihood is flat where the lengths are far too long, so a few are tried first.
+# The likelihood is flat where the lengths are far too long, so a few factors are tried first.
 FIRST_FACTORS = 0.3, 1.0, 4.0, 16.0, 64.0, 256.0
-# Limits on the logarithms of a factor of the inverse lengths, and of the noise.
+# These bound the logarithms of a factor of the inverse lengths, and of the noise.
 LOG_FACTORS, LOG_NOISES = (-9.0, 7.0), (-16.0, 5.0)
-# Labels are steps, which no smooth function meets. With less noise, near-twin rows set the scales.
+# No smooth function meets class labels. With less noise, near-copies of rows would set the scales.
 LEAST_LOG_CLASS_NOISE = -4.0
 # On few rows, noise passes for fine detail. So detail costs a little, from this summed square of
-# the rates on, at which the process is still nearly linear.
+# the inverse lengths on, at which the process is still nearly linear.
 SMOOTH = 0.1
 # Where the likelihood cannot tell, more noise is the safer guess: this much for each factor of e.
 NOISE_PRIOR = 0.5
-# One shared length settles on few rows, and in few steps.
+# One length for all columns settles on this many rows, in this many steps.
 SHARED_ROWS, SHARED_STEPS = 384, 12
 # Above this noise, the shared length has found nothing to start from.
 NOTHING_FOUND = 2.0
 # Columns whose spreads differ by more than this factor cannot be in one unit, as pixels are.
 ONE_UNIT = 30.0
-# Chance alone lets each free length gain about this much likelihood, and all together the second.
+# Separate lengths must gain the first log likelihood each, as chance does, and the second in all.
 GAIN_BY_CHANCE, GAIN_DEMANDED = 0.25, 2.0
-# On so few rows, free lengths can fit the noise, so they are cross-validated in so many folds,
-# unless they gain this many times what chance gives.
-CROSS_CHECKED_ROWS, FOLDS, BEYOND_DOUBT = 400, 5, 12
-# So many columns get a second chance, if errors differ between their bins by so many deviations.
-SECOND_CHANCES, BINS, STRUCTURE = 2, (8, 32, 128), 5.0
-# Fences stand this many widths of the middle 90% beyond it: about 8 deviations of a normal law.
+# On so few rows, separate lengths can fit the noise, so they are cross-validated in this many
+# folds, unless they gain this many times what chance gives.
+CROSS_CHECKED_ROWS, FOLDS, DECISIVE_GAIN = 400, 5, 12
+# This many columns are restarted, if the errors differ between their bins by this many deviations.
+RESTARTS, BINS, STRUCTURE = 2, (8, 32, 128), 5.0
+# Values are winsorised this many widths of the middle 90% beyond it: about 8 normal deviations.
 FENCE = 2.0
-# An input this many spreads out is alone there, and from farther its gradient drowns all others.
+# An input is clipped this many spreads out, since from farther its gradient drowns all others.
 FARTHEST = 30.0
+
+# Calibration
+
+# Before any row is seen, the logarithm of the inverse temperature is 0 give or take this.
+TEMPERATURE_PRIOR = 0.15
+# With g groups held out, variances grow by 1 + GROUP_ALLOWANCE / g. That is about what Student's
+# t adds, together with the choices that were made on half of those groups.
+GROUP_ALLOWANCE = 5.0
+# A variance from n rows grows by 1 + ROW_ALLOWANCE / n, for Student's t alone.
+ROW_ALLOWANCE = 2.5
+# In each tail of the residuals, a normal law counts as much as this many rows.
+NORMAL_TAIL_ROWS = 5
+# Intervals are rescaled in each fifth of the predictions by this quantile of the residuals. The
+# rescaling has half its effect at this number of rows.
+RESCALED_QUANTILE, RESCALED_ROWS = 0.88, 100
+# The noise follows the row for at most this many targets, by networks of this many features.
+MOST_NOISE_NETWORKS, NOISE_FEATURES = 8, 128
+
+# Extrapolation
+
+# A prediction starts to fade this many ranges beyond a column's range, or this many length scales
+# of a Gaussian process, and has faded fully at twice that distance.
+FADE_RANGES, FADE_LENGTHS = 0.75, 4.0
+# A column with a smaller share in the predictions fades nothing.
+NEGLIGIBLE_SHARE = 0.01
+# Where this share of the rows lacked a value, the noise already includes what that costs.
+OFTEN_MISSING = 0.02
 
 
 @dataclass(frozen=True)
 class Effort:
-    """What an effort buys.
+    """The budgets that one level of effort allows.
 
     Attributes:
-        sample_rows: the rows brought into memory.
+        sample_rows: the rows that are brought into memory.
         process_rows, process_steps: the rows of the exact likelihood, and its evaluations.
-        descent_rows: how many rows a member may see, repeats included, if the table is narrow.
+        descent_rows: how many rows an ensemble member may see, repeats included.
     """
 
     sample_rows: int
@@ -94,34 +166,30 @@ class Effort:
 
 
 _EFFORTS = {
-    "none": Effort(2**14, 256, 10, 0),
-    "quick": Effort(2**16, 640, 20, 250_000),
-    "normal": Effort(2**18, 1024, 30, 1_200_000),
-    "thorough": Effort(2**20, 2048, 60, 8_000_000),
+    "none": Effort(sample_rows=2**14, process_rows=256, process_steps=10, descent_rows=0),
+    "quick": Effort(sample_rows=2**16, process_rows=640, process_steps=20, descent_rows=250_000),
+    "normal": Effort(2**18, process_rows=1024, process_steps=30, descent_rows=1_200_000),
+    "thorough": Effort(2**20, process_rows=2048, process_steps=60, descent_rows=8_000_000),
 }
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How members are built and trained.
+    """How the members of an ensemble are built and trained.
 
     Attributes:
-        members: at most so many share the nodes, each with curves and a loss of its own.
-        knots, width: a curve's most knots, and the numbers that it gives. 2 knots make a line.
-        cycle_knots: the same for a cycle. Two for each day of a year can single out a holiday.
-        start_size: of the nodes. Large ones start with finer detail.
-        terms_per_node: about so many columns start in each node, as few meet on a tree's branch.
+        members: the most members that share the nodes. Each has its own embeddings and loss.
+        knots, width: the most knots of a column's piecewise-linear embedding, and its dimension.
+        cycle_knots: the most knots for a cycle. Two for each day of a year single out a holiday.
+        start_size: the norm of the nodes at the start. Large ones start with finer detail.
         pilots: rounds of short fits that find how much each column matters, to start its scale.
-        learning_rate: of the coefficients. Nodes, curves and column scales have multiples of it.
+        learning_rate: the base rate. Nodes, embeddings and column scales have multiples of it.
         sparsity: the L1 penalty on the nodes, in units of the noise in the rows' mean gradient.
-        hiding: the chance that a cell is made a gap, which teaches what to do with gaps.
-        rarity: a category seen this often is hidden half the time, and moves half as freely.
-        is_rotated: Adam runs in the eigenbasis of the gradients (SOAP).
-        is_annealed: the rate falls to zero over the whole budget, in place of early stopping.
+        input_dropout: the chance that a cell is shown as missing, which teaches how to impute.
+        is_rotated: whether Adam runs in the eigenbasis of the gradients (SOAP).
+        is_annealed: whether the rate falls to zero over the budget, in place of early stopping.
         budget: the rows that a member may see, as a multiple of the effort's.
         refit: the share of its steps that a member takes again, on all rows.
-        variations: factors for the options that no one value suits on every table. One member
-            tries each, and the other members take the better half.
     """
 
     members: int = 8
@@ -129,64 +197,44 @@ class Recipe:
     cycle_knots: int = 732
     width: int = 4
     start_size: float = 4.5
-    terms_per_node: float = 2.0
     pilots: int = 2
     learning_rate: float = 0.008
     node_rate: float = 4.0
     curve_rate: float = 2.0
     scale_rate: float = 6.0
     sparsity: float = 0.25
-    hiding: float = 0.06
-    rarity: float = 5.0
+    input_dropout: float = 0.06
     is_rotated: bool = True
     is_annealed: bool = False
     budget: float = 1.0
     refit: float = 0.8
-    variations: tuple[dict[str, float], ...] = ({},)
-
-    def varied(self, factors: dict[str, float]) -> "Recipe":
-        changes: dict[str, Any] = {name: getattr(self, name) * by for name, by in factors.items()}
-        return replace(self, **changes)
 
 
-# For raw tables: many small members, whose mean is steadier than any one.
-MEMBERS = Recipe(
-    variations=(
-        # Interactions, even of columns that do nothing alone.
-        {"terms_per_node": math.inf},
-        # A few rules among idle columns.
-        {"start_size": 0.6, "curve_rate": 2.0, "sparsity": 2.4},
-        # Fine detail in a few columns.
-        {"start_size": 1.3},
-        # Sums of sharp curves.
-        {"start_size": 0.4, "terms_per_node": 0.5, "curve_rate": 2.5},
-    )
-)
-# For a smooth target with little noise: all nodes fit it together, on straight lines.
+# Raw tables get many small members, whose mean is steadier than any one of them.
+ENSEMBLE = Recipe()
+# A smooth target with little noise gets one network of all the nodes, on linear embeddings.
 JOINT = Recipe(
     members=1,
     knots=2,
     width=1,
     start_size=1.7,
-    terms_per_node=math.inf,
     pilots=0,
     learning_rate=0.0025,
     node_rate=18.0,
     scale_rate=0.0,
     sparsity=0.0,
-    hiding=0.0,
+    input_dropout=0.0,
     is_annealed=True,
     budget=8.0,
     refit=0.0,
 )
-# For the quantiles of the residuals.
+# The quantiles of the residuals get a small, smooth network.
 NOISE = Recipe(
     members=2,
     knots=32,
     cycle_knots=32,
     width=2,
     start_size=1.0,
-    terms_per_node=math.inf,
     pilots=0,
     learning_rate=0.004,
     refit=0.0,
@@ -195,7 +243,7 @@ NOISE = Recipe(
 
 @dataclass(frozen=True)
 class LearningRequest:
-    """What was asked for, checked before any row is read."""
+    """The options of a fit, which are checked before any row is read."""
 
     n_features: int = 1024
     learn: str = "auto"

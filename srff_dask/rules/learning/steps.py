@@ -1,8 +1,9 @@
-"""The compiled loops of one step of descent: a batch forward, its gradient back, and the update.
+"""The compiled loops of one step of descent: the forward pass, the backward pass and the update.
 
-A member gives Σ a cos⟨ω, e⟩ + b sin⟨ω, e⟩ over its nodes, where e is a row's point on the curves.
-`waves` has a row [ω, a, b] for each node, with an a and a b for each output. `free` has a row for
-each row of the curves' table, and then one for each term, which starts with its log scale.
+An ensemble member gives Σ a cos⟨ω, e⟩ + b sin⟨ω, e⟩ over its nodes, where e is the embedding of a
+row. `weights` has a row [ω, a, b] for each node, with an a and a b for each output. `embedding`
+holds the parameters of the embedding table: a row for each row of the table, and then a row for
+each term, which starts with the logarithm of that term's scale.
 """
 
 import numpy as np
@@ -21,33 +22,37 @@ def write_table(
     start: np.ndarray,
     memory: np.ndarray,
     gain: np.ndarray,
-    free: np.ndarray,
+    embedding: np.ndarray,
     table: np.ndarray,
 ) -> None:
-    """table = scale · (start + x), where x[i] = memory[i] · x[i − 1] + gain[i] · free[i].
+    """Write table = scale · (start + x), where x[i] = memory[i] · x[i − 1] + gain[i] · e[i].
 
-    If `free` is white noise, x is an Ornstein–Uhlenbeck process along each curve.
+    If e, the `embedding`, is white noise, x is an Ornstein–Uhlenbeck process along each curve.
     """
     running = np.zeros(table.shape[1], table.dtype)
     for term in range(len(edges) - 1):
-        scale = np.exp(free[len(table) + term, 0])
+        scale = np.exp(embedding[len(table) + term, 0])
         for i in range(edges[term], edges[term + 1]):
             for k in range(len(running)):
-                running[k] = memory[i] * running[k] + gain[i] * free[i, k]
+                running[k] = memory[i] * running[k] + gain[i] * embedding[i, k]
                 table[i, k] = scale * (start[i, k] + running[k])
 
 
 @compiled
-def hide_cells(
-    places: np.ndarray, edges: np.ndarray, hiding: np.ndarray, chance: float, draws: np.ndarray
+def drop_inputs(
+    places: np.ndarray,
+    edges: np.ndarray,
+    rare_dropout: np.ndarray,
+    chance: float,
+    draws: np.ndarray,
 ) -> None:
-    """Make a gap of any cell by this chance, and an unknown value of a rare one by its own."""
+    """Show any cell as missing by this chance, and a rare category as unseen by its own."""
     for row in range(len(places)):
         for term in range(places.shape[1]):
             draw, size = draws[row * places.shape[1] + term], edges[term + 1] - edges[term]
             if draw < chance:
                 places[row, term] = size - 1
-            elif 1 - draw < hiding[edges[term] + int(places[row, term])]:
+            elif 1 - draw < rare_dropout[edges[term] + int(places[row, term])]:
                 places[row, term] = size - 2
 
 
@@ -56,14 +61,14 @@ def forward(
     places: np.ndarray,
     edges: np.ndarray,
     table: np.ndarray,
-    waves: np.ndarray,
+    weights: np.ndarray,
     points: np.ndarray,
     features: np.ndarray,
 ) -> np.ndarray:
-    """The outputs, of shape (rows, outputs). Fills `points` and `features` for `backward`."""
+    """Return the outputs, of shape (rows, outputs), and fill `points` and `features`."""
     write_points(places, edges, table, points)
-    nodes, coefficients = _parts(waves, points.shape[1])
-    write_cos_sin(np.dot(points, nodes.T), np.ones(len(waves), waves.dtype), features)
+    nodes, coefficients = _parts(weights, points.shape[1])
+    write_cos_sin(np.dot(points, nodes.T), np.ones(len(weights), weights.dtype), features)
     if coefficients.shape[1] == 1:
         return np.dot(features, coefficients.reshape(-1)).reshape(-1, 1)
     return np.dot(features, coefficients)
@@ -71,50 +76,50 @@ def forward(
 
 @compiled_sum
 def backward(
-    points: np.ndarray, features: np.ndarray, waves: np.ndarray, by_outputs: np.ndarray
+    points: np.ndarray, features: np.ndarray, weights: np.ndarray, by_outputs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients by the waves and by the points."""
+    """Return the gradients by the weights and by the points."""
     wide_vectors()
-    (n_rows, n_outputs), count, dim = by_outputs.shape, len(waves), points.shape[1]
-    nodes, coefficients = _parts(waves, dim)
+    (n_rows, n_outputs), count, dim = by_outputs.shape, len(weights), points.shape[1]
+    nodes, coefficients = _parts(weights, dim)
     if n_outputs == 1:
         by_coefficients = np.dot(by_outputs.reshape(-1), features).reshape(-1, 1)
         by_features = coefficients.reshape(1, -1)
     else:
         by_coefficients = np.dot(features.T, by_outputs)
         by_features = np.dot(by_outputs, coefficients.T)
-    by_phases = np.empty((n_rows, count), waves.dtype)
+    by_phases = np.empty((n_rows, count), weights.dtype)
     for row in range(n_rows):
         # With one output, a row's own gradient factors out, which saves a pass.
-        at, factor = (0, by_outputs[row, 0]) if n_outputs == 1 else (row, waves.dtype.type(1))
+        at, factor = (0, by_outputs[row, 0]) if n_outputs == 1 else (row, weights.dtype.type(1))
         cosines, sines, slopes = features[row], features[row, count:], by_phases[row]
         by_cosines, by_sines = by_features[at], by_features[at, count:]
         for node in range(count):
             slopes[node] = factor * (
                 by_sines[node] * cosines[node] - by_cosines[node] * sines[node]
             )
-    by_nodes, by_waves = np.dot(by_phases.T, points), np.empty_like(waves)
+    by_nodes, by_weights = np.dot(by_phases.T, points), np.empty_like(weights)
     for node in range(count):
         for column in range(dim):
-            by_waves[node, column] = by_nodes[node, column]
+            by_weights[node, column] = by_nodes[node, column]
         for k in range(n_outputs):
-            by_waves[node, dim + k] = by_coefficients[node, k]
-            by_waves[node, dim + n_outputs + k] = by_coefficients[count + node, k]
-    return by_waves, np.dot(by_phases, nodes)
+            by_weights[node, dim + k] = by_coefficients[node, k]
+            by_weights[node, dim + n_outputs + k] = by_coefficients[count + node, k]
+    return by_weights, np.dot(by_phases, nodes)
 
 
 @compiled
-def free_gradient(
+def embedding_gradient(
     places: np.ndarray,
     edges: np.ndarray,
     memory: np.ndarray,
     gain: np.ndarray,
-    free: np.ndarray,
+    embedding: np.ndarray,
     points: np.ndarray,
     by_points: np.ndarray,
 ) -> np.ndarray:
-    """From the gradient by the points, back through `write_points` and `write_table`."""
-    out, n_rows, width = np.zeros_like(free), edges[-1], free.shape[1]
+    """Return the gradient by the embedding, back through `write_points` and `write_table`."""
+    out, n_rows, width = np.zeros_like(embedding), edges[-1], embedding.shape[1]
     for row in range(len(places)):
         for term in range(places.shape[1]):
             whole = int(places[row, term])
@@ -126,9 +131,9 @@ def free_gradient(
                 out[below, k] += pull - fraction * pull
                 by_scale += pull * points[row, term * width + k]
             out[n_rows + term, 0] = by_scale
-    running = np.zeros(width, free.dtype)
+    running = np.zeros(width, embedding.dtype)
     for term in range(len(edges) - 1):
-        scale = np.exp(free[n_rows + term, 0])
+        scale = np.exp(embedding[n_rows + term, 0])
         for i in range(edges[term + 1] - 1, edges[term] - 1, -1):
             for k in range(width):
                 total = running[k] + out[i, k]
@@ -146,7 +151,7 @@ def update(
     average: np.ndarray,
     share: float,
 ) -> None:
-    """One step for flat arrays, then the running average moves this `share` of the way.
+    """Take one step on flat arrays, and move the running average this `share` of the way.
 
     `rules` has two rows: each value's multiple of the rate, and its L1 penalty.
     """
@@ -162,13 +167,13 @@ def update(
 
 
 @compiled
-def _parts(waves: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, and the coefficients of all cosines and then all sines, each in one piece."""
-    count, n_outputs = len(waves), (waves.shape[1] - dim) // 2
-    nodes = np.empty((count, dim), waves.dtype)
-    coefficients = np.empty((2 * count, n_outputs), waves.dtype)
+def _parts(weights: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes, and the coefficients of all cosines and then of all sines."""
+    count, n_outputs = len(weights), (weights.shape[1] - dim) // 2
+    nodes = np.empty((count, dim), weights.dtype)
+    coefficients = np.empty((2 * count, n_outputs), weights.dtype)
     for node in range(count):
-        source, target = waves[node], nodes[node]
+        source, target = weights[node], nodes[node]
         for column in range(dim):
             target[column] = source[column]
         for k in range(n_outputs):

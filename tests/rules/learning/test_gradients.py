@@ -10,10 +10,9 @@ from sklearn.metrics.pairwise import laplacian_kernel
 from srff_dask.io.blocks import GAP
 from srff_dask.rules.learning.descent import Member, curve_prior
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Pinball
-from srff_dask.rules.learning.linear import PenaltyPath, packed_moments
+from srff_dask.rules.learning.linear import Batch, PenaltyPath, packed_moments
 from srff_dask.rules.learning.process import likelihood_loss
 from srff_dask.rules.learning.settings import Recipe
-from srff_dask.rules.learning.splits import Dataset
 from srff_dask.theory.kernels import find_kernel
 from tests.support import normal_rows
 
@@ -39,25 +38,31 @@ def test_the_gradient_of_a_member(task, Y, n_classes):
     member.values = [0.3 * rng.standard_normal(array.shape) for array in member.values]
     places, edges = prior.terms.places(readings), prior.terms.edges
 
-    def total(waves, free):
+    def total(weights, embedding):
         table = np.zeros(prior.start.shape)
         for i in range(len(table)):
-            table[i] = prior.memory[i] * table[i - 1] + prior.gain[i] * free[i]
-        table = (prior.start + table) * np.repeat(np.exp(free[len(table) :, :1]), np.diff(edges), 0)
+            table[i] = prior.memory[i] * table[i - 1] + prior.gain[i] * embedding[i]
+        table = (prior.start + table) * np.repeat(
+            np.exp(embedding[len(table) :, :1]), np.diff(edges), 0
+        )
         rows = np.arange(len(table))
         points = [
             np.interp(own, rows, heights) for own in (places + edges[:-1]).T for heights in table.T
         ]
-        a, b = np.hsplit(waves[:, 6:], 2)
-        phases = np.column_stack(points) @ waves[:, :6].T
+        a, b = np.hsplit(weights[:, 6:], 2)
+        phases = np.column_stack(points) @ weights[:, :6].T
         return WEIGHTS @ loss.loss(loss.start + np.cos(phases) @ a + np.sin(phases) @ b, Y)
 
-    waves, free = member.values
-    by_waves, by_free = member.gradients(Dataset(places, Y, WEIGHTS))
-    wanted = approx_fprime(waves.ravel(), lambda v: total(v.reshape(waves.shape), free), 1e-7)
-    np.testing.assert_allclose(by_waves.ravel(), wanted, atol=1e-3)
-    wanted = approx_fprime(free.ravel(), lambda v: total(waves, v.reshape(free.shape)), 1e-7)
-    np.testing.assert_allclose(by_free.ravel(), wanted, atol=1e-3)
+    weights, embedding = member.values
+    by_weights, by_embedding = member.gradients(Batch(places, Y, WEIGHTS))
+    wanted = approx_fprime(
+        weights.ravel(), lambda v: total(v.reshape(weights.shape), embedding), 1e-7
+    )
+    np.testing.assert_allclose(by_weights.ravel(), wanted, atol=1e-3)
+    wanted = approx_fprime(
+        embedding.ravel(), lambda v: total(weights, v.reshape(embedding.shape)), 1e-7
+    )
+    np.testing.assert_allclose(by_embedding.ravel(), wanted, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +82,7 @@ def test_the_likelihood_and_its_gradient(name, nu, reference):
         C = reference(X * np.exp(logs[:3])) + np.diag(np.exp(logs[3]) / WEIGHTS)
         return (40 * np.log(np.sum(Y * np.linalg.solve(C, Y)) / 40) + np.linalg.slogdet(C)[1]) / 2
 
-    arguments = find_kernel(name, nu), Dataset(X, Y, WEIGHTS), np.exp(logs[:3]), np.exp(logs[3])
+    arguments = find_kernel(name, nu), Batch(X, Y, WEIGHTS), np.exp(logs[:3]), np.exp(logs[3])
     value, by_rates, by_noise = likelihood_loss(*arguments)
     assert value == pytest.approx(loss(logs), abs=1e-8)
     np.testing.assert_allclose([*by_rates, by_noise], approx_fprime(logs, loss, 1e-6), atol=1e-4)
@@ -88,4 +93,4 @@ def test_leaving_a_row_out_equals_fitting_without_it():
     Y = normal_rows(40, 2, 1)
     path = PenaltyPath(packed_moments(X, X.copy(), Y, WEIGHTS).unpacked(), X)
     without = Ridge(3.0).fit(X[1:], Y[1:], WEIGHTS[1:]).predict(X[:1])
-    np.testing.assert_allclose(path.left_out(3.0, Y, WEIGHTS)[0][:1], without)
+    np.testing.assert_allclose(path.left_out(Y, WEIGHTS, 3.0)[0][:1], without)

@@ -10,9 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, make_rule
-from srff_dask.models.gram import _fold_moments, sum_moments
-from srff_dask.rules.learning.linear import merged
+from srff_dask.dataset.examples import Examples
+from srff_dask.dataset.rows import Rows
+from srff_dask.models.passes import Passes, _fold_moments
+from srff_dask.rules.learning.linear import Batch, merged
 from srff_dask.rules.rule import feature_map
+from srff_dask.sklearn import FourierRidge
 from tests.support import normal_rows
 
 N = 9000
@@ -21,6 +24,13 @@ cuts = st.lists(st.integers(0, N), max_size=5)
 
 def copied(block, first_row):
     return np.array(block, dtype=np.float64)
+
+
+def sum_moments(X, y, weights, features, n_folds=1):
+    def problem(rows, first_row):
+        return features(rows.X, first_row), rows.Y, rows.weights
+
+    return Passes(Examples(Rows(X), y, weights)).moments(problem, n_folds)
 
 
 def chunked(values, edges=()):
@@ -94,7 +104,7 @@ def test_memory_does_not_grow_with_the_rows():
     [
         (np.nan, 1, "in y, row 7000, column 0 is NaN"),
         (1, -1, "sample_weight of row 7000 is -1"),
-        (1, np.inf, "sample_weight of row 7000 is inf"),
+        (1, np.inf, "sample_weight, row 7000, column 0 is infinite"),
         (1, 0, "every sample_weight is zero"),
     ],
 )
@@ -102,12 +112,14 @@ def test_bad_targets_and_weights_are_named(target, weight, message):
     y, weights = np.ones((N, 1)), np.zeros((N, 1))
     y[7000], weights[7000] = target, weight
     with pytest.raises(SrffError, match=message):
-        sum_moments(chunked(normal_rows(N, 2)), chunked(y), chunked(weights), copied)
+        FourierRidge(n_components=2, gamma=1).fit(
+            chunked(normal_rows(N, 2)), chunked(y), chunked(weights)[:, 0]
+        )
 
 
 def test_workers_hold_one_triangle_and_know_its_size():
     Z = normal_rows(N, 64)
-    shared = copied, np.asarray, 2, None
-    folds = _fold_moments(shared, 0, np.ones(N), Z, Z[:, :1])
+    rows = Batch(Z, Z[:, :1], np.ones(N))
+    folds = _fold_moments(lambda own, _: (own.X.copy(), own.Y, own.weights), 2, rows, 0)
     triangles = 2 * 8 * 64 * 65 // 2
     assert triangles < sizeof(folds) < 1.2 * triangles
