@@ -1,15 +1,16 @@
-"""The tests of single columns, from their histograms, and of how columns go together.
+"""Histograms of columns, and the two-sample tests that need nothing but those and a few sums.
 
-Ranks see a change of level or of spread, and counts see gaps, single values and any other shape.
-Each test has a share of the column's level, so together they keep it. Bin 0 holds the gaps.
+Each column has five tests, which share its significance level. Rank tests see a change of level or
+of spread. Counts see missing values, which bin 0 holds, a single bin, and any other shape.
 
-The score is the column's own MMD, on normal scores of its pooled ranks. So it sees spread and
+A column's score is its own MMD, on the normal scores of its pooled ranks. So it sees spread and
 shape as well as the mean, and neither units nor outliers sway it. It is scaled so that a normal
 column whose mean moves by a small δ standard deviations scores δ.
 
-Each cell becomes the normal score of its bin, and rows are whitened, so that a row which breaks a
-tight relation stands out. The mean of each product of two whitened columns is then tested. So
-is that of each column's residual, which shows a shift that its neighbours did not follow.
+To test how columns go together, each value becomes the normal score of its bin, and rows are
+whitened, so that a row which breaks a tight relation stands out. The mean of each product of two
+whitened columns is then tested. So is that of each column's residual, which shows a shift that the
+related columns did not follow.
 """
 
 from collections.abc import Mapping
@@ -23,8 +24,9 @@ from srff_dask.compute.buffers import read_only
 from srff_dask.compute.jit import compiled
 from srff_dask.io.blocks import GAP, Block, is_sparse
 
-TESTS = "level", "spread", "shape", "one bin", "gaps"
-_SHARES = {False: [0.5, 0.2, 0.15, 0.15, 0.25], True: [0.0, 0.0, 0.75, 0.25, 0.25]}
+TESTS = "level", "spread", "shape", "one bin", "missing"
+# These weights part a column's level among the tests. Categories have no level and no spread.
+_NUMBER_WEIGHTS, _CATEGORY_WEIGHTS = (0.5, 0.2, 0.15, 0.15, 0.25), (0.0, 0.0, 0.75, 0.25, 0.25)
 # The smaller side must expect this many rows in each cell of a chi-squared test.
 _EXPECTED = 5.0
 
@@ -33,21 +35,25 @@ _OUTER_SCORE = 2.6
 # A very wide input gets fewer edges, so that a tally stays near 8 MB.
 _MOST_EDGES, _FEWEST_EDGES = 32, 4
 _TALLY_VALUES = 2**20
-# In normal scores. A kernel of 1 would be blind to most changes of shape.
+# The bandwidth is in normal scores. One of 1 would be blind to most changes of shape.
 _BANDWIDTH = 0.5
-# MMD² over δ², between N(0, 1) and N(δ, 1).
+# This is MMD² / δ² between N(0, 1) and N(δ, 1), for a small δ.
 _MMD2_OF_A_UNIT_SHIFT = _BANDWIDTH / (_BANDWIDTH**2 + 2) ** 1.5
+# Scoring takes bins² values a column, so a wide input is scored in slabs of this many columns.
 _SCORED_AT_ONCE = 1024
+# Round edges are found column by column, which is too slow for more columns than this.
 _MOST_ROUNDED = 4096
 
+# The relations take columns² sums, so those of a wider input are not tested.
 _MOST_COLUMNS = 128
-# Keeps the whitening finite where one column decides another.
+# This keeps the whitening finite where one column decides another.
 _RIDGE = 0.02
+# Whitened values are clipped here, so that one odd row cannot decide a sum.
 _CLIP = 4.0
 
 
 def normal_scores(counts: np.ndarray) -> np.ndarray:
-    """Of each bin's middle rank. Only empty bins are clipped, whose scores would be infinite."""
+    """Return Φ⁻¹ of each bin's middle rank. Empty bins at the ends get finite scores."""
     total = np.maximum(counts.sum(axis=1, keepdims=True), 1)
     return ndtri(np.clip(counts.cumsum(axis=1) - counts / 2, 0.5, total - 0.5) / total)
 
@@ -59,7 +65,7 @@ def sum_p_values(
     m: np.ndarray | int,
     slack: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """Two-sided, for the sum of m of n + m numbers, whose sums of powers 1 to 3 are given.
+    """Return two-sided p-values for the sum of m of n + m numbers, given their powers 1 to 3.
 
     The law is Pearson's type III, with the exact variance and skewness of drawing without
     replacement. `slack` is a correction for continuity.
@@ -72,10 +78,10 @@ def sum_p_values(
     is_flat = (variance <= 1e-10 * second) | (deviation == 0)
     deviation = np.where(is_flat, 1, deviation)
     skew = factor * (total - 2 * m) / (total - 2) * (third - 3 * mean * second + 2 * mean**3)
-    gap = observed - m * mean
-    z = np.maximum(abs(gap) - slack, 0) / deviation
-    # The long tail gets its due. The short one is taken as normal, which is safe.
-    shape = 4 / np.maximum(np.sign(gap) * skew / deviation**3, 1e-3) ** 2
+    excess = observed - m * mean
+    z = np.maximum(abs(excess) - slack, 0) / deviation
+    # The skewness counts in the long tail. The short one is taken as normal, which is safe.
+    shape = 4 / np.maximum(np.sign(excess) * skew / deviation**3, 1e-3) ** 2
     tail = np.maximum(gammaincc(shape, shape + z * np.sqrt(shape)), ndtr(-z))
     return np.where(is_flat, 1.0, np.minimum(2 * tail, 1))
 
@@ -83,7 +89,7 @@ def sum_p_values(
 def fisher_p_values(
     x: np.ndarray, y: np.ndarray, n: np.ndarray | int, m: np.ndarray | int
 ) -> np.ndarray:
-    """Two-sided, for x of n rows against y of m: a close upper bound on Fisher's exact test.
+    """Return a close upper bound on Fisher's two-sided exact test, of x in n against y in m.
 
     The tail's terms fall faster than a geometric series with the ratio of its first two.
     """
@@ -100,9 +106,9 @@ def fisher_p_values(
 
 
 def column_p_values(x: np.ndarray, y: np.ndarray, is_label: np.ndarray) -> np.ndarray:
-    """Shape (columns, tests), each divided by its share, from counts of shape (columns, bins)."""
-    gaps = fisher_p_values(x[:, 0], y[:, 0], x.sum(axis=1), y.sum(axis=1))
-    has_gaps, x, y = x[:, 0] + y[:, 0] > 0, x[:, 1:], y[:, 1:]
+    """Return each column's p-values, divided by their weights, from counts by column and bin."""
+    missing = fisher_p_values(x[:, 0], y[:, 0], x.sum(axis=1), y.sum(axis=1))
+    has_missing, x, y = x[:, 0] + y[:, 0] > 0, x[:, 1:], y[:, 1:]
     pooled, n, m = x + y, x.sum(axis=1), y.sum(axis=1)
     n_bins, scores = np.count_nonzero(pooled, axis=1), normal_scores(pooled)
     found = []
@@ -112,17 +118,17 @@ def column_p_values(x: np.ndarray, y: np.ndarray, is_label: np.ndarray) -> np.nd
         found.append(sum_p_values((y * values).sum(axis=1), powers, n, m, slack))
     found.append(_shape_p_values(x, y, is_label))
     singles = fisher_p_values(x, y, n[:, None], m[:, None]).min(axis=1)
-    found += [singles * np.where(n_bins > 2, n_bins, 1), gaps]
-    shares = np.where(is_label[:, None], _SHARES[True], _SHARES[False])
+    found += [singles * np.where(n_bins > 2, n_bins, 1), missing]
+    shares = np.where(is_label[:, None], _CATEGORY_WEIGHTS, _NUMBER_WEIGHTS)
     # With two values, all tests but that of one bin say the same, and less exactly.
     shares[:, :3] *= n_bins[:, None] > 2
-    shares[:, 3:] *= np.column_stack([n_bins > 1, has_gaps])
+    shares[:, 3:] *= np.column_stack([n_bins > 1, has_missing])
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
     return np.where(shares > 0, np.column_stack(found) / np.maximum(shares, 1e-9), np.inf)
 
 
 def _shape_p_values(x: np.ndarray, y: np.ndarray, is_label: np.ndarray) -> np.ndarray:
-    """The likelihood ratio test with Williams's correction, on bins that are joined until full."""
+    """Return the G-test with Williams's correction, on bins that are joined until full."""
     pooled, (n, m) = x + y, (side.sum(axis=1, keepdims=True) for side in (x, y))
     total = np.maximum(n + m, 1)
     least = _EXPECTED * total / np.maximum(np.minimum(n, m), 1)
@@ -142,6 +148,7 @@ def _shape_p_values(x: np.ndarray, y: np.ndarray, is_label: np.ndarray) -> np.nd
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
+    """Return the p-values with Holm's correction for their number."""
     order = np.argsort(p_values, kind="stable")
     stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(stepped, 1)[np.argsort(order)]
@@ -149,7 +156,7 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """Shape (columns, bins): the rows in each bin, and the sum of their values."""
+    """The number of rows in each bin and the sum of their values, each by column and bin."""
 
     counts: np.ndarray
     sums: np.ndarray
@@ -162,13 +169,13 @@ class Tally:
 class Bins:
     """Bin i of a column holds the values above its edge i − 1, up to and including its edge i.
 
-    The first edge is the number for a gap, so that bin 0 holds the gaps.
+    The first edge is the number that stands for a missing value, so that bin 0 holds those.
     """
 
     edges: np.ndarray
 
     def tally(self, block: Block, with_places: bool = False) -> tuple[Tally, np.ndarray]:
-        """And the bin of each cell, if that is asked for."""
+        """Return the block's histograms, and the bin of each value if that is asked for."""
         dim, n_edges = self.edges.shape
         tally = Tally(np.zeros((dim, n_edges + 1), np.int64), np.zeros((dim, n_edges + 1)))
         places = np.empty((block.shape[0] * with_places, dim), np.uint8)
@@ -183,7 +190,7 @@ class Bins:
 
 
 def bins_for(sample: Block, n_codes: Mapping[int, int] | None = None) -> Bins:
-    """Edges near quantiles of the sample. A column of `n_codes` has a bin for each, from 0."""
+    """Return bins with edges near quantiles. A column in `n_codes` gets a bin for each code."""
     (n_rows, dim), n_codes = sample.shape, n_codes or {}
     n_inner = int(np.clip(_TALLY_VALUES // dim, _FEWEST_EDGES, _MOST_EDGES)) - 2
     levels = ndtr(np.linspace(-_OUTER_SCORE, _OUTER_SCORE, n_inner))
@@ -205,9 +212,13 @@ def bins_for(sample: Block, n_codes: Mapping[int, int] | None = None) -> Bins:
 
 @np.errstate(over="ignore", invalid="ignore")  # the pass refuses such values by their row
 def _round_edges(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Halfway between round numbers, so that float32 or fewer digits move next to no row."""
+    """Return edges near quantiles of sorted values, each halfway between two round numbers.
+
+    Storing the column as float32, or with fewer digits, then moves next to no row to another bin.
+    """
     if not len(values):
         return np.zeros(1)
+    values = _unrounded(values)
     marks = np.unique(np.r_[values[0], values[(levels * len(values)).astype(int)], values[-1]])
     singles = marks.astype(np.float32)
     # A value and its float32 twin are one.
@@ -227,8 +238,20 @@ def _round_edges(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.sort(np.r_[(np.round(marks[0] / steps[0]) - 0.499) * steps[0], edges])
 
 
+def _unrounded(values: np.ndarray) -> np.ndarray:
+    """Return the sorted values, with 0.142857 replaced by 1/7 where both are common."""
+    distinct, owners, counts = np.unique(values, return_inverse=True, return_counts=True)
+    common = distinct[(counts > 1 + len(values) / 200) & (distinct % 1 != 0)].tolist()
+    places = {value: place for place, value in enumerate(distinct.tolist())} if common else {}
+    for value in common:
+        if float(f"{value:.6g}") != value:
+            roundings = (float(f"{value:.{digits}g}") for digits in range(2, 16))
+            distinct[[places[short] for short in roundings if short in places]] = value
+    return np.sort(distinct[owners])
+
+
 def _grid(values: np.ndarray) -> float:
-    """The coarsest power of ten that a good part of the values was rounded to, or 0."""
+    """Return the coarsest power of ten that a good part of the values was rounded to, or 0."""
     values = values[:: 1 + len(values) // 512]
     if not (spread := values[len(values) * 9 // 10] - values[len(values) // 10]) > 0:
         return 0.0
@@ -242,7 +265,7 @@ def _grid(values: np.ndarray) -> float:
 
 
 def _ranked_values(sample: Block, ranks: np.ndarray) -> np.ndarray:
-    """Shape (columns, ranks): what each column holds at these ranks."""
+    """Return what each column holds at these ranks, in an array of columns by ranks."""
     if not is_sparse(sample):
         return np.sort(np.ascontiguousarray(sample.T))[:, ranks]
     n_rows, dim = sample.shape
@@ -280,21 +303,21 @@ def _count(
 
 
 def column_scores(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """From counts of shape (columns, bins in order)."""
+    """Return each column's score, from both sides' counts by column and ordered bin."""
     slabs = (slice(top, top + _SCORED_AT_ONCE) for top in range(0, len(x), _SCORED_AT_ONCE))
     mmd2 = np.concatenate([_unbiased_mmd2(x[slab], y[slab]) for slab in slabs])
     return np.sqrt(np.maximum(mmd2, 0) / _MMD2_OF_A_UNIT_SHIFT)
 
 
 def bin_scores(x: np.ndarray, y: np.ndarray, n: int, m: int) -> np.ndarray:
-    """Of columns that say whether a row is in a bin, which holds x of n rows and y of m."""
+    """Return the score of being in a bin or not, where that holds x of n rows and y of m."""
     return column_scores(np.column_stack([n - x, x]), np.column_stack([m - y, y]))
 
 
 def _unbiased_mmd2(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     n, m = (side.sum(axis=1).astype(float) for side in (x, y))
     scores = normal_scores(x + y) / _BANDWIDTH
-    # 1 − K, which leaves a constant column at exactly zero.
+    # Taking 1 − K leaves a constant column at exactly zero.
     unlike = -np.expm1(-0.5 * (scores[:, :, None] - scores[:, None, :]) ** 2)
 
     def mean(a: np.ndarray, b: np.ndarray, n_pairs: np.ndarray) -> np.ndarray:
@@ -305,16 +328,14 @@ def _unbiased_mmd2(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Relations:
-    """`scores` has a row for each of the `related` columns, with a number for each bin."""
+    """The columns whose relations are tested, each one's normal scores by bin, and a whitening."""
 
     related: np.ndarray
     scores: np.ndarray
     whitening: np.ndarray
 
     def sums(self, places: np.ndarray) -> np.ndarray:
-        """Shape (3, columns, columns + 1): of the products and, last, of the residuals; then of
-        their squares, and of their cubes.
-        """
+        """Return the sums of powers 1 to 3 of the products and, last, of the residuals."""
         if not len(self.related):
             return np.zeros((3, 0, 1))
         points = self.scores[np.arange(len(self.related)), places[:, self.related]]
@@ -335,7 +356,7 @@ def _powers(values: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def relations_for(places: np.ndarray, columns: Any) -> Relations:
-    """From the bins of some rows, of shape (rows, all columns)."""
+    """Return the relations among these columns, fitted to the bins of some rows."""
     related = np.array(columns if 2 <= len(columns) <= _MOST_COLUMNS else [], int)
     if not len(related):
         return Relations(related, np.zeros((0, 0)), np.zeros((0, 0)))
@@ -349,7 +370,7 @@ def relations_for(places: np.ndarray, columns: Any) -> Relations:
 
 
 def relations_p_value(x: np.ndarray, y: np.ndarray, n: int, m: int) -> float | None:
-    """From both sides' sums. The pairs and the residuals each have half of the level."""
+    """Return one p-value from both sides' sums. Products and residuals share the level evenly."""
     if not x.size:
         return None
     pairs, residuals = np.triu_indices(x.shape[1]), (slice(None), -1)
