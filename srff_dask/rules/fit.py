@@ -11,6 +11,7 @@ from srff_dask.dataset.sample import draw_sample
 from srff_dask.errors import SrffError, SrffWarning, tell
 from srff_dask.execution.progress import share_meter
 from srff_dask.io.blocks import check_finite
+from srff_dask.rules.novelty import profile_of
 from srff_dask.rules.request import FitRequest, checked_length_scale
 from srff_dask.rules.rule import Rule, with_encoding
 from srff_dask.rules.scales import fit_scales
@@ -44,6 +45,7 @@ def fit_rows(
     best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress)
     parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
     rule = Rule(*parts, None, best.error, request.kernel, request.nu, best.projection)
+    rule = replace(rule, _profile=profile_of(rows.encoding, sample.block))
     return with_encoding(rule, rows.encoding), best.doubt
 
 

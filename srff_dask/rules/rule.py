@@ -93,6 +93,8 @@ def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays["fills"] = rule.encoding.fills
     if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
         metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
+    if rule._profile is not None:
+        metadata["profile"] = rule._profile
     if rule.curves is not None:
         arrays |= rule.curves.to_arrays()
     if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.is_prepared):
@@ -113,6 +115,7 @@ def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[st
     found = {name: metadata[name] for name in names}
     found |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
     found |= {"_nodes": nodes, "weights": arrays["weights"], "scale": arrays["scale"]}
+    found["_profile"] = metadata.get("profile")
     is_compact = metadata["method"] == "pca" or "projection" in arrays
     found["projection"] = arrays["projection"] if is_compact else None
     if saved := metadata.get("encoding"):
@@ -183,6 +186,9 @@ class Rule:
     projection: np.ndarray | None = None
     encoding: Encoding | None = None
     curves: "Curves | None" = None
+    # The median, spread and missing share of each unprepared number, for the check of new rows.
+    # It changes no feature, so it is no part of the fingerprint, and earlier releases ignore it.
+    _profile: Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         nodes = self._nodes

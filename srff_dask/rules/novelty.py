@@ -1,0 +1,221 @@
+"""A cheap check that new rows resemble those that a rule was fitted on.
+
+It looks for the three faults of a broken export: a column on another scale, one that is newly
+empty, and one whose categories are mostly unseen. It is meant to stay silent on ordinary nights, so
+times, counters and seasons pass, and so does a tiny batch. `mmd` and `monitor` find smaller shifts.
+
+A task counts a few hundred rows of its block. The counts of a file's blocks are added up, and the
+caller then warns once.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import tell
+from srff_dask.io.blocks import GAP, Block, is_sparse
+from srff_dask.io.columns import listed
+from srff_dask.preprocessing.column import Column
+from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.rules.rule import Rule, encoding_of
+
+# Wider rows are pixels or embeddings, in which no single column is worth a warning.
+_MOST_NUMBERS = 4096
+# A block is judged by at most this many rows, and a wide one by this many values.
+_MOST_ROWS, _MOST_VALUES = 512, 2**17
+_PROFILED_ROWS = 2048
+# Fewer rows, or fewer values that are not zero, may be odd by chance.
+FEWEST_ROWS = 20
+
+# A value is too large from this many times |median| + 2 spreads, and too small below this share of
+# the larger of the two. A column whose median is zero, or not known, may have a long tail.
+_LARGE, _LARGE_IF_SPARSE, _SMALL = 5.0, 15.0, 1 / 30
+# A value is too low this many spreads below the median, as degrees Celsius are for kelvin. There is
+# no such limit above, since counters grow.
+_LOW = 25.0
+# A larger unit also stretches the steps from row to row beyond this many spreads. Growth does not.
+_LEAP = 3.0
+# A column is a counter if fewer than this share of its steps go against the rest.
+_MOST_REVERSALS = 0.05
+# A column is empty if it keeps under this share of its values, unless most were missing before.
+_KEPT_IF_EMPTY = 0.1
+# Categories such as these name the calendar, so time brings new ones.
+_CALENDAR = re.compile(
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t?ember|o?ber)?"
+    r"|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|spring|summer|autumn|fall|winter|q[1-4]"
+    r"|(\D*\W)?(19|20)\d\d(\W.*|[qw]\d+)?",
+    re.IGNORECASE,
+)
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def profile_of(encoding: Encoding, sample: Block) -> list[list[float]] | None:
+    """Return each number's median, spread and missing share. Prepared columns keep their own."""
+    if encoding.is_prepared or is_sparse(sample) or encoding.dim > _MOST_NUMBERS:
+        return None
+    rows = _spread_rows(sample, min(_PROFILED_ROWS, 4 * _MOST_VALUES // encoding.dim))
+    values = np.sort(rows, axis=0)
+    centres, cut = values[len(values) // 2], len(values) // 50
+    with np.errstate(over="ignore", invalid="ignore"):
+        spreads = values.clip(values[cut], values[-1 - cut]).std(axis=0)
+        spreads = np.where(spreads > 0, spreads, (values[-1] - values[0]) / 2)
+    # Six digits are saved, so a spread must not be smaller than the rounding of its median.
+    spreads = np.nan_to_num(np.maximum(spreads, 1e-5 * abs(centres)) * (spreads > 0))
+    missing = _imputed(encoding, rows).mean(axis=0)
+    for position in encoding.categories:  # A missing category is all zeros.
+        is_own = encoding.origins == position
+        missing[is_own] = 1 - rows[:, is_own].any(axis=1).mean()
+    found = zip(centres, spreads, missing, strict=True)
+    return [[float(f"{c:.6g}"), float(f"{s:.3g}"), round(float(m), 3)] for c, s, m in found]
+
+
+class RowCheck:
+    """Counts what is odd in blocks of a rule's readings, and warns of the sum of such counts.
+
+    A model adds what it knows, by the position of a reading: `matters` is false for those that it
+    hardly uses, and `known` has the sorted labels that it was trained on, with the share of new
+    labels that is to be expected.
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        matters: np.ndarray | None = None,
+        known: Mapping[int, tuple[np.ndarray, float]] | None = None,
+    ) -> None:
+        encoding = self._encoding = encoding_of(rule)
+        self._known = dict(known or {})
+        self._is_on = encoding.dim <= _MOST_NUMBERS or encoding.is_prepared
+        if not self._is_on:
+            return
+        if encoding.is_prepared:
+            profile = np.vstack([_own_profile(column) for column in encoding.fitted])
+            self._owners = np.searchsorted(encoding.used, encoding.owners)
+        else:
+            profile, self._owners = np.array(rule._profile or _unprofiled(rule)), encoding.origins
+            profile[encoding.indicators, 1] = 0
+        self._centres, self._spreads, self._missing_shares = profile.T
+        self._matters = np.ones(len(profile), bool) if matters is None else matters
+        self._labels: dict[int, Column] = {}
+        for i in (
+            np.flatnonzero(np.diff(self._owners, prepend=-1)).tolist() if encoding.texts else ()
+        ):
+            column = encoding.fitted[self._owners[i]]
+            is_calendar = column.categories and all(map(_CALENDAR.fullmatch, column.categories))
+            if is_calendar or len(column.categories) == 1:
+                continue
+            if column.categories or (encoding.is_prepared and column.is_label):
+                self._labels[i] = column
+
+    def count(self, readings: Block) -> Any:
+        """Return counts for this block, which add up with `+`. They are 0 if nothing is checked."""
+        if not self._is_on or is_sparse(readings) or readings.shape[1:] != self._centres.shape:
+            return 0
+        X = _spread_rows(readings, min(_MOST_ROWS, _MOST_VALUES // readings.shape[1]))
+        X = np.where((X == GAP) | _imputed(self._encoding, X), np.nan, X)
+        is_unseen = np.zeros(X.shape, bool)
+        for i, column in self._labels.items():
+            if not self._encoding.is_prepared:  # one-hot, in which an unseen category is all zeros
+                is_unseen[:, i] = ~X[:, i : i + len(column.categories)].any(axis=1)
+            elif hasattr(column, "unseen"):
+                is_unseen[:, i] = column.unseen(X[:, i])
+            elif column.categories:
+                is_unseen[:, i] = X[:, i] == len(column.categories)
+            elif i in self._known:
+                is_unseen[:, i] = ~np.isin(X[:, i], self._known[i][0])
+        centres, spreads, sizes, is_missing = self._centres, self._spreads, abs(X), np.isnan(X)
+        factors = np.where(abs(centres) > 0, _LARGE, _LARGE_IF_SPARSE)
+        with np.errstate(over="ignore", invalid="ignore"):
+            steps = np.diff(X, axis=0)
+            marks = (
+                np.ones(X.shape, bool),
+                is_missing,
+                is_unseen & ~is_missing,
+                sizes > 0,
+                sizes > factors * (np.nan_to_num(abs(centres)) + 2 * spreads),
+                (sizes > 0) & (sizes < _SMALL * np.maximum(abs(centres), spreads)),
+                centres - _LOW * spreads > X,
+                steps > 0,
+                steps < 0,
+                abs(steps) > _LEAP * spreads,
+            )
+        weight = readings.shape[0] / max(len(X), 1)
+        return weight * np.array([np.count_nonzero(mark, axis=0) for mark in marks], np.float32)
+
+    def faults(self, counts: Any) -> dict[str, list[str]]:
+        """Return the names of the columns at fault, under the words for each fault."""
+        if not np.ndim(counts) or counts[0, 0] < FEWEST_ROWS:
+            return {}
+        n_rows, missing, unseen, nonzero, large, small, low, rises, falls, leaps = counts
+        present = n_rows - missing
+        varies = np.minimum(rises, falls) > np.maximum(_MOST_REVERSALS * (rises + falls), 2)
+        is_rescaled = (large > nonzero / 2) & (leaps > large / 4) & (large > n_rows / 25)
+        is_rescaled |= (small > 0.9 * nonzero) | (low > 0.9 * present)
+        is_rescaled &= varies & (self._spreads > 0) & (nonzero >= FEWEST_ROWS / 2)
+        usual = 1 - self._missing_shares
+        is_empty = (usual > 0.5) & (present < _KEPT_IF_EMPTY * usual * n_rows)
+        # More than half of the rows whose category would ordinarily be known are unseen.
+        expected = np.zeros(len(usual))
+        for i, column in self._labels.items():
+            expected[i] = getattr(column, "unseen_share", self._known.get(i, (None, 0))[1])
+        is_recoded = (unseen > present * (1 + expected) / 2) & (expected < 0.5)
+        is_recoded &= (present >= FEWEST_ROWS) & (self._encoding.is_prepared | (usual > 0.9))
+        widths = np.bincount(self._owners)
+        found = {
+            "is on another scale": np.bincount(self._owners, is_rescaled & self._matters)
+            > widths / 2,
+            "is empty": np.bincount(self._owners, is_empty & self._matters) > 0,
+            "holds mostly unseen categories": np.bincount(self._owners, is_recoded & self._matters),
+        }
+        names = self._encoding.columns or list(map(str, self._encoding.used))
+        return {f: [names[i] for i in np.flatnonzero(at)] for f, at in found.items() if at.any()}
+
+    def warn(self, counts: Any, name: str | None = None, fitted: str = "rule") -> None:
+        """Give one warning that names the file, if it has a name, and every column at fault."""
+        if faults := self.faults(counts):
+            told = "; ".join(f"column {listed(names)} {fault}" for fault, names in faults.items())
+            tell(
+                f"the rows{f' of {name}' if name else ''} are far from those that the {fitted} was "
+                f"fitted on: {told}; correct the input, or fit a new {fitted} if it is right"
+            )
+
+
+def _spread_rows(block: Block, most: int) -> np.ndarray:
+    """Return at most so many rows, in order and in float64, at steps that follow no period."""
+    if (n_rows := block.shape[0]) > most:
+        offsets = np.arange(most) * _GOLDEN_RATIO % 1
+        block = block[((np.arange(most) + offsets) * (n_rows / most)).astype(int)]
+    return np.asarray(block, np.float64)
+
+
+def _imputed(encoding: Encoding, X: np.ndarray) -> np.ndarray:
+    """Return which values `missing="mean"` has put in. A round mean may be a real value too."""
+    if encoding.is_prepared or (fills := encoding.fills) is None:
+        return np.zeros(X.shape, bool)
+    return (abs(X - fills) <= 1e-7 * abs(fills)) & (abs(fills - fills.round(3)) > 1e-6)
+
+
+def _own_profile(column: Any) -> np.ndarray:
+    """Return the profile of a prepared column's readings. A spread of 0 turns off their scale."""
+    profile = np.zeros((len(column.readings), 3))
+    profile[:, 2] = getattr(column, "gap_share", 0)
+    if hasattr(column, "centre") and not column.is_time:
+        profile[0, :2] = column.centre, column.spread
+    elif hasattr(column, "centres"):  # A vector's spread is that of √(its length) items.
+        profile[:, 0], profile[:, 1] = column.centres, column.spread / len(profile) ** 0.25
+    return profile
+
+
+def _unprofiled(rule: Rule) -> np.ndarray:
+    """Return what can be told of an earlier release's sample: a spread is at most σ · scale."""
+    settings, profile = rule.settings, np.zeros((rule.dim, 3))
+    encoding = encoding_of(rule)
+    had_missing = np.isin(encoding.columns or range(encoding.n_inputs), encoding.filled)
+    profile[:, 0], profile[:, 2] = np.nan, had_missing[encoding.origins] / 4
+    if settings.get("standardize"):
+        profile[:, 1] = rule.scale
+    elif settings.get("sigma") == "median" or settings.get("gamma") == "scale":
+        profile[:, 1] = rule.sigma * rule.scale
+    return profile

@@ -1,0 +1,84 @@
+"""The check of new rows, on blocks. The tests of jobs and models show it at their entries."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srff_dask as srff
+from srff_dask.preprocessing.encoding import READINGS, read_whole
+from srff_dask.rules.novelty import RowCheck
+from srff_dask.rules.rule import encoding_of
+
+QUICK = {"n_features": 8, "effort": "none", "method": "rff"}
+NUMBERS = ["temp", "change", "rain", "count", "shuffled", "month"]
+
+
+def night(day, n=200):
+    rng, when = np.random.default_rng(day), pd.Timestamp("2024-01-01") + pd.Timedelta(days=day)
+    return pd.DataFrame(
+        {
+            "temp": 10 - 12 * np.cos(day / 58) + rng.normal(0, 3, n),
+            "change": rng.normal(size=n),
+            "rain": rng.exponential(1 + day / 100, n) * (rng.random(n) < 0.15),
+            "count": 1000.0 * day + np.sort(rng.uniform(0, 1000, n)),
+            "shuffled": 1000.0 * day + rng.uniform(0, 1000, n),
+            "month": when.month,
+            "at": when + pd.to_timedelta(rng.integers(86400, size=n), "s"),
+            "name": when.month_name(),
+            "shop": rng.choice(["Ayr", "Bath", "Ely", f"new {day // 60}"], n, p=[0.3] * 3 + [0.1]),
+        }
+    )
+
+
+OLD = pd.concat([night(day, 40) for day in range(20, 40)], ignore_index=True)
+RULES = {
+    "prepared": srff.fit_rule(OLD, prepare=True, **QUICK),
+    "plain": srff.fit_rule(OLD[NUMBERS], **QUICK),
+    "one-hot": srff.fit_rule(OLD.drop(columns="at"), missing="mean", categorical="auto", **QUICK),
+    "released": replace(srff.fit_rule(OLD[NUMBERS], standardize=True, **QUICK), _profile=None),
+}
+
+
+def faults(rule, rows, n_blocks=1):
+    encoding, check = encoding_of(rule), RowCheck(rule)
+    readings = read_whole(rows, encoding.in_form(READINGS) if encoding.is_prepared else encoding)[0]
+    return check.faults(sum(map(check.count, np.array_split(readings, n_blocks))))
+
+
+@pytest.mark.parametrize("kind", RULES)
+def test_later_dates_seasons_counters_and_a_few_new_categories_pass(kind):
+    assert [faults(RULES[kind], night(day)) for day in range(20, 720, 35)] == [{}] * 20
+
+
+@pytest.mark.parametrize("kind", RULES)
+@pytest.mark.parametrize("n_blocks", [1, 25])
+def test_a_column_on_another_scale_is_named(kind, n_blocks):
+    new = night(45)
+    for name, factor in [("temp", 1000), ("change", 100), ("rain", 1000), ("change", 0.001)]:
+        if factor > 1 or kind != "released":
+            found = faults(RULES[kind], new.assign(**{name: new[name] * factor}), n_blocks)
+            assert found == {"is on another scale": [name]}
+    assert faults(RULES[kind], new.assign(temp=new["temp"] * 1000)[:10]) == {}
+
+
+@pytest.mark.parametrize("kind", ["prepared", "one-hot"])
+def test_empty_and_recoded_columns_are_named_together(kind):
+    new = night(45)
+    new = new.assign(temp=np.nan, shop=new["shop"].mask(new["shop"] != "Ely", new["shop"] + "!"))
+    expected = {"is empty": ["temp"], "holds mostly unseen categories": ["shop"]}
+    assert faults(RULES[kind], new) == expected
+
+
+def test_a_column_that_was_mostly_empty_may_be_empty():
+    rule = srff.fit_rule(OLD.assign(temp=OLD["temp"].where(OLD["rain"] > 0)), prepare=True, **QUICK)
+    assert faults(rule, night(45).assign(temp=np.nan)) == {}
+
+
+def test_the_profile_is_saved_and_changes_neither_format_nor_identity(tmp_path):
+    RULES["plain"].save(tmp_path / "rule.npz")
+    again, new = srff.load_rule(tmp_path / "rule.npz"), night(45)
+    assert faults(again, new.assign(temp=new["temp"] / 1000)) == {"is on another scale": ["temp"]}
+    assert again == replace(again, _profile=None)
+    assert '"format_version": 1' in np.load(tmp_path / "rule.npz")["metadata"].item()
