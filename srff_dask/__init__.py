@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from srff_dask.drift.mmd import mmd
     from srff_dask.drift.reference import Reference, fit_reference, load_reference
     from srff_dask.drift.windows import monitor
+    from srff_dask.io.input import open_input
     from srff_dask.jobs.batches import batches
     from srff_dask.jobs.featurize import featurize, plan
     from srff_dask.models.fit import fit_model
@@ -46,6 +47,7 @@ _HOMES = {
     "mmd": "drift.mmd",
     "monitor": "drift.windows",
     "open_features": "store.reading",
+    "open_input": "io.input",
     "open_kept": "store.reading",
     "plan": "jobs.featurize",
     "spectral_deviation": "rules.accuracy.error",
@@ -72,6 +74,7 @@ __all__ = [
     "mmd",
     "monitor",
     "open_features",
+    "open_input",
     "open_kept",
     "plan",
     "spectral_deviation",

@@ -23,7 +23,6 @@ LAYERS = [
     {"sklearn", "cli"},
     {"__main__"},
 ]
-STILL_TO_UNTANGLE = {f"srff_dask.io.{name}" for name in ("files",)}
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -56,7 +55,7 @@ def test_no_layer_imports_a_higher_one():
         if name == "srff_dask"
         or (layer(name) != layer(module) and LEVEL[layer(name)] >= LEVEL[layer(module)])
     ]
-    assert {module for module, _ in upward} <= STILL_TO_UNTANGLE
+    assert not upward
 
 
 def test_no_modules_import_each_other_in_a_ring():

@@ -1,29 +1,34 @@
 """Any object or opened file, as a Dask array of numbers that is chunked by rows alone."""
 
+from __future__ import annotations
+
 import math
 import operator
-from collections.abc import Collection, Sequence
+import sys
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask
-import dask.array as da
 import numpy as np
-import scipy.sparse
 
 from srff_dask.errors import SrffError
 from srff_dask.io import partitions
 from srff_dask.io.blocks import WHOLE_INPUT, Origin, as_block, check_finite, is_sparse, stack
 from srff_dask.io.cells import cut_columns, is_matrix
-from srff_dask.io.columns import Schema
+from srff_dask.io.columns import Schema, candidates, name_of, quoted
+from srff_dask.io.input import as_input
 from srff_dask.io.kept import KeptColumn
 from srff_dask.io.locations import Location
 from srff_dask.io.objects import object_table
 from srff_dask.io.source import OBJECTS, Blocks, DaskBlocks, Source, SplitBlocks, Step
 from srff_dask.io.stored_arrays import is_stored
 from srff_dask.preprocessing.encoding import Encoding, fitted_to
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _PLAIN: Any = None
 
@@ -76,9 +81,7 @@ class Rows:
     def is_sparse(self) -> bool:
         return bool(is_sparse(self.array._meta))
 
-    @property
-    def misread(self) -> tuple[str, ...]:
-        return () if self.table is None else self.table.misread
+    misread = ()
 
     @property
     def edges(self) -> np.ndarray:
@@ -95,38 +98,159 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Extra:
-    """What else is made of each block: `step` of the table's columns at `positions`."""
+    """What else is made of each block: `step` of the table's columns at `positions`.
+
+    A text file leaves those in `as_text`, or all of them if it is True, as they are written.
+    """
 
     positions: Sequence[int]
     step: Step
     width: int = 1
     dtype: Any = object
-    as_text: Collection[int] = ()
+    as_text: Collection[int] | bool = ()
 
 
-def as_table(X: Any, *, may_compute: bool = True) -> Source:
-    """X with its columns named, and nothing judged. Only an unknown width is computed."""
+def as_table(
+    X: Any,
+    encoding: Encoding | None = None,
+    *,
+    also: Sequence[Any] = (),
+    raw: bool = False,
+    as_text: Sequence[Any] = (),
+    may_compute: bool = True,
+) -> Source:
+    """Return anything that a caller may pass for a table as a `Source`, with no column judged.
+
+    Files are opened for the columns of the `encoding`, and read as they were when it was fitted.
+    `Input.open` describes the other arguments, which matter only for files. Nothing is computed
+    but the unknown width of a Dask array.
+    """
     if isinstance(X, Source):
         return X
-    if getattr(da, "array_expr_enabled", bool)():
+    if getattr(sys.modules.get("dask.array"), "array_expr_enabled", bool)():
         raise SrffError(
             "Dask's experimental array.query-planning is on, and its arrays take no task graph; "
             "switch it off before importing dask.array, for instance with "
             "DASK_ARRAY__QUERY_PLANNING=False"
         )
+    if files := as_input(X):
+        if encoding is None:
+            # Without an encoding one is about to be fitted, so the rows will be read again.
+            return files.open(also=also, raw=raw, as_text=as_text, is_read_again=True)
+        return files.open(encoding.columns, also=also, raw=encoding.is_prepared, as_text=as_text)
     if not isinstance(X, Rows):
         return object_table(X, may_compute)
     if X.table is not None:
         return X.table
-    header = Schema(X.n_columns, X.columns)
-    return replace(object_table(X.array, may_compute), schema=header, sources=X.sources)
+    schema = Schema(X.n_columns, X.columns)
+    return replace(object_table(X.array, may_compute), schema=schema, sources=X.sources)
 
 
 def is_lazy(X: Any) -> bool:
-    """Whether X is on Dask or on disk, so that what is made of it should be lazy too."""
+    """Return whether X is on Dask or on disk, so that what is made of it should be lazy too."""
     if isinstance(X, Source | Rows):
         return not as_table(X).is_in_memory
-    return is_stored(X) or dask.is_dask_collection(X)
+    is_on_dask = "dask" in sys.modules and sys.modules["dask"].is_dask_collection(X)
+    return is_on_dask or is_stored(X) or as_input(X) is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """A source in which some columns have roles, such as "y" or "keep", and some are features."""
+
+    source: Source
+    roles: Mapping[str, tuple[int, ...]]
+    feature_positions: tuple[int, ...]
+
+    @cached_property
+    def features(self) -> Source:
+        return self.source.taking(self.feature_positions)
+
+    def columns(self, role: str) -> Source:
+        return self.source.taking(self.roles[role])
+
+    def names(self, role: str) -> list[str]:
+        """Return the role's columns as the source spells them, or their places if it has none."""
+        labels = self.source.schema.labels
+        return [labels[position] for position in self.roles.get(role, ())]
+
+    def read(
+        self, encoding: Encoding | None, extras: Sequence[Extra] = (), known_sizes: bool = True
+    ) -> tuple[Rows, list[da.Array]]:
+        """Return the encoded features, and an array for each extra, from one read of each block."""
+        left_out = set(range(self.source.width)).difference(self.feature_positions)
+        return read_together(self.source, encoding, extras, left_out, known_sizes)
+
+
+def open_dataset(
+    X: Any,
+    encoding: Encoding | None = None,
+    *,
+    raw: bool = False,
+    as_text: Sequence[Any] = (),
+    optional: Collection[str] = (),
+    **roles: Any,
+) -> Dataset:
+    """Return X with a role for some columns, each role given by one label, by several, or by None.
+
+    A role that is `optional` is left empty unless X has all its columns. The features are the
+    columns without a role, and in addition:
+
+    - an "exposure", and a column to "keep" that the `columns` option names too;
+    - those that the `encoding` names, or needs to make up its width, whatever their role.
+
+    What the input options leave out is never a feature.
+    """
+    labels = {role: _labels(given) for role, given in roles.items() if given is not None}
+    also = [label for own in labels.values() for label in own]
+    source = as_table(X, encoding, also=also, raw=raw, as_text=as_text)
+    schema, options, found = source.schema, source.options, dict[str, tuple[int, ...]]()
+    for role, own in labels.items():
+        if role not in optional or not schema.lacking(own):
+            found[role] = tuple(schema.find_all(own, role))
+            if len(set(found[role])) < len(own):
+                twice = next(p for p, count in Counter(found[role]).items() if count > 1)
+                raise SrffError(
+                    f"{role} names {quoted(schema.labels[twice])} twice; name each column once"
+                )
+    named = {position for own in found.values() for position in own}
+    if not named and not also:
+        return Dataset(source, found, tuple(range(source.width)))
+    chosen, dropped = (
+        {place for places in candidates(given or (), schema.labels) for place in places}
+        for given in (options.columns, options.drop)
+    )
+    brought = {
+        place for places in candidates(map(name_of, also), schema.labels) for place in places
+    }
+    left_out = {p for p in brought if p in dropped or (options.columns and p not in chosen)}
+    spare = {
+        position
+        for role, own in found.items()
+        for position in own
+        if role != "exposure" and not (role == "keep" and position in chosen)
+    }
+    if encoding is not None:
+        is_by_name = encoding.columns and source.names
+        widths = encoding.n_inputs, encoding.n_offered
+        if is_by_name:
+            used = candidates(encoding.columns or (), schema.labels)
+            spare = set() if all(used) else spare.difference(*used)
+            left_out = left_out.difference(*used)
+        elif source.width - len(left_out) in widths:
+            spare = set()
+    features = tuple(i for i in range(source.width) if i not in spare and i not in left_out)
+    if not features:
+        raise SrffError(
+            f"every column is named by {' or '.join(found)}, and none is left for features; "
+            "name those in columns (--columns)"
+        )
+    return Dataset(source, found, features)
+
+
+def _labels(given: Any) -> list[Any]:
+    is_several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    return list(given) if is_several else [given]
 
 
 def as_rows(
@@ -146,7 +270,8 @@ def as_rows(
         has_columns = not columns or X.encoding.columns in (None, tuple(columns))
         if has_columns and encoding in (None, X.encoding):
             return X
-    table = as_table(X, may_compute=known_sizes)
+    wanted = Encoding(len(columns), tuple(columns)) if columns else encoding
+    table = as_table(X, wanted, may_compute=known_sizes)
     if columns:
         table = table.taking(table.schema.match(Schema(len(columns), tuple(columns))))
     elif encoding is None and isinstance(X, Rows):
@@ -184,17 +309,25 @@ def read_together(
     encoding = fitted_to(encoding, features.schema, features.kinds)
     dtype = encoding.dtype_for(features.kinds)
     step = partial(_numbers, encoding.for_messages(features.schema), dtype)
-    texts = set(encoding.texts)
-    read = list(positions)
+    read, texts = list(positions), set(encoding.texts)
     steps: list[tuple[Sequence[int], Step]] = [(range(len(read)), step)]
     for extra in extras:
-        # A column that is wanted twice is read once.
-        read += [position for position in dict.fromkeys(extra.positions) if position not in read]
-        steps.append(([read.index(position) for position in extra.positions], extra.step))
-        texts |= {read.index(p) for p in extra.as_text if p not in positions}
-    blocks = (table.taking(read) if extras else features).blocks(texts, known_sizes)
-    is_sparse = blocks.is_sparse and encoding.keeps_columns
-    meta = scipy.sparse.csr_array((0, 0), dtype=dtype) if is_sparse else np.empty((0, 0), dtype)
+        places = []
+        for position in extra.positions:
+            # A file's reader can give a column in two forms, and still reads it once.
+            if table.partitions or position not in read:
+                read.append(position)
+            places.append(len(read) - 1 if table.partitions else read.index(position))
+            if extra.as_text is True or position in (extra.as_text or ()):
+                texts.add(places[-1])
+        steps.append((places, extra.step))
+    to_encode = range(features.width) if any(p.select for p in table.partitions[:1]) else ()
+    blocks = (table.taking(read) if extras else features).blocks(texts, known_sizes, to_encode)
+    meta = np.empty((0, 0), dtype)
+    if blocks.is_sparse and encoding.keeps_columns:
+        import scipy.sparse
+
+        meta = scipy.sparse.csr_array(meta)
     in_memory = None if extras else _in_memory(blocks, step, encoding, dtype)
     blocks = _bounded(blocks, encoding, dtype)
     if extras:

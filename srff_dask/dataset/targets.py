@@ -91,7 +91,7 @@ def as_targets(given: Given, classes: np.ndarray | None) -> Extra:
     """As numbers or positions among the classes, with NaN for a row that has no target."""
     if classes is not None:
         is_text = classes.dtype.kind in "OU"
-        return Extra((), partial(_coded_with_gaps, classes), 1, np.float64, range(is_text))
+        return Extra((), partial(_coded_with_gaps, classes), 1, np.float64, is_text)
     kinds = given.table.kinds
     may_be_text = given.table.schema.file or any(kind.what == TEXT for kind in kinds)
     if not may_be_text or any(kind.what in (DATE, OTHER, VECTOR) for kind in kinds):

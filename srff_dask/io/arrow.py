@@ -55,7 +55,7 @@ def arrow_cells(column: Any) -> np.ndarray:
     column = in_one_piece(column)
     kind = column.type
     if pa.types.is_null(kind):
-        return np.full(len(column), np.nan)
+        return np.full(len(column), np.nan, np.float32)
     if (dtype := numpy_type(kind)) is not None:
         return _numbers(column, dtype)
     if (item := item_type(kind)) is not None and numpy_type(item) is not None:

@@ -8,7 +8,7 @@ import datetime
 import numbers
 from array import array
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
@@ -31,13 +31,30 @@ NUMBER_TYPES = numbers.Real, Decimal, np.bool_
 _DATE_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 _FLOAT64 = np.dtype(np.float64)
 
+# How pandas, R, Excel and databases write a missing value. A text file's reader takes these, as
+# they are spelled here, for missing even in a column of text, unless the table is to be prepared.
+USUAL_GAPS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
+# Every word for a missing value, in lower case: the usual ones, and what people type.
+MISSING_WORDS = frozenset(
+    [*map(str.lower, USUAL_GAPS), "n.a.", "#na", "-nan", "+nan", "nat", "none", "nil", "missing"]
+) | {"?", "-", "--", "–", "—", ".", ".."}
+CURRENCY_SIGNS = "$€£¥₹"
+
+
+def is_missing_word(text: str) -> bool:
+    return text.strip().lower() in MISSING_WORDS
+
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """One array a column: numbers with NaN, objects with None, or 2-D for a vector."""
+    """One array for each column: numbers with NaN, objects with None, or 2-D for a vector.
+
+    `decimal` is the decimal mark of the text file that they come from, if it is known.
+    """
 
     arrays: Sequence[np.ndarray]
     columns: Sequence[str] | None = None
+    decimal: str | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,7 +83,7 @@ def labels_of(block: Any) -> Sequence[Any] | None:
 
 def cut_rows(block: Any, start: int, stop: int) -> Any:
     if isinstance(block, Columns):
-        return Columns([column[start:stop] for column in block.arrays], block.columns)
+        return replace(block, arrays=[column[start:stop] for column in block.arrays])
     return block.iloc[start:stop] if is_pandas(block) else block[start:stop]
 
 
@@ -76,7 +93,7 @@ def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
         return block
     chosen = list(positions)
     if isinstance(block, Columns):
-        return Columns([block.arrays[position] for position in chosen])
+        return Columns([block.arrays[position] for position in chosen], None, block.decimal)
     if is_arrow(block):
         return block.select(chosen)
     return _in_native_order(block).iloc[:, chosen] if is_pandas(block) else block[:, chosen]
@@ -118,7 +135,24 @@ def cells(block: Any, position: int) -> np.ndarray:
 
 
 class Zoned(np.ndarray):
-    """datetime64 cells in UTC, from a column that has a time zone."""
+    """datetime64 cells in UTC, from a column whose time zone has the name `zone`."""
+
+    zone: str | None = None
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.zone = getattr(source, "zone", None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return zoned, (np.asarray(self), self.zone)
+
+
+def zoned(times: np.ndarray, zone: Any) -> np.ndarray:
+    """Return times in UTC that remember their column's zone, or as they are if it has none."""
+    if zone is None:
+        return times
+    marked = times.view(Zoned)
+    marked.zone = str(zone)
+    return marked
 
 
 class Coded(np.ndarray):
@@ -139,7 +173,7 @@ def typed_cells(block: Any, position: int) -> np.ndarray:
     if is_pandas(block):
         series = block.iloc[:, position]
         if getattr(series.dtype, "tz", None) is not None:
-            return series.dt.tz_convert(None).to_numpy().view(Zoned)
+            return zoned(series.dt.tz_convert(None).to_numpy(), series.dtype.tz)
         if not hasattr(series.dtype, "pyarrow_dtype"):
             return _pandas_cells(series)
         column = series.array.__arrow_array__()
@@ -152,14 +186,10 @@ def typed_cells(block: Any, position: int) -> np.ndarray:
             texts.coding = distinct.tolist(), owners
             return texts
         if (times := arrow_times(column)) is not None:
-            return times.view(Zoned) if getattr(column.type, "tz", None) else times
+            return zoned(times, getattr(column.type, "tz", None))
     values = cells(block, position)
     is_frame = values.dtype.kind == "M" and hasattr(block, "implementation")
-    return values.view(Zoned) if is_frame and _zone_of(block[:, position]) else values
-
-
-def _zone_of(series: Any) -> str | None:
-    return getattr(series.dtype, "time_zone", None)
+    return zoned(values, getattr(block[:, position].dtype, "time_zone", None) if is_frame else None)
 
 
 def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
@@ -170,7 +200,7 @@ def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
     if any(map(np.ma.is_masked, pieces)):
         return np.ma.concatenate(pieces)
     joined = np.concatenate([np.asarray(piece) for piece in pieces])
-    return joined.view(Zoned) if isinstance(pieces[0], Zoned) else joined
+    return zoned(joined, getattr(pieces[0], "zone", None))
 
 
 def _pandas_cells(series: Any) -> np.ndarray:
@@ -232,7 +262,9 @@ class Kind:
     `width` is a vector's length. `detail` explains a refusal. `note` is a warning for whoever
     makes the column a feature of a new rule. `is_nullable` numbers are read as floats.
     `is_coded` text is categories whose values are numbers, and serves where numbers are wanted.
-    `is_category` text has a type that says so, whatever it looks like.
+    `is_category` text has a type that says so, whatever it looks like. `is_empty` columns
+    hold only missing values in the file, or at its top, so that their type tells nothing.
+    `arrow` is the type that a file declares, and `has_nulls` what its footer says, if it does.
     """
 
     what: str
@@ -243,10 +275,16 @@ class Kind:
     is_nullable: bool = False
     is_coded: bool = False
     is_category: bool = False
+    is_empty: bool = False
+    arrow: Any = field(default=None, compare=False)
+    has_nulls: bool | None = field(default=None, compare=False)
 
     @property
     def read_as(self) -> np.dtype:
         return dtype_with_nan(self.dtype) if self.is_nullable else np.dtype(self.dtype)
+
+
+STATED_TEXT = Kind(TEXT, detail="as was stated")
 
 
 def kinds_of(block: Any) -> tuple[Kind, ...]:
@@ -255,7 +293,7 @@ def kinds_of(block: Any) -> tuple[Kind, ...]:
         kind, is_masked = kind_of_dtype(block.dtype), np.ma.getmask(block) is not np.ma.nomask
         return (replace(kind, is_nullable=True) if is_masked else kind,) * width
     if is_arrow(block):
-        return tuple(_arrow_kind(column.type, column) for column in block.columns)
+        return tuple(arrow_kind(column.type, column) for column in block.columns)
     if is_pandas(block):
         known = {dtype: _pandas_kind(dtype) for dtype in set(block.dtypes)}
         return tuple(known[d] or _seen_kind(block, i) for i, d in enumerate(block.dtypes))
@@ -280,7 +318,7 @@ def _pandas_kind(dtype: Any) -> Kind | None:
     if isinstance(dtype, np.dtype):
         return None if dtype.kind == "O" else kind_of_dtype(dtype)
     if hasattr(dtype, "pyarrow_dtype"):
-        kind = _arrow_kind(dtype.pyarrow_dtype)
+        kind = arrow_kind(dtype.pyarrow_dtype)
         return None if kind.what == UNKNOWN else replace(kind, is_nullable=True)
     if dtype.kind in "biuf":
         plain = dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else dtype.subtype
@@ -292,7 +330,7 @@ def _pandas_kind(dtype: Any) -> Kind | None:
     return Kind(what, detail=f"dtype {dtype}", is_coded=is_coded, is_category=is_category)
 
 
-def _arrow_kind(kind: Any, column: Any = None) -> Kind:
+def arrow_kind(kind: Any, column: Any = None) -> Kind:
     import pyarrow as pa
 
     from srff_dask.io import arrow

@@ -161,56 +161,6 @@ def check_table_width(width: int, source: str) -> None:
 
 
 @dataclass(frozen=True)
-class Selection:
-    """The columns that --columns keeps, in its order, less those that --drop names."""
-
-    keep: Sequence[str] | None = None
-    drop: Sequence[str] | None = None
-
-    def positions(self, names: Sequence[str] | None, width: int, source: str) -> list[int] | None:
-        """The positions of the columns to read, or None for all of them as they lie."""
-        if not (self.keep or self.drop):
-            return None
-        chosen = list(range(width))
-        if self.keep:
-            chosen = _find(self.keep, names, width, source, "--columns")
-            if len(set(chosen)) < len(chosen):
-                raise SrffError("--columns names a column twice; name each one once")
-        if self.drop:
-            dropped = set(_find(self.drop, names, width, source, "--drop"))
-            chosen = [position for position in chosen if position not in dropped]
-        if not chosen:
-            raise SrffError(f"--drop leaves no column of {source}; keep at least one")
-        return None if chosen == list(range(width)) else chosen
-
-
-def _find(
-    wanted: Sequence[str], names: Sequence[str] | None, width: int, source: str, flag: str
-) -> list[int]:
-    if names is None:
-        for name in wanted:
-            if not (name.isascii() and name.isdigit() and int(name) < width):
-                raise SrffError(
-                    f"{source} has no column names, so {flag} takes positions "
-                    f"from 0 to {width - 1}; got {quoted(name)} (a CSV may need --header)"
-                )
-        return [int(name) for name in wanted]
-    present = set(names)
-    # An empty first heading is given this name, as in pandas.
-    wanted = [name if name or name in present else "Unnamed: 0" for name in wanted]
-    found = candidates(wanted, names)
-    if missing := [name for name, places in zip(wanted, found, strict=True) if not places]:
-        raise SrffError(
-            f"{flag} names {listed(missing)}, which {source} does not have"
-            f"{near_miss(missing[0], names)}; its columns are {listed(names)}"
-        )
-    # Columns that share one spelling are dropped together.
-    if flag == "--drop" and all(len({names[i] for i in places}) == 1 for places in found):
-        return [position for places in found for position in places]
-    return only_candidates(wanted, found, names, source)
-
-
-@dataclass(frozen=True)
 class Schema:
     """`is_numbered` columns have no names, but a frame's 0, 1, 2, …. `file` is where they lie."""
 
@@ -235,25 +185,71 @@ class Schema:
     def source(self) -> str:
         return self.file or "the input"
 
-    def taking(self, positions: Sequence[int]) -> "Schema":
+    def taking(self, positions: Sequence[int] | None) -> "Schema":
+        """Return the schema of these columns, in this order. None stands for all."""
+        if positions is None:
+            return self
         labels: Any = self.names or self.places or range(self.width)
         taken = tuple(labels[position] for position in positions)
         if self.names or self.is_numbered:
             return Schema.labelled(taken, len(taken), self.file)
         return Schema(len(taken), file=self.file, places=taken)
 
+    @property
+    def labels(self) -> Sequence[str]:
+        """Return what the user calls each column: its name, or else its place in the input."""
+        return self.names or [str(place) for place in self.places or range(self.width)]
+
     def find(self, label: Any, what: str) -> int:
-        """The position of the column with this label; without names, a label is a position."""
-        name = name_of(label)
-        if self.names is not None:
-            return positions_of([name], self.names, self.source, f"{what} names")[0]
-        places = self.places or range(self.width)
-        if not (name.isascii() and name.isdigit() and int(name) in places):
-            raise SrffError(
-                f"{self.source} has no column names, so {what} takes positions from 0 to "
-                f"{max(places)}, of columns that are read; got {quoted(name)}"
-            )
-        return places.index(int(name))
+        """Return the position of the column that the argument `what` names."""
+        return self.find_all([label], what)[0]
+
+    def find_all(self, labels: Iterable[Any], what: str, with_namesakes: bool = False) -> list[int]:
+        """Return the positions of these columns. Without names, a label is a place in the input.
+
+        Columns that share one name are refused, unless they are wanted `with_namesakes`.
+        """
+        wanted, names = list(map(name_of, labels)), self.names
+        if names is None:
+            places = self.places or range(self.width)
+            for name in wanted:
+                if not (name.isascii() and name.isdigit() and int(name) in places):
+                    raise SrffError(
+                        f"{self.source} has no column names, so {what} takes positions from 0 to "
+                        f"{max(places)}{', of columns that are read' * bool(self.places)}; got "
+                        f"{quoted(name)}{' (a CSV may need --header)' * bool(self.file)}"
+                    )
+            return [places.index(int(name)) for name in wanted]
+        # An empty first heading is given this name, as in pandas.
+        wanted = [name if name or name in names else "Unnamed: 0" for name in wanted]
+        found = candidates(wanted, names)
+        if with_namesakes and all(len({names[i] for i in places}) == 1 for places in found):
+            return [position for places in found for position in places]
+        return positions_of(wanted, names, self.source, f"{what} names")
+
+    def lacking(self, labels: Iterable[Any]) -> list[str]:
+        """Return those of the labels that no column has."""
+        wanted = list(map(name_of, labels))
+        found = candidates(wanted, self.labels) if wanted else []
+        return [name for name, places in zip(wanted, found, strict=True) if not places]
+
+    def select(self, keep: Sequence[str] | None, drop: Sequence[str] | None) -> list[int] | None:
+        """Return the positions that --columns and --drop leave, or None for all as they lie."""
+        if not (keep or drop):
+            return None
+        for flag, given in ("--columns", keep), ("--drop", drop):
+            if self.names and (lacking := self.lacking(filter(None, given or ()))):
+                raise SrffError(
+                    f"{flag} names {listed(lacking)}, which {self.source} does not have"
+                    f"{near_miss(lacking[0], self.names)}; its columns are {listed(self.names)}"
+                )
+        chosen = self.find_all(keep, "--columns") if keep else list(range(self.width))
+        if len(set(chosen)) < len(chosen):
+            raise SrffError("--columns names a column twice; name each one once")
+        dropped = set(self.find_all(drop or (), "--drop", with_namesakes=True))
+        if not (chosen := [position for position in chosen if position not in dropped]):
+            raise SrffError(f"--drop leaves no column of {self.source}; keep at least one")
+        return None if chosen == list(range(self.width)) else chosen
 
     def match(self, other: "Schema", why: str = _OF_THE_RULE) -> list[int] | None:
         """Return where the other's columns lie here, or None if they are taken as they come."""
@@ -283,7 +279,7 @@ class Schema:
         others = unreadable(kinds, categorical)
         if not others:
             return
-        labels = [str(label) for label in self.names or self.places or range(self.width)]
+        labels = self.labels
         kind, first = kinds[others[0]], labels[others[0]]
         if self.file:
             dropped = shlex.quote(",".join(labels[i] for i in others[:_NAMES_SHOWN]))

@@ -193,13 +193,9 @@ def _computed_frame(frame: Any) -> Any:
 
 
 def _refuse_what_is_no_table(X: Any) -> None:
-    if isinstance(X, str | bytes | os.PathLike) or is_instance(
-        X, "srff_dask.io.locations", "Location"
-    ):
+    if isinstance(X, str | os.PathLike) or is_instance(X, "srff_dask.io.input", "Input"):
         raise SrffError(
-            "the input must be an array, not a path; open it first, for instance with "
-            "numpy.load(path, mmap_mode='r'), zarr.open_array or pandas.read_csv, "
-            "or give the path to the srff-dask command"
+            "this takes rows in memory, not a path; for files, use featurize(path, rule)"
         )
     groups = ("zarr", "Group"), ("h5py", "Group"), ("xarray", "Dataset"), ("anndata", "AnnData")
     if any(is_instance(X, *group) for group in groups):

@@ -1,381 +1,421 @@
-"""From a path, a folder or a glob to the files that it means, in order, and their format."""
+"""From a path, a folder or a glob to the files that it means, in order. No file is opened."""
 
-import glob
+import fnmatch
+import os
 import posixpath
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+import stat
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 from urllib.parse import unquote
 
+import xxhash
+
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.columns import listed
+from srff_dask.io.formats import DELTA_LOG, FORMATS, ZARR_MARKERS, ZIP, format_by_name, not_read
 from srff_dask.io.locations import Location
-from srff_dask.io.options import InputOptions
-from srff_dask.io.stored_file import (
-    GZIP_MAGIC,
-    StoredFile,
-    decompressed,
-    file_version,
-    reading,
-    zip_member,
-    zip_members,
-)
+from srff_dask.io.stored_file import Stamp, StoredFile, reading
 
-# Enough for a few lines of text, and for the marks that do not stand at the very start.
-HEAD_BYTES = 2**14
-ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-# In a folder these files are the data, even beside a workbook or an archive.
-FIRST_CHOICES = ("npy", "zarr", "hdf5", "parquet", "csv")
-
-_SUFFIXES = {
-    "npy": ".npy",
-    "zarr": ".zarr",
-    "hdf5": ".h5 .hdf5 .hdf .he5",
-    "parquet": ".parquet .parq .pq",
-    "csv": ".csv .tsv .tab",
-    "npz": ".npz",
-    "h5ad": ".h5ad",
-    "netcdf": ".nc .nc4 .cdf",
-    "feather": ".feather .arrow .arrows .ipc",
-    "excel": ".xlsx .xlsm .xlsb .xls .ods",
-    "libsvm": ".libsvm .svm .svmlight",
-    "zip": ".zip",
-}
-_FORMAT_OF_SUFFIX = {suffix: name for name, all_ in _SUFFIXES.items() for suffix in all_.split()}
-_COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst)$")
-_FORMAT_OF_MAGIC = {
-    rb"\x93NUMPY": "npy",
-    rb"\x89HDF|MATLAB 7\.3 MAT": "hdf5",
-    rb"PAR1[\x00-\x08\x0e-\x1f]": "parquet",
-    rb"CDF[\x01\x02]": "netcdf",
-    rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff": "feather",
-    rb"\xd0\xcf\x11\xe0": "excel",
-    rb"PK\x03\x04|PK\x05\x06": "zip",
-}
-_TO_TABLE, _TO_ARRAY = "save it as Parquet or CSV", "save the matrix as .npy, zarr or HDF5"
-_NOT_READ = {
-    rb"\x80[\x02-\x05]": ("a pickle, which is never loaded", "save it as .npy or Parquet"),
-    rb"CDF\x05": ("a netCDF file of the CDF-5 kind", "convert it with nccopy -k nc4"),
-    rb"\x0e\x03\x13\x01": ("an HDF4 file", "convert it with h4toh5"),
-    rb"MATLAB [0-6].\d MAT": ("a MATLAB file from before 7.3", "save it with -v7.3"),
-    rb"%%MatrixMarket": ("a Matrix Market file", "save it with scipy.sparse.save_npz"),
-    rb"SIMPLE  = ": ("a FITS file", _TO_ARRAY),
-    rb"GRIB..[\x00-\xff][\x01\x02]": ("a GRIB file", "convert it to netCDF"),
-    rb'.{4}\0\0\0\0\{"': ("a safetensors file", _TO_ARRAY),
-    rb"II[*+]\0|MM\0[*+]|\x89PNG|\xff\xd8\xff": ("an image", _TO_ARRAY),
-    rb"ORC[\x00-\x08\x0e-\x1f]|ORC\n[\x00-\x1f]": ("an ORC file", _TO_TABLE),
-    rb"Obj\x01": ("an Avro file", _TO_TABLE),
-    rb"SQLite format 3\0": ("an SQLite database", _TO_TABLE),
-    rb".{8}DUCK.\0": ("a DuckDB database", _TO_TABLE),
-    rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": ("a Stata file", _TO_TABLE),
-    rb"\$FL[23]@": ("an SPSS file", _TO_TABLE),
-    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": ("a SAS file", _TO_TABLE),
-    rb"RD[XA][23]\n|X\n\0\0\0": ("an R data file", _TO_TABLE),
-    rb"%PDF-": ("a PDF document", _TO_TABLE),
-    rb"(?i)(%[^\n]*\n|\s)*@relation\s": ("an ARFF file", "give --skip-rows, up to @data"),
-    rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"[^"\n]*"\s*:|\[\s*[-\d.eE]+\s*,)': ("JSON", _TO_TABLE),
-    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": ("HTML or XML", _TO_TABLE),
-    rb"version https://git-lfs": ("a Git LFS pointer", "fetch the data with git lfs pull"),
-    rb".{257}ustar[\0 ]": ("a tar archive", "unpack it"),
-    rb"7z\xbc\xaf|Rar!\x1a": ("a 7z or RAR archive", "unpack it"),
-    rb"\x04\x22\x4d\x18": ("compressed with lz4", "unpack it"),
-}
-_NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
-_LIBSVM_LINE = re.compile(rf"({_NUMBER}(,{_NUMBER})*)?(\s+(qid|\d+):({_NUMBER}|nan|inf))*")
-_NUMBER_AND_TIME = re.compile(r"\S*(\s+[0-2]?\d:[0-5]\d)*")
+_WILDCARD = re.compile(r"[*?[]")
+_HIDDEN = re.compile(r"[._]|~\$|Thumbs\.db$|[dD]esktop\.ini$")
+_DIGITS = re.compile(r"([0-9]+)")
+_FORMAT_OF_MARKER = {marker: name for name, format in FORMATS.items() for marker in format.markers}
+_PREFERRED = {name for name, format in FORMATS.items() if format.is_preferred}
+# With more subfolders than this, one listing of all that lies below takes fewer requests.
+_MOST_LISTED_APART = 4
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 # Python also takes 1_12, 12E3, +44 and nan, which are codes. Longer numbers would be rounded.
-_NUMBERS = (
-    (int, re.compile(r"-?[0-9]{1,18}")),
-    (
-        float,
-        re.compile(r"-?([0-9]{1,15}(\.[0-9]*)?|\.[0-9]+)([eE][-+][0-9]{1,2})?|-?\d\.\d+E\d\d?"),
-    ),
+_WHOLE_NUMBER = re.compile(r"-?[0-9]{1,18}")
+_REAL_NUMBER = re.compile(
+    r"-?([0-9]{1,15}(\.[0-9]*)?|\.[0-9]+)([eE][-+][0-9]{1,2})?|-?\d\.\d+E\d\d?"
 )
 
-DELTA_LOG = "_delta_log"
-_WILDCARD = re.compile(r"[*?[]")
-_HIDDEN = re.compile(r"[._]|~\$|Thumbs\.db$|[dD]esktop\.ini$")
-# A compressed file in an archive in a compressed file. An archive can be made to hold itself.
-_DEEPEST_PACKING = 3
+
+class NoRowsError(SrffError):
+    """The input exists, but has no data file, or its files have no rows."""
 
 
-def format_by_name(name: str) -> str | None:
-    return _FORMAT_OF_SUFFIX.get(posixpath.splitext(_COMPRESSION_SUFFIX.sub("", name.lower()))[1])
+@dataclass(frozen=True)
+class KeyColumn:
+    """A column that stands in the names of folders, as in year=2024.
 
-
-def format_by_content(head: bytes, name: str, is_delimited: bool) -> str:
-    """One of the formats, or "zip". What is none of them is taken for delimited text.
-
-    So is any text that the user says `is_delimited`, such as an ARFF file below its heading.
+    `type` is Arrow's name for it. It `loses_spelling` if it is numbers that are written like 01.
     """
-    by_name = format_by_name(name)
-    for magic, format in _FORMAT_OF_MAGIC.items():
-        if re.match(magic, head):
-            return "netcdf" if (format, by_name) == ("hdf5", "netcdf") else format
-    if is_delimited and b"\0" not in head:
-        return "csv"
-    for magic, (what, remedy) in _NOT_READ.items():
-        if re.match(magic, head, re.DOTALL):
-            raise not_read(name, what, remedy)
-    if by_name in FIRST_CHOICES and by_name != "csv":
-        return by_name  # whose reader says what is wrong
-    return "libsvm" if by_name == "libsvm" or _is_libsvm(head) else "csv"
+
+    type: str
+    loses_spelling: bool = False
 
 
-def not_read(name: str, what: str, remedy: str) -> SrffError:
-    return SrffError(f"{name} is {what}, and that is not read; {remedy}")
+@dataclass(frozen=True, kw_only=True)
+class InputFile(StoredFile):
+    """One file of an input, or one folder that is read as a whole, such as a zarr store.
 
+    Attributes:
+        name: its path below the input.
+        format: what its extension or its folder's markers suggest.
+        keys: the text of each partition column's value in this file, or None for a missing one.
+        key_columns: the partition columns of the whole input.
+        table_schema: the columns of the Delta table that it belongs to, as Arrow serialises them.
+    """
 
-def _is_libsvm(head: bytes) -> bool:
-    text = head.decode("utf-8-sig", "replace")
-    if len(head) == HEAD_BYTES:
-        text = text[: max(map(text.rfind, " \t\n"))]
-    lines = [line.partition("#")[0].rstrip() for line in text.splitlines()]
-    return all(map(_LIBSVM_LINE.fullmatch, lines)) and not all(
-        map(_NUMBER_AND_TIME.fullmatch, lines)
-    )
+    name: str = ""
+    format: str | None = None
+    keys: Mapping[str, str | None] = field(default_factory=dict, compare=False)
+    key_columns: Mapping[str, KeyColumn] = field(default_factory=dict, compare=False)
+    table_schema: str | None = None
 
-
-def format_of_archive(members: Collection[str], name: str) -> str | None:
-    """The format that a zip file is as a whole, or None for one that just holds files."""
-    if "xl/workbook.xml" in members or "xl/workbook.bin" in members or "content.xml" in members:
-        return "excel"
-    if zarr_root(members) is not None:
-        return "zarr"
-    if any(member.endswith("/data.pkl") for member in members):
-        raise not_read(name, "a PyTorch file", _TO_ARRAY)
-    if "word/document.xml" in members or any(member.endswith(".iwa") for member in members):
-        raise not_read(name, "a Word or Numbers document", "save the table as .xlsx or CSV")
-    is_numpy = members and all(member.endswith(".npy") for member in members)
-    return "npz" if is_numpy and format_by_name(name) != "zip" else None
-
-
-def zarr_root(members: Collection[str]) -> str | None:
-    """The folder of the outermost zarr store among these paths."""
-    folders = [head for head, name in map(posixpath.split, members) if name in ZARR_MARKERS]
-    return min(folders, key=len, default=None)
-
-
-def check_plain_folder(names: Collection[str], folder: str) -> None:
-    """Refuse a table whose folder also holds rows that were deleted or replaced."""
-    what = None
-    if ".hoodie" in names:
-        what = "a Hudi table"
-    elif "_versions" in names and "data" in names:
-        what = "a Lance dataset"
-    elif any(name.startswith("metadata/") and name.endswith(".metadata.json") for name in names):
-        what = "an Iceberg table"
-    if what:
-        raise not_read(folder, what, "export it as Parquet, or as a Delta table")
-
-
-def partition_keys(files: Sequence[StoredFile], base: str) -> dict[str, list[Any]]:
-    """Each key below the base, and its value for each file: numbers where all of them are."""
-    folders = [file.path[len(base) :].split("/")[:-1] for file in files]
-    pairs = [dict(name.split("=", 1) for name in names if "=" in name[1:]) for names in folders]
-    keys = dict.fromkeys(key for found in pairs for key in found)
-    return {unquote(key): _typed([found.get(key, _NO_VALUE) for found in pairs]) for key in keys}
-
-
-def _typed(texts: list[str]) -> list[Any]:
-    values = [None if text == _NO_VALUE else unquote(text) for text in texts]
-    for number, pattern in _NUMBERS:
-        if all(pattern.fullmatch(value) for value in values if value is not None):
-            typed = [None if value is None else number(value) for value in values]
-            # Folders that differ, such as 01 and 1, must not become one value.
-            if len(set(typed)) == len(set(values)):
-                return typed
-            break
-    return values
+    @cached_property
+    def version(self) -> str:
+        """Return a text that changes whenever the file does. A folder's takes a listing of it."""
+        if self.stamp is not None:
+            return self.stamp.version
+        with reading(self.root, str(self)):
+            found = sorted(_Folders(self.root).files_below(self.path))
+        text = "\n".join(f"{path[len(self.path) :]} {stamp.version}" for path, stamp in found)
+        return xxhash.xxh3_128_hexdigest(text.encode(errors="surrogateescape"))
 
 
 @dataclass(frozen=True)
 class Listing:
-    """`partitions` has, for each folder named key=value, the value of each file."""
+    """The files of an input in the order of their rows. Their names are paths below `base`."""
 
-    files: list[StoredFile]
-    format: str
-    is_glob: bool
-    partitions: Mapping[str, list[Any]]
+    base: Location
+    files: tuple[InputFile, ...]
+    is_glob: bool = False
+    is_delta: bool = False
+
+    def to_json(self) -> dict[str, Any]:
+        """Return all that opening the files takes, without their address or any credential."""
+        schemas = list(dict.fromkeys(file.table_schema for file in self.files))
+        columns = self.files[0].key_columns if self.files else {}
+        return {
+            "files": [
+                [f.name, f.stamp and list(f.stamp), f.format, f.keys, schemas.index(f.table_schema)]
+                for f in self.files
+            ],
+            "key_columns": {key: [c.type, c.loses_spelling] for key, c in columns.items()},
+            "table_schemas": schemas,
+            "is_glob": self.is_glob,
+            "is_delta": self.is_delta,
+        }
+
+    @staticmethod
+    def from_json(saved: Mapping[str, Any], base: Location) -> "Listing":
+        """Return the listing whose files lie below `base`. It takes no request."""
+        folder, _, query = (
+            _path_of(base).partition("?") if base.is_web else (_path_of(base), "", "")
+        )
+        columns = {key: KeyColumn(*values) for key, values in saved["key_columns"].items()}
+        files = (
+            InputFile(
+                base,
+                f"{folder.rstrip('/')}/{name}{query and '?'}{query}",
+                stamp and Stamp(*stamp),
+                name=name,
+                format=format,
+                keys=keys,
+                key_columns=columns,
+                table_schema=saved["table_schemas"][schema],
+            )
+            for name, stamp, format, keys, schema in saved["files"]
+        )
+        return Listing(base, tuple(files), saved["is_glob"], saved["is_delta"])
 
 
-def list_files(location: Location, options: InputOptions) -> Listing:
-    """The files in natural order, and their one format."""
-    format = options.format
+def list_files(
+    location: Location, format: str | None = None, base: Location | None = None
+) -> Listing:
+    """Return the data files at a location, in natural order, or a Delta table's in its own.
+
+    `format` is the one that the user stated. `base` is a folder above the location, below which
+    the files are then named, as they are in a listing of that folder.
+    """
     with reading(location, str(location)):
-        filesystem, path = location.filesystem()
-        if location.is_local:
-            path = filesystem._strip_protocol(path)  # on Windows, it lists with forward slashes
-        base, pattern = _split_pattern(filesystem, path, location.protocol.startswith("http"))
-        matches = _glob(filesystem, base, pattern) if pattern else [path]
-        found = [
-            entry for match in matches for entry in _expand(location, filesystem, match, format)
-        ]
-    if not found:
-        what = "no file matches" if pattern else "there is no data file in"
-        raise SrffError(f"{what} {location}; check the path")
-    found = _in_natural_order(found)
-    for file, kind in found:
-        if not file.version and format not in (None, kind):
-            what = "a zarr store" if kind == "zarr" else "a Delta table"
-            raise SrffError(f"{location} is or holds {what}, not {format}; leave out --format")
-    opened = [
-        pair
-        for file, kind in found
-        for pair in (_contents(file.probed(), options) if file.version else [(file, str(kind))])
-    ]
-    formats = {kind: file for file, kind in opened}
-    if len(formats) > 1:
-        examples = " and ".join(f"{file} is {name}" for name, file in formats.items())
-        raise SrffError(f"{location} mixes formats: {examples}; use a glob that matches one kind")
-    files = [file for file, _ in opened]
-    return Listing(files, next(iter(formats)), bool(pattern), partition_keys(files, base))
+        folders = _Folders(location)
+        top, pattern = _split_pattern(folders, path := _path_of(location))
+        if pattern:
+            found = [
+                f for match in _glob(folders, top, pattern) for f in folders.data(*match, format)
+            ]
+        else:
+            found = folders.data(path, folders.stamp_of(path), format)
+        tables = [(p, kind) for p, stamp, kind in found if stamp is None]
+    if pattern and not found:
+        raise NoRowsError(f"no file matches {location}; check the path")
+    if other := next((kind for _, kind in tables if format not in (None, kind)), None):
+        what = "a zarr store" if other == "zarr" else "a Delta table"
+        raise SrffError(f"{location} is or holds {what}, not {format}; leave out --format")
+    is_alone = len(found) == 1 and found[0][0] == path and found[0][2] != "delta"
+    if base is not None:
+        top = _path_of(base)
+    elif is_alone:
+        top = posixpath.dirname(folders.bare(path))
+    if location.is_web and base is None:
+        base = Location(top + "".join(path.partition("?")[1:]), location.storage_options)
+    start = len(top.rstrip("/")) + 1
+    names = [folders.bare(p)[start:] for p, _, _ in found]
+    keys = [_keys_in(name) for name in names]
+    columns = _key_columns(keys)
+    files: list[InputFile] = []
+    for i in natural_order(names):
+        own, stamp, kind = found[i]
+        file = InputFile(
+            location, own, stamp, name=names[i], format=kind, keys=keys[i], key_columns=columns
+        )
+        known = FORMATS.get(kind or "")
+        files += known.load(known.lister)(file) if known and known.lister else [file]
+    is_delta = any(kind == "delta" for _, kind in tables)
+    return Listing(base or location.at(top), tuple(files), bool(pattern), is_delta)
 
 
-def _split_pattern(filesystem: Any, path: str, is_web: bool) -> tuple[str, str]:
-    """The start of the path that is meant as it stands, and the pattern after it, if any.
+def list_named(
+    location: Location, names: Sequence[str], format: str | None = None
+) -> dict[str, InputFile]:
+    """Return these files of an input by name, without listing the others where that is possible."""
+    with reading(location, str(location)):
+        folders = _Folders(location)
+        top, pattern = _split_pattern(folders, _path_of(location))
+        is_whole = not pattern and (
+            folders.stamp_of(top) is not None
+            or any(folders.exists(f"{top}/{marker}") for marker in _FORMAT_OF_MARKER)
+        )
+    base = location.at(top)
+    places = [location] if is_whole else [location.at(f"{top}/{name}") for name in names]
+    listings = (list_files(place, format, None if is_whole else base) for place in places)
+    return {file.name: file for listing in listings for file in listing.files}
+
+
+def _path_of(location: Location) -> str:
+    """Return the path that fsspec has for a location, with forward slashes also on Windows."""
+    if location.is_local:
+        return location.address.replace(os.sep, "/")
+    return location.filesystem()[1].rstrip("/")
+
+
+# A file with its stamp, or a folder that is read as a whole with None; and its likely format.
+_Entry = tuple[str, Stamp | None, str | None]
+
+
+class _Folders:
+    """The folders of one file system, each listed once. An entry without a stamp is a folder.
+
+    On an object store every listing has a prefix that ends in a slash, as directory buckets need.
+    """
+
+    def __init__(self, root: Location) -> None:
+        self.root, self._known = root, dict[str, dict[str, Stamp | None]]()
+        self._filesystem: Any = None if root.is_local else root.filesystem()[0]
+
+    def bare(self, path: str) -> str:
+        """Return the path without the query of a web address."""
+        return path.partition("?")[0] if self.root.is_web else path
+
+    def exists(self, path: str) -> bool:
+        return os.path.exists(path) if self.root.is_local else self._filesystem.exists(path)
+
+    def stamp_of(self, path: str) -> Stamp | None:
+        try:
+            if self.root.is_local:
+                return self._local_stamp(path, os.stat(path))
+            info = self._filesystem.info(path)
+        except (FileNotFoundError, NotADirectoryError) as error:
+            if self._is_zarr_on_the_web(path):
+                return None
+            if error.__cause__ is not None and getattr(error.__cause__, "status", None) != 404:
+                raise
+            raise SrffError(f"{self.root.at(path)} does not exist; check the path") from None
+        is_folder = info["type"] == "directory" or info.get("mimetype") == "text/html"
+        return None if is_folder else Stamp.of_info(info)
+
+    def _local_stamp(self, path: str, status: os.stat_result) -> Stamp | None:
+        if stat.S_ISREG(status.st_mode):
+            return Stamp.of_status(status)
+        if stat.S_ISDIR(status.st_mode):
+            return None
+        raise SrffError(
+            f"{path} is not a regular file; it is read more than once, so save it first"
+        )
+
+    def _is_zarr_on_the_web(self, path: str) -> bool:
+        """A web server need not list the folder that a zarr store is."""
+        return self.root.is_web and any(self.exists(f"{path}/{name}") for name in ZARR_MARKERS)
+
+    def names_in(self, folder: str) -> Collection[str]:
+        if self.root.is_local:
+            return os.listdir(folder or "/")
+        if folder not in self._known:
+            self._known[folder] = {}
+            self._note(folder, self._filesystem.ls(folder, detail=True))
+        return self._known[folder]
+
+    def entries(self, folder: str, names: Sequence[str]) -> list[tuple[str, Stamp | None]]:
+        """Return the paths and the stamps of these members of a folder, which was listed."""
+        paths = [f"{folder}/{name}" for name in names]
+        if self.root.is_local or self.root.is_web:
+            return [(path, self.stamp_of(path)) for path in paths]
+        found = list(zip(paths, map(self._known[folder].get, names), strict=True))
+        # A zarr store may have millions of keys, of which only the topmost matter here.
+        unlisted = [p for p, s in found if not (s or p in self._known or p.endswith(".zarr"))]
+        if len(unlisted) > _MOST_LISTED_APART:
+            self._note(folder, self._filesystem.find(folder, detail=True).values())
+        return found
+
+    def _note(self, folder: str, infos: Collection[Mapping[str, Any]]) -> None:
+        for info in infos:
+            path = info["name"].rstrip("/")
+            is_folder = info["type"] == "directory" or info["name"].endswith("/")
+            stamp = None if is_folder else Stamp.of_info(info)
+            while len(path) > len(folder) and path.startswith(folder + "/"):
+                path, _, name = path.rpartition("/")
+                members = self._known.setdefault(path, {})
+                # Some tools mark a folder with an empty object of its name.
+                members[name] = stamp if members.get(name, stamp) else None
+                stamp = None
+
+    def files_below(self, folder: str) -> Iterator[tuple[str, Stamp]]:
+        for path, stamp in self.entries(folder, list(self.names_in(folder))):
+            yield from [(path, stamp)] if stamp else self.files_below(path)
+
+    def data(self, path: str, stamp: Stamp | None, format: str | None) -> list[_Entry]:
+        """Return the file itself, or the data files in a folder and its subfolders."""
+        if stamp is not None:
+            return [(path, stamp, format_by_name(self.bare(path).rpartition("/")[2]))]
+        if self._is_zarr_on_the_web(path):
+            return [(path, None, "zarr")]
+        names = self.names_in(path)
+        for marker, kind in _FORMAT_OF_MARKER.items():
+            if marker in names:
+                return [(path, None, kind)]
+        self._check_plain(path, names)
+        inside = self.entries(path, sorted(name for name in names if not is_hidden(name)))
+        found = [entry for member in inside for entry in self.data(*member, format)]
+        return [found[i] for i in data_among([(p, kind) for p, _, kind in found], format)]
+
+    def _check_plain(self, folder: str, names: Collection[str]) -> None:
+        """Refuse a table whose folder also holds rows that were deleted or replaced."""
+        has_notes = "metadata" in names and not self.entries(folder, ["metadata"])[0][1]
+        notes = self.names_in(f"{folder}/metadata") if has_notes else ()
+        if ".hoodie" in names:
+            what = "a Hudi table"
+        elif "_versions" in names and "data" in names:
+            what = "a Lance dataset"
+        elif any(name.endswith(".metadata.json") for name in notes):
+            what = "an Iceberg table"
+        else:
+            return
+        raise not_read(str(self.root.at(folder)), what, "export it as Parquet, or as a Delta table")
+
+
+def _split_pattern(folders: _Folders, path: str) -> tuple[str, str]:
+    """Return the start of the path that is meant as it stands, and any pattern after it.
 
     A name that exists is never a pattern, so the working directory may be called run[1].
     """
-    names = (path.partition("?")[0] if is_web else path).split("/")
+    names = folders.bare(path).split("/")
     for i, name in enumerate(names):
-        if _WILDCARD.search(name) and not _exists(filesystem, "/".join(names[: i + 1])):
-            base = "/".join(names[:i])
-            return base, path[len(base) :]
+        if _WILDCARD.search(name) and (
+            re.fullmatch(r"[*?]+", name) or not folders.exists("/".join(names[: i + 1]))
+        ):
+            return "/".join(names[:i]), "/".join(names[i:])
     return path, ""
 
 
-def _exists(filesystem: Any, path: str) -> bool:
-    return not re.fullmatch(r"[*?]+", posixpath.basename(path)) and filesystem.exists(path)
+def _glob(folders: _Folders, top: str, pattern: str) -> list[tuple[str, Stamp | None]]:
+    """Return what matches below `top`. Hidden names match only if the pattern has one."""
+    steps = pattern.split("/")
+    shows_hidden = any(map(is_hidden, steps))
 
+    def matches(folder: str, steps: list[str]) -> Iterator[tuple[str, Stamp | None]]:
+        step, *rest = steps
+        if step == "**" and rest:
+            yield from matches(folder, rest)
+        names = (name for name in folders.names_in(folder) if shows_hidden or not is_hidden(name))
+        fitting = [name for name in names if fnmatch.fnmatchcase(name, step)]
+        for path, stamp in folders.entries(folder, fitting):
+            if not rest:
+                yield path, stamp
+            elif stamp is None:
+                yield from matches(path, steps if step == "**" else rest)
 
-def _glob(filesystem: Any, base: str, pattern: str) -> list[str]:
-    asks_for_hidden = _is_hidden(pattern)
-    if DELTA_LOG not in pattern and filesystem.exists(f"{base}/{DELTA_LOG}"):
+    try:
+        is_delta = DELTA_LOG in folders.names_in(top)
+    except (FileNotFoundError, NotADirectoryError):
+        raise SrffError(f"no file matches {folders.root}; check the path") from None
+    if is_delta and DELTA_LOG not in pattern:
         tell(
-            f"{posixpath.basename(base)} is a Delta table, and a glob also reads the files that "
+            f"{posixpath.basename(top)} is a Delta table, and a glob also reads the files that "
             "it has deleted; give the folder alone"
         )
-    matches = filesystem.glob(glob.escape(base) + pattern)
-    return [path for path in matches if asks_for_hidden or not _is_hidden(path[len(base) :])]
+    return list(dict(matches(top, steps)).items())
 
 
-def _is_hidden(relative_path: str) -> bool:
-    return any(map(_HIDDEN.match, relative_path.split("/")))
+def is_hidden(name: str) -> bool:
+    return _HIDDEN.match(name) is not None
 
 
-# A file or a folder that is read as one, and the format that its name or its markers give it.
-_Entry = tuple[StoredFile, str | None]
-
-
-def _expand(root: Location, filesystem: Any, path: str, format: str | None) -> list[_Entry]:
-    """The file itself, or a folder's data files."""
-    try:
-        info = filesystem.info(path)
-    except FileNotFoundError as error:
-        # A web server need not list the folder that a zarr store is.
-        if not root.is_local and _is_zarr(filesystem, path):
-            return [(StoredFile(root, path), "zarr")]
-        if error.__cause__ is not None and getattr(error.__cause__, "status", None) != 404:
-            raise
-        raise SrffError(f"{StoredFile(root, path)} does not exist; check the path") from None
-    if info["type"] == "other":
-        raise SrffError(
-            f"{root} is not a regular file; it is read more than once, so save it first"
-        )
-    if info["type"] != "directory" and info.get("mimetype") != "text/html":
-        file = StoredFile(root, path, file_version(info))
-        return [(file, format_by_name(str(file)))]
-    if _is_zarr(filesystem, path):
-        return [(StoredFile(root, path), "zarr")]
-    names = _names_in(filesystem, path)
-    if DELTA_LOG in names:
-        return [(StoredFile(root, path), "delta")]
-    notes = _names_in(filesystem, f"{path}/metadata") if "metadata" in names else []
-    check_plain_folder(
-        [*names, *(f"metadata/{name}" for name in notes)], str(StoredFile(root, path))
-    )
-    inside = (f"{path}/{name}" for name in names if not _is_hidden(name))
-    return _data([entry for p in inside for entry in _expand(root, filesystem, p, format)], format)
-
-
-def _names_in(filesystem: Any, folder: str) -> list[str]:
-    paths = {path.rstrip("/") for path in filesystem.ls(folder, detail=False)}
-    return sorted(path[len(folder) + 1 :] for path in paths if path.startswith(folder + "/"))
-
-
-def _is_zarr(filesystem: Any, path: str) -> bool:
-    return any(filesystem.exists(f"{path}/{marker}") for marker in ZARR_MARKERS)
-
-
-def _data(entries: list[_Entry], format: str | None) -> list[_Entry]:
-    """Leave out notes and the like, where the folder has files that are plainly its data."""
-    known = {kind for _, kind in entries if kind}
-    plainest = known & {*FIRST_CHOICES, "delta"} or known - {"zip", "excel"}
+def data_among(files: Sequence[tuple[str, str | None]], format: str | None) -> Sequence[int]:
+    """Return which of these files, each with its likely format, are data and not notes."""
+    kinds = {kind for _, kind in files}
+    if len(kinds) == 1:
+        return range(len(files))
+    known = kinds - {None}
+    plainest = known & _PREFERRED or known - {ZIP, "excel"}
     # Data may well be called .txt or .dat, and lie beside the archive that it came in.
-    is_text = any(str(file).lower().endswith((".txt", ".dat", ".data")) for file, _ in entries)
+    is_text = any(path.lower().endswith((".txt", ".dat", ".data")) for path, _ in files)
     wanted: set[Any] = {format} if format else plainest or ({None} if is_text else known)
-    data = [entry for entry in entries if entry[1] in wanted]
-    if data and (others := [str(file) for file, kind in entries if kind not in wanted]):
+    data = [i for i, (_, kind) in enumerate(files) if kind in wanted]
+    if data and (others := [posixpath.basename(p) for p, kind in files if kind not in wanted]):
         tell(
-            f"left out {listed([posixpath.basename(name) for name in others])}, going by the file "
-            "extension; if that is data, use a glob that matches it"
+            f"left out {listed(others)}, going by the file extension; if that is data, use a glob "
+            "that matches it"
         )
-    return data or entries
+    return data or range(len(files))
 
 
-def _in_natural_order(entries: list[_Entry]) -> list[_Entry]:
-    natural = sorted(entries, key=lambda entry: _natural_key(str(entry[0])))
-    names = [str(file) for file, _ in natural]
-    for before, after in pairwise(names):
+def natural_key(name: str) -> tuple[Any, str]:
+    """Return the key that sorts names as people do, with day9 before day10."""
+    steps: list[Any] = [_DIGITS.split(step) for step in name.split("/")]
+    for pieces in steps:
+        pieces[1::2] = map(int, pieces[1::2])
+    return steps, name
+
+
+def natural_order(names: Sequence[str]) -> list[int]:
+    """Return the positions of the names in natural order, and warn if other tools have another."""
+    order = sorted(range(len(names)), key=lambda i: natural_key(names[i]))
+    for before, after in pairwise(names[i] for i in order):
         if before.split("/") > after.split("/"):
-            shared = len(posixpath.commonprefix([before, after]).rpartition("/")[0]) + 1
+            shared = posixpath.commonprefix([before, after]).rfind("/") + 1
             tell(
                 f"files are read in natural order, {before[shared:]} before {after[shared:]}; "
                 "pandas, Arrow and the shell sort them the other way, so take care when you "
                 "pair the features with rows read by those"
             )
             break
-    return natural
+    return order
 
 
-def _natural_key(path: str) -> tuple[Any, str]:
-    pieces = [re.split(r"([0-9]+)", name) for name in path.split("/")]
-    return [[int(p) if i % 2 else p for i, p in enumerate(name)] for name in pieces], path
+def _keys_in(name: str) -> dict[str, str | None]:
+    """Return the key=value pairs in the folders of a file's name."""
+    pairs = (folder.split("=", 1) for folder in name.split("/")[:-1] if "=" in folder[1:])
+    return {unquote(key): None if text == _NO_VALUE else unquote(text) for key, text in pairs}
 
 
-def _contents(
-    file: StoredFile, options: InputOptions, depth: int = 0
-) -> list[tuple[StoredFile, str]]:
-    """The file and its format, or else those of the files that are packed in it."""
-    if depth > _DEEPEST_PACKING:
-        raise SrffError(f"{file} is packed too many times over; unpack it")
-    format, is_delimited = options.format, bool(options.skip_rows or options.delimiter)
-    head = file.head(HEAD_BYTES)
-    if inner := decompressed(file, head):
-        found = _contents(inner, options, depth + 1)
-        # Text in gzip is read in place, which takes no room on disk.
-        is_text_in_gzip = head.startswith(GZIP_MAGIC) and found == [(inner, "csv")]
-        return [(file, "csv")] if is_text_in_gzip else found
-    is_zip = head.startswith(b"PK\x03\x04")
-    kind = "zip" if is_zip else format or format_by_content(head, str(file), is_delimited)
-    if kind != "zip":
-        return [(file, kind)]
-    members = zip_members(file)
-    if whole := format_of_archive(members, str(file)):
-        if format not in (None, whole):
-            raise SrffError(f"{file} is {whole}, not {format}; leave out --format")
-        return [(file, whole)]
-    entries: list[_Entry] = [
-        (zip_member(file, info), format_by_name(name))
-        for name, info in members.items()
-        if not _is_hidden(name.removeprefix("./"))
-    ]
-    if not entries:
-        raise SrffError(f"there is no data file in {file}")
-    entries = _in_natural_order(_data(entries, format))
-    return [pair for member, _ in entries for pair in _contents(member, options, depth + 1)]
+def _key_columns(keys: Sequence[Mapping[str, str | None]]) -> dict[str, KeyColumn]:
+    """Return the type of each key: numbers if all its values are, and no two become one."""
+    columns = {}
+    for key in dict.fromkeys(key for found in keys for key in found):
+        texts = {text for found in keys if (text := found.get(key)) is not None}
+        is_whole = all(map(_WHOLE_NUMBER.fullmatch, texts))
+        columns[key] = KeyColumn("string")
+        if is_whole or all(map(_REAL_NUMBER.fullmatch, texts)):
+            values = set(map(int if is_whole else float, texts))
+            if len(values) == len(texts):
+                spelled = {form for v in values for form in (str(v), str(v).removesuffix(".0"))}
+                columns[key] = KeyColumn("int64" if is_whole else "double", not texts <= spelled)
+    return columns

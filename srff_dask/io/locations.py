@@ -14,6 +14,8 @@ _URL = re.compile(r"^([A-Za-z][A-Za-z0-9+.-]+)://")
 _OWN_DISK = re.compile(r"(file|local)://", re.IGNORECASE)
 _WRAPPERS = "zip", "tar", "libarchive", "dir", "reference", "simplecache", "filecache", "blockcache"
 _USER_INFO = re.compile(r"(?<=://)[^\s/]*@|(?<=://)[^\s/:@]+:(?!\d+/)[^\s@]*@")
+# Azure writes container@account, which looks like a user's name and is none.
+_AZURE_CONTAINER = re.compile(r"(?i)\b(abfss?|wasbs?|az)://[\w$-]+@")
 _QUERY = re.compile(r"((?:://|url: |url=)[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|signature", re.IGNORECASE)
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
@@ -32,7 +34,8 @@ def redact(text: str, storage_options: Mapping[str, Any] | None = None) -> str:
 
 
 def strip_url_credentials(text: str) -> str:
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
+    containers = {found.end() for found in _AZURE_CONTAINER.finditer(text)}
+    return _QUERY.sub(r"\1", _USER_INFO.sub(lambda m: m[0] * (m.end() in containers), text))
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
@@ -110,6 +113,24 @@ class Location:
     def is_local(self) -> bool:
         return self.protocol == "file"
 
+    @property
+    def is_web(self) -> bool:
+        return self.protocol in ("http", "https")
+
+    def at(self, path: str) -> "Location":
+        """Return the location of another path in the same file system.
+
+        The address keeps what fsspec's paths leave out, such as the account of an Azure container.
+        """
+        if self.is_local or "://" in path:
+            return Location(path, self.storage_options)
+        host, slash, below = self.address.partition("://")[2].partition("/")
+        own = self.filesystem()[1].rstrip("/")
+        top = own.removesuffix(slash + below)
+        is_below = own.endswith(below) and (path + "/").startswith(top + "/")
+        address = host + path[len(top) :] if is_below else path
+        return Location(f"{self.protocol}://{address}", self.storage_options)
+
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and this place's path in it."""
         import fsspec
@@ -120,7 +141,7 @@ class Location:
             import_extra(*_EXTRAS[self.protocol], f"an {self.protocol}:// address")
         # Other processes write here too, so a remembered listing would be wrong.
         options = {"use_listings_cache": False, **self.storage_options}
-        if self.protocol.startswith("http"):
+        if self.is_web:
             # A range of a compressed reply is no range of the file.
             options["headers"] = {"Accept-Encoding": "identity", **options.get("headers", {})}
         try:

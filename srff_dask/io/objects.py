@@ -1,5 +1,7 @@
 """The caller's arrays, memory maps, sparse matrices, frames and Dask collections, as sources."""
 
+from __future__ import annotations
+
 import math
 import mmap
 import os
@@ -9,13 +11,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import cloudpickle
-import dask.array as da
 import numpy as np
-import scipy.sparse
-from dask.task_spec import Alias
 
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import as_array, check_two_dimensional, check_width, is_instance, is_sparse
@@ -33,7 +31,6 @@ from srff_dask.io.cells import (
     kinds_of,
 )
 from srff_dask.io.columns import Schema, is_saved_index, quoted
-from srff_dask.io.formats.hdf5 import dataset_location, dataset_part
 from srff_dask.io.in_memory import (
     as_meant,
     cf_decoded,
@@ -44,16 +41,25 @@ from srff_dask.io.in_memory import (
     xarray_labels,
 )
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import BLOCK_BYTES, Partition, array_part, check_not_empty, row_spans
-from srff_dask.io.source import DaskBlocks, PartBlocks, Source, table_of
-from srff_dask.io.stored_arrays import MISREAD_PACKING, check_open
+from srff_dask.io.partitions import (
+    BLOCK_BYTES,
+    Partition,
+    Projection,
+    array_part,
+    check_not_empty,
+    row_spans,
+)
+from srff_dask.io.source import DaskBlocks, PartBlocks, Source, stacked
+from srff_dask.io.stored_arrays import check_open
 from srff_dask.io.stored_file import reading
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 # A worker knows by this many values that its file is the one that was mapped.
 _PROBED_VALUES = 128
 
 _CONVERTED = "Dask makes text of decimals and arrays too, unless dataframe.convert-string is off"
-_MISREAD = "the order and the types of the columns in each partition of a Dask frame"
 
 
 def memory_map_under(X: Any) -> np.memmap | None:
@@ -65,7 +71,7 @@ def memory_map_under(X: Any) -> np.memmap | None:
     return None
 
 
-def mapped_reader(view: np.ndarray, mapping: np.memmap) -> "_MapReader | None":
+def mapped_reader(view: np.ndarray, mapping: np.memmap) -> _MapReader | None:
     """None unless the map's file still holds what the map does."""
     # Changes to a copy-on-write map are not in its file.
     if mapping.mode == "c" or not mapping.filename or not os.path.isfile(mapping.filename):
@@ -143,34 +149,28 @@ def memory_table(block: Any) -> Source:
     opener = (
         partial(_open_matrix, block) if is_matrix(block) else partial(_open_frame, block, kinds)
     )
-    is_newly_named = header.names and not (
-        is_pandas(block) and header.names == tuple(block.columns)
-    )
-    misread = ("the labels of its columns",) if is_newly_named else ()
-    return Source(header, kinds, opener, block.shape[0], sources, misread, is_in_memory=True)
+    return Source(header, kinds, opener, block.shape[0], sources, is_in_memory=True)
 
 
-def _open_matrix(X: Any, positions: Sequence[int] | None, as_text: frozenset[int]) -> PartBlocks:
-    mapping = memory_map_under(X)
+def _open_matrix(X: Any, projection: Projection) -> PartBlocks:
+    mapping, positions = memory_map_under(X), projection.positions
     part = _sparse_part(X) if is_sparse(X) else _sliced(X, X.shape[1] * X.dtype.itemsize)
     if mapping is not None and not np.ma.isMaskedArray(X) and (reader := mapped_reader(X, mapping)):
         part = replace(part, read=reader, spans=row_spans(len(X), X.shape[1] * X.dtype.itemsize))
     is_whole = mapping is None and (positions is None or len(part.sizes) == 1)
-    part = replace(part, read=part.reader(positions, as_text))
+    part = replace(part, read=part.reader(projection))
     return PartBlocks([part], cut_columns(X, positions) if is_whole else None)
 
 
-def _open_frame(
-    frame: Any, kinds: tuple[Kind, ...], positions: Sequence[int] | None, as_text: frozenset[int]
-) -> PartBlocks:
-    frame = cut_columns(frame, positions)
+def _open_frame(frame: Any, kinds: tuple[Kind, ...], projection: Projection) -> PartBlocks:
+    frame = cut_columns(frame, positions := projection.positions)
     if is_pandas(frame):
         dtypes = set(frame.dtypes)
         if all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
-            return _open_matrix(frame.sparse.to_coo().tocsr(), None, as_text)
+            return _open_matrix(frame.sparse.to_coo().tocsr(), Projection())
         is_uniform = len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype)
         if is_uniform and dtype.kind in "biuf" and _is_one_array(frame.iloc[:2]):
-            return _open_matrix(frame.to_numpy(), None, as_text)
+            return _open_matrix(frame.to_numpy(), Projection())
     chosen = kinds if positions is None else [kinds[position] for position in positions]
     itemsize = max(kind.read_as.itemsize for kind in chosen)
     return PartBlocks([_sliced(frame, itemsize * sum(kind.width for kind in chosen))], frame)
@@ -209,6 +209,8 @@ def _sparse_part(matrix: Any) -> Partition:
 
 
 def _csr_block(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, width: int) -> Any:
+    import scipy.sparse
+
     shape = (len(pointers) - 1, width)
     return scipy.sparse.csr_array((data, indices, pointers - pointers[0]), shape=shape, copy=True)
 
@@ -216,21 +218,19 @@ def _csr_block(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, widt
 def dask_table(X: da.Array, may_compute: bool) -> Source:
     check_two_dimensional(X.shape)
     sources = tuple(dict.fromkeys(filter(None, map(location_of, values_read(X)))))
-    given, X = X, as_meant(X, location_of)
+    X = as_meant(X, location_of)
     if math.isnan(X.shape[1]):
         if not may_compute:
             raise SrffError("the input's width is unknown; call compute_chunk_sizes() on it first")
         # compute_chunk_sizes works in place, so it gets an array of its own.
-        X = da.Array(X.dask, X.name, X.chunks, meta=X._meta).compute_chunk_sizes()
+        X = type(X)(X.dask, X.name, X.chunks, meta=X._meta).compute_chunk_sizes()
     kind = replace(kind_of_dtype(X.dtype), is_nullable=np.ma.isMaskedArray(X._meta))
-    misread = () if X.name == given.name else (MISREAD_PACKING,)
     kinds = (kind,) * X.shape[1]
-    return Source(
-        Schema(X.shape[1]), kinds, partial(_open_dask_array, X), X.shape[0], sources, misread
-    )
+    return Source(Schema(X.shape[1]), kinds, partial(_open_dask_array, X), X.shape[0], sources)
 
 
-def _open_dask_array(X: da.Array, positions: Sequence[int] | None, _: frozenset[int]) -> DaskBlocks:
+def _open_dask_array(X: da.Array, projection: Projection) -> DaskBlocks:
+    positions = projection.positions
     is_plain = type(X._meta) is np.ndarray and X.dtype.kind in "biuf"
     is_ready = is_plain and positions is None and X.numblocks[1] == 1
     prepare = partial(_joined, X.shape[1], positions)
@@ -240,6 +240,8 @@ def _open_dask_array(X: da.Array, positions: Sequence[int] | None, _: frozenset[
 def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> Any:
     pieces = list(map(as_array, pieces))
     if any(map(is_sparse, pieces)):
+        import scipy.sparse
+
         block = scipy.sparse.hstack(list(map(scipy.sparse.csr_array, pieces)), format="csr")
     else:
         join = np.ma.hstack if any(map(np.ma.isMaskedArray, pieces)) else np.hstack
@@ -254,25 +256,23 @@ def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> A
 
 def places_read(X: da.Array) -> list[Location]:
     """A slower search than `values_read`: all that the first and last blocks' tasks refer to."""
-    keys = [(X.name, index, 0) for index in {0, X.numblocks[0] - 1}]
-    finder = _PlaceFinder()
-    for task in dict(X.dask.cull(set(keys))).values():
+    import cloudpickle
+
+    places = []
+
+    # Pickling is the one walk that reaches into closures and fused tasks alike.
+    class PlaceFinder(cloudpickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if place := location_of(value):
+                places.append(place)
+            return 0 if place or isinstance(value, np.ndarray) else None
+
+    keys = {(X.name, index, 0) for index in (0, X.numblocks[0] - 1)}
+    finder = PlaceFinder(SimpleNamespace(write=lambda _: None))
+    for task in dict(X.dask.cull(keys)).values():
         with suppress(Exception):  # whatever cannot be pickled stays unsearched
             finder.dump(task)
-    return finder.places
-
-
-class _PlaceFinder(cloudpickle.Pickler):
-    """Pickling is the one walk that reaches into closures and fused tasks alike."""
-
-    def __init__(self) -> None:
-        super().__init__(SimpleNamespace(write=lambda _: None))
-        self.places: list[Location] = []
-
-    def persistent_id(self, value: Any) -> int | None:
-        if place := location_of(value):
-            self.places.append(place)
-        return 0 if place or isinstance(value, np.ndarray) else None
+    return places
 
 
 def location_of(array: Any) -> Location | None:
@@ -283,6 +283,8 @@ def location_of(array: Any) -> Location | None:
 
         return zarr_location(array)
     if is_instance(array, "h5py", "Dataset"):
+        from srff_dask.io.formats.hdf5 import dataset_location
+
         return dataset_location(array) if array else None
     mapping = memory_map_under(array)
     return Location.parse(mapping.filename) if mapping is not None and mapping.filename else None
@@ -292,13 +294,11 @@ def dask_frame_table(frame: Any) -> Source:
     header, kinds = Schema.of(frame._meta), kinds_of(frame._meta)
     kinds = tuple(replace(k, detail=_CONVERTED) if k.detail == "dtype string" else k for k in kinds)
     sources = tuple(_paths_read(frame))
-    return Source(
-        header, kinds, partial(_open_dask_frame, frame), math.nan, sources, (_MISREAD,), frame=frame
-    )
+    return Source(header, kinds, partial(_open_dask_frame, frame), math.nan, sources, frame=frame)
 
 
-def _open_dask_frame(frame: Any, positions: Sequence[int] | None, _: frozenset[int]) -> DaskBlocks:
-    frame = frame if positions is None else frame.iloc[:, list(positions)]
+def _open_dask_frame(frame: Any, projection: Projection) -> DaskBlocks:
+    frame = frame if projection.positions is None else frame.iloc[:, list(projection.positions)]
     # Dask optimises the frame here, once, so all that is made of this array sees the same rows.
     array = frame.map_partitions(
         _same_partition, meta=np.empty((0, 1), object), enforce_metadata=False
@@ -308,13 +308,15 @@ def _open_dask_frame(frame: Any, positions: Sequence[int] | None, _: frozenset[i
 
 def _with_keyed_aliases(array: da.Array) -> da.Array:
     """from_delayed(verify_meta=False) files aliases under other keys, and Dask then loses them."""
+    from dask.task_spec import Alias
+
     graph = dict(array.dask)
     misfiled = {
         k: Alias(k, t.target) for k, t in graph.items() if isinstance(t, Alias) and t.key != k
     }
     if not misfiled:
         return array
-    return da.Array(graph | misfiled, array.name, array.chunks, meta=array._meta)
+    return type(array)(graph | misfiled, array.name, array.chunks, meta=array._meta)
 
 
 def beside(frame: Any, other: Any) -> Any:
@@ -374,7 +376,7 @@ def object_table(X: Any, may_compute: bool) -> Source:
 
 
 def _any_table(X: Any, may_compute: bool) -> Source:
-    if isinstance(X, da.Array):
+    if is_instance(X, "dask.array", "Array"):
         return dask_table(X, may_compute)
     if is_instance(X, "dask.dataframe", "DataFrame"):
         return dask_frame_table(X)
@@ -393,6 +395,8 @@ def _any_table(X: Any, may_compute: bool) -> Source:
         _check_matrix(X.shape)
         return _stored_table(zarr_part(X, place := location_of(X)), place)
     if is_instance(X, "h5py", "Dataset"):
+        from srff_dask.io.formats.hdf5 import dataset_part
+
         check_open(X)
         _check_matrix(X.shape or ())
         return _stored_table(dataset_part(X), location_of(X))
@@ -405,7 +409,7 @@ def _check_matrix(shape: tuple[int, ...]) -> None:
 
 
 def _stored_table(part: Partition, place: Location | None) -> Source:
-    return table_of([part], [place] if place else [])
+    return stacked([part], [place] if place else [])
 
 
 def _xarray_table(given: Any, may_compute: bool) -> Source:
@@ -420,8 +424,7 @@ def _xarray_table(given: Any, may_compute: bool) -> Source:
         table = _stored_table(part, location_of(stored))
     if not table.sources and (source := X.encoding.get("source")):
         table = replace(table, sources=(Location.parse(source),))
-    misread = table.misread if X is given else (MISREAD_PACKING,)
-    return replace(table, schema=Schema.labelled(xarray_labels(X), table.width), misread=misread)
+    return replace(table, schema=Schema.labelled(xarray_labels(X), table.width))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,24 +1,18 @@
-"""How to read an input file. The command line's help imports this, so it imports little."""
+"""How to read an input. The command line's help imports this module, so it imports little."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
-FORMATS = (
-    *("npy", "npz", "zarr", "hdf5", "netcdf"),
-    *("parquet", "feather", "delta", "csv", "excel", "libsvm"),
-)
+from srff_dask.errors import SrffError, one_of, truth_value
+from srff_dask.io.formats import FORMATS
 
 
 @dataclass(frozen=True)
 class InputOptions:
-    """Every field is optional and plain JSON. What is left out is detected from the file.
+    """The input options of the commands, which `open_input` describes. All are plain JSON.
 
-    `array` names the array in a file that holds several, and `sheet` that of a workbook. `columns`
-    keeps columns, in the order given, and `drop` leaves them out: by name, or by 0-based position
-    where the input has no names. The fields from `delimiter` to `skip_rows` apply to CSV;
-    `skip_rows` counts the lines above the header, or above the data if there is no header.
-
-    `is_raw` is for a table that will be prepared. A CSV then keeps words such as NA and codes such
-    as 007, passes on stray words among numbers, and loses its rows of units and totals.
+    `is_raw` is set for a table that will be prepared. A CSV file then keeps words such as NA and
+    codes such as 007, passes on stray words among numbers, and loses labelled rows of units and
+    totals.
     """
 
     array: str | None = None
@@ -34,8 +28,30 @@ class InputOptions:
     is_raw: bool = False
 
     def __post_init__(self) -> None:
-        # JSON hands tuples back as lists.
+        # JSON hands tuples back as lists, and a caller may give one name or one position.
         for field in ("columns", "drop"):
             given = getattr(self, field)
-            names = (given,) if isinstance(given, str) else tuple(map(str, given or ()))
-            object.__setattr__(self, field, names or None)
+            is_one = given is not None and (
+                isinstance(given, str) or not hasattr(given, "__iter__")
+            )
+            names = [given] if is_one else () if given is None else given
+            object.__setattr__(self, field, tuple(map(str, names)) or None)
+        for field in ("array", "delimiter", "encoding", "sheet"):
+            if not isinstance(given := getattr(self, field), str | None):
+                raise SrffError(f"{field} must be text; got {given!r}")
+        if self.format is not None:
+            one_of("--format", self.format, FORMATS)
+        if self.decimal not in (None, ".", ","):
+            raise SrffError(f"--decimal must be '.' or ','; got {self.decimal!r}")
+        if self.header is not None:
+            object.__setattr__(self, "header", truth_value("header", self.header))
+
+    def check_apply_to(self, format: str, file: str) -> None:
+        """Refuse an option that means nothing for this format, rather than ignore it."""
+        for field in fields(self):
+            takers = [name for name, known in FORMATS.items() if field.name in known.options]
+            if takers and format not in takers and getattr(self, field.name) is not None:
+                raise SrffError(
+                    f"--{field.name.replace('_', '-')} is for {', '.join(takers)} input, and "
+                    f"{file} is {format}; leave it out, or give --format"
+                )

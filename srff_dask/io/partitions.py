@@ -1,21 +1,18 @@
 """One file or object as blocks of rows that can each be read alone."""
 
 import shlex
-import threading
-import uuid
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import check_numeric, check_two_dimensional
-from srff_dask.io.cells import NUMBER, VECTOR, Kind, cut_columns, kind_of_dtype
-from srff_dask.io.columns import is_saved_index, quoted
+from srff_dask.io.cells import NUMBER, Kind, cut_columns, kind_of_dtype
+from srff_dask.io.columns import Schema, is_saved_index, quoted
+from srff_dask.io.listing import InputFile
+from srff_dask.io.options import InputOptions
 
 Read = Callable[..., Any]
 
@@ -26,22 +23,56 @@ BLOCK_BYTES = 8 * 2**20
 # A stored chunk is decoded whole for any of its rows, so blocks follow chunks up to this size.
 _LARGEST_CHUNK_BAND = 128 * 2**20
 
-# Room for the inputs whose parsing is a large share of a short run. Larger ones are read again.
-_MOST_BYTES = 2**28
+
+@dataclass(frozen=True)
+class ReadRequest:
+    """What a format's reader is told besides the file to open.
+
+    Attributes:
+        listed: the file as it was listed, of which the one to open may be a member.
+        asked: the names, in lower case, that the user gave in any way. They bring in columns that
+            are left out otherwise: an index, a partition key, a label.
+        as_text: the names of the columns that the user has stated to be text.
+    """
+
+    options: InputOptions
+    listed: InputFile
+    asked: frozenset[str] = frozenset()
+    as_text: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Which columns to read, and in which form. A column may be wanted twice, in two forms.
+
+    Attributes:
+        positions: the columns, in order, or None for all.
+        as_text: which of those, counted among them, a text file is to leave as they are written.
+        to_encode: which of those go only to an encoder, and may come in whatever form is cheapest.
+    """
+
+    positions: tuple[int, ...] | None = None
+    as_text: frozenset[int] = frozenset()
+    to_encode: frozenset[int] = frozenset()
+
+    def within(self, taken: Sequence[int] | None) -> "Projection":
+        """Return this choice among the columns that were `taken`, as a choice among all."""
+        if taken is None:
+            return self
+        chosen = taken if self.positions is None else (taken[i] for i in self.positions)
+        return replace(self, positions=tuple(chosen))
 
 
 @dataclass(frozen=True)
 class Partition:
-    """Block i is `read(*spans[i])` and has `sizes[i]` rows. It is any block of `tables.cells`.
+    """One file or object as blocks of rows. Block i is `read(*spans[i])`, with `sizes[i]` rows.
 
     Attributes:
         kinds: what each column holds; by default, values of `dtype`.
-        select: `select(positions, as_text)` stands in for `read`, and reads only those columns.
-            A text file leaves those among them that are in `as_text` as they are written.
+        select: returns a stand-in for `read` that reads only the columns of a `Projection`.
         locate: `locate(row, *span)` names a row of a block by its file and line.
+        read_array: returns another array of the same file by name, or None if there is none.
         source: the file, for messages.
-        misread: what is honoured here that the first release ignored.
-        places: the position that each column had before any was left out.
     """
 
     read: Read
@@ -52,45 +83,36 @@ class Partition:
     names: tuple[str, ...] | None = None
     _: KW_ONLY
     kinds: tuple[Kind, ...] | None = None
-    select: Callable[[tuple[int, ...], frozenset[int]], Read] | None = None
+    select: Callable[[Projection], Read] | None = None
     locate: Callable[..., str] | None = None
+    read_array: Callable[[str], np.ndarray | None] | None = None
     source: str = ""
     is_sparse: bool = False
-    misread: tuple[str, ...] = ()
-    places: tuple[int, ...] | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.n_columns, self.names, file=self.source)
 
     @property
     def column_kinds(self) -> tuple[Kind, ...]:
         return self.kinds or (kind_of_dtype(np.dtype(self.dtype)),) * self.n_columns
 
-    def reader(self, positions: Sequence[int] | None, as_text: frozenset[int]) -> Read:
+    def reader(self, projection: Projection) -> Read:
+        """Return the function that reads these columns of a block."""
+        positions = projection.positions
         if self.select is not None:
-            chosen = range(self.n_columns) if positions is None else positions
-            return self.select(tuple(chosen), as_text)
-        return self.read if positions is None else _ColumnTaker(self.read, tuple(positions))
-
-    def taking(self, positions: Sequence[int] | None) -> "Partition":
-        """These columns, in this order. None stands for all."""
-        if positions is None:
-            return self
-        kinds = self.column_kinds
-        return replace(
-            self,
-            read=_ColumnTaker(self.read, tuple(positions)),
-            n_columns=len(positions),
-            names=self.names and tuple(self.names[i] for i in positions),
-            places=tuple(self.places[i] if self.places else i for i in positions),
-            kinds=tuple(kinds[i] for i in positions),
-            select=lambda chosen, as_text: self.reader(*within(positions, chosen, as_text)),
-        )
+            return self.select(
+                projection if positions else projection.within(range(self.n_columns))
+            )
+        return self.read if positions is None else _ColumnTaker(self.read, positions)
 
 
-def within(
-    taken: Sequence[int], chosen: Sequence[int] | None, as_text: frozenset[int]
-) -> tuple[Sequence[int], frozenset[int]]:
-    """A choice among the columns that were taken, as a choice among all."""
-    positions = taken if chosen is None else [taken[i] for i in chosen]
-    return positions, frozenset(taken[i] for i in as_text)
+# What a file without rows gives, whatever its columns.
+NO_ROWS = Partition(np.empty, (), (), 0, np.dtype(np.float64))
 
 
 @dataclass(frozen=True)
@@ -161,72 +183,3 @@ def with_row_number_notes(part: Partition, counters: Collection[str]) -> Partiti
             )
             kinds[position] = replace(kind, note=note)
     return replace(part, kinds=tuple(kinds))
-
-
-def remembering(parts: Sequence[Partition], read_ahead: bool) -> list[Partition]:
-    """The same parts. Workers get readers that keep nothing.
-
-    With `read_ahead`, a thread parses all columns until the caller asks for any. Arrow needs no
-    GIL, so that happens while the caller imports Dask and numba.
-    """
-    memory = _Memory()
-    if read_ahead and all(kind.what in (NUMBER, VECTOR) for kind in parts[0].column_kinds):
-        threading.Thread(target=_read_ahead, args=(parts, memory), name="srff-read-ahead").start()
-    return [replace(p, select=partial(_select, p, i, memory)) for i, p in enumerate(parts)]
-
-
-class _Memory:
-    """The first blocks that fit. Evicting them would, in a pass over all, never give a hit."""
-
-    def __init__(self) -> None:
-        self.token, self.wants_more = uuid.uuid4().hex, True
-        self._blocks: dict[Hashable, Any] = {}
-        self._reading: dict[Hashable, Any] = defaultdict(threading.Lock)
-        self._room, self._lock = _MOST_BYTES, threading.Lock()
-
-    def get(self, key: Hashable, read: Callable[[], Any]) -> Any:
-        with self._lock:
-            reading = self._reading[key]
-        with reading:
-            if key in self._blocks:
-                return self._blocks[key]
-            block = read()
-            size = sum(array.nbytes for array in getattr(block, "arrays", [block]))
-            with self._lock:
-                if size <= self._room:
-                    self._blocks[key], self._room = block, self._room - size
-                else:
-                    self.wants_more = False
-            return block
-
-
-def _read_ahead(parts: Sequence[Partition], memory: _Memory) -> None:
-    with suppress(Exception):  # a fault is met again by whoever needs that block
-        for number, part in enumerate(parts):
-            reader = _select(part, number, memory, tuple(range(part.n_columns)), frozenset())
-            for span in part.spans:
-                if not (memory.wants_more and threading.main_thread().is_alive()):
-                    return
-                memory.get((reader.key, span), partial(reader.read, *span))
-
-
-def _select(part: Partition, number: int, memory: _Memory, *choice: Any) -> "_CachingReader":
-    return _CachingReader(part.reader(*choice), memory, (number, *choice))
-
-
-@dataclass(frozen=True)
-class _CachingReader:
-    read: Callable[..., Any]
-    memory: _Memory
-    key: Hashable
-
-    def __call__(self, *span: Any) -> Any:
-        self.memory.wants_more = False
-        return self.memory.get((self.key, span), partial(self.read, *span))
-
-    def __dask_tokenize__(self) -> tuple[str, Hashable]:
-        return self.memory.token, repr(self.key)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        self.memory.wants_more = False
-        return partial, (self.read,)

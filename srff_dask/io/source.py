@@ -1,24 +1,28 @@
 """The one form that every object and every file takes, and its blocks as a Dask array."""
 
+from __future__ import annotations
+
 import math
 import uuid
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any, Protocol
 
-import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
-from dask.layers import ArrayBlockIdDep, ArraySliceDep
-from dask.task_spec import DataNode, Task, TaskRef
 
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import Origin
-from srff_dask.io.cells import UNKNOWN, Kind, cut_rows, kinds_of
-from srff_dask.io.columns import Schema
+from srff_dask.io.cells import NUMBER, UNKNOWN, Kind, cut_rows, kinds_of
+from srff_dask.io.columns import Schema, candidates
+from srff_dask.io.listing import InputFile
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import Partition, check_not_empty, within
+from srff_dask.io.options import InputOptions
+from srff_dask.io.partitions import Partition, Projection, check_not_empty
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 Step = Callable[[Any, Origin], Any]
 # The meta of an array whose blocks are no arrays, but whatever a step returned.
@@ -53,6 +57,9 @@ class PartBlocks:
         return self.parts[0].is_sparse
 
     def apply(self, step: Step, width: int, meta: Any) -> da.Array:
+        import dask.array as da
+        from dask.task_spec import DataNode, Task, TaskRef
+
         # A random name, since hashing the data would cost as much as reading it.
         token = uuid.uuid4().hex
         name, graph, first_row, index = f"read-rows-{token}", dict[Any, Any](), 0, 0
@@ -91,7 +98,9 @@ class DaskBlocks:
     def sizes(self) -> tuple[float, ...]:
         return self.array.chunks[0]
 
-    def sized(self) -> "DaskBlocks":
+    def sized(self) -> DaskBlocks:
+        import dask.array as da
+
         array = self.array
         if not math.isnan(array.shape[0]):
             return self
@@ -101,6 +110,9 @@ class DaskBlocks:
         return replace(self, array=da.Array(array.dask, array.name, chunks, meta=array._meta))
 
     def apply(self, step: Step, width: int, meta: Any) -> da.Array:
+        import dask.array as da
+        from dask.layers import ArrayBlockIdDep, ArraySliceDep
+
         is_sized = not math.isnan(self.array.shape[0])
         places = (ArraySliceDep if is_sized else ArrayBlockIdDep)(self.array.chunks[:1])
         return da.blockwise(
@@ -151,6 +163,10 @@ class SplitBlocks:
         ]
 
     def apply(self, step: Step, width: int, meta: Any) -> da.Array:
+        import dask.array as da
+        from dask.highlevelgraph import HighLevelGraph
+        from dask.task_spec import DataNode, Task, TaskRef
+
         whole: Any = self.blocks.apply(_with_origin, 1, OBJECTS)
         token = uuid.uuid4().hex
         name, shared = f"split-rows-{token}", f"step-{token}"
@@ -171,29 +187,33 @@ def _piece(step: Step, whole: tuple[Any, Origin], start: int, stop: int) -> Any:
     return step(cut_rows(block, start, stop), replace(origin, skipped=start))
 
 
-Open = Callable[[Sequence[int] | None, frozenset[int]], Blocks]
-
-
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Columns of any kind, in blocks of rows.
+    """A table from anywhere: a schema, and blocks of rows that are read when they are wanted.
 
     Attributes:
-        open: `open(positions, as_text)` gives the blocks of those columns, or of all for None.
+        open: returns the blocks of the columns of a `Projection`.
         n_rows: NaN where only computing would tell.
         sources: the places it is read from, which a store must keep clear of.
-        misread: what is honoured in it that the first release ignored.
         frame: the Dask frame that it is, if it is one.
+        partitions: the files or stored arrays that have rows, each with all of its own columns.
+        files: each file of the input with its number of rows, in the order of the rows.
+        options: the input options with which the files were opened.
     """
 
     schema: Schema
     kinds: tuple[Kind, ...]
-    open: Open
+    open: Callable[[Projection], Blocks]
     n_rows: float
     sources: tuple[Location, ...] = ()
-    misread: tuple[str, ...] = ()
+    _: KW_ONLY
     is_in_memory: bool = False
     frame: Any = None
+    partitions: tuple[Partition, ...] = ()
+    files: tuple[tuple[InputFile, int], ...] = ()
+    options: InputOptions = InputOptions()  # noqa: RUF009, since it is frozen
+
+    misread = ()
 
     def __post_init__(self) -> None:
         check_not_empty((self.n_rows, self.width))
@@ -209,7 +229,7 @@ class Source:
     def find(self, label: Any, what: str = "y") -> int:
         return self.schema.find(label, what)
 
-    def taking(self, positions: Sequence[int] | None) -> "Source":
+    def taking(self, positions: Sequence[int] | None) -> Source:
         """These columns, in this order. None stands for all."""
         if positions is None or list(positions) == list(range(self.width)):
             return self
@@ -217,27 +237,46 @@ class Source:
             self,
             schema=self.schema.taking(positions),
             kinds=tuple(self.kinds[position] for position in positions),
-            open=lambda chosen, as_text: self.open(*within(positions, chosen, as_text)),
+            open=lambda projection: self.open(projection.within(positions)),
             frame=None if self.frame is None else self.frame.iloc[:, list(positions)],
         )
 
-    def without(self, positions: Collection[int]) -> "Source":
+    def without(self, positions: Collection[int]) -> Source:
         return self.taking([i for i in range(self.width) if i not in positions])
 
-    def blocks(self, as_text: Collection[int] = (), known_sizes: bool = False) -> Blocks:
-        blocks = self.open(None, frozenset(as_text))
+    def file_at(self, row: int) -> str | None:
+        """Return the name of the file that holds this row, or None if no file does."""
+        ends = accumulate(n_rows for _, n_rows in self.files)
+        return next(
+            (f.name for (f, _), end in zip(self.files, ends, strict=True) if row < end), None
+        )
+
+    def array_beside(self, name: str) -> np.ndarray | None:
+        """Return all of another array of the files, such as a y beside an X, if each has one."""
+        found = [part.read_array and part.read_array(name) for part in self.partitions]
+        arrays = [array for array in found if array is not None]
+        return np.concatenate(arrays) if found and len(arrays) == len(found) else None
+
+    def blocks(
+        self,
+        as_text: Collection[int] = (),
+        known_sizes: bool = False,
+        to_encode: Collection[int] = (),
+    ) -> Blocks:
+        """Return the blocks of all columns, in the forms that a `Projection` describes."""
+        blocks = self.open(Projection(None, frozenset(as_text), frozenset(to_encode)))
         if known_sizes and isinstance(blocks, DaskBlocks):
             blocks = blocks.sized()
             check_not_empty((sum(blocks.sizes), self.width))
         return blocks
 
-    def settled(self, passed_over: Collection[int] = ()) -> "Source":
+    def settled(self, passed_over: Collection[int] = ()) -> Source:
         """With what columns declared as objects hold, from the first blocks that show it."""
         kinds = list(self.kinds)
         vague = [i for i, kind in enumerate(kinds) if kind.what == UNKNOWN and i not in passed_over]
         if not vague or self.is_in_memory:
             return self
-        seen = self.open(vague, frozenset()).apply(_kinds, 1, OBJECTS)
+        seen = self.open(Projection(tuple(vague))).apply(_kinds, 1, OBJECTS)
         for block in seen.to_delayed().ravel():
             for position, kind in zip(vague, block.compute(), strict=True):
                 if kinds[position].what == UNKNOWN:
@@ -256,35 +295,54 @@ def _kinds(block: Any, _: Origin) -> tuple[Kind, ...]:
     return kinds_of(block)
 
 
-def table_of(parts: Sequence[Partition], sources: Sequence[Location] = ()) -> Source:
-    """The parts one below the other. The first sets the columns; the rest are matched to it."""
-    first = parts[0]
+def stacked(
+    parts: Sequence[Partition],
+    sources: Sequence[Location] = (),
+    choices: Sequence[Sequence[int] | None] | None = None,
+) -> Source:
+    """Return the partitions one below the other, of each the columns that `choices` has for it.
+
+    The first partition sets the columns, and those of the others are matched to them by name.
+    """
+    chosen = list(zip(parts, choices or [None] * len(parts), strict=True))
+    schema, kinds = parts[0].schema.taking(chosen[0][1]), list(kinds_taken(*chosen[0]))
+    # A column that is empty at first is of the kind that later files show, unless that is numbers.
+    for position in (i for i, kind in enumerate((parts[0].kinds and kinds) or ()) if kind.is_empty):
+        later = (_kind_in(part, choice, schema, position) for part, choice in chosen[1:])
+        shown = next((kind for kind in later if kind and not kind.is_empty), kinds[position])
+        kinds[position] = kinds[position] if shown.what == NUMBER else shown
     return Source(
-        _header(first),
-        first.column_kinds,
-        partial(_open_parts, parts),
-        sum(sum(part.sizes) for part in parts),
+        schema,
+        tuple(kinds),
+        partial(_open_partitions, chosen),
+        sum(part.n_rows for part in parts),
         tuple(dict.fromkeys(sources)),
-        tuple(dict.fromkeys(clause for part in parts for clause in part.misread)),
+        partitions=tuple(parts),
     )
 
 
-def _header(part: Partition) -> Schema:
-    return Schema(part.n_columns, part.names, file=part.source, places=part.places)
+def kinds_taken(part: Partition, choice: Sequence[int] | None) -> Sequence[Kind]:
+    kinds = part.column_kinds
+    return kinds if choice is None else [kinds[position] for position in choice]
 
 
-def _open_parts(
-    parts: Sequence[Partition], positions: Sequence[int] | None, as_text: frozenset[int]
+def _kind_in(
+    part: Partition, choice: Sequence[int] | None, first: Schema, position: int
+) -> Kind | None:
+    names = part.schema.taking(choice).names
+    places = candidates([first.names[position]], names)[0] if names and first.names else [position]
+    return kinds_taken(part, choice)[places[0]] if places else None
+
+
+def _open_partitions(
+    chosen: Sequence[tuple[Partition, Sequence[int] | None]], projection: Projection
 ) -> PartBlocks:
-    first = _header(parts[0])
-    chosen = range(first.width) if positions is None else positions
-    wanted = Schema(len(chosen), first.names and tuple(first.names[i] for i in chosen))
-    opened = []
-    for part in parts:
-        own, own_text = positions, as_text
-        if part.names and first.names and part.names != first.names:
-            own = _header(part).match(wanted, f"{first.source} has")
-            pairs = zip(chosen, own or range(len(chosen)), strict=True)
-            own_text = frozenset(here for there, here in pairs if there in as_text)
-        opened.append(replace(part, read=part.reader(own, own_text), select=None))
+    first, *_ = schemas = [part.schema.taking(choice) for part, choice in chosen]
+    wanted, opened = first.taking(projection.positions), []
+    for (part, choice), schema in zip(chosen, schemas, strict=True):
+        own = projection
+        if schema.names and first.names and schema.names != first.names:
+            positions = schema.match(wanted, f"{first.source} has")
+            own = replace(projection, positions=tuple(positions or range(schema.width)))
+        opened.append(replace(part, read=part.reader(own.within(choice)), select=None))
     return PartBlocks(opened)

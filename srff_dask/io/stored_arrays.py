@@ -20,7 +20,6 @@ from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import is_instance, number_dtype
 from srff_dask.io.columns import name_of
 
-MISREAD_PACKING = "its scale_factor and _FillValue"
 # netCDF puts these where nothing was written to a variable that has no _FillValue.
 _NETCDF_FILLS = {
     "f4": 9.9692099683868690e36,

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import struct
 import tempfile
@@ -14,15 +15,17 @@ import zipfile
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, wraps
-from typing import IO, Any, TypeVar
+from datetime import datetime
+from functools import wraps
+from typing import IO, Any, NamedTuple, TypeVar
 
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.io.locations import Location
 
 Value = TypeVar("Value")
 # Blocks are read roughly in order, so only a few files are in use at a time.
-_FILES_KEPT = 3
+_FILES_CACHED = 3
+_CACHED_BYTES = 16 * 2**20
 _LARGEST_SPILL_IN_MEMORY = 8 * 2**20
 
 # Without range requests every block costs a download of the whole file.
@@ -30,23 +33,49 @@ _LARGEST_WITHOUT_RANGES = 64 * 2**20
 # Saves a request for each of many small reads in a row.
 _READ_AHEAD_BYTES = 2**20
 _LONGEST_REASON = 200
-_VERSION_FIELDS = ("size", "mtime", "ETag")
+_SMALLEST_READ = 2**12
+_TIME_FIELDS = ("mtime", "last_modified", "LastModified", "created")
 
 _PIECE_BYTES = 2**20
 # Of a zip member's own header, only the lengths of its name and of its extra field matter here.
 _MEMBER_HEADER = struct.Struct("<26xHH")
 
 
-def kept(load: Callable[..., Value]) -> Callable[..., Value]:
-    """The latest results are remembered, and threads that want one wait for the first."""
-    cached, lock = lru_cache(_FILES_KEPT)(load), threading.RLock()
+def cached(weigh: Callable[[Any], int] | None = None) -> Callable[[Callable[..., Value]], Any]:
+    """Make a function remember its latest results. Threads that want one wait for the first.
 
-    @wraps(load)
-    def load_once(*arguments: Hashable) -> Value:
-        with lock:
-            return cached(*arguments)
+    A few results are always kept, and more while their bytes, by `weigh`, are few.
+    """
 
-    return load_once
+    def decorate(load: Callable[..., Value]) -> Callable[..., Value]:
+        results: dict[Hashable, tuple[Value, int]] = {}
+        locks: dict[Hashable, Any] = {}
+        # A forked child shares the position of a temporary file, and may inherit a held lock.
+        after_fork(results.clear, locks.clear)
+
+        @wraps(load)
+        def load_once(*key: Hashable) -> Value:
+            with locks.setdefault(key, threading.Lock()):
+                if (found := results.pop(key, None)) is None:
+                    value = load(*key)
+                    found = value, weigh(value) if weigh else _CACHED_BYTES
+                results[key] = found
+            latest = list(results.copy().items())
+            size = sum(weight for _, (_, weight) in latest)
+            for old, (_, weight) in latest[:-_FILES_CACHED]:
+                if size > _CACHED_BYTES:
+                    size, _, _ = size - weight, results.pop(old, None), locks.pop(old, None)
+            return found[0]
+
+        return load_once
+
+    return decorate
+
+
+def after_fork(*resets: Callable[[], Any]) -> None:
+    """Have each forked child call these functions."""
+    for reset in resets if hasattr(os, "register_at_fork") else ():
+        os.register_at_fork(after_in_child=reset)
 
 
 class Spill:
@@ -99,32 +128,63 @@ def reading(location: Location, name: str) -> Iterator[None]:
         raise SrffError(f"cannot read {name}: {reason}") from None
 
 
-def file_version(info: Mapping[str, Any]) -> tuple[Any, ...]:
-    return tuple(info.get(name) for name in _VERSION_FIELDS)
+class Stamp(NamedTuple):
+    """What a file system tells of a file that changes when its content does."""
+
+    size: int | None
+    etag: str | None = None
+    modified: float | None = None
+    # A copy that keeps its time of modification still gets a new time of change.
+    changed: int | None = None
+
+    @staticmethod
+    def of_status(status: os.stat_result) -> "Stamp":
+        return Stamp(status.st_size, None, status.st_mtime_ns, status.st_ctime_ns)
+
+    @staticmethod
+    def of_info(info: Mapping[str, Any]) -> "Stamp":
+        """Return the stamp in fsspec's description of a file, which each service words its way."""
+        etag = info.get("ETag") or info.get("etag")
+        time = next((info[name] for name in _TIME_FIELDS if info.get(name)), None)
+        time = time.timestamp() if isinstance(time, datetime) else time
+        return Stamp(info.get("size"), etag and str(etag).strip('"'), time)
+
+    @property
+    def version(self) -> str:
+        marks = (self.etag,) if self.etag else (self.modified, self.changed)
+        return "-".join([str(mark) for mark in (self.size, *marks) if mark is not None])
+
+    def fits(self, later: "Stamp") -> bool:
+        """Return whether this may still be the same file, as far as both stamps tell.
+
+        The time of change is left out, since a worker may hold a copy of the file on its own disk.
+        """
+        if self.etag and later.etag:
+            return (self.size, self.etag) == (later.size, later.etag)
+        times = {self.modified, later.modified}
+        return self.size == later.size and (len(times) == 1 or None in times)
 
 
 @dataclass(frozen=True)
 class StoredFile:
     """`path` is the file's place in the file system of `root`, the input that the user named.
 
-    A folder that is read as one thing, such as a zarr store, has no `version`.
+    A folder that is read as one thing, such as a zarr store, has no `stamp`.
     """
 
     root: Location
     path: str = field(repr=False)
-    version: tuple[Any, ...] = ()
+    stamp: Stamp | None = None
     has_ranges: bool = True
     known_size: int | None = None
 
     @property
     def size(self) -> int:
-        return int(self.version[0] if self.known_size is None else self.known_size)
+        return (self.stamp and self.stamp.size) or self.known_size or 0
 
     @property
     def location(self) -> Location:
-        if self.root.is_local or "://" in self.path:
-            return Location(self.path, self.root.storage_options)
-        return Location(f"{self.root.protocol}://{self.path}", self.root.storage_options)
+        return self.root.at(self.path)
 
     @property
     def local_path(self) -> str | None:
@@ -140,9 +200,9 @@ class StoredFile:
 
     def probed(self) -> "StoredFile":
         """This file, knowing whether its web server can send a part of it."""
-        if not self.root.protocol.startswith("http"):
+        if not (self.root.is_web and self.stamp):
             return self
-        if self.version[0] is None:
+        if self.stamp.size is None:
             # A server that compresses its replies tells no size of the content, and sends no part.
             with reading(self.root, str(self)):
                 filesystem, size = self.root.filesystem()[0], 0
@@ -160,7 +220,7 @@ class StoredFile:
                     pass
                 else:
                     return self
-        if self.version[0] is None or self.size > _LARGEST_WITHOUT_RANGES:
+        if self.stamp.size is None or self.size > _LARGEST_WITHOUT_RANGES:
             raise SrffError(
                 f"the server of {self} cannot send parts of the file (no range requests, or no "
                 "size), so it cannot be read in blocks; download it and give the local path"
@@ -179,21 +239,37 @@ class StoredFile:
         filesystem, _ = self.root.filesystem()
         if not self.has_ranges:
             return io.BytesIO(filesystem.cat_file(self.path))
-        cache = "readahead" if read_ahead else "none"
-        return filesystem.open(
-            self.path, "rb", cache_type=cache, block_size=_READ_AHEAD_BYTES, size=self.size
-        )
+        if self.root.is_web:
+            cache = "readahead" if read_ahead else "none"
+            return filesystem.open(
+                self.path, "rb", cache_type=cache, block_size=_READ_AHEAD_BYTES, size=self.size
+            )
+
+        # fsspec's own streams would first ask what the listing has already told.
+        def read_into(offset: int, buffer: Any) -> int:
+            content = filesystem.cat_file(self.path, start=offset, end=offset + len(buffer))
+            buffer[: len(content)] = content
+            return len(content)
+
+        window = _Window(read_into, range(self.size))
+        return io.BufferedReader(window, _READ_AHEAD_BYTES if read_ahead else _SMALLEST_READ)
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Refuse what was read inside, or its error, if the file is no longer the one opened."""
+        """Refuse what was read inside, or its error, if the file is no longer the one listed."""
         try:
             yield
         finally:
-            with reading(self.root, str(self)):
-                version = file_version(self.root.filesystem()[0].info(self.path))
-            if version != self.version:
-                raise self.changed() from None
+            self.check_unchanged()
+
+    def check_unchanged(self) -> None:
+        with reading(self.root, str(self)):
+            if self.root.is_local:
+                stamp = Stamp.of_status(os.stat(self.path))
+            else:
+                stamp = Stamp.of_info(self.root.filesystem()[0].info(self.path))
+        if self.stamp and not self.stamp.fits(stamp):
+            raise self.changed() from None
 
     def changed(self) -> SrffError:
         return SrffError(f"{self} changed while it was being read; run again once it is at rest")
@@ -215,7 +291,7 @@ class InnerFile(StoredFile):
 
     @classmethod
     def inside(cls, outer: StoredFile, unpack: Callable[..., Any], **more: Any) -> "InnerFile":
-        return cls(outer.root, outer.path, outer.version, outer=outer, unpack=unpack, **more)
+        return cls(outer.root, outer.path, outer.stamp, outer=outer, unpack=unpack, **more)
 
     @property
     def size(self) -> int:
@@ -256,7 +332,7 @@ class InnerFile(StoredFile):
             yield io.BufferedReader(_Window(read_into, self.extent))
 
 
-@kept
+@cached()
 def _unpacked(file: InnerFile) -> Spill:
     spill = Spill()
     with file.unchanged(), file.from_the_start() as inner:
@@ -276,6 +352,9 @@ class _Window(io.RawIOBase):
 
     def seekable(self) -> bool:
         return True
+
+    def readall(self) -> bytes:
+        return self.read(max(len(self._extent) - self._position, 0)) or b""
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._position = (0, self._position, len(self._extent))[whence] + offset

@@ -2,15 +2,13 @@
 
 import dask
 
+from srff_dask import open_input
+from srff_dask.dataset.rows import as_rows
 from srff_dask.io.blocks import is_sparse, stack
-from srff_dask.io.files import open_input
-from srff_dask.io.locations import Location
-from srff_dask.io.options import InputOptions
 
 
-def opened(place, *, storage_options=None, match=None, **options):
-    location = Location.parse(place, storage_options)
-    return open_input(location, InputOptions(**options), columns=match)
+def opened(place, *, match=None, **options):
+    return as_rows(open_input(place, **options).open(match), columns=match)
 
 
 def values(rows):

@@ -60,8 +60,8 @@ def test_a_file_that_changes_after_opening_is_refused(tmp_path, suffix):
 def test_opening_a_table_does_not_import_pandas(tmp_path, saved):
     paths = [save(tmp_path / "a.parquet", X), save(tmp_path / "a.csv", X), saved("a;b\n1,5;true\n")]
     script = (
-        "import sys; from srff_dask.io.files import open_input, Location\n"
-        "for path in sys.argv[1:]: open_input(Location.parse(path)).array.compute()\n"
+        "import sys; from srff_dask.dataset.rows import as_rows\n"
+        "for path in sys.argv[1:]: as_rows(path).array.compute()\n"
         "assert 'pandas' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, *paths], check=True)

@@ -44,8 +44,10 @@ def test_empty_row_groups(tmp_path, small_blocks):
 
 
 def test_a_huge_row_group_is_decoded_once(written, small_blocks, monkeypatch):
-    calls, decoded = [], parquet._Batches.__call__
-    monkeypatch.setattr(parquet._Batches, "__call__", lambda *a: calls.append(a) or decoded(*a))
+    calls, decoded = [], parquet._ParquetBatches.__call__
+    monkeypatch.setattr(
+        parquet._ParquetBatches, "__call__", lambda *a: calls.append(a) or decoded(*a)
+    )
     X = normal_rows(1000, 1)
     rows = opened(written({"a": X[:, 0]}))
     assert np.array_equal(rows.array.compute(scheduler="threads", num_workers=3), X)

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from srff_dask.errors import SrffError, tell
+from srff_dask.io.blocks import with_none
 from srff_dask.io.columns import listed, name_of, numeral, quoted
 from srff_dask.io.partitions import Partition, Read, array_part, check_stored_matrix, row_spans
-from srff_dask.io.stored_arrays import Packing, count_chunks, packing_of
-from srff_dask.io.stored_file import kept
+from srff_dask.io.stored_arrays import Packing, count_chunks, packing_of, read_stored
+from srff_dask.io.stored_file import cached
 
 Shapes = Mapping[str, tuple[int, ...]]
 # By the CF conventions, these attributes name arrays that describe the data and are not data.
@@ -139,10 +140,7 @@ def unpacked(
 ) -> Partition:
     if (packing := packing_of(part.dtype, attrs, source, is_netcdf)) is None:
         return part
-    misread = (f"its {' and '.join(packing.applied)}",) if packing.applied else ()
-    return replace(
-        part, read=partial(_read, part.read, packing), dtype=packing.dtype, misread=misread
-    )
+    return replace(part, read=partial(_read, part.read, packing), dtype=packing.dtype)
 
 
 def _read(read: Read, packing: Packing, *span: Any) -> np.ndarray:
@@ -189,7 +187,7 @@ class _WholeMatrix:
         return _loaded(self)[start:stop]
 
 
-@kept
+@cached()
 def _loaded(reader: _WholeMatrix) -> Any:
     return reader.load()
 
@@ -224,6 +222,9 @@ def choose_matrix(nodes: Mapping[str, Any], asked_for: str | None, source: str) 
 
 
 def with_variable_names(part: Partition, root: Any, name: str) -> Partition:
+    """Return the partition with the names in AnnData's var, if the group is AnnData."""
+    if not is_anndata(root):
+        return part
     name = name.strip("/")
     is_main = name == "X" or name.startswith("layers/")
     variables = root.get("var") if is_main else root.get("raw/var") if name == "raw/X" else None
@@ -239,10 +240,8 @@ def sparse_group_part(opener: Opener, group: Any, source: str) -> Partition:
     shape, data = shape_of(group), group["data"]
     reader = _SparseGroupReader(opener, shape, source)
     if sparse_form(group) == "csc":
-        part = whole_matrix_part(reader.by_columns)
-    else:
-        part = sparse_part(reader, shape, data.dtype, data.shape[0])
-    return replace(part, misread=("its sparse matrix, and read another array in its place",))
+        return whole_matrix_part(reader.by_columns)
+    return sparse_part(reader, shape, data.dtype, data.shape[0])
 
 
 @dataclass(frozen=True)
@@ -262,3 +261,48 @@ class _SparseGroupReader:
         with self.opener() as group:
             arrays = tuple(group[member][:] for member in MEMBERS)
         return checked_matrix("csc", arrays, self.shape, self.source)
+
+
+def array_in(root: Any, name: str, source: str) -> np.ndarray | None:
+    """Return all of a group's array, or of a column of AnnData's obs; None if there is neither."""
+    node = root.get(name)
+    # AnnData keeps what it knows of each row in obs.
+    if "obs" in root and not hasattr(root["obs"], "shape") and name in root["obs"]:
+        node = node if getattr(node, "ndim", 0) == 1 else root["obs"][name]
+    if node is None:
+        obs = root.get("obs")
+        # Before AnnData 0.7, obs was one array of records.
+        if name not in (getattr(getattr(obs, "dtype", None), "names", None) or ()):
+            return None
+        labels = root.get(f"uns/{name}_categories")
+        return (
+            with_text_decoded(obs[...][name])
+            if labels is None
+            else _labelled(obs[...][name], labels)
+        )
+    if hasattr(node, "shape"):
+        if (where := node.attrs.get("categories")) is not None:  # AnnData 0.7
+            return _labelled(node[...], root[f"obs/{where}" if isinstance(where, str) else where])
+        values = read_stored(node, source)
+        is_matlab_vector = "MATLAB_class" in node.attrs and 1 in values.shape
+        return with_text_decoded(values.ravel() if is_matlab_vector else values)
+    encoding = name_of(node.attrs.get("encoding-type"))
+    if encoding == "categorical":
+        return _labelled(node["codes"][...], node["categories"])
+    if encoding.startswith("nullable-"):
+        values, gaps = with_text_decoded(node["values"][...]), np.asarray(node["mask"][...], bool)
+        return with_none(values, gaps) if gaps.any() else values
+    raise SrffError(f"{source} holds {name!r} as a group ({encoding}); name a column of values")
+
+
+def _labelled(codes: np.ndarray, categories: Any) -> np.ndarray:
+    """Return the category of each code. A code of −1 is a missing value."""
+    labels = categories if hasattr(categories, "shape") else categories["values"]
+    return np.array([*with_text_decoded(labels[...]).tolist(), None], object)[codes]
+
+
+def with_text_decoded(values: np.ndarray) -> np.ndarray:
+    values = np.atleast_1d(values)
+    if values.dtype.kind in "OST":
+        return np.array([name_of(value) for value in values.ravel().tolist()], object)
+    return values

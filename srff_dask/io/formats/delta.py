@@ -1,7 +1,9 @@
 """Delta tables. Their log says which Parquet files count, and what their partitions hold."""
 
 import json
+import posixpath
 import re
+from base64 import b64encode
 from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
@@ -9,12 +11,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from srff_dask.errors import SrffError, import_extra, tell
-from srff_dask.io.formats.parquet import open_parquet
-from srff_dask.io.formats.row_groups import Wanted
-from srff_dask.io.partitions import Partition
-from srff_dask.io.stored_file import StoredFile, file_version, reading
+from srff_dask.io.listing import InputFile
+from srff_dask.io.stored_file import Stamp, StoredFile, reading
 
-_MISREAD = ("its Delta log, and so read deleted rows and no partition columns",)
 _COMMIT = re.compile(r"/\d{20}\.json$")
 # deltalake has its own client for S3, with other names for the settings of s3fs.
 _S3_SETTINGS = {
@@ -27,45 +26,48 @@ _S3_SETTINGS = {
 }
 
 
-def open_delta(folder: StoredFile) -> list[Partition]:
-    """The files of the latest version, oldest first, so that an append adds rows at the end."""
+def list_delta(folder: InputFile) -> list[InputFile]:
+    """Return the latest version's files, oldest first, so that an append adds rows at the end."""
     deltalake = import_extra("deltalake", "delta", f"reading the Delta table {folder}")
     with reading(folder.root, f"the Delta table {folder}"):
-        settings = _settings(folder)
-        table = deltalake.DeltaTable(folder.location.address, storage_options=settings)
+        table = deltalake.DeltaTable(folder.location.address, storage_options=_settings(folder))
         _check_plain(table, folder)
-        schema = pa.schema(table.schema().to_arrow())
+        schema = b64encode(pa.schema(table.schema().to_arrow()).serialize()).decode()
         added = pa.table(table.get_add_actions(flatten=True))
+        if not len(added):
+            return []
         versions = _versions(folder) if len(added) > 1 else {}
-    if not len(added):
-        return []
-    # Only files whose commits have left the log are ordered by their writers' clocks.
-    order = [versions.get(unquote(path), -1) for path in added["path"].to_pylist()]
-    added = added.append_column("srff_version", [order])
-    added = added.sort_by(
-        [(key, "ascending") for key in ("srff_version", "modification_time", "path")]
-    )
-    if len(added) > 1:
+        keys = {
+            key: added[f"partition.{key}"].cast(pa.string()).to_pylist()
+            for key in table.metadata().partition_columns
+        }
+    names = list(map(unquote, added["path"].to_pylist()))
+    sizes, times = (added[name].to_pylist() for name in ("size_bytes", "modification_time"))
+    if any(":/" in name or name.startswith("/") for name in names):
+        raise SrffError(
+            f"the Delta table {folder} is a clone, whose files lie elsewhere; export it as Parquet"
+        )
+    if len(names) > 1:
         tell(
-            f"the {len(added):,} files of the Delta table {folder} are read in the order in which "
+            f"the {len(names):,} files of the Delta table {folder} are read in the order in which "
             "they were added; other tools may give the rows in another"
         )
-    # A column that was added to the table later is empty in the files from before.
-    empty = {field.name: pa.nulls(1, field.type) for field in schema}
-    keys = {
-        key: added[f"partition.{key}"].combine_chunks()
-        for key in table.metadata().partition_columns
-    }
-    # A type may have been widened since a file was written.
-    numeric = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
-    types = {field.name: field.type for field in schema if any(f(field.type) for f in numeric)}
-    opened = []
-    for i, path in enumerate(added["path"].to_pylist()):
-        file = _data_file(folder, unquote(path))
-        constants = empty | {key: values.take([i]) for key, values in keys.items()}
-        part = open_parquet(file, Wanted(constants=constants, order=schema.names, types=types))
-        opened.append(replace(part, misread=_MISREAD))
-    return opened
+    # Only files whose commits have left the log are ordered by their writers' clocks.
+    order = sorted(
+        range(len(names)), key=lambda i: (versions.get(names[i], -1), times[i], names[i])
+    )
+    # A table's files are never written again, so a name and a size identify one.
+    return [
+        replace(
+            folder,
+            path=f"{folder.path}/{names[i]}",
+            stamp=Stamp(sizes[i]),
+            name=posixpath.join(folder.name, names[i]),
+            keys={key: values[i] for key, values in keys.items()},
+            table_schema=schema,
+        )
+        for i in order
+    ]
 
 
 def _versions(folder: StoredFile) -> dict[str, int]:
@@ -116,13 +118,3 @@ def _check_plain(table: Any, folder: StoredFile) -> None:
             f"the Delta table {folder} marks deleted rows with deletion vectors, which are not "
             "read; apply them with REORG TABLE ... APPLY (PURGE), or export it as Parquet"
         )
-
-
-def _data_file(folder: StoredFile, path: str) -> StoredFile:
-    if ":/" in path or path.startswith("/"):
-        raise SrffError(
-            f"the Delta table {folder} is a clone, whose files lie elsewhere; export it as Parquet"
-        )
-    file = StoredFile(folder.root, f"{folder.path}/{path}")
-    with reading(folder.root, f"{file}, which the Delta log lists"):
-        return replace(file, version=file_version(folder.root.filesystem()[0].info(file.path)))

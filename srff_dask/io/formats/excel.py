@@ -12,8 +12,9 @@ from xml.etree import ElementTree
 
 from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.io.columns import listed, quoted
+from srff_dask.io.formats.csv.reader import open_csv
 from srff_dask.io.formats.csv.text import is_number
-from srff_dask.io.options import InputOptions
+from srff_dask.io.partitions import Partition, ReadRequest
 from srff_dask.io.stored_file import InnerFile, StoredFile, zip_member, zip_members
 
 Sheet = list[list[Any]]
@@ -32,14 +33,16 @@ _XML_BYTES_SEEN = 2**20
 _FEWEST_TABLE_NUMBERS = 4
 
 
-def sheet_as_text(file: StoredFile, options: InputOptions) -> tuple[InnerFile, InputOptions]:
-    """The sheet that was named, or else the only one with a table, and the options to read it."""
+def open_excel(file: StoredFile, request: ReadRequest) -> Partition:
+    """Return the sheet that was named, or else the only one with a table."""
+    options = request.options
     with file.unchanged(), file.open() as stream, _workbook(stream, str(file)) as book:
         name = _chosen(book, options.sheet, str(file))
         decimal = options.decimal or _decimal_of_text(_rows(book, name), str(file))
     _tell_of_uncalculated(file)
     text = InnerFile.inside(file, _AsText(name, decimal or "."), label=f", sheet {quoted(name)}")
-    return text, replace(options, delimiter="\t", decimal=decimal, encoding="utf-8")
+    options = replace(options, delimiter="\t", decimal=decimal, encoding="utf-8")
+    return open_csv(text, replace(request, options=options))
 
 
 def _workbook(stream: IO[bytes], source: str) -> Any:

@@ -8,12 +8,12 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from srff_dask.io.formats.row_groups import Wanted, grouped_part
-from srff_dask.io.partitions import Partition, with_row_number_notes
+from srff_dask.io.formats.row_groups import grouped_part
+from srff_dask.io.partitions import Partition, ReadRequest, with_row_number_notes
 from srff_dask.io.stored_file import InnerFile, StoredFile
 
 
-def open_feather(file: StoredFile, wanted: Wanted) -> Partition:
+def open_feather(file: StoredFile, request: ReadRequest) -> Partition:
     if file.head(6) != b"ARROW1":
         file = InnerFile.inside(file, _with_index)
     with file.unchanged(), file.open() as stream:
@@ -25,7 +25,7 @@ def open_feather(file: StoredFile, wanted: Wanted) -> Partition:
         reader = _reader(stream, cheapest[:1])
         groups = [len(reader.get_batch(i)) for i in range(reader.num_record_batches)]
     return with_row_number_notes(
-        grouped_part(file, schema, groups, _FeatherBatches(file), wanted), ()
+        grouped_part(file, request, schema, groups, _FeatherBatches(file), {}), ()
     )
 
 
@@ -40,7 +40,7 @@ class _FeatherBatches:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(
-        self, groups: Sequence[int], positions: Sequence[int], most_rows: int
+        self, groups: Sequence[int], positions: Sequence[int], most_rows: int, coded: Sequence[int]
     ) -> Iterator[pa.RecordBatch]:
         with self.file.open() as stream:
             reader = _reader(stream, positions)

@@ -20,7 +20,7 @@ from srff_dask.io.formats.array_groups import (
     unpacked,
 )
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import Partition
+from srff_dask.io.partitions import Partition, ReadRequest
 from srff_dask.io.stored_arrays import (
     check_sources,
     check_whole,
@@ -31,7 +31,8 @@ from srff_dask.io.stored_arrays import (
 from srff_dask.io.stored_file import StoredFile, reading
 
 
-def open_hdf5(file: StoredFile, name: str | None, used: frozenset[str]) -> Partition:
+def open_hdf5(file: StoredFile, request: ReadRequest) -> Partition:
+    name, used = request.options.array, request.asked
     with opened(file) as root:
         name = _chosen(root, name, str(file), used)
         node, source = root[name], f"{file}, array {name!r}"
@@ -55,11 +56,13 @@ def open_hdf5(file: StoredFile, name: str | None, used: frozenset[str]) -> Parti
                     "the others were never written, and are left out"
                 )
             part = replace(part, names=column_labels(scales[0], part.n_columns) if scales else None)
-        return (
-            array_groups.with_variable_names(part, root, name)
-            if array_groups.is_anndata(root)
-            else part
-        )
+        part = array_groups.with_variable_names(part, root, name)
+    return replace(part, read_array=partial(_read_array, file))
+
+
+def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
+    with opened(file) as root:
+        return array_groups.array_in(root, name, str(file))
 
 
 def _chosen(root: Any, name: str | None, source: str, used: frozenset[str]) -> str:
@@ -98,10 +101,8 @@ def _part(reader: Any, dataset: Any, source: str, is_on_disk: bool) -> Partition
     shape, chunks = (dataset.shape or ())[::order], dataset.chunks and dataset.chunks[::order]
     chunk_rows = chunks[0] if _filters(dataset) else 1
     part = stored_part(reader, shape, dataset.dtype, source, chunks, chunk_rows)
-    if order < 0:
-        if name_of(dataset.attrs["MATLAB_class"]) == "char":
-            raise SrffError(f"{source} is MATLAB text, not numbers; choose another with --array")
-        part = replace(part, misread=("that MATLAB stores a matrix transposed",))
+    if order < 0 and name_of(dataset.attrs["MATLAB_class"]) == "char":
+        raise SrffError(f"{source} is MATLAB text, not numbers; choose another with --array")
     _load_filters(dataset, source)
     check_whole(dataset, source, is_on_disk)
     return unpacked(part, dataset.attrs, source, is_netcdf(dataset))

@@ -2,14 +2,14 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from srff_dask.errors import BadRowError, SrffError, import_extra, tell
-from srff_dask.io.partitions import BLOCK_BYTES, Partition
+from srff_dask.io.partitions import BLOCK_BYTES, Partition, ReadRequest
 from srff_dask.io.stored_file import StoredFile
 
 LABEL = "label"
@@ -18,26 +18,31 @@ _HIGHEST_INDEX = 2_000_000
 _FLOAT64 = np.dtype(np.float64)
 
 
-def open_libsvm(files: Sequence[StoredFile], asked: frozenset[str]) -> list[Partition]:
-    """Zeros are not written, so the columns are those of all files and any that are asked for.
+def open_libsvm(file: StoredFile, request: ReadRequest) -> Partition:
+    """Return the file's rows. Its columns are settled by `with_all_indices`."""
+    spans, sizes, found = _scan(file)
+    reader = _LibsvmReader(file, range(min([1, *found]), max([0, *found]) + 1), has_label=False)
+    return Partition(reader, spans, sizes, len(reader.indices), _FLOAT64, is_sparse=True)
+
+
+def with_all_indices(parts: Sequence[Partition], request: ReadRequest) -> list[Partition]:
+    """Give each file the columns of all, and any that are asked for, since zeros are not written.
 
     The label is a column only if it is asked for.
     """
-    scans = [_scan(file) for file in files]
-    found = [index for _, _, indices in scans for index in indices]
-    named = [int(name) for name in asked if name.isdecimal() and int(name) <= _HIGHEST_INDEX]
-    indices = range(min([1, *found, *named]), max([0, *found, *named]) + 1)
-    has_label = LABEL in asked
+    readers: list[Any] = [part.read for part in parts]
+    named = [int(n) for n in request.asked if n.isdecimal() and int(n) <= _HIGHEST_INDEX]
+    lowest = min(*named, *(reader.indices.start for reader in readers), 1)
+    indices = range(lowest, max(*named, *(reader.indices.stop - 1 for reader in readers), 0) + 1)
+    has_label = LABEL in request.asked
     if not (has_label or named):
-        tell(f"the first number of each line of {files[0]} is a label, and is left out")
+        tell(f"the first number of each line of {parts[0].source} is a label, and is left out")
     names = (*[LABEL] * has_label, *map(str, indices))
     return [
-        Partition(
-            *(_LibsvmReader(file, indices, has_label), spans, sizes, len(names), _FLOAT64, names),
-            source=str(file),
-            is_sparse=True,
+        replace(
+            part, read=_LibsvmReader(r.file, indices, has_label), n_columns=len(names), names=names
         )
-        for file, (spans, sizes, _) in zip(files, scans, strict=True)
+        for part, r in zip(parts, readers, strict=True)
     ]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,18 +16,20 @@ from srff_dask.io.formats.array_groups import (
     data_shapes,
     stored_part,
     unpacked,
+    with_text_decoded,
 )
 from srff_dask.io.formats.hdf5 import open_hdf5
-from srff_dask.io.partitions import Partition
+from srff_dask.io.partitions import Partition, ReadRequest
 from srff_dask.io.stored_arrays import packing_of
-from srff_dask.io.stored_file import StoredFile, kept
+from srff_dask.io.stored_file import StoredFile, cached
 
 _MEMBERS = {"data", "dimensions", "variables", "mode", "filename", "fp", "maskandscale", "close"}
 
 
-def open_netcdf(file: StoredFile, name: str | None, used: frozenset[str]) -> Partition:
+def open_netcdf(file: StoredFile, request: ReadRequest) -> Partition:
+    name, used = request.options.array, request.asked
     if file.head(3) != b"CDF":
-        return open_hdf5(file, name, used)
+        return open_hdf5(file, request)
     with _opened(file) as dataset:
         # Nothing here may refer to the mapped file once it is closed.
         variables = {path: _described(dataset, path) for path in dataset.variables}
@@ -40,20 +43,21 @@ def open_netcdf(file: StoredFile, name: str | None, used: frozenset[str]) -> Par
     if coordinate := variables.get(dimension := variable.dimensions[1]):
         values = _VariableReader(file, dimension)(0, part.n_columns)
         part = replace(part, names=column_labels(values, part.n_columns, coordinate.attrs))
+    part = replace(part, read_array=partial(_read_array, file))
     return unpacked(part, variable.attrs, source, is_netcdf=True)
 
 
-def classic_variable(file: StoredFile, name: str) -> np.ndarray | None:
-    """All of it, unpacked, with rows of characters as text. None if there is none of this name."""
+def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
+    """Return a whole variable, unpacked and with rows of characters as text, if there is one."""
     with _opened(file) as dataset:
         if name not in dataset.variables:
             return None
         attrs, values = _described(dataset, name).attrs, np.array(dataset.variables[name].data)
     if values.dtype.kind == "S":
-        return values.view(f"S{values.shape[1]}")[:, 0] if values.ndim == 2 else values
+        return with_text_decoded(values.view(f"S{values.shape[1]}") if values.ndim == 2 else values)
     values = values.astype(values.dtype.newbyteorder("="))
     packing = packing_of(values.dtype, attrs, f"{file}, array {name!r}", is_netcdf=True)
-    return values if packing is None else packing.unpack(values)
+    return np.atleast_1d(values if packing is None else packing.unpack(values))
 
 
 def _described(dataset: Any, name: str) -> SimpleNamespace:
@@ -76,7 +80,7 @@ def _opened(file: StoredFile) -> Iterator[Any]:
             yield dataset
 
 
-@kept
+@cached()
 def _loaded(file: StoredFile) -> Any:
     """SciPy reads a file that it cannot map all at once."""
     with file.open(read_ahead=True) as stream:

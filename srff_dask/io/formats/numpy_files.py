@@ -3,7 +3,7 @@
 An array is read at positions, since a memory map would grow to the size of the file.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import IO, Any
 
@@ -12,12 +12,17 @@ from numpy.lib import format as npy_format
 
 from srff_dask.errors import SrffError
 from srff_dask.io.columns import name_of
-from srff_dask.io.formats.array_groups import checked_matrix, choose_array, whole_matrix_part
-from srff_dask.io.partitions import Partition, array_part, check_stored_matrix
+from srff_dask.io.formats.array_groups import (
+    checked_matrix,
+    choose_array,
+    whole_matrix_part,
+    with_text_decoded,
+)
+from srff_dask.io.partitions import Partition, ReadRequest, array_part, check_stored_matrix
 from srff_dask.io.stored_file import StoredFile, zip_member, zip_members
 
 
-def open_npy(file: StoredFile) -> Partition:
+def open_npy(file: StoredFile, request: ReadRequest) -> Partition:
     with file.open() as stream:
         shape, by_columns, dtype = read_header(stream, str(file))
         offset = stream.tell()
@@ -75,7 +80,8 @@ class _NpyReader:
             raise self.file.changed()
 
 
-def open_npz(file: StoredFile, name: str | None, used: frozenset[str]) -> Partition:
+def open_npz(file: StoredFile, request: ReadRequest) -> Partition:
+    name, used = request.options.array, request.asked
     members = {
         path.removesuffix(".npy"): zip_member(file, info, in_place=True)
         for path, info in zip_members(file).items()
@@ -88,7 +94,12 @@ def open_npz(file: StoredFile, name: str | None, used: frozenset[str]) -> Partit
             with member.from_the_start() as stream:
                 shapes[path] = read_header(stream, str(member))[0]
         name = choose_array(shapes, name, str(file), used=used)
-    return open_npy(members[name])
+    return replace(open_npy(members[name], request), read_array=partial(_read_array, file))
+
+
+def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
+    with file.open(read_ahead=True) as stream, np.load(stream) as saved:
+        return with_text_decoded(saved[name]) if name in saved else None
 
 
 def _sparse_matrix(file: StoredFile) -> Any:

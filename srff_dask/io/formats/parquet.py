@@ -1,51 +1,102 @@
 """Parquet files."""
 
-import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from srff_dask.errors import SrffError
+from srff_dask.io.arrow import to_numpy
 from srff_dask.io.columns import FEWEST_COUNTED, listed
-from srff_dask.io.formats.row_groups import Wanted, grouped_part
-from srff_dask.io.partitions import Partition, with_row_number_notes
-from srff_dask.io.stored_file import StoredFile, kept
+from srff_dask.io.formats.row_groups import ColumnFacts, grouped_part
+from srff_dask.io.partitions import Partition, ReadRequest, with_row_number_notes
+from srff_dask.io.stored_file import StoredFile, cached
 
 _BUFFER_BYTES = 2**20
+# Parsed, a footer takes about this many times its bytes in the file.
+_FOOTER_GROWTH = 8
+# A 64-bit count of nanoseconds spans the years 1678 to 2262.
+_MOST_MICROSECONDS_IN_NS = 2**63 // 1000
 
 
-def open_parquet(file: StoredFile, wanted: Wanted) -> Partition:
-    batches = _ParquetBatches(file)
-    with file.unchanged():
-        footer, schema = _footer(batches)
-    groups = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
-    part = grouped_part(file, schema, groups, batches, wanted)
+def open_parquet(file: StoredFile, request: ReadRequest) -> Partition:
+    try:
+        footer, schema, _ = _footer(file)
+    except SrffError:
+        file.check_unchanged()
+        raise
+    groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
+    sizes, facts = [group.num_rows for group in groups], _facts(groups, schema)
+    part = grouped_part(file, request, schema, sizes, _ParquetBatches(file), facts)
     return with_row_number_notes(part, _counters(footer, schema) if part.sizes else ())
+
+
+class _Footer(NamedTuple):
+    """A file's metadata, its columns, and the unit in which its INT96 times are read."""
+
+    metadata: Any
+    schema: pa.Schema
+    time_unit: str
+
+
+@cached(weigh=lambda footer: _FOOTER_GROWTH * footer.metadata.serialized_size)
+def _footer(file: StoredFile) -> _Footer:
+    with file.open() as stream:
+        table = pq.ParquetFile(stream)
+        unit = _unit_of_int96(stream, table)
+        if unit != "ns":
+            table = pq.ParquetFile(
+                stream, metadata=table.metadata, coerce_int96_timestamp_unit=unit
+            )
+        return _Footer(table.metadata, table.schema_arrow, unit)
+
+
+def _unit_of_int96(stream: Any, table: pq.ParquetFile) -> str:
+    """Return "us" if nanoseconds, Arrow's choice, could wrap a time such as 9999-12-31 around.
+
+    Spark has no finer times than that. Of other writers, the columns are read to find out.
+    """
+    if "timestamp[ns]" not in map(str, table.schema_arrow.types):
+        return "ns"
+    names = [column.path for column in table.schema if column.physical_type == "INT96"]
+    if not (names := [name for name in names if name in table.schema_arrow.names]):
+        return "ns"
+    if any(key.startswith(b"org.apache.spark") for key in table.metadata.metadata or ()):
+        return "us"
+    coarse = pq.ParquetFile(stream, metadata=table.metadata, coerce_int96_timestamp_unit="us")
+    for batch in coarse.iter_batches(columns=names, use_threads=False):
+        for times in batch.columns:
+            if (abs(to_numpy(times.drop_null(), "i8")) >= _MOST_MICROSECONDS_IN_NS).any():
+                return "us"
+    return "ns"
 
 
 @dataclass(frozen=True)
 class _ParquetBatches:
     file: StoredFile
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(
-        self, groups: Sequence[int], positions: Sequence[int], most_rows: int
+        self, groups: Sequence[int], positions: Sequence[int], most_rows: int, coded: Sequence[int]
     ) -> Iterator[pa.RecordBatch]:
-        footer, schema = _footer(self)
+        footer, schema, time_unit = _footer(self.file)
         names = [schema.field(position).name for position in positions]
         if repeated := [name for name in names if len(schema.get_all_field_indices(name)) > 1]:
             raise SrffError(
                 f"{self.file} has several columns named {listed(repeated[:1])}; rename them"
             )
+        texts = [
+            schema.field(i).name for i in coded if str(schema.field(i).type).endswith("string")
+        ]
         with self.file.open(read_ahead=True) as stream:
             table = pq.ParquetFile(
                 stream,
                 metadata=footer,
+                read_dictionary=texts,
                 buffer_size=_BUFFER_BYTES,
                 pre_buffer=False,
+                coerce_int96_timestamp_unit=time_unit,
                 page_checksum_verification=True,
             )
             for batch in table.iter_batches(most_rows, list(groups), names, use_threads=False):
@@ -53,12 +104,27 @@ class _ParquetBatches:
                 yield batch.select(names)
 
 
-@kept
-def _footer(batches: _ParquetBatches) -> tuple[Any, pa.Schema]:
-    """Kept, since it grows with the file and every block needs it."""
-    with batches.file.open() as stream:
-        table = pq.ParquetFile(stream)
-        return table.metadata, table.schema_arrow
+def _facts(groups: Sequence[Any], schema: pa.Schema) -> dict[str, ColumnFacts]:
+    """Return what the footer says of each column that is not nested."""
+    if not (groups := [group for group in groups if group.num_rows]):
+        return {}
+    types, facts = dict(zip(schema.names, schema.types, strict=True)), {}
+    for i in range(groups[0].num_columns):
+        if (kind := types.get(name := groups[0].column(i).path_in_schema)) is None:
+            continue
+        is_empty = all(_nulls(group.column(i)) == group.num_rows for group in groups)
+        row_bytes, has_nulls = 0, None
+        if not pa.types.is_primitive(kind):
+            row_bytes = max(g.column(i).total_uncompressed_size // g.num_rows for g in groups)
+        if not pa.types.is_floating(kind):
+            counts = {_nulls(group.column(i)) for group in groups}
+            has_nulls = None if None in counts else any(counts)
+        facts[name] = ColumnFacts(row_bytes, has_nulls, is_empty)
+    return facts
+
+
+def _nulls(chunk: Any) -> int | None:
+    return getattr(chunk.statistics, "null_count", None)
 
 
 def _counters(footer: Any, schema: pa.Schema) -> tuple[str, ...]:

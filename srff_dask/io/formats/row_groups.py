@@ -1,18 +1,26 @@
 """A file of row groups as blocks: a few whole groups, or a slice of one that is too large."""
 
+from base64 import b64decode
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from srff_dask.errors import SrffError
-from srff_dask.io.cells import NUMBER, VECTOR, Kind, kinds_of
+from srff_dask.io.cells import NUMBER, VECTOR, Kind, arrow_kind
 from srff_dask.io.columns import check_table_width
-from srff_dask.io.partitions import BLOCK_BYTES, Partition, row_spans
-from srff_dask.io.stored_file import Spill, StoredFile, kept, reading
+from srff_dask.io.partitions import (
+    BLOCK_BYTES,
+    NO_ROWS,
+    Partition,
+    Projection,
+    ReadRequest,
+    row_spans,
+)
+from srff_dask.io.stored_file import Spill, StoredFile, cached, reading
 
 # A row group can only be decoded from its start. A larger one than this is decoded once per
 # process, into a temporary file from which its blocks are read in any order.
@@ -21,74 +29,130 @@ _LARGEST_GROUP_IN_MEMORY = 64 * 2**20
 _COLUMNS_AT_ONCE = 16
 # The width of a vector is taken from the first rows.
 _ROWS_SEEN = 64
-_BYTES_OF_TEXT = 32
+# What a cell of text costs beyond its own bytes.
+_TEXT_BYTES = 24
 
-# Called with row groups, the positions of columns in the file, and the most rows in a batch.
-Batches = Callable[[Sequence[int], Sequence[int], int], Iterator[pa.RecordBatch]]
+
+class Batches(Protocol):
+    def __call__(
+        self, groups: Sequence[int], positions: Sequence[int], most_rows: int, coded: Sequence[int]
+    ) -> Iterator[pa.RecordBatch]:
+        """Yield these columns of these row groups. Those that are `coded` may be dictionaries."""
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """Which columns a file is to show beyond its plain ones.
+class ColumnFacts:
+    """What a file's footer tells of one column, as far as it does."""
 
-    A pandas index is shown only if `asked` has its name, in lower case. `constants` are columns
-    of one value that the file does not hold, each as an array of one. `order` lists all names.
-    `types` are those that some columns are to be cast to.
+    row_bytes: int = 0
+    has_nulls: bool | None = None
+    is_empty: bool = False
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column at `position` in the file, or else one whose every row has the one `value`.
+
+    `type` is what it is to be cast to. `spelled` is the value as its folder's name has it, where a
+    number would lose some of that.
     """
 
-    asked: frozenset[str] = frozenset()
-    constants: Mapping[str, pa.Array] = field(default_factory=dict)
-    order: Sequence[str] | None = None
-    types: Mapping[str, pa.DataType] = field(default_factory=dict)
+    name: str
+    position: int | None = None
+    value: pa.Array | None = None
+    type: pa.DataType | None = None
+    spelled: pa.Array | None = None
+    is_empty: bool = False
+    is_for_encoder: bool = False
 
 
 def grouped_part(
-    file: StoredFile, schema: pa.Schema, groups: list[int], batches: Batches, wanted: Wanted
+    file: StoredFile,
+    request: ReadRequest,
+    schema: pa.Schema,
+    groups: list[int],
+    batches: Batches,
+    facts: Mapping[str, ColumnFacts],
 ) -> Partition:
-    """`groups` are the numbers of rows in the groups."""
+    """Return the partition of a file whose row groups have `groups` rows."""
     if not sum(groups):
-        return Partition(np.empty, [], [], 0, np.dtype(np.float64))
+        return NO_ROWS
     check_table_width(len(schema), str(file))
     with reading(file.root, f"the schema of {file}"):
-        columns = _columns(schema, wanted)
+        columns = _columns(schema, request)
     if not columns:
         raise SrffError(f"{file} has no columns; it needs at least one")
-    reader = _GroupReader(file, batches, tuple(groups), tuple(columns), tuple(wanted.types.items()))
-    kinds = reader.kinds(schema)
+    reader = _GroupReader(file, batches, tuple(groups), tuple(columns))
+    kinds, row_bytes, nothing = [], 0, ColumnFacts()
+    for column, kind in zip(columns, reader.kinds(schema), strict=True):
+        known = facts.get(column.name, nothing)
+        if column.value is not None:
+            known = ColumnFacts(0, *[column.value.null_count > 0] * 2)
+        is_empty = known.is_empty or pa.types.is_null(kind.arrow)
+        kinds.append(replace(kind, is_empty=is_empty, has_nulls=known.has_nulls))
+        is_numeric = kind.what in (NUMBER, VECTOR)
+        row_bytes += (
+            kind.width * kind.dtype.itemsize if is_numeric else _TEXT_BYTES + known.row_bytes
+        )
     dtypes = {kind.dtype for kind in kinds if kind.what in (NUMBER, VECTOR)}
-    dtype = np.result_type(*dtypes or [np.float64])
-    row_bytes = sum(
-        kind.width * np.dtype(kind.dtype).itemsize
-        if kind.what in (NUMBER, VECTOR)
-        else _BYTES_OF_TEXT
-        for kind in kinds
-    )
     spans = list(_spans(groups, row_bytes))
-    sizes = [stop - start for _, _, start, stop in spans]
-    names = tuple(name for name, _ in columns)
-    reader = replace(reader, block_rows=-(-BLOCK_BYTES // row_bytes))
+    columns = [
+        replace(c, is_empty=True) if k.is_empty else c for c, k in zip(columns, kinds, strict=True)
+    ]
+    reader = replace(reader, columns=tuple(columns), block_rows=-(-BLOCK_BYTES // row_bytes))
     return Partition(
-        *(reader, spans, sizes, len(names), dtype, names),
-        kinds=kinds,
+        read=reader,
+        spans=spans,
+        sizes=[stop - start for _, _, start, stop in spans],
+        n_columns=len(columns),
+        dtype=np.result_type(*dtypes or [np.float64]),
+        names=tuple(column.name for column in columns),
+        kinds=tuple(kinds),
         select=reader.select,
         locate=reader.locate,
         source=str(file),
     )
 
 
-def _columns(schema: pa.Schema, wanted: Wanted) -> list[tuple[str, Any]]:
-    """Each column's name, and its position in the file or else its one value."""
+def _columns(schema: pa.Schema, request: ReadRequest) -> list[_Column]:
+    file, asked = request.listed, request.asked
+    held = [_Column(name, position) for position, name in enumerate(schema.names)]
+    if file.table_schema:
+        table = pa.ipc.read_schema(pa.py_buffer(b64decode(file.table_schema)))
+        by_name = {column.name: column for column in held}
+        return [_of_table(own, by_name.get(own.name), file.keys) for own in table]
     # pandas stores a frame's index as a column. As in pandas, it is no feature unless asked for.
-    index = [] if wanted.order else (schema.pandas_metadata or {}).get("index_columns", [])
-    columns: list[tuple[str, Any]] = [
-        (name, position)
-        for position, name in enumerate(schema.names)
-        if name not in index or name.casefold() in wanted.asked
-    ]
-    held = set(schema.names)
-    columns += [(name, value) for name, value in wanted.constants.items() if name not in held]
-    by_name = dict(columns)
-    return [(name, by_name[name]) for name in wanted.order] if wanted.order else columns
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    columns = [c for c in held if c.name not in index or c.name.casefold() in asked]
+    for name, key in file.key_columns.items():
+        if name.casefold() in asked and name not in schema.names:
+            text = _one_text(file.keys.get(name))
+            value = text if name.casefold() in request.as_text else text.cast(key.type)
+            columns.append(_Column(name, value=value, spelled=text if key.loses_spelling else None))
+    return columns
+
+
+def _of_table(declared: pa.Field, held: _Column | None, keys: Mapping[str, str | None]) -> _Column:
+    """Return a Delta table's column, which may have been added or widened after this file."""
+    name, kind = declared.name, declared.type
+    if held is None:
+        text = keys.get(name)
+        return _Column(
+            name, value=pa.nulls(1, kind) if text is None else _one_text(text).cast(kind)
+        )
+    is_numeric = (
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    )
+    return replace(held, type=kind) if is_numeric else held
+
+
+def _one_text(text: str | None) -> pa.Array:
+    """Return an array of one string. It is built by hand, since `pa.array` imports pandas."""
+    if text is None:
+        return pa.nulls(1, pa.string())
+    content = text.encode(errors="replace")
+    buffers = map(pa.py_buffer, (np.array([0, len(content)], np.int32).tobytes(), content))
+    return pa.Array.from_buffers(pa.string(), 1, [None, *buffers])
 
 
 def _spans(groups: list[int], row_bytes: int) -> Iterator[tuple[range, int, int, int]]:
@@ -105,58 +169,70 @@ def _spans(groups: list[int], row_bytes: int) -> Iterator[tuple[range, int, int,
             first, first_row, n_rows = after, first_row + n_rows, 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _GroupReader:
     file: StoredFile
     batches: Batches
     groups: tuple[int, ...]
-    columns: tuple[tuple[str, Any], ...]
-    types: tuple[tuple[str, pa.DataType], ...] = ()
+    columns: tuple[_Column, ...]
     block_rows: int = 1
 
-    def select(self, positions: Sequence[int], as_text: frozenset[int]) -> "_GroupReader":
-        return replace(self, columns=tuple(self.columns[i] for i in positions))
+    def select(self, projection: Projection) -> "_GroupReader":
+        columns = [self.columns[position] for position in projection.positions or ()]
+        for i in projection.to_encode:
+            columns[i] = replace(columns[i], is_for_encoder=True)
+        # A rule's categories were fitted on the numbers, unless the key is stated to be text.
+        for i in projection.as_text - projection.to_encode:
+            if columns[i].spelled is not None:
+                columns[i] = replace(columns[i], value=columns[i].spelled)
+        return replace(self, columns=tuple(columns))
 
     def locate(self, row: int, groups: range, first_row: int, start: int, stop: int) -> str:
         return f"{self.file}, row {first_row + start + row}"
 
-    @property
-    def stored(self) -> tuple[int, ...]:
-        return tuple(sorted({place for _, place in self.columns if isinstance(place, int)}))
-
-    def kinds(self, schema: pa.Schema) -> tuple[Kind, ...]:
-        first = next(group for group, n_rows in enumerate(self.groups) if n_rows)
-        n_rows = min(self.groups[first], _ROWS_SEEN)
-        arrays = {i: pa.nulls(n_rows, schema.field(i).type) for i in self.stored}
-        if nested := [i for i, array in arrays.items() if array.type.num_fields]:
+    def kinds(self, schema: pa.Schema) -> list[Kind]:
+        """Return what each column holds. Only the length of a vector takes a look at any rows."""
+        types = [
+            c.type or (schema.field(c.position) if c.value is None else c.value).type
+            for c in self.columns
+        ]
+        pairs = list(zip(self.columns, types, strict=True))
+        lists = sorted({c.position for c, t in pairs if t.num_fields and c.position is not None})
+        top: dict[int | None, Any] = {}
+        if lists:
+            first = next(group for group, n_rows in enumerate(self.groups) if n_rows)
             with self.file.unchanged():
-                top = next(self.batches([first], nested, _ROWS_SEEN))
-            arrays |= {i: column[:n_rows] for i, column in zip(nested, top.columns, strict=True)}
-        return tuple(kinds_of(self._table(arrays, n_rows)))
+                seen = next(self.batches([first], lists, _ROWS_SEEN, ()))
+            top = dict(zip(lists, seen.columns, strict=True))
+        return [replace(arrow_kind(t, top.get(c.position)), arrow=t) for c, t in pairs]
 
     def __call__(self, groups: range, first_row: int, start: int, stop: int) -> pa.Table:
-        n_rows, stored = sum(self.groups[i] for i in groups), self.stored
-        with self.file.unchanged():
-            if stop - start == n_rows:
-                runs = [list(self.batches(groups, stored, n_rows))] if stored else []
-            else:
-                spilled = _spilled(self.file, self.batches, groups, stored, self.block_rows)
-                runs = spilled.rows(start, stop)
+        held = [column for column in self.columns if column.position is not None]
+        stored = tuple(sorted({int(column.position or 0) for column in held}))
+        coded = tuple(sorted({*stored} - {c.position for c in held if not c.is_for_encoder}))
+        n_rows, runs = sum(self.groups[i] for i in groups), []
+        if stored:
+            with self.file.unchanged():
+                if stop - start == n_rows:
+                    runs = [list(self.batches(groups, stored, n_rows, coded))]
+                else:
+                    spilled = _spilled(self.file, self.batches, groups, stored, self.block_rows)
+                    runs = spilled.rows(start, stop)
         if any(sum(map(len, run)) != stop - start for run in runs):
             raise SrffError(f"{self.file} is damaged: row group {groups[0]} lacks rows")
         arrays = [column for run in runs for column in pa.Table.from_batches(run).columns]
-        return self._table(dict(zip(stored, arrays, strict=True)), stop - start)
+        read: dict[int | None, Any] = dict(zip(stored, arrays, strict=True))
+        columns = [_values(c, read.get(c.position), stop - start) for c in self.columns]
+        return pa.Table.from_arrays(columns, [column.name for column in self.columns])
 
-    def _table(self, arrays: Mapping[int, Any], n_rows: int) -> pa.Table:
-        columns = [
-            arrays[place] if isinstance(place, int) else pa.repeat(place[0], n_rows)
-            for _, place in self.columns
-        ]
-        names, types = [name for name, _ in self.columns], dict(self.types)
-        pairs = zip(names, columns, strict=True)
-        return pa.Table.from_arrays(
-            [c.cast(types[n]) if n in types else c for n, c in pairs], names
-        )
+
+def _values(column: _Column, read: Any, n_rows: int) -> Any:
+    if column.value is not None:
+        return pa.repeat(column.value[0], n_rows)
+    # pandas saves any column of missing values as float64, which would widen its neighbours.
+    if column.is_for_encoder and column.is_empty and read.null_count == n_rows:
+        return pa.nulls(n_rows) if pa.types.is_float64(read.type) else read
+    return read if column.type is None else read.cast(column.type)
 
 
 class _SpilledGroups:
@@ -190,12 +266,12 @@ class _SpilledGroups:
         return pa.ipc.open_stream(buffer).read_next_batch()
 
 
-@kept
+@cached()
 def _spilled(
     file: StoredFile, batches: Batches, groups: range, stored: tuple[int, ...], step: int
 ) -> _SpilledGroups:
     spilled = _SpilledGroups()
     for left in range(0, len(stored), _COLUMNS_AT_ONCE):
-        for batch in batches(groups, stored[left : left + _COLUMNS_AT_ONCE], step):
+        for batch in batches(groups, stored[left : left + _COLUMNS_AT_ONCE], step, ()):
             spilled.add(left, batch, str(file))
     return spilled

@@ -15,7 +15,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from srff_dask.errors import SrffError
-from srff_dask.io.formats import array_groups
+from srff_dask.io.formats import array_groups, zarr_root
 from srff_dask.io.formats.array_groups import (
     choose_array,
     column_labels,
@@ -23,14 +23,14 @@ from srff_dask.io.formats.array_groups import (
     stored_part,
     unpacked,
 )
-from srff_dask.io.listing import zarr_root
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import Partition
+from srff_dask.io.partitions import Partition, ReadRequest
 from srff_dask.io.stored_arrays import attributes_of, check_chunks, lost
 from srff_dask.io.stored_file import StoredFile, reading, zip_members
 
 
-def open_zarr(file: StoredFile, name: str | None, used: frozenset[str]) -> Partition:
+def open_zarr(file: StoredFile, request: ReadRequest) -> Partition:
+    name, used = request.options.array, request.asked
     place, source = file.location, str(file)
     with reading(place, source):
         node = open_root(file)
@@ -52,23 +52,31 @@ def open_zarr(file: StoredFile, name: str | None, used: frozenset[str]) -> Parti
             for dimension in filter(None, _dimensions(chosen)[1:]):
                 coordinate = root.get(posixpath.join(posixpath.dirname(name), dimension))
                 part = replace(part, names=column_labels(coordinate, part.n_columns))
-        return (
-            array_groups.with_variable_names(part, root, name)
-            if array_groups.is_anndata(root)
-            else part
-        )
+        part = array_groups.with_variable_names(part, root, name)
+    return replace(part, read_array=partial(_read_array, file))
+
+
+def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
+    with reading(file.root, str(file)):
+        return array_groups.array_in(open_root(file), name, str(file))
 
 
 def open_root(file: StoredFile) -> Any:
     place = file.location
-    if file.version:
+    if file.stamp:
         if file.local_path is None:
             raise SrffError(f"{file} is a zipped zarr store; download or unpack it first")
         folder = zarr_root(zip_members(file))
         return zarr.open(ZipStore(file.local_path, mode="r"), path=folder, mode="r")
     if place.is_local:
         return zarr.open(LocalStore(place.address, read_only=True), mode="r")
-    return zarr.open(place.address, mode="r", storage_options=dict(place.storage_options) or None)
+    return zarr.open(_remote_store(place), mode="r")
+
+
+def _remote_store(place: Location) -> FsspecStore:
+    """s3fs would keep the listing that counts the chunks, and deny that later ones exist."""
+    options = {**place.storage_options, "use_listings_cache": False}
+    return FsspecStore.from_url(place.address, options, read_only=True)
 
 
 def _chosen(

@@ -55,7 +55,6 @@ class TestWhatXarrayWrites:
         with xr.open_dataset(tmp_path / "in", engine=engine) as expected:
             assert expected.v.isnull().any()
             np.testing.assert_allclose(values(rows), expected.v, rtol=1e-6)
-        assert rows.misread
 
     def test_bounds_and_coordinates_are_not_data(self, tmp_path, form):
         days = np.arange(1.0, 61)

@@ -4,20 +4,20 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import pickle
 import sqlite3
 import tarfile
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 import scipy.io
-from fsspec.implementations import local
 
 from srff_dask.errors import SrffError, SrffWarning
-from srff_dask.io.files import open_input
 from srff_dask.io.locations import Location
 from tests.io.formats import save
 from tests.io.reading import opened, read
@@ -90,9 +90,10 @@ def test_a_name_that_exists_is_no_pattern(tmp_path, monkeypatch):
 
 def test_a_folder_as_windows_spells_it(tmp_path, monkeypatch):
     save(tmp_path / "days" / "day1.npy", X)
-    monkeypatch.setattr(local, "make_path_posix", lambda path: path.replace("\\", "/"))
+    windows = SimpleNamespace(**vars(os) | {"sep": "\\"})
+    monkeypatch.setattr("srff_dask.io.listing.os", windows)
     for name in "days", "days/*.npy":
-        assert open_input(Location(str(tmp_path / name).replace("/", "\\"))).n_rows == 40
+        assert opened(Location(str(tmp_path / name).replace("/", "\\"))).n_rows == 40
 
 
 def write_tar(path):

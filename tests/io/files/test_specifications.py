@@ -22,7 +22,7 @@ import zarr
 
 import srff_dask as srff
 from srff_dask.errors import SrffError, SrffWarning
-from srff_dask.io.files import read_vector
+from srff_dask.io.formats.hdf5 import _read_array
 from srff_dask.io.locations import Location
 from srff_dask.io.stored_file import StoredFile
 from tests.io.reading import opened, read
@@ -85,7 +85,7 @@ def test_classic_netcdf_has_targets_too(tmp_path):
 
 
 def vector(path, name):
-    return read_vector(StoredFile(Location.parse(path), str(path)), "hdf5", name).tolist()
+    return _read_array(StoredFile(Location.parse(path), str(path)), name).tolist()
 
 
 @pytest.mark.parametrize("dtype", ["category", "Int64", "boolean", "string"])

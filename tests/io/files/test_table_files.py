@@ -76,7 +76,7 @@ def test_a_delta_table_is_its_latest_version(tmp_path):
     deltalake.write_deltalake(tmp_path, FRAME + 5)
     deltalake.write_deltalake(tmp_path, FRAME[:60], mode="overwrite")
     rows = opened(tmp_path)
-    assert np.array_equal(values(rows), X[:60]) and rows.misread
+    assert np.array_equal(values(rows), X[:60])
     deltalake.write_deltalake(tmp_path, FRAME[60:].reset_index(drop=True), mode="append")
     with pytest.warns(SrffWarning, match="order in which they were added"):
         assert np.array_equal(read(tmp_path), X)

@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.io.arrow import to_numpy
-from srff_dask.io.cells import DATE, NUMBER, TEXT, Kind
+from srff_dask.io.cells import DATE, NUMBER, TEXT, USUAL_GAPS, Kind
 from srff_dask.io.columns import FEWEST_COUNTED, quoted
 from srff_dask.io.formats.csv.layout import CsvLayout
 from srff_dask.io.formats.csv.text import NUMBER_TEXT, SPACES, Records, find_records, split_cells
@@ -28,8 +28,6 @@ DATE_PATTERN = re.compile(
 )
 # Of all dates, only these can pass for a number with marks between its thousands.
 DATE_OF_DOTS = r"\d\d?\.\d\d?\.\d{2,4}( .*)?|\d{4}\.\d\d?\.\d\d?"
-# The usual spellings of a gap, which the fast way knows too, and then all of them.
-USUAL_GAPS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 _MISSING = r"(?i)^([-+]?nan|#?n/?a|n\.a\.|<na>|null|none|missing|\\N|--?|[–—?.]|)$"
 # Fortran writes 1.25D+00. Without a point or a sign, 3D2 is more likely a code.
 _FORTRAN = r"^([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)$"
@@ -266,14 +264,18 @@ def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool =
     plain = cutter.typed(text, dict.fromkeys(used, pa.float64()), ".")
     may_have_codes = keeps_codes and _LEADING_ZERO.search(text)
     if plain and not may_have_codes and (values := plain_values(plain)) is not None:
-        return Top((Kind(NUMBER),) * len(used), values, ColumnSurvey())
+        return Top(
+            tuple(Kind(NUMBER, is_empty=bool(e)) for e in np.all(np.isnan(values), axis=1)),
+            values,
+            ColumnSurvey(),
+        )
     columns, lines = cutter.strings(raw, records, used), records.filled_lines
     written = pa.concat_arrays(columns)
     cells, shape = tidied(written), (len(used), len(lines))
     is_gap = are_gaps(cells).reshape(shape)
     is_number = matches(cells, _NUMBER_OR_INFINITE) & ~matches(cells, f"^({DATE_OF_DOTS})$")
     is_word = ~(is_number.reshape(shape) | is_gap)
-    kinds = [Kind(NUMBER)] * len(used)
+    kinds = [Kind(NUMBER, is_empty=bool(is_empty)) for is_empty in np.all(is_gap, axis=1)]
     for i in np.flatnonzero(is_word.any(axis=1)).tolist():
         kinds[i] = _kind_with_words(columns[i], is_word[i], is_gap[i], lines)
 

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,10 +14,9 @@ import pyarrow as pa
 
 from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.io.arrow import to_numpy
-from srff_dask.io.cells import NUMBER, Columns, GapWord
+from srff_dask.io.cells import NUMBER, STATED_TEXT, USUAL_GAPS, Columns, GapWord
 from srff_dask.io.columns import quoted
 from srff_dask.io.formats.csv.cells import (
-    USUAL_GAPS,
     ColumnSurvey,
     Cutter,
     Notation,
@@ -40,8 +39,13 @@ from srff_dask.io.formats.csv.text import (
     split_cells,
     unquoted,
 )
-from srff_dask.io.options import InputOptions
-from srff_dask.io.partitions import Partition, with_row_number_notes
+from srff_dask.io.partitions import (
+    NO_ROWS,
+    Partition,
+    Projection,
+    ReadRequest,
+    with_row_number_notes,
+)
 from srff_dask.io.stored_file import StoredFile
 
 TOTAL = re.compile(
@@ -175,7 +179,9 @@ def _is_sum(last: np.ndarray, top: Top, is_whole: bool) -> bool:
 
 @dataclass(frozen=True)
 class Parser:
-    """Reads the cells at `positions` in the file, and keeps those in `as_text` as written.
+    """Reads the cells at `positions` in the file, and keeps some as they are written.
+
+    Those are `as_text`, counted among the positions, so a column may be read in both ways.
 
     Without a `notation`, each block must prove its own. With `is_raw`, a column of numbers
     that holds a word is passed on as objects, and words such as NA are not taken for gaps.
@@ -190,13 +196,15 @@ class Parser:
 
     @property
     def numeric(self) -> list[int]:
-        return [i for i in dict.fromkeys(self.positions) if i not in self.as_text]
+        return list(dict.fromkeys(p for i, p in enumerate(self.positions) if i not in self.as_text))
 
     def parse(self, raw: bytes, line: int, has_empty_rows: bool) -> tuple[Any, Notation | None]:
         """The rows of whole records that start on the given line, and the notation they have."""
         records = self.cutter.records(raw, line) if has_empty_rows else None
-        numeric, texts, notation = self.numeric, sorted(self.as_text), self.notation
-        columns = self._plain_columns(self.cutter.text(raw, records), numeric, texts)
+        numeric, notation, text = self.numeric, self.notation, self.cutter.text(raw, records)
+        written = {self.positions[i] for i in self.as_text}
+        texts, twice = sorted(written.difference(numeric)), sorted(written.intersection(numeric))
+        columns = self._plain_columns(text, numeric, texts)
         values = None if columns is None else plain_values(columns[: len(numeric)])
         mixed: dict[int, np.ndarray] = {}
         if columns is None or values is None:
@@ -207,10 +215,15 @@ class Parser:
             notation = Notation(".")
         if numeric == list(self.positions) and not mixed:
             return values.T, notation
-        arrays = dict(zip(numeric, values, strict=True)) | mixed
-        for position, column in zip(texts, columns[len(numeric) :], strict=True):
-            arrays[position] = _words(column, self._gap_words(position))
-        return Columns([arrays[position] for position in self.positions]), notation
+        if twice:
+            columns += self.cutter.strings(raw, records or self.cutter.records(raw, line), twice)
+        numbers = dict(zip(numeric, values, strict=True)) | mixed
+        pairs = zip([*texts, *twice], columns[len(numeric) :], strict=True)
+        words = {position: _words(column, self._gap_words(position)) for position, column in pairs}
+        arrays = [
+            (words if i in self.as_text else numbers)[p] for i, p in enumerate(self.positions)
+        ]
+        return Columns(arrays, decimal=notation.decimal if notation else None), notation
 
     def _gap_words(self, position: int) -> set[str]:
         """Among codes of two letters, NA is Namibia."""
@@ -288,10 +301,8 @@ def _words(column: pa.Array, gaps: set[str]) -> np.ndarray:
     return np.fromiter(distinct, object, len(distinct))[to_numpy(coded.indices, np.int32)]
 
 
-def open_csv(file: StoredFile, options: InputOptions) -> Partition:
-    if options.decimal not in (None, ".", ","):
-        raise SrffError(f"--decimal must be '.' or ','; got {options.decimal!r}")
-    spans: list[Span] = []
+def open_csv(file: StoredFile, request: ReadRequest) -> Partition:
+    options, spans = request.options, list[Span]()
     with file.unchanged():
         content = Content.of(file)
         cutter = Cutter(str(file), find_layout(content, options))
@@ -305,7 +316,7 @@ def open_csv(file: StoredFile, options: InputOptions) -> Partition:
                 spans.append(block.span)
                 foot = block
     if not spans:
-        return Partition(np.empty, [], [], 0, _FLOAT64)
+        return NO_ROWS
     n_rows = sum(span[3] for span in spans)
     if (end := start_of_totals(cutter, *foot[1:3], top, n_rows, options.is_raw)) is not None:
         foot = foot.cut(0, end)
@@ -314,12 +325,16 @@ def open_csv(file: StoredFile, options: InputOptions) -> Partition:
         spans[-1:] = [foot.span] if foot.span[3] else []
     sizes = [span[3] for span in spans]
     notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
-    words = frozenset(i for i, k in zip(table.used, top.kinds, strict=True) if k.what != NUMBER)
+    kinds = tuple(
+        STATED_TEXT if table.label(i).casefold() in request.as_text else kind
+        for i, kind in zip(table.used, top.kinds, strict=True)
+    )
+    words = frozenset(i for i, kind in enumerate(kinds) if kind.what != NUMBER)
     parser = Parser(cutter, top.survey, (*table.used,), words, notation, options.is_raw)
     reader = _CsvReader(content, parser, first)
     part = Partition(
         *(reader, spans, sizes, len(table.used), _FLOAT64, table.names),
-        kinds=top.kinds,
+        kinds=kinds,
         select=reader.select,
         locate=reader.locate,
         source=str(file),
@@ -409,18 +424,18 @@ class _EmptyRows:
             )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _CsvReader:
     content: Content
     parser: Parser
     top: Span
 
-    def select(self, positions: Sequence[int], as_text: frozenset[int]) -> "_CsvReader":
-        """A reader of these columns, which has found no fault in them at the top of the file."""
-        everything = self.parser.positions
-        chosen = tuple(everything[i] for i in positions)
-        words = {everything[i] for i in as_text} | self.parser.as_text
-        parser = replace(self.parser, positions=chosen, as_text=frozenset(words & {*chosen}))
+    def select(self, projection: Projection) -> "_CsvReader":
+        """Return a reader of these columns, having found no fault in them at the file's top."""
+        positions, parser = projection.positions or (), self.parser
+        words = projection.as_text.union(i for i, p in enumerate(positions) if p in parser.as_text)
+        chosen = tuple(parser.positions[position] for position in positions)
+        parser = replace(parser, positions=chosen, as_text=words)
         _, notation = replace(self, parser=parser)._parsed(*self.top)
         return replace(self, parser=replace(parser, notation=notation))
 

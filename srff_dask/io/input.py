@@ -1,0 +1,509 @@
+"""A file, a folder or a glob in any format, from its address to a `Source`."""
+
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError, tell
+from srff_dask.io.cells import NUMBER, VECTOR
+from srff_dask.io.columns import NO_NAME, Schema, candidates, listed, name_of
+from srff_dask.io.formats import (
+    ARRAYS,
+    CELLS,
+    COLUMNS,
+    FORMATS,
+    HEAD_BYTES,
+    ZIP,
+    format_by_content,
+    format_by_name,
+    format_of_archive,
+)
+from srff_dask.io.listing import (
+    InputFile,
+    Listing,
+    NoRowsError,
+    data_among,
+    is_hidden,
+    list_files,
+    list_named,
+    natural_order,
+)
+from srff_dask.io.locations import Location
+from srff_dask.io.options import InputOptions
+from srff_dask.io.partitions import Partition, Projection, Read, ReadRequest, check_not_empty
+from srff_dask.io.source import Source, kinds_taken, stacked
+from srff_dask.io.stored_file import (
+    GZIP_MAGIC,
+    StoredFile,
+    decompressed,
+    zip_member,
+    zip_members,
+)
+
+# Opening a remote file is mostly waiting, so this many are opened side by side.
+_OPENED_AT_ONCE = 16
+# A compressed file in an archive in a compressed file. An archive can be made to hold itself.
+_DEEPEST_PACKING = 3
+# Room for the inputs whose parsing is a large share of a short run. Larger ones are read again.
+_CACHE_BYTES = 2**28
+
+# The format of a file, or of one member of an archive, and its rows.
+_Opened = tuple[str, Partition]
+
+
+def open_input(
+    path: Any,
+    *,
+    columns: Any = None,
+    drop: Any = None,
+    array: str | None = None,
+    sheet: str | None = None,
+    format: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> "Input":
+    """Return files as a table that every function of the package takes.
+
+    Nothing is read here. Each use lists the files anew, and reads them as the commands do.
+
+    Args:
+        path: a file, a folder or a glob, as a path or a URL.
+        columns: the columns to read, in this order; by name, or by position from 0 where the input
+            has no names.
+        drop: the columns to leave out.
+        array: the array to read, in a file that holds several.
+        sheet: the sheet to read, in a workbook.
+        format: the format, where the file misleads.
+        delimiter, encoding: those of a CSV file, where they are not detected.
+        decimal: the decimal mark of a CSV file or a workbook, "." or ",".
+        header: whether a row of a CSV file or a workbook names the columns.
+        skip_rows: the lines above the header, or above the data if there is no header.
+        storage_options: for fsspec, when `path` is a URL.
+
+    >>> open_input("s3://sales/days", drop=["note"])
+    open_input('s3://sales/days', drop=('note',))
+    """
+    options = InputOptions(
+        columns=columns,
+        drop=drop,
+        array=array,
+        sheet=sheet,
+        format=format,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header=header,
+        skip_rows=skip_rows,
+    )
+    return Input(Location.parse(path, storage_options), options)
+
+
+def as_input(X: Any, storage_options: Mapping[str, Any] | None = None) -> "Input | None":
+    """Return the input that X names or is, or None if X is a table of another kind."""
+    if isinstance(X, str | os.PathLike | Location):
+        is_web = isinstance(X, str) and Location.parse(X).is_web
+        return Input(Location.parse(X, None if is_web else storage_options))
+    return X if isinstance(X, Input) else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Input:
+    """Files, and the options to read them with. They are opened when their use is known.
+
+    How a file is read depends on that use: a rule decides which columns count and whether words
+    stay as they are written, and a target or a kept column is read even if the options drop it.
+
+    Attributes:
+        listing: the files, if they are not to be listed anew.
+        skipped: the rows in each of the files that are never to be opened, by name.
+    """
+
+    location: Location
+    options: InputOptions = field(default_factory=InputOptions)
+    listing: Listing | None = None
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    _cache: "_InputCache" = field(default_factory=lambda: _InputCache(), init=False)
+
+    def __repr__(self) -> str:
+        given = "".join(
+            f", {name}={value!r}" for name, value in vars(self.options).items() if value
+        )
+        return f"open_input({str(self.location)!r}{given})"
+
+    def list_files(self, base: Location | None = None) -> Listing:
+        """Return the files with their names and versions, and open none of them.
+
+        `base` is a folder above this input, below which the files are then named.
+        """
+        return self.listing or list_files(self.location, self.options.format, base)
+
+    def only(self, files: Iterable[InputFile | str]) -> "Input":
+        """Return the input of just these files, given as they were listed or by their names."""
+        files = list(files)
+        names = [file for file in files if isinstance(file, str)]
+        if names and self.listing:
+            known = {file.name: file for file in self.listing.files}
+        else:
+            known = list_named(self.location, names, self.options.format) if names else {}
+        if absent := [name for name in names if name not in known]:
+            raise SrffError(f"{self.location} has no file {listed(absent)}; check the path")
+        chosen = tuple(known[file] if isinstance(file, str) else file for file in files)
+        return replace(self, listing=Listing(self.location, chosen, is_glob=True))
+
+    def skipping(self, rows_by_name: Mapping[str, int]) -> "Input":
+        """Return the input in which these files count with so many rows, and are never opened.
+
+        The first file that has rows is opened all the same, since it sets the columns.
+        """
+        return replace(self, skipped=dict(rows_by_name))
+
+    def open(
+        self,
+        columns: Sequence[str] | None = None,
+        *,
+        also: Sequence[Any] = (),
+        raw: bool = False,
+        as_text: Sequence[Any] = (),
+        is_read_again: bool = False,
+    ) -> Source:
+        """Return the rows of all files. Their number is exact, and no column is judged.
+
+        Args:
+            columns: the names that a rule was fitted on. The files need only agree in these.
+            also: names that are wanted beside the features, such as a target. Where the files have
+                them, they are in the table whatever the options keep or drop.
+            raw: the table will be prepared, so a text file passes its words on as they are.
+            as_text: the names of columns that are stated to be text, whatever they look like.
+            is_read_again: keep what is parsed in this process, within a limit.
+        """
+        listing, also = self.list_files(), list(map(name_of, also))
+        if not listing.files:
+            raise NoRowsError(f"there is no data file in {self.location}; check the path")
+        options = replace(self.options, is_raw=raw or self.options.is_raw)
+        given = [*(options.columns or ()), *(options.drop or ()), *(columns or ()), *also]
+        asked, texts = (frozenset(name_of(n).casefold() for n in ns) for ns in (given, as_text))
+        request = ReadRequest(options, listing.files[0], asked, texts)
+        first = next((f for f in listing.files if self.skipped.get(f.name, 1)), None)
+        files = [f for f in listing.files if f is first or f.name not in self.skipped]
+        opened = self._headed_by(columns, files, request) or self._opened(files, request)
+        format = FORMATS[_one_format(self.location, opened.values())]
+        parts = [part for file in files for _, part in opened[file]]
+        if format.aligner:
+            parts = format.load(format.aligner)(parts, request)
+        parts, counts = self._with_skipped(listing, opened, parts)
+        if not parts:
+            what = f"{files[0]}" if self.listing and len(files) == 1 else self.location
+            raise NoRowsError(f"{what} has no rows; it needs at least one")
+        for part in parts:
+            if not part.n_columns:
+                raise SrffError(f"{part.source} has no columns; it needs at least one")
+            check_not_empty((1, part.n_columns))
+        if not (columns or options.columns):
+            _tell_of_keys(listing, parts[0], asked, can_be_read=format.holds == COLUMNS)
+        choices = [_chosen(part.schema, format.holds, options, columns, also) for part in parts]
+        for other in zip(parts[1:], choices[1:], strict=True):
+            _check_alike(other, (parts[0], choices[0]), columns, is_typed=format.holds != CELLS)
+        if format.holds != ARRAYS:
+            parts = self._cache.serving(parts, is_read_again)
+        places = [*([] if listing.is_glob else [self.location]), *(f.location for f in files)]
+        source = stacked(parts, places, choices)
+        if is_read_again and format.holds != ARRAYS and not also:
+            self._cache.read_ahead(source)
+        return replace(source, files=counts, options=self.options)
+
+    def _opened(
+        self, files: Sequence[InputFile], request: ReadRequest
+    ) -> dict[InputFile, list[_Opened]]:
+        def open_one(file: InputFile) -> list[_Opened]:
+            return self._cache.opened(replace(request, listed=file))
+
+        if self.location.is_local or len(files) == 1:
+            return {file: open_one(file) for file in files}
+        with ThreadPoolExecutor(_OPENED_AT_ONCE, "srff-open") as pool:
+            return dict(zip(files, pool.map(open_one, files), strict=True))
+
+    def _headed_by(
+        self, columns: Sequence[str] | None, files: Sequence[InputFile], request: ReadRequest
+    ) -> dict[InputFile, list[_Opened]] | None:
+        """Take a first row of numbers or dates for a header after all, if it has a rule's names."""
+        if request.options.header is not None or not any(map(NO_NAME.match, columns or ())):
+            return None
+        with suppress(SrffError):
+            options = replace(request.options, header=True)
+            opened = self._opened(files, replace(request, options=options))
+            names = (part.names or () for found in opened.values() for _, part in found)
+            if all(all(candidates(columns or (), own)) for own in names):
+                return opened
+        return None
+
+    def _with_skipped(
+        self, listing: Listing, opened: Mapping[InputFile, list[_Opened]], parts: list[Partition]
+    ) -> tuple[list[Partition], tuple[tuple[InputFile, int], ...]]:
+        """Return the partitions that have rows, with placeholders, and the rows of each file."""
+        following, filled, counts = iter(parts), list[Partition](), []
+        for file in listing.files:
+            own = [next(following) for _ in opened.get(file, ())]
+            if file not in opened and (n_rows := self.skipped[file.name]):
+                unread: dict[str, Any] = {"read": _not_opened, "select": None, "source": str(file)}
+                own = [replace(filled[0], spans=[(str(file),)], sizes=[n_rows], **unread)]
+            filled += [part for part in own if part.n_rows]
+            counts.append((file, sum(part.n_rows for part in own)))
+        return filled, tuple(counts)
+
+
+def _not_opened(file: str) -> None:
+    raise SrffError(f"rows of {file} are wanted, but it was not opened; run init again")
+
+
+def _open_file(request: ReadRequest) -> list[_Opened]:
+    """Open one listed file, or each of the files that are packed in it."""
+    file, options = request.listed, request.options
+
+    def open_as(inner: StoredFile, name: str) -> _Opened:
+        options.check_apply_to(name, str(inner))
+        part = FORMATS[name].load(FORMATS[name].reader)(inner, request)
+        return name, replace(part, source=part.source or str(inner))
+
+    if file.stamp is None or file.table_schema:
+        return [open_as(file, str(file.format))]
+    probed = file.probed()
+    # Parquet is known by its end too, and trying that first saves a request for its start.
+    if file.format == "parquet" and options.format is None and not file.root.is_local:
+        with suppress(SrffError):
+            return [open_as(probed, "parquet")]
+    return [open_as(*found) for found in _contents(probed, options)]
+
+
+def _contents(
+    file: StoredFile, options: InputOptions, depth: int = 0
+) -> list[tuple[StoredFile, str]]:
+    """Return the file with its format, or else the files that are packed in it with theirs."""
+    if depth > _DEEPEST_PACKING:
+        raise SrffError(f"{file} is packed too many times over; unpack it")
+    format, is_delimited = options.format, bool(options.skip_rows or options.delimiter)
+    head = file.head(HEAD_BYTES)
+    if inner := decompressed(file, head):
+        found = _contents(inner, options, depth + 1)
+        # Text in gzip is read in place, which takes no room on disk.
+        is_text_in_gzip = head.startswith(GZIP_MAGIC) and found == [(inner, "csv")]
+        return [(file, "csv")] if is_text_in_gzip else found
+    is_zip = head.startswith(b"PK\x03\x04")
+    kind = ZIP if is_zip else format or format_by_content(head, str(file), is_delimited)
+    if kind != ZIP:
+        if FORMATS[kind].lister:
+            raise SrffError(f"{file} is a file, not a {kind} table; give the table's folder")
+        return [(file, kind)]
+    members = zip_members(file)
+    if whole := format_of_archive(members, str(file)):
+        if format not in (None, whole):
+            raise SrffError(f"{file} is {whole}, not {format}; leave out --format")
+        return [(file, whole)]
+    names = [n for n in members if not any(map(is_hidden, n.removeprefix("./").split("/")))]
+    if not names:
+        raise SrffError(f"there is no data file in {file}")
+    names = [names[i] for i in data_among([(n, format_by_name(n)) for n in names], format)]
+    packed = (zip_member(file, members[names[i]]) for i in natural_order(names))
+    return [found for member in packed for found in _contents(member, options, depth + 1)]
+
+
+def _one_format(location: Location, opened: Iterable[list[_Opened]]) -> str:
+    examples = {name: part.source for found in opened for name, part in found}
+    if len(examples) > 1:
+        mixture = " and ".join(f"{file} is {name}" for name, file in examples.items())
+        raise SrffError(f"{location} mixes formats: {mixture}; use a glob that matches one kind")
+    return next(iter(examples), "csv")
+
+
+def _tell_of_keys(
+    listing: Listing, first: Partition, asked: frozenset[str], can_be_read: bool
+) -> None:
+    held = {*(first.names or ())}
+    keys = [k for k in listing.files[0].key_columns if k not in held and k.casefold() not in asked]
+    if keys:
+        tell(
+            f"{listed(keys)} stands only in the names of the folders, and is left out"
+            + ("; to read it too, name it with the others in --columns" if can_be_read else "")
+        )
+
+
+def _chosen(
+    schema: Schema,
+    holds: str,
+    options: InputOptions,
+    columns: Sequence[str] | None,
+    also: Sequence[str],
+) -> list[int] | None:
+    """Return the positions of the columns that the options leave, then of those wanted `also`."""
+    keep, drop, offered = options.columns, options.drop, schema
+    if not (given := [*(keep or ()), *(drop or ())]):
+        return None
+    if (
+        holds == ARRAYS
+        and all(map(str.isdecimal, given))
+        and (not schema.names or schema.lacking(given))
+    ):
+        # An array's columns have positions, even where a coordinate gives them names.
+        offered = replace(schema, names=None)
+    if offered.names and columns and drop:
+        # A table to predict on often lacks the label that was dropped for fitting.
+        drop = tuple(set(drop).difference(offered.lacking(drop)))
+    if (chosen := offered.select(keep, drop)) is None or not also:
+        return chosen
+    extra = {place for places in candidates(also, schema.labels) for place in places}
+    return chosen + sorted(extra - set(chosen))
+
+
+_Chosen = tuple[Partition, list[int] | None]
+
+
+def _check_alike(
+    later: _Chosen, earlier: _Chosen, columns: Sequence[str] | None, is_typed: bool
+) -> None:
+    """Refuse a file whose columns cannot stand below those of the first."""
+    own, first = (part.schema.taking(choice) for part, choice in (later, earlier))
+    if (own.names is None) != (first.names is None):
+        named, bare = (first, own) if own.names is None else (own, first)
+        raise SrffError(
+            f"{named.source} has a header and {bare.source} has none; "
+            "give every file the same header"
+        )
+    if own.names and first.names and not columns and own.names != first.names:
+        found = zip(own.names, candidates(own.names, first.names), strict=True)
+        if extra := sorted(name for name, places in found if not places):
+            raise SrffError(
+                f"{own.source} has {listed(extra)}, which {first.source} lacks; "
+                "choose the columns that all files share with --columns"
+            )
+    if not own.names and own.width != first.width:
+        raise SrffError(
+            f"{own.source} has {own.width} columns and {first.source} has "
+            f"{first.width}; all files must have the same"
+        )
+    # The first file sets the precision, so that adding a file never changes the rows before it.
+    narrow = _dtype(earlier, columns, counts_empty=True)
+    if is_typed and np.can_cast(narrow, np.float32):
+        wide = _dtype(later, columns, counts_empty=False)
+        if not np.can_cast(wide, np.float32):
+            raise SrffError(
+                f"{own.source} holds {wide}, which does not fit the {narrow} of {first.source}; "
+                "save all files with one dtype"
+            )
+
+
+def _dtype(chosen: _Chosen, columns: Sequence[str] | None, counts_empty: bool) -> np.dtype:
+    kinds, names = kinds_taken(*chosen), chosen[0].schema.taking(chosen[1]).names
+    if columns and names:
+        kinds = [kinds[place] for places in candidates(columns, names) for place in places]
+    numeric = (k for k in kinds if k.what in (NUMBER, VECTOR) and (counts_empty or not k.is_empty))
+    return np.result_type(bool, *{kind.dtype for kind in numeric})
+
+
+class _InputCache:
+    """What one process has opened and parsed of an input, so that a second use need not.
+
+    It holds the first blocks that fit. Evicting them would, in a pass over all, never give a hit.
+    Another process, forked or not, starts without any.
+    """
+
+    def __init__(self) -> None:
+        self._files: dict[Hashable, tuple[Any, list[_Opened]]] = {}
+        self._blocks: dict[Hashable, Any] = {}
+        self._locks: dict[Hashable, Any] = {}
+        self._room, self._process, self.reads_ahead = _CACHE_BYTES, os.getpid(), False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _InputCache, ()
+
+    def opened(self, request: ReadRequest) -> list[_Opened]:
+        file = request.listed
+        seen, found = self._files.get(file.path, (None, []))
+        # Names bring no further column into a text file, which is the dearest to open again.
+        is_text = bool(found) and FORMATS[found[0][0]].holds == CELLS
+        key = file, request.options, request.as_text, dict(file.key_columns)
+        if (
+            file.stamp is None
+            or not seen
+            or seen[0] != key
+            or not (is_text or seen[1] == request.asked)
+        ):
+            found = _open_file(request)
+            self._files[file.path] = (key, request.asked), found
+        return found
+
+    def serving(self, parts: Sequence[Partition], keeps_blocks: bool) -> list[Partition]:
+        """Return the same partitions, whose readers look here first."""
+
+        def select(part: Partition, projection: Projection) -> Read:
+            key = part.read, projection.positions, projection.as_text, projection.to_encode
+            return _CachedReader(part.reader(projection), self, key, keeps_blocks)
+
+        if not (keeps_blocks or self._blocks):
+            return list(parts)
+        return [replace(part, select=partial(select, part)) for part in parts]
+
+    def block(self, key: Hashable, read: Callable[[], Any], is_kept: bool) -> Any:
+        if self._process != os.getpid():
+            return read()
+        with self._locks.setdefault(key, threading.Lock()):
+            if key in self._blocks:
+                return self._blocks[key]
+            block = read()
+            size = sum(array.nbytes for array in getattr(block, "arrays", [block]))
+            if is_kept and size <= self._room:
+                self._blocks[key], self._room = block, self._room - size
+            else:
+                self.reads_ahead = False
+            return block
+
+    def read_ahead(self, source: Source) -> None:
+        """Parse a table of numbers in a thread, until a block is asked for.
+
+        Arrow needs no GIL, so that happens while the caller imports Dask and numba.
+        """
+
+        def work() -> None:
+            with suppress(Exception):  # a fault is met again by whoever needs that block
+                blocks: Any = source.blocks(to_encode=range(source.width))
+                for part, span in ((own, span) for own in blocks.parts for span in own.spans):
+                    if not (self.reads_ahead and threading.main_thread().is_alive()):
+                        return
+                    part.read.fetch(span)
+
+        if not self._blocks and all(kind.what in (NUMBER, VECTOR) for kind in source.kinds):
+            self.reads_ahead = True
+            threading.Thread(target=work, name="srff-read-ahead").start()
+
+
+@dataclass(frozen=True)
+class _CachedReader:
+    """Reads through the cache. Sent to a worker, it becomes the plain reader."""
+
+    read: Read
+    cache: _InputCache
+    key: Hashable
+    keeps_blocks: bool
+
+    def __call__(self, *span: Any) -> Any:
+        self.cache.reads_ahead = False
+        return self.fetch(span)
+
+    def fetch(self, span: tuple[Any, ...]) -> Any:
+        return self.cache.block((self.key, span), partial(self.read, *span), self.keeps_blocks)
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self.cache.reads_ahead = False
+        return partial, (self.read,)
