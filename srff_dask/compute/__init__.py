@@ -1,1 +1,1 @@
-"""The numeric hot paths, on arrays in memory."""
+"""The compiled loops and the other hot paths, which work on arrays in memory."""

@@ -1,8 +1,8 @@
-"""Learned curves: each reading becomes a few numbers, by its place in a table.
+"""Piecewise-linear embeddings, which turn each reading into a few numbers from a table.
 
 A term is one reading with its own stretch of the table's rows. A curve has a row for each of its
 knots, and interpolates between them. A lookup has a row for each of its values. Every term ends
-with two more rows: one for a value that a lookup does not know, and one for a gap.
+with two more rows: one for a value that a lookup does not know, and one for a missing value.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,7 +31,7 @@ class Terms:
         return len(self.sources)
 
     def places(self, readings: Block, dtype: type = np.float64) -> np.ndarray:
-        """Shape (rows, terms): a row within the term, plus the fraction of the way to the next."""
+        """Return each reading's row within its term, plus the fraction of the way to the next."""
         out: np.ndarray = np.empty((readings.shape[0], len(self)), dtype)
         rows = np.require(readings.toarray() if is_sparse(readings) else readings, "f8", ["C", "W"])
         _write_places(rows, self.sources, self.is_lookup, self.edges, self.knots, out)
@@ -67,7 +67,7 @@ def _write_places(
 
 @compiled
 def write_points(places: np.ndarray, edges: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    """out[row, term · width + k] = table[place, k], between two rows where the place is."""
+    """Set out[row, term · width + k] = table[place, k], interpolating between two rows."""
     width = table.shape[1]
     for row in range(len(places)):
         for term in range(places.shape[1]):
@@ -89,7 +89,7 @@ class Curves:
 
     @property
     def dim(self) -> int:
-        """The numbers that a group makes of a row."""
+        """Return how many numbers each group makes of a row."""
         return len(self.terms) * self.tables.shape[2]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -109,7 +109,7 @@ class Curves:
         return Curves(Terms(*terms, knots), tables, own("groups", np.int64))
 
     def fits(self, n_nodes: int, n_readings: int) -> bool:
-        """Whether the compiled loops stay within the arrays, which they do not check."""
+        """Return whether the compiled loops stay within the arrays, which they do not check."""
         terms, tables, groups = self.terms, self.tables, self.groups
         return bool(
             tables.ndim == 3
@@ -124,14 +124,14 @@ class Curves:
 
 
 class CurvedPhases:
-    """In the place of `PhaseMap`: readings ↦ nodes · curves(readings)."""
+    """The map readings ↦ nodes · curves(readings), which has the interface of `PhaseMap`."""
 
     def __init__(self, curves: Curves, nodes: np.ndarray, columns: Sequence[str] | None) -> None:
         self._curves, self._columns = curves, columns
         self._nodes = {size: np.ascontiguousarray(nodes, f"f{size}") for size in (4, 8)}
 
     def far_rows(self, block: Block, dtype: np.dtype, first_row: int) -> np.ndarray:
-        """None is far, since a curve is level beyond its last knot."""
+        """Check the values. No row is far, since a curve is level beyond its last knot."""
         check_finite(block, first_row, self._columns)
         return np.zeros(block.shape[0], bool)
 

@@ -28,31 +28,31 @@ _FRACTION_BITS = {32: 23, 64: 52}
 FAST_LIMIT = {32: 2.0**15, 64: 2.0**40}
 # The first terms left out are at most 2.5e-8 in float32 and 5e-17 in float64.
 _LAST_DEGREE = {32: 9, 64: 16}
-# What float64 drops of π/2, since cos(π/2 − ε) = ε.
+# This is the part of π/2 that float64 drops, since cos(π/2 − ε) = ε.
 _HALF_PI_REST = math.cos(math.pi / 2)
 
 
 def computing_dtype(dtype: np.dtype) -> np.dtype:
-    """The precision in which features of this dtype are computed."""
+    """Return the precision in which features of this dtype are computed."""
     return np.promote_types(dtype, np.float32)
 
 
 def as_bits(out: np.ndarray) -> np.ndarray:
-    """The array as a compiled loop can write to it, with `stored`."""
+    """Return the view of `out` that a compiled loop writes to with `stored`."""
     return out.view(np.uint16) if out.dtype == HALF else out
 
 
 def _converts_in_hardware(context: Any) -> bool:
-    """Elsewhere LLVM would call a library function that numba does not link, and abort."""
+    """Return whether the CPU rounds to float16. LLVM's fallback for that aborts under numba."""
     try:
         triple, _, features = context.codegen().magic_tuple()
         return triple.startswith(("aarch64", "arm64")) or "+f16c" in features.split(",")
-    except (AttributeError, TypeError, ValueError):  # a numba that describes its CPU otherwise
+    except (AttributeError, TypeError, ValueError):  # This numba describes its CPU otherwise.
         return False
 
 
 def _rounded_by_integers(builder: Any, value: Any) -> Any:
-    """The bits of the float16 nearest to a finite float32, ties to even, without a branch."""
+    """Return the bits of the float16 nearest to a finite float32, ties to even, with no branch."""
     bits = builder.bitcast(value, _WORD)
     size = builder.and_(bits, _WORD(0x7FFFFFFF))
     is_odd = builder.and_(builder.lshr(size, _WORD(_DROPPED_BITS)), _WORD(1))
@@ -70,7 +70,7 @@ def _rounded_by_integers(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def stored(_: Any, value_type: Any, out_type: Any) -> Any:
-    """The value as an element of `out`. float16 is always rounded from float32."""
+    """Return the value as an element of `out`. float16 is always rounded from float32."""
     is_half = out_type.dtype == types.uint16
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -87,7 +87,7 @@ def stored(_: Any, value_type: Any, out_type: Any) -> Any:
 
 @compiled
 def write_rounded(values: np.ndarray, out: np.ndarray) -> None:
-    """out = values, for each row of `out`, which comes from `as_bits`."""
+    """Copy rows of `values` into `out`, a view from `as_bits`, rounding them to its dtype."""
     wide_vectors()
     for row in range(out.shape[0]):
         source, target = values[row], out[row]
@@ -97,7 +97,7 @@ def write_rounded(values: np.ndarray, out: np.ndarray) -> None:
 
 @intrinsic
 def fast_exp(_: Any, real_type: Any) -> Any:
-    """exp x = 2^k · exp r with |r| ≤ ½ log 2, for x ≤ 0 whose result is not subnormal."""
+    """Return exp x = 2^k · exp r with |r| ≤ ½ log 2, for x ≤ 0 whose result is not subnormal."""
     bits = real_type.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -119,7 +119,7 @@ def fast_exp(_: Any, real_type: Any) -> Any:
 
 @intrinsic
 def _fast_cos_sin(_: Any, phase_type: Any) -> Any:
-    """(cos, sin, whether the phase is too large for them to hold), in the phase's precision."""
+    """Return the cosine, the sine, and whether the phase is too large for them to be right."""
     bits = phase_type.bitwidth
     half_pi = float(np.dtype(f"float{bits}").type(math.pi / 2))
     half_pi_rest = (math.pi / 2 - half_pi) + _HALF_PI_REST
@@ -158,10 +158,7 @@ def _fast_cos_sin(_: Any, phase_type: Any) -> Any:
 
 @compiled
 def write_cos_sin(phases: np.ndarray, amplitudes: np.ndarray, out: np.ndarray) -> None:
-    """out = [amplitudes · cos(phases), amplitudes · sin(phases)], for each row of `out`.
-
-    For float16, `out` is its view from `half.as_bits`.
-    """
+    """Write amplitudes · [cos, sin](phases) to each row of `out`, a view from `as_bits`."""
     wide_vectors()
     count = amplitudes.size
     for row in range(out.shape[0]):

@@ -1,10 +1,9 @@
-"""Rows to features, a tile at a time so that the phases never leave the cache."""
+"""The map from rows to features, run a tile at a time so that the phases stay in the cache."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from srff_dask.compute.buffers import aligned_empty, core_cache_bytes, workspace
 from srff_dask.compute.curves import CurvedPhases, Curves
 from srff_dask.compute.elementary import (
     HALF,
@@ -13,12 +12,13 @@ from srff_dask.compute.elementary import (
     write_cos_sin,
     write_rounded,
 )
+from srff_dask.compute.jit import aligned_empty, core_cache_bytes, workspace
 from srff_dask.compute.phases import PhaseMap
 from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 
-# The phases of one tile. Larger tiles leave the cache; smaller ones make threads fight for the GIL.
-# A row's last bit depends on its place in the product, so this must never follow the machine.
+# A tile's phases take this much. Larger tiles leave the cache, and smaller ones make threads fight
+# for the GIL. A row's last bit depends on its place in a tile, so no machine may change it.
 _TILE_BYTES = 512 * 1024
 _FEWEST_ROWS = 16
 # A piece of features is as large as the core's cache, in which it is checksummed and written.
@@ -36,11 +36,9 @@ def power_of_two_below(value: float) -> int:
 
 
 class FeatureMap:
-    """z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors)), times the projection if any.
+    """The map z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors)), times any projection.
 
-    With curves, x is first passed through those.
-
-    float16 features are the float32 ones, rounded.
+    A rule with curves passes x through them first. float16 features are rounded float32 ones.
     """
 
     def __init__(
@@ -74,7 +72,7 @@ class FeatureMap:
         return max(usual, fitting) if self._is_compact else usual
 
     def __call__(self, block: Block, dtype: np.dtype, first_row: int = 0) -> np.ndarray:
-        """The features of a block from `as_block`. Errors count its rows from `first_row`."""
+        """Return the features of a block from `as_block`. Errors count rows from `first_row`."""
         n_rows, real = block.shape[0], computing_dtype(dtype)
         step = max(1, min(n_rows, self.tile_rows(dtype)))
         out = aligned_empty((n_rows, self._n_features), dtype)
@@ -89,7 +87,7 @@ class FeatureMap:
     def tiles(
         self, block: Block, dtype: np.dtype, first_row: int, chunk_rows: int
     ) -> Iterator[np.ndarray]:
-        """The features of a block in pieces, each valid until the next is asked for.
+        """Yield the features of a block in pieces, each valid until the next is asked for.
 
         BLAS rounds a row by its place in the product, so a short last tile is padded. A row's
         bytes then stay the same when more rows are appended to its chunk.
@@ -124,7 +122,7 @@ class FeatureMap:
         return min(chunk_rows, max(_FEWEST_ROWS, fitting))
 
     def _shapes(self, tile_rows: int, batch_rows: int) -> list[tuple[int, int]]:
-        """Of the phases, and of a compact rule's batch before and after its projection."""
+        """Return the shapes of the phases, and of a compact rule's features before and after."""
         widths = (2 * self._n_nodes, self._n_features) if self._is_compact else ()
         return [(tile_rows, self._n_nodes), *((batch_rows, width) for width in widths)]
 
@@ -137,20 +135,20 @@ class FeatureMap:
         *spare: np.ndarray,
     ) -> None:
         if not spare:
-            self._write_waves(phases, precise, far, out)
+            self._write_sinusoids(phases, precise, far, out)
             return
-        waves, projected = spare
-        self._write_waves(phases, precise, far, waves[: len(out)])
-        waves[len(out) :] = 0
-        if waves.itemsize not in self._projections:
-            self._projections[waves.itemsize] = self._projections[8].astype(waves.dtype)
-        np.matmul(waves, self._projections[waves.itemsize], out=projected)
+        sinusoids, projected = spare
+        self._write_sinusoids(phases, precise, far, sinusoids[: len(out)])
+        sinusoids[len(out) :] = 0
+        if sinusoids.itemsize not in self._projections:
+            self._projections[sinusoids.itemsize] = self._projections[8].astype(sinusoids.dtype)
+        np.matmul(sinusoids, self._projections[sinusoids.itemsize], out=projected)
         if out.dtype == HALF:
             write_rounded(projected, as_bits(out))
         else:
             out[:] = projected[: len(out)]
 
-    def _write_waves(
+    def _write_sinusoids(
         self, phases: np.ndarray, precise: np.ndarray, far: np.ndarray, out: np.ndarray
     ) -> None:
         n_far = np.count_nonzero(far)

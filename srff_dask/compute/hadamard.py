@@ -19,7 +19,7 @@ _CACHED_VECTORS = 256
 
 
 class HadamardProjection:
-    """x ↦ nodes · (x ∘ column_factors), in one precision."""
+    """The map x ↦ nodes · (x ∘ column_factors), in one precision."""
 
     def __init__(self, nodes: HadamardNodes, column_factors: np.ndarray, dtype: np.dtype) -> None:
         self._column_factors = column_factors.astype(dtype)
@@ -86,7 +86,9 @@ def _butterfly(_: Any, work: Any, first: Any, stride: Any, radix: Any, factors: 
 
 
 @intrinsic
-def _transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, gap: Any) -> Any:
+def _transpose(
+    _: Any, source: Any, at: Any, step: Any, target: Any, to: Any, target_step: Any
+) -> Any:
     """Copy a square of lanes × lanes values, transposed. Offsets and row steps count values."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -116,7 +118,7 @@ def _transpose(_: Any, source: Any, at: Any, step: Any, target: Any, to: Any, ga
 
 @compiled
 def _passes(work: np.ndarray, begin: int, end: int, stride: int) -> None:
-    """The stages of the transform of vectors begin to end, from this stride up."""
+    """Run the stages of the transform of vectors `begin` to `end`, from this stride up."""
     while stride < end - begin:
         radix = min(8, (end - begin) // stride)
         for group in range(begin, end, radix * stride):
@@ -147,13 +149,13 @@ def _flip_and_transform(work: np.ndarray, flips: np.ndarray, start: int, length:
 
 @compiled
 def _copy_transposed(source: np.ndarray, target: np.ndarray, height: int, width: int) -> None:
-    """target[:width, :height] = source[:height, :width].T, for arrays with contiguous rows."""
+    """Set target[:width, :height] = source[:height, :width].T. Rows must be contiguous."""
     lanes = _VECTOR_BYTES // source.itemsize
-    step, gap = source.strides[0] // source.itemsize, target.strides[0] // source.itemsize
+    step, target_step = source.strides[0] // source.itemsize, target.strides[0] // source.itemsize
     for i in range(0, height, lanes):
         for j in range(0, width, lanes):
             if i + lanes <= height and j + lanes <= width:
-                _transpose(source, i * step + j, step, target, j * gap + i, gap)
+                _transpose(source, i * step + j, step, target, j * target_step + i, target_step)
             else:
                 for row in range(i, min(i + lanes, height)):
                     for column in range(j, min(j + lanes, width)):

@@ -1,19 +1,31 @@
-"""How the numba loops are compiled."""
+"""What the numba loops need: decorators that compile and cache them, and arrays to work in."""
 
 import inspect
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
 import numba.extending
+import numpy as np
 from numba import types
 
 # An intrinsic is not called with its definition's signature, which would mislead type checkers.
 intrinsic: Any = numba.extending.intrinsic
-# The methods of numba's private cache that are wrapped here, and how many arguments each takes.
+# These methods of numba's private cache are wrapped here, and take this many arguments.
 _CACHE_METHODS = {"load": 1, "save": 2, "flush": 0}
+
+# Rows a power of two apart collide in the cache, which slows a product and, far more, a transpose.
+ROW_PADDING = 16
+_CACHE_LINE = 64
+_KEPT = threading.local()
+_LINUX_CACHES = Path("/sys/devices/system/cpu/cpu0/cache")
+# Current server cores have 512 KB to 2 MB. This is assumed if the system does not say.
+_USUAL_CACHE_BYTES = 2**20
 
 
 class _CheckedCacheFiles:
@@ -36,7 +48,7 @@ class _CheckedCacheFiles:
         try:
             entry = self._files.load(key)
             return entry[1] if entry and entry[0] == key else None
-        except Exception:  # unpickling a damaged file can raise anything
+        except Exception:  # Unpickling a damaged file can raise anything.
             self.flush()
             return None
 
@@ -49,8 +61,8 @@ class _CheckedCacheFiles:
             self._files.flush()
 
 
-def _load_at_once(cache: Any, *arguments: Any) -> Any:
-    """Cached code, without the tenth of a second in which numba would first import its compiler.
+def _load_at_once(store: Any, *arguments: Any) -> Any:
+    """Return cached code without importing numba's compiler, which takes a tenth of a second.
 
     That is enough for loops over numbers and arrays. One that hashed text would need the compiler.
     """
@@ -58,9 +70,9 @@ def _load_at_once(cache: Any, *arguments: Any) -> Any:
         from numba.core.runtime import rtsys
 
         rtsys.initialize(arguments[1])
-        return cache._load_overload(*arguments)
-    except Exception:  # a numba that loads otherwise
-        return type(cache).load_overload(cache, *arguments)
+        return store._load_overload(*arguments)
+    except Exception:  # This numba loads its cache otherwise.
+        return type(store).load_overload(store, *arguments)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -70,19 +82,19 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         loop = numba.njit(cache=True, **options)(function)
         loop._cache._cache_file = _CheckedCacheFiles(loop._cache._cache_file)
         loop._cache.load_overload = partial(_load_at_once, loop._cache)
-    except (RuntimeError, AttributeError, TypeError):  # no writable folder, or another cache
+    except (RuntimeError, AttributeError, TypeError):  # No folder can hold numba's cache.
         return numba.njit(**options)(function)
     return loop
 
 
 def compiled_sum(function: Callable[..., Any]) -> Any:
-    """As `compiled`, for a loop whose sums may be reordered, so that they vectorise."""
+    """Compile as `compiled` does, but let the loop's sums be reordered so that they vectorise."""
     return compiled(function, fastmath={"reassoc", "contract"})
 
 
 @intrinsic
 def wide_vectors(_: Any) -> Any:
-    """As the first line of a compiled function: let it fill 512-bit registers, if there are any.
+    """Let the compiled function that calls this first use 512-bit registers, if there are any.
 
     For Intel CPUs LLVM otherwise stops at 256 bits, lest the clock slow down. BLAS, which runs
     between these loops, has paid that price already.
@@ -94,3 +106,52 @@ def wide_vectors(_: Any) -> Any:
             set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
     return types.void(), generate
+
+
+@cache
+def core_cache_bytes() -> int:
+    """Return the size of a core's second-level cache."""
+    try:
+        for folder in _LINUX_CACHES.glob("index*"):
+            if int((folder / "level").read_text()) == 2:
+                return int((folder / "size").read_text().strip().removesuffix("K")) * 1024
+    except (OSError, ValueError):
+        pass
+    return _USUAL_CACHE_BYTES
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no vector store straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    spare = np.empty(size + _CACHE_LINE, dtype=np.uint8)
+    skip = -spare.ctypes.data % _CACHE_LINE
+    return spare[skip : skip + size].view(dtype).reshape(shape)
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a read-only view, so that numba need not compile a loop for writable arrays too."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@contextmanager
+def workspace(dtype: np.dtype, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarray]]:
+    """Yield aligned arrays in memory that the thread keeps for its next task.
+
+    Dask's workers hand every freed megabyte back to the system, and faulting it in again can
+    cost half as much as the work done in it.
+    """
+    sizes = [math.prod(shape) * dtype.itemsize for shape in shapes]
+    starts = np.cumsum([0, *(size + -size % _CACHE_LINE for size in sizes)]).tolist()
+    memory = vars(_KEPT).pop("memory", None)
+    if memory is None or memory.size < starts[-1]:
+        del memory  # It is freed before its successor is allocated.
+        memory = aligned_empty((starts[-1],), np.dtype(np.uint8))
+    try:
+        yield [
+            memory[start : start + size].view(dtype).reshape(shape)
+            for start, size, shape in zip(starts, sizes, shapes, strict=False)
+        ]
+    finally:
+        _KEPT.memory = memory

@@ -1,14 +1,17 @@
-"""A kernel, and the error of its approximation, on a tile of pairs of rows, in float64."""
+"""Sums over pairs of rows, dense or sparse, in float64, a tile of pairs at a time.
+
+The separation of two rows is Σ |x_j − y_j|^power, and a kernel is a function of it.
+"""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from srff_dask.compute.distances import Points, paired, separation_tile
 from srff_dask.compute.elementary import fast_exp
 from srff_dask.compute.jit import compiled, wide_vectors
-from srff_dask.io.blocks import Block
+from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.theory.kernels import Kernel
 from srff_dask.theory.kernels.base import LOWEST_EXPONENT, PLACE_BITS, TERMS
 
@@ -18,15 +21,190 @@ TILE_ROWS, TILE_COLUMNS = 512, 2048
 _NEGLIGIBLE_EXPONENT = -40.0
 _LOWEST_EXPONENT = LOWEST_EXPONENT[8]
 
+# ‖x‖² − 2⟨x, y⟩ + ‖y‖² loses about 1e-16 · ‖x‖², so pairs closer than this share of ‖x‖² are
+# subtracted instead.
+_CLOSE_SHARE = 1e-3
+# Up to this ‖x‖² + ‖y‖², in units of σ from the centre, a smooth kernel does not feel that loss.
+_EXPANSION_REACH = 4e3
+# One batch of subtracted pairs holds at most this many values.
+_BATCH_VALUES = 2**18
+# A median of so many rows is cheap, and ignores outliers.
+_CENTRE_ROWS = 15
+# So many columns of the result and of four input columns stay in the first-level cache.
+_L1_COLUMNS = 512
+
 
 def slices(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Rows, ready for the separations of x ∘ factors.
+
+    With u = (x − centre) ∘ factors, `sizes` holds Σ |u_j|^power. For sparse rows `scaled` is u.
+    For dense rows it is [u, ‖u‖², 1], so that one product gives the squared distances. Dense L1
+    distances subtract the rows themselves, so there it is x, and the sizes are 0.
+    """
+
+    block: Block
+    factors: np.ndarray
+    power: int
+    scaled: Block
+    sizes: np.ndarray
+
+    def __getitem__(self, rows: slice) -> "Points":
+        parts = self.scaled[rows], self.sizes[rows]
+        return Points(self.block[rows], self.factors, self.power, *parts)
+
+
+def centre_of(block: Block, n_rows: int = _CENTRE_ROWS) -> np.ndarray | None:
+    """Return the median of some rows, or None for sparse rows, which a shift would make dense."""
+    if is_sparse(block):
+        return None
+    rows = np.sort(block[:: max(1, len(block) // n_rows)], axis=0)
+    return rows[len(rows) // 2].astype(np.float64)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def as_points(block: Block, factors: np.ndarray, centre: np.ndarray | None, power: int) -> Points:
+    """Return the rows as `Points`. Points that are to be paired must share their centre."""
+    if is_sparse(block):
+        scaled = block.astype(np.float64)
+        scaled.data *= factors[scaled.indices]
+        return Points(block, factors, power, scaled, (abs(scaled) ** power).sum(axis=1))
+    if power == 1:
+        rows = np.array(block, dtype=np.float64, order="C")
+        return Points(block, factors, power, rows, np.zeros(len(block)))
+    assert centre is not None
+    scaled = np.empty((len(block), factors.size + 2))
+    shifted = np.subtract(block, centre, out=scaled[:, :-2])
+    shifted *= factors
+    squares = np.einsum("ij,ij->i", shifted, shifted)
+    scaled[:, -2], scaled[:, -1] = squares, 1.0
+    return Points(block, factors, power, scaled, squares)
+
+
+def paired(left: Block, right: Block | None, power: int) -> tuple[Points, Points]:
+    """Return two sets of scaled rows as `Points` with one centre. `right` defaults to `left`."""
+    factors, centre = np.ones(left.shape[1]), centre_of(left)
+    points = as_points(left, factors, centre, power)
+    return points, points if right is None else as_points(right, factors, centre, power)
+
+
+def separations(left: Block, right: Block | None = None, power: int = 2) -> np.ndarray:
+    """Return the separations of all pairs, good to about twelve digits, and 0 for equal rows."""
+    return _separation_tile(*paired(left, right, power))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _separation_tile(
+    left: Points,
+    right: Points,
+    out: np.ndarray | None = None,
+    is_smooth: bool = False,
+    reach: float = math.inf,
+) -> np.ndarray:
+    """Return the separation of every row of `left` from every row of `right`.
+
+    Beyond `reach` they may be rough. For a smooth kernel they may be off by 1e-12, even below 0.
+    """
+    out = np.empty((len(left.sizes), len(right.sizes))) if out is None else out
+    if is_sparse(left.scaled):
+        _sparse_overlaps(left, right, out)
+        out += left.sizes[:, None]
+        out += right.sizes
+    elif left.power == 1:
+        _absolute_differences(left.scaled, np.ascontiguousarray(right.scaled.T), left.factors, out)
+        return out
+    else:
+        swapped = -2 * left.scaled
+        swapped[:, -2:] = left.scaled[:, :-3:-1]
+        np.matmul(swapped, right.scaled.T, out=out)
+    largest = left.sizes.max(initial=0) + right.sizes.max(initial=0)
+    if not (is_smooth and largest <= _EXPANSION_REACH):
+        # Both rows of a close pair are about equally far out, so it is enough to look at the left.
+        rounding = 8 * np.finfo(np.float64).eps * (left.factors.size + 2) * left.sizes
+        limits = np.minimum(_CLOSE_SHARE * left.sizes, reach + rounding)[:, None]
+        close = out < limits if np.isfinite(largest) else np.ones(out.shape, dtype=bool)
+        _subtract(left, right, np.flatnonzero(close), out)
+    return out
+
+
+def _sparse_overlaps(left: Points, right: Points, out: np.ndarray) -> None:
+    """Write what the columns that two rows share take off the sum of their sizes."""
+    if left.power == 2:
+        ((-2 * left.scaled) @ right.scaled.T).toarray(out=out)
+        return
+    rows, columns = (
+        (part.indptr.astype(np.int64), part.indices.astype(np.int64), part.data)
+        for part in (left.scaled, right.scaled.tocsc())
+    )
+    _absolute_overlaps(*rows, *columns, out)
+
+
+def _subtract(left: Points, right: Points, places: np.ndarray, out: np.ndarray) -> None:
+    rows, columns = np.divmod(places, out.shape[1])
+    sparse, power = is_sparse(left.block), left.power
+    width = (left.block.nnz + right.block.nnz) // len(out) if sparse else left.factors.size
+    step = 1 + _BATCH_VALUES // (width + 1)
+    for start in range(0, rows.size, step):
+        i, j = rows[start : start + step], columns[start : start + step]
+        differences = left.block[i].astype(np.float64, copy=False) - right.block[j]
+        out[i, j] = abs(differences) ** power @ left.factors**power
+
+
+@compiled
+def _absolute_differences(
+    rows: np.ndarray, columns: np.ndarray, factors: np.ndarray, out: np.ndarray
+) -> None:
+    """Set out[i, j] = Σ_k factors[k] · |rows[i, k] − columns[k, j]|, four k to each pass."""
+    wide_vectors()
+    dim = factors.size
+    for first in range(0, out.shape[1], _L1_COLUMNS):
+        part = slice(first, first + _L1_COLUMNS)
+        for i in range(out.shape[0]):
+            x, sums = rows[i], out[i, part]
+            sums[:] = 0.0
+            for k in range(0, dim - 3, 4):
+                a, b = columns[k, part], columns[k + 1, part]
+                c, d = columns[k + 2, part], columns[k + 3, part]
+                xa, xb, xc, xd = x[k], x[k + 1], x[k + 2], x[k + 3]
+                fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+                for j in range(sums.size):
+                    pair = fa * abs(xa - a[j]) + fb * abs(xb - b[j])
+                    sums[j] += pair + (fc * abs(xc - c[j]) + fd * abs(xd - d[j]))
+            for k in range(dim - dim % 4, dim):
+                a, xa, fa = columns[k, part], x[k], factors[k]
+                for j in range(sums.size):
+                    sums[j] += fa * abs(xa - a[j])
+
+
+@compiled
+def _absolute_overlaps(
+    row_starts: np.ndarray,
+    row_columns: np.ndarray,
+    row_values: np.ndarray,
+    column_starts: np.ndarray,
+    column_rows: np.ndarray,
+    column_values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Set out[i, j] = Σ |x − y| − |x| − |y| over the entries that a CSR and a CSC matrix share."""
+    for i in range(out.shape[0]):
+        sums = out[i]
+        sums[:] = 0.0
+        for entry in range(row_starts[i], row_starts[i + 1]):
+            x, column = row_values[entry], row_columns[entry]
+            for other in range(column_starts[column], column_starts[column + 1]):
+                y = column_values[other]
+                sums[column_rows[other]] += abs(x - y) - abs(x) - abs(y)
+
+
 def kernel_matrix(
     kernel: Kernel, left: Block, right: Block | None = None, dtype: Any = np.float64
 ) -> np.ndarray:
-    """K between two sets of rows in units of σ; without `right`, among the rows of `left`."""
+    """Return K between two sets of rows in units of σ, or among the rows of `left` alone."""
     values = kernel_tile(kernel, *paired(left, right, kernel.power))
     if right is None:
         np.fill_diagonal(values, 1.0)
@@ -38,8 +216,8 @@ def kernel_matrix(
 def kernel_tile(
     kernel: Kernel, left: Points, right: Points, out: np.ndarray | None = None
 ) -> np.ndarray:
-    """K for every row of `left` against every row of `right`. `out` must be contiguous."""
-    out = separation_tile(left, right, out, kernel.is_smooth, _reach(kernel))
+    """Return K for every row of `left` against every row of `right`. `out` must be contiguous."""
+    out = _separation_tile(left, right, out, kernel.is_smooth, _reach(kernel))
     _evaluate(out.reshape(-1), *_profile(kernel))
     return out
 
@@ -47,12 +225,12 @@ def kernel_tile(
 def error_sums(
     kernel: Kernel, left: Points, right: Points, approximation: np.ndarray, spare: np.ndarray
 ) -> np.ndarray:
-    """Each column's sum of (K − K̂)², sum of K² and largest (K − K̂)², as three rows.
+    """Return each column's sum of (K − K̂)², sum of K² and largest (K − K̂)², as three rows.
 
     `spare` is contiguous and has the shape of K. The rows of K̂ may be padded beyond that.
     """
     sums = np.zeros((3, spare.shape[1]))
-    separation_tile(left, right, spare, kernel.is_smooth, _reach(kernel))
+    _separation_tile(left, right, spare, kernel.is_smooth, _reach(kernel))
     _add_columns(spare, approximation, sums, *_profile(kernel))
     return sums
 
@@ -62,7 +240,7 @@ def _reach(kernel: Kernel) -> float:
 
 
 def _profile(kernel: Kernel) -> tuple[float, int, np.ndarray]:
-    """The kernel as compiled loops take it: a rate of decay, or else 0 and its table."""
+    """Return the kernel as compiled loops take it: a rate of decay, or else 0 and its table."""
     if kernel.decay:
         return kernel.decay, 0, np.empty((0, TERMS))
     return 0.0, kernel.table.first, kernel.table.coefficients
@@ -70,7 +248,7 @@ def _profile(kernel: Kernel) -> tuple[float, int, np.ndarray]:
 
 @compiled
 def _evaluate(values: np.ndarray, rate: float, first: int, coefficients: np.ndarray) -> None:
-    """Separations to values of the kernel, in place. The second loop is `PolynomialTable.value`."""
+    """Replace separations by the kernel's values, as `PolynomialTable.value` does for a table."""
     wide_vectors()
     if rate:
         for place in range(values.size):
@@ -96,7 +274,7 @@ def _add_columns(
     first: int,
     coefficients: np.ndarray,
 ) -> None:
-    """Sums by column vectorise without reordering any addition."""
+    """Add a tile to `sums`, by column, which vectorises without reordering any addition."""
     wide_vectors()
     errors, kernels, largest = sums[0], sums[1], sums[2]
     for row in range(separations.shape[0]):

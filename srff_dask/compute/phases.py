@@ -1,4 +1,4 @@
-"""Rows to phases, in float32 wherever that is accurate and in float64 elsewhere.
+"""The map from rows to phases, in float32 wherever that is accurate and in float64 elsewhere.
 
 A float32 phase is off by about 1e-7 · gain · reach, where a node's gain is the root mean square
 of its entries, and a row's reach is its distance from the origin in σ. Each row decides alone
@@ -13,28 +13,27 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.compute.buffers import aligned_empty, read_only
 from srff_dask.compute.hadamard import HadamardProjection
-from srff_dask.compute.jit import compiled, compiled_sum, wide_vectors
+from srff_dask.compute.jit import aligned_empty, compiled, compiled_sum, read_only, wide_vectors
 from srff_dask.errors import BadRowError
 from srff_dask.io.blocks import Block, check_finite, is_sparse
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 
 # A Gaussian spectrum has no gain as large as this.
 _HEAVY_GAIN = 16.0
-# amplitude · gain · reach, up to which a feature is off by 1e-6 or so. A Hadamard rotation sums in
-# a tree, and so rounds less than a dense product does.
+# Up to this amplitude · gain · reach, a feature is off by about 1e-6. A Hadamard rotation sums in a
+# tree, and so rounds less than a dense product does.
 DENSE_SWING, HADAMARD_SWING = 4.0, 12.0
-# gain · reach, up to which a phase stays well inside the fast range of the sine and cosine.
+# Up to this gain · reach, a phase stays well inside the fast range of the sine and cosine.
 _LARGEST_PHASE = 2048.0
-# Times √M. With the tail of Matérn ½, the other nodes then hold out to a reach of 20.
+# This many times √M nodes count as heavy. For Matérn ½, the others then hold to a reach of 20.
 _CANDIDATES = 4
 _TURN = 2 * math.pi
 
 # A float32 phase is off by about 1e-7 for each σ between its row and the origin. Rows farther
 # out than this are projected in float64, so that an offset in the data costs no accuracy.
 _FLOAT32_REACH = 64.0
-# The unit vectors that are sent through a Hadamard rotation at once, to read off its nodes.
+# This many unit vectors at a time go through a Hadamard rotation, to read off its nodes.
 _UNIT_ROWS = 64
 _FLOAT64 = np.dtype(np.float64)
 
@@ -42,7 +41,7 @@ _FLOAT64 = np.dtype(np.float64)
 def heavy_nodes(
     gains: np.ndarray, amplitudes: np.ndarray, swing: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The nodes that float32 fails first, the reach at which it fails each, and then the rest."""
+    """Return the nodes that float32 fails first, the reach of each, and that of all the others."""
     if gains.max() <= _HEAVY_GAIN:
         return np.empty(0, np.intp), np.empty(0), math.inf
     with np.errstate(divide="ignore"):
@@ -62,7 +61,7 @@ class HeavyNodes:
     column_factors: np.ndarray
 
     def mend(self, rows: Block, phases: np.ndarray) -> None:
-        """Put in the phases that float32 got wrong, less their whole turns."""
+        """Overwrite the phases that float32 got wrong with exact ones, less their whole turns."""
         nodes = self.column_factors, self.positions, self.reaches, self.nodes
         if is_sparse(rows):
             _mend_sparse(rows.indptr, rows.indices, rows.data, *nodes, phases)
@@ -119,7 +118,7 @@ def _mend_sparse(
 
 
 class PhaseMap:
-    """x ↦ nodes · (x ∘ column_factors), up to whole turns."""
+    """The map x ↦ nodes · (x ∘ column_factors), up to whole turns."""
 
     def __init__(
         self,
@@ -139,7 +138,7 @@ class PhaseMap:
         self._largest_gain = float(gains.max())
 
     def far_rows(self, block: Block, dtype: np.dtype, first_row: int) -> np.ndarray:
-        """Which rows need float64 phases. The same pass finds values that are not finite."""
+        """Return which rows need float64 phases, and refuse values that are not finite."""
         values = block.data if is_sparse(block) else block
         largest = float(max(values.max(initial=0), -values.min(initial=0)))
         factors = self._column_factors
@@ -152,7 +151,7 @@ class PhaseMap:
         if dtype == _FLOAT64:
             return np.zeros(block.shape[0], dtype=bool)
         if not 1e-15 < factors.min() <= factors.max() < 1e15 or self._largest_gain > 1e15:
-            return np.ones(block.shape[0], dtype=bool)  # float32 cannot hold the nodes
+            return np.ones(block.shape[0], dtype=bool)  # float32 cannot hold the nodes.
         if bound < self._reach / 2:
             return np.zeros(block.shape[0], dtype=bool)
         squared_factors = (factors**2).astype(block.dtype)
@@ -164,9 +163,9 @@ class PhaseMap:
         return squared_reach > self._reach**2
 
     def __call__(self, rows: Block, far: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """Fill in the phases, and return those that the far rows use."""
+        """Write the rows' phases, and return the array that holds those of the far rows."""
         if not far.all():
-            with np.errstate(over="ignore", invalid="ignore"):  # only far rows can overflow
+            with np.errstate(over="ignore", invalid="ignore"):  # Only far rows can overflow.
                 self._multiply(rows, phases)
                 if self._heavy.size and phases.dtype != _FLOAT64:
                     self._tail.mend(rows, phases)
@@ -215,7 +214,7 @@ class PhaseMap:
 
 
 def _gains(nodes: np.ndarray | HadamardNodes) -> np.ndarray:
-    """The root mean square of each node's entries: about 1 in a Gaussian spectrum."""
+    """Return the root mean square of each node's entries, about 1 in a Gaussian spectrum."""
     if isinstance(nodes, HadamardNodes):
         sizes = np.repeat(nodes.frame_sizes, nodes.frame_sizes)[: nodes.radii.shape[1]]
         return (abs(nodes.radii) / np.sqrt(sizes)).ravel()

@@ -1,4 +1,4 @@
-"""How many threads to run, with one BLAS thread in each, and fixed shards of work for them.
+"""Thread counts, a limit of one BLAS thread for each task, and work in fixed shards.
 
 The caller cuts the work by its sizes alone and combines the results in order, so the outcome does
 not depend on the number of threads.
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 
 def available_cpus() -> int:
-    """The CPUs that affinity, cgroup quotas and the batch system leave to this process."""
+    """Return the number of CPUs that affinity, cgroup quotas and the batch system allow."""
     from dask.system import cpu_count
 
     grants = [int(value) for name in _GRANTS if (value := os.environ.get(name, "")).isdigit()]
@@ -71,7 +71,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def map_shards(work: Callable[[Shard], Result], shards: Sequence[Shard]) -> list[Result]:
-    """[work(shard) for shard in shards]. Worth it from about 0.2 ms a shard, outside the GIL."""
+    """Return [work(shard) for shard in shards], using threads. It pays from 0.2 ms a shard."""
     if len(shards) < 2:
         return [work(shard) for shard in shards]
     pool, n_helpers = _helpers(os.getpid())
@@ -104,6 +104,6 @@ def _next(waiting: list[int]) -> int | None:
 
 @cache
 def _helpers(process: int) -> tuple[ThreadPoolExecutor, int]:
-    """A pool for each process, since threads do not survive a fork."""
+    """Return this process's own thread pool and its size, since threads do not survive a fork."""
     count = available_cpus() - 1
     return ThreadPoolExecutor(max(1, count), "srff-shards"), count

@@ -20,8 +20,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, gammaincc, gammaln, ndtr, ndtri, xlogy
 
-from srff_dask.compute.buffers import read_only
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, read_only
 from srff_dask.io.blocks import GAP, Block, is_sparse
 
 TESTS = "level", "spread", "shape", "one bin", "missing"

@@ -20,9 +20,15 @@ import numpy as np
 import scipy.sparse
 from dask.task_spec import TaskRef
 
-from srff_dask.compute.distances import as_points, centre_of
 from srff_dask.compute.jit import compiled, compiled_sum, wide_vectors
-from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, kernel_tile, slices
+from srff_dask.compute.pairs import (
+    TILE_COLUMNS,
+    TILE_ROWS,
+    as_points,
+    centre_of,
+    kernel_tile,
+    slices,
+)
 from srff_dask.dataset.rows import Rows
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter

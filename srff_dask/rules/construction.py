@@ -42,7 +42,9 @@ def make_rule(
     kernel: str = "gaussian",
     nu: float | None = None,
 ) -> Rule:
-    """A quadrature rule, by default for exp(−‖x − y‖² / 2σ²). Equal arguments give equal rules.
+    """Return a quadrature rule, by default for exp(−‖x − y‖² / 2σ²). It needs no data.
+
+    Equal arguments give equal rules.
 
     Args:
         dim: the number of input columns.
@@ -86,7 +88,7 @@ def make_rule(
 
 
 def bandwidth(sigma: Any, gamma: Any, kernel: Kernel = GAUSSIAN) -> float:
-    """σ from whichever of sigma and gamma is not None; 1 if neither is given."""
+    """Return σ from whichever of `sigma` and `gamma` is not None, or 1 if neither is given."""
     if sigma is not None and gamma is not None:
         raise SrffError("sigma and gamma both set the bandwidth; give only one")
     if any(isinstance(v, str) and v in ("median", "scale") for v in (sigma, gamma)):

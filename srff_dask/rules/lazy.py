@@ -19,12 +19,12 @@ from srff_dask.rules.rule import Rule, encoding_of, fingerprint, named_features
 # Input blocks whose results would be larger than this are split.
 _LARGEST_BLOCK_BYTES = 32 * 2**20
 
-# Of a block, and the number of its first row.
+# A row function takes a block and the number of its first row.
 RowFunction = Callable[[Block, int], np.ndarray]
 
 
 def rows_for(X: Any, rule: Rule, *, known_sizes: bool = True) -> Rows:
-    """X as this rule reads it."""
+    """Return the rows of X as this rule reads them."""
     return as_rows(X, encoding=encoding_of(rule), known_sizes=known_sizes)
 
 
@@ -36,7 +36,7 @@ def lazy_features(rows: Rows, rule: Rule, dtype: np.dtype) -> da.Array:
 def map_rows(
     rows: Rows, function: RowFunction, width: int, dtype: Any, token: str | None = None
 ) -> da.Array:
-    """`width` columns for each row. The function is in the graph once, and `token` names it.
+    """Return `width` columns for each row. The function is in the graph once, named by `token`.
 
     Row blocks stay as they are where they can, so that they still line up with the labels'.
     """

@@ -6,9 +6,9 @@ line up with them. Without the bases it is plain Adam.
 
 import numpy as np
 
-from srff_dask.compute.tuning import adam_direction
+from srff_dask.compute.jit import compiled, wide_vectors
 
-# The share of each running average that outlives a step; short, since the loss falls fast.
+# These shares of the running averages outlive a step. They are low, since the loss falls fast.
 _MEAN_MEMORY, _SQUARES_MEMORY, _GRAM_MEMORY = 0.93, 0.95, 0.95
 # A basis costs a QR decomposition, and goes stale only slowly after the first few steps. A large
 # one is kept for a step to each of this share of its vectors.
@@ -23,7 +23,7 @@ def steps_per_basis(size: int) -> int:
 
 
 class Soap:
-    """For a matrix shaped `like` this one. `rotated` are the axes that get an eigenbasis."""
+    """The optimiser of a matrix shaped `like` this one. The `rotated` axes get an eigenbasis."""
 
     def __init__(self, like: np.ndarray, rotated: tuple[int, ...]) -> None:
         self._mean, self._squares = np.zeros((2, *like.shape), like.dtype)
@@ -34,7 +34,7 @@ class Soap:
         self._recent: list[np.ndarray] = []
 
     def direction(self, gradient: np.ndarray, step: int) -> np.ndarray:
-        """What to subtract, times a rate. Steps count from 1, and `gradient` is kept a while."""
+        """Return the step to subtract, before its rate. Steps count from 1. `gradient` is kept."""
         if self._grams:
             self._recent = [*self._recent[1 - self._n_recent :], gradient]
             if step in _EARLY_BASES or step % self._interval == 0:
@@ -43,7 +43,7 @@ class Soap:
         constants = 1 - _MEAN_MEMORY, 1 - _SQUARES_MEMORY, 1 / (1 - _SQUARES_MEMORY**step)
         # After a change of basis, the mean can be large where the squares have seen nothing.
         flat = (values.reshape(-1) for values in (rotated, self._mean, self._squares))
-        adam_direction(*flat, np.array(constants, rotated.dtype))
+        _adam_direction(*flat, np.array(constants, rotated.dtype))
         return self._rotate(rotated, back=True)
 
     def _rotate(self, values: np.ndarray, back: bool = False) -> np.ndarray:
@@ -53,7 +53,7 @@ class Soap:
         return values
 
     def _renew_bases(self) -> None:
-        """One step of subspace iteration, which keeps each vector beside its running squares."""
+        """Take one step of subspace iteration, keeping each vector beside its running squares."""
         from scipy.linalg import qr
 
         mean = self._rotate(self._mean, back=True)
@@ -68,3 +68,21 @@ class Soap:
             self._bases[axis] = qr(images[:, order], check_finite=False)[0]
         self._mean = self._rotate(mean)
         self._recent.clear()
+
+
+@compiled
+def _adam_direction(
+    gradient: np.ndarray, mean: np.ndarray, squares: np.ndarray, constants: np.ndarray
+) -> None:
+    """Update both running averages, and put mean / √squares, held to ±1, in place of the gradient.
+
+    `constants` are the new gradient's share in each average, and the factor that unbiases the
+    squares.
+    """
+    wide_vectors()
+    mean_share, squares_share, unbiasing = constants[0], constants[1], constants[2]
+    one, tiny = gradient.dtype.type(1), gradient.dtype.type(1e-30)
+    for i in range(len(gradient)):
+        mean[i] += mean_share * (gradient[i] - mean[i])
+        squares[i] += squares_share * (gradient[i] * gradient[i] + tiny - squares[i])
+        gradient[i] = min(max(mean[i] / np.sqrt(squares[i] * unbiasing), -one), one)

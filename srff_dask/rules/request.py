@@ -30,7 +30,7 @@ _MOST_SEARCHED_VALUES = 2**27
 
 @dataclass(frozen=True)
 class FitRequest:
-    """What was asked for. A fitted rule keeps it as its settings."""
+    """The options that were asked for. A fitted rule keeps them as its settings."""
 
     n_features: int | None
     sigma: float | str | None
@@ -77,7 +77,7 @@ class FitRequest:
         if isinstance(self.categorical, Iterable) and not isinstance(self.categorical, str):
             plain["categorical"] = list(self.categorical)
         vars(self).update(plain)
-        # Words stand in as 1, so that only a clash or a number out of range is refused.
+        # A word counts as 1 here, so that only a clash or a number out of range is refused.
         sigma, gamma = (1 if isinstance(v, str) else v for v in (self.sigma, self.gamma))
         bandwidth(sigma, gamma, formula)
         _ = self.recipe
@@ -90,7 +90,7 @@ class FitRequest:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Plain JSON values. Options newer than format 1 are left out at their defaults."""
+        """Return the options as JSON values. Those newer than format 1 are left out at defaults."""
         settings = {
             option.name: getattr(self, option.name)
             for option in fields(self)
@@ -102,12 +102,12 @@ class FitRequest:
 
     @property
     def recipe(self) -> Method:
-        """The method that decides which widths are valid."""
+        """Return the method that decides which widths are valid."""
         name = self.method if self.method in METHODS else None
         return self.formula.method(name, self.radial_nodes)
 
     def width(self, dim: int) -> int:
-        """The number of output columns, or the most that the search for a target may try."""
+        """Return the number of output columns, or the most that a search for a target may try."""
         width = self.n_features
         if self.method == "pca":
             searched = min(self.max_features, _MOST_SEARCHED_COMPACT)

@@ -22,120 +22,19 @@ if TYPE_CHECKING:
     from srff_dask.compute.curves import Curves
     from srff_dask.compute.features import FeatureMap
 
-# A phase is off by about 1e-16 for each σ between its row and the origin. A constant column farther
-# out than the first is scaled down; any other column farther out than the second is warned of.
-_FAR_CONSTANT = 1e9
+# A phase is off by about 1e-16 for each σ between its row and zero. This many σ get a warning.
 _FAR_VALUES = 1e12
 # One far row is only far from all others. A column is far if this many rows are.
 _ROWS_SEEN = 16
 
-# A rule is written in the oldest format that holds it, so that earlier releases read it too.
+# This is the newest format. A rule is saved in the oldest that holds it, for earlier releases.
 RULE_FORMAT = 3
 _FORMAT_2_FIELDS = "kernel", "nu"
 
-# In place of a kernel's name: the nodes were fitted to a target, and approximate no formula.
+# This replaces the kernel's name if the nodes were fitted to a target, and follow no formula.
 LEARNED = "learned"
-# A setting, and no field: format 1 has no place to say that the columns were a frame's 0, 1, 2, ….
+# This setting says that the columns were a frame's 0, 1, 2, …, for which format 1 has no field.
 NUMBERED = "numbered_columns"
-
-
-def scale_within_reach(
-    block: Block, sigma: float, scale: np.ndarray, names: Sequence[str] | None
-) -> np.ndarray:
-    """The scale at which a huge constant, such as a time of loading, counts for nothing."""
-    ends = block.min(axis=0), block.max(axis=0)
-    low, high = (np.ravel(end.toarray() if is_sparse(end) else end).astype(float) for end in ends)
-    is_constant = (low == high) & (abs(low) / _FAR_CONSTANT > sigma * scale)
-    _tell_of(
-        is_constant, names, "is constant, and so large that it is scaled down to count for nothing"
-    )
-    return np.where(is_constant, abs(low) / sigma, scale)
-
-
-def warn_if_out_of_reach(
-    block: Block, sigma: float, scale: np.ndarray, names: Sequence[str] | None
-) -> None:
-    if not is_sparse(block) and len(block) >= _ROWS_SEEN:
-        nearest = abs(block[:: len(block) // _ROWS_SEEN].astype(np.float64)).min(axis=0)
-        remark = (
-            "is so far from zero, beside sigma, that rounding spoils the features; "
-            "subtract a typical value from it, or leave it out"
-        )
-        _tell_of(np.isfinite(nearest) & (nearest / _FAR_VALUES > sigma * scale), names, remark)
-
-
-def _tell_of(is_named: np.ndarray, names: Sequence[str] | None, remark: str) -> None:
-    if found := [names[i] if names else str(i) for i in np.flatnonzero(is_named).tolist()]:
-        tell(f"column {listed(found)} {remark}")
-
-
-def to_record(rule: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    metadata: dict[str, Any] = {
-        "format_version": 1,
-        "method": rule.method,
-        "sigma": rule.sigma,
-        "settings": dict(rule.settings),
-        "columns": None if rule.columns is None else list(rule.columns),
-        "validation_error": rule.validation_error,
-    }
-    arrays, nodes = {"weights": rule.weights, "scale": rule.scale}, rule._nodes
-    if isinstance(nodes, HadamardNodes):
-        arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
-        if nodes.axes is not None:
-            arrays |= {"axes": nodes.axes, "corrections": nodes.corrections}
-    else:
-        arrays["nodes"] = rule.nodes
-    if rule.projection is not None:
-        arrays["projection"] = rule.projection
-    if rule.encoding is not None:
-        metadata["encoding"] = rule.encoding.to_json()
-        if rule.encoding.fills is not None:
-            arrays["fills"] = rule.encoding.fills
-    if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
-        metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
-    if rule._profile is not None:
-        metadata["profile"] = rule._profile
-    if rule.curves is not None:
-        arrays |= rule.curves.to_arrays()
-    if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.is_prepared):
-        metadata |= {"format_version": 3, "kernel": rule.kernel, "nu": rule.nu}
-    if rule.encoding is not None:
-        metadata["format_version"] = max(metadata["format_version"], rule.encoding.format_version)
-    return metadata, arrays
-
-
-def fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """What `to_record` was given, as the arguments of `Rule`."""
-    nodes = arrays.get("nodes")
-    if nodes is None:
-        sizes, flips, radii = (np.asarray(arrays[n]) for n in ("frame_sizes", "flips", "radii"))
-        low_rank = arrays.get("axes"), arrays.get("corrections")
-        nodes = HadamardNodes(len(arrays["scale"]), sizes, flips, radii, *low_rank)
-    names = "sigma", "method", "settings", "columns", "validation_error"
-    found = {name: metadata[name] for name in names}
-    found |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
-    found |= {"_nodes": nodes, "weights": arrays["weights"], "scale": arrays["scale"]}
-    found["_profile"] = metadata.get("profile")
-    is_compact = metadata["method"] == "pca" or "projection" in arrays
-    found["projection"] = arrays["projection"] if is_compact else None
-    if saved := metadata.get("encoding"):
-        fills = arrays["fills"] if saved["has_fills"] else None
-        found["encoding"] = Encoding.from_json(saved, metadata["columns"], fills)
-    if "curve_tables" in arrays:
-        from srff_dask.compute.curves import Curves  # numba is slow to import
-
-        found["curves"] = Curves.from_arrays(arrays)
-    return found
-
-
-def digest_of(rule: Any) -> str:
-    metadata, arrays = to_record(rule)
-    newer = [metadata[name] for name in _FORMAT_2_FIELDS if name in metadata]
-    digest = xxhash.xxh3_128(json.dumps([rule.sigma, rule.columns, *newer]).encode())
-    digest.update(b"" if rule.encoding is None else rule.encoding.identity)
-    for array in arrays.values():
-        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
-    return digest.hexdigest()
 
 
 class _Settings(dict):
@@ -152,7 +51,7 @@ class _Settings(dict):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rule:
-    """κ̂(x, y) = Σ_i weights_i · cos⟨nodes_i, (x − y) / (sigma · scale)⟩.
+    """The approximation κ̂(x, y) = Σ_i weights_i · cos⟨nodes_i, (x − y) / (sigma · scale)⟩.
 
     Get one from `make_rule`, `fit_rule` or `load_rule`; the constructor is not public.
 
@@ -168,7 +67,7 @@ class Rule:
         kernel, nu: the kernel's name and its shape, if it has one.
         projection: shape (2M, n_features) for a compact rule, whose features are the cosines
             and sines times this matrix; else None.
-        encoding: the fills, categories and vectors by which it reads a table, or None.
+        encoding: how it turns the columns of a table into numbers, or None if they are numbers.
         curves: for a rule learned by descent, what each column becomes before it meets the nodes.
     """
 
@@ -227,7 +126,7 @@ class Rule:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """Shape (M, d), for the kernel of bandwidth 1."""
+        """The nodes for the kernel of bandwidth 1, with shape (M, d)."""
         nodes = self._nodes
         return _frozen(nodes.dense() if isinstance(nodes, HadamardNodes) else nodes)
 
@@ -252,7 +151,7 @@ class Rule:
         return _frozen(np.tile(np.where(self.weights < 0, -1, 1), 2), np.int8)
 
     def transform(self, X: Any, dtype: Any = None) -> np.ndarray:
-        """The features of rows in memory: M cosines, then M sines, each times √|weight|.
+        """Return the features of rows in memory: M cosines, then M sines, each times √|weight|.
 
         A compact rule gives these times its `projection`.
         """
@@ -266,7 +165,7 @@ class Rule:
 
     @cached_property
     def _feature_map(self) -> "FeatureMap":
-        from srff_dask.compute.features import FeatureMap  # numba is slow to import
+        from srff_dask.compute.features import FeatureMap  # numba is slow to import.
 
         factors, names = 1 / (self.sigma * self.scale), self._encoding.names
         return FeatureMap(self._nodes, self.weights, factors, names, self.projection, self.curves)
@@ -279,7 +178,13 @@ class Rule:
 
     @cached_property
     def _fingerprint(self) -> str:
-        return digest_of(self)
+        metadata, arrays = to_record(self)
+        newer = [metadata[name] for name in _FORMAT_2_FIELDS if name in metadata]
+        digest = xxhash.xxh3_128(json.dumps([self.sigma, self.columns, *newer]).encode())
+        digest.update(b"" if self.encoding is None else self.encoding.identity)
+        for array in arrays.values():
+            digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
+        return digest.hexdigest()
 
     def __dask_tokenize__(self) -> str:
         return self._fingerprint
@@ -313,15 +218,31 @@ def _frozen(values: Any, dtype: type = np.float64) -> np.ndarray:
 
 
 def warn_if_far(rule: Rule, block: Block, names: Sequence[str] | None) -> None:
-    """Curves take values of any size."""
+    """Warn of columns that are too far from zero. A rule with curves takes values of any size."""
     if rule.curves is None:
-        warn_if_out_of_reach(block, rule.sigma, rule.scale, names)
+        warn_if_out_of_reach(block, rule.sigma * rule.scale, names)
+
+
+def warn_if_out_of_reach(block: Block, lengths: np.ndarray, names: Sequence[str] | None) -> None:
+    """Warn of columns whose values are so many `lengths` from zero that phases lose digits."""
+    if not is_sparse(block) and len(block) >= _ROWS_SEEN:
+        nearest = abs(block[:: len(block) // _ROWS_SEEN].astype(np.float64)).min(axis=0)
+        if (far := np.flatnonzero(np.isfinite(nearest) & (nearest / _FAR_VALUES > lengths))).size:
+            tell(
+                f"column {named_columns(far, names)} is so far from zero, beside sigma, that "
+                "rounding spoils the features; subtract a typical value from it, or leave it out"
+            )
+
+
+def named_columns(positions: np.ndarray, names: Sequence[str] | None) -> str:
+    """Return these columns as a message lists them, by name or else by position."""
+    return listed([names[i] if names else str(i) for i in positions.tolist()])
 
 
 def named_features(
     rule: Rule, names: Sequence[str] | None, dtype: np.dtype, block: Block, first_row: int = 0
 ) -> np.ndarray:
-    """The features of a block. A bad value is named by these columns, which the rule may lack."""
+    """Return the features of a block. An error calls the columns by these names."""
     warn_if_far(rule, block, names)
     try:
         return rule._feature_map(block, dtype, first_row)
@@ -335,7 +256,7 @@ def feature_map(rule: Rule) -> "FeatureMap":
 
 
 def fingerprint(rule: Rule) -> str:
-    """A digest of all that decides the features."""
+    """Return a digest of all that decides the features."""
     return rule._fingerprint
 
 
@@ -351,7 +272,7 @@ def check_dim(rule: Rule, n_columns: int) -> None:
 
 
 def projected(rule: Rule, matrix: np.ndarray) -> Rule:
-    """The rule whose features are this one's times the matrix."""
+    """Return the rule whose features are this one's times the matrix."""
     return replace(rule, projection=matrix if rule.projection is None else rule.projection @ matrix)
 
 
@@ -360,7 +281,7 @@ def encoding_of(rule: Rule) -> Encoding:
 
 
 def with_encoding(rule: Rule, encoding: Encoding) -> Rule:
-    """The rule, reading its input as this encoding does."""
+    """Return the rule, changed to read its input as this encoding does."""
     settings = {**rule.settings, **({NUMBERED: True} if encoding.is_numbered else {})}
     kept = None if encoding.is_plain else encoding
     columns = encoding.columns
@@ -370,10 +291,70 @@ def with_encoding(rule: Rule, encoding: Encoding) -> Rule:
     return replace(rule, settings=settings, columns=columns, encoding=kept)
 
 
+def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the rule's JSON metadata and its arrays, in the oldest format that holds them."""
+    metadata: dict[str, Any] = {
+        "format_version": 1,
+        "method": rule.method,
+        "sigma": rule.sigma,
+        "settings": dict(rule.settings),
+        "columns": None if rule.columns is None else list(rule.columns),
+        "validation_error": rule.validation_error,
+    }
+    arrays, nodes = {"weights": rule.weights, "scale": rule.scale}, rule._nodes
+    if isinstance(nodes, HadamardNodes):
+        arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
+        if nodes.axes is not None:
+            arrays |= {"axes": nodes.axes, "corrections": nodes.corrections}
+    else:
+        arrays["nodes"] = rule.nodes
+    if rule.projection is not None:
+        arrays["projection"] = rule.projection
+    if rule.encoding is not None:
+        metadata["encoding"] = rule.encoding.to_json()
+        if rule.encoding.fills is not None:
+            arrays["fills"] = rule.encoding.fills
+    if rule.kernel != "gaussian" or rule.projection is not None or rule.encoding is not None:
+        metadata |= {"format_version": 2, "kernel": rule.kernel, "nu": rule.nu}
+    if rule._profile is not None:
+        metadata["profile"] = rule._profile
+    if rule.curves is not None:
+        arrays |= rule.curves.to_arrays()
+    if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.is_prepared):
+        metadata |= {"format_version": 3, "kernel": rule.kernel, "nu": rule.nu}
+    if rule.encoding is not None:
+        metadata["format_version"] = max(metadata["format_version"], rule.encoding.format_version)
+    return metadata, arrays
+
+
 def from_record(metadata: Mapping[str, Any], arrays: Mapping[str, Any], place: Location) -> Rule:
     if "format_version" in metadata:
         check_format_version(f"the rule at {place}", metadata["format_version"], RULE_FORMAT)
     try:
-        return Rule(**fields_of(metadata, arrays))
+        return Rule(**_fields_of(metadata, arrays))
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise SrffError(f"the rule at {place} is damaged ({error!r}); restore it") from None
+
+
+def _fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `Rule` that a record from `to_record` holds."""
+    nodes = arrays.get("nodes")
+    if nodes is None:
+        sizes, flips, radii = (np.asarray(arrays[n]) for n in ("frame_sizes", "flips", "radii"))
+        low_rank = arrays.get("axes"), arrays.get("corrections")
+        nodes = HadamardNodes(len(arrays["scale"]), sizes, flips, radii, *low_rank)
+    names = "sigma", "method", "settings", "columns", "validation_error"
+    found = {name: metadata[name] for name in names}
+    found |= {name: metadata[name] for name in _FORMAT_2_FIELDS if name in metadata}
+    found |= {"_nodes": nodes, "weights": arrays["weights"], "scale": arrays["scale"]}
+    found["_profile"] = metadata.get("profile")
+    is_compact = metadata["method"] == "pca" or "projection" in arrays
+    found["projection"] = arrays["projection"] if is_compact else None
+    if saved := metadata.get("encoding"):
+        fills = arrays["fills"] if saved["has_fills"] else None
+        found["encoding"] = Encoding.from_json(saved, metadata["columns"], fills)
+    if "curve_tables" in arrays:
+        from srff_dask.compute.curves import Curves  # numba is slow to import.
+
+        found["curves"] = Curves.from_arrays(arrays)
+    return found

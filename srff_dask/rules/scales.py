@@ -5,21 +5,22 @@ from functools import reduce
 
 import numpy as np
 
-from srff_dask.compute.distances import centre_of, separations
+from srff_dask.compute.pairs import centre_of, separations
 from srff_dask.dataset.rows import Rows
 from srff_dask.dataset.sample import ColumnMoments, Sample
 from srff_dask.errors import SrffError, tell
 from srff_dask.execution.reduction import gather_rows
 from srff_dask.io.blocks import Block, check_finite, is_sparse
-from srff_dask.io.columns import listed
 from srff_dask.rules.construction import bandwidth
 from srff_dask.rules.request import FitRequest
-from srff_dask.rules.rule import scale_within_reach, warn_if_out_of_reach
+from srff_dask.rules.rule import named_columns, warn_if_out_of_reach
 from srff_dask.theory.kernels import Kernel
 
 # The squares of larger values, summed over a row, would overflow.
 _LARGEST_VALUE = 1e150
 _CENTRE_ROWS = 255
+# A constant column that lies more σ than this from zero is scaled down, or phases lose digits.
+_FAR_CONSTANT = 1e9
 
 # Means and variances come from every row if this many pieces hold them, else from the sample.
 _MOST_PIECES = 8
@@ -33,7 +34,7 @@ _FEWEST_JUDGED_ROWS = 10
 
 
 def rescaled(block: Block, scale: np.ndarray) -> Block:
-    """block / scale in float64. Dense rows are centred too, on a point that outliers leave be."""
+    """Return block / scale in float64. Dense rows are also centred on their median."""
     with np.errstate(over="ignore"):
         if is_sparse(block):
             points = block.astype(np.float64)
@@ -47,19 +48,10 @@ def rescaled(block: Block, scale: np.ndarray) -> Block:
     return points
 
 
-def norms(points: Block) -> np.ndarray:
-    return np.sqrt((points * points).sum(axis=1))
-
-
-def scaled_rows(points: Block, factors: np.ndarray) -> Block:
-    scaled = points * factors[:, None]
-    return scaled.tocsr() if is_sparse(scaled) else scaled
-
-
 def fit_scales(
     request: FitRequest, length_scale: np.ndarray | None, rows: Rows, sample: Sample
 ) -> tuple[float, np.ndarray]:
-    """σ, and the scale that divides each column."""
+    """Return σ, and the scale that divides each column."""
     kernel, sigma, gamma = request.formula, request.sigma, request.gamma
     scale = np.ones(rows.n_columns) if length_scale is None else length_scale
     if request.standardize or gamma == "scale":
@@ -77,9 +69,23 @@ def fit_scales(
         sigma = _median_distance(sample.block, scale, request.seed, kernel)
     found = bandwidth(sigma, gamma, kernel)
     if length_scale is None:
-        scale = scale_within_reach(sample.block, found, scale, rows.columns)
-    warn_if_out_of_reach(sample.block, found, scale, rows.columns)
+        scale = _scale_within_reach(sample.block, found, scale, rows.columns)
+    warn_if_out_of_reach(sample.block, found * scale, rows.columns)
     return found, scale
+
+
+def _scale_within_reach(
+    block: Block, sigma: float, scale: np.ndarray, names: Sequence[str] | None
+) -> np.ndarray:
+    """Return the scale at which a huge constant, such as a time of loading, counts for nothing."""
+    ends = block.min(axis=0), block.max(axis=0)
+    low, high = (np.ravel(end.toarray() if is_sparse(end) else end).astype(float) for end in ends)
+    if (is_huge := (low == high) & (abs(low) / _FAR_CONSTANT > sigma * scale)).any():
+        tell(
+            f"column {named_columns(np.flatnonzero(is_huge), names)} is constant, and so large "
+            "that it is scaled down to count for nothing"
+        )
+    return np.where(is_huge, abs(low) / sigma, scale)
 
 
 def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
@@ -96,7 +102,7 @@ def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
         large = order[variances[order] >= _DOMINANT_RATIO * typical][:_MOST_DOMINANT]
         share = variances[large].sum() / variances.sum()
     if share > _DOMINANT_SHARE:
-        labels = listed([names[i] if names else str(i) for i in large.tolist()])
+        labels = named_columns(large, names)
         tell(
             f"column {labels} alone gives {min(share, 0.999):.1%} of the distances between rows, "
             "so the other columns hardly count; unless that is meant, fit the rule with "
@@ -105,7 +111,7 @@ def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
 
 
 def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
-    """Cut by position, so that sums round alike under any chunking."""
+    """Yield the rows in pieces cut by position, so that sums round alike under any chunking."""
     step = _PIECE_SPARSE_ROWS if rows.is_sparse else max(1, _PIECE_VALUES // rows.n_columns)
     if not len(sample.row_numbers) < rows.n_rows <= _MOST_PIECES * step:
         yield sample.block
@@ -117,7 +123,7 @@ def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
 
 
 def _median_distance(block: Block, scale: np.ndarray, seed: int, kernel: Kernel) -> float:
-    """Among rows that differ, since repeats could make it zero; 1 if no two differ."""
+    """Return the median distance among rows that differ, or 1 if no two do."""
     order = np.random.default_rng(seed).permutation(block.shape[0])
     for first in range(0, len(order), _MEDIAN_ROWS):
         # Each try overlaps the last by a row, so any two rows that differ are found.

@@ -1,14 +1,20 @@
-"""The error of a rule: the paper's terms, and their sums for a pair of rows and for a matrix."""
+"""The predicted error of a rule: the paper's terms, and their sums for a pair and for a matrix.
+
+The bias and the variance have closed forms in Ω_d, which are differences of numbers near 1 when the
+distance z is small. There, power series take over, in which nothing cancels.
+"""
 
 import math
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # It loads scipy.special on first use, which building a rule does not need.
+from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
 from srff_dask.errors import SrffError, one_of, positive_number, whole_number
-from srff_dask.theory import harmonics
-from srff_dask.theory.harmonics import scaled_sphere_mean
 from srff_dask.theory.kernels import GAUSSIAN, Kernel, find_kernel
 from srff_dask.theory.quadrature.methods import Method
 from srff_dask.theory.quadrature.spherical_radial import MAX_RADIAL_NODES, line_rule, radial_rule
@@ -22,34 +28,22 @@ _POOLING = 0.01
 # A kernel stops falling a little below the root of this.
 _VANISHED = 1e-120
 
+# While t² ≤ 2d, term n of the power series is at most 1/n!.
+_BESSEL_TERMS = 20
+# J_ν underflows below t = ν when ν is large, and there Debye's expansion is exact to rounding.
+_DEBYE_LEAST_ORDER = 100
+_DEBYE_REACH = 0.7
+_DEBYE_TERMS = 10
 
-def check_gaussian(what: str, kernel: Kernel) -> None:
-    if kernel != GAUSSIAN:
-        raise SrffError(
-            f"{what} rests on the Gaussian's radial rule, and has no meaning for the {kernel.name} "
-            "kernel; predict the error of method='rff', or measure a rule with kernel_error"
-        )
-
-
-def layout(dim: int, n_features: int, method: str, radial_nodes: int | None) -> tuple[int, int]:
-    """M_R and M_S of the rule that `make_rule` builds from the same arguments."""
-    recipe = Method(method, radial_nodes)
-    recipe.check_fill(dim, n_features)
-    n_nodes = int(n_features) // 2
-    shells = recipe.shells(dim, n_nodes)
-    return shells, n_nodes // shells
-
-
-def lengths(name: str, values: ArrayLike, unit: float = 1.0) -> np.ndarray:
-    try:
-        array = np.asarray(values).astype(np.float64, casting="same_kind")
-    except (TypeError, ValueError) as error:
-        raise SrffError(f"{name} must be a real number or an array of them: {error}") from error
-    bad = ~np.isfinite(array) | (array < 0)
-    if bad.any():
-        raise SrffError(f"{name} must be finite and not negative; got {array[bad][0]}")
-    with np.errstate(over="ignore"):
-        return np.asarray(np.minimum(array / unit, _FARTHEST))
+# Up to this z the series lose under two digits, and these many terms reach rounding error.
+_SERIES_REACH = 2.0
+_SERIES_TERMS = 32
+_DEGREES = np.arange(2, 42, 2)
+# A pair of shells lighter than this is lost in the closed form's rounding error.
+_LEAST_PAIR_WEIGHT = 1e-18
+# A frame's cosines depend on the seed: about this many are drawn, and pooled in bins this wide.
+_FRAME_SAMPLE = 2**14
+_COSINE_BIN = 0.1
 
 
 def radial_bias(
@@ -60,22 +54,22 @@ def radial_bias(
     kernel: str = "gaussian",
     nu: float | None = None,
 ) -> np.ndarray:
-    """B(z) = E κ̂ − κ = Σ a_i ₀F₁(; d/2; −r_i²z²/4) − exp(−z²/2).
+    """Return B(z) = E κ̂ − κ = Σ a_i ₀F₁(; d/2; −r_i²z²/4) − exp(−z²/2).
 
     This is the error that no number of directions removes.
 
     >>> print(f"{radial_bias(1.0, dim=4, radial_nodes=2):.2e}")
     -1.93e-04
     """
-    check_gaussian("radial_bias", find_kernel(kernel, nu))
+    _check_gaussian("radial_bias", find_kernel(kernel, nu))
     dim = whole_number("dim", dim)
     shells = whole_number("radial_nodes", radial_nodes, most=MAX_RADIAL_NODES)
-    z = lengths("distances", distances)
-    return harmonics.bias(dim, shells, z.ravel()).reshape(z.shape)[()]
+    z = _lengths("distances", distances)
+    return _bias(dim, shells, z.ravel()).reshape(z.shape)[()]
 
 
 def gegenbauer_coefficient(t: ArrayLike, dim: int, degree: int) -> np.ndarray:
-    """λ_k(t) in cos(t·u) = Σ_k N(d,k) λ_k(t) P_k(u), where t = r·z and P_k(1) = 1.
+    """Return λ_k(t) in cos(t·u) = Σ_k N(d,k) λ_k(t) P_k(u), where t = r·z and P_k(1) = 1.
 
     λ_k(t) = (−1)^{k/2} Γ(d/2) (2/t)^{d/2−1} J_{k+d/2−1}(t) for even k, and 0 for odd k.
     N(d,k) is the dimension of the spherical harmonics of degree k.
@@ -84,11 +78,11 @@ def gegenbauer_coefficient(t: ArrayLike, dim: int, degree: int) -> np.ndarray:
     -0.1149
     """
     dim, degree = whole_number("dim", dim), whole_number("degree", degree, least=0)
-    t = lengths("t", t)
+    t = _lengths("t", t)
     if degree % 2:
         return np.zeros(t.shape)[()]
     # λ_k(t) = ±(t/2)^k Ω_{d+2k}(t) / (d/2)_k, whose factors can each leave the range of floats.
-    factor, exponent = scaled_sphere_mean(dim + 2 * degree, t.ravel())
+    factor, exponent = _scaled_sphere_mean(dim + 2 * degree, t.ravel())
     exponent += (
         scipy.special.xlogy(degree, t.ravel() / 2) - np.log(dim / 2 + np.arange(degree)).sum()
     )
@@ -105,16 +99,16 @@ def spherical_bound(
     kernel: str = "gaussian",
     nu: float | None = None,
 ) -> np.ndarray:
-    """The paper's closed-form upper bound on Var κ̂, which is `mean_squared_error` less B².
+    """Return the paper's upper bound on Var κ̂, which is `mean_squared_error` less B².
 
     With x_i = r_i²z²/(d − 1), it is Σ a_i x_i² e^{x_i} / 2M_S for sr-mc and
     Σ a_i x_i⁴ e^{x_i} / 16M_S for sr-omc with whole bases. It is loose beyond z = 1, and
     infinite once it overflows.
     """
-    check_gaussian("spherical_bound", find_kernel(kernel, nu))
+    _check_gaussian("spherical_bound", find_kernel(kernel, nu))
     one_of("method", method, ("sr-mc", "sr-omc"))
     dim = whole_number("dim", dim, least=2)
-    shells, n_directions = layout(dim, n_features, method, radial_nodes)
+    shells, n_directions = _layout(dim, n_features, method, radial_nodes)
     step = 2 * shells * (dim if method == "sr-omc" else 1)
     if n_features % step:
         raise SrffError(
@@ -122,7 +116,7 @@ def spherical_bound(
             f"{n_features}; use such a width, or mean_squared_error"
         )
     radii, weights = radial_rule(dim, shells)
-    x = np.multiply.outer(lengths("distances", distances), radii) ** 2 / (dim - 1)
+    x = np.multiply.outer(_lengths("distances", distances), radii) ** 2 / (dim - 1)
     with np.errstate(over="ignore", divide="ignore"):
         factors = x**2 / 2 if method == "sr-mc" else x**4 / 16
         return (factors * np.exp(x + np.log(weights))).sum(axis=-1) / n_directions
@@ -138,7 +132,7 @@ def mean_squared_error(
     kernel: str = "gaussian",
     nu: float | None = None,
 ) -> np.ndarray:
-    """E(κ̂ − κ)² over the seeds of `make_rule`, for a pair of rows at each distance z.
+    """Return E(κ̂ − κ)² over the seeds of `make_rule`, for a pair of rows at each distance z.
 
     With Λ_k = Σ a_i λ_k(r_i z):
 
@@ -156,11 +150,11 @@ def mean_squared_error(
     """
     formula = find_kernel(kernel, nu)
     if method != "rff":
-        check_gaussian(f"the error series of {method}", formula)
+        _check_gaussian(f"the error series of {method}", formula)
     one_of("method", method, _METHODS)
     dim = whole_number("dim", dim)
-    shells, n_directions = layout(dim, n_features, method, radial_nodes)
-    z = lengths("distances", distances)
+    shells, n_directions = _layout(dim, n_features, method, radial_nodes)
+    z = _lengths("distances", distances)
     flat = z.ravel()
     if method == "rff":
         return (formula.draw_variance(flat**formula.power) * 2 / n_features).reshape(z.shape)[()]
@@ -168,11 +162,11 @@ def mean_squared_error(
         cosines = (weight * np.cos(r * flat) for r, weight in zip(*line_rule(shells), strict=True))
         return ((sum(cosines) - formula.value(flat**2)) ** 2).reshape(z.shape)[()]
     if method == "sr-mc":
-        angles = harmonics.independent_angles(n_directions)
+        angles = _Angles((1.0,), (1 / n_directions,), tight=False)
     else:
         distinct = n_directions // 2 if method == "sr-somc" else n_directions
-        angles = harmonics.orthogonal_angles(dim, distinct)
-    error = harmonics.bias(dim, shells, flat) ** 2 + harmonics.variance(dim, shells, angles, flat)
+        angles = _orthogonal_angles(dim, distinct)
+    error = _bias(dim, shells, flat) ** 2 + _variance(dim, shells, angles, flat)
     return error.reshape(z.shape)[()]
 
 
@@ -188,7 +182,7 @@ def predict_error(
     kernel: str = "gaussian",
     nu: float | None = None,
 ) -> float:
-    """The root mean square, over seeds, of the relative error ‖K − K̂‖_F / ‖K‖_F.
+    """Return the root mean square, over seeds, of the relative error ‖K − K̂‖_F / ‖K‖_F.
 
     Args:
         distances: ‖x − y‖ for a uniform sample of pairs of distinct rows, in the units of
@@ -202,7 +196,7 @@ def predict_error(
     0.0883
     """
     sigma = positive_number("sigma", sigma)
-    z = lengths("distances", distances, sigma).ravel()
+    z = _lengths("distances", distances, sigma).ravel()
     if not z.size:
         raise SrffError("distances is empty; give the distances of at least one pair of rows")
     pooled, shares = _pool(z)
@@ -224,9 +218,235 @@ def predict_error(
 
 
 def _pool(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the share of each group of nearly equal distances."""
+    """Return the mean and the share of each group of nearly equal distances."""
     bins = (np.log(np.maximum(z, np.finfo(float).tiny)) / _POOLING).astype(np.intp)
     bins -= bins.min()
     counts, sums = np.bincount(bins), np.bincount(bins, z)
     filled = counts > 0
     return sums[filled] / counts[filled], counts[filled] / len(z)
+
+
+def _check_gaussian(what: str, kernel: Kernel) -> None:
+    if kernel != GAUSSIAN:
+        raise SrffError(
+            f"{what} rests on the Gaussian's radial rule, and has no meaning for the {kernel.name} "
+            "kernel; predict the error of method='rff', or measure a rule with kernel_error"
+        )
+
+
+def _layout(dim: int, n_features: int, method: str, radial_nodes: int | None) -> tuple[int, int]:
+    """Return M_R and M_S of the rule that `make_rule` builds from the same arguments."""
+    recipe = Method(method, radial_nodes)
+    recipe.check_fill(dim, n_features)
+    n_nodes = int(n_features) // 2
+    shells = recipe.shells(dim, n_nodes)
+    return shells, n_nodes // shells
+
+
+def _lengths(name: str, values: ArrayLike, unit: float = 1.0) -> np.ndarray:
+    try:
+        array = np.asarray(values).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise SrffError(f"{name} must be a real number or an array of them: {error}") from error
+    bad = ~np.isfinite(array) | (array < 0)
+    if bad.any():
+        raise SrffError(f"{name} must be finite and not negative; got {array[bad][0]}")
+    with np.errstate(over="ignore"):
+        return np.asarray(np.minimum(array / unit, _FARTHEST))
+
+
+def _sphere_mean(dim: int, t: np.ndarray) -> np.ndarray:
+    """Return Ω_d(t) = ₀F₁(; d/2; −t²/4), the mean of cos(t·θ₁) over unit vectors θ."""
+    factor, exponent = _scaled_sphere_mean(dim, t)
+    return factor * np.exp(exponent)
+
+
+def _scaled_sphere_mean(dim: int, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Ω_d(t) = Γ(d/2)(2/t)^ν J_ν(t), ν = d/2 − 1, as a factor and a power of e."""
+    order = dim / 2 - 1
+    factor, exponent = np.ones(t.shape), np.zeros(t.shape)
+    small = t <= np.sqrt(2 * dim)
+    factor[small] = _power_series(dim, t[small])
+    large = ~small
+    if order >= _DEBYE_LEAST_ORDER:
+        middle = large & (t < _DEBYE_REACH * order)
+        exponent[middle] = _debye_logarithm(order, t[middle])
+        large &= ~middle
+    bessel = scipy.special.jv(order, t[large])
+    factor[large] = np.sign(bessel)
+    with np.errstate(divide="ignore"):
+        exponent[large] = (
+            scipy.special.gammaln(order + 1) + order * np.log(2 / t[large]) + np.log(abs(bessel))
+        )
+    return factor, exponent
+
+
+def _power_series(dim: int, t: np.ndarray) -> np.ndarray:
+    argument, total = t**2 / 4, np.ones(t.shape)
+    for n in range(_BESSEL_TERMS, 0, -1):
+        total = 1 - total * argument / (n * (dim / 2 + n - 1))
+    return total
+
+
+def _debye_logarithm(order: float, t: np.ndarray) -> np.ndarray:
+    """Return log Ω by Debye's expansion of J_ν(ν·x) for x < 1, with Γ(ν + 1) cancelled."""
+    squared = (t / order) ** 2
+    root = np.sqrt(1 - squared)
+    gap = squared / (1 + root)
+    correction = Polynomial(order ** -np.arange(_DEBYE_TERMS, dtype=float) @ _debye_polynomials())
+    leading = -order * (gap + np.log1p(-gap / 2)) - np.log(root) / 2
+    return leading + np.log(correction(1 / root) / correction(1.0))
+
+
+@cache
+def _debye_polynomials() -> np.ndarray:
+    """Return the coefficients of Debye's polynomials u_0, u_1, …, one in each row.
+
+    u_{k+1}(p) = p²(1 − p²) u_k′(p)/2 + ∫₀ᵖ (1 − 5s²) u_k(s) ds/8.
+    """
+    table = np.zeros((_DEBYE_TERMS, 3 * _DEBYE_TERMS))
+    p, u = Polynomial([0.0, 1.0]), Polynomial([1.0])
+    for row in table:
+        row[: len(u.coef)] = u.coef
+        u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
+    return table
+
+
+class _Angles(NamedTuple):
+    """How often two of a rule's directions, drawn with replacement, meet at each |cosine|.
+
+    Independent pairs are left out, since they add no variance. `tight` says that the
+    directions integrate quadratics exactly.
+    """
+
+    cosines: tuple[float, ...]
+    shares: tuple[float, ...]
+    tight: bool
+
+
+@lru_cache(maxsize=256)
+def _orthogonal_angles(dim: int, count: int) -> _Angles:
+    """Return the angles within the bases and the frame of `orthogonal_directions`."""
+    if count < dim:
+        return _Angles((1.0, 0.0), (1 / count, 1 - 1 / count), tight=False)
+    frame_size = dim + count % dim if count % dim else 0
+    cosines, pairs = [1.0, 0.0], [float(count), float((count - frame_size) * (dim - 1))]
+    if frame_size:
+        frame_cosines, frame_shares = _frame_cosines(dim, frame_size)
+        cosines += list(frame_cosines)
+        pairs += list(frame_shares * frame_size * (frame_size - 1))
+    return _Angles(tuple(cosines), tuple(n / count**2 for n in pairs), tight=True)
+
+
+def _bias(dim: int, shells: int, z: np.ndarray) -> np.ndarray:
+    """Return B(z) = Σ a_i Ω_d(r_i z) − exp(−z²/2)."""
+    result, near = np.empty(z.shape), z <= _SERIES_REACH
+    half_square = z[near] ** 2 / 2
+    result[near] = half_square ** (2 * shells) * polyval(half_square, _bias_series(dim, shells))
+    result[~near] = _expected_estimate(dim, shells, z[~near]) - np.exp(-(z[~near] ** 2) / 2)
+    return result
+
+
+def _variance(dim: int, shells: int, angles: _Angles, z: np.ndarray) -> np.ndarray:
+    """Return Var κ̂ = Σ_{k≥2} N(d,k) Λ_k² Σ_ρ share(ρ) P_k(ρ)."""
+    result, near = np.zeros(z.shape), z <= _SERIES_REACH
+    if dim > 1:  # On a line, ±1 is the whole sphere.
+        result[near] = _variance_by_degree(dim, shells, angles, z[near])
+        result[~near] = _variance_in_closed_form(dim, shells, angles, z[~near])
+    return result
+
+
+def _expected_estimate(dim: int, shells: int, z: np.ndarray) -> np.ndarray:
+    radii, weights = radial_rule(dim, shells)
+    return weights @ _sphere_mean(dim, np.outer(radii, z))
+
+
+@lru_cache(maxsize=256)
+def _moment_shares(dim: int, shells: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shares of E ξⁿ, n < count, that the Gauss rule captures and that it misses.
+
+    E ξⁿ sums the closed walks of n steps on the Jacobi matrix, and the rule misses those that
+    pass beyond row M_R. All weights are positive, so both sums are free of cancellation.
+    """
+    rows = np.arange(shells + count)
+    diagonal, beside = 2 * rows + dim / 2, np.sqrt(rows[1:] * (rows[1:] + dim / 2 - 1))
+    walks, shares = np.zeros((2, len(rows))), np.empty((2, count))
+    walks[0, 0] = 1
+    for n in range(count):
+        shares[:, n] = walks[:, 0]
+        stepped = diagonal * walks
+        stepped[:, 1:] += beside * walks[:, :-1]
+        stepped[:, :-1] += beside * walks[:, 1:]
+        stepped[1, shells] += stepped[0, shells]
+        stepped[0, shells] = 0
+        walks = stepped / (dim / 2 + n)
+    return shares[0], shares[1]
+
+
+def _bias_series(dim: int, shells: int) -> np.ndarray:
+    """Return the coefficients of (z²/2)ⁿ in B, from n = 2·M_R, the first that is not zero."""
+    n = 2 * shells + np.arange(_SERIES_TERMS)
+    _, missed = _moment_shares(dim, shells, 2 * shells + _SERIES_TERMS)
+    return -((-1.0) ** n) * missed[n] * np.exp(-scipy.special.gammaln(n + 1))
+
+
+@lru_cache(maxsize=256)
+def _harmonic_series(dim: int, shells: int) -> np.ndarray:
+    """Return the coefficients of (z²/2)^(k/2 + n) in ±√N(d,k)·Λ_k, with a row for each k."""
+    k, n = _DEGREES[:, None], np.arange(_SERIES_TERMS)
+    captured, _ = _moment_shares(dim, shells, _DEGREES[-1] // 2 + _SERIES_TERMS)
+    steps = np.arange(_DEGREES[-1] + _SERIES_TERMS)
+    log_rising = np.concatenate([[0], np.cumsum(np.log(dim / 2 + steps))])
+    log_products = np.concatenate([[0], np.cumsum(np.log(dim - 1 + steps))])
+    log_harmonics = np.log(2 * k + dim - 2) + log_products[k - 1] - scipy.special.gammaln(k + 1)
+    logs = (
+        log_harmonics / 2
+        + log_rising[k // 2 + n]
+        - log_rising[k + n]
+        - scipy.special.gammaln(n + 1)
+    )
+    return (-1.0) ** n * captured[k // 2 + n] * np.exp(logs)
+
+
+def _variance_by_degree(dim: int, shells: int, angles: _Angles, z: np.ndarray) -> np.ndarray:
+    cosines = np.array(angles.cosines)
+    gegenbauer = [np.ones(len(cosines)), cosines]
+    for k in range(1, _DEGREES[-1]):
+        raised = (2 * k + dim - 2) * cosines * gegenbauer[k] - k * gegenbauer[k - 1]
+        gegenbauer.append(raised / (k + dim - 2))
+    gains = np.array(gegenbauer)[_DEGREES] @ np.array(angles.shares)
+    if angles.tight:
+        gains[0] = 0  # Rounding error in degree 2 would swamp degree 4 for a wide kernel.
+    powers = np.vander(z**2 / 2, _SERIES_TERMS, increasing=True)
+    amplitudes = powers @ _harmonic_series(dim, shells).T * powers[:, _DEGREES // 2]
+    return amplitudes**2 @ gains
+
+
+def _variance_in_closed_form(dim: int, shells: int, angles: _Angles, z: np.ndarray) -> np.ndarray:
+    """Return Var κ̂ from E cos(s·θ₁) cos(t·θ′₁) = ½ Σ_± Ω_d(√(s² + t² ± 2ρst)), ρ = ⟨θ, θ′⟩."""
+    radii, weights = radial_rule(dim, shells)
+    i, j = np.triu_indices(shells)
+    pair_weights = weights[i] * weights[j] * np.where(i == j, 1, 2)
+    heavy = pair_weights > _LEAST_PAIR_WEIGHT
+    inner, outer, pair_weights = radii[i[heavy]], radii[j[heavy]], pair_weights[heavy]
+    total = -sum(angles.shares) * _expected_estimate(dim, shells, z) ** 2
+    for cosine, share in zip(angles.cosines, angles.shares, strict=True):
+        signed = {cosine, -cosine} if share else set()
+        for rho in signed:
+            lengths = np.sqrt((outer - inner) ** 2 + 2 * (1 + rho) * inner * outer)
+            total += share / len(signed) * (pair_weights @ _sphere_mean(dim, np.outer(lengths, z)))
+    return total
+
+
+def _frame_cosines(dim: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the |cosines| between distinct vectors of `harmonic_frame`, and their shares.
+
+    The frame's Gram matrix is circulant, so one Fourier transform gives a row without the
+    frame. Each bin is replaced by its root mean square, which keeps degree 2 exact.
+    """
+    chosen = np.arange((size - 1) // 2) < dim // 2
+    draws = np.tile(chosen, (1 + _FRAME_SAMPLE // size, 1))
+    spectra = np.pad(np.random.default_rng(0).permuted(draws, axis=1), ((0, 0), (1, 0)))
+    cosines = abs(2 * np.fft.fft(spectra, size).real[:, 1:] + dim % 2).ravel() / dim
+    _, bins, counts = np.unique(cosines // _COSINE_BIN, return_inverse=True, return_counts=True)
+    return np.minimum(np.sqrt(np.bincount(bins, cosines**2) / counts), 1), counts / len(cosines)

@@ -4,7 +4,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
-from srff_dask.compute.distances import separations
+from srff_dask.compute.pairs import separations
 from tests.support import normal_rows
 
 METRICS = {1: "cityblock", 2: "sqeuclidean"}

@@ -3,8 +3,14 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from srff_dask.compute.distances import as_points, centre_of, paired
-from srff_dask.compute.pairs import error_sums, kernel_matrix, kernel_tile
+from srff_dask.compute.pairs import (
+    as_points,
+    centre_of,
+    error_sums,
+    kernel_matrix,
+    kernel_tile,
+    paired,
+)
 from srff_dask.theory.kernels import GAUSSIAN, find_kernel
 from tests.support import normal_rows
 from tests.theory.kernels.peers import KERNEL_CASES, sklearn_kernel

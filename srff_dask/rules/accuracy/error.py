@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.compute.distances import centre_of
-from srff_dask.compute.pairs import TILE_ROWS, kernel_tile, slices
+from srff_dask.compute.pairs import TILE_ROWS, centre_of, kernel_tile, slices
 from srff_dask.dataset.examples import check_paired
 from srff_dask.dataset.rows import Rows, as_rows
 from srff_dask.dataset.sample import draw_sample

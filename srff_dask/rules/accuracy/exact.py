@@ -17,9 +17,16 @@ import numpy as np
 from dask.sizeof import sizeof
 from dask.task_spec import TaskRef
 
-from srff_dask.compute.buffers import ROW_PADDING, aligned_empty
-from srff_dask.compute.distances import Points, as_points, centre_of
-from srff_dask.compute.pairs import TILE_COLUMNS, TILE_ROWS, error_sums, slices
+from srff_dask.compute.jit import ROW_PADDING, aligned_empty
+from srff_dask.compute.pairs import (
+    TILE_COLUMNS,
+    TILE_ROWS,
+    Points,
+    as_points,
+    centre_of,
+    error_sums,
+    slices,
+)
 from srff_dask.dataset.rows import Rows
 from srff_dask.errors import BadRowError, SrffError, prefixed
 from srff_dask.execution.graph import Graph

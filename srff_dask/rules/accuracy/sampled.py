@@ -17,8 +17,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import stdtrit
 
-from srff_dask.compute.distances import centre_of
-from srff_dask.compute.pairs import kernel_tile
+from srff_dask.compute.pairs import centre_of, kernel_tile
 from srff_dask.dataset.rows import Rows
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import Advance, progress_meter

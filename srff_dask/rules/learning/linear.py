@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from srff_dask.compute.buffers import ROW_PADDING
+from srff_dask.compute.jit import ROW_PADDING
 from srff_dask.io.blocks import GAP, Block, is_sparse, stack
 from srff_dask.rules.learning.likelihoods import Likelihood
 from srff_dask.rules.learning.settings import CLEAR_LEAD, RISKY_LEAD, SOLVED_ROWS

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from srff_dask.compute.distances import separations
+from srff_dask.compute.pairs import separations
 from srff_dask.compute.threads import map_shards
 from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.rules.learning import settings

@@ -1,1 +1,1 @@
-"""Nodes and weights tuned to a kernel."""
+"""The tuning of nodes and weights to a kernel, on a sample of the rows."""

@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srff_dask.compute.distances import separations
+from srff_dask.compute.pairs import separations
 from srff_dask.io.blocks import Block, is_sparse
-from srff_dask.rules.scales import norms, scaled_rows
 from srff_dask.rules.tuning.losses import PairModel, model_of_differences
 from srff_dask.rules.tuning.probe import (
     OutlyingRows,
     extrapolated_tail,
     in_bands,
     node_parts,
+    norms,
     phases_of,
+    scaled_rows,
 )
 from srff_dask.theory.kernels import Kernel, RadialKernel
 
@@ -37,7 +38,7 @@ _MIXTURE_TERMS = 20
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """`basis` has one axis a column, and `points` and `tail` are rows in those coordinates.
+    """The axes, one in each column of `basis`, with `points` and `tail` in their coordinates.
 
     A kernel that is not radial has no model, and keeps the input's own axes.
     """
@@ -51,7 +52,7 @@ class Axes:
 
 @dataclass(frozen=True, eq=False)
 class LeadingAxes:
-    """Of a wide input. The axes are `seen`ᵀ · `blends`, which is too large to multiply out."""
+    """A wide input's leading axes, `seen`ᵀ · `blends`, which is too large to multiply out."""
 
     seen: Block
     blends: np.ndarray
@@ -62,14 +63,14 @@ class LeadingAxes:
         return _along(rows, self.seen, self.blends)
 
     def model_for(self, nodes: np.ndarray) -> tuple[PairModel, np.ndarray]:
-        """The model for moving these nodes along the axes, and where they lie along them."""
+        """Return the model for moving these nodes along the axes, and their coordinates."""
         along = phases_of(self.seen, nodes).T @ self.blends
         phases = phases_of(self.unseen, nodes) - self.coordinates(self.unseen) @ along.T
         phases -= phases.mean(axis=0)
         return replace(self.model, rest_gram=2 * (phases.T @ phases) / len(phases)), along
 
     def move(self, nodes: np.ndarray, steps: np.ndarray) -> None:
-        """In place, since the nodes of a wide input may fill most of the memory."""
+        """Add these steps to the nodes in place, since the nodes may take most of the memory."""
         for part in node_parts(len(nodes), nodes.shape[1], self.seen.size):
             nodes[part] += (self.seen.T @ (self.blends @ steps[part].T)).T
 
@@ -77,7 +78,7 @@ class LeadingAxes:
 def principal_axes(
     points: Block, kernel: Kernel, rng: np.random.Generator
 ) -> Axes | LeadingAxes | None:
-    """Of shuffled, roughly centred rows in units of σ; None if there is nothing to tune along."""
+    """Return the axes of shuffled, roughly centred rows in units of σ, or None if few differ."""
     count, dim = points.shape
     mixture = kernel.mixture(_MIXTURE_TERMS) if isinstance(kernel, RadialKernel) else None
     squares = _neighbour_distances(points)
@@ -109,7 +110,7 @@ def _leading_axes(
     mixture: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> LeadingAxes | None:
-    """Through the rows' Gram matrix, so that sparse rows stay sparse.
+    """Find the axes through the rows' Gram matrix, so that sparse rows stay sparse.
 
     Axes flatter the rows that they came from, so other rows give the variances.
     """
@@ -141,9 +142,9 @@ def _along(rows: Block, seen: Block, blends: np.ndarray) -> np.ndarray:
 
 
 def _neighbour_distances(points: Block) -> np.ndarray:
-    """Squared, between random pairs of rows that differ. Every row is in some pair."""
-    gaps = range(1, min(points.shape[0] // 2, 2 + _DISTANCE_PAIRS // points.shape[0]))
-    squares = np.concatenate([norms(points[gap:] - points[:-gap]) ** 2 for gap in gaps])
+    """Return squared distances between random pairs of rows that differ, using every row."""
+    lags = range(1, min(points.shape[0] // 2, 2 + _DISTANCE_PAIRS // points.shape[0]))
+    squares = np.concatenate([norms(points[lag:] - points[:-lag]) ** 2 for lag in lags])
     return squares[squares > 0]
 
 

@@ -15,8 +15,7 @@ from scipy.linalg import cho_factor, cho_solve, eigh, qr
 from srff_dask.compute.pairs import kernel_matrix, slices
 from srff_dask.compute.threads import map_shards
 from srff_dask.io.blocks import Block, is_sparse, stack
-from srff_dask.rules.scales import norms, scaled_rows
-from srff_dask.rules.tuning.probe import Probe, features_of, phases_of
+from srff_dask.rules.tuning.probe import Probe, features_of, norms, phases_of, scaled_rows
 from srff_dask.rules.tuning.starts import Candidate
 from srff_dask.theory.kernels import Kernel
 
@@ -52,7 +51,7 @@ def compacted(
     probe: Probe,
     rng: np.random.Generator,
 ) -> Candidate:
-    """Its columns fall in importance, so the leading ones are a compact rule too."""
+    """Return a compact rule whose columns fall in importance, so the leading ones are one too."""
     width = 2 * len(wide.weights)
     points, roots = _with_copies(points, _ROWS_PER_COLUMN * width, rng)
 
@@ -74,7 +73,7 @@ def compacted(
 
 
 def narrowed(rule: Candidate, target: float, probe: Probe) -> Candidate:
-    """The fewest leading columns that meet the target, which all of them do."""
+    """Return the fewest leading columns that meet the target, given that all together do."""
     assert rule.projection is not None
     held = features_of(phases_of(probe.points, rule.nodes), rule.weights) @ rule.projection
     failing, passing, best = 0, held.shape[1], rule.found
@@ -89,7 +88,7 @@ def narrowed(rule: Candidate, target: float, probe: Probe) -> Candidate:
 
 
 def uncentred(rule: Candidate, centre: np.ndarray) -> np.ndarray | None:
-    """The projection for rows as they come. Moving them turns each cosine and sine."""
+    """Return the projection for rows that are not centred, which turns each cosine and sine."""
     if rule.projection is None:
         return None
     turns = phases_of(centre[None], rule.nodes).T
@@ -99,7 +98,7 @@ def uncentred(rule: Candidate, centre: np.ndarray) -> np.ndarray | None:
 
 
 def _with_copies(points: Block, count: int, rng: np.random.Generator) -> tuple[Block, np.ndarray]:
-    """At least `count` rows, and the root of each one's weight.
+    """Return the rows with blurred copies, `count` or more, and the root of each one's weight.
 
     The kernel is known everywhere, so made-up rows cost no labels. Some lie among the real ones,
     and others, which count for little, around the outermost: new rows there have no neighbour.
@@ -130,7 +129,7 @@ def _gram(features: Features, n_rows: int, width: int) -> np.ndarray:
 
 
 def _leading(gram: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Combinations of the features that span its top directions, orthonormal over the rows."""
+    """Return combinations of the features that span the top directions, orthonormal over rows."""
     basis = rng.standard_normal((len(gram), count))
     for _ in range(2):
         basis = qr(gram @ basis, mode="economic", check_finite=False)[0]
@@ -140,7 +139,7 @@ def _leading(gram: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
 def _with_eigenfunctions(
     kernel: Kernel, features: Features, points: Block, roots: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """ZᵀF, where FFᵀ = KQ(QᵀKQ)⁻¹QᵀK and Q is Z times the directions, on the anchor rows."""
+    """Return ZᵀF, where FFᵀ = KQ(QᵀKQ)⁻¹QᵀK and Q is Z times the directions, on anchor rows."""
     anchors = points[:_ANCHOR_ROWS]
     n_anchors, n_rows = anchors.shape[0], points.shape[0]
 
@@ -162,7 +161,7 @@ def _whitening(matrix: np.ndarray) -> np.ndarray:
 
 
 def _regressed(gram: np.ndarray, products: np.ndarray, ridge: float, count: int) -> np.ndarray:
-    """The leading principal directions of the fitted functions; zeros where rows span no more."""
+    """Return the fitted functions' principal directions, padded with zeros if there are too few."""
     shifted = gram.copy()
     shifted.flat[:: len(gram) + 1] += ridge
     factor = cho_factor(shifted.T, overwrite_a=True, check_finite=False)

@@ -1,8 +1,7 @@
-"""Gradient descent on nodes and weights, in rounds, within a budget of steps.
+"""Gradient descent on nodes and weights, in rounds, within a budget of work.
 
-Costs come from sizes and never from a clock, so that fits repeat exactly.
-
-One unit of work is roughly a second on one core.
+Work is counted from sizes and never by a clock, so that fits repeat exactly. One unit of it is
+roughly a second on one core.
 """
 
 from collections.abc import Callable
@@ -16,17 +15,17 @@ from srff_dask.rules.tuning.probe import DIAGONAL_ROWS, Measurement, Probe
 from srff_dask.theory.kernels import GAUSSIAN, Kernel
 from srff_dask.theory.quadrature.methods import Quadrature
 
-# (nodes, weights) ↦ the loss and its gradients by each.
+# A loss maps nodes and weights to its value and its gradients by each.
 Loss = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
-# The share of the gradient's typical norm that outlives a step.
+# This share of the gradient's typical norm outlives a step.
 _NORM_MEMORY = 0.9
 _WARM_UP_STEPS = 20
 # No weight falls below e^−30 of the largest, so all stay positive in float32 too.
 _LOG_WEIGHT_RANGE = 30.0
 
-# Work for a large input, work for a small one, the most steps, and the factor by which a round of
-# steps must cut the error to earn a longer one. That would gain about half as much again.
+# Each effort has its work for a large input, its work for a small one, its most steps, and the
+# factor by which a round must cut the error to earn a longer one.
 _LEVELS = {
     "none": (0.0, 0.0, 0, 1.0),
     "quick": (1.0, 0.08, 1000, 1.08),
@@ -45,7 +44,7 @@ _SLOW_DIM = 48
 _WIDE_NODES, _MOST_WIDTH_FACTOR = 1024, 2
 # Fewer nodes than this settle in fewer steps.
 _SETTLED_NODES = 256
-# Work for a step however small, for an operation on one float32, and for one multiply-add.
+# These are the work of a step however small, of an operation on a float32, and of a multiply-add.
 _STEP, _ELEMENT, _PRODUCT = 1.2e-4, 2.5e-10, 1.2e-11
 
 # Up to here, other starts are raced and both eigenbases pay for themselves.
@@ -67,7 +66,7 @@ COARSE_ERROR = 4e-3
 
 @dataclass(frozen=True)
 class Schedule:
-    """The rate falls linearly to zero. `rotated` are the axes that get an eigenbasis.
+    """One descent, whose rate falls linearly to zero. The `rotated` axes get an eigenbasis.
 
     The weights sum to 1, unless there is a `diagonal_share`: then that times (κ̂(x, x) − 1)² is
     added to the loss.
@@ -88,7 +87,7 @@ def descend(
     strides: np.ndarray,
     after_step: Callable[[], None] = lambda: None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Better nodes and weights. The weights are positive.
+    """Return better nodes, and their weights, which are positive.
 
     `strides` scale the steps of each coordinate of the nodes, and last of the weights.
     """
@@ -158,7 +157,7 @@ def budget_for(effort: str, n_rows: int, dim: int) -> Budget:
 
 
 def model_step_work(n_core: int, n_nodes: int, model: PairModel, rotated: tuple[int, ...]) -> float:
-    """Counted in float64, which the later rounds of most fits need."""
+    """Return the work of a step on the model in float64, which most fits' later rounds need."""
     dim, pairs = len(model.variances), n_core * n_nodes
     elements = pairs * (1 + 2 * len(model.shares)) + 2 * n_nodes * dim
     return _step_work(2 * elements, 3 * pairs * dim, n_core, dim, rotated)
@@ -183,7 +182,7 @@ def _step_work(
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`probe` holds rows that no stage descends on. `advance` takes the share of work just done."""
+    """One tuning job. No stage descends on the rows of `probe`, and `advance` reports progress."""
 
     kernel: Kernel
     probe: Probe
@@ -200,15 +199,15 @@ class Task:
 
     @property
     def diagonal_share(self) -> float | None:
-        """None where the weights sum to 1.
+        """Return the weight of the diagonal in the loss, or None if the weights must sum to 1.
 
-        The other spectra have tails that no rule resolves. Weight put there is only noise between
-        rows that differ, so most of it is left out.
+        Spectra other than the Gaussian's have tails that no rule resolves. Weight put there is
+        only noise between rows that differ, so most of it is left out.
         """
         return None if self.kernel == GAUSSIAN else 1 / DIAGONAL_ROWS
 
     def without_tail(self, dim: int, n_nodes: int, share: float) -> Quadrature:
-        """The slowest nodes of a wider rule that needs no data: it lacks this share of them."""
+        """Return the slowest nodes of a wider untuned rule, which loses this share of its nodes."""
         seed = int(self.rng.integers(2**32))
         recipe = self.kernel.method(self.kernel.default_method(dim))
         nodes, weights = recipe.build(dim, int(n_nodes / (1 - share)), seed)
@@ -218,17 +217,17 @@ class Task:
 
 
 def strides_for(variances: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
-    """Along each axis, and last for the logarithms of the weights."""
+    """Return the length of a step along each axis, and last that of the weights' logarithms."""
     return np.append(factors / np.sqrt(1 + variances / _LONG_VARIANCE), _WEIGHT_STRIDE)
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A loss, in coordinates of the stage's own.
+    """A loss to descend on, in coordinates of the stage's own.
 
     Attributes:
-        schedule: for so many steps from a rule with this error.
-        measure: on rows held out.
+        schedule: gives the schedule for so many steps from a rule with this error.
+        measure: gives the errors of nodes and weights on rows held out.
     """
 
     loss: Loss
@@ -244,14 +243,19 @@ class Stage:
             return descend(self.loss, *rule, self.schedule(steps, error), self.strides, after_step)
 
     def in_rounds(
-        self, rule: Quadrature, most_steps: int, least_gain: float, after_step: Callable[[], None]
+        self,
+        task: Task,
+        rule: Quadrature,
+        most_steps: int,
+        after_step: Callable[[], None] | None = None,
     ) -> tuple[Quadrature, Measurement]:
-        """The best rule met, which may be the start.
+        """Return the best rule that any round met, which may be the start, and its errors.
 
         A short round can spoil a fine start, so each is compared with the round before.
         """
+        least_gain, after_step = task.budget.least_gain, after_step or task.ticker(most_steps)
         best, last = (rule, self.measure(*rule)), None
-        for steps in round_lengths(most_steps):
+        for steps in _round_lengths(most_steps):
             tuned = self.run(best[0], steps, best[1].error, after_step)
             found = self.measure(*tuned)
             if found.may_beat(best[1]):
@@ -264,7 +268,7 @@ class Stage:
         return best
 
 
-def round_lengths(most_steps: int) -> list[int]:
+def _round_lengths(most_steps: int) -> list[int]:
     count = 1
     while _FIRST_ROUND_STEPS * sum(_GROWTH**i for i in range(count + 1)) <= most_steps:
         count += 1

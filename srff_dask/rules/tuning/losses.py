@@ -13,12 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
-from srff_dask.compute.elementary import write_cos_sin
+from srff_dask.compute.elementary import fast_exp, write_cos_sin
+from srff_dask.compute.jit import compiled, wide_vectors
 from srff_dask.compute.pairs import kernel_matrix
 from srff_dask.compute.threads import map_shards
-from srff_dask.compute.tuning import LEAST_EXPONENT, write_overlaps, write_phase_gradients
-from srff_dask.rules.scales import norms
-from srff_dask.rules.tuning.probe import OutlyingRows
+from srff_dask.rules.tuning.probe import OutlyingRows, norms
 from srff_dask.theory.kernels import Kernel
 
 # Each component has the quantile of the distances that it matches, its share, and a margin for
@@ -35,6 +34,8 @@ _COMPONENTS = (
 _BULK_COMPONENTS = 3
 _DISTINCT_MULTIPLE = 1.5
 _SIMULATED_PAIRS = 2048
+# Lower exponents are raised to this, since products with their values could be subnormal.
+_LEAST_EXPONENT = -50.0
 # So many pairs of nodes stay in the second-level cache, and a shard of so many is worth a thread.
 _TILE_PAIRS, _SHARD_PAIRS = 2**14, 2**16
 
@@ -46,13 +47,13 @@ _STEPS_PER_DRAW = 8
 _OUTLYING, _OUTLIER_BLUR = 2.5, 0.7
 # Among more columns than this it is less, since noise would hide where the outliers point.
 _FEW_COLUMNS = 12
-# Multiply-adds that make a shard of the nodes worth a thread.
+# A shard of the nodes is worth a thread from this many multiply-adds on.
 _SHARD_PRODUCTS = 2**24
 
 
 @dataclass(frozen=True, eq=False)
 class PairModel:
-    """δ ~ Σ_j shares_j · N(0, multiples_j · C), where C = diag(variances).
+    """The model δ ~ Σ_j shares_j · N(0, multiples_j · C) of differences, C = diag(variances).
 
     Attributes:
         mixture: the kernel's precisions τ, and their shares.
@@ -71,14 +72,14 @@ class PairModel:
     rest_gram: np.ndarray | None = None
 
     def loss(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """E(κ̂ − κ)², and its gradients by the nodes and by the weights."""
+        """Return E(κ̂ − κ)², and its gradients by the nodes and by the weights."""
         dtype, (damped, offsets, multiples, shares) = nodes.dtype, self._terms
         overlap, pull = self._between_nodes(nodes, weights)
         damped = damped.astype(dtype, copy=False)
         exponents = (nodes * nodes) @ damped.T + offsets
         if self.rest_gram is not None:
             exponents += np.outer(self.rest_gram.diagonal(), multiples)
-        matches = shares * np.exp(np.maximum(-0.5 * exponents, LEAST_EXPONENT))
+        matches = shares * np.exp(np.maximum(-0.5 * exponents, _LEAST_EXPONENT))
         match = matches.sum(axis=1)
         pull += nodes * ((2 * matches).astype(dtype, copy=False) @ damped)
         pull *= weights[:, None]
@@ -87,7 +88,7 @@ class PairModel:
 
     @cached_property
     def _terms(self) -> tuple[np.ndarray, ...]:
-        """Of each component with each τ: C(I + τC)⁻¹, log det(I + τC), the multiple, the share."""
+        """Return C(I + τC)⁻¹, log det(I + τC), the multiple and the share for each C and τ."""
         precisions, masses = self.mixture
         multiples = np.repeat(self.multiples, len(masses))
         products = np.outer(self.multiples, precisions).ravel()
@@ -105,7 +106,7 @@ class PairModel:
         return along_axes + factors * self.rest_variance
 
     def _between_nodes(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        """E κ̂ cos⟨a,δ⟩ for each node a, and twice its gradient by a."""
+        """Return E κ̂ cos⟨a,δ⟩ for each node a, and twice its gradient by a."""
         dtype, count, rest = nodes.dtype, len(weights), self.rest_gram
         variances = self.variances.astype(dtype, copy=False)
         stretched, images = nodes * variances, nodes
@@ -131,7 +132,7 @@ class PairModel:
             for part in parts:
                 tile = products[part]
                 sums = np.empty((2, *tile.shape), dtype)
-                write_overlaps(tile, halves[own][part], image_halves, multiples, shares, sums)
+                _write_overlaps(tile, halves[own][part], image_halves, multiples, shares, sums)
                 overlap[own][part], slope[own][part] = sums @ weights
             np.matmul(products, weighted, out=pull[own])
 
@@ -149,7 +150,7 @@ def model_of_differences(
     mixture: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> PairModel:
-    """The multiples of C at which the model's distances are spread like the data's."""
+    """Return the mixture of multiples of C whose distances are spread like the data's."""
     simulated = rng.standard_normal((_SIMULATED_PAIRS, len(variances))) ** 2 @ variances
     quantiles, shares, margins = np.array(_COMPONENTS).T
     observed = np.quantile(squared_distances, quantiles)
@@ -170,7 +171,7 @@ def pair_loss(
     chain: Callable[[slice, np.ndarray], np.ndarray],
     dim: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Σ_{b≠a} shares_b (κ̂_ab − κ_ab)² for each row a, and the gradients of their weighted sum.
+    """Return Σ_{b≠a} shares_b (κ̂_ab − κ_ab)² for each row a, and the gradients of their sum.
 
     `phases_of` gives the rows' phases for some of the nodes. `chain` takes the gradient by those
     to the gradient by the nodes, which have `dim` numbers each.
@@ -190,7 +191,7 @@ def pair_loss(
     def backward(shard: tuple[slice, np.ndarray, np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
         part, by_phases, features, _ = shard
         by_logs = np.zeros(by_phases.shape[1], dtype)
-        write_phase_gradients(features, residual @ features, by_phases, by_logs)
+        _write_phase_gradients(features, residual @ features, by_phases, by_logs)
         return chain(part, by_phases), by_logs
 
     shards = map_shards(forward, parts)
@@ -207,7 +208,7 @@ def pair_loss(
 def loss_on_rows(
     kernel: Kernel, points: np.ndarray, shares: np.ndarray, nodes: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`pair_loss` for nodes that move freely. κ is always found in float64."""
+    """Return `pair_loss` for nodes that move freely. κ is always found in float64."""
     rows = points.astype(nodes.dtype)
     return pair_loss(
         kernel_matrix(kernel, points),
@@ -220,7 +221,7 @@ def loss_on_rows(
 
 
 class BatchLoss:
-    """An accurate rule errs mostly at a few outlying rows, so those are drawn more often.
+    """The loss on batches of rows, which favour the few outlying rows where a rule errs most.
 
     Each draw is blurred by `blur` times the deviations, so that the rule cannot learn the
     sample by heart. That costs no labels: the kernel is known everywhere.
@@ -270,3 +271,53 @@ class BatchLoss:
         chosen = np.searchsorted(ends, spots * (ends[-1] / BATCH_ROWS)).clip(max=count - 1)
         shares = self._masses[chosen] / (BATCH_ROWS * odds[chosen])
         self._drawn = list(zip(chosen, shares, strict=True))
+
+
+@compiled
+def _write_overlaps(
+    products: np.ndarray,
+    row_halves: np.ndarray,
+    column_halves: np.ndarray,
+    multiples: np.ndarray,
+    shares: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Sum e± = exp(multiple · (±product − row half − column half)) over the components.
+
+    out[0] = Σ share (e₊ + e₋) and out[1] = Σ share · multiple (e₊ + e₋). The products are replaced
+    by Σ share · multiple (e₊ − e₋).
+    """
+    wide_vectors()
+    least, zero = products.dtype.type(_LEAST_EXPONENT), products.dtype.type(0)
+    source = np.empty_like(column_halves)
+    for row in range(products.shape[0]):
+        values, slopes, differences, own = out[0, row], out[1, row], products[row], row_halves[row]
+        for column in range(len(source)):
+            source[column] = differences[column]
+            values[column] = slopes[column] = differences[column] = zero
+        for component in range(len(multiples)):
+            multiple, share = multiples[component], shares[component]
+            for column in range(len(source)):
+                halves = own + column_halves[column]
+                near = share * fast_exp(min(max(multiple * (source[column] - halves), least), zero))
+                far = share * fast_exp(min(max(-multiple * (source[column] + halves), least), zero))
+                values[column] += near + far
+                slopes[column] += multiple * (near + far)
+                differences[column] += multiple * (near - far)
+
+
+@compiled
+def _write_phase_gradients(
+    features: np.ndarray, by_features: np.ndarray, by_phases: np.ndarray, by_logs: np.ndarray
+) -> None:
+    """Apply the chain rule from cosines and sines back to their phases and log amplitudes."""
+    wide_vectors()
+    count = len(by_logs)
+    for row in range(len(features)):
+        cosines, sines = features[row, :count], features[row, count:]
+        by_cosines, by_sines = by_features[row, :count], by_features[row, count:]
+        target = by_phases[row]
+        for node in range(count):
+            target[node] = by_sines[node] * cosines[node] - by_cosines[node] * sines[node]
+        for node in range(count):
+            by_logs[node] += by_cosines[node] * cosines[node] + by_sines[node] * sines[node]

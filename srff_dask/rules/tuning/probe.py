@@ -14,17 +14,16 @@ from srff_dask.compute.elementary import write_cos_sin
 from srff_dask.compute.pairs import kernel_matrix, slices
 from srff_dask.compute.threads import map_shards
 from srff_dask.io.blocks import Block, is_sparse, stack
-from srff_dask.rules.scales import norms, scaled_rows
 from srff_dask.theory.kernels import Kernel
 
-# A product copies the nodes that it is given, so those of a very wide input come in parts: of so
-# many values, or as many as the rows hold.
+# A product copies its nodes, so those of a very wide input come in parts of this many values, or as
+# many as the rows hold.
 _VALUES_AT_ONCE = 2**18
 _SPARSE_BAND_ROWS = 128
 
 # The tail is followed until its rows are this many times rarer than one in the sample.
 _REACH = 8
-# Tails heavier than Cauchy's are a gap between the bulk and some outliers, not a power law.
+# Tails heavier than Cauchy's are a few outliers far from the bulk, not a power law.
 _HEAVIEST = 1.0
 # Normal rows seem at most this heavy, plus a margin over the squared count of outer rows.
 _LIGHT, _LIGHT_MARGIN = 0.16, 5.0
@@ -46,6 +45,15 @@ _STANDARD_ERRORS = 3
 _SHARED_NOISE, _MOST_DOUBT = 0.04, 0.15
 
 
+def norms(points: Block) -> np.ndarray:
+    return np.sqrt((points * points).sum(axis=1))
+
+
+def scaled_rows(points: Block, factors: np.ndarray) -> Block:
+    scaled = points * factors[:, None]
+    return scaled.tocsr() if is_sparse(scaled) else scaled
+
+
 def node_parts(n_nodes: int, dim: int, row_values: int = 0) -> list[slice]:
     return slices(n_nodes, max(1, max(_VALUES_AT_ONCE, row_values) // dim))
 
@@ -58,7 +66,7 @@ def phases_of(points: Block, nodes: np.ndarray) -> np.ndarray:
 
 
 def in_bands(work: Callable[[Block], np.ndarray], rows: Block) -> np.ndarray:
-    """work(rows), for work that pairs them with other rows. Sparse products are bulky."""
+    """Return work(rows), a band at a time if they are sparse, since sparse products are bulky."""
     if not is_sparse(rows):
         return work(rows)
     first = work(rows[:_SPARSE_BAND_ROWS])
@@ -84,7 +92,7 @@ class OutlyingRows:
 
 
 def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> OutlyingRows:
-    """A Pareto tail, fitted by Hill's estimator to the norms of the outermost centred rows."""
+    """Return rows from a Pareto tail, fitted by Hill's estimator to the outermost rows' norms."""
     count, radii = points.shape[0], norms(points)
     n_outer = min(math.isqrt(count // 4) + 1, int(np.count_nonzero(radii)))
     if n_outer < 2:
@@ -110,7 +118,7 @@ def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> Out
 
 
 def _is_peaked(points: Block, radii: np.ndarray) -> bool:
-    """Under a normal law, Var ‖x‖² = 2 E⟨x, y⟩². Sparse rows are not centred, and cannot tell."""
+    """Return whether Var ‖x‖² is well above 2 E⟨x, y⟩², its value for centred normal rows."""
     if is_sparse(points):
         return False
     some = points[:: 1 + len(points) // _PAIRED_ROWS] / radii.max()
@@ -120,10 +128,10 @@ def _is_peaked(points: Block, radii: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Measurement:
-    """Relative Frobenius errors.
+    """A rule's relative Frobenius errors on a probe.
 
     Attributes:
-        error: that of the real rows.
+        error: the error on the real rows.
         risk: what rules are compared by. The tail is only a guess, so this is the geometric mean
             of the errors with it and without.
         bound: what the error of the whole input is unlikely to exceed.
@@ -138,7 +146,7 @@ class Measurement:
     with_tail: float
 
     def may_beat(self, other: "Measurement", factor: float = 1.0) -> bool:
-        """Where a few rows hold most of the error, they cannot tell, and tuning gets the doubt."""
+        """Return whether this risk, times `factor`, is below the other's or within noise of it."""
         return self.risk * factor < other.risk * (
             1 + min(max(0, self.noise - _SHARED_NOISE), _MOST_DOUBT)
         )
@@ -160,10 +168,15 @@ class Probe:
     def measure(self, nodes: np.ndarray, weights: np.ndarray) -> Measurement:
         return self.measure_phases(lambda part: phases_of(self.points, nodes[part]), weights)
 
+    def measure_in(self, basis: np.ndarray) -> Callable[[np.ndarray, np.ndarray], Measurement]:
+        """Return `measure` for nodes whose coordinates are along the columns of this basis."""
+        along = self.points @ basis
+        return lambda nodes, weights: self.measure_phases(lambda p: along @ nodes[p].T, weights)
+
     def measure_phases(
         self, phases: Callable[[slice], np.ndarray], weights: np.ndarray
     ) -> Measurement:
-        """`phases` gives those of `points` for some of the nodes."""
+        """Measure a rule, given a function from a slice of its nodes to the phases of `points`."""
         residual = -self._kernel
         for part in slices(len(weights), _NODES_AT_ONCE):
             features = features_of(phases(part), weights[part])
@@ -177,7 +190,7 @@ class Probe:
         return self._measurement(residual)
 
     def _bands(self) -> list[tuple[slice, slice]]:
-        """Rows, and the real rows up to their end: the rest of the matrix is their mirror image."""
+        """Return each band of rows with the real rows up to its end. Symmetry gives the rest."""
         bands = slices(len(self._kernel), _BAND_ROWS)
         return [(rows, slice(min(rows.stop, self.count))) for rows in bands]
 
@@ -209,7 +222,7 @@ class Probe:
         )
 
     def _extrapolated(self, squares: np.ndarray) -> tuple[float, float]:
-        """The squared error over the whole input, and the relative standard error of its root.
+        """Return the squared error over the whole input, and its root's relative standard error.
 
         The diagonal, which is exact or nearly, weighs less among more rows. Each row enters a mean
         over pairs twice, which doubles the standard error of the square; the root halves it again.

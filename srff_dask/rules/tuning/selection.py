@@ -1,4 +1,4 @@
-"""The rule that a request asks for: the best of a width, or a narrow one for a target error.
+"""The choice of a rule: the best of a width, or the narrowest for a target error.
 
 Rules are judged on rows that tuning does not see.
 """
@@ -19,13 +19,18 @@ from srff_dask.errors import METHODS
 from srff_dask.execution.progress import share_meter
 from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.rules.request import FitRequest
-from srff_dask.rules.scales import norms, rescaled
+from srff_dask.rules.scales import rescaled
 from srff_dask.rules.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
 from srff_dask.rules.tuning.compact import compacted, narrowed, uncentred, wide_width
-from srff_dask.rules.tuning.correction import corrected
 from srff_dask.rules.tuning.descent import NEGLIGIBLE_ERROR, Budget, Task, budget_for
-from srff_dask.rules.tuning.probe import Probe, extrapolated_tail
-from srff_dask.rules.tuning.stages import on_leading_axes, on_model, on_radii, on_rows
+from srff_dask.rules.tuning.probe import Probe, extrapolated_tail, norms
+from srff_dask.rules.tuning.stages import (
+    on_correction,
+    on_leading_axes,
+    on_model,
+    on_radii,
+    on_rows,
+)
 from srff_dask.rules.tuning.starts import HADAMARD_DIM, Candidate, covering_rule, untuned_rules
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 from srff_dask.theory.quadrature.methods import Method
@@ -41,21 +46,19 @@ _FEWER_HELD_ROWS = 512
 # At these widths, a dense product must cut the error by these factors to be preferred to Hadamard
 # rotations. The wider the rows, the more time it costs.
 _WORTH_A_DENSE_PRODUCT = (256, 512), (1.05, 1.2)
-# The shares of the effort. Radii and weights alone settle fast.
+# The stages get these shares of the effort. Radii and weights alone settle fast.
 _MODEL_SHARE, _RADIUS_SHARE, _CORRECTION_SHARE = 0.4, 0.1, 0.5
 
-# Under heavy tails, the error is in doubt if the extrapolated rows raise it by this factor, or if
-# its standard error is this share of it. A target is a promise, so less doubt is enough there.
+# Under heavy tails, the error is unreliable if the extrapolated rows raise it by this factor, or if
+# its standard error is this share of it. A target is a promise, so a smaller factor counts there.
 _TAIL_FACTOR, _TARGET_TAIL_FACTOR, _NOISE = 1.8, 1.3, 0.3
-# Fewer rows held out are that noisy under any tails.
+# With fewer rows held out, the error is that noisy under any tails.
 _FEWEST_STEADY_ROWS = 100
 # Float32 features round off more than this.
 _UNSEEN_ERROR = 1e-6
 # A rule with more error than this has not covered a lone column. One column covers about this
 # many σ, and a narrower rule than this would err as much on any range.
 _UNCOVERED_ERROR, _SPAN_PER_COLUMN, _FEWEST_COVERING_COLUMNS = 0.1, 0.7, 32
-
-Fit = TypeVar("Fit")
 
 _FIRST_WIDTH = 64
 # The error of a random rule falls as width^−½, and no rule's falls more slowly.
@@ -71,8 +74,54 @@ _COMPACT_WIDTHS = 64, 256
 # Less work than this is over before a progress bar could be read.
 _LEAST_WORK_SHOWN = 1.0
 
+Fit = TypeVar("Fit")
 
-class Selector:
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The parts of a `Rule` for the kernel of bandwidth 1, and its error on rows held out.
+
+    `warning` is for whoever relies on that error.
+    """
+
+    nodes: np.ndarray | HadamardNodes
+    weights: np.ndarray
+    method: str
+    error: float
+    projection: np.ndarray | None
+    doubt: str | None
+
+
+def choose_rule(
+    request: FitRequest,
+    sample: Sample,
+    lengths: np.ndarray,
+    population: int,
+    width: int,
+    progress: bool | None,
+) -> Choice:
+    """Return a rule for the sample divided by `lengths`, from an input of `population` rows.
+
+    `width` is its number of columns, or the most that the search for a target may try.
+    """
+    effort = "none" if request.method in METHODS else request.effort
+    budget, target = budget_for(effort, population, len(lengths)), request.target_error
+    with one_blas_thread():
+        selector = _Selector(request, sample, lengths, population)
+        if target is None:
+            best = _fit_width(selector, width, budget, progress)
+        elif request.method == "pca":
+            best = _search_compact(selector, target, width, budget, progress)
+        else:
+            best = _search(selector, target, width, budget, progress)
+        projection = uncentred(best, selector.centre)
+    nodes, warning = best.stored_nodes, _warning_about(best, selector, width)
+    return Choice(nodes, best.weights, best.method, best.found.error, projection, warning)
+
+
+class _Selector:
+    """The sample, split into rows to tune on and rows to judge by, and the search among rules."""
+
     def __init__(
         self, request: FitRequest, sample: Sample, lengths: np.ndarray, population: int
     ) -> None:
@@ -82,7 +131,7 @@ class Selector:
         if not is_sparse(sample.block):
             nearest = np.argmin(norms(self._points))
             self.centre = sample.block[nearest] / lengths - self._points[nearest]
-        # The range of a lone column, in σ.
+        # The span is the range of a lone column, in σ.
         self.span = float(self._points.max() - self._points.min()) if self.dim == 1 else None
         count = len(sample.row_numbers)
         self._kept = self._held = np.arange(count)
@@ -122,12 +171,12 @@ class Selector:
             return []
         # A generator of its own leaves the dense rule as it would be without this one.
         part = replace(task.part(_CORRECTION_SHARE), rng=self.rng(len(start.weights), 2))
-        return [rule] if (rule := corrected(part, points, axes, start)) else []
+        return [rule] if (rule := on_correction(part, points, axes, start)) else []
 
     def _tuned(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
     ) -> list[Candidate]:
-        """The finalists. A rule that a stage has used up is replaced by its result."""
+        """Return the finalists. A rule that a stage changed in place is replaced by its result."""
         finalists = []
         for rule in untuned:
             if self._is_fast(rule) or self.dim > MOST_FULL_DIM:
@@ -148,10 +197,10 @@ class Selector:
         return finalists
 
     def _score(self, rule: Candidate) -> float:
-        """Where a few outliers decide the error, an untuned rule may lead by luck alone."""
-        doubt = 1 if rule.method == "tuned" else 1 + 2 * rule.found.noise
+        """Return the rule's risk, raised if it is untuned, since it may then lead by luck alone."""
+        luck = 1 if rule.method == "tuned" else 1 + 2 * rule.found.noise
         worth = float(np.interp(self.dim, *_WORTH_A_DENSE_PRODUCT)) if self._is_fast(rule) else 1
-        return rule.found.risk * doubt / worth
+        return rule.found.risk * luck / worth
 
     def _is_fast(self, rule: Candidate) -> bool:
         return isinstance(rule.stored_nodes, HadamardNodes) and self.dim >= HADAMARD_DIM
@@ -161,7 +210,7 @@ class Selector:
 
     @cached_property
     def kept_points(self) -> Block:
-        """The shuffled rows that tuning may see, in units of σ."""
+        """Return the shuffled rows that tuning may see, in units of σ."""
         return self._points[self._kept]
 
     @cached_property
@@ -182,8 +231,86 @@ class Selector:
         return np.random.default_rng([self.request.seed, *purpose, 1])
 
 
-def doubt_about(rule: Candidate, selector: Selector, width: int) -> str | None:
-    """`width` is the number of columns that was asked for, or the most that was allowed."""
+def _fit_width(selector: _Selector, width: int, budget: Budget, progress: bool | None) -> Candidate:
+    shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
+    with share_meter(shown, f"Tuning {width:,} columns") as advance:
+        if selector.request.method != "pca":
+            return selector.best(width // 2, budget.for_nodes(width // 2), advance)
+        n_nodes, part = wide_width(width) // 2, budget.share(_COMPACT_SHARE)
+        wide = selector.best(n_nodes, part, lambda share: advance(share / 2))
+        rows = selector.kept_points, selector.unseen
+        return compacted(wide, width, selector.kernel, *rows, selector.rng(width, 1))
+
+
+def _search(
+    selector: _Selector, target: float, widest: int, budget: Budget, progress: bool | None
+) -> Candidate:
+    def fit(width: int) -> tuple[Candidate, float]:
+        share = 1.0 if width == widest else _SEARCH_SHARE
+        rule = _fit_width(selector, width, replace(budget, work=budget.work * share), progress)
+        return rule, rule.found.bound
+
+    return narrowest(fit, target, selector.request.recipe, selector.dim, widest)
+
+
+def _search_compact(
+    selector: _Selector, target: float, widest: int, budget: Budget, progress: bool | None
+) -> Candidate:
+    for width in (*(width for width in _COMPACT_WIDTHS if width < widest), widest):
+        rule = _fit_width(selector, width, budget, progress)
+        if rule.found.bound <= target:
+            return narrowed(rule, target, selector.unseen)
+    return rule
+
+
+def narrowest(
+    fit: Callable[[int], tuple[Fit, float]], target: float, recipe: Method, dim: int, widest: int
+) -> Fit:
+    """Return a fit within the target where the next narrower is not, or else the widest.
+
+    `fit` gives the result at a width, and its error.
+    """
+    widths = _ladder(recipe, dim, widest)
+    failing: list[tuple[int, float]] = []
+    passing: tuple[int, float] | None = None
+    guess: float = _FIRST_WIDTH
+    while widths:
+        at = min(bisect_left(widths, guess), len(widths) - 1)
+        result, error = fit(widths[at])
+        if error <= target or passing is None:
+            best = result
+        if error <= target:
+            passing, widths = (widths[at], error), widths[:at]
+        else:
+            failing, widths = [*failing, (widths[at], error)], widths[at + 1 :]
+        guess = _next_width(failing, passing, target)
+    return best
+
+
+def _ladder(recipe: Method, dim: int, widest: int) -> list[int]:
+    """Return the valid widths near the round numbers 4, 5, 6 and 7 times a power of two."""
+    rounds = {factor << power for power in range(widest.bit_length()) for factor in range(2, 8)}
+    widths = {recipe.nearest_widths(dim, width)[0] for width in rounds if width < widest}
+    return sorted(widths | {widest})
+
+
+def _next_width(
+    failing: list[tuple[int, float]], passing: tuple[int, float] | None, target: float
+) -> float:
+    """Return the width at which a power law through the nearest two results meets the target."""
+    if not failing:
+        assert passing is not None
+        return passing[0] / _LARGEST_STRIDE
+    width, error = failing[-1]
+    other_width, other_error = passing or failing[-2:][0]
+    decay = _SLOWEST_DECAY
+    if other_width != width and other_error > 0:
+        decay = max(decay, math.log(error / other_error) / math.log(other_width / width))
+    return width * math.exp(min(math.log(error / target) / decay, math.log(_LARGEST_STRIDE)))
+
+
+def _warning_about(rule: Candidate, selector: _Selector, width: int) -> str | None:
+    """Return any warning about the rule's error, for a request of at most `width` columns."""
     found, request, span = rule.found, selector.request, selector.span or 0.0
     target = request.target_error
     if target is not None and found.bound > target:
@@ -209,126 +336,6 @@ def doubt_about(rule: Candidate, selector: Selector, width: int) -> str | None:
         return (
             "the input has heavy tails, so a few far rows decide the kernel error: on other rows "
             f"it may be several times off validation_error {found.error:.2g}{missed}; measure it "
-            "with kernel_error, or tame the tails, for example with logarithms"
+            "with kernel_error, or shorten the tails, for example with logarithms"
         )
     return None
-
-
-def narrowest(
-    fit: Callable[[int], tuple[Fit, float]], target: float, recipe: Method, dim: int, widest: int
-) -> Fit:
-    """A fit within the target where the next narrower is not, or else the widest.
-
-    `fit` gives the result at a width, and its error.
-    """
-    widths = _ladder(recipe, dim, widest)
-    failing: list[tuple[int, float]] = []
-    passing: tuple[int, float] | None = None
-    guess: float = _FIRST_WIDTH
-    while widths:
-        at = min(bisect_left(widths, guess), len(widths) - 1)
-        result, error = fit(widths[at])
-        if error <= target or passing is None:
-            best = result
-        if error <= target:
-            passing, widths = (widths[at], error), widths[:at]
-        else:
-            failing, widths = [*failing, (widths[at], error)], widths[at + 1 :]
-        guess = _next_width(failing, passing, target)
-    return best
-
-
-def _ladder(recipe: Method, dim: int, widest: int) -> list[int]:
-    """Valid widths near the round numbers 4, 5, 6 and 7 times a power of two."""
-    rounds = {factor << power for power in range(widest.bit_length()) for factor in range(2, 8)}
-    widths = {recipe.nearest_widths(dim, width)[0] for width in rounds if width < widest}
-    return sorted(widths | {widest})
-
-
-def _next_width(
-    failing: list[tuple[int, float]], passing: tuple[int, float] | None, target: float
-) -> float:
-    """Where a power law through the nearest two results meets the target."""
-    if not failing:
-        assert passing is not None
-        return passing[0] / _LARGEST_STRIDE
-    width, error = failing[-1]
-    other_width, other_error = passing or failing[-2:][0]
-    decay = _SLOWEST_DECAY
-    if other_width != width and other_error > 0:
-        decay = max(decay, math.log(error / other_error) / math.log(other_width / width))
-    return width * math.exp(min(math.log(error / target) / decay, math.log(_LARGEST_STRIDE)))
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """The parts of a `Rule` for the kernel of bandwidth 1, and its error on rows held out.
-
-    `doubt` is a warning for whoever relies on that error.
-    """
-
-    nodes: np.ndarray | HadamardNodes
-    weights: np.ndarray
-    method: str
-    error: float
-    projection: np.ndarray | None
-    doubt: str | None
-
-
-def choose_rule(
-    request: FitRequest,
-    sample: Sample,
-    lengths: np.ndarray,
-    population: int,
-    width: int,
-    progress: bool | None,
-) -> Choice:
-    """A rule for the rows divided by `lengths`, which stand for an input of `population` rows.
-
-    `width` is its number of columns, or the most that the search for a target may try.
-    """
-    effort = "none" if request.method in METHODS else request.effort
-    budget, target = budget_for(effort, population, len(lengths)), request.target_error
-    with one_blas_thread():
-        selector = Selector(request, sample, lengths, population)
-        if target is None:
-            best = _fit_width(selector, width, budget, progress)
-        elif request.method == "pca":
-            best = _search_compact(selector, target, width, budget, progress)
-        else:
-            best = _search(selector, target, width, budget, progress)
-        projection = uncentred(best, selector.centre)
-    doubt = doubt_about(best, selector, width)
-    return Choice(best.stored_nodes, best.weights, best.method, best.found.error, projection, doubt)
-
-
-def _fit_width(selector: Selector, width: int, budget: Budget, progress: bool | None) -> Candidate:
-    shown = progress if budget.work >= _LEAST_WORK_SHOWN else False
-    with share_meter(shown, f"Tuning {width:,} columns") as advance:
-        if selector.request.method != "pca":
-            return selector.best(width // 2, budget.for_nodes(width // 2), advance)
-        n_nodes, part = wide_width(width) // 2, budget.share(_COMPACT_SHARE)
-        wide = selector.best(n_nodes, part, lambda share: advance(share / 2))
-        rows = selector.kept_points, selector.unseen
-        return compacted(wide, width, selector.kernel, *rows, selector.rng(width, 1))
-
-
-def _search(
-    selector: Selector, target: float, widest: int, budget: Budget, progress: bool | None
-) -> Candidate:
-    def fit(width: int) -> tuple[Candidate, float]:
-        share = 1.0 if width == widest else _SEARCH_SHARE
-        rule = _fit_width(selector, width, replace(budget, work=budget.work * share), progress)
-        return rule, rule.found.bound
-
-    return narrowest(fit, target, selector.request.recipe, selector.dim, widest)
-
-
-def _search_compact(
-    selector: Selector, target: float, widest: int, budget: Budget, progress: bool | None
-) -> Candidate:
-    for width in (*(width for width in _COMPACT_WIDTHS if width < widest), widest):
-        rule = _fit_width(selector, width, budget, progress)
-        if rule.found.bound <= target:
-            return narrowed(rule, target, selector.unseen)
-    return rule

@@ -1,8 +1,7 @@
-"""The stages of tuning: first on a model of the differences between rows, then on the rows.
+"""The stages of tuning. Each returns a better rule than its start, or None.
 
-The later stages correct all that is not Gaussian in the data.
-
-The model's gradient is exact and cannot overfit, so it does the long moves.
+A stage on the model of differences has an exact gradient and cannot overfit, so it makes the long
+moves. The stages on rows then correct all that is not Gaussian in the data.
 """
 
 from collections.abc import Callable
@@ -42,9 +41,9 @@ _GROUP_NODES = 512
 _RACE_STEPS = 60
 # Spread-out starts are raced from this many nodes along each strong axis.
 _CROWDED = 1.9
-# The shares of the nodes that are dropped from a heavy-tailed spectrum's starts.
+# These shares of the nodes are dropped from the starts of a heavy-tailed spectrum.
 _TAIL_SHARES = 0.1, 0.3, 0.5
-# The effective share of nodes that is left by each spread-out start.
+# Each spread-out start leaves this effective share of the nodes.
 _SPREADS = 0.6, 0.3, 0.12
 _MODEL_RATE, _WIDE_RATE = 0.1, 0.2
 # Below this error the loss cancels too much for float32, and above this variance the exponents do.
@@ -65,13 +64,26 @@ _ROWS_FLOAT32_ERROR = 4e-6
 # Two numbers a node need few rows.
 _RADIUS_ROWS = 1024
 
+# One axis for so many columns, within these limits, costs about a seventh of a dense product.
+_COLUMNS_PER_AXIS, _FEWEST_AXES, _MOST_AXES = 16, 32, 64
+# The model gets this share of a correction's effort, and descends at this rate.
+_CORRECTION_MODEL_SHARE, _CORRECTION_RATE = 0.8, 0.15
+# These are the steps of a correction's axes, radii and weights, beside those of its coefficients.
+_AXIS_STRIDE, _STRETCH_AND_WEIGHT_STRIDES = 0.07, (0.02, 0.2)
+# Among more nodes, the optimiser's eigenbasis would cost more than the steps do.
+_MOST_ROTATED_NODES = 1024
+_CORRECTION_ROWS = 8192
+# A correction slows the transform, so it must cut the error by this factor.
+_WORTH_A_CORRECTION = 1.03
+
 
 def on_model(
     task: Task, axes: Axes, model: PairModel, start: Candidate, narrower: Callable[[int], Candidate]
 ) -> Candidate | None:
-    """Mirroring axes leaves the model as it is, so a core and its images are tuned as one.
+    """Tune a core of nodes and its mirror images as one, on the model of differences.
 
-    That halves the nodes to move with each mirror, and the moments that they must match too.
+    Mirroring an axis leaves the model as it is, and halves the nodes to move and the moments that
+    they must match.
     """
     n_nodes, dim = start.nodes.shape
     rotated = (0, 1) if dim <= LOW_DIM else (0,)
@@ -83,11 +95,10 @@ def on_model(
     if steps < FEWEST_STEPS:
         return None
     flips = _mirrors(model.variances, n_images)
-    model, coordinates = replace(model, flips=flips), task.probe.points @ axes.basis
+    model, measure_images = replace(model, flips=flips), task.probe.measure_in(axes.basis)
 
     def measure(core: np.ndarray, shares: np.ndarray) -> Measurement:
-        nodes, weights = _images(core, shares, flips, n_nodes)
-        return task.probe.measure_phases(lambda part: coordinates @ nodes[part].T, weights)
+        return measure_images(*_images(core, shares, flips, n_nodes))
 
     stage = Stage(
         model.loss, strides_for(model.variances), _schedule(task, model, rotated), measure
@@ -103,13 +114,13 @@ def on_model(
         rivals = [stage.run(rival, _RACE_STEPS, start.found.error, tick) for rival in rivals]
     diagonal = task.diagonal_share or 0.0
     first = min(rivals, key=lambda r: model.loss(*r)[0] + diagonal * (r[1].sum() - 1) ** 2)
-    tuned, found = stage.in_rounds(first, steps, task.budget.least_gain, tick)
+    tuned, found = stage.in_rounds(task, first, steps, tick)
     nodes, weights = _images(*tuned, flips, n_nodes)
     return Candidate("tuned", nodes @ axes.basis.T, weights, found)
 
 
 def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidate | None:
-    """If it gains, `start` is used up: its nodes are moved in place."""
+    """Move the nodes of a wide input along its leading axes, in place if that gains."""
     n_nodes = len(start.weights)
     n_groups = -(-n_nodes // _GROUP_NODES)
     size, rotated = n_nodes // n_groups, (0,) if n_groups == 1 else ()
@@ -139,9 +150,7 @@ def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidat
             lambda part: phases[:, part] + coordinates @ (nodes[part] - along[part]).T, weights
         ),
     )
-    (nodes, weights), found = stage.in_rounds(
-        (along, start.weights), steps, task.budget.least_gain, task.ticker(steps)
-    )
+    (nodes, weights), found = stage.in_rounds(task, (along, start.weights), steps)
     if found.risk >= start.found.risk:
         return None
     moved = start.nodes if start.nodes is start.stored_nodes else start.nodes.copy()
@@ -162,7 +171,7 @@ def _schedule(
 
 
 def _image_counts(variances: np.ndarray, n_nodes: int) -> list[int]:
-    """Powers of two, the best first and the cheapest last."""
+    """Return the numbers of mirror images to try, the best first and the cheapest last."""
     n_strong = int(np.count_nonzero(variances > _FAINT_VARIANCE * variances.max()))
     most = min(max(1, n_nodes // _FEWEST_CORE_NODES).bit_length(), max(1, n_strong)) - 1
     best = min(max(1, n_nodes // _CORE_NODES), _MOST_IMAGES).bit_length() - 1
@@ -170,7 +179,7 @@ def _image_counts(variances: np.ndarray, n_nodes: int) -> list[int]:
 
 
 def _mirrors(variances: np.ndarray, n_images: int) -> np.ndarray:
-    """A group of sign changes. The strongest axis keeps its sign, as ω and −ω are one node."""
+    """Return a group of sign changes. The strongest axis keeps its sign, as ω and −ω are alike."""
     # Axes that change sign together share a label, and a label's bits name its mirrors.
     labels = np.array(sorted(range(n_images), key=int.bit_count))
     of_axes = labels[np.argsort(np.argsort(-variances)) % len(labels)]
@@ -197,7 +206,7 @@ def _other_starts(task: Task, model: PairModel, n_nodes: int, n_images: int) -> 
 
 
 def _spread_out(normal: np.ndarray, strengths: np.ndarray, effective_share: float) -> Quadrature:
-    """Normal points, stretched along the strong axes and reweighted to the same integral.
+    """Return normal points, stretched along the strong axes and reweighted to the same integral.
 
     An accurate rule has light nodes far out in the tails, and descent is slow to take any there.
     """
@@ -209,6 +218,7 @@ def _spread_out(normal: np.ndarray, strengths: np.ndarray, effective_share: floa
 
 
 def on_rows(task: Task, axes: Axes, start: Candidate) -> Candidate | None:
+    """Tune all nodes and weights on batches of rows."""
     n_nodes, dim = start.nodes.shape
     rotated: tuple[int, ...] = ()
     if dim <= LOW_DIM:
@@ -228,34 +238,22 @@ def on_rows(task: Task, axes: Axes, start: Candidate) -> Candidate | None:
     blur = (
         min(_MOST_BLUR, _BLUR * min(dim, _MOST_BLURRED_DIM) / len(axes.points)) if axes.model else 0
     )
-    coordinates, variances = task.probe.points @ axes.basis, axes.variances
-    rule = start.nodes @ axes.basis, start.weights
+    variances, rule = axes.variances, (start.nodes @ axes.basis, start.weights)
     strides = strides_for(variances, (variances / variances.max()) ** _FAINT_AXIS_POWER)
     if axes.model is None and start.method != "tuned":
         rule = task.without_tail(dim, n_nodes, _TAIL_SHARE)
         deviations = np.sqrt(np.maximum(variances, variances.mean() / 10))
         strides = np.append(_LONG_STRIDE / dim**0.5 / deviations, _LONG_WEIGHT_STRIDE)
-    stage = Stage(
-        BatchLoss(task.kernel, axes.points, axes.tail, np.sqrt(variances / 2), blur, task.rng),
-        strides,
-        schedule,
-        lambda nodes, weights: task.probe.measure_phases(
-            lambda part: coordinates @ nodes[part].T, weights
-        ),
-    )
-    (nodes, weights), found = stage.in_rounds(
-        rule, steps, task.budget.least_gain, task.ticker(steps)
-    )
+    loss = BatchLoss(task.kernel, axes.points, axes.tail, np.sqrt(variances / 2), blur, task.rng)
+    stage = Stage(loss, strides, schedule, task.probe.measure_in(axes.basis))
+    (nodes, weights), found = stage.in_rounds(task, rule, steps)
     if nodes is rule[0]:
         return None
     return Candidate("tuned", nodes @ axes.basis.T, weights, found)
 
 
 def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
-    """The nodes keep their directions, and so Hadamard nodes keep their speed.
-
-    If it gains, `start` is used up: its nodes are stretched in place.
-    """
+    """Tune the radii and weights alone, in place if that gains. Hadamard nodes stay fast."""
     n_nodes, points = len(start.weights), points[:_RADIUS_ROWS]
     steps = task.budget.steps(batch_step_work(n_nodes, 1, ()), n_nodes)
     if steps < FEWEST_STEPS:
@@ -290,9 +288,7 @@ def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
         ),
     )
     rule = np.ones((n_nodes, 1)), start.weights
-    (stretches, weights), found = stage.in_rounds(
-        rule, steps, task.budget.least_gain, task.ticker(steps)
-    )
+    (stretches, weights), found = stage.in_rounds(task, rule, steps)
     if found.risk >= start.found.risk:
         return None
     nodes = start.stored_nodes
@@ -301,3 +297,112 @@ def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
         return Candidate(start.method, nodes, weights, found)
     nodes *= stretches
     return Candidate("tuned", nodes, weights, found)
+
+
+def on_correction(
+    task: Task, points: np.ndarray, axes: Axes | LeadingAxes, start: Candidate
+) -> Candidate | None:
+    """Give Hadamard nodes W a tuned correction of low rank, with which they stay fast.
+
+    The phases are xᵀW + (xᵀU)A, and U, A, the radii and the weights move. U starts as the leading
+    axes. It must move too, since a change along those alone spoils the nodes' orthogonality. While
+    it is tuned, a node is its row of A and, last, the stretch of its Hadamard part.
+    """
+    nodes = start.stored_nodes
+    assert isinstance(nodes, HadamardNodes)
+    rank = int(np.clip(nodes.dim // _COLUMNS_PER_AXIS // 16 * 16, _FEWEST_AXES, _MOST_AXES))
+    basis = (
+        axes.basis[:, -rank:] if isinstance(axes, Axes) else axes.seen.T @ axes.blends[:, -rank:]
+    )
+    n_nodes, rank = len(start.weights), basis.shape[1]
+    rule = np.column_stack([np.zeros((n_nodes, rank)), np.ones(n_nodes)]), start.weights
+    if isinstance(axes, Axes) and axes.model:
+        basis, rule = _correction_on_model(
+            task.part(_CORRECTION_MODEL_SHARE), axes, axes.model, start, rule
+        )
+        task = task.part(1 - _CORRECTION_MODEL_SHARE)
+    stage = _correction_on_rows(task, points[:_CORRECTION_ROWS], start.nodes, basis)
+    steps = task.budget.steps(batch_step_work(n_nodes, rank, ()), n_nodes)
+    if steps >= FEWEST_STEPS:
+        rule, found = stage.in_rounds(task, rule, steps)
+    else:
+        found = stage.measure(*rule)
+    if found.risk * _WORTH_A_CORRECTION >= start.found.risk:
+        return None
+    radii = nodes.radii * rule[0][:, -1].reshape(nodes.radii.shape)
+    nodes = replace(nodes, radii=radii, axes=basis, corrections=rule[0][:, :-1].T)
+    return Candidate("tuned", nodes, rule[1], found)
+
+
+def _correction_on_model(
+    task: Task, axes: Axes, model: PairModel, start: Candidate, rule: Quadrature
+) -> tuple[np.ndarray, Quadrature]:
+    """Return U and the rule. U moves by blends of the nodes, so each parameter is a node's own."""
+    plain = (start.nodes @ axes.basis).astype(np.float32)
+    (n_nodes, dim), rank = plain.shape, rule[0].shape[1] - 1
+    leading, unit = np.eye(dim, dtype=np.float32)[:, -rank:], plain / np.float32(dim**0.5)
+
+    def unpacked(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        basis = leading + unit.T @ state[:, :rank]
+        return basis, plain * state[:, -1:] + state[:, rank:-1] @ basis.T
+
+    def loss(state: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        basis, nodes = unpacked(state)
+        value, by_nodes, by_weights = model.loss(nodes, weights)
+        by_blends = unit @ (by_nodes.T @ state[:, rank:-1])
+        by_stretches = np.einsum("ij,ij->i", by_nodes, plain)
+        return value, np.column_stack([by_blends, by_nodes @ basis, by_stretches]), by_weights
+
+    measure = task.probe.measure_in(axes.basis)
+    rotated = (0,) if n_nodes <= _MOST_ROTATED_NODES else ()
+    stage = Stage(
+        loss,
+        np.r_[np.full(rank, _AXIS_STRIDE), np.ones(rank), _STRETCH_AND_WEIGHT_STRIDES],
+        lambda steps, _: Schedule(
+            steps, _CORRECTION_RATE, rotated, np.float32, task.diagonal_share
+        ),
+        lambda state, weights: measure(unpacked(state)[1], weights),
+    )
+    state, weights = np.hstack([np.zeros((n_nodes, rank)), rule[0]]), rule[1]
+    # The step is in float32, which halves its work.
+    steps = task.budget.steps(model_step_work(n_nodes, n_nodes, model, ()) / 2, n_nodes)
+    if steps >= FEWEST_STEPS:
+        tuned = stage.run((state, weights), steps, start.found.error, task.ticker(steps))
+        if stage.measure(*tuned).may_beat(start.found):
+            state, weights = tuned
+    return axes.basis @ unpacked(state)[0], (state[:, rank:], weights)
+
+
+def _correction_on_rows(
+    task: Task, points: np.ndarray, nodes: np.ndarray, basis: np.ndarray
+) -> Stage:
+    centred = points - np.median(points[:BATCH_ROWS], axis=0)
+    rows = centred.astype(np.float32)
+    phases, coordinates = rows @ nodes.T.astype(np.float32), rows @ basis.astype(np.float32)
+    size = min(BATCH_ROWS, len(rows))
+    shares = np.full(size, 1 / size)
+
+    def loss(state: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        chosen = task.rng.choice(len(rows), size, replace=False)
+        plain, along = phases[chosen], coordinates[chosen]
+        row_losses, by_state, by_weights = pair_loss(
+            kernel_matrix(task.kernel, centred[chosen]),
+            shares,
+            weights,
+            lambda part: plain[:, part] * state[part, -1] + along @ state[part, :-1].T,
+            lambda part, by_phases: np.column_stack(
+                [by_phases.T @ along, np.einsum("ij,ij->j", by_phases, plain[:, part])]
+            ),
+            basis.shape[1],
+        )
+        return float(shares @ row_losses), by_state, by_weights
+
+    held, held_along = task.probe.points @ nodes.T, task.probe.points @ basis
+    return Stage(
+        loss,
+        np.r_[np.ones(basis.shape[1]), _STRETCH_AND_WEIGHT_STRIDES],
+        lambda steps, _: Schedule(steps, _ROWS_RATE, (), np.float32, task.diagonal_share),
+        lambda state, weights: task.probe.measure_phases(
+            lambda part: held[:, part] * state[part, -1] + held_along @ state[part, :-1].T, weights
+        ),
+    )

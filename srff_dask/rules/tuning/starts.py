@@ -1,8 +1,4 @@
-"""The untuned rules that tuning starts from, and the choice among them.
-
-Nodes h apart give the kernel exactly up to a distance of 2π/h, bar the part of the spectrum that
-lies beyond the last of them. Descent cannot find such a comb from a random start.
-"""
+"""The untuned rules that tuning starts from, and the choice among them."""
 
 import math
 from collections.abc import Iterator
@@ -35,7 +31,7 @@ _MOST_EVEN_DIM = 8
 # More random values than this are kept in float32, since they are most of a fit's memory.
 _MOST_FLOAT64_VALUES = 2**23
 
-# The sample may miss both ends of the range, and the kernel needs room to fall: a share, and σs.
+# The sample may miss this share of the range, and the kernel needs this many σ to fall.
 _MARGIN_SHARE, _MARGIN = 0.03, 8.0
 # The nodes follow sinh up to here. Evenly spaced ones would bring the kernel back whole.
 _BEND = 0.6
@@ -64,7 +60,7 @@ class Candidate:
 
 
 def untuned_rules(request: FitRequest, n_nodes: int, probe: Probe) -> list[Candidate]:
-    """Each method that may win, at its best number of shells; the most accurate comes first."""
+    """Return each method that may win, at its best number of shells, the most accurate first."""
     kernel = request.formula
     if request.method in METHODS:
         names = [request.method]
@@ -132,7 +128,11 @@ def _recipes(name: str, request: FitRequest, dim: int, n_nodes: int) -> Iterator
 
 
 def covering_rule(kernel: Kernel, span: float, n_nodes: int) -> Quadrature | None:
-    """For rows that lie within `span` σ of each other; None where a comb would not help."""
+    """Return a comb of nodes for one column that spans this many σ, or None if it cannot help.
+
+    Nodes h apart give the kernel exactly up to a distance of 2π/h, but for the part of the spectrum
+    beyond the last of them. Descent cannot find such a comb from a random start.
+    """
     is_short = span < _SHORT_RANGE * n_nodes
     period = max(span, _SHORT_RANGE * n_nodes) * (1 + _MARGIN_SHARE) + _MARGIN
     steps = (np.arange(n_nodes) + 0.5) * (_BEND / n_nodes)

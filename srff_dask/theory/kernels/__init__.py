@@ -1,4 +1,4 @@
-"""One file a kernel: its value and its spectrum. No other file knows a formula.
+"""Each kernel has one module, with its value and its spectrum. No other file knows a formula.
 
 To add one, write a module that ends in `KERNEL = YourClass`, and list it in `errors.KERNELS`.
 """
@@ -13,7 +13,7 @@ __all__ = ["GAUSSIAN", "Kernel", "RadialKernel", "find_kernel"]
 
 
 def find_kernel(name: Any = "gaussian", nu: Any = None) -> Kernel:
-    """The kernel of a user's `kernel` and `nu`, checked. Its own `name` and `nu` are canonical."""
+    """Return the kernel that a user's `kernel` and `nu` name, with their canonical values."""
     name = one_of("kernel", name, (*KERNELS, *KERNEL_ALIASES))
     name = KERNEL_ALIASES.get(name, name)
     kind: type[Kernel] = _kind(name)

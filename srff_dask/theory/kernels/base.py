@@ -1,7 +1,4 @@
-"""What every kernel offers at bandwidth 1, and the tables that stand in for slow formulas.
-
-Each doubling of the separation is cut into equal pieces, so the leading bits of a float64 name
-its piece and the others its place within it. Such pieces shrink towards a cusp at zero.
+"""The interface of a kernel of bandwidth 1, and the tables that replace slow formulas.
 
 A kernel is a function of the separation s = Σ |δ_j|^power of two rows, δ = (x − y) / (σ · scale),
 and it is the mean of cos⟨ω, δ⟩ over its spectrum.
@@ -16,13 +13,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from srff_dask.theory.quadrature import mixtures
+from srff_dask.theory.quadrature.hadamard import HadamardNodes, hadamard_frames
 from srff_dask.theory.quadrature.methods import Method, Nodes
+from srff_dask.theory.quadrature.spherical_radial import (
+    even_directions,
+    orthogonal_directions,
+    uniform_directions,
+)
 
 # Below these exponents, products of the values are subnormal, and so very slow.
 LOWEST_EXPONENT = {4: -40.0, 8: -150.0}
 
-# 32 pieces to a doubling, of degree 5, are good to about 1e-13.
+# A table has 32 pieces of degree 5 to each doubling, which is good to about 1e-13.
 PLACE_BITS = 52 - 5
 TERMS = 6
 _EXPONENTS = np.arange(-1022, 1023)
@@ -31,10 +33,19 @@ _FLAT_NEAR, _FLAT_FAR = 1e-14, 1e-18
 
 # Up to here, evenly spread directions beat orthogonal ones.
 _MOST_EVEN_DIM = 4
+_DIRECTIONS = {"sr-mc": uniform_directions, "sr-omc": orthogonal_directions, "qmc": even_directions}
+# A node this fast tells apart only rows within 1e-6 σ. Faster ones are slowed to about this.
+_HIGHEST_PRECISION = 1e12
+# Beyond this normal score lies 3e-5 of a mixture.
+_SCORES = 4.0
+# Strata of the radius are cut from a golden-ratio lattice of this many pairs of τ and χ², or more.
+_SORTED_RADII, _GOLDEN = 2**14, (5**0.5 - 1) / 2
+# Strata of the slowest nodes are this dense beside the fastest. Less would hurt narrow kernels.
+_SPARSEST = 0.2
 
 
 def decayed(values: np.ndarray, rate: float) -> np.ndarray:
-    """exp(−rate · values), in a new array of the same dtype."""
+    """Return exp(−rate · values), in a new array of the same dtype."""
     exponents = values * -rate
     np.clip(exponents, LOWEST_EXPONENT[exponents.itemsize], 0.0, out=exponents)
     return np.exp(exponents, out=exponents)
@@ -42,9 +53,11 @@ def decayed(values: np.ndarray, rate: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PolynomialTable:
-    """Row i of `coefficients` is piece `first` + i, in rising powers of a place in [−½, ½).
+    """A kernel as piecewise polynomials, whose pieces shrink towards a cusp at zero.
 
-    The first row is 1 and serves all smaller separations. The last is 0, from `reach` on.
+    Each doubling of the separation is cut into equal pieces, so the leading bits of a float64 name
+    its piece. Row i of `coefficients` is piece `first` + i, in rising powers of a position in [−½,
+    ½). The first row is 1 and serves all smaller separations. The last is 0, from `reach` on.
     """
 
     first: int
@@ -69,7 +82,7 @@ class PolynomialTable:
 
 
 def tabulate(formula: Callable[[np.ndarray], np.ndarray]) -> PolynomialTable:
-    """Interpolate at Chebyshev's points a formula that falls from 1 to 0."""
+    """Return the table of a formula that falls from 1 to 0, interpolated at Chebyshev points."""
     corners = np.ldexp(1.0, _EXPONENTS)
     values = formula(corners)
     near = max(int(np.argmax(values < 1 - _FLAT_NEAR)) - 1, 0)
@@ -98,13 +111,13 @@ def _horner(by_power: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.nd
 
 @dataclass(frozen=True)
 class Kernel(ABC):
-    """Get one from `find_kernel`. Arrays of float32 or float64 keep their dtype.
+    """A kernel, as `find_kernel` returns it. Arrays of float32 or float64 keep their dtype.
 
     Attributes:
         power: 2 if the separation is the squared Euclidean distance, 1 if it is the L1 distance.
         decay: c, if κ = exp(−c·s). Compiled loops then need no table.
         is_smooth: the slope is small at zero, so close rows need no exact subtraction.
-        methods: those of `make_rule` that have a meaning for it, the usual one first.
+        methods: the methods of `make_rule` that suit this kernel, the usual one first.
     """
 
     name: ClassVar[str]
@@ -118,33 +131,33 @@ class Kernel(ABC):
 
     @abstractmethod
     def value(self, separations: np.ndarray) -> np.ndarray:
-        """κ, in a new array."""
+        """Return κ at these separations, in a new array."""
 
     def slope(self, separations: np.ndarray) -> np.ndarray:
-        """dκ/ds, in a new array. It is finite everywhere, also at a cusp."""
+        """Return dκ/ds in a new array. It is finite everywhere, also at a cusp."""
         return self.table.slope(separations)
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-        """Independent nodes from the spectrum, shape (count, dim)."""
+        """Return independent nodes from the spectrum, with shape (count, dim)."""
 
     def draw_variance(self, separations: np.ndarray) -> np.ndarray:
-        """Var cos⟨ω, δ⟩ = (1 + κ(2δ))/2 − κ(δ)²."""
+        """Return Var cos⟨ω, δ⟩ = (1 + κ(2δ))/2 − κ(δ)²."""
         doubled = self.value(2**self.power * separations)
         return np.maximum((1 + doubled) / 2 - self.value(separations) ** 2, 0)
 
     @abstractmethod
     def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
-        """The nodes and weights of one of `methods`. Callers go through `method`."""
+        """Return the nodes and weights of one of `methods`. Callers go through `method`."""
 
     def default_method(self, dim: int) -> str:
-        """The best that needs no data."""
+        """Return the name of the most accurate method that needs no data."""
         return self.methods[0]
 
     def method(
         self, name: str | None = None, radial_nodes: int | None = None, **options: Any
     ) -> Method:
-        """A method for this kernel, checked; by default the first."""
+        """Return the checked method of this name, by default the first of `methods`."""
         return Method(
             self.methods[0] if name is None else name, radial_nodes, spectrum=self, **options
         )
@@ -173,20 +186,65 @@ class RadialKernel(Kernel):
 
     @abstractmethod
     def precisions(self, levels: np.ndarray) -> np.ndarray:
-        """The quantiles of τ, for levels between 0 and 1."""
+        """Return the quantiles of the precision τ, for levels between 0 and 1."""
 
     def mixture(self, count: int = 24) -> tuple[np.ndarray, np.ndarray]:
-        """At most `count` precisions τ and their shares, with κ ≈ Σ share · exp(−τs/2)."""
-        return mixtures.components(self.precisions, self.value, count)
+        """Return at most `count` precisions τ and their shares, with κ ≈ Σ share · exp(−τs/2)."""
+        from scipy.special import ndtr
+
+        values = np.unique(self._bounded(ndtr(np.linspace(-_SCORES, _SCORES, count))))
+        if len(values) == 1:
+            return values, np.ones(1)
+        from scipy.optimize import nnls  # It is slow to import, and the Gaussian does not need it.
+
+        separations = np.geomspace(1e-12, 1e12, 500)
+        gaussians = np.exp(-0.5 * np.outer(separations, values))
+        shares = nnls(gaussians, self.value(separations), maxiter=100 * count)[0]
+        return values[shares > 0], shares[shares > 0] / shares.sum()
 
     def default_method(self, dim: int) -> str:
         return "qmc" if dim <= _MOST_EVEN_DIM else "sr-omc"
 
     def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-        return mixtures.independent_nodes(self.precisions, rng, dim, count)
+        return rng.standard_normal((count, dim)) * np.sqrt(self._bounded(rng.random((count, 1))))
 
     def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
-        return mixtures.mixture_rule(self.precisions, method, rng, dim, count)
+        equal = np.full(count, 1 / count)
+        if method == "rff":
+            return self.draw(rng, dim, count), equal
+        if method == "orf":
+            radii = np.sqrt(rng.chisquare(dim, count) * self._bounded(rng.random(count)))
+            return orthogonal_directions(rng, dim, count) * radii[:, None], equal
+        if method == "sr-sorf":
+            # A padded row lives in its frame's dimension, so the radii are those of that dimension.
+            sizes, flips = hadamard_frames(rng, dim, count)
+            radii, weights = self._stratified_radii(int(sizes[0]), count)
+            radii *= np.sqrt(np.repeat(sizes, sizes)[:count] / sizes[0])
+            return HadamardNodes(dim, sizes, flips, radii[None]), weights
+        radii, weights = self._stratified_radii(dim, count)
+        return _DIRECTIONS[method](rng, dim, count) * radii[:, None], weights
+
+    def _stratified_radii(self, dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the median and the mass of each stratum of the radius.
+
+        The radii rise, so an orthogonal basis gets nearly equal ones. The cosine of a slow node
+        varies little with its direction, so slow nodes get wider strata, except in one dimension.
+        """
+        from scipy.special import gammaincinv
+
+        size = max(_SORTED_RADII, 2 * count)
+        middles = np.arange(size) + 0.5
+        squares = 2 * gammaincinv(dim / 2, middles * _GOLDEN % 1)
+        squares = np.sort(squares * self._bounded(middles / size))
+        density = (squares + (_SPARSEST if dim > 1 else 1) * dim) / (squares + dim)
+        totals = np.append(0, np.cumsum(density))
+        edges = np.interp(np.linspace(0, totals[-1], count + 1), totals, np.arange(size + 1))
+        medians = np.interp((edges[:-1] + edges[1:]) / 2, middles, squares)
+        return np.sqrt(medians), np.diff(edges) / size
+
+    def _bounded(self, levels: np.ndarray) -> np.ndarray:
+        # The bound varies, since equal radii would make the kernel recur on a line.
+        return np.minimum(self.precisions(levels), _HIGHEST_PRECISION * (1 + levels))
 
 
 @lru_cache(maxsize=16)

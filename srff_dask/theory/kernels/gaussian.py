@@ -1,4 +1,4 @@
-"""κ = exp(−r²/2), whose spectrum is the standard normal law."""
+"""The Gaussian kernel κ = exp(−r²/2), whose spectrum is the standard normal distribution."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ class Gaussian(RadialKernel):
     def method(
         self, name: str | None = None, radial_nodes: int | None = None, **options: Any
     ) -> Method:
-        """The paper's rules and baselines, which are written for this spectrum."""
+        """Return one of the paper's rules or baselines, which are written for this spectrum."""
         return Method(self.methods[0] if name is None else name, radial_nodes, **options)
 
 

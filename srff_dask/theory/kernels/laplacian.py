@@ -1,4 +1,4 @@
-"""κ = exp(−‖δ‖₁), whose spectrum is a product of standard Cauchy laws, and so not radial."""
+"""The Laplacian kernel κ = exp(−‖δ‖₁), whose spectrum is a product of Cauchy distributions."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Laplacian(Kernel):
         return -self.value(separations)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """Of each coordinate of the spectrum."""
+        """Return the quantiles of each coordinate of the spectrum."""
         return np.tan(np.pi * (levels - 0.5))
 
     def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""κ = 2^{1−ν} z^ν K_ν(z) / Γ(ν) with z = √(2ν)·r, whose spectrum is Student's t with 2ν degrees."""
+"""The Matérn kernel 2^{1−ν} z^ν K_ν(z) / Γ(ν), z = √(2ν)·r, whose spectrum is Student's t."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from srff_dask.theory.kernels.base import (
 _CLOSED_FORMS = 0.5, 1.5, 2.5
 # Above this ν, K_ν overflows where it is needed, and the mixture is a narrow bell.
 _LARGEST_BESSEL_ORDER = 20
-# Steps of log(1/τ) through that bell, in its standard deviations.
+# That bell is summed at these values of log(1/τ), in its standard deviations.
 _BELL = np.linspace(-14, 10, 61)
 # Beyond this z, z^ν K_ν(z) is 0 in float64.
 _FARTHEST = 1e3
@@ -48,7 +48,7 @@ class Matern(RadialKernel):
         return decayed(z, 1.0) * (-1.5 if self.nu == 1.5 else -5 / 6 * (1 + z))
 
     def precisions(self, levels: np.ndarray) -> np.ndarray:
-        """1/τ follows Gamma(shape ν, scale 1/ν)."""
+        """Return the quantiles of τ, where 1/τ follows Gamma(shape ν, scale 1/ν)."""
         from scipy.special import gammainccinv
 
         with np.errstate(divide="ignore", over="ignore"):

@@ -1,4 +1,4 @@
-"""κ = (1 + r²/2ν)^−ν, a mixture of Gaussians whose precisions follow Gamma(shape ν, scale 1/ν)."""
+"""The rational quadratic kernel (1 + r²/2ν)^−ν, whose precisions follow Gamma(ν, scale 1/ν)."""
 
 from dataclasses import dataclass
 

@@ -1,1 +1,1 @@
-"""The mathematics, on NumPy and SciPy alone."""
+"""The quadrature rules that need no data, built on NumPy and SciPy alone."""

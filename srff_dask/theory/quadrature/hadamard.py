@@ -21,12 +21,13 @@ _MOST_ROUNDS = 7
 class HadamardNodes:
     """Node i·M_S + j is radii[i, j] times direction j, counted through the frames in order.
 
+    `flips` holds ±1, with a row for each round and a column for each coordinate of each frame.
     A tuned rule adds `axes` · `corrections`, of shapes (d, rank) and (rank, M), to the nodes.
     """
 
     dim: int
     frame_sizes: np.ndarray
-    flips: np.ndarray  # ±1, one row a round and one column for each coordinate of each frame
+    flips: np.ndarray
     radii: np.ndarray
     axes: np.ndarray | None = None
     corrections: np.ndarray | None = None
@@ -55,7 +56,7 @@ class HadamardNodes:
         return self.radii.size, self.dim
 
     def dense(self) -> np.ndarray:
-        """The nodes as an M × d matrix."""
+        """Return the nodes as an M × d matrix."""
         n_directions = self.radii.shape[1]
         directions, first = [], 0
         for size in self.frame_sizes.tolist():
@@ -73,7 +74,7 @@ class HadamardNodes:
 
 
 def windows(frame_size: int) -> tuple[int, tuple[int, ...]]:
-    """The length of a frame's transforms, and where each round's begins. Stored rules need it."""
+    """Return the length of a frame's transforms and each round's start. Saved rules rely on it."""
     length = 1 << (frame_size.bit_length() - 1)
     last = frame_size - length
     if last == 0:
@@ -84,7 +85,7 @@ def windows(frame_size: int) -> tuple[int, tuple[int, ...]]:
 def hadamard_frames(
     rng: np.random.Generator, dim: int, n_directions: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sizes and the flips of frames that hold so many directions."""
+    """Return the sizes and the sign flips of frames that hold this many directions."""
     size = max(dim, min(_SMALLEST_FRAME, n_directions))
     sizes = np.full(max(1, n_directions // size), size)
     sizes[-1] += max(0, n_directions - sizes.sum())
@@ -106,7 +107,7 @@ def hadamard_rule(
 
 
 def _walsh_hadamard(vectors: np.ndarray) -> np.ndarray:
-    """The orthonormal transform of each row: H_{ab} = H_a ⊗ H_b, so two small products."""
+    """Return the orthonormal transform of each row, by H_{ab} = H_a ⊗ H_b."""
     from scipy.linalg import hadamard
 
     count, length = vectors.shape

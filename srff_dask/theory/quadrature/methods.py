@@ -15,7 +15,6 @@ from srff_dask.errors import (
     positive_number,
     whole_number,
 )
-from srff_dask.theory.quadrature import spherical_radial
 from srff_dask.theory.quadrature.hadamard import HadamardNodes, hadamard_rule
 from srff_dask.theory.quadrature.spherical_radial import (
     FEWEST_LINE_NODES,
@@ -23,16 +22,18 @@ from srff_dask.theory.quadrature.spherical_radial import (
     haar_bases,
     halton_points,
     harmonic_frame,
+    kernel_quadrature_weights,
     line_rule,
     orthogonal_directions,
     radial_rule,
+    symmetric_directions,
+    uniform_directions,
 )
 
 Quadrature = tuple[np.ndarray, np.ndarray]
-
 Nodes = tuple[np.ndarray | HadamardNodes, np.ndarray]
 
-# 34 GB, of which every worker would hold a copy.
+# This many values take 34 GB, and every worker would hold a copy.
 _MOST_NODE_VALUES = 2**32
 # Kernel quadrature solves a dense system with one unknown for each direction: 512 MB here.
 _MOST_WEIGHTED_DIRECTIONS = 8192
@@ -56,7 +57,7 @@ def qmc(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
 
 
 def ssr(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
-    """Rotated regular simplices, each with one radius ρ ~ χ_{d+2}, and a node at the origin."""
+    """Return rotated regular simplices, each with a radius ρ ~ χ_{d+2}, and a node at zero."""
     n_simplices = (count - 1) // (dim + 1)
     simplex = harmonic_frame(rng, dim, dim + 1)
     directions = (simplex @ haar_bases(rng, dim, n_simplices, dim)).reshape(-1, dim)
@@ -70,7 +71,7 @@ _BASELINE_RULES = {rule.__name__: rule for rule in (rff, orf, qmc, ssr)}
 
 
 def default_radial_nodes(dim: int, n_nodes: int) -> int:
-    """The paper's advice: two shells up to d = 8 if each can hold a basis, else one.
+    """Return the paper's advice: two shells up to d = 8 if each holds a basis, else one.
 
     On a line the directions are exact, so nodes can only help as shells.
     """
@@ -121,7 +122,7 @@ class Method:
             raise SrffError(f"only sr-somc and sr-okq-somc can be folded; got {self.name}")
 
     def is_line(self, dim: int, n_nodes: int) -> bool:
-        """Whether `line_rule` stands in for shells and directions."""
+        """Return whether `line_rule` replaces the shells and directions."""
         is_advised = self.name in PAPER_METHODS and self.radial_nodes is None and not self.spectrum
         return is_advised and dim == 1 and n_nodes >= FEWEST_LINE_NODES
 
@@ -146,7 +147,7 @@ class Method:
         return n_nodes >= shells
 
     def nearest_widths(self, dim: int, n_features: int) -> list[int]:
-        """The valid width at or below n_features, if there is one, and the next above."""
+        """Return the valid width at or below `n_features`, if any, and the next one above."""
         below, above = n_features // 2, n_features // 2 + 1
         while below and not self.takes(dim, below):
             below -= 1
@@ -167,7 +168,7 @@ class Method:
         self.check_fill(dim, n_features)
 
     def check_fill(self, dim: int, n_features: int) -> None:
-        """As `check_width`, for a rule that will not be built, and so may have any size."""
+        """Check a width as `check_width` does, but allow any size, since nothing is built."""
         whole_number("n_features", n_features)
         if n_features % 2 or not self.takes(dim, n_features // 2):
             cause = (
@@ -210,13 +211,13 @@ class Method:
     def _sphere(self, dim: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(seed)
         if self._paired:
-            directions = spherical_radial.symmetric_directions(rng, dim, count)
+            directions = symmetric_directions(rng, dim, count)
         elif self.name.endswith("omc"):
-            directions = spherical_radial.orthogonal_directions(rng, dim, count)
+            directions = orthogonal_directions(rng, dim, count)
         else:
-            directions = spherical_radial.uniform_directions(rng, dim, count)
+            directions = uniform_directions(rng, dim, count)
         if "okq" not in self.name:
             return directions, np.full(count, 1 / count)
-        return directions, spherical_radial.kernel_quadrature_weights(
+        return directions, kernel_quadrature_weights(
             directions, self.okq_bandwidth, self.okq_ridge, self.folded
         )

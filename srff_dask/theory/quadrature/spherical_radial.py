@@ -6,22 +6,20 @@ import numpy as np
 
 # Beyond this the outer weights underflow, and no width could fill so many shells anyway.
 MAX_RADIAL_NODES = 64
-# With fewer nodes, Gauss's rule is as long of reach as `line_rule`, and more accurate within it.
+# With fewer nodes, Gauss's rule reaches as far as `line_rule` does, and is more accurate.
 FEWEST_LINE_NODES = 16
 # The normal law holds 1e-15 beyond the first. The nodes are evenly spaced up to about the second.
 _LINE_END, _LINE_BEND = 8.0, 0.7
-
 _SOBOL_BITS = 30
-
 # Beyond this, Kronecker's points need too many to fill the cube.
 _MOST_KRONECKER_DIM = 5
 
 
 def radial_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Radii r_i = √(2ξ_i) and weights a_i of generalised Gauss–Laguerre, α = d/2 − 1.
+    """Return radii r_i = √(2ξ_i) and weights a_i of generalised Gauss–Laguerre, α = d/2 − 1.
 
-    Exact for polynomials in r² up to degree 2·count − 1. The weights come from the Jacobi
-    matrix's eigenvectors, because formulas with Γ(α + 1) overflow from about d = 344.
+    The rule is exact for polynomials in r² up to degree 2·count − 1. The weights come from the
+    Jacobi matrix's eigenvectors, because formulas with Γ(α + 1) overflow from about d = 344.
     """
     if count == 1:
         return np.array([np.sqrt(dim)]), np.ones(1)
@@ -35,7 +33,7 @@ def radial_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def line_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Radii and weights for one dimension: the midpoint rule in u, where r = b·sinh u.
+    """Return radii and weights for one dimension: the midpoint rule in u, where r = b·sinh u.
 
     It is good to 1e-4 up to a distance of about count/2, where Gauss's rule reaches 2√count.
     Beyond that, evenly spaced nodes would bring the kernel back whole. These fall out of step,
@@ -49,7 +47,7 @@ def line_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def kronecker_points(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-    """Multiples of the powers of 1/g, where g^{d+1} = g + 1. They are good in few dimensions."""
+    """Return shifted multiples of the powers of 1/g, where g^{d+1} = g + 1, modulo 1."""
     root = 2.0
     for _ in range(60):
         root = (1 + root) ** (1 / (dim + 1))
@@ -57,7 +55,7 @@ def kronecker_points(rng: np.random.Generator, dim: int, count: int) -> np.ndarr
 
 
 def sobol_points(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-    """Digitally shifted here, so that a seed's points do not depend on SciPy's scrambling."""
+    """Return Sobol points, shifted here so that they do not depend on SciPy's scrambling."""
     from scipy.stats.qmc import Sobol
 
     levels, known = (count - 1).bit_length(), min(dim, Sobol.MAXDIM)
@@ -74,7 +72,7 @@ def halton_points(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
 
 
 def _scrambled_radical_inverse(rng: np.random.Generator, base: int, count: int) -> np.ndarray:
-    """One coordinate of Halton's points, each digit under a random permutation.
+    """Return one coordinate of Halton's points, with each digit randomly permuted.
 
     SciPy's Halton keeps every whole permutation, which takes 16 GB at d = 10,000.
     """
@@ -102,7 +100,7 @@ def uniform_directions(rng: np.random.Generator, dim: int, count: int) -> np.nda
 
 
 def even_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-    """A sequence that covers half of the sphere evenly, as does any stretch of it."""
+    """Return a sequence that covers half of the sphere evenly, as any stretch of it does."""
     from scipy.special import betaincinv, ndtri
 
     if dim == 1 or dim > _MOST_KRONECKER_DIM:
@@ -117,7 +115,7 @@ def even_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarra
 
 
 def haar_bases(rng: np.random.Generator, dim: int, n_bases: int, size: int) -> np.ndarray:
-    """The first `size` vectors of independent Haar bases, shape (n_bases, size, dim)."""
+    """Return the first `size` vectors of independent Haar bases, as (n_bases, size, dim)."""
     q, r = np.linalg.qr(rng.standard_normal((n_bases, dim, size)))
     # LAPACK fixes the signs of R's diagonal, which would bias the signs of Q.
     signs = np.copysign(1.0, np.diagonal(r, axis1=1, axis2=2))
@@ -125,7 +123,7 @@ def haar_bases(rng: np.random.Generator, dim: int, n_bases: int, size: int) -> n
 
 
 def harmonic_frame(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-    """count > d unit vectors with Σ θθᵀ = (count/d)·I; for d + 1, a regular simplex."""
+    """Return count > d unit vectors with Σ θθᵀ = (count/d)·I. For d + 1 they form a simplex."""
     # Consecutive harmonics would make neighbouring vectors nearly parallel.
     harmonics = 1 + rng.choice((count - 1) // 2, dim // 2, replace=False)
     angles = 2 * np.pi / count * (np.outer(np.arange(count), harmonics) % count)
@@ -135,7 +133,7 @@ def harmonic_frame(rng: np.random.Generator, dim: int, count: int) -> np.ndarray
 
 
 def orthogonal_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-    """Haar bases, exact for quadratics at every count from d up.
+    """Return the vectors of Haar bases, which are exact for quadratics at every count from d up.
 
     A stray direction would spoil that exactness, so the last basis and the remainder give way
     to one rotated tight frame.
@@ -151,7 +149,7 @@ def orthogonal_directions(rng: np.random.Generator, dim: int, count: int) -> np.
 
 
 def symmetric_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-    """Each of count/2d Haar bases, followed by its negative."""
+    """Return count/2d Haar bases, each followed by its negative."""
     bases = haar_bases(rng, dim, count // (2 * dim), dim)
     return np.concatenate([bases, -bases], axis=1).reshape(count, dim)
 
@@ -161,7 +159,7 @@ def kernel_quadrature_weights(
 ) -> np.ndarray:
     """Solve (G + ridge·I) b = 1, G_jk = exp(−‖θ_j − θ_k‖²/2σ_S²), and rescale to sum 1.
 
-    Folded, each direction stands for itself and its negative.
+    If `folded`, each direction stands for itself and its negative.
     """
     cosines = np.clip(directions @ directions.T, -1, 1)
     gram = np.exp((cosines - 1) / bandwidth**2)

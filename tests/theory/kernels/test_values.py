@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gammaln, kve
 
 from srff_dask import SrffError
-from srff_dask.compute.distances import separations
-from srff_dask.compute.pairs import kernel_matrix
+from srff_dask.compute.pairs import kernel_matrix, separations
 from srff_dask.errors import KERNELS
 from srff_dask.theory.kernels import GAUSSIAN, find_kernel
 from tests.support import normal_rows
