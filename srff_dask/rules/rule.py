@@ -28,7 +28,7 @@ _FAR_VALUES = 1e12
 _ROWS_SEEN = 16
 
 # This is the newest format. A rule is saved in the oldest that holds it, for earlier releases.
-RULE_FORMAT = 3
+RULE_FORMAT = 4
 _FORMAT_2_FIELDS = "kernel", "nu"
 
 # This replaces the kernel's name if the nodes were fitted to a target, and follow no formula.
@@ -301,7 +301,8 @@ def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "columns": None if rule.columns is None else list(rule.columns),
         "validation_error": rule.validation_error,
     }
-    arrays, nodes = {"weights": rule.weights, "scale": rule.scale}, rule._nodes
+    arrays: dict[str, Any] = {"weights": rule.weights, "scale": rule.scale}
+    nodes = rule._nodes
     if isinstance(nodes, HadamardNodes):
         arrays |= {"frame_sizes": nodes.frame_sizes, "flips": nodes.flips, "radii": nodes.radii}
         if nodes.axes is not None:

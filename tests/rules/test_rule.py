@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -136,7 +138,7 @@ def test_a_failed_save_leaves_nothing(tmp_path, name):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"metadata": json.dumps({"format_version": 4})}, "upgrade"),
+        ({"metadata": json.dumps({"format_version": 5})}, "upgrade"),
         ({"metadata": json.dumps({"format_version": 1})}, "damaged"),
         ({"weights": np.array([{}], dtype=object)}, "not a saved rule"),
         ({"weights": np.ones(5)}, "damaged"),
@@ -164,3 +166,15 @@ def test_a_truncated_file_is_refused(tmp_path, kept):
     path.write_bytes(path.read_bytes()[:kept])
     with pytest.raises(SrffError, match="not a saved rule"):
         srff.load_rule(path)
+
+
+def test_a_saved_rule_transforms_rows_in_memory_without_dask(tmp_path):
+    table = pd.DataFrame({"x": np.arange(400) % 7, "town": [f"t{i % 90}" for i in range(400)]})
+    srff.fit_rule(table, 16, prepare=True, effort="none").save(tmp_path / "rule.npz")
+    script = (
+        "import sys, pandas, srff_dask as srff\n"
+        "Z = srff.load_rule(sys.argv[1]).transform(pandas.DataFrame({'x': [1], 'town': ['t3']}))\n"
+        "print(Z.shape, sorted({'dask', 'distributed', 'zarr'} & set(sys.modules)))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "rule.npz"])
+    assert output.strip() == b"(1, 16) []"
