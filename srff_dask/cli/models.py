@@ -75,6 +75,7 @@ def score_lines(scores: Mapping[str, float], rows: str) -> list[str]:
 @click.option("--missing", type=click.Choice(["mean"]), default="mean", help="Default: mean.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Default: 0.")
 @click.option("--plot", metavar="FILE", help="Draw the fit, its calibration and the top columns.")
+@options.stated_options
 @options.input_options
 @options.cluster_options
 @options.storage_option
@@ -92,6 +93,7 @@ def train(
     missing: str,
     categorical: tuple[str, ...] | None,
     plot: str | None,
+    statements: dict[str, Any],
     reading: InputOptions,
     cluster: Cluster,
     storage_options: dict[str, Any],
@@ -110,6 +112,7 @@ def train(
     from srff_dask.jobs.output_files import check_clear_of
     from srff_dask.models import fit
     from srff_dask.models.model import plain_labels, training_of
+    from srff_dask.preprocessing.stated import Stated
     from srff_dask.rules.learning.sampling import LearningProblem, draw
     from srff_dask.rules.learning.settings import LearningRequest
 
@@ -128,7 +131,18 @@ def train(
         chosen = "auto" if categorical in (None, ("auto",)) else list(categorical or ())
         weighing = weights, "balanced" if balanced else None
         sample = draw(
-            LearningProblem(table, y, *weighing, task, missing, chosen, time, groups, exposure),
+            LearningProblem(
+                table,
+                y,
+                *weighing,
+                task,
+                missing,
+                chosen,
+                time,
+                groups,
+                exposure,
+                Stated(**statements),
+            ),
             request,
         )
         if sample.examples.target_names is None and len(target) == 1:

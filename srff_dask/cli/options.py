@@ -28,6 +28,9 @@ _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 _ALWAYS_TEXT = re.compile(r"key|secret|token|pass|user|profile|name|account|project|_id$")
 _HIDE, _SHOW = str.maketrans("\n\r", "\ufdd0\ufdd1"), str.maketrans("\ufdd0\ufdd1", "\n\r")
 
+# The options that state what the columns hold.
+STATED = "types", "na_values", "timezone"
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 COUNT = click.IntRange(min=1)
 
@@ -90,6 +93,25 @@ def categories(ctx: Any, param: Any, values: tuple[str, ...]) -> str | list[str]
     return "auto" if names == ("auto",) else list(names) if names else None
 
 
+def stated_types(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, str] | None:
+    """Return the types that are given as NAME=TYPE, by name."""
+    if any("=" not in pair for pair in pairs):
+        raise click.BadParameter("give it as NAME=TYPE, such as zip=category")
+    return dict(pair.rsplit("=", 1) for pair in pairs) or None
+
+
+def missing_values(ctx: Any, param: Any, texts: tuple[str, ...]) -> Any:
+    """Return the values that are given as A,B in a list, or those given as NAME=A,B by name."""
+    if len({"=" in text for text in texts}) > 1:
+        raise click.BadParameter("give values for all columns, or for named ones, but not both")
+    found: dict[str | None, list[str]] = {}
+    for name, equals, values in (text.rpartition("=") for text in texts):
+        found.setdefault(name if equals else None, []).extend(
+            name_list(ctx, param, (values,)) or ()
+        )
+    return found.get(None, found or None)
+
+
 def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> Decorator:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
@@ -104,11 +126,11 @@ def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> 
     return decorate
 
 
-def _option(flag: str, explanation: str, type: Any = str, **more: Any) -> click.Option:
+def _option(flags: str, explanation: str, type: Any = str, **more: Any) -> click.Option:
     """An option that is None unless it is given."""
     if type is bool:
-        return click.Option([flag], is_flag=True, default=None, help=explanation)
-    return click.Option([flag], type=type, help=explanation, **more)
+        return click.Option(flags.split(), is_flag=True, default=None, help=explanation)
+    return click.Option(flags.split(), type=type, help=explanation, **more)
 
 
 def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:
@@ -122,7 +144,7 @@ def given_rule_options(**values: Any) -> dict[str, Any]:
     if "kernel" in given:
         given["kernel"] = KERNEL_ALIASES.get(given["kernel"], given["kernel"])
     clashes = [("sigma", "gamma"), ("n_features", "target_error")]
-    for pair in [*clashes, *(("rule", name) for name in given if name != "rule")]:
+    for pair in [*clashes, *(("rule", name) for name in given if name not in ("rule", "types"))]:
         if all(name in given for name in pair):
             flags = " and ".join("--" + name.replace("_", "-") for name in pair)
             hint = ", or fit the rule again with the other" if pair[0] == "rule" else ""
@@ -184,6 +206,21 @@ _RULE = (
         callback=categories,
         metavar="auto|A,B,...",
     ),
+    _option(
+        "--type types",
+        "State a column's type: number, category, text, time, excel, or a format such as %d/%m/%Y.",
+        multiple=True,
+        callback=stated_types,
+        metavar="NAME=TYPE",
+    ),
+    _option(
+        "--na-values",
+        "These values stand for a missing one, in every column or in the one named.",
+        multiple=True,
+        callback=missing_values,
+        metavar="[NAME=]A,B,...",
+    ),
+    _option("--timezone", "The zone whose clock daily cycles follow.", metavar="AREA/CITY"),
     _option("--standardize", "Give every column unit variance, inside the rule.", bool),
     _option(
         "--method",
@@ -197,6 +234,9 @@ _RULE = (
     _option("--rule", "Use the rule of this store or file, and fit none.", metavar="PATH"),
 )
 rule_options = _group("rule_request", given_rule_options, *_RULE)
+
+
+stated_options = _group("statements", dict, *(o for o in _RULE if o.name in STATED))
 
 
 def rule_options_of(*names: str) -> Decorator:

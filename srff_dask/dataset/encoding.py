@@ -1,11 +1,15 @@
-"""Fitting an encoding to a source: the kind of each column, its categories and its mean."""
+"""Fitting an encoding to a source.
+
+With `prepare`, each column's kind and scale come from a sample. Without it, the categories and the
+means that `categorical=` and `missing=` ask for come from one pass over all rows.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,15 +20,25 @@ from srff_dask.dataset.targets import outlines_of
 from srff_dask.errors import SrffError, one_of, tell, truth_value
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.io.blocks import Origin, check_width, is_sparse, unmasked
-from srff_dask.io.cells import NUMBER, TEXT, VECTOR, cells, cut_columns, gaps_in
+from srff_dask.io.cells import (
+    NUMBER,
+    TEXT,
+    VECTOR,
+    cells,
+    cut_columns,
+    gaps_in,
+    joined_cells,
+    typed_cells,
+)
 from srff_dask.io.columns import listed, numeral, quoted, unreadable
 from srff_dask.io.source import OBJECTS, Source
-from srff_dask.preprocessing.column import Place, Sampled
+from srff_dask.preprocessing.column import Column, Place, Sampled
 from srff_dask.preprocessing.encoding import Encoding, labels_in, prepared_encoding
 from srff_dask.preprocessing.kinds import fit_column
 from srff_dask.preprocessing.kinds.left_out import LeftOut
 from srff_dask.preprocessing.kinds.unprepared import unprepared_columns
 from srff_dask.preprocessing.spellings import folded, in_order, spellings
+from srff_dask.preprocessing.stated import NOTHING_STATED, Stated, type_option, without_values
 
 FILLS = ("mean",)
 # Each category is a column, and the kernel learns little from one that few rows share.
@@ -32,7 +46,6 @@ MOST_CATEGORIES = 1000
 # A column whose values differ in this share of its rows, and in this many, is an id.
 _ID_SHARE = 0.8
 _FEWEST_ID_VALUES = 20
-_ROWS_FOR_GAPS = 16384
 _FLOAT64 = np.dtype(np.float64)
 
 _SAMPLE_ROWS = 16384
@@ -40,46 +53,129 @@ _SAMPLE_CELLS = 2**22
 _FEWEST_SAMPLE_ROWS = 1024
 # Wider numbers are pixels or embeddings, whose columns share their units.
 _MOST_COLUMNS = 4096
+# A column that is constant in the sample is read whole, if that is quick, and so many of the cells
+# that differ then join the sample.
+_MOST_ROWS_CHECKED = 2**25
+_MOST_OTHER_CELLS = 64
 
 
-def learn_encoding(*inputs: Any, missing: str | None = None, categorical: Any = None) -> Encoding:
-    """One encoding for the rows of all the inputs, whose columns are matched to the first's."""
+def encoded_rows(
+    X: Any,
+    missing: str | None = None,
+    categorical: Any = None,
+    prepare: bool = False,
+    stated: Stated = NOTHING_STATED,
+) -> Rows:
+    """Return the rows of X as numbers, through an encoding that is fitted with these options."""
+    table = as_table(X)
+    is_plain = missing is None and categorical is None and not stated.settings
+    if not truth_value("prepare", prepare) and is_plain:
+        refuse_unreadable(table, [])
+        return as_rows(X if isinstance(X, Rows) else table)
+    fit = prepare_table if prepare else learn_encoding
+    return as_rows(
+        table, encoding=fit(table, missing=missing, categorical=categorical, stated=stated)
+    )
+
+
+def stated_types(table: Source, categorical: Any, stated: Stated) -> dict[int, str]:
+    """Return the type of each column that `types` or a list in `categorical` names, by position."""
+    types = stated.types_in(table.schema)
+    if categorical is None or _is_auto(categorical):
+        return types
+    is_several = isinstance(categorical, Iterable) and not isinstance(categorical, str)
+    labels = list(categorical) if is_several else [categorical]
+    if any(isinstance(label, bool | np.bool_) for label in labels):
+        raise SrffError(f"categorical must be 'auto' or a list of columns; got {categorical!r}")
+    for label in labels:
+        position = table.find(label, "categorical")
+        if (other := types.setdefault(position, "category")) != "category":
+            raise SrffError(
+                f"column {quoted(str(label))} is named in categorical, and is stated as {other!r}; "
+                "leave out one of the two"
+            )
+    return types
+
+
+def chosen_categories(
+    table: Source, categorical: Any, stated: Stated = NOTHING_STATED
+) -> list[int]:
+    """Return the positions of the columns that a sample must hold as they are spelt."""
+    types = stated_types(table, categorical, stated)
+    return sorted(position for position, own in types.items() if own != "number")
+
+
+def _is_auto(categorical: Any) -> bool:
+    return isinstance(categorical, str) and categorical == "auto"
+
+
+# Without prepare
+
+
+def learn_encoding(
+    *inputs: Any,
+    missing: str | None = None,
+    categorical: Any = None,
+    stated: Stated = NOTHING_STATED,
+) -> Encoding:
+    """Return one unprepared encoding for all inputs, with columns matched to the first's."""
     if missing is not None:
         one_of("missing", missing, FILLS)
     first, *others = map(as_table, inputs)
     first.warn_of_features()
-    header = first.schema
-    bare = Encoding.plain(header)
-    tables = [table.settled() for table in (first, *(matched_to(t, bare) for t in others))]
-    chosen = categorical_positions(tables, categorical)
+    schema, plain = first.schema, Encoding.plain(first.schema)
+    tables = [table.settled() for table in (first, *(matched_to(t, plain) for t in others))]
+    chosen, na_values = _one_hot_positions(tables, categorical, stated), stated.na_values_in(schema)
     for table in tables:
-        refuse_unreadable(table, chosen, names_gaps=missing is None)
+        refuse_unreadable(table, chosen, names_missing=missing is None)
+    if any(na_values.values()) and first.blocks().is_sparse:
+        raise SrffError("na_values cannot be given for a sparse input; put NaN in their places")
     kinds = enumerate(tables[0].kinds)
     vectors = {i: kind.width for i, kind in kinds if kind.what == VECTOR and i not in chosen}
-    bare = replace(bare, offered=unprepared_columns(header.width, {}, vectors))
+    bare = replace(
+        plain, offered=unprepared_columns(schema.width, {}, vectors), na_values=na_values
+    )
     if missing is None and not chosen:
         return bare
-    shown = bare.for_messages(header)
+    shown = bare.for_messages(schema)
     step = partial(_tally, bare, chosen, _numeric_part(shown, chosen) if missing else None)
     tallies = [reduce_blocks(t.blocks(chosen).apply(step, 1, OBJECTS), _merged) for t in tables]
-    total = tallies[0]
-    for tally in tallies[1:]:
-        total = _merged(total, tally)
-    n_rows = max(tally.n_rows for tally in tallies)
+    total, n_rows = reduce(_merged, tallies), max(tally.n_rows for tally in tallies)
     categories = {i: _categories(total.found[i], n_rows, shown.label(i)) for i in chosen}
-    encoding = replace(bare, offered=unprepared_columns(header.width, categories, vectors))
-    return _with_fills(encoding, total, shown) if missing else encoding
+    encoding = replace(bare, offered=unprepared_columns(schema.width, categories, vectors))
+    return _with_means(encoding, total, shown) if missing else encoding
 
 
-def refuse_unreadable(table: Source, categorical: list[int], names_gaps: bool = True) -> None:
-    """One error for all columns at fault. Only then is a sample read, to name those with gaps."""
-    with_gaps: list[int] = []
-    if names_gaps and unreadable(table.kinds, categorical):
+def _one_hot_positions(tables: list[Source], categorical: Any, stated: Stated) -> list[int]:
+    types, labels = (
+        stated_types(tables[0], categorical, stated),
+        partial(labels_in, tables[0].schema),
+    )
+    if _is_auto(categorical):
+        texts = (i for table in tables for i, kind in enumerate(table.kinds) if kind.what == TEXT)
+        types = dict.fromkeys(texts, "text") | types
+        types = {i: "category" if own == "text" else own for i, own in types.items()}
+    for position, own in types.items():
+        if own not in ("number", "category"):
+            raise SrffError(
+                f"column {quoted(labels()[position])} is stated as {own!r}, which only a prepared "
+                "rule can use; fit it with prepare=True (--prepare), or drop the column"
+            )
+    return sorted(position for position, own in types.items() if own == "category")
+
+
+def refuse_unreadable(table: Source, categorical: list[int], names_missing: bool = True) -> None:
+    """Raise one error for all columns that hold no numbers and are not among the categorical.
+
+    Only then is a sample read, so that the error names those with missing values too.
+    """
+    incomplete: list[int] = []
+    if names_missing and unreadable(table.kinds, categorical):
         numeric = [i for i, kind in enumerate(table.kinds) if kind.what == NUMBER]
         with suppress(SrffError):
-            found = sample_cells(table.taking(numeric), _ROWS_FOR_GAPS, 0)[0] if numeric else []
-            with_gaps = [i for i, seen in zip(numeric, found, strict=True) if gaps_in(seen).any()]
-    table.schema.check_readable(table.kinds, categorical, with_gaps)
+            found = sample_cells(table.taking(numeric), _SAMPLE_ROWS, 0)[0] if numeric else []
+            incomplete = [i for i, seen in zip(numeric, found, strict=True) if gaps_in(seen).any()]
+    table.schema.check_readable(table.kinds, categorical, incomplete)
 
 
 def matched_to(table: Source, first: Encoding) -> Source:
@@ -97,18 +193,6 @@ def matched_to(table: Source, first: Encoding) -> Source:
     return table.taking(positions)
 
 
-def categorical_positions(tables: list[Source], categorical: Any) -> list[int]:
-    if categorical is None:
-        return []
-    if isinstance(categorical, str) and categorical == "auto":
-        return sorted({i for t in tables for i, kind in enumerate(t.kinds) if kind.what == TEXT})
-    is_several = isinstance(categorical, Iterable) and not isinstance(categorical, str)
-    labels = list(categorical) if is_several else [categorical]
-    if any(isinstance(label, bool | np.bool_) for label in labels):
-        raise SrffError(f"categorical must be 'auto' or a list of columns; got {categorical!r}")
-    return sorted({tables[0].find(label, "categorical") for label in labels})
-
-
 @dataclass(frozen=True, eq=False)
 class _Tally:
     """The spellings in each categorical column, None for a gap; and the sums of the others.
@@ -124,21 +208,24 @@ class _Tally:
     low: Any = 0.0
 
 
-def _numeric_part(bare: Encoding, chosen: list[int]) -> tuple[list[int] | None, Encoding]:
+def _numeric_part(bare: Encoding, chosen: list[int]) -> tuple[list[int] | None, Encoding | None]:
+    """Return the positions of the columns that are not chosen, None for all, and their encoding."""
     if not chosen:
         return None, bare
-    others = sorted(set(range(bare.n_inputs)).difference(chosen))
+    if not (others := sorted(set(range(bare.n_inputs)).difference(chosen))):
+        return others, None
     names = tuple(bare.columns[i] if bare.columns else str(i) for i in others)
+    na_values = {new: bare.na_values.get(old, ()) for new, old in enumerate(others)}
     vectors = {new: bare.vectors[old] for new, old in enumerate(others) if old in bare.vectors}
-    return others, Encoding(
-        len(others), names, offered=unprepared_columns(len(others), {}, vectors)
-    )
+    offered = unprepared_columns(len(others), {}, vectors)
+    return others, Encoding(len(others), names, offered=offered, na_values=na_values)
 
 
 def _tally(bare: Encoding, chosen: list[int], numeric: Any, block: Any, origin: Origin) -> _Tally:
     check_width(block.shape[1], bare.n_inputs)
-    found = {i: _capped(set(spellings(cells(block, i))[0])) for i in chosen}
-    if numeric is None or numeric[0] == []:
+    columns = {i: without_values(cells(block, i), bare.na_values.get(i, ())) for i in chosen}
+    found = {i: _capped(set(spellings(own)[0])) for i, own in columns.items()}
+    if numeric is None or numeric[1] is None:
         return _Tally(block.shape[0], found)
     values = numeric[1].encode(cut_columns(block, numeric[0]), _FLOAT64, origin, keep_missing=True)
     return _Tally(block.shape[0], found, *_sums(values))
@@ -212,7 +299,7 @@ def _warn_of_twins(categories: tuple[str, ...], label: str) -> None:
             )
 
 
-def _with_fills(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
+def _with_means(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
     """A gap among categories is none of them, so their fills are zero."""
     is_number, origins = ~encoding.indicators, encoding.origins
     fills, gaps = np.zeros(encoding.dim), np.zeros(encoding.dim)
@@ -231,33 +318,68 @@ def _with_fills(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
     return replace(encoding, offered=offered, filled=filled)
 
 
-def encoded_rows(
-    X: Any, missing: str | None = None, categorical: Any = None, prepare: bool = False
-) -> Rows:
-    """The rows: prepared, or with gaps filled and categories encoded, if that is asked for."""
-    table = as_table(X)
-    if missing is None and categorical is None and not truth_value("prepare", prepare):
-        refuse_unreadable(table, [])
-        return as_rows(X if isinstance(X, Rows) else table)
-    learn = prepare_table if prepare else learn_encoding
-    return as_rows(table, encoding=learn(table, missing=missing, categorical=categorical))
+# With prepare
 
 
 def prepare_table(
-    table: Source, *, missing: str | None = None, categorical: Any = None
+    table: Source,
+    *,
+    missing: str | None = None,
+    categorical: Any = None,
+    stated: Stated = NOTHING_STATED,
 ) -> Encoding:
+    """Return the prepared columns of the table, fitted to a sample of its rows."""
     if not is_preparable(table):
-        return learn_encoding(table, missing=missing or "mean", categorical=categorical)
+        return learn_encoding(
+            table, missing=missing or "mean", categorical=categorical, stated=stated
+        )
     table = table.settled()
     size = sum(kind.width for kind in table.kinds)
     size = max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_CELLS // size))
-    texts = chosen_categories(table, categorical)
+    texts = chosen_categories(table, categorical, stated)
     # The seed is fixed, so that rules of several seeds read a table alike.
     cells, n_rows = sample_cells(table, size, seed=0, as_text=texts)
+    checked: list[int] = []
     if len(cells[0]) == n_rows:
         _tell_of_totals(cells)
-    origin = sampled_at(chosen_rows(n_rows, size, 0, scattered=False)[0])
-    return fit_columns(table, cells, n_rows, missing, categorical, None, origin)
+    elif n_rows <= _MOST_ROWS_CHECKED:
+        checked = [i for i, own in enumerate(cells) if i not in texts and _is_constant(own)]
+        for position, others in zip(checked, _other_cells(table, checked, cells), strict=True):
+            cells[position] = joined_cells([cells[position], others])
+    row_numbers = chosen_rows(n_rows, size, 0, scattered=False)[0]
+    origin = sampled_at(np.resize(row_numbers, size + _MOST_OTHER_CELLS))
+    return fit_columns(
+        table, cells, n_rows, missing, categorical, origin=origin, stated=stated, checked=checked
+    )
+
+
+def _is_constant(cells: np.ndarray) -> bool:
+    """Return whether these are typed numbers or times, with only one value among them."""
+    if cells.ndim > 1 or cells.dtype.kind not in "biufMm":
+        return False
+    present = np.ma.getdata(cells)[~gaps_in(cells)]
+    return bool(len(present) and (present == present[0]).all())
+
+
+def _other_cells(table: Source, constant: list[int], cells: Sequence[np.ndarray]) -> list[Any]:
+    """Return, of each column that is constant in the sample, the first cells that differ."""
+    if not constant:
+        return []
+    usual = [np.ma.getdata(cells[i])[~gaps_in(cells[i])][0] for i in constant]
+    found = table.taking(constant).blocks().apply(partial(_differing, usual), 1, OBJECTS)
+    return reduce_blocks(found, _first_cells)
+
+
+def _differing(usual: list[Any], block: Any, _: Origin) -> list[np.ndarray]:
+    columns = [typed_cells(block, position) for position in range(len(usual))]
+    pairs = zip(columns, usual, strict=True)
+    return [
+        own[(np.ma.getdata(own) != one) & ~gaps_in(own)][:_MOST_OTHER_CELLS] for own, one in pairs
+    ]
+
+
+def _first_cells(*parts: list[np.ndarray]) -> list[np.ndarray]:
+    return [joined_cells(own)[:_MOST_OTHER_CELLS] for own in zip(*parts, strict=True)]
 
 
 def _tell_of_totals(cells: Sequence[np.ndarray]) -> None:
@@ -275,11 +397,6 @@ def is_preparable(table: Source) -> bool:
     return table.width <= _MOST_COLUMNS and not table.blocks().is_sparse
 
 
-def chosen_categories(table: Source, categorical: Any) -> list[int]:
-    is_auto = isinstance(categorical, str) and categorical == "auto"
-    return [] if is_auto else categorical_positions([table], categorical)
-
-
 def fit_columns(
     table: Source,
     cells: Sequence[np.ndarray],
@@ -288,19 +405,39 @@ def fit_columns(
     categorical: Any = None,
     left_out: Mapping[int, str] | None = None,
     origin: Origin | None = None,
+    *,
+    stated: Stated = NOTHING_STATED,
+    checked: Container[int] = (),
+    fit: Callable[[Sampled], Column] = fit_column,
 ) -> Encoding:
-    """From some cells of each column, out of `n_rows`. `left_out` gives positions and reasons."""
+    """Return the prepared columns, fitted to some cells of each, out of `n_rows`.
+
+    Args:
+        left_out: the reason for leaving out a column whatever it holds, by its position.
+        checked: the columns whose cells show whether they are constant in all rows.
+        fit: chooses and fits the kind of one column.
+    """
     if missing is not None:
         one_of("missing", missing, FILLS)
-    header, chosen = table.schema, chosen_categories(table, categorical)
-    names = labels_in(header)
-    columns = []
-    for i, (name, kind) in enumerate(zip(names, table.kinds, strict=True)):
-        place = Place(quoted(name) if header.names else name, origin)
-        sample = Sampled(name, place, cells[i], kind, n_rows, i in chosen, missing == "mean")
-        columns.append(LeftOut(left_out[i]) if left_out and i in left_out else fit_column(sample))
-    encoding = prepared_encoding(header, columns)
+    schema, columns = table.schema, []
+    types, na_values = stated_types(table, categorical, stated), stated.na_values_in(schema)
+    for i, name in enumerate(labels_in(schema)):
+        sample = Sampled(
+            name,
+            Place(quoted(name) if schema.names else name, origin, name),
+            without_values(cells[i], na_values.get(i, ())),
+            table.kinds[i],
+            n_rows,
+            stated_type=types.get(i),
+            fills_with_mean=missing == "mean",
+            has_na_values=i in na_values,
+            timezone=stated.timezone,
+        )
+        columns.append(LeftOut(left_out[i]) if left_out and i in left_out else fit(sample))
+    encoding = prepared_encoding(schema, columns, na_values=na_values)
     _tell_of_left_out(encoding, left_out or ())
+    if len(cells[0]) < n_rows:
+        _tell_of_constants(encoding, checked, len(cells[0]))
     table.taking(encoding.used).warn_of_features()
     return encoding
 
@@ -311,5 +448,15 @@ def _tell_of_left_out(encoding: Encoding, known: Container[int]) -> None:
         if not encoding.offered[position].is_used and position not in known:
             by_reason[reason].append(name)
     if by_reason:
-        groups = (f"{listed(names)} ({reason})" for reason, names in by_reason.items())
-        tell(f"left out {', '.join(groups)}; name a column as categorical to use it all the same")
+        groups = ", ".join(f"{listed(names)} ({reason})" for reason, names in by_reason.items())
+        example = type_option(next(iter(by_reason.values()))[0], "category")
+        tell(f"left out {groups}; to use a column all the same, state its type, as in {example}")
+
+
+def _tell_of_constants(encoding: Encoding, checked: Container[int], n_sampled: int) -> None:
+    pairs = enumerate(zip(encoding.labels or (), encoding.offered, strict=True))
+    if names := [name for i, (name, column) in pairs if column.is_constant and i not in checked]:
+        tell(
+            f"{listed(names)} had one value in the {n_sampled:,} rows sampled, so no other value "
+            f"has any effect; if other rows differ, give {type_option(names[0], 'category')}"
+        )

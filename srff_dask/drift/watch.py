@@ -144,7 +144,8 @@ def watch_table(
     names = header.names or tuple(map(str, header.places or range(header.width)))
     for i, name in enumerate(names):
         place = Place(quoted(name) if header.names else name, None)
-        sample = Sampled(name, place, cells[i], table.kinds[i], n_rows, i in categorical)
+        stated = "category" if i in categorical else None
+        sample = Sampled(name, place, cells[i], table.kinds[i], n_rows, stated)
         columns.append(LeftOut(aside[i]) if aside and i in aside else _watched(sample, n_first))
     encoding = prepared_encoding(header, columns, READINGS)
     X = encoding.encode(Columns([cells[i] for i in encoding.used]), np.dtype(float))

@@ -24,6 +24,7 @@ from srff_dask.models.prediction import (
 from srff_dask.models.scores import held_out
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.left_out import is_named_as_id
+from srff_dask.preprocessing.stated import Stated
 from srff_dask.preprocessing.time_spellings import DAY
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.learn import learn
@@ -58,6 +59,9 @@ def fit_model(
     time: Any = None,
     groups: Any = None,
     exposure: Any = None,
+    types: Mapping[Any, str] | None = None,
+    na_values: Any = None,
+    timezone: Any = None,
 ) -> Model:
     """Return a model for numbers, classes or counts, on features that are fitted to the target.
 
@@ -82,6 +86,7 @@ def fit_model(
         groups: likewise. Whole groups are held out, and the column is no feature.
         exposure: for counts, the column of X to which the expected count is proportional. Given
             as shape (n,) instead, it leaves `predict` with the count at an exposure of 1.
+        types, na_values, timezone: what is stated of the columns, as for `fit_rule`.
 
     >>> X = np.linspace(0, 3, 100)[:, None]
     >>> fit_model(X, np.sin(X[:, 0]), 64).predict([[1.0]]).round(2)
@@ -99,6 +104,7 @@ def fit_model(
         time=time,
         groups=groups,
         exposure=exposure,
+        stated=Stated(types, na_values, timezone),
     )
     return train(draw(problem, request), request, progress)
 
@@ -130,6 +136,8 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
         predictor = _calibrated(predictor, rows, outputs, optimism / (1 + leverages))
     passes = Passes(examples, predictor.options, likelihood)
     linear, moments = passes.solve(solution.linear, solution.penalty, progress)
+    remembered = {**linear.rule.settings, **sample.stated.settings}
+    linear = replace(linear, rule=replace(linear.rule, settings=remembered))
     if likelihood.keeps_total:
         linear = passes.with_exact_total(linear)
     with one_blas_thread():

@@ -37,10 +37,11 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Place:
-    """Where some cells lie, for messages. A sample has no origin."""
+    """Where some cells lie, for messages: the column as they show it, and its name in an option."""
 
     label: str
-    origin: Origin | None
+    origin: Origin | None = None
+    name: str = "NAME"
 
     def bad_row(self, row: int, fault: str) -> BadRowError:
         if self.origin is None:
@@ -50,15 +51,27 @@ class Place:
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """Some cells of one column, out of `n_rows`, and what the user asked for it."""
+    """Some cells of one column, out of `n_rows`, and what the user stated about it.
+
+    Attributes:
+        declared: the type that the input gives the column.
+        stated_type: one of `stated.TYPES`, a format of times, or None to guess.
+        has_na_values: its missing values were stated, and are masked, so no others are guessed.
+    """
 
     name: str
     place: Place
     cells: np.ndarray
     declared: Kind
     n_rows: int
-    is_categorical: bool = False
+    stated_type: str | None = None
     fills_with_mean: bool = False
+    has_na_values: bool = False
+    timezone: str | None = None
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.stated_type == "category"
 
     @property
     def holds_objects(self) -> bool:
@@ -87,10 +100,12 @@ class Column:
     kind: ClassVar[str]
     # A file's cells are passed on as they are spelt, without a guess at their type.
     reads_text: ClassVar[bool] = False
+    # The stated types that it serves. Any format of times counts as "time".
+    stated_as: ClassVar[tuple[str, ...]] = ()
+    # Fields that format 3 lacks. They are saved only where they differ from their defaults.
+    newer_fields: ClassVar[tuple[str, ...]] = ()
     is_used: ClassVar[bool] = True
     is_time: ClassVar[bool] = False
-    # The oldest format that holds the column. A kind that no release knows has 4.
-    format_version: Any = 3
 
     # What `Encoding` shows under the same names, for the kinds that have any.
     categories: Any = ()
@@ -149,12 +164,26 @@ class Column:
         """Whether some of the cells that it was fitted on were missing."""
         return bool(getattr(self, "gap_share", 0))
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether its value has no effect, since all the cells that it was fitted on were equal."""
+        return getattr(self, "spread", None) == 0
+
+    @property
+    def format_version(self) -> Any:
+        """The oldest format that holds the column. A kind that no release knows sets it to 4."""
+        return 4 if any(map(self._is_set, self.newer_fields)) else 3
+
+    def _is_set(self, name: str) -> bool:
+        return bool(getattr(self, name) != getattr(type(self), name))
+
     def describe(self) -> str:
         """Return a few words on what is done to the cells, for the printed table."""
         raise NotImplementedError
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": self.kind, **asdict(self)}  # type: ignore[call-overload]
+        saved = {"kind": self.kind, **asdict(self)}  # type: ignore[call-overload]
+        return {k: v for k, v in saved.items() if k not in self.newer_fields or self._is_set(k)}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Column":

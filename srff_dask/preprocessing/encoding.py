@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from srff_dask.io.blocks import (
     Origin,
     check_width,
     dtype_with_nan,
+    feature_dtype,
     first_not_finite,
     is_sparse,
     other_gaps,
@@ -37,6 +38,7 @@ from srff_dask.io.in_memory import raw_block
 from srff_dask.preprocessing.column import CYCLE, FAR_OUT, Column, Place, scale_into
 from srff_dask.preprocessing.kinds import column_from_json
 from srff_dask.preprocessing.kinds.unprepared import MatrixColumns, as_matrix, unprepared_columns
+from srff_dask.preprocessing.stated import without_values
 
 # The forms that a block can take. Without `prepare`, numbers stay as they were given. Prepared
 # columns give numbers that are scaled and clipped, numbers in their own units, or readings.
@@ -63,6 +65,7 @@ class Encoding:
         has_names: false if the labels are only positions, by which no column can be found.
         filled: the columns that had missing values when they were fitted.
         refuses_missing: a missing value in a prepared column is an error.
+        na_values: the spellings that were stated to be missing, by position among those offered.
     """
 
     n_offered: int
@@ -73,10 +76,14 @@ class Encoding:
     has_names: bool = True
     filled: tuple[str | int, ...] = ()
     refuses_missing: bool = False
+    na_values: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.offered:
             vars(self)["offered"] = MatrixColumns(self.n_offered)
+        vars(self)["na_values"] = {i: own for i, own in self.na_values.items() if own}
+        if self.na_values:
+            vars(self)["offered"] = tuple(self.offered)  # Each column then has a step of its own.
         if not self.is_prepared:
             return
         if not self.used:
@@ -193,8 +200,11 @@ class Encoding:
 
     def label(self, position: int) -> str:
         """Return what a message calls a column."""
-        label = self.labels[self.used[position]] if self.labels else str(position)
-        return quoted(label) if self.columns else label
+        return self._place(position).label
+
+    def _place(self, position: int, origin: Origin | None = None) -> Place:
+        name = self.labels[self.used[position]] if self.labels else str(position)
+        return Place(quoted(name) if self.columns else name, origin, name)
 
     def table(self) -> list[tuple[str, str, str]]:
         """Return the label, kind and treatment of each column offered, if they are prepared."""
@@ -273,7 +283,24 @@ class Encoding:
         if self.texts:
             kinds = tuple(kind for i, kind in enumerate(kinds) if i not in self.texts)
         dtype = np.result_type(bool, *{kind.read_as for kind in _distinct(kinds)})
-        return dtype if self.fills is None else dtype_with_nan(dtype)
+        return dtype if self.fills is None and not self.na_values else dtype_with_nan(dtype)
+
+    def store_dtype(self, kinds: tuple[Kind, ...]) -> np.dtype:
+        """Return the default dtype of a new store's features, for columns of these declared kinds.
+
+        It follows the precision of the input's own numbers, whatever text or times lie beside them.
+        """
+        numbers = (
+            kind.dtype
+            for i, kind in enumerate(kinds)
+            if i not in self.texts and kind.what in (NUMBER, VECTOR)
+        )
+        floats = (
+            {dtype.itemsize for dtype in numbers if dtype.kind == "f"} if self.is_prepared else ()
+        )
+        return feature_dtype(
+            np.dtype(np.float32) if floats and max(floats) <= 4 else self.dtype_for(kinds)
+        )
 
     # From a block to numbers
 
@@ -316,8 +343,9 @@ class Encoding:
         return values
 
     def _read(self, block: Any, position: int, origin: Origin) -> np.ndarray:
-        place = Place(self.label(position), origin)
+        place = self._place(position, origin)
         own = (typed_cells if self.is_prepared else cells)(block, position)
+        own = without_values(own, self.na_values.get(self.used[position], ()))
         readings = self.fitted[position].read(own, place)
         if self.refuses_missing and (is_missing := np.isnan(readings).any(axis=1)).any():
             raise place.bad_row(int(is_missing.argmax()), f"is missing or NaN; {GAP_REMEDY}")
@@ -334,7 +362,11 @@ class Encoding:
     def _scalings(self) -> tuple[np.ndarray, ...] | None:
         """The `scaling` of every column, as three arrays; None unless all have one."""
         found = [column.scaling for column in self.fitted] if self.is_prepared else [None]
-        return None if None in found else tuple(map(np.array, zip(*found, strict=True)))
+        return (
+            None
+            if None in found or self.na_values
+            else tuple(map(np.array, zip(*found, strict=True)))
+        )
 
     def _scaled_matrix(
         self, block: Any, dtype: np.dtype
@@ -371,6 +403,8 @@ class Encoding:
     @property
     def format_version(self) -> int:
         """The oldest format of a rule, a model or a reference that can hold this encoding."""
+        if self.na_values:
+            return 4
         if self.keeps_columns:
             return 1 if self.is_plain else 2
         return max(column.format_version for column in self.offered)
@@ -385,6 +419,8 @@ class Encoding:
             "filled": list(self.filled),
             "is_numbered": self.is_numbered,
         }
+        if self.na_values:
+            saved["na_values"] = {str(i): list(own) for i, own in sorted(self.na_values.items())}
         if self.is_prepared:
             saved["preparation"] = {
                 "columns": [column.to_json() for column in self.offered],
@@ -399,6 +435,7 @@ class Encoding:
         saved: Mapping[str, Any], columns: Sequence[str] | None, fills: Any = None
     ) -> "Encoding":
         """Return the encoding of which `to_json` gave `saved`."""
+        na_values = {int(i): tuple(own) for i, own in saved.get("na_values", {}).items()}
         if prepared := saved.get("preparation"):
             json.dumps(prepared, allow_nan=False)  # which raises unless all its numbers are finite
             return Encoding(
@@ -409,6 +446,7 @@ class Encoding:
                 form=prepared["form"],
                 has_names=bool(columns),
                 refuses_missing=prepared["refuses_gaps"],
+                na_values=na_values,
             )
         width = int(saved["n_inputs"])
         categories = {int(i): tuple(map(str, own)) for i, own in dict(saved["categories"]).items()}
@@ -419,6 +457,7 @@ class Encoding:
             bool(saved["is_numbered"]),
             offered=unprepared_columns(width, categories, vectors, fills),
             filled=tuple(saved["filled"]),
+            na_values=na_values,
         )
 
     @cached_property
@@ -427,6 +466,7 @@ class Encoding:
         saved = self.to_json()
         text = json.dumps([self.n_inputs, self.columns, saved["categories"], saved["vectors"]])
         text += json.dumps(saved["preparation"], sort_keys=True) if self.is_prepared else ""
+        text += json.dumps(saved["na_values"]) if self.na_values else ""
         return text.encode() + (b"" if self.fills is None else self.fills.astype("<f8").tobytes())
 
     def __eq__(self, other: object) -> bool:
@@ -450,7 +490,7 @@ def _distinct(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
 
 
 def prepared_encoding(
-    schema: Schema, columns: Sequence[Column], form: str = SCALED, refuses_missing: bool = False
+    schema: Schema, columns: Sequence[Column], form: str = SCALED, **fields: Any
 ) -> Encoding:
     """Return the encoding that has these prepared columns for those that the schema offers."""
     return Encoding(
@@ -460,7 +500,7 @@ def prepared_encoding(
         offered=tuple(columns),
         form=form,
         has_names=schema.names is not None,
-        refuses_missing=refuses_missing,
+        **fields,
     )
 
 

@@ -1,8 +1,16 @@
-"""Dates, clock times and durations in the spellings that files use, as seconds."""
+"""Dates, clock times and durations as seconds, from the spellings of files, and time zones."""
 
 import datetime
 import re
+from bisect import bisect_left
 from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from srff_dask.errors import SrffError
 
 DAY = 86400
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -45,19 +53,38 @@ _ISO_DURATION = re.compile(
     r"(?P<sign>-)?p(?:(?P<days>-?\d+)d)?"
     r"(?:t(?:(?P<hours>\d+)h)?(?:(?P<minutes>\d+)m)?(?:(?P<seconds>\d+(?:\.\d+)?)s)?)?"
 )
-# Two digits from here on are a year of the last century, as POSIX has it.
-_PIVOT_YEAR = 69
+# A year of two digits lies in the hundred years from this one on, as POSIX has it.
+POSIX_CENTURY = 1969
+# A stated format may end in the first of those hundred years, as in "%d/%m/%y from 1930".
+_CENTURY = re.compile(r"(.*%y.*) from (\d{4})")
+
+# Times that are written as a count: the seconds in one step, and the time at which it is zero.
+# Excel's zero is two days before 1900, since it takes that year for a leap year.
+TIME_COUNTS = {
+    "excel": (DAY, -25569 * DAY),
+    "unix": (1, 0),
+    "unix-ms": (1e-3, 0),
+    "unix-us": (1e-6, 0),
+    "unix-ns": (1e-9, 0),
+}
+# Outside these years, a zone keeps the offset that it has at that end.
+_FIRST_ZONED_YEAR, _LAST_ZONED_YEAR = 1900, 2200
+
+# Seconds since 1970 in UTC, and the offset from UTC that was written. A time without a zone is
+# taken as it stands, and its offset is NaN.
+Moment = tuple[float, float]
 
 
 class WrongOrder(ValueError):
     """A date that cannot be read with its day and month in the order given."""
 
 
-def seconds_of(moment: datetime.datetime) -> float:
-    """Since 1970 in UTC. A time without a zone is taken as it stands."""
-    offset = moment.utcoffset()
-    since = datetime.datetime.__sub__(moment.replace(tzinfo=None), _EPOCH)
-    return datetime.timedelta.total_seconds(since - offset if offset else since)
+def moment_of(time: datetime.datetime) -> Moment:
+    """Return the time in seconds since 1970 in UTC, and the offset with which it was written."""
+    offset = time.utcoffset()
+    since = datetime.datetime.__sub__(time.replace(tzinfo=None), _EPOCH)
+    seconds = datetime.timedelta.total_seconds(since - offset if offset else since)
+    return seconds, np.nan if offset is None else offset.total_seconds()
 
 
 def _parts(text: str) -> dict[str, str] | None:
@@ -69,41 +96,51 @@ def _parts(text: str) -> dict[str, str] | None:
 
 
 def day_and_month_fields(texts: Iterable[str]) -> list[tuple[int, int, str]]:
-    """Of each date that ends in its year: the first number, the next, and the text."""
+    """Return the first number, the next and the text of each date that ends in its year."""
     parts = ((_parts(text) or {}, text) for text in texts if not text[:4].isdigit())
     return [(int(p["first"]), int(p["next"]), text) for p, text in parts if "first" in p]
 
 
 def may_start_with_year(texts: Iterable[str]) -> bool:
-    """Whether dates such as 22-01-31 end in what runs like the days of a month."""
+    """Return whether dates such as 22-01-31 end in what runs like the days of a month."""
     parts = [p for text in texts if "first" in (p := _parts(text) or {})]
     firsts, lasts = ({int(p[name]) for p in parts} for name in ("first", "year"))
     return len(lasts) > max(12, len(firsts)) and min(lasts) >= 1 and max(lasts) <= 31
 
 
-def instant(text: str, is_day_first: bool | None) -> tuple[float, bool] | None:
-    """Seconds since 1970, and whether a zone was given. None if the text is no time."""
+def short_years(texts: Iterable[str], form: str | None) -> list[int]:
+    """Return the distinct years of two digits in these dates, in order."""
+    if form is not None:
+        times = (_strictly(text, form) for text in texts if "%y" in form)
+        return sorted({time.year % 100 for time in times if time})
+    years = ((_parts(text) or {}).get("year", "") for text in texts if not text[:4].isdigit())
+    return sorted({int(year) for year in years if len(year) == 2})
+
+
+def instant(text: str, is_day_first: bool | None, century: int = POSIX_CENTURY) -> Moment | None:
+    """Return the time in any usual spelling, as `moment_of` does; None if the text is no time."""
     if text[4:5] == "-" == text[7:8]:
         try:
-            moment = datetime.datetime.fromisoformat(text)
-            return seconds_of(moment), moment.tzinfo is not None
+            return moment_of(datetime.datetime.fromisoformat(text))
         except ValueError:
             pass
     if (parts := _parts(text)) is None:
         return None
+    east = 60 * int(parts.get("hours", 0)) + int(parts.get("minutes", 0))
+    east = (-east if parts.get("sign") == "-" else east) + 60 * _ZONE_HOURS[parts.get("zone", "z")]
     try:
-        moment = _date(parts, is_day_first) + _clock(parts)
+        time = _date(parts, is_day_first, century) + _clock(parts, east)
     except WrongOrder:
         raise
     except (ValueError, KeyError, OverflowError):
         return None
-    return seconds_of(moment), "zone" in parts or "sign" in parts
+    return moment_of(time)[0], 60.0 * east if "zone" in parts or "sign" in parts else np.nan
 
 
-def _date(parts: dict[str, str], is_day_first: bool | None) -> datetime.datetime:
+def _date(parts: dict[str, str], is_day_first: bool | None, century: int) -> datetime.datetime:
     year = int(parts.get("year", _EPOCH.year))
     if len(parts.get("year", "")) == 2:
-        year += 1900 if year >= _PIVOT_YEAR else 2000
+        year = century + (year - century) % 100
     day, month = int(parts.get("day", 1)), int(parts.get("month", 1))
     if "name" in parts:
         month = _MONTH_NUMBERS[parts["name"]]
@@ -117,22 +154,60 @@ def _date(parts: dict[str, str], is_day_first: bool | None) -> datetime.datetime
     return datetime.datetime(year, month, day)
 
 
-def _clock(parts: dict[str, str]) -> datetime.timedelta:
+def _clock(parts: dict[str, str], minutes_east: int) -> datetime.timedelta:
     hour = int(parts.get("hour", 0))
     if hour > (12 if "half" in parts else 24 if "year" in parts else 23):
         raise ValueError(hour)
     if "half" in parts:
         hour = hour % 12 + 12 * (parts["half"] == "pm")
-    east = 60 * int(parts.get("hours", 0)) + int(parts.get("minutes", 0))
-    east = (-east if parts.get("sign") == "-" else east) + 60 * _ZONE_HOURS[parts.get("zone", "z")]
-    second = float(parts.get("second", "0").replace(",", "."))
-    return datetime.timedelta(
-        hours=hour, minutes=int(parts.get("minute", 0)) - east, seconds=second
-    )
+    minutes = int(parts.get("minute", 0)) - minutes_east
+    seconds = float(parts.get("second", "0").replace(",", "."))
+    return datetime.timedelta(hours=hour, minutes=minutes, seconds=seconds)
+
+
+def split_format(stated: str) -> tuple[str, int | None]:
+    """Return a stated format without its century, and the first year of that if it has one."""
+    found = _CENTURY.fullmatch(stated)
+    return (found[1], int(found[2])) if found else (stated, None)
+
+
+def check_time_format(stated: str, label: str) -> str:
+    """Return the format, which must be able to read what it writes."""
+    form = split_format(stated)[0]
+    try:
+        example = datetime.datetime(2001, 2, 3, 4, 5, 6, tzinfo=datetime.UTC)
+        datetime.datetime.strptime(example.strftime(form), form)
+    except (ValueError, re.error) as error:
+        raise SrffError(
+            f"{stated!r}, the type of column {label}, is no format of times ({error}); "
+            "use the codes of Python's strptime, as in %d/%m/%Y %H:%M"
+        ) from None
+    return stated
+
+
+def formatted_instant(text: str, form: str, century: int) -> Moment | None:
+    """Return the time in a stated format, as `moment_of` does; None if the text has another."""
+    if (time := _strictly(text, form)) is None:
+        return None
+    if "%y" in form:
+        try:
+            time = time.replace(year=century + (time.year - century) % 100)
+        except ValueError:  # The 29th of February, in a year that has none.
+            return None
+    elif not re.search("%[YGcx]", form):
+        time += _EPOCH - datetime.datetime(1900, 1, 1)  # As for a clock time that is guessed.
+    return moment_of(time)
+
+
+def _strictly(text: str, form: str) -> datetime.datetime | None:
+    try:
+        return datetime.datetime.strptime(text.strip(), form)
+    except ValueError:
+        return None
 
 
 def duration(text: str) -> float | None:
-    """The seconds in "2 days 03:00:00", "36:10" or "PT1H30M". None if the text is no duration."""
+    """Return the seconds in "2 days 03:00:00", "36:10" or "PT1H30M"; None for any other text."""
     text = text.strip().lower()
     found = _DURATION.fullmatch(text) or _ISO_DURATION.fullmatch(text)
     if found is None or not any(map(str.isdigit, text)):
@@ -142,3 +217,46 @@ def duration(text: str) -> float | None:
     )
     clock = 3600 * hours + 60 * minutes + seconds
     return (DAY * days + clock) * (-1 if found["sign"] == "-" else 1)
+
+
+def find_zone(name: Any) -> ZoneInfo:
+    """Return the time zone with this name, such as "Europe/Rome", or that is this object."""
+    try:
+        return ZoneInfo(str(name))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise SrffError(
+            f"timezone must name a zone, such as 'Europe/Rome' or 'UTC'; got {name!r}; "
+            "if the name is right, install the package tzdata"
+        ) from None
+
+
+def utc_offsets(seconds: np.ndarray, zone: str) -> np.ndarray:
+    """Return the seconds by which the zone's clock is ahead of UTC at each of these instants."""
+    ends = np.nan_to_num([end.reduce(seconds, initial=np.nan) for end in (np.fmin, np.fmax)])
+    first, last = (1970 + ends / (365.2425 * DAY)).clip(_FIRST_ZONED_YEAR, _LAST_ZONED_YEAR)
+    years = range(max(int(first) - 1, _FIRST_ZONED_YEAR), min(int(last) + 1, _LAST_ZONED_YEAR) + 1)
+    starts, offsets = np.concatenate([_clock_changes(zone, year) for year in years]).T
+    return offsets[np.searchsorted(starts[1:], seconds, side="right")]
+
+
+def from_local(seconds: np.ndarray, zone: str) -> np.ndarray:
+    """Return the instants at which the zone's clock shows these times."""
+    return seconds - utc_offsets(seconds - utc_offsets(seconds, zone), zone)
+
+
+@lru_cache(maxsize=2048)
+def _clock_changes(zone: str, year: int) -> np.ndarray:
+    """Return a row for the start of the year and for each change: its instant and its offset."""
+    clock = find_zone(zone)
+
+    def offset(second: int) -> float:
+        utc = (_EPOCH + datetime.timedelta(seconds=second)).replace(tzinfo=datetime.UTC)
+        return moment_of(utc.astimezone(clock))[1]
+
+    start, end = (int(moment_of(datetime.datetime(y, 1, 1))[0]) for y in (year, year + 1))
+    changes = [(start, offset(start))]
+    for day in range(start, end, DAY):
+        if (later := offset(day + DAY)) != changes[-1][1]:
+            step = bisect_left(range(day, day + DAY), True, key=lambda s: offset(s) == later)
+            changes.append((day + step, later))
+    return np.array(changes)

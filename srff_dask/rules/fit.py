@@ -1,6 +1,7 @@
 """`fit_rule`: a rule tuned to a sample of the rows, or learned from a target."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from srff_dask.dataset.sample import draw_sample
 from srff_dask.errors import SrffError, SrffWarning, tell
 from srff_dask.execution.progress import share_meter
 from srff_dask.io.blocks import check_finite
+from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.novelty import profile_of
 from srff_dask.rules.request import FitRequest, checked_length_scale
 from srff_dask.rules.rule import Rule, with_encoding
@@ -79,6 +81,9 @@ def fit_rule(
     task: str | None = None,
     sample_weight: Any = None,
     prepare: bool = False,
+    types: Mapping[Any, str] | None = None,
+    na_values: Any = None,
+    timezone: Any = None,
 ) -> Rule:
     """A rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
 
@@ -110,6 +115,10 @@ def fit_rule(
         learn, task, sample_weight: with `y`, as for `fit_model`.
         prepare: take a table as it is. Gaps are filled and marked, text and dates are encoded,
             numbers are scaled robustly, and ids are left out. `print(rule)` says what was done.
+        types: by column, "number", "category", "text", "time", "duration", "excel", "unix", or a
+            format of times such as "%d/%m/%Y". What is stated is not guessed.
+        na_values: the values that stand for a missing one, as a list or a list for each column.
+        timezone: the zone, such as "Europe/Rome", whose clock the cycles of times follow.
 
     >>> import numpy as np
     >>> rule = fit_rule(np.random.default_rng(0).normal(size=(500, 3)), 64)
@@ -136,6 +145,7 @@ def fit_rule(
         categorical=categorical,
         prepare=prepare,
     )
+    stated = Stated(types, na_values, timezone)
     if y is not None:
         _refuse(
             "cannot be given with a target, from which the rule is learned",
@@ -146,18 +156,18 @@ def fit_rule(
             target_error=target_error is not None,
             radial_nodes=radial_nodes is not None,
         )
-        return _learned_rule(X, y, sample_weight, task, learn, request, progress)
+        return _learned_rule(X, y, sample_weight, task, learn, request, stated, progress)
     _refuse(
         "can be given only with a target y",
         learn=learn != "auto",
         task=task is not None,
         sample_weight=sample_weight is not None,
     )
-    rows = encoded_rows(X, missing, request.categorical, request.prepare)
+    rows = encoded_rows(X, missing, request.categorical, request.prepare, stated)
     rule, doubt = fit_rows(rows, request, length_scale, progress)
     if doubt:
         warnings.warn(doubt, SrffWarning, stacklevel=2)
-    return rule
+    return replace(rule, settings={**rule.settings, **stated.settings})
 
 
 def _refuse(reason: str, **is_given: bool) -> None:
@@ -173,6 +183,7 @@ def _learned_rule(
     task: str | None,
     learn: str,
     request: FitRequest,
+    stated: Stated,
     progress: bool | None,
 ) -> Rule:
     # Imported here, so that a rule without a target starts sooner.
@@ -193,7 +204,9 @@ def _learned_rule(
         request.missing or "mean",
         "auto" if request.categorical is None else request.categorical,
     )
-    sample = draw(LearningProblem(X, y, sample_weight, None, task, *columns), learning)
+    sample = draw(
+        LearningProblem(X, y, sample_weight, None, task, *columns, stated=stated), learning
+    )
     with one_blas_thread(), share_meter(progress, "Learning") as advance:
         rule = learn_rule(sample, learning, advance).finish().linear.rule
     # The same command must be able to resume its store, so all of its options are kept.
@@ -202,4 +215,4 @@ def _learned_rule(
         "task": sample.likelihood.task,
         "target": y if isinstance(y, str) else None,
     }
-    return replace(rule, settings={**request.settings, **about, **rule.settings})
+    return replace(rule, settings={**request.settings, **stated.settings, **about, **rule.settings})

@@ -15,7 +15,13 @@ from srff_dask.models.fit import train
 from srff_dask.models.model import predictor_of
 from srff_dask.rules.learning.sampling import LearningProblem, draw
 from srff_dask.rules.learning.settings import MOST_FEATURES, LearningRequest
-from srff_dask.sklearn.validation import check_labels, checked_input, checked_target, paired_outputs
+from srff_dask.sklearn.validation import (
+    check_labels,
+    checked_input,
+    checked_target,
+    paired_outputs,
+    stated_by,
+)
 
 
 def _seed(random_state: Any) -> int:
@@ -24,6 +30,11 @@ def _seed(random_state: Any) -> int:
 
 
 class _Learner(BaseEstimator):
+    # Earlier pickles have none of these.
+    types: Any = None
+    na_values: Any = None
+    timezone: Any = None
+
     def __init__(
         self,
         n_components: int = 1024,
@@ -35,6 +46,9 @@ class _Learner(BaseEstimator):
         missing: str | None = "mean",
         categorical: Any = "auto",
         random_state: Any = 0,
+        types: Mapping[Any, str] | None = None,
+        na_values: Any = None,
+        timezone: Any = None,
     ) -> None:
         self.n_components = n_components
         self.learn = learn
@@ -44,6 +58,9 @@ class _Learner(BaseEstimator):
         self.missing = missing
         self.categorical = categorical
         self.random_state = random_state
+        self.types = types
+        self.na_values = na_values
+        self.timezone = timezone
 
     def _fit(
         self, X: Any, y: Any, weights: Any, task: str, class_weight: Any = None, **roles: Any
@@ -54,7 +71,7 @@ class _Learner(BaseEstimator):
             width + width % 2, self.learn, self.effort, seed, self.kernel, self.nu
         )
         table = checked_input(self, X, fitting=True, encodes=True)
-        columns = self.missing, self.categorical
+        columns, roles = (self.missing, self.categorical), roles | {"stated": stated_by(self)}
         problem = LearningProblem(
             table, checked_target(y, task), weights, class_weight, task, *columns, **roles
         )
@@ -84,7 +101,8 @@ class FourierRegressor(MultiOutputMixin, RegressorMixin, _Learner):
     Args:
         n_components: the number of features. An odd one is rounded up.
         random_state: None, a RandomState, or an int, which is `fit_model`'s seed.
-        learn, effort, kernel, nu, missing, categorical: as in `fit_model`.
+        learn, effort, kernel, nu, missing, categorical, types, na_values, timezone: as in
+            `fit_model`.
 
     Attributes:
         model_, rule_: the `Model`, and its `Rule`.
@@ -141,6 +159,9 @@ class FourierClassifier(ClassifierMixin, _Learner):
         categorical: Any = "auto",
         class_weight: Mapping[Any, float] | str | None = None,
         random_state: Any = 0,
+        types: Mapping[Any, str] | None = None,
+        na_values: Any = None,
+        timezone: Any = None,
     ) -> None:
         super().__init__(
             n_components,
@@ -151,6 +172,9 @@ class FourierClassifier(ClassifierMixin, _Learner):
             missing=missing,
             categorical=categorical,
             random_state=random_state,
+            types=types,
+            na_values=na_values,
+            timezone=timezone,
         )
         self.class_weight = class_weight
 

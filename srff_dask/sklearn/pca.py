@@ -1,5 +1,6 @@
 """The stand-in for KernelPCA."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ from srff_dask.models.principal import principal_components
 from srff_dask.rules.lazy import map_rows, rows_for
 from srff_dask.rules.rule import Rule, check_rule
 from srff_dask.sklearn.space import FeatureSpace, fit_space, transformed
-from srff_dask.sklearn.validation import checked_input
+from srff_dask.sklearn.validation import checked_input, stated_by
 
 # A rule follows the kernel's leading components only, so many of them need a wider one.
 _USUAL_WIDTH, _WIDEST_BY_DEFAULT = 1024, 4096
@@ -51,6 +52,7 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         random_state: None, an int or a RandomState. The default, 0, makes fits repeat.
         effort: how long the rule is tuned to the data, as in `fit_rule`.
         rule: a ready rule, in place of kernel, nu, gamma, n_features and effort.
+        prepare, types, na_values, timezone: take a table as it is, as in `fit_rule`.
 
     Attributes:
         eigenvalues_: of the centred kernel matrix of all the rows, from the largest down.
@@ -62,7 +64,11 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     (100, 2)
     """
 
-    prepare = False  # which earlier pickles lack
+    # Earlier pickles have none of these.
+    prepare = False
+    types: Any = None
+    na_values: Any = None
+    timezone: Any = None
 
     def __init__(
         self,
@@ -76,6 +82,9 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         effort: str = "normal",
         rule: Rule | None = None,
         prepare: bool = False,
+        types: Mapping[Any, str] | None = None,
+        na_values: Any = None,
+        timezone: Any = None,
     ) -> None:
         self.n_components = n_components
         self.kernel = kernel
@@ -86,6 +95,9 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.effort = effort
         self.rule = rule
         self.prepare = prepare
+        self.types = types
+        self.na_values = na_values
+        self.timezone = timezone
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of all rows of X, of shape (n_samples, n_features). y is ignored."""
@@ -98,7 +110,7 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         gamma = 1 / self.n_features_in_ if self.gamma is None else self.gamma
         settings = SimpleNamespace(**vars(self) | {"gamma": gamma, "random_state": random})
         rows = (
-            encoded_rows(table, prepare=self.prepare)
+            encoded_rows(table, prepare=self.prepare, stated=stated_by(self))
             if self.rule is None
             else rows_for(table, self.rule)
         )

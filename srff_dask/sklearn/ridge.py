@@ -37,6 +37,9 @@ class RidgeBase(BaseEstimator):
     kernel = "gaussian"
     nu: float | None = None
     prepare = False
+    types: Any = None
+    na_values: Any = None
+    timezone: Any = None
 
     def __init__(
         self,
@@ -51,6 +54,9 @@ class RidgeBase(BaseEstimator):
         kernel: str = "gaussian",
         nu: float | None = None,
         prepare: bool = False,
+        types: Mapping[Any, str] | None = None,
+        na_values: Any = None,
+        timezone: Any = None,
     ) -> None:
         self.alpha = alpha
         self.gamma = gamma
@@ -62,6 +68,9 @@ class RidgeBase(BaseEstimator):
         self.kernel = kernel
         self.nu = nu
         self.prepare = prepare
+        self.types = types
+        self.na_values = na_values
+        self.timezone = timezone
 
     @property
     def coef_(self) -> np.ndarray:
@@ -222,6 +231,9 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
         nu: float | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
         prepare: bool = False,
+        types: Mapping[Any, str] | None = None,
+        na_values: Any = None,
+        timezone: Any = None,
     ) -> None:
         super().__init__(
             alpha,
@@ -234,6 +246,9 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
             kernel=kernel,
             nu=nu,
             prepare=prepare,
+            types=types,
+            na_values=na_values,
+            timezone=timezone,
         )
         self.class_weight = class_weight
 

@@ -19,6 +19,7 @@ from srff_dask.errors import (
     SrffError,
     one_of,
     positive_number,
+    tell,
     whole_number,
 )
 from srff_dask.execution.reduction import reduce_blocks
@@ -29,7 +30,7 @@ from srff_dask.rules.construction import bandwidth, make_rule
 from srff_dask.rules.fit import fit_rule
 from srff_dask.rules.lazy import lazy_features, map_rows
 from srff_dask.rules.rule import Rule, check_rule, encoding_of, named_features, with_encoding
-from srff_dask.sklearn.validation import checked_input
+from srff_dask.sklearn.validation import checked_input, stated_by
 from srff_dask.theory.kernels import find_kernel
 
 # Fewer columns cannot follow the kernel, so they are drawn at random, which is at least unbiased.
@@ -38,6 +39,8 @@ _FEWEST_FITTED_COLUMNS = 16
 _WIDEST_QUICKLY_TUNED = 2**15
 # Stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
 _WIDEST_SIGMA = 1e149
+# From this mean squared distance on, RBFSampler's default gamma of 1 makes all rows unlike.
+_FARTHEST_ALIKE = 6.0
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -91,7 +94,8 @@ def fit_space(
         rows = as_rows(X, encoding=encoding_of(rule), known_sizes=False)
         rows.check_values_in_memory()
         return FeatureSpace(rule, rule.n_features, 0.0, rows.encoding)
-    rows = X if isinstance(X, Rows) else encoded_rows(X, prepare=estimator.prepare)
+    stated = stated_by(estimator)
+    rows = X if isinstance(X, Rows) else encoded_rows(X, prepare=estimator.prepare, stated=stated)
     width = width or whole_number("n_components", estimator.n_components, most=MOST_FEATURES)
     effort, gamma = one_of("effort", estimator.effort, EFFORTS), _checked_gamma(estimator.gamma)
     kernel = find_kernel(getattr(estimator, "kernel", "gaussian"), getattr(estimator, "nu", None))
@@ -100,12 +104,19 @@ def fit_space(
     shared: dict[str, Any] = {"seed": seed, "kernel": kernel.name, "nu": kernel.nu}
     dim, paired = rows.n_columns, max(2, width - width % 2)
     is_drawn = paired < _FEWEST_FITTED_COLUMNS or gamma == 0
-    if gamma is None or not is_drawn:
+    is_doubtful = rows.encoding.is_prepared and gamma == 1
+    if gamma is None or is_doubtful or not is_drawn:
         found = survey(rows, weights, seed)
     else:
         rows.check_values_in_memory()
     if gamma is None:
         gamma = found.moments.checked().scale_gamma()
+    elif is_doubtful and (squared := 2 * found.moments.variances.sum()) > _FARTHEST_ALIKE:
+        tell(
+            f"at gamma=1, two prepared rows have a kernel of about exp(-{squared:.0f}), so the "
+            f'features tell little of how alike they are; give gamma="scale", which is '
+            f"{found.moments.scale_gamma():.2g} here"
+        )
     sigma = bandwidth(None, max(gamma, kernel.gamma(_WIDEST_SIGMA)), kernel)
     if is_drawn:
         rule = make_rule(dim, paired, sigma, "orf" if "orf" in kernel.methods else "rff", **shared)
@@ -114,7 +125,9 @@ def fit_space(
         # Tuning would magnify a variance's last digits, which depend on the order of the rows.
         rounded = float(f"{sigma:.6g}")
         rule = fit_rule(found.sample, paired, rounded, effort=effort, progress=False, **shared)
-    rule = with_encoding(replace(rule, sigma=sigma), rows.encoding)
+    rule = with_encoding(
+        replace(rule, sigma=sigma, settings={**rule.settings, **stated.settings}), rows.encoding
+    )
     return FeatureSpace(rule, width, phase, rows.encoding)
 
 

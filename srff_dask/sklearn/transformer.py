@@ -1,5 +1,6 @@
 """The stand-in for RBFSampler."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -20,6 +21,7 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         effort: how long the rule is tuned to the data, as in `fit_rule`.
         kernel, nu: as for `make_rule`. gamma is 1 / 2σ², or 1 / σ for the Laplacian.
         prepare: take a table as it is, as in `fit_rule`. gamma="scale" suits that.
+        types, na_values, timezone: what is stated of the columns, as in `fit_rule`.
         rule: a ready rule, in place of all the above.
 
     Attributes:
@@ -34,6 +36,9 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     kernel: str = "gaussian"
     nu: float | None = None
     prepare: bool = False
+    types: Any = None
+    na_values: Any = None
+    timezone: Any = None
 
     def __init__(
         self,
@@ -46,6 +51,9 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         kernel: str = "gaussian",
         nu: float | None = None,
         prepare: bool = False,
+        types: Mapping[Any, str] | None = None,
+        na_values: Any = None,
+        timezone: Any = None,
     ) -> None:
         self.gamma = gamma
         self.n_components = n_components
@@ -55,6 +63,9 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         self.kernel = kernel
         self.nu = nu
         self.prepare = prepare
+        self.types = types
+        self.na_values = na_values
+        self.timezone = timezone
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the rule to X, of shape (n_samples, n_features). y is ignored."""

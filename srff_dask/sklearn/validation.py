@@ -9,7 +9,7 @@ from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from srff_dask.dataset.encoding import prepare_table
+from srff_dask.dataset.encoding import learn_encoding, prepare_table
 from srff_dask.dataset.examples import Examples, find_roles, read_examples
 from srff_dask.dataset.rows import as_table, is_lazy
 from srff_dask.errors import truth_value
@@ -19,6 +19,7 @@ from srff_dask.io.cells import TEXT, is_pandas
 from srff_dask.io.in_memory import is_variable
 from srff_dask.io.source import Source
 from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.lazy import RowFunction
 from srff_dask.rules.rule import Rule, encoding_of
 
@@ -30,6 +31,7 @@ def checked_input(estimator: Any, X: Any, fitting: bool, *, encodes: bool = Fals
     """
     encoding = given_encoding(estimator)
     encodes = encodes or truth_value("prepare", getattr(estimator, "prepare", False))
+    encodes = encodes or bool(getattr(estimator, "types", None))
     encodes = encodes or not (encoding is None or encoding.is_plain)
     if _is_bare(X) and not (encodes and _holds_text(X)):
         finite = "allow-nan" if encodes else True
@@ -40,6 +42,10 @@ def checked_input(estimator: Any, X: Any, fitting: bool, *, encodes: bool = Fals
         table = _with_numerals_read(X, table)
     validate_data(estimator, _stand_in(X, table), reset=fitting, skip_check_array=True)
     return table
+
+
+def stated_by(estimator: Any) -> Stated:
+    return Stated(estimator.types, estimator.na_values, estimator.timezone)
 
 
 def given_encoding(estimator: Any) -> Encoding | None:
@@ -105,8 +111,9 @@ def _stand_in(X: Any, table: Source) -> Any:
 def checked_examples(estimator: Any, X: Source, y: Any, sample_weight: Any, task: str) -> Examples:
     """`read_examples`, after scikit-learn's checks of y."""
     y, encoding = checked_target(y, task), given_encoding(estimator)
-    if encoding is None and estimator.prepare:
-        encoding = prepare_table(find_roles(X, y, sample_weight, task).features)
+    if encoding is None and ((stated := stated_by(estimator)).settings or estimator.prepare):
+        fit = prepare_table if estimator.prepare else learn_encoding
+        encoding = fit(find_roles(X, y, sample_weight, task).features, stated=stated)
     examples = read_examples(X, y, sample_weight, task=task, encoding=encoding)
     examples.rows.check_values_in_memory()
     check_labels(examples)

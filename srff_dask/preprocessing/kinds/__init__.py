@@ -4,12 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from srff_dask.errors import SrffError
+from srff_dask.io.cells import is_gap
+from srff_dask.io.columns import name_of, quoted
 from srff_dask.preprocessing.column import Column, Sampled
 from srff_dask.preprocessing.kinds.categories import Categories, ManyCategories
 from srff_dask.preprocessing.kinds.left_out import LeftOut, Unshared
 from srff_dask.preprocessing.kinds.numbers import Numbers
 from srff_dask.preprocessing.kinds.times import Durations, Times
 from srff_dask.preprocessing.kinds.vectors import Vectors
+from srff_dask.preprocessing.spellings import distinct_cells
+from srff_dask.preprocessing.time_spellings import TIME_COUNTS
 
 KINDS: tuple[type[Column], ...] = (
     LeftOut,
@@ -24,7 +28,18 @@ KINDS: tuple[type[Column], ...] = (
 
 
 def fit_column(sample: Sampled) -> Column:
-    return next(column for kind in KINDS if (column := kind.fit(sample)) is not None)
+    """Return the column of the first kind that takes these cells and serves their stated type."""
+    stated = sample.stated_type
+    if stated is not None and ("%" in stated or stated in TIME_COUNTS):
+        stated = "time"
+    for kind in KINDS:
+        if (stated is None or stated in kind.stated_as) and (column := kind.fit(sample)):
+            return column
+    cells = (cell for cell in distinct_cells(sample.cells)[0] if not is_gap(cell))
+    raise SrffError(
+        f"column {sample.place.label} is stated as {sample.stated_type!r}, but holds "
+        f"{quoted(name_of(next(cells, '')))}; state another type, or none"
+    )
 
 
 def column_from_json(saved: Mapping[str, Any]) -> Column:

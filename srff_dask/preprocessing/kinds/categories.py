@@ -42,6 +42,7 @@ class Categories(Column):
     """A reading is a position in `values`, or their number for a value that is none of them."""
 
     kind = "categories"
+    stated_as = ("category",)
     reads_text = True
 
     values: tuple[str, ...]
@@ -114,6 +115,7 @@ class ManyCategories(Column):
     """A reading is the hash of a folded spelling, or of the exact one if it is `told_apart`."""
 
     kind = "many categories"
+    stated_as = ("category", "text")
     reads_text = True
 
     n_seen: int

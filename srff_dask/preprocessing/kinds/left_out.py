@@ -10,6 +10,7 @@ from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, gaps_in, is_
 from srff_dask.io.columns import is_saved_index
 from srff_dask.preprocessing.column import Column, Sampled
 from srff_dask.preprocessing.spellings import amount
+from srff_dask.preprocessing.stated import TYPES
 
 _ID_NAME = re.compile(
     r"(?i:(?:.*[\W_])?(?:id|uuid|guid|key|index|idx)|id[\W_].*|row[\W_]?(?:number|num|no|id)?)"
@@ -27,6 +28,7 @@ _PROSE_WORDS = 5
 class LeftOut(Column):
     kind = "left out"
     is_used = False
+    stated_as = TYPES
 
     reason: str
 
@@ -42,11 +44,8 @@ class LeftOut(Column):
             return cls(declared.what)
         if not (sample.words if sample.holds_objects else (~gaps_in(cells)).any()):
             return cls("empty")
-        if (
-            is_named_as_id(sample.name)
-            and not sample.is_categorical
-            and _are_distinct_whole_numbers(sample)
-        ):
+        is_guessed = sample.stated_type is None
+        if is_guessed and is_named_as_id(sample.name) and _are_distinct_whole_numbers(sample):
             return cls("an id")
         return None
 
@@ -57,11 +56,13 @@ class LeftOut(Column):
 class Unshared(LeftOut):
     """Text of no other kind, which hardly two rows share."""
 
+    stated_as = ()
+
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
         counts = np.array(list(sample.words.values()), float)
         n = counts.sum()
-        if sample.is_categorical or n < _FEWEST_IDS or len(counts) < n / 2:
+        if n < _FEWEST_IDS or len(counts) < n / 2:
             return None
         if np.mean([len(text.split()) for text in sample.words]) >= _PROSE_WORDS:
             return LeftOut("free text")

@@ -10,7 +10,7 @@ import numpy as np
 from srff_dask.errors import tell
 from srff_dask.io.blocks import BAD_VALUE_REMEDY, number_dtype, unmasked
 from srff_dask.io.cells import NUMBER, TEXT, UNKNOWN, is_gap, is_number
-from srff_dask.io.columns import listed, name_of, quoted
+from srff_dask.io.columns import listed, name_of, numeral, quoted
 from srff_dask.preprocessing.column import (
     FAR_OUT,
     GAP_MARK,
@@ -25,14 +25,19 @@ from srff_dask.preprocessing.column import (
     scaled,
 )
 from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leading_zeros
+from srff_dask.preprocessing.stated import na_option, type_option
 
 _NINES = re.compile(r"-?9{2,}(\.(0|9+))?")
 # A sentinel lies this many times the range of the other values away from the nearest of them.
 _FAR = 2.0
+_FAR_WITH_SIGN = 0.25
 _FEWEST_OTHERS = 3
+_FEWEST_REPEATS = 5
+# From here on, a float64 cannot hold every whole number.
+_LARGEST_EXACT = 2.0**53
 
 # Text with a few stray words is still numbers, unless it has as few values as a rating has.
-_LEAST_SHARE = 0.95
+LEAST_SHARE = 0.95
 _MOST_RATINGS = 12
 # More cells than this, and none a number, are another column rather than a few strays.
 _MOST_STRAYS_ALONE = 10
@@ -43,26 +48,59 @@ def is_all_nines(value: float) -> bool:
 
 
 def find_sentinels(values: np.ndarray) -> tuple[float, ...]:
-    """Those at either end of these finite values that are all nines and far out."""
+    """Return the codes such as -9999 among finite values: all nines, at an end, and far out."""
     if not len(values) or not any(map(is_all_nines, (values.min(), values.max()))):
         return ()
     distinct = np.unique(values)
     ends = [float(v) for side in (distinct, distinct[::-1]) for v in takewhile(is_all_nines, side)]
     others = distinct[~np.isin(distinct, ends)]
-    if len(others) < _FEWEST_OTHERS:
-        return ()
     # Among prices such as 19.99 and 29.99, 99.99 is one more.
     if all(f"{value:.7g}".endswith("9") for value in others[-10:]):
         ends = [end for end in ends if end < 0]
+    return tuple(end for end in ends if is_far_from(others, end))
+
+
+def is_far_from(others: np.ndarray, value: float) -> bool:
+    """Return whether the value lies far outside the range of these sorted, distinct values."""
+    if len(others) < _FEWEST_OTHERS:
+        return False
     reach = _FAR * (others[-1] - others[0])
-    return tuple(end for end in ends if not others[0] - reach < end < others[-1] + reach)
+    return not others[0] - reach < value < others[-1] + reach
+
+
+def far_repeated_value(values: np.ndarray) -> float | None:
+    """Return the smallest or the largest of finite values, if it looks like a code such as -200.
+
+    It must repeat, and an empty stretch must part it from the others that is wide beside their
+    own spread. The end of a long tail seldom repeats, and a zero among amounts is an amount.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= _MOST_RATINGS:
+        return None
+    for end, nearest, others in (0, 1, values > distinct[0]), (-1, -2, values < distinct[-1]):
+        low, high = np.quantile(values[others], [0.05, 0.95])
+        stretch = abs(distinct[end] - distinct[nearest])
+        is_repeated = counts[end] >= max(_FEWEST_REPEATS, 3 * counts[nearest])
+        # A code of the other sign need be less far, since no measurement has that sign.
+        reach = (high - low) * (
+            _FAR_WITH_SIGN if distinct[0] < 0 <= distinct[1] and not end else _FAR
+        )
+        if is_repeated and distinct[end] and stretch > reach > 0:
+            return float(distinct[end])
+    return None
 
 
 @dataclass(frozen=True)
 class Numbers(Column):
-    """`sentinels` are read as gaps. A `spread` of 0 is that of a constant, which has no effect."""
+    """x ↦ z / √(1 + z²/9) for z = (x − centre) / spread, with `fill` for a missing value.
+
+    `sentinels` count as missing. They are guessed unless the column `has_na_values` that were
+    stated. A `spread` of 0 is that of a constant, which has no effect.
+    """
 
     kind = "numbers"
+    stated_as = ("number",)
+    newer_fields = ("has_na_values",)
 
     centre: float
     spread: float
@@ -70,26 +108,22 @@ class Numbers(Column):
     gap_share: float = 0.0
     sentinels: tuple[float, ...] = ()
     has_decimal_comma: bool = False
+    has_na_values: bool = False
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
-        if sample.is_categorical or sample.cells.ndim > 1:
+        is_typed, is_guessed = number_dtype(sample.cells.dtype) is not None, not sample.stated_type
+        has_comma = _decimal_comma_if_numbers(sample) if sample.holds_objects else False
+        if sample.cells.ndim > 1 or has_comma is None or not (is_typed or sample.holds_objects):
             return None
-        has_comma = False
-        if sample.holds_objects:
-            if (found := _decimal_comma_if_numbers(sample)) is None:
-                return None
-            has_comma = found
-        elif number_dtype(sample.cells.dtype) is None or sample.declared.is_category:
+        values = cell_values(sample.cells, sample.place, has_comma)
+        is_category = sample.declared.is_category and is_typed
+        if is_guessed and (is_category or _are_codes(sample, values)):
             return None
-        values = _values(sample.cells, sample.place, has_comma)
-        if sentinels := find_sentinels(values[np.isfinite(values)]):
-            tell(
-                f"column {sample.place.label} holds {_shown(sentinels)}, far from its other "
-                "values, which is read as a gap; if it is a real value, rescale the column"
-            )
-            values = np.where(np.isin(values, sentinels), np.nan, values)
-        return cls.fitted_to(values, sample, sentinels=sentinels, has_decimal_comma=has_comma)
+        sentinels = () if sample.has_na_values else _told_sentinels(values, sample.place)
+        values = np.where(np.isin(values, sentinels), np.nan, values)
+        fields = {"has_decimal_comma": has_comma, "has_na_values": sample.has_na_values}
+        return cls.fitted_to(values, sample, sentinels=sentinels, **fields)
 
     @classmethod
     def fitted_to(cls, values: np.ndarray, sample: Sampled, **fields: Any) -> Column | None:
@@ -104,17 +138,19 @@ class Numbers(Column):
         return (Quantity("", LINE),)
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        values = _values(cells, place, self.has_decimal_comma)
+        values = cell_values(cells, place, self.has_decimal_comma)
         if self.sentinels:
             values = np.where(np.isin(values, self.sentinels), np.nan, values)
         for end in (np.fmin.reduce(values), np.fmax.reduce(values)) if len(values) else ():
             if np.isinf(end):
                 row = int(np.isinf(values).argmax())
                 raise place.bad_row(row, f"is infinite; {BAD_VALUE_REMEDY}")
-            if abs(end - self.centre) > FAR_OUT * self.spread > 0 and is_all_nines(end):
+            is_far = abs(end - self.centre) > FAR_OUT * self.spread > 0
+            if is_far and is_all_nines(end) and not self.has_na_values:
                 tell(
                     f"column {place.label} holds {_shown((end,))}, far from its usual values; "
-                    "if that stands for a gap, empty those cells"
+                    "if it stands for a missing value, fit the rule with "
+                    f"{na_option(place.name, _shown((end,)))}"
                 )
         return values[:, None]
 
@@ -153,6 +189,32 @@ def _shown(values: tuple[float, ...]) -> str:
     return " and ".join(f"{value:.15g}" for value in values)
 
 
+def _told_sentinels(values: np.ndarray, place: Place) -> tuple[float, ...]:
+    """Return the codes that count as missing, after a warning of those and of any other code."""
+    finite = values[np.isfinite(values)]
+    if sentinels := find_sentinels(finite):
+        tell(
+            f"column {place.label} holds {_shown(sentinels)}, far from its other values, which "
+            f"is read as missing; if it is a real value, give {na_option(place.name)}"
+        )
+    if (value := far_repeated_value(finite[~np.isin(finite, sentinels)])) is not None:
+        codes = (f"{code:.7g}" for code in (*sentinels, value))
+        tell(
+            f"column {place.label} holds {value:.7g} in {np.mean(values == value):.1%} of rows, "
+            "far from its other values, and it is read as a number; if it stands for a missing "
+            f"value, give {na_option(place.name, *codes)}, and if not, {na_option(place.name)}"
+        )
+    return sentinels
+
+
+def _are_codes(sample: Sampled, values: np.ndarray) -> bool:
+    """Return whether whole numbers that repeat differ in digits that a float64 would lose."""
+    if sample.cells.dtype.kind == "f" or not (abs(values) >= _LARGEST_EXACT).any():
+        return False
+    n_exact = len({numeral(text.strip()) or text for text in sample.words})
+    return len(np.unique(values[~np.isnan(values)])) < n_exact <= sum(sample.words.values()) / 2
+
+
 def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
     """Whether these objects are numbers with a decimal comma. None if they are no numbers."""
     if sample.declared.what in (NUMBER, UNKNOWN) and all(
@@ -160,11 +222,12 @@ def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
     ):
         return False
     words = sample.words
-    if sample.declared.what not in (NUMBER, TEXT, UNKNOWN) or sample.declared.is_category:
+    is_stated, what = sample.stated_type is not None, sample.declared.what
+    are_codes = sample.declared.is_category or (what == TEXT and has_leading_zeros(words))
+    if not words or not (is_stated or (what in (NUMBER, TEXT, UNKNOWN) and not are_codes)):
         return None
-    if not words or (sample.declared.what == TEXT and has_leading_zeros(words)):
-        return None
-    allowed = (1 - _LEAST_SHARE) * sum(words.values()) if len(words) > _MOST_RATINGS else 0
+    may_stray = is_stated or len(words) > _MOST_RATINGS
+    allowed = (1 - LEAST_SHARE) * sum(words.values()) if may_stray else 0
     strays = [_count_strays(words, has_comma, allowed) for has_comma in (False, True)]
     return strays[1] < strays[0] if min(strays) <= allowed else None
 
@@ -177,7 +240,8 @@ def _count_strays(words: dict[str, int], has_decimal_comma: bool, enough: float)
     return strays
 
 
-def _values(cells: np.ndarray, place: Place, has_decimal_comma: bool) -> np.ndarray:
+def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False) -> np.ndarray:
+    """Return typed or spelt numbers in float64, with NaN for missing values."""
     if cells.ndim == 1 and number_dtype(cells.dtype) is not None:
         return unmasked(cells.astype(np.float64, copy=False))
     if cells.ndim > 1 or cells.dtype.kind not in "OUST":
@@ -185,7 +249,7 @@ def _values(cells: np.ndarray, place: Place, has_decimal_comma: bool) -> np.ndar
     distinct, owners = distinct_cells(cells)
     found = [_value(cell, has_decimal_comma) for cell in distinct]
     strays = [name_of(cell) for cell, value in zip(distinct, found, strict=True) if value is None]
-    return strays_as_gaps(np.array(found, np.float64)[owners], strays, "a number", place)
+    return strays_as_missing(np.array(found, np.float64)[owners], strays, "a number", place)
 
 
 def _value(cell: Any, has_decimal_comma: bool) -> float | None:
@@ -194,7 +258,7 @@ def _value(cell: Any, has_decimal_comma: bool) -> float | None:
     return np.nan if is_gap(cell) else float(cell) if is_number(cell) else None
 
 
-def strays_as_gaps(values: np.ndarray, strays: list[str], what: str, place: Place) -> np.ndarray:
+def strays_as_missing(values: np.ndarray, strays: list[str], what: str, place: Place) -> np.ndarray:
     """The values, in which these cells are NaN, after saying so."""
     if len(strays) > _MOST_STRAYS_ALONE and np.isnan(values).all():
         remedy = "give the column as the rule was fitted on it"
@@ -202,6 +266,7 @@ def strays_as_gaps(values: np.ndarray, strays: list[str], what: str, place: Plac
     if strays:
         tell(
             f"column {place.label} holds {listed(sorted(strays)[:3])} where {what} is expected, "
-            "which is read as a gap; mend those cells if they mean something else"
+            f"which is read as missing; if it is, give {na_option(place.name, min(strays))}, "
+            f"and if not, mend those cells or give {type_option(place.name, 'category')}"
         )
     return values

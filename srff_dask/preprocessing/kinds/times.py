@@ -1,18 +1,21 @@
 """Dates, times and durations, typed or as text. A time gives a trend and the cycles it spans.
 
-All is reckoned in UTC, so that one instant gives the same numbers in any zone or unit.
+The trend is reckoned in UTC, and the cycles on the clock of the column's own zone. So one instant
+gives the same numbers in whatever zone or unit it arrives later.
 """
 
 import datetime
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from srff_dask.errors import SrffError, tell
+from srff_dask.io.blocks import number_dtype
 from srff_dask.io.cells import Zoned, is_gap
-from srff_dask.io.columns import name_of, quoted
+from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.preprocessing.column import (
     CYCLE,
     GAP_MARK,
@@ -25,16 +28,32 @@ from srff_dask.preprocessing.column import (
     gaps_described,
     scaled,
 )
-from srff_dask.preprocessing.kinds.numbers import Numbers, strays_as_gaps
-from srff_dask.preprocessing.spellings import distinct_cells, is_gap_word
+from srff_dask.preprocessing.kinds.numbers import (
+    LEAST_SHARE,
+    Numbers,
+    cell_values,
+    is_far_from,
+    strays_as_missing,
+)
+from srff_dask.preprocessing.spellings import amount, distinct_cells, is_gap_word, spelling
+from srff_dask.preprocessing.stated import na_option, type_option
 from srff_dask.preprocessing.time_spellings import (
     DAY,
+    POSIX_CENTURY,
+    TIME_COUNTS,
+    Moment,
     WrongOrder,
     day_and_month_fields,
     duration,
+    find_zone,
+    formatted_instant,
+    from_local,
     instant,
     may_start_with_year,
-    seconds_of,
+    moment_of,
+    short_years,
+    split_format,
+    utc_offsets,
 )
 
 _PERIODS = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
@@ -44,64 +63,203 @@ _SPANNED = 0.9
 _MOST_CONCENTRATED = 0.98
 # Monthly dates fall on any weekday, which means nothing.
 _LONGEST_STEP = {"week": 27 * DAY}
-_LEAST_SHARE = 0.95
-_REMEDY = "write the dates as year-month-day, or give them a date type"
-
 _UNITS = ("days", DAY), ("hours", 3600), ("minutes", 60)
+
+# What databases and spreadsheets write for "unknown" or "never": the ends of their ranges, and
+# their zeros. The first and the last are no real dates wherever they stand.
+_PLACEHOLDER_DATES = (
+    "0001-01-01 1000-01-01 1601-01-01 1677-09-21 1753-01-01 1800-01-01 1899-12-30 1900-01-01 "
+    "1970-01-01 2099-12-31 2199-12-31 2262-04-11 2999-12-31 3000-01-01 4712-12-31 9999-01-01 "
+    "9999-09-09 9999-12-31"
+)
+_PLACEHOLDERS = np.array(_PLACEHOLDER_DATES.split(), "datetime64[s]").astype(np.int64).astype(float)
+# A placeholder may be written in any zone, and with any time of its day.
+_PLACEHOLDER_REACH = 2 * DAY
+# Years of two digits are not moved to another century for the sake of a shorter span than this.
+_FEWEST_YEARS_SAVED = 10
 
 
 @dataclass(frozen=True)
 class Times(Column):
-    """Times are seconds since 1970. `is_day_first` is None if no date was spelt year last."""
+    """A trend, scaled like a number, and the cosine and sine of each cycle.
+
+    Attributes:
+        centre, spread, first, last: of the seconds since 1970 in UTC.
+        is_zoned: the times that it was fitted on had a zone.
+        is_day_first: None if no date was spelt with its year last.
+        form: the stated format or kind of count; None for any usual spelling.
+        century: the first of the hundred years in which a year of two digits lies.
+        zone: whose clock the cycles follow, and in which times without a zone lie; None for UTC.
+        placeholders: the dates, such as 9999-12-31, that count as missing.
+    """
 
     kind = "times"
+    stated_as = ("time",)
+    newer_fields = "form", "century", "zone", "placeholders"
     is_time = True
     reads_text = True
 
-    centre: float
-    spread: float
-    first: float
-    last: float
+    centre: float = 0.0
+    spread: float = 0.0
+    first: float = 0.0
+    last: float = 0.0
     cycles: tuple[str, ...] = ()
     gap_share: float = 0.0
     is_zoned: bool = False
     is_day_first: bool | None = None
+    form: str | None = None
+    century: int = POSIX_CENTURY
+    zone: str | None = None
+    placeholders: tuple[float, ...] = ()
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
-        is_day_first = None
-        if sample.is_categorical:
+        if (column := cls._spelt_like(sample)) is None:
             return None
-        if sample.cells.dtype.kind != "M":
-            if not sample.holds_objects or not _are_mostly_times(sample):
-                return None
-            is_day_first = _settled_order(sample.words, sample.place)
-        seconds, is_zoned = _seconds(sample.cells, sample.place, is_day_first)
-        present = seconds[~np.isnan(seconds)]
-        ends = float(present.min()), float(present.max())
-        gap_share = 1 - len(present) / len(seconds)
-        cycles = _cycles(np.unique(present))
-        return cls(*centre_and_spread(present), *ends, cycles, gap_share, is_zoned, is_day_first)
+        seconds, offsets = column._parsed(sample.cells, sample.place)
+        if not sample.has_na_values:
+            column = replace(column, placeholders=_told_placeholders(seconds, sample.place))
+        column = replace(column, zone=_zone_of(sample))
+        seconds, local = column._on_both_clocks(seconds, offsets)
+        if not (is_present := ~np.isnan(seconds)).any():
+            return None
+        present, cycles = seconds[is_present], _cycles(np.unique(local[is_present]))
+        if "day" in cycles and not (column.zone or sample.timezone) and np.any(abs(offsets) > 0):
+            tell(
+                f"column {sample.place.label} has offsets from UTC but names no zone, so its daily "
+                "cycle follows UTC, and slips by an hour when the clocks change; to follow the "
+                "local clock, give timezone='Area/City' (--timezone Area/City)"
+            )
+        centre, spread = centre_and_spread(present)
+        return replace(
+            column,
+            centre=centre,
+            spread=spread,
+            first=float(present.min()),
+            last=float(present.max()),
+            cycles=cycles,
+            gap_share=1 - len(present) / len(seconds),
+            is_zoned=not np.isnan(offsets).all(),
+        )
+
+    @classmethod
+    def _spelt_like(cls, sample: Sampled) -> "Times | None":
+        """Return a column that knows only how to parse these cells; None if they are no times."""
+        stated = sample.stated_type
+        if sample.cells.dtype.kind == "M":
+            return cls(form=None if stated in (None, "time") else split_format(str(stated))[0])
+        if sample.cells.ndim > 1 or not (stated or sample.holds_objects):
+            return None
+        form, century = (None, None) if stated in (None, "time") else split_format(str(stated))
+        form = _told_count(sample) if stated == "time" else form
+        column = cls(is_day_first=True, form=form, century=century or POSIX_CENTURY)
+        if form not in TIME_COUNTS and not column._reads_most_of(sample):
+            return None
+        is_day_first = None if form else _told_order(sample.words, sample.place)
+        century = century or _told_century(sample.words, form, is_day_first, sample.place)
+        return cls(is_day_first=is_day_first, form=form, century=century)
+
+    def _reads_most_of(self, sample: Sampled) -> bool:
+        distinct, owners = distinct_cells(sample.cells)
+        allowed = (1 - LEAST_SHARE) * sum(sample.words.values())
+        for cell, count in zip(distinct, np.bincount(owners).tolist(), strict=True):
+            with suppress(WrongOrder):
+                if self._moment(cell, True) is None and (allowed := allowed - count) < 0:
+                    return False
+        return True
 
     @property
     def readings(self) -> tuple[Quantity, ...]:
         return Quantity("", LINE), *(Quantity(f" in the {cycle}", CYCLE) for cycle in self.cycles)
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        seconds, is_zoned = _seconds(cells, place, self.is_day_first)
-        if is_zoned != self.is_zoned and not np.isnan(seconds).all():
+        seconds, offsets = self._parsed(cells, place)
+        is_zoned = not np.isnan(offsets).all()
+        if is_zoned != self.is_zoned and not self.zone and not np.isnan(seconds).all():
             has, had = ("a", "none") if is_zoned else ("no", "one")
             tell(
                 f"column {place.label} has {has} time zone, and had {had} when the rule was "
-                "fitted; times without one count as UTC, so give them their zone if it is another"
+                "fitted; times without one count as UTC, unless the rule is fitted with timezone= "
+                "(--timezone)"
             )
-        turns = (seconds % _PERIODS[cycle] / _PERIODS[cycle] for cycle in self.cycles)
+        seconds, local = self._on_both_clocks(seconds, offsets)
+        turns = (local % _PERIODS[cycle] / _PERIODS[cycle] for cycle in self.cycles)
         return np.column_stack([seconds, *turns])
+
+    def _on_both_clocks(self, seconds: np.ndarray, offsets: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the parsed times in UTC and on the zone's clock, with NaN for placeholders."""
+        for placeholder in self.placeholders:
+            seconds = np.where(abs(seconds - placeholder) < _PLACEHOLDER_REACH, np.nan, seconds)
+        if self.zone is None:
+            return seconds, seconds
+        is_local = np.isnan(offsets)
+        utc = (
+            np.where(is_local, from_local(seconds, self.zone), seconds)
+            if is_local.any()
+            else seconds
+        )
+        return utc, np.where(is_local, seconds, utc + utc_offsets(utc, self.zone))
+
+    def _parsed(self, cells: np.ndarray, place: Place) -> tuple[np.ndarray, Any]:
+        """Return the cells' `Moment`s as two arrays, of which the second may be one number."""
+        if cells.dtype.kind in "Mm":
+            return typed_seconds(cells), 0.0 if isinstance(cells, Zoned) else np.nan
+        if self.form in TIME_COUNTS and number_dtype(cells.dtype) is not None:
+            return self._counted(cell_values(cells, place))
+        distinct, owners = distinct_cells(cells)
+        is_day_first = self.is_day_first
+        if is_day_first is None and self.form is None:
+            texts = (cell for cell in distinct if isinstance(cell, str))
+            is_day_first = _order(day_and_month_fields(texts), place)
+        moments, strays = np.full((len(distinct), 2), np.nan), []
+        for index, cell in enumerate(distinct):
+            try:
+                found = self._moment(cell, is_day_first)
+            except WrongOrder:
+                known = "has its day and month in another order than the other dates"
+                if is_day_first is None:
+                    known = "may have its day or its month first"
+                fault = f"holds {quoted(cell)}, which {known}; {_remedy(place, cell, True)}"
+                raise place.bad_row(int((owners == index).argmax()), fault) from None
+            if found is None:
+                strays.append(name_of(cell))
+            else:
+                moments[index] = found
+        what = f"a time in the form {self.form}" if self.form else "a time"
+        return strays_as_missing(moments[owners, 0], strays, what, place), moments[owners, 1]
+
+    def _counted(self, counts: Any) -> tuple[Any, float]:
+        """Return the `Moment` of counts. Unix counts in UTC, and a spreadsheet on a local clock."""
+        step, zero = TIME_COUNTS[str(self.form)]
+        # A day number holds a time only to a microsecond or so.
+        seconds = np.round(counts * step, 3) + zero if step > 1 else counts / round(1 / step)
+        return np.where(np.isfinite(seconds), seconds, np.nan), np.nan if zero else 0.0
+
+    def _moment(self, cell: Any, is_day_first: bool | None) -> Moment | None:
+        if is_gap(cell):
+            return np.nan, np.nan
+        if isinstance(cell, datetime.datetime):
+            return moment_of(cell)
+        if isinstance(cell, np.datetime64):
+            return float(typed_seconds(np.array([cell]))[0]), np.nan
+        if isinstance(cell, datetime.date | datetime.time):
+            return instant(cell.isoformat(), None)
+        if hasattr(cell, "start_time"):  # It is a period.
+            return moment_of(cell.start_time)
+        text = spelling(cell) or ""
+        if is_gap_word(text):
+            return np.nan, np.nan
+        if self.form is None:
+            return instant(text, is_day_first, self.century)
+        if self.form not in TIME_COUNTS:
+            return formatted_instant(text, self.form, self.century)
+        count = amount(text.replace(",", "."))
+        return None if count is None else self._counted(count)
 
     @property
     def suffixes(self) -> tuple[str, ...]:
-        waves = (f" {wave}({cycle})" for wave in ("cos", "sin") for cycle in self.cycles)
-        return "", *waves, *((GAP_MARK,) if self.gap_share else ())
+        turns = (f" {function}({cycle})" for function in ("cos", "sin") for cycle in self.cycles)
+        return "", *turns, *((GAP_MARK,) if self.gap_share else ())
 
     @property
     def n_scaled(self) -> int:
@@ -118,12 +276,16 @@ class Times(Column):
         first, last = (np.datetime64(int(end), "s") for end in (self.first, self.last))
         is_clock = 0 <= self.first <= self.last < DAY
         span = " to ".join(str(end)[11:16] if is_clock else str(end)[:10] for end in (first, last))
-        order = {None: "", True: ", day first", False: ", month first"}[self.is_day_first]
-        parts = ", ".join(["trend", *self.cycles])
-        return f"{span}{order}: {parts}{gaps_described(self.gap_share)}"
+        order = {None: self.form, True: "day first", False: "month first"}[self.is_day_first]
+        text = ", ".join(filter(None, [span, order, self.zone]))
+        text += f": {', '.join(['trend', *self.cycles])}"
+        if self.placeholders:
+            text += f"; {' and '.join(_dates(self.placeholders))} as missing"
+        return text + gaps_described(self.gap_share)
 
 
 def _cycles(distinct: np.ndarray) -> tuple[str, ...]:
+    """Return the cycles that these sorted, distinct times span and vary in."""
     if len(distinct) < 2:
         return ()
     step = np.diff(distinct).min()
@@ -136,36 +298,91 @@ def _cycles(distinct: np.ndarray) -> tuple[str, ...]:
     )
 
 
-def _are_mostly_times(sample: Sampled) -> bool:
-    distinct, owners = distinct_cells(sample.cells)
-    allowed = (1 - _LEAST_SHARE) * sum(sample.words.values())
-    for cell, count in zip(distinct, np.bincount(owners).tolist(), strict=True):
-        try:
-            if _instant(cell, True) is None and (allowed := allowed - count) < 0:
-                return False
-        except WrongOrder:
-            continue
-    return True
+def _zone_of(sample: Sampled) -> str | None:
+    """Return the stated zone, or else the column's own; None for UTC or a mere offset."""
+    own = getattr(sample.cells, "zone", None)
+    if own is None and sample.cells.dtype.kind == "O":
+        zones = {str(getattr(cell, "tzinfo", None)) for cell in sample.cells if not is_gap(cell)}
+        own = zones.pop() if len(zones) == 1 else None
+    if sample.timezone is None and "/" in str(own) and not str(own).startswith("Etc/"):
+        with suppress(SrffError):
+            return find_zone(str(own).removeprefix("dateutil/")).key
+    return sample.timezone
+
+
+def _dates(seconds: Iterable[float]) -> list[str]:
+    return [str(np.datetime64(int(second), "s"))[:10] for second in seconds]
+
+
+def _told_placeholders(seconds: np.ndarray, place: Place) -> tuple[float, ...]:
+    """Return the placeholders that lie far from the other times, after a warning of them."""
+    distinct = np.unique(seconds[~np.isnan(seconds)])
+    is_near = abs(distinct[:, None] - _PLACEHOLDERS) < _PLACEHOLDER_REACH
+    others = distinct[~is_near.any(axis=1)]
+    found = tuple(
+        date
+        for date in _PLACEHOLDERS[is_near.any(axis=0)].tolist()
+        if is_far_from(others, date) or (len(others) and date in _PLACEHOLDERS[[0, -1]])
+    )
+    if found:
+        tell(
+            f"column {place.label} holds {listed(_dates(found))}, far from its other dates, which "
+            f"is read as missing; if it is a real date, give {na_option(place.name)}"
+        )
+    return found
+
+
+def _told_count(sample: Sampled) -> str | None:
+    """Return the form of numbers that are stated to be times, after a warning of the guess."""
+    values = [amount(text) for text in sample.words]
+    if None in values:
+        return None
+    size = float(np.median(np.abs(np.array(values))))
+    # Any other reading of each range of sizes would lie in 1970, or centuries from now.
+    ranges = (2500, "%Y"), (1e5, "excel"), (1e6, "%Y%m"), (1e8, "%Y%m%d"), (1e11, "unix")
+    finer = (1e14, "unix-ms"), (1e17, "unix-us"), (np.inf, "unix-ns")
+    form = next(form for most, form in (*ranges, *finer) if size <= most)
+    tell(
+        f"column {sample.place.label} holds numbers, which by their size are read as times in the "
+        f"form {form}; to say so, give {type_option(sample.name, form)}"
+    )
+    return form
+
+
+def _format_of(example: str, is_day_first: bool | None) -> str:
+    """Return a format of times for a date such as 01/02/2020, to be suggested in a message."""
+    date, _, clock = example.strip().partition(" ")
+    mark = next((mark for mark in "/-." if mark in date), "/")
+    year = "%Y" if len(date.rpartition(mark)[2]) > 2 else "%y"
+    form = mark.join(["%d", "%m", year] if is_day_first else ["%m", "%d", year])
+    return f"{form} {':'.join(['%H', '%M', '%S'][: clock.count(':') + 1])}" if clock else form
+
+
+def _remedy(place: Place, example: str, is_day_first: bool) -> str:
+    option = type_option(place.name, _format_of(example, is_day_first))
+    return f"write the dates as year-month-day, or state their format, as in {option}"
 
 
 def _order(fields: list[tuple[int, int, str]], place: Place) -> bool | None:
-    """Whether the day comes first, if some date shows it."""
+    """Return whether the day comes first, if some date shows it."""
     day_first = next((text for first, second, text in fields if second <= 12 < first <= 31), None)
     day_next = next((text for first, second, text in fields if first <= 12 < second <= 31), None)
     if day_first and day_next:
         raise SrffError(
             f"column {place.label} has the day first in {quoted(day_first)} and the month first "
-            f"in {quoted(day_next)}; {_REMEDY}"
+            f"in {quoted(day_next)}; write the dates as year-month-day"
         )
     return bool(day_first) if day_first or day_next else None
 
 
-def _settled_order(texts: Iterable[str], place: Place) -> bool | None:
+def _told_order(texts: Iterable[str], place: Place) -> bool | None:
+    """Return whether the day comes first, after a warning if that is a guess."""
     fields = day_and_month_fields(texts)
     if may_start_with_year(text for *_, text in fields):
+        form = _format_of(fields[0][2], True).replace("%y", "%d").replace("%d", "%y", 1)
         tell(
             f"in column {place.label}, {quoted(fields[0][2])} is read with its year last, but may "
-            "start with it; write years with four digits"
+            f"start with it; write years with four digits, or give {type_option(place.name, form)}"
         )
     if (is_day_first := _order(fields, place)) is not None or not fields:
         return is_day_first
@@ -175,66 +392,58 @@ def _settled_order(texts: Iterable[str], place: Place) -> bool | None:
     tell(
         f"in column {place.label}, no date shows whether the day or the month comes first, and "
         f"{quoted(min(spelt))} is read {'day' if is_day_first else 'month'} first; if that is "
-        f"wrong, {_REMEDY}"
+        f"wrong, {_remedy(place, min(spelt), not is_day_first)}"
     )
     return is_day_first
 
 
-def _seconds(cells: np.ndarray, place: Place, is_day_first: bool | None) -> tuple[np.ndarray, bool]:
-    """Since 1970, with NaN for gaps; and whether the times have a zone."""
-    if cells.dtype.kind in "Mm":
-        return typed_seconds(cells), isinstance(cells, Zoned)
-    distinct, owners = distinct_cells(cells)
-    if is_day_first is None:
-        texts = (cell for cell in distinct if isinstance(cell, str))
-        is_day_first = _order(day_and_month_fields(texts), place)
-    seconds, strays, is_zoned = np.full(len(distinct), np.nan), [], False
-    for index, cell in enumerate(distinct):
-        try:
-            found = _instant(cell, is_day_first)
-        except WrongOrder:
-            known = "has its day and month in another order than the other dates"
-            if is_day_first is None:
-                known = "may have its day or its month first"
-            row = int((owners == index).argmax())
-            raise place.bad_row(row, f"holds {quoted(cell)}, which {known}; {_REMEDY}") from None
-        if found is None:
-            strays.append(name_of(cell))
-        else:
-            seconds[index], is_zoned = found[0], is_zoned or found[1]
-    return strays_as_gaps(seconds[owners], strays, "a time", place), is_zoned
+def _told_century(
+    texts: Iterable[str], form: str | None, is_day_first: bool | None, place: Place
+) -> int:
+    """Return the century that keeps years of two digits together, after a warning if in doubt.
+
+    POSIX's century would put those born in 1968 a hundred years from those born in 1969.
+    """
+    if not (
+        years := sorted(POSIX_CENTURY + (y - POSIX_CENTURY) % 100 for y in short_years(texts, form))
+    ):
+        return POSIX_CENTURY
+    century, steps = POSIX_CENTURY, np.diff([*years, years[0] + 100])
+    if steps.max() >= steps[-1] + _FEWEST_YEARS_SAVED:
+        # The century ends in the middle of the longest stretch of years that do not occur.
+        century = years[int(steps.argmax())] + int(steps.max() + 1) // 2 - 100
+    first, *_, last = sorted(century + (year - century) % 100 for year in years * 2)
+    if century != POSIX_CENTURY or last > datetime.date.today().year + _FEWEST_YEARS_SAVED:
+        start = first if century != POSIX_CENTURY else last - 149
+        stated = f"{form or _format_of(next(iter(texts)), is_day_first)} from {start}"
+        tell(
+            f"column {place.label} has years of two digits, which are read as {first} to {last}; "
+            f"to state the first year of their century, give {type_option(place.name, stated)}"
+        )
+    return century
 
 
 def typed_seconds(cells: np.ndarray) -> np.ndarray:
-    """Of datetime64 or timedelta64 cells. Whole microseconds make every unit give the same."""
+    """Return datetime64 or timedelta64 cells as seconds, rounded to whole microseconds.
+
+    Every unit then gives the same.
+    """
     ticks = np.asarray(cells).astype(f"{cells.dtype.kind}8[us]")
     return np.where(np.isnat(ticks) | np.ma.getmaskarray(cells), np.nan, ticks.view(np.int64) / 1e6)
 
 
-def _instant(cell: Any, is_day_first: bool | None) -> tuple[float, bool] | None:
-    if isinstance(cell, str | bytes):
-        text = name_of(cell)
-        return instant(text, is_day_first) or ((np.nan, False) if is_gap_word(text) else None)
-    if is_gap(cell):
-        return np.nan, False
-    if isinstance(cell, datetime.datetime):
-        return seconds_of(cell), cell.tzinfo is not None
-    if isinstance(cell, np.datetime64):
-        return float(typed_seconds(np.array([cell]))[0]), False
-    if isinstance(cell, datetime.date | datetime.time):
-        return instant(cell.isoformat(), None)
-    return _instant(cell.start_time, None) if hasattr(cell, "start_time") else None  # a period
-
-
 @dataclass(frozen=True)
 class Durations(Numbers):
+    """Lengths of time, as numbers of seconds."""
+
     kind = "durations"
+    stated_as = ("duration",)
     reads_text = True
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
         is_typed = sample.cells.dtype.kind == "m"
-        if sample.is_categorical or not (is_typed or sample.holds_objects):
+        if not (is_typed or sample.holds_objects):
             return None
         if not is_typed and None in map(_length, distinct_cells(sample.cells)[0]):
             return None
@@ -254,7 +463,7 @@ def _duration_seconds(cells: np.ndarray, place: Place) -> np.ndarray:
     distinct, owners = distinct_cells(cells)
     found = list(map(_length, distinct))
     strays = [name_of(cell) for cell, length in zip(distinct, found, strict=True) if length is None]
-    return strays_as_gaps(np.array(found, np.float64)[owners], strays, "a duration", place)
+    return strays_as_missing(np.array(found, np.float64)[owners], strays, "a duration", place)
 
 
 def _length(cell: Any) -> float | None:

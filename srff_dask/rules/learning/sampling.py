@@ -33,12 +33,13 @@ from srff_dask.errors import SrffError, tell
 from srff_dask.execution.reduction import reduce_rows
 from srff_dask.io.blocks import check_finite
 from srff_dask.io.cells import NUMBER, TEXT, Columns
-from srff_dask.io.columns import Schema
+from srff_dask.io.columns import Schema, numeral
 from srff_dask.preprocessing.column import Place, Sampled
 from srff_dask.preprocessing.encoding import READINGS, Encoding
 from srff_dask.preprocessing.kinds.categories import ManyCategories
 from srff_dask.preprocessing.kinds.numbers import Numbers
 from srff_dask.preprocessing.kinds.times import Durations, Times
+from srff_dask.preprocessing.stated import NOTHING_STATED, Stated, without_values
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Likelihood
 from srff_dask.rules.learning.linear import FLOAT64, Batch
@@ -62,6 +63,7 @@ class LearningProblem:
     time: Any = None
     groups: Any = None
     exposure: Any = None
+    stated: Stated = NOTHING_STATED
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +116,7 @@ class LabelledSample:
     exposure: int | None
     extras: tuple[str, ...]
     in_order: Any
+    stated: Stated
 
     @property
     def prepared(self) -> Encoding | None:
@@ -124,13 +127,18 @@ class LabelledSample:
 
 def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
     others = {name: getattr(problem, name) for name in ("time", "groups", "exposure")}
-    roles = find_roles(problem.X, problem.y, problem.sample_weight, problem.task, **others)
+    stated, y = problem.stated, problem.y
+    if problem.task is None and isinstance(y, str) and stated.type_of(y) in ("category", "text"):
+        problem = replace(problem, task="classification")
+    roles = find_roles(problem.X, y, problem.sample_weight, problem.task, **others)
+    others = {roles.table.names[i]: i for i in roles.named} if roles.table.names else {}
+    problem = replace(problem, stated=stated.without(others))
     table, target = roles.features.settled(), roles.given["y"]
     is_wide = table.width > MOST_COLUMNS and all(kind.what == NUMBER for kind in table.kinds)
     # A wide table gets fewer rows, so that the sample holds 64 values for each of the budget's.
     width, most = min(MOST_COLUMNS, sum(k.width for k in table.kinds)), request.budget.sample_rows
     size = max(MOST_COLUMNS, min(most, most * 64 // width))
-    cells, n_rows = _sampled_cells(roles, problem.categorical, size, request.seed, is_wide)
+    cells, n_rows = _sampled_cells(roles, problem, size, request.seed, is_wide)
     row_numbers = chosen_rows(n_rows, size, request.seed, scattered=True)[0]
     task = find_task(target, problem.task, cells["y"])
     classes = classes_of(target, allows_gaps=True) if task == "classification" else None
@@ -146,7 +154,14 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
     elif problem.sample_weight is not None:
         weights = values("sample_weight")[:, 0]
     ignored: tuple[float, ...] = ()
-    if classes is None:
+    na_values = (
+        stated.na_values_of(target.table.names[0])
+        if target.positions and target.table.names
+        else None
+    )
+    if classes is None and na_values is not None:
+        ignored = tuple(float(text) for text in na_values if numeral(text))
+    elif classes is None:
         ignored = stand_ins(outlines_of(Y) if len(Y) == n_rows else outlines_of_all(target))
     weights = _checked_weights(weights) * is_labelled(Y, ignored)
     class_weights = class_weights_of(
@@ -159,12 +174,12 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
     Y = LIKELIHOODS[task].with_exposure(Y, values("exposure") if "exposure" in cells else None)
     LIKELIHOODS[task].check(Y[used], row_numbers[used])
     keys = {
-        name: _key(name, roles.given[name], cells[name][0])
+        name: _key(name, roles.given[name], cells[name][0], stated)
         for name in ("time", "groups")
         if name in cells
     }
     if is_wide:
-        encoding = learn_encoding(table, missing=problem.missing)
+        encoding = learn_encoding(table, missing=problem.missing, stated=problem.stated)
         rows = as_rows(table, encoding=encoding)
         X = draw_sample(rows, size, request.seed, scattered=True).block.astype(np.float64)
         check_finite(X, row_numbers, rows.columns)
@@ -198,11 +213,12 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
         roles.among_features("exposure"),
         tuple(name for name in ("exposure", "sample_weight") if getattr(problem, name) is not None),
         X[np.argsort(used)[: 2**14]],
+        stated,
     )
 
 
 def _sampled_cells(
-    roles: Roles, categorical: Any, size: int, seed: int, is_wide: bool
+    roles: Roles, problem: LearningProblem, size: int, seed: int, is_wide: bool
 ) -> tuple[dict[str, list[np.ndarray]], int]:
     """Of X and of all that is given beside it. What shares X's blocks is read together with it."""
     table, cells = roles.table, {}
@@ -213,7 +229,9 @@ def _sampled_cells(
         elif joined := side_by_side(table, given.table):
             table, places[name] = joined, list(range(table.width, joined.width))
     read = list(dict.fromkeys(place for own in places.values() for place in own)) or [0]
-    texts = [] if is_wide else chosen_categories(roles.features, categorical)
+    texts = (
+        [] if is_wide else chosen_categories(roles.features, problem.categorical, problem.stated)
+    )
     found, n_rows = sample_cells(table.taking(read), size, seed, texts, scattered=True)
     by_place = dict(zip(read, found, strict=True))
     for name, given in roles.given.items():
@@ -229,21 +247,27 @@ def _prepared(
 ) -> Encoding:
     table, exposure = roles.features.settled(), roles.among_features("exposure")
     if problem.categorical is None:
-        table.schema.check_readable(
-            table.kinds, [i for i, k in enumerate(table.kinds) if k.what != TEXT]
-        )
+        allowed = [i for i, kind in enumerate(table.kinds) if kind.what != TEXT]
+        table.schema.check_readable(table.kinds, [*allowed, *problem.stated.types_in(table.schema)])
     left_out = {} if exposure is None else {exposure: "the exposure"}
     options = problem.missing, problem.categorical, left_out, origin
-    encoding = fit_columns(table, block.arrays, n_rows, *options)
+    encoding = fit_columns(table, block.arrays, n_rows, *options, stated=problem.stated)
     return replace(encoding, form=READINGS, refuses_missing=problem.missing is None)
 
 
-def _key(name: str, given: Given, cells: np.ndarray) -> np.ndarray:
+def _key(name: str, given: Given, cells: np.ndarray, stated: Stated) -> np.ndarray:
     """A number for each row: its time, or a hash of its group. Gaps are early, and one group."""
     place, column = Place(name, None), ManyCategories(0)
     if name == "time":
-        sampled = Sampled(name, place, cells, given.table.kinds[0], len(cells))
-        if (found := Numbers.fit(sampled) or Times.fit(sampled) or Durations.fit(sampled)) is None:
+        (label,) = given.table.names or (name,)
+        cells = without_values(cells, stated.na_values_of(label) or ())
+        sampled = Sampled(
+            name, place, cells, given.table.kinds[0], len(cells), stated.type_of(label)
+        )
+        kinds = (
+            (Times,) if sampled.stated_type not in (None, "number") else (Numbers, Times, Durations)
+        )
+        if (found := next(filter(None, (kind.fit(sampled) for kind in kinds)), None)) is None:
             raise SrffError("time must be a column of dates, times or numbers; convert it")
         return np.nan_to_num(found.read(cells, place)[:, 0], nan=-1e300)
     return np.nan_to_num(column.read(cells, place)[:, 0])

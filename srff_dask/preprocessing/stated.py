@@ -1,0 +1,180 @@
+"""What the user states about the columns, so that it is not guessed."""
+
+import re
+import shlex
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from srff_dask.errors import SrffError
+from srff_dask.io.blocks import number_dtype, with_none
+from srff_dask.io.cells import is_gap, is_number, plain_cells
+from srff_dask.io.columns import Schema, candidates, name_of, numeral, quoted
+from srff_dask.preprocessing.spellings import has_leading_zeros, spelling, spellings
+from srff_dask.preprocessing.time_spellings import TIME_COUNTS, check_time_format, find_zone
+
+TYPES = ("number", "category", "text", "time", "duration", *TIME_COUNTS)
+_OTHER_NAMES = {"numeric": "number", "categorical": "category", "date": "time", "datetime": "time"}
+
+
+@dataclass(frozen=True)
+class Stated:
+    """The options `types`, `na_values` and `timezone`, checked and turned into plain JSON values.
+
+    Attributes:
+        types: by column, one of `TYPES` or a format of times such as "%d/%m/%Y".
+        na_values: the spellings that stand for a missing value, in every column or by column.
+        timezone: the name of the zone whose clock the daily cycle follows.
+    """
+
+    types: Any = field(default_factory=dict)
+    na_values: Any = None
+    timezone: Any = None
+
+    def __post_init__(self) -> None:
+        types, missing = {} if self.types is None else self.types, self.na_values
+        if not isinstance(types, Mapping):
+            raise SrffError(
+                f"types must map columns to types, as in {{'zip': 'category'}}; got {types!r}"
+            )
+        if isinstance(missing, Mapping):
+            missing = {name_of(name): _spelt(values) for name, values in missing.items()}
+        elif missing is not None:
+            missing = _spelt(missing)
+        vars(self).update(
+            types={name_of(name): _checked_type(name, own) for name, own in types.items()},
+            na_values=missing,
+            timezone=None if self.timezone is None else find_zone(self.timezone).key,
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was stated, as a rule's settings hold it. `Stated(**settings)` is equal to this."""
+        return {name: value for name, value in vars(self).items() if value not in (None, {})}
+
+    @property
+    def texts(self) -> list[str]:
+        """The columns that a file must pass on as they are spelt."""
+        return [name for name, own in self.types.items() if own != "number"]
+
+    def without(self, names: Iterable[str]) -> "Stated":
+        """Return what is stated of other columns than these, such as a target or kept ones."""
+        names = list(names)
+
+        def others(by_name: Mapping[str, Any]) -> dict[str, Any]:
+            found = zip(by_name.items(), candidates(by_name, names), strict=True)
+            return dict(item for item, places in found if not places)
+
+        missing = others(self.na_values) if isinstance(self.na_values, dict) else self.na_values
+        return replace(self, types=others(self.types), na_values=missing)
+
+    def type_of(self, name: str) -> str | None:
+        """Return the type that is stated for one column, if any."""
+        return _entry(self.types, name)
+
+    def na_values_of(self, name: str) -> tuple[str, ...] | None:
+        """Return the missing values of one column; None if nothing is stated of them."""
+        own = _entry(self.na_values, name) if isinstance(self.na_values, dict) else self.na_values
+        return None if own is None else tuple(own)
+
+    def types_in(self, schema: Schema) -> dict[int, str]:
+        """Return the stated types by position. A column that the schema lacks is refused."""
+        return {schema.find(name, "types (--type)"): own for name, own in self.types.items()}
+
+    def na_values_in(self, schema: Schema) -> dict[int, tuple[str, ...]]:
+        """Return the stated missing values by position, of each column that has a statement."""
+        if isinstance(self.na_values, dict):
+            what = "na_values (--na-values)"
+            return {schema.find(name, what): tuple(own) for name, own in self.na_values.items()}
+        if self.na_values is None:
+            return {}
+        return dict.fromkeys(range(schema.width), tuple(self.na_values))
+
+
+def _entry(by_name: Mapping[str, Any], name: str) -> Any:
+    (places,) = candidates([name], list(by_name))
+    return list(by_name.values())[places[0]] if places else None
+
+
+def _checked_type(name: Any, stated: Any) -> str:
+    if isinstance(stated, str) and "%" in stated:
+        return check_time_format(stated, quoted(name_of(name)))
+    word = _OTHER_NAMES.get(stated.lower(), stated.lower()) if isinstance(stated, str) else None
+    if word not in TYPES:
+        raise SrffError(
+            f"the type of column {quoted(name_of(name))} must be one of {', '.join(TYPES)}, or a "
+            f"format of times such as %d/%m/%Y; got {stated!r}"
+        )
+    return str(word)
+
+
+def _spelt(values: Any) -> list[str]:
+    """Return one spelling of each value, sorted, so that equal statements compare equal."""
+    is_several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
+    listed = list(values) if is_several else [values]
+    if any(isinstance(value, list | tuple | set | dict) for value in listed):
+        raise SrffError(f"na_values must list values, or map columns to lists; got {values!r}")
+    texts = (spelling(value) for value in listed if not is_gap(value))
+    return sorted({_by_value(text) for text in texts if text})
+
+
+def _by_value(text: str) -> str:
+    """Return one spelling for -200 and -200.0. A code such as 007 keeps its own."""
+    text = text.strip()
+    return text if has_leading_zeros([text]) else numeral(text) or text
+
+
+NOTHING_STATED = Stated()
+
+
+def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
+    """Return the cells of one column, in which those with these spellings are now missing."""
+    if not na_values:
+        return cells
+    if number_dtype(cells.dtype) is not None:
+        found = np.isin(np.ma.getdata(cells), _as_dtype(na_values, cells.dtype))
+        return np.ma.masked_where(found, cells) if found.any() else cells
+    try:
+        texts, owners = spellings(cells)
+    except SrffError:  # Each cell holds a vector.
+        return np.fromiter((_without_items(cell, na_values) for cell in cells), object, len(cells))
+    is_stated = np.array([text is not None and _by_value(text) in na_values for text in texts])
+    if not is_stated.any():
+        return cells
+    if cells.dtype.kind not in "Mm":
+        return with_none(np.asarray(plain_cells(cells)), is_stated[owners])
+    cells = cells.copy()
+    cells[is_stated[owners]] = "NaT"
+    return cells
+
+
+def _without_items(cell: Any, na_values: tuple[str, ...]) -> Any:
+    items = np.asarray(cell)
+    if is_number(cell) or number_dtype(items.dtype) is None:
+        return cell
+    return np.where(np.isin(items, _as_dtype(na_values, items.dtype)), np.nan, items)
+
+
+def _as_dtype(na_values: tuple[str, ...], dtype: np.dtype) -> np.ndarray:
+    """Return those of the values that are numbers, rounded as a column of this dtype has them."""
+    texts = [text for text in na_values if numeral(text) or re.fullmatch("[-+]?inf", text)]
+    if dtype.kind in "iu":
+        limits = np.iinfo(dtype)
+        whole = (int(text) for text in texts if text.lstrip("-").isdigit())
+        return np.array([value for value in whole if limits.min <= value <= limits.max], dtype)
+    with np.errstate(over="ignore"):
+        return np.array(texts, np.float64).astype(np.float64 if dtype.kind == "b" else dtype)
+
+
+def type_option(name: str, stated: str) -> str:
+    """Return how a column's type is stated, in Python and on the command line, for a message."""
+    return f"types={{{name!r}: {stated!r}}} (--type {shlex.quote(f'{name}={stated}')})"
+
+
+def na_option(name: str, *values: Any) -> str:
+    """Return how a column's missing values are stated, for a message."""
+    flag = shlex.quote(f"--na-values={name}={','.join(map(str, values))}")
+    shown = ", ".join(text if numeral(text) else repr(text) for text in map(str, values))
+    return f"na_values={{{name!r}: [{shown}]}} ({flag})"
