@@ -12,7 +12,10 @@ from typing import Any
 import numba
 import numba.extending
 import numpy as np
+import xxhash
 from numba import types
+
+from srff_dask._version import __version__
 
 # An intrinsic is not called with its definition's signature, which would mislead type checkers.
 intrinsic: Any = numba.extending.intrinsic
@@ -33,9 +36,18 @@ class _CheckedCacheFiles:
 
     numba numbers the files without a lock, so two processes can leave code for one dtype or CPU
     filed under another. Here each file carries its key, and any fault only costs a compilation.
+
+    Code that was compiled when the package was installed, as in an image, is found beside its
+    source even by a user who may not write there.
     """
 
-    def __init__(self, files: Any) -> None:
+    def __init__(self, store: Any, function: Callable[..., Any]) -> None:
+        self._stamp = __version__, _source_digest(function)
+        beside = str(Path(inspect.getfile(function)).with_name("__pycache__"))
+        files, self._installed = (
+            type(store._cache_file)(folder, store._impl.filename_base, self._stamp)
+            for folder in (store.cache_path, beside)
+        )
         for name, n_arguments in _CACHE_METHODS.items():
             if len(inspect.signature(getattr(files, name)).parameters) != n_arguments:
                 raise TypeError(f"numba's cache has another {name}")
@@ -45,20 +57,62 @@ class _CheckedCacheFiles:
         return getattr(self._files, name)
 
     def load(self, key: Any) -> Any:
-        try:
-            entry = self._files.load(key)
-            return entry[1] if entry and entry[0] == key else None
-        except Exception:  # Unpickling a damaged file can raise anything.
-            self.flush()
-            return None
+        for files in self._files, self._installed:
+            try:
+                if (entry := files.load(key)) and entry[0] == (key, self._stamp):
+                    return entry[1]
+            except Exception:  # Unpickling a damaged file can raise anything.
+                with suppress(OSError):
+                    files.flush()
+        return None
 
     def save(self, key: Any, code: Any) -> None:
         with suppress(Exception):
-            self._files.save(key, (key, code))
+            self._files.save(key, ((key, self._stamp), code))
 
     def flush(self) -> None:
         with suppress(OSError):
             self._files.flush()
+
+
+def _source_digest(function: Callable[..., Any]) -> list[str]:
+    """Return digests of the loop's file and of the files whose loops it may call.
+
+    numba goes by the loop's own file alone, though the code of what it calls is compiled into it.
+    """
+    waiting, files = [function], set()
+    while waiting:
+        function = waiting.pop()
+        if (file := inspect.getfile(function)) not in files:
+            files.add(file)
+            values = function.__globals__.values()
+            loops = [v for v in values if type(v).__module__.startswith("numba.core.")]
+            sources = (vars(v).get("py_func") or vars(v).get("_defn") for v in loops if callable(v))
+            waiting += [f for f in sources if f and f.__module__.startswith("srff_dask.")]
+    return sorted(map(_file_digest, files))
+
+
+@cache
+def _file_digest(file: str) -> str:
+    return xxhash.xxh3_64_hexdigest(Path(file).read_bytes())
+
+
+@cache
+def _cache_class() -> Any:
+    """Return numba's cache of a function, extended to work where no folder can be written."""
+    from numba.core import caching
+
+    locators: Any = caching.CompileResultCacheImpl._locator_classes
+    in_tree: Any = next(kind for kind in locators if "InTree" in kind.__name__)
+
+    class ReadOnlyLocator(in_tree):
+        def ensure_cache_path(self) -> None:
+            """Accept the folder as it is."""
+
+    class LoopCacheImpl(caching.CompileResultCacheImpl):
+        _locator_classes = (*locators, ReadOnlyLocator)  # type: ignore[assignment]
+
+    return type("LoopCache", (caching.FunctionCache,), {"_impl_class": LoopCacheImpl})
 
 
 def _load_at_once(store: Any, *arguments: Any) -> Any:
@@ -78,12 +132,13 @@ def _load_at_once(store: Any, *arguments: Any) -> Any:
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, and cache on disk wherever that is possible."""
     options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        loop = numba.njit(cache=True, **options)(function)
-        loop._cache._cache_file = _CheckedCacheFiles(loop._cache._cache_file)
-        loop._cache.load_overload = partial(_load_at_once, loop._cache)
-    except (RuntimeError, AttributeError, TypeError):  # No folder can hold numba's cache.
-        return numba.njit(**options)(function)
+    loop = numba.njit(**options)(function)
+    # If this numba's cache is built otherwise, every process compiles for itself.
+    with suppress(RuntimeError, AttributeError, TypeError, OSError, StopIteration):
+        store = _cache_class()(function)
+        store._cache_file = _CheckedCacheFiles(store, function)
+        store.load_overload = partial(_load_at_once, store)
+        loop._cache = store
     return loop
 
 

@@ -8,6 +8,7 @@ import numba
 import numpy as np
 import pytest
 
+from srff_dask.compute import jit
 from tests.support import ROOT
 
 MODULE = """
@@ -69,6 +70,44 @@ def test_a_numba_that_loads_otherwise_still_uses_its_cache(load, monkeypatch):
     monkeypatch.delattr(cache, "_load_overload")
     again = load()
     assert again(np.ones(1)) == 1 and again.stats.cache_hits
+
+
+def test_a_new_version_compiles_afresh(load, monkeypatch):
+    load()(np.ones(1))
+    monkeypatch.setattr(jit, "__version__", "99.0.0")
+    again = load()
+    again(np.ones(1))
+    assert again.stats.cache_misses and not again.stats.cache_hits
+
+
+def test_a_change_to_a_called_loop_compiles_its_caller_afresh(load, tmp_path, monkeypatch):
+    from srff_dask.compute import elementary
+
+    called = next(name for name, value in vars(elementary).items() if hasattr(value, "py_func"))
+    (tmp_path / "loop.py").write_text(f"from {elementary.__name__} import {called}\n{MODULE}")
+    load()(np.ones(1))
+    digest = jit._file_digest
+    monkeypatch.setattr(jit, "_file_digest", lambda f: digest(f) * (f != elementary.__file__))
+    again = load()
+    again(np.ones(1))
+    assert again.stats.cache_misses and not again.stats.cache_hits
+
+
+@pytest.mark.parametrize("has_own_cache", [True, False])
+def test_loops_compiled_at_installation_serve_a_user_who_cannot_write_there(
+    load, tmp_path, monkeypatch, has_own_cache
+):
+    def refuse(self):
+        raise PermissionError
+
+    with monkeypatch.context() as installing:
+        installing.setattr(numba.config, "CACHE_DIR", "")
+        load()(np.ones(1))
+    assert list(tmp_path.glob("__pycache__/*.nbc"))
+    if not has_own_cache:
+        monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+    again = load()
+    assert again(np.ones(1)) == 1 and again.stats.cache_hits and not again.stats.cache_misses
 
 
 def test_runs_from_a_read_only_install_with_no_writable_home(tmp_path):
