@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from srff_dask.errors import SrffError, import_extra
+from srff_dask.io.outages import make_patient
 
 _URL = re.compile(r"^([A-Za-z][A-Za-z0-9+.-]+)://")
 _OWN_DISK = re.compile(r"(file|local)://", re.IGNORECASE)
@@ -145,9 +146,12 @@ class Location:
             # A range of a compressed reply is no range of the file.
             options["headers"] = {"Accept-Encoding": "identity", **options.get("headers", {})}
         try:
-            return fsspec.core.url_to_fs(self.address, **options)
+            filesystem, path = fsspec.core.url_to_fs(self.address, **options)
         except (ImportError, ValueError, TypeError) as error:
             raise SrffError(f"cannot open {self}: {self.redact(str(error))}") from None
+        if hasattr(filesystem, "_call_s3"):
+            make_patient(filesystem)
+        return filesystem, path
 
     def contains(self, other: "Location") -> bool:
         """Whether the other place is this one or lies inside it, links followed."""
