@@ -39,10 +39,23 @@ MISSING_WORDS = frozenset(
     [*map(str.lower, USUAL_GAPS), "n.a.", "#na", "-nan", "+nan", "nat", "none", "nil", "missing"]
 ) | {"?", "-", "--", "–", "—", ".", ".."}
 CURRENCY_SIGNS = "$€£¥₹"
+# Fewer values than this add up to the next by chance.
+_FEWEST_SUMMED = 3
+# Totals are often of cells that were rounded afterwards.
+_ROUNDING_OF_TOTALS = 1e-3
 
 
 def is_missing_word(text: str) -> bool:
     return text.strip().lower() in MISSING_WORDS
+
+
+def is_total(last: Any, sum_above: Any, n_above: Any) -> Any:
+    """Return whether a column's last value is the sum of the `n_above` nonzero ones above it.
+
+    The arguments may be arrays with a value for each column. This is a guess from magnitudes,
+    which may lead to a warning and never to a row being left out.
+    """
+    return (n_above >= _FEWEST_SUMMED) & (abs(sum_above - last) < _ROUNDING_OF_TOTALS * abs(last))
 
 
 @dataclass(frozen=True, eq=False)

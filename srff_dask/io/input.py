@@ -41,14 +41,13 @@ from srff_dask.io.partitions import Partition, Projection, Read, ReadRequest, ch
 from srff_dask.io.source import Source, kinds_taken, stacked
 from srff_dask.io.stored_file import (
     GZIP_MAGIC,
+    OPENED_AT_ONCE,
     StoredFile,
     decompressed,
     zip_member,
     zip_members,
 )
 
-# Opening a remote file is mostly waiting, so this many are opened side by side.
-_OPENED_AT_ONCE = 16
 # A compressed file in an archive in a compressed file. An archive can be made to hold itself.
 _DEEPEST_PACKING = 3
 # Room for the inputs whose parsing is a large share of a short run. Larger ones are read again.
@@ -230,7 +229,7 @@ class Input:
 
         if self.location.is_local or len(files) == 1:
             return {file: open_one(file) for file in files}
-        with ThreadPoolExecutor(_OPENED_AT_ONCE, "srff-open") as pool:
+        with ThreadPoolExecutor(OPENED_AT_ONCE, "srff-open") as pool:
             return dict(zip(files, pool.map(open_one, files), strict=True))
 
     def _headed_by(
@@ -443,14 +442,12 @@ class _InputCache:
 
     def serving(self, parts: Sequence[Partition], keeps_blocks: bool) -> list[Partition]:
         """Return the same partitions, whose readers look here first."""
-
-        def select(part: Partition, projection: Projection) -> Read:
-            key = part.read, projection.positions, projection.as_text, projection.to_encode
-            return _CachedReader(part.reader(projection), self, key, keeps_blocks)
-
         if not (keeps_blocks or self._blocks):
             return list(parts)
-        return [replace(part, select=partial(select, part)) for part in parts]
+        return [replace(part, select=partial(self._reader, part, keeps_blocks)) for part in parts]
+
+    def _reader(self, part: Partition, keeps_blocks: bool, projection: Projection) -> Read:
+        return _CachedReader(part.reader(projection), self, (part.read, projection), keeps_blocks)
 
     def block(self, key: Hashable, read: Callable[[], Any], is_kept: bool) -> Any:
         if self._process != os.getpid():

@@ -18,7 +18,9 @@ _USER_INFO = re.compile(r"(?<=://)[^\s/]*@|(?<=://)[^\s/:@]+:(?!\d+/)[^\s@]*@")
 # Azure writes container@account, which looks like a user's name and is none.
 _AZURE_CONTAINER = re.compile(r"(?i)\b(abfss?|wasbs?|az)://[\w$-]+@")
 _QUERY = re.compile(r"((?:://|url: |url=)[^\s?]*)\?[^\s'\"]*=[^\s'\"]*")
-_SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|signature", re.IGNORECASE)
+_SECRET_NAME = re.compile(
+    r"key|secret|token|pass|credential|auth|signature|connection", re.IGNORECASE
+)
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 # Shorter values occur in ordinary words, and blanking them would garble a message.
 _SHORTEST_SECRET = 6

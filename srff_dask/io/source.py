@@ -237,7 +237,7 @@ class Source:
             self,
             schema=self.schema.taking(positions),
             kinds=tuple(self.kinds[position] for position in positions),
-            open=lambda projection: self.open(projection.within(positions)),
+            open=partial(_open_within, self.open, positions),
             frame=None if self.frame is None else self.frame.iloc[:, list(positions)],
         )
 
@@ -289,6 +289,12 @@ class Source:
         """Say what there is to say about making these columns the features of a new rule."""
         for note in dict.fromkeys(kind.note for kind in self.kinds if kind.note):
             tell(note)
+
+
+def _open_within(
+    open: Callable[[Projection], Blocks], taken: Sequence[int], chosen: Projection
+) -> Blocks:
+    return open(chosen.within(taken))
 
 
 def _kinds(block: Any, _: Origin) -> tuple[Kind, ...]:

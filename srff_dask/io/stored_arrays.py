@@ -62,8 +62,15 @@ def check_chunks(array: Any, source: str) -> None:
 
 async def _count_stored(array: Any) -> int:
     prefix = f"{array.path}/" if array.path else ""
-    # The key of a chunk ends in its number, and that of metadata or of a broken write does not.
-    return len({key async for key in array.store.list_prefix(prefix) if key[-1].isdigit()})
+    # s3fs keeps a listing, and denies from then on that any other key exists. zarr would read the
+    # chunks that are added later as zeros.
+    forget = getattr(getattr(array.store, "fs", None), "invalidate_cache", bool)
+    forget()
+    try:
+        # The key of a chunk ends in its number, and that of metadata or of a broken write does not.
+        return len({key async for key in array.store.list_prefix(prefix) if key[-1].isdigit()})
+    finally:
+        forget()
 
 
 def lost(source: str, what: str) -> SrffError:

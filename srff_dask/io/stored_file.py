@@ -31,9 +31,10 @@ _LARGEST_SPILL_IN_MEMORY = 8 * 2**20
 # Without range requests every block costs a download of the whole file.
 _LARGEST_WITHOUT_RANGES = 64 * 2**20
 # Saves a request for each of many small reads in a row.
-_READ_AHEAD_BYTES = 2**20
+READ_AHEAD_BYTES = 2**20
+# Opening a remote file is mostly waiting, so this many are opened side by side.
+OPENED_AT_ONCE = 16
 _LONGEST_REASON = 200
-_SMALLEST_READ = 2**12
 _TIME_FIELDS = ("mtime", "last_modified", "LastModified", "created")
 
 _PIECE_BYTES = 2**20
@@ -228,12 +229,15 @@ class StoredFile:
         return replace(self, has_ranges=False)
 
     @contextmanager
-    def open(self, *, read_ahead: bool = False) -> Iterator[IO[bytes]]:
-        """A seekable stream. Errors raised while it is open are reported as this file's."""
+    def open(self, *, read_ahead: int = 0) -> Iterator[IO[bytes]]:
+        """Yield a seekable stream. Errors raised while it is open are reported as this file's.
+
+        Each request for a remote file fetches at least `read_ahead` bytes.
+        """
         with reading(self.root, str(self)), self._stream(read_ahead) as stream:
             yield stream
 
-    def _stream(self, read_ahead: bool) -> IO[bytes]:
+    def _stream(self, read_ahead: int) -> IO[bytes]:
         if self.root.is_local:
             return open(self.path, "rb")
         filesystem, _ = self.root.filesystem()
@@ -242,7 +246,7 @@ class StoredFile:
         if self.root.is_web:
             cache = "readahead" if read_ahead else "none"
             return filesystem.open(
-                self.path, "rb", cache_type=cache, block_size=_READ_AHEAD_BYTES, size=self.size
+                self.path, "rb", cache_type=cache, block_size=read_ahead or None, size=self.size
             )
 
         # fsspec's own streams would first ask what the listing has already told.
@@ -251,8 +255,8 @@ class StoredFile:
             buffer[: len(content)] = content
             return len(content)
 
-        window = _Window(read_into, range(self.size))
-        return io.BufferedReader(window, _READ_AHEAD_BYTES if read_ahead else _SMALLEST_READ)
+        window: Any = _Window(read_into, range(self.size))
+        return io.BufferedReader(window, read_ahead) if read_ahead else window
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -314,11 +318,11 @@ class InnerFile(StoredFile):
     @contextmanager
     def from_the_start(self) -> Iterator[IO[bytes]]:
         """A stream that cannot seek, and needs no copy."""
-        with self.outer.open(read_ahead=True) as packed, self.unpack(packed) as stream:
+        with self.outer.open(read_ahead=READ_AHEAD_BYTES) as packed, self.unpack(packed) as stream:
             yield stream
 
     @contextmanager
-    def _stream(self, read_ahead: bool) -> Iterator[IO[bytes]]:  # type: ignore[override]
+    def _stream(self, read_ahead: int) -> Iterator[IO[bytes]]:  # type: ignore[override]
         if self.extent is None:
             spill = _unpacked(self)
             yield io.BufferedReader(_Window(spill.read_into, range(spill.size)))
@@ -387,7 +391,7 @@ def decompressed(file: StoredFile, head: bytes) -> InnerFile | None:
 
 
 def zip_members(file: StoredFile) -> dict[str, zipfile.ZipInfo]:
-    with file.open(read_ahead=True) as stream:
+    with file.open(read_ahead=READ_AHEAD_BYTES) as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
                 return {info.filename: info for info in archive.infolist() if not info.is_dir()}

@@ -1,21 +1,26 @@
 """Delta tables. Their log says which Parquet files count, and what their partitions hold."""
 
 import json
+import os
 import posixpath
 import re
 from base64 import b64encode
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from srff_dask.errors import SrffError, import_extra, tell
+from srff_dask.io.formats import DELTA_LOG
 from srff_dask.io.listing import InputFile
-from srff_dask.io.stored_file import Stamp, StoredFile, reading
+from srff_dask.io.locations import Location
+from srff_dask.io.stored_file import OPENED_AT_ONCE, Stamp, StoredFile, reading
 
 _COMMIT = re.compile(r"/\d{20}\.json$")
-# deltalake has its own client for S3, with other names for the settings of s3fs.
+# deltalake has clients of its own, with other names for the settings of s3fs, adlfs and gcsfs.
 _S3_SETTINGS = {
     "key": "aws_access_key_id",
     "secret": "aws_secret_access_key",
@@ -24,13 +29,24 @@ _S3_SETTINGS = {
     "region_name": "aws_region",
     "anon": "aws_skip_signature",
 }
+_AZURE_SETTINGS = {
+    **dict.fromkeys(("account_name", "AccountName"), "azure_storage_account_name"),
+    **dict.fromkeys(("account_key", "AccountKey"), "azure_storage_account_key"),
+    **dict.fromkeys(("sas_token", "SharedAccessSignature"), "azure_storage_sas_key"),
+    **{name: f"azure_storage_{name}" for name in ("client_id", "client_secret", "tenant_id")},
+    "BlobEndpoint": "azure_storage_endpoint",
+    "anon": "azure_skip_signature",
+}
+_OWN_PREFIXES = ("aws_", "azure_", "google_")
 
 
 def list_delta(folder: InputFile) -> list[InputFile]:
     """Return the latest version's files, oldest first, so that an append adds rows at the end."""
     deltalake = import_extra("deltalake", "delta", f"reading the Delta table {folder}")
     with reading(folder.root, f"the Delta table {folder}"):
-        table = deltalake.DeltaTable(folder.location.address, storage_options=_settings(folder))
+        table = deltalake.DeltaTable(
+            folder.location.address, storage_options=_settings(folder.root)
+        )
         _check_plain(table, folder)
         schema = b64encode(pa.schema(table.schema().to_arrow()).serialize()).decode()
         added = pa.table(table.get_add_actions(flatten=True))
@@ -71,37 +87,66 @@ def list_delta(folder: InputFile) -> list[InputFile]:
 
 
 def _versions(folder: StoredFile) -> dict[str, int]:
-    """The version that first added each file, of those that the log still holds."""
+    """Return the version that first added each file, of those that the log still holds."""
     filesystem, versions = folder.root.filesystem()[0], dict[str, int]()
-    paths = filesystem.ls(f"{folder.path}/_delta_log", detail=False)
-    for path in sorted(path for path in paths if _COMMIT.search(path)):
-        for line in filesystem.cat_file(path).splitlines():
-            if b'"add"' in line and (added := json.loads(line).get("add")):
-                versions.setdefault(unquote(added["path"]), int(path[-25:-5]))
+    paths = sorted(
+        filter(_COMMIT.search, filesystem.ls(f"{folder.path}/{DELTA_LOG}", detail=False))
+    )
+    with ThreadPoolExecutor(1 if folder.root.is_local else OPENED_AT_ONCE) as pool:
+        for version, added in enumerate(pool.map(partial(_added, filesystem), paths)):
+            for name in added:
+                versions.setdefault(name, version)
     return versions
 
 
-def _settings(folder: StoredFile) -> dict[str, str] | None:
-    """For S3, the keys and the address that s3fs has settled on, profiles and all."""
-    options = folder.root.storage_options
-    given = {**options.get("client_kwargs", {}), **options}
-    if folder.root.protocol in ("s3", "s3a") and not given.get("anon"):
-        from fsspec.asyn import sync
+def _added(filesystem: Any, commit: str) -> list[str]:
+    lines = (line for line in filesystem.cat_file(commit).splitlines() if b'"add"' in line)
+    return [unquote(action["add"]["path"]) for action in map(json.loads, lines) if "add" in action]
 
-        filesystem = folder.root.filesystem()[0]
-        client = filesystem.connect()
-        given.setdefault("region_name", client.meta.region_name)
-        if not client.meta.endpoint_url.endswith(".amazonaws.com"):
-            given.setdefault("endpoint_url", client.meta.endpoint_url)
-        if not given.get("key") and (
-            found := sync(filesystem.loop, filesystem.session.get_credentials)
-        ):
-            keys = sync(filesystem.loop, found.get_frozen_credentials)
-            given |= {"key": keys.access_key, "secret": keys.secret_key, "token": keys.token}
-    settings = {ours: str(given[name]) for name, ours in _S3_SETTINGS.items() if given.get(name)}
-    if settings.get("aws_endpoint_url", "").startswith("http://"):
-        settings["aws_allow_http"] = "true"
+
+def _settings(place: Location) -> dict[str, str] | None:
+    """Return the storage options in deltalake's words. Any that have those pass as they are."""
+    options = place.storage_options
+    given, names = {**options.get("client_kwargs", {}), **options}, dict[str, str]()
+    if place.protocol in ("s3", "s3a"):
+        given, names = given if given.get("anon") else _as_s3fs_found(place, given), _S3_SETTINGS
+    elif place.protocol in ("az", "abfs", "abfss", "adl"):
+        pairs = (pair.partition("=") for pair in given.get("connection_string", "").split(";"))
+        given, names = {name: value for name, _, value in pairs} | given, _AZURE_SETTINGS
+    elif place.protocol in ("gs", "gcs"):
+        given |= _google_settings(given.get("token"))
+    settings = {theirs: str(given[ours]) for ours, theirs in names.items() if given.get(ours)}
+    settings |= {
+        name: str(value) for name, value in given.items() if name.startswith(_OWN_PREFIXES)
+    }
+    if any("endpoint" in name and value.startswith("http://") for name, value in settings.items()):
+        settings["aws_allow_http" if names is _S3_SETTINGS else "allow_http"] = "true"
     return settings or None
+
+
+def _as_s3fs_found(place: Location, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the options with the keys and the address that s3fs found, also in a profile."""
+    from fsspec.asyn import sync
+
+    filesystem = place.filesystem()[0]
+    client = filesystem.connect().meta
+    found = {"region_name": client.region_name}
+    if not client.endpoint_url.endswith(".amazonaws.com"):
+        found["endpoint_url"] = client.endpoint_url
+    if not given.get("key") and (held := sync(filesystem.loop, filesystem.session.get_credentials)):
+        keys = sync(filesystem.loop, held.get_frozen_credentials)
+        given = given | {"key": keys.access_key, "secret": keys.secret_key, "token": keys.token}
+    return found | given
+
+
+def _google_settings(token: Any) -> dict[str, str]:
+    """gcsfs has one option for a key, for the file of a key, and for going without."""
+    if isinstance(token, dict):
+        return {"google_service_account_key": json.dumps(token)}
+    if token == "anon":
+        return {"google_skip_signature": "true"}
+    is_file = isinstance(token, str) and os.path.isfile(token)
+    return {"google_application_credentials": token} if is_file else {}
 
 
 def _check_plain(table: Any, folder: StoredFile) -> None:

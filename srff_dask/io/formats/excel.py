@@ -11,6 +11,7 @@ from typing import IO, Any
 from xml.etree import ElementTree
 
 from srff_dask.errors import SrffError, import_extra, tell
+from srff_dask.io.cells import is_missing_word
 from srff_dask.io.columns import listed, quoted
 from srff_dask.io.formats.csv.reader import open_csv
 from srff_dask.io.formats.csv.text import is_number
@@ -23,7 +24,7 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+−]?(\d+,(\d\d?|\d{4,})|0,\d+|\d{1,3}([. \x
 _GROUPED_BY_POINTS = re.compile(r"\s*[-+−]?\d{1,3}(\.\d{3}){2,}\s*")
 _DECIMAL_POINT = re.compile(r"\s*[-+−]?[\d,]*\.(\d\d?|\d{4,})\s*")
 _EITHER_POINT = re.compile(r"\s*[-+−]?[1-9]\d{0,2}\.\d{3}\s*")
-_WORD = re.compile(r"^\s*(?!(?i:n/?a|nan|null)\s*$)[^\W\d]")
+_WORD = re.compile(r"\s*[^\W\d]")
 _ROWS_SEEN = 4096
 _FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(<v ?/>|<v>0?</v>|</c>)")
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*\bt="e"[^>]*>')
@@ -133,7 +134,8 @@ def _decimal_of_text(rows: Sheet, source: str) -> str | None:
 
 def _is_mostly_numbers(column: tuple[Any, ...]) -> bool:
     cells = [cell for cell in column[:_ROWS_SEEN] if cell != ""]
-    words = sum(isinstance(cell, str) and bool(_WORD.search(cell)) for cell in cells[1:])
+    texts = (cell for cell in cells[1:] if isinstance(cell, str) and not is_missing_word(cell))
+    words = sum(bool(_WORD.match(text)) for text in texts)
     return 2 * words <= len(cells)
 
 

@@ -1,9 +1,8 @@
 """Feather files, which are Arrow's own. Its streams and Feather 1 are first converted to one."""
 
 import tempfile
-import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import IO, Any
 
 import pyarrow as pa
@@ -37,7 +36,6 @@ def _reader(stream: IO[bytes], positions: Sequence[int]) -> Any:
 @dataclass(frozen=True)
 class _FeatherBatches:
     file: StoredFile
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(
         self, groups: Sequence[int], positions: Sequence[int], most_rows: int, coded: Sequence[int]

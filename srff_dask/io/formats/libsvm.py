@@ -10,7 +10,7 @@ import scipy.sparse
 
 from srff_dask.errors import BadRowError, SrffError, import_extra, tell
 from srff_dask.io.partitions import BLOCK_BYTES, Partition, ReadRequest
-from srff_dask.io.stored_file import StoredFile
+from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile
 
 LABEL = "label"
 # Each column has a name, and one line can claim any number of them.
@@ -49,7 +49,7 @@ def with_all_indices(parts: Sequence[Partition], request: ReadRequest) -> list[P
 def _scan(file: StoredFile) -> tuple[list[tuple[int, int, int]], list[int], list[int]]:
     """Each block's offset, size and first line; its rows; and the lowest and highest indices."""
     spans, sizes, indices, start, line = [], [], [], 0, 1
-    with file.unchanged(), file.open(read_ahead=True) as stream:
+    with file.unchanged(), file.open(read_ahead=READ_AHEAD_BYTES) as stream:
         while text := stream.read(BLOCK_BYTES) + stream.readline():
             matrix, _ = _parsed(text, str(file), line, needs_label=False)
             if matrix.shape[0]:

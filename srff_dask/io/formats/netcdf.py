@@ -21,7 +21,7 @@ from srff_dask.io.formats.array_groups import (
 from srff_dask.io.formats.hdf5 import open_hdf5
 from srff_dask.io.partitions import Partition, ReadRequest
 from srff_dask.io.stored_arrays import packing_of
-from srff_dask.io.stored_file import StoredFile, cached
+from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
 _MEMBERS = {"data", "dimensions", "variables", "mode", "filename", "fp", "maskandscale", "close"}
 
@@ -83,7 +83,7 @@ def _opened(file: StoredFile) -> Iterator[Any]:
 @cached()
 def _loaded(file: StoredFile) -> Any:
     """SciPy reads a file that it cannot map all at once."""
-    with file.open(read_ahead=True) as stream:
+    with file.open(read_ahead=READ_AHEAD_BYTES) as stream:
         return SimpleNamespace(variables=dict(_parsed(stream, file, mapped=False).variables))
 
 

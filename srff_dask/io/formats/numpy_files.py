@@ -19,7 +19,7 @@ from srff_dask.io.formats.array_groups import (
     with_text_decoded,
 )
 from srff_dask.io.partitions import Partition, ReadRequest, array_part, check_stored_matrix
-from srff_dask.io.stored_file import StoredFile, zip_member, zip_members
+from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, zip_member, zip_members
 
 
 def open_npy(file: StoredFile, request: ReadRequest) -> Partition:
@@ -98,12 +98,16 @@ def open_npz(file: StoredFile, request: ReadRequest) -> Partition:
 
 
 def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
-    with file.open(read_ahead=True) as stream, np.load(stream) as saved:
+    with file.open(read_ahead=READ_AHEAD_BYTES) as stream, np.load(stream) as saved:
         return with_text_decoded(saved[name]) if name in saved else None
 
 
 def _sparse_matrix(file: StoredFile) -> Any:
-    with file.unchanged(), file.open(read_ahead=True) as stream, np.load(stream) as saved:
+    with (
+        file.unchanged(),
+        file.open(read_ahead=READ_AHEAD_BYTES) as stream,
+        np.load(stream) as saved,
+    ):
         form = name_of(saved["format"].item())
         if form in ("csr", "csc"):
             arrays: tuple[Any, ...] = saved["data"], saved["indices"], saved["indptr"]

@@ -1,6 +1,6 @@
 """Parquet files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from srff_dask.io.arrow import to_numpy
 from srff_dask.io.columns import FEWEST_COUNTED, listed
 from srff_dask.io.formats.row_groups import ColumnFacts, grouped_part
 from srff_dask.io.partitions import Partition, ReadRequest, with_row_number_notes
-from srff_dask.io.stored_file import StoredFile, cached
+from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
 _BUFFER_BYTES = 2**20
 # Parsed, a footer takes about this many times its bytes in the file.
@@ -89,7 +89,10 @@ class _ParquetBatches:
         texts = [
             schema.field(i).name for i in coded if str(schema.field(i).type).endswith("string")
         ]
-        with self.file.open(read_ahead=True) as stream:
+        is_whole = most_rows >= sum(footer.row_group(i).num_rows for i in groups)
+        is_at_once = is_whole and not self.file.root.is_local
+        ahead = _bytes_spanned(footer, groups, names) if is_at_once else READ_AHEAD_BYTES
+        with self.file.open(read_ahead=ahead) as stream:
             table = pq.ParquetFile(
                 stream,
                 metadata=footer,
@@ -102,6 +105,20 @@ class _ParquetBatches:
             for batch in table.iter_batches(most_rows, list(groups), names, use_threads=False):
                 # To Arrow, "a.b" also names a member of a column "a".
                 yield batch.select(names)
+
+
+def _bytes_spanned(footer: Any, groups: Sequence[int], names: Collection[str]) -> int:
+    """Return how far to read ahead: over all these columns, unless that is mostly others."""
+    rows, wanted = map(footer.row_group, groups), set(names)
+    chunks = (group.column(i) for group in rows for i in range(group.num_columns))
+    extents = [
+        (chunk.dictionary_page_offset or chunk.data_page_offset, chunk.total_compressed_size)
+        for chunk in chunks
+        if wanted & {chunk.path_in_schema, chunk.path_in_schema.partition(".")[0]}
+    ]
+    spanned = sum(max(extents, default=[0])) - min(extents, default=[0])[0]
+    is_dense = spanned <= 2 * sum(size for _, size in extents)
+    return max(spanned * is_dense, READ_AHEAD_BYTES)
 
 
 def _facts(groups: Sequence[Any], schema: pa.Schema) -> dict[str, ColumnFacts]:

@@ -3,9 +3,10 @@
 import itertools
 import math
 import os
+import pickle
 import posixpath
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,7 @@ from srff_dask.io.formats.array_groups import (
 from srff_dask.io.locations import Location
 from srff_dask.io.partitions import Partition, ReadRequest
 from srff_dask.io.stored_arrays import attributes_of, check_chunks, lost
-from srff_dask.io.stored_file import StoredFile, reading, zip_members
+from srff_dask.io.stored_file import StoredFile, cached, reading, zip_members
 
 
 def open_zarr(file: StoredFile, request: ReadRequest) -> Partition:
@@ -147,10 +148,25 @@ def zarr_location(array: zarr.Array) -> Location | None:
     return None
 
 
-@dataclass(frozen=True)
+@cached()
+def _reconnected(reader: "_ZarrReader") -> zarr.Array:
+    """Return the array with a connection and a zip file that no other process shares."""
+    return pickle.loads(pickle.dumps(reader.opened))
+
+
+@dataclass(frozen=True, eq=False)
 class _ZarrReader:
-    array: zarr.Array
+    opened: zarr.Array
     place: Location | None
+    process: int = field(default_factory=os.getpid)
+
+    @property
+    def array(self) -> zarr.Array:
+        is_shared = isinstance(self.opened.store, FsspecStore | ZipStore)
+        return _reconnected(self) if is_shared and self.process != os.getpid() else self.opened
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ZarrReader, (self.opened, self.place)
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         if self.place is None:

@@ -1,5 +1,7 @@
 """Files with text, gaps and a target, from the command line to the store."""
 
+from pathlib import Path
+
 import anndata
 import h5py
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 
 import srff_dask as srff
 from srff_dask.cli.request import open_with_target
+from srff_dask.dataset.rows import as_table
+from srff_dask.dataset.sample import sample_cells
 from srff_dask.errors import SrffWarning
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
@@ -108,6 +112,22 @@ def test_a_row_of_totals_is_told_of(n_rows, label):
 
 
 @pytest.mark.filterwarnings("error::srff_dask.SrffWarning")
+def test_no_row_is_left_out_for_its_numbers(small_blocks, recwarn):
+    """A counter ends far above the top of its file, and a ledger may end with its own sum."""
+    steps = np.arange(1, 2001)
+    np.savetxt("log.csv", np.c_[steps, steps**2], "%d", ",", header="id,odometer", comments="")
+    assert as_table("log.csv", raw=True).n_rows == 2000 and not recwarn
+    Path("ledger.csv").write_text("a,b\n1,2\n2,3\n3,5\n4,1\n10,11\n")
+    with pytest.warns(SrffWarning, match="line 6 looks like a row of totals; it is read"):
+        assert as_table("ledger.csv", raw=True).n_rows == 5
+
+
+def test_ids_that_a_float_cannot_tell_apart_are_text_when_prepared():
+    ids = [str(1_700_000_000_000_000_001 + i % 3) for i in range(30)]
+    Path("in.csv").write_text("x,id\n" + "".join(f"{i / 7},{own}\n" for i, own in enumerate(ids)))
+    assert sample_cells(as_table("in.csv", raw=True), 30, seed=0)[0][1].tolist() == ids
+
+
 def test_a_rating_of_average_in_the_last_row_is_no_total():
     frame = pd.DataFrame(normal_rows(30, 2)).add_prefix("x")
     frame.assign(site="north", roof="tiles", state=["Good", "Average"] * 15).to_csv(

@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.io.arrow import to_numpy
-from srff_dask.io.cells import DATE, NUMBER, TEXT, USUAL_GAPS, Kind
+from srff_dask.io.cells import CURRENCY_SIGNS, DATE, MISSING_WORDS, NUMBER, TEXT, USUAL_GAPS, Kind
 from srff_dask.io.columns import FEWEST_COUNTED, quoted
 from srff_dask.io.formats.csv.layout import CsvLayout
 from srff_dask.io.formats.csv.text import NUMBER_TEXT, SPACES, Records, find_records, split_cells
@@ -28,7 +28,7 @@ DATE_PATTERN = re.compile(
 )
 # Of all dates, only these can pass for a number with marks between its thousands.
 DATE_OF_DOTS = r"\d\d?\.\d\d?\.\d{2,4}( .*)?|\d{4}\.\d\d?\.\d\d?"
-_MISSING = r"(?i)^([-+]?nan|#?n/?a|n\.a\.|<na>|null|none|missing|\\N|--?|[–—?.]|)$"
+_MISSING = f"(?i)^({'|'.join(map(re.escape, sorted(MISSING_WORDS)))})$"
 # Fortran writes 1.25D+00. Without a point or a sign, 3D2 is more likely a code.
 _FORTRAN = r"^([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)$"
 INFINITE = r"(?i)[-+]?(inf(inity)?|[\d.,]+e\+?\d{3,})"
@@ -40,8 +40,12 @@ _EITHER = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
 _MOST_LEVELS = 12
 _FEWEST_ROWS_A_LEVEL = 5
 # Taken for text, prices and shares would become categories.
-_AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?\d[\d., \xa0]*[$€£¥%]")
-_LEADING_ZERO = re.compile(rb"0(?<![\d.+-]0)\d")
+_AMOUNT = re.compile(
+    rf"[-+(]?[{CURRENCY_SIGNS}] ?[-+]?[\d.,]+\)?|[-+]?\d[\d., \xa0]*[{CURRENCY_SIGNS}%]"
+)
+# A whole number that starts with a zero, or has more digits than a float64 holds.
+_MAY_BE_A_CODE = re.compile(rb"0(?<![\d.+-]0)\d|(?<![\d.])\d{16}")
+_LARGEST_EXACT = 2**53
 _NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{INFINITE[4:]})$"
 
 
@@ -113,7 +117,7 @@ def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
     return values
 
 
-def are_gaps(cells: pa.Array) -> np.ndarray:
+def are_missing(cells: pa.Array) -> np.ndarray:
     return matches(cells, _MISSING)
 
 
@@ -228,8 +232,8 @@ def _single_spaced(text: bytes) -> bytes:
     codes = np.frombuffer(b"\n" + text.replace(b"\t", b" ") + b"\n", np.uint8)
     for neighbour in (1, -1):
         is_space = codes == ord(" ")
-        is_gap = is_space | (codes == ord("\n")) | (codes == ord("\r"))
-        codes = codes[~(is_space & np.roll(is_gap, neighbour))]
+        is_missing = is_space | (codes == ord("\n")) | (codes == ord("\r"))
+        codes = codes[~(is_space & np.roll(is_missing, neighbour))]
     return codes.tobytes()
 
 
@@ -260,47 +264,56 @@ class Top:
 
 
 def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool = False) -> Top:
+    """Return what each column holds in these records, which are the first of the file.
+
+    With `keeps_codes`, whole numbers are text where reading them as numbers would lose something.
+    """
     used, text = cutter.layout.table.used, cutter.text(raw, records)
     plain = cutter.typed(text, dict.fromkeys(used, pa.float64()), ".")
-    may_have_codes = keeps_codes and _LEADING_ZERO.search(text)
+    may_have_codes = keeps_codes and _MAY_BE_A_CODE.search(text)
     if plain and not may_have_codes and (values := plain_values(plain)) is not None:
-        return Top(
-            tuple(Kind(NUMBER, is_empty=bool(e)) for e in np.all(np.isnan(values), axis=1)),
-            values,
-            ColumnSurvey(),
-        )
+        return Top(tuple(_numbers_unless_empty(np.isnan(values))), values, ColumnSurvey())
     columns, lines = cutter.strings(raw, records, used), records.filled_lines
     written = pa.concat_arrays(columns)
     cells, shape = tidied(written), (len(used), len(lines))
-    is_gap = are_gaps(cells).reshape(shape)
+    values = as_numbers(cells, detect_notation(cells, cutter.layout.delimiter)).reshape(shape)
+    is_missing = are_missing(cells).reshape(shape)
     is_number = matches(cells, _NUMBER_OR_INFINITE) & ~matches(cells, f"^({DATE_OF_DOTS})$")
-    is_word = ~(is_number.reshape(shape) | is_gap)
-    kinds = [Kind(NUMBER, is_empty=bool(is_empty)) for is_empty in np.all(is_gap, axis=1)]
+    is_word = ~(is_number.reshape(shape) | is_missing)
+    kinds = _numbers_unless_empty(is_missing)
     for i in np.flatnonzero(is_word.any(axis=1)).tolist():
-        kinds[i] = _kind_with_words(columns[i], is_word[i], is_gap[i], lines)
+        kinds[i] = _kind_with_words(columns[i], is_word[i], is_missing[i], lines)
 
-    def all_of(pattern: str) -> frozenset[int]:
-        fits = (matches(written, pattern).reshape(shape) | is_gap).all(axis=1) & ~is_gap.all(axis=1)
-        return frozenset(used[i] for i in np.flatnonzero(fits).tolist())
+    def all_of(pattern: str) -> list[int]:
+        fits = (matches(written, pattern).reshape(shape) | is_missing).all(axis=1)
+        return np.flatnonzero(fits & ~is_missing.all(axis=1)).tolist()
 
-    if may_have_codes:
-        has_zeros = matches(cells, r"^0\d+$").reshape(shape)
-        for position in all_of(r"^[\s\"]*\d+[\s\"]*$"):
-            if has_zeros[position - used.start].any():
-                kinds[position - used.start] = Kind(TEXT, detail="codes with leading zeros")
+    for i in all_of(r"^[\s\"]*\d+[\s\"]*$") if may_have_codes else ():
+        own, present = cells.slice(i * len(lines), len(lines)), ~is_missing[i]
+        if matches(own, r"^0\d+$").any():
+            kinds[i] = Kind(TEXT, detail="codes with leading zeros")
+        elif values[i, present].max() >= _LARGEST_EXACT:
+            codes = to_numpy(own.dictionary_encode().indices, np.int32)[present]
+            if len(np.unique(values[i, present])) < len(np.unique(codes)):
+                kinds[i] = Kind(TEXT, detail="ids that differ only in their last digits")
     booleans = all_of(r"(?i)^[\s\"]*(true|false)[\s\"]*$")
-    for position in booleans:
-        kinds[position - used.start] = Kind(NUMBER, np.dtype(bool), is_nullable=True)
-    values = as_numbers(cells, detect_notation(cells, cutter.layout.delimiter))
-    return Top(tuple(kinds), values.reshape(shape), ColumnSurvey(booleans, all_of("^[A-Z]{2}$")))
+    for i in booleans:
+        kinds[i] = Kind(NUMBER, np.dtype(bool), is_nullable=True)
+    places = (frozenset(used[i] for i in found) for found in (booleans, all_of("^[A-Z]{2}$")))
+    return Top(tuple(kinds), values, ColumnSurvey(*places))
+
+
+def _numbers_unless_empty(is_missing: np.ndarray) -> list[Kind]:
+    kinds = Kind(NUMBER), Kind(NUMBER, is_empty=True)
+    return [kinds[is_empty] for is_empty in np.all(is_missing, axis=1).tolist()]
 
 
 def _kind_with_words(
-    column: pa.Array, is_word: np.ndarray, is_gap: np.ndarray, lines: np.ndarray
+    column: pa.Array, is_word: np.ndarray, is_missing: np.ndarray, lines: np.ndarray
 ) -> Kind:
     cells, first = np.array(column.to_pylist(), object), int(np.argmax(is_word))
-    if 2 * is_word.sum() <= (~is_gap).sum():
-        levels, words = set(cells[~is_gap]), Counter(cells[is_word])
+    if 2 * is_word.sum() <= (~is_missing).sum():
+        levels, words = set(cells[~is_missing]), Counter(cells[is_word])
         if len(levels) > _MOST_LEVELS or min(words.values()) < _FEWEST_ROWS_A_LEVEL:
             return Kind(NUMBER)
     example = cells[first].strip()

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from srff_dask.errors import SrffError, tell, whole_number
+from srff_dask.io.cells import USUAL_GAPS
 from srff_dask.io.columns import FEWEST_COUNTED, check_table_width, quoted
 from srff_dask.io.formats.csv.text import (
     LONGEST_RECORD,
@@ -26,9 +27,12 @@ from srff_dask.io.formats.csv.text import (
 )
 from srff_dask.io.options import InputOptions
 
-# What stands in a damaged row of data: a missing value, or a number with a slip or a unit sign.
+# What stands in a damaged row of data: a missing value, a spreadsheet's error, or a number with a
+# slip or a unit sign. The rarer words for a missing value, such as "missing", may well be names.
 NOT_A_NAME = re.compile(
-    r"|[-+]?(nan|inf|infinity)|n/?a|null|none|#n/a|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*", re.I
+    "|".join(map(re.escape, USUAL_GAPS))
+    + r"|none|[-+]?(nan|inf|infinity)|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*",
+    re.IGNORECASE,
 )
 
 # Not x1, 5m or 2019a, which are usual names.

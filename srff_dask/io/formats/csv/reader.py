@@ -14,14 +14,22 @@ import pyarrow as pa
 
 from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.io.arrow import to_numpy
-from srff_dask.io.cells import NUMBER, STATED_TEXT, USUAL_GAPS, Columns, GapWord
+from srff_dask.io.cells import (
+    CURRENCY_SIGNS,
+    NUMBER,
+    STATED_TEXT,
+    USUAL_GAPS,
+    Columns,
+    GapWord,
+    is_total,
+)
 from srff_dask.io.columns import quoted
 from srff_dask.io.formats.csv.cells import (
     ColumnSurvey,
     Cutter,
     Notation,
     Top,
-    are_gaps,
+    are_missing,
     as_numbers,
     detect_notation,
     fault,
@@ -54,10 +62,6 @@ TOTAL = re.compile(
     re.IGNORECASE,
 )
 _ROWS_AT_THE_FOOT = 3
-# Fewer rows than this add up to the last by chance.
-_FEWEST_SUMMED = 3
-# Totals are often of rounded cells.
-_ROUNDING = 1e-3
 # Where only the top of the file is at hand: how far beyond all its values a total lies.
 _FAR_BEYOND = 10
 
@@ -74,16 +78,25 @@ Span = tuple[int, int, int, int, bool]
 def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_skip: bool) -> int:
     """How many records to skip at the top. Dashes for units would be filled like any gaps."""
     is_number = np.array([kind.what == NUMBER for kind in top.kinds])
-    is_gap = np.isnan(top.values[is_number])
-    if not (len(is_gap) > 1 and is_gap[:, 0].all()):
+    is_missing = np.isnan(top.values[is_number])
+    if not (len(is_missing) > 1 and is_missing[:, 0].all()):
         return 0
     first = int(np.argmax(records.filled))
     cells = _used(cutter, _cells(cutter, raw, records, first))
     units = [cell for cell in compress(cells, is_number) if cell not in USUAL_GAPS]
-    is_alone = not is_gap[:, 1:].all(axis=0).any()
+    is_alone = not is_missing[:, 1:].all(axis=0).any()
     # Cells that are all gaps, or all amounts, are more likely a sample.
-    words = [cell for cell in units if re.match(r"[^\d$€£¥+-]|.$", cell) and cell not in "?.-"]
-    if may_skip and is_gap.shape[1] > 1 and 2 * len(units) >= len(is_gap) and (words or is_alone):
+    words = [
+        cell
+        for cell in units
+        if re.match(rf"[^\d{CURRENCY_SIGNS}+-]|.$", cell) and cell not in "?.-"
+    ]
+    if (
+        may_skip
+        and is_missing.shape[1] > 1
+        and 2 * len(units) >= len(is_missing)
+        and (words or is_alone)
+    ):
         tell(
             f"{cutter.source}, line {records.lines[first]} has {quoted((words or units)[0])} and "
             "no number, like a row of units, and is left out"
@@ -100,7 +113,10 @@ def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_sk
 def start_of_totals(
     cutter: Cutter, raw: bytes, records: Records, top: Top, n_rows: int, may_skip: bool
 ) -> int | None:
-    """The record of the file's last block from which on to skip. A doubtful row is only named."""
+    """Return the record of the file's last block from which on to skip, if there is one.
+
+    Only words can make a row no sample. One that its numbers make doubtful is named in a warning.
+    """
     last_rows = np.flatnonzero(records.filled)[-_ROWS_AT_THE_FOOT:].tolist()
     rows = [_cells(cutter, raw, records, i) for i in last_rows]
     row, why, is_sure = last_rows[-1], None, False
@@ -115,12 +131,11 @@ def start_of_totals(
             is_sure = label not in above and _is_foot(rows[last_rows.index(i) + 1 :])
     cells = _used(cutter, rows[-1])
     if not why and len(cells) == len(top.kinds):
-        values, is_whole = _values(cells, cutter.layout.delimiter), top.values.shape[1] == n_rows
         if len(cells) > 2 and is_name(cells[0]) and not any(cells[1:]):
             why = f"has only {quoted(cells[0])}, like a note under the table"
             is_sure = top.kinds[0].what == NUMBER or " " in cells[0]
-        elif _is_sum(values, top, is_whole):
-            why, is_sure = "looks like a row of totals", np.isfinite(values).sum() > 1
+        elif _looks_like_totals(cutter, rows, top, is_whole=top.values.shape[1] == n_rows):
+            why = "looks like a row of totals"
     is_skipped = may_skip and is_sure and n_rows > _ROWS_AT_THE_FOOT
     if why:
         fate = (
@@ -150,31 +165,28 @@ def _used(cutter: Cutter, cells: list[str]) -> list[str]:
     return cells[cutter.layout.table.used.start : cutter.layout.table.used.stop]
 
 
-def _values(cells: list[str], delimiter: str) -> np.ndarray:
-    if delimiter != ",":
-        cells = [cell.replace(",", ".") for cell in cells]
-    values = np.full(len(cells), np.nan)
-    for i, cell in enumerate(cells):
-        with suppress(ValueError):
-            values[i] = float(cell)
-    return values
+def _looks_like_totals(cutter: Cutter, foot: list[list[str]], top: Top, is_whole: bool) -> bool:
+    """Return whether the last row at the foot holds the total of most columns.
 
-
-def _is_sum(last: np.ndarray, top: Top, is_whole: bool) -> bool:
-    """Whether the last row is the total of most columns. With `is_whole`, `top` ends with it."""
-    above = top.values[:, :-1] if is_whole else top.values
-    judged = np.isfinite(last) & (np.nan_to_num(above) != 0).any(axis=1)
-    if above.shape[1] < _FEWEST_SUMMED or not judged.any():
-        return False
-    last, above = last[judged], np.nan_to_num(above[judged])
+    With `is_whole`, `top` ends with that row. Otherwise the rows between are not at hand, and a
+    total is told by lying far beyond both the top and the row above it, as no counter does.
+    """
+    values = np.full((len(top.kinds), len(foot)), np.nan)
+    for row, cells in enumerate(foot):
+        for column, cell in enumerate(_used(cutter, cells)):
+            with suppress(ValueError):
+                is_comma_free = cutter.layout.delimiter == ","
+                values[column, row] = float(cell if is_comma_free else cell.replace(",", "."))
+    last = values[:, -1]
+    above = np.nan_to_num(top.values[:, :-1] if is_whole else np.c_[top.values, values[:, :-1]])
+    counts = (above != 0).sum(axis=1)
     with np.errstate(over="ignore", invalid="ignore"):
-        largest = abs(above).max(axis=1)
         if is_whole:
-            fits = abs(above.sum(axis=1) - last) <= _ROUNDING * abs(last)
-            fits &= (above != 0).sum(axis=1) >= _FEWEST_SUMMED
+            fits = is_total(last, above.sum(axis=1), counts)
         else:
-            fits = abs(last) > _FAR_BEYOND * largest
-    return bool(2 * fits.sum() > len(fits))
+            fits = abs(last) > _FAR_BEYOND * abs(above).max(axis=1)
+    judged = np.isfinite(last) & (counts > 0)
+    return bool(2 * fits[judged].sum() > judged.sum())
 
 
 @dataclass(frozen=True)
@@ -248,7 +260,7 @@ class Parser:
         notation = self.notation or detect_notation(cells, self.cutter.layout.delimiter)
         values = as_numbers(cells, notation).reshape(-1, len(lines))
         is_bad = ~np.isfinite(values)
-        if is_bad.any() and (is_bad := is_bad & ~are_gaps(cells).reshape(values.shape)).any():
+        if is_bad.any() and (is_bad := is_bad & ~are_missing(cells).reshape(values.shape)).any():
             # Where the comma may be a decimal mark, a number that fails is a fault of notation.
             has_commas = self.cutter.layout.delimiter == ";" or (
                 notation and notation.decimal != "."

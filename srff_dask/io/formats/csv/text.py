@@ -7,19 +7,17 @@ pyarrow's rule: they open a cell only as its first character.
 import codecs
 import re
 import threading
-import uuid
 import zlib
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
 
 from srff_dask.errors import SrffError
-from srff_dask.io.stored_file import GZIP_MAGIC, StoredFile
+from srff_dask.io.stored_file import GZIP_MAGIC, StoredFile, cached
 
 PIECE_BYTES = 2**20
 # A saved decompressor keeps its unread input alive, so it is fed little at a time.
@@ -27,7 +25,6 @@ _FEED_BYTES = 2**14
 # A bookmark takes about 50 kB. Some are spread over the file, and some follow the latest reads.
 _SPREAD_BOOKMARKS = 512
 _RECENT_BOOKMARKS = 64
-_FILES_BOOKMARKED = 4
 _GZIP = zlib.MAX_WBITS | 16
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -63,7 +60,6 @@ _NUMBER = re.compile(NUMBER_TEXT)
 class Content:
     file: StoredFile
     is_gzip: bool
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
     def of(cls, file: StoredFile) -> "Content":
@@ -90,7 +86,7 @@ class Content:
                 yield from iter(lambda: stream.read(PIECE_BYTES), b"")
 
     def _inflated(self, stream: IO[bytes], start: int) -> Iterator[bytes]:
-        bookmarks = _bookmarks(self.token)
+        bookmarks = _bookmarks(self.file)
         number, offset, inflater = bookmarks.before(start // PIECE_BYTES)
         stream.seek(offset)
         unread = memoryview(b"")
@@ -150,8 +146,8 @@ class _Bookmarks:
                 self._spread = {n: b for n, b in self._spread.items() if n % self._stride == 0}
 
 
-@lru_cache(_FILES_BOOKMARKED)
-def _bookmarks(token: str) -> _Bookmarks:
+@cached()
+def _bookmarks(file: StoredFile) -> _Bookmarks:
     return _Bookmarks()
 
 
