@@ -68,6 +68,7 @@ def cached(weigh: Callable[[Any], int] | None = None) -> Callable[[Callable[...,
                     size, _, _ = size - weight, results.pop(old, None), locks.pop(old, None)
             return found[0]
 
+        load_once.cache_clear = results.clear  # type: ignore[attr-defined]
         return load_once
 
     return decorate
