@@ -219,13 +219,26 @@ def inverse(spread: float) -> float:
     return 1 / spread if spread > 1e-300 else 0.0
 
 
-def scaled(values: np.ndarray, centre: Any, spread: float, is_scaled: bool) -> np.ndarray:
-    """2-D values, scaled and clipped if that is asked for."""
+def write_measured(
+    out: np.ndarray, values: np.ndarray, centres: Any, spread: float, is_scaled: bool
+) -> None:
+    """Write 2-D values without NaN into `out`, scaled and clipped if that is asked for."""
     if not is_scaled:
-        return values if spread else np.full_like(values, centre)
-    measured, ones = np.empty(values.shape), np.ones(values.shape[1])
-    scale_into(measured, values, centre * ones, inverse(spread) * ones)
-    return measured
+        out[...] = values if spread else centres
+        return
+    width = values.shape[1]
+    target = out if out.flags.f_contiguous else np.empty(out.shape)
+    scale_into(target, values, np.full(width, centres, float), np.full(width, inverse(spread)))
+    if target is not out:
+        out[...] = target
+
+
+def imputed(values: np.ndarray, fills: Any, marks: np.ndarray) -> np.ndarray:
+    """Return 2-D values with `fills` in place of NaN. The rows that had any get a 1 in `marks`."""
+    is_missing = np.isnan(values)
+    if marks.size:
+        marks[:, 0] = is_missing[:, 0] if values.shape[1] == 1 else is_missing.any(axis=1)
+    return np.where(is_missing, fills, values) if is_missing.any() else values
 
 
 def scale_into(

@@ -354,7 +354,9 @@ class Encoding:
     def _write(self, values: np.ndarray, position: int, readings: np.ndarray) -> None:
         out = values[:, self._edges[position] : self._edges[position + 1]]
         if self.form == READINGS:
-            out[...] = np.where(np.isnan(readings), GAP, readings)
+            out[...] = readings
+            if (is_missing := np.isnan(readings)).any():
+                out[is_missing] = GAP
         else:
             self.fitted[position].write(out, readings, self.form == SCALED)
 
@@ -376,27 +378,34 @@ class Encoding:
         if self._scalings is None or not isinstance(matrix, np.ndarray):
             return None, range(self.n_inputs)
         centres, factors, needs_more = self._scalings
-        scaled = np.empty(matrix.shape, dtype, "F" if matrix.flags.f_contiguous else "C")
+        order: Any = "F" if matrix.strides[0] < matrix.strides[1] else "C"
+        scaled = np.empty(matrix.shape, dtype, order)
         farthest = scale_into(scaled, matrix, centres, factors)
         if self.form != SCALED:
             scaled[...] = matrix
         pending = np.flatnonzero(needs_more | (farthest > FAR_OUT)).tolist()
         if self.dim == self.n_inputs:
             return scaled, pending
-        values = np.empty((len(matrix), self.dim), dtype)
+        values = np.empty((len(matrix), self.dim), dtype, order)
         values[:, self._edges[:-1]] = scaled
         return values, pending
 
     def numbers(self, readings: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-        """Return what `encode` gives, from what it gives in the form of readings."""
-        is_whole = self._scalings is not None and not self._scalings[2].any()
-        if self.form == READINGS or (self.form == UNSCALED and is_whole and GAP not in readings):
+        """Return what `encode` gives, from any rows of what it gives in the form of readings."""
+        if self.form == READINGS:
             return readings.astype(dtype, copy=False)
-        marked = np.where(readings == GAP, np.nan, readings)
-        values = np.empty((len(readings), self.dim), dtype)
-        for i, own in enumerate(np.split(marked, np.flatnonzero(np.diff(self.owners)) + 1, axis=1)):
-            self._write(values, i, own)
+        values, pending = self._scaled_matrix(readings, dtype)
+        if values is None:
+            values = np.empty((self.dim, len(readings)), dtype).T
+        for i in pending if len(readings) else ():
+            own = readings[:, self._reading_edges[i] : self._reading_edges[i + 1]]
+            own, is_missing = own.astype(np.float64, copy=False), own == GAP
+            self._write(values, i, np.where(is_missing, np.nan, own) if is_missing.any() else own)
         return values
+
+    @cached_property
+    def _reading_edges(self) -> list[int]:
+        return np.cumsum([0, *(len(column.readings) for column in self.fitted)]).tolist()
 
     # The saved form
 

@@ -166,15 +166,15 @@ def has_leading_zeros(texts: Iterable[str]) -> bool:
 
 def amount(text: str, has_decimal_comma: bool = False) -> float | None:
     """The number in "1.5", "$1,200" or "12%"; NaN for a word for a gap; None for any other."""
-    text = text.strip().translate(_FULL_WIDTH)
-    if text[:1] == "(" and text[-1:] == ")" and text.count("(") == 1:  # a debit, in accounts
-        debit = amount(text[1:-1], has_decimal_comma)
-        return debit and -debit
+    text = text.strip() if text.isascii() else text.strip().translate(_FULL_WIDTH)
     if not has_decimal_comma and "_" not in text:
         try:
             return float(text)
         except ValueError:
             pass
+    if text[:1] == "(" and text[-1:] == ")" and text.count("(") == 1:  # a debit, in accounts
+        debit = amount(text[1:-1], has_decimal_comma)
+        return debit and -debit
     found = _AMOUNTS[has_decimal_comma].fullmatch(text)
     if found is None or not (found["whole"] or found["part"]):
         return math.nan if is_gap_word(text) else _BOOLEAN_VALUES.get(text.lower())

@@ -45,6 +45,11 @@ _INSTANTS = [
     *(re.compile(rf"{_WEEKDAY}{date}(?:(?:t|,? +|:){_CLOCK})?") for date in _DATES),
     re.compile(_CLOCK),
 ]
+_ISO = re.compile(
+    r"(?P<time>\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?)"
+    r"(?P<zone>(?<=:\d\d|\d{3})(?:Z|(?P<sign>[-+])\d\d:\d\d))?",
+    re.ASCII,
+)
 _DURATION = re.compile(
     r"(?:(?P<days>[-+]?\d+) days?,? ?)?"
     r"(?:(?P<sign>[-+])?(?P<hours>\d+):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:\.\d+)?))?)?"
@@ -135,6 +140,35 @@ def instant(text: str, is_day_first: bool | None, century: int = POSIX_CENTURY) 
     except (ValueError, KeyError, OverflowError):
         return None
     return moment_of(time)[0], 60.0 * east if "zone" in parts or "sign" in parts else np.nan
+
+
+def iso_moments(cells: list[Any]) -> np.ndarray:
+    """Return a row of `moment_of` for each cell that is laid out like the first, in ISO 8601.
+
+    This takes a third of the time of `instant`. Any other cell gets a row of NaN.
+    """
+    moments = np.full((len(cells), 2), np.nan)
+    first = next((cell for cell in cells if type(cell) is str and cell[:1].isdigit()), "")
+    if not (found := _ISO.fullmatch(first)):
+        return moments
+    texts = np.array([cell if type(cell) is str else "" for cell in cells], f"U{len(first) + 1}")
+    codes = texts.view(np.uint32).reshape(len(cells), -1)
+    model, end = np.array([*map(ord, first), 0]), found.end("time")
+    is_digit = model - ord("0") == (model - ord("0")) % 10
+    alike = np.flatnonzero(np.where(is_digit, codes - ord("0") < 10, codes == model).all(axis=1))
+    try:
+        ticks = texts[alike].astype(f"S{end}").astype("datetime64[us]").view(np.int64)
+    except ValueError:  # Some day or hour is out of range.
+        return moments
+    offsets = np.full(len(alike), 0 if found["zone"] else np.nan)
+    if found["sign"]:
+        digits = codes[alike, end + 1 : end + 6] - ord("0")
+        offsets = digits @ [36000.0, 3600, 0, 600, 60] * (-1 if found["sign"] == "-" else 1)
+        ticks -= offsets.astype(np.int64) * 10**6
+    # Further from 1970, a float64 does not hold every microsecond.
+    is_exact = (abs(ticks) < 2**53) & ~(abs(offsets) >= DAY)
+    moments[alike[is_exact]] = np.column_stack([ticks / 1e6, offsets])[is_exact]
+    return moments
 
 
 def _date(parts: dict[str, str], is_day_first: bool | None, century: int) -> datetime.datetime:

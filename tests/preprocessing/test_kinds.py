@@ -12,7 +12,8 @@ import pytest
 
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
-from srff_dask.preprocessing.encoding import read_whole
+from srff_dask.preprocessing.encoding import READINGS, read_whole
+from srff_dask.preprocessing.time_spellings import iso_moments
 from srff_dask.rules.rule import encoding_of
 from tests.support import dense_features
 
@@ -266,3 +267,30 @@ def test_a_row_of_totals_in_a_frame_is_told_of():
     table.loc[50] = table.sum()
     with pytest.warns(srff.SrffWarning, match="row of totals"):
         srff.fit_rule(table, 16, prepare=True, effort="none")
+
+
+@pytest.mark.parametrize(
+    "form", ["%F", "%FT%H:%M", "%FT%TZ", "%F %T.%f-05:30", "%F %T.%f789+01:00"]
+)
+def test_iso_times_read_at_one_go_are_those_of_the_standard_library(form):
+    times = pd.Timestamp("1800-01-01") + pd.to_timedelta(RNG.integers(9 * 10**15, size=N), "us")
+    texts = list(times.strftime(form))
+    parsed = map(datetime.datetime.fromisoformat, texts)
+    expected = [time.replace(tzinfo=time.tzinfo or datetime.UTC).timestamp() for time in parsed]
+    found = iso_moments([*texts, None, "2020-1-1", texts[0] + "x"])[:, 0]
+    np.testing.assert_array_equal(found, [*expected, np.nan, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("names", ["ab", "abctvm"])
+def test_the_numbers_of_any_rows_of_readings_are_the_encoded_ones(names, dtype):
+    columns = NOISE, NOISE**3, np.where(NOISE > 0, "x", "y"), HOURS, list(np.c_[NOISE, -NOISE])
+    frame = pd.DataFrame(dict(zip("abctv", columns, strict=True)), index=range(N))
+    frame = frame.assign(m=[f"m{i % 100}" for i in range(N)])[list(names)]
+    encoding = encoding_of(prepared(frame))
+    later = frame.mask(RNG.random(frame.shape) < 0.1)
+    readings = encoding.in_form(READINGS).encode(later, np.dtype(np.float64))
+    expected = encoding.encode(later, np.dtype(dtype))
+    for rows in slice(None), slice(7, 8), slice(100, 300), slice(0):
+        for layout in readings[rows], np.ascontiguousarray(readings[rows]):
+            np.testing.assert_array_equal(encoding.numbers(layout, dtype), expected[rows])

@@ -145,10 +145,12 @@ class ManyCategories(Column):
         return tuple(f"#{bit}" for bit in range(_WIDTH))
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
-        hashes = np.nan_to_num(readings, nan=_hash("")).astype("<u8")
-        # Bit after bit in memory, as a prepared block is laid out.
-        bits = np.unpackbits(np.ascontiguousarray(hashes.view(np.uint8)[:, : _WIDTH // 8].T), 0)
-        out[...] = (2 * bits.view(np.int8) - 1).T / np.sqrt(_WIDTH)
+        hashes = np.where(np.isnan(readings), _hash(""), readings).astype("<i8")
+        # Bit after bit in memory, as a prepared block is laid out, and each byte from its top.
+        octets = np.ascontiguousarray(hashes.view(np.uint8)[:, : _WIDTH // 8].T)
+        is_set = octets[:, None] & (128 >> np.arange(8, dtype=np.uint8))[:, None] != 0
+        signs = 2 * is_set.view(np.int8).reshape(_WIDTH, -1) - 1
+        np.multiply(signs, out.dtype.type(1 / np.sqrt(_WIDTH)), out=out.T)
 
     def describe(self) -> str:
         return f"{self.n_seen:,} seen, hashed" + gaps_described(self.gap_share, "as one more")

@@ -21,8 +21,9 @@ from srff_dask.preprocessing.column import (
     Sampled,
     centre_and_spread,
     gaps_described,
+    imputed,
     inverse,
-    scaled,
+    write_measured,
 )
 from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leading_zeros
 from srff_dask.preprocessing.stated import na_option, type_option
@@ -33,6 +34,8 @@ _FAR = 2.0
 _FAR_WITH_SIGN = 0.25
 _FEWEST_OTHERS = 3
 _FEWEST_REPEATS = 5
+# Beside a larger spread, the number that marks a missing reading would not be far out.
+_WIDEST = 1e30
 # From here on, a float64 cannot hold every whole number.
 _LARGEST_EXACT = 2.0**53
 
@@ -163,14 +166,12 @@ class Numbers(Column):
         return 1
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
-        is_missing = np.isnan(readings)
-        imputed = np.where(is_missing, self.fill, readings)
-        out[:, :1] = scaled(imputed, self.centre, self.spread, is_scaled)
-        out[:, 1:] = is_missing
+        values = imputed(readings, self.fill, marks=out[:, 1:])
+        write_measured(out[:, :1], values, self.centre, self.spread, is_scaled)
 
     @property
     def scaling(self) -> tuple[float, float, bool] | None:
-        needs_more = bool(self.sentinels or self.gap_share or not self.spread)
+        needs_more = bool(self.sentinels or self.gap_share or not 0 < self.spread < _WIDEST)
         return None if self.reads_text else (self.centre, inverse(self.spread), needs_more)
 
     def describe(self) -> str:

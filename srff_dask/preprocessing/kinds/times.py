@@ -26,7 +26,8 @@ from srff_dask.preprocessing.column import (
     Sampled,
     centre_and_spread,
     gaps_described,
-    scaled,
+    imputed,
+    write_measured,
 )
 from srff_dask.preprocessing.kinds.numbers import (
     LEAST_SHARE,
@@ -49,6 +50,7 @@ from srff_dask.preprocessing.time_spellings import (
     formatted_instant,
     from_local,
     instant,
+    iso_moments,
     may_start_with_year,
     moment_of,
     short_years,
@@ -162,10 +164,12 @@ class Times(Column):
     def _reads_most_of(self, sample: Sampled) -> bool:
         distinct, owners = distinct_cells(sample.cells)
         allowed = (1 - LEAST_SHARE) * sum(sample.words.values())
-        for cell, count in zip(distinct, np.bincount(owners).tolist(), strict=True):
+        counts, is_iso = np.bincount(owners), ~np.isnan(iso_moments(distinct)[:, 0])
+        for i in np.flatnonzero(~is_iso | bool(self.form)):
             with suppress(WrongOrder):
-                if self._moment(cell, True) is None and (allowed := allowed - count) < 0:
-                    return False
+                allowed -= counts[i] * (self._moment(distinct[i], True) is None)
+            if allowed < 0:
+                return False
         return True
 
     @property
@@ -183,8 +187,11 @@ class Times(Column):
                 "(--timezone)"
             )
         seconds, local = self._on_both_clocks(seconds, offsets)
-        turns = (local % _PERIODS[cycle] / _PERIODS[cycle] for cycle in self.cycles)
-        return np.column_stack([seconds, *turns])
+        readings = np.empty((1 + len(self.cycles), len(seconds)))
+        readings[0] = seconds
+        for turns, cycle in zip(readings[1:], self.cycles, strict=True):
+            _write_turns(turns, local, _PERIODS[cycle])
+        return readings.T
 
     def _on_both_clocks(self, seconds: np.ndarray, offsets: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the parsed times in UTC and on the zone's clock, with NaN for placeholders."""
@@ -207,12 +214,15 @@ class Times(Column):
         if self.form in TIME_COUNTS and number_dtype(cells.dtype) is not None:
             return self._counted(cell_values(cells, place))
         distinct, owners = distinct_cells(cells)
-        is_day_first = self.is_day_first
+        moments = (
+            iso_moments(distinct) if self.form is None else np.full((len(distinct), 2), np.nan)
+        )
+        others = {index: distinct[index] for index in np.flatnonzero(np.isnan(moments[:, 0]))}
+        is_day_first, strays = self.is_day_first, []
         if is_day_first is None and self.form is None:
-            texts = (cell for cell in distinct if isinstance(cell, str))
+            texts = (cell for cell in others.values() if isinstance(cell, str))
             is_day_first = _order(day_and_month_fields(texts), place)
-        moments, strays = np.full((len(distinct), 2), np.nan), []
-        for index, cell in enumerate(distinct):
+        for index, cell in others.items():
             try:
                 found = self._moment(cell, is_day_first)
             except WrongOrder:
@@ -266,11 +276,15 @@ class Times(Column):
         return 1
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
-        seconds, end = np.nan_to_num(readings[:, :1], nan=self.centre), 1 + 2 * len(self.cycles)
-        out[:, :1] = scaled(seconds, self.centre, self.spread, is_scaled)
-        angles = 2 * np.pi * readings[:, 1:]
-        out[:, 1:end] = np.nan_to_num(np.hstack([np.cos(angles), np.sin(angles)]))
-        out[:, end:] = np.isnan(readings[:, :1])
+        count = len(self.cycles)
+        seconds = imputed(readings[:, :1], self.centre, marks=out[:, 1 + 2 * count :])
+        write_measured(out[:, :1], seconds, self.centre, self.spread, is_scaled)
+        cosines, sines = out[:, 1 : 1 + count], out[:, 1 + count : 1 + 2 * count]
+        np.multiply(2 * np.pi, readings[:, 1:], out=sines, casting="same_kind")
+        np.cos(sines, out=cosines)
+        np.sin(sines, out=sines)
+        if (is_missing := np.isnan(sines)).any():
+            cosines[is_missing] = sines[is_missing] = 0
 
     def describe(self) -> str:
         first, last = (np.datetime64(int(end), "s") for end in (self.first, self.last))
@@ -282,6 +296,14 @@ class Times(Column):
         if self.placeholders:
             text += f"; {' and '.join(_dates(self.placeholders))} as missing"
         return text + gaps_described(self.gap_share)
+
+
+def _write_turns(out: np.ndarray, seconds: np.ndarray, period: float) -> None:
+    """Write (seconds mod period) / period. A whole period keeps this exact, and `%` is slower."""
+    np.floor(np.divide(seconds, period, out=out), out=out)
+    np.subtract(seconds, np.multiply(out, period, out=out), out=out)
+    out[out < 0] += period  # The quotient was rounded up to a whole number.
+    out /= period
 
 
 def _cycles(distinct: np.ndarray) -> tuple[str, ...]:
@@ -428,8 +450,13 @@ def typed_seconds(cells: np.ndarray) -> np.ndarray:
 
     Every unit then gives the same.
     """
-    ticks = np.asarray(cells).astype(f"{cells.dtype.kind}8[us]")
-    return np.where(np.isnat(ticks) | np.ma.getmaskarray(cells), np.nan, ticks.view(np.int64) / 1e6)
+    times = np.asarray(cells)
+    if times.dtype.str[1:] in ("M8[ns]", "m8[ns]") and times.dtype.isnative:
+        seconds = times.view(np.int64) // 1000 / 1e6  # NumPy's own change of unit is slow.
+    else:
+        seconds = times.astype(f"{times.dtype.kind}8[us]", copy=False).view(np.int64) / 1e6
+    seconds[np.isnat(times) | np.ma.getmask(cells)] = np.nan
+    return seconds
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from srff_dask.preprocessing.column import (
     Sampled,
     centre_and_spread,
     gaps_described,
-    scaled,
+    imputed,
+    write_measured,
 )
 from srff_dask.preprocessing.kinds.unprepared import as_numbers
 
@@ -63,10 +64,9 @@ class Vectors(Column):
         return len(self.centres)
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
-        is_missing, centres = np.isnan(readings), np.array(self.centres)
-        imputed = np.where(is_missing, centres, readings)
-        out[:, : len(centres)] = scaled(imputed, centres, self.spread, is_scaled)
-        out[:, len(centres) :] = is_missing.any(axis=1, keepdims=True)
+        width = len(self.centres)
+        values = imputed(readings, self.centres, marks=out[:, width:])
+        write_measured(out[:, :width], values, self.centres, self.spread, is_scaled)
 
     def describe(self) -> str:
         return f"{len(self.centres):,} items on one scale" + gaps_described(self.gap_share)
