@@ -16,7 +16,6 @@ import numpy as np
 
 from srff_dask.dataset.rows import Rows, as_rows, as_table
 from srff_dask.dataset.sample import chosen_rows, sample_cells, sampled_at
-from srff_dask.dataset.targets import outlines_of
 from srff_dask.errors import SrffError, one_of, tell, truth_value
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.io.blocks import Origin, check_width, is_sparse, unmasked
@@ -27,6 +26,7 @@ from srff_dask.io.cells import (
     cells,
     cut_columns,
     gaps_in,
+    is_total,
     joined_cells,
     typed_cells,
 )
@@ -67,9 +67,9 @@ def encoded_rows(
     stated: Stated = NOTHING_STATED,
 ) -> Rows:
     """Return the rows of X as numbers, through an encoding that is fitted with these options."""
-    table = as_table(X)
+    table = as_table(X, raw=truth_value("prepare", prepare), as_text=stated.texts)
     is_plain = missing is None and categorical is None and not stated.settings
-    if not truth_value("prepare", prepare) and is_plain:
+    if not prepare and is_plain:
         refuse_unreadable(table, [])
         return as_rows(X if isinstance(X, Rows) else table)
     fit = prepare_table if prepare else learn_encoding
@@ -383,10 +383,14 @@ def _first_cells(*parts: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _tell_of_totals(cells: Sequence[np.ndarray]) -> None:
-    """A text file's reader leaves such a row out. Any other table gets features row for row."""
+    """Warn if the last of all rows is the sum of the others in most columns of numbers."""
     numbers = [unmasked(own) for own in cells if own.ndim == 1 and own.dtype.kind in "iuf"]
-    found = [outlines_of(own[:, None])[0].ends_in_total for own in numbers]
-    if any(found) and 2 * sum(found) >= len(found):
+    values = np.nan_to_num(np.array(numbers, np.float64, ndmin=2), posinf=0, neginf=0)
+    above = values[:, :-1]
+    if (
+        numbers
+        and np.mean(is_total(values[:, -1], above.sum(1), np.count_nonzero(above, 1))) >= 0.5
+    ):
         tell("the last row looks like a row of totals; it is read as a sample unless you remove it")
 
 

@@ -15,14 +15,14 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import parallelism, run
 from srff_dask.io.blocks import Block, Origin
-from srff_dask.io.cells import cells, gaps_in, plain_cells
+from srff_dask.io.cells import cells, gaps_in, is_missing_word, plain_cells
 from srff_dask.io.kept import Copy
 from srff_dask.io.options import InputOptions
 from srff_dask.io.source import Source
 from srff_dask.models.model import Model, predictor_of, tell_of_fading
 from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import score_sums, scores_of
-from srff_dask.preprocessing.spellings import amount, codes_of, is_gap_word
+from srff_dask.preprocessing.spellings import amount, codes_of
 
 # So many blocks for each thread keep it busy, and are all that waits to be written.
 _BLOCKS_PER_THREAD = 4
@@ -182,7 +182,7 @@ def _truth(model: Model, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, Any]
         (labels,) = cells.values()
         codes, gaps = codes_of(labels, model.classes), gaps_in(labels)
         for row in np.flatnonzero(codes < 0).tolist():
-            gaps[row] |= isinstance(labels[row], str) and is_gap_word(labels[row])
+            gaps[row] |= isinstance(labels[row], str) and is_missing_word(labels[row])
         return codes, ~gaps
     try:
         truth = np.column_stack([_numbers(column) for column in cells.values()])

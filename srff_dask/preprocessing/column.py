@@ -14,8 +14,8 @@ import numpy as np
 
 from srff_dask.errors import BadRowError
 from srff_dask.io.blocks import Origin
-from srff_dask.io.cells import Kind
-from srff_dask.preprocessing.spellings import is_gap_word, spellings
+from srff_dask.io.cells import Kind, is_missing_word
+from srff_dask.preprocessing.spellings import spellings
 
 # A reading is a position on a line, a fraction of a turn, or a label with no order.
 LINE, CYCLE, LABEL = "line", "cycle", "label"
@@ -90,7 +90,7 @@ class Sampled:
     @cached_property
     def words(self) -> dict[str, int]:
         """The same, without gaps and without words such as NA that may stand for one."""
-        return {text: n for text, n in self.counts.items() if text and not is_gap_word(text)}
+        return {text: n for text, n in self.counts.items() if text and not is_missing_word(text)}
 
 
 class Column:

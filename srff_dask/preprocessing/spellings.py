@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from srff_dask.errors import SrffError, tell
-from srff_dask.io.cells import Coded, is_gap, is_number, plain_cells
+from srff_dask.io.cells import (
+    CURRENCY_SIGNS,
+    Coded,
+    is_gap,
+    is_missing_word,
+    is_number,
+    plain_cells,
+)
 from srff_dask.io.columns import name_of, numeral, quoted
 
 _FOREIGN_ROWS = 10
@@ -19,10 +26,8 @@ _TRUTHS = {"true": "1", "false": "0"}
 # Before three digits, a comma may group thousands.
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,(?![0-9]{3}$)[0-9]+")
 
-_GAP_WORDS = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n"}
-_GAP_WORDS |= {"none", "nil", "missing", "?", "-", "--", "–", "—", ".", ".."}
 _BOOLEAN_VALUES = {"true": 1.0, "false": 0.0}
-_CURRENCY = "[$€£¥₹]"
+_CURRENCY = f"[{CURRENCY_SIGNS}]"
 # As East Asian keyboards type them. Unicode's own folding would also turn 10² into 102.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _LEADING_ZERO = re.compile(r"0[0-9]+")
@@ -155,10 +160,6 @@ def _amount_pattern(group: str, point: str) -> re.Pattern[str]:
 _AMOUNTS = {False: _amount_pattern(",", "."), True: _amount_pattern(".", ",")}
 
 
-def is_gap_word(text: str) -> bool:
-    return text.strip().lower() in _GAP_WORDS
-
-
 def has_leading_zeros(texts: Iterable[str]) -> bool:
     """Whether some are whole numbers such as 007, which are codes rather than amounts."""
     return any(_LEADING_ZERO.fullmatch(text.strip()) for text in texts)
@@ -177,7 +178,7 @@ def amount(text: str, has_decimal_comma: bool = False) -> float | None:
         return debit and -debit
     found = _AMOUNTS[has_decimal_comma].fullmatch(text)
     if found is None or not (found["whole"] or found["part"]):
-        return math.nan if is_gap_word(text) else _BOOLEAN_VALUES.get(text.lower())
+        return math.nan if is_missing_word(text) else _BOOLEAN_VALUES.get(text.lower())
     whole = re.sub("[^0-9]", "", found["whole"] or "0")
     value = float(f"{whole}.{found['part'] or 0}{found['power'] or ''}")
     return -value if found["sign"] in ("-", "−") or found["inner"] else value

@@ -108,7 +108,7 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         random = check_random_state(self.random_state)
         table, seed = checked_input(self, X, fitting=True), random.randint(2**31 - 1)
         gamma = 1 / self.n_features_in_ if self.gamma is None else self.gamma
-        settings = SimpleNamespace(**vars(self) | {"gamma": gamma, "random_state": random})
+        settings = SimpleNamespace(**self.get_params() | {"gamma": gamma, "random_state": random})
         rows = (
             encoded_rows(table, prepare=self.prepare, stated=stated_by(self))
             if self.rule is None

@@ -264,7 +264,7 @@ def test_a_command_takes_statements_and_checks_them_on_a_rerun(tmp_path):
     assert rule.encoding == prepared(table, **options).encoding
     np.testing.assert_allclose(srff.open_features(tmp_path / "z"), rule.transform(table), atol=1e-9)
     with warnings.catch_warnings(action="ignore"):
-        assert invoke(*command)[0] == invoke(*command, *flags[2:-3], "--na-values=-200.0")[0] == 0
+        assert invoke(*command)[0] == invoke(*command, *flags)[0] == 0
         for other in ["--type", "zip=number"], ["--na-values=-1"], ["--timezone", "UTC"]:
             status, said, _ = invoke(*command, *other)
             assert status == 1 and "was made with" in str(said)

@@ -11,6 +11,7 @@ from hashlib import blake2b
 
 import numpy as np
 
+from srff_dask.io.cells import is_missing_word
 from srff_dask.io.columns import quoted
 from srff_dask.preprocessing.column import (
     GAP_MARK,
@@ -23,7 +24,6 @@ from srff_dask.preprocessing.column import (
 )
 from srff_dask.preprocessing.spellings import (
     folded,
-    is_gap_word,
     look_up,
     spellings,
     tell_if_foreign,
@@ -68,7 +68,7 @@ class Categories(Column):
         exact = {text: code for code, text in enumerate(self.values)}
         loose = {folded(text): code for text, code in reversed(exact.items())}
         # One reader keeps NA as a word where another makes it a gap.
-        words = [code for text, code in exact.items() if is_gap_word(text)]
+        words = [code for text, code in exact.items() if is_missing_word(text)]
         return exact, loose, words[0] if len(words) == 1 and not self.gap_share else np.nan
 
     def _code(self, text: str | None) -> float:
@@ -77,7 +77,7 @@ class Categories(Column):
             return gap
         code = exact.get(text, exact.get(text.strip()))
         if code is None and (code := loose.get(folded(text))) is None:
-            return gap if is_gap_word(text) else len(self.values)
+            return gap if is_missing_word(text) else len(self.values)
         return code
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:

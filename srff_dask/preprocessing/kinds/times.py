@@ -14,7 +14,7 @@ import numpy as np
 
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import number_dtype
-from srff_dask.io.cells import Zoned, is_gap
+from srff_dask.io.cells import Zoned, is_gap, is_missing_word
 from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.preprocessing.column import (
     CYCLE,
@@ -36,7 +36,7 @@ from srff_dask.preprocessing.kinds.numbers import (
     is_far_from,
     strays_as_missing,
 )
-from srff_dask.preprocessing.spellings import amount, distinct_cells, is_gap_word, spelling
+from srff_dask.preprocessing.spellings import amount, distinct_cells, spelling
 from srff_dask.preprocessing.stated import na_option, type_option
 from srff_dask.preprocessing.time_spellings import (
     DAY,
@@ -257,7 +257,7 @@ class Times(Column):
         if hasattr(cell, "start_time"):  # It is a period.
             return moment_of(cell.start_time)
         text = spelling(cell) or ""
-        if is_gap_word(text):
+        if is_missing_word(text):
             return np.nan, np.nan
         if self.form is None:
             return instant(text, is_day_first, self.century)
@@ -495,7 +495,7 @@ def _duration_seconds(cells: np.ndarray, place: Place) -> np.ndarray:
 
 def _length(cell: Any) -> float | None:
     if isinstance(cell, str | bytes):
-        return np.nan if is_gap_word(name_of(cell)) else duration(name_of(cell))
+        return np.nan if is_missing_word(name_of(cell)) else duration(name_of(cell))
     if isinstance(cell, np.timedelta64):
         return float(typed_seconds(np.array([cell]))[0])
     if is_gap(cell):
