@@ -30,7 +30,7 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
 from srff_dask.io.locations import Location
 from srff_dask.jobs.verifying import verify
-from srff_dask.jobs.writing import Work, chunk_graph
+from srff_dask.jobs.writing import ChunkTasks, write_chunks
 from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import Layout
 from srff_dask.store.lifecycle import new_header
@@ -125,9 +125,9 @@ def plan_and_build(n_rows):
         X, rule = random_rows(n_rows, 16, block_rows=131_072), srff.make_rule(16, 1024)
         plan = srff.plan(X, rule)
         header = new_header(rule, Layout(n_rows, 1024, plan.dtype, plan.chunk_rows, False))
-        work = Work(header, rule, range(plan.n_chunks), None)
-        graph, _ = chunk_graph(open_folder(Location("/unused")), work, as_rows(X))
-        sizes.append(len(graph.to_dict()))
+        tasks, folder = ChunkTasks(rule, plan.n_chunks), open_folder(Location("/unused"))
+        tasks.add(write_chunks, as_rows(X), header, range(plan.n_chunks), folder, (), id)
+        sizes.append(len(tasks.graph.to_dict()))
 
     sizes = []
     return *timed_with_peak(build), sizes[0]

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from srff_dask.io.input import open_input
     from srff_dask.jobs.batches import batches
     from srff_dask.jobs.featurize import featurize, plan
+    from srff_dask.jobs.job_array import init_job, run_part
     from srff_dask.models.fit import fit_model
     from srff_dask.models.model import Model, load_model
     from srff_dask.rules.accuracy.compare import compare
@@ -39,6 +40,7 @@ _HOMES = {
     "fit_model": "models.fit",
     "fit_reference": "drift.reference",
     "fit_rule": "rules.fit",
+    "init_job": "jobs.job_array",
     "kernel_error": "rules.accuracy.error",
     "load_model": "models.model",
     "load_reference": "drift.reference",
@@ -50,6 +52,7 @@ _HOMES = {
     "open_input": "io.input",
     "open_kept": "store.reading",
     "plan": "jobs.featurize",
+    "run_part": "jobs.job_array",
     "spectral_deviation": "rules.accuracy.error",
 }
 
@@ -66,6 +69,7 @@ __all__ = [
     "fit_model",
     "fit_reference",
     "fit_rule",
+    "init_job",
     "kernel_error",
     "load_model",
     "load_reference",
@@ -77,6 +81,7 @@ __all__ = [
     "open_input",
     "open_kept",
     "plan",
+    "run_part",
     "spectral_deviation",
 ]
 

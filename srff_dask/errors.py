@@ -5,6 +5,7 @@ The command line's help imports this module, so it loads no NumPy.
 
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ COMPARED_METHODS = ("tuned", *METHODS, "pca")
 LEARNING = ("auto", "scales", "nodes")
 TASKS = ("regression", "classification", "counts")
 EFFORTS = ("none", "quick", "normal", "thorough")
+_OWN_FRAMES = "srff_dask.", "contextlib"
 
 
 class SrffError(ValueError):
@@ -43,7 +45,11 @@ class BadRowError(SrffError):
 
 
 def tell(note: str) -> None:
-    warnings.warn(note, SrffWarning, stacklevel=3)
+    """Give an `SrffWarning` that points at the line which called this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(note, SrffWarning, stacklevel=level)
 
 
 @contextmanager

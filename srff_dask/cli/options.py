@@ -256,6 +256,12 @@ output_options = _group(
     _option("--keep", "Copy these columns into the store, such as an id or a label.", **NAME_LIST),
     _option("--chunk-rows", "Rows in a stored chunk. Default: about 8 MB.", COUNT, metavar="N"),
     _option("--compress", "Compress chunks: a tenth smaller, much slower.", bool),
+    _option("--partitioned", "Give each input file a partition, and follow its changes.", bool),
+    _option(
+        "--removed",
+        "What becomes of a partition whose file has gone. Default: the run is refused.",
+        click.Choice(["drop", "keep"]),
+    ),
     _option("--overwrite", "Replace an existing feature store.", bool),
     _option("--dry-run", "Print the plan and write nothing.", bool),
 )

@@ -8,7 +8,7 @@ from typing import Any
 
 from dask.task_spec import Task
 
-from srff_dask.dataset.rows import Extra, Kept, Rows, read_together
+from srff_dask.dataset.rows import Extra, Kept, Rows, as_rows, open_dataset, read_together
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.io.blocks import Origin
@@ -108,6 +108,29 @@ def read_keeping(
         kept = Extra(positions, step)
         rows, (*arrays, copies) = read_together(table, encoding, [*extras, kept], left_out)
     return replace(rows, kept=Kept(tuple(columns), copies)), arrays
+
+
+def rows_keeping(
+    X: Any,
+    encoding: Encoding,
+    keep: Any,
+    stored: Sequence[KeptColumn] = (),
+    as_text: Sequence[str] = (),
+) -> Rows:
+    """Return X as the encoding reads it, with the columns to keep, or else those of a store."""
+    keep = [column.name for column in stored] or None if keep is None else keep
+    if keep is None and not as_text:
+        return as_rows(X, encoding=encoding)
+    data = open_dataset(X, encoding, keep=keep, as_text=as_text)
+    table, names = data.source, data.names("keep")
+    is_stored = {name.casefold() for name in names} == {c.name.casefold() for c in stored}
+    columns = stored if is_stored else kept_columns(table, names, as_text)
+    spare = [
+        table.schema.labels[i]
+        for i in data.roles.get("keep", ())
+        if i not in data.feature_positions
+    ]
+    return read_keeping(table, encoding, columns, spare)[0]
 
 
 def kept_between(graph: Graph, rows: Rows, start: int, stop: int) -> Task | tuple[()]:

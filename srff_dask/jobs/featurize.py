@@ -1,21 +1,30 @@
 """The main job's public face: `featurize`, and `plan` for what it would do."""
 
+import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 
-from srff_dask.dataset.rows import Rows, as_rows
+from srff_dask.dataset.rows import as_rows, open_dataset
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import feature_dtype
+from srff_dask.io.input import Input, as_input
 from srff_dask.io.locations import Location
+from srff_dask.jobs.partitioned import plan_partitioned, write_partitioned
+from srff_dask.jobs.plain import plan_plain, write_plain
 from srff_dask.jobs.planning import Plan
-from srff_dask.jobs.resuming import rows_keeping
-from srff_dask.jobs.writing import StoreRequest, plan_request, write_store
+from srff_dask.jobs.request import JobRequest
+from srff_dask.jobs.writing import JobReport
 from srff_dask.rules.construction import make_rule
 from srff_dask.rules.lazy import lazy_features
-from srff_dask.rules.rule import Rule, check_rule, encoding_of, warn_if_far
+from srff_dask.rules.rule import Rule, check_rule, encoding_of
+from srff_dask.store.folder import open_folder
+from srff_dask.store.metadata import read_header, read_rule
 from srff_dask.store.reading import open_features
+
+_RECIPE = "n_features", "sigma", "gamma", "method", "radial_nodes", "seed", "kernel", "nu"
 
 
 def featurize(
@@ -38,13 +47,16 @@ def featurize(
     chunk_rows: int | None = None,
     compress: bool | None = None,
     keep: Any = None,
+    partitioned: bool | None = None,
+    removed: str | None = None,
 ) -> da.Array:
-    """The features of every row of X: lazy, or written to a store and read back lazily.
+    """Return the features of every row of X: lazy, or written to a store and read back lazily.
 
-    Run again on the same store, it writes only what is missing and appends new rows.
+    Run again on the same store, it writes only what is missing and appends new rows. What the call
+    leaves out is then taken from the store, the rule included, and what contradicts it is refused.
 
     Args:
-        X: shape (n, d), in any chunking.
+        X: a table of shape (n, d) in any chunking, or the path or URL of files.
         rule: from `make_rule`, `fit_rule` or `load_rule`.
         store: a path or URL for the zarr store. Without one, nothing is computed.
         n_features, sigma, gamma, method, radial_nodes, seed, kernel, nu: for `make_rule`, in place
@@ -53,30 +65,33 @@ def featurize(
             float16 features are computed in float32.
         overwrite: replace an existing feature store. Other files are never replaced.
         progress: report on standard error; by default only on a terminal.
-        storage_options: for fsspec, when `store` is a URL.
+        storage_options: for fsspec, when `store` or X is a URL.
         chunk_rows: the rows in a stored chunk; by default about 8 MB of them.
         compress: store the chunks with zstd, which saves about a tenth and is much slower.
         keep: columns of X to copy into the store, row for row, for `open_kept` and `batches`.
+        partitioned: give each input file a partition of its own. A later run then adds new files
+            wherever they sort, replaces those that have changed, and opens no other.
+        removed: "drop" or "keep" the partitions of files that have gone, which are otherwise
+            refused.
 
     >>> import numpy as np
     >>> featurize(np.zeros((10, 3)), sigma=2.0, n_features=64).shape
     (10, 64)
     """
-    recipe = {"n_features": n_features, "sigma": sigma, "gamma": gamma, "method": method}
-    recipe |= {"radial_nodes": radial_nodes, "seed": seed, "kernel": kernel, "nu": nu}
-    place = None if store is None else Location.parse(store, storage_options)
-    rows, rule = _rows_and_rule(X, rule, recipe, keep, place, overwrite)
-    if place is None:
-        return lazy_features(rows, rule, feature_dtype(rows.array.dtype, dtype))
-    if rows.in_memory is not None:
-        warn_if_far(rule, rows.in_memory, rows.columns)
-    write_store(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress, progress))
-    return open_features(place)
+    request = job_request(**locals())
+    if request.place is not None:
+        write_store(request)
+        return open_features(request.place)
+    if keep is not None or partitioned or removed:
+        what = "keep copies columns into" if keep is not None else "partitions are those of"
+        raise SrffError(f"{what} a store; give a store, or use batches")
+    rows = as_rows(request.X, encoding=encoding_of(request.rule), known_sizes=False)
+    return lazy_features(rows, request.rule, feature_dtype(rows.array.dtype, dtype))
 
 
 def plan(
     X: Any,
-    rule: Rule,
+    rule: Rule | None = None,
     store: Any = None,
     *,
     dtype: Any = None,
@@ -85,33 +100,67 @@ def plan(
     chunk_rows: int | None = None,
     compress: bool | None = None,
     keep: Any = None,
+    partitioned: bool | None = None,
+    removed: str | None = None,
 ) -> Plan:
-    """What `featurize` would do with these arguments. It writes nothing and compares no row."""
-    check_rule(rule)
-    place = None if store is None else Location.parse(store, storage_options)
-    rows = rows_keeping(X, rule, keep, None if overwrite else place)
-    return plan_request(StoreRequest(rows, rule, place, dtype, overwrite, chunk_rows, compress))
+    """Return what `featurize` would do with these arguments, and write nothing.
+
+    It compares no row of a plain store. Of a partitioned store's input, it opens the files that are
+    new or have changed.
+    """
+    return plan_store(job_request(**locals()))
 
 
-def _rows_and_rule(
+def job_request(
     X: Any,
     rule: Rule | None,
-    recipe: dict[str, Any],
-    keep: Any,
-    place: Location | None,
-    overwrite: bool,
-) -> tuple[Rows, Rule]:
-    given = {name: value for name, value in recipe.items() if value is not None}
-    if rule is None and "n_features" not in given:
-        raise SrffError("give a rule, or n_features and sigma to make one")
+    store: Any,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> JobRequest:
+    """Return the arguments of `featurize` as a request, with the rule given, made or stored."""
+    recipe = {name: value for name in _RECIPE if (value := options.pop(name, None)) is not None}
+    place = None if store is None else Location.parse(store, storage_options)
+    X = as_input(X, storage_options) or X
     if rule is not None:
         check_rule(rule)
-        if given:
-            raise SrffError(f"the rule already sets {', '.join(given)}; give one or the other")
-    if place is not None:
-        rows = rows_keeping(X, rule, keep, None if overwrite else place)
-    elif keep is None:
-        rows = as_rows(X, encoding=encoding_of(rule) if rule else None, known_sizes=False)
+        if recipe:
+            raise SrffError(f"the rule already sets {', '.join(recipe)}; give one or the other")
+    elif "n_features" in recipe:
+        X, rule = _with_made_rule(X, recipe, place, options)
+    elif place and not (recipe or options.get("overwrite")) and read_header(open_folder(place)):
+        rule = read_rule(open_folder(place))
     else:
-        raise SrffError("keep copies columns into a store; give a store, or use batches")
-    return rows, rule or make_rule(rows.n_columns, **given)
+        raise SrffError("give a rule, or n_features and sigma to make one")
+    return JobRequest(X, rule, place, **options)
+
+
+def _with_made_rule(
+    X: Any, recipe: Mapping[str, Any], place: Location | None, options: Mapping[str, Any]
+) -> tuple[Any, Rule]:
+    """Return X, opened no further than it takes to learn its width, and the rule for that."""
+    keep = options.get("keep")
+    if place and not options.get("overwrite") and (header := read_header(open_folder(place))):
+        if header.is_partitioned:
+            return X, make_rule(header.rule_settings["dim"], **recipe)
+        keep = [column.name for column in header.kept] or None if keep is None else keep
+    features = X if keep is None else open_dataset(X, keep=keep).features
+    rows = as_rows(features, known_sizes=place is not None and keep is None)
+    is_opened = keep is None and not isinstance(X, Input)
+    return rows if is_opened else X, make_rule(rows.n_columns, **recipe)
+
+
+def write_store(request: JobRequest) -> JobReport:
+    """Carry out the request, and return what was done."""
+    start, (header, manifest) = time.perf_counter(), request.found_store()
+    is_partitioned = request.is_partitioned(header)
+    done = write_partitioned(request, manifest) if is_partitioned else write_plain(request, header)
+    return replace(done, seconds=time.perf_counter() - start)
+
+
+def plan_store(request: JobRequest) -> Plan:
+    header, manifest = request.found_store()
+    if request.is_partitioned(header):
+        return plan_partitioned(request, manifest)
+    return plan_plain(request, header)

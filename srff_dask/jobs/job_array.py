@@ -1,28 +1,39 @@
 """The main job in parts that share nothing but the store."""
 
+import json
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from srff_dask.dataset.rows import Rows
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, whole_number
 from srff_dask.execution.reduction import gather_rows
-from srff_dask.io.files import open_for
+from srff_dask.io.input import Input, as_input
+from srff_dask.io.listing import Listing
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
-from srff_dask.jobs import resuming
+from srff_dask.jobs import partitioned, plain
+from srff_dask.jobs.featurize import job_request
 from srff_dask.jobs.planning import input_row_bytes
-from srff_dask.jobs.resuming import changed_records, rows_keeping
-from srff_dask.jobs.writing import StoreRequest, Work, opened, write_chunks
-from srff_dask.rules.rule import encoding_of
+from srff_dask.jobs.request import JobRequest, is_unchanged, misreading_note, noted_options
+from srff_dask.jobs.writing import JobReport, as_digested, job_report, read_rows
+from srff_dask.rules.rule import Rule
 from srff_dask.store import lifecycle
 from srff_dask.store.chunks import lost_chunks
-from srff_dask.store.folder import open_folder
+from srff_dask.store.folder import Folder, open_folder
+from srff_dask.store.layout import JOB
 from srff_dask.store.ledger import Record, digest_rows
-from srff_dask.store.metadata import Header, read_rule
-from srff_dask.store.state import note_number_of_parts, noted_input, part_of, require_state
+from srff_dask.store.metadata import Header, read_header, read_rule
+from srff_dask.store.state import (
+    no_store,
+    note_number_of_parts,
+    noted_input,
+    part_of,
+    require_state,
+)
 
 # Each part compares every row that it featurizes with what init read. These few, from all over
 # the input, tell it of a wrong file at once. Each may cost the reading of a block.
@@ -31,84 +42,170 @@ _PROBE_ROWS = 24
 _WHOLLY_COMPARED_BYTES = 256 * 2**20
 
 
-def initialize(request: StoreRequest, source: Location, options: InputOptions) -> Work:
-    """Create or reopen the store, and note in it where the parts find the input."""
-    given = asdict(options) | {"is_raw": None}  # which follows from the rule
-    job = {
-        "input": str(source),
-        "options": {name: _plain(v) for name, v in given.items() if v is not None},
-        "probe": _probe(request.rows, request.rows.n_rows),
-    }
-    with opened(request, job) as (_, work):
-        return work
+@dataclass(frozen=True)
+class PartReport:
+    """What one part of a job array did, as `work --json` prints it."""
+
+    store: str
+    part: int
+    of: int
+    chunks_written: int
 
 
-def work_on_part(
-    place: Location,
-    part: int,
-    n_parts: int,
-    locate: Callable[[str], Location],
-    progress: bool | None,
-) -> int:
-    """Write this part's missing chunks, and return how many they were.
+def init_job(X: Any, rule: Rule | None = None, store: Any = None, **options: Any) -> JobReport:
+    """Set up a store for a job array, whose parts then run anywhere and in any order.
 
-    `locate` turns the address that init noted, which has no credentials, into the input's.
+    It takes the arguments of `featurize`. X must be files, since each part opens them for itself.
     """
-    folder = open_folder(place)
-    if require_state(folder).is_finished:
+    if store is None:
+        raise SrffError("a job array writes to a store; give its path or URL")
+    return init_store(job_request(X, rule, store, **options))
+
+
+def init_store(request: JobRequest) -> JobReport:
+    if not isinstance(table := request.X, Input):
+        raise SrffError(
+            f"the parts of a job array open the input for themselves, but it is a "
+            f"{type(table).__name__}; save it, and give the path of a file, a folder or a glob"
+        )
+    assert request.place is not None
+    header, manifest = request.found_store()
+    if request.is_partitioned(header):
+        return partitioned.init_partitioned(request, manifest)
+    table = table if table.listing else replace(table, listing=table.list_files())
+    listing, rows = table.list_files(), plain.rows_for(replace(request, X=table), header)
+
+    def describe(header: Header) -> dict[str, Any]:
+        probe = _probe(rows, request.rule, header)
+        return {"input": str(table.location), "options": noted_options(table), "probe": probe}
+
+    with plain.opened(request, rows, describe) as (folder, work):
+        if len(listing.files) > 1 and rows.table and not work.header.complete:
+            notes = {
+                "base": str(listing.base),
+                "listing": listing.to_json(),
+                "rows": [n_rows for _, n_rows in rows.table.files],
+                "digest": (work.header.job or {})["digest"],
+            }
+            folder.write(JOB, [json.dumps(notes).encode()])
+    return job_report(request.place, work.header, work.rule, chunks_to_write=len(work.chunks))
+
+
+def run_part(
+    store: Any,
+    part: int,
+    of: int,
+    *,
+    input: Any = None,
+    progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> PartReport:
+    """Write one part of a job array that `init_job` has set up.
+
+    Parts may run in any order, at once, and more than once.
+
+    Args:
+        part: this part's number, from 0.
+        of: the number of parts.
+        input: the input's address, if it is not where `init_job` found it.
+        progress: report on standard error; by default only on a terminal.
+        storage_options: for fsspec, when the store or the input is a URL.
+    """
+    n_parts = whole_number("of", of)
+    part = whole_number("part", part, 0, n_parts - 1)
+    folder = open_folder(Location.parse(store, storage_options))
+    if (header := read_header(folder)) is None:
+        raise no_store(folder)
+    locate = partial(_located, as_input(input, storage_options), storage_options)
+    if header.is_partitioned:
+        written = partitioned.run_partitioned_part(folder, part, n_parts, locate, progress)
+    elif header.complete and require_state(folder).is_finished:
+        written = 0
+    else:
+        with lifecycle.held(folder, shared=True) as guarded:
+            written = _run_plain_part(guarded, part, n_parts, locate, progress)
+    return PartReport(str(folder.place), part, n_parts, written)
+
+
+def _located(
+    moved: Input | None,
+    storage_options: Mapping[str, Any] | None,
+    address: str,
+    options: Mapping[str, Any],
+) -> Input:
+    """Return the input with the options that `init` noted. The noted address has no credentials."""
+    found = moved or as_input(address, storage_options)
+    assert found is not None
+    return Input(found.location, InputOptions(**options))
+
+
+def _run_plain_part(
+    folder: Folder, part: int, n_parts: int, locate: Callable[..., Input], progress: bool | None
+) -> int:
+    state = require_state(folder)
+    header, layout = state.header, state.header.layout
+    if (job := header.job) is None:
+        raise SrffError(f"{folder.place} was not set up for a job array; run init on it first")
+    note_number_of_parts(folder, n_parts)
+    own = {index for index in range(layout.n_chunks) if part_of(header, index, n_parts) == part}
+    lost = lost_chunks(folder, own & state.done(layout).keys())
+    chunks = sorted(own.intersection(state.missing()) | lost)
+    if not (touched := own & {*chunks, *(record.index for record in state.ledger.pending)}):
         return 0
-    with lifecycle.held(folder, shared=True) as folder:
-        state = require_state(folder)
-        header, rule = state.header, read_rule(folder)
-        if header.job is None:
-            raise SrffError(f"{place} was not set up for a job array; run init on it first")
-        note_number_of_parts(folder, n_parts)
-        own = {i for i in range(header.layout.n_chunks) if part_of(header, i, n_parts) == part}
-        lost = lost_chunks(folder, own & state.done(header.layout).keys())
-        chunks = sorted(own.intersection(state.missing()) | lost)
-        touched = own & {*chunks, *(record.index for record in state.ledger.pending)}
-        if not touched:
-            return 0
-        source, noted = locate(header.job["input"]), noted_input(folder, state)
-        reading, keep = InputOptions(**header.job["options"]), [c.name for c in header.kept]
-        table = open_for(encoding_of(rule), source, reading, also=keep)
-        rows = rows_keeping(table, rule, None, place, reading.columns or ())
-        _check_same_input(source, place, header, rows)
-        records = [record for record in state.records if record.index in touched]
-        for record in changed_records(rows, header.layout, records, progress):
-            if record.index not in state.disputed:
-                raise resuming.changed_rows(place, header, rows, record)
-        _compare_if_small(place, header, rows, noted)
-        lifecycle.forget(folder, state, state.disputed & set(chunks))
-        write_chunks(folder, Work(header, rule, chunks, state), rows, progress, noted)
+    rule, noted = read_rule(folder), noted_input(folder, state)
+    table = locate(job["input"], job["options"])
+    needed = _needed_files(folder, header, table, touched)
+    rows = read_rows(needed or table, rule, None, header.kept)
+    work = plain.Work(rows, header, rule, chunks, state)
+    # Rows that were added since init are no change. They wait for the next one.
+    if not needed and (rows.n_rows < layout.n_rows or _probe(rows, rule, header) != job["probe"]):
+        raise SrffError(
+            f"{table.location} is not the input that {folder.place} was initialised with, or has "
+            f"changed since{misreading_note(header)}; restore it, or run init again"
+        )
+    records = [record for record in state.records if record.index in touched]
+    for record in plain.changed_records(folder, work, records, progress):
+        if record.index not in state.disputed:
+            raise plain.changed_rows(folder, work, record)
+    if not needed and layout.n_rows * input_row_bytes(rows) <= _WHOLLY_COMPARED_BYTES:
+        records = [Record(index, layout.rows_in(index), 0, d) for index, d in noted.items()]
+        if changed := plain.changed_records(folder, work, records, progress=False):
+            raise plain.changed_since_init(folder.place, header, changed[0].index)
+    lifecycle.forget(folder, state, state.disputed & set(chunks))
+    plain.write_missing(folder, work, progress, noted)
     return len(chunks)
 
 
-def _compare_if_small(
-    place: Location, header: Header, rows: Rows, noted: Mapping[int, str]
-) -> None:
-    layout = header.layout
-    if layout.n_rows * input_row_bytes(rows) <= _WHOLLY_COMPARED_BYTES:
-        records = [Record(i, layout.rows_in(i), 0, digest) for i, digest in noted.items()]
-        if changed := changed_records(rows, layout, records, progress=False):
-            raise resuming.changed_since_init(place, header, changed[0].index)
+def _needed_files(folder: Folder, header: Header, table: Input, chunks: set[int]) -> Input | None:
+    """Return the input in which only the files with these chunks' rows are opened.
+
+    It is None unless `init` noted several files here, and those that are needed are as it saw them.
+    """
+    job = header.job or {}
+    notes = json.loads(folder.read(JOB) or "{}")
+    if not notes or notes["digest"] != job["digest"] or str(table.location) != job["input"]:
+        return None
+    base = Location.parse(notes["base"], table.location.storage_options)
+    listing, step = Listing.from_json(notes["listing"], base), header.layout.chunk_rows
+    skipped, needed, start = {}, [], 0
+    for file, n_rows in zip(listing.files, notes["rows"], strict=True):
+        is_needed = not chunks.isdisjoint(range(start // step, -(-(start + n_rows) // step)))
+        if not (n_rows and is_needed):
+            skipped[file.name] = n_rows
+        if n_rows and (is_needed or start == 0):  # The first file sets the columns.
+            needed.append(file)
+        start += n_rows
+    return replace(table, listing=listing, skipped=skipped) if is_unchanged(needed) else None
 
 
-def _check_same_input(source: Location, place: Location, header: Header, rows: Rows) -> None:
-    n_rows, probe = header.layout.n_rows, (header.job or {})["probe"]
-    # Rows added since init are no change; they wait for the next one.
-    if rows.n_rows < n_rows or _probe(rows, n_rows) != probe:
-        raise resuming.misreading(place, header, rows) or SrffError(
-            f"{source} is not the input that {place} was initialised with, or has changed "
-            "since; restore it, or run init again"
-        )
+def _probe(rows: Rows, rule: Rule, header: Header) -> str:
+    spread = np.linspace(0, header.layout.n_rows - 1, _PROBE_ROWS, dtype=np.int64)
+    return digest_rows(as_digested(gather_rows(rows.array, np.unique(spread)), rows, rule, header))
 
 
-def _probe(rows: Rows, n_rows: int) -> str:
-    spread = np.linspace(0, n_rows - 1, _PROBE_ROWS, dtype=np.int64)
-    return digest_rows(gather_rows(rows.array, np.unique(spread)))
-
-
-def _plain(value: Any) -> Any:
-    """As it comes back from JSON, so that a header equals itself once read."""
-    return list(value) if isinstance(value, tuple) else value
+def finalize_if_whole(place: Location) -> None:
+    folder = open_folder(place)
+    if (header := read_header(folder)) and header.is_partitioned:
+        partitioned.finalize_partitioned(folder)
+    else:
+        lifecycle.finalize_if_whole(folder)

@@ -1,4 +1,4 @@
-"""How a job is cut into chunks and tasks, and what it will take. Plain arithmetic."""
+"""How a job is cut into chunks and tasks, and what it will take. It is all plain arithmetic."""
 
 import math
 import os
@@ -10,16 +10,17 @@ from pathlib import Path
 from dask.utils import format_bytes
 
 from srff_dask.dataset.rows import Rows
-from srff_dask.execution.running import active_client, parallelism, task_memory
+from srff_dask.errors import SrffError
+from srff_dask.execution.running import active_client, memory_limit, parallelism, task_memory
 from srff_dask.io.locations import Location
-from srff_dask.rules.rule import Rule, to_record
+from srff_dask.rules.rule import Rule, encoding_of, to_record
 from srff_dask.store.folder import chunks_in_flight
 from srff_dask.store.layout import Layout
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import ranges
 
 _MB = 2**20
-# A good size for a reader, and for one request to an object store.
+# This is a good size for a reader, and for one request to an object store.
 _CHUNK_BYTES = 8 * _MB
 # Shorter products spend much of their time repacking the nodes.
 _PRODUCT_ROWS = 1024
@@ -30,18 +31,20 @@ _MOST_CHUNKS = 2**16
 _TASK_BYTES = 128 * _MB
 # An input block that two tasks share is a task of its own, and is often sent between workers.
 _TASK_INPUT_BYTES = 32 * _MB
-# Several tasks a thread, so that the last ones leave little idle time.
+# Each thread gets several tasks, so that the last ones leave little idle time.
 _TASKS_PER_THREAD = 8
-# The transform's tiles: phases, features, and float64 copies of both for far rows.
+# The transform holds a tile of phases, one of features, and float64 copies of both for far rows.
 _TILE_ROWS = 1024
 _LARGEST_TILE_BYTES = 64 * _MB
 _TILE_COPIES = 4
-# BLAS's buffers and the allocator's slack.
+# Kept text is held as it was read, as Python strings, and as the bytes that are compressed.
+_TEXT_COPIES = 3
+# The rule is held as it arrives, with its nodes rescaled in both precisions.
+_RULE_COPIES = 2.5
+# This covers BLAS's buffers and the allocator's slack.
 _FIXED_MEMORY = 48 * _MB
-# A row of sparse input has no known size; this many entries is generous for text.
+# A row of sparse input has no known size, and this many entries is generous for text.
 _SPARSE_ROW_ENTRIES = 1000
-# Any machine has this much for a task, and asking it costs a slow import.
-_SMALL_TASK_MEMORY = 256 * _MB
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Plan:
         chunks_to_write: all of them, less those that the store already holds.
         task_memory: the projected peak of one task, beyond the interpreter and its libraries.
         obstacles: why the job would be refused here for lack of disk or memory; empty if it fits.
+        added, replaced, dropped: the files of a partitioned store, by their names below the input.
+        retained: the files that have gone and whose partitions would stay.
     """
 
     n_rows: int
@@ -66,70 +71,101 @@ class Plan:
     n_bytes: int
     task_memory: int
     obstacles: tuple[str, ...]
+    added: tuple[str, ...] = ()
+    replaced: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
+    retained: tuple[str, ...] = ()
 
 
-def choose_chunk_rows(rows: Rows, row_bytes: int) -> int:
-    """A power of two, set by the bytes of output and never by the input's chunking."""
+def refuse_obstacles(plan: Plan) -> None:
+    if plan.obstacles:
+        raise SrffError(plan.obstacles[0])
+
+
+@dataclass(frozen=True)
+class Load:
+    """What it takes to write some chunks of one input: a plain store's, or a partition's."""
+
+    n_chunks: int
+    n_bytes: int
+    n_tasks: int
+    task_memory: int
+
+
+def choose_chunk_rows(rows: Rows, rule: Rule, itemsize: int) -> int:
+    """Return a power of two, set by the bytes of output and never by the input's chunking."""
+    row_bytes = rule.n_features * itemsize + _text_bytes(rows)
     wanted = max(_CHUNK_BYTES / row_bytes, _PRODUCT_ROWS, 2 * rows.n_rows / _MOST_CHUNKS)
-    allowed = _LARGEST_CHUNK_BYTES / max(row_bytes, input_row_bytes(rows, itemsize=8))
+    numbers_bytes = input_row_bytes(rows, itemsize=8) if rows.is_sparse else 8 * rule.dim
+    allowed = _LARGEST_CHUNK_BYTES / max(row_bytes, numbers_bytes)
     return 2 ** int(math.log2(max(1, min(wanted, allowed))))
 
 
-def batches(
-    rows: Rows, layout: Layout, chunks: Sequence[int], *, is_remote: bool = False
+def task_runs(
+    rows: Rows, layout: Layout, chunks: Sequence[int], n_in_graph: int, is_remote: bool
 ) -> list[range]:
-    """The chunks in runs of consecutive ones, a run for each task."""
-    size = _task_chunks(rows, layout, len(chunks), is_remote)
+    """Return a run of consecutive chunks for each task, in a graph of `n_in_graph` chunks."""
+    row_bytes = input_row_bytes(rows) + _text_bytes(rows)
+    # An input block is in memory whole, so a task may as well take as many rows.
+    input_rows = max(_TASK_INPUT_BYTES // row_bytes, *rows.array.chunks[0])
+    share = -(-n_in_graph // parallelism())
+    size = min(
+        _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
+        min(input_rows, _LARGEST_CHUNK_BYTES // row_bytes) // layout.chunk_rows,
+        # A task that uploads ends by waiting for its last chunks, so it should not end often.
+        share if is_remote else n_in_graph // (_TASKS_PER_THREAD * parallelism()),
+    )
+    size = max(size, 1)
     return [run[top : top + size] for run in ranges(chunks) for top in range(0, len(run), size)]
 
 
-def _task_chunks(rows: Rows, layout: Layout, n_chunks: int, is_remote: bool) -> int:
-    # An input block is in memory whole, so a task may as well take as many rows.
-    input_rows = max(_TASK_INPUT_BYTES // input_row_bytes(rows), *rows.array.chunks[0])
-    size = min(
-        _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
-        min(input_rows, _LARGEST_CHUNK_BYTES // input_row_bytes(rows)) // layout.chunk_rows,
-        # A task that uploads ends by waiting for its last chunks, so it should not end often.
-        -(-n_chunks // parallelism())
-        if is_remote
-        else n_chunks // (_TASKS_PER_THREAD * parallelism()),
-    )
-    return max(size, 1)
+def task_load(
+    rows: Rows, rule: Rule, header: Header, runs: Sequence[range], is_remote: bool
+) -> Load:
+    """Return the load of writing these runs of chunks, from `task_runs`."""
+    n_chunks = sum(map(len, runs))
+    memory = _projected_memory(rows, rule, header, max(map(len, runs), default=1), is_remote)
+    return Load(n_chunks, n_chunks * header.layout.chunk_bytes, len(runs), memory)
 
 
 def make_plan(
-    rows: Rows,
-    rule: Rule,
     header: Header,
-    chunks: Sequence[int],
+    groups: Sequence[Header],
+    rule: Rule,
+    loads: Sequence[Load],
     place: Location | None,
-    bytes_held: int,
+    bytes_freed: int = 0,
 ) -> Plan:
-    """The plan for writing these chunks to a store whose chunks now take `bytes_held`."""
-    layout, runs = header.layout, [len(run) for run in ranges(chunks)]
-    is_remote = place is not None and not place.is_local
-    size = min(_task_chunks(rows, layout, len(chunks), is_remote), max(runs, default=1))
-    rule_arrays = to_record(rule)[1].values()
-    n_bytes = layout.n_chunks * layout.chunk_bytes + sum(array.nbytes for array in rule_arrays)
-    n_kept_files = len(header.kept) * (layout.n_chunks + 2) + 2 * bool(header.kept)
-    memory = _projected_memory(rows, rule, header, size, is_remote)
-    obstacles = (_lack_of_disk(place, n_bytes - bytes_held), _lack_of_memory(memory))
+    """Return the plan for a store whose rows will lie in these groups: itself, or its partitions.
+
+    `bytes_freed` is the size of the files that the job replaces.
+    """
+    layout, rule_arrays = header.layout, to_record(rule)[1].values()
+    n_to_write = sum(load.n_chunks for load in loads)
+    memory = max((load.task_memory for load in loads), default=0)
+    needed = sum(load.n_bytes for load in loads) - bytes_freed
+    obstacles = (_lack_of_disk(place, needed), _lack_of_memory(memory)) if n_to_write else ()
+    n_rule_files = 1 + sum(1 + bool(array.size) for array in rule_arrays)
     return Plan(
         n_rows=layout.n_rows,
         n_features=layout.n_features,
         dtype=layout.dtype,
         chunk_rows=layout.chunk_rows,
-        n_chunks=layout.n_chunks,
-        chunks_to_write=len(chunks),
-        n_tasks=sum(-(-run // size) for run in runs),
-        n_files=layout.n_chunks
-        + 4
-        + n_kept_files
-        + sum(1 + bool(array.size) for array in rule_arrays),
-        n_bytes=n_bytes,
+        n_chunks=sum(group.layout.n_chunks for group in groups),
+        chunks_to_write=n_to_write,
+        n_tasks=sum(load.n_tasks for load in loads),
+        n_files=sum(map(_n_files, groups)) + n_rule_files + 2 * header.is_partitioned,
+        n_bytes=sum(group.layout.n_chunks * group.layout.chunk_bytes for group in groups)
+        + sum(array.nbytes for array in rule_arrays),
         task_memory=memory,
-        obstacles=tuple(filter(None, obstacles)) if chunks else (),
+        obstacles=tuple(filter(None, obstacles)),
     )
+
+
+def _n_files(group: Header) -> int:
+    """Count the chunks and the descriptions, without the marks of missing kept values."""
+    n_chunks, n_kept = group.layout.n_chunks, len(group.kept)
+    return 3 + n_chunks + (2 + n_kept * (n_chunks + 2) if n_kept else 0)
 
 
 def input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
@@ -139,22 +175,28 @@ def input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
     return rows.n_columns * itemsize
 
 
+def _text_bytes(rows: Rows) -> int:
+    return getattr(rows.kept, "row_bytes", 0)
+
+
 def _projected_memory(
     rows: Rows, rule: Rule, header: Header, task_chunks: int, is_remote: bool
 ) -> int:
     layout = header.layout
     task_rows = min(task_chunks * layout.chunk_rows, layout.n_rows)
     # A task can straddle two input blocks, and it joins its rows into a converted copy.
-    blocks = sum(sorted(rows.array.chunks[0])[-2:]) + task_rows
+    block_rows = min(sum(sorted(rows.array.chunks[0])[-2:]) + task_rows, rows.n_rows)
+    text_bytes = (block_rows + _TEXT_COPIES * task_rows) * _text_bytes(rows)
     if rows.in_memory is not None and not active_client():
-        blocks = 0
-    input_bytes = (min(blocks, rows.n_rows) + 2 * task_rows) * input_row_bytes(rows)
+        block_rows = 0
+    input_bytes = (block_rows + 2 * task_rows) * input_row_bytes(rows) + text_bytes
+    if encoding_of(rule).is_prepared:  # One chunk's readings become numbers, which are digested.
+        input_bytes += 2 * layout.rows_in(0) * rule.dim * 8
     tile_rows = min(_TILE_ROWS, header.tile_limit)
-    # Halves are computed in float32, and a compact rule's features from all its waves.
-    wave_bytes = 2 * rule.weights.size * (8 if layout.dtype == "float64" else 4)
-    tiles = _TILE_COPIES * min(tile_rows * wave_bytes, _LARGEST_TILE_BYTES)
-    tile_input = 0 if rows.is_sparse else 2 * tile_rows * input_row_bytes(rows, itemsize=8)
-    # The rule as it arrives, and its nodes rescaled in up to two precisions.
+    # Narrower features are computed in float32, and a compact rule's from all its sines.
+    sine_bytes = 2 * rule.weights.size * (8 if layout.dtype == "float64" else 4)
+    tiles = _TILE_COPIES * min(tile_rows * sine_bytes, _LARGEST_TILE_BYTES)
+    tile_input = 0 if rows.is_sparse else 2 * tile_rows * rule.dim * 8
     rule_bytes = sum(array.nbytes for array in to_record(rule)[1].values())
     if rows.is_sparse:
         rule_bytes = max(rule_bytes, 8 * rule.dim * rule.weights.size)
@@ -162,8 +204,8 @@ def _projected_memory(
     n_held = 4 * layout.compress
     if is_remote:
         n_held += min(task_chunks, chunks_in_flight(layout.chunk_bytes)) + 1
-    whole_chunk = n_held * layout.chunk_bytes
-    return int(_FIXED_MEMORY + input_bytes + tiles + tile_input + 2.5 * rule_bytes + whole_chunk)
+    held = _RULE_COPIES * rule_bytes + n_held * layout.chunk_bytes
+    return int(_FIXED_MEMORY + input_bytes + tiles + tile_input + held)
 
 
 def _lack_of_disk(place: Location | None, needed: int) -> str | None:
@@ -188,13 +230,18 @@ def _lack_of_disk(place: Location | None, needed: int) -> str | None:
 
 
 def _lack_of_memory(needed: int) -> str | None:
-    if needed <= _SMALL_TASK_MEMORY and not active_client():
-        return None
-    allowed = task_memory()
+    """A worker's threads are given. This process runs fewer of its own where more would not fit."""
+    if active_client():
+        allowed, who, remedy = (
+            task_memory(),
+            "each thread",
+            "the workers more memory or fewer threads",
+        )
+    else:
+        allowed, who, remedy = memory_limit(), "this process", "it more memory"
     if allowed is None or needed <= allowed:
         return None
     return (
-        f"a task needs up to {format_bytes(needed)} of memory, but each thread has "
-        f"{format_bytes(allowed)}; give the workers more memory or fewer threads, "
-        "or cut the input into smaller blocks"
+        f"a task needs up to {format_bytes(needed)} of memory, but {who} has "
+        f"{format_bytes(allowed)}; give {remedy}, or cut the input into smaller blocks"
     )

@@ -6,7 +6,7 @@ Syncing each chunk would make every job wait for the disk. Instead the next run 
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -44,6 +44,16 @@ def check_same_store(folder: Folder, header: Header) -> None:
         )
 
 
+def check_writable(folder: Folder, header: Header) -> None:
+    """Raise if a plain store on a disk is not the one that the run began on.
+
+    Whoever replaces a store in an object store first revokes the lease, and a partition's name
+    stands for its content, so those need no look.
+    """
+    if isinstance(folder, LocalFolder) and not folder.root:
+        check_same_store(folder, header)
+
+
 def write_chunk(
     folder: Folder,
     header: Header,
@@ -53,21 +63,18 @@ def write_chunk(
     kept: Sequence[Copy] = (),
     *,
     digest: str | None = None,
-    check: Callable[[], None] | None = None,
     is_new: bool = False,
 ) -> Record:
     """Write the features, then the kept columns, and only then the record that vouches for both.
 
-    `digest` is that of the input, if it is not of `rows` and `kept` as they are. `check` refuses
-    once the store has been replaced, and by default compares its header. `is_new` says that the
+    `digest` is that of the input, if it is not of `rows` and `kept` as they are.
+    `is_new` says that the
     store has no kept file of this chunk, which saves looking for an outdated one.
 
     Inside `folder.writing_behind`, the chunk is stored only once that block has ended.
     """
     layout, digest, key = header.layout, digest or digest_rows(rows, kept), chunk_key(index)
-    check = check or partial(check_same_store, folder, header)
-    if folder.guard and not folder.place.is_local:
-        check = _no_check
+    check = partial(check_writable, folder, header)
     first_row, dtype = index * layout.chunk_rows, np.dtype(layout.dtype)
     checksum = RunningChecksum([row * layout.row_bytes for row in section_edges(rows.shape[0])[1:]])
 
@@ -85,10 +92,6 @@ def write_chunk(
     record = Record(index, rows.shape[0], size, digest, spelled_checksums(checksum.noted))
     folder.touch(record.key(header.stamp))
     return record
-
-
-def _no_check() -> None:
-    """Make no request: whoever replaces a store in an object store first revokes our lease."""
 
 
 def resize_chunk(folder: Folder, layout: Layout, record: Record) -> None:

@@ -119,9 +119,13 @@ class LocalFolder:
                 sync_name(target)
         return size
 
-    def write_many(self, files: Mapping[str, bytes]) -> None:
+    def write_many(self, files: Mapping[str, bytes], sync: bool = True) -> None:
         for key, content in files.items():
-            self.write(key, [content])
+            self.write(key, [content], sync=sync)
+
+    def each(self, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+        """Return the work's result for each item. In an object store, several run at once."""
+        return [work(item) for item in items]
 
     def touch(self, key: str) -> None:
         """Create an empty file, whatever the guard says: a record of a late write is wanted."""
@@ -279,7 +283,7 @@ class RemoteFolder:
         return self._request("reach", get)
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        return _side_by_side(self.read, keys)
+        return side_by_side(self.read, keys)
 
     def write(self, key: str, pieces: Iterable[Any], known_size: int = 0, sync: bool = True) -> int:
         # The pieces may share one buffer, so each is copied before the next is asked for.
@@ -290,8 +294,11 @@ class RemoteFolder:
         self.uploads.add_file(upload) if self.uploads else upload()
         return size
 
-    def write_many(self, files: Mapping[str, bytes]) -> None:
-        _side_by_side(lambda key: self.write(key, [files[key]]), list(files))
+    def write_many(self, files: Mapping[str, bytes], sync: bool = True) -> None:
+        side_by_side(lambda key: self.write(key, [files[key]]), list(files))
+
+    def each(self, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+        return side_by_side(work, items)
 
     def touch(self, key: str) -> None:
         upload = partial(self._request, "write to", partial(self._put, key, b""))
@@ -305,7 +312,7 @@ class RemoteFolder:
         def delete_one(key: str) -> None:
             self._request("delete from", partial(remove, key), is_guarded=True)
 
-        _side_by_side(delete_one, list(keys))
+        side_by_side(delete_one, list(keys))
 
     def files(self, under: str = "", but: str | None = None) -> Iterator[tuple[str, int]]:
         for key, size in self._listing(under):
@@ -416,7 +423,7 @@ class S3Folder(RemoteFolder):
             self._request("delete from", remove, is_guarded=True)
 
         all_keys = list(keys)
-        _side_by_side(delete_batch, range(0, len(all_keys), _KEYS_PER_DELETE))
+        side_by_side(delete_batch, range(0, len(all_keys), _KEYS_PER_DELETE))
 
     def is_file(self) -> bool:
         def has_object() -> bool:
@@ -541,7 +548,8 @@ def _send_at_once(request: Any, **_: Any) -> None:
     del request.headers["Expect"]
 
 
-def _side_by_side(request: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+def side_by_side(request: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """Return the result for each item, from threads, for work that mostly waits."""
     if len(items) < 2:
         return [request(item) for item in items]
     with ThreadPoolExecutor(_REQUESTS_AT_ONCE, "srff-requests") as pool:

@@ -87,7 +87,7 @@ class Ledger:
 def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
     """That of the kept columns comes last, so that it can be checked without the input."""
     if not is_sparse(block):
-        return xxhash.xxh3_128_hexdigest(block.data) + digest_copies(kept)
+        return xxhash.xxh3_128_hexdigest(np.ascontiguousarray(block).data) + digest_copies(kept)
     digest = xxhash.xxh3_128()
     for array in (block.indptr.astype(np.int64), block.indices.astype(np.int64), block.data):
         digest.update(np.ascontiguousarray(array).data)

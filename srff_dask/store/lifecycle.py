@@ -10,23 +10,25 @@ from dataclasses import replace
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.io.kept import KeptColumn
 from srff_dask.io.locations import Location
-from srff_dask.rules.rule import Rule, fingerprint, to_record
+from srff_dask.rules.rule import Rule, encoding_of, fingerprint, to_record
 from srff_dask.store import layout as keys
 from srff_dask.store.chunks import delete_chunks, lost_chunks, resize_chunk
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout, is_own_key
-from srff_dask.store.ledger import write_manifest
+from srff_dask.store.ledger import ledger_document, write_manifest
 from srff_dask.store.locking import LostLease, locked
 from srff_dask.store.metadata import (
     Header,
+    array_documents,
     claim,
     describe_arrays,
+    read_header,
     root_attribute,
+    rule_files,
     write_header,
-    write_rule,
 )
-from srff_dask.store.state import State, named, read_state, require_state
-from srff_dask.store.zarr_files import is_consolidated, is_damaged
+from srff_dask.store.state import State, named, require_state, state_with
+from srff_dask.store.zarr_files import document_bytes, is_consolidated, is_damaged
 
 
 def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bool) -> None:
@@ -62,10 +64,20 @@ def _has_lost_its_root(folder: Folder) -> bool:
 
 
 def new_header(rule: Rule, layout: Layout, kept: tuple[KeptColumn, ...] = ()) -> Header:
+    """Return the header of a new plain store, in the oldest format that holds it."""
     settings = {**rule.settings, "method": rule.method, "sigma": rule.sigma, "dim": rule.dim}
-    version = max(to_record(rule)[0]["format_version"], 2 if layout.dtype == "float16" else 1)
+    encoding = encoding_of(rule)
+    is_new_rule = to_record(rule)[0]["format_version"] > 3
+    digests_readings = encoding.has_cycles or (encoding.is_prepared and is_new_rule)
+    needs = {2: layout.dtype == "float16", 3: bool(kept), 4: digests_readings}
+    versions = to_record(rule)[0]["format_version"], *(v for v in needs if needs[v])
     return Header(
-        layout, fingerprint(rule), settings, format_version=3 if kept else version, kept=kept
+        layout,
+        fingerprint(rule),
+        settings,
+        format_version=max(versions),
+        kept=kept,
+        digests_readings=digests_readings,
     )
 
 
@@ -85,33 +97,41 @@ def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
         raise
 
 
+def _plain_state(folder: Folder) -> State | None:
+    header = read_header(folder)
+    return state_with(folder, header) if header and not header.is_partitioned else None
+
+
 def _note_bad_row(folder: Folder) -> None:
     """Dropping the row will shift all later ones. This mark lets the next run accept that."""
     with suppress(SrffError):
         if folder.guard:
             folder.guard()
-        if (state := read_state(folder)) and (missing := state.missing()):
+        if (state := _plain_state(folder)) and (missing := state.missing()):
             folder.touch(f"{keys.REJECTED}{missing[0]}")
 
 
 def _withdraw_late_chunks(folder: Folder) -> None:
     """An upload that was under way cannot be called back, and may have spoilt a finished store."""
-    if require_state(folder).disputed:
+    if (state := _plain_state(folder)) and state.disputed:
         with locked(folder) as guarded:
             state = require_state(guarded)
             reopen(guarded, state, replace(state.header, complete=False))
 
 
+def clear(folder: Folder, format_version: int) -> None:
+    """Mark the folder as a store in the making, and remove the members of any that was here."""
+    claim(folder, format_version)
+    spared = keys.ROOT, keys.LOCK, keys.LEASE
+    found = [key for key, _ in folder.files() if is_own_key(key)]
+    folder.delete([key for key in found if not key.startswith(spared)])
+
+
 def create(folder: Folder, header: Header, rule: Rule) -> None:
-    """A store without chunks, in place of whatever store was here."""
-    claim(folder, header.format_version)
-    kept = keys.ROOT, keys.LOCK, keys.LEASE
-    folder.delete(
-        [key for key, _ in folder.files() if is_own_key(key) and not key.startswith(kept)]
-    )
-    write_manifest(folder, [])
-    write_rule(folder, rule)
-    describe_arrays(folder, header)
+    """Make a plain store without chunks, in place of whatever store was here."""
+    clear(folder, header.format_version)
+    documents = {keys.MANIFEST: ledger_document([]), **dict(array_documents(header))}
+    folder.write_many({key: document_bytes(d) for key, d in documents.items()} | rule_files(rule))
     write_header(folder, header)
 
 

@@ -1,6 +1,6 @@
 """A store's header, the descriptions of its arrays, and its rule as a zarr group."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -34,7 +34,7 @@ from srff_dask.store.zarr_files import (
     group_document,
     is_damaged,
     read_document,
-    sound_document,
+    sound_documents,
 )
 
 ATTRIBUTE = "srff_dask"
@@ -167,14 +167,13 @@ def write_header(folder: Folder, header: Header) -> None:
 
 
 def describes_arrays(folder: Folder, header: Header) -> bool:
-    """The header can restore the descriptions, so a damaged one counts as none."""
-    return next(_outdated_documents(folder, header), None) is None
+    """Return whether the arrays are described as the header has them. A damaged one is not."""
+    return not _outdated_documents(folder, header)
 
 
 def describe_arrays(folder: Folder, header: Header) -> None:
-    for key, document in _outdated_documents(folder, header):
-        attributes = sound_document(folder, key).get("attributes", {}) | document["attributes"]
-        folder.write(key, [document_bytes(document | {"attributes": attributes})])
+    """Bring the arrays' descriptions in line with the header, and keep the user's attributes."""
+    folder.write_many(_outdated_documents(folder, header))
 
 
 def array_documents(header: Header) -> list[tuple[str, dict[str, Any]]]:
@@ -187,52 +186,55 @@ def array_documents(header: Header) -> list[tuple[str, dict[str, Any]]]:
     return [(f"{FEATURES}/{ROOT}", features), *groups, *kept]
 
 
-def _outdated_documents(folder: Folder, header: Header) -> Iterator[tuple[str, dict[str, Any]]]:
-    for key, wanted in array_documents(header):
-        found = sound_document(folder, key)
-        if any(
-            found.get(name) != wanted.get(name) for name in ("node_type", "shape", "chunk_grid")
-        ):
-            yield key, wanted
+def _outdated_documents(folder: Folder, header: Header) -> dict[str, bytes]:
+    """Return the new content of each description that has to be written, by key."""
+    documents, outdated = dict(array_documents(header)), {}
+    for key, found in sound_documents(folder, list(documents)).items():
+        wanted = documents[key]
+        if any(found.get(n) != wanted.get(n) for n in ("node_type", "shape", "chunk_grid")):
+            attributes = found.get("attributes", {}) | wanted["attributes"]
+            outdated[key] = document_bytes(wanted | {"attributes": attributes})
+    return outdated
 
 
-def write_rule(folder: Folder, rule: Rule) -> None:
+def rule_files(rule: Rule) -> dict[str, bytes]:
+    """Return the files of the rule's zarr group, by key."""
     metadata, arrays = to_record(rule)
     if metadata["format_version"] > 1:
         metadata = metadata | {"arrays": list(arrays)}
-    folder.write(f"{RULE}/{ROOT}", [document_bytes(group_document(metadata))])
+    files = {f"{RULE}/{ROOT}": document_bytes(group_document(metadata))}
     for name, array in arrays.items():
         shape, axes = array.shape, [f"{name}_{axis}" for axis in range(array.ndim)]
         dimensions = _RULE_DIMENSIONS.get(name, axes)
         document = array_document(shape, [max(n, 1) for n in shape], array.dtype.name, dimensions)
-        folder.write(f"{RULE}/{name}/{ROOT}", [document_bytes(document)])
+        files[f"{RULE}/{name}/{ROOT}"] = document_bytes(document)
         if array.size:
-            folder.write(_rule_chunk(name, shape), encode_chunk([array]))
+            files[_rule_chunk(name, shape)] = b"".join(encode_chunk([array]))
+    return files
 
 
 def read_rule(folder: Folder) -> Rule:
-    group = read_document(folder, f"{RULE}/{ROOT}")
-    if group is None:
+    """Return the store's rule, checked against its checksums."""
+    if (group := read_document(folder, f"{RULE}/{ROOT}")) is None:
         raise damaged(folder, f"{RULE}/{ROOT}")
-    metadata, arrays = dict(group.get("attributes", {})), {}
+    metadata = dict(group.get("attributes", {}))
     listed = metadata.pop("arrays", None)
-    for name in listed or _RULE_DIMENSIONS:
-        key = f"{RULE}/{name}/{ROOT}"
-        if document := read_document(folder, key):
-            arrays[name] = _read_rule_array(folder, name, document)
-        elif listed:
+
+    def read_array(name: str) -> np.ndarray | None:
+        if not (document := read_document(folder, key := f"{RULE}/{name}/{ROOT}")):
+            if listed:
+                raise damaged(folder, key)
+            return None
+        shape, dtype = document["shape"], np.dtype(document["data_type"]).newbyteorder("<")
+        if 0 in shape:
+            return np.empty(shape, dtype)
+        if (content := checked_content(folder.read(key := _rule_chunk(name, shape)))) is None:
             raise damaged(folder, key)
-    return from_record(metadata, arrays, folder.place)
+        return content.view(dtype).reshape(shape)
 
-
-def _read_rule_array(folder: Folder, name: str, document: Mapping[str, Any]) -> np.ndarray:
-    shape, dtype = document["shape"], np.dtype(document["data_type"]).newbyteorder("<")
-    if 0 in shape:
-        return np.empty(shape, dtype)
-    content = checked_content(folder.read(_rule_chunk(name, shape)))
-    if content is None:
-        raise damaged(folder, _rule_chunk(name, shape))
-    return content.view(dtype).reshape(shape)
+    names = listed or list(_RULE_DIMENSIONS)
+    found = zip(names, folder.each(read_array, names), strict=True)
+    return from_record(metadata, {name: a for name, a in found if a is not None}, folder.place)
 
 
 def _rule_chunk(name: str, shape: Sequence[int]) -> str:

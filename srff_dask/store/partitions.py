@@ -7,20 +7,24 @@ the disk before a manifest names it, and it is deleted one run after the last ma
 
 import json
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import shutil
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
 from typing import Any
 
 import xxhash
 
+from srff_dask.errors import SrffError
 from srff_dask.io.disk import sync_tree
 from srff_dask.io.kept import KeptColumn
-from srff_dask.store.chunks import delete_chunks
-from srff_dask.store.folder import Folder, explained, open_folder
+from srff_dask.rules.rule import Rule
+from srff_dask.store.chunks import delete_chunks, lost_chunks
+from srff_dask.store.folder import Folder, LocalFolder, explained
 from srff_dask.store.kept import columns_with_gaps
-from srff_dask.store.layout import LEDGER, MANIFEST, PARTITIONS, ROOT
+from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, PARTITIONS, ROOT, is_own_key
 from srff_dask.store.ledger import Record, ledger_document
+from srff_dask.store.lifecycle import clear
 from srff_dask.store.metadata import (
     ATTRIBUTE,
     Header,
@@ -29,7 +33,9 @@ from srff_dask.store.metadata import (
     header_in,
     root_attribute,
     root_document,
+    rule_files,
 )
+from srff_dask.store.state import state_with
 from srff_dask.store.zarr_files import (
     CONSOLIDATED,
     consolidate,
@@ -66,6 +72,14 @@ class StoredPartition:
     has_missing: tuple[bool, ...] = ()
     digest: str = ""
 
+    @property
+    def n_chunks(self) -> int:
+        return -(-self.n_rows // self.chunk_rows)
+
+    @property
+    def is_sealed(self) -> bool:
+        return bool(self.digest or not self.n_rows)
+
 
 @dataclass(frozen=True)
 class Manifest:
@@ -99,17 +113,39 @@ class Manifest:
     def groups(self) -> set[str]:
         return {partition.group for partition in self.partitions if partition.group}
 
+    @property
+    def n_chunks(self) -> int:
+        return sum(partition.n_chunks for partition in self.partitions)
 
-def read_manifest(folder: Folder) -> Manifest | None:
-    """Return the manifest, in one request, or None unless this is a partitioned store."""
-    attribute = root_attribute(folder)
-    header = header_in(folder, attribute)
+
+def read_root(folder: Folder) -> tuple[Header | None, Manifest | None]:
+    """Return a store's header, and its manifest if it is partitioned, in one request."""
+    header = header_in(folder, attribute := root_attribute(folder))
     if attribute is None or header is None or not header.is_partitioned:
-        return None
+        return header, None
     try:
-        return Manifest(header, attribute["input"], partitions_from_json(attribute))
+        return header, Manifest(header, attribute["input"], partitions_from_json(attribute))
     except (KeyError, IndexError, TypeError):
         raise damaged(folder, ROOT) from None
+
+
+def read_manifest(folder: Folder) -> Manifest | None:
+    return read_root(folder)[1]
+
+
+def empty_manifest(header: Header, input: Mapping[str, Any]) -> Manifest:
+    """Return the manifest of a new store of this form, which no run has finished yet."""
+    layout = replace(header.layout, n_rows=0)
+    return Manifest(replace(header, layout=layout, format_version=4, is_partitioned=True), input)
+
+
+def create(folder: Folder, manifest: Manifest, rule: Rule) -> None:
+    """Make a store without partitions, in place of whatever store was here."""
+    clear(folder, manifest.header.format_version)
+    folder.write_many(
+        rule_files(rule) | {f"{PARTITIONS}/{ROOT}": document_bytes(group_document({}))}
+    )
+    commit(folder, manifest)
 
 
 def commit(folder: Folder, manifest: Manifest) -> None:
@@ -141,43 +177,91 @@ def partitions_from_json(saved: Mapping[str, Any]) -> tuple[StoredPartition, ...
     )
 
 
-def group_name(name: str, identity: Sequence[str]) -> str:
-    """Return a name for a file's group. `identity` must tell apart all that the group may hold."""
-    readable = re.sub(r"[^A-Za-z0-9=.-]", "_", name)[-_NAME_CHARACTERS:].lstrip("._")
-    return f"{readable}-{xxhash.xxh3_64_hexdigest(json.dumps([name, *identity]).encode())}"
+def with_groups(manifest: Manifest, drafts: Iterable[StoredPartition]) -> list[StoredPartition]:
+    """Return the drafts with the names of their groups.
+
+    A name stands for all that decides the group's content, so a run finds what a killed one began.
+    It follows from the name of the group that it replaces too, so that none is ever used twice.
+    """
+    header, groups = manifest.header, {p.name: p.group for p in manifest.partitions}
+    form = replace(header, kept=()).stamp, [column.name for column in header.kept]
+
+    def group(draft: StoredPartition) -> str:
+        identity = json.dumps([draft.name, draft.version, form, groups.get(draft.name)])
+        readable = re.sub(r"[^A-Za-z0-9=.-]", "_", draft.name)[-_NAME_CHARACTERS:].lstrip("._")
+        return f"{readable}-{xxhash.xxh3_64_hexdigest(identity.encode())}"
+
+    return [replace(draft, group=group(draft)) for draft in drafts]
 
 
 def partition_folder(folder: Folder, group: str) -> Folder:
-    """Return a group's own folder. It needs no guard, since a late write repeats what is there."""
-    place = folder.place
-    return open_folder(replace(place, address=f"{place.address}/{PARTITIONS}/{group}"))
+    return folder.subfolder(f"{PARTITIONS}/{group}")
+
+
+def written_records(
+    folder: Folder, manifest: Manifest, draft: StoredPartition
+) -> dict[int, Record]:
+    """Return the records of the sound chunks that earlier runs have left in a draft's group."""
+    group = partition_folder(folder, draft.group)
+    if not group.names(LEDGER):
+        return {}
+    header = replace(manifest.header_of(draft), complete=False)
+    done = state_with(group, header, is_draft=True).done(header.layout)
+    lost = lost_chunks(group, done)
+    return {index: record for index, record in done.items() if index not in lost}
 
 
 def seal(
-    folder: Folder, manifest: Manifest, partition: StoredPartition, records: Sequence[Record]
+    folder: Folder, manifest: Manifest, draft: StoredPartition, records: Iterable[Record]
 ) -> StoredPartition:
     """Describe a group whose chunks are all written, make it durable, and return its entry."""
-    group, header = partition_folder(folder, partition.group), manifest.header_of(partition)
+    group, header = partition_folder(folder, draft.group), manifest.header_of(draft)
+    records = sorted(records, key=lambda record: record.index)
+    if len(records) < draft.n_chunks:
+        raise SrffError(
+            f"{group.place} lacks chunks that were written; run init and the parts again"
+        )
     documents = dict(array_documents(header)) | {MANIFEST: ledger_document(records)}
     root = group_document({ATTRIBUTE: header_attribute(header)})
     documents[ROOT] = root | {CONSOLIDATED: consolidate(documents)}
-    for key, document in documents.items():
-        group.write(key, [document_bytes(document)], sync=False)
-    group.delete([key for key, _ in group.files(LEDGER) if key != MANIFEST])
-    has_missing = tuple(columns_with_gaps(group, partition.kept)) if partition.kept else ()
+    files = {key: document_bytes(document) for key, document in documents.items()}
+    group.write_many(files, sync=False)
+    group.delete(ledger_notes(group))
+    has_missing = tuple(columns_with_gaps(group, draft.kept)) if draft.kept else ()
+    make_durable(group)
+    digest = joint_digest(record.digest for record in records)
+    return replace(draft, has_missing=has_missing, digest=digest)
+
+
+def make_durable(group: Folder) -> None:
+    """Wait until a group is on the disk. In an object store, it is once it has been written."""
     if group.place.is_local:
-        with explained(folder.place, "write to"):
+        with explained(group.place, "write to"):
             sync_tree(group.place.address)
-    return replace(partition, has_missing=has_missing, digest=rows_digest(records))
 
 
-def rows_digest(records: Iterable[Record]) -> str:
-    return xxhash.xxh3_64_hexdigest("".join(record.digest for record in records).encode())
+def joint_digest(digests: Iterable[str]) -> str:
+    """Return a partition's digest, from those of its chunks in order."""
+    return xxhash.xxh3_128_hexdigest("".join(digests).encode())
 
 
-def delete_groups(folder: Folder, groups: Iterable[str]) -> None:
-    for group in groups:
-        folder.delete([key for key, _ in folder.files(f"{PARTITIONS}/{group}")])
+def ledger_notes(folder: Folder) -> list[str]:
+    """Return the keys of what runs have left in the ledger, other than locks and its manifest."""
+    keys = (key for key, _ in folder.files(LEDGER))
+    return [key for key in keys if is_own_key(key) and not key.startswith((MANIFEST, LOCK, LEASE))]
+
+
+def unneeded_groups(folder: Folder, needed: Collection[str]) -> list[str]:
+    """Return the groups that are there and not among those needed: replaced, or given up."""
+    names = folder.names(PARTITIONS)
+    return [name for name in names if name not in needed and _GROUP.fullmatch(name)]
+
+
+def delete_group(folder: Folder, group: str) -> None:
+    key = f"{PARTITIONS}/{group}"
+    folder.delete([file for file, _ in folder.files(key)])
+    if isinstance(folder, LocalFolder):  # A killed run may have left folders without files.
+        shutil.rmtree(folder.path(key), ignore_errors=True)
 
 
 def mark_damaged(folder: Folder, chunks: Mapping[str, Collection[int]]) -> None:

@@ -79,17 +79,21 @@ class State:
 
 
 def read_state(folder: Folder) -> State | None:
+    """Return the state of the plain store that is here, if there is one."""
     header = read_header(folder)
-    if header is None:
-        return None
+    return state_with(folder, header) if header else None
+
+
+def state_with(folder: Folder, header: Header, is_draft: bool = False) -> State:
+    """Return the state of a plain store with this header, or of a partition's draft."""
     # The ledger is read first: a chunk's file is there before its record is.
-    ledger = read_ledger(folder, header.stamp)
+    ledger = read_ledger(folder, header.stamp, is_draft)
     files = folder.files(CHUNKS)
     sizes = {int(key.split("/")[2]): size for key, size in files if is_own_key(key)}
     kept_sizes: Counter[int] = Counter()
     for _, index, size in kept_files(folder) if header.kept else ():
         kept_sizes[index] += size
-    return State(header, ledger, sizes, describes_arrays(folder, header), kept_sizes)
+    return State(header, ledger, sizes, is_draft or describes_arrays(folder, header), kept_sizes)
 
 
 def require_state(folder: Folder) -> State:

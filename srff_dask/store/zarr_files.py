@@ -76,6 +76,12 @@ def sound_document(folder: Folder, key: str) -> dict[str, Any]:
     return _parsed(folder.read(key) or b"") or {}
 
 
+def sound_documents(folder: Folder, keys: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Return each document by its key. One that is missing or damaged is empty."""
+    contents = zip(keys, folder.read_many(keys), strict=True)
+    return {key: _parsed(content or b"") or {} for key, content in contents}
+
+
 def is_damaged(folder: Folder, key: str) -> bool:
     content = folder.read(key)
     return content is not None and _parsed(content) is None
@@ -212,7 +218,7 @@ def checked_content(chunk: bytes | None) -> np.ndarray | None:
 def consolidated(folder: Folder) -> dict[str, Any]:
     """Return the consolidated metadata of what is there, with members that the user has added."""
     keys = [key for key, _ in folder.files(but=CHUNKS) if key.endswith(f"/{ROOT}")]
-    return consolidate({key: sound_document(folder, key) for key in keys})
+    return consolidate(sound_documents(folder, keys))
 
 
 def consolidate(documents: Mapping[str, dict[str, Any]]) -> dict[str, Any]:

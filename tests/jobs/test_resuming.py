@@ -140,7 +140,7 @@ def test_another_encoding_is_another_rule(tmp_path, other):
     frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "c": "x"})
     encoding = one_hot()
     srff.featurize(frame, with_encoding(RULE, encoding), tmp_path / "z")
-    with pytest.raises(srff.SrffError, match="other categories, vectors or fills"):
+    with pytest.raises(srff.SrffError, match="other categories, vectors or imputed values"):
         srff.featurize(frame, with_encoding(RULE, one_hot(**other)), tmp_path / "z")
 
 
@@ -154,7 +154,7 @@ def test_a_refusal_says_when_the_first_release_misread_the_input(tmp_path, versi
     unpacked = xarray.DataArray(packed, attrs={"scale_factor": 0.5})
     with pytest.raises(srff.SrffError, match=r"different rows.*--overwrite") as caught:
         srff.featurize(unpacked, RULE, tmp_path / "z")
-    assert ("it ignored its scale_factor" in str(caught.value)) == (version == "0.1.0")
+    assert ("0.1.0 misread this input" in str(caught.value)) == (version == "0.1.0")
 
 
 def test_changed_rows_are_refused_even_where_their_chunk_is_gone(store):

@@ -3,7 +3,6 @@
 import json
 import pickle
 import shutil
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -93,13 +92,6 @@ def assert_told(told, found):
         assert found == (pytest.approx(told, SINGLE, 1e-6) if isinstance(told, float) else told)
 
 
-def skip_if_sines_differ(name):
-    """The ledgers of these stores digest sines of times, whose last bit follows the C library."""
-    angles = np.arange(100_000) / 16_000
-    if "times" in name and zlib.crc32(np.array([np.cos(angles), np.sin(angles)])) != 4251923110:
-        pytest.skip("this machine rounds sines otherwise than the one that wrote the store")
-
-
 def copied(name, tmp_path):
     return shutil.copytree(FIXTURES / f"{name}.zarr", tmp_path / "z.zarr")
 
@@ -157,7 +149,6 @@ def test_a_finished_store_opens_and_grows(name, tmp_path):
     np.testing.assert_array_equal(srff.open_features(store)[::5], GIVEN[name])
     assert_holds(store, name, TABLE)
     assert invoke("verify", store)[0] == 0
-    skip_if_sines_differ(name)
     before, kind = stamps(store), name.split("_")[0]
     more = tmp_path / f"more.{kind}"
     if kind == "csv":
@@ -194,7 +185,6 @@ def test_an_unfinished_store_is_finished_by_the_command_or_from_a_frame(name, so
     before = stamps(store)
     with pytest.raises(srff.SrffError):
         srff.open_features(store)
-    skip_if_sines_differ(name)
     if source:
         assert invoke("featurize", FIXTURES / source, store)[0] == 0
     else:

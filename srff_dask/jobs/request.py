@@ -1,0 +1,349 @@
+"""A job as it was asked for, and the one policy by which it continues a store.
+
+A store keeps its rule, its dtype, its chunks and its kept columns. What a request leaves out is
+taken from the store, and what contradicts the store is refused by name.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
+from math import isclose
+from typing import Any
+
+import numpy as np
+
+from srff_dask.dataset.rows import open_dataset
+from srff_dask.errors import SrffError, one_of, whole_number
+from srff_dask.io.blocks import feature_dtype
+from srff_dask.io.columns import listed
+from srff_dask.io.input import Input
+from srff_dask.io.listing import InputFile
+from srff_dask.io.locations import Location
+from srff_dask.preprocessing.stated import Stated
+from srff_dask.rules.rule import Rule, encoding_of, to_record
+from srff_dask.store.folder import Folder, open_folder, side_by_side
+from srff_dask.store.lifecycle import check_destination
+from srff_dask.store.metadata import Header, read_rule
+from srff_dask.store.partitions import Manifest, read_root
+from srff_dask.store.reading import load_rule
+
+# One call of make_rule gives nodes that differ by this much between BLAS builds and CPUs.
+_ROUNDING = 1e-8
+_FILE_SUFFIXES = ".csv", ".npy", ".npz", ".parquet", ".h5", ".hdf5"
+_KEPT_AS_TEXT = "text", "category"
+_LEAVE_IT_OUT = "leave that option out to keep the stored rule"
+
+
+@dataclass(frozen=True)
+class JobRequest:
+    """The arguments of `featurize`, which explains them. Those left at None follow the store.
+
+    A text file's columns that are `kept_as_text` stay as they are spelled, whatever they look like.
+    If the rule was fitted here, on these very rows, they are not checked against it.
+    """
+
+    X: Any
+    rule: Rule
+    place: Location | None
+    _: KW_ONLY
+    keep: Any = None
+    dtype: Any = None
+    chunk_rows: int | None = None
+    compress: bool | None = None
+    overwrite: bool = False
+    partitioned: bool | None = None
+    removed: str | None = None
+    progress: bool | None = None
+    kept_as_text: Sequence[str] = ()
+    is_rule_fitted_here: bool = False
+
+    def __post_init__(self) -> None:
+        if self.chunk_rows is not None:
+            whole_number("chunk_rows", self.chunk_rows)
+        if self.removed is not None:
+            one_of("removed", self.removed, ("drop", "keep"))
+
+    def found_store(self) -> tuple[Header | None, Manifest | None]:
+        """Return the header of the store that is there, and its manifest if it is partitioned."""
+        return _found_store(self.place, self.overwrite)
+
+    def bytes_replaced(self) -> int:
+        """Return the room on a local disk that overwriting frees."""
+        if not (self.overwrite and self.place and self.place.is_local):
+            return 0
+        return sum(size for _, size in open_folder(self.place).files())
+
+    def is_partitioned(self, header: Header | None) -> bool:
+        """Return whether the job writes partitions, given the header of the store that is there."""
+        was = header is not None and header.is_partitioned
+        if self.place and header and not self.overwrite and self.partitioned not in (None, was):
+            cause = "is partitioned" if was else "is not partitioned"
+            raise refusal(self.place, cause, "leave partitioned (--partitioned) out")
+        is_partitioned = was if self.partitioned is None else bool(self.partitioned)
+        if self.overwrite and self.partitioned is None and not isinstance(self.X, Input):
+            is_partitioned = False
+        _check_removed(self.removed, is_partitioned)
+        return is_partitioned
+
+    def stored_rule(self, folder: Folder, header: Header) -> Rule:
+        """Return the store's own rule, once nothing in the request contradicts the store."""
+        stored = read_rule(folder)
+        _check_same_rule(folder.place, stored, self.rule, misreading_note(header))
+        asked = {
+            "dtype": self.dtype and feature_dtype(np.dtype(np.float32), self.dtype).name,
+            "chunk_rows": None if self.chunk_rows == header.full_chunk_rows else self.chunk_rows,
+            "compress": self.compress,
+        }
+        if cause := _differences(asdict(header.layout), asked):
+            raise refusal(folder.place, f"has {cause}", "ask for what it has")
+        return stored
+
+
+def _check_removed(removed: str | None, is_partitioned: bool) -> None:
+    if removed and not is_partitioned:
+        raise SrffError(
+            "removed (--removed) is for a partitioned store; give partitioned=True "
+            "(--partitioned) for a new one, or leave it out"
+        )
+
+
+def _found_store(place: Location | None, overwrite: bool) -> tuple[Header | None, Manifest | None]:
+    if place is None:
+        return None, None
+    try:
+        return read_root(open_folder(place))
+    except SrffError:
+        if overwrite:  # That mends a damaged root. Any other fault is met again before it.
+            return None, None
+        raise
+
+
+def noted_options(table: Input) -> dict[str, Any]:
+    """Return the reading options that were given, as they come back from a store's JSON."""
+    given = asdict(table.options) | {"is_raw": None}  # That one follows from the rule.
+    return json.loads(json.dumps({name: v for name, v in given.items() if v is not None}))
+
+
+def input_places(table: Input) -> list[Location]:
+    """Return the places that a store must keep clear of. It may lie beside a glob's files."""
+    listing = table.list_files()
+    return [file.location for file in listing.files] if listing.is_glob else [table.location]
+
+
+def is_unchanged(files: Sequence[InputFile]) -> bool:
+    """Return whether the files still have the versions with which they were listed."""
+    try:
+        side_by_side(InputFile.check_unchanged, [file for file in files if file.stamp])
+    except SrffError:
+        return False
+    return True
+
+
+def refusal(place: Location, cause: str, remedy: str) -> SrffError:
+    return SrffError(
+        f"{place} {cause}; {remedy}, or choose another store, "
+        "or replace this one with overwrite=True (--overwrite)"
+    )
+
+
+def misreading_note(header: Header) -> str:
+    """Return what a refusal adds where the store may be at fault, and not the request."""
+    if header.written_by != "0.1.0":
+        return ""
+    return (
+        " (if nothing has changed, srff-dask 0.1.0 misread this input, as it did packed values, "
+        "Delta tables and sparse AnnData, and the store is wrong)"
+    )
+
+
+def check_same_kept(place: Location, header: Header, names: Sequence[str]) -> None:
+    stored = [column.name for column in header.kept]
+    if _folded(names) != _folded(stored):
+        cause = f"keeps {listed(stored) or 'no column'}, not {listed(names) or 'none'}"
+        raise refusal(place, cause, "leave keep (--keep) out to keep the same")
+
+
+def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> str:
+    """Return a phrase that names each value that is asked for and is not the stored one."""
+    return " and ".join(
+        f"{name} {stored.get(name)!r}, not {value!r}"
+        for name, value in asked.items()
+        if value is not None and value != stored.get(name)
+    )
+
+
+def _folded(names: Sequence[str]) -> set[str]:
+    return {name.casefold() for name in names}
+
+
+# A rule that is given, against the stored one
+
+
+def _check_same_rule(place: Location, stored: Rule, asked: Rule, note: str) -> None:
+    old, new = to_record(stored)[1], to_record(asked)[1]
+    is_same = (
+        np.isclose(stored.sigma, asked.sigma, rtol=1e-14, atol=0)
+        and (stored.kernel, stored.nu) == (asked.kernel, asked.nu)
+        # The first release kept no names of some tables. The digests still guard their order.
+        and stored.columns in (asked.columns, None)
+        and _coding(stored) == _coding(asked)
+        and old.keys() == new.keys()
+        and all(_is_close(name, old[name], new[name]) for name in old)
+    )
+    if not is_same:
+        named = _differences(_summary(stored), _summary(asked))
+        cause = f"was made with a different rule, which has {named or _unnamed(stored, asked)}"
+        raise refusal(place, cause + note, "pass the store's own rule, from load_rule (--rule)")
+
+
+def _coding(rule: Rule) -> tuple[Any, ...]:
+    """Return all of a rule's encoding but its imputed values, which are among its arrays."""
+    encoding = encoding_of(rule)
+    prepared = encoding.is_prepared and encoding.identity
+    return encoding.n_inputs, dict(encoding.categories), dict(encoding.vectors), prepared
+
+
+def _is_close(name: str, old: np.ndarray, new: np.ndarray) -> bool:
+    """Compare each value with its own size, or that of the vector whose rounding it shares."""
+    if old.shape != new.shape:
+        return False
+    old = old.astype(np.float64)
+    size = abs(old)
+    if name in ("nodes", "projection"):
+        size = size.max(axis=1 if name == "nodes" else 0, keepdims=True)
+        size = np.maximum(size, np.median(size))  # A node at the origin is all rounding.
+    elif name == "weights":
+        size = size.max()
+    return bool((abs(old - new) <= _ROUNDING * size).all())
+
+
+def _summary(rule: Rule) -> dict[str, Any]:
+    names = "dim", "n_features", "sigma", "method", "columns", "kernel", "nu"
+    return {**rule.settings, **{name: getattr(rule, name) for name in names}}
+
+
+def _unnamed(stored: Rule, asked: Rule) -> str:
+    """Return how two rules differ that were made with the same settings."""
+    if (stored.projection is None) != (asked.projection is None):
+        return "no projection" if stored.projection is None else "a projection"
+    old, new = (to_record(rule)[1].get("fills", ()) for rule in (stored, asked))
+    if _coding(stored) != _coding(asked) or not np.array_equal(old, new):
+        return "other categories, vectors or imputed values"
+    if stored.dim == 1 and "radial_nodes" in stored.settings.keys() - asked.settings.keys():
+        return (
+            "the nodes of an earlier release, whose kernel for one column repeats from about "
+            "16 sigma"
+        )
+    return "other nodes, weights or scales"
+
+
+# Options from which a rule is fitted, against the stored rule
+
+
+def request_with_rule(
+    table: Input, place: Location, rule_options: Mapping[str, Any], *, dry_run: bool, **options: Any
+) -> JobRequest:
+    """Return a command's request, with the rule that it names, the store's, or a new fitted one.
+
+    `rule_options` has the address of a `rule`, or keywords of `fit_rule` with a `target` column in
+    place of `y`. The other `options` are those of `JobRequest`.
+    """
+    overwrite = options["overwrite"] = bool(options["overwrite"])
+    folder, target = open_folder(place), rule_options.get("target", "")
+    check_destination(folder, (), overwrite)
+    header = _found_store(place, overwrite)[0]
+    if not header and place.address.lower().endswith(_FILE_SUFFIXES):
+        raise SrffError(f"{place} is named like a file, but a store is a zarr folder; use .zarr")
+    stated, rule_options = _stated_apart(rule_options)
+    stored = header.kept if header and not overwrite else ()
+    kept = options["keep"] or [column.name for column in stored]
+    options["kept_as_text"] = [name for name in kept if stated.type_of(name) in _KEPT_AS_TEXT]
+    if "rule" in rule_options:
+        rule = load_rule(rule_options["rule"])
+        if cause := _other_statements(rule, stated.without(options["kept_as_text"])):
+            raise SrffError(f"the rule was made with {cause}; leave --type out, or fit a new rule")
+    elif header and not overwrite:
+        _check_same_options(place, rule := read_rule(folder), rule_options, table)
+        if cause := _other_statements(rule, stated.without(options["kept_as_text"])):
+            raise refusal(place, f"was made with {cause}", _LEAVE_IT_OUT)
+    else:
+        _check_removed(options["removed"], bool(options["partitioned"] or header))
+        table = replace(table, listing=table.list_files())
+        check_destination(folder, input_places(table), overwrite)
+        rule = _fitted(table, rule_options, stated, kept or None, dry_run, options["progress"])
+        options["is_rule_fitted_here"] = True
+    if target.isdecimal():  # A rule without names cannot leave its target out by itself.
+        drop = *(table.options.drop or ()), target
+        table = replace(table, options=replace(table.options, drop=drop))
+    return JobRequest(table, rule, place, **options)
+
+
+def _stated_apart(options: Mapping[str, Any]) -> tuple[Stated, dict[str, Any]]:
+    """Return what the options state about the columns, and the other options."""
+    others = dict(options)
+    return Stated(*(others.pop(member.name, None) for member in fields(Stated))), others
+
+
+def _other_statements(rule: Rule, stated: Stated) -> str:
+    """Return a phrase that names what is stated otherwise than when the rule was fitted."""
+    stored = _stated_apart(rule.settings)[0]
+    if all(stored.type_of(name) == own for name, own in stated.types.items()):
+        stated = replace(stated, types={})
+    return _differences(stored.settings, stated.settings)
+
+
+def _fitted(
+    table: Input,
+    given: Mapping[str, Any],
+    stated: Stated,
+    keep: Any,
+    is_dry_run: bool,
+    progress: bool,
+) -> Rule:
+    options = dict(given)
+    target = options.pop("target", None)
+    is_raw = bool(options.get("prepare") or target)
+    data = open_dataset(
+        table, raw=is_raw, as_text=stated.texts, keep=keep, y=target, optional=["y"]
+    )
+    from srff_dask.rules.fit import fit_rule  # It is slow to import, and the input is being parsed.
+
+    source = data.source.taking(sorted({*data.feature_positions, *data.roles.get("y", ())}))
+    options |= stated.without(set(data.names("keep")) - set(source.schema.labels)).settings
+    if target is not None:
+        beside = None if "y" in data.roles else data.source.array_beside(target)
+        options["y"] = target if beside is None else beside
+    # Tuning changes nothing in a plan, unless it decides the width.
+    if is_dry_run and "target_error" not in options:
+        options, progress = options | {"effort": "none"}, False
+        options.pop("learn", None)
+    return fit_rule(source, progress=progress, **options)
+
+
+def _check_same_options(
+    place: Location, rule: Rule, options: Mapping[str, Any], table: Input
+) -> None:
+    names = "n_features", "sigma", "gamma", "method", "kernel", "nu"
+    actual = {name: getattr(rule, name) for name in names}
+    stored = actual | {name: value for name, value in rule.settings.items() if value is not None}
+    asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
+    target, columns, drop = asked.pop("target", None), table.options.columns, table.options.drop
+    chosen = _folded([name for name in columns or () if name != target])
+    offered = encoding_of(rule).labels or ()
+    if chosen and rule.columns and chosen not in map(_folded, (rule.columns, offered)):
+        stored["columns"], asked["columns"] = rule.columns, columns
+    for flag, left_out in ("--drop", drop or ()), ("--target", [target] if target else []):
+        if dropped := [name for name in left_out if name in (rule.columns or ())]:
+            cause = f"was made with {listed(dropped)}, which {flag} leaves out"
+            raise refusal(place, cause, "keep the same columns")
+    if target is not None and "learn" not in rule.settings:
+        raise refusal(place, "was made without --target", "leave that option out")
+    if target is not None and stored.get("target", target).casefold() != target.casefold():
+        asked["target"] = target
+    if cause := _differences(stored, asked):
+        raise refusal(place, f"was made with {cause}", _LEAVE_IT_OUT)
+
+
+def _equal(given: Any, actual: Any) -> bool:
+    are_numbers = isinstance(given, float) and isinstance(actual, float)
+    return isclose(given, actual, rel_tol=1e-12) if are_numbers else given == actual

@@ -1,0 +1,212 @@
+"""How a partitioned store must change to follow its input, from names and versions alone."""
+
+import json
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xxhash
+
+from srff_dask.errors import SrffError
+from srff_dask.io.columns import listed, quoted
+from srff_dask.io.input import Input
+from srff_dask.io.kept import KeptColumn
+from srff_dask.io.listing import Listing, NoRowsError, natural_key
+from srff_dask.io.locations import Location
+from srff_dask.io.options import InputOptions
+from srff_dask.jobs.request import JobRequest, noted_options, refusal
+from srff_dask.store.partitions import (
+    Manifest,
+    StoredPartition,
+    partitions_from_json,
+    partitions_to_json,
+)
+
+
+@dataclass(frozen=True)
+class Update:
+    """The way from one manifest to the next.
+
+    Attributes:
+        input: what the next manifest records of the input.
+        names: the partitions that the store will have, in order.
+        drafts: the name and version of each file that has to be read, and later its group.
+        listing: those files, in the same order.
+        retained: the files that have gone, and whose partitions stay.
+    """
+
+    input: Mapping[str, Any]
+    names: Sequence[str]
+    drafts: Sequence[StoredPartition]
+    listing: Listing
+    retained: Sequence[str]
+
+    def to_bytes(self) -> bytes:
+        saved = {"drafts": partitions_to_json(self.drafts), "listing": self.listing.to_json()}
+        return json.dumps(vars(self) | saved).encode()
+
+    @staticmethod
+    def from_bytes(content: bytes, locate: Callable[[str], Location]) -> "Update":
+        """Return a noted update. `locate` gives the input's address its credentials back."""
+        saved = json.loads(content)
+        listing = Listing.from_json(saved["listing"], locate(saved["input"]["base"]))
+        drafts = partitions_from_json(saved["drafts"])
+        return Update(**saved | {"drafts": drafts, "listing": listing})
+
+    def changes_nothing_in(self, manifest: Manifest) -> bool:
+        names = [partition.name for partition in manifest.partitions]
+        return not self.drafts and self.names == names and self.input == manifest.input
+
+    def unread(self, manifest: Manifest) -> list[StoredPartition]:
+        """Return the partitions that stay as they are."""
+        names = set(self.names) - {draft.name for draft in self.drafts}
+        return [partition for partition in manifest.partitions if partition.name in names]
+
+    def applied(self, manifest: Manifest, written: Sequence[StoredPartition]) -> Manifest:
+        """Return the next manifest, given the finished entry of each draft."""
+        entries = {partition.name: partition for partition in (*manifest.partitions, *written)}
+        partitions = tuple(entries[name] for name in self.names)
+        if not (n_rows := sum(partition.n_rows for partition in partitions)):
+            raise SrffError(f"{self.input['address']} has no rows; it needs at least one")
+        layout = replace(manifest.header.layout, n_rows=n_rows)
+        kept = widest_kept([*self.unread(manifest), *written])
+        header = replace(manifest.header, layout=layout, kept=kept, complete=True)
+        return Manifest(header, self.input, partitions)
+
+    def changes(self, manifest: Manifest, entries: Sequence[StoredPartition]) -> dict[str, Any]:
+        """Return the files that are added, replaced, dropped and retained, given the drafts'."""
+        groups, names = {p.name: p.group for p in manifest.partitions}, set(self.names)
+        return {
+            "added": [p.name for p in entries if p.name not in groups],
+            "replaced": [p.name for p in entries if groups.get(p.name, p.group) != p.group],
+            "dropped": [name for name in groups if name not in names],
+            "retained": list(self.retained),
+        }
+
+
+def widened(columns: Sequence[KeptColumn]) -> KeptColumn:
+    if len(set(columns)) > 1:
+        raise SrffError(f"the kept column {quoted(columns[0].name)} has several types; give it one")
+    return columns[0]
+
+
+def widest_kept(partitions: Sequence[StoredPartition]) -> tuple[KeptColumn, ...]:
+    """Return the type of each kept column that holds every partition's values without loss."""
+    examples = {p.kept: p.name for p in reversed(partitions) if p.n_rows}
+    names, columns = list(examples.values())[::-1], []
+    for types in zip(*reversed(examples), strict=True):
+        for count in range(1, len(types) + 1):
+            try:
+                column = widened(types[:count])
+            except SrffError as error:
+                raise SrffError(
+                    f"{quoted(names[count - 1])} does not agree with "
+                    f"{listed(names[: count - 1])}: {error}"
+                ) from None
+        columns.append(column)
+    return tuple(columns)
+
+
+def find_update(request: JobRequest, manifest: Manifest | None) -> tuple[Update, Input]:
+    """List the input, and return what has to change, with the input as it is to be read.
+
+    The reading options that the store has recorded hold unless others are given. A file that was
+    read with other options counts as changed.
+    """
+    if not isinstance(request.X, Input):
+        raise SrffError(
+            f"a partitioned store has a partition for each input file, but the input is a "
+            f"{type(request.X).__name__}; give the path of a file, a folder or a glob"
+        )
+    old = {partition.name: partition for partition in manifest.partitions} if manifest else {}
+    recorded = manifest.input if manifest and old else {}
+    options = recorded.get("options", {}) | noted_options(request.X)
+    table, scope = _listed(request, InputOptions(**options), recorded, list(old))
+    listing = table.list_files()
+    as_text = sorted({*recorded.get("as_text", ()), *request.kept_as_text})
+    how = json.dumps([options, as_text], sort_keys=True).encode()
+    reading = f" {xxhash.xxh3_64_hexdigest(how)}" if options or as_text else ""
+    versions = {file.name: file.version + reading for file in listing.files}
+    files = [
+        f for f in listing.files if f.name not in old or old[f.name].version != versions[f.name]
+    ]
+    unlisted = [name for name in old if name not in versions]
+    gone = [name for name in unlisted if name.startswith(scope)]
+    retained = [] if listing.is_delta else _retained(request, gone)
+    dropped = set(gone).difference(retained)
+    names = [*versions, *(name for name in unlisted if name not in dropped)]
+    if len(names) > len(versions):
+        names.sort(key=natural_key)
+    whole = {
+        "address": str(table.location),
+        "base": str(listing.base),
+        "is_delta": listing.is_delta,
+    }
+    return Update(
+        input={**(recorded if scope else whole), "options": options, "as_text": as_text},
+        names=names,
+        drafts=[StoredPartition(file.name, versions[file.name]) for file in files],
+        listing=replace(listing, files=tuple(files)),
+        retained=retained,
+    ), table
+
+
+def _listed(
+    request: JobRequest, options: InputOptions, recorded: Mapping[str, Any], names: Sequence[str]
+) -> tuple[Input, str]:
+    """Return the input with its listing, and the start of the names that it speaks for.
+
+    A file or folder below the recorded input speaks only for itself. Any other folder or glob is
+    the whole input from now on.
+    """
+    location, base = request.X.location, None
+    if below := recorded and _path_below(recorded["base"], location):
+        base = Location.parse(recorded["base"], location.storage_options)
+        location = Location(f"{base.address}/{below}") if base.is_local else location
+    table = Input(location, options, None if recorded else request.X.listing)
+    try:
+        listing = table.list_files(base)
+    except NoRowsError:  # A glob matches nothing, which is no fault once its files are stored.
+        if base is None:
+            raise
+        listing = Listing(base, (), is_glob=True)
+    table = replace(table, listing=listing)
+    is_lone = len(listing.files) == 1 and str(listing.files[0].location) == str(location)
+    if below and not listing.is_glob and not recorded["is_delta"]:
+        return table, f"{below}/"
+    is_moved = not below and [file.name for file in listing.files] == names
+    if recorded and (below or is_lone) and not (is_moved or listing.is_glob):
+        raise _outside(request, location, recorded)
+    return table, ""
+
+
+def _path_below(folder: str, location: Location) -> str:
+    """Return the location's path below the folder, which is empty if it does not lie there."""
+    path = str(location)
+    if location.is_local:  # The file itself may well be a link to another place.
+        parent, name = os.path.split(path)
+        real = os.path.realpath(folder), os.path.join(os.path.realpath(parent), name)
+        pair = (folder, path) if path.startswith(folder + os.sep) else real
+        folder, path = (address.replace(os.sep, "/") for address in pair)
+    prefix = folder.rstrip("/") + "/"
+    return path.removeprefix(prefix) if path.startswith(prefix) else ""
+
+
+def _outside(request: JobRequest, location: Location, recorded: Mapping[str, Any]) -> SrffError:
+    assert request.place is not None
+    if recorded["is_delta"]:
+        cause, remedy = "whose log says which files count", "pass the table"
+    else:
+        cause, remedy = f"and {location} is not below it", "move the file there"
+    return refusal(request.place, f"follows {recorded['address']}, {cause}", remedy)
+
+
+def _retained(request: JobRequest, gone: Collection[str]) -> list[str]:
+    if gone and request.removed is None:
+        has, it = ("have", "them") if len(gone) > 1 else ("has", "it")
+        raise SrffError(
+            f"{listed(list(gone))} {has} gone from the input of {request.place}; restore {it}, or "
+            f"say what becomes of the rows with removed='drop' or 'keep' (--removed drop or keep)"
+        )
+    return list(gone) if request.removed == "keep" else []
