@@ -19,7 +19,16 @@ from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.reduction import gather_together, reduce_rows
 from srff_dask.execution.running import run
-from srff_dask.io.blocks import WHOLE_INPUT, Block, Origin, check_finite, is_sparse, stack, unmasked
+from srff_dask.io.blocks import (
+    WHOLE_INPUT,
+    Block,
+    Origin,
+    check_finite,
+    is_instance,
+    is_sparse,
+    stack,
+    unmasked,
+)
 from srff_dask.io.cells import is_matrix, joined_cells, typed_cells
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.spellings import spellings
@@ -128,7 +137,7 @@ def sample_cells(
     table: Source, size: int, seed: int, as_text: Collection[int] = (), scattered: bool = False
 ) -> tuple[list[np.ndarray], int]:
     """Each column's raw cells in the rows that `draw_sample` takes, and the number of all rows."""
-    blocks = table.blocks(as_text, known_sizes=True)
+    blocks = table.blocks(as_text, known_sizes=True, to_encode={*range(table.width)} - {*as_text})
     edges = np.cumsum([0, *blocks.sizes], dtype=np.int64)
     row_numbers, _ = chosen_rows(int(edges[-1]), size, seed, scattered)
     if (whole := getattr(blocks, "whole", None)) is not None:
@@ -171,6 +180,10 @@ def _cells_at(row_numbers: np.ndarray, block: Any, origin: Origin) -> list[np.nd
     rows = rows[(rows >= 0) & (rows < block.shape[0])]
     if is_matrix(block):
         return list((block[rows].toarray() if is_sparse(block) else block[rows]).T)
+    if is_instance(block, "pyarrow", "Table"):
+        from srff_dask.io.arrow import taken
+
+        block, rows = taken(block, rows), np.arange(len(rows))
     return [typed_cells(block, position)[rows] for position in range(block.shape[1])]
 
 

@@ -75,6 +75,8 @@ def arrow_times(column: Any) -> np.ndarray | None:
         return None
     letter = "m" if pa.types.is_duration(column.type) else "M"
     times = to_numpy(column, f"{letter}8[{column.type.unit}]")
+    if not column.null_count:
+        return times
     return np.where(to_numpy(column.is_null(), bool), np.array("NaT", times.dtype), times)
 
 
@@ -114,17 +116,29 @@ def _vectors(column: pa.Array) -> np.ndarray:
 
 
 def coded_texts(column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The texts that occur, each made once, with None for nulls; and each row's position."""
+    """Return the texts that occur, with None for nulls, and each row's position among them."""
     column = in_one_piece(column)
     if not pa.types.is_dictionary(column.type):
-        is_bytes = str(column.type) in _BYTES
-        column = column.cast(
-            pa.large_binary() if is_bytes else pa.large_string()
-        ).dictionary_encode()
-    cells = column.dictionary.to_pylist()
-    texts = (c.decode(errors="backslashreplace") if isinstance(c, bytes) else c for c in cells)
-    distinct = np.fromiter([*texts, None], object)
-    indices = to_numpy(column.indices.cast(pa.int64()), np.int64)
-    indices = np.where(to_numpy(column.indices.is_null(), bool), len(cells), indices)
-    occurs = np.bincount(indices, minlength=len(distinct)) > 0
-    return distinct[occurs], (np.cumsum(occurs) - 1)[indices]
+        wide = pa.large_binary() if str(column.type) in _BYTES else pa.large_string()
+        column = column.cast(wide).dictionary_encode()
+    words, indices = column.dictionary, column.indices
+    owners = to_numpy(indices, numpy_type(indices.type)).astype(np.intp)
+    if indices.null_count:
+        owners[to_numpy(indices.is_null(), bool)] = len(words)
+    occurs = np.zeros(len(words) + 1, bool)
+    occurs[owners] = True
+    if not occurs[:-1].all():
+        words, owners = taken(words, np.flatnonzero(occurs[:-1])), (np.cumsum(occurs) - 1)[owners]
+    cells = [*words.to_pylist(), *[None] * bool(indices.null_count)]
+    texts = (c.decode(errors="backslashreplace") if type(c) is bytes else c for c in cells)
+    return np.fromiter(texts, object, len(cells)), owners
+
+
+def taken(values: Any, rows: np.ndarray) -> Any:
+    """Return these rows of an array or a table."""
+    buffer = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
+    try:
+        return values.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, buffer]))
+    except pa.ArrowNotImplementedError:  # as for string views
+        pieces = [values[row : row + 1] for row in rows.tolist()] or [values[:0]]
+        return (pa.concat_tables if isinstance(values, pa.Table) else pa.concat_arrays)(pieces)

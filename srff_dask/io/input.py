@@ -213,11 +213,14 @@ class Input:
         choices = [_chosen(part.schema, format.holds, options, columns, also) for part in parts]
         for other in zip(parts[1:], choices[1:], strict=True):
             _check_alike(other, (parts[0], choices[0]), columns, is_typed=format.holds != CELLS)
+        # A table that is prepared is read with other columns the second time, and holding the first
+        # ones costs more than decoding a local file again.
+        is_kept = is_read_again and (format.holds == CELLS or not (raw and self.location.is_local))
         if format.holds != ARRAYS:
-            parts = self._cache.serving(parts, is_read_again)
+            parts = self._cache.serving(parts, is_kept)
         places = [*([] if listing.is_glob else [self.location]), *(f.location for f in files)]
         source = stacked(parts, places, choices)
-        if is_read_again and format.holds != ARRAYS and not also:
+        if is_kept and format.holds != ARRAYS and not also:
             self._cache.read_ahead(source)
         return replace(source, files=counts, options=self.options)
 
@@ -447,7 +450,10 @@ class _InputCache:
         return [replace(part, select=partial(self._reader, part, keeps_blocks)) for part in parts]
 
     def _reader(self, part: Partition, keeps_blocks: bool, projection: Projection) -> Read:
-        return _CachedReader(part.reader(projection), self, (part.read, projection), keeps_blocks)
+        read = part.reader(projection)
+        # A CSV reader gives one block for many projections, which its parser tells.
+        key = part.read, getattr(read, "parser", projection)
+        return _CachedReader(read, self, key, keeps_blocks)
 
     def block(self, key: Hashable, read: Callable[[], Any], is_kept: bool) -> Any:
         if self._process != os.getpid():

@@ -1,3 +1,4 @@
+from datetime import datetime
 from decimal import Decimal
 
 import numpy as np
@@ -6,7 +7,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import srff_dask as srff
+from srff_dask.dataset.rows import as_table
+from srff_dask.dataset.sample import sample_cells
 from srff_dask.errors import BadRowError, SrffError, SrffWarning
+from srff_dask.io.cells import typed_cells
 from srff_dask.io.formats import parquet
 from tests.io.reading import opened, read, values
 from tests.support import normal_rows
@@ -41,6 +46,45 @@ def test_empty_row_groups(tmp_path, small_blocks):
         for start, stop in [(0, 0), (0, 3), (3, 3), (3, 400), (400, 400)]:
             writer.write_table(pa.table({"a": X[start:stop, 0]}))
     assert np.array_equal(read(path), X)
+
+
+def test_text_for_an_encoder_comes_coded_and_a_kept_copy_as_it_is(tmp_path):
+    """Each row group has a dictionary of its own."""
+    words = ["b", "a", None, "c", "a", "a", "d"]
+    pq.write_table(pa.table({"word": words, "note": words}), tmp_path / "a.pq", row_group_size=2)
+    (part,) = as_table(tmp_path / "a.pq").taking([0, 1, 1]).blocks(to_encode=[0, 1]).parts
+    block = part.read(*part.spans[0])
+    assert pa.types.is_dictionary(block[0].type) and block[2].type == pa.string()
+    assert [typed_cells(block, i).tolist() for i in range(3)] == [words] * 3
+
+
+@pytest.mark.parametrize("writer", [None, {"org.apache.spark.version": "3.5.0"}])
+def test_int96_times_beyond_2262_do_not_wrap_around(tmp_path, writer):
+    ends = [datetime(2024, 1, 1, 0, 0, 0, 7), datetime(9999, 12, 31), None, datetime(1, 1, 1)]
+    table, path = pa.table({"end": ends}), tmp_path / "a.parquet"
+    options = {"use_deprecated_int96_timestamps": True, "store_schema": bool(writer)}
+    pq.write_table(table.replace_schema_metadata(writer), path, **options)
+    assert sample_cells(as_table(path), 4, seed=0)[0][0].tolist() == ends
+
+
+def test_int96_times_keep_their_nanoseconds(tmp_path):
+    times = np.array([1_700_000_000_000_000_001], "M8[ns]")
+    pq.write_table(pa.table({"t": times}), tmp_path / "a.pq", use_deprecated_int96_timestamps=True)
+    assert sample_cells(as_table(tmp_path / "a.pq"), 1, seed=0)[0][0] == times
+
+
+@pytest.mark.parametrize("empty", [pa.null(), pa.float64()])
+@pytest.mark.parametrize("empty_day", [0, 1])
+def test_a_column_that_is_empty_in_one_file(tmp_path, empty, empty_day):
+    x = np.arange(30, dtype=np.float32) / 16
+    for day in 0, 1:
+        notes = pa.nulls(30, empty) if day == empty_day else ["late", "lost"] * 15
+        pq.write_table(pa.table({"x": x, "note": notes}), tmp_path / f"{day}.parquet")
+    rule = srff.fit_rule(tmp_path, 16, missing="mean", categorical="auto", effort="none")
+    frame = pd.DataFrame(
+        {"x": [*x, *x], "note": np.roll([None] * 30 + ["late", "lost"] * 15, 30 * empty_day)}
+    )
+    assert np.allclose(srff.featurize(tmp_path, rule).compute(), rule.transform(frame), atol=1e-6)
 
 
 def test_a_huge_row_group_is_decoded_once(written, small_blocks, monkeypatch):

@@ -15,6 +15,7 @@ from srff_dask.io.partitions import Partition, ReadRequest, with_row_number_note
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
 _BUFFER_BYTES = 2**20
+_LARGEST_REQUEST = 64 * 2**20
 # Parsed, a footer takes about this many times its bytes in the file.
 _FOOTER_GROWTH = 8
 # A 64-bit count of nanoseconds spans the years 1678 to 2262.
@@ -89,9 +90,7 @@ class _ParquetBatches:
         texts = [
             schema.field(i).name for i in coded if str(schema.field(i).type).endswith("string")
         ]
-        is_whole = most_rows >= sum(footer.row_group(i).num_rows for i in groups)
-        is_at_once = is_whole and not self.file.root.is_local
-        ahead = _bytes_spanned(footer, groups, names) if is_at_once else READ_AHEAD_BYTES
+        ahead = 0 if self.file.root.is_local else _bytes_spanned(footer, groups, names)
         with self.file.open(read_ahead=ahead) as stream:
             table = pq.ParquetFile(
                 stream,
@@ -108,7 +107,7 @@ class _ParquetBatches:
 
 
 def _bytes_spanned(footer: Any, groups: Sequence[int], names: Collection[str]) -> int:
-    """Return how far to read ahead: over all these columns, unless that is mostly others."""
+    """Return how far to read ahead: over all these columns, unless others or size forbid it."""
     rows, wanted = map(footer.row_group, groups), set(names)
     chunks = (group.column(i) for group in rows for i in range(group.num_columns))
     extents = [
@@ -117,7 +116,7 @@ def _bytes_spanned(footer: Any, groups: Sequence[int], names: Collection[str]) -
         if wanted & {chunk.path_in_schema, chunk.path_in_schema.partition(".")[0]}
     ]
     spanned = sum(max(extents, default=[0])) - min(extents, default=[0])[0]
-    is_dense = spanned <= 2 * sum(size for _, size in extents)
+    is_dense = spanned <= min(2 * sum(size for _, size in extents), _LARGEST_REQUEST)
     return max(spanned * is_dense, READ_AHEAD_BYTES)
 
 

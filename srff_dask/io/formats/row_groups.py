@@ -3,13 +3,16 @@
 from base64 import b64decode
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from srff_dask.errors import SrffError
+from srff_dask.io.arrow import arrow_cells
+from srff_dask.io.blocks import unmasked
 from srff_dask.io.cells import NUMBER, VECTOR, Kind, arrow_kind
 from srff_dask.io.columns import check_table_width
 from srff_dask.io.partitions import (
@@ -17,6 +20,7 @@ from srff_dask.io.partitions import (
     NO_ROWS,
     Partition,
     Projection,
+    Read,
     ReadRequest,
     row_spans,
 )
@@ -100,6 +104,10 @@ def grouped_part(
         replace(c, is_empty=True) if k.is_empty else c for c, k in zip(columns, kinds, strict=True)
     ]
     reader = replace(reader, columns=tuple(columns), block_rows=-(-BLOCK_BYTES // row_bytes))
+    if not request.options.is_raw:
+        plain = ((c, k) for c, k in zip(columns, kinds, strict=True) if c.type is c.value is None)
+        floats = {c.position: k.dtype for c, k in plain if pa.types.is_floating(k.arrow)}
+        reader = replace(reader, floats=floats)
     return Partition(
         read=reader,
         spans=spans,
@@ -176,8 +184,10 @@ class _GroupReader:
     groups: tuple[int, ...]
     columns: tuple[_Column, ...]
     block_rows: int = 1
+    # The dtype of each column that may go straight into a matrix, by position in the file.
+    floats: Mapping[int | None, np.dtype] = field(default_factory=dict)
 
-    def select(self, projection: Projection) -> "_GroupReader":
+    def select(self, projection: Projection) -> Read:
         columns = [self.columns[position] for position in projection.positions or ()]
         for i in projection.to_encode:
             columns[i] = replace(columns[i], is_for_encoder=True)
@@ -185,7 +195,12 @@ class _GroupReader:
         for i in projection.as_text - projection.to_encode:
             if columns[i].spelled is not None:
                 columns[i] = replace(columns[i], value=columns[i].spelled)
-        return replace(self, columns=tuple(columns))
+        reader = replace(self, columns=tuple(columns))
+        dtype, *others = {
+            self.floats.get(c.position) if c.is_for_encoder else None for c in columns
+        }
+        is_matrix = dtype is not None and not (others or projection.as_text)
+        return partial(reader.matrix, dtype) if is_matrix else reader
 
     def locate(self, row: int, groups: range, first_row: int, start: int, stop: int) -> str:
         return f"{self.file}, row {first_row + start + row}"
@@ -206,10 +221,33 @@ class _GroupReader:
             top = dict(zip(lists, seen.columns, strict=True))
         return [replace(arrow_kind(t, top.get(c.position)), arrow=t) for c, t in pairs]
 
+    @property
+    def stored(self) -> tuple[int, ...]:
+        return tuple(sorted({c.position for c in self.columns if c.position is not None}))
+
+    def matrix(self, dtype: Any, groups: range, first_row: int, start: int, stop: int) -> Any:
+        """Return a block of floats as one array, filled a few rows at a time to spare a copy."""
+        if stop - start < sum(self.groups[i] for i in groups):
+            return self(groups, first_row, start, stop)
+        values, stored, top = np.empty((len(self.columns), stop), dtype), self.stored, 0
+        places = {position: place for place, position in enumerate(stored)}
+        with self.file.unchanged():
+            for batch in self.batches(groups, stored, self.block_rows, ()):
+                for own, column in zip(
+                    values[:, top : top + len(batch)], self.columns, strict=True
+                ):
+                    own[:] = unmasked(arrow_cells(batch.column(places[column.position or 0])))
+                top += len(batch)
+        if top != stop:
+            raise self._damaged(groups)
+        return values.T
+
+    def _damaged(self, groups: range) -> SrffError:
+        return SrffError(f"{self.file} is damaged: row group {groups[0]} lacks rows")
+
     def __call__(self, groups: range, first_row: int, start: int, stop: int) -> pa.Table:
-        held = [column for column in self.columns if column.position is not None]
-        stored = tuple(sorted({int(column.position or 0) for column in held}))
-        coded = tuple(sorted({*stored} - {c.position for c in held if not c.is_for_encoder}))
+        stored = self.stored
+        coded = sorted({*stored} - {c.position for c in self.columns if not c.is_for_encoder})
         n_rows, runs = sum(self.groups[i] for i in groups), []
         if stored:
             with self.file.unchanged():
@@ -219,7 +257,7 @@ class _GroupReader:
                     spilled = _spilled(self.file, self.batches, groups, stored, self.block_rows)
                     runs = spilled.rows(start, stop)
         if any(sum(map(len, run)) != stop - start for run in runs):
-            raise SrffError(f"{self.file} is damaged: row group {groups[0]} lacks rows")
+            raise self._damaged(groups)
         arrays = [column for run in runs for column in pa.Table.from_batches(run).columns]
         read: dict[int | None, Any] = dict(zip(stored, arrays, strict=True))
         columns = [_values(c, read.get(c.position), stop - start) for c in self.columns]

@@ -223,7 +223,7 @@ class Parser:
             records = records or self.cutter.records(raw, line)
             columns = self.cutter.strings(raw, records, [*numeric, *texts])
             values, notation, mixed = self._values(columns[: len(numeric)], records.filled_lines)
-        elif notation is None and (values % 1 > 0).any():
+        elif notation is None and (np.floor(values) < values).any():
             notation = Notation(".")
         if numeric == list(self.positions) and not mixed:
             return values.T, notation
