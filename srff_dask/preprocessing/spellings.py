@@ -1,4 +1,8 @@
-"""Cells as people spell them: categories, words for a missing value, and amounts."""
+"""Cells as people spell them: one spelling for each category, and the number in an amount.
+
+The words for a missing value and the currency signs are listed in `io.cells`, since the readers of
+files need them too.
+"""
 
 import datetime
 import math
@@ -21,12 +25,11 @@ from srff_dask.io.cells import (
 )
 from srff_dask.io.columns import name_of, numeral, quoted
 
+# So many rows without one known category are no chance.
 _FOREIGN_ROWS = 10
 _TRUTHS = {"true": "1", "false": "0"}
 # Before three digits, a comma may group thousands.
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,(?![0-9]{3}$)[0-9]+")
-
-_BOOLEAN_VALUES = {"true": 1.0, "false": 0.0}
 _CURRENCY = f"[{CURRENCY_SIGNS}]"
 # As East Asian keyboards type them. Unicode's own folding would also turn 10² into 102.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -34,7 +37,10 @@ _LEADING_ZERO = re.compile(r"0[0-9]+")
 
 
 def spelling(cell: Any) -> str | None:
-    """None for a gap. 1 and 1.0 are spelt alike, since a gap turns one into the other."""
+    """Return the cell as text, or None if it is missing.
+
+    1 and 1.0 are spelt alike, since a missing value in a frame turns one into the other.
+    """
     if is_gap(cell):
         return None
     if type(cell) is str:
@@ -46,18 +52,19 @@ def spelling(cell: Any) -> str | None:
     if isinstance(cell, np.timedelta64):
         cell = cell.astype("timedelta64[us]").item()
     if isinstance(cell, datetime.timedelta):
-        return datetime.timedelta.__str__(cell)  # pandas' subclass has a spelling of its own
+        return datetime.timedelta.__str__(cell)  # pandas' subclass has its own spelling.
     text = name_of(cell)
     return (numeral(text) or text) if is_number(cell) else text
 
 
 def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
-    """The spelling of each distinct cell, and for each row the position of its own."""
+    """Return the spelling of each distinct cell, and for each row the position of its own."""
     distinct, owners = distinct_cells(values)
     return list(map(spelling, distinct)), owners
 
 
 def distinct_cells(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """Return the distinct cells, and for each row the position of its own among them."""
     if isinstance(values, Coded) and values.coding:
         return values.coding
     values = plain_cells(values)
@@ -76,15 +83,16 @@ def distinct_cells(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
 
 
 def in_order(found: set[str]) -> tuple[str, ...]:
-    """Sorted: by value if all are numbers, each then in one spelling, else as text."""
+    """Return the categories sorted. If all are different numbers, that is by value."""
     values = {numeral(text) for text in found}
     if None in values or len(values) < len(found):
         return tuple(sorted(found))
-    return tuple(sorted(map(str, values), key=lambda text: (float(text), text)))
+    spelt = found if has_leading_zeros(found) else map(str, values)
+    return tuple(sorted(spelt, key=lambda text: (float(text), text)))
 
 
 def look_up(values: np.ndarray, categories: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's position among the categories, or −1; and which cells are gaps.
+    """Return each cell's position among the categories, or −1, and which cells are missing.
 
     Readers spell one value differently, so a cell that is not found is looked for by its value,
     provided that every category has one of its own.
@@ -100,12 +108,12 @@ def look_up(values: np.ndarray, categories: Sequence[str]) -> tuple[np.ndarray, 
             for i in unseen:
                 text = found[i] or ""
                 places[i] = known.get(text if respell is _unpadded else respell(text), -1)
-    gaps = [text is None for text in found]
-    return np.array(places, np.intp)[owners], np.array(gaps, bool)[owners]
+    is_missing = [text is None for text in found]
+    return np.array(places, np.intp)[owners], np.array(is_missing, bool)[owners]
 
 
 def tell_if_foreign(unseen: np.ndarray, label: str, categories: Sequence[str]) -> None:
-    """A new category is ordinary. Several, and no known one, suggest a change of coding."""
+    """Warn of a block with several unseen categories and no known one, as after a recoding."""
     if categories and len(unseen) >= _FOREIGN_ROWS and len(spellings(unseen)[0]) > 1:
         tell(
             f"in a block of rows, column {label} holds none of the rule's categories, such as "
@@ -115,7 +123,7 @@ def tell_if_foreign(unseen: np.ndarray, label: str, categories: Sequence[str]) -
 
 
 def codes_of(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Each label's position among the classes; −1 for an unseen one or a gap."""
+    """Return each label's position among the classes; −1 for an unseen or a missing one."""
     labels = plain_cells(values).tolist()
     places = {label: place for place, label in enumerate(classes.tolist())}
     codes = np.fromiter(map(places.get, labels, repeat(-1)), np.intp, len(labels))
@@ -125,24 +133,25 @@ def codes_of(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
 
 
 def value_spelling(text: str) -> str | None:
-    """One reader gives "07", "TRUE" or "1,5", and another 7, True or 1.5."""
+    """Return one spelling for "07" and 7, "TRUE" and True, or "1,5" and 1.5; None for a word."""
     text = text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
     return numeral(text) or _TRUTHS.get(text.lower())
 
 
 def _unpadded(text: str) -> str | None:
-    """A CSV's cells lose their padding, and a sheet's their line breaks."""
+    """Return the text as a CSV or a sheet would give it, without padding or line breaks."""
     return " ".join(text.split())
 
 
 def _single(text: str) -> str | None:
-    """The float32 0.1 becomes 0.10000000149 beside a float64 column."""
+    """Return one spelling for 0.1 and 0.10000000149, which is its float32 as a float64."""
     if (value := value_spelling(text)) is None or "." not in value or abs(float(value)) >= 2**23:
         return value
     return numeral(str(np.float32(value)))
 
 
 def _moment(text: str) -> str | None:
+    """Return one spelling for all ISO forms of a time."""
     try:
         return spelling(datetime.datetime.fromisoformat(text))
     except ValueError:
@@ -161,31 +170,33 @@ _AMOUNTS = {False: _amount_pattern(",", "."), True: _amount_pattern(".", ",")}
 
 
 def has_leading_zeros(texts: Iterable[str]) -> bool:
-    """Whether some are whole numbers such as 007, which are codes rather than amounts."""
+    """Return whether some are whole numbers such as 007, which are codes rather than amounts."""
     return any(_LEADING_ZERO.fullmatch(text.strip()) for text in texts)
 
 
 def amount(text: str, has_decimal_comma: bool = False) -> float | None:
-    """The number in "1.5", "$1,200" or "12%"; NaN for a word for a gap; None for any other."""
+    """Return the number in "1.5", "$1,200" or "12%"; NaN for a word such as NA; or else None."""
     text = text.strip() if text.isascii() else text.strip().translate(_FULL_WIDTH)
     if not has_decimal_comma and "_" not in text:
         try:
             return float(text)
         except ValueError:
             pass
-    if text[:1] == "(" and text[-1:] == ")" and text.count("(") == 1:  # a debit, in accounts
+    if text[:1] == "(" and text[-1:] == ")" and text.count("(") == 1:  # Accounts write a debit so.
         debit = amount(text[1:-1], has_decimal_comma)
         return debit and -debit
     found = _AMOUNTS[has_decimal_comma].fullmatch(text)
     if found is None or not (found["whole"] or found["part"]):
-        return math.nan if is_missing_word(text) else _BOOLEAN_VALUES.get(text.lower())
+        if text.lower() in _TRUTHS:
+            return float(_TRUTHS[text.lower()])
+        return math.nan if is_missing_word(text) else None
     whole = re.sub("[^0-9]", "", found["whole"] or "0")
     value = float(f"{whole}.{found['part'] or 0}{found['power'] or ''}")
     return -value if found["sign"] in ("-", "−") or found["inner"] else value
 
 
 def folded(text: str) -> str:
-    """One spelling for all paddings and cases, for 1, 1.0 and 01, and for True and 1."""
+    """Return one spelling for all paddings and cases, for 1, 1.0 and 01, and for True and 1."""
     plain = text if text.isascii() else unicodedata.normalize("NFKC", text)
     plain = " ".join(plain.split()).casefold()
     return value_spelling(plain) or plain

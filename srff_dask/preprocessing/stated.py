@@ -3,20 +3,33 @@
 import re
 import shlex
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from srff_dask.errors import SrffError
-from srff_dask.io.blocks import number_dtype, with_none
-from srff_dask.io.cells import is_gap, is_number, plain_cells
+from srff_dask.io.blocks import number_dtype, unmasked, with_none
+from srff_dask.io.cells import is_gap, plain_cells
 from srff_dask.io.columns import Schema, candidates, name_of, numeral, quoted
 from srff_dask.preprocessing.spellings import has_leading_zeros, spelling, spellings
-from srff_dask.preprocessing.time_spellings import TIME_COUNTS, check_time_format, find_zone
+from srff_dask.preprocessing.time_spellings import (
+    DAY,
+    TIME_COUNTS,
+    WrongOrder,
+    check_time_format,
+    duration,
+    find_zone,
+    instant,
+    typed_seconds,
+    utc_offsets,
+)
 
 TYPES = ("number", "category", "text", "time", "duration", *TIME_COUNTS)
 _OTHER_NAMES = {"numeric": "number", "categorical": "category", "date": "time", "datetime": "time"}
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass(frozen=True)
@@ -58,6 +71,10 @@ class Stated:
     def texts(self) -> list[str]:
         """The columns that a file must pass on as they are spelt."""
         return [name for name, own in self.types.items() if own != "number"]
+
+    def has_own_na_values(self) -> bool:
+        """Return whether the missing values are listed by column, or are stated to be none."""
+        return isinstance(self.na_values, dict) or self.na_values == []
 
     def without(self, names: Iterable[str]) -> "Stated":
         """Return what is stated of other columns than these, such as a target or kept ones."""
@@ -122,8 +139,8 @@ def _spelt(values: Any) -> list[str]:
 
 def _by_value(text: str) -> str:
     """Return one spelling for -200 and -200.0. A code such as 007 keeps its own."""
-    text = text.strip()
-    return text if has_leading_zeros([text]) else numeral(text) or text
+    value = numeral(text := text.strip())
+    return text if value is None or has_leading_zeros([text]) else value
 
 
 NOTHING_STATED = Stated()
@@ -136,25 +153,39 @@ def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
     if number_dtype(cells.dtype) is not None:
         found = np.isin(np.ma.getdata(cells), _as_dtype(na_values, cells.dtype))
         return np.ma.masked_where(found, cells) if found.any() else cells
+    if cells.dtype.kind in "Mm":
+        if (found := _are_among(cells, na_values)).any():
+            cells = cells.copy()
+            cells[found] = "NaT"
+        return cells
     try:
         texts, owners = spellings(cells)
     except SrffError:  # Each cell holds a vector.
-        return np.fromiter((_without_items(cell, na_values) for cell in cells), object, len(cells))
-    is_stated = np.array([text is not None and _by_value(text) in na_values for text in texts])
-    if not is_stated.any():
-        return cells
-    if cells.dtype.kind not in "Mm":
-        return with_none(np.asarray(plain_cells(cells)), is_stated[owners])
-    cells = cells.copy()
-    cells[is_stated[owners]] = "NaT"
-    return cells
+        items = (
+            c if is_gap(c) else unmasked(without_values(np.asarray(c), na_values)) for c in cells
+        )
+        return np.fromiter(items, object, len(cells))
+    # A date stands for any time of that day.
+    dates = tuple(date + mark for date in filter(_DATE.fullmatch, na_values) for mark in " T")
+    found = np.array(
+        [t and (_by_value(t) in na_values or t.startswith(dates)) for t in texts], bool
+    )
+    return with_none(np.asarray(plain_cells(cells)), found[owners]) if found.any() else cells
 
 
-def _without_items(cell: Any, na_values: tuple[str, ...]) -> Any:
-    items = np.asarray(cell)
-    if is_number(cell) or number_dtype(items.dtype) is None:
-        return cell
-    return np.where(np.isin(items, _as_dtype(na_values, items.dtype)), np.nan, items)
+def _are_among(times: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
+    """Return which typed times or durations have these spellings, in UTC or in their own zone."""
+    seconds, found = typed_seconds(times), np.zeros(len(times), bool)
+    clocks = [seconds]
+    with suppress(SrffError):
+        zone = getattr(times, "zone", None)
+        clocks += [seconds + utc_offsets(seconds, zone)] if zone else []
+    for text, clock in product(na_values, clocks):
+        with suppress(WrongOrder):
+            moment = instant(text, None) if times.dtype.kind == "M" else (duration(text), 0)
+            if moment and moment[0] is not None:
+                found |= (clock // DAY * DAY if _DATE.fullmatch(text) else clock) == moment[0]
+    return found
 
 
 def _as_dtype(na_values: tuple[str, ...], dtype: np.dtype) -> np.ndarray:

@@ -92,6 +92,20 @@ def moment_of(time: datetime.datetime) -> Moment:
     return seconds, np.nan if offset is None else offset.total_seconds()
 
 
+def typed_seconds(cells: np.ndarray) -> np.ndarray:
+    """Return datetime64 or timedelta64 cells as seconds, rounded to whole microseconds.
+
+    Every unit then gives the same.
+    """
+    times = np.asarray(cells)
+    if times.dtype.str[1:] in ("M8[ns]", "m8[ns]") and times.dtype.isnative:
+        seconds = times.view(np.int64) // 1000 / 1e6  # NumPy's own change of unit is slow.
+    else:
+        seconds = times.astype(f"{times.dtype.kind}8[us]", copy=False).view(np.int64) / 1e6
+    seconds[np.isnat(times) | np.ma.getmask(cells)] = np.nan
+    return seconds
+
+
 def _parts(text: str) -> dict[str, str] | None:
     text = text.strip().lower()
     for pattern in _INSTANTS:

@@ -1,4 +1,4 @@
-"""Numbers, typed or as text: centred, scaled and clipped, with gaps filled and marked."""
+"""Numbers, typed or as text, and vectors of them: centred, scaled, clipped and imputed."""
 
 import re
 from dataclasses import dataclass
@@ -29,11 +29,11 @@ from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leadin
 from srff_dask.preprocessing.stated import na_option, type_option
 
 _NINES = re.compile(r"-?9{2,}(\.(0|9+))?")
-# A sentinel lies this many times the range of the other values away from the nearest of them.
-_FAR = 2.0
-_FAR_WITH_SIGN = 0.25
-_FEWEST_OTHERS = 3
-_FEWEST_REPEATS = 5
+# A code lies this many times the range of the other values away from the nearest of them. If it
+# alone is negative it may be nearer, since no measurement has its sign.
+_FAR, _FAR_IF_NEGATIVE = 2.0, 0.25
+# Fewer other values have no range to speak of, and fewer repeats may be chance.
+_FEWEST_OTHERS, _FEWEST_REPEATS = 3, 5
 # Beside a larger spread, the number that marks a missing reading would not be far out.
 _WIDEST = 1e30
 # From here on, a float64 cannot hold every whole number.
@@ -82,13 +82,9 @@ def far_repeated_value(values: np.ndarray) -> float | None:
         return None
     for end, nearest, others in (0, 1, values > distinct[0]), (-1, -2, values < distinct[-1]):
         low, high = np.quantile(values[others], [0.05, 0.95])
-        stretch = abs(distinct[end] - distinct[nearest])
-        is_repeated = counts[end] >= max(_FEWEST_REPEATS, 3 * counts[nearest])
-        # A code of the other sign need be less far, since no measurement has that sign.
-        reach = (high - low) * (
-            _FAR_WITH_SIGN if distinct[0] < 0 <= distinct[1] and not end else _FAR
-        )
-        if is_repeated and distinct[end] and stretch > reach > 0:
+        factor = _FAR_IF_NEGATIVE if distinct[end] < 0 <= distinct[1] else _FAR
+        is_far = abs(distinct[end] - distinct[nearest]) > factor * (high - low) > 0
+        if is_far and distinct[end] and counts[end] >= max(_FEWEST_REPEATS, 3 * counts[nearest]):
             return float(distinct[end])
     return None
 
@@ -130,6 +126,7 @@ class Numbers(Column):
 
     @classmethod
     def fitted_to(cls, values: np.ndarray, sample: Sampled, **fields: Any) -> Column | None:
+        """Return the column for these values of the sample's cells; None if all are missing."""
         if not (present := values[np.isfinite(values)]).size:
             return None
         centre, spread = centre_and_spread(present)
@@ -179,7 +176,7 @@ class Numbers(Column):
         if not self.spread:
             text = f"always {self._amount(self.centre)}, so its value has no effect"
         if self.sentinels:
-            text += f"; {_shown(self.sentinels)} {'are gaps' if self.sentinels[1:] else 'is a gap'}"
+            text += f"; {_shown(self.sentinels)} as missing"
         return text + gaps_described(self.gap_share)
 
     def _amount(self, value: float) -> str:
@@ -217,7 +214,7 @@ def _are_codes(sample: Sampled, values: np.ndarray) -> bool:
 
 
 def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
-    """Whether these objects are numbers with a decimal comma. None if they are no numbers."""
+    """Return whether these objects are numbers with a decimal comma; None if no numbers."""
     if sample.declared.what in (NUMBER, UNKNOWN) and all(
         is_number(cell) or is_gap(cell) for cell in distinct_cells(sample.cells)[0]
     ):
@@ -234,6 +231,7 @@ def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
 
 
 def _count_strays(words: dict[str, int], has_decimal_comma: bool, enough: float) -> int:
+    """Return how many cells are no numbers, but stop counting once they are more than enough."""
     strays = 0
     for text, count in words.items():
         if amount(text, has_decimal_comma) is None and (strays := strays + count) > enough:
@@ -260,7 +258,7 @@ def _value(cell: Any, has_decimal_comma: bool) -> float | None:
 
 
 def strays_as_missing(values: np.ndarray, strays: list[str], what: str, place: Place) -> np.ndarray:
-    """The values, in which these cells are NaN, after saying so."""
+    """Return the values, in which the `strays` are NaN, after a warning of those cells."""
     if len(strays) > _MOST_STRAYS_ALONE and np.isnan(values).all():
         remedy = "give the column as the rule was fitted on it"
         raise place.bad_row(0, f"holds text such as {quoted(strays[0])}, not {what}; {remedy}")

@@ -55,6 +55,7 @@ from srff_dask.preprocessing.time_spellings import (
     moment_of,
     short_years,
     split_format,
+    typed_seconds,
     utc_offsets,
 )
 
@@ -443,20 +444,6 @@ def _told_century(
             f"to state the first year of their century, give {type_option(place.name, stated)}"
         )
     return century
-
-
-def typed_seconds(cells: np.ndarray) -> np.ndarray:
-    """Return datetime64 or timedelta64 cells as seconds, rounded to whole microseconds.
-
-    Every unit then gives the same.
-    """
-    times = np.asarray(cells)
-    if times.dtype.str[1:] in ("M8[ns]", "m8[ns]") and times.dtype.isnative:
-        seconds = times.view(np.int64) // 1000 / 1e6  # NumPy's own change of unit is slow.
-    else:
-        seconds = times.astype(f"{times.dtype.kind}8[us]", copy=False).view(np.int64) / 1e6
-    seconds[np.isnat(times) | np.ma.getmask(cells)] = np.nan
-    return seconds
 
 
 @dataclass(frozen=True)
