@@ -44,13 +44,15 @@ _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
 
 @dataclass(frozen=True, eq=False)
 class ColumnMoments:
+    """The total weight of some rows, and the weighted mean and variance of each column."""
+
     weight: float
     means: np.ndarray
     variances: np.ndarray
 
     @staticmethod
     def of(block: Block, weights: np.ndarray | None = None) -> "ColumnMoments":
-        """Measured from the first row, so that a constant column has a variance of exactly zero."""
+        """Return a block's moments, taken about its first row so that a constant has variance 0."""
         weights = np.ones(block.shape[0]) if weights is None else weights
         weight = float(weights.sum())
         with np.errstate(over="ignore", invalid="ignore"):
@@ -64,9 +66,9 @@ class ColumnMoments:
     def merged(self, other: "ColumnMoments") -> "ColumnMoments":
         weight = self.weight + other.weight
         with np.errstate(over="ignore", invalid="ignore"):
-            share, gap = other.weight / weight, other.means - self.means
-            variances = (1 - share) * (self.variances + share * gap**2) + share * other.variances
-            return ColumnMoments(weight, self.means + share * gap, variances)
+            share, shift = other.weight / weight, other.means - self.means
+            variances = (1 - share) * (self.variances + share * shift**2) + share * other.variances
+            return ColumnMoments(weight, self.means + share * shift, variances)
 
     def checked(self) -> "ColumnMoments":
         if not np.isfinite(self.variances).all():
@@ -74,7 +76,7 @@ class ColumnMoments:
         return self
 
     def scale_gamma(self, scale: np.ndarray | float = 1.0, centred: bool = False) -> float:
-        """scikit-learn's gamma="scale", 1 / (d · variance of all values), of the scaled columns."""
+        """Return scikit-learn's gamma="scale", 1 / (d · variance of all scaled values)."""
         means = self.means / scale
         between = 0.0 if centred else len(means) * np.var(means - means[0])
         total = float(np.sum(self.variances / np.square(scale)) + between)
@@ -112,7 +114,7 @@ def draw_sample(
     beside: Sequence[da.Array | None] = (),
     scattered: bool = False,
 ) -> Sample:
-    """min(size, all) rows: one row, or one run of rows, from each of equal stretches of the input.
+    """Return min(size, all) rows: a row, or a run of rows, from each equal stretch of the input.
 
     The same rows are taken from the arrays `beside`. `scattered` rows come in no runs, at the cost
     of reading every block. Values are not checked.
@@ -123,6 +125,7 @@ def draw_sample(
 
 
 def chosen_rows(n_rows: int, size: int, seed: int, scattered: bool) -> tuple[np.ndarray, ...]:
+    """Return the numbers of the sampled rows in order, and the run that each belongs to."""
     size = min(size, n_rows)
     n_runs = size if scattered or n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
     steps = np.arange(n_runs + 1)
@@ -136,7 +139,7 @@ def chosen_rows(n_rows: int, size: int, seed: int, scattered: bool) -> tuple[np.
 def sample_cells(
     table: Source, size: int, seed: int, as_text: Collection[int] = (), scattered: bool = False
 ) -> tuple[list[np.ndarray], int]:
-    """Each column's raw cells in the rows that `draw_sample` takes, and the number of all rows."""
+    """Return each column's raw cells in the rows that `draw_sample` takes, and the row count."""
     blocks = table.blocks(as_text, known_sizes=True, to_encode={*range(table.width)} - {*as_text})
     edges = np.cumsum([0, *blocks.sizes], dtype=np.int64)
     row_numbers, _ = chosen_rows(int(edges[-1]), size, seed, scattered)
@@ -149,12 +152,12 @@ def sample_cells(
 
 
 def sampled_at(row_numbers: np.ndarray) -> Origin:
-    """The origin of a block of these rows."""
+    """Return the origin of a block of these rows."""
     return Origin(None, locate=lambda row: f"row {row_numbers[row]}")
 
 
 def row_hashes(block: Any) -> np.ndarray:
-    """One for each row of a matrix of numbers, or of `Columns` of any cells."""
+    """Return a hash of each row of a matrix of numbers, or of `Columns` of any cells."""
     if is_matrix(block):
         odd = np.random.default_rng(0).integers(2**64, size=block.shape[1], dtype=np.uint64) | 1
         return _hashes(block, odd)
@@ -188,7 +191,7 @@ def _cells_at(row_numbers: np.ndarray, block: Any, origin: Origin) -> list[np.nd
 
 
 def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Shuffled positions in the sample: those kept, and about `size` from evenly spaced runs.
+    """Return shuffled positions in the sample: those kept, and about `size` held out in runs.
 
     Neighbouring rows may be near copies, so a run is never on both sides.
     """
@@ -209,6 +212,7 @@ class Survey:
 
 
 def survey(rows: Rows, weights: da.Array | None, seed: int) -> Survey:
+    """Return a sample that is chosen by value, and the moments of all rows, from one pass."""
     rng = np.random.default_rng(seed)
     multipliers = rng.integers(2**64, size=rows.n_columns, dtype=np.uint64) | 1
     return reduce_rows(_survey_rows, _merged, (multipliers, rows.columns), [rows.array], weights)
@@ -225,7 +229,7 @@ def _survey_rows(
 
 
 def _hashes(X: Block, multipliers: np.ndarray) -> np.ndarray:
-    """One for each row, the same whether it is dense or sparse, float32 or float64."""
+    """Return a hash of each row, the same whether it is dense or sparse, float32 or float64."""
     # Adding zero turns −0.0 into 0.0.
     bits = np.add(X.data if is_sparse(X) else X, 0.0, dtype=np.float64).view(np.uint64)
     bits ^= bits >> 32

@@ -30,6 +30,7 @@ _DAMAGE = (
 
 
 def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Write the file whole or not at all, locally or at a URL."""
     content = io.BytesIO()
     np.savez(content, metadata=np.array(json.dumps(metadata)), **arrays)
     if not place.is_local:
@@ -55,7 +56,10 @@ def write_archive(place: Location, metadata: Mapping[str, Any], arrays: Mapping[
 def read_archive(
     place: Location, what: str, remedy: str
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """`what` was saved there, such as "rule", and `remedy` says what to name if it was not."""
+    """Return the metadata and the arrays.
+
+    For messages, `what` was saved there, such as "rule", and `remedy` says what to name instead.
+    """
     filesystem, path = place.filesystem()
     try:
         # In one piece, since a web server that compresses its replies sends no parts.
@@ -72,7 +76,7 @@ def read_archive(
 
 
 def sealed(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """The metadata with a checksum of all that the file holds."""
+    """Return the metadata with a checksum of all that the file holds."""
     plain = json.loads(json.dumps({n: value for n, value in metadata.items() if n != "checksum"}))
     digest = xxhash.xxh3_128(json.dumps(plain, sort_keys=True).encode())
     for name, array in sorted(arrays.items()):
@@ -81,13 +85,13 @@ def sealed(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dic
 
 
 def check_seal(what: str, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """One check for every member that is missing, altered, or of another shape."""
+    """Refuse an archive with a member that is missing, altered, or of another shape."""
     if metadata.get("checksum") != sealed(metadata, arrays)["checksum"]:
         raise SrffError(f"{what} is damaged: it fails its checksum; restore it")
 
 
 def has_note(place: Location, name: str) -> bool:
-    """Whether this is such a file, with this entry in its metadata. No array is read."""
+    """Return whether this is an archive with this entry in its metadata. No array is read."""
     filesystem, path = place.filesystem()
     try:
         with filesystem.open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:

@@ -11,7 +11,7 @@ _BYTES = "binary", "large_binary", "binary_view"
 
 
 def to_numpy(values: Any, dtype: Any) -> np.ndarray:
-    """A view of an array's values. Where it is null, they are arbitrary."""
+    """Return a view of an array's values. Where it is null, they are arbitrary."""
     values, dtype = in_one_piece(values), np.dtype(dtype)
     if not len(values):
         return np.empty(0, dtype)
@@ -21,7 +21,7 @@ def to_numpy(values: Any, dtype: Any) -> np.ndarray:
 
 
 def numpy_type(kind: pa.DataType) -> np.dtype | None:
-    """The dtype in which a column of plain numbers is read; None for any other."""
+    """Return the dtype in which a column of plain numbers is read; None for any other."""
     if pa.types.is_decimal(kind) or pa.types.is_null(kind):
         return np.dtype(np.float64)
     if pa.types.is_boolean(kind):
@@ -39,19 +39,20 @@ def numpy_type(kind: pa.DataType) -> np.dtype | None:
 
 
 def item_type(kind: pa.DataType) -> pa.DataType | None:
-    """The type of a list's or a tensor's items; None if it is neither."""
+    """Return the type of a list's or a tensor's items; None if it is neither."""
     kind = getattr(kind, "storage_type", kind)
     lists = pa.ListType, pa.LargeListType, pa.FixedSizeListType
     return kind.value_type if isinstance(kind, lists) else None
 
 
 def is_text(kind: pa.DataType) -> bool:
-    """Bytes of any length count too, since Impala and older Hive write text as those."""
+    """Return whether this is text, or bytes, as which Impala and older Hive write text."""
     name = str(kind).partition("<")[0]
     return pa.types.is_dictionary(kind) or "string" in name or name in _BYTES
 
 
 def arrow_cells(column: Any) -> np.ndarray:
+    """Return a column as `cells.cells` describes it."""
     column = in_one_piece(column)
     kind = column.type
     if pa.types.is_null(kind):
@@ -67,7 +68,7 @@ def arrow_cells(column: Any) -> np.ndarray:
 
 
 def arrow_times(column: Any) -> np.ndarray | None:
-    """Timestamps, dates and durations in NumPy's own types; None for any other column."""
+    """Return timestamps, dates and durations in NumPy's own types, or None for other columns."""
     column = in_one_piece(column)
     if pa.types.is_date(column.type):
         column = column.cast(pa.timestamp("ms"))
@@ -104,7 +105,7 @@ def _numbers(column: pa.Array, dtype: np.dtype) -> np.ndarray:
 
 
 def _vectors(column: pa.Array) -> np.ndarray:
-    """2-D if every row has a vector of the same length, else an array or None for each row."""
+    """Return a 2-D array if all vectors have one length, else an array or None for each row."""
     items = unmasked(arrow_cells(column.flatten()))
     is_null = to_numpy(column.is_null(), bool)
     lengths = np.where(is_null, 0, to_numpy(column.value_lengths().cast(pa.int64()), np.int64))

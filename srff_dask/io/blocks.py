@@ -12,7 +12,8 @@ from srff_dask.errors import BadRowError, SrffError
 # A 2-D NumPy array or a SciPy CSR array.
 Block: TypeAlias = Any
 
-# Rows must be finite wherever they go, so a gap that must stay one is a number that no table holds.
+# Rows must be finite wherever they go, so a value that must stay missing becomes this number,
+# which no table holds.
 GAP = -(2.0**127)
 # A refusal names up to this many columns.
 MOST_FAULTS = 100
@@ -24,17 +25,17 @@ GAP_REMEDY = (
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
-    """isinstance, without importing a library that the caller has not imported."""
+    """Return `isinstance`, without importing a library that the caller has not imported."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def is_sparse(value: Any) -> bool:
-    """Importing scipy.sparse takes a tenth of a second, which would delay the parsing of a file."""
+    """Return whether this is a SciPy sparse matrix, without the slow import of scipy.sparse."""
     return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
 
 
 def number_dtype(dtype: np.dtype) -> np.dtype | None:
-    """NumPy's own dtype for these numbers, which for bfloat16 is float32; None for non-numbers."""
+    """Return NumPy's own dtype for these numbers (float32 for bfloat16), or None for others."""
     if dtype.type.__module__ == "ml_dtypes":
         return np.dtype(np.float32) if np.can_cast(dtype, np.float32) else None
     return dtype.newbyteorder("=") if dtype.kind in "biuf" else None
@@ -71,7 +72,7 @@ def check_width(n_columns: int, dim: int, n_inputs: int | None = None) -> None:
 
 
 def as_array(values: Any) -> Any:
-    """A NumPy array that keeps any mask, or a CSR matrix, of whatever dtype the values have."""
+    """Return a NumPy array that keeps any mask, or a CSR matrix, in the values' own dtype."""
     if is_instance(values, "sparse", "SparseArray"):
         is_matrix = values.ndim == 2 and values.fill_value == 0
         values = values.asformat("coo").tocsr() if is_matrix else values.todense()
@@ -94,7 +95,7 @@ def dtype_with_nan(dtype: np.dtype) -> np.dtype:
 
 
 def unmasked(block: Any) -> Any:
-    """With NaN where it was masked."""
+    """Return the block with NaN where it was masked."""
     if not isinstance(block, np.ma.MaskedArray):
         return block
     if block.mask is np.ma.nomask:
@@ -102,15 +103,15 @@ def unmasked(block: Any) -> Any:
     return np.ma.filled(block.astype(dtype_with_nan(block.dtype)), np.nan)
 
 
-def with_none(values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """As objects, with None in the gaps."""
+def with_none(values: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
+    """Return the values as objects, with None where they are missing."""
     objects = values.astype(object)
-    objects[gaps] = None
+    objects[is_missing] = None
     return objects
 
 
 def as_block(values: Any) -> Block:
-    """A checked 2-D array of float32 if that holds the values exactly, else of float64."""
+    """Return a checked 2-D array: of float32 if that holds the values exactly, else of float64."""
     values = as_array(values)
     check_numeric(values.dtype)
     check_two_dimensional(values.shape)
@@ -140,7 +141,7 @@ def stack(blocks: Sequence[Block]) -> Block:
 
 
 def first_not_finite(block: Block) -> tuple[int, int, bool] | None:
-    """The row and column of the first NaN or infinity, and whether it is a NaN."""
+    """Return the row and column of the first NaN or infinity, and whether it is a NaN."""
     values = block.data if is_sparse(block) else block
     finite = np.isfinite(values)
     if finite.all():
@@ -174,7 +175,7 @@ def columns_with_gaps(block: Block) -> list[int]:
 
 
 def other_gaps(block: Block, named: int, columns: Sequence[str] | None) -> str:
-    """The end of a message, so that one run shows every column at fault."""
+    """Return the end of a message that names the other columns with NaN, so one run shows all."""
     others = [
         repr(columns[i]) if columns else str(i) for i in columns_with_gaps(block) if i != named
     ]
@@ -183,7 +184,7 @@ def other_gaps(block: Block, named: int, columns: Sequence[str] | None) -> str:
 
 
 def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:
-    """The dtype asked for, or else float64 for float64 input and float32 for the rest."""
+    """Return the dtype asked for, or else float64 for float64 input and float32 for the rest."""
     if requested is None:
         is_double = input_dtype.kind == "f" and input_dtype.itemsize >= 8
         return np.dtype(np.float64 if is_double else np.float32)
@@ -198,9 +199,10 @@ def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:
 
 @dataclass(frozen=True)
 class Origin:
-    """`first_row` is the number in the whole input of the block that was read, if that is known.
+    """Where a block came from, so that an error can name one of its rows.
 
-    `locate` names a row of that block by its file and line. `skipped` rows were cut off its top.
+    `first_row` is its number in the whole input, if that is known, and `block` the block's own.
+    `locate` names a row by its file and line. `skipped` rows were cut off the block's top.
     """
 
     first_row: int | None = 0

@@ -75,7 +75,7 @@ class Columns:
 
 
 class GapWord(str):
-    """A word such as NA that is read as a gap. A column that is only copied keeps the word."""
+    """A word such as NA that is read as a missing value. A kept column keeps the word."""
 
 
 def is_pandas(block: Any) -> bool:
@@ -101,7 +101,7 @@ def cut_rows(block: Any, start: int, stop: int) -> Any:
 
 
 def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
-    """These columns, in this order. None stands for all."""
+    """Return these columns, in this order. None stands for all."""
     if positions is None:
         return block
     chosen = list(positions)
@@ -113,7 +113,7 @@ def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
 
 
 def _in_native_order(frame: Any) -> Any:
-    """pandas holds big-endian columns, as from a FITS file, but cannot reorder them."""
+    """Return the frame without big-endian columns, which pandas holds but cannot reorder."""
     distinct = set(frame.dtypes)
     swapped = {dtype for dtype in distinct if isinstance(dtype, np.dtype) and not dtype.isnative}
     if not swapped:
@@ -126,7 +126,7 @@ def _in_native_order(frame: Any) -> Any:
 
 
 def cells(block: Any, position: int) -> np.ndarray:
-    """One column: numbers, masked or NaN where there are gaps; objects; or 2-D for vectors."""
+    """Return one column: numbers that are masked or NaN if missing, objects, or rows of vectors."""
     if isinstance(block, Columns):
         return block.arrays[position]
     if is_sparse(block):
@@ -178,7 +178,7 @@ class Coded(np.ndarray):
 
 
 def typed_cells(block: Any, position: int) -> np.ndarray:
-    """As `cells`, but times and durations come as datetime64 and timedelta64, not as objects.
+    """Return a column as `cells` does, but with times as datetime64 and timedelta64.
 
     Arrow's text comes `Coded`, which saves hashing every cell again.
     """
@@ -206,7 +206,7 @@ def typed_cells(block: Any, position: int) -> np.ndarray:
 
 
 def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
-    """Pieces of one column, which blocks may hold in different types, one after the other."""
+    """Return the pieces of one column, which blocks may hold in different types, as one array."""
     are_alike = len({(piece.dtype.kind, piece.shape[1:]) for piece in pieces}) == 1
     if not are_alike and any(piece.dtype.kind not in "biuf" or piece.ndim > 1 for piece in pieces):
         return np.fromiter((cell for piece in pieces for cell in plain_cells(piece)), object)
@@ -231,16 +231,16 @@ def _pandas_cells(series: Any) -> np.ndarray:
 
 
 def gaps_in(values: np.ndarray) -> np.ndarray:
-    """Which cells of a 1-D column are masked, None, NaN, or NaT. An empty text is a value here."""
+    """Return which cells of a 1-D column are masked, None, NaN or NaT. An empty text is not."""
     data, masked = np.ma.getdata(values), np.ma.getmaskarray(values)
     if data.dtype.kind in "OUST":
-        gaps = (type(cell) not in (str, bytes) and is_gap(cell) for cell in data.tolist())
-        return masked | np.fromiter(gaps, bool, len(data))
+        found = (type(cell) not in (str, bytes) and is_gap(cell) for cell in data.tolist())
+        return masked | np.fromiter(found, bool, len(data))
     return masked | (data != data)
 
 
 def is_vector(cell: Any) -> bool:
-    """A list, or any library's array: a Series, a sparse row, a tensor."""
+    """Return whether a cell is a list or any library's array, such as a Series or a tensor."""
     return isinstance(cell, list | tuple | np.ndarray | array) or getattr(cell, "ndim", 0) > 0
 
 
@@ -261,7 +261,10 @@ def is_gap(cell: Any) -> bool:
 
 
 def plain_cells(values: np.ndarray) -> np.ndarray:
-    """Without a mask. Whole numbers with gaps become objects, so that an id keeps every digit."""
+    """Return the cells unmasked.
+
+    Integers with missing values become objects, to keep each digit.
+    """
     if not np.ma.is_masked(values):
         return np.ma.getdata(values)
     data, mask = np.ma.getdata(values), np.ma.getmaskarray(values)
@@ -301,6 +304,7 @@ STATED_TEXT = Kind(TEXT, detail="as was stated")
 
 
 def kinds_of(block: Any) -> tuple[Kind, ...]:
+    """Return what each column of a block holds, by its type or else by its values."""
     width = block.shape[1]
     if is_matrix(block) and block.dtype.kind != "O":
         kind, is_masked = kind_of_dtype(block.dtype), np.ma.getmask(block) is not np.ma.nomask
@@ -327,7 +331,7 @@ def kind_of_dtype(dtype: np.dtype) -> Kind:
 
 
 def _pandas_kind(dtype: Any) -> Kind | None:
-    """None if only the values can tell."""
+    """Return what a column of this dtype holds, or None if only its values can tell."""
     if isinstance(dtype, np.dtype):
         return None if dtype.kind == "O" else kind_of_dtype(dtype)
     if hasattr(dtype, "pyarrow_dtype"):
@@ -378,7 +382,7 @@ def _seen_kind(block: Any, position: int) -> Kind:
 
 
 def _narwhals_kind(series: Any) -> Kind | None:
-    """Where the type says enough, which spares making an object of every cell."""
+    """Return the kind of a text column by its type, which spares making an object of each cell."""
     name = type(series.dtype).__name__
     if name not in ("String", "Categorical", "Enum"):
         return None

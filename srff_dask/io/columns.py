@@ -46,14 +46,14 @@ def listed(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
 
 
 def name_of(label: Any) -> str:
-    """The label as a file would spell it, so that 2019 in a frame finds "2019" in a CSV."""
+    """Return a label as a file would spell it, so that 2019 in a frame finds "2019" in a CSV."""
     if isinstance(label, tuple):
         return name_of(label[0]) if len(label) == 1 else str(tuple(map(name_of, label)))
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
 def is_numbering(labels: Iterable[Any]) -> bool:
-    """Whether these are 0, 1, 2, …, which a frame has when it was given no labels."""
+    """Return whether these are 0, 1, 2, …, which a frame has when it was given no labels."""
     return all(
         isinstance(label, int | np.integer) and not isinstance(label, bool) and label == position
         for position, label in enumerate(labels)
@@ -61,7 +61,7 @@ def is_numbering(labels: Iterable[Any]) -> bool:
 
 
 def are_unrelated(ours: Sequence[str], theirs: Sequence[str]) -> bool:
-    """Whether one side has only names, and the other only numbers or dates in their place."""
+    """Return whether one side has only names, and the other only numbers or dates instead."""
     sides = [{bool(NO_NAME.match(name)) for name in names} for names in (ours, theirs)]
     return sides in ([{True}, {False}], [{False}, {True}])
 
@@ -71,12 +71,12 @@ def is_saved_index(name: str) -> bool:
 
 
 def numeral(text: str) -> str | None:
-    """One spelling for "7", "07" and "7.0"; None if the text is no number."""
+    """Return one spelling for "7", "07" and "7.0"; None if the text is no number."""
     return f"{Decimal(text).normalize():f}" if _NUMERAL.fullmatch(text) else None
 
 
 def candidates(wanted: Iterable[str], names: Sequence[str]) -> list[list[int]]:
-    """The positions of each wanted name: as it is spelt, or failing that in another letter case."""
+    """Return the positions of each wanted name: as it is spelled, or else in another case."""
     exact: dict[str, list[int]] = defaultdict(list)
     for position, name in enumerate(names):
         exact[name].append(position)
@@ -93,13 +93,13 @@ def candidates(wanted: Iterable[str], names: Sequence[str]) -> list[list[int]]:
 
 
 def _folded(name: str) -> str:
-    """A CSV's headings lose their padding, and pandas writes midnight as the date alone."""
+    """Return the name without case and padding, and without the midnight that pandas leaves off."""
     name = name.strip().removesuffix(" 00:00:00")
     return numeral(name) or name.casefold()
 
 
 def positions_of(wanted: Sequence[str], names: Sequence[str], source: str, why: str) -> list[int]:
-    """Where each wanted name is. `why` ends the sentence "it lacks 'a', which …"."""
+    """Return where each wanted name is. `why` ends the sentence "it lacks 'a', which …"."""
     if tuple(wanted) == tuple(names):
         return list(range(len(names)))
     found = candidates(wanted, names)
@@ -114,6 +114,7 @@ def positions_of(wanted: Sequence[str], names: Sequence[str], source: str, why: 
 def only_candidates(
     wanted: Sequence[str], found: Sequence[Sequence[int]], names: Sequence[str], source: str
 ) -> list[int]:
+    """Return the one position of each wanted name, and refuse a name that could mean several."""
     owners: dict[int, str] = {}
     for name, places in zip(wanted, found, strict=True):
         if len(places) > 1:
@@ -125,7 +126,7 @@ def only_candidates(
         if (other := owners.setdefault(places[0], name)) != name:
             raise SrffError(
                 f"column {quoted(names[places[0]])} of {source} could be {quoted(other)} or "
-                f"{quoted(name)}; name each column once, as it is spelt"
+                f"{quoted(name)}; name each column once, as it is spelled"
             )
     return [places[0] for places in found]
 
@@ -137,12 +138,12 @@ def near_miss(name: str, names: Sequence[str], taken: Sequence[str] = ()) -> str
 
 
 def printable(text: str) -> str:
-    """For a line of a report, in which control characters are shown and not obeyed."""
+    """Return text for a line of a report, with control characters shown instead of obeyed."""
     return text if text.isprintable() and text.strip() else repr(text)
 
 
 def told_apart(names: Sequence[str]) -> list[str]:
-    """For a report: a heading that is repeated gets its number among its like."""
+    """Return the names for a report, in which a repeated one gets a number, as in "x (2)"."""
     counts, seen, shown = Counter(names), Counter[str](), []
     for name in names:
         seen[name] += 1
@@ -162,7 +163,10 @@ def check_table_width(width: int, source: str) -> None:
 
 @dataclass(frozen=True)
 class Schema:
-    """`is_numbered` columns have no names, but a frame's 0, 1, 2, …. `file` is where they lie."""
+    """The columns of a table, and the one way from a label to a position.
+
+    `is_numbered` columns have no names, but a frame's 0, 1, 2, …. `file` is where they lie.
+    """
 
     width: int
     names: tuple[str, ...] | None = None

@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 @contextmanager
 def replacing(target: str, temporary: str | None = None, sync: bool = True) -> Iterator[BinaryIO]:
-    """Yields a new file, which takes the target's name unless the block fails.
+    """Yield a new file, which takes the target's name unless the block fails.
 
     Without `sync`, a power cut can keep the name and lose the content.
     """
@@ -42,7 +42,7 @@ def replacing(target: str, temporary: str | None = None, sync: bool = True) -> I
 
 
 def remove_leftovers(target: str) -> None:
-    """What a killed run was writing to this name. A run that is still at it then fails, whole."""
+    """Remove what a killed run was writing to this name. A run that is still at it then fails."""
     for path in glob.glob(f"{glob.escape(target)}.{'[0-9a-f]' * 8}.partial"):
         with suppress(OSError):
             shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
@@ -65,7 +65,7 @@ def _sync(descriptor: int) -> None:
 
 
 def sync_name(path: str) -> None:
-    """Without this, a power cut can bring back the file that this one replaced, or none."""
+    """Sync a file's folder, or a power cut could bring back the file that it replaced, or none."""
     with suppress(PermissionError):  # Windows opens no folder
         descriptor = os.open(os.path.dirname(path) or ".", os.O_RDONLY)
         try:

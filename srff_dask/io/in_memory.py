@@ -51,7 +51,7 @@ def _nowhere(_: Any) -> None:
 
 
 def as_meant(X: Any, locate: Locate = _nowhere) -> Any:
-    """The Dask array, unpacked if it only hands on packed values. Lost chunks are told of."""
+    """Return a Dask array unpacked, if it only hands on packed values. Lost chunks are named."""
     layers = getattr(X.dask, "layers", ())
     found = {id(value): value for value in values_read(X)}.values()
     for value in found:
@@ -72,7 +72,10 @@ def as_meant(X: Any, locate: Locate = _nowhere) -> Any:
 
 
 def check_beneath(value: Any, shape: tuple[int, ...] | None, locate: Locate = _nowhere) -> None:
-    """Unless the `shape` that is read is the array's, what is absent may have been cut away."""
+    """Refuse a stored array with lost chunks, or only warn if just part of it is read.
+
+    `shape` is what is read of it, or None if that is not known.
+    """
     if not is_stored(array := unwrapped(value)) or is_closed(array):
         return
     try:
@@ -84,7 +87,7 @@ def check_beneath(value: Any, shape: tuple[int, ...] | None, locate: Locate = _n
 
 
 def computed(X: Any) -> Any:
-    """A Dask array or a DataArray in memory, read with the same care as when it stays lazy."""
+    """Return a Dask array or a DataArray in memory, read with the same checks as a lazy one."""
     if is_instance(X, "dask.array", "Array"):
         return as_meant(X).compute()
     if is_instance(X.variable._data, "dask.array", "Array"):
@@ -94,6 +97,7 @@ def computed(X: Any) -> Any:
 
 
 def values_read(X: Any) -> Iterator[Any]:
+    """Yield some values of a Dask array's graph, among them the stored arrays that it reads."""
     from dask.highlevelgraph import MaterializedLayer
     from dask.task_spec import DataNode
 
@@ -110,7 +114,7 @@ def values_read(X: Any) -> Iterator[Any]:
 
 
 def unwrapped(array: Any) -> Any:
-    """The array inside xarray's wrappers."""
+    """Return the array inside xarray's wrappers."""
     for _ in range(_DEEPEST_WRAPPING):
         if not type(array).__module__.startswith("xarray"):
             break
@@ -119,7 +123,7 @@ def unwrapped(array: Any) -> Any:
 
 
 def raw_block(X: Any) -> Any:
-    """Any 2-D object in memory as a block. Its values are neither converted nor judged."""
+    """Return any 2-D object as a block in memory. Its values are neither converted nor judged."""
     if type(X) is np.ndarray and X.ndim == 2:
         return X
     if is_instance(X, "dask.dataframe", "DataFrame"):
@@ -155,7 +159,7 @@ def raw_block(X: Any) -> Any:
 
 
 def _dict_block(X: dict[Any, Any]) -> Columns:
-    """A column for each key. If all values are single, they are one row."""
+    """Return a column for each key. If all values are single, they are one row."""
     if not any(map(is_vector, X.values())):
         X = {name: [value] for name, value in X.items()}
     arrays = [_column(values) if is_vector(values) else None for values in X.values()]
@@ -181,12 +185,12 @@ def _column(values: Any) -> np.ndarray:
 
 
 def is_variable(X: Any) -> bool:
-    """Whether X gives its values as they are stored, and says in `attrs` what they mean."""
+    """Return whether X gives its values as stored, and says in `attrs` what they mean."""
     return is_instance(X, "xarray", "Variable") or is_instance(X, "h5netcdf", "Variable")
 
 
 def _computed_frame(frame: Any) -> Any:
-    """pandas lines the partitions up by label, and may leave the first one's order."""
+    """Return a Dask frame in memory, with its columns in the order that it declares."""
     whole = frame.compute()
     is_reordered = set(whole.columns) == set(frame.columns) and whole.columns.is_unique
     return whole[frame.columns] if is_reordered else whole
@@ -237,12 +241,12 @@ def _xarray_block(X: Any) -> Any:
 
 
 def xarray_labels(X: Any) -> Any:
-    """The coordinate of the columns, whether or not xarray keeps an index of it."""
+    """Return the coordinate of the columns, whether or not xarray keeps an index of it."""
     return X[X.dims[1]].to_index() if X.dims[1] in X.coords else None
 
 
 def cf_decoded(X: Any) -> Any:
-    """A DataArray with the CF conventions applied, as far as opening it left them undone."""
+    """Return a DataArray with the CF conventions applied, as far as opening left them undone."""
     # Arithmetic drops the encoding, and with it any claim that the file's conventions still hold.
     if "source" in X.encoding and X.dtype.kind in "iuf" and "scale_factor" not in X.attrs:
         X = _masked(X)
@@ -256,14 +260,14 @@ def cf_decoded(X: Any) -> Any:
 
 
 def _masked(X: Any) -> Any:
-    """xarray applies neither a valid range nor netCDF's default fill."""
+    """Return a DataArray with its valid range and netCDF's default fill applied."""
     stored, attrs = np.dtype(X.encoding.get("dtype", X.dtype)), X.encoding | X.attrs
     packing = packing_of(stored, attrs, "the input", is_netcdf=True)
     if packing is None:
         return X
     if packing.limits is None:
         is_bare = X.dtype.kind == "f" and not packing.applied and "_FillValue" not in attrs
-        return X.assign_attrs(_FillValue=packing.gaps[0]) if is_bare else X
+        return X.assign_attrs(_FillValue=packing.missing[0]) if is_bare else X
     scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
     slack = np.array([-0.25, 0.25]) * (stored.kind != "f")
     low, high = np.sort((packing.limits + slack) * scale + offset)

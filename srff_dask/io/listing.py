@@ -242,7 +242,7 @@ class _Folders:
         )
 
     def _is_zarr_on_the_web(self, path: str) -> bool:
-        """A web server need not list the folder that a zarr store is."""
+        """Return whether this is a zarr store, whose folder a web server need not list."""
         return self.root.is_web and any(self.exists(f"{path}/{name}") for name in ZARR_MARKERS)
 
     def names_in(self, folder: str) -> Collection[str]:

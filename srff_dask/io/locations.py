@@ -28,7 +28,7 @@ _EXTRAS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp
 
 
 def redact(text: str, storage_options: Mapping[str, Any] | None = None) -> str:
-    """The text without URL passwords, signed queries or the values of secret options."""
+    """Return the text without URL passwords, signed queries or the values of secret options."""
     secrets = [*_secrets(storage_options or {}), *map(os.environ.get, _SECRET_VARIABLES)]
     for secret in secrets:
         if secret and len(secret) >= _SHORTEST_SECRET:
@@ -50,7 +50,7 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _path_in(url: str) -> str:
-    """The path after file://. Its %20 is a space, unless a file has that very name."""
+    """Return the path after file://. Its %20 is a space, unless a file has that very name."""
     path = re.sub(r"^localhost(?=/)", "", url)
     if os.name == "nt":
         path = re.sub(r"^/(?=[A-Za-z]:)", "", path)
@@ -135,7 +135,7 @@ class Location:
         return Location(f"{self.protocol}://{address}", self.storage_options)
 
     def filesystem(self) -> tuple[Any, str]:
-        """The fsspec file system, and this place's path in it."""
+        """Return the fsspec file system, and this place's path in it."""
         import fsspec
 
         if self.is_local:
@@ -156,7 +156,7 @@ class Location:
         return filesystem, path
 
     def contains(self, other: "Location") -> bool:
-        """Whether the other place is this one or lies inside it, links followed."""
+        """Return whether the other place is this one or lies inside it, links followed."""
         outer, inner = (
             os.path.realpath(place.address).replace(os.sep, "/")
             if place.is_local

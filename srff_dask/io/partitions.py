@@ -138,7 +138,7 @@ def check_not_empty(shape: Sequence[Any]) -> None:
 
 
 def check_stored_matrix(shape: Sequence[int], dtype: np.dtype, source: str) -> None:
-    """One file among several may have no rows, so that is left for the whole to check."""
+    """Refuse a stored array that is no matrix of numbers. One without rows may pass."""
     try:
         check_numeric(dtype)
         check_two_dimensional(shape)
@@ -147,7 +147,7 @@ def check_stored_matrix(shape: Sequence[int], dtype: np.dtype, source: str) -> N
 
 
 def row_spans(n_rows: int, row_bytes: int, chunk_rows: int = 1) -> list[tuple[int, int]]:
-    """The start and stop of each block, on the boundaries of stored chunks where they allow."""
+    """Return each block's start and stop, on the boundaries of stored chunks where they allow."""
     row_bytes = max(row_bytes, 1)
     if chunk_rows * row_bytes > _LARGEST_CHUNK_BAND:
         step = max(_LARGEST_CHUNK_BAND // row_bytes, 1)
@@ -159,14 +159,14 @@ def row_spans(n_rows: int, row_bytes: int, chunk_rows: int = 1) -> list[tuple[in
 def array_part(
     read: Callable[..., Any], shape: Sequence[int], dtype: np.dtype, chunk_rows: int = 1
 ) -> Partition:
-    """The blocks of an array whose rows `read(start, stop)` returns."""
+    """Return the blocks of an array whose rows `read(start, stop)` returns."""
     spans = row_spans(shape[0], shape[1] * dtype.itemsize, chunk_rows)
     sizes = [stop - start for start, stop in spans]
     return Partition(read, spans, sizes, shape[1], dtype.newbyteorder("="))
 
 
 def with_row_number_notes(part: Partition, counters: Collection[str]) -> Partition:
-    """A note on each column that counts the rows, or is named as a saved index is.
+    """Return the partition with a note on each column that counts rows or is a saved index.
 
     `counters` are called as --drop calls them.
     """

@@ -30,20 +30,22 @@ OBJECTS = np.empty((0, 0), object)
 
 
 class Blocks(Protocol):
+    """The raw blocks of a source, of which a step makes a Dask array."""
+
     @property
     def sizes(self) -> tuple[float, ...]:
-        """The rows in each block; NaN where that is unknown."""
+        """Return the rows in each block; NaN where that is unknown."""
 
     @property
     def is_sparse(self) -> bool: ...
 
     def apply(self, step: Step, width: int, meta: Any) -> da.Array:
-        """An array of this width, whose block i is `step(block i, its origin)`."""
+        """Return an array of this width, whose block i is `step(block i, its origin)`."""
 
 
 @dataclass(frozen=True, eq=False)
 class PartBlocks:
-    """The parts one below the other. `whole` is all of them, where that lies in memory."""
+    """The blocks of partitions, one below the other. `whole` is all of them, if in memory."""
 
     parts: Sequence[Partition]
     whole: Any = None
@@ -84,7 +86,7 @@ def _locate(locate: Callable[..., str], span: tuple[Any, ...], row: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class DaskBlocks:
-    """`prepare` makes one raw block of each row of the array's chunks.
+    """The blocks of a Dask array, each made by `prepare` from one row of its chunks.
 
     If `is_ready`, the array is a matrix chunked by rows, and needs no step to be numbers.
     """
@@ -230,7 +232,7 @@ class Source:
         return self.schema.find(label, what)
 
     def taking(self, positions: Sequence[int] | None) -> Source:
-        """These columns, in this order. None stands for all."""
+        """Return these columns, in this order. None stands for all."""
         if positions is None or list(positions) == list(range(self.width)):
             return self
         return replace(
@@ -271,7 +273,7 @@ class Source:
         return blocks
 
     def settled(self, passed_over: Collection[int] = ()) -> Source:
-        """With what columns declared as objects hold, from the first blocks that show it."""
+        """Return the source with the kinds of its object columns, as its first values show."""
         kinds = list(self.kinds)
         vague = [i for i, kind in enumerate(kinds) if kind.what == UNKNOWN and i not in passed_over]
         if not vague or self.is_in_memory:

@@ -42,7 +42,7 @@ def count_chunks(shape: Sequence[int], chunks: Sequence[int]) -> int:
 
 
 def check_chunks(array: Any, source: str) -> None:
-    """zarr reads a lost chunk as it reads one that it left out for holding only the fill value."""
+    """Refuse or warn of absent chunks, which zarr reads as if they held only the fill value."""
     from zarr.core.sync import sync
 
     is_on_the_web = str(getattr(array.store, "path", "")).startswith(("http://", "https://"))
@@ -122,7 +122,7 @@ def _is_unlimited(space: Any) -> bool:
 
 
 def check_sources(dataset: Any, rows: range, source: str, is_on_disk: bool) -> None:
-    """The files from which a virtual dataset takes these rows must be there, and hold them."""
+    """Refuse a virtual dataset unless the files from which it takes these rows hold them."""
     for mapping in dataset.virtual_sources():
         if "%b" in mapping.file_name + mapping.dset_name:
             continue  # such a dataset ends where its files do
@@ -173,7 +173,7 @@ def _lack(found: Any, mapping: Any, dataset: Any) -> str | None:
 
 
 def _places(name: str, virtual_file: str) -> Iterator[str]:
-    """Where HDF5 looks for a source file, in its order."""
+    """Yield where HDF5 looks for a source file, in its order."""
     folder = os.path.dirname(os.path.abspath(virtual_file))
     if os.path.isabs(name):
         yield name
@@ -196,26 +196,28 @@ def open_path(h5py: Any, path: str) -> Any:
 def packing_of(
     stored: np.dtype, attrs: Mapping[str, Any], source: str, is_netcdf: bool = False
 ) -> "Packing | None":
-    """None if the values mean what they are."""
+    """Return how the attributes change the stored values, or None if they do not."""
     given = {name: _numbers(attrs, name, source) for name in _APPLIED[:-1] if name in attrs}
     scale, offset = (given[name][0] if name in given else None for name in _APPLIED[:2])
     factors = [factor for factor in (scale, offset) if factor is not None]
-    gaps = [gap for name in _APPLIED[2:4] for gap in given.get(name, ()) if not np.isnan(gap)]
-    is_declared = bool(factors or gaps)
+    missing = [mark for name in _APPLIED[2:4] for mark in given.get(name, ()) if not np.isnan(mark)]
+    is_declared = bool(factors or missing)
     if is_netcdf and "_FillValue" not in given:
-        gaps += [fill for code, fill in _NETCDF_FILLS.items() if stored.newbyteorder("=") == code]
+        missing += [
+            fill for code, fill in _NETCDF_FILLS.items() if stored.newbyteorder("=") == code
+        ]
     # DAP servers, which have only unsigned bytes, say "false" where they mean signed ones.
     letter = {"itrue": "u", "ufalse": "i"}.get(
         stored.kind + name_of(attrs.get("_Unsigned")).lower()
     )
-    is_respelt = letter is not None
+    is_reinterpreted = letter is not None
     meant = np.dtype(f"{letter}{stored.itemsize}") if letter else stored
     limits = _valid_range(given, stored, meant, source)
-    if not (factors or gaps or is_respelt or limits):
+    if not (factors or missing or is_reinterpreted or limits):
         return None
-    is_plain = not (is_declared or is_respelt or limits)
+    is_plain = not (is_declared or is_reinterpreted or limits)
     dtype = stored if is_plain else np.result_type(meant, np.float32, *factors)
-    marks = tuple(_as_stored(gap, stored) for gap in gaps)
+    marks = tuple(_as_stored(mark, stored) for mark in missing)
     # An attribute that is only NaN changes nothing.
     applied = [n for n in _APPLIED if n in attrs and not np.isnan(given.get(n, 0)).all()]
     return Packing(marks, meant, limits, scale, offset, dtype, tuple(applied))
@@ -236,16 +238,16 @@ def _numbers(attrs: Mapping[str, Any], name: str, source: str) -> np.ndarray:
     return numbers
 
 
-def _as_stored(gap: Any, stored: np.dtype) -> Any:
-    """A float64 attribute of 1e20 marks the float32 that is nearest to it."""
+def _as_stored(mark: Any, stored: np.dtype) -> Any:
+    """Return an attribute in the stored type, since a float64 of 1e20 marks the nearest float32."""
     with np.errstate(over="ignore"):
-        return stored.type(gap) if stored.kind == "f" else gap
+        return stored.type(mark) if stored.kind == "f" else mark
 
 
 def _valid_range(
     given: Mapping[str, np.ndarray], stored: np.dtype, meant: np.dtype, source: str
 ) -> tuple[Any, Any] | None:
-    """In stored values, as the conventions have it."""
+    """Return the least and the greatest valid value as they are stored, or None without limits."""
     low, high = given.get("valid_range", (None, None))
     ends = [given.get("valid_min", [low])[0], given.get("valid_max", [high])[0]]
     if not (present := [end for end in ends if end is not None]):
@@ -272,9 +274,13 @@ def _valid_range(
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """`applied` names the attributes that change a value."""
+    """How stored values become what they mean: value = stored · scale + offset, or else NaN.
 
-    gaps: tuple[Any, ...]
+    NaN stands for the `missing` marks and for values outside the `limits`. `meant` is the stored
+    type with the sign that `_Unsigned` gives it, and `applied` names the attributes in use.
+    """
+
+    missing: tuple[Any, ...]
     meant: np.dtype
     limits: tuple[Any, Any] | None
     scale: Any
@@ -284,12 +290,12 @@ class Packing:
 
     def unpack(self, stored: np.ndarray) -> np.ndarray:
         if self.dtype.kind != "f":  # plain integers stay so, unless some were never written
-            gaps = np.isin(stored, self.gaps)
-            return np.where(gaps, np.nan, stored) if gaps.any() else stored
+            missing = np.isin(stored, self.missing)
+            return np.where(missing, np.nan, stored) if missing.any() else stored
         meant = stored.astype(self.meant, copy=False)
         values = meant.astype(self.dtype)
-        for gap in self.gaps:
-            values[(stored == gap) | (meant == gap)] = np.nan
+        for mark in self.missing:
+            values[(stored == mark) | (meant == mark)] = np.nan
         if self.limits:
             values[(meant < self.limits[0]) | (meant > self.limits[1])] = np.nan
         if self.scale is not None:
@@ -313,7 +319,7 @@ def check_open(array: Any) -> None:
 
 
 def check_complete(array: Any, source: str) -> None:
-    """Both libraries read what is absent as the fill value."""
+    """Refuse or warn of absent data, which both libraries read as the fill value."""
     if is_instance(array, "zarr", "Array"):
         check_chunks(array, source)
     else:
@@ -329,7 +335,7 @@ def attributes_of(array: Any) -> dict[str, Any]:
         attrs["_FillValue"] = fill
         if not fill and "scale_factor" not in attrs:
             tell(
-                "the zarr array has a fill_value of 0, so every 0 in it is a gap, as xarray reads "
+                "the zarr array has a fill_value of 0, so every 0 in it is missing, as xarray reads "
                 "it; if zeros are values, write it with fill_value=None"
             )
     return attrs
@@ -347,7 +353,7 @@ def stored_packing(array: Any, source: str) -> Packing | None:
 
 
 def read_stored(array: Any, source: str) -> np.ndarray:
-    """Of any shape, with its packing undone and NaN for its gaps."""
+    """Return a whole stored array of any shape, unpacked and with NaN for missing values."""
     check_open(array)
     check_complete(array, source)
     values, packing = np.asarray(array[...]), stored_packing(array, source)

@@ -169,7 +169,7 @@ class Stamp(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredFile:
-    """`path` is the file's place in the file system of `root`, the input that the user named.
+    """A file at `path` in the file system of `root`, which is the input that the user named.
 
     A folder that is read as one thing, such as a zarr store, has no `stamp`.
     """
@@ -190,7 +190,7 @@ class StoredFile:
 
     @property
     def local_path(self) -> str | None:
-        """For a library that does better with a path than with a stream."""
+        """Return the path if the file is on this disk, for a library that does better with one."""
         return self.path if self.root.is_local else None
 
     def __str__(self) -> str:
@@ -201,7 +201,7 @@ class StoredFile:
             return stream.read(size)
 
     def probed(self) -> "StoredFile":
-        """This file, knowing whether its web server can send a part of it."""
+        """Return this file, knowing whether its web server can send a part of it."""
         if not (self.root.is_web and self.stamp):
             return self
         if self.stamp.size is None:
@@ -282,7 +282,7 @@ class StoredFile:
 
 @dataclass(frozen=True, kw_only=True)
 class InnerFile(StoredFile):
-    """What `unpack` makes of the stream of `outer`.
+    """A file inside another, which `unpack` makes of the stream of `outer`.
 
     That can only be read from its start, so each process copies it once into a temporary file.
     Bytes that lie in `outer` as they are, at `extent`, are read in place.
@@ -318,7 +318,7 @@ class InnerFile(StoredFile):
 
     @contextmanager
     def from_the_start(self) -> Iterator[IO[bytes]]:
-        """A stream that cannot seek, and needs no copy."""
+        """Yield a stream that cannot seek, and needs no copy."""
         with self.outer.open(read_ahead=READ_AHEAD_BYTES) as packed, self.unpack(packed) as stream:
             yield stream
 
@@ -386,7 +386,7 @@ _OPENER_OF_MAGIC: dict[bytes, Callable[..., Any]] = {
 
 
 def decompressed(file: StoredFile, head: bytes) -> InnerFile | None:
-    """What a file that starts with `head` holds, if it is compressed."""
+    """Return what a file that starts with `head` holds if it is compressed, and else None."""
     openers = (opener for magic, opener in _OPENER_OF_MAGIC.items() if re.match(magic, head))
     return next((InnerFile.inside(file, opener) for opener in openers), None)
 
@@ -401,7 +401,10 @@ def zip_members(file: StoredFile) -> dict[str, zipfile.ZipInfo]:
 
 
 def zip_member(file: StoredFile, info: zipfile.ZipInfo, in_place: bool = False) -> InnerFile:
-    """`in_place` spares the copy of a member that is not compressed, and with it its checksum."""
+    """Return a member of a zip file.
+
+    `in_place` spares the copy of one that is not compressed, and with it its checksum.
+    """
     if info.flag_bits & 1:
         raise SrffError(f"{file} is protected by a password; unpack it first")
     extent = None

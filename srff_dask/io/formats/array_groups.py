@@ -41,7 +41,7 @@ def choose_array(
     *,
     used: Collection[str] = (),
 ) -> str:
-    """The default, or the one 2-D array, where the user named none; else an error listing them.
+    """Return the default or the only 2-D array if the user named none, or else list the choices.
 
     `used` are names in lower case, such as a target's, that are not left out.
     """
@@ -67,7 +67,7 @@ def choose_array(
 
 
 def data_shapes(arrays: Mapping[str, Any], dimensions: set[str]) -> Shapes:
-    """The shapes of the arrays that are data: no coordinates, and no bounds of coordinates."""
+    """Return the shapes of the arrays that are data, and not coordinates or their bounds."""
     auxiliary = dimensions | {
         name
         for array in arrays.values()
@@ -86,7 +86,7 @@ def data_shapes(arrays: Mapping[str, Any], dimensions: set[str]) -> Shapes:
 
 
 def column_labels(coordinate: Any, width: int, attrs: Any = None) -> tuple[str, ...] | None:
-    """A coordinate's values as column names, unless they could pass for positions."""
+    """Return a coordinate's values as column names, unless they could pass for positions."""
     shape = getattr(coordinate, "shape", None)
     if not shape or shape[0] != width or not (len(shape) == 1 or _is_letters(coordinate)):
         return None
@@ -100,13 +100,13 @@ def column_labels(coordinate: Any, width: int, attrs: Any = None) -> tuple[str, 
     if len(shape) == 2:
         values = np.ascontiguousarray(values).view(f"S{shape[1]}").ravel()
     labels = tuple(map(name_of, values.tolist()))
-    spelt = (numeral(label) or label for label in labels)
-    is_ambiguous = any(label.isdecimal() and int(label) < width for label in spelt)
+    spelled = (numeral(label) or label for label in labels)
+    is_ambiguous = any(label.isdecimal() and int(label) < width for label in spelled)
     return None if is_ambiguous or (is_numeric and len(set(labels)) < width) else labels
 
 
 def _is_letters(array: Any) -> bool:
-    """netCDF's classic model keeps a text as a row of letters."""
+    """Return whether each row is one text in single letters, as netCDF's classic model has it."""
     return len(array.shape or ()) == 2 and array.dtype == "S1"
 
 
@@ -118,7 +118,7 @@ def stored_part(
     chunks: Sequence[int] | None = None,
     chunk_rows: int = 1,
 ) -> Partition:
-    """`chunk_rows` are the rows that can only be decoded together."""
+    """Return the partition of a stored array, of which `chunk_rows` rows are decoded together."""
     check_stored_matrix(shape, dtype, source)
     sizes = {
         "rows": (shape[0], MOST_ROWS),
@@ -138,6 +138,7 @@ def stored_part(
 def unpacked(
     part: Partition, attrs: Mapping[str, Any], source: str, is_netcdf: bool = False
 ) -> Partition:
+    """Return the partition with the CF conventions in these attributes applied to each block."""
     if (packing := packing_of(part.dtype, attrs, source, is_netcdf)) is None:
         return part
     return replace(part, read=partial(_read, part.read, packing), dtype=packing.dtype)
@@ -148,7 +149,7 @@ def _read(read: Read, packing: Packing, *span: Any) -> np.ndarray:
 
 
 def checked_matrix(form: str, arrays: tuple[Any, ...], shape: Sequence[int], source: str) -> Any:
-    """As CSR. Compiled loops trust the indices, so a file's are checked first."""
+    """Return a file's sparse matrix as CSR, checked, since compiled loops trust its indices."""
     import scipy.sparse
 
     try:
@@ -172,7 +173,7 @@ def sparse_part(
 
 
 def whole_matrix_part(load: Callable[[], Any]) -> Partition:
-    """For a matrix whose rows cannot be read apart. Each process loads it once."""
+    """Return the partition of a matrix that can only be read whole. Each process loads it once."""
     reader = _WholeMatrix(load)
     matrix = _loaded(reader)
     return sparse_part(reader, matrix.shape, matrix.dtype, matrix.nnz)
@@ -199,7 +200,7 @@ def is_anndata(root: Any) -> bool:
 
 
 def sparse_form(node: Any) -> str | None:
-    """csr or csc, for a group that is a sparse matrix."""
+    """Return "csr" or "csc" for a group that is a sparse matrix, and None for anything else."""
     attrs = getattr(node, "attrs", {})
     form = name_of(attrs.get("encoding-type", attrs.get("h5sparse_format"))).removesuffix("_matrix")
     return form if form in ("csr", "csc") else None
@@ -212,7 +213,7 @@ def shape_of(node: Any) -> tuple[int, ...]:
 
 
 def choose_matrix(nodes: Mapping[str, Any], asked_for: str | None, source: str) -> str:
-    """X, unless another was asked for. The annotations of rows and columns are no candidates."""
+    """Return AnnData's X, or the matrix that was asked for. Annotations are no candidates."""
     shapes: Shapes = {
         path: shape
         for path, node in nodes.items()
@@ -236,7 +237,7 @@ def with_variable_names(part: Partition, root: Any, name: str) -> Partition:
 
 
 def sparse_group_part(opener: Opener, group: Any, source: str) -> Partition:
-    """`opener` gives the group again, in any process."""
+    """Return the partition of a sparse matrix, whose group `opener` gives again in any process."""
     shape, data = shape_of(group), group["data"]
     reader = _SparseGroupReader(opener, shape, source)
     if sparse_form(group) == "csc":
@@ -290,8 +291,8 @@ def array_in(root: Any, name: str, source: str) -> np.ndarray | None:
     if encoding == "categorical":
         return _labelled(node["codes"][...], node["categories"])
     if encoding.startswith("nullable-"):
-        values, gaps = with_text_decoded(node["values"][...]), np.asarray(node["mask"][...], bool)
-        return with_none(values, gaps) if gaps.any() else values
+        values, mask = with_text_decoded(node["values"][...]), np.asarray(node["mask"][...], bool)
+        return with_none(values, mask) if mask.any() else values
     raise SrffError(f"{source} holds {name!r} as a group ({encoding}); name a column of values")
 
 

@@ -140,7 +140,7 @@ def _as_s3fs_found(place: Location, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _google_settings(token: Any) -> dict[str, str]:
-    """gcsfs has one option for a key, for the file of a key, and for going without."""
+    """Return deltalake's option for gcsfs's `token`, which is a key, a key's file, or "anon"."""
     if isinstance(token, dict):
         return {"google_service_account_key": json.dumps(token)}
     if token == "anon":

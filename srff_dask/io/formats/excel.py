@@ -58,14 +58,14 @@ def _workbook(stream: IO[bytes], source: str) -> Any:
 
 
 def _rows(book: Any, name: str) -> Sheet:
-    """Every row from the first, without the columns that are empty throughout."""
+    """Return every row from the first, without the columns that are empty throughout."""
     rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     filled = [any(cell != "" for cell in column) for column in zip(*rows, strict=True)]
     return rows if all(filled) else [list(compress(row, filled)) for row in rows]
 
 
 def _tell_of_uncalculated(file: StoredFile) -> None:
-    """Libraries that write workbooks save a formula with no value or with 0, and set this flag."""
+    """Warn of formulas that a library has saved with no value or with 0, and flagged as such."""
     members = zip_members(file) if file.head(2) == b"PK" else {}
     heads = (
         zip_member(file, info).head(_XML_BYTES_SEEN)
@@ -76,7 +76,7 @@ def _tell_of_uncalculated(file: StoredFile) -> None:
     is_flagged = book and b'fullCalcOnLoad="1"' in zip_member(file, book).head(_XML_BYTES_SEEN)
     if is_flagged and any(map(_FORMULA_WITHOUT_VALUE.search, heads)):
         tell(
-            f"{file} has formulas that were never calculated, which read as gaps or as 0; "
+            f"{file} has formulas that were never calculated, which read as missing or as 0; "
             "open it in a spreadsheet program and save it"
         )
 
@@ -114,7 +114,7 @@ def _is_numeric(cell: Any) -> bool:
 
 
 def _decimal_of_text(rows: Sheet, source: str) -> str | None:
-    """A comma, if the numbers that are stored as text show one. True numbers have no mark."""
+    """Return a comma if the numbers that are stored as text show one as their decimal mark."""
     # A note that reads 1,5 among words has no say in how the numbers are written.
     columns = [column for column in zip(*rows, strict=True) if _is_mostly_numbers(column)]
     texts = {cell for column in columns for cell in column if isinstance(cell, str)}
@@ -140,7 +140,7 @@ def _is_mostly_numbers(column: tuple[Any, ...]) -> bool:
 
 
 def _rows_with_errors(stream: IO[bytes], sheet: str) -> set[int]:
-    """Counted from 0, in an .xlsx file. The other formats of workbook give none."""
+    """Return the rows with error cells, from 0. Only an .xlsx file tells of any."""
     stream.seek(0)
     with (
         suppress(KeyError, zipfile.BadZipFile, ElementTree.ParseError),
@@ -168,7 +168,7 @@ class _AsText:
         with _workbook(stream, "the file") as book:
             rows = _rows(book, self.name)
         lines = ["\t".join(map(self._cell, row)) for row in rows]
-        # The library gives error cells as empty, but a row of them is a row of gaps.
+        # The library gives error cells as empty, but a row of them is a row of missing values.
         if any(not line.strip() for line in lines):
             for row in _rows_with_errors(stream, self.name):
                 if row < len(lines) and not lines[row].strip():

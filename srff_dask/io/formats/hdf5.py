@@ -109,7 +109,7 @@ def _part(reader: Any, dataset: Any, source: str, is_on_disk: bool) -> Partition
 
 
 def _is_transposed(dataset: Any) -> bool:
-    """MATLAB writes its columns as HDF5's rows."""
+    """Return whether MATLAB wrote the dataset, since it writes its columns as HDF5's rows."""
     return "MATLAB_class" in dataset.attrs
 
 
@@ -138,7 +138,7 @@ def _load_filters(dataset: Any, source: str) -> None:
 
 
 def _rows(dataset: Any, start: int, stop: int, source: str, is_on_disk: bool) -> np.ndarray:
-    """Another process may lack a plugin or a source file that the first one had."""
+    """Return these rows, after checking that this process too has the plugins and source files."""
     _load_filters(dataset, source)
     if dataset.is_virtual:
         check_sources(dataset, range(start, stop), source, is_on_disk)

@@ -47,7 +47,7 @@ def with_all_indices(parts: Sequence[Partition], request: ReadRequest) -> list[P
 
 
 def _scan(file: StoredFile) -> tuple[list[tuple[int, int, int]], list[int], list[int]]:
-    """Each block's offset, size and first line; its rows; and the lowest and highest indices."""
+    """Return each block's offset, size and first line; its rows; and its extreme indices."""
     spans, sizes, indices, start, line = [], [], [], 0, 1
     with file.unchanged(), file.open(read_ahead=READ_AHEAD_BYTES) as stream:
         while text := stream.read(BLOCK_BYTES) + stream.readline():

@@ -82,7 +82,7 @@ def _opened(file: StoredFile) -> Iterator[Any]:
 
 @cached()
 def _loaded(file: StoredFile) -> Any:
-    """SciPy reads a file that it cannot map all at once."""
+    """Return all variables of a file that cannot be mapped, which SciPy reads all at once."""
     with file.open(read_ahead=READ_AHEAD_BYTES) as stream:
         return SimpleNamespace(variables=dict(_parsed(stream, file, mapped=False).variables))
 

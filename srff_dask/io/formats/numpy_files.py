@@ -46,7 +46,7 @@ def open_npy(file: StoredFile, request: ReadRequest) -> Partition:
 
 
 def read_header(stream: IO[bytes], source: str) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, whether the values lie column by column, and the dtype."""
+    """Return the shape, whether the values lie column by column, and the dtype."""
     start = stream.read(npy_format.MAGIC_LEN)
     if not start.startswith(npy_format.MAGIC_PREFIX):
         raise SrffError(f"{source} is not a .npy file; write it with numpy.save, or give --format")

@@ -144,7 +144,7 @@ def _nulls(chunk: Any) -> int | None:
 
 
 def _counters(footer: Any, schema: pa.Schema) -> tuple[str, ...]:
-    """The integer columns whose range in the first row group is just its number of rows."""
+    """Return the integer columns whose range in the first row group is just its number of rows."""
     group = footer.row_group(0)
     integers = {field.name for field in schema if pa.types.is_integer(field.type)}
     if not integers or group.num_rows < FEWEST_COUNTED:

@@ -164,7 +164,7 @@ def _one_text(text: str | None) -> pa.Array:
 
 
 def _spans(groups: list[int], row_bytes: int) -> Iterator[tuple[range, int, int, int]]:
-    """Each block's row groups, their first row in the file, and its start and stop in them."""
+    """Yield each block's row groups, their first row in the file, and its span within them."""
     first = first_row = n_rows = 0
     for after, size in enumerate(groups, start=1):
         n_rows += size

@@ -75,7 +75,7 @@ def open_root(file: StoredFile) -> Any:
 
 
 def _remote_store(place: Location) -> FsspecStore:
-    """s3fs would keep the listing that counts the chunks, and deny that later ones exist."""
+    """Return a store that keeps no listing, by which s3fs would deny that later chunks exist."""
     options = {**place.storage_options, "use_listings_cache": False}
     return FsspecStore.from_url(place.address, options, read_only=True)
 
@@ -95,7 +95,7 @@ def _chosen(
 
 
 def _coordinate_beside(array: zarr.Array) -> Any:
-    """Of the columns, where the path led straight to one variable of a local xarray store."""
+    """Return the coordinate of the columns, where a path names a variable of an xarray store."""
     store, dimension = array.store, (*_dimensions(array), None, None)[1]
     if not (dimension and isinstance(store, LocalStore)):
         return None
@@ -123,7 +123,7 @@ def zarr_part(array: zarr.Array, place: Location | None) -> Partition:
 
 
 def with_absolute_path(array: zarr.Array) -> zarr.Array:
-    """The same array, for a worker with another working directory."""
+    """Return the same array, in a form that a worker with another working directory finds."""
     store: Any = array.store
     if isinstance(store, LocalStore) and not store.root.is_absolute():
         store = LocalStore(store.root.absolute(), read_only=True)
@@ -181,7 +181,7 @@ class _ZarrReader:
         return block
 
     def _check_zeros(self, block: np.ndarray, start: int) -> None:
-        """For a store that cannot be listed, or has lost a chunk since it was."""
+        """Refuse a chunk of zeros that is absent, which an unlisted or changed store may hide."""
         height, width = self.array.chunks
         bands = range(start // height, math.ceil((start + len(block)) / height))
         for i, j in itertools.product(bands, range(math.ceil(block.shape[1] / width))):

@@ -20,7 +20,8 @@ from srff_dask.io.formats.csv.text import NUMBER_TEXT, SPACES, Records, find_rec
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _PADDING = " \t\xa0\u202f\x1a\ufeff"
-_GAP = "[ '’\xa0\u202f]"
+# These group thousands in any notation.
+_SPACE = "[ '’\xa0\u202f]"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE_PATTERN = re.compile(
     r"(?i)\d{1,4}([-/.])\w{1,3}\1\d{1,4}([T ].*)?|\d\d?:\d\d.*"
@@ -58,7 +59,7 @@ class Notation:
 
 
 def tidied(cells: pa.Array) -> pa.Array:
-    """Without padding, quotes after padding, and the typographic minus; booleans as 0 and 1."""
+    """Return the cells without padding or its quotes, with a plain minus and truths as 0 and 1."""
     cells = pc.utf8_trim(cells, _PADDING)
     if matches(cells, '"').any():
         cells = pc.utf8_trim(pc.replace_substring_regex(cells, '^"(.*)"$', r"\1"), _PADDING)
@@ -72,14 +73,14 @@ def tidied(cells: pa.Array) -> pa.Array:
 
 
 def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
-    """The notation that some cell proves, or that is safe to assume. Else None."""
+    """Return the notation that some cell proves, or that is safe to assume. Else None."""
     for mark, other in _OTHER.items():
         group = rf"[{other}]\d{{3}}"
         if matches(cells, rf"^[-+]?[1-9]\d{{0,2}}({group})+([{mark}]\d+|{group})$").any():
             return Notation(mark, is_grouped=True)
     proofs = {}
     for mark in _OTHER:
-        marked = matches(cells, rf"^[-+]?(\d+{_GAP})*\d*[{mark}]\d+([eE][-+]?\d+)?$")
+        marked = matches(cells, rf"^[-+]?(\d+{_SPACE})*\d*[{mark}]\d+([eE][-+]?\d+)?$")
         if marked.any():
             is_usual = mark == "." and delimiter != ";"
             proofs[mark] = (marked if is_usual else marked & ~matches(cells, _EITHER % mark)).sum()
@@ -87,7 +88,7 @@ def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
 
 
 def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
-    """One row for each column, with NaN for gaps; or None if a value is infinite."""
+    """Return a row for each column, with NaN for missing values; or None if one is infinite."""
     if not columns:
         return np.empty((0, 0))
     # One copy, since after each a thread that reads ahead must wait for the GIL.
@@ -100,9 +101,9 @@ def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
 
 
 def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
-    """The cells' values, and NaN for each that is not a number in this notation."""
+    """Return the cells' values, and NaN for each that is not a number in this notation."""
     decimal = notation.decimal if notation else ""
-    group = f"({_GAP}|[{_OTHER[decimal]}])" if notation and notation.is_grouped else _GAP
+    group = f"({_SPACE}|[{_OTHER[decimal]}])" if notation and notation.is_grouped else _SPACE
     tail = rf"([{decimal}]\d*)?" if decimal else ""
     grouped = pc.match_substring_regex(cells, rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+{tail}$")
     if pc.any(grouped).as_py():
@@ -122,7 +123,7 @@ def are_missing(cells: pa.Array) -> np.ndarray:
 
 
 def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
-    """What is wrong with a cell that is no number and no gap, and the remedy unless it is text."""
+    """Return what is wrong with a cell that is no number, and the remedy unless it is text."""
     shown = quoted(cell)
     if re.fullmatch(INFINITE, cell):
         return f"is infinite ({shown})", "replace it, or remove the row or the column"
@@ -145,6 +146,8 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Cutter:
+    """Cuts the bytes of whole records into columns, by a file's layout."""
+
     source: str
     layout: CsvLayout
 
@@ -153,7 +156,7 @@ class Cutter:
         return find_records(outline, self.layout.delimiter, line, True, self.source)
 
     def text(self, raw: bytes, records: Records | None) -> bytes:
-        """As pyarrow wants it. `records` may be None where no row is empty."""
+        """Return the records as pyarrow wants them. `records` may be None where no row is empty."""
         encoding = self.layout.encoding
         if records is not None and not records.filled.all():
             sizes = np.diff(records.edges) * encoding.unit.itemsize
@@ -163,14 +166,14 @@ class Cutter:
         return _single_spaced(text) if self.layout.delimiter == SPACES else text
 
     def typed(self, text: bytes, types: Mapping[int, Any], decimal: str) -> list[Any] | None:
-        """The columns at these positions, or None unless every cell plainly has its type."""
+        """Return the columns at these positions, or None unless each cell plainly has its type."""
         try:
             return self._columns(text, types, pa.null(), decimal)[: len(types)]
         except pa.ArrowInvalid:
             return None
 
     def strings(self, raw: bytes, records: Records, positions: Sequence[int]) -> list[pa.Array]:
-        """The columns as written, or an error for a row that does not fit the table."""
+        """Return the columns as they are written, and refuse a row that does not fit the table."""
         types = dict.fromkeys(positions, pa.string())
         try:
             columns = self._columns(self.text(raw, records), types, pa.string(), ".")
@@ -188,7 +191,7 @@ class Cutter:
     def _columns(
         self, text: bytes, types: Mapping[int, Any], margin_type: Any, decimal: str
     ) -> list[pa.Array]:
-        """The chosen columns, then those of the margin."""
+        """Return the chosen columns, then those of the margin."""
         table = self.layout.table
         margin = [*range(table.used.start), *range(table.used.stop, table.width)]
         named = {str(i): kind for i, kind in types.items()} | {str(i): margin_type for i in margin}
@@ -228,7 +231,7 @@ class Cutter:
 
 
 def _single_spaced(text: bytes) -> bytes:
-    """One space between cells, and none at either end of a line."""
+    """Return the text with one space between cells, and none at either end of a line."""
     codes = np.frombuffer(b"\n" + text.replace(b"\t", b" ") + b"\n", np.uint8)
     for neighbour in (1, -1):
         is_space = codes == ord(" ")
@@ -247,7 +250,7 @@ class ColumnSurvey:
 
 @dataclass(frozen=True, eq=False)
 class Top:
-    """A kind for each column in use, and its values as far as they are plain, else NaN."""
+    """What the first rows of a file hold: a kind for each column, and its numbers or NaN."""
 
     kinds: tuple[Kind, ...]
     values: np.ndarray
@@ -255,7 +258,7 @@ class Top:
 
     @property
     def counters(self) -> list[int]:
-        """The columns that count the rows."""
+        """Return the columns that count the rows."""
         if self.values.shape[1] < FEWEST_COUNTED:
             return []
         with np.errstate(invalid="ignore"):
@@ -311,6 +314,7 @@ def _numbers_unless_empty(is_missing: np.ndarray) -> list[Kind]:
 def _kind_with_words(
     column: pa.Array, is_word: np.ndarray, is_missing: np.ndarray, lines: np.ndarray
 ) -> Kind:
+    """Return whether a column with words is text, dates, amounts, or numbers with faults."""
     cells, first = np.array(column.to_pylist(), object), int(np.argmax(is_word))
     if 2 * is_word.sum() <= (~is_missing).sum():
         levels, words = set(cells[~is_missing]), Counter(cells[is_word])

@@ -92,7 +92,7 @@ class TableExtent:
     first_line: int | None
 
     def label(self, position: int) -> str:
-        """What --drop calls the column at this position in a row."""
+        """Return what --drop calls the column at this position in a row."""
         column = position - self.used.start
         return self.names[column] if self.names else str(column)
 
@@ -100,7 +100,10 @@ class TableExtent:
 def find_table(
     rows: Sequence[Row], header: bool | None, has_titles: bool, source: str
 ) -> TableExtent:
-    """`first_line` is the line after the header or the comments, or None if there are neither."""
+    """Return where the table lies among the first rows, and its header.
+
+    Its `first_line` is the line after the header or the comments, or None if there are neither.
+    """
     comments: list[Row] = []
     while len(comments) < len(rows) and rows[len(comments)].is_comment:
         comments.append(rows[len(comments)])
@@ -116,7 +119,7 @@ def find_table(
     top = None if header is False else judge.header(rows, comments, header, has_titles)
     if top is None:
         first_line = comments[-1].next_line if comments else None
-        # A lone row that starts with a delimiter, or ends in one and no line end, has a gap there.
+        # A lone row that starts with a delimiter, or ends in one and no line end, is empty there.
         text, mark = rows[0].text, rows[0].delimiter
         is_cut = len(rows) == 1 and (text.startswith(mark) or text.endswith(mark))
         used = range(width) if is_cut else _used(width, None, body or rows)
@@ -184,7 +187,7 @@ class _Judge:
         return None
 
     def names(self, row: Row) -> list[str] | None:
-        """The row's cells, one for each column, if it can be laid over the data."""
+        """Return the row's cells, one for each column, if it can be laid over the data."""
         cells, lack = row.cells, self.width - len(row.cells)
         if lack <= 0:
             return None if any(cells[self.width :]) else cells[: self.width]
@@ -193,7 +196,7 @@ class _Judge:
         return ["", *cells] if lack == 1 and len(cells) > 1 and self._has_row_names(row) else None
 
     def _has_row_names(self, row: Row) -> bool:
-        """R's write.table gives the names of the rows no heading."""
+        """Return whether the rows start with names that have no heading, as R writes them."""
         if not self.body:
             return False
         if row.text.startswith('"') and all(_LABEL_THEN_BARE.match(r.text) for r in self.body):
@@ -207,7 +210,7 @@ class _Judge:
         for i, row in enumerate(rows[:-1]):
             below = rows[i + 1]
             if self._is_header(row):
-                # A title can have as many commas as the header, and then a gap tells them apart.
+                # A title can have as many commas as the header, and then an empty line parts them.
                 if not (below.line > row.next_line and self._is_header(below)):
                     return i
             elif not self._is_title(row, below):
@@ -238,7 +241,7 @@ class _Judge:
         return len(row.cells) == self.width and self.numeric <= row.numbers
 
     def _is_numbered(self, row: Row) -> bool:
-        """Whether the row may be headings that are numbers: 0, 1, 2, or years, or wavelengths."""
+        """Return whether the row may be numbers as headings: 0, 1, 2, or years, or wavelengths."""
         if not self._is_data(row):
             return False
         cells = [row.cells[i] for i in sorted(self.numeric)]
@@ -279,6 +282,7 @@ class CsvLayout:
 
 
 def find_layout(content: Content, options: InputOptions) -> CsvLayout:
+    """Return the encoding, the delimiter and the table of a file, from its first rows."""
     source = str(content.file)
     encoding, start = detect_encoding(content.read(0, _SAMPLE_BYTES), options.encoding, source)
     skip = whole_number("--skip-rows", options.skip_rows or 0, least=0)
@@ -324,7 +328,7 @@ def find_layout(content: Content, options: InputOptions) -> CsvLayout:
 
 
 def _shortened(line: str) -> str:
-    """A long line up to its first few hundred gaps, so that rows stay equally wide."""
+    """Return a long line up to its first few hundred delimiters, so that rows stay equally wide."""
     if len(line) <= _LONGEST_SNIFFED:
         return line
     return "".join(re.findall(r"[^,;|\s]*[,;|\s]+|.+", line[:_LONGEST_SNIFFED])[:500])

@@ -76,7 +76,7 @@ Span = tuple[int, int, int, int, bool]
 
 
 def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_skip: bool) -> int:
-    """How many records to skip at the top. Dashes for units would be filled like any gaps."""
+    """Return how many records to skip at the top, where a row of units would pass for a sample."""
     is_number = np.array([kind.what == NUMBER for kind in top.kinds])
     is_missing = np.isnan(top.values[is_number])
     if not (len(is_missing) > 1 and is_missing[:, 0].all()):
@@ -85,7 +85,7 @@ def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_sk
     cells = _used(cutter, _cells(cutter, raw, records, first))
     units = [cell for cell in compress(cells, is_number) if cell not in USUAL_GAPS]
     is_alone = not is_missing[:, 1:].all(axis=0).any()
-    # Cells that are all gaps, or all amounts, are more likely a sample.
+    # Cells that are all missing, or all amounts, are more likely a sample.
     words = [
         cell
         for cell in units
@@ -147,7 +147,7 @@ def start_of_totals(
 
 
 def _is_foot(rows: list[list[str]]) -> bool:
-    """Whether these are all more totals, or notes."""
+    """Return whether these are all more totals, or notes."""
     return all(any(map(TOTAL.fullmatch, cells)) or not any(cells[1:]) for cells in rows)
 
 
@@ -196,7 +196,7 @@ class Parser:
     Those are `as_text`, counted among the positions, so a column may be read in both ways.
 
     Without a `notation`, each block must prove its own. With `is_raw`, a column of numbers
-    that holds a word is passed on as objects, and words such as NA are not taken for gaps.
+    that holds a word is passed on as objects, and words such as NA do not count as missing.
     """
 
     cutter: Cutter
@@ -211,7 +211,7 @@ class Parser:
         return list(dict.fromkeys(p for i, p in enumerate(self.positions) if i not in self.as_text))
 
     def parse(self, raw: bytes, line: int, has_empty_rows: bool) -> tuple[Any, Notation | None]:
-        """The rows of whole records that start on the given line, and the notation they have."""
+        """Return the rows of whole records that start on this line, and the notation they have."""
         records = self.cutter.records(raw, line) if has_empty_rows else None
         numeric, notation, text = self.numeric, self.notation, self.cutter.text(raw, records)
         written = {self.positions[i] for i in self.as_text}
@@ -231,19 +231,21 @@ class Parser:
             columns += self.cutter.strings(raw, records or self.cutter.records(raw, line), twice)
         numbers = dict(zip(numeric, values, strict=True)) | mixed
         pairs = zip([*texts, *twice], columns[len(numeric) :], strict=True)
-        words = {position: _words(column, self._gap_words(position)) for position, column in pairs}
+        words = {
+            position: _words(column, self._missing_words(position)) for position, column in pairs
+        }
         arrays = [
             (words if i in self.as_text else numbers)[p] for i, p in enumerate(self.positions)
         ]
         return Columns(arrays, decimal=notation.decimal if notation else None), notation
 
-    def _gap_words(self, position: int) -> set[str]:
-        """Among codes of two letters, NA is Namibia."""
+    def _missing_words(self, position: int) -> set[str]:
+        """Return the words that mean missing in a column. Among two-letter codes, NA is Namibia."""
         words = set() if self.is_raw else set(USUAL_GAPS)
         return words - {"NA"} if position in self.survey.with_codes else words
 
     def _plain_columns(self, text: bytes, numeric: list[int], texts: list[int]) -> list[Any] | None:
-        """The fast way, for a block in which every chosen number is bare."""
+        """Return the columns by the fast way, or None unless every chosen number is bare."""
         if self.notation is None and self.cutter.layout.delimiter == ";" and b"." in text:
             return None
         types = {i: pa.bool_() if i in self.survey.booleans else pa.float64() for i in numeric}
@@ -253,7 +255,7 @@ class Parser:
     def _values(
         self, columns: list[pa.Array], lines: np.ndarray
     ) -> tuple[np.ndarray, Notation | None, dict[int, np.ndarray]]:
-        """One row for each column, the notation, and the columns that hold words too."""
+        """Return a row for each column, the notation, and the columns that hold words too."""
         if not columns:
             return np.empty((0, len(lines))), self.notation, {}
         cells = tidied(pa.concat_arrays(columns))
@@ -304,12 +306,12 @@ class Parser:
         return BadRowError(f"{self.cutter.source}, line {line}, column {name} {what}; {remedy}")
 
 
-def _words(column: pa.Array, gaps: set[str]) -> np.ndarray:
-    """Objects, with None for empty cells."""
+def _words(column: pa.Array, missing: set[str]) -> np.ndarray:
+    """Return a column of text as objects, with None for empty cells."""
     coded = column.dictionary_encode()
     # pyarrow leaves the quotes of a cell that is padded.
     words = (unquoted(w) if w[:1] == " " else w.strip() for w in coded.dictionary.to_pylist())
-    distinct = [(GapWord(word) if word in gaps else word) if word else None for word in words]
+    distinct = [(GapWord(word) if word in missing else word) if word else None for word in words]
     return np.fromiter(distinct, object, len(distinct))[to_numpy(coded.indices, np.int32)]
 
 
@@ -405,7 +407,7 @@ def _blocks(content: Content, layout: CsvLayout) -> Iterator[_Block]:
 
 @dataclass
 class _EmptyRows:
-    """Empty rows are skipped, and this speaks up where one may have been a row of the data."""
+    """Counts the empty rows, which are skipped, and warns where one may have been a sample."""
 
     source: str
     layout: CsvLayout

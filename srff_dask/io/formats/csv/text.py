@@ -58,6 +58,8 @@ _NUMBER = re.compile(NUMBER_TEXT)
 
 @dataclass(frozen=True)
 class Content:
+    """The text of a file as bytes at any offset, also where it is compressed with gzip."""
+
     file: StoredFile
     is_gzip: bool
 
@@ -77,7 +79,7 @@ class Content:
         return bytes(found[:size])
 
     def pieces(self, start: int) -> Generator[bytes, None, None]:
-        """Everything from `start` on, in pieces that are never empty."""
+        """Yield everything from `start` on, in pieces that are never empty."""
         with self.file.open() as stream:
             if self.is_gzip:
                 yield from self._inflated(stream, start)
@@ -129,7 +131,7 @@ class _Bookmarks:
         self._stride = 1
 
     def before(self, piece: int) -> tuple[int, int, Any]:
-        """The nearest piece up to this one, its offset in the file, and a decompressor for it."""
+        """Return the nearest piece up to this one, its offset in the file, and a decompressor."""
         with self._lock:
             known = self._spread | self._recent
             number = max(n for n in known if n <= piece)
@@ -153,7 +155,7 @@ def _bookmarks(file: StoredFile) -> _Bookmarks:
 
 @dataclass(frozen=True)
 class TextEncoding:
-    """`name` is None for UTF-8 that may turn out to be a legacy code page."""
+    """A file's encoding, whose `name` is None for UTF-8 that may prove a legacy code page."""
 
     name: str | None
 
@@ -162,7 +164,7 @@ class TextEncoding:
         return np.dtype(_UNITS.get(self.name or "", "u1"))
 
     def outline(self, raw: bytes) -> bytes:
-        """One byte for each code unit, ASCII kept: enough to find lines, quotes and delimiters."""
+        """Return a byte for each code unit, which serves to find lines, quotes and delimiters."""
         if self.unit.itemsize == 1:
             return raw
         units = np.frombuffer(raw, self.unit, len(raw) // self.unit.itemsize)
@@ -179,7 +181,7 @@ class TextEncoding:
 
 
 def detect_encoding(start: bytes, given: str | None, source: str) -> tuple[TextEncoding, int]:
-    """The encoding of a file that begins with `start`, and the length of its byte-order mark."""
+    """Return the encoding of a file that begins with `start`, and the length of its BOM."""
     name = _codec_name(given) if given is not None else None
     for mark, marked in _MARKS.items():
         if start.startswith(mark):
@@ -228,12 +230,12 @@ class Records:
 
     @property
     def filled_lines(self) -> np.ndarray:
-        """The line on which each row of the table starts."""
+        """Return the line on which each row of the table starts."""
         return self.lines[:-1][self.filled]
 
 
 def line_ends(text: bytes, is_last: bool) -> np.ndarray:
-    """The offset after each whole line. Lines end in LF, CRLF, CR CR LF or CR."""
+    """Return the offset after each whole line. Lines end in LF, CRLF, CR CR LF or CR."""
     codes = np.frombuffer(text, np.uint8)
     ends = np.flatnonzero(codes == _LF)
     if b"\r" in text:
@@ -249,7 +251,7 @@ def line_ends(text: bytes, is_last: bool) -> np.ndarray:
 
 
 def find_records(text: bytes, delimiter: str, line: int, is_last: bool, source: str) -> Records:
-    """The whole records of a text that starts with one, on the given line."""
+    """Return the whole records of a text that starts with one, on the given line."""
     edges = np.concatenate([[0], line_ends(text, is_last)])
     lines = line + np.arange(len(edges))
     if b'"' in text:
@@ -278,7 +280,7 @@ def find_records(text: bytes, delimiter: str, line: int, is_last: bool, source: 
 
 
 def _quotes(text: bytes, delimiter: str) -> np.ndarray:
-    """The offsets of the quotes that open and close cells, in turn."""
+    """Return the offsets of the quotes that open and close cells, in turn."""
     starters = b"\r\n" + (b" \t" if delimiter == SPACES else delimiter.encode())
     codes = np.frombuffer(text, np.uint8)
     quotes = np.flatnonzero(codes == _QUOTE)
@@ -304,7 +306,7 @@ def _filled(text: bytes, edges: np.ndarray, delimiter: str) -> np.ndarray:
 
 
 def split_cells(record: str, delimiter: str) -> list[str]:
-    """The cells of one record, with their quotes and padding."""
+    """Return the cells of one record, with their quotes and padding."""
     record = record.rstrip("\r\n\x1a")
     if delimiter == SPACES:
         return re.findall(r'"(?:[^"]++|"")*+"[^ \t]*|[^ \t]+', record)
@@ -336,7 +338,7 @@ def given_delimiter(given: str) -> str:
 
 
 def detect_delimiter(lines: Sequence[str], decimal: str | None) -> str:
-    """The delimiter that finds the most digits in numbers, in rows of one width."""
+    """Return the delimiter that finds the most digits in numbers, in rows of one width."""
     present = [mark for mark in ",\t;|" if any(mark in line for line in lines)]
     scores = {mark: _score(lines, mark) for mark in present}
     if decimal == "," and not any(scores.get(mark) for mark in "\t;|"):
