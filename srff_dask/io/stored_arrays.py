@@ -335,7 +335,7 @@ def attributes_of(array: Any) -> dict[str, Any]:
         attrs["_FillValue"] = fill
         if not fill and "scale_factor" not in attrs:
             tell(
-                "the zarr array has a fill_value of 0, so every 0 in it is missing, as xarray reads "
+                "the zarr array has a fill_value of 0, so each 0 in it is missing, as xarray reads "
                 "it; if zeros are values, write it with fill_value=None"
             )
     return attrs
