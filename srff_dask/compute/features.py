@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from srff_dask.compute.categories import CategoryPhases
 from srff_dask.compute.curves import CurvedPhases, Curves
 from srff_dask.compute.elementary import (
     HALF,
@@ -49,10 +50,11 @@ class FeatureMap:
         columns: Sequence[str] | None = None,
         projection: np.ndarray | None = None,
         curves: Curves | None = None,
+        categories: CategoryPhases | None = None,
     ) -> None:
         amplitudes = np.sqrt(np.abs(weights))
         self._phases = (
-            PhaseMap(nodes, amplitudes, column_factors, columns)
+            PhaseMap(nodes, amplitudes, column_factors, columns, categories)
             if curves is None
             else CurvedPhases(curves, np.asarray(nodes), columns)
         )

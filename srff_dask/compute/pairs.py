@@ -1,14 +1,18 @@
 """Sums over pairs of rows, dense or sparse, in float64, a tile of pairs at a time.
 
-The separation of two rows is Σ |x_j − y_j|^power, and a kernel is a function of it.
+The separation of two rows is Σ |x_j − y_j|^power, and a kernel is a function of it. A hashed
+category adds a fixed amount instead, if the rows differ in it. `mismatches` gives those amounts,
+by the position of each hash.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from srff_dask.compute.categories import hashes_at
 from srff_dask.compute.elementary import fast_exp
 from srff_dask.compute.jit import compiled, wide_vectors
 from srff_dask.io.blocks import Block, is_sparse
@@ -32,6 +36,7 @@ _BATCH_VALUES = 2**18
 _CENTRE_ROWS = 15
 # So many columns of the result and of four input columns stay in the first-level cache.
 _L1_COLUMNS = 512
+_NO_HASHES: Mapping[int, float] = {}
 
 
 def slices(length: int, step: int) -> list[slice]:
@@ -52,10 +57,11 @@ class Points:
     power: int
     scaled: Block
     sizes: np.ndarray
+    mismatches: Mapping[int, float]
 
     def __getitem__(self, rows: slice) -> "Points":
         parts = self.scaled[rows], self.sizes[rows]
-        return Points(self.block[rows], self.factors, self.power, *parts)
+        return Points(self.block[rows], self.factors, self.power, *parts, self.mismatches)
 
 
 def centre_of(block: Block, n_rows: int = _CENTRE_ROWS) -> np.ndarray | None:
@@ -67,37 +73,52 @@ def centre_of(block: Block, n_rows: int = _CENTRE_ROWS) -> np.ndarray | None:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def as_points(block: Block, factors: np.ndarray, centre: np.ndarray | None, power: int) -> Points:
+def as_points(
+    block: Block,
+    factors: np.ndarray,
+    centre: np.ndarray | None,
+    power: int,
+    mismatches: Mapping[int, float] = _NO_HASHES,
+) -> Points:
     """Return the rows as `Points`. Points that are to be paired must share their centre."""
+    if mismatches:
+        factors = factors.copy()
+        factors[[[position, position + 1] for position in mismatches],] = 0
     if is_sparse(block):
         scaled = block.astype(np.float64)
         scaled.data *= factors[scaled.indices]
-        return Points(block, factors, power, scaled, (abs(scaled) ** power).sum(axis=1))
+        return Points(block, factors, power, scaled, (abs(scaled) ** power).sum(axis=1), mismatches)
     if power == 1:
         rows = np.array(block, dtype=np.float64, order="C")
-        return Points(block, factors, power, rows, np.zeros(len(block)))
+        return Points(block, factors, power, rows, np.zeros(len(block)), mismatches)
     assert centre is not None
     scaled = np.empty((len(block), factors.size + 2))
     shifted = np.subtract(block, centre, out=scaled[:, :-2])
     shifted *= factors
     squares = np.einsum("ij,ij->i", shifted, shifted)
     scaled[:, -2], scaled[:, -1] = squares, 1.0
-    return Points(block, factors, power, scaled, squares)
+    return Points(block, factors, power, scaled, squares, mismatches)
 
 
-def paired(left: Block, right: Block | None, power: int) -> tuple[Points, Points]:
+def paired(
+    left: Block, right: Block | None, power: int, mismatches: Mapping[int, float] = _NO_HASHES
+) -> tuple[Points, Points]:
     """Return two sets of scaled rows as `Points` with one centre. `right` defaults to `left`."""
     factors, centre = np.ones(left.shape[1]), centre_of(left)
-    points = as_points(left, factors, centre, power)
-    return points, points if right is None else as_points(right, factors, centre, power)
+    points = as_points(left, factors, centre, power, mismatches)
+    return points, points if right is None else as_points(right, factors, centre, power, mismatches)
 
 
-def separations(left: Block, right: Block | None = None, power: int = 2) -> np.ndarray:
+def separations(
+    left: Block,
+    right: Block | None = None,
+    power: int = 2,
+    mismatches: Mapping[int, float] = _NO_HASHES,
+) -> np.ndarray:
     """Return the separations of all pairs, good to about twelve digits, and 0 for equal rows."""
-    return _separation_tile(*paired(left, right, power))
+    return _separation_tile(*paired(left, right, power, mismatches))
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def _separation_tile(
     left: Points,
     right: Points,
@@ -110,13 +131,33 @@ def _separation_tile(
     Beyond `reach` they may be rough. For a smooth kernel they may be off by 1e-12, even below 0.
     """
     out = np.empty((len(left.sizes), len(right.sizes))) if out is None else out
+    _numeric_separations(left, right, out, is_smooth, reach)
+    for position, amount in left.mismatches.items():
+        hashes = hashes_at(left.block, position), hashes_at(right.block, position)
+        _add_mismatches(*hashes, amount, out)
+    return out
+
+
+@compiled
+def _add_mismatches(left: np.ndarray, right: np.ndarray, amount: float, out: np.ndarray) -> None:
+    wide_vectors()
+    for i in range(len(left)):
+        sums, own = out[i], left[i]
+        for j in range(len(right)):
+            sums[j] += amount * (own != right[j])
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _numeric_separations(
+    left: Points, right: Points, out: np.ndarray, is_smooth: bool, reach: float
+) -> None:
     if is_sparse(left.scaled):
         _sparse_overlaps(left, right, out)
         out += left.sizes[:, None]
         out += right.sizes
     elif left.power == 1:
         _absolute_differences(left.scaled, np.ascontiguousarray(right.scaled.T), left.factors, out)
-        return out
+        return
     else:
         swapped = -2 * left.scaled
         swapped[:, -2:] = left.scaled[:, :-3:-1]
@@ -128,7 +169,6 @@ def _separation_tile(
         limits = np.minimum(_CLOSE_SHARE * left.sizes, reach + rounding)[:, None]
         close = out < limits if np.isfinite(largest) else np.ones(out.shape, dtype=bool)
         _subtract(left, right, np.flatnonzero(close), out)
-    return out
 
 
 def _sparse_overlaps(left: Points, right: Points, out: np.ndarray) -> None:
@@ -202,10 +242,15 @@ def _absolute_overlaps(
 
 
 def kernel_matrix(
-    kernel: Kernel, left: Block, right: Block | None = None, dtype: Any = np.float64
+    kernel: Kernel,
+    left: Block,
+    right: Block | None = None,
+    dtype: Any = np.float64,
+    *,
+    mismatches: Mapping[int, float] = _NO_HASHES,
 ) -> np.ndarray:
     """Return K between two sets of rows in units of σ, or among the rows of `left` alone."""
-    values = kernel_tile(kernel, *paired(left, right, kernel.power))
+    values = kernel_tile(kernel, *paired(left, right, kernel.power, mismatches))
     if right is None:
         np.fill_diagonal(values, 1.0)
     if np.dtype(dtype).itemsize < 8:

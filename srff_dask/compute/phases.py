@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from srff_dask.compute.categories import CategoryPhases
 from srff_dask.compute.hadamard import HadamardProjection
 from srff_dask.compute.jit import aligned_empty, compiled, compiled_sum, read_only, wide_vectors
 from srff_dask.errors import BadRowError
@@ -118,7 +119,7 @@ def _mend_sparse(
 
 
 class PhaseMap:
-    """The map x ↦ nodes · (x ∘ column_factors), up to whole turns."""
+    """The map x ↦ nodes · (x ∘ column_factors) plus the categories' phases, up to whole turns."""
 
     def __init__(
         self,
@@ -126,8 +127,9 @@ class PhaseMap:
         amplitudes: np.ndarray,
         column_factors: np.ndarray,
         columns: Sequence[str] | None,
+        categories: CategoryPhases | None = None,
     ) -> None:
-        self._nodes = nodes
+        self._nodes, self._categories = nodes, categories
         self._column_factors = column_factors
         self._columns = columns
         self._operators: dict[tuple[np.dtype, bool], Any] = {}
@@ -169,9 +171,13 @@ class PhaseMap:
                 self._multiply(rows, phases)
                 if self._heavy.size and phases.dtype != _FLOAT64:
                     self._tail.mend(rows, phases)
+            if self._categories:
+                self._categories.add(rows, phases)
         if far.any():
             phases = np.empty(phases.shape)
             self._multiply(rows, phases)
+            if self._categories:
+                self._categories.add(rows, phases)
         return phases
 
     @cached_property

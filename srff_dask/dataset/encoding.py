@@ -35,6 +35,7 @@ from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.column import Column, Place, Sampled
 from srff_dask.preprocessing.encoding import Encoding, labels_in, prepared_encoding
 from srff_dask.preprocessing.kinds import fit_column
+from srff_dask.preprocessing.kinds.categories import ManyCategories, Vocabulary
 from srff_dask.preprocessing.kinds.left_out import LeftOut
 from srff_dask.preprocessing.kinds.unprepared import unprepared_columns
 from srff_dask.preprocessing.spellings import folded, in_order, spellings
@@ -348,9 +349,11 @@ def prepare_table(
             cells[position] = joined_cells([cells[position], others])
     row_numbers = chosen_rows(n_rows, size, 0, scattered=False)[0]
     origin = sampled_at(np.resize(row_numbers, size + _MOST_OTHER_CELLS))
-    return fit_columns(
+    encoding = fit_columns(
         table, cells, n_rows, missing, categorical, origin=origin, stated=stated, checked=checked
     )
+    many = ((i, c) for i, c in enumerate(encoding.offered) if type(c) is ManyCategories)
+    return encoding.with_columns({i: Vocabulary.of(column, cells[i]) for i, column in many})
 
 
 def _is_constant(cells: np.ndarray) -> bool:

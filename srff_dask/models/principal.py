@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 import scipy.linalg
 
-from srff_dask.compute.pairs import TILE_ROWS, kernel_matrix, slices
+from srff_dask.compute.pairs import TILE_ROWS, slices
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.examples import Examples
 from srff_dask.dataset.rows import Rows
@@ -23,9 +23,7 @@ from srff_dask.io.blocks import Block
 from srff_dask.models.passes import Passes
 from srff_dask.rules.fit import sample_size
 from srff_dask.rules.learning.linear import FLOAT64, Batch
-from srff_dask.rules.rule import LEARNED, Rule, feature_map, projected
-from srff_dask.rules.scales import rescaled
-from srff_dask.theory.kernels import find_kernel
+from srff_dask.rules.rule import LEARNED, Rule, exact_kernel, feature_map, projected
 
 # Rounding leaves eigenvalues of about this share of the largest, or this much for each row.
 _ROUNDING_SHARE, _ROUNDING_PER_ROW = 1e-12, 1e-24
@@ -86,12 +84,11 @@ def _correction(
     rule: Rule, sample: Block, n_rows: int, values: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """Return Uᵀ(K − K̂)U for the leading eigenvectors U, estimated from the pairs of a sample."""
-    size, kernel = sample.shape[0], find_kernel(rule.kernel, rule.nu)
-    Z, points = feature_map(rule)(sample, FLOAT64, 0), rescaled(sample, rule.sigma * rule.scale)
+    size, Z = sample.shape[0], feature_map(rule)(sample, FLOAT64, 0)
     U = (Z - Z.mean(axis=0)) @ directions[:, :_CORRECTED]
     total, squares = np.zeros((U.shape[1], U.shape[1])), 0.0
     for tile in slices(size, TILE_ROWS):
-        errors = kernel_matrix(kernel, points[tile], points) - Z[tile] @ Z.T
+        errors = exact_kernel(rule, sample[tile], sample) - Z[tile] @ Z.T
         squares += np.vdot(errors, errors)
         # A row of the sample stands for fewer rows than a pair does for pairs.
         errors[:, tile][np.diag_indices(len(errors))] *= (size - 1) / (n_rows - 1)

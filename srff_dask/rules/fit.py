@@ -1,4 +1,4 @@
-"""`fit_rule`: a rule tuned to a sample of the rows, or learned from a target."""
+"""`fit_rule`, which tunes a rule to a sample of the rows or learns one from a target."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,15 +7,15 @@ from typing import Any
 
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.encoding import encoded_rows
-from srff_dask.dataset.rows import Rows
+from srff_dask.dataset.rows import Rows, as_rows
 from srff_dask.dataset.sample import draw_sample
 from srff_dask.errors import SrffError, SrffWarning, tell
 from srff_dask.execution.progress import share_meter
-from srff_dask.io.blocks import check_finite
+from srff_dask.io.blocks import Block, check_finite
 from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.novelty import profile_of
 from srff_dask.rules.request import FitRequest, checked_length_scale
-from srff_dask.rules.rule import Rule, with_encoding
+from srff_dask.rules.rule import Rule, vocabularies_in, with_encoding
 from srff_dask.rules.scales import fit_scales
 from srff_dask.rules.tuning.selection import choose_rule
 
@@ -35,7 +35,7 @@ DEFAULT_SIGMA = _DefaultMedian("median")
 def fit_rows(
     rows: Rows, request: FitRequest, length_scale: Any, progress: bool | None
 ) -> tuple[Rule, str | None]:
-    """The rule, and a warning for whoever relies on its `validation_error`."""
+    """Return a rule for the rows, and any warning for whoever relies on its `validation_error`."""
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
     length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
@@ -44,11 +44,29 @@ def fit_rows(
     check_finite(sample.block, sample.row_numbers, rows.columns)
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
-    best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress)
-    parts = best.nodes, best.weights, sigma, scale, best.method, request.settings
-    rule = Rule(*parts, None, best.error, request.kernel, request.nu, best.projection)
-    rule = replace(rule, _profile=profile_of(rows.encoding, sample.block))
-    return with_encoding(rule, rows.encoding), best.doubt
+    hashed = vocabularies_in(rows.encoding)
+    best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress, hashed)
+    rule = Rule(
+        best.nodes,
+        best.weights,
+        sigma,
+        scale,
+        method=best.method,
+        settings=request.settings,
+        validation_error=best.error,
+        kernel=request.kernel,
+        nu=request.nu,
+        projection=best.projection,
+        _profile=profile_of(rows.encoding, sample.block),
+        _categories=best.categories,
+    )
+    return with_encoding(rule, rows.encoding), best.warning
+
+
+def encoded_as(block: Block, rows: Rows) -> Rows:
+    """Return a block of these rows' numbers as rows, in which a rule still finds the hashes."""
+    plain = as_rows(block)
+    return replace(plain, encoding=rows.encoding) if vocabularies_in(rows.encoding) else plain
 
 
 def sample_size(rows: Rows) -> int:
@@ -85,7 +103,7 @@ def fit_rule(
     na_values: Any = None,
     timezone: Any = None,
 ) -> Rule:
-    """A rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
+    """Return a rule for a kernel of (x − y) / (σ · scale), fitted to a sample of the rows of X.
 
     Equal rows and arguments give equal rules, whatever the chunking or the scheduler. Other rows
     give another rule, so pass this one on to featurize them into the same space.
@@ -107,14 +125,14 @@ def fit_rule(
         effort: "none", "quick", "normal" or "thorough": how many steps the tuning takes.
         progress: show it on standard error; by default only on a terminal.
         kernel, nu: as for `make_rule`. The Laplacian's median is that of the L1 distance.
-        missing: "mean" fills each gap with its column's mean. By default gaps are refused.
-        categorical: "auto" for the text and category columns, or a list of columns. Each gets
-            one column for each category. The rule remembers the fills and the categories.
+        missing: "mean" imputes each column's mean. By default missing values are refused.
+        categorical: "auto" for the text and category columns, or a list of columns. Each is
+            one-hot encoded. The rule remembers the means and the categories.
         y: a target, or the name of its column. The table is then prepared, and curves and nodes
             are learned to predict it, so the options that would set them are refused.
         learn, task, sample_weight: with `y`, as for `fit_model`.
-        prepare: take a table as it is. Gaps are filled and marked, text and dates are encoded,
-            numbers are scaled robustly, and ids are left out. `print(rule)` says what was done.
+        prepare: take a table as it is. Missing values are imputed and marked, text and dates are
+            encoded, numbers are scaled, and ids are left out. `print(rule)` says what was done.
         types: by column, "number", "category", "text", "time", "duration", "excel", "unix", or a
             format of times such as "%d/%m/%Y". What is stated is not guessed.
         na_values: the values that stand for a missing one, as a list or a list for each column.
@@ -164,9 +182,9 @@ def fit_rule(
         sample_weight=sample_weight is not None,
     )
     rows = encoded_rows(X, missing, request.categorical, request.prepare, stated)
-    rule, doubt = fit_rows(rows, request, length_scale, progress)
-    if doubt:
-        warnings.warn(doubt, SrffWarning, stacklevel=2)
+    rule, warning = fit_rows(rows, request, length_scale, progress)
+    if warning:
+        warnings.warn(warning, SrffWarning, stacklevel=2)
     return replace(rule, settings={**rule.settings, **stated.settings})
 
 

@@ -1,7 +1,7 @@
 """The immutable rule, which is all that it takes to turn rows into features, and its saved form."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,10 +15,12 @@ from srff_dask.io.blocks import Block, as_block, check_finite, check_width, feat
 from srff_dask.io.columns import listed
 from srff_dask.io.locations import Location
 from srff_dask.preprocessing.encoding import Encoding, column_table, read_whole
+from srff_dask.preprocessing.kinds.categories import HASH_LENGTH, Vocabulary
 from srff_dask.theory.kernels import GAUSSIAN, find_kernel
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 
 if TYPE_CHECKING:
+    from srff_dask.compute.categories import CategoryPhases
     from srff_dask.compute.curves import Curves
     from srff_dask.compute.features import FeatureMap
 
@@ -53,6 +55,7 @@ class _Settings(dict):
 class Rule:
     """The approximation κ̂(x, y) = Σ_i weights_i · cos⟨nodes_i, (x − y) / (sigma · scale)⟩.
 
+    A prepared column of many categories adds a phase of each category's own to that product.
     Get one from `make_rule`, `fit_rule` or `load_rule`; the constructor is not public.
 
     Attributes:
@@ -88,6 +91,7 @@ class Rule:
     # The median, spread and missing share of each unprepared number, for the check of new rows.
     # It changes no feature, so it is no part of the fingerprint, and earlier releases ignore it.
     _profile: Sequence[Sequence[float]] | None = None
+    _categories: "CategoryPhases | None" = None
 
     def __post_init__(self) -> None:
         nodes = self._nodes
@@ -119,6 +123,8 @@ class Rule:
             matrix.ndim == 2 and len(matrix) == 2 * self.weights.size and np.isfinite(matrix).all()
         ):
             raise SrffError("the rule's projection must be finite, with two rows for each node")
+        if self._categories and not self._categories.fits(self.weights.size, self.dim):
+            raise SrffError("the rule's phases of categories do not fit its nodes and columns")
         if self.encoding is not None and self.encoding.dim != self.dim:
             raise SrffError("the rule's encoding and its nodes do not fit together")
         if self.kernel != LEARNED:
@@ -168,7 +174,8 @@ class Rule:
         from srff_dask.compute.features import FeatureMap  # numba is slow to import.
 
         factors, names = 1 / (self.sigma * self.scale), self._encoding.names
-        return FeatureMap(self._nodes, self.weights, factors, names, self.projection, self.curves)
+        parts = self.projection, self.curves, self._categories
+        return FeatureMap(self._nodes, self.weights, factors, names, *parts)
 
     @cached_property
     def _encoding(self) -> Encoding:
@@ -255,6 +262,36 @@ def feature_map(rule: Rule) -> "FeatureMap":
     return rule._feature_map
 
 
+def vocabularies_in(encoding: Encoding) -> dict[int, Vocabulary]:
+    """Return the columns that have a vocabulary, by the position of each hash among the numbers."""
+    if not encoding.is_prepared:
+        return {}
+    pairs = zip(np.cumsum(encoding.widths).tolist(), encoding.fitted, strict=True)
+    return {end - 2: column for end, column in pairs if isinstance(column, Vocabulary)}
+
+
+def mismatches_at(positions: Iterable[int], lengths: np.ndarray, power: int) -> dict[int, float]:
+    """Return the separation of two different categories, by the position of each hash."""
+    return {int(i): 2 * float(HASH_LENGTH / lengths[i]) ** power for i in positions}
+
+
+def mismatches_of(rule: Rule) -> dict[int, float]:
+    """Return what each hashed column adds to the separation in the rule's true kernel."""
+    if rule._categories is None:
+        return {}
+    power = find_kernel(rule.kernel, rule.nu).power
+    return mismatches_at(rule._categories.positions, rule.sigma * rule.scale, power)
+
+
+def exact_kernel(rule: Rule, left: Block, right: Block) -> np.ndarray:
+    """Return the kernel that the rule approximates, between two blocks of encoded rows."""
+    from srff_dask.compute.pairs import as_points, centre_of, kernel_tile
+
+    kernel, factors = find_kernel(rule.kernel, rule.nu), 1 / (rule.sigma * rule.scale)
+    shared = factors, centre_of(right), kernel.power, mismatches_of(rule)
+    return kernel_tile(kernel, as_points(left, *shared), as_points(right, *shared))
+
+
 def fingerprint(rule: Rule) -> str:
     """Return a digest of all that decides the features."""
     return rule._fingerprint
@@ -321,6 +358,8 @@ def to_record(rule: Rule) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         metadata["profile"] = rule._profile
     if rule.curves is not None:
         arrays |= rule.curves.to_arrays()
+    if rule._categories is not None:
+        arrays |= rule._categories.to_arrays()
     if rule.curves or "axes" in arrays or (rule.encoding and rule.encoding.is_prepared):
         metadata |= {"format_version": 3, "kernel": rule.kernel, "nu": rule.nu}
     if rule.encoding is not None:
@@ -358,4 +397,8 @@ def _fields_of(metadata: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[s
         from srff_dask.compute.curves import Curves  # numba is slow to import.
 
         found["curves"] = Curves.from_arrays(arrays)
+    if "category_runs" in arrays:
+        from srff_dask.compute.categories import CategoryPhases
+
+        found["_categories"] = CategoryPhases.from_arrays(arrays)
     return found

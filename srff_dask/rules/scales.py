@@ -11,9 +11,10 @@ from srff_dask.dataset.sample import ColumnMoments, Sample
 from srff_dask.errors import SrffError, tell
 from srff_dask.execution.reduction import gather_rows
 from srff_dask.io.blocks import Block, check_finite, is_sparse
+from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.construction import bandwidth
 from srff_dask.rules.request import FitRequest
-from srff_dask.rules.rule import named_columns, warn_if_out_of_reach
+from srff_dask.rules.rule import mismatches_at, named_columns, vocabularies_in, warn_if_out_of_reach
 from srff_dask.theory.kernels import Kernel
 
 # The squares of larger values, summed over a row, would overflow.
@@ -66,7 +67,7 @@ def fit_scales(
     if length_scale is None and not request.standardize and not rows.encoding.is_prepared:
         _warn_if_dominated(sample.block, rows.columns)
     if sigma == "median":
-        sigma = _median_distance(sample.block, scale, request.seed, kernel)
+        sigma = _median_distance(sample.block, scale, request.seed, kernel, rows.encoding)
     found = bandwidth(sigma, gamma, kernel)
     if length_scale is None:
         scale = _scale_within_reach(sample.block, found, scale, rows.columns)
@@ -122,13 +123,16 @@ def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
         yield piece
 
 
-def _median_distance(block: Block, scale: np.ndarray, seed: int, kernel: Kernel) -> float:
+def _median_distance(
+    block: Block, scale: np.ndarray, seed: int, kernel: Kernel, encoding: Encoding
+) -> float:
     """Return the median distance among rows that differ, or 1 if no two do."""
     order = np.random.default_rng(seed).permutation(block.shape[0])
+    mismatches = mismatches_at(vocabularies_in(encoding), scale, kernel.power)
     for first in range(0, len(order), _MEDIAN_ROWS):
         # Each try overlaps the last by a row, so any two rows that differ are found.
         chosen = order[max(first - 1, 0) : first + _MEDIAN_ROWS]
-        apart = separations(rescaled(block[chosen], scale), power=kernel.power)
+        apart = separations(rescaled(block[chosen], scale), None, kernel.power, mismatches)
         if (distinct := apart[np.tri(len(chosen), k=-1, dtype=bool) & (apart > 0)]).size:
             return float(kernel.distance(float(np.median(distinct))))
     return 1.0

@@ -27,7 +27,7 @@ from srff_dask.io.blocks import Block, Origin, as_block, is_instance
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.encoding import Encoding, read_whole
 from srff_dask.rules.construction import bandwidth, make_rule
-from srff_dask.rules.fit import fit_rule
+from srff_dask.rules.fit import encoded_as, fit_rule
 from srff_dask.rules.lazy import lazy_features, map_rows
 from srff_dask.rules.rule import Rule, check_rule, encoding_of, named_features, with_encoding
 from srff_dask.sklearn.validation import checked_input, stated_by
@@ -124,7 +124,8 @@ def fit_space(
         effort = "none" if effort == "quick" and dim > _WIDEST_QUICKLY_TUNED else effort
         # Tuning would magnify a variance's last digits, which depend on the order of the rows.
         rounded = float(f"{sigma:.6g}")
-        rule = fit_rule(found.sample, paired, rounded, effort=effort, progress=False, **shared)
+        sample = encoded_as(found.sample, rows)
+        rule = fit_rule(sample, paired, rounded, effort=effort, progress=False, **shared)
     rule = with_encoding(
         replace(rule, sigma=sigma, settings={**rule.settings, **stated.settings}), rows.encoding
     )

@@ -12,7 +12,9 @@ import pytest
 
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
+from srff_dask.preprocessing.column import Place
 from srff_dask.preprocessing.encoding import READINGS, read_whole
+from srff_dask.preprocessing.kinds.categories import ManyCategories
 from srff_dask.preprocessing.time_spellings import iso_moments
 from srff_dask.rules.rule import encoding_of
 from tests.support import dense_features
@@ -127,12 +129,20 @@ def test_one_category_stays_one(n_others):
     assert len(np.unique(encoded(rule, ["ab", "AB", "NA", "new", "Ely"]), axis=0)) == 5
 
 
-def test_many_categories_take_a_fixed_width_and_lie_as_far_apart_as_few():
+def test_many_categories_take_a_fixed_width_and_stay_apart_in_float32():
     values = [f"PC{i}" for i in RNG.integers(3000, size=20_000)]
     rule = prepared({"c": values, "x": np.arange(20_000) % 7})
-    points = encoded(rule, sorted(set(values))[:300])
+    points = encoded(rule, [f"PC{i}" for i in range(6000)])
+    assert rule.dim == 3 and len(np.unique(points, axis=0)) == 6000
+    np.testing.assert_array_equal(points.astype(np.float32), points)
+
+
+def test_a_model_reads_many_categories_as_far_apart_as_few():
+    cells = np.array([f"PC{i}" for i in range(300)], object)
+    column, points = ManyCategories(300), np.empty((300, 32))
+    column.write(points, column.read(cells, Place("c", None)), True)
     squares = ((points[:, None] - points) ** 2).sum(axis=2)[np.triu_indices(300, 1)]
-    assert rule.dim == 33 and squares.min() > 0 and squares.mean() == pytest.approx(2, rel=0.02)
+    assert squares.min() > 0 and squares.mean() == pytest.approx(2, rel=0.02)
 
 
 def test_an_instant_is_the_same_in_any_zone_unit_or_spelling():

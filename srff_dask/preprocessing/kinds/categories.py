@@ -1,13 +1,11 @@
-"""Categorical columns: one-hot if they have few values, and hashed if they have many.
-
-Each value gets a code of signs from its hash. Two rows are then at distance 0 if they share the
-value, and otherwise about as far apart as with a column for each category.
-"""
+"""Categorical columns: one-hot if they have few values, and hashed if they have many."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 
@@ -35,11 +33,20 @@ _SHOWN = 3
 _WIDTH = 32
 # A float64 holds a hash of this length exactly.
 _HASH_BYTES = 6
+# A float32 holds half of it, which a rule takes as a fraction of this.
+_HALF_HASH = 2.0 ** (4 * _HASH_BYTES)
+# Two different hashes count as one-hot rows times this length. Their categories are too many for
+# a rule to tell all apart exactly, and at full length that noise would be most of its error.
+HASH_LENGTH = 0.5
+# A category with this share of the rows is one-hot too, which makes up the full length.
+_ONE_HOT_SHARE = 0.05
+# A rule of 4,096 features has slots for about this many.
+_LARGEST_VOCABULARY = 3072
 
 
 @dataclass(frozen=True)
 class Categories(Column):
-    """A reading is a position in `values`, or their number for a value that is none of them."""
+    """A one-hot column. A reading is a position in `values`, or their number if it is unseen."""
 
     kind = "categories"
     stated_as = ("category",)
@@ -64,7 +71,7 @@ class Categories(Column):
 
     @cached_property
     def _codes(self) -> tuple[dict[str, int], dict[str, int], float]:
-        """By spelling, by folded spelling, and for a gap."""
+        """The codes by exact spelling and by folded spelling, and the code of a missing value."""
         exact = {text: code for code, text in enumerate(self.values)}
         loose = {folded(text): code for text, code in reversed(exact.items())}
         # One reader keeps NA as a word where another makes it a gap.
@@ -112,7 +119,11 @@ class Categories(Column):
 
 @dataclass(frozen=True)
 class ManyCategories(Column):
-    """A reading is the hash of a folded spelling, or of the exact one if it is `told_apart`."""
+    """A column whose reading is the hash of a folded spelling, or an exact one if `told_apart`.
+
+    Its numbers are 32 signs from the hash, so two different values lie about as far apart as one-
+    hot rows do. Models and drift tests use it so, and so did the rules of format 3.
+    """
 
     kind = "many categories"
     stated_as = ("category", "text")
@@ -135,10 +146,14 @@ class ManyCategories(Column):
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         found, owners = spellings(cells)
+        return self.hashed(found)[owners, None]
+
+    def hashed(self, texts: list[str | None]) -> np.ndarray:
+        """Return the hash of each spelling, or NaN for a missing value."""
         exact = set(self.told_apart)
-        bare = ((text or "").strip() for text in found)
+        bare = ((text or "").strip() for text in texts)
         hashes = [(_hash(t) if t in exact else _folded_hash(t)) if t else np.nan for t in bare]
-        return np.array(hashes, np.float64)[owners, None]
+        return np.array(hashes, np.float64)
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -155,6 +170,88 @@ class ManyCategories(Column):
     def describe(self) -> str:
         return f"{self.n_seen:,} seen, hashed" + gaps_described(self.gap_share, "as one more")
 
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Column:
+        if cls is ManyCategories and "hashes" in saved:
+            return Vocabulary.from_json(saved)
+        return super().from_json(saved)
+
+
+@dataclass(frozen=True)
+class Vocabulary(ManyCategories):
+    """Many categories as a rule for a kernel takes them, each with an identity of its own.
+
+    The last two numbers are the halves of the hash. They are no coordinates: the rule looks the
+    category's phases up by them, and its kernel compares them for equality.
+
+    Attributes:
+        hashes, counts: the categories that were seen twice or more in `n_rows` rows, the commonest
+            first. A missing value is one more category.
+        one_hot: the spellings of the first few, which have one-hot columns too.
+    """
+
+    format_version = 4
+
+    hashes: tuple[int, ...] = ()
+    counts: tuple[int, ...] = ()
+    n_rows: int = 1
+    one_hot: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not len(self.one_hot) <= len(self.hashes) == len(self.counts):
+            raise ValueError("the vocabulary's hashes and counts do not fit together")
+
+    @staticmethod
+    def of(column: ManyCategories, cells: np.ndarray) -> "Vocabulary":
+        """Return the column with the vocabulary of these cells, which it was fitted on."""
+        found, owners = spellings(cells)
+        hashes = np.nan_to_num(column.hashed(found), nan=_MISSING)[owners].astype(np.int64)
+        hashes, firsts, counts = np.unique(hashes, return_index=True, return_counts=True)
+        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts > 1)]
+        order = order[:_LARGEST_VOCABULARY]
+        common = firsts[order[counts[order] >= _ONE_HOT_SHARE * len(cells)]]
+        return Vocabulary(
+            column.n_seen,
+            column.gap_share,
+            column.told_apart,
+            hashes=tuple(hashes[order].tolist()),
+            counts=tuple(counts[order].tolist()),
+            n_rows=len(cells),
+            one_hot=tuple((found[owner] or "").strip() for owner in owners[common]),
+        )
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """The hashes as a rule sees them, from 0 up to 1."""
+        return np.array(self.hashes, np.float64) / _HALF_HASH**2
+
+    @property
+    def unseen_share(self) -> float:
+        """The share of ordinary rows with a value, whose value is outside the vocabulary."""
+        return (1 - sum(self.counts) / self.n_rows) / max(1 - self.gap_share, 1 / self.n_rows)
+
+    def unseen(self, readings: np.ndarray) -> np.ndarray:
+        """Return which of these readings are outside the vocabulary."""
+        return ~np.isin(readings, self.hashes)
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        marks = (f"={text}" if text else GAP_MARK for text in self.one_hot)
+        return *marks, "#hash[0]", "#hash[1]"
+
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
+        hashes = np.where(np.isnan(readings[:, 0]), _MISSING, readings[:, 0])
+        for position, common in enumerate(self.hashes[: len(self.one_hot)]):
+            out[:, position] = (hashes == common) * out.dtype.type((1 - HASH_LENGTH**2) ** 0.5)
+        hashes *= 1 / _HALF_HASH
+        high = np.floor(hashes)
+        np.multiply(high, 1 / _HALF_HASH, out=out[:, -2])
+        np.subtract(hashes, high, out=out[:, -1])
+
+    def describe(self) -> str:
+        kept = f"{self.n_seen:,} seen, {len(self.hashes):,} in the vocabulary, the rest hashed"
+        return kept + gaps_described(self.gap_share, "as one more")
+
 
 # Block after block holds much the same values.
 @lru_cache(maxsize=2**16)
@@ -165,3 +262,6 @@ def _folded_hash(text: str) -> int:
 def _hash(text: str) -> int:
     digest = blake2b(text.encode(errors="surrogatepass"), digest_size=_HASH_BYTES).digest()
     return int.from_bytes(digest, "little")
+
+
+_MISSING = _hash("")

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from srff_dask.dataset.encoding import encoded_rows
-from srff_dask.dataset.rows import as_rows
 from srff_dask.dataset.sample import draw_sample, hold_out
 from srff_dask.errors import (
     COMPARED_METHODS,
@@ -21,7 +20,7 @@ from srff_dask.errors import (
 from srff_dask.execution.progress import progress_meter
 from srff_dask.io.blocks import check_finite
 from srff_dask.rules.accuracy.error import kernel_error
-from srff_dask.rules.fit import DEFAULT_SIGMA, fit_rows
+from srff_dask.rules.fit import DEFAULT_SIGMA, encoded_as, fit_rows
 from srff_dask.rules.request import FitRequest, check_compact_width
 from srff_dask.theory.kernels import Kernel, find_kernel
 
@@ -148,7 +147,7 @@ def compare(
     check_finite(sample.block, sample.row_numbers, rows.columns)
     n_test_rows = min(_TEST_ROWS, len(sample.row_numbers) // 3)
     kept, held = hold_out(sample, n_test_rows, np.random.default_rng(seed))
-    seen_rows, test_rows = as_rows(sample.block[np.sort(kept)]), sample.block[held]
+    seen_rows, test_rows = (encoded_as(sample.block[at], rows) for at in (np.sort(kept), held))
 
     def measure(method: str, width: int, rule_seed: int) -> float:
         name = "auto" if method == "tuned" else method

@@ -26,7 +26,7 @@ from srff_dask.rules.accuracy.exact import (
 from srff_dask.rules.accuracy.sampled import SamplingCost, sampled_error
 from srff_dask.rules.construction import bandwidth
 from srff_dask.rules.lazy import rows_for
-from srff_dask.rules.rule import Rule, check_rule
+from srff_dask.rules.rule import Rule, check_rule, mismatches_of
 from srff_dask.theory.kernels import find_kernel
 
 # An exponential and the sums of one pair take as long as this many operations of a matrix product.
@@ -257,7 +257,8 @@ def _problem(
         signs = rule.signs if n_features == rule.n_features and rule.signs.min() < 0 else None
     rows.check_values_in_memory(rows.columns)
     maker = rule if given is None else None
-    kernels = KernelPair(formula, factors, n_features, maker, signs, rows.columns)
+    mismatches = {} if rule is None else mismatches_of(rule)
+    kernels = KernelPair(formula, factors, n_features, maker, signs, rows.columns, mismatches)
     return ErrorProblem(kernels, rows, given)
 
 

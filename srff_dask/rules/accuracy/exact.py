@@ -99,7 +99,8 @@ class RowBatch:
 class KernelPair:
     """K, the kernel of (x − y) ∘ factors, against K̂ = Z · diag(signs) · Zᵀ.
 
-    `rule` is None if Z is given, and `signs` is None if all are +1.
+    `rule` is None if Z is given, and `signs` is None if all are +1. `mismatches` says what
+    each hashed category adds to the separation of two rows that differ in it.
     """
 
     kernel: Kernel
@@ -108,6 +109,7 @@ class KernelPair:
     rule: Rule | None
     signs: np.ndarray | None
     columns: tuple[str, ...] | None
+    mismatches: dict[int, float]
 
     def batch(self, numbers: range | np.ndarray, block: Block, features: Block = None) -> RowBatch:
         """Return the rows as a batch, after checking that their values are finite."""
@@ -120,7 +122,7 @@ class KernelPair:
 
     def points(self, block: Block, centre: np.ndarray | None) -> Points:
         """Return the rows centred and scaled, in the form that the exact kernel takes."""
-        return as_points(block, self.factors, centre, self.kernel.power)
+        return as_points(block, self.factors, centre, self.kernel.power, self.mismatches)
 
     def features(self, batch: RowBatch, out: np.ndarray | None = None) -> np.ndarray:
         """Return Z in float64, written to the top of `out` if that is given."""

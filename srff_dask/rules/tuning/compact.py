@@ -12,12 +12,11 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh, qr
 
-from srff_dask.compute.pairs import kernel_matrix, slices
+from srff_dask.compute.pairs import slices
 from srff_dask.compute.threads import map_shards
 from srff_dask.io.blocks import Block, is_sparse, stack
-from srff_dask.rules.tuning.probe import Probe, features_of, norms, phases_of, scaled_rows
+from srff_dask.rules.tuning.probe import Probe, norms, phases_of, scaled_rows
 from srff_dask.rules.tuning.starts import Candidate
-from srff_dask.theory.kernels import Kernel
 
 # The wide rule has so many columns for each that is kept, up to so many, and at least the last.
 _WIDTH_FACTORS, _LEAST_WIDTH = ((8, 2048), (4, 4096), (2, 8192)), 512
@@ -46,7 +45,6 @@ def wide_width(n_columns: int) -> int:
 def compacted(
     wide: Candidate,
     n_columns: int,
-    kernel: Kernel,
     points: Block,
     probe: Probe,
     rng: np.random.Generator,
@@ -56,14 +54,14 @@ def compacted(
     points, roots = _with_copies(points, _ROWS_PER_COLUMN * width, rng)
 
     def features(part: slice) -> np.ndarray:
-        block = features_of(phases_of(points[part], wide.nodes), wide.weights)
+        block = wide.features(points[part])
         block *= roots[part, None]
         return block
 
     gram = _gram(features, len(roots), width)
     sought = min(width, int((1 + _SPARE_SHARE) * n_columns) + _SPARE_DIRECTIONS)
-    products = _with_eigenfunctions(kernel, features, points, roots, _leading(gram, sought, rng))
-    held, rules = features_of(phases_of(probe.points, wide.nodes), wide.weights), []
+    products = _with_eigenfunctions(probe, features, points, roots, _leading(gram, sought, rng))
+    held, rules = wide.features(probe.points), []
     unit = float(roots @ roots * np.clip(wide.found.error, *_ERROR_LIMITS) ** 2)
     for multiple in _RIDGES:
         projection = _regressed(gram, products, multiple * unit, n_columns)
@@ -75,7 +73,7 @@ def compacted(
 def narrowed(rule: Candidate, target: float, probe: Probe) -> Candidate:
     """Return the fewest leading columns that meet the target, given that all together do."""
     assert rule.projection is not None
-    held = features_of(phases_of(probe.points, rule.nodes), rule.weights) @ rule.projection
+    held = rule.features(probe.points) @ rule.projection
     failing, passing, best = 0, held.shape[1], rule.found
     while passing - failing > 1:
         middle = (failing + passing) // 2
@@ -137,7 +135,7 @@ def _leading(gram: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
 
 
 def _with_eigenfunctions(
-    kernel: Kernel, features: Features, points: Block, roots: np.ndarray, directions: np.ndarray
+    probe: Probe, features: Features, points: Block, roots: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """Return ZᵀF, where FFᵀ = KQ(QᵀKQ)⁻¹QᵀK and Q is Z times the directions, on anchor rows."""
     anchors = points[:_ANCHOR_ROWS]
@@ -147,7 +145,7 @@ def _with_eigenfunctions(
         return np.vstack(map_shards(work, slices(count, _SHARD_ROWS)))
 
     rough = by_shards(lambda part: features(part) @ directions, n_anchors)
-    sharp = by_shards(lambda part: kernel_matrix(kernel, points[part], anchors) @ rough, n_rows)
+    sharp = by_shards(lambda part: probe.kernel_matrix(points[part], anchors) @ rough, n_rows)
     whitening = _whitening(rough.T @ sharp[:n_anchors])
     sharp *= roots[:, None]
     products = map_shards(lambda tile: features(tile).T @ sharp[tile], slices(n_rows, _TILE_ROWS))

@@ -5,11 +5,13 @@ and chosen on the sample alone would trade that row away for a small gain on the
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from srff_dask.compute.categories import CategoryPhases
 from srff_dask.compute.elementary import write_cos_sin
 from srff_dask.compute.pairs import kernel_matrix, slices
 from srff_dask.compute.threads import map_shards
@@ -58,10 +60,14 @@ def node_parts(n_nodes: int, dim: int, row_values: int = 0) -> list[slice]:
     return slices(n_nodes, max(1, max(_VALUES_AT_ONCE, row_values) // dim))
 
 
-def phases_of(points: Block, nodes: np.ndarray) -> np.ndarray:
+def phases_of(
+    points: Block, nodes: np.ndarray, categories: CategoryPhases | None = None
+) -> np.ndarray:
     phases = np.empty((points.shape[0], len(nodes)))
     for part in node_parts(len(nodes), nodes.shape[1], points.size):
         phases[:, part] = points @ nodes[part].T
+    if categories:
+        categories.add(points, phases)
     return phases
 
 
@@ -155,17 +161,30 @@ class Measurement:
 class Probe:
     """Rows in units of σ from an input of `population` rows, and the tail beyond them."""
 
-    def __init__(self, kernel: Kernel, points: Block, tail: OutlyingRows, population: int) -> None:
-        self.count, self.dim = points.shape
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: Block,
+        tail: OutlyingRows,
+        population: int,
+        mismatches: Mapping[int, float] | None = None,
+    ) -> None:
+        self.kernel, (self.count, self.dim) = kernel, points.shape
         self.is_sparse = is_sparse(points)
         self.points = stack([points, tail.points])
         self._tail_shares, self.has_heavy_tails = tail.shares, tail.is_heavy
         self._population = population
-        self._kernel = in_bands(lambda band: kernel_matrix(kernel, band, points), self.points)
+        self.kernel_matrix = partial(kernel_matrix, kernel, mismatches=mismatches or {})
+        self._kernel = in_bands(lambda band: self.kernel_matrix(band, points), self.points)
         real = self._kernel[: self.count]
         self._kernel_squares = np.einsum("ij,ij->i", real, real)
 
-    def measure(self, nodes: np.ndarray, weights: np.ndarray) -> Measurement:
+    def measure(
+        self, nodes: np.ndarray, weights: np.ndarray, categories: CategoryPhases | None = None
+    ) -> Measurement:
+        if categories:
+            phases = phases_of(self.points, nodes, categories)
+            return self.measure_phases(lambda part: np.ascontiguousarray(phases[:, part]), weights)
         return self.measure_phases(lambda part: phases_of(self.points, nodes[part]), weights)
 
     def measure_in(self, basis: np.ndarray) -> Callable[[np.ndarray, np.ndarray], Measurement]:

@@ -5,7 +5,7 @@ Rules are judged on rows that tuning does not see.
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -13,14 +13,18 @@ from typing import TypeVar
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
 
+from srff_dask.compute.categories import CategoryPhases
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.sample import Sample, hold_out
 from srff_dask.errors import METHODS
 from srff_dask.execution.progress import share_meter
 from srff_dask.io.blocks import Block, is_sparse
+from srff_dask.preprocessing.kinds.categories import Vocabulary
 from srff_dask.rules.request import FitRequest
+from srff_dask.rules.rule import mismatches_at
 from srff_dask.rules.scales import rescaled
 from srff_dask.rules.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
+from srff_dask.rules.tuning.categories import HashedColumns
 from srff_dask.rules.tuning.compact import compacted, narrowed, uncentred, wide_width
 from srff_dask.rules.tuning.descent import NEGLIGIBLE_ERROR, Budget, Task, budget_for
 from srff_dask.rules.tuning.probe import Probe, extrapolated_tail, norms
@@ -32,6 +36,7 @@ from srff_dask.rules.tuning.stages import (
     on_rows,
 )
 from srff_dask.rules.tuning.starts import HADAMARD_DIM, Candidate, covering_rule, untuned_rules
+from srff_dask.theory.kernels import Kernel
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 from srff_dask.theory.quadrature.methods import Method
 
@@ -89,7 +94,8 @@ class Choice:
     method: str
     error: float
     projection: np.ndarray | None
-    doubt: str | None
+    categories: CategoryPhases | None
+    warning: str | None
 
 
 def choose_rule(
@@ -99,15 +105,17 @@ def choose_rule(
     population: int,
     width: int,
     progress: bool | None,
+    vocabularies: Mapping[int, Vocabulary] | None = None,
 ) -> Choice:
     """Return a rule for the sample divided by `lengths`, from an input of `population` rows.
 
     `width` is its number of columns, or the most that the search for a target may try.
+    `vocabularies` are the hashed columns, by the position of each hash.
     """
     effort = "none" if request.method in METHODS else request.effort
     budget, target = budget_for(effort, population, len(lengths)), request.target_error
     with one_blas_thread():
-        selector = _Selector(request, sample, lengths, population)
+        selector = _Selector(request, request.formula, sample, lengths, population, vocabularies)
         if target is None:
             best = _fit_width(selector, width, budget, progress)
         elif request.method == "pca":
@@ -115,17 +123,23 @@ def choose_rule(
         else:
             best = _search(selector, target, width, budget, progress)
         projection = uncentred(best, selector.centre)
-    nodes, warning = best.stored_nodes, _warning_about(best, selector, width)
-    return Choice(nodes, best.weights, best.method, best.found.error, projection, warning)
+    parts = best.stored_nodes, best.weights, best.method, best.found.error, projection
+    return Choice(*parts, best.categories, _warning_about(best, selector, width))
 
 
 class _Selector:
     """The sample, split into rows to tune on and rows to judge by, and the search among rules."""
 
     def __init__(
-        self, request: FitRequest, sample: Sample, lengths: np.ndarray, population: int
+        self,
+        request: FitRequest,
+        kernel: Kernel,
+        sample: Sample,
+        lengths: np.ndarray,
+        population: int,
+        vocabularies: Mapping[int, Vocabulary] | None = None,
     ) -> None:
-        self.request, self.kernel, self.dim = request, request.formula, len(lengths)
+        self.request, self.kernel, self.dim = request, kernel, len(lengths)
         self._points, self._population = rescaled(sample.block, lengths), population
         self.centre = np.zeros(self.dim)
         if not is_sparse(sample.block):
@@ -139,9 +153,26 @@ class _Selector:
         if count >= _FEWEST_ROWS_TO_TUNE:
             size = min(_MOST_HELD_ROWS, int(_HELD_SHARE * count))
             self._kept, self._held = hold_out(sample, size, self.rng(0))
-        self._seen = self._probe(self._kept[:_PROBE_ROWS], _PROBE_TAIL_ROWS)
+        self._hashed: HashedColumns | None = None
+        if vocabularies:
+            mismatches = mismatches_at(vocabularies, lengths, kernel.power)
+            rows = self._points[self._kept[:_MOST_HELD_ROWS]]
+            hashed = self._hashed = HashedColumns.of(kernel, vocabularies, mismatches, rows)
+            self._points[:, hashed.halves] = sample.block[:, hashed.halves]
+            if (others := hashed.others).size:
+                # The categories' nodes are dense, so a structured rule would save no time.
+                dense = replace(
+                    request, method=request.method if request.method in METHODS else "dense"
+                )
+                rest = replace(sample, block=sample.block[:, others])
+                self._rest = _Selector(
+                    dense, kernel.beyond(hashed.offset), rest, lengths[others], population
+                )
 
     def best(self, n_nodes: int, budget: Budget, advance: Callable[[float], None]) -> Candidate:
+        """Return the best rule of this many nodes that the budget finds."""
+        if self._hashed:
+            return self._with_categories(self._hashed, n_nodes, budget, advance)
         tunes = self._may_tune and budget.work > 0
         # Before the nodes of a very wide input fill the memory.
         axes = self.axes if tunes else None
@@ -162,6 +193,23 @@ class _Selector:
                 *self._tuned(replace(task, advance=lambda s: advance(s * left)), axes, finalists),
             ]
         return min(finalists, key=self._score)
+
+    def _with_categories(
+        self, hashed: HashedColumns, n_nodes: int, budget: Budget, advance: Callable[[float], None]
+    ) -> Candidate:
+        """Return the best rule for the other columns, completed by nodes for the hashed ones."""
+        method, nodes, weights = "tuned", np.zeros((1, 0)), np.ones(1)
+        if hashed.others.size:
+            width = self.request.recipe.nearest_widths(
+                self._rest.dim, 2 * hashed.n_ordinary(n_nodes)
+            )
+            rest = self._rest.best(min(width[0] // 2, n_nodes), budget, advance)
+            method, nodes, weights = rest.method, rest.nodes, rest.weights
+        elif self.request.method in METHODS:
+            method = self.request.method
+        nodes, weights, phases = hashed.completed(nodes, weights, n_nodes, self.rng(n_nodes, 3))
+        found = self.unseen.measure(nodes, weights, phases)
+        return Candidate(method, nodes, weights, found, categories=phases)
 
     def _corrected(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
@@ -209,6 +257,10 @@ class _Selector:
         return untuned_rules(self.request, n_nodes, self._seen)
 
     @cached_property
+    def _seen(self) -> Probe:
+        return self._probe(self._kept[:_PROBE_ROWS], _PROBE_TAIL_ROWS)
+
+    @cached_property
     def kept_points(self) -> Block:
         """Return the shuffled rows that tuning may see, in units of σ."""
         return self._points[self._kept]
@@ -224,8 +276,19 @@ class _Selector:
         return principal_axes(self.kept_points, self.kernel, self.rng(0, 1))
 
     def _probe(self, positions: np.ndarray, tail_rows: int) -> Probe:
-        tail = extrapolated_tail(self._points, tail_rows, self.rng(0, tail_rows))
-        return Probe(self.kernel, self._points[positions], tail, self._population)
+        points, rng = self._points[positions], self.rng(0, tail_rows)
+        if not (hashed := self._hashed):
+            return Probe(
+                self.kernel,
+                points,
+                extrapolated_tail(self._points, tail_rows, rng),
+                self._population,
+            )
+        tail = extrapolated_tail(self._points[:, hashed.others], tail_rows, rng)
+        outlying = self._points[rng.integers(len(self._points), size=len(tail.shares))]
+        outlying[:, hashed.others] = tail.points
+        tail = replace(tail, points=outlying)
+        return Probe(self.kernel, points, tail, self._population, hashed.mismatches)
 
     def rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.request.seed, *purpose, 1])
@@ -239,7 +302,7 @@ def _fit_width(selector: _Selector, width: int, budget: Budget, progress: bool |
         n_nodes, part = wide_width(width) // 2, budget.share(_COMPACT_SHARE)
         wide = selector.best(n_nodes, part, lambda share: advance(share / 2))
         rows = selector.kept_points, selector.unseen
-        return compacted(wide, width, selector.kernel, *rows, selector.rng(width, 1))
+        return compacted(wide, width, *rows, selector.rng(width, 1))
 
 
 def _search(

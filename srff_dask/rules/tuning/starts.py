@@ -7,9 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from srff_dask.compute.categories import CategoryPhases
 from srff_dask.errors import BASELINES, METHODS
+from srff_dask.io.blocks import Block
 from srff_dask.rules.request import FitRequest
-from srff_dask.rules.tuning.probe import Measurement, Probe, node_parts
+from srff_dask.rules.tuning.probe import Measurement, Probe, features_of, node_parts, phases_of
 from srff_dask.theory.kernels import GAUSSIAN, Kernel
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 from srff_dask.theory.quadrature.methods import Method, Nodes, Quadrature
@@ -53,15 +55,20 @@ class Candidate:
     weights: np.ndarray
     found: Measurement
     projection: np.ndarray | None = None
+    categories: CategoryPhases | None = None
 
     @cached_property
     def nodes(self) -> np.ndarray:
         return _dense(self.stored_nodes)
 
+    def features(self, points: Block) -> np.ndarray:
+        """Return the cosines and sines of these rows, before any projection."""
+        return features_of(phases_of(points, self.nodes, self.categories), self.weights)
+
 
 def untuned_rules(request: FitRequest, n_nodes: int, probe: Probe) -> list[Candidate]:
     """Return each method that may win, at its best number of shells, the most accurate first."""
-    kernel = request.formula
+    kernel = probe.kernel
     if request.method in METHODS:
         names = [request.method]
     elif request.radial_nodes is None:
@@ -75,8 +82,8 @@ def untuned_rules(request: FitRequest, n_nodes: int, probe: Probe) -> list[Candi
 
 def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) -> Candidate | None:
     best = None
-    for recipe in _recipes(name, request, probe.dim, n_nodes):
-        nodes, weights = _built(recipe, request, probe.dim, n_nodes)
+    for recipe in _recipes(name, request, probe, n_nodes):
+        nodes, weights = _built(recipe, request, probe, n_nodes)
         if request.method not in METHODS and weights.min() <= 0:
             continue
         rule = Candidate(name, nodes, weights, probe.measure(_dense(nodes), weights))
@@ -87,12 +94,13 @@ def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) 
     return best
 
 
-def _built(recipe: Method, request: FitRequest, dim: int, n_nodes: int) -> Nodes:
+def _built(recipe: Method, request: FitRequest, probe: Probe, n_nodes: int) -> Nodes:
+    dim = probe.dim
     if request.method in METHODS or recipe.name != "rff" or dim * n_nodes <= _MOST_FLOAT64_VALUES:
         return recipe.build(dim, n_nodes, request.seed)
     nodes, rng = np.empty((n_nodes, dim), np.float32), np.random.default_rng(request.seed)
     for part in node_parts(n_nodes, dim):
-        nodes[part] = request.formula.draw(rng, dim, len(nodes[part]))
+        nodes[part] = probe.kernel.draw(rng, dim, len(nodes[part]))
     return nodes, np.full(n_nodes, 1 / n_nodes)
 
 
@@ -114,9 +122,9 @@ def _contenders(dim: int, n_nodes: int, sparse: bool) -> list[str]:
     return ["sr-omc", "orf", "qmc"] if dim <= _MOST_EVEN_DIM else ["sr-omc", "orf"]
 
 
-def _recipes(name: str, request: FitRequest, dim: int, n_nodes: int) -> Iterator[Method]:
-    advised = request.formula.method(name, request.radial_nodes)
-    if name in BASELINES or request.radial_nodes is not None or request.formula != GAUSSIAN:
+def _recipes(name: str, request: FitRequest, probe: Probe, n_nodes: int) -> Iterator[Method]:
+    advised, dim = probe.kernel.method(name, request.radial_nodes), probe.dim
+    if name in BASELINES or request.radial_nodes is not None or probe.kernel != GAUSSIAN:
         recipes = [advised]
     else:
         # A shell with less than a basis is not exact even for quadratics.

@@ -7,7 +7,7 @@ and it is the mean of cos⟨ω, δ⟩ over its spectrum.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -42,6 +42,8 @@ _SCORES = 4.0
 _SORTED_RADII, _GOLDEN = 2**14, (5**0.5 - 1) / 2
 # Strata of the slowest nodes are this dense beside the fastest. Less would hurt narrow kernels.
 _SPARSEST = 0.2
+# The shares of an offset kernel's Gaussians are reweighted in this many strata.
+_OFFSET_STRATA = 4096
 
 
 def decayed(values: np.ndarray, rate: float) -> np.ndarray:
@@ -162,6 +164,10 @@ class Kernel(ABC):
             self.methods[0] if name is None else name, radial_nodes, spectrum=self, **options
         )
 
+    def beyond(self, offset: float) -> "Kernel":
+        """Return the kernel κ(s + offset) / κ(offset), which for an exponential is κ itself."""
+        return self
+
     @property
     def table(self) -> PolynomialTable:
         return _table(self)
@@ -201,6 +207,9 @@ class RadialKernel(Kernel):
         gaussians = np.exp(-0.5 * np.outer(separations, values))
         shares = nnls(gaussians, self.value(separations), maxiter=100 * count)[0]
         return values[shares > 0], shares[shares > 0] / shares.sum()
+
+    def beyond(self, offset: float) -> Kernel:
+        return self if self.decay else _OffsetKernel(kernel=self, offset=offset)
 
     def default_method(self, dim: int) -> str:
         return "qmc" if dim <= _MOST_EVEN_DIM else "sr-omc"
@@ -245,6 +254,26 @@ class RadialKernel(Kernel):
     def _bounded(self, levels: np.ndarray) -> np.ndarray:
         # The bound varies, since equal radii would make the kernel recur on a line.
         return np.minimum(self.precisions(levels), _HIGHEST_PRECISION * (1 + levels))
+
+
+@dataclass(frozen=True)
+class _OffsetKernel(RadialKernel):
+    """κ(s + offset) / κ(offset): the same Gaussians, with each share times exp(−τ · offset / 2)."""
+
+    name = "offset"
+
+    kernel: RadialKernel = field(kw_only=True)
+    offset: float = field(kw_only=True)
+
+    def value(self, separations: np.ndarray) -> np.ndarray:
+        floor = self.kernel.value(np.array([self.offset]))[0]
+        return self.kernel.value(separations + self.offset) / separations.dtype.type(floor)
+
+    def precisions(self, levels: np.ndarray) -> np.ndarray:
+        edges = np.linspace(0, 1, _OFFSET_STRATA + 1)
+        precisions = self.kernel._bounded((edges[:-1] + edges[1:]) / 2)
+        totals = np.append(0, np.cumsum(decayed(precisions - precisions[0], self.offset / 2)))
+        return self.kernel.precisions(np.interp(levels * totals[-1], totals, edges))
 
 
 @lru_cache(maxsize=16)

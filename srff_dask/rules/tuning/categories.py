@@ -1,0 +1,196 @@
+"""The nodes for columns of many categories, which are placed beside those tuned on the rest.
+
+With s the separation of two rows' other columns, and S that of differing in every such column,
+the kernel is κ(s + S), plus a gain for each category that the rows share. The ordinary tuner
+takes the first part, and never sees the categories. Each gain is a weighted sum over its column's
+own nodes, which is zero between different categories. The main nodes ignore the other columns, so
+a linear model can give each common category an effect of its own, free of noise.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from srff_dask.compute.categories import CategoryPhases
+from srff_dask.preprocessing.kinds.categories import Vocabulary
+from srff_dask.rules.tuning.probe import DIAGONAL_ROWS
+from srff_dask.theory.kernels import GAUSSIAN, Kernel
+
+# The other columns get this many nodes for each direction in which they vary, within these shares
+# of all nodes. Fewer would raise the kernel error, and more would leave categories without a slot.
+_NODES_PER_DIRECTION, _FEWEST_SHARE, _MOST_SHARE = 8, 1 / 8, 3 / 4
+# In a rule of more nodes than this, that number grows as their square root.
+_USUAL_NODES = 512
+# Once every category has a slot, up to this many interaction nodes for each main one are useful.
+_INTERACTIONS_PER_MAIN = 6
+# They are at least this share of the categories' nodes. If the kernel's mean is lower than the
+# usual one, constant main nodes suit it less, and the share grows.
+_FEWEST_INTERACTION_SHARE, _USUAL_KERNEL = 0.1, 0.55
+# Each column wants these slots for unseen categories. At most this share of all slots is shared.
+_SPARE_SLOTS, _MOST_SHARED = 8, 3 / 4
+# Interaction nodes are this much faster than the kernel's, to make up for the constant main nodes.
+_INTERACTION_SPEED = 1.25
+# Times a hash of 48 bits, a multiplier up to this size leaves its phase 25 bits.
+_LARGEST_MULTIPLIER = 2.0**28
+# Neither run of nodes gets less than this share of its column's weight.
+_LEAST_WEIGHT_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class HashedColumns:
+    """The hashed columns of a sample, and what the kernel makes of them.
+
+    Attributes:
+        vocabularies: the fitted column whose hash starts at each position of a row.
+        mismatches: the separation of two different categories, by the same positions.
+        others: the positions of the numbers that are no part of a hash.
+        separations: those of some pairs of rows, in the other numbers alone.
+        n_directions: about how many directions the other numbers vary in.
+    """
+
+    kernel: Kernel
+    vocabularies: Mapping[int, Vocabulary]
+    mismatches: Mapping[int, float]
+    others: np.ndarray
+    separations: np.ndarray
+    n_directions: float
+
+    @staticmethod
+    def of(
+        kernel: Kernel,
+        vocabularies: Mapping[int, Vocabulary],
+        mismatches: Mapping[int, float],
+        rows: np.ndarray,
+    ) -> "HashedColumns":
+        """Describe these shuffled rows, which are in units of σ."""
+        others = np.delete(np.arange(rows.shape[1]), [[i, i + 1] for i in vocabularies])
+        differences = (rows - np.roll(rows, 1, axis=0))[:, others]
+        separations = (abs(differences) ** kernel.power).sum(axis=1)
+        spreads = np.linalg.svd(differences[:, differences.any(axis=0)], compute_uv=False)
+        n_directions = spreads.sum() ** 2 / (spreads @ spreads) if spreads.any() else 0.0
+        return HashedColumns(kernel, vocabularies, mismatches, others, separations, n_directions)
+
+    @property
+    def halves(self) -> list[int]:
+        """The positions of the numbers that hold the hashes."""
+        return [position + half for position in self.vocabularies for half in (0, 1)]
+
+    @property
+    def offset(self) -> float:
+        """The separation S of two rows that differ in every hashed column, and in nothing else."""
+        return sum(self.mismatches.values())
+
+    @property
+    def _wanted_slots(self) -> int:
+        """A slot for each category of the sample, and as many again for those seen only once."""
+        columns = self.vocabularies.values()
+        return sum(2 * column.n_seen - len(column.counts) + _SPARE_SLOTS for column in columns)
+
+    def n_ordinary(self, n_nodes: int) -> int:
+        """Return how many of a rule's nodes go to the other columns."""
+        wanted = _NODES_PER_DIRECTION * self.n_directions * max(1, n_nodes / _USUAL_NODES) ** 0.5
+        share = np.clip(wanted / n_nodes, _FEWEST_SHARE, _MOST_SHARE)
+        useful = (1 + _INTERACTIONS_PER_MAIN) * self._wanted_slots // 2
+        return max(1, int(share * n_nodes), n_nodes - useful)
+
+    def completed(
+        self, nodes: np.ndarray, weights: np.ndarray, n_nodes: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, CategoryPhases]:
+        """Return `n_nodes` nodes, weights and phases, from a rule for κ(s + S) / κ(S)."""
+        first, count = len(weights), len(self.vocabularies)
+        floor = float(self._value(self.offset)) if first < n_nodes else 1.0
+        # Sharing one category alone gains a total. The rest up to 1 comes from sharing several,
+        # which counts only under a narrow kernel, and is left out where weights need not sum to 1.
+        totals = self._value(self.offset - np.array([*self.mismatches.values()])) - floor
+        several = max(0, 1 - floor - totals.sum()) if self.kernel == GAUSSIAN else 0
+        n_joint = int((n_nodes - first) * several / (several + totals.sum() or 1))
+        if n_nodes - first - n_joint < 2 * count:
+            n_joint, several = n_nodes - first, 1 - floor
+        elif not n_joint:
+            totals += several / count
+        runs, sizes = self._layout(first, n_nodes - n_joint)
+        counts = np.diff(runs, append=n_nodes)
+        by_run = np.append(np.zeros(2 * count), several)
+        multipliers = rng.uniform(0, _LARGEST_MULTIPLIER, n_nodes)
+        for c in np.flatnonzero(counts[:-1:2]).tolist():
+            n_main, n_interactions = counts[2 * c : 2 * c + 2]
+            multipliers[runs[2 * c] : runs[2 * c + 1]] = (np.arange(n_main) + 0.25) / n_main
+            by_run[2 * c : 2 * c + 2] = self._weights(
+                c, totals[c], sizes[c], n_main, n_interactions
+            )
+        speeds = np.repeat([*[0, _INTERACTION_SPEED] * count, 1], counts)[:, None]
+        drawn = speeds * self.kernel.draw(rng, self.others.size, len(speeds))
+        all_nodes = np.zeros((n_nodes, self.others.size + 2 * count))
+        all_nodes[:, self.others] = np.vstack([nodes, drawn])
+        weights = np.append(floor * weights, np.repeat(by_run / np.maximum(counts, 1), counts))
+        columns = zip(self.vocabularies.values(), sizes, strict=True)
+        phases = CategoryPhases(
+            positions=np.array([*self.vocabularies]),
+            runs=runs,
+            vocabulary=np.concatenate([np.sort(own.fractions[:size]) for own, size in columns]),
+            edges=np.cumsum([0, *sizes]),
+            multipliers=multipliers,
+        )
+        return all_nodes, weights, phases
+
+    def _layout(self, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the runs of nodes start, and how many categories get their own slots.
+
+        The commonest categories of all the columns get the slots. The rest are shared out by the
+        rows that each column is left with, since those collide in them.
+        """
+        columns, count = list(self.vocabularies.values()), len(self.vocabularies)
+        if not (n_free := end - first):
+            return np.full(2 * count + 1, first), np.zeros(count, int)
+        alike = (
+            self._value(self.separations).mean() / _USUAL_KERNEL if self.kernel == GAUSSIAN else 1
+        )
+        fewest = max(
+            count, min(int(max(1 - alike, _FEWEST_INTERACTION_SHARE) * n_free), n_free - count)
+        )
+        n_main = min(n_free - fewest, self._wanted_slots // 2)
+        shares = np.concatenate([np.divide(column.counts, column.n_rows) for column in columns])
+        owners = np.repeat(np.arange(count), [len(column.counts) for column in columns])
+        order = np.argsort(-shares, kind="stable")
+
+        def left_over(n_own: int) -> np.ndarray:
+            return 1 + 1e-3 - np.bincount(owners[order[:n_own]], shares[order[:n_own]], count)
+
+        n_own = int(2 * n_main * (1 - min(left_over(2 * n_main).mean(), _MOST_SHARED)))
+        owned = np.bincount(owners[order[:n_own]], minlength=count)
+        shared = (2 * n_main - owned.sum()) * left_over(n_own) / left_over(n_own).sum()
+        mains = 1 + _split(n_main - count, owned + shared)
+        interactions = _split(n_free - n_main, np.ones(count))
+        runs = np.cumsum([first, *np.column_stack([mains, interactions]).ravel()])
+        return runs, np.minimum(owned, 2 * mains - 1)
+
+    def _weights(
+        self, index: int, total: float, n_own: int, n_main: int, n_interactions: int
+    ) -> np.ndarray:
+        """Return the total weights of a column's two runs of nodes, by least squares.
+
+        Pairs of rows that share a category should get its gain. Other pairs get noise from the
+        interaction nodes and from shared slots. A row's kernel with itself should be 1.
+        """
+        position, column = [*self.vocabularies.items()][index]
+        s, mismatch = self.separations, self.mismatches[position]
+        shares = np.divide(column.counts, column.n_rows)
+        gains = self._value(s + (self.offset - mismatch)) - self._value(s + self.offset)
+        terms = np.array([np.ones(len(s)), self._value(_INTERACTION_SPEED**self.kernel.power * s)])
+        per_pair = (shares @ shares + 1 / column.n_rows) / len(s)
+        noise = (1 - shares[:n_own].sum()) ** 2 / (2 * n_main - n_own), 1 / (2 * n_interactions)
+        # The Gaussian's weights must sum to 1. The tuner lets those of other kernels fall short.
+        diagonal = 1e3 if self.kernel == GAUSSIAN else 1 / DIAGONAL_ROWS
+        matrix = per_pair * terms @ terms.T + np.diag(noise) + diagonal
+        found = np.linalg.solve(matrix, per_pair * terms @ gains + diagonal * total)
+        found = np.maximum(found, _LEAST_WEIGHT_SHARE * found.sum()) + np.finfo(np.float32).tiny
+        return found * (total / found.sum()) if self.kernel == GAUSSIAN else found
+
+    def _value(self, separations: np.ndarray | float) -> np.ndarray:
+        return self.kernel.value(np.atleast_1d(separations)).reshape(np.shape(separations))
+
+
+def _split(total: int, shares: np.ndarray) -> np.ndarray:
+    """Return whole numbers that sum to `total`, nearly in proportion to the shares."""
+    return np.diff(np.rint(np.cumsum(shares) * (total / shares.sum())).astype(int), prepend=0)
