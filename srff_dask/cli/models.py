@@ -1,7 +1,7 @@
 """srff-dask train, predict and update."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -20,7 +20,7 @@ _MOST_HINTS = 3
 
 
 def score_lines(scores: Mapping[str, float], rows: str) -> list[str]:
-    """`rows` says which they were measured on."""
+    """Return a table of the scores. `rows` says which rows they were measured on."""
     heading = f"On {scores['n_rows']:,} {rows}"
     lines = [f"{heading:<34}{'model':>12}{'constant guess':>17}"]
     for name, title, form in (
@@ -84,13 +84,8 @@ def train(
     source: str,
     model: str,
     target: tuple[str, ...],
-    task: str | None,
     weights: str | None,
-    exposure: str | None,
-    time: str | None,
-    groups: str | None,
     balanced: bool,
-    missing: str,
     categorical: tuple[str, ...] | None,
     plot: str | None,
     statements: dict[str, Any],
@@ -108,57 +103,39 @@ def train(
     Example:
       srff-dask train houses.csv model.npz --target price
     """
-    from srff_dask.cli.request import open_with_target
+    from srff_dask.io.input import Input
     from srff_dask.jobs.output_files import check_clear_of
-    from srff_dask.models import fit
-    from srff_dask.models.model import plain_labels, training_of
-    from srff_dask.preprocessing.stated import Stated
-    from srff_dask.rules.learning.sampling import LearningProblem, draw
-    from srff_dask.rules.learning.settings import LearningRequest
+    from srff_dask.models.fit import fit_model
+    from srff_dask.models.model import training_of
 
     if not target or len({name.casefold() for name in target}) < len(target):
         raise click.BadParameter("name each column once", param_hint="--target")
-    picture, request = checked_plot_path(plot) if plot else None, LearningRequest(**learning)
+    picture = checked_plot_path(plot) if plot else None
     origin, place = (options.place_of(address, storage_options) for address in (source, model))
     check_clear_of(place, [origin], "the input")
     check_clear_of(place, [Location.parse(picture)] if picture else [], "the plot")
     _check_replaceable(place)
     with cluster.connected():
-        others = [*target[1:], *filter(None, [weights, exposure, time, groups])]
-        table, y = open_with_target(origin, replace(reading, is_raw=True), target[0], others)
-        check_clear_of(place, table.sources, "the input")
-        y = y if len(target) == 1 else list(target)
-        chosen = "auto" if categorical in (None, ("auto",)) else list(categorical or ())
-        weighing = weights, "balanced" if balanced else None
-        sample = draw(
-            LearningProblem(
-                table,
-                y,
-                *weighing,
-                task,
-                missing,
-                chosen,
-                time,
-                groups,
-                exposure,
-                Stated(**statements),
-            ),
-            request,
+        fitted = fit_model(
+            Input(origin, reading),
+            target[0] if len(target) == 1 else list(target),
+            sample_weight=weights,
+            class_weight="balanced" if balanced else None,
+            categorical="auto" if categorical in (None, ("auto",)) else list(categorical or ()),
+            progress=progress,
+            **statements,
+            **learning,
         )
-        if sample.examples.target_names is None and len(target) == 1:
-            sample = replace(sample, examples=replace(sample.examples, target_names=target))
-        if sample.examples.classes is not None:
-            plain_labels(sample.examples.classes)
-        fitted = fit.train(sample, request, progress)
+    training, time, groups = training_of(fitted), learning["time"], learning["groups"]
+    check_clear_of(place, training.sources, "the input")
     fitted.save(place)
-    training = training_of(fitted)
-    hints = [] if task or not training.task_hint else [training.task_hint]
+    hints = [] if learning["task"] or not training.task_hint else [training.task_hint]
     for hint in [*hints, *(() if time or groups else training.split_hints())][:_MOST_HINTS]:
         note(hint)
     if picture:
         save_plot(fitted.plot(), picture)
     held = "latest rows" if time else "rows of unseen groups" if groups else "rows held out"
-    return _report(place, fitted, sample.examples.rows.n_rows, held)
+    return _report(place, fitted, training.n_rows, held)
 
 
 def _check_replaceable(place: Location) -> None:
@@ -238,32 +215,17 @@ def predict(
     Example:
       srff-dask predict new.csv model.npz predictions.csv --keep id
     """
-    from srff_dask.io.files import open_for, vector_beside
-    from srff_dask.jobs.output_files import check_clear_of, checked_suffix, write_columns
-    from srff_dask.models.model import checked_levels, load_model, predictor_of
-    from srff_dask.models.streaming import Predictions
+    from srff_dask.io.input import Input
+    from srff_dask.models.streaming import write_predictions
 
     origin, saved, place = (options.place_of(a, storage_options) for a in (source, model, output))
-    check_clear_of(place, [origin], "the input")
-    check_clear_of(place, [saved], "the model")
-    checked_suffix(place)
-    fitted = load_model(saved)
-    levels = checked_levels(fitted, quantiles).tolist() if quantiles else []
     with cluster.connected():
-        dropped = {name.casefold() for name in reading.drop or ()}
-        targets = [name for name in fitted.targets or () if name.casefold() not in dropped]
-        also = [*(keep or ()), *targets]
-        table = open_for(predictor_of(fitted).encoding, origin, reading, also=also)
-        check_clear_of(place, table.sources, "the input")
-        may_lie_beside = len(targets) == 1 and table.names is None
-        beside = vector_beside(origin, reading, targets[0]) if may_lie_beside else None
-        predictions = Predictions(table, reading, fitted, keep or (), beside, levels, progress)
-        write_columns(place, predictions)
-    scores = predictions.scores
-    values = {"output": str(place), "n_rows": predictions.n_rows, "columns": predictions.names}
-    lines = [f"{place}: predictions for {predictions.n_rows:,} rows"]
-    lines += score_lines(scores, "rows with a target") if scores else []
-    return Report(values | {"scores": scores}, lines)
+        found = write_predictions(
+            Input(origin, reading), saved, place, keep=keep, quantiles=quantiles, progress=progress
+        )
+    lines = [f"{place}: predictions for {found.n_rows:,} rows"]
+    lines += score_lines(found.scores, "rows with a target") if found.scores else []
+    return Report(asdict(found), lines)
 
 
 @click.command(cls=Command)
@@ -293,19 +255,15 @@ def update(
     Example:
       srff-dask update january.csv model.npz
     """
-    from srff_dask.cli.request import target_in
-    from srff_dask.io.files import open_for
-    from srff_dask.models.model import load_model, predictor_of
+    from srff_dask.io.input import Input
+    from srff_dask.models.model import training_of
+    from srff_dask.models.streaming import update_model
 
     origin, place = (options.place_of(address, storage_options) for address in (source, model))
-    fitted = load_model(place)
-    if not (names := target or fitted.targets):
-        raise SrffError("the model's target had no name; say which column it is with --target")
+    y = (target[0] if len(target) == 1 else list(target)) if target else None
     with cluster.connected():
-        also = [*names, *filter(None, [weights])]
-        table = open_for(predictor_of(fitted).encoding, origin, reading, also=also)
-        y = target_in(table, origin, reading, names[0]) if len(names) == 1 else list(names)
-        newer = fitted.update(table, y, weights, progress)
-    newer.save(place)
-    n_rows = int(table.n_rows)
+        newer = update_model(
+            Input(origin, reading), place, y=y, sample_weight=weights, progress=progress
+        )
+    n_rows = training_of(newer).n_rows
     return Report({"model": str(place), "n_rows": n_rows}, [f"{place}: added {n_rows:,} rows"])

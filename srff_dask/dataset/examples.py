@@ -4,14 +4,13 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from srff_dask.dataset.encoding import learn_encoding
-from srff_dask.dataset.rows import Extra, Rows, as_table, read_together
+from srff_dask.dataset.rows import Dataset, Extra, Rows, as_table, open_dataset, read_together
 from srff_dask.dataset.targets import (
     Given,
     are_amounts,
@@ -30,13 +29,14 @@ from srff_dask.io.objects import beside, dask_frame_table
 from srff_dask.io.source import Source
 from srff_dask.io.stored_arrays import is_stored, read_stored
 from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.stated import NOTHING_STATED, Stated
 
 # The first task of each of Dask's two shuffles that order a partition's rows as they arrive.
 _UNORDERED_SHUFFLES = "zpartd-", "shuffle-barrier-", "p2p-barrier-"
 
 
 def column_table(values: Any, name: str) -> tuple[Source, bool]:
-    """One value or several for each row, as a table; and whether they were 1-D."""
+    """Return one value or several for each row as a table, and whether they were 1-D."""
     if is_instance(values, "xarray", "DataArray"):
         values = cf_decoded(values).data
     if is_instance(values, "pyarrow", "Array") or is_instance(values, "pyarrow", "ChunkedArray"):
@@ -64,7 +64,7 @@ def column_table(values: Any, name: str) -> tuple[Source, bool]:
 
 
 def numerals_read(values: Any) -> Any:
-    """scikit-learn takes numbers that are held as text for numbers."""
+    """Return numbers that are held as text as numbers, which is how scikit-learn takes them."""
     is_plain = is_instance(values, "pandas", "Series") or type(values) is np.ndarray
     if is_plain and values.dtype.kind in "OU":
         with suppress(TypeError, ValueError):
@@ -73,7 +73,7 @@ def numerals_read(values: Any) -> Any:
 
 
 def side_by_side(table: Source, other: Source) -> Source | None:
-    """Two Dask frames that were cut from one, as one again; None for any other two tables.
+    """Return two Dask frames that were cut from one as one again, or None for other tables.
 
     Dask would optimise each alone, and a merge below them would then be shuffled twice.
     """
@@ -85,12 +85,12 @@ def side_by_side(table: Source, other: Source) -> Source | None:
         return None
     joined = dask_frame_table(beside(table.frame, other.frame))
     sources = tuple(dict.fromkeys(table.sources + other.sources))
-    header, width = table.schema, joined.width
+    schema, width = table.schema, joined.width
     added = range(table.width, width)
-    names = header.names and (*header.names, *(f"added column {place}" for place in added))
-    places = header.places and (*header.places, *(-place for place in added))
-    header = replace(header, width=width, names=names, places=places)
-    return replace(joined, schema=header, kinds=table.kinds + other.kinds, sources=sources)
+    names = schema.names and (*schema.names, *(f"added column {place}" for place in added))
+    places = schema.places and (*schema.places, *(-place for place in added))
+    schema = replace(schema, width=width, names=names, places=places)
+    return replace(joined, schema=schema, kinds=table.kinds + other.kinds, sources=sources)
 
 
 def check_paired(rows: da.Array, other: da.Array, name: str, frames: Sequence[Any]) -> None:
@@ -121,7 +121,7 @@ def _shuffles(array: da.Array) -> set[str]:
 
 
 def _is_sorted(array: da.Array, frame: Any) -> bool:
-    """Sorting shuffles too, but then only rows with equal keys can change places."""
+    """Return whether the shuffle is a sort, in which only rows with equal keys change places."""
     if frame is None:
         return any("sort" in name or "set_partitions" in name for name in _task_names(array))
     return any(type(step).__name__ in ("SortValues", "SetIndex") for step in frame.expr.walk())
@@ -129,7 +129,7 @@ def _is_sorted(array: da.Array, frame: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """The arrays' rows pair up within one graph. A shuffled frame has another order in the next.
+    """Lazy rows with their targets. They pair up within one graph, even after a shuffle.
 
     Attributes:
         targets: shape (n, t): numbers, or for each label its position in `classes`.
@@ -148,31 +148,12 @@ class Examples:
 
 
 @dataclass(frozen=True, eq=False)
-class Roles:
-    """A table, and what is given beside it or named in it, by the name of its argument."""
+class Supervised:
+    """A dataset, and the arguments that name its columns or are given beside it, by their names."""
 
-    table: Source
+    data: Dataset
     given: dict[str, Given]
     constant_weight: float | None
-
-    @cached_property
-    def named(self) -> set[int]:
-        """The columns that are no features."""
-        apart = (self.given.get(name) for name in ("y", "sample_weight", "groups"))
-        return {position for one in apart if one for position in one.positions or ()}
-
-    @cached_property
-    def feature_positions(self) -> list[int]:
-        return [position for position in range(self.table.width) if position not in self.named]
-
-    @cached_property
-    def features(self) -> Source:
-        return self.table.taking(self.feature_positions)
-
-    def among_features(self, name: str) -> int | None:
-        positions = self.given[name].positions if name in self.given else None
-        is_there = positions and positions[0] not in self.named
-        return self.feature_positions.index(positions[0]) if positions and is_there else None
 
 
 def read_examples(
@@ -185,56 +166,81 @@ def read_examples(
     categorical: Any = None,
     encoding: Encoding | None = None,
 ) -> Examples:
-    """y and sample_weight are given apart, or name columns of X, which are then no features.
+    """Return the examples. y and sample_weight are given apart, or name columns of X.
 
     Without a `task`, text, categories and truth values are classes. Without an `encoding`, one is
     learned as `missing` and `categorical` ask.
     """
-    roles = find_roles(X, y, sample_weight, task)
+    supervised = open_supervised(X, y, task, encoding, sample_weight=sample_weight)
     if encoding is None:
-        encoding = learn_encoding(roles.features, missing=missing, categorical=categorical)
-    is_classification = find_task(roles.given["y"], task) == "classification"
+        encoding = learn_encoding(
+            supervised.data.features, missing=missing, categorical=categorical
+        )
+    is_classification = find_task(supervised.given["y"], task) == "classification"
     return paired_examples(
-        roles, encoding, classes_of(roles.given["y"]) if is_classification else None
+        supervised, encoding, classes_of(supervised.given["y"]) if is_classification else None
     )
 
 
-def find_roles(X: Any, y: Any, sample_weight: Any, task: str | None, **others: Any) -> Roles:
+def open_supervised(
+    X: Any,
+    y: Any,
+    task: str | None,
+    encoding: Encoding | None = None,
+    stated: Stated = NOTHING_STATED,
+    **others: Any,
+) -> Supervised:
+    """Open X, to be prepared unless there is an `encoding`, and find y and the other arguments.
+
+    Each names columns of X or another array in its file, or else holds a value for each row.
+    """
     if y is None:
         raise SrffError("fit requires y to be passed, but the target y is None")
-    table, is_constant = as_table(X), isinstance(sample_weight, numbers.Real)
-    given = {"y": _given(table, numerals_read(y) if task == "regression" else y, "y")}
-    if sample_weight is not None and not is_constant:
-        others["sample_weight"] = numerals_read(sample_weight)
-    for name, values in others.items():
-        if values is not None:
-            given[name] = _given(table, values, name)
-            if not given[name].is_flat:
-                raise SrffError(
-                    f"{name} must be 1-D, with one {name.split('_')[-1].rstrip('s')} a row"
-                )
-    return Roles(table, given, float(sample_weight) if is_constant else None)
+    weight: Any = others.get("sample_weight")
+    is_constant = isinstance(weight, numbers.Real)
+    others["sample_weight"] = None if is_constant else numerals_read(weight)
+    arguments = {"y": numerals_read(y) if task == "regression" else y} | others
+    also = [label for values in arguments.values() for label in _labels_in(values)]
+    table = as_table(X, encoding, also=also, raw=True, as_text=stated.texts)
+    given = {name: _given(table, own, name) for name, own in arguments.items() if own is not None}
+    for name, one in given.items():
+        if name != "y" and not one.is_flat:
+            raise SrffError(f"{name} must be 1-D, with one {name.split('_')[-1].rstrip('s')} a row")
+        found = [stated.na_values_of(label) for label in one.table.names or (name,)]
+        if any(own is not None for own in found):
+            given[name] = replace(one, na_values=tuple(v for own in found for v in own or ()))
+    labels = table.schema.labels
+    roles: Any = {
+        n: [labels[i] for i in one.positions] for n, one in given.items() if one.positions
+    }
+    data = open_dataset(table, encoding, **roles)
+    return Supervised(data, given, float(weight) if is_constant else None)
 
 
 def paired_examples(
-    roles: Roles, encoding: Encoding, classes: np.ndarray | None, allows_gaps: bool = False
+    supervised: Supervised,
+    encoding: Encoding,
+    classes: np.ndarray | None,
+    allows_missing: bool = False,
 ) -> Examples:
-    """With `allows_gaps`, a row without a target has NaN for it."""
-    target = roles.given["y"]
-    if allows_gaps:
+    """Return the examples. With `allows_missing`, a row without a target has NaN for it."""
+    target = supervised.given["y"]
+    if allows_missing:
         extras = {"y": as_targets(target, classes)}
     else:
         extras = {"y": as_values(target) if classes is None else as_codes(target, classes)}
     extras |= {
-        n: as_values(roles.given[n]) for n in ("sample_weight", "exposure") if n in roles.given
+        n: as_values(supervised.given[n])
+        for n in ("sample_weight", "exposure")
+        if n in supervised.given
     }
-    given = [roles.given[name] for name in extras]
-    rows, made = _paired(roles.table, encoding, roles.named, given, list(extras.values()))
+    given = [supervised.given[name] for name in extras]
+    rows, made = _paired(supervised.data, encoding, given, list(extras.values()))
     arrays = dict(zip(extras, made, strict=True))
-    if (constant := roles.constant_weight) is not None:
+    if (constant := supervised.constant_weight) is not None:
         chunks = rows.array.chunks[0], 1
         arrays["sample_weight"] = da.full((rows.n_rows, 1), constant, chunks=chunks)
-    weights = roles.given.get("sample_weight")
+    weights = supervised.given.get("sample_weight")
     return Examples(
         rows,
         arrays["y"],
@@ -247,27 +253,41 @@ def paired_examples(
     )
 
 
+def _labels_in(values: Any) -> list[Any]:
+    """Return what may be the labels of columns, before the table is there to tell."""
+    if isinstance(values, str | numbers.Integral):
+        return [values]
+    is_list = isinstance(values, list) and all(isinstance(value, str) for value in values)
+    return values if is_list and len(set(values)) == len(values) else []
+
+
 def _given(table: Source, values: Any, name: str) -> Given:
     is_one_name = isinstance(values, str | numbers.Integral) or (
         isinstance(values, tuple) and name_of(values) in (table.names or ())
     )
-    is_list = isinstance(values, list) and 0 < len(values) <= table.width and table.names
+    is_absent = isinstance(values, str) and table.schema.lacking([values])
+    if is_absent and (found := table.array_beside(values)) is not None:
+        apart, is_flat = column_table(found, name)
+        schema = replace(apart.schema, names=(values,)) if is_flat else apart.schema
+        return Given(name, replace(apart, schema=schema), None, is_flat)
     # A list of names is told from a list of labels by its length.
-    if is_list and len(values) != table.n_rows and all(isinstance(v, str) for v in values):
-        positions = [table.find(label, name) for label in values]
-    elif is_one_name:
-        positions = [table.find(values, name)]
-    else:
-        try:
-            apart, is_flat = column_table(values, name)
-        except SrffError as error:
-            raise SrffError(str(error).replace("the input", name)) from None
-        return Given(name, apart.settled(), None, is_flat)
-    return Given(name, table.taking(positions).settled(), positions, is_one_name)
+    is_list = isinstance(values, list) and 0 < len(values) <= table.width
+    is_list = is_list and len(values) != table.n_rows and all(isinstance(v, str) for v in values)
+    if is_one_name or (is_list and (table.names or table.partitions)):
+        positions = [table.find(label, name) for label in ([values] if is_one_name else values)]
+        named = table.taking(positions).settled()
+        if table.partitions and not named.names:  # A file's column is then called by its place.
+            named = replace(named, schema=replace(named.schema, names=tuple(named.schema.labels)))
+        return Given(name, named, positions, is_one_name)
+    try:
+        apart, is_flat = column_table(values, name)
+    except SrffError as error:
+        raise SrffError(str(error).replace("the input", name)) from None
+    return Given(name, apart.settled(), None, is_flat)
 
 
 def find_task(target: Given, task: str | None, cells: Sequence[np.ndarray] = ()) -> str:
-    """Text and truth values are classes, unless some `cells` of the text show it to be amounts."""
+    """Return the task. Text and truth values are classes, unless some `cells` show amounts."""
     if task is not None:
         return one_of("task", task, TASKS)
     kinds = target.table.kinds
@@ -277,37 +297,32 @@ def find_task(target: Given, task: str | None, cells: Sequence[np.ndarray] = ())
 
 
 def _paired(
-    table: Source, encoding: Encoding, named: set[int], given: list[Given], extras: list[Extra]
+    data: Dataset, encoding: Encoding, given: list[Given], extras: list[Extra]
 ) -> tuple[Rows, list[da.Array]]:
-    own, together = table.width, {}
+    table, together = data.source, {}
     for index, (one, extra) in enumerate(zip(given, extras, strict=True)):
         positions = one.positions
         if positions is None and (joined := side_by_side(table, one.table)):
             table, positions = joined, list(range(table.width, joined.width))
         if positions is not None:
             together[index] = replace(extra, positions=positions)
-    left_out = named | set(range(own, table.width))
+    left_out = set(range(table.width)).difference(data.feature_positions)
     rows, made = read_together(table, encoding, list(together.values()), left_out)
     arrays = dict(zip(together, made, strict=True))
     for index, (one, extra) in enumerate(zip(given, extras, strict=True)):
         if index not in arrays:
-            blocks = one.table.blocks(known_sizes=True)
+            blocks = one.table.blocks(range(one.table.width * bool(extra.as_text)), True)
             if (whole := getattr(blocks, "whole", None)) is not None:
-                extra.step(whole, Origin())  # what is in memory is refused at once
+                extra.step(whole, Origin())  # What is in memory is refused at once.
             arrays[index] = blocks.apply(extra.step, extra.width, np.empty((0, 0), extra.dtype))
             check_paired(rows.array, arrays[index], one.name, (table.frame, one.table.frame))
     return rows, [arrays[index] for index in range(len(given))]
 
 
-def is_labelled(Y: np.ndarray, ignored: tuple[float, ...]) -> np.ndarray:
-    """Return which rows have a target that is not among the values that stand for none."""
-    return ~(np.isnan(Y) | np.isin(Y, ignored)).any(axis=1)
-
-
 def class_weights_of(
     class_weight: Any, classes: np.ndarray | None, n_columns: int, count: Callable[[], np.ndarray]
 ) -> np.ndarray | None:
-    """A row for each column of labels, from "balanced", {label: weight} or a list of those.
+    """Return a row for each column of labels, from "balanced", {label: weight} or a list of those.
 
     `count` gives the weight of each class's rows, in the same shape.
     """
@@ -331,8 +346,8 @@ def class_weights_of(
         )
     for table in tables:
         # A fold of a search may lack a class. A wrong name also leaves a class without a weight.
-        if (strangers := table.keys() - set(labels)) and set(labels) - table.keys():
-            raise SrffError(f"class_weight names {list(strangers)}, but the classes are {labels}")
+        if (unknown := table.keys() - set(labels)) and set(labels) - table.keys():
+            raise SrffError(f"class_weight names {list(unknown)}, but the classes are {labels}")
     weights = [[table.get(label, 1) for label in labels] for table in tables]
     if not all(
         isinstance(w, numbers.Real) and 0 <= float(w) < np.inf for row in weights for w in row

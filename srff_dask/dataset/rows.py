@@ -196,7 +196,7 @@ def open_dataset(
     A role that is `optional` is left empty unless X has all its columns. The features are the
     columns without a role, and in addition:
 
-    - an "exposure", and a column to "keep" that the `columns` option names too;
+    - an "exposure", a "time", and a column to "keep" that the `columns` option names too;
     - those that the `encoding` names, or needs to make up its width, whatever their role.
 
     What the input options leave out is never a feature.
@@ -228,7 +228,7 @@ def open_dataset(
         position
         for role, own in found.items()
         for position in own
-        if role != "exposure" and not (role == "keep" and position in chosen)
+        if role not in ("exposure", "time") and not (role == "keep" and position in chosen)
     }
     if encoding is not None:
         is_by_name = encoding.columns and source.names

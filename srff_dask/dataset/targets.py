@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,41 +19,58 @@ from srff_dask.io.cells import (
     OTHER,
     TEXT,
     UNKNOWN,
+    USUAL_GAPS,
     VECTOR,
+    Columns,
     Kind,
     as_wanted_numbers,
     cells,
     gaps_in,
+    is_missing_word,
     is_number,
+    is_total,
 )
-from srff_dask.io.columns import name_of, quoted
+from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.io.source import OBJECTS, Source, Step
 from srff_dask.preprocessing.column import Place
 from srff_dask.preprocessing.encoding import Encoding, fitted_to
 from srff_dask.preprocessing.kinds.numbers import Numbers, find_sentinels
-from srff_dask.preprocessing.spellings import amount, codes_of, folded, spellings
+from srff_dask.preprocessing.spellings import amount, codes_of, folded, spelling, spellings
+from srff_dask.preprocessing.stated import na_option, without_values
 
 # Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
 _MOST_CLASSES = 100_000
 _MARK_OF_AN_AMOUNT = re.compile(r"[$€£¥₹%]|\d,\d{3}")
-_GAP_LABELS = "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N"
-
+# Text with more distinct values than this, nearly all of them amounts, is a quantity.
+_MOST_AMOUNTS_AS_CLASSES = 30
 # So many distinct values at either end reach past any sentinels.
 _KEPT_AT_AN_END = 32
-_FEWEST_SUMMED = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """y or the weights. `positions` are its columns in X, if it names them."""
+    """One argument that goes with the rows, such as y or the weights, as a table.
+
+    Attributes:
+        positions: its columns in X, if it names them.
+        is_flat: whether it was 1-D, or one name.
+        na_values: the spellings that stand for a missing value; None if none were stated.
+    """
 
     name: str
     table: Source
     positions: list[int] | None
     is_flat: bool
+    na_values: tuple[str, ...] | None = None
+
+    @property
+    def label(self) -> str:
+        """What a message calls it."""
+        return self.table.names[0] if self.table.names else self.name
 
 
-def as_values(given: Given, allows_gaps: bool = False) -> Extra:
+def as_values(given: Given, allows_missing: bool = False) -> Extra:
+    """Return the step that reads it as finite numbers, or also as NaN."""
     table = replace(given.table, kinds=as_wanted_numbers(given.table.kinds))
     for kind in table.kinds:
         if kind.what not in (NUMBER, VECTOR, UNKNOWN):
@@ -61,16 +78,16 @@ def as_values(given: Given, allows_gaps: bool = False) -> Extra:
             raise SrffError(f"{given.name} holds {kind.what}, not numbers; {remedy}")
     encoding = fitted_to(None, table.schema, table.kinds)
     dtype = np.promote_types(encoding.dtype_for(table.kinds), np.float32)
-    step: Step = partial(_finite, given.name, encoding, dtype, allows_gaps)
+    step: Step = partial(_finite, given.name, encoding, dtype, allows_missing)
     return Extra((), step, encoding.dim, dtype)
 
 
 def _finite(
-    name: str, encoding: Encoding, dtype: np.dtype, allows_gaps: bool, block: Any, origin: Origin
+    name: str, encoding: Encoding, dtype: np.dtype, allows_missing: bool, block: Any, origin: Origin
 ) -> Any:
     values = encoding.encode(block, dtype, origin, keep_missing=True)
     values = values.toarray() if is_sparse(values) else values
-    if bad := first_not_finite(np.where(np.isnan(values), 0, values) if allows_gaps else values):
+    if bad := first_not_finite(np.where(np.isnan(values), 0, values) if allows_missing else values):
         row, column, is_nan = bad
         raise _bad_target(
             name, encoding.names, origin, row, column, "NaN" if is_nan else "infinite"
@@ -87,17 +104,30 @@ def _bad_target(
     return error
 
 
-def as_targets(given: Given, classes: np.ndarray | None) -> Extra:
-    """As numbers or positions among the classes, with NaN for a row that has no target."""
-    if classes is not None:
-        is_text = classes.dtype.kind in "OU"
-        return Extra((), partial(_coded_with_gaps, classes), 1, np.float64, is_text)
+def as_targets(given: Given, classes: np.ndarray | None, allows_unseen: bool = False) -> Extra:
+    """Return the step that reads numbers or positions among the classes, and NaN for no target.
+
+    A label that is none of the classes is refused, or with `allows_unseen` gets the position −1.
+    """
     kinds = given.table.kinds
     may_be_text = given.table.schema.file or any(kind.what == TEXT for kind in kinds)
-    if not may_be_text or any(kind.what in (DATE, OTHER, VECTOR) for kind in kinds):
-        return as_values(given, allows_gaps=True)
-    labels = [quoted(name) for name in given.table.names or ["y"] * len(kinds)]
-    return Extra((), partial(_amounts, labels), len(kinds), np.float64)
+    if classes is not None:
+        extra = Extra((), partial(_class_codes, classes, allows_unseen), 1, np.float64, True)
+    elif not may_be_text or any(kind.what in (DATE, OTHER, VECTOR) for kind in kinds):
+        extra = as_values(given, allows_missing=True)
+    else:
+        labels = [quoted(name) for name in given.table.names or ["y"] * len(kinds)]
+        extra = Extra((), partial(_amounts, labels), len(kinds), np.float64)
+    return replace(extra, step=_without(given.na_values, extra.step))
+
+
+def _without(na_values: tuple[str, ...] | None, step: Step) -> Step:
+    return partial(_stated_missing, na_values, step) if na_values else step
+
+
+def _stated_missing(na_values: tuple[str, ...], step: Step, block: Any, origin: Origin) -> Any:
+    columns = [without_values(cells(block, i), na_values) for i in range(block.shape[1])]
+    return step(Columns(columns), origin)
 
 
 def _amounts(labels: list[str], block: Any, origin: Origin) -> np.ndarray:
@@ -106,31 +136,51 @@ def _amounts(labels: list[str], block: Any, origin: Origin) -> np.ndarray:
 
 
 def are_amounts(values: np.ndarray, kind: Kind) -> bool:
-    """Whether text is many numbers, with fractions or marks, which nobody means for classes."""
+    """Return whether text is many numbers with fractions or marks, which are no classes."""
     if kind.what != TEXT or kind.is_category:
         return False
     texts = [text for text in spellings(values)[0] if text]
     found = np.array(list(map(amount, texts)), float)
     is_fraction = np.nan_to_num(found, posinf=0, neginf=0) % 1 != 0
     is_marked = is_fraction.any() or any(map(_MARK_OF_AN_AMOUNT.search, texts))
-    return len(found) > 30 and np.isnan(found).mean() < 0.1 and is_marked
+    return len(found) > _MOST_AMOUNTS_AS_CLASSES and np.isnan(found).mean() < 0.1 and is_marked
 
 
-def classes_of(given: Given, allows_gaps: bool = False) -> np.ndarray:
-    step = partial(_present_labels if allows_gaps else _distinct_labels, given.table.names)
-    classes = reduce_blocks(given.table.blocks().apply(step, 1, OBJECTS), _joined_labels)
-    if allows_gaps and classes.dtype.kind in "OU":
-        classes = classes[~_are_gap_words(classes, given.table.schema.file != "")]
+def classes_of(given: Given, allows_missing: bool = False) -> np.ndarray:
+    """Return the sorted labels, from a pass over all rows. A text file's keep their spelling."""
+    table, is_from_file = given.table, bool(given.table.schema.file)
+    step = partial(_present_labels if allows_missing else _distinct_labels, table.names)
+    found = table.blocks(range(table.width)).apply(_without(given.na_values, step), 1, OBJECTS)
+    classes = reduce_blocks(found, _joined_labels)
+    if classes.dtype.kind in "OU" and allows_missing:
+        classes = _without_missing_words(classes, given)
+    labels = classes.tolist()
+    if classes.dtype.kind in "OU" and is_from_file and not all(type(x) is int for x in labels):
+        return _saved_labels(labels, table.kinds[0])
     # A category column gives objects even where its values are numbers.
-    if classes.dtype.kind == "O" and all(map(is_number, classes)):
-        classes = np.array(classes.tolist())
-    # A CSV gives floats for truth values and whole numbers too.
-    if given.table.schema.file and classes.dtype.kind == "f":
-        if all(kind.dtype == bool for kind in given.table.kinds):
-            return classes.astype(bool)
-        if (classes == np.clip(classes.round(), -(2.0**53), 2.0**53)).all():
-            return classes.astype(np.int64)
-    return classes
+    if classes.dtype.kind == "O" and all(map(is_number, labels)):
+        classes = np.array(labels, object if max(map(abs, labels), default=0) >= 2**63 else None)
+    is_whole = (
+        classes.dtype.kind == "f" and (classes == classes.round().clip(-(2**53), 2**53)).all()
+    )
+    return classes.astype(np.int64) if is_from_file and is_whole else classes
+
+
+def _saved_labels(labels: list[Any], kind: Kind) -> np.ndarray:
+    """Return a file's labels as numbers if that changes the spelling of none, or else as text."""
+    if all(isinstance(label, bool | float) for label in labels):
+        return np.array(labels)
+    texts = [label if isinstance(label, str) else str(label) for label in labels]
+    if kind.what == NUMBER and kind.dtype == bool and {*map(folded, texts)} <= {"0", "1"}:
+        return np.unique([folded(text) == "1" for text in texts])
+    for dtype, ending in ((np.int64, ".0"), (np.float64, "")) if kind.what == NUMBER else ():
+        bare = [text.removesuffix(ending) for text in texts]
+        with suppress(ValueError, OverflowError):
+            values = np.array(bare).astype(dtype)
+            pairs = zip(bare, values.tolist(), strict=True)
+            if len({*values}) == len(texts) and all(t in (str(v), spelling(v)) for t, v in pairs):
+                return np.sort(values)
+    return np.array(sorted(texts), object)
 
 
 def _labels(names: Any, block: Any, origin: Origin) -> list[np.ndarray]:
@@ -149,31 +199,40 @@ def _present_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:
     return _joined_labels(np.ma.getdata(column)[~gaps_in(column)])
 
 
-def _are_gap_words(labels: np.ndarray, is_from_file: bool) -> np.ndarray:
-    """Blanks, and in a file the words for a gap. Among codes in capitals, NA is a label."""
+def _without_missing_words(labels: np.ndarray, given: Given) -> np.ndarray:
+    """Leave out blanks, and a file's usual words for a missing value. Warn of other such words."""
     texts = [label for label in labels.tolist() if isinstance(label, str)]
-    are_codes = all(text.isupper() for text in texts if text.strip())
-    words = {"", *(_GAP_LABELS if is_from_file else ())} - ({"NA"} if are_codes else set())
-    return np.array([isinstance(x, str) and x.strip() in words for x in labels.tolist()], bool)
+    words = {"", *(USUAL_GAPS if given.table.schema.file else ())}
+    if all(text.isupper() for text in texts if text.strip()):
+        words -= {"NA"}  # Among codes in capitals, it is North America or Namibia.
+    doubtful = [text for text in texts if is_missing_word(text) and text.strip() not in words]
+    if doubtful and given.na_values is None:
+        tell(
+            f"the target {quoted(given.label)} holds {listed(doubtful)}, which counts as a class; "
+            f"if it stands for a missing label, give {na_option(given.label, *doubtful)}"
+        )
+    return labels[[not (isinstance(x, str) and x.strip() in words) for x in labels.tolist()]]
 
 
-def _coded_with_gaps(classes: np.ndarray, block: Any, origin: Origin) -> np.ndarray:
+def _class_codes(
+    classes: np.ndarray, allows_unseen: bool, block: Any, origin: Origin
+) -> np.ndarray:
     column = cells(block, 0)
-    codes = codes_of(column, classes)
-    strangers = np.flatnonzero((codes < 0) & ~gaps_in(column))
-    plain = [folded(name_of(label)) for label in classes.tolist()] if len(strangers) else []
+    codes = np.where(gaps_in(column), np.nan, codes_of(column, classes))
+    unseen = np.flatnonzero(codes < 0)
+    plain = [folded(name_of(label)) for label in classes.tolist()] if len(unseen) else []
     # Padding and case make no new class, unless training told them apart.
     by_spelling = {text: plain.index(text) for text, count in Counter(plain).items() if count == 1}
-    for row in strangers.tolist():
-        if (label := name_of(column[row])).strip() in ("", *_GAP_LABELS):
-            continue
-        codes[row] = by_spelling.get(folded(label), -1)
-        if codes[row] < 0:
+    for row in unseen.tolist():
+        label = name_of(column[row])
+        is_missing = label.strip() in USUAL_GAPS or (allows_unseen and is_missing_word(label))
+        codes[row] = np.nan if is_missing else by_spelling.get(folded(label), -1)
+        if codes[row] < 0 and not allows_unseen:
             remedy = "a model cannot gain a class, so train it again on all the rows"
             raise origin.bad_row(
                 row, f"y is {quoted(label)}, which is none of its classes; {remedy}"
             )
-    return np.where(codes < 0, np.nan, codes)[:, None]
+    return codes[:, None]
 
 
 def _distinct_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:
@@ -183,7 +242,7 @@ def _distinct_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:
 def _joined_labels(*groups: np.ndarray) -> np.ndarray:
     labels = np.concatenate([group for group in groups if group.size] or groups[:1])
     try:
-        if labels.dtype.kind == "O":  # sorting objects is slow, and a set leaves few
+        if labels.dtype.kind == "O":  # Sorting objects is slow, and a set leaves few.
             labels = np.fromiter(set(labels.tolist()), object)
         classes = np.unique(labels)
     except TypeError:
@@ -196,7 +255,8 @@ def _joined_labels(*groups: np.ndarray) -> np.ndarray:
 
 
 def as_codes(given: Given, classes: np.ndarray) -> Extra:
-    return Extra((), partial(_coded, given.table.names, classes), given.table.width, np.intp)
+    """Return the step that reads columns of labels, none of them missing, as positions."""
+    return Extra((), partial(_coded, given.table.names, classes), given.table.width, np.intp, True)
 
 
 def _coded(names: Any, classes: np.ndarray, block: Any, origin: Origin) -> np.ndarray:
@@ -208,51 +268,58 @@ def _coded(names: Any, classes: np.ndarray, block: Any, origin: Origin) -> np.nd
     return codes
 
 
-class Outline(NamedTuple):
-    """Of one column's finite values. `last` is its last row's, and NaN if it has no rows."""
+class _Outline(NamedTuple):
+    """A summary of one column: its extreme values, their sum and count, and its last value."""
 
     ends: np.ndarray
     total: float
     n_values: int
     last: float
 
-    @property
-    def ends_in_total(self) -> bool:
-        size, others = abs(self.last), self.ends[self.ends != self.last]
-        is_far = self.n_values > _FEWEST_SUMMED and size > 3 * abs(others).max(initial=0)
-        return bool(is_far and abs(self.total - 2 * self.last) <= 1e-3 * size)
 
-
-def outlines_of(Y: np.ndarray) -> list[Outline]:
-    found = []
+def _outlines_of(Y: np.ndarray) -> list[_Outline]:
+    """Return the outline of each column, in the rows that have a value in every column."""
+    found, is_whole = [], np.isfinite(Y).all(axis=1)
     for column in Y.astype(np.float64).T:
-        present, last = column[np.isfinite(column)], column[-1] if len(column) else np.nan
-        found.append(Outline(_ends(present), present.sum(), len(present), last))
+        present, last = column[is_whole], column[-1] if len(column) else np.nan
+        found.append(_Outline(_ends(present), present.sum(), len(present), last))
     return found
 
 
-def outlines_of_all(target: Given) -> list[Outline]:
-    """In one pass. A sample would miss the single row that can spoil a solve."""
-    step = partial(_outlined, as_targets(target, None).step)
-    return reduce_blocks(target.table.blocks().apply(step, 1, OBJECTS), _joined)
+def surveyed(
+    target: Given, classes: np.ndarray | None, n_rows: int, Y: Any = None, usual: Any = None
+) -> np.ndarray:
+    """Warn of rows without a target and of odd targets, and return each column's least value.
 
-
-def stand_ins(outlines: Sequence[Outline], usual: Any = None) -> tuple[float, ...]:
-    """`usual` has a row of ordinary values for each column, beside which a few rows are judged."""
-    found: list[float] = []
-    for i, outline in enumerate(outlines):
-        ends = outline.ends
-        sentinels = find_sentinels(ends if usual is None else np.append(ends, usual[i]))
-        for value in sentinels:
+    A sample would miss the one row that spoils a solve, so all are read unless `Y` holds them.
+    `usual` has ordinary values for each column, beside which a few rows are judged.
+    """
+    if Y is None:
+        step = partial(_outlined, as_targets(target, classes).step)
+        blocks = target.table.blocks(range(target.table.width * (classes is not None)))
+        outlines = reduce_blocks(blocks.apply(step, 1, OBJECTS), _joined)
+    else:
+        outlines = _outlines_of(Y)
+    if not (n_labelled := outlines[0].n_values):
+        raise SrffError("no row has a target; give one that has values")
+    if n_labelled < n_rows:
+        tell(f"{n_rows - n_labelled:,} of {n_rows:,} rows have no target, and are left out")
+    names = target.table.names or ()
+    for i, outline in enumerate(outlines if classes is None and target.na_values is None else ()):
+        name = names[i] if len(names) > i else target.name
+        if far := find_sentinels(np.append(outline.ends, [] if usual is None else usual[i])):
+            shown = [f"{value:.15g}" for value in far]
+            remedy = f"give {na_option(name, *shown)}" if usual is None else "empty those cells"
             tell(
-                f"the target holds {value:.15g}, far from the rest: it counts as none; "
-                "if it is a real value, rescale the target"
+                f"the target holds {' and '.join(shown)}, far from the rest, and the model is "
+                f"fitted to that; if it stands for a missing value, {remedy}"
             )
-        if outline.ends_in_total:
-            tell("the last row's target is the sum of the others: that row of totals is left out")
-            found.append(float(outline.last))
-        found += sentinels
-    return tuple(found)
+        if is_total(outline.last, outline.total - outline.last, outline.n_values - 1):
+            tell(
+                "the last row's target is the sum of the others, and the model is fitted to it; "
+                "if that is a row of totals, remove it"
+            )
+    return np.array([outline.ends[0] for outline in outlines])
 
 
 def _ends(values: np.ndarray) -> np.ndarray:
@@ -260,14 +327,14 @@ def _ends(values: np.ndarray) -> np.ndarray:
     return np.union1d(distinct[:_KEPT_AT_AN_END], distinct[-_KEPT_AT_AN_END:])
 
 
-def _outlined(read: Step, block: Any, origin: Origin) -> list[Outline]:
-    return outlines_of(read(block, origin))
+def _outlined(read: Step, block: Any, origin: Origin) -> list[_Outline]:
+    return _outlines_of(read(block, origin))
 
 
-def _joined(*parts: list[Outline]) -> list[Outline]:
-    """The parts are in the order of their rows."""
+def _joined(*parts: list[_Outline]) -> list[_Outline]:
+    """Return the outlines of parts that are given in the order of their rows."""
     return [
-        Outline(
+        _Outline(
             _ends(np.concatenate([one.ends for one in own])),
             sum(one.total for one in own),
             sum(one.n_values for one in own),

@@ -69,7 +69,7 @@ def fit_model(
     out. Equal rows and arguments give equal models, whatever the chunking.
 
     Args:
-        X: shape (n, d); any array or frame that `featurize` takes.
+        X: shape (n, d); any table, path or `open_input` that `featurize` takes.
         y: shape (n,) or (n, targets), or the names of columns of X.
         n_features: the number of features, which is even.
         sample_weight: shape (n,), or the name of a column of X.
@@ -134,7 +134,7 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
             )
             leverages = np.append(leverages, np.full(len(more), np.median(leverages)))
         predictor = _calibrated(predictor, rows, outputs, optimism / (1 + leverages))
-    passes = Passes(examples, predictor.options, likelihood)
+    passes = Passes(examples, predictor.options.class_weights, likelihood)
     linear, moments = passes.solve(solution.linear, solution.penalty, progress)
     remembered = {**linear.rule.settings, **sample.stated.settings}
     linear = replace(linear, rule=replace(linear.rule, settings=remembered))
@@ -151,11 +151,13 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
     return Model(
         _with_prior(predictor) if is_exact else predictor,
         classes=examples.classes,
-        importance=np.bincount(owners, sensitivity.shares, sample.header.width),
+        importance=np.bincount(owners, sensitivity.shares, examples.rows.encoding.n_offered),
         validation=scored.scores if scored else {},
         targets=examples.target_names,
         _is_flat=examples.is_flat,
-        _training=Training(examples.rows.n_rows, scored, _task_hint(sample), hints),
+        _training=Training(
+            examples.rows.n_rows, examples.rows.sources, scored, _task_hint(sample), hints
+        ),
     )
 
 
@@ -168,7 +170,7 @@ def _uncalibrated(
         exposure=sample.exposure,
         weights=examples.weights_name,
         class_weights=None if weights is None else weights[0].tolist(),
-        ignored=sample.ignored,
+        ignored=sample.target.na_values or (),
         extras=sample.extras,
     )
     return Predictor(
@@ -181,7 +183,8 @@ def _uncalibrated(
         sensitivity=no_sensitivity(examples.rows.n_columns, len(likelihood.start)),
         noise=_learned_noise(sample, solution, request),
         options=options,
-    )
+        floors=np.zeros(len(likelihood.start)) if likelihood.task == "regression" else None,
+    ).with_floors(sample.least_targets)
 
 
 def _learned_noise(
@@ -198,8 +201,7 @@ def _learned_noise(
         is_possible and len(split.training) >= settings.ROWS_WORTH_DESCENT and not has_few_groups
     )
     parts = split.training[: 2 * settings.SOLVED_ROWS], split.validation
-    noise = learned_residuals(solution.linear, likelihood, parts, request if varies else None)
-    return replace(noise, floors=np.where(split.whole.Y.min(axis=0) >= 0, 0, -np.inf))
+    return learned_residuals(solution.linear, likelihood, parts, request if varies else None)
 
 
 def _calibrated(

@@ -5,39 +5,36 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from srff_dask._version import __version__
-from srff_dask.dataset.examples import find_roles, paired_examples
-from srff_dask.dataset.rows import as_rows, as_table, is_lazy, numbers_in_memory
-from srff_dask.dataset.targets import outlines_of_all, stand_ins
+from srff_dask.dataset.rows import as_rows, as_table, is_lazy, numbers_in_memory, open_dataset
 from srff_dask.errors import SrffError, check_format_version, import_extra, tell, whole_number
 from srff_dask.io.archive import check_seal, read_archive, sealed, write_archive
-from srff_dask.io.blocks import Block, as_block
-from srff_dask.io.columns import listed, printable, told_apart
+from srff_dask.io.blocks import Block, as_block, is_instance
+from srff_dask.io.columns import listed, name_of, printable, told_apart
+from srff_dask.io.input import as_input
 from srff_dask.io.locations import Location
+from srff_dask.io.source import Source
 from srff_dask.models import format_2
-from srff_dask.models.passes import Passes
 from srff_dask.models.prediction import MODEL_FORMAT, Predictor, by_tiles
 from srff_dask.models.scores import HeldOut
-from srff_dask.rules.lazy import map_rows
 from srff_dask.rules.learning.linear import FLOAT64
-from srff_dask.rules.learning.sampling import tell_of_unlabelled
 from srff_dask.rules.rule import Rule
 
 _COLUMNS_SHOWN = 8
-_REMEDY = "name a file from Model.save or srff-dask train"
+_DENSE_ROWS = 4096
+MODEL_REMEDY = "name a file from Model.save or srff-dask train"
 
 
 def labels_at(classes: np.ndarray, positions: Any) -> Any:
-    if isinstance(positions, da.Array):
+    if is_lazy(positions):
         return positions.map_blocks(classes.take, meta=classes[:0])
     return classes.take(positions)
 
 
 def plain_labels(classes: np.ndarray) -> list[Any]:
-    """As JSON holds them."""
+    """Return the labels as JSON holds them."""
     labels = [x.item() if isinstance(x, np.generic) else x for x in classes.tolist()]
     if others := [label for label in labels if not isinstance(label, str | int | float)]:
         raise SrffError(
@@ -47,58 +44,18 @@ def plain_labels(classes: np.ndarray) -> list[Any]:
     return labels
 
 
-def updated(
-    predictor: Predictor,
-    classes: np.ndarray | None,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    exposure: Any,
-    progress: bool | None,
-) -> Predictor:
-    """For squared error, the solve on all rows. Otherwise the old rows count by their quadratic."""
-    table, options = as_table(X), predictor.options
-    if sample_weight is None and options.weights in (table.names or ()):
-        sample_weight = options.weights
-    if exposure is None and options.exposure is not None and predictor.readings.is_prepared:
-        exposure = predictor.readings.table()[options.exposure][0]
-    if (exposure is None) == ("exposure" in options.extras):
-        had, remedy = ("an", "give theirs too") if exposure is None else ("no", "leave it out")
-        raise SrffError(f"the model was trained with {had} exposure; for the new rows, {remedy}")
-    if sample_weight is None and "sample_weight" in options.extras:
-        tell(
-            "the model was trained with weights, and the new rows have none, so each weighs 1; "
-            "give sample_weight (--weights) on the same scale"
-        )
-    roles = find_roles(table, y, sample_weight, predictor.task, exposure=exposure)
-    examples = paired_examples(roles, predictor.readings, classes, allows_gaps=True)
-    wanted = 1 if classes is not None else len(predictor.guess)
-    if examples.targets.shape[1] != wanted:
-        raise SrffError(
-            f"y has {examples.targets.shape[1]} columns, and the model has {wanted}; match them"
-        )
-    if classes is None:
-        spread = getattr(predictor.likelihood, "spread", np.sqrt(abs(predictor.guess)))
-        usual = predictor.guess[:, None] + np.outer(spread, [-3, 0, 3])
-        found = stand_ins(outlines_of_all(roles.given["y"]), usual)
-        options = replace(options, ignored=(*options.ignored, *found))
-    tell_of_unlabelled(examples, options.ignored, None)
-    passes = Passes(examples, options, predictor.likelihood)
-    linear, moments = passes.solve(predictor.linear, predictor.penalty, progress, predictor.moments)
-    return replace(predictor, linear=linear, moments=moments)
-
-
 @dataclass(frozen=True, eq=False)
 class Training:
-    """What a fit saw, for its report and plot. This is the user's data, so it is never saved.
+    """What a fit or an update saw. This is the user's data, so it is never saved.
 
     The hints are sentences that suggest another task, or a more honest choice of held-out rows.
     """
 
     n_rows: int
-    held_out: HeldOut | None
-    task_hint: str | None
-    split_hints: Callable[[], Iterable[str]]
+    sources: tuple[Location, ...] = ()
+    held_out: HeldOut | None = None
+    task_hint: str | None = None
+    split_hints: Callable[[], Iterable[str]] = tuple
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +63,8 @@ class Model:
     """A linear model on the features of a rule that was fitted to the target.
 
     Get one from `fit_model` or `load_model`; the constructor is not public. Its methods take any
-    input that `featurize` takes, or a dict of columns. Their results are lazy if the input is.
+    input that `featurize` takes, a dict of columns, or one row of a frame. Their results are lazy
+    for files and Dask collections.
 
     Attributes:
         classes: the sorted labels of a classifier, else None.
@@ -133,11 +91,11 @@ class Model:
         return self._predictor.task
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean of each target, shaped as y was, or the likeliest class.
+        """Return the mean of each target, shaped as y was, or the likeliest class.
 
-        With `return_std`, also the standard deviation of a new observation, which follows the
-        row's noise, gaps and unseen categories. A value far beyond its column's range counts as a
-        gap, with a warning.
+        `return_std` adds the standard deviation of a new observation, which follows the row's
+        noise, missing values and unseen categories. A value far beyond its column's range counts
+        as missing, with a warning.
         """
         if self.classes is not None:
             if return_std:
@@ -151,7 +109,7 @@ class Model:
         return (outputs[:, at[0]], outputs[:, at[1]]) if return_std else outputs[:, at[0]]
 
     def predict_proba(self, X: Any) -> Any:
-        """Shape (n, classes), with the columns in the order of `classes`."""
+        """Return shape (n, classes), with the columns in the order of `classes`."""
         if self.classes is None:
             raise SrffError(
                 "this model is a regressor, and has no classes; call predict with return_std=True, "
@@ -160,7 +118,7 @@ class Model:
         return self._applied(X, self._predictor.outputs, len(self.classes))
 
     def predict_quantiles(self, X: Any, levels: Any) -> Any:
-        """Quantiles of a new observation: shape (n, levels), or (n, targets, levels).
+        """Return quantiles of a new observation, in shape (n, levels), or (n, targets, levels).
 
         They never cross, and those of counts are whole numbers.
         """
@@ -168,7 +126,7 @@ class Model:
         return self._by_target(X, partial(self._predictor.quantiles, levels), len(levels))
 
     def sample(self, X: Any, n_samples: int = 1, seed: int = 0) -> Any:
-        """Draws of the mean function, without noise: shape (n, samples), or (n, targets, samples).
+        """Return draws of the mean function, in shape (n, samples) or (n, targets, samples).
 
         One seed gives one set of functions, so blocks of rows may be sampled apart.
         """
@@ -179,23 +137,33 @@ class Model:
     def update(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         sample_weight: Any = None,
         progress: bool | None = None,
         *,
         exposure: Any = None,
     ) -> "Model":
-        """A new model that is solved on these rows too. y and sample_weight may name columns.
+        """Return a new model that is solved on these rows too.
 
-        The features, the penalty, the noise and `validation` stay as they are. `exposure` is needed
+        y and sample_weight may name columns, and by default are those that training used. The
+        features, the penalty, the noise and `validation` stay as they are. `exposure` is needed
         only if the model's was no column of its table.
         """
-        given = X, y, sample_weight, exposure
-        predictor = updated(self._current("update"), self.classes, *given, progress)
-        return replace(self, _predictor=predictor)
+        from srff_dask.models.passes import updated  # Predicting alone imports no Dask.
+
+        if y is None and not self.targets:
+            raise SrffError("the model's target had no name; say which column is y (--target)")
+        if y is None and self.targets:
+            y = self.targets[0] if len(self.targets) == 1 else list(self.targets)
+        given: dict[str, Any] = {"sample_weight": sample_weight, "exposure": exposure}
+        predictor, n_rows = updated(
+            self._current("update"), self.classes, X, y, **given, progress=progress
+        )
+        training = replace(self._training or Training(0), n_rows=n_rows)
+        return replace(self, _predictor=predictor, _training=training)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the fit, its calibration and the columns that matter.
+        """Return a matplotlib figure of the fit, its calibration and the columns that matter.
 
         A model that was loaded has no held-out rows, and shows the columns alone.
         """
@@ -230,15 +198,22 @@ class Model:
         return np.stack([found[:, i * width : (i + 1) * width] for i in range(count)], axis=1)
 
     def _applied(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
-        table, encoding = as_table(X, may_compute=False), self._predictor.encoding
-        function = partial(_with_warning, self._predictor, function)
-        if is_lazy(table):
-            rows = as_rows(table, encoding=encoding, known_sizes=False)
-            return map_rows(rows, function, width, FLOAT64)
-        if encoding.is_prepared and table.n_rows > 4096 and table.blocks().is_sparse:
-            # Readings are dense, so they are made a block at a time.
-            return map_rows(as_rows(table, encoding=encoding), function, width, FLOAT64).compute()
-        return function(as_block(numbers_in_memory(table, encoding)), 0)
+        """Return `width` columns that the function makes of each block of X's readings."""
+        encoding, function = (
+            self._predictor.encoding,
+            partial(with_warning, self._predictor, function),
+        )
+        table = _features_of(self, X)
+        # Readings are dense, so those of many sparse rows are made a block at a time.
+        is_large = encoding.is_prepared and table.n_rows > _DENSE_ROWS
+        if table.is_in_memory and not (is_large and table.blocks().is_sparse):
+            return function(as_block(numbers_in_memory(table, encoding)), 0)
+        from srff_dask.rules.lazy import map_rows
+
+        found = map_rows(
+            as_rows(table, encoding=encoding, known_sizes=False), function, width, FLOAT64
+        )
+        return found.compute() if table.is_in_memory else found
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_training": None}
@@ -252,11 +227,23 @@ class Model:
         )
 
 
+def _features_of(model: Model, X: Any) -> Source:
+    """Return X as a table. A file without names may hold the target too, as it did in training."""
+    encoding = model._predictor.encoding
+    if as_input(X) and not encoding.columns:
+        return open_dataset(X, encoding, y=model.targets, optional=("y",)).features
+    if is_instance(X, "pandas", "Series"):
+        is_named = encoding.columns and {*encoding.columns} <= {*map(name_of, X.index)}
+        X = X.to_frame().T.infer_objects() if is_named or 1 < encoding.n_offered == len(X) else X
+    return as_table(X, encoding, may_compute=False)
+
+
 def _likeliest(predictor: Any, block: Block, first_row: int) -> np.ndarray:
     return predictor.outputs(block, first_row).argmax(axis=1)[:, None].astype(np.float64)
 
 
-def _with_warning(predictor: Any, function: Any, block: Block, first_row: int) -> np.ndarray:
+def with_warning(predictor: Any, function: Any, block: Block, first_row: int) -> np.ndarray:
+    """Return the function of a block, after a warning of any rows in it that fade."""
     found = function(block, first_row)
     if isinstance(predictor, Predictor):
         tell_of_fading(predictor, predictor.faded_rows(block), block.shape[0])
@@ -264,7 +251,7 @@ def _with_warning(predictor: Any, function: Any, block: Block, first_row: int) -
 
 
 def tell_of_fading(predictor: Predictor, counts: np.ndarray, n_rows: int) -> None:
-    """`counts` are as from `Predictor.faded_rows`."""
+    """Warn of rows that fade, if there are any. `counts` are from `Predictor.faded_rows`."""
     if counts[-1]:
         names = predictor.readings.names or ()
         far = [names[i] for i in np.argsort(-counts[:-1], kind="stable") if counts[i]]
@@ -294,7 +281,7 @@ def checked_levels(model: Model, levels: Any) -> np.ndarray:
 
 
 def importance_by_name(model: Model) -> dict[str, float]:
-    """The largest first."""
+    """Return each column's importance by its name, the largest first."""
     encoding = model._predictor.encoding
     names: Any = encoding.labels if encoding.is_prepared else model.rule.columns
     names = told_apart(names or ())
@@ -310,9 +297,9 @@ def importance_lines(shares: Mapping[str, float]) -> list[str]:
 
 
 def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> Model:
-    """The model that `Model.save` or `srff-dask train` wrote to this path or URL."""
+    """Return the model that `Model.save` or `srff-dask train` wrote to this path or URL."""
     place = Location.parse(path, storage_options)
-    notes, arrays = read_archive(place, "model", _REMEDY)
+    notes, arrays = read_archive(place, "model", MODEL_REMEDY)
     return model_from_record(notes, arrays, place)
 
 
@@ -321,8 +308,8 @@ def model_from_record(notes: Mapping[str, Any], arrays: dict[str, Any], place: L
     if "format_version" in notes:
         check_format_version(f"the model at {place}", notes["format_version"], MODEL_FORMAT)
     if "model_rule" not in notes:
-        raise SrffError(f"{place} holds no model; {_REMEDY}, or open a rule with load_rule")
-    is_current = notes.get("format_version") == MODEL_FORMAT
+        raise SrffError(f"{place} holds no model; {MODEL_REMEDY}, or open a rule with load_rule")
+    is_current = notes.get("format_version", 0) >= 3
     if is_current:
         check_seal(f"the model at {place}", notes, arrays)
     try:

@@ -166,7 +166,7 @@ def learned_residuals(
         typical=ones,
         priors=ones,
         spreads=likelihood.spread,
-        floors=-np.inf * ones,
+        floors=0 * ones,
     )
     if request is None or count > settings.MOST_NOISE_NETWORKS:
         return plain

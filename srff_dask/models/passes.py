@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.dataset.examples import Examples, is_labelled
-from srff_dask.errors import BadRowError, SrffError
+from srff_dask.dataset.examples import Examples, open_supervised, paired_examples
+from srff_dask.dataset.rows import as_table
+from srff_dask.dataset.targets import surveyed
+from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.execution.progress import Advance, progress_meter
 from srff_dask.execution.reduction import reduce_rows
 from srff_dask.io.blocks import Block
-from srff_dask.models.prediction import TargetOptions
+from srff_dask.models.prediction import Predictor
+from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.learning.likelihoods import Likelihood
 from srff_dask.rules.learning.linear import Batch, LeastSquares, Linear, Moments, merged, moments_of
 
@@ -26,10 +29,13 @@ _GOLDEN_STEP = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class Passes:
-    """The passes over some examples. Rows without a target, or without weight, are skipped."""
+    """The passes over some examples. Rows without a target, or without weight, are skipped.
+
+    `class_weights` has a weight for each class, or a row of them for each column of labels.
+    """
 
     examples: Examples
-    options: TargetOptions = field(default_factory=TargetOptions)
+    class_weights: Any = None
     likelihood: Likelihood = field(default_factory=Likelihood)
 
     def moments(
@@ -66,7 +72,7 @@ class Passes:
         return replace(linear, intercept=linear.intercept + np.log(wanted / found))
 
     def _reduce(self, summarise: Callable[..., Any], merge: Any, advance: Advance | None) -> Any:
-        examples, job = self.examples, (summarise, self.likelihood, self.options)
+        examples, job = self.examples, (summarise, self.likelihood, self.class_weights)
         arrays = [examples.rows.array, examples.targets]
         arrays += [] if examples.exposure is None else [examples.exposure]
         return reduce_rows(_summarise, merge, job, arrays, examples.weights, advance)
@@ -76,10 +82,10 @@ def _summarise(
     job: Any, first_row: int, weights: np.ndarray, X: Block, Y: np.ndarray, exposure: Any = None
 ) -> Any:
     """Call the job with a block's rows, in which those that are skipped have a weight of zero."""
-    summarise, likelihood, options = job
-    weights = weights * is_labelled(Y, options.ignored)
-    if options.class_weights is not None:
-        table, codes = np.atleast_2d(options.class_weights), np.nan_to_num(Y).astype(int)
+    summarise, likelihood, class_weights = job
+    weights = weights * ~np.isnan(Y).any(axis=1)
+    if class_weights is not None:
+        table, codes = np.atleast_2d(class_weights), np.nan_to_num(Y).astype(int)
         weights = weights * table[np.arange(Y.shape[1]), codes].prod(axis=1)
     Y, used = likelihood.with_exposure(Y.astype(np.float64), exposure), np.flatnonzero(weights)
     likelihood.check(Y[used], first_row + used)
@@ -109,3 +115,50 @@ def _totals(linear: Linear, likelihood: Likelihood, rows: Batch, _: int) -> np.n
     rows = rows[rows.weights > 0]
     means = likelihood.mean(likelihood.start + linear(rows.X))[:, 0] * rows.Y[:, 1]
     return rows.weights @ np.column_stack([rows.Y[:, 0], means])
+
+
+def updated(
+    predictor: Predictor,
+    classes: np.ndarray | None,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any,
+    exposure: Any,
+    progress: bool | None,
+) -> tuple[Predictor, int]:
+    """Return the predictor solved on these rows too, and their number.
+
+    For squared error this is the solve on all rows. Otherwise the old rows count as a quadratic.
+    """
+    options, encoding = predictor.options, predictor.readings
+    if sample_weight is None and options.weights:
+        table = as_table(X, predictor.encoding, also=[options.weights])
+        sample_weight = None if table.schema.lacking([options.weights]) else options.weights
+    if exposure is None and options.exposure is not None and encoding.is_prepared:
+        exposure = encoding.table()[options.exposure][0]
+    if (exposure is None) == ("exposure" in options.extras):
+        had, remedy = ("an", "give theirs too") if exposure is None else ("no", "leave it out")
+        raise SrffError(f"the model was trained with {had} exposure; for the new rows, {remedy}")
+    if sample_weight is None and "sample_weight" in options.extras:
+        tell(
+            "the model was trained with weights, and the new rows have none, so each weighs 1; "
+            "give sample_weight (--weights) on the same scale"
+        )
+    stated = Stated(na_values=options.ignored or None)
+    supervised = open_supervised(
+        X, y, predictor.task, encoding, stated, sample_weight=sample_weight, exposure=exposure
+    )
+    examples = paired_examples(supervised, encoding, classes, allows_missing=True)
+    wanted = 1 if classes is not None else len(predictor.guess)
+    if examples.targets.shape[1] != wanted:
+        raise SrffError(
+            f"y has {examples.targets.shape[1]} columns, and the model has {wanted}; match them"
+        )
+    spread = getattr(predictor.likelihood, "spread", np.sqrt(abs(predictor.guess)))
+    usual = predictor.guess[:, None] + np.outer(spread, [-3, 0, 3])
+    least = surveyed(supervised.given["y"], classes, examples.rows.n_rows, usual=usual)
+    passes = Passes(examples, options.class_weights, predictor.likelihood)
+    linear, moments = passes.solve(predictor.linear, predictor.penalty, progress, predictor.moments)
+    predictor = replace(predictor, linear=linear, moments=moments)
+    return predictor.with_floors(least), examples.rows.n_rows

@@ -15,7 +15,7 @@ import numpy as np
 
 from srff_dask.io.blocks import GAP, Block, is_sparse
 from srff_dask.io.locations import Location
-from srff_dask.models.noise import NOISES, Noise, RowEstimate
+from srff_dask.models.noise import NOISES, Noise, Residuals, RowEstimate
 from srff_dask.preprocessing.column import LABEL, LINE
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.numbers import Numbers
@@ -24,7 +24,7 @@ from srff_dask.rules.learning.likelihoods import Likelihood, check_exposure
 from srff_dask.rules.learning.linear import FLOAT32, FLOAT64, Linear, Moments, covariance_root
 from srff_dask.rules.rule import Rule, encoding_of, from_record, to_record
 
-MODEL_FORMAT = 3
+MODEL_FORMAT = 4
 # A prediction holds this many bytes of features at a time.
 _TILE_BYTES = 8 * 2**20
 # Files and earlier pickles call these fields by other names.
@@ -132,12 +132,14 @@ def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: boo
     joint /= ((half @ shares) ** 2).mean().clip(0.1)
     is_usual = (X == GAP).mean(axis=0) >= settings.OFTEN_MISSING
     shapes = np.array(encoding.shapes)
-    reaches = settings.FADE_RANGES * np.maximum(box[1] - box[0], 0)
+    ranges = np.maximum(box[1] - box[0], 0)
+    reaches = settings.FADE_RANGES * ranges
     if rule.curves is None:
         firsts = np.cumsum([0, *encoding.widths])[np.searchsorted(encoding.used, encoding.owners)]
         items = np.arange(n_readings) - np.searchsorted(encoding.owners, encoding.owners)
         lengths = settings.FADE_LENGTHS * rule.scale[firsts + items]
         reaches = lengths if is_exact else np.minimum(reaches, lengths)
+    reaches = np.where(shares < settings.NEGLIGIBLE_SHARE, settings.IDLE_RANGES * ranges, reaches)
     known = [np.unique(X[:, i]) if shape == LABEL else nothing for i, shape in enumerate(shapes)]
     return Sensitivity(
         shares,
@@ -177,7 +179,7 @@ class TargetOptions:
     exposure: int | None = None
     weights: str | None = None
     class_weights: list[float] | None = None
-    ignored: tuple[float, ...] = ()
+    ignored: tuple[float | str, ...] = ()
     extras: tuple[str, ...] = ()
 
 
@@ -192,6 +194,7 @@ class Predictor:
     Attributes:
         readings: the encoding of the rows that `linear` takes.
         row_weight: what an average row weighs in `moments`.
+        floors: the least that each mean may be, or None if nothing bounds them.
         inverse_temperature: the factor of the outputs that calibrates them.
     """
 
@@ -205,6 +208,7 @@ class Predictor:
     noise: Noise | None = None
     inverse_temperature: float = 1.0
     options: TargetOptions = TargetOptions()
+    floors: np.ndarray | None = None
 
     __setstate__ = _set_fields
 
@@ -226,6 +230,16 @@ class Predictor:
         if (position := self.options.exposure) is None or not self.readings.is_prepared:
             return self.readings
         return self.readings.with_columns({position: Numbers(0, 0, 0)})
+
+    def with_floors(self, least: np.ndarray) -> "Predictor":
+        """Return the predictor without the floor of any target that has gone below it."""
+        if not isinstance(noise := self.noise, Residuals):
+            return self
+        floors = np.where(least < noise.floors, -np.inf, noise.floors)
+        has_any = self.floors is not None and np.isfinite(floors).any()
+        return replace(
+            self, noise=replace(noise, floors=floors), floors=floors if has_any else None
+        )
 
     def apart(self, block: Block, first_row: int = 0) -> tuple[Block, np.ndarray | None]:
         """Return the readings, and the exposure as a column if there is one."""
@@ -278,6 +292,7 @@ class Predictor:
         means = self.likelihood.mean(outputs)
         if fade.to_guess is not None:
             means += fade.to_guess[:, None] * (self.guess - means)
+        means = means if self.floors is None else np.maximum(means, self.floors)
         return fade, Z, outputs, means if exposure is None else means * exposure
 
     @cached_property
@@ -340,20 +355,26 @@ class Predictor:
         if fade.to_guess is not None:
             far, start = fade.to_guess[:, None, None], self._start[:, None]
             draws = start + (1 - far) * (draws - start) + np.sqrt(far) * np.tensordot(Z, prior, 1)
-        means = self.likelihood.mean(draws.transpose(0, 2, 1)).transpose(0, 2, 1)
-        means = means.reshape(len(Z), level.size)
+        means = self.likelihood.mean(draws.transpose(0, 2, 1))
+        means = means if self.floors is None else np.maximum(means, self.floors)
+        means = means.transpose(0, 2, 1).reshape(len(Z), level.size)
         return means if exposure is None else means * exposure
 
     def __getstate__(self) -> dict[str, object]:
         """Return the fields, without what is cached."""
-        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def _is_new(self) -> bool:
+        """Whether a reader of format 3 would miss a floor, or a word for a missing target."""
+        return self.floors is not None or any(isinstance(v, str) for v in self.options.ignored)
 
     def to_record(self) -> tuple[dict[str, Any], Arrays]:
         """Return the plain metadata and the arrays of a saved model."""
         readings, noise = self.readings, self.noise
         rule, arrays = _linear_record(self.linear, "")
         notes = {
-            "format_version": MODEL_FORMAT,
+            "format_version": max(3, readings.format_version, 4 * self._is_new),
             "model_rule": rule,
             "noise_rules": [],
             "penalty": self.penalty,
@@ -363,6 +384,7 @@ class Predictor:
             "reading": asdict(self.options),
             "readings": [readings.to_json(), readings.columns] if readings.is_prepared else None,
         }
+        arrays |= {} if self.floors is None else {"floors": self.floors}
         arrays |= arrays_of(self.moments.packed(), "sums_")
         arrays |= arrays_of(self.sensitivity, "reliance_")
         if noise is not None:
@@ -394,6 +416,7 @@ class Predictor:
             row_weight=notes["row_weight"],
             sensitivity=Sensitivity(**under(arrays, "reliance_")),
             noise=noise,
+            floors=arrays.get("floors"),
             inverse_temperature=notes["sharpness"],
             options=replace(options, ignored=tuple(options.ignored), extras=tuple(options.extras)),
         )

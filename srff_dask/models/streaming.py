@@ -1,28 +1,42 @@
-"""Predictions for a whole input, a few blocks at a time and in order, with their scores."""
+"""The jobs of a model in service: predicting from file to file, and updating a saved model."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
+from srff_dask.dataset.examples import column_table
 from srff_dask.dataset.keeping import kept_between, kept_columns, read_keeping
-from srff_dask.dataset.rows import Extra
+from srff_dask.dataset.rows import Dataset, Extra, Rows, open_dataset
+from srff_dask.dataset.targets import Given, as_targets
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.running import parallelism, run
-from srff_dask.io.blocks import Block, Origin
-from srff_dask.io.cells import cells, gaps_in, is_missing_word, plain_cells
+from srff_dask.io.archive import read_archive
+from srff_dask.io.blocks import WHOLE_INPUT, Block
+from srff_dask.io.cells import Columns
+from srff_dask.io.input import as_input
 from srff_dask.io.kept import Copy
-from srff_dask.io.options import InputOptions
-from srff_dask.io.source import Source
-from srff_dask.models.model import Model, predictor_of, tell_of_fading
+from srff_dask.io.locations import Location
+from srff_dask.jobs.output_files import check_clear_of, checked_suffix, write_columns
+from srff_dask.models.model import (
+    MODEL_REMEDY,
+    Model,
+    checked_levels,
+    load_model,
+    model_from_record,
+    predictor_of,
+    tell_of_fading,
+)
 from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import score_sums, scores_of
-from srff_dask.preprocessing.spellings import amount, codes_of
+from srff_dask.preprocessing.stated import Stated
+from srff_dask.store.locking import locked_file
 
 # So many blocks for each thread keep it busy, and are all that waits to be written.
 _BLOCKS_PER_THREAD = 4
@@ -30,7 +44,83 @@ _BLOCKS_PER_THREAD = 4
 _BLOCK_VALUES = 2**19
 
 
-def output_names(model: Model, levels: Sequence[float] = ()) -> list[str]:
+@dataclass(frozen=True)
+class Predictions:
+    """What `write_predictions` wrote. `scores` are those of the rows with a target, if any."""
+
+    output: str
+    n_rows: int
+    columns: list[str]
+    scores: dict[str, float] | None
+
+
+def write_predictions(
+    X: Any,
+    model: Any,
+    output: Any,
+    *,
+    keep: Any = None,
+    quantiles: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Predictions:
+    """Write a prediction for each row of X to a .csv, .parquet or .zarr, as `predict` does.
+
+    The rows are streamed in order, and the output appears whole or not at all.
+
+    Args:
+        model: a `Model`, or the path of a saved one.
+        keep: columns to copy, such as an id.
+        quantiles: levels whose quantiles are written too.
+    """
+    place, files = Location.parse(output, storage_options), as_input(X, storage_options)
+    check_clear_of(place, [files.location] if files else [], "the input")
+    if not isinstance(model, Model):
+        check_clear_of(place, [Location.parse(model, storage_options)], "the model")
+        model = load_model(model, storage_options)
+    checked_suffix(place)
+    levels = (
+        checked_levels(model, quantiles)
+        if quantiles is not None and np.size(quantiles)
+        else np.zeros(0)
+    )
+    encoding, targets = predictor_of(model).encoding, model.targets or ()
+    dropped = {name.casefold() for name in (files and files.options.drop) or ()}
+    targets = () if dropped & {name.casefold() for name in targets} else targets
+    data = open_dataset(files or X, encoding, keep=keep, y=targets, optional=("y",))
+    check_clear_of(place, data.source.sources, "the input")
+    if keep and not data.source.names and len(data.feature_positions) < encoding.n_inputs:
+        raise SrffError(
+            "the input has no names, so the columns of --keep may or may not be features; "
+            "name the features with --columns, or the rest with --drop"
+        )
+    names = [*data.names("keep"), *_output_names(model, levels.tolist())]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise SrffError(
+            f"the output would have two columns named {repeated[0]!r}; "
+            "leave it out of --keep, or give each quantile once"
+        )
+    rows, truth = _rows_and_truth(data, model, targets)
+    sums, faded = None, 0
+
+    def blocks() -> Iterator[dict[str, np.ndarray | Copy]]:
+        nonlocal sums, faded
+        with progress_meter(progress, "Predicting", rows.n_rows, "rows") as advance:
+            for columns, own, counts in _predicted((model, levels), rows, truth, len(names)):
+                sums, faded = (
+                    own if sums is None else sums + (0 if own is None else own),
+                    faded + counts,
+                )
+                yield dict(zip(names, columns, strict=True))
+                advance(len(columns[0]))
+
+    write_columns(place, blocks())
+    tell_of_fading(predictor_of(model), np.atleast_1d(faded), rows.n_rows)
+    scores = None if sums is None else scores_of(sums, model.task, model.classes)
+    return Predictions(str(place), rows.n_rows, names, scores)
+
+
+def _output_names(model: Model, levels: Sequence[float]) -> list[str]:
     if model.classes is not None:
         return ["prediction", *(f"probability_{label}" for label in model.classes.tolist())]
     count = len(predictor_of(model).guess)
@@ -39,164 +129,113 @@ def output_names(model: Model, levels: Sequence[float] = ()) -> list[str]:
     return names + [f"quantile_{level}{end}" for end in ends for level in levels]
 
 
-class Predictions:
-    """Iterating gives the output's columns for each block. `scores` then holds the scores.
+def target_extra(data: Dataset, model: Model) -> Extra | None:
+    """Return the step that reads the role "y" for `score_block`, if the dataset has it.
 
-    `beside` is the target, where it is no column of the table.
+    A y that was computed from a feature may carry that feature's name, and is then no target.
     """
-
-    def __init__(
-        self,
-        table: Source,
-        reading: InputOptions,
-        model: Model,
-        keep: Sequence[str],
-        beside: np.ndarray | None,
-        levels: Sequence[float],
-        progress: bool | None,
-    ) -> None:
-        self._model, self._levels, self._progress = model, np.array(levels), progress
-        self._kept = [_name_in(table, name, "--keep") for name in keep]
-        self._targets, spare = _roles(table, model, self._kept, reading)
-        self.names = [*self._kept, *output_names(model, levels)]
-        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise SrffError(
-                f"the output would have two columns named {repeated[0]!r}; "
-                "leave it out of --keep, or give each quantile once"
-            )
-        has_text = model.classes is not None and model.classes.dtype.kind in "OU"
-        encoding = predictor_of(model).encoding
-        # A text file's columns are copied as they are spelt, unless the model takes their numbers.
-        numbers = {n for i, n in enumerate(encoding.columns or ()) if i not in encoding.texts}
-        numbers |= set() if has_text else set(self._targets)
-        kept = kept_columns(table, self._kept, as_written=set(self._kept) - numbers)
-        positions = [table.find(name, "the target") for name in self._targets]
-        step = partial(_named_cells, tuple(self._targets))
-        truth = [Extra(positions, step, as_text=positions if has_text else ())] if positions else []
-        self._rows, self._cells = read_keeping(table, encoding, kept, spare, truth)
-        self.n_rows = self._rows.n_rows
-        self._beside = beside if beside is not None and len(beside) == self.n_rows else None
-        self._sums: list[np.ndarray] = []
-
-    def __iter__(self) -> Iterator[dict[str, np.ndarray | Copy]]:
-        edges, most = self._rows.edges.tolist(), max(1, _BLOCK_VALUES // len(self.names))
-        spans = [
-            (index, top, min(top + most, stop))
-            for index, (start, stop) in enumerate(pairwise(edges))
-            for top in range(start, stop, most)
-        ]
-        step, faded = _BLOCKS_PER_THREAD * parallelism(), []
-        with progress_meter(self._progress, "Predicting", self.n_rows, "rows") as advance:
-            for first in range(0, len(spans), step):
-                graph, tasks = Graph(), []
-                shared = graph.constant((self._model, self._levels))
-                for index, start, stop in spans[first : first + step]:
-                    block = graph.rows(self._rows.array, start, stop)
-                    kept = kept_between(graph, self._rows, start, stop)
-                    truth = None if self._beside is None else {"y": self._beside[start:stop]}
-                    cut = (
-                        slice(start - edges[index], stop - edges[index])
-                        if self._cells
-                        else slice(None)
-                    )
-                    cells = graph.block(self._cells[0], index) if self._cells else truth
-                    tasks.append(graph.task(_predict, shared, start, block, kept, cells, cut))
-                for columns, sums, counts in run(graph, tasks):
-                    self._sums = self._sums if sums is None else [sum(self._sums, sums)]
-                    faded += [] if counts is None else [counts]
-                    yield dict(zip(self.names, columns, strict=True))
-                    advance(len(columns[0]))
-        if faded:
-            tell_of_fading(predictor_of(self._model), np.sum(faded, axis=0), self.n_rows)
-
-    @property
-    def scores(self) -> dict[str, float] | None:
-        """Over the rows that have a target, if any does."""
-        model = self._model
-        return (
-            scores_of(np.sum(self._sums, axis=0), model.task, model.classes) if self._sums else None
-        )
+    if not (positions := data.roles.get("y")):
+        return None
+    if {*data.names("y")} & {*(predictor_of(model).encoding.columns or ())}:
+        return None
+    if not data.source.names and {*positions} & {*data.feature_positions}:
+        return None
+    return replace(_reader(data.columns("y").settled(), model), positions=positions)
 
 
-def _named_cells(names: tuple[Any, ...], block: Any, _: Origin) -> dict[Any, np.ndarray]:
-    return {name: plain_cells(cells(block, position)) for position, name in enumerate(names)}
+def _reader(table: Any, model: Model) -> Extra:
+    options = getattr(predictor_of(model), "options", None)
+    na_values = Stated(na_values=options.ignored if options else ()).na_values_of("y")
+    return as_targets(Given("y", table, None, True, na_values), model.classes, allows_unseen=True)
 
 
-def _name_in(table: Source, label: str, what: str) -> str:
-    position = table.find(label, what)
-    return table.names[position] if table.names else label
+def _rows_and_truth(data: Dataset, model: Model, targets: Sequence[str]) -> tuple[Rows, Any]:
+    """Return the readings with the kept columns, and the targets if the input has them."""
+    table, encoding, extra = data.source, predictor_of(model).encoding, target_extra(data, model)
+    # A text file's columns are copied as they are spelt, unless the model takes their numbers.
+    numbers = {name for i, name in enumerate(encoding.columns or ()) if i not in encoding.texts}
+    numbers |= (
+        {*data.names("y")}
+        if model.classes is None or model.classes.dtype.kind not in "OU"
+        else set()
+    )
+    kept = kept_columns(table, data.names("keep"), as_written={*data.names("keep")} - numbers)
+    spare = [
+        label for i, label in enumerate(table.schema.labels) if i not in data.feature_positions
+    ]
+    rows, arrays = read_keeping(table, encoding, kept, spare, [extra] if extra else [])
+    beside = table.array_beside(targets[0]) if len(targets) == 1 and not table.names else None
+    if beside is not None and len(beside) == rows.n_rows:
+        values = _reader(column_table(beside, "y")[0], model).step(Columns([beside]), WHOLE_INPUT)
+        return rows, da.from_array(values, name=False)
+    return rows, arrays[0] if arrays else None
 
 
-def _roles(
-    table: Source, model: Model, kept: Sequence[str], reading: InputOptions
-) -> tuple[list[str], list[str]]:
-    """The target's columns, if the table has them, and the nameless ones that are no features."""
-    try:
-        targets = [_name_in(table, name, "the target") for name in model.targets or ()]
-        # A y that was computed from a column may still carry that column's name.
-        targets = [] if {*targets} & {*(predictor_of(model).encoding.columns or ())} else targets
-    except SrffError:
-        targets = []
-    if table.names:
-        return targets, []
-    spare = {
-        place
-        for place in (*kept, *targets)
-        if place in (reading.drop or ()) or (reading.columns and place not in reading.columns)
-    }
-    n_extra = table.width - len(spare) - predictor_of(model).encoding.n_inputs
-    if n_extra > 0 and set(kept) - spare - set(targets):
-        raise SrffError(
-            "the input has no names and more columns than the model reads, so those of --keep "
-            "may or may not be features; name the features with --columns, or the rest with --drop"
-        )
-    # The target's position holds a feature unless there is a column to spare.
-    if n_extra != len(set(targets) - spare):
-        return [], sorted(spare)
-    return targets, sorted(spare | set(targets))
+def _predicted(job: Any, rows: Rows, truth: Any, width: int) -> Iterator[Any]:
+    """Yield what `_predict` gives for each block in turn, with a few blocks computed at a time."""
+    most, step = max(1, _BLOCK_VALUES // width), _BLOCKS_PER_THREAD * parallelism()
+    edges = pairwise(rows.edges.tolist())
+    spans = [
+        (top, min(top + most, stop)) for start, stop in edges for top in range(start, stop, most)
+    ]
+    for first in range(0, len(spans), step):
+        graph, tasks = Graph(), []
+        shared = graph.constant(job)
+        for span in spans[first : first + step]:
+            block, kept = graph.rows(rows.array, *span), kept_between(graph, rows, *span)
+            targets = None if truth is None else graph.rows(truth, *span)
+            tasks.append(graph.task(_predict, shared, span[0], block, kept, targets))
+        yield from run(graph, tasks)
 
 
-def _predict(
-    shared: Any, first_row: int, block: Block, kept: list[Copy], cells: Any, cut: slice
-) -> tuple[list[Any], np.ndarray | None, np.ndarray | None]:
-    """The output's columns, the sums for the scores, and the counts of rows that fade."""
-    model, levels = shared
-    predictor, sums = predictor_of(model), None
-    outputs, guess = predictor.outputs(block, first_row, with_std=True), predictor.guess
+def _predict(job: Any, first_row: int, block: Block, kept: list[Copy], truth: Any) -> Any:
+    """Return the output's columns, the sums for the scores, and the counts of rows that fade."""
+    model, levels = job
+    predictor, (outputs, sums) = predictor_of(model), score_block(model, block, truth, first_row)
     labels = [] if model.classes is None else [model.classes.take(outputs.argmax(axis=1))]
     quantiles = predictor.quantiles(levels, block, first_row).T if len(levels) else ()
-    is_current = isinstance(predictor, Predictor)
-    if cells:
-        truth, known = _truth(model, {name: column[cut] for name, column in cells.items()})
-        if is_current and (exposure := predictor.apart(block)[1]) is not None:
-            guess = guess * exposure[known]
-        if (rows := first_row + np.flatnonzero(known)).size:
-            sums = score_sums(outputs[known], truth[known], np.ones(len(rows)), guess, rows)
-    faded = predictor.faded_rows(block) if is_current else None
+    faded = predictor.faded_rows(block) if isinstance(predictor, Predictor) else 0
     return [*kept, *labels, *outputs.T, *quantiles], sums, faded
 
 
-def _truth(model: Model, cells: dict[str, np.ndarray]) -> tuple[np.ndarray, Any]:
-    """As `score_sums` takes it, and which rows have any."""
-    if model.classes is not None:
-        (labels,) = cells.values()
-        codes, gaps = codes_of(labels, model.classes), gaps_in(labels)
-        for row in np.flatnonzero(codes < 0).tolist():
-            gaps[row] |= isinstance(labels[row], str) and is_missing_word(labels[row])
-        return codes, ~gaps
-    try:
-        truth = np.column_stack([_numbers(column) for column in cells.values()])
-    except (TypeError, ValueError):
-        raise SrffError(
-            f"the target {next(iter(cells))!r} holds text here; correct it, or --drop it"
-        ) from None
-    return truth, np.isfinite(truth).all(axis=1)
+def score_block(
+    model: Model, block: Block, truth: np.ndarray | None, first_row: int = 0
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the outputs for a block of readings, and the `score_sums` of its rows with a target.
+
+    `truth` is what `target_extra` made of the block. The sums are None if no row has a target.
+    """
+    predictor = predictor_of(model)
+    outputs, guess = predictor.outputs(block, first_row, with_std=True), predictor.guess
+    if truth is None or not (known := np.flatnonzero(~np.isnan(truth).any(axis=1))).size:
+        return outputs, None
+    if isinstance(predictor, Predictor) and (exposure := predictor.apart(block)[1]) is not None:
+        guess = guess * exposure[known]
+    truth = truth[known] if model.classes is None else truth[known, 0].astype(int)
+    return outputs, score_sums(outputs[known], truth, np.ones(len(known)), guess, first_row + known)
 
 
-def _numbers(column: np.ndarray) -> np.ndarray:
-    if column.dtype.kind == "O":
-        found = [amount(cell) if isinstance(cell, str) else cell for cell in column.tolist()]
-        column = np.array(
-            [c if f is None else f for c, f in zip(column, found, strict=True)], object
-        )
-    return column.astype(np.float64)
+def update_model(
+    X: Any,
+    model: Any,
+    *,
+    y: Any = None,
+    sample_weight: Any = None,
+    exposure: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Model:
+    """Add the rows of X to the model that is saved at this path, as `update` does, and return it.
+
+    The file is replaced whole or not at all. If another run replaced it meanwhile, the rows are
+    added to that run's model instead, so updates at the same time lose none.
+    """
+    place, X = Location.parse(model, storage_options), as_input(X, storage_options) or X
+    while True:
+        notes, arrays = read_archive(place, "model", MODEL_REMEDY)
+        older = model_from_record(notes, arrays, place)
+        newer = older.update(X, y, sample_weight, progress, exposure=exposure)
+        with locked_file(place):
+            if read_archive(place, "model", MODEL_REMEDY)[0] == notes:
+                newer.save(place)
+                return newer

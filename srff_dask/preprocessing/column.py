@@ -106,6 +106,7 @@ class Column:
     newer_fields: ClassVar[tuple[str, ...]] = ()
     is_used: ClassVar[bool] = True
     is_time: ClassVar[bool] = False
+    is_text: ClassVar[bool] = False
 
     # What `Encoding` shows under the same names, for the kinds that have any.
     categories: Any = ()

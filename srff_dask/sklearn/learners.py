@@ -1,6 +1,7 @@
 """`fit_model` as scikit-learn estimators."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from srff_dask.errors import whole_number
 from srff_dask.io.source import Source
 from srff_dask.models.fit import train
-from srff_dask.models.model import predictor_of
+from srff_dask.models.model import predictor_of, with_warning
 from srff_dask.rules.learning.sampling import LearningProblem, draw
 from srff_dask.rules.learning.settings import MOST_FEATURES, LearningRequest
 from srff_dask.sklearn.validation import (
@@ -85,7 +86,8 @@ class _Learner(BaseEstimator):
 
     def _paired(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, ...]:
         table, model = self._table(X), self.model_
-        function, encoding = predictor_of(model).outputs, predictor_of(model).encoding
+        predictor = predictor_of(model)
+        function, encoding = partial(with_warning, predictor, predictor.outputs), predictor.encoding
         return paired_outputs(function, table, encoding, model.task, y, weights)
 
     def __sklearn_tags__(self) -> Any:
@@ -116,27 +118,27 @@ class FourierRegressor(MultiOutputMixin, RegressorMixin, _Learner):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
-        """Each may be in memory or on Dask, in any chunks. `fit_model` explains the last two."""
+        """Fit the model to rows in memory or on Dask. `fit_model` explains the last two."""
         self._fit(X, y, sample_weight, "regression", groups=groups, time=time)
         return self
 
     def predict_quantiles(self, X: Any, levels: Any) -> Any:
-        """Of a new observation: shape (n, levels), or (n, targets, levels)."""
+        """Return quantiles of a new observation, in shape (n, levels), or (n, targets, levels)."""
         table = self._table(X)
         return self.model_.predict_quantiles(table, levels)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Any:
-        """Draws of the function, as `GaussianProcessRegressor.sample_y` shapes them."""
+        """Return draws of the function, as `GaussianProcessRegressor.sample_y` shapes them."""
         table = self._table(X)
         return self.model_.sample(table, n_samples, _seed(random_state))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Shaped like y, and lazy if X is. The deviation is a new observation's, with its noise."""
+        """Return predictions shaped like y, lazy if X is. A deviation includes the noise."""
         table = self._table(X)
         return self.model_.predict(table, return_std)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R². The predictions, though not the features, are brought into memory."""
+        """Return R². The predictions, but not the features, come into memory."""
         truth, means, weights = self._paired(X, y, sample_weight)
         return r2_score(truth, means, sample_weight=weights)
 
@@ -181,7 +183,7 @@ class FourierClassifier(ClassifierMixin, _Learner):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
-        """Each may be in memory or on Dask, in any chunks. `fit_model` explains the last two."""
+        """Fit the model to rows in memory or on Dask. `fit_model` explains the last two."""
         self._fit(
             X, y, sample_weight, "classification", self.class_weight, groups=groups, time=time
         )
@@ -189,17 +191,17 @@ class FourierClassifier(ClassifierMixin, _Learner):
         return self
 
     def predict(self, X: Any) -> Any:
-        """The likeliest class of each row; lazy if X is."""
+        """Return the likeliest class of each row; lazy if X is."""
         table = self._table(X)
         return self.model_.predict(table)
 
     def predict_proba(self, X: Any) -> Any:
-        """Shape (n, classes), in the order of `classes_`; lazy if X is."""
+        """Return shape (n, classes), in the order of `classes_`; lazy if X is."""
         table = self._table(X)
         return self.model_.predict_proba(table)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy. The predictions, though not the features, are brought into memory."""
+        """Return the accuracy. The predictions, but not the features, come into memory."""
         truth, chances, weights = self._paired(X, y, sample_weight)
         predicted = self.classes_.take(chances.argmax(axis=1))
         return accuracy_score(truth, predicted, sample_weight=weights)

@@ -17,7 +17,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io.blocks import Block, as_block
 from srff_dask.models.model import labels_at
 from srff_dask.models.passes import Passes
-from srff_dask.models.prediction import TargetOptions, by_tiles
+from srff_dask.models.prediction import by_tiles
 from srff_dask.models.ridge import Spread, checked_alphas, cv_errors, spread_of, support_of
 from srff_dask.rules.lazy import RowFunction, map_rows
 from srff_dask.rules.learning.linear import FLOAT32, FLOAT64, Batch, Moments, merged, solve
@@ -98,7 +98,7 @@ class RidgeBase(BaseEstimator):
         is_single = weights is None and class_weights is None and rows.array.dtype == FLOAT32
         is_safe = _FEWEST_FLOAT32_ROWS <= rows.n_rows <= alphas.min() / _FLOAT32_PENALTY
         dtype = FLOAT32 if is_single and is_safe else FLOAT64
-        passes = Passes(examples, TargetOptions(class_weights=class_weights))
+        passes = Passes(examples, class_weights)
         folds = passes.moments(partial(_least_squares, space, dtype, encode), n_folds)
         errors = cv_errors(folds, alphas, self.fit_intercept) if n_folds > 1 else None
         moments = reduce(merged, folds)

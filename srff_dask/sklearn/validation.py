@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from srff_dask.dataset.encoding import learn_encoding, prepare_table
-from srff_dask.dataset.examples import Examples, find_roles, read_examples
+from srff_dask.dataset.examples import Examples, open_supervised, read_examples
 from srff_dask.dataset.rows import as_table, is_lazy
 from srff_dask.errors import truth_value
 from srff_dask.execution.reduction import reduce_rows
@@ -113,7 +113,9 @@ def checked_examples(estimator: Any, X: Source, y: Any, sample_weight: Any, task
     y, encoding = checked_target(y, task), given_encoding(estimator)
     if encoding is None and ((stated := stated_by(estimator)).settings or estimator.prepare):
         fit = prepare_table if estimator.prepare else learn_encoding
-        encoding = fit(find_roles(X, y, sample_weight, task).features, stated=stated)
+        encoding = fit(
+            open_supervised(X, y, task, sample_weight=sample_weight).data.features, stated=stated
+        )
     examples = read_examples(X, y, sample_weight, task=task, encoding=encoding)
     examples.rows.check_values_in_memory()
     check_labels(examples)

@@ -8,6 +8,7 @@ import pytest
 
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
+from srff_dask.models.model import predictor_of
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.linear import Batch
 from srff_dask.rules.learning.sampling import split_rows
@@ -48,22 +49,20 @@ def test_skew_gaps_categories_dates_and_ids_need_no_care():
         assert error_on_the_rest(table, y, 3000) < 0.35
 
 
-def test_rows_with_no_target_a_sentinel_or_a_total_are_left_out():
+def test_rows_with_no_target_or_a_stated_missing_one_are_left_out():
     table, y, _ = plain(300)
     y = y + 10
-    marked = y.mask(table.index < 7).mask(table.index == 7, -9999)
-    with (
-        pytest.warns(SrffWarning, match="8 of 300 rows have no target"),
-        pytest.warns(match="-9999"),
-    ):
-        model = srff.fit_model(table, marked, 32, effort="none")
+    marked = table.assign(y=y.mask(table.index < 7).mask(table.index == 7, -9999))
+    with pytest.warns(SrffWarning, match="8 of 300 rows have no target"):
+        model = srff.fit_model(marked, "y", 32, effort="none", na_values={"y": [-9999]})
     np.testing.assert_allclose(
         model.predict(table),
         srff.fit_model(table[8:], y[8:], 32, effort="none").predict(table),
         atol=1e-6,
     )
-    with pytest.warns(SrffWarning, match="row of totals"), pytest.warns(match="1 of 300 rows"):
-        srff.fit_model(table, y.mask(table.index == 299, y[:-1].sum()), 32, effort="none")
+    with pytest.warns(SrffWarning, match="8 of 300 rows have no target"):
+        newer = model.update(marked)
+    np.testing.assert_allclose(newer.predict(table), model.update(marked[8:]).predict(table))
 
 
 def test_a_weight_is_no_copy_and_a_weight_of_zero_sets_nothing():
@@ -199,19 +198,23 @@ def with_total(table):
     ("spoil", "told"),
     [
         (with_total, "sum of the others"),
-        (lambda t: t.assign(y=t["y"].mask(t.index == 7, -9999).mask(t.index == 9, -999)), "-999,"),
+        (
+            lambda t: t.assign(y=t["y"].mask(t.index == 7, -9999).mask(t.index == 9, -999)),
+            "-9999 and -999",
+        ),
     ],
     ids=["a total", "two sentinels"],
 )
-def test_a_stand_in_for_the_target_is_found_beyond_the_sample_and_in_an_update(spoil, told):
+def test_an_odd_target_is_named_even_beyond_the_sample_and_its_row_is_kept(spoil, told):
     table, y, _ = plain(40_000)
     table, options = table.assign(y=y + 10), {"n_features": 32, "effort": "none"}
     with pytest.warns(SrffWarning) as said:
         model = srff.fit_model(spoil(table), "y", **options)
-        newer = model.update(spoil(table[:300]), "y")
+        model.update(spoil(table[:300]), "y")
     assert sum(told in str(warning.message) for warning in said) == 2
-    for one in model, newer:
-        assert abs(one.predict(table[:5000]).mean() - table["y"][:5000].mean()) < 0.03
+    # A fit by least squares has the mean of all the rows that it was given.
+    means = predictor_of(model).likelihood.mean(predictor_of(model).moments.y_mean)
+    assert means == pytest.approx(spoil(table)["y"].mean())
 
 
 def test_a_price_of_all_nines_among_its_like_is_a_price():

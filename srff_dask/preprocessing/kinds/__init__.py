@@ -10,6 +10,7 @@ from srff_dask.preprocessing.column import Column, Sampled
 from srff_dask.preprocessing.kinds.categories import Categories, ManyCategories
 from srff_dask.preprocessing.kinds.left_out import LeftOut, Unshared
 from srff_dask.preprocessing.kinds.numbers import Numbers
+from srff_dask.preprocessing.kinds.text import Text
 from srff_dask.preprocessing.kinds.times import Durations, Times
 from srff_dask.preprocessing.kinds.vectors import Vectors
 from srff_dask.preprocessing.spellings import distinct_cells
@@ -21,6 +22,7 @@ KINDS: tuple[type[Column], ...] = (
     Numbers,
     Times,
     Durations,
+    Text,
     Unshared,
     Categories,
     ManyCategories,

@@ -1,6 +1,5 @@
 """From a table and its target to the rows in memory that a rule is learned on."""
 
-import numbers
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,43 +9,36 @@ import numpy as np
 from srff_dask.dataset.encoding import chosen_categories, fit_columns, learn_encoding
 from srff_dask.dataset.examples import (
     Examples,
-    Roles,
+    Supervised,
     class_weights_of,
-    find_roles,
     find_task,
-    is_labelled,
+    open_supervised,
     paired_examples,
     side_by_side,
 )
 from srff_dask.dataset.rows import as_rows
 from srff_dask.dataset.sample import chosen_rows, draw_sample, row_hashes, sample_cells, sampled_at
-from srff_dask.dataset.targets import (
-    Given,
-    as_targets,
-    as_values,
-    classes_of,
-    outlines_of,
-    outlines_of_all,
-    stand_ins,
-)
-from srff_dask.errors import SrffError, tell
-from srff_dask.execution.reduction import reduce_rows
-from srff_dask.io.blocks import check_finite
+from srff_dask.dataset.targets import Given, as_targets, as_values, classes_of, surveyed
+from srff_dask.errors import SrffError
+from srff_dask.io.blocks import Block, check_finite
 from srff_dask.io.cells import NUMBER, TEXT, Columns
-from srff_dask.io.columns import Schema, numeral
+from srff_dask.io.source import Source
 from srff_dask.preprocessing.column import Place, Sampled
 from srff_dask.preprocessing.encoding import READINGS, Encoding
-from srff_dask.preprocessing.kinds.categories import ManyCategories
 from srff_dask.preprocessing.kinds.numbers import Numbers
 from srff_dask.preprocessing.kinds.times import Durations, Times
+from srff_dask.preprocessing.spellings import spellings
 from srff_dask.preprocessing.stated import NOTHING_STATED, Stated, without_values
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Likelihood
 from srff_dask.rules.learning.linear import FLOAT64, Batch
 from srff_dask.rules.learning.settings import MOST_CLASSES, MOST_COLUMNS, LearningRequest
+from srff_dask.rules.learning.text_scores import scored_text
 
 # A score on the latest rows counts so many stretches of time as independent.
 _STRETCHES = 16
+# A wide table gets fewer rows, so that the sample has this many values for each of the budget's.
+_VALUES_PER_ROW = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +60,7 @@ class LearningProblem:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Each part is in random order.
+    """The rows of a sample in three parts, each in random order.
 
     Attributes:
         validation: rows that move no node, and on which every choice is made.
@@ -86,7 +78,7 @@ class Split:
 
     @property
     def rows_per_group(self) -> float:
-        """Of the rows held out, so many may err together."""
+        """The number of held-out rows that may err together."""
         count = len(self.validation) + len(self.calibration)
         return count / (self.n_held_groups or count or 1)
 
@@ -100,9 +92,9 @@ class LabelledSample:
     """All rows, lazily, and some of them in memory. Both hold readings.
 
     Attributes:
-        header: of the columns that were offered.
-        ignored: values of the target that stand for none.
-        exposure: its position among the offered columns, if it is one of them.
+        target: where the target lies, and what is stated of it.
+        least_targets: the least value of each of its columns, in all rows.
+        exposure: the exposure's position among the offered columns, if it is one of them.
         extras: which of an exposure and weights were given.
         in_order: the first rows of the sample, as they came.
     """
@@ -110,9 +102,9 @@ class LabelledSample:
     examples: Examples
     split: Split
     likelihood: Likelihood
-    header: Schema
+    target: Given
+    least_targets: np.ndarray
     class_weights: np.ndarray | None
-    ignored: tuple[float, ...]
     exposure: int | None
     extras: tuple[str, ...]
     in_order: Any
@@ -126,115 +118,126 @@ class LabelledSample:
 
 
 def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
-    others = {name: getattr(problem, name) for name in ("time", "groups", "exposure")}
-    stated, y = problem.stated, problem.y
-    if problem.task is None and isinstance(y, str) and stated.type_of(y) in ("category", "text"):
-        problem = replace(problem, task="classification")
-    roles = find_roles(problem.X, y, problem.sample_weight, problem.task, **others)
-    others = {roles.table.names[i]: i for i in roles.named} if roles.table.names else {}
-    problem = replace(problem, stated=stated.without(others))
-    table, target = roles.features.settled(), roles.given["y"]
+    """Return a sample of the problem's rows, with the columns fitted to it, and split in three."""
+    stated, y, seed = problem.stated, problem.y, request.seed
+    names = "sample_weight", "time", "groups", "exposure"
+    others = {name: getattr(problem, name) for name in names}
+    is_stated_label = isinstance(y, str) and stated.type_of(y) in ("category", "text")
+    asked = problem.task or ("classification" if is_stated_label else None)
+    supervised = open_supervised(problem.X, y, asked, stated=stated, **others)
+    data, given = supervised.data, supervised.given
+    table, target = data.features.settled(), given["y"]
+    if is_stated_label:
+        target = given["y"] = replace(target, na_values=target.na_values or ())
+    apart = {label for one in given.values() for label in one.table.names or (one.name,)}
+    problem = replace(problem, stated=stated.without(apart.difference(table.schema.labels)))
     is_wide = table.width > MOST_COLUMNS and all(kind.what == NUMBER for kind in table.kinds)
-    # A wide table gets fewer rows, so that the sample holds 64 values for each of the budget's.
     width, most = min(MOST_COLUMNS, sum(k.width for k in table.kinds)), request.budget.sample_rows
-    size = max(MOST_COLUMNS, min(most, most * 64 // width))
-    cells, n_rows = _sampled_cells(roles, problem, size, request.seed, is_wide)
-    row_numbers = chosen_rows(n_rows, size, request.seed, scattered=True)[0]
-    task = find_task(target, problem.task, cells["y"])
-    classes = classes_of(target, allows_gaps=True) if task == "classification" else None
+    size = max(MOST_COLUMNS, min(most, most * _VALUES_PER_ROW // width))
+    texts = [] if is_wide else chosen_categories(table, problem.categorical, problem.stated)
+    as_text = ["groups", *["y"] * (find_task(target, asked) == "classification")]
+    cells, n_rows = _sampled_cells(supervised, size, seed, None if is_wide else texts, as_text)
+    row_numbers = chosen_rows(n_rows, size, seed, scattered=True)[0]
+    task = find_task(target, asked, cells["y"])
+    classes = classes_of(target, allows_missing=True) if task == "classification" else None
     _check_shape(n_rows, target, task, classes, problem)
 
-    def values(name: str, extra: Any = None) -> np.ndarray:
-        step = (extra or as_values(roles.given[name])).step
-        return step(Columns(cells[name]), sampled_at(row_numbers)).astype(np.float64)
+    def values(name: str) -> np.ndarray:
+        extra = as_targets(target, classes) if name == "y" else as_values(given[name])
+        return extra.step(Columns(cells[name]), sampled_at(row_numbers)).astype(np.float64)
 
-    Y, weights = values("y", as_targets(target, classes)), np.ones(len(row_numbers))
-    if isinstance(problem.sample_weight, numbers.Real):
-        weights *= float(problem.sample_weight)
-    elif problem.sample_weight is not None:
-        weights = values("sample_weight")[:, 0]
-    ignored: tuple[float, ...] = ()
-    na_values = (
-        stated.na_values_of(target.table.names[0])
-        if target.positions and target.table.names
-        else None
-    )
-    if classes is None and na_values is not None:
-        ignored = tuple(float(text) for text in na_values if numeral(text))
-    elif classes is None:
-        ignored = stand_ins(outlines_of(Y) if len(Y) == n_rows else outlines_of_all(target))
-    weights = _checked_weights(weights) * is_labelled(Y, ignored)
+    Y, constant = values("y"), supervised.constant_weight
+    least_targets = surveyed(target, classes, n_rows, Y if len(Y) == n_rows else None)
+    weights = np.full(len(Y), 1.0 if constant is None else constant)
+    weights = _checked_weights(values(names[0])[:, 0] if names[0] in given else weights)
+    weights *= ~np.isnan(Y).any(axis=1)
     class_weights = class_weights_of(
         problem.class_weight, classes, 1, partial(_class_counts, Y, weights, classes)
     )
     if class_weights is not None:
-        weights = weights * class_weights[0, np.nan_to_num(Y[:, 0]).astype(int)]
-    n_unlabelled, used = int((~is_labelled(Y, ignored)).sum()), np.flatnonzero(weights)
-    _check_varies(Y[used], target, classes, n_rows, len(Y), n_unlabelled)
-    Y = LIKELIHOODS[task].with_exposure(Y, values("exposure") if "exposure" in cells else None)
+        weights *= class_weights[0, np.nan_to_num(Y[:, 0]).astype(int)]
+    used = np.flatnonzero(weights)
+    _check_varies(Y, used, target, classes, n_rows)
+    Y = LIKELIHOODS[task].with_exposure(Y, values("exposure") if "exposure" in given else None)
     LIKELIHOODS[task].check(Y[used], row_numbers[used])
-    keys = {
-        name: _key(name, roles.given[name], cells[name][0], stated)
-        for name in ("time", "groups")
-        if name in cells
-    }
+    times = _times(given["time"], cells["time"][0], stated) if "time" in given else None
+    groups = _groups(cells["groups"][0]) if "groups" in given else None
+    keys = [key for key in (times, groups) if key is not None]
     if is_wide:
         encoding = learn_encoding(table, missing=problem.missing, stated=problem.stated)
-        rows = as_rows(table, encoding=encoding)
-        X = draw_sample(rows, size, request.seed, scattered=True).block.astype(np.float64)
-        check_finite(X, row_numbers, rows.columns)
-        hashes = row_hashes(X)
-    else:
-        hashes = row_hashes(Columns([*cells["X"], *keys.values()]))
+        all_rows = as_rows(table, encoding=encoding)
+        X = draw_sample(all_rows, size, seed, scattered=True).block.astype(np.float64)
+        check_finite(X, row_numbers, all_rows.columns)
+    hashes = row_hashes(X if is_wide else Columns([*cells["X"], *keys]))
     merged, weights = merge_copies(hashes[used], row_hashes(Y[used]), weights[used])
     used = used[merged]
+    _check_sizes(y=Y[used], sample_weight=weights[:, None])
+
+    def likelihood() -> Likelihood:
+        return LIKELIHOODS[task].fit(Y[used], weights, 0 if classes is None else len(classes))
+
+    def split(X: Block) -> Split:
+        own = (None if key is None else key[used] for key in (times, groups))
+        return split_rows(Batch(X, Y[used], weights), next(own), next(own), seed)
+
+    exposure = next(
+        (i for i, p in enumerate(data.feature_positions) if p in data.roles.get("exposure", ())),
+        None,
+    )
     if is_wide:
         X = X[used]
     else:
-        origin, block = sampled_at(row_numbers[used]), Columns([c[used] for c in cells["X"]])
-        encoding = _prepared(roles, block, n_rows * len(used) // len(Y), problem, origin)
-        X = encoding.encode(Columns([block.arrays[i] for i in encoding.used]), FLOAT64, origin)
-        if any(own.dtype.kind not in "biuf" for own in block.arrays):
+        origin, block = sampled_at(row_numbers[used]), [own[used] for own in cells["X"]]
+        encoding = _prepared(table, block, n_rows * len(used) // len(Y), problem, exposure, origin)
+        positions = np.arange(len(used))
+        # Rows that are held out by time or in groups must be new to the scores of a text, too.
+        is_held = ~np.isin(positions, split(positions).training.X) if keys else None
+        scored = {
+            i: scored_text(column, Batch(block[i], Y[used], weights), likelihood(), is_held)
+            for i, column in enumerate(encoding.offered)
+            if column.is_text
+        }
+        encoding = encoding.with_columns(scored)
+        X = encoding.encode(Columns([block[i] for i in encoding.used]), FLOAT64, origin)
+        if any(own.dtype.kind not in "biuf" for own in block):
             # The order sets the split, so it must follow what cells mean and not their spelling.
             order = np.lexsort((weights, row_hashes(Y[used]), row_hashes(X)))
             X, used, weights = X[order], used[order], weights[order]
-    _check_sizes(X, Y[used], weights)
-    examples = paired_examples(roles, encoding, classes, allows_gaps=True)
-    tell_of_unlabelled(examples, ignored, n_unlabelled if len(Y) == n_rows else None)
-    dataset = Batch(X, Y[used], weights)
-    times, groups = (keys[name][used] if name in keys else None for name in ("time", "groups"))
+    _check_sizes(**{"the input": X})
     return LabelledSample(
-        examples,
-        split_rows(dataset, times, groups, request.seed),
-        LIKELIHOODS[task].fit(dataset.Y, weights, 0 if classes is None else len(classes)),
-        table.schema,
-        class_weights,
-        ignored,
-        roles.among_features("exposure"),
-        tuple(name for name in ("exposure", "sample_weight") if getattr(problem, name) is not None),
-        X[np.argsort(used)[: 2**14]],
-        stated,
+        examples=paired_examples(supervised, encoding, classes, allows_missing=True),
+        split=split(X),
+        likelihood=likelihood(),
+        target=target,
+        least_targets=least_targets,
+        class_weights=class_weights,
+        exposure=exposure,
+        extras=tuple(name for name in ("exposure", "sample_weight") if others[name] is not None),
+        in_order=X[np.argsort(used)[: 2**14]],
+        stated=stated,
     )
 
 
 def _sampled_cells(
-    roles: Roles, problem: LearningProblem, size: int, seed: int, is_wide: bool
+    supervised: Supervised, size: int, seed: int, texts: list[int] | None, as_text: list[str]
 ) -> tuple[dict[str, list[np.ndarray]], int]:
-    """Of X and of all that is given beside it. What shares X's blocks is read together with it."""
-    table, cells = roles.table, {}
-    places = {} if is_wide else {"X": roles.feature_positions}
-    for name, given in roles.given.items():
+    """Return sampled cells of the features, under "X", and of each argument; and all rows' count.
+
+    The features in `texts` and the arguments in `as_text` keep their spelling. If `texts` is None
+    the features are not read. What shares their blocks is read together with them.
+    """
+    table, features, cells = supervised.data.source, supervised.data.feature_positions, {}
+    places = {} if texts is None else {"X": list(features)}
+    for name, given in supervised.given.items():
         if given.positions is not None:
             places[name] = given.positions
         elif joined := side_by_side(table, given.table):
             table, places[name] = joined, list(range(table.width, joined.width))
     read = list(dict.fromkeys(place for own in places.values() for place in own)) or [0]
-    texts = (
-        [] if is_wide else chosen_categories(roles.features, problem.categorical, problem.stated)
-    )
-    found, n_rows = sample_cells(table.taking(read), size, seed, texts, scattered=True)
+    spelt = [*(texts or ()), *(read.index(p) for name in as_text for p in places.get(name, ()))]
+    found, n_rows = sample_cells(table.taking(read), size, seed, spelt, scattered=True)
     by_place = dict(zip(read, found, strict=True))
-    for name, given in roles.given.items():
+    for name, given in supervised.given.items():
         if name not in places:
             cells[name], count = sample_cells(given.table, size, seed, scattered=True)
             if count != n_rows:
@@ -243,51 +246,49 @@ def _sampled_cells(
 
 
 def _prepared(
-    roles: Roles, block: Columns, n_rows: int, problem: LearningProblem, origin: Any
+    table: Source,
+    cells: list[np.ndarray],
+    n_rows: int,
+    problem: LearningProblem,
+    exposure: int | None,
+    origin: Any,
 ) -> Encoding:
-    table, exposure = roles.features.settled(), roles.among_features("exposure")
+    """Return the columns that are fitted to these cells, giving readings."""
     if problem.categorical is None:
         allowed = [i for i, kind in enumerate(table.kinds) if kind.what != TEXT]
         table.schema.check_readable(table.kinds, [*allowed, *problem.stated.types_in(table.schema)])
-    left_out = {} if exposure is None else {exposure: "the exposure"}
-    options = problem.missing, problem.categorical, left_out, origin
-    encoding = fit_columns(table, block.arrays, n_rows, *options, stated=problem.stated)
+    encoding = fit_columns(
+        table,
+        cells,
+        n_rows,
+        missing=problem.missing,
+        categorical=problem.categorical,
+        left_out={} if exposure is None else {exposure: "the exposure"},
+        origin=origin,
+        stated=problem.stated,
+    )
     return replace(encoding, form=READINGS, refuses_missing=problem.missing is None)
 
 
-def _key(name: str, given: Given, cells: np.ndarray, stated: Stated) -> np.ndarray:
-    """A number for each row: its time, or a hash of its group. Gaps are early, and one group."""
-    place, column = Place(name, None), ManyCategories(0)
-    if name == "time":
-        (label,) = given.table.names or (name,)
-        cells = without_values(cells, stated.na_values_of(label) or ())
-        sampled = Sampled(
-            name, place, cells, given.table.kinds[0], len(cells), stated.type_of(label)
-        )
-        kinds = (
-            (Times,) if sampled.stated_type not in (None, "number") else (Numbers, Times, Durations)
-        )
-        if (found := next(filter(None, (kind.fit(sampled) for kind in kinds)), None)) is None:
-            raise SrffError("time must be a column of dates, times or numbers; convert it")
-        return np.nan_to_num(found.read(cells, place)[:, 0], nan=-1e300)
-    return np.nan_to_num(column.read(cells, place)[:, 0])
+def _times(given: Given, cells: np.ndarray, stated: Stated) -> np.ndarray:
+    """Return each row's time as a number. A missing one comes before all others."""
+    place, cells = Place("time", None), without_values(cells, given.na_values or ())
+    stated_type = stated.type_of(given.label)
+    sampled = Sampled("time", place, cells, given.table.kinds[0], len(cells), stated_type)
+    kinds = (Numbers, Times, Durations) if stated_type in (None, "number") else (Times,)
+    if (found := next(filter(None, (kind.fit(sampled) for kind in kinds)), None)) is None:
+        raise SrffError("time must be a column of dates, times or numbers; convert it")
+    return np.nan_to_num(found.read(cells, place)[:, 0], nan=-1e300)
+
+
+def _groups(cells: np.ndarray) -> np.ndarray:
+    """Return a number for each row's group, by its exact spelling. Missing ones are one group."""
+    found, owners = spellings(cells)
+    return np.unique([(text or "").strip() for text in found], return_inverse=True)[1][owners]
 
 
 def _class_counts(Y: np.ndarray, weights: np.ndarray, classes: Any) -> np.ndarray:
     return np.bincount(np.nan_to_num(Y[:, 0]).astype(int), weights, len(classes))[None]
-
-
-def tell_of_unlabelled(examples: Examples, ignored: tuple[float, ...], count: int | None) -> None:
-    if count is None:
-        count = reduce_rows(_count_unlabelled, np.add, ignored, [examples.targets], None)
-    if count == examples.rows.n_rows:
-        raise SrffError("no row has a target; give one that has values")
-    if count:
-        tell(f"{count:,} of {examples.rows.n_rows:,} rows have no target, and are left out")
-
-
-def _count_unlabelled(ignored: tuple[float, ...], _: int, __: Any, Y: np.ndarray) -> int:
-    return int((~is_labelled(Y, ignored)).sum())
 
 
 def _check_shape(
@@ -312,9 +313,9 @@ def _checked_weights(weights: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _check_sizes(X: Any, Y: np.ndarray, weights: np.ndarray) -> None:
-    """Beyond these sizes, weighted sums of squares overflow or vanish."""
-    for name, values in ("the input", X), ("y", Y), ("sample_weight", weights[:, None]):
+def _check_sizes(**arrays: Any) -> None:
+    """Refuse values of a size at which weighted sums of squares overflow or vanish."""
+    for name, values in arrays.items():
         sizes = abs(values).max(axis=0)
         sizes = np.ravel(sizes.toarray() if hasattr(sizes, "toarray") else sizes)
         if (odd := sizes[(sizes > 1e60) | ((sizes > 0) & (sizes < 1e-60))]).size:
@@ -325,10 +326,11 @@ def _check_sizes(X: Any, Y: np.ndarray, weights: np.ndarray) -> None:
 
 
 def _check_varies(
-    Y: np.ndarray, target: Given, classes: Any, n_rows: int, n_sampled: int, n_unlabelled: int
+    Y: np.ndarray, used: np.ndarray, target: Given, classes: Any, n_rows: int
 ) -> None:
-    if n_unlabelled == n_sampled:
-        raise SrffError("no row has a target; give one that has values")
+    if np.isnan(Y).any(axis=1).all():
+        raise SrffError("no sampled row has a target; leave out the rows that have none")
+    n_sampled, Y = len(Y), Y[used]
     if not len(Y):
         raise SrffError("every sample_weight is zero; give at least one row a positive weight")
     if not (constant := np.flatnonzero((Y[0] == Y).all(axis=0))).size:
@@ -347,7 +349,7 @@ def _check_varies(
 def merge_copies(
     inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of the rows to learn from, in an order that their values set, and weights.
+    """Return the rows to learn from, in an order that their values set, and their weights.
 
     `inputs` and `targets` are hashes. Copies of a row become one row of their summed weight, so
     that none is held out while its twin is trained on. But where equal inputs come with different
@@ -367,13 +369,13 @@ def merge_copies(
 def split_rows(
     rows: Batch, times: np.ndarray | None, groups: np.ndarray | None, seed: int
 ) -> Split:
-    """The latest rows are held out, or whole groups, or the groups that end latest."""
+    """Hold out random rows, the latest rows, whole groups, or the groups that end latest."""
     rng, count = np.random.default_rng(seed), len(rows)
     wanted = settings.HELD_OUT_ROWS + settings.HELD_OUT_SHARE * count
     size = int(min(wanted, settings.MOST_HELD_OUT_SHARE * count, settings.MOST_HELD_OUT_ROWS))
     shuffled = rng.permutation(count)
     if times is None and groups is None:
-        size = size if size >= 4 else 0  # a score from fewer rows says nothing
+        size = size if size >= 4 else 0  # A score from fewer rows says nothing.
         calibration, validation, training = np.split(shuffled, [size, 2 * size])
         return Split(rows[training], rows[validation], rows[calibration], np.arange(size))
     units, owners = np.unique(np.asarray(times if groups is None else groups), return_inverse=True)

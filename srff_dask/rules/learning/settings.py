@@ -88,6 +88,17 @@ MOST_VALUES = 2**15
 # A category with this many rows is shown as unseen half the time, and moves less freely.
 RARE_COUNT = 5.0
 
+# Free text
+
+# Scores are cross-fitted in this many folds, but in FOLDS beyond this many outputs.
+TEXT_FOLDS, FEW_TEXT_OUTPUTS = 10, 4
+# A model keeps at most this many tokens, and this many coefficients of one byte, for a column.
+MOST_TOKENS, MOST_TEXT_COEFFICIENTS = 2**15, 2**21
+# These penalties are tried in turn, on this share of the folds, until the loss ceases to fall.
+TEXT_PENALTIES, TEXT_CHOOSING_SHARE = (30.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003), 0.3
+# L-BFGS takes at most this many steps, and stops when one gains less than this share of the loss.
+TEXT_STEPS, TEXT_TOLERANCE = 60, 1e-4
+
 # The Gaussian process
 
 # The noise variance is relative to the process's amplitude, and starts at this value.
@@ -143,8 +154,9 @@ MOST_NOISE_NETWORKS, NOISE_FEATURES = 8, 128
 # A prediction starts to fade this many ranges beyond a column's range, or this many length scales
 # of a Gaussian process, and has faded fully at twice that distance.
 FADE_RANGES, FADE_LENGTHS = 0.75, 4.0
-# A column with a smaller share in the predictions fades nothing.
-NEGLIGIBLE_SHARE = 0.01
+# A column with a smaller share in the predictions fades nothing. It is clipped at twice this many
+# ranges beyond its range, since farther out even a faint effect would spoil the features.
+NEGLIGIBLE_SHARE, IDLE_RANGES = 0.01, 0.05
 # Where this share of the rows lacked a value, the noise already includes what that costs.
 OFTEN_MISSING = 0.02
 

@@ -1,0 +1,85 @@
+"""A linear model of the target on a text column's tokens, cross-fitted so that no score leaks.
+
+The text column says how a text finds its fold. Here each fold's coefficients are fitted, on the
+likelihood's own loss with a ridge penalty, from the rows of all other folds.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from srff_dask.compute.threads import map_shards
+from srff_dask.preprocessing.kinds.text import Text, texts_in
+from srff_dask.rules.learning import settings
+from srff_dask.rules.learning.likelihoods import Likelihood
+from srff_dask.rules.learning.linear import Batch
+
+
+def scored_text(
+    column: Any, rows: Batch, likelihood: Likelihood, is_held: np.ndarray | None
+) -> Text:
+    """Return the column with scores in place of its directions. `rows.X` holds its cells.
+
+    Rows that are marked as `is_held` choose the penalty, and are in no fold's fit. Without that
+    mark, some folds choose it.
+    """
+    tokens, owners = texts_in(rows.X)
+    n_outputs, is_present = len(likelihood.start), tokens.n_words[owners] > 0
+    n_folds = settings.TEXT_FOLDS if n_outputs <= settings.FEW_TEXT_OUTPUTS else settings.FOLDS
+    most = min(settings.MOST_TOKENS, settings.MOST_TEXT_COEFFICIENTS // (n_folds * n_outputs))
+    column = replace(Text.of_vocabulary(tokens, most), gap_share=column.gap_share)
+    weights = rows.weights / rows.weights.mean()
+    rows = Batch(column.tf_idf(tokens)[owners], likelihood.winsorised(rows.Y), weights)
+    folds = tokens.identities[owners] % n_folds
+    is_fitted = is_present if is_held is None else is_present & ~is_held
+    is_held = folds < settings.TEXT_CHOOSING_SHARE * n_folds if is_held is None else is_held
+    penalty = _best_penalty(rows[is_fitted & ~is_held], rows[is_present & is_held], likelihood)
+
+    def fitted(fold: int) -> np.ndarray:
+        # A warm start would carry a trace of the fold's own targets.
+        return _coefficients(rows[is_fitted & (folds != fold)], likelihood, penalty)
+
+    found = np.array(map_shards(fitted, range(n_folds)))
+    # The copies of a text share its fold, so its score knows none of them. A label lets them count.
+    identities, counts = np.unique(tokens.identities[owners][is_present], return_counts=True)
+    frequent = identities[counts >= settings.RARE_COUNT]
+    return column.projecting(found[:, :-1], found[:, -1], tokens, frequent)
+
+
+def _best_penalty(training: Batch, held: Batch, likelihood: Likelihood) -> float:
+    """Return the penalty at which the loss on the rows held out ceases to fall."""
+    best, least, found = settings.TEXT_PENALTIES[0], np.inf, None
+    for penalty in settings.TEXT_PENALTIES:
+        found = _coefficients(training, likelihood, penalty, found)
+        outputs = likelihood.start + held.X @ found[:-1] + found[-1]
+        if (loss := held.weights @ likelihood.loss(outputs, held.Y)) >= least:
+            break
+        best, least = penalty, loss
+    return best
+
+
+def _coefficients(
+    rows: Batch, likelihood: Likelihood, penalty: float, start: np.ndarray | None = None
+) -> np.ndarray:
+    """Return coefficients of shape (tokens + 1, outputs), with the intercepts in the last row."""
+    import scipy.sparse
+
+    X = scipy.sparse.hstack([rows.X, np.ones((len(rows), 1))], format="csr")
+    constant = np.tile(likelihood.start, (len(rows), 1))
+    # In these units the loss curves about alike along every coefficient, so few steps settle it.
+    curvatures = (X * X).T @ (rows.weights * likelihood.curvature(constant, rows.Y))
+    units = (curvatures + penalty)[:, None] ** -0.5
+
+    def objective(flat: np.ndarray) -> tuple[Any, np.ndarray]:
+        found = units * flat.reshape(len(units), -1)
+        outputs = constant + X @ found
+        loss = rows.weights @ likelihood.loss(outputs, rows.Y) + penalty / 2 * np.vdot(found, found)
+        by_outputs = rows.weights[:, None] * likelihood.gradient(outputs, rows.Y)
+        return loss, (units * (X.T @ by_outputs + penalty * found)).ravel()
+
+    first = np.zeros((len(units), len(likelihood.start))) if start is None else start / units
+    options = {"maxiter": settings.TEXT_STEPS, "maxcor": 5, "ftol": settings.TEXT_TOLERANCE}
+    found = minimize(objective, first.ravel(), jac=True, method="L-BFGS-B", options=options)
+    return units * found.x.reshape(first.shape)
