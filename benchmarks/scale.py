@@ -29,7 +29,7 @@ from srff_dask.dataset.rows import as_rows
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
 from srff_dask.io.locations import Location
-from srff_dask.jobs.verifying import verify
+from srff_dask.jobs.inspecting import verify
 from srff_dask.jobs.writing import ChunkTasks, write_chunks
 from srff_dask.store.folder import open_folder
 from srff_dask.store.layout import Layout
@@ -83,7 +83,7 @@ def write_resume_verify(n_rows):
             for chunk in list(store.glob("features/c/*/0"))[::2]:
                 chunk.unlink()
             note("resuming half", lambda: srff.featurize(X, rule, store))
-            note("verifying", lambda: verify(Location.parse(store), False, False))
+            note("verifying", lambda: verify(store, progress=False))
     return best
 
 

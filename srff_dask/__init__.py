@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from srff_dask.io.input import open_input
     from srff_dask.jobs.batches import batches
     from srff_dask.jobs.featurize import featurize, plan
-    from srff_dask.jobs.job_array import init_job, run_part
+    from srff_dask.jobs.inspecting import status, verify
+    from srff_dask.jobs.job_array import finalize_job, init_job, run_part
+    from srff_dask.jobs.output_files import export
     from srff_dask.models.fit import fit_model
     from srff_dask.models.model import Model, load_model
     from srff_dask.rules.accuracy.compare import compare
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from srff_dask.rules.construction import make_rule
     from srff_dask.rules.fit import fit_rule
     from srff_dask.rules.rule import Rule
-    from srff_dask.store.reading import load_rule, open_features, open_kept
+    from srff_dask.store.reading import load_rule, open_features, open_kept, partitions
 
 install_old_paths()
 
@@ -36,7 +38,9 @@ _HOMES = {
     "Rule": "rules.rule",
     "batches": "jobs.batches",
     "compare": "rules.accuracy.compare",
+    "export": "jobs.output_files",
     "featurize": "jobs.featurize",
+    "finalize_job": "jobs.job_array",
     "fit_model": "models.fit",
     "fit_reference": "drift.reference",
     "fit_rule": "rules.fit",
@@ -51,9 +55,12 @@ _HOMES = {
     "open_features": "store.reading",
     "open_input": "io.input",
     "open_kept": "store.reading",
+    "partitions": "store.reading",
     "plan": "jobs.featurize",
     "run_part": "jobs.job_array",
     "spectral_deviation": "rules.accuracy.error",
+    "status": "jobs.inspecting",
+    "verify": "jobs.inspecting",
 }
 
 __all__ = [
@@ -65,7 +72,9 @@ __all__ = [
     "__version__",
     "batches",
     "compare",
+    "export",
     "featurize",
+    "finalize_job",
     "fit_model",
     "fit_reference",
     "fit_rule",
@@ -80,9 +89,12 @@ __all__ = [
     "open_features",
     "open_input",
     "open_kept",
+    "partitions",
     "plan",
     "run_part",
     "spectral_deviation",
+    "status",
+    "verify",
 ]
 
 

@@ -127,12 +127,9 @@ def finalize(store: str, storage_options: dict[str, Any]) -> Report:
       srff-dask finalize features.zarr
     """
     from srff_dask.cli.stores import status_report
-    from srff_dask.jobs.job_array import finalize_if_whole
-    from srff_dask.store.folder import open_folder
-    from srff_dask.store.state import require_state
+    from srff_dask.jobs.job_array import finalize_job
 
-    finalize_if_whole(place := options.place_of(store, storage_options))
-    return status_report(place, require_state(open_folder(place)))
+    return status_report(finalize_job(options.place_of(store, storage_options)))
 
 
 def _request(

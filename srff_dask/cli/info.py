@@ -20,16 +20,18 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
       srff-dask info features.zarr
     """
     from srff_dask.cli.models import score_lines
-    from srff_dask.cli.request import describe_rule, rule_values
+    from srff_dask.cli.request import describe_rule
     from srff_dask.io.archive import read_archive
+    from srff_dask.jobs.inspecting import status
+    from srff_dask.jobs.writing import rule_values
     from srff_dask.store.folder import open_folder
+    from srff_dask.store.metadata import read_header
     from srff_dask.store.reading import load_rule
-    from srff_dask.store.state import read_state
 
     place = options.place_of(path, storage_options)
     folder, remedy = open_folder(place), "name a feature store, a saved rule or a saved model"
-    state = None if place.is_local and folder.is_file() else read_state(folder)
-    notes = read_archive(place, "rule", remedy)[0] if not state and folder.is_file() else {}
+    header = None if place.is_local and folder.is_file() else read_header(folder)
+    notes = read_archive(place, "rule", remedy)[0] if not header and folder.is_file() else {}
     if "reference_rule" in notes:
         from srff_dask.drift.reference import load_reference
 
@@ -46,13 +48,15 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
         what = model.task if classes is None else f"{len(classes):,} classes"
         lines = [f"{place}: a model for {what}"]
         lines += score_lines(model.validation, "held-out rows") if model.validation else []
-    elif state:
-        rule, layout = load_rule(place), state.header.layout
-        kept = {column.name: column.dtype for column in state.header.kept}
-        values = {"kind": "store", "complete": state.is_finished, **asdict(layout), "kept": kept}
+    elif header:
+        rule, layout, found = load_rule(place), header.layout, status(place)
+        kept = {column.name: column.dtype for column in header.kept}
+        values = {"kind": "store", "complete": found.complete, **asdict(layout), "kept": kept}
+        values["n_partitions"] = found.n_partitions
         lines = [
-            f"{place}: {'a complete' if state.is_finished else 'an unfinished'} store, "
+            f"{place}: {'a complete' if found.complete else 'an unfinished'} store, "
             f"{layout.n_rows:,} rows of {layout.n_features:,} {layout.dtype} features"
+            + ("" if found.n_partitions is None else f" in {found.n_partitions:,} partitions")
         ]
         if kept:
             lines.append("Kept: " + ", ".join(f"{name!r} ({t})" for name, t in kept.items()))

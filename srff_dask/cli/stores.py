@@ -1,6 +1,5 @@
 """srff-dask status, verify and export."""
 
-from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -8,14 +7,9 @@ import click
 
 from srff_dask.cli import options
 from srff_dask.cli.command import Cluster, Command, Report
-from srff_dask.errors import SrffError
-from srff_dask.io.locations import Location
 
 if TYPE_CHECKING:
-    from srff_dask.store.reading import StoredRows
-    from srff_dask.store.state import State
-
-_FEATURES = "features"
+    from srff_dask.jobs.inspecting import StoreStatus
 
 
 @click.command(cls=Command)
@@ -28,11 +22,9 @@ def status(store: str, storage_options: dict[str, Any]) -> Report:
     Example:
       srff-dask status features.zarr --json
     """
-    from srff_dask.store.folder import open_folder
-    from srff_dask.store.state import require_state
+    from srff_dask.jobs import inspecting
 
-    place = options.place_of(store, storage_options)
-    return status_report(place, require_state(open_folder(place)))
+    return status_report(inspecting.status(options.place_of(store, storage_options)))
 
 
 @click.command(cls=Command)
@@ -52,94 +44,81 @@ def verify(
     Example:
       srff-dask verify features.zarr --repair
     """
-    from srff_dask.jobs.verifying import verify as verify_store
+    from srff_dask.io.columns import listed
+    from srff_dask.jobs import inspecting
     from srff_dask.store.state import named
 
     place = options.place_of(store, storage_options)
     with cluster.connected():
-        found = verify_store(place, repair, progress)
-    report = status_report(place, found.state)
+        found = inspecting.verify(place, repair=repair, progress=progress)
+    report = status_report(found)
     failure = report.failure
-    if found.damaged:
+    if found.damaged_chunks:
+        where = listed(found.damaged_partitions) or named("chunk", found.damaged_chunks)
         remedy = "it is marked, so" if repair else "mark it with --repair, then"
-        failure = f"damage in {named('chunk', found.damaged)}; {remedy} run the job again"
-    values = {"chunks_checked": found.checked, "damaged_chunks": found.damaged}
-    line = f"Chunks checked: {found.checked:,}, of which damaged: {len(found.damaged):,}"
-    return Report({**report.values, **values}, [*report.lines, line], failure)
+        failure = f"damage in {where}; {remedy} run the job again"
+    counts = f"{found.chunks_checked:,}, of which damaged: {len(found.damaged_chunks):,}"
+    return Report(report.values, [*report.lines, f"Chunks checked: {counts}"], failure)
 
 
-def status_report(place: Location, state: "State") -> Report:
-    from srff_dask.store.folder import open_folder
-    from srff_dask.store.state import missing_parts, named
+def status_report(found: "StoreStatus") -> Report:
+    """Return the status in words, and as the failure what is left to do."""
+    from srff_dask.io.columns import listed
+    from srff_dask.store.state import named
 
-    layout, missing = state.header.layout, state.missing()
-    parts, n_parts = missing_parts(open_folder(place), state)
-    done = layout.n_chunks - len(missing)
-    values = {
-        "store": str(place),
-        "complete": state.is_finished,
-        **asdict(layout),
-        "n_chunks": layout.n_chunks,
-        "chunks_done": done,
-        "missing_chunks": missing,
-        "missing_parts": parts,
-        "of": n_parts,
-        "rule": state.header.rule_settings,
-    }
+    partitions = "" if found.n_partitions is None else f" in {found.n_partitions:,} partitions"
     line = (
-        f"{place}: {'complete' if state.is_finished else 'unfinished'}, {done:,} of "
-        f"{layout.n_chunks:,} chunks; {layout.n_rows:,} rows of {layout.n_features:,} "
-        f"{layout.dtype} features"
+        f"{found.store}: {'complete' if found.complete else 'unfinished'}, {found.chunks_done:,} "
+        f"of {found.n_chunks:,} chunks{partitions}; {found.n_rows:,} rows of "
+        f"{found.n_features:,} {found.dtype} features"
     )
     failure = None
-    if parts:
-        failure = f"missing {named('part', parts)} (--of {n_parts}); run work again, then finalize"
-    elif missing:
-        remedy = "run its parts, then finalize" if state.header.job else "run the job again"
-        failure = f"missing {named('chunk', missing)}; {remedy}"
-    elif not state.is_finished:
+    if found.missing_parts:
+        parts = named("part", found.missing_parts)
+        failure = f"missing {parts} (--of {found.of}); run work again, then finalize"
+    elif found.missing_partitions or found.missing_chunks:
+        lacking = listed(found.missing_partitions) or named("chunk", found.missing_chunks)
+        remedy = "run the job again, or else the parts of its job array and finalize"
+        if found.missing_partitions and found.missing_chunks:
+            remedy = "run verify --repair, then the job again"
+        failure = f"missing {lacking}; {remedy}"
+    elif not found.complete:
         failure = "every chunk is there, but the store is not finalised; run finalize"
-    return Report(values, [line], failure)
+    return Report(asdict(found), [line], failure)
 
 
 @click.command(cls=Command)
 @click.argument("store")
 @click.argument("output")
+@click.option("--partitions", multiple=True, metavar="GLOB", help="Only these. May be repeated.")
 @options.storage_option
 @options.progress_option
-def export(store: str, output: str, storage_options: dict[str, Any], progress: bool) -> Report:
-    """Write STORE to one Parquet file.
+def export(
+    store: str,
+    output: str,
+    partitions: tuple[str, ...],
+    storage_options: dict[str, Any],
+    progress: bool,
+) -> Report:
+    """Write STORE as Parquet.
 
-    OUTPUT has the kept columns in their own types, then `features` as a list of fixed size.
+    OUTPUT has the kept columns in their own types, then `features` as a list of fixed size. A
+    FOLDER/ gets one file for each partition, and on a rerun only those that have changed.
 
     \b
     Example:
       srff-dask export features.zarr features.parquet
     """
-    from srff_dask.jobs.output_files import EXPORT, check_clear_of, write_columns
-    from srff_dask.store.reading import StoredRows
+    from srff_dask.jobs import output_files
 
-    source, place = (options.place_of(address, storage_options) for address in (store, output))
-    if not place.address.lower().endswith(".parquet"):
-        raise SrffError(f"the name {place} must end in .parquet; rename it")
-    check_clear_of(place, [source], "the store")
-    stored = StoredRows.at(source)
-    names = [column.name for column in stored.header.kept]
-    # The features keep their name, which programs rely on.
-    if _FEATURES in names:
-        spare = ("kept_" * repeats + _FEATURES for repeats in range(1, len(names) + 1))
-        names[names.index(_FEATURES)] = next(name for name in spare if name not in names)
-    write_columns(place, _blocks(stored, names, progress), EXPORT)
-    n_rows, columns = stored.header.layout.n_rows, [*names, _FEATURES]
-    line = f"{place}: {n_rows:,} rows of {', '.join(map(repr, columns))}"
-    return Report({"output": str(place), "n_rows": n_rows, "columns": columns}, [line])
-
-
-def _blocks(stored: "StoredRows", names: list[str], progress: bool) -> Iterator[dict[str, Any]]:
-    from srff_dask.execution.progress import progress_meter
-
-    with progress_meter(progress, "Exporting", stored.header.layout.n_rows, "rows") as advance:
-        for index, record in enumerate(stored.records):
-            kept = dict(zip(names, stored.kept(index), strict=True))
-            yield kept | {_FEATURES: stored.features(index)}
-            advance(record.rows)
+    found = output_files.export(
+        options.place_of(store, storage_options),
+        output,
+        partitions=partitions or None,
+        progress=progress,
+        storage_options=options.place_of(output, storage_options).storage_options,
+    )
+    line = f"{found.output}: {found.n_rows:,} rows of {', '.join(map(repr, found.columns))}"
+    if found.written is not None:
+        line += f"; files written: {len(found.written):,}, removed: {len(found.removed or ()):,}"
+    return Report(asdict(found), [line])

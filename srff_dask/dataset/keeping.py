@@ -1,140 +1,336 @@
-"""The rows of an input together with the columns that are kept beside them."""
+"""The rows of an input together with the columns that are kept beside them.
 
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
+A kept column's type must be known before its first row is stored. It is that of the first block,
+unless later blocks need a wider one. Only blocks that may differ are looked at: those of files that
+declare another type, and those of a text file as long as a column may be numbers.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from dask.task_spec import Task
 
-from srff_dask.dataset.rows import Extra, Kept, Rows, as_rows, open_dataset, read_together
-from srff_dask.errors import SrffError
+from srff_dask.dataset.rows import Dataset, Extra, Kept, Rows, as_rows, open_dataset
+from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.execution.graph import Graph
+from srff_dask.execution.running import run
 from srff_dask.io.blocks import Origin
-from srff_dask.io.cells import cells
-from srff_dask.io.columns import quoted
-from srff_dask.io.kept import STRING, Copy, KeptColumn, joined_copies
-from srff_dask.io.kept_copier import copy_columns, find_column, is_from_text_file
+from srff_dask.io.cells import STATED_TEXT, USUAL_GAPS, Columns, Kind
+from srff_dask.io.columns import candidates, quoted
+from srff_dask.io.kept import (
+    STRING,
+    TEXT_OVERHEAD_BYTES,
+    Copy,
+    KeptColumn,
+    Misfit,
+    column_in,
+    column_of_forms,
+    copy_column,
+    joined_copies,
+    number_forms,
+    widened,
+)
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.encoding import Encoding
 
-
-def kept_names(table: Source, keep: Any, what: str = "keep") -> list[str]:
-    """The columns as the table spells them, or their positions where it has no names."""
-    is_several = isinstance(keep, Iterable) and not isinstance(keep, str)
-    positions = [table.find(label, what) for label in (keep if is_several else [keep])]
-    labels = table.names or table.schema.places or range(table.width)
-    names = [str(labels[position]) for position in positions]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise SrffError(f"{what} names {quoted(repeated[0])} twice; name each column once")
-    return names
-
-
-def kept_columns(
-    table: Source, names: Sequence[str], as_written: Collection[str] = ()
-) -> tuple[KeptColumn, ...]:
-    """Their types. A text file is read once for those, unless they are to stay `as_written`."""
-    if not names:
-        return ()
-    blocks = _taking(table, names).blocks(range(len(names)))
-    found: list[KeptColumn | None] = [None] * len(names)
-    for block in blocks.apply(partial(_types, names), 1, OBJECTS).to_delayed().ravel():
-        if (seen := block.compute()) is None:
-            return _text_columns(blocks, names, as_written)
-        found = [known or new for known, new in zip(found, seen, strict=True)]
-        if all(found):
-            break
-    return tuple(column or KeptColumn(n, STRING) for n, column in zip(names, found, strict=True))
-
-
-def _taking(table: Source, names: Iterable[str]) -> Source:
-    return table.taking([table.find(name, "keep") for name in names])
-
-
-def _types(names: Sequence[str], block: Any, origin: Origin) -> list[KeptColumn | None] | None:
-    if is_from_text_file(block, origin):
-        return None
-    return [find_column(name, block, position) for position, name in enumerate(names)]
-
-
-def _text_columns(
-    blocks: Any, names: Sequence[str], as_written: Collection[str]
-) -> tuple[KeptColumn, ...]:
-    import dask
-
-    from srff_dask.io.kept_arrow import best_type
-
-    typed = [i for i, name in enumerate(names) if name not in as_written]
-    tasks = blocks.apply(partial(_fitting_types, typed), 1, OBJECTS).to_delayed().ravel()
-    by_column = zip(*dask.compute(*tasks), strict=True) if typed else ()
-    types = {i: best_type(set.intersection(*s)) for i, s in zip(typed, by_column, strict=True)}
-    return tuple(KeptColumn(name, types.get(i, STRING)) for i, name in enumerate(names))
-
-
-def _fitting_types(positions: list[int], block: Any, _: Origin) -> list[set[str]]:
-    from srff_dask.io.kept_arrow import types_that_fit
-
-    return [types_that_fit(cells(block, position)) for position in positions]
-
-
-def spare_columns(table: Source, encoding: Encoding | None, names: Sequence[str]) -> list[str]:
-    """Those kept columns that are no features, where the rule has no names to tell by."""
-    if encoding is None:
-        return list(names)
-    widths = encoding.n_inputs, encoding.n_offered
-    return [] if (encoding.columns and table.names) or table.width in widths else list(names)
-
-
-def read_keeping(
-    table: Source,
-    encoding: Encoding | None,
-    columns: Sequence[KeptColumn],
-    spare: Collection[str] = (),
-    extras: Sequence[Extra] = (),
-) -> tuple[Rows, list[Any]]:
-    """The rows of all but the `spare` columns, with their `kept`, and the arrays of the extras."""
-    left_out = [table.find(name, "keep") for name in spare]
-    if not columns:
-        return read_together(table, encoding, extras, left_out)
-    names, step = [column.name for column in columns], partial(copy_columns, tuple(columns))
-    positions = [table.find(name, "keep") for name in names]
-    # Rows of a Dask collection pair up only if both come from one block. A file's always do, and
-    # a text file's column cannot be read as numbers and as text at once.
-    if table.is_in_memory or table.schema.file:
-        rows, arrays = read_together(table, encoding, extras, left_out)
-        copies = _taking(table, names).blocks(range(len(names))).apply(step, 1, OBJECTS)
-    else:
-        kept = Extra(positions, step)
-        rows, (*arrays, copies) = read_together(table, encoding, [*extras, kept], left_out)
-    return replace(rows, kept=Kept(tuple(columns), copies)), arrays
+_ONE_TYPE = (
+    "give it one type throughout, or write anew with overwrite=True (--overwrite) if the type has "
+    "changed since the store was begun"
+)
 
 
 def rows_keeping(
     X: Any,
-    encoding: Encoding,
+    encoding: Encoding | None,
     keep: Any,
     stored: Sequence[KeptColumn] = (),
-    as_text: Sequence[str] = (),
+    *,
+    as_text: Sequence[Any] = (),
+    is_settled: bool = False,
 ) -> Rows:
-    """Return X as the encoding reads it, with the columns to keep, or else those of a store."""
-    keep = [column.name for column in stored] or None if keep is None else keep
-    if keep is None and not as_text:
+    """Return X as the encoding reads it, with the columns to keep.
+
+    Args:
+        stored: the columns that a store has begun with. Unless `keep` names others, their
+            Arrow types widen only as far as leaves the stored values as they are.
+        as_text: the columns of a file that are to stay as they are spelled.
+        is_settled: take the `stored` types as they are, as a part of a job array must.
+    """
+    names = [column.name for column in stored]
+    if keep is None and not (stored or as_text):
         return as_rows(X, encoding=encoding)
-    data = open_dataset(X, encoding, keep=keep, as_text=as_text)
-    table, names = data.source, data.names("keep")
-    is_stored = {name.casefold() for name in names} == {c.name.casefold() for c in stored}
-    columns = stored if is_stored else kept_columns(table, names, as_text)
-    spare = [
-        table.schema.labels[i]
-        for i in data.roles.get("keep", ())
-        if i not in data.feature_positions
-    ]
-    return read_keeping(table, encoding, columns, spare)[0]
+    data = open_dataset(X, encoding, as_text=as_text, keep=names if keep is None else keep)
+    if {*map(str.casefold, data.names("keep"))} != {*map(str.casefold, names)}:
+        stored = ()
+    elif stored:
+        data = replace(data, roles={"keep": tuple(data.source.schema.find_all(names, "keep"))})
+    return read_dataset(data, encoding, stored=stored, is_settled=is_settled)[0]
+
+
+def read_dataset(
+    data: Dataset,
+    encoding: Encoding | None,
+    extras: Sequence[Extra] = (),
+    *,
+    stored: Sequence[KeptColumn] = (),
+    as_written: Collection[str] = (),
+    is_settled: bool = False,
+) -> tuple[Rows, list[Any]]:
+    """Return the rows with the role "keep" as their `kept`, and the extras, all from one read.
+
+    A text file's columns in `as_written` stay text. The other arguments are as for `rows_keeping`.
+    """
+    if not (positions := data.roles.get("keep")):
+        return data.read(encoding, extras)
+    source, names = data.columns("keep"), [c.name for c in stored] or data.names("keep")
+    survey = _Survey(source, names, stored or [None] * len(names))
+    found = survey.settled(stored) if is_settled else survey.findings(as_written)
+    columns = tuple(finding.column for finding in found)
+    places = zip(positions, source.kinds, columns, strict=True)
+    as_text = [position for position, kind, column in places if _is_text(kind, column)]
+    kept = Extra(positions, partial(_copies, columns), as_text=as_text)
+    rows, (*arrays, copies) = data.read(encoding, [*extras, kept])
+    row_bytes, has_missing = sum(f.row_bytes for f in found), tuple(f.has_missing for f in found)
+    return replace(rows, kept=Kept(columns, copies, row_bytes, has_missing)), arrays
+
+
+def _is_text(kind: Kind, column: KeptColumn | None) -> bool:
+    """Return whether to ask for a column's spelling. A store may have month=01 as a number."""
+    return kind.arrow is None or column is None or column.dtype == STRING
+
+
+def _is_spelled(block: Any, origin: Origin) -> bool:
+    return isinstance(block, Columns) and origin.locate is not None
+
+
+def _copies(columns: Sequence[KeptColumn], block: Any, origin: Origin) -> list[Copy]:
+    copies = []
+    for position, column in enumerate(columns):
+        try:
+            copies.append(copy_column(column, block, position, _is_spelled(block, origin)))
+        except Misfit as misfit:
+            where = f" ({origin.locate(origin.skipped + misfit.row)})" if origin.locate else ""
+            raise BadRowError(
+                f"the kept column {quoted(column.name)} is {column}, but later rows have "
+                f"{misfit}{where}; {_ONE_TYPE}"
+            ) from None
+    return copies
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """A column's type, a row's bytes of its text, and whether any value is missing."""
+
+    column: KeptColumn
+    row_bytes: int = 0
+    has_missing: bool | None = None
+
+
+@dataclass(frozen=True)
+class _Look:
+    """What one block shows of a column: its own type or, in a text file, its `number_forms`."""
+
+    own: KeptColumn | None
+    forms: set[str] | None = None
+    fits: bool = True
+    has_missing: bool = False
+    row_bytes: int = 0
+    place: str = ""
+
+
+def _look(name: str, known: KeptColumn | None, block: Any, position: int, origin: Origin) -> _Look:
+    n_rows = max(block.shape[0], 1)
+    if _is_spelled(block, origin):
+        texts = block.arrays[position].tolist()
+        has_missing = not {None, *USUAL_GAPS}.isdisjoint(texts)
+        size = sum(map(len, filter(None, texts))) // n_rows + TEXT_OVERHEAD_BYTES
+        return _Look(None, number_forms(texts, block.decimal), True, has_missing, size)
+    if (own := column_in(name, block, position)) is None:
+        return _Look(None, has_missing=True)
+    try:
+        copy, fits = copy_column(known or own, block, position, is_spelled=False), True
+    except Misfit:
+        copy, fits = copy_column(own, block, position, is_spelled=False), False
+    place = origin.locate(0) if origin.locate else "a later block"
+    return _Look(own, None, fits, bool(copy.missing.any()), copy.memory // n_rows, place)
+
+
+def _looks(
+    known: Sequence[tuple[str, KeptColumn | None]], block: Any, origin: Origin
+) -> list[_Look]:
+    return [_look(*pair, block, position, origin) for position, pair in enumerate(known)]
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """Finds the types of the source's columns, some of which a store may have `stored`."""
+
+    source: Source
+    names: Sequence[str]
+    stored: Sequence[KeptColumn | None]
+
+    def findings(self, as_written: Collection[str]) -> list[_Finding]:
+        columns = range(self.source.width)
+        looks = self._look(dict.fromkeys(columns), [0])
+        if looks[0][0].forms is not None:
+            return self._in_text(looks, as_written)
+        return [self._typed(position, looks[position]) for position in columns]
+
+    def settled(self, columns: Sequence[KeptColumn]) -> list[_Finding]:
+        """Return the columns as they are, with their text measured in the first opened file."""
+        skipped = takewhile(lambda part: part.select is None, self.source.partitions[:-1])
+        texts = {position: None for position, column in enumerate(columns) if column.is_text}
+        looks = self._look({**texts}, [sum(len(part.sizes) for part in skipped)]) if texts else {}
+        return [_finding(c, looks.get(i, []), is_complete=False) for i, c in enumerate(columns)]
+
+    def _look(
+        self, known: dict[int, KeptColumn | None], indices: Sequence[int]
+    ) -> dict[int, list[_Look]]:
+        """Return for each column of `known` a look at these blocks, of those that there are."""
+        source = self.source.taking(list(known))
+        as_text = [i for i, p in enumerate(known) if _is_text(source.kinds[i], self.stored[p])]
+        step = partial(_looks, [(self.names[p], column) for p, column in known.items()])
+        graph, array = Graph(), source.blocks(as_text).apply(step, 1, OBJECTS)
+        tasks = [graph.task(list, graph.block(array, i)) for i in indices if i < array.numblocks[0]]
+        found = run(graph, tasks)
+        return {position: [looks[i] for looks in found] for i, position in enumerate(known)}
+
+    def _in_text(
+        self, looks: dict[int, list[_Look]], as_written: Collection[str]
+    ) -> list[_Finding]:
+        def column(position: int) -> KeptColumn:
+            name, stored = self.names[position], self.stored[position]
+            if stored and not (stored.dtype == "float64" or stored.is_unseen):
+                return stored  # Each of its cells can be judged alone, when it is copied.
+            if not stored and (name in as_written or self.source.kinds[position] == STATED_TEXT):
+                return KeptColumn(name, STRING)
+            forms = set.intersection(*(look.forms or set() for look in looks[position]))
+            return column_of_forms(name, forms, stored)
+
+        def is_open(position: int) -> bool:
+            found = column(position)
+            may_change = not self.stored[position] or found.dtype == "float64"
+            return found.is_unseen or (may_change and found.dtype != STRING)
+
+        n_blocks = sum(len(part.sizes) for part in self.source.partitions)
+        if n_blocks > 1 and (unsettled := dict.fromkeys(filter(is_open, looks))):
+            for position, later in self._look(unsettled, range(1, n_blocks)).items():
+                looks[position] += later
+        found = []
+        for position, seen in looks.items():
+            stored, own = self.stored[position], column(position)
+            if stored and own.dtype != stored.dtype:
+                raise BadRowError(
+                    f"the kept column {quoted(own.name)} holds numbers, but the input has cells "
+                    "that numbers would change, such as words, long decimals, or 250.10 beside "
+                    f"250.1; {_ONE_TYPE}"
+                )
+            found.append(_finding(own, seen, is_complete=len(seen) == n_blocks))
+        return found
+
+    def _typed(self, position: int, looks: list[_Look]) -> _Finding:
+        stored, kinds = self.stored[position], self._kinds(position)
+        index = 0
+        while (first := looks[-1].own) is None or first.is_unseen:
+            index = next(
+                (i for i in range(index + 1, len(kinds)) if not kinds[i].is_empty), index + 1
+            )
+            if not (more := self._look({position: None}, [index])[position]):
+                break
+            looks = looks + more
+        seen = [look.own for look in looks if look.own]
+        column = widened(seen) if seen else KeptColumn(self.names[position], STRING)
+        if stored and not (stored.is_unseen and stored.dtype == column.dtype):
+            column = stored
+        others = self._blocks_to_compare(column, first, index, kinds)
+        later = self._look({position: column}, others)[position] if others else []
+        for look in later:
+            column = self._holding(column, look, stored)
+        finding = _finding(column, looks + later, is_complete=False)
+        if self.source.is_in_memory and column.dtype != STRING:
+            return _finding(column, looks + later, is_complete=True)
+        if kinds and None not in (flags := {kind.has_nulls for kind in kinds}):
+            return replace(finding, has_missing=True in flags)
+        return finding
+
+    def _kinds(self, position: int) -> list[Kind]:
+        """Return what the column is declared to be in each block of a file or stored array."""
+        kinds, first = list[Kind](), self.source.kinds[position]
+        for part in self.source.partitions:
+            (places,) = candidates([self.names[position]], part.schema.labels)
+            kinds += [part.column_kinds[places[0]] if places else first] * len(part.sizes)
+        return kinds
+
+    def _blocks_to_compare(
+        self, column: KeptColumn, first: KeptColumn | None, index: int, kinds: Sequence[Kind]
+    ) -> Sequence[int]:
+        if self.source.is_in_memory and not (column == first and column.dtype == STRING):
+            return range(len(self.source.blocks().sizes))
+        if index >= len(kinds):  # Dask's blocks are too dear to compute twice.
+            return []
+        # Each file has its own order of categories.
+        return [
+            other
+            for other, kind in enumerate(kinds)
+            if not kind.is_empty
+            and (
+                (column != first and kind.arrow != (kind.arrow and column.field.type))
+                or (kind.arrow, kind.dtype) != (kinds[index].arrow, kinds[index].dtype)
+                or getattr(kind.arrow, "ordered", False)
+            )
+        ]
+
+    def _holding(self, column: KeptColumn, look: _Look, stored: KeptColumn | None) -> KeptColumn:
+        """Return the column's type, widened if the block needs that."""
+        own, name = look.own, quoted(column.name)
+        if own is None or own.is_unseen:
+            return column
+        if look.fits and own.zone != column.zone:
+            tell(
+                f"the kept column {name} has times in {column.zone} and in {own.zone}; all keep "
+                f"their instant, and are given back in {column.zone}"
+            )
+        if look.fits and not (own.is_ordered and column.is_ordered):
+            return column
+        try:
+            wider = widened([column, own])
+        except SrffError:
+            wider = None
+        if wider is None or (stored and not wider.is_stored_like(stored)):
+            raise BadRowError(
+                f"the kept column {name} is {column}, but {look.place} has {own}; {_ONE_TYPE}"
+            )
+        return wider
+
+
+def _finding(column: KeptColumn, looks: Sequence[_Look], is_complete: bool) -> _Finding:
+    has_missing = any(look.has_missing for look in looks) or (False if is_complete else None)
+    row_bytes = max((look.row_bytes for look in looks), default=0) if column.is_text else 0
+    return _Finding(column, row_bytes, has_missing)
+
+
+def missing_in_kept(rows: Rows) -> list[bool]:
+    """Return whether each kept column has a missing value, as far as its dtype depends on that."""
+    if rows.kept is None:
+        return []
+    array, flags = rows.kept.array, rows.kept.has_missing
+    pairs = zip(rows.kept.columns, flags, strict=True)
+    if all(flag is not None or c.numpy_dtype(True) == c.numpy_dtype(False) for c, flag in pairs):
+        return [flag is not False for flag in flags]
+    graph = Graph()
+    tasks = [graph.task(_have_missing, graph.block(array, i)) for i in range(array.numblocks[0])]
+    return list(map(any, zip(*run(graph, tasks), strict=True)))
+
+
+def _have_missing(copies: list[Copy]) -> list[bool]:
+    return [bool(copy.missing.any()) for copy in copies]
 
 
 def kept_between(graph: Graph, rows: Rows, start: int, stop: int) -> Task | tuple[()]:
-    """A copy of these rows of each kept column."""
+    """Return a task's argument that has these rows of each kept column."""
     if rows.kept is None:
         return ()
     pieces = graph.overlaps(rows.kept.array, start, stop)

@@ -38,10 +38,17 @@ _MOST_GROWTH = 4
 
 @dataclass(frozen=True, eq=False)
 class Kept:
-    """Each block of `array` is a list with a copy of each column. Its chunks are its own."""
+    """The kept columns. Each block of `array` is a list with a copy of each.
+
+    Attributes:
+        row_bytes: the memory that their text takes in a row.
+        has_missing: whether each has a missing value, or None if only reading it all would tell.
+    """
 
     columns: tuple[KeptColumn, ...]
     array: da.Array
+    row_bytes: int
+    has_missing: tuple[bool | None, ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,53 @@
-"""The one form of a copied column, whatever it came from and wherever it goes."""
+"""Kept columns: exact copies of ids and labels, in one form whatever they came from.
 
-from collections.abc import Sequence
+Numbers, times and text in NumPy are copied without Arrow, which is optional. The cells of a text
+file become numbers only where that loses nothing, so `007` and `250.10` stay text.
+"""
+
+import datetime
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from itertools import filterfalse
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import xxhash
 
-# In place of a NumPy dtype: text, and any other Arrow type as JSON text.
+from srff_dask.errors import SrffError, import_extra
+from srff_dask.io.blocks import with_none
+from srff_dask.io.cells import USUAL_GAPS, Columns, cells, gaps_in, is_arrow, is_matrix, is_pandas
+from srff_dask.io.columns import quoted
+
+# These stand in place of a NumPy dtype: text, and any other Arrow type as JSON text.
 STRING, JSON = "string", "json"
+
+# A text takes this much memory in Python beside its characters.
+TEXT_OVERHEAD_BYTES = 56
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_BOOLEAN = re.compile("true|false", re.IGNORECASE)
+# A leading zero makes a code, and so does a capital E without a sign, as in 12E3.
+_FLOAT = re.compile(
+    r"-?((0|[1-9][0-9]{0,14})(\.[0-9]+)?|\.[0-9]+|[1-9][0-9]{15}\.[0-9])"
+    r"(([eE][-+]|e)[0-2]?[0-9]?[0-9])?|-?inf"
+)
+# The mark in 1.234 or 1,234 may group thousands.
+_GROUPED = re.compile(r"-?[0-9]+\.[0-9]{3}")
+_DECIMALS = re.compile(r"\.([0-9]+)")
+_DIGITS_OF_A_DOUBLE, _MOST_DECIMALS = 15, 32
+# Forms that all cells of a column may share, beside a dtype, or a decimal mark and a style.
+_NO_NUMBER, _NO_CELL, _COMMA_UNPROVEN = "no number", "no cell", "comma unproven"
+
+
+class Misfit(ValueError):
+    """A column's type would change some values. The message says what they are."""
+
+    def __init__(self, what: str, row: int = 0) -> None:
+        super().__init__(what)
+        self.row = row
 
 
 @dataclass(frozen=True)
@@ -25,7 +64,7 @@ class KeptColumn:
 
     @property
     def blank(self) -> Any:
-        """What a gap holds, for readers that ignore the marks: no ordinary value if possible."""
+        """Return what stands for a missing value, which is no ordinary value if that can be."""
         if self.is_text:
             return ""
         dtype = np.dtype(self.dtype)
@@ -33,45 +72,99 @@ class KeptColumn:
             return np.iinfo(dtype).min if dtype.kind == "i" else np.iinfo(dtype).max
         return np.array({"b": False, "f": np.nan}.get(dtype.kind, "NaT"), dtype)[()]
 
+    def numpy_dtype(self, has_missing: bool) -> np.dtype:
+        """Return the dtype that users get. NaN and NaT mark their own missing values."""
+        is_objects = self.is_text or (has_missing and np.dtype(self.dtype).kind not in "fMm")
+        return np.dtype(object if is_objects else self.dtype)
+
+    @property
+    def field(self) -> Any:
+        """Return the Arrow type, with the notes on it."""
+        if self.arrow is None:
+            return _arrow(self.name).usual_field(self.numpy_dtype(has_missing=False))
+        return _arrow(self.name).field_from_text(self.arrow)
+
+    @property
+    def is_unseen(self) -> bool:
+        """Return whether all its values were missing, so that its type says nothing."""
+        return self.arrow is not None and _arrow(self.name).UNSEEN in self.field.metadata
+
+    @property
+    def is_ordered(self) -> bool:
+        return self.arrow is not None and getattr(self.field.type, "ordered", False)
+
+    @property
+    def zone(self) -> str | None:
+        return None if self.arrow is None else getattr(self.field.type, "tz", None)
+
+    def is_stored_like(self, other: "KeptColumn") -> bool:
+        """Return whether both types store a value alike, so that stored chunks serve either."""
+        if self == other or self.dtype != JSON or other.dtype != JSON:
+            return self.dtype == other.dtype
+        scale, other_scale = (getattr(each.field.type, "scale", None) for each in (self, other))
+        return scale is not None and scale == other_scale
+
+    def __str__(self) -> str:
+        if self.arrow is None:
+            return self.dtype
+        return _arrow(self.name).described(self.field)
+
 
 @dataclass(frozen=True, eq=False)
 class Copy:
-    """Some rows of a kept column. `values` has the column's blank wherever `gaps` is set."""
+    """Some rows of a kept column. `values` has the column's blank wherever `missing` is set."""
 
     column: KeptColumn
     values: np.ndarray
-    gaps: np.ndarray
+    missing: np.ndarray
 
     def __getitem__(self, rows: Any) -> "Copy":
-        return replace(self, values=self.values[rows], gaps=self.gaps[rows])
+        return replace(self, values=self.values[rows], missing=self.missing[rows])
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def memory(self) -> int:
+        """Return about how many bytes the values take."""
+        if not self.column.is_text:
+            return self.values.nbytes
+        return sum(map(len, self.values.tolist())) + len(self) * TEXT_OVERHEAD_BYTES
 
-def numpy_dtype(column: KeptColumn, has_gaps: bool) -> np.dtype:
-    """Of what `copier.as_numpy` gives."""
-    is_objects = column.is_text or (has_gaps and np.dtype(column.dtype).kind not in "fMm")
-    return np.dtype(object if is_objects else column.dtype)
+    def to_numpy(self, has_missing: bool) -> np.ndarray:
+        """Return the values in the column's `numpy_dtype`. Objects are None where missing."""
+        if self.column.dtype == JSON:
+            return np.fromiter(self.to_arrow().to_pylist(), object, len(self))
+        is_objects = has_missing and self.column.numpy_dtype(has_missing).kind == "O"
+        return with_none(self.values, self.missing) if is_objects else self.values
+
+    def to_arrow(self) -> Any:
+        return _arrow(self.column.name).from_values(self.values, self.missing, self.column.field)
+
+    def cast(self, column: KeptColumn) -> "Copy":
+        """Return the same values in a wider type. Raises `Misfit` if one would change."""
+        if column.is_stored_like(self.column):
+            return replace(self, column=column)
+        return _copy_of_arrow(column, self.to_arrow())
 
 
 def joined_copies(pieces: Sequence[Sequence[Copy]]) -> list[Copy]:
-    """Each piece has some rows of every column."""
+    """Return a copy of each column, from pieces that each have some rows of every column."""
     return [
         Copy(
             parts[0].column,
             np.concatenate([part.values for part in parts]),
-            np.concatenate([part.gaps for part in parts]),
+            np.concatenate([part.missing for part in parts]),
         )
         for parts in zip(*pieces, strict=True)
     ]
 
 
 def digest_copies(copies: Sequence[Copy]) -> str:
-    """Empty if there are none."""
+    """Return a digest of the values, which is empty if there are no columns."""
     digest = xxhash.xxh3_64()
     for copy in copies:
-        digest.update(copy.gaps.tobytes())
+        digest.update(copy.missing.tobytes())
         if copy.column.is_text:
             texts = copy.values.tolist()
             digest.update(np.fromiter(map(len, texts), "<i8", len(texts)).tobytes())
@@ -79,3 +172,256 @@ def digest_copies(copies: Sequence[Copy]) -> str:
         else:
             digest.update(copy.values.astype(copy.values.dtype.newbyteorder("<")).tobytes())
     return digest.hexdigest() if copies else ""
+
+
+def widened(columns: Iterable[KeptColumn]) -> KeptColumn:
+    """Return the one type for a column that has each of these somewhere, whatever their order."""
+    distinct = sorted(set(columns), key=repr)
+    seen = [column for column in distinct if not column.is_unseen] or distinct[:1]
+    if len(seen) == 1:
+        return seen[0]
+    name = seen[0].name
+    try:
+        return _column_of_field(name, _arrow(name).common_field([column.field for column in seen]))
+    except ValueError:
+        raise SrffError(
+            f"the kept column {quoted(name)} is {' and also '.join(map(str, seen))}, and no type "
+            "holds all that without loss; give it one type throughout, or keep a text file's "
+            "column as it is spelled with --type NAME=text"
+        ) from None
+
+
+def column_in(name: str, block: Any, position: int) -> KeptColumn | None:
+    """Return the type of this column of a block, or None for objects that are all missing."""
+    source = _source(name, block, position)
+    if not isinstance(source, np.ndarray):
+        try:
+            return _column_of_field(name, _arrow(name).field_of(source))
+        except ValueError:
+            raise SrffError(
+                f"column {quoted(name)} cannot be kept, since Arrow cannot rebuild its type "
+                f"({source.type}); cast it to a plain list, or to text"
+            ) from None
+    if source.dtype.kind != "O":
+        return KeptColumn(name, source.dtype.name)
+    return None if _missing(source).all() else KeptColumn(name, STRING)
+
+
+def copy_column(column: KeptColumn, block: Any, position: int, is_spelled: bool) -> Copy:
+    """Return a copy of this column of a block, whose text `is_spelled` if it is a text file's.
+
+    Raises `Misfit` if the column's type would change a value.
+    """
+    source = _source(column.name, block, position)
+    if isinstance(source, np.ndarray):
+        values, missing = np.ma.getdata(source), _missing(source)
+        if is_spelled and values.dtype.kind == "O" and column.dtype != STRING:
+            values, missing = _parsed(values, column.dtype, getattr(block, "decimal", None))
+        is_text = values.dtype.kind == "O"
+        values = _plain_text(values, missing) if is_text else values.astype(values.dtype.name)
+        if column.arrow is None and column.dtype == (STRING if is_text else values.dtype.name):
+            values[missing] = column.blank
+            return Copy(column, values, missing)
+        source = _arrow(column.name).from_numpy(values, missing)
+    return _copy_of_arrow(column, source)
+
+
+def _arrow(name: str) -> ModuleType:
+    import_extra("pyarrow", "tables", f"the kept column {quoted(name)}")
+    from srff_dask.io import kept_arrow
+
+    return kept_arrow
+
+
+def _column_of_field(name: str, field: Any) -> KeptColumn:
+    dtype = _arrow(name).plain_dtype(field)
+    column = KeptColumn(
+        name, JSON if dtype is None else STRING if dtype.kind == "O" else dtype.name
+    )
+    is_usual = field.type == column.field.type and not field.metadata
+    return column if is_usual else replace(column, arrow=_arrow(name).field_as_text(field))
+
+
+def _copy_of_arrow(column: KeptColumn, array: Any) -> Copy:
+    try:
+        values, missing = _arrow(column.name).to_values(array, column.field)
+    except ValueError:
+        raise Misfit(f"type {array.type}") from None
+    values[missing] = column.blank
+    return Copy(column, values, missing)
+
+
+def _plain_text(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Return the cells as exactly `str`, which is all that zarr's codec takes."""
+    return np.fromiter(
+        map(str.__str__, np.where(missing, "", values).tolist()), object, len(values)
+    )
+
+
+def _missing(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "O":
+        return gaps_in(values)
+    return np.fromiter((not isinstance(cell, str) for cell in values.tolist()), bool, len(values))
+
+
+def _source(name: str, block: Any, position: int) -> Any:
+    """Return an Arrow array, or a 1-D NumPy array of numbers, of times, or of text and None."""
+    if is_arrow(block):
+        return block.column(position)
+    if is_pandas(block):
+        series = block.iloc[:, position]
+        if not isinstance(series.dtype, np.dtype) and series.dtype.name != "str":
+            is_sparse = hasattr(series, "sparse")
+            return _inferred(name, series.sparse.to_dense() if is_sparse else series)
+    elif not (isinstance(block, Columns) or is_matrix(block)):
+        _arrow(name)
+        if "Int128" not in str(block[:, position].dtype):  # which Arrow lacks
+            return block[:, position].to_arrow()
+    values = cells(block, position)
+    if values.ndim > 1:
+        return _inferred(name, list(values))
+    if values.dtype.kind in "UT":
+        return values.astype(object)
+    if values.dtype.kind in "Mm":
+        is_coarse = np.datetime_data(values.dtype)[0] not in ("s", "ms", "us", "ns")
+        return np.asarray(values.astype(f"{values.dtype.kind}8[s]") if is_coarse else values)
+    is_text = values.dtype.kind == "O" and gaps_in(values[_missing(values)]).all()
+    return values if is_text or values.dtype.kind in "biuf" else _inferred(name, values)
+
+
+def _inferred(name: str, values: Any) -> Any:
+    """Return Python's or pandas' values as an Arrow array of the type that they all have."""
+    pa, kind = _arrow(name).pa, None
+    if isinstance(values, np.ndarray) and values.dtype.kind == "O":
+        present = values[~gaps_in(values)].tolist()
+        # Arrow would make a date of a time, a time of a number, and UTC of a time without a zone.
+        meanings = set(map(_meaning, present))
+        if len(meanings) > 1:
+            raise _mixed(name, " and ".join(sorted(meanings)))
+        if present and all(type(cell) is int for cell in present):
+            kind = _arrow(name).integer_type(min(present), max(present))
+    try:
+        return pa.array(values, kind, from_pandas=True)
+    except (pa.ArrowException, OverflowError) as error:
+        raise _mixed(name, error) from None
+
+
+def _meaning(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime):
+        return "times with a zone" if cell.tzinfo else "times without a zone"
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | bytes):
+        return type(cell).__name__.lower()
+    return "text" if isinstance(cell, str) else "numbers or lists"
+
+
+def _mixed(name: str, cause: Any) -> SrffError:
+    return SrffError(
+        f"column {quoted(name)} cannot be kept, since its cells have no one type ({cause}); "
+        "convert it to text"
+    )
+
+
+def number_forms(texts: Iterable[str | None], decimal: str | None = None) -> set[str]:
+    """Return the forms of number that all these cells of a text file have.
+
+    Intersect them over a column's blocks, and give the result to `column_of_forms`. `decimal` is
+    the file's decimal mark, if that is known.
+    """
+    distinct = set(texts) - {None}
+    present = [text for text in distinct if text is not None and text not in USUAL_GAPS]
+    forms = set() if present else {_NO_NUMBER} if distinct else {_NO_NUMBER, _NO_CELL}
+    if all(map(_INTEGER.fullmatch, present)) and all(abs(int(text)) < 2**63 for text in present):
+        forms.add("int64")
+    if all(map(_BOOLEAN.fullmatch, present)):
+        forms.add("bool")
+    joined = " ".join(present)
+    marks = [mark for mark in ".," if mark in joined]
+    pointed = [text.replace(",", ".") for text in present] if "," in marks else present
+    if len(marks) == 2 or (decimal == "," and any(map(_GROUPED.fullmatch, present))):
+        return forms
+    if all("." not in text or _GROUPED.fullmatch(text) for text in pointed):
+        forms.add(_COMMA_UNPROVEN)
+    return forms | {mark + style for style in _float_styles(pointed) for mark in marks or ".,"}
+
+
+def _float_styles(distinct: Sequence[str]) -> set[str]:
+    """Amounts have no spare zero, or else all as many decimals. 250.1 and 250.10 are codes."""
+    if not all(map(_is_exact_float, distinct)):
+        return set()
+    if len(np.unique(np.array(list(map(float, distinct))).view(np.int64))) < len(distinct):
+        return set()
+    decimals = _DECIMALS.findall(" ".join(distinct))
+    lengths = set(map(len, decimals))
+    styles = {str(count) for count in range(1, _MOST_DECIMALS) if lengths <= {count}}
+    is_shortest = all(digits == "0" or digits[-1] != "0" for digits in decimals)
+    return styles | ({"shortest"} if is_shortest else set())
+
+
+def _is_exact_float(text: str) -> bool:
+    """Return whether the text is a number, all of whose digits its double gives back."""
+    if not _FLOAT.fullmatch(text):
+        return False
+    if len(text) <= _DIGITS_OF_A_DOUBLE or text == (shortest := repr(float(text))):
+        return True
+    written = Decimal(text)
+    as_long = f"{float(text):.{len(written.as_tuple().digits) - 1}e}"
+    return written in (Decimal(shortest), Decimal(as_long))
+
+
+def column_of_forms(name: str, forms: set[str], stored: KeptColumn | None = None) -> KeptColumn:
+    """Return the type for cells that share these forms: numbers if that loses nothing, or text.
+
+    A column that is `stored` as text stays text, and one of floats never becomes integers.
+    """
+    if stored and stored.dtype == "float64":
+        forms = forms - {"int64", "bool", _NO_NUMBER, _NO_CELL}
+    elif stored and _NO_CELL not in forms:
+        return KeptColumn(name, STRING)
+    if _NO_CELL in forms:
+        unseen = {_arrow(name).UNSEEN: b""}
+        return _column_of_field(name, _arrow(name).usual_field(np.dtype(object), unseen))
+    marks = "." if _COMMA_UNPROVEN in forms else ".,"
+    floats = sorted(form for form in forms if form[0] in marks)
+    if _NO_NUMBER in forms or not (floats or {"int64", "bool"} & forms):
+        return KeptColumn(name, STRING)
+    if "int64" in forms or not floats:
+        return KeptColumn(name, "int64" if "int64" in forms else "bool")
+    notes = {_arrow(name).FORMS: " ".join(floats).encode()}
+    return _column_of_field(name, _arrow(name).usual_field(np.dtype(np.float64), notes))
+
+
+def _parsed(texts: np.ndarray, dtype: str, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells as numbers of the dtype's kind, and which are missing.
+
+    Raises `Misfit` with the first cell that is no such number.
+    """
+    missing = np.array([not text or text in USUAL_GAPS for text in texts.tolist()], bool)
+    present = texts[~missing].tolist()
+
+    def is_float(text: str) -> bool:
+        is_grouped = decimal == "," and _GROUPED.fullmatch(text)
+        return not is_grouped and _is_exact_float(text.replace(",", "."))
+
+    fits: Callable[[str], Any]
+    convert: Callable[[str], Any]
+    if dtype == "bool":
+        fits, convert, kind = _BOOLEAN.fullmatch, lambda text: text[0] in "tT", "bool"
+    elif "int" in dtype:
+        fits, convert, kind = _INTEGER.fullmatch, int, "int64"
+    else:
+        fits, convert, kind = is_float, lambda text: float(text.replace(",", ".")), "float64"
+    values = np.zeros(len(texts), kind)
+    try:
+        unfit = next(filterfalse(fits, present), None)
+        values[~missing] = 0 if unfit else list(map(convert, present))
+    except OverflowError:
+        unfit = max(present, key=lambda text: abs(int(text)))
+    if unfit:
+        raise Misfit(repr(str(unfit)), texts.tolist().index(unfit))
+    return values, missing
+
+
+def exact_numbers(texts: np.ndarray, decimal: str | None = None) -> np.ndarray | None:
+    """Return a text file's cells as a masked array of numbers, or None if that would lose any."""
+    column = column_of_forms("", number_forms(texts.tolist(), decimal))
+    return None if column.is_text else np.ma.masked_array(*_parsed(texts, column.dtype, decimal))

@@ -1,176 +1,267 @@
-"""Any Arrow column, or column of a text file, as an exact copy, and back in its own type."""
+"""Arrow columns of any type as plain NumPy values and back, and the type that holds several.
+
+Numbers, times and text have NumPy types. Anything else is stored as JSON text. Arrays are built
+from buffers here, since `pyarrow.array` imports pandas.
+"""
 
 import base64
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from srff_dask.errors import SrffError
 from srff_dask.io.arrow import arrow_cells, arrow_times, in_one_piece, numpy_type, to_numpy
-from srff_dask.io.columns import quoted
-from srff_dask.io.kept import JSON, STRING, Copy, KeptColumn
+from srff_dask.io.columns import listed
 
-_CATEGORIES = b"categories"
-_LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType
-
-_WHOLE = r"^(0|-?[1-9]\d{0,18})$"
-# Leading zeros make a code, and more digits than these would be rounded.
-_NUMBER = r"^(-?((0|[1-9]\d{0,14})(%s\d+)?|%s\d+|[1-9]\d{15}%s\d)(([eE][-+]|e)[0-2]?\d?\d)?|-?inf)$"
-_GAP = r"^(NA|N/A|n/a|#N/A|<NA>|NaN|nan|NULL|null|\\N)$"
-_COMMA = "float64 with a decimal comma"
-# In the order of preference.
-_PATTERNS = {
-    "int64": _WHOLE,
-    "float64": _NUMBER % ((r"\.",) * 3),
-    _COMMA: _NUMBER % ((r",",) * 3),
-    "bool": r"^(?i:true|false)$",
-}
-# A comma before three digits may group thousands, so it alone proves nothing.
-_GROUPED = r"^-?\d+(,\d{3})?$"
-# 250.1 and 250.10 are two codes. Amounts have no spare zero, or else all as many decimals.
-_UNPADDED = r"^[^.,]*([.,](0|\d*[1-9])([eE].*)?)?$"
-_UNPROVEN, _EMPTY, _STYLE = "grouped", "empty", "style: "
+# What a field's metadata may note: the order of its categories, that only missing values were
+# seen, and in which forms a text file spelled its numbers.
+_CATEGORIES, UNSEEN, FORMS = b"categories", b"unseen", b"forms"
+_LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType
 
 
-def column_of(name: str, array: Any) -> KeptColumn:
-    kind, order = array.type, None
-    plain = kind.value_type if pa.types.is_dictionary(kind) else kind
-    if _is_text(plain) or pa.types.is_null(plain):
-        dtype = STRING
-    elif (times := arrow_times(pa.nulls(0, plain))) is not None:
-        dtype = times.dtype.name
-    elif pa.types.is_primitive(plain) and (number := numpy_type(plain)) is not None:
-        dtype = number.name
-    else:
-        dtype = JSON
-    if pa.types.is_dictionary(kind) and kind.ordered:
-        categories = pa.record_batch([in_one_piece(array).dictionary], [""])
-        order = {_CATEGORIES: categories.serialize().to_pybytes()}
-    spelt = base64.b64encode(pa.schema([("", kind)], order).serialize()).decode()
-    is_usual = kind == _usual_type(dtype) or pa.types.is_null(kind)
-    column = KeptColumn(name, dtype, None if is_usual else spelt)
+def field_from_text(text: str) -> pa.Field:
+    schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
+    return schema[0].with_metadata(schema.metadata or {})
+
+
+def field_as_text(field: pa.Field) -> str:
+    schema = pa.schema([("", field.type)], field.metadata or None)
+    return base64.b64encode(schema.serialize()).decode()
+
+
+def usual_field(dtype: np.dtype, notes: dict[bytes, bytes] | None = None) -> pa.Field:
+    """Return the field that NumPy's dtype stands for. Objects are text."""
+    kind = pa.string() if dtype.kind == "O" else pa.from_numpy_dtype(dtype)
+    return pa.field("", kind, metadata=notes or {})
+
+
+def field_of(array: Any) -> pa.Field:
+    """Return the array's type with its notes. Raises ValueError for one that cannot be rebuilt."""
+    kind, notes = array.type, {UNSEEN: b""} if array.null_count == len(array) else {}
+    _json_type(kind)
+    if _is_ordered(kind):
+        notes[_CATEGORIES] = _serialized(in_one_piece(array).dictionary)
+    return pa.field("", pa.string() if pa.types.is_null(kind) else kind, metadata=notes)
+
+
+def described(field: pa.Field) -> str:
+    """Return the type in words, for a message."""
+    if _is_ordered(field.type):
+        return f"ordered as {listed([str(each) for each in _categories(field).to_pylist()])}"
+    if FORMS in field.metadata:
+        mark, count = (form := min(field.metadata[FORMS].decode().split()))[0], form[1:]
+        decimals = f"{count} decimals" if count.isdigit() else "no spare zero"
+        return f"numbers with {mark!r} and {decimals}"
+    return str(field.type)
+
+
+def integer_type(least: int, most: int) -> pa.DataType:
+    """Return a type for these integers. Beyond 64 bits, that is a decimal without a fraction."""
+    if least >= -(2**63) and most < 2**63:
+        return pa.int64()
+    if least >= 0 and most < 2**64:
+        return pa.uint64()
+    return pa.decimal128(38, 0) if max(-least, most) < 10**38 else pa.decimal256(76, 0)
+
+
+def plain_dtype(field: pa.Field) -> np.dtype | None:
+    """Return the NumPy dtype of the values, which is object for text, or None for JSON."""
+    kind = _decoded(field.type)
+    if (times := arrow_times(pa.nulls(0, kind))) is not None:
+        return times.dtype
+    if _is_text(kind):
+        return np.dtype(object)
+    return numpy_type(kind) if pa.types.is_primitive(kind) else None
+
+
+def common_field(fields: Sequence[pa.Field]) -> pa.Field:
+    """Return the type that holds all these. Raises ValueError if they have none.
+
+    Some values may still not fit it: a double holds no odd integer beyond 2⁵³, and nanoseconds
+    reach only the year 2262.
+    """
+    kinds = list(dict.fromkeys(_decoded(field.type) for field in fields))
+    families = set(map(_family, kinds))
+    if families == {"text", "number"} and not any(map(_is_inexact_as_text, kinds)):
+        kinds = [pa.string()]
+    elif len(families) > 1 or (_any(kinds, "is_decimal") and _any(kinds, "is_floating")):
+        raise ValueError
+    elif families == {"instant"} and len({kind.tz for kind in kinds}) > 1:
+        kinds = [pa.timestamp(kind.unit, "UTC") for kind in kinds]
+    kind, notes = _unified(kinds), {}
+    if any(_is_ordered(field.type) for field in fields):
+        notes[_CATEGORIES] = _serialized(_common_order(fields).cast(kind))
+    if all(pa.types.is_dictionary(field.type) for field in fields):
+        index = _unified([field.type.index_type for field in fields])
+        kind = pa.dictionary(index, kind, ordered=bool(notes))
+    if forms := [set(field.metadata[FORMS].split()) for field in fields if FORMS in field.metadata]:
+        if not set.intersection(*forms):
+            raise ValueError
+        notes[FORMS] = b" ".join(sorted(set.intersection(*forms)))
+    return pa.field("", kind, metadata=notes)
+
+
+def _unified(kinds: Sequence[pa.DataType]) -> pa.DataType:
     try:
-        arrow_of(copy_of(column, array[:1]))
-    except (pa.ArrowException, ValueError):
-        raise SrffError(
-            f"column {quoted(name)} cannot be kept, since Arrow cannot rebuild its type "
-            f"({kind}); cast it to a plain list, or to text"
-        ) from None
-    return column
+        schemas = [pa.schema([("", kind)]) for kind in kinds]
+        return pa.unify_schemas(schemas, promote_options="permissive")[0].type
+    except pa.ArrowException:
+        raise ValueError from None
 
 
-def _schema(spelt: str) -> pa.Schema:
-    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(spelt)))
+def _common_order(fields: Sequence[pa.Field]) -> pa.Array:
+    """Return the longest list of categories, if it has every other list in the same order."""
+    if not all(_is_ordered(field.type) for field in fields):
+        raise ValueError
+    longest = max(map(_categories, fields), key=len)
+    for field in fields:
+        remaining = iter(longest.to_pylist())
+        if not all(category in remaining for category in _categories(field).to_pylist()):
+            raise ValueError
+    return longest
 
 
-def arrow_type(column: KeptColumn) -> pa.DataType:
-    if column.arrow is None:
-        return _usual_type(column.dtype)
-    return _schema(column.arrow)[0].type
+def to_values(array: Any, field: pa.Field) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values in the field's type, and which are missing.
 
-
-def _usual_type(dtype: str) -> pa.DataType:
-    return pa.string() if dtype in (STRING, JSON) else pa.from_numpy_dtype(np.dtype(dtype))
-
-
-def copy_of(column: KeptColumn, array: Any) -> Copy:
-    """Raises ValueError if the values cannot be given the column's type without a loss."""
-    array, kind = in_one_piece(array), arrow_type(column)
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    array = _cast(array, kind.value_type if pa.types.is_dictionary(kind) else kind)
-    gaps = to_numpy(array.is_null(), bool)
-    if column.dtype == JSON:
-        rows = _storage(array).cast(_spellable(array.type)).to_pylist()
+    Raises ValueError if that type would change any of them.
+    """
+    array = in_one_piece(array)
+    if _is_ordered(array.type) and _is_ordered(field.type):
+        _common_order([field, field_of(array)])
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    array = _cast_exactly(array, _decoded(field.type))
+    if _is_ordered(field.type) and len(_encoded(array, field).dictionary) > len(_categories(field)):
+        raise ValueError
+    if plain_dtype(field) is None:
+        rows = getattr(array, "storage", array).cast(_json_type(array.type)).to_pylist()
         values = np.array([json.dumps(row, default=bytes.hex) for row in rows], object)
     else:
         times = arrow_times(array)
-        values = np.ma.getdata(arrow_cells(array) if times is None else times).copy()
-    values[gaps] = column.blank
-    return Copy(column, values, gaps.copy())
+        values = np.ma.getdata(arrow_cells(array)).copy() if times is None else times
+    return values, to_numpy(array.is_null(), bool).copy()
 
 
-def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
+def _cast_exactly(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if array.type == kind or array.null_count == len(array):
         return array if array.type == kind else pa.nulls(len(array), kind)
+    is_id_as_text = _is_text(kind) and pa.types.is_integer(array.type)
     try:
         cast = array.cast(kind)
-        # Arrow's own check lets floats round, and lets numbers and text become each other.
-        is_exact = _is_text(kind) == _is_text(array.type) and (
-            cast.cast(array.type).equals(array)
-            or (kind == pa.float64() and pa.types.is_floating(array.type))
-        )
+        # Arrow's own check lets floats round, and numbers, times and text become each other.
+        is_widened = _any([kind], "is_float64") and _any([array.type], "is_floating")
+        if "null" in str(array.type):  # Arrow casts nothing back to that, as in empty lists.
+            is_same = cast.to_pylist() == array.to_pylist()
+        else:
+            is_same = is_widened or cast.cast(array.type).equals(array)
     except pa.ArrowException:
-        is_exact = False
-    if not is_exact:
-        raise ValueError(f"type {array.type}")
+        is_same = False
+    if not (is_same and (is_id_as_text or _family(kind) == _family(array.type))):
+        raise ValueError
     return cast
 
 
-def arrow_of(copy: Copy) -> pa.Array:
-    kind = arrow_type(copy.column)
-    plain = kind.value_type if pa.types.is_dictionary(kind) else kind
-    if copy.column.dtype == JSON:
-        spellable = _spellable(plain)
-        rows = [_with_bytes(json.loads(text or "null"), spellable) for text in copy.values.tolist()]
-        array = pa.array(rows, spellable).cast(getattr(plain, "storage_type", plain))
-        array = plain.wrap_array(array) if hasattr(plain, "storage_type") else array
+def from_values(values: np.ndarray, missing: np.ndarray, field: pa.Field) -> pa.Array:
+    """Return the Arrow array that `to_values` was given."""
+    kind = _decoded(field.type)
+    if plain_dtype(field) is None:
+        spelled = _json_type(kind)
+        rows = [_with_bytes(json.loads(text or "null"), spelled) for text in values.tolist()]
+        array = pa.array(rows, spelled).cast(getattr(kind, "storage_type", kind))
+        array = kind.wrap_array(array) if hasattr(kind, "storage_type") else array
     else:
-        array = pa.array(copy.values, _usual_type(copy.column.dtype), mask=copy.gaps).cast(plain)
-    return _as_dictionary(array, _schema(copy.column.arrow or "")) if plain != kind else array
+        array = from_numpy(values, missing).cast(kind)
+    if kind == field.type:
+        return array
+    array = _encoded(array, field)
+    return array.cast(with_indices_for(field.type, len(array.dictionary)))
 
 
-def _as_dictionary(array: pa.Array, schema: pa.Schema) -> pa.Array:
-    """Ordered categories come back in their order, the unused ones too."""
-    kind, known = schema[0].type, array[:0]
-    if order := (schema.metadata or {}).get(_CATEGORIES):
-        known = pa.ipc.read_record_batch(order, pa.schema([("", array.type)]))[0]
-    return pa.concat_arrays([known, array]).dictionary_encode()[len(known) :].cast(kind)
+def with_indices_for(kind: pa.DataType, n_categories: int) -> pa.DataType:
+    """Return the type, with wider indices if it is a dictionary that cannot count so far."""
+    if not pa.types.is_dictionary(kind) or n_categories < 2 ** (kind.index_type.bit_width - 1):
+        return kind
+    return pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
 
 
-def exact_texts(copy: Copy) -> list[str | None]:
-    """For formats that hold only numbers and text. Bytes that are no text are in hexadecimal."""
-    array = arrow_of(copy)
-    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-    if pa.types.is_nested(_storage(array).type):
-        return [text or None for text in copy.values.tolist()]
-    if pa.types.is_time(array.type):
-        array = array.cast(pa.string())
-    is_id = pa.types.is_fixed_size_binary(array.type)
-    return [cell if cell is None else _exact_text(cell, is_id) for cell in array.to_pylist()]
+def from_numpy(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
+    """Return numbers, times or objects of text as an Arrow array, with nulls where `missing`."""
+    valid = None if missing is None or not missing.any() else _bits(~missing)
+    if values.dtype.kind != "O":
+        content = _bits(values) if values.dtype == bool else np.ascontiguousarray(values).view("u1")
+        kind, buffers = pa.from_numpy_dtype(values.dtype), [valid, pa.py_buffer(content)]
+        return pa.Array.from_buffers(kind, len(values), buffers)
+    texts = [text.encode() for text in values.tolist()]
+    offsets = np.cumsum([0, *map(len, texts)], dtype=np.int64)
+    buffers = [valid, pa.py_buffer(offsets), pa.py_buffer(b"".join(texts))]
+    return pa.Array.from_buffers(pa.large_string(), len(texts), buffers).cast(pa.string())
 
 
-def _exact_text(cell: Any, is_id: bool) -> str:
-    if not isinstance(cell, bytes):
-        return str(cell)
-    is_text = not is_id and b"\0" not in cell and cell.decode(errors="ignore").encode() == cell
-    return cell.decode() if is_text else f"0x{cell.hex()}"
+def _bits(flags: np.ndarray) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(flags, bitorder="little"))
+
+
+def _encoded(array: pa.Array, field: pa.Field) -> pa.Array:
+    """Return the array as a dictionary that starts with the field's ordered categories."""
+    known = _categories(field) if _is_ordered(field.type) else array[:0]
+    return pa.concat_arrays([known, array]).dictionary_encode()[len(known) :]
+
+
+def _categories(field: pa.Field) -> pa.Array:
+    schema = pa.schema([("", field.type.value_type)])
+    return pa.ipc.read_record_batch(field.metadata[_CATEGORIES], schema)[0]
+
+
+def _serialized(categories: pa.Array) -> bytes:
+    return pa.record_batch([categories], [""]).serialize().to_pybytes()
+
+
+def _family(kind: pa.DataType) -> str:
+    """Name what the values mean. A cast never leaves its family."""
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return "instant" if getattr(kind, "tz", None) else "local time"
+    if numpy_type(kind) is not None:
+        return "number"
+    if pa.types.is_duration(kind) or pa.types.is_time(kind):
+        return "duration" if pa.types.is_duration(kind) else "time of day"
+    return "text" if _is_text(kind) else "other"
+
+
+def _any(kinds: Sequence[pa.DataType], test: str) -> bool:
+    return any(map(getattr(pa.types, test), kinds))
+
+
+def _is_inexact_as_text(kind: pa.DataType) -> bool:
+    return not (_is_text(kind) or pa.types.is_integer(kind))
 
 
 def _is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def _storage(array: pa.Array) -> pa.Array:
-    return getattr(array, "storage", array)
+def _is_ordered(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_dictionary(kind) and kind.ordered)
 
 
-def _spellable(kind: pa.DataType) -> pa.DataType:
-    """The type with whole numbers for times and text for decimals, which JSON holds exactly."""
-    kind = getattr(kind, "storage_type", kind)
-    if pa.types.is_dictionary(kind):
-        return _spellable(kind.value_type)
+def _decoded(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def _json_type(kind: pa.DataType) -> pa.DataType:
+    """Return the type with integers for times and text for decimals, which JSON holds exactly."""
+    kind = _decoded(getattr(kind, "storage_type", kind))
     if pa.types.is_map(kind):
-        return pa.map_(_spellable(kind.key_type), _spellable(kind.item_type))
+        return pa.map_(_json_type(kind.key_type), _json_type(kind.item_type))
     if isinstance(kind, pa.FixedSizeListType):
-        return pa.list_(_spellable(kind.value_type), kind.list_size)
+        return pa.list_(_json_type(kind.value_type), kind.list_size)
     if isinstance(kind, _LISTS):
-        return pa.large_list(_spellable(kind.value_type))
+        return pa.large_list(_json_type(kind.value_type))
     if pa.types.is_struct(kind):
-        return pa.struct([field.with_type(_spellable(field.type)) for field in kind])
+        return pa.struct([field.with_type(_json_type(field.type)) for field in kind])
+    if kind.num_fields:  # unions, list views and run-end encodings
+        raise ValueError
     if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
         return pa.int32() if kind.bit_width == 32 else pa.int64()
     if pa.types.is_float16(kind):
@@ -179,7 +270,7 @@ def _spellable(kind: pa.DataType) -> pa.DataType:
 
 
 def _with_bytes(value: Any, kind: pa.DataType) -> Any:
-    """What JSON gave, with the bytes that were written in hexadecimal."""
+    """Return what JSON gave, with bytes in place of their hexadecimal."""
     if value is None:
         return None
     if pa.types.is_map(kind):
@@ -192,50 +283,3 @@ def _with_bytes(value: Any, kind: pa.DataType) -> Any:
     if pa.types.is_interval(kind):
         return tuple(value)
     return bytes.fromhex(value) if "binary" in str(kind) else value
-
-
-def types_that_fit(cells: np.ndarray) -> set[str]:
-    """Intersect these over all blocks, and pass the result to `best_type`."""
-    present = _present(cells).drop_null()
-    patterns = _PATTERNS | {_UNPROVEN: _GROUPED, _EMPTY: "^$", _STYLE: _UNPADDED}
-    found = {name for name, pattern in patterns.items() if _all_match(present, pattern)}
-    if found & {"float64", _COMMA}:
-        marked = present.filter(pc.match_substring_regex(present, "[.,]"))
-        decimals = pc.replace_substring_regex(marked, r"^[^.,]*[.,](\d*).*$", r"\1")
-        lengths = set(pc.unique(pc.utf8_length(decimals)).to_pylist())
-        found |= {f"{_STYLE}{count}" for count in range(1, 32) if lengths <= {count}}
-    try:
-        if "int64" in found:
-            present.cast(pa.int64())
-    except pa.ArrowInvalid:
-        found.remove("int64")
-    return found
-
-
-def best_type(fitting: set[str]) -> str:
-    fitting = fitting - {_COMMA} if _UNPROVEN in fitting else fitting
-    if not any(name.startswith(_STYLE) for name in fitting):
-        return STRING
-    best = next((name for name in _PATTERNS if name in fitting), STRING)
-    return STRING if _EMPTY in fitting else "float64" if best == _COMMA else best
-
-
-def parsed(cells: np.ndarray, dtype: str) -> pa.Array:
-    """Raises ValueError, with the first cell that is not of the type."""
-    present = _present(cells)
-    allowed = _PATTERNS.get(dtype, _PATTERNS["float64"])
-    if dtype == "float64":
-        allowed += f"|{_PATTERNS[_COMMA]}"
-    is_bad = pc.invert(pc.match_substring_regex(present, allowed))
-    if pc.any(is_bad).as_py():
-        raise ValueError(repr(present.filter(is_bad)[0].as_py()))
-    return pc.replace_substring(present, ",", ".").cast(pa.from_numpy_dtype(np.dtype(dtype)))
-
-
-def _present(cells: np.ndarray) -> pa.Array:
-    array = pa.array(cells, pa.string())
-    return pc.if_else(pc.match_substring_regex(array, _GAP), None, array)
-
-
-def _all_match(cells: pa.Array, pattern: str) -> bool:
-    return pc.all(pc.match_substring_regex(cells, pattern)).as_py() is not False

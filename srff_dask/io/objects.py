@@ -278,6 +278,8 @@ def places_read(X: da.Array) -> list[Location]:
 def location_of(array: Any) -> Location | None:
     """Where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
     array = unwrapped(array)
+    if is_instance(array, "srff_dask.store.reading", "StoredRows"):
+        return array.place
     if is_instance(array, "zarr", "Array"):
         from srff_dask.io.formats.zarr_arrays import zarr_location
 

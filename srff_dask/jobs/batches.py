@@ -1,19 +1,22 @@
-"""`batches`: features and kept columns for a training loop, in order or shuffled.
+"""`batches`: features and kept columns for a training loop, in order or shuffled, and in shards.
 
-A shuffled pass fills a window of memory with stretches from all over the input, and gives out
-its rows at random. Each stretch goes into one window, so each row comes once.
+A pass is planned before anything is read. The input's blocks are cut into stretches of rows and put
+in one sequence, which is cut into shards of equal length, and each shard into windows. A shuffled
+sequence is dealt so that every window draws on the whole input, and a window's rows are given out
+at random. The plan follows from the seed, so ranks need not talk, and a pass resumes anywhere.
 """
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
-from srff_dask.compute.threads import map_shards
-from srff_dask.dataset.keeping import kept_between
+from srff_dask.dataset.keeping import kept_between, missing_in_kept, rows_keeping
 from srff_dask.dataset.rows import Rows
 from srff_dask.errors import SrffError, truth_value, whole_number
 from srff_dask.execution.graph import Graph
@@ -21,22 +24,37 @@ from srff_dask.execution.running import run
 from srff_dask.io.blocks import Block, check_finite, feature_dtype, stack
 from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.io.kept import Copy, joined_copies
-from srff_dask.io.kept_copier import as_numpy
 from srff_dask.io.locations import Location
 from srff_dask.jobs.planning import input_row_bytes
-from srff_dask.jobs.resuming import rows_keeping
-from srff_dask.rules.rule import Rule, check_dim, check_rule, named_features
-from srff_dask.store.reading import StoredRows
-
-_WINDOW_BYTES = 128 * 2**20
-# Without a shuffle, this much is read at a time.
-_READ_BYTES = 8 * 2**20
-# A block is cut into at most this many stretches. Each may cost the reading of its kept columns.
-_MOST_STRETCHES = 8
+from srff_dask.rules.rule import Rule, check_dim, check_rule, encoding_of, named_features
+from srff_dask.store.ledger import SECTIONS
+from srff_dask.store.reading import StoredRows, open_rows
 
 Batch = tuple[np.ndarray, dict[str, np.ndarray]]
-# A block's index, and the first and the end of some rows in it.
-Stretch = tuple[int, int, int]
+Window = tuple[Block, list[Copy]]
+
+_WINDOW_BYTES = 128 * 2**20
+# Without a shuffle, a window only saves the overhead of small blocks.
+_ORDERED_WINDOW_BYTES = 8 * 2**20
+# A window draws on this many stretches where they cost nothing, and on fewer where each is a
+# request. Below the last number, mixing is worth reading a block more than once.
+_MANY_STRETCHES, _FEW_STRETCHES, _FEWEST_STRETCHES = 128, 8, 4
+# A block this much larger than a stretch should be is still left whole.
+_SLACK = 1.2
+# Every shard can afford to read all of an input of this size.
+_SMALL_INPUT_BYTES = 16 * 2**20
+# Kept columns are read whole for any stretch of their chunk, so a pass holds on to this much.
+_KEPT_CACHE_BYTES = 32 * 2**20
+
+
+class Stretch(NamedTuple):
+    block: int
+    start: int
+    stop: int
+
+    @property
+    def n_rows(self) -> int:
+        return self.stop - self.start
 
 
 def batches(
@@ -47,17 +65,24 @@ def batches(
     batch_size: int = 256,
     shuffle: bool = False,
     seed: int | None = 0,
+    shard: tuple[int, int] | None = None,
+    skip: int = 0,
+    partitions: Any = None,
     dtype: Any = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Iterator[Batch]:
-    """One pass over all rows, as pairs of NumPy features and {name: kept column}.
+    """Return one pass over all rows, as pairs of NumPy features and {name: kept column}.
 
     Args:
-        source: a finished feature store; or, with a `rule`, any input that `featurize` takes.
+        source: a feature store; or, with a `rule`, any input that `featurize` takes.
         keep: the columns to give beside the features. By default, all that a store has kept.
         batch_size: the rows in every batch but the last.
         shuffle: each batch draws on the whole input, in about 128 MB of memory.
         seed: decides the order. Give each epoch its own, or None for a fresh one.
+        shard: (rank, n_ranks), for one share of the pass. The shards of one seed hold every row
+            once, and all have the same number of batches.
+        skip: the number of this shard's batches to pass over, as when resuming.
+        partitions: a glob or a list of names, for only those files of a partitioned store.
         dtype: of the features; by default the store's, or as for `featurize`.
         storage_options: for fsspec, when `source` is a URL.
 
@@ -67,91 +92,49 @@ def batches(
     >>> [(Z.shape, list(kept["label"])) for Z, kept in batches(table, rule, keep="label")]
     [((3, 8), ['a', 'b', 'a'])]
     """
-    batch_size = whole_number("batch_size", batch_size)
-    rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, least=0))
-    feed: _Feed
-    if isinstance(source, str | os.PathLike | Location):
-        if rule is not None:
-            raise SrffError(
-                "a path is taken for a feature store, which has its rule; leave the rule out, or "
-                "open the table first, for instance with pandas.read_csv"
-            )
-        stored = StoredRows.at(Location.parse(source, storage_options))
-        wanted = feature_dtype(np.dtype(np.float32), dtype or stored.header.layout.dtype)
-        feed = _StoreFeed(stored, _chosen(stored, keep), wanted)
-    elif rule is None:
-        raise SrffError("give the path of a feature store, or a table and a rule")
-    else:
-        check_rule(rule)
-        rows = rows_keeping(source, rule, keep)
-        check_dim(rule, rows.n_columns)
-        feed = _ComputedFeed(rows, rule, feature_dtype(rows.array.dtype, dtype))
-    return _batches(feed, batch_size, rng if truth_value("shuffle", shuffle) else None)
+    return open_batches(
+        source,
+        rule,
+        keep=keep,
+        batch_size=batch_size,
+        shuffle=shuffle,
+        partitions=partitions,
+        dtype=dtype,
+        storage_options=storage_options,
+    ).batches(seed, shard, skip)
 
 
-class _Feed(Protocol):
-    @property
-    def sizes(self) -> Sequence[int]: ...
-    @property
-    def row_bytes(self) -> int: ...
-    @property
-    def can_be_cut(self) -> bool: ...
-    def read(self, stretches: Sequence[Stretch]) -> tuple[Block, list[Copy]]: ...
-    def batch(self, rows: Block, copies: list[Copy]) -> Batch: ...
+def open_batches(
+    source: Any,
+    rule: Rule | None = None,
+    *,
+    keep: Any = None,
+    batch_size: int = 256,
+    shuffle: bool = False,
+    partitions: Any = None,
+    dtype: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> "Batcher":
+    """Open a source once for any number of passes. The arguments are those of `batches`."""
+    batch_size, shuffle = whole_number("batch_size", batch_size), truth_value("shuffle", shuffle)
+    if rule is None:
+        if not isinstance(source, str | os.PathLike | Location):
+            raise SrffError("give the path of a feature store, or a table and a rule")
+        stored = open_rows(Location.parse(source, storage_options), partitions)
+        wanted = feature_dtype(np.dtype(np.float32), dtype or stored.dtype)
+        return Batcher(_StoreFeed(stored, _positions(stored, keep), wanted), batch_size, shuffle)
+    check_rule(rule)
+    if partitions is not None:
+        raise SrffError(
+            "partitions chooses among a store's files; with a rule, use a glob as input"
+        )
+    rows = rows_keeping(source, encoding_of(rule), keep)
+    check_dim(rule, rows.n_columns)
+    feed = _TableFeed(rows, rule, feature_dtype(rows.array.dtype, dtype), missing_in_kept(rows))
+    return Batcher(feed, batch_size, shuffle)
 
 
-def _batches(feed: _Feed, size: int, rng: np.random.Generator | None) -> Iterator[Batch]:
-    waiting: list[tuple[Block, list[Copy]]] = []
-    lacking = size
-
-    def batch() -> Batch:
-        blocks, copies = zip(*waiting, strict=True)
-        return feed.batch(stack(blocks), copies[0] if len(copies) == 1 else joined_copies(copies))
-
-    for window in _in_order(feed) if rng is None else _mixed(feed, rng):
-        rows, copies = feed.read(window)
-        top, n_rows = 0, rows.shape[0]
-        order = np.arange(n_rows) if rng is None else rng.permutation(n_rows)
-        while top < n_rows:
-            chosen = order[top : top + lacking]
-            waiting.append((rows[chosen], [copy[chosen] for copy in copies]))
-            top, lacking = top + len(chosen), lacking - len(chosen)
-            if not lacking:
-                yield batch()
-                waiting, lacking = [], size
-        del rows
-    if waiting:
-        yield batch()
-
-
-def _in_order(feed: _Feed) -> Iterator[list[Stretch]]:
-    window: list[Stretch] = []
-    for index, size in enumerate(feed.sizes):
-        window += [(index, 0, size)] if size else []
-        if sum(stop for _, _, stop in window) * feed.row_bytes >= _READ_BYTES:
-            yield window
-            window = []
-    if window:
-        yield window
-
-
-def _mixed(feed: _Feed, rng: np.random.Generator) -> Iterator[list[Stretch]]:
-    """Of as many stretches in a row as there are windows, each window gets one."""
-    n_windows = -(-sum(feed.sizes) * feed.row_bytes // _WINDOW_BYTES)
-    cuts = min(n_windows, _MOST_STRETCHES) if feed.can_be_cut else 1
-    stretches = [
-        (index, start, stop)
-        for index, size in enumerate(feed.sizes)
-        for start, stop in pairwise(size * cut // cuts for cut in range(cuts + 1))
-        if start < stop
-    ]
-    places = np.arange(-(-len(stretches) // n_windows) * n_windows).reshape(-1, n_windows)
-    for chosen in rng.permuted(places, axis=1).T.tolist():
-        if window := [stretches[place] for place in chosen if place < len(stretches)]:
-            yield window
-
-
-def _chosen(stored: StoredRows, keep: Any) -> list[int]:
+def _positions(stored: StoredRows, keep: Any) -> list[int]:
     names = [column.name for column in stored.header.kept]
     if keep is None:
         return list(range(len(names)))
@@ -165,57 +148,269 @@ def _chosen(stored: StoredRows, keep: Any) -> list[int]:
 
 
 @dataclass(frozen=True, eq=False)
-class _StoreFeed:
-    stored: StoredRows
-    chosen: list[int]
-    dtype: np.dtype
-    checked: set[int] = field(default_factory=set)
+class Batcher:
+    """An opened source, which counts its batches without reading and can be pickled."""
 
-    @property
-    def sizes(self) -> list[int]:
-        return [record.rows for record in self.stored.records]
+    feed: "_StoreFeed | _TableFeed"
+    batch_size: int
+    shuffle: bool
 
-    @property
-    def row_bytes(self) -> int:
-        return self.stored.header.layout.row_bytes
+    @cached_property
+    def n_rows(self) -> int:
+        return sum(self.feed.sizes)
 
-    @property
-    def can_be_cut(self) -> bool:
-        return self.stored.can_be_cut
+    def shard_rows(self, rank: int, n_ranks: int) -> range:
+        """Return a shard's place in the sequence of all rows."""
+        return range(self.n_rows * rank // n_ranks, self.n_rows * (rank + 1) // n_ranks)
 
-    def read(self, stretches: Sequence[Stretch]) -> tuple[Block, list[Copy]]:
-        layout = self.stored.header.layout
-        edges = np.cumsum([0, *(stop - start for _, start, stop in stretches)])
-        rows = np.empty((edges[-1], layout.n_features), layout.dtype)
+    def n_batches(self, n_ranks: int = 1) -> int:
+        """Return the number of batches in each of so many shards."""
+        count = -(-self.n_rows // (n_ranks * self.batch_size))
+        if self.n_rows // n_ranks < count:
+            raise SrffError(
+                f"{n_ranks:,} shards cannot share {self.n_rows:,} rows in equal numbers of batches "
+                f"of {self.batch_size:,}; use fewer shards, or a batch_size above 1"
+            )
+        return count
 
-        def read_stretch(number: int) -> list[Copy]:
-            nonlocal rows
-            (index, start, stop), own = stretches[number], rows[edges[number] : edges[number + 1]]
-            if is_checked := index in self.checked:
-                self.stored.read_into(own, index, start)
-            elif len(stretches) == 1:
-                rows = self.stored.features(index)[start:stop]
-            else:
-                own[:] = self.stored.features(index)[start:stop]
-            copies = self.stored.kept(index, is_checked) if self.chosen else []
-            self.checked.add(index)
-            return [copies[position][start:stop] for position in self.chosen]
+    def batches(self, seed: int | None = 0, shard: Any = None, skip: int = 0) -> Iterator[Batch]:
+        """Return one shard's pass, less its first `skip` batches."""
+        if shard is not None and not (isinstance(shard, tuple | list) and len(shard) == 2):
+            raise SrffError(f"shard must be a pair (rank, n_ranks), such as (0, 4); got {shard!r}")
+        n_ranks = 1 if shard is None else whole_number("n_ranks in shard", shard[1])
+        rank = 0 if shard is None else whole_number("the rank in shard", shard[0], 0, n_ranks - 1)
+        skip = whole_number("skip", skip, least=0, most=self.n_batches(n_ranks))
+        if seed is None and self.shuffle and (n_ranks > 1 or skip):
+            raise SrffError("shard and skip need a seed, so that all passes agree on the order")
+        if n_ranks > 1 or skip:
+            self.feed.check_repeatable()
+        seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+        return _Pass(self, whole_number("seed", seed, least=0), rank, n_ranks, skip)
 
-        pieces = map_shards(read_stretch, range(len(stretches)))
-        self.stored.check_unchanged()
-        return rows, joined_copies(pieces)
+    def generate(self, seed: int, rank: int, n_ranks: int, skip: int) -> Iterator[Batch]:
+        rows, n_batches = self.shard_rows(rank, n_ranks), self.n_batches(n_ranks)
+        # A shard that is one row short of the others may have to leave a row for its last batch.
+        edges = (
+            min(count * self.batch_size, len(rows) - n_batches + count)
+            for count in range(skip, n_batches + 1)
+        )
+        position, waiting = next(edges), list[Window]()
+        end = next(edges, position)
+        windows, first = self._windows(seed, rows, n_ranks, position)
+        for window, copies in self.feed.read(windows):
+            order = np.arange(window.shape[0])
+            if self.shuffle:
+                np.random.default_rng([seed, rank, first]).shuffle(order)
+            while position < first + len(order):
+                chosen = order[position - first : end - first]
+                waiting.append((window[chosen], [copy[chosen] for copy in copies]))
+                if (position := position + len(chosen)) == end:
+                    yield self._batch(waiting)
+                    waiting, end = [], next(edges, end)
+            first += len(order)
+            del window, copies
 
-    def batch(self, rows: Block, copies: list[Copy]) -> Batch:
-        pairs = zip(self.chosen, copies, strict=True)
-        kept = {copy.column.name: as_numpy(copy, self.stored.has_gaps[i]) for i, copy in pairs}
-        return rows.astype(self.dtype, copy=False), kept
+    def _batch(self, pieces: list[Window]) -> Batch:
+        blocks, copies = zip(*pieces, strict=True)
+        joined = copies[0] if len(copies) == 1 else joined_copies(copies)
+        pairs = zip(joined, self.feed.has_missing, strict=True)
+        kept = {copy.column.name: copy.to_numpy(has_missing) for copy, has_missing in pairs}
+        return self.feed.features(stack(blocks)), kept
+
+    def _windows(
+        self, seed: int, rows: range, n_ranks: int, position: int
+    ) -> tuple[list[list[Stretch]], int]:
+        """Return the windows of a shard from this position on, and where the first starts."""
+        if position == len(rows):
+            return [], position
+        sizes = np.array(self.feed.sizes)
+        if self.shuffle:
+            n_windows = self._n_windows(n_ranks)
+            sequence = _dealt(sizes, self._cuts(sizes, n_ranks), n_windows * n_ranks, seed)
+        else:
+            sequence = np.column_stack([np.arange(len(sizes)), 0 * sizes, sizes])
+            rows = rows[position:]
+            n_windows = -(-len(rows) * self.feed.row_bytes // _ORDERED_WINDOW_BYTES)
+        stretches = _rows_of(sequence, rows)
+        tops = np.cumsum([0, *(stretches[:, 2] - stretches[:, 1])])
+        edges = np.unique(np.searchsorted(tops, np.arange(n_windows + 1) * len(rows) // n_windows))
+        if self.shuffle:
+            edges = edges[np.searchsorted(tops[edges], position, side="right") - 1 :]
+        windows = [[*map(Stretch._make, stretches[a:b].tolist())] for a, b in pairwise(edges)]
+        return windows, int(tops[edges[0]]) if self.shuffle else position
+
+    def _n_windows(self, n_ranks: int) -> int:
+        """Return how many a shard has. Few are a power of two, so a block's cuts serve each."""
+        count = -(-self.n_rows * self.feed.row_bytes // (n_ranks * _WINDOW_BYTES))
+        return count if count > SECTIONS else int(_power_of_two_above(count))
+
+    def _cuts(self, sizes: np.ndarray, n_ranks: int) -> np.ndarray:
+        """Return into how many stretches each block is cut."""
+        n_windows = self._n_windows(n_ranks) * n_ranks
+        if n_windows == 1 or not self.feed.can_be_cut:
+            return np.ones_like(sizes)
+        window_rows = self.n_rows / n_windows
+
+        def cuts_for(n_stretches: float) -> np.ndarray:
+            return _power_of_two_above(sizes * n_stretches / window_rows / _SLACK)
+
+        # A shard is to be as well mixed as a whole pass, which may have many blocks in a window.
+        wanted = np.clip(
+            len(sizes) / self._n_windows(1), self.feed.least_stretches, _MANY_STRETCHES
+        )
+        free_cuts = self.feed.free_cuts(is_sharded=n_ranks > 1)
+        fewest = _FEWEST_STRETCHES
+        if free_cuts > 1 and self.n_rows * self.feed.row_bytes <= _SMALL_INPUT_BYTES:
+            fewest = 2 * _FEW_STRETCHES
+        return np.maximum(np.minimum(cuts_for(wanted), free_cuts), cuts_for(fewest))
+
+
+def _power_of_two_above(values: Any) -> np.ndarray:
+    return 2 ** np.ceil(np.log2(np.maximum(values, 1))).astype(np.int64)
+
+
+def _dealt(sizes: np.ndarray, cuts: np.ndarray, n_piles: int, seed: int) -> np.ndarray:
+    """Return the stretches as rows of (block, start, stop), dealt into piles and then stacked.
+
+    Of every `n_piles` stretches in a row each pile gets one, so each spans the whole input.
+    """
+    blocks = np.repeat(np.arange(len(sizes)), cuts)
+    numbers = np.arange(len(blocks)) - np.repeat(np.cumsum(cuts) - cuts, cuts)
+    starts, stops = (sizes[blocks] * (numbers + end) // cuts[blocks] for end in (0, 1))
+    stretches = np.column_stack([blocks, starts, stops])[starts < stops]
+    places = np.arange(-(-len(stretches) // n_piles) * n_piles).reshape(-1, n_piles)
+    order = np.random.default_rng(seed).permuted(places, axis=1).T.ravel()
+    return stretches[order[order < len(stretches)]]
+
+
+def _rows_of(sequence: np.ndarray, rows: range) -> np.ndarray:
+    """Return the stretches that hold exactly these rows of the sequence."""
+    blocks, starts, stops = sequence.T
+    ends = np.cumsum(stops - starts)
+    clipped = (np.clip(stops + edge - ends, starts, stops) for edge in (rows.start, rows.stop))
+    stretches = np.column_stack([blocks, *clipped])
+    return stretches[stretches[:, 1] < stretches[:, 2]]
+
+
+class _Pass(Iterator[Batch]):
+    """Goes on from where it is in a forked or spawned child, which lacks the parent's threads."""
+
+    def __init__(self, batcher: Batcher, seed: int, rank: int, n_ranks: int, done: int) -> None:
+        self._batcher, self._plan, self._done = batcher, (seed, rank, n_ranks), done
+        self._by_process: dict[int, Iterator[Batch]] = {}
+
+    def __next__(self) -> Batch:
+        if (process := os.getpid()) not in self._by_process:
+            self._by_process[process] = self._batcher.generate(*self._plan, self._done)
+        batch = next(self._by_process[process])
+        self._done += 1
+        return batch
+
+    def close(self) -> None:
+        """End the pass and its reading ahead, as with a generator."""
+        self._by_process[os.getpid()] = iter(())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._batcher, *self._plan, self._done)
 
 
 @dataclass(frozen=True, eq=False)
-class _ComputedFeed:
+class _StoreFeed:
+    """A store's chunks as blocks, with the kept columns at `positions`."""
+
+    stored: StoredRows
+    positions: list[int]
+    dtype: np.dtype
+    can_be_cut = True
+
+    @property
+    def sizes(self) -> list[int]:
+        return [chunk.n_rows for chunk in self.stored.chunks]
+
+    @property
+    def has_missing(self) -> list[bool]:
+        return [self.stored.has_missing[position] for position in self.positions]
+
+    @cached_property
+    def row_bytes(self) -> int:
+        return self.stored.row_bytes(self.positions)
+
+    @property
+    def least_stretches(self) -> int:
+        """Each stretch costs a request, and the reading of its chunk's kept text."""
+        is_cheap = self.stored.place.is_local and self.row_bytes < 2 * self.stored.row_bytes(())
+        return _MANY_STRETCHES if is_cheap else _FEW_STRETCHES
+
+    def free_cuts(self, is_sharded: bool) -> int:
+        """An old store's checksums are learned from whole chunks, which no shard can afford."""
+        can_learn = not (is_sharded or self.stored.header.layout.compress)
+        return SECTIONS if self.stored.has_sections or can_learn else 1
+
+    def check_repeatable(self) -> None:
+        """A store's rows always come in the same order."""
+
+    def read(self, windows: Sequence[list[Stretch]]) -> Iterator[Window]:
+        stored, cache, room = self.stored, dict[int, list[Copy]](), _KEPT_CACHE_BYTES
+
+        def read_block(stretches: list[Stretch]) -> tuple[list[np.ndarray], list[Copy]]:
+            nonlocal room
+            chunk = stored.chunks[block := stretches[0].block]
+            copies = cache.get(block) or stored.kept(chunk, self.positions)
+            rows = np.concatenate([np.arange(start, stop) for _, start, stop in stretches])
+            if len(rows) < chunk.n_rows and block not in cache and room > 0:
+                cache[block], room = copies, room - sum(copy.memory for copy in copies)
+            kept = [copy[rows] for copy in copies]
+            if stored.header.layout.compress:
+                return [stored.features(chunk)[rows]], kept
+            return [stored.features(chunk, start, stop) for _, start, stop in stretches], kept
+
+        def size(stretches: list[Stretch]) -> int:
+            return sum(stretch.n_rows for stretch in stretches) * self.row_bytes
+
+        plans = [_by_block(window) for window in windows]
+        found = stored.fetched_ahead(read_block, (item for plan in plans for item in plan), size)
+        for window, plan in zip(windows, plans, strict=True):
+            yield self._gathered(islice(found, len(plan)), window)
+
+    def _gathered(
+        self, blocks: Iterable[tuple[list[np.ndarray], list[Copy]]], window: list[Stretch]
+    ) -> Window:
+        if len(window) == 1:
+            (((rows,), copies),) = blocks
+            return rows, copies
+        shape = sum(stretch.n_rows for stretch in window), self.stored.header.layout.n_features
+        rows, top, kept = np.empty(shape, self.stored.dtype), 0, []
+        for pieces, copies in blocks:
+            kept.append(copies)
+            for piece in pieces:
+                rows[top : (top := top + len(piece))] = piece
+        return rows, joined_copies(kept)
+
+    def features(self, rows: Block) -> np.ndarray:
+        return rows.astype(self.dtype, copy=False)
+
+
+def _by_block(window: list[Stretch]) -> list[list[Stretch]]:
+    """Return the window's stretches in a list for each block, which is then read once for all."""
+    blocks: dict[int, list[Stretch]] = {}
+    for stretch in window:
+        blocks.setdefault(stretch.block, []).append(stretch)
+    return list(blocks.values())
+
+
+@dataclass(frozen=True, eq=False)
+class _TableFeed:
+    """A table's blocks. Windows hold its numbers, and features are computed batch by batch."""
+
     rows: Rows
     rule: Rule
     dtype: np.dtype
+    has_missing: Sequence[bool]
+    least_stretches = _MANY_STRETCHES
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only cloudpickle takes the closures in a task graph.
+        return _loaded_feed, (cloudpickle.dumps(vars(self)),)
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -223,17 +418,34 @@ class _ComputedFeed:
 
     @property
     def row_bytes(self) -> int:
-        return input_row_bytes(self.rows)
+        return input_row_bytes(self.rows) + (self.rows.kept.row_bytes if self.rows.kept else 0)
 
-    @property
+    @cached_property
     def can_be_cut(self) -> bool:
-        """A Dask frame's partition may come in another order each time that it is computed."""
-        return self.rows.table is None or self.rows.table.frame is None
+        """A shuffle gives a Dask frame's partition in another order each time it is computed."""
+        frame = self.rows.table.frame if self.rows.table else None
+        steps = () if frame is None else frame.optimize(fuse=False).expr.walk()
+        return not any("Shuffle" in type(step).__name__ for step in steps)
 
-    def read(self, stretches: Sequence[Stretch]) -> tuple[Block, list[Copy]]:
+    def free_cuts(self, is_sharded: bool) -> int:
+        """A file's block is read whole for any of its rows, which a shard cannot afford."""
+        is_in_memory = self.rows.table is not None and self.rows.table.is_in_memory
+        return SECTIONS if is_in_memory or not is_sharded else 1
+
+    def check_repeatable(self) -> None:
+        if not self.can_be_cut:
+            raise SrffError(
+                "shard and skip need the rows in the same order each time, which a Dask frame "
+                "does not promise after a shuffle, merge or sort; save or persist it first"
+            )
+
+    def read(self, windows: Sequence[list[Stretch]]) -> Iterator[Window]:
+        return map(self._computed, windows)
+
+    def _computed(self, window: list[Stretch]) -> Window:
         graph, edges, tasks = Graph(), self.rows.edges.tolist(), []
         names = graph.constant(self.rows.columns)
-        for index, start, stop in stretches:
+        for index, start, stop in window:
             span = edges[index] + start, edges[index] + stop
             block, copies = (
                 graph.rows(self.rows.array, *span),
@@ -243,12 +455,17 @@ class _ComputedFeed:
         blocks, pieces = zip(*run(graph, tasks), strict=True)
         return stack(blocks), joined_copies(pieces)
 
-    def batch(self, rows: Block, copies: list[Copy]) -> Batch:
-        kept = {copy.column.name: as_numpy(copy, bool(copy.gaps.any())) for copy in copies}
-        return named_features(self.rule, self.rows.columns, self.dtype, rows), kept
+    def features(self, rows: Block) -> np.ndarray:
+        return named_features(self.rule, self.rows.columns, self.dtype, rows)
 
 
-def _checked(block: Block, first_row: int, names: Any, copies: list[Copy]) -> tuple[Block, Any]:
+def _loaded_feed(pickled: bytes) -> _TableFeed:
+    feed = object.__new__(_TableFeed)
+    vars(feed).update(cloudpickle.loads(pickled))
+    return feed
+
+
+def _checked(block: Block, first_row: int, names: Any, copies: list[Copy]) -> Window:
     check_finite(block, first_row, names)
     # A view would keep its whole block in memory.
     return block.copy(), copies

@@ -17,6 +17,7 @@ from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
 from srff_dask.jobs import partitioned, plain
 from srff_dask.jobs.featurize import job_request
+from srff_dask.jobs.inspecting import StoreStatus, status
 from srff_dask.jobs.planning import input_row_bytes
 from srff_dask.jobs.request import JobRequest, is_unchanged, misreading_note, noted_options
 from srff_dask.jobs.writing import JobReport, as_digested, job_report, read_rows
@@ -155,7 +156,7 @@ def _run_plain_part(
     rule, noted = read_rule(folder), noted_input(folder, state)
     table = locate(job["input"], job["options"])
     needed = _needed_files(folder, header, table, touched)
-    rows = read_rows(needed or table, rule, None, header.kept)
+    rows = read_rows(needed or table, rule, None, header.kept, is_settled=True)
     work = plain.Work(rows, header, rule, chunks, state)
     # Rows that were added since init are no change. They wait for the next one.
     if not needed and (rows.n_rows < layout.n_rows or _probe(rows, rule, header) != job["probe"]):
@@ -203,9 +204,11 @@ def _probe(rows: Rows, rule: Rule, header: Header) -> str:
     return digest_rows(as_digested(gather_rows(rows.array, np.unique(spread)), rows, rule, header))
 
 
-def finalize_if_whole(place: Location) -> None:
-    folder = open_folder(place)
+def finalize_job(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:
+    """Mark the store complete if every part has ended, and return its status either way."""
+    folder = open_folder(Location.parse(store, storage_options))
     if (header := read_header(folder)) and header.is_partitioned:
         partitioned.finalize_partitioned(folder)
     else:
         lifecycle.finalize_if_whole(folder)
+    return status(folder.place)

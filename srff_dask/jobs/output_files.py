@@ -1,26 +1,39 @@
-"""Columns written block by block to CSV, Parquet or zarr. The output is whole, or is not there."""
+"""Predictions and exported stores, written block by block to CSV, Parquet or zarr.
 
+An output is whole or is not there, and it replaces only an earlier output of its own kind.
+"""
+
+import base64
+import json
 import os
+import posixpath
 import re
 import shutil
 import tempfile
 import uuid
 import warnings
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, starmap
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+import xxhash
 
 from srff_dask.errors import SrffError, import_extra
+from srff_dask.execution.progress import progress_meter
 from srff_dask.io.columns import name_of
-from srff_dask.io.disk import patiently, remove_leftovers, replacing, sync_name
+from srff_dask.io.disk import patiently, remove_leftovers, replacing, sync_name, sync_tree
 from srff_dask.io.kept import JSON, Copy
-from srff_dask.io.kept_copier import as_arrow, as_numpy
 from srff_dask.io.locations import Location
+from srff_dask.store.folder import explained, open_folder
 from srff_dask.store.kept import array_name
+from srff_dask.store.partitions import StoredPartition
+from srff_dask.store.reading import StoredChunk, StoredRows, chunks_of, open_rows
 
 Blocks = Iterable[Mapping[str, np.ndarray | Copy]]
 # What an output holds. It is marked so, and replaces only its like.
@@ -32,6 +45,155 @@ _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OUR_HEADER = re.compile(rb'"prediction(_[^"]*)?","(std|probability_)')
 _LONGEST_HEADER = 2**20
 _ZARR_CHUNK_VALUES = 2**16
+_FEATURES = "features"
+# An exported partition's footer says under this key where it came from, and what it holds.
+_ORIGIN = b"srff_dask_partition"
+_INPUT_SUFFIX = re.compile(r"\.[A-Za-z]\w{0,6}(\.(gz|bz2|xz|zst))?$")
+
+
+@dataclass(frozen=True)
+class Export:
+    """What `export` wrote. For a folder, `written` and `removed` name its files; else None."""
+
+    output: str
+    n_rows: int
+    columns: list[str]
+    written: list[str] | None = None
+    removed: list[str] | None = None
+
+
+def export(
+    store: Any,
+    output: Any,
+    *,
+    partitions: Any = None,
+    progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Export:
+    """Write a store as Parquet: the kept columns in their own types, then `features` as a list.
+
+    Args:
+        output: a `.parquet` file or, for a partitioned store, a folder. That gets one file for each
+            partition. A rerun writes only those that have changed, and removes those that it wrote
+            for partitions that the store no longer has.
+        partitions: a glob or a list of names, for only those files of a partitioned store.
+        progress: report on standard error; by default only on a terminal.
+        storage_options: for fsspec, when the store or the output is a URL.
+    """
+    import_extra("pyarrow", "tables", "writing .parquet")
+    source, place = (Location.parse(each, storage_options) for each in (store, output))
+    check_clear_of(place, [source], "the store")
+    stored, suffix = open_rows(source, partitions), posixpath.splitext(place.address)[1].lower()
+    is_folder = str(output).endswith(("/", os.sep)) or (
+        place.is_local and os.path.isdir(place.address)
+    )
+    if stored.manifest is None and (is_folder or suffix != ".parquet"):
+        raise SrffError(
+            f"the name {place} must end in .parquet, and be no folder; only a partitioned store is "
+            "written to a folder"
+        )
+    if suffix not in ("", ".parquet") and not is_folder:
+        raise SrffError(f"the name {place} must end in .parquet, or in / for a folder; rename it")
+    names = [column.name for column in stored.header.kept]
+    # The features keep their name, which programs rely on.
+    if _FEATURES in names:
+        spare = ("kept_" * repeats + _FEATURES for repeats in range(1, len(names) + 1))
+        names[names.index(_FEATURES)] = next(name for name in spare if name not in names)
+    found = Export(str(place), stored.n_rows, [*names, _FEATURES])
+    if is_folder or not suffix:
+        return _export_partitions(stored, place, found, progress, is_whole=partitions is None)
+    with progress_meter(progress, "Exporting", stored.n_rows, "rows") as advance:
+        write_columns(place, _blocks(stored, stored.chunks, found.columns, advance), EXPORT)
+    return found
+
+
+def _blocks(
+    stored: StoredRows,
+    chunks: Sequence[StoredChunk],
+    names: list[str],
+    advance: Callable[[int], None],
+) -> Iterator[dict[str, Any]]:
+    def read(chunk: StoredChunk) -> list[Any]:
+        return [*stored.kept(chunk, range(len(names) - 1)), stored.features(chunk)]
+
+    row_bytes = stored.row_bytes(range(len(names) - 1))
+    for columns in stored.fetched_ahead(read, chunks, lambda chunk: chunk.n_rows * row_bytes):
+        yield dict(zip(names, columns, strict=True))
+        advance(len(columns[-1]))
+    if not chunks:
+        kept = (
+            Copy(c, np.empty(0, c.numpy_dtype(False)), np.empty(0, bool))
+            for c in stored.header.kept
+        )
+        features = np.empty((0, stored.header.layout.n_features), stored.dtype)
+        yield dict(zip(names, [*kept, features], strict=True))
+
+
+def _export_partitions(
+    stored: StoredRows, place: Location, found: Export, progress: bool | None, is_whole: bool
+) -> Export:
+    assert stored.manifest is not None
+    folder, header = open_folder(place), stored.header
+    if folder.is_file():
+        raise SrffError(f"{place} is a file, and no folder; remove it, or choose another")
+    files = {_file_name(p.name, found.columns): p for p in stored.manifest.partitions}
+    if len(files) < len(stored.manifest.partitions):
+        twins = Counter(_file_name(p.name, found.columns) for p in stored.manifest.partitions)
+        raise SrffError(
+            f"two partitions would both be exported as {twins.most_common(1)[0][0]!r}; rename one "
+            "of their files, or export to one .parquet file"
+        )
+
+    def below(key: str) -> Location:
+        return replace(place, address=f"{place.address}/{key}")
+
+    def origin(partition: StoredPartition) -> list[str]:
+        content = repr((header.rule_digest, header.layout.dtype, header.kept, partition.digest))
+        return [str(stored.place), xxhash.xxh3_64_hexdigest(content.encode())]
+
+    keys = [k for k, _ in folder.files() if k in files or (is_whole and k.endswith(".parquet"))]
+    marks = dict(
+        zip(keys, stored.fetched_ahead(_footer, map(below, keys), lambda _: 0), strict=True)
+    )
+    origins = {key: json.loads(mark.get(_ORIGIN, '["", ""]')) for key, mark in marks.items()}
+    stale = {k: p for k, p in files.items() if k not in origins or origins[k][1] != origin(p)[1]}
+    for key in stale.keys() & marks.keys():
+        checked_suffix(below(key), EXPORT)
+    with progress_meter(
+        progress, "Exporting", sum(p.n_rows for p in stale.values()), "rows"
+    ) as advance:
+        for key, partition in stale.items():
+            if place.is_local:
+                with explained(place, "write to"):
+                    os.makedirs(os.path.dirname(below(key).address), exist_ok=True)
+            blocks = _blocks(stored, chunks_of(partition), found.columns, advance)
+            _write(below(key), ".parquet", blocks, EXPORT, json.dumps(origin(partition)))
+    gone = sorted(
+        k for k, (store, _) in origins.items() if k not in files and store == str(stored.place)
+    )
+    folder.delete(gone)
+    return replace(found, written=list(stale), removed=gone)
+
+
+def _file_name(partition: str, columns: Sequence[str]) -> str:
+    """Return a partition's path with the suffix .parquet.
+
+    Readers refuse a column that is both in the files and in a folder's name, so for a kept `dt`,
+    the folder `dt=1` becomes `dt-1`.
+    """
+    *folders, name = (step for step in partition.split("/") if step.strip("."))
+    folders = [f.replace("=", "-") if f.partition("=")[0] in columns else f for f in folders]
+    return "/".join([*folders, _INPUT_SUFFIX.sub("", name) + ".parquet"])
+
+
+def _footer(place: Location) -> dict[bytes, bytes]:
+    """Return the notes in a Parquet file's footer, or none if it is no such file."""
+    from pyarrow import parquet
+
+    filesystem, path = place.filesystem()
+    with suppress(OSError, ValueError), filesystem.open(path, "rb", cache_type="none") as file:
+        return parquet.read_metadata(file).metadata or {}
+    return {}
 
 
 def check_clear_of(place: Location, others: Iterable[Location], what: str) -> None:
@@ -45,8 +207,9 @@ def check_clear_of(place: Location, others: Iterable[Location], what: str) -> No
         filesystem, path = place.filesystem()
         bucket, _, key = path.partition("/")
         try:
-            # A role may have rights to its own prefix alone, so nothing more is asked about.
-            filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+            # A role may have rights to its own prefix alone, so nothing more is asked about. A
+            # directory bucket takes only a prefix that ends in a slash.
+            filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{key}/", MaxKeys=1)
         except PermissionError:
             pass  # it may still write
         except OSError:
@@ -56,6 +219,7 @@ def check_clear_of(place: Location, others: Iterable[Location], what: str) -> No
 
 
 def checked_suffix(place: Location, what: str = PREDICTIONS) -> str:
+    """Return the suffix that says how to write here, or refuse the place."""
     suffix = os.path.splitext(place.address.rstrip("/"))[1].lower()
     if suffix not in (".csv", ".parquet", ".zarr"):
         raise SrffError(f"the name {place} must end in .csv, .parquet or .zarr; rename it")
@@ -73,7 +237,7 @@ def _mark(what: str) -> str:
 
 
 def _is_replaceable(place: Location, suffix: str, mark: str) -> bool:
-    """Only earlier outputs are, since a slip in the arguments could name a table of data."""
+    """Return whether this is an earlier output. A slip in the arguments could name real data."""
     filesystem, path = place.filesystem()
     if not filesystem.exists(path):
         return True
@@ -86,38 +250,37 @@ def _is_replaceable(place: Location, suffix: str, mark: str) -> bool:
             file.seek(0)
             if suffix == ".csv":
                 return bool(_OUR_HEADER.search(file.readline(_LONGEST_HEADER)))
-            from pyarrow import parquet
-
-            return mark.encode() in (parquet.read_schema(file).metadata or {})
+        return mark.encode() in _footer(place)
     except (OSError, ValueError):
         return False
 
 
 def write_columns(place: Location, blocks: Blocks, what: str = PREDICTIONS) -> None:
+    """Write the blocks one below the other, in the format that the place's suffix names."""
+    _write(place, checked_suffix(place, what), blocks, what)
+
+
+def _write(place: Location, suffix: str, blocks: Blocks, what: str, origin: str = "") -> None:
+    notes = {_mark(what).encode(): "1"} | ({_ORIGIN: origin} if origin else {})
+    write: Any = _write_csv if suffix == ".csv" else partial(_write_parquet, notes=notes)
     try:
-        _write(place, blocks, what)
+        if suffix == ".zarr":
+            _write_zarr(place.address, blocks)
+        elif place.is_local:
+            with replacing(place.address) as file:
+                write(file, blocks)
+            sync_name(place.address)
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                with open(local := os.path.join(folder, "output"), "wb") as file:
+                    write(file, blocks)
+                filesystem, path = place.filesystem()
+                filesystem.put_file(local, path)
     except OSError as error:
         cause = place.redact(error.strerror or str(error))
         raise SrffError(
             f"cannot write {place}: {cause}; check the room and the rights there"
         ) from None
-
-
-def _write(place: Location, blocks: Blocks, what: str) -> None:
-    suffix = checked_suffix(place, what)
-    write: Any = _write_csv if suffix == ".csv" else partial(_write_parquet, mark=_mark(what))
-    if suffix == ".zarr":
-        _write_zarr(place.address, blocks)
-    elif place.is_local:
-        with replacing(place.address) as file:
-            write(file, blocks)
-        sync_name(place.address)
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            with open(local := os.path.join(folder, "output"), "wb") as file:
-                write(file, blocks)
-            filesystem, path = place.filesystem()
-            filesystem.put_file(local, path)
 
 
 def _as_text(cell: Any) -> Any:
@@ -128,15 +291,23 @@ def _as_text(cell: Any) -> Any:
 def _arrow_column(values: np.ndarray | Copy) -> Any:
     import pyarrow as pa
 
+    from srff_dask.io.kept_arrow import from_numpy
+
     if isinstance(values, Copy):
-        return as_arrow(values)
+        return values.to_arrow()
     if values.ndim > 1:
-        return pa.FixedSizeListArray.from_arrays(values.reshape(-1), values.shape[1])
+        return pa.FixedSizeListArray.from_arrays(from_numpy(values.reshape(-1)), values.shape[1])
+    if values.dtype.kind in "biuf":
+        return from_numpy(values, values != values)
+    if values.dtype.kind == "U" or {*map(type, values.tolist())} == {str}:
+        return from_numpy(values.astype(object))
     return pa.array(values, from_pandas=True)
 
 
 def _csv_column(name: str, values: np.ndarray | Copy) -> Any:
     import pyarrow as pa
+
+    from srff_dask.io.kept_arrow import from_numpy
 
     column = _arrow_column(values)
     if pa.types.is_dictionary(column.type):
@@ -145,12 +316,31 @@ def _csv_column(name: str, values: np.ndarray | Copy) -> Any:
         raise SrffError(f"a CSV cannot hold the vectors or records of {name!r}; write .parquet")
     if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
         return column
-    if isinstance(values, Copy):
-        from srff_dask.io.kept_arrow import exact_texts
+    labels = (cell if cell is None else name_of(cell) for cell in column.to_pylist())
+    texts = [*map(_as_text, _exact_texts(values) if isinstance(values, Copy) else labels)]
+    missing = np.array([text is None for text in texts], bool)
+    return from_numpy(np.array([text or "" for text in texts], object), missing)
 
-        return pa.array(map(_as_text, exact_texts(values)), pa.string())
-    texts = (cell if cell is None else name_of(cell) for cell in column.to_pylist())
-    return pa.array(map(_as_text, texts), pa.string())
+
+def _exact_texts(copy: Copy) -> list[str | None]:
+    """Return the values as text. Bytes that are no text are in hexadecimal."""
+    import pyarrow as pa
+
+    array = copy.to_arrow()
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    if pa.types.is_nested(getattr(array.type, "storage_type", array.type)):
+        return [text or None for text in copy.values.tolist()]
+    if pa.types.is_time(array.type):
+        array = array.cast(pa.string())
+    is_id = pa.types.is_fixed_size_binary(array.type)
+    return [cell if cell is None else _exact_text(cell, is_id) for cell in array.to_pylist()]
+
+
+def _exact_text(cell: Any, is_id: bool) -> str:
+    if not isinstance(cell, bytes):
+        return str(cell)
+    is_text = not is_id and b"\0" not in cell and cell.decode(errors="ignore").encode() == cell
+    return cell.decode() if is_text else f"0x{cell.hex()}"
 
 
 def _write_csv(file: BinaryIO, blocks: Blocks) -> None:
@@ -162,45 +352,59 @@ def _write_csv(file: BinaryIO, blocks: Blocks) -> None:
         csv.write_csv(table, file, csv.WriteOptions(include_header=not number))
 
 
-def _write_parquet(file: BinaryIO, blocks: Blocks, mark: str) -> None:
+def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -> None:
+    """Categories are written with wide indices, and declared with their own if those suffice."""
     import pyarrow as pa
     from pyarrow import parquet
 
+    from srff_dask.io.kept_arrow import with_indices_for
+
     tables = (pa.table({name: _arrow_column(v) for name, v in b.items()}) for b in blocks)
     first = next(tables)
+    # Each of a folder's files must have the same types, whatever categories it happens to hold.
+    wide = pa.schema([f.with_type(with_indices_for(f.type, 2**30)) for f in first.schema], notes)
+    declared = wide if _ORIGIN in notes else first.schema.with_metadata(notes)
+    narrow = {field.name: set[Any]() for field in declared if field != wide.field(field.name)}
     # Features neither repeat nor compress, and trying takes most of the time.
-    plain = [field.name for field in first.schema if not pa.types.is_nested(field.type)]
+    plain = [field.name for field in wide if not pa.types.is_nested(field.type)]
     options = {"use_dictionary": plain, "write_statistics": plain}
     options["compression"] = dict.fromkeys(plain, "snappy")  # type: ignore[assignment]
     try:
-        writer = parquet.ParquetWriter(file, first.schema.with_metadata({mark: "1"}), **options)
+        writer = parquet.ParquetWriter(file, wide, **options)
     except pa.ArrowNotImplementedError as error:
         raise SrffError(
             f"Parquet cannot hold the type of a kept column ({error}); cast it to another"
         ) from None
     with writer:
         for table in chain([first], tables):
-            writer.write_table(table.cast(first.schema))
+            writer.write_table(table.cast(wide))
+            for name, categories in narrow.items():
+                if len(categories) < 2**15:
+                    categories.update(table[name].chunk(0).dictionary.to_pylist())
+        fields = (
+            f.with_type(with_indices_for(f.type, len(narrow.get(f.name, ())))) for f in declared
+        )
+        schema = pa.schema(fields, notes).serialize()
+        writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema)})
 
 
 def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
     if not isinstance(values, Copy):
         return values
     if values.column.dtype != JSON:
-        return as_numpy(values, bool(values.gaps.any()))
+        return values.to_numpy(bool(values.missing.any()))
     import pyarrow as pa
 
     from srff_dask.io.arrow import arrow_cells
-    from srff_dask.io.kept_arrow import exact_texts
 
-    array = as_arrow(values)
+    array = values.to_arrow()
     item = getattr(array.type, "value_type", pa.null())
     is_exact = pa.types.is_floating(item) or (
         pa.types.is_integer(item) and not (array.null_count or array.flatten().null_count)
     )
     if is_exact and (cells := arrow_cells(array)).ndim > 1:
         return cells
-    return np.array(exact_texts(values), object)
+    return np.array(_exact_texts(values), object)
 
 
 def _write_zarr(path: str, blocks: Blocks) -> None:
@@ -219,14 +423,16 @@ def _write_zarr(path: str, blocks: Blocks) -> None:
                     arrays[name] = _new_array(group, name, values)
                 if not np.can_cast(values.dtype, arrays[name].dtype):
                     raise SrffError(
-                        f"column {name!r} has gaps, or changes its type; write .parquet"
+                        f"column {name!r} has missing values, or changes its type; write .parquet"
                     )
                 arrays[name].append(values)
         with warnings.catch_warnings(action="ignore"):  # that the format has yet to adopt it
             zarr.consolidate_metadata(new)
+        sync_tree(new)
         if os.path.exists(path):
             patiently(os.replace, path, old)
         patiently(os.replace, new, path)
+        sync_name(path)
     finally:
         if os.path.exists(old) and not os.path.exists(path):
             os.replace(old, path)

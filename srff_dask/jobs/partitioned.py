@@ -46,6 +46,7 @@ from srff_dask.store.ledger import Record
 from srff_dask.store.locking import locked
 from srff_dask.store.metadata import read_rule
 from srff_dask.store.partitions import Manifest, StoredPartition, partition_folder, read_manifest
+from srff_dask.store.reading import check_widening
 from srff_dask.store.state import note_number_of_parts
 
 # So many files are open at a time, which bounds the memory and still fills a large cluster.
@@ -93,7 +94,8 @@ def write_partitioned(request: JobRequest, manifest: Manifest | None) -> JobRepo
         entries, done = _write(job)
         after = job.manifest
         if not job.update.changes_nothing_in(after):
-            partitions.commit(folder, after := job.update.applied(after, entries))
+            check_widening(folder, job.manifest, after := job.update.applied(after, entries))
+            partitions.commit(folder, after)
     return _report(folder, after, job, **job.update.changes(job.manifest, entries), **done)
 
 
@@ -426,6 +428,7 @@ def finalize_partitioned(folder: Folder) -> None:
             return replace(old, version=entry.version) if old and is_same else entry
 
         entries = side_by_side(sealed, [job.written[draft.name] for draft in job.update.drafts])
-        partitions.commit(guarded, job.update.applied(manifest, entries))
+        check_widening(folder, manifest, after := job.update.applied(manifest, entries))
+        partitions.commit(guarded, after)
         guarded.delete([JOB])
         guarded.delete(partitions.ledger_notes(folder))

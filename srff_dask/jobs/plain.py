@@ -362,7 +362,7 @@ def _first_changed_row(chunks: Iterator[Chunk], folder: Folder) -> list[int]:
         return []
     stored = read_kept(folder, chunk.header.kept, chunk.index, len(differs))
     for old, new in zip(stored or (), chunk.kept, strict=False):
-        differs |= (old.gaps != new.gaps) | ((old.values != new.values) & ~new.gaps)
+        differs |= (old.missing != new.missing) | ((old.values != new.values) & ~new.missing)
     return (chunk.first_row + np.flatnonzero(differs)[:1]).tolist()
 
 

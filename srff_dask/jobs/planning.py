@@ -176,7 +176,7 @@ def input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
 
 
 def _text_bytes(rows: Rows) -> int:
-    return getattr(rows.kept, "row_bytes", 0)
+    return rows.kept.row_bytes if rows.kept else 0
 
 
 def _projected_memory(

@@ -11,7 +11,7 @@ import xxhash
 from srff_dask.errors import SrffError
 from srff_dask.io.columns import listed, quoted
 from srff_dask.io.input import Input
-from srff_dask.io.kept import KeptColumn
+from srff_dask.io.kept import KeptColumn, widened
 from srff_dask.io.listing import Listing, NoRowsError, natural_key
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
@@ -83,12 +83,6 @@ class Update:
             "dropped": [name for name in groups if name not in names],
             "retained": list(self.retained),
         }
-
-
-def widened(columns: Sequence[KeptColumn]) -> KeptColumn:
-    if len(set(columns)) > 1:
-        raise SrffError(f"the kept column {quoted(columns[0].name)} has several types; give it one")
-    return columns[0]
 
 
 def widest_kept(partitions: Sequence[StoredPartition]) -> tuple[KeptColumn, ...]:

@@ -106,7 +106,13 @@ def rule_values(rule: Rule) -> dict[str, Any]:
 
 
 def read_rows(
-    X: Any, rule: Rule, keep: Any, stored: Sequence[KeptColumn] = (), *, as_text: Sequence[str] = ()
+    X: Any,
+    rule: Rule,
+    keep: Any,
+    stored: Sequence[KeptColumn] = (),
+    *,
+    as_text: Sequence[str] = (),
+    is_settled: bool = False,
 ) -> Rows:
     """Return X as a job reads it for this rule, with its kept columns.
 
@@ -115,8 +121,10 @@ def read_rows(
     """
     encoding, as_text = encoding_of(rule), [*as_text, *Stated(rule.settings.get("types")).texts]
     if encoding.is_prepared:
-        return rows_keeping(X, encoding.in_form(READINGS), keep, stored, as_text)
-    rows = rows_keeping(X, encoding, keep, stored, as_text)
+        return rows_keeping(
+            X, encoding.in_form(READINGS), keep, stored, as_text=as_text, is_settled=is_settled
+        )
+    rows = rows_keeping(X, encoding, keep, stored, as_text=as_text, is_settled=is_settled)
     check_dim(rule, rows.n_columns)
     return rows
 

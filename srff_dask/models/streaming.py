@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from srff_dask.dataset.examples import column_table
-from srff_dask.dataset.keeping import kept_between, kept_columns, read_keeping
+from srff_dask.dataset.keeping import kept_between, read_dataset
 from srff_dask.dataset.rows import Dataset, Extra, Rows, open_dataset
 from srff_dask.dataset.targets import Given, as_targets
 from srff_dask.errors import SrffError
@@ -159,11 +159,8 @@ def _rows_and_truth(data: Dataset, model: Model, targets: Sequence[str]) -> tupl
         if model.classes is None or model.classes.dtype.kind not in "OU"
         else set()
     )
-    kept = kept_columns(table, data.names("keep"), as_written={*data.names("keep")} - numbers)
-    spare = [
-        label for i, label in enumerate(table.schema.labels) if i not in data.feature_positions
-    ]
-    rows, arrays = read_keeping(table, encoding, kept, spare, [extra] if extra else [])
+    as_written = {*data.names("keep")} - numbers
+    rows, arrays = read_dataset(data, encoding, [extra] if extra else [], as_written=as_written)
     beside = table.array_beside(targets[0]) if len(targets) == 1 and not table.names else None
     if beside is not None and len(beside) == rows.n_rows:
         values = _reader(column_table(beside, "y")[0], model).step(Columns([beside]), WHOLE_INPUT)

@@ -1,10 +1,11 @@
 """A store's kept columns: a zarr array for each, cut where the features are cut.
 
-A gap holds the column's blank, and is marked in the array of the same name in a second group.
-A chunk of marks is written only where there is a gap.
+A missing value holds the column's blank, and is marked in the array of the same name in a second
+group. A chunk of marks is written only where a value is missing.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,28 +16,29 @@ from srff_dask.store.folder import Folder
 from srff_dask.store.layout import GAPS, KEPT, ROOT, is_own_key
 from srff_dask.store.zarr_files import array_document, decode_chunk, encode_chunk
 
+# File systems allow a name 255 bytes, and Windows a whole path little more.
 _LONGEST_KEY = 100
 
 
 def array_name(column: str) -> str:
-    """An array's name is a path, so other characters are spelled out."""
+    """Return the name of a column's array, with what a path could not hold spelled as %XX."""
     return re.sub(r"[^\w\- ]|^_|^ | $", lambda found: f"%{ord(found[0]):02X}", column)
 
 
 def _array_names(columns: Sequence[KeptColumn]) -> list[str]:
-    """Some file systems ignore case, and all limit a name's length."""
-    names: list[str] = []
+    """Return short names that differ even on a file system that ignores letter case."""
+    names, taken = [], {""}
     for position, column in enumerate(columns):
         name = array_name(column.name).encode()[:_LONGEST_KEY].decode(errors="ignore")
-        is_taken = not name or name.casefold() in map(str.casefold, names)
-        names.append(f"{name}%%{position}" if is_taken else name)
+        names.append(f"{name}%%{position}" if name.casefold() in taken else name)
+        taken.add(names[-1].casefold())
     return names
 
 
 def kept_documents(
     columns: Sequence[KeptColumn], n_rows: int, chunk_rows: int
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The key and content of each array's description."""
+    """Yield the key and the content of each array's description."""
     for name, column in zip(_array_names(columns), columns, strict=True):
         for group, dtype in (KEPT, "string" if column.is_text else column.dtype), (GAPS, "bool"):
             document = array_document([n_rows], [chunk_rows], dtype, ["row"], compress=True)
@@ -44,20 +46,24 @@ def kept_documents(
 
 
 def kept_keys(columns: Sequence[KeptColumn], index: int) -> list[tuple[str, str]]:
-    """Of this chunk: each column's values, and its marks."""
+    """Return the keys of each column's values and marks in this chunk."""
     return [(f"{KEPT}/{n}/c/{index}", f"{GAPS}/{n}/c/{index}") for n in _array_names(columns)]
 
 
 def kept_files(folder: Folder) -> Iterator[tuple[str, int, int]]:
-    """The key, chunk and size of each."""
+    """Yield the key, the chunk and the size of each file of values or marks."""
     for key, size in (file for group in (KEPT, GAPS) for file in folder.files(group)):
         if is_own_key(key) and not key.endswith(ROOT):
             yield key, int(key.rpartition("/")[2]), size
 
 
-def columns_with_gaps(folder: Folder, columns: Sequence[KeptColumn]) -> list[bool]:
-    marked = {key.split("/")[1] for key, _ in folder.files(GAPS) if not key.endswith(ROOT)}
-    return [name in marked for name in _array_names(columns)]
+def marked_chunks(folder: Folder, columns: Sequence[KeptColumn]) -> list[set[int]]:
+    """Return for each column the chunks in which it has a missing value."""
+    marked = defaultdict(set)
+    for key, _ in folder.files(GAPS) if columns else ():
+        if is_own_key(key) and not key.endswith(ROOT):
+            marked[key.split("/")[1]].add(int(key.rpartition("/")[2]))
+    return [marked[name] for name in _array_names(columns)]
 
 
 def write_kept(
@@ -80,8 +86,8 @@ def write_kept(
     size, keys = 0, kept_keys([copy.column for copy in copies], index)
     for copy, (values, marks) in zip(copies, keys, strict=True):
         size += folder.write(values, pieces(copy.values, copy.column.blank), 0, sync)
-        if copy.gaps.any():
-            size += folder.write(marks, pieces(copy.gaps, False), 0, sync)
+        if copy.missing.any():
+            size += folder.write(marks, pieces(copy.missing, False), 0, sync)
         elif not is_new and folder.read(marks) is not None:
             before_naming()
             folder.delete([marks])
@@ -89,15 +95,27 @@ def write_kept(
 
 
 def read_kept(
-    folder: Folder, columns: Sequence[KeptColumn], index: int, n_rows: int
+    folder: Folder,
+    columns: Sequence[KeptColumn],
+    index: int,
+    n_rows: int,
+    positions: Sequence[int] | None = None,
+    may_miss: Sequence[bool] | None = None,
 ) -> list[Copy] | None:
-    """The first rows of a chunk. None if a file is missing or fails its checksum."""
-    copies = []
-    for column, keys in zip(columns, kept_keys(columns, index), strict=True):
-        content, marks = map(folder.read, keys)
+    """Return a chunk's first rows, of all columns or of some, or None if a file is damaged.
+
+    Marks are looked for only in the columns that `may_miss` a value in this chunk.
+    """
+    keys, copies = kept_keys(columns, index), []
+    positions = range(len(columns)) if positions is None else positions
+    wanted = [keys[i][0] for i in positions]
+    wanted += [keys[i][1] for i in positions if may_miss is None or may_miss[i]]
+    files = dict(zip(wanted, folder.read_many(wanted), strict=True))
+    for position in positions:
+        column, (content, marks) = columns[position], map(files.get, keys[position])
         values = decode_chunk(content, object if column.is_text else column.dtype, True)
-        gaps = np.zeros(n_rows, bool) if marks is None else decode_chunk(marks, bool, True)
-        if values is None or gaps is None:
+        missing = np.zeros(n_rows, bool) if marks is None else decode_chunk(marks, bool, True)
+        if values is None or missing is None:
             return None
-        copies.append(Copy(column, values[:n_rows], gaps[:n_rows]))
+        copies.append(Copy(column, values[:n_rows], missing[:n_rows]))
     return copies

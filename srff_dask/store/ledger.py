@@ -20,7 +20,6 @@ from srff_dask.store.zarr_files import (
     damaged,
     document_bytes,
     group_document,
-    read_document,
     sound_document,
 )
 
@@ -94,10 +93,11 @@ def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
     return digest.hexdigest() + digest_copies(kept)
 
 
-def read_records(folder: Folder) -> list[Record]:
-    """Return the records of the last finished run."""
+def read_records(folder: Folder, may_lack: bool = False) -> list[Record]:
+    """Return the records of the last finished run. If it `may_lack` them, damage gives none."""
+    document = sound_document(folder, MANIFEST)
     try:
-        attributes = (read_document(folder, MANIFEST) or {})["attributes"]
+        attributes = document["attributes"]
         entries = attributes["chunks"]
         checksums = attributes.get("checksums") or [""] * len(entries)
         return [
@@ -105,6 +105,8 @@ def read_records(folder: Folder) -> list[Record]:
             for index, (rows, size, digest) in enumerate(map(str.split, entries))
         ]
     except (LookupError, TypeError, ValueError):
+        if may_lack:
+            return []
         raise damaged(folder, MANIFEST) from None
 
 

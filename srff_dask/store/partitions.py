@@ -21,7 +21,7 @@ from srff_dask.io.kept import KeptColumn
 from srff_dask.rules.rule import Rule
 from srff_dask.store.chunks import delete_chunks, lost_chunks
 from srff_dask.store.folder import Folder, LocalFolder, explained
-from srff_dask.store.kept import columns_with_gaps
+from srff_dask.store.kept import marked_chunks
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, PARTITIONS, ROOT, is_own_key
 from srff_dask.store.ledger import Record, ledger_document
 from srff_dask.store.lifecycle import clear
@@ -227,7 +227,7 @@ def seal(
     files = {key: document_bytes(document) for key, document in documents.items()}
     group.write_many(files, sync=False)
     group.delete(ledger_notes(group))
-    has_missing = tuple(columns_with_gaps(group, draft.kept)) if draft.kept else ()
+    has_missing = tuple(map(bool, marked_chunks(group, draft.kept)))
     make_durable(group)
     digest = joint_digest(record.digest for record in records)
     return replace(draft, has_missing=has_missing, digest=digest)

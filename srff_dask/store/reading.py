@@ -1,98 +1,453 @@
-"""Opening what was stored: features, kept columns and rules, checked against their sums."""
+"""Reading a store, plain or partitioned, as it was when it was opened.
 
+Whatever is read is compared with the ledger of that moment. So a reader gets the rows of one
+finished run or an error, even while the store is appended to or overwritten.
+"""
+
+import os
+import sys
+import threading
 import uuid
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, tell
 from srff_dask.io.archive import read_archive
-from srff_dask.io.kept import Copy, digest_copies, numpy_dtype
-from srff_dask.io.kept_copier import as_numpy
+from srff_dask.io.columns import listed, quoted
+from srff_dask.io.kept import Copy, Misfit, digest_copies
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, from_record
-from srff_dask.store.folder import Folder, LocalFolder, explained, open_folder
-from srff_dask.store.kept import columns_with_gaps, read_kept
-from srff_dask.store.layout import FEATURES, chunk_key
-from srff_dask.store.ledger import Record
+from srff_dask.store.folder import Folder, open_folder, unseen_store
+from srff_dask.store.kept import marked_chunks, read_kept
+from srff_dask.store.layout import ROOT, Layout, chunk_key
+from srff_dask.store.ledger import Record, read_records, section_edges, spelled_checksums
 from srff_dask.store.metadata import Header, read_header, read_rule, root_attribute
-from srff_dask.store.state import finished_state, no_store
-from srff_dask.store.zarr_files import decode_chunk
+from srff_dask.store.partitions import (
+    Manifest,
+    StoredPartition,
+    joint_digest,
+    partition_folder,
+    read_manifest,
+)
+from srff_dask.store.state import State, named, no_store, require_state
+from srff_dask.store.zarr_files import RunningChecksum, decode_chunk, extend_checksum
 
 if TYPE_CHECKING:
     import dask.array as da
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# So many chunks are read at once, and so many bytes ahead. An object store is slow to answer, and
+# a disk needs only a second thread for the checksums.
+_REMOTE_READERS, _REMOTE_AHEAD_BYTES = 16, 128 * 2**20
+_LOCAL_READERS, _LOCAL_AHEAD_BYTES = 2, 16 * 2**20
+_REPAIR = "run srff-dask verify --repair on the store, then the job again"
+
+
+class StoredChunk(NamedTuple):
+    """A chunk's place among those of its partition, which is None in a plain store."""
+
+    partition: StoredPartition | None
+    number: int
+    n_rows: int
+
+
+@dataclass
+class _Learned:
+    """What one process has found out while reading. A chunk is keyed by its group and number."""
+
+    records: dict[str, Sequence[Record]] = field(default_factory=dict)
+    checksums: dict[tuple[str, int], str] = field(default_factory=dict)
+    kept_digests: dict[tuple[str, int], list[str]] = field(default_factory=dict)
+    text_bytes: dict[tuple[int, ...], int] = field(default_factory=dict)
+    locks: dict[Any, threading.Lock] = field(default_factory=lambda: defaultdict(threading.Lock))
+
 
 @dataclass(frozen=True, eq=False)
 class StoredRows:
-    """`has_gaps` says so of each kept column."""
+    """The rows of a store's last finished run. It can be pickled, and works after a fork.
 
-    place: Location
+    Attributes:
+        has_missing: whether each kept column has a missing value anywhere in the store.
+        manifest: that of a partitioned store, with only the chosen partitions.
+        records: a plain store's ledger.
+        marked: for each kept column of a plain store, the chunks that have a missing value.
+    """
+
+    folder: Folder
     header: Header
-    records: tuple[Record, ...]
-    has_gaps: tuple[bool, ...]
+    has_missing: tuple[bool, ...]
+    manifest: Manifest | None = None
+    records: tuple[Record, ...] = ()
+    marked: tuple[frozenset[int], ...] = ()
 
-    @staticmethod
-    def at(place: Location) -> "StoredRows":
-        state = finished_state(folder := open_folder(place))
-        header, done = state.header, state.done(state.header.layout)
-        has_gaps = columns_with_gaps(folder, header.kept) if header.kept else ()
-        return StoredRows(place, header, tuple(done[i] for i in sorted(done)), tuple(has_gaps))
-
-    @cached_property
-    def _folder(self) -> Folder:
-        return open_folder(self.place)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
-    def can_be_cut(self) -> bool:
-        """Whether a part of a chunk can be read without the rest."""
-        return isinstance(self._folder, LocalFolder) and not self.header.layout.compress
+    def place(self) -> Location:
+        return self.folder.place
 
-    def features(self, index: int) -> np.ndarray:
-        layout = self.header.layout
-        values = decode_chunk(self._folder.read(chunk_key(index)), layout.dtype, layout.compress)
-        self._check(values is not None, index)
-        assert values is not None
-        return values.reshape(-1, layout.n_features)[: layout.rows_in(index)]
+    @cached_property
+    def chunks(self) -> list[StoredChunk]:
+        """Return all chunks in the order of their rows."""
+        if self.manifest is None:
+            return [StoredChunk(None, record.index, record.rows) for record in self.records]
+        return [chunk for partition in self.manifest.partitions for chunk in chunks_of(partition)]
 
-    def read_into(self, out: np.ndarray, index: int, first_row: int) -> None:
-        """Some rows of a chunk that `can_be_cut`, and that `features` has checked before."""
-        assert isinstance(self._folder, LocalFolder)
-        with explained(self.place, "read"), open(self._folder.path(chunk_key(index)), "rb") as file:
-            file.seek(first_row * self.header.layout.row_bytes)
-            is_whole = file.readinto(out.reshape(-1).view(np.uint8).data) == out.nbytes
-        if not is_whole:
-            self._check(False, index)
+    @property
+    def n_rows(self) -> int:
+        return sum(chunk.n_rows for chunk in self.chunks)
 
-    def kept(self, index: int, is_checked: bool = False) -> list[Copy]:
-        record = self.records[index]
-        copies = read_kept(self._folder, self.header.kept, index, record.rows)
-        is_sound = copies is not None and (
-            is_checked or record.digest.endswith(digest_copies(copies))
+    @property
+    def dtype(self) -> np.dtype:
+        """Return the dtype of the features that readers get."""
+        return np.dtype(self.header.layout.dtype)
+
+    @property
+    def has_sections(self) -> bool:
+        """Return whether a section of a chunk can be read and checked without the rest."""
+        return not self.header.layout.compress and all(r.checksums for r in self.records)
+
+    def row_bytes(self, positions: Sequence[int]) -> int:
+        """Return the memory that a row takes with the kept text among these columns.
+
+        Text compresses, so it is measured, in the chunk that has the largest files or most rows.
+        """
+        size = self.header.layout.n_features * self.dtype.itemsize
+        texts = tuple(position for position in positions if self.header.kept[position].is_text)
+        if texts and self.chunks and texts not in self._learned.text_bytes:
+            weights = [record.size for record in self.records] or [c.n_rows for c in self.chunks]
+            chunk = self.chunks[int(np.argmax(weights))]
+            copies = self.kept(chunk, texts)
+            self._learned.text_bytes[texts] = sum(c.memory for c in copies) // chunk.n_rows
+        return size + self._learned.text_bytes.get(texts, 0)
+
+    def features(self, chunk: StoredChunk, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Return these rows of a chunk, as floats that may be read-only."""
+        layout, record = self.header.layout, self._record(chunk)
+        stop = chunk.n_rows if stop is None else stop
+        checksums = self._learned.checksums.get(_key(chunk), record.checksums)
+        rows = None
+        if checksums and not layout.compress:
+            rows = _read_sections(self._group(chunk), layout, record, checksums, range(start, stop))
+        if rows is None:
+            rows = self._whole_chunk(chunk, record, checksums)[start:stop]
+        return self._as_floats(rows)
+
+    def _as_floats(self, rows: np.ndarray) -> np.ndarray:
+        """Return stored values as features. Every reader's features pass through here."""
+        return rows.astype(self.dtype, copy=False)
+
+    def _whole_chunk(self, chunk: StoredChunk, record: Record, expected: str) -> np.ndarray:
+        rows, found = read_chunk(self._group(chunk), self.header.layout, record)
+        # Old ledgers have no checksums, and another machine may round an append differently.
+        if rows is None or (found != expected and not self._may_differ(chunk, expected)):
+            raise self._failure(chunk)
+        self._learned.checksums[_key(chunk)] = found
+        return rows
+
+    def _may_differ(self, chunk: StoredChunk, expected: str) -> bool:
+        header = None if chunk.partition else read_header(self.folder)
+        is_growing = header is not None and not header.complete and chunk == self.chunks[-1]
+        return (is_growing or not expected) and self._is_current(chunk)
+
+    def kept(self, chunk: StoredChunk, positions: Sequence[int]) -> list[Copy]:
+        """Return a chunk of the kept columns at these positions, in the store's types.
+
+        The ledger has one digest for all columns. So the first reading of a chunk takes them all,
+        and notes a digest of each for the readings that follow.
+        """
+        if not positions:
+            return []
+        digests = self._learned.kept_digests
+        with self._learned.locks[key := _key(chunk)]:
+            if is_first := key not in digests:
+                copies = self._read_kept(chunk, range(len(self.header.kept)))
+                if not self._record(chunk).digest.endswith(digest_copies(copies)):
+                    raise self._failure(chunk)
+                if len(positions) < len(copies):
+                    digests[key] = [digest_copies([copy]) for copy in copies]
+                copies = [copies[position] for position in positions]
+        if not is_first:
+            copies = self._read_kept(chunk, positions)
+            if [digest_copies([copy]) for copy in copies] != [digests[key][i] for i in positions]:
+                raise self._failure(chunk)
+        return [self._widened(c, i, chunk) for c, i in zip(copies, positions, strict=True)]
+
+    def _read_kept(self, chunk: StoredChunk, positions: Sequence[int]) -> list[Copy]:
+        if partition := chunk.partition:
+            columns, may_miss = partition.kept, list(partition.has_missing)
+        else:
+            columns, may_miss = self.header.kept, [chunk.number in each for each in self.marked]
+        copies = read_kept(
+            self._group(chunk), columns, chunk.number, chunk.n_rows, positions, may_miss
         )
-        if not is_sound:
-            self._check(False, index)
-        return copies or []
+        if copies is None:
+            raise self._failure(chunk)
+        return copies
 
-    def check_unchanged(self) -> None:
-        header = read_header(self._folder)
-        if header is None or header.stamp != self.header.stamp:
-            raise SrffError(f"{self.place} was replaced after it was opened; open it again")
-
-    def _check(self, is_sound: bool, index: int) -> None:
-        self.check_unchanged()
-        if not is_sound:
+    def _widened(self, copy: Copy, position: int, chunk: StoredChunk) -> Copy:
+        try:
+            return copy.cast(column := self.header.kept[position])
+        except Misfit:
             raise SrffError(
-                f"chunk {index} of {self.place} fails its checksum, or has changed since it was "
-                "opened; run srff-dask verify --repair on the store, then the job again"
+                f"the kept column {quoted(column.name)} is {copy.column} in {_name(chunk)}, with "
+                f"values that the {column} of other files would change; give it one type throughout"
+            ) from None
+
+    def fetched_ahead(
+        self, read: Callable[[Item], Result], items: Iterable[Item], size: Callable[[Item], int]
+    ) -> Iterator[Result]:
+        """Yield `read(item)` for each item in order, while threads read the next ones.
+
+        They run further ahead with each result, so a look at the first costs little.
+        """
+        is_local = self.place.is_local
+        room = _LOCAL_AHEAD_BYTES if is_local else _REMOTE_AHEAD_BYTES
+        pool = ThreadPoolExecutor(_LOCAL_READERS if is_local else _REMOTE_READERS, "srff-reads")
+        waiting: deque[tuple[Future[Result], int]] = deque()
+        depth = 1
+        try:
+            for item in items:
+                waiting.append((pool.submit(read, item), size(item)))
+                room -= waiting[-1][1]
+                while len(waiting) > depth or (room < 0 and len(waiting) > 1):
+                    room, depth = room + waiting[0][1], min(2 * depth, 4 * _REMOTE_READERS)
+                    yield waiting.popleft()[0].result()
+            while waiting:
+                yield waiting.popleft()[0].result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    @property
+    def _learned(self) -> _Learned:
+        """A forked child starts afresh, since a lock may have been held at that moment."""
+        name = f"_learned_in_{os.getpid()}"
+        return vars(self).get(name) or vars(self).setdefault(name, _Learned())
+
+    def _group(self, chunk: StoredChunk) -> Folder:
+        partition = chunk.partition
+        return partition_folder(self.folder, partition.group) if partition else self.folder
+
+    def _record(self, chunk: StoredChunk) -> Record:
+        if (partition := chunk.partition) is None:
+            return self.records[chunk.number]
+        with self._learned.locks[partition.group]:
+            if partition.group not in self._learned.records:
+                if (records := partition_records(self.folder, partition)) is None:
+                    raise self._failure(chunk)
+                self._learned.records[partition.group] = records
+        return self._learned.records[partition.group][chunk.number]
+
+    def _is_current(self, chunk: StoredChunk) -> bool:
+        """Return whether the store's last finished run still has the chunk that was opened."""
+        if chunk.partition:
+            manifest = read_manifest(self.folder)
+            return manifest is not None and chunk.partition.group in manifest.groups
+        header = read_header(self.folder)
+        if header is None or header.is_partitioned or header.stamp != self.header.stamp:
+            return False
+        records = read_records(self.folder)[chunk.number : chunk.number + 1]
+        return [record.digest for record in records] == [self.records[chunk.number].digest]
+
+    def _failure(self, chunk: StoredChunk) -> SrffError:
+        if self.folder.read(ROOT) is None:
+            return unseen_store(self.place, "a worker, or this process since it was removed,")
+        if not self._is_current(chunk):
+            what = f"the partition {_name(chunk)} of " if chunk.partition else ""
+            return SrffError(f"{what}{self.place} was replaced after it was opened; open it again")
+        where = f"the partition {_name(chunk)} in " if chunk.partition else ""
+        return SrffError(
+            f"chunk {chunk.number} of {where}{self.place} fails its checksum, or has gone since "
+            f"it was opened; {_REPAIR}"
+        )
+
+
+def _key(chunk: StoredChunk) -> tuple[str, int]:
+    return chunk.partition.group if chunk.partition else "", chunk.number
+
+
+def _name(chunk: StoredChunk) -> str:
+    return repr(chunk.partition.name if chunk.partition else "")
+
+
+def chunks_of(partition: StoredPartition) -> list[StoredChunk]:
+    tops = range(0, partition.n_rows, partition.chunk_rows)
+    return [
+        StoredChunk(partition, number, min(partition.chunk_rows, partition.n_rows - top))
+        for number, top in enumerate(tops)
+    ]
+
+
+def partition_records(folder: Folder, partition: StoredPartition) -> list[Record] | None:
+    """Return a partition's ledger, or None if that is missing, damaged or another's."""
+    records = read_records(partition_folder(folder, partition.group), may_lack=True)
+    return (
+        records if joint_digest(record.digest for record in records) == partition.digest else None
+    )
+
+
+def check_widening(folder: Folder, before: Manifest, after: Manifest) -> None:
+    """Refuse a manifest whose kept types would change a value in one of its partitions.
+
+    Only values can tell whether integers fit a float, or times a finer unit. They are read where a
+    partition is new or the store's type is, and the two differ.
+    """
+    columns, stored = after.header.kept, StoredRows(folder, after.header, (), after)
+    checked = before.groups if before.header.kept == columns else set()
+    for partition in after.partitions:
+        if partition.group not in checked and partition.n_rows and partition.kept != columns:
+            pairs = enumerate(zip(partition.kept, columns, strict=True))
+            positions = [i for i, (own, wide) in pairs if not own.is_stored_like(wide)]
+            for chunk in chunks_of(partition):
+                stored.kept(chunk, positions)
+
+
+def read_chunk(folder: Folder, layout: Layout, record: Record) -> tuple[np.ndarray | None, str]:
+    """Return a chunk's recorded rows and their checksums, or None if its file is not whole."""
+    values = decode_chunk(folder.read(chunk_key(record.index)), layout.dtype, layout.compress)
+    if values is None or len(values) < record.rows * layout.n_features:
+        return None, ""
+    rows = values[: record.rows * layout.n_features].reshape(record.rows, -1)
+    checksum = RunningChecksum([row * layout.row_bytes for row in section_edges(record.rows)[1:]])
+    checksum.add(rows)
+    return rows, spelled_checksums(checksum.noted)
+
+
+def _read_sections(
+    folder: Folder, layout: Layout, record: Record, checksums: str, rows: range
+) -> np.ndarray | None:
+    """Return these rows from one ranged read, or None if their sections fail their checksum."""
+    edges, running = (
+        section_edges(record.rows),
+        [0, *np.frombuffer(bytes.fromhex(checksums), ">u4")],
+    )
+    first = int(np.searchsorted(edges, rows.start, side="right")) - 1
+    end = int(np.searchsorted(edges, rows.stop, side="left"))
+    start, stop = edges[first] * layout.row_bytes, edges[end] * layout.row_bytes
+    content = folder.read(chunk_key(record.index), start, stop) or b""
+    if (
+        len(content) != stop - start
+        or extend_checksum(int(running[first]), content) != running[end]
+    ):
+        return None
+    values = np.frombuffer(content, np.dtype(layout.dtype).newbyteorder("<"))
+    return values.reshape(-1, layout.n_features)[rows.start - edges[first] :][: len(rows)]
+
+
+def open_rows(place: Location, partitions: Any = None) -> StoredRows:
+    """Open a store of either kind, or some partitions, with no request for each partition."""
+    folder = open_folder(place)
+    if (manifest := read_manifest(folder)) is None:
+        state = require_state(folder)
+        if partitions is not None:
+            raise _not_partitioned(place)
+        return _plain_rows(folder, state)
+    if not manifest.header.complete:
+        raise SrffError(f"{place} is unfinished: no run has ended yet; run the job again to resume")
+    flags = [partition.has_missing for partition in manifest.partitions if partition.n_rows]
+    has_missing = tuple(any(row[i] for row in flags) for i in range(len(manifest.header.kept)))
+    if partitions is not None:
+        manifest = replace(manifest, partitions=_chosen(manifest, partitions, place))
+    if marked := [partition.name for partition in manifest.partitions if not partition.version]:
+        raise SrffError(
+            f"{place} is unfinished: verify found {listed(marked)} damaged; run the job again"
+        )
+    return StoredRows(folder, manifest.header, has_missing, manifest)
+
+
+def _plain_rows(folder: Folder, state: State) -> StoredRows:
+    header, records = state.header, list(state.ledger.manifest)
+    if lacking := _unreadable(state):
+        if read_header(folder) != header:  # A run began or ended while the store was listed.
+            return _plain_rows(folder, require_state(folder))
+    elif not records:
+        lacking = state.missing()
+    if lacking or not records:
+        cause = f"it lacks {named('chunk', lacking)}" if lacking else "it is not finalised"
+        raise SrffError(f"{folder.place} is unfinished: {cause}; run the job again to resume")
+    if not header.complete:
+        tell(
+            f"a run on {folder.place} is under way or has failed, so these are the "
+            f"{state.ledger.finished_rows:,} rows of the last one that finished"
+        )
+    if not (last := records[-1]).checksums and last.rows < header.tile_limit:
+        # Once an append has replaced this chunk, nothing else could tell that it has these rows.
+        records[-1] = replace(last, checksums=read_chunk(folder, header.layout, last)[1])
+    marked = tuple(
+        frozenset(index for index in chunks if index < len(records))
+        for chunks in marked_chunks(folder, header.kept)
+    )
+    return StoredRows(folder, header, tuple(map(bool, marked)), None, tuple(records), marked)
+
+
+def _unreadable(state: State) -> list[int]:
+    """Return the chunks of the last finished run that are gone, cut short or in dispute.
+
+    An append replaces the last of them by a longer one, so there only its checksums can tell.
+    """
+    header, records = state.header, state.ledger.manifest
+    growing = None if header.complete else len(records) - 1
+    return [
+        record.index
+        for record in records
+        if record.index not in state.sizes
+        or (
+            record.index != growing
+            and (record.index in state.disputed or not state.has_size_of(record))
+        )
+    ]
+
+
+def _chosen(manifest: Manifest, wanted: Any, place: Location) -> tuple[StoredPartition, ...]:
+    """Return the partitions that a name or a glob matches, or a folder of theirs, in row order."""
+    is_list = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    patterns = list(wanted) if is_list else [wanted]
+    if not patterns or not all(isinstance(pattern, str | os.PathLike) for pattern in patterns):
+        raise SrffError(f"partitions must be a glob or a list of names; got {wanted!r}")
+    names, chosen = dict.fromkeys(partition.name for partition in manifest.partitions), set()
+    for pattern in (os.fspath(each).replace(os.sep, "/").rstrip("/") for each in patterns):
+        found = [pattern]
+        if pattern not in names:
+            found = [n for n in names if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}/*")]
+        if not found:
+            raise SrffError(
+                f"no partition of {place} matches {pattern!r}; it has "
+                f"{listed(list(names)) or 'none'}, named by their paths below the input"
             )
+        chosen.update(found)
+    return tuple(partition for partition in manifest.partitions if partition.name in chosen)
+
+
+def _not_partitioned(place: Location) -> SrffError:
+    return SrffError(
+        f"{place} is a plain store, which has no partitions; slice its rows instead, or write a "
+        "store with partitioned=True (--partitioned)"
+    )
+
+
+def partitions(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> dict[str, slice]:
+    """Return the rows that each input file has in a partitioned store, in row order.
+
+    A file is named by its path below the input.
+    """
+    folder = open_folder(Location.parse(store, storage_options))
+    if (manifest := read_manifest(folder)) is None:
+        raise _not_partitioned(folder.place) if read_header(folder) else no_store(folder)
+    return manifest.slices()
 
 
 def load_rule(path: Any, storage_options: Mapping[str, Any] | None = None) -> Rule:
-    """The rule in a file from `Rule.save`, or in a feature store, finished or not."""
+    """Return the rule in a file from `Rule.save`, or in a feature store, finished or not."""
     folder = open_folder(Location.parse(path, storage_options))
     remedy = "name a file from Rule.save, or a feature store"
     if folder.is_file() and not (folder.place.protocol.startswith("http") and read_header(folder)):
@@ -112,83 +467,87 @@ def load_rule(path: Any, storage_options: Mapping[str, Any] | None = None) -> Ru
     raise SrffError(f"there is no rule at {folder.place}; {remedy}")
 
 
-def open_features(store: Any, storage_options: Mapping[str, Any] | None = None) -> "da.Array":
-    """The features of a finished store, read lazily. Every chunk's checksum is checked as it is.
+def open_features(
+    store: Any, storage_options: Mapping[str, Any] | None = None, *, partitions: Any = None
+) -> "da.Array":
+    """Return a store's features as a lazy array, whose chunks are checked as they are read.
+
+    During an append, or after one that failed, these are the rows of the last finished run. Once
+    the store has been overwritten, the array gives its old rows or refuses.
+
+    Args:
+        partitions: a glob or a list of names, for only those files of a partitioned store.
 
     Raises:
-        SrffError: if the store is unfinished, or a chunk is missing or has the wrong size.
+        SrffError: if no run has finished, or a chunk of a plain store is missing or cut short.
     """
-    import dask.array as da
-
-    place = Location.parse(store, storage_options)
-    state = finished_state(open_folder(place))
-    array, read = _open_array(place), partial(_read_features, place, state.header.stamp)
-    # A name made from the path would let a cluster reuse blocks of a store since replaced.
-    name = f"features-{uuid.uuid4().hex}"
-    meta = da.utils.meta_from_array(None, ndim=2, dtype=array.dtype)
-    return da.from_array(array, array.chunks, name, getitem=read, meta=meta)
+    stored = open_rows(Location.parse(store, storage_options), partitions)
+    return _lazy("features", stored, _feature_block, stored.dtype, stored.header.layout.n_features)
 
 
 def open_kept(
-    store: Any, storage_options: Mapping[str, Any] | None = None
+    store: Any, storage_options: Mapping[str, Any] | None = None, *, partitions: Any = None
 ) -> dict[str, "da.Array"]:
-    """The kept columns of a finished store by name, each lazy and chunked as the features are.
+    """Return a store's kept columns by name, each lazy and chunked as the features are.
 
-    Text comes as objects, and times in UTC. A gap is NaN or NaT where the type has one, and
-    otherwise None among objects.
+    Text comes as objects, and times that had a zone in UTC. A missing value is NaN or NaT where
+    the type has one, and otherwise None among objects. The arguments are as for `open_features`.
     """
+    stored, token = open_rows(Location.parse(store, storage_options), partitions), uuid.uuid4().hex
+    return {
+        column.name: _lazy(
+            "kept", stored, partial(_kept_block, i), column.numpy_dtype(has_missing), token=token
+        )
+        for i, (column, has_missing) in enumerate(
+            zip(stored.header.kept, stored.has_missing, strict=True)
+        )
+    }
+
+
+def _lazy(
+    label: str, stored: StoredRows, read: Any, dtype: np.dtype, *width: int, token: str = ""
+) -> "da.Array":
+    """Return the array whose blocks are `read(stored, chunk)`. A token shares `stored`."""
     import dask
     import dask.array as da
+    from dask.layers import ArrayBlockIdDep
 
-    stored, arrays = StoredRows.at(Location.parse(store, storage_options)), {}
-    sizes, token = tuple(record.rows for record in stored.records), uuid.uuid4().hex
-    shared = dask.delayed(stored, name=f"store-{token}", traverse=False)
-    for position, column in enumerate(stored.header.kept):
-        arrays[column.name] = da.blockwise(
-            partial(_read_kept, position),
-            "i",
-            *(da.arange(len(sizes), chunks=1), "i", shared, None),
-            adjust_chunks={"i": sizes},
-            name=f"kept-{position}-{token}",
-            meta=np.empty(0, numpy_dtype(column, stored.has_gaps[position])),
-        )
-    return arrays
-
-
-def _read_kept(position: int, index: np.ndarray, stored: StoredRows) -> np.ndarray:
-    return as_numpy(stored.kept(int(index[0]))[position], stored.has_gaps[position]).copy()
-
-
-def _open_array(place: Location) -> Any:
-    import zarr
-
-    source: Any = (
-        zarr.storage.LocalStore(place.address, read_only=True)
-        if place.is_local
-        else zarr.storage.FsspecStore.from_url(
-            place.address, dict(place.storage_options), read_only=True
-        )
+    if not stored.chunks:
+        return da.empty((0, *width), dtype=dtype)
+    # A name made from the path would let a cluster reuse the blocks of a store since replaced.
+    shared = dask.delayed(stored, name=f"store-{token or uuid.uuid4().hex}", traverse=False)
+    sizes = tuple(chunk.n_rows for chunk in stored.chunks)
+    return da.blockwise(
+        partial(_block, read),
+        "ij" if width else "i",
+        *(ArrayBlockIdDep((sizes,)), "i", shared, None),
+        new_axes=dict(zip("j", width, strict=False)),
+        adjust_chunks={"i": sizes},
+        align_arrays=False,
+        name=f"{label}-{uuid.uuid4().hex}",
+        meta=np.empty((0,) * (1 + len(width)), dtype),
     )
-    return zarr.open_array(source, path=FEATURES, mode="r", zarr_format=3)
 
 
-def _read_features(
-    place: Location, stamp: str, array: Any, selection: Any, *_: Any, **__: Any
-) -> Any:
-    remedy = "run srff-dask verify --repair on the store, then the job again"
-    try:
-        block = array[selection]
-    except ValueError:
-        header = read_header(open_folder(place))
-        if header is None or header.stamp != stamp:
-            raise SrffError(f"{place} was replaced after it was opened; open it again") from None
-        # An append enlarges the one chunk of a small store, and leaves its rows where they were.
-        if (grown := _open_array(place)).chunks[0] <= array.chunks[0]:
-            raise SrffError(
-                f"a chunk of the stored features fails its checksum; {remedy}"
-            ) from None
-        return _read_features(place, stamp, grown, slice(array.shape[0]))[selection]
-    # No feature is NaN, and a missing chunk is all NaN.
-    if np.size(block) and np.isnan(np.asarray(block).flat[0]):
-        raise SrffError(f"a chunk of the stored features has gone since it was opened; {remedy}")
-    return block
+def _block(read: Any, block_id: tuple[int], stored: StoredRows) -> np.ndarray:
+    return np.require(read(stored, stored.chunks[block_id[0]]), requirements="W")
+
+
+def _feature_block(stored: StoredRows, chunk: StoredChunk) -> np.ndarray:
+    return stored.features(chunk)
+
+
+def _kept_block(position: int, stored: StoredRows, chunk: StoredChunk) -> np.ndarray:
+    return stored.kept(chunk, [position])[0].to_numpy(stored.has_missing[position])
+
+
+def _forget_dask_threads() -> None:
+    """Dask keeps its pool across a fork, and a child's `compute` would wait for it for ever."""
+    if threaded := sys.modules.get("dask.threaded"):
+        vars(threaded).update(
+            default_pool=None, pools=defaultdict(dict), pools_lock=threading.Lock()
+        )
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_dask_threads)

@@ -102,14 +102,6 @@ def require_state(folder: Folder) -> State:
     return state
 
 
-def finished_state(folder: Folder) -> State:
-    if not (state := require_state(folder)).is_finished:
-        missing = state.missing()
-        cause = f"it lacks {named('chunk', missing)}" if missing else "it is not finalised"
-        raise SrffError(f"{folder.place} is unfinished: {cause}; run the job again to resume")
-    return state
-
-
 def no_store(folder: Folder) -> SrffError:
     if root_attribute(folder) is not None:
         return SrffError(

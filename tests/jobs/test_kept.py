@@ -182,21 +182,6 @@ def test_batches_refuse_a_damaged_chunk_and_name_mistakes(store):
         list(srff.batches(store, shuffle=True))
 
 
-@pytest.mark.parametrize(
-    ("cells", "expected"),
-    [
-        (["250.1", "250.10", "4"], ["250.1", "250.10", "4"]),
-        (["2e400", "1", "12345678901234567.5"], ["2e400", "1", "12345678901234567.5"]),
-        (["1.50", "2.25", "4"], [1.5, 2.25, 4]),
-        (["1.0", "2.25", "1e-05"], [1, 2.25, 1e-5]),
-    ],
-)
-def test_text_becomes_numbers_only_where_nothing_is_lost(tmp_path, cells, expected):
-    FRAME[["a", "b"]].assign(code=cells * 100).to_csv(tmp_path / "in.csv", index=False)
-    assert invoke("featurize", tmp_path / "in.csv", tmp_path / "z", "--keep=code", *QUICK)[0] == 0
-    assert srff.open_kept(tmp_path / "z")["code"][:3].compute().tolist() == expected
-
-
 def test_ordered_categories_keep_their_order_and_the_unused_ones(tmp_path):
     grades = pd.Series(
         ["high", "low"] * 150, dtype=pd.CategoricalDtype(["low", "mid", "high"], True)

@@ -1,0 +1,237 @@
+"""`status` says how far a store is, and `verify` reads all of it against its checksums."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from srff_dask.errors import truth_value
+from srff_dask.execution.graph import Graph
+from srff_dask.execution.progress import progress_meter
+from srff_dask.execution.running import run
+from srff_dask.io.kept import digest_copies
+from srff_dask.io.locations import Location
+from srff_dask.jobs.partitioned import pending_job
+from srff_dask.jobs.workers import check_workers
+from srff_dask.rules.rule import fingerprint
+from srff_dask.store import lifecycle
+from srff_dask.store.chunks import check_same_store
+from srff_dask.store.folder import Folder, open_folder
+from srff_dask.store.kept import read_kept
+from srff_dask.store.layout import CHUNKS, GAPS, PARTITIONS, RULE, is_own_key
+from srff_dask.store.ledger import Record
+from srff_dask.store.locking import locked
+from srff_dask.store.metadata import Header, read_rule
+from srff_dask.store.partitions import (
+    Manifest,
+    StoredPartition,
+    mark_damaged,
+    partition_folder,
+    read_manifest,
+)
+from srff_dask.store.reading import chunks_of, partition_records, read_chunk
+from srff_dask.store.state import State, missing_parts, require_state
+from srff_dask.store.zarr_files import damaged
+
+# Enough reading to hide a task's overhead.
+_CHUNKS_PER_TASK = 8
+
+
+@dataclass(frozen=True)
+class StoreStatus:
+    """How far a store is. A partitioned store's chunks are numbered through all its partitions.
+
+    Attributes:
+        missing_parts, of: the parts of a job array that have work left, and of how many.
+        rule: the settings that the rule was made with.
+        n_partitions: None for a plain store.
+        missing_partitions: the input files that the store lacks in whole or in part.
+    """
+
+    store: str
+    complete: bool
+    n_rows: int
+    n_features: int
+    dtype: str
+    chunk_rows: int
+    compress: bool
+    n_chunks: int
+    chunks_done: int
+    missing_chunks: list[int]
+    missing_parts: list[int]
+    of: int | None
+    rule: dict[str, Any]
+    n_partitions: int | None
+    missing_partitions: list[str]
+
+
+@dataclass(frozen=True)
+class Verification(StoreStatus):
+    """A store's status, and the chunks that were written once and are now gone or altered."""
+
+    chunks_checked: int
+    damaged_chunks: list[int]
+    damaged_partitions: list[str]
+
+
+def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:
+    """Return how far a store is, from a listing of its files. No chunk is read."""
+    folder = open_folder(Location.parse(store, storage_options))
+    if manifest := read_manifest(folder):
+        return _partitioned_status(folder, manifest)
+    state = require_state(folder)
+    missing, (parts, n_parts) = state.missing(), missing_parts(folder, state)
+    found = _status(folder, state.header, state.header.layout.n_chunks, missing)
+    return replace(found, complete=state.is_finished, missing_parts=parts, of=n_parts)
+
+
+def _status(folder: Folder, header: Header, n_chunks: int, missing: list[int]) -> StoreStatus:
+    return StoreStatus(
+        store=str(folder.place),
+        complete=header.complete and not missing,
+        **asdict(header.layout),
+        n_chunks=n_chunks,
+        chunks_done=n_chunks - len(missing),
+        missing_chunks=missing,
+        missing_parts=[],
+        of=None,
+        rule=dict(header.rule_settings),
+        n_partitions=None,
+        missing_partitions=[],
+    )
+
+
+def _partitioned_status(folder: Folder, manifest: Manifest) -> StoreStatus:
+    """A chunk counts as there with a file of the right size, and one for each kept column."""
+    sizes, kept_files = dict[tuple[str, int], int](), Counter[tuple[str, int]]()
+    for key, size in folder.files(PARTITIONS):
+        if is_own_key(key) and "/c/" in key and not key.endswith(".json"):
+            _, group, member = key.split("/", 2)
+            if member.startswith(CHUNKS):
+                sizes[group, int(member.split("/")[2])] = size
+            elif not member.startswith(GAPS):
+                kept_files[group, int(member.rpartition("/")[2])] += 1
+    missing, names, n_chunks = [], {p.name for p in manifest.partitions if not p.version}, 0
+    for partition in manifest.partitions:
+        layout = replace(manifest.header.layout, chunk_rows=partition.chunk_rows)
+        for chunk in chunks_of(partition):
+            size = sizes.get(place := (partition.group, chunk.number), 0)
+            is_whole = size and (layout.compress or size == layout.chunk_bytes)
+            if not is_whole or kept_files[place] != len(partition.kept):
+                missing.append(n_chunks)
+                names.add(partition.name)
+            n_chunks += 1
+    found = replace(
+        _status(folder, manifest.header, n_chunks, missing),
+        complete=manifest.header.complete and not names,
+        n_partitions=len(manifest.partitions),
+        missing_partitions=[p.name for p in manifest.partitions if p.name in names],
+    )
+    if (job := pending_job(folder)) is None:
+        return found
+    files = list(dict.fromkeys([*found.missing_partitions, *job.missing_files]))
+    parts: dict[str, Any] = {"missing_parts": job.missing_parts, "of": job.n_parts}
+    return replace(found, complete=False, missing_partitions=files, **parts)
+
+
+def verify(
+    store: Any,
+    *,
+    repair: bool = False,
+    progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Verification:
+    """Read every chunk of a store, and return which are damaged or in another's place.
+
+    With `repair`, those are removed, so that the next run writes them again. An active Dask client
+    does the reading.
+    """
+    folder, repair = (
+        open_folder(Location.parse(store, storage_options)),
+        truth_value("repair", repair),
+    )
+    stored = read_manifest(folder) or require_state(folder)
+    if fingerprint(read_rule(folder)) != stored.header.rule_digest:
+        raise damaged(folder, RULE)
+    if isinstance(stored, Manifest):
+        checked, bad, names = _verify_partitions(folder, stored, repair, progress)
+    else:
+        (checked, bad), names = _verify_plain(folder, stored, repair, progress), []
+    found = vars(status(folder.place))
+    return Verification(
+        **found, chunks_checked=checked, damaged_chunks=bad, damaged_partitions=names
+    )
+
+
+def _verify_plain(
+    folder: Folder, state: State, repair: bool, progress: bool | None
+) -> tuple[int, list[int]]:
+    written = {record.index for record in state.records}
+    records = {record.index: record for record in state.records if state.has_size_of(record)}
+    chunks = [(state.header, None, records[index]) for index in sorted(records)]
+    sound = _sound_chunks(folder, chunks, progress)
+    bad = sorted(written.difference(i for i, ok in zip(sorted(records), sound, strict=True) if ok))
+    if bad:
+        check_same_store(folder, state.header)
+    if repair and bad:
+        with locked(folder) as guarded:
+            check_same_store(guarded, state.header)
+            lifecycle.discard(guarded, bad)
+    return len(written), bad
+
+
+def _verify_partitions(
+    folder: Folder, manifest: Manifest, repair: bool, progress: bool | None
+) -> tuple[int, list[int], list[str]]:
+    headers = ((manifest.header_of(partition), partition) for partition in manifest.partitions)
+    chunks = [(header, p, chunk.number) for header, p in headers for chunk in chunks_of(p)]
+    bad = [i for i, is_sound in enumerate(_sound_chunks(folder, chunks, progress)) if not is_sound]
+    # A run may have replaced partitions meanwhile, and removed the old ones.
+    groups = (read_manifest(folder) or manifest).groups if bad else set()
+    bad, by_name = [i for i in bad if chunks[i][1].group in groups], dict[str, list[int]]()
+    for _, partition, number in map(chunks.__getitem__, bad):
+        by_name.setdefault(partition.name, []).append(number)
+    if repair and bad:
+        with locked(folder) as guarded:
+            mark_damaged(guarded, by_name)
+    return len(chunks), bad, list(by_name)
+
+
+def _sound_chunks(folder: Folder, chunks: Sequence[Any], progress: bool | None) -> list[bool]:
+    """Return whether each is sound. It is a header and a record, or a partition and a number."""
+    check_workers(folder, read_only=True)
+    graph, tops = Graph(), range(0, len(chunks), _CHUNKS_PER_TASK)
+    shares = (graph.constant((folder, chunks[top : top + _CHUNKS_PER_TASK])) for top in tops)
+    outputs = [graph.task(_verify_chunks, share) for share in shares]
+    with progress_meter(progress, "Verifying", len(chunks), "chunks") as advance:
+        found = run(graph, outputs, lambda _, flags: advance(len(flags)))
+    return [flag for flags in found for flag in flags]
+
+
+def _verify_chunks(share: tuple[Folder, Sequence[Any]]) -> list[bool]:
+    located = _located(*share)
+    return [
+        bool(record and _is_sound(folder, header, record)) for folder, header, record in located
+    ]
+
+
+def _located(
+    folder: Folder, chunks: Sequence[tuple[Header, StoredPartition | None, Any]]
+) -> Iterator[tuple[Folder, Header, Record | None]]:
+    ledgers: dict[str, list[Record] | None] = {}
+    for header, partition, which in chunks:
+        if partition is None:
+            yield folder, header, which
+            continue
+        if partition.group not in ledgers:
+            ledgers[partition.group] = partition_records(folder, partition)
+        records = ledgers[partition.group]
+        yield partition_folder(folder, partition.group), header, records[which] if records else None
+
+
+def _is_sound(folder: Folder, header: Header, record: Record) -> bool:
+    kept = read_kept(folder, header.kept, record.index, record.rows)
+    if kept is None or not record.digest.endswith(digest_copies(kept)):
+        return False
+    rows, checksums = read_chunk(folder, header.layout, record)
+    return rows is not None and record.checksums in ("", checksums)
