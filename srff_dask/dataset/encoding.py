@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.dataset.rows import Rows, as_rows, as_table
-from srff_dask.dataset.sample import chosen_rows, sample_cells, sampled_at
+from srff_dask.dataset.sample import chosen_rows, sample_cells
 from srff_dask.errors import SrffError, one_of, tell, truth_value
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.io.blocks import Origin, check_width, is_sparse, unmasked
@@ -24,7 +24,6 @@ from srff_dask.io.cells import (
     TEXT,
     VECTOR,
     cells,
-    cut_columns,
     gaps_in,
     is_total,
     joined_cells,
@@ -35,9 +34,8 @@ from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.column import Column, Place, Sampled
 from srff_dask.preprocessing.encoding import Encoding, labels_in, prepared_encoding
 from srff_dask.preprocessing.kinds import fit_column
-from srff_dask.preprocessing.kinds.categories import ManyCategories, Vocabulary
 from srff_dask.preprocessing.kinds.left_out import LeftOut
-from srff_dask.preprocessing.kinds.unprepared import unprepared_columns
+from srff_dask.preprocessing.kinds.unprepared import OneHot, unprepared_columns
 from srff_dask.preprocessing.spellings import folded, in_order, spellings
 from srff_dask.preprocessing.stated import NOTHING_STATED, Stated, type_option, without_values
 
@@ -47,8 +45,8 @@ MOST_CATEGORIES = 1000
 # A column whose values differ in this share of its rows, and in this many, is an id.
 _ID_SHARE = 0.8
 _FEWEST_ID_VALUES = 20
-_FLOAT64 = np.dtype(np.float64)
 
+# The columns are fitted on this many rows. A wide table gets fewer, to bound the memory.
 _SAMPLE_ROWS = 16384
 _SAMPLE_CELLS = 2**22
 _FEWEST_SAMPLE_ROWS = 1024
@@ -58,6 +56,8 @@ _MOST_COLUMNS = 4096
 # that differ then join the sample.
 _MOST_ROWS_CHECKED = 2**25
 _MOST_OTHER_CELLS = 64
+# The stated type that overrules each guess by which a column is left out.
+_TYPES_BY_REASON = ("an id", "category"), ("free text", "text")
 
 
 def encoded_rows(
@@ -139,7 +139,7 @@ def learn_encoding(
     if missing is None and not chosen:
         return bare
     shown = bare.for_messages(schema)
-    step = partial(_tally, bare, chosen, _numeric_part(shown, chosen) if missing else None)
+    step = partial(_tally, shown, chosen, missing is not None)
     tallies = [reduce_blocks(t.blocks(chosen).apply(step, 1, OBJECTS), _merged) for t in tables]
     total, n_rows = reduce(_merged, tallies), max(tally.n_rows for tally in tallies)
     categories = {i: _categories(total.found[i], n_rows, shown.label(i)) for i in chosen}
@@ -148,19 +148,18 @@ def learn_encoding(
 
 
 def _one_hot_positions(tables: list[Source], categorical: Any, stated: Stated) -> list[int]:
-    types, labels = (
-        stated_types(tables[0], categorical, stated),
-        partial(labels_in, tables[0].schema),
-    )
+    """Return the columns that are to be one-hot. A type that needs `prepare` is refused."""
+    types = stated_types(tables[0], categorical, stated)
     if _is_auto(categorical):
         texts = (i for table in tables for i, kind in enumerate(table.kinds) if kind.what == TEXT)
         types = dict.fromkeys(texts, "text") | types
         types = {i: "category" if own == "text" else own for i, own in types.items()}
     for position, own in types.items():
         if own not in ("number", "category"):
+            label = quoted(labels_in(tables[0].schema)[position])
             raise SrffError(
-                f"column {quoted(labels()[position])} is stated as {own!r}, which only a prepared "
-                "rule can use; fit it with prepare=True (--prepare), or drop the column"
+                f"column {label} is stated as {own!r}, which only a prepared rule can use; "
+                "give prepare=True (--prepare), or drop the column"
             )
     return sorted(position for position, own in types.items() if own == "category")
 
@@ -180,6 +179,7 @@ def refuse_unreadable(table: Source, categorical: list[int], names_missing: bool
 
 
 def matched_to(table: Source, first: Encoding) -> Source:
+    """Return the table with its columns in the order of the first input's, which it must share."""
     positions = table.schema.match(first.schema, "the first input has")
     if positions is not None and len(positions) < table.width:
         extra = table.without(positions).names or ()
@@ -196,7 +196,7 @@ def matched_to(table: Source, first: Encoding) -> Source:
 
 @dataclass(frozen=True, eq=False)
 class _Tally:
-    """The spellings in each categorical column, None for a gap; and the sums of the others.
+    """The spellings in each categorical column, with None if missing, and the sums of the others.
 
     A sum is `high + low`, which holds twice the digits of a float. So a mean does not depend on
     how the rows were cut into blocks.
@@ -204,58 +204,48 @@ class _Tally:
 
     n_rows: int
     found: dict[int, set[str | None]]
-    gaps: Any = 0
+    n_missing: Any = 0
     high: Any = 0.0
     low: Any = 0.0
 
 
-def _numeric_part(bare: Encoding, chosen: list[int]) -> tuple[list[int] | None, Encoding | None]:
-    """Return the positions of the columns that are not chosen, None for all, and their encoding."""
-    if not chosen:
-        return None, bare
-    if not (others := sorted(set(range(bare.n_inputs)).difference(chosen))):
-        return others, None
-    names = tuple(bare.columns[i] if bare.columns else str(i) for i in others)
-    na_values = {new: bare.na_values.get(old, ()) for new, old in enumerate(others)}
-    vectors = {new: bare.vectors[old] for new, old in enumerate(others) if old in bare.vectors}
-    offered = unprepared_columns(len(others), {}, vectors)
-    return others, Encoding(len(others), names, offered=offered, na_values=na_values)
-
-
-def _tally(bare: Encoding, chosen: list[int], numeric: Any, block: Any, origin: Origin) -> _Tally:
+def _tally(
+    bare: Encoding, chosen: list[int], with_sums: bool, block: Any, origin: Origin
+) -> _Tally:
+    """Return the spellings in a block's chosen columns, and the sums of the others if asked."""
     check_width(block.shape[1], bare.n_inputs)
     columns = {i: without_values(cells(block, i), bare.na_values.get(i, ())) for i in chosen}
     found = {i: _capped(set(spellings(own)[0])) for i, own in columns.items()}
-    if numeric is None or numeric[1] is None:
+    if not with_sums:
         return _Tally(block.shape[0], found)
-    values = numeric[1].encode(cut_columns(block, numeric[0]), _FLOAT64, origin, keep_missing=True)
+    # A one-hot column of no categories gives no numbers.
+    summed = bare.with_columns(dict.fromkeys(chosen, OneHot(fills=(0,)))) if chosen else bare
+    values = summed.encode(block, np.dtype(np.float64), origin, keep_missing=True)
     return _Tally(block.shape[0], found, *_sums(values))
 
 
 def _capped(found: set[str | None]) -> set[str | None]:
-    """Enough of them to know that they are too many."""
+    """Return the spellings, or enough of them to know that they are too many."""
     return found if len(found) <= MOST_CATEGORIES + 2 else set(list(found)[: MOST_CATEGORIES + 2])
 
 
 def _sums(block: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's gaps, and its sum as one part that is exact and one that is tiny."""
+    """Return each column's count of missing values, and its sum as an exact part and a rest."""
     n_rows, width = block.shape
     values = block.data if is_sparse(block) else block
-    gaps = ~np.isfinite(values)
-    values = np.where(gaps, 0.0, values)
+    is_missing = ~np.isfinite(values)
+    values = np.where(is_missing, 0.0, values)
     if is_sparse(block):
         largest = np.zeros(width)
         np.maximum.at(largest, block.indices, abs(values))
-        largest, total = (
-            largest[block.indices],
-            partial(np.bincount, block.indices, minlength=width),
-        )
+        largest = largest[block.indices]
+        total = partial(np.bincount, block.indices, minlength=width)
     else:
         largest, total = abs(values).max(axis=0, initial=0), partial(np.sum, axis=0)
     with np.errstate(over="ignore", invalid="ignore"):
         pivot = np.ldexp(1.0, np.frexp(largest)[1] + math.frexp(n_rows + 2)[1])
         high = (values + pivot) - pivot
-        return total(gaps), total(high), total(values - high)
+        return total(is_missing), total(high), total(values - high)
 
 
 def _merged(a: _Tally, b: _Tally) -> _Tally:
@@ -264,10 +254,11 @@ def _merged(a: _Tally, b: _Tally) -> _Tally:
         high = a.high + b.high
         of_b = high - a.high
         lost = (a.high - (high - of_b)) + (b.high - of_b)
-    return _Tally(a.n_rows + b.n_rows, found, a.gaps + b.gaps, high, a.low + b.low + lost)
+    return _Tally(a.n_rows + b.n_rows, found, a.n_missing + b.n_missing, high, a.low + b.low + lost)
 
 
 def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, ...]:
+    """Return a column's categories in order, or refuse it if it has none or too many."""
     texts = {text for text in found if text is not None}
     if not texts:
         raise SrffError(f"column {label} has no value in any row; leave it out (--drop)")
@@ -277,7 +268,7 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
         if 0 < len(words) < len(texts) / _FEWEST_ID_VALUES:
             raise SrffError(
                 f"column {label} holds numbers, but also {listed(words)}, and as text it has too "
-                "many categories; empty those cells if they are gaps, or leave it out (--drop)"
+                "many categories; if they are missing values, give prepare=True (--prepare)"
             )
         count = f"over {MOST_CATEGORIES:,}" if len(texts) > MOST_CATEGORIES else len(texts)
         raise SrffError(
@@ -301,20 +292,23 @@ def _warn_of_twins(categories: tuple[str, ...], label: str) -> None:
 
 
 def _with_means(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
-    """A gap among categories is none of them, so their fills are zero."""
+    """Return the encoding that imputes means. A missing category is none, so it gets zeros."""
     is_number, origins = ~encoding.indicators, encoding.origins
-    fills, gaps = np.zeros(encoding.dim), np.zeros(encoding.dim)
-    gaps[is_number] = tally.gaps
-    if (empty := origins[gaps == tally.n_rows]).size:
+    fills, n_missing = np.zeros(encoding.dim), np.zeros(encoding.dim)
+    n_missing[is_number] = tally.n_missing
+    if (empty := origins[n_missing == tally.n_rows]).size:
         label = shown.label(int(empty[0]))
         raise SrffError(
             f"column {label} has no value in any row, so no mean; leave it out (--drop)"
         )
-    fills[is_number] = (tally.high + tally.low) / (tally.n_rows - tally.gaps)
+    fills[is_number] = (tally.high + tally.low) / (tally.n_rows - tally.n_missing)
     if not np.isfinite(fills).all():
         raise SrffError("the input's values are too large to sum; rescale the data")
-    had_gaps = {*origins[gaps > 0].tolist(), *(i for i in tally.found if None in tally.found[i])}
-    filled = tuple(shown.columns[i] if shown.columns else i for i in sorted(had_gaps))
+    incomplete = {
+        *origins[n_missing > 0].tolist(),
+        *(i for i in tally.found if None in tally.found[i]),
+    }
+    filled = tuple(shown.columns[i] if shown.columns else i for i in sorted(incomplete))
     offered = unprepared_columns(encoding.n_inputs, encoding.categories, encoding.vectors, fills)
     return replace(encoding, offered=offered, filled=filled)
 
@@ -340,65 +334,67 @@ def prepare_table(
     texts = chosen_categories(table, categorical, stated)
     # The seed is fixed, so that rules of several seeds read a table alike.
     cells, n_rows = sample_cells(table, size, seed=0, as_text=texts)
-    checked: list[int] = []
+    constants: dict[int, Any] = {}
     if len(cells[0]) == n_rows:
         _tell_of_totals(cells)
     elif n_rows <= _MOST_ROWS_CHECKED:
-        checked = [i for i, own in enumerate(cells) if i not in texts and _is_constant(own)]
-        for position, others in zip(checked, _other_cells(table, checked, cells), strict=True):
-            cells[position] = joined_cells([cells[position], others])
-    row_numbers = chosen_rows(n_rows, size, 0, scattered=False)[0]
-    origin = sampled_at(np.resize(row_numbers, size + _MOST_OTHER_CELLS))
-    encoding = fit_columns(
-        table, cells, n_rows, missing, categorical, origin=origin, stated=stated, checked=checked
+        values = {i: _only_value(own) for i, own in enumerate(cells) if i not in texts}
+        constants = {i: value for i, value in values.items() if value is not None}
+    if constants:
+        step = partial(_differing_cells, list(constants.values()))
+        blocks = table.taking(list(constants)).blocks().apply(step, 1, OBJECTS)
+        for i, others in zip(constants, reduce_blocks(blocks, _first_cells), strict=True):
+            cells[i] = joined_cells([cells[i], *others])
+    rows = chosen_rows(n_rows, size, 0, scattered=False)[0]
+    return fit_columns(
+        table,
+        cells,
+        n_rows,
+        missing,
+        categorical,
+        origin=Origin(None, locate=lambda i: f"row {rows[i]}" if i < len(rows) else "in some row"),
+        stated=stated,
+        checked=constants,
+        fit=lambda sample: fit_column(sample).for_kernel(sample.cells),
     )
-    many = ((i, c) for i, c in enumerate(encoding.offered) if type(c) is ManyCategories)
-    return encoding.with_columns({i: Vocabulary.of(column, cells[i]) for i, column in many})
 
 
-def _is_constant(cells: np.ndarray) -> bool:
-    """Return whether these are typed numbers or times, with only one value among them."""
+def _only_value(cells: np.ndarray) -> Any:
+    """Return the value of typed numbers or times that are all equal; None for any other cells."""
     if cells.ndim > 1 or cells.dtype.kind not in "biufMm":
-        return False
+        return None
     present = np.ma.getdata(cells)[~gaps_in(cells)]
-    return bool(len(present) and (present == present[0]).all())
+    return present[0] if len(present) and (present == present[0]).all() else None
 
 
-def _other_cells(table: Source, constant: list[int], cells: Sequence[np.ndarray]) -> list[Any]:
-    """Return, of each column that is constant in the sample, the first cells that differ."""
-    if not constant:
-        return []
-    usual = [np.ma.getdata(cells[i])[~gaps_in(cells[i])][0] for i in constant]
-    found = table.taking(constant).blocks().apply(partial(_differing, usual), 1, OBJECTS)
-    return reduce_blocks(found, _first_cells)
+def _differing_cells(usual: list[Any], block: Any, _: Origin) -> list[list[np.ndarray]]:
+    """Return for each column a list with its first cells that are not the usual value, if any."""
+    found = []
+    for position, value in enumerate(usual):
+        own = typed_cells(block, position)
+        own = own[~gaps_in(own)]
+        own = own[np.ma.getdata(own) != value][:_MOST_OTHER_CELLS] if len(own) else own
+        found.append([own] if len(own) else [])
+    return found
 
 
-def _differing(usual: list[Any], block: Any, _: Origin) -> list[np.ndarray]:
-    columns = [typed_cells(block, position) for position in range(len(usual))]
-    pairs = zip(columns, usual, strict=True)
-    return [
-        own[(np.ma.getdata(own) != one) & ~gaps_in(own)][:_MOST_OTHER_CELLS] for own, one in pairs
-    ]
-
-
-def _first_cells(*parts: list[np.ndarray]) -> list[np.ndarray]:
-    return [joined_cells(own)[:_MOST_OTHER_CELLS] for own in zip(*parts, strict=True)]
+def _first_cells(upper: list[list[np.ndarray]], lower: list[list[np.ndarray]]) -> list[Any]:
+    both = (first + second for first, second in zip(upper, lower, strict=True))
+    return [own and [joined_cells(own)[:_MOST_OTHER_CELLS]] for own in both]
 
 
 def _tell_of_totals(cells: Sequence[np.ndarray]) -> None:
     """Warn if the last of all rows is the sum of the others in most columns of numbers."""
-    numbers = [unmasked(own) for own in cells if own.ndim == 1 and own.dtype.kind in "iuf"]
-    values = np.nan_to_num(np.array(numbers, np.float64, ndmin=2), posinf=0, neginf=0)
-    above = values[:, :-1]
-    if (
-        numbers
-        and np.mean(is_total(values[:, -1], above.sum(1), np.count_nonzero(above, 1))) >= 0.5
-    ):
+    if not (numbers := [unmasked(c) for c in cells if c.ndim == 1 and c.dtype.kind in "iuf"]):
+        return
+    values = np.nan_to_num(np.array(numbers, np.float64), posinf=0, neginf=0)
+    above, last = values[:, :-1], values[:, -1]
+    if np.mean(is_total(last, above.sum(axis=1), np.count_nonzero(above, axis=1))) >= 0.5:
         tell("the last row looks like a row of totals; it is read as a sample unless you remove it")
 
 
 def is_preparable(table: Source) -> bool:
-    """Sparse and very wide numbers only get their gaps filled: centring would not suit them."""
+    """Return false for sparse or very wide numbers, which are only imputed and not centred."""
     if any(kind.what != NUMBER for kind in table.kinds[: _MOST_COLUMNS + 1]):
         return True
     return table.width <= _MOST_COLUMNS and not table.blocks().is_sparse
@@ -437,7 +433,9 @@ def fit_columns(
             n_rows,
             stated_type=types.get(i),
             fills_with_mean=missing == "mean",
-            has_na_values=i in na_values,
+            has_na_values=i in na_values and stated.has_own_na_values(),
+            shares_na_values=i in na_values,
+            decimal=table.options.decimal,
             timezone=stated.timezone,
         )
         columns.append(LeftOut(left_out[i]) if left_out and i in left_out else fit(sample))
@@ -456,8 +454,13 @@ def _tell_of_left_out(encoding: Encoding, known: Container[int]) -> None:
             by_reason[reason].append(name)
     if by_reason:
         groups = ", ".join(f"{listed(names)} ({reason})" for reason, names in by_reason.items())
-        example = type_option(next(iter(by_reason.values()))[0], "category")
-        tell(f"left out {groups}; to use a column all the same, state its type, as in {example}")
+        hints = (
+            type_option(by_reason[why][0], own) for why, own in _TYPES_BY_REASON if why in by_reason
+        )
+        tell(
+            f"left out {groups}"
+            + "".join(f"; to use one all the same, give {hint}" for hint in hints)
+        )
 
 
 def _tell_of_constants(encoding: Encoding, checked: Container[int], n_sampled: int) -> None:

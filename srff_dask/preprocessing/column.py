@@ -1,7 +1,7 @@
 """What every kind of column offers.
 
-Cells become numbers in two steps. `read` gives readings, which keep the column's own units and
-its gaps. `numbers` turns those into the scaled, complete columns that a kernel can compare. A
+Cells become numbers in two steps. `read` gives readings, which keep the column's own units and its
+missing values. `write` turns those into the scaled, complete columns that a kernel can compare. A
 learned rule takes the readings, since it learns a scale of its own.
 """
 
@@ -31,6 +31,8 @@ _FEWEST_TO_WINSORISE = 10
 
 
 class Quantity(NamedTuple):
+    """One reading: what follows the column's name in its own, and LINE, CYCLE or LABEL."""
+
     suffix: str
     shape: str
 
@@ -56,7 +58,9 @@ class Sampled:
     Attributes:
         declared: the type that the input gives the column.
         stated_type: one of `stated.TYPES`, a format of times, or None to guess.
-        has_na_values: its missing values were stated, and are masked, so no others are guessed.
+        has_na_values: its own missing values were stated, and are masked, so no others are guessed.
+        shares_na_values: those of all columns were stated, and are masked.
+        decimal: the decimal mark, if one was given for its file.
     """
 
     name: str
@@ -67,11 +71,9 @@ class Sampled:
     stated_type: str | None = None
     fills_with_mean: bool = False
     has_na_values: bool = False
+    shares_na_values: bool = False
     timezone: str | None = None
-
-    @property
-    def is_categorical(self) -> bool:
-        return self.stated_type == "category"
+    decimal: str | None = None
 
     @property
     def holds_objects(self) -> bool:
@@ -79,7 +81,7 @@ class Sampled:
 
     @cached_property
     def counts(self) -> dict[str | None, int]:
-        """How often each spelling occurs. None stands for gaps and blanks."""
+        """How often each spelling occurs. None stands for missing and blank cells."""
         found, owners = spellings(self.cells)
         counts: dict[str | None, int] = {}
         for text, count in zip(found, np.bincount(owners).tolist(), strict=True):
@@ -89,7 +91,7 @@ class Sampled:
 
     @cached_property
     def words(self) -> dict[str, int]:
-        """The same, without gaps and without words such as NA that may stand for one."""
+        """The same, without missing cells and without words such as NA that may stand for one."""
         return {text: n for text, n in self.counts.items() if text and not is_missing_word(text)}
 
 
@@ -147,6 +149,10 @@ class Column:
         """
         raise NotImplementedError
 
+    def for_kernel(self, cells: np.ndarray) -> "Column":
+        """Return the column as a rule for a kernel takes it, given the cells it was fitted on."""
+        return self
+
     @property
     def scaling(self) -> tuple[float, float, bool] | None:
         """The centre and factor that scale a column of plain numbers, and whether it needs more.
@@ -192,14 +198,15 @@ class Column:
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
 
 
-def gaps_described(gap_share: float, treatment: str = "filled and marked") -> str:
+def gaps_described(gap_share: float, treatment: str = "imputed and marked") -> str:
+    """Return the end of a column's description, which says what share is missing."""
     if not gap_share:
         return ""
-    return f"; {f'{gap_share:.0%}' if gap_share >= 0.01 else 'under 1%'} gaps, {treatment}"
+    return f"; {f'{gap_share:.0%}' if gap_share >= 0.01 else 'under 1%'} missing, {treatment}"
 
 
 def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
-    """The median and the winsorised deviation of finite values. A constant has a spread of 0."""
+    """Return the median and the winsorised deviation of finite values; 0 for a constant."""
     ordered = np.sort(values)
     n, low, high = len(ordered), ordered[0], ordered[-1]
     centre = float(ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2)
@@ -216,7 +223,7 @@ def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
 
 
 def inverse(spread: float) -> float:
-    """A column that was constant gets no effect, whatever it holds later."""
+    """Return 1 / spread, or 0 for a constant, which then has no effect whatever comes later."""
     return 1 / spread if spread > 1e-300 else 0.0
 
 
@@ -245,7 +252,10 @@ def imputed(values: np.ndarray, fills: Any, marks: np.ndarray) -> np.ndarray:
 def scale_into(
     out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
-    """Returns how far out each column went before clipping; infinity where one is not finite."""
-    from srff_dask.compute.scaling import write_scaled  # numba is slow to import
+    """Write the values scaled and clipped, and return how far out each column went before that.
+
+    That is infinity for a column with a value that is not finite.
+    """
+    from srff_dask.compute.scaling import write_scaled  # numba is slow to import.
 
     return write_scaled(out, values, centres, factors, CLIP)

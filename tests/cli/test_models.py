@@ -45,7 +45,12 @@ def test_train_tells_what_it_did_beside_a_constant_guess(trained, tmp_path):
     options = "--target", "PRICE", "--columns", "$a^$,b,site", "--workers", 2
     done = run_command("train", trained / "in.csv", tmp_path / "m", *options, *QUICK)
     assert done.returncode == 0, done.stderr
-    for words in "constant guess", "gaps, filled and marked", "categories  ", "33 rows held out":
+    for words in (
+        "constant guess",
+        "missing, imputed and marked",
+        "categories  ",
+        "33 rows held out",
+    ):
         assert words in done.stdout
     assert done.stdout.split("matter most")[1].split()[1] == "site"
 

@@ -301,3 +301,29 @@ def test_the_default_gamma_is_warned_of_where_prepared_rows_would_all_be_unlike(
         estimators.SphericalRadialFeatures(**options).fit(X)
     estimators.SphericalRadialFeatures(**options).fit(X[:, :2])
     estimators.SphericalRadialFeatures(**options, gamma="scale").fit(X)
+
+
+def test_missing_values_of_all_columns_leave_other_codes_as_numbers_but_named():
+    values = np.r_[9999, HUMIDITY[1:]]
+    with pytest.warns(SrffWarning, match="holds 9999"):
+        assert not numbers_of(values, na_values=[-200])[0, 1]
+    ends = np.r_[np.datetime64("9999-12-31T23:59:59"), HOURS.to_numpy("datetime64[s]")[1:]]
+    with pytest.warns(SrffWarning, match="holds '9999-12-31'"):
+        guessed = numbers_of(ends, na_values=[-200])
+    for values in ends, ends.astype(str):
+        np.testing.assert_array_equal(numbers_of(values, na_values={"c": "9999-12-31"}), guessed)
+
+
+def test_amounts_in_a_csv_are_numbers_with_its_stated_decimal_mark(tmp_path):
+    prices = RNG.integers(500, 3000, 50)
+    (tmp_path / "a.csv").write_text(
+        "c;x\n" + "".join(f"{p:_} €;0,5\n" for p in prices).replace("_", ".")
+    )
+    rule = prepared(srff.open_input(tmp_path / "a.csv", decimal=","))
+    assert rule.encoding.fitted[0].centre == np.median(prices)
+
+
+def test_many_codes_stay_apart_beyond_the_sample():
+    codes = ["250.1", "250.10", *(f"{i}.5" for i in range(98))] * 4
+    rule = of_column(codes, types={"c": "category"})
+    assert len(np.unique(encoded(rule, ["401.9", "401.90", "7", "07"]), axis=0)) == 4

@@ -9,10 +9,9 @@ from srff_dask.io.columns import name_of, quoted
 from srff_dask.preprocessing.column import Column, Sampled
 from srff_dask.preprocessing.kinds.categories import Categories, ManyCategories
 from srff_dask.preprocessing.kinds.left_out import LeftOut, Unshared
-from srff_dask.preprocessing.kinds.numbers import Numbers
+from srff_dask.preprocessing.kinds.numbers import Numbers, Vectors
 from srff_dask.preprocessing.kinds.text import Text
 from srff_dask.preprocessing.kinds.times import Durations, Times
-from srff_dask.preprocessing.kinds.vectors import Vectors
 from srff_dask.preprocessing.spellings import distinct_cells
 from srff_dask.preprocessing.time_spellings import TIME_COUNTS
 
@@ -45,6 +44,7 @@ def fit_column(sample: Sampled) -> Column:
 
 
 def column_from_json(saved: Mapping[str, Any]) -> Column:
+    """Return the column of which `to_json` gave `saved`."""
     for kind in KINDS:
         if kind.kind == saved["kind"]:
             return kind.from_json(saved)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.io.cells import is_missing_word
-from srff_dask.io.columns import quoted
+from srff_dask.io.columns import numeral, quoted
 from srff_dask.preprocessing.column import (
     GAP_MARK,
     LABEL,
@@ -74,7 +74,7 @@ class Categories(Column):
         """The codes by exact spelling and by folded spelling, and the code of a missing value."""
         exact = {text: code for code, text in enumerate(self.values)}
         loose = {folded(text): code for text, code in reversed(exact.items())}
-        # One reader keeps NA as a word where another makes it a gap.
+        # One reader keeps NA as a word where another makes it a missing value.
         words = [code for text, code in exact.items() if is_missing_word(text)]
         return exact, loose, words[0] if len(words) == 1 and not self.gap_share else np.nan
 
@@ -126,19 +126,28 @@ class ManyCategories(Column):
     """
 
     kind = "many categories"
-    stated_as = ("category", "text")
+    stated_as = ("category",)
+    newer_fields = ("are_codes",)
     reads_text = True
 
     n_seen: int
     gap_share: float = 0.0
     told_apart: tuple[str, ...] = ()
+    # The sample held numbers such as 250.1 and 250.10, so no number is taken by its value.
+    are_codes: bool = False
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
         found = {text.strip() for text in sample.counts if text}
         twins = Counter(map(folded, found))
         told_apart = sorted(text for text in found if twins[folded(text)] > 1)
-        return cls(len(found), sample.counts.get(None, 0) / len(sample.cells), tuple(told_apart))
+        are_codes = any(
+            numeral(text) and not text.endswith(".0") and text != folded(text)
+            for text in told_apart
+        )
+        return cls(
+            len(found), sample.counts.get(None, 0) / len(sample.cells), tuple(told_apart), are_codes
+        )
 
     @property
     def readings(self) -> tuple[Quantity, ...]:
@@ -150,8 +159,8 @@ class ManyCategories(Column):
 
     def hashed(self, texts: list[str | None]) -> np.ndarray:
         """Return the hash of each spelling, or NaN for a missing value."""
-        exact = set(self.told_apart)
-        bare = ((text or "").strip() for text in texts)
+        exact, bare = set(self.told_apart), [(text or "").strip() for text in texts]
+        exact.update(filter(numeral, bare) if self.are_codes else ())
         hashes = [(_hash(t) if t in exact else _folded_hash(t)) if t else np.nan for t in bare]
         return np.array(hashes, np.float64)
 
@@ -166,6 +175,9 @@ class ManyCategories(Column):
         is_set = octets[:, None] & (128 >> np.arange(8, dtype=np.uint8))[:, None] != 0
         signs = 2 * is_set.view(np.int8).reshape(_WIDTH, -1) - 1
         np.multiply(signs, out.dtype.type(1 / np.sqrt(_WIDTH)), out=out.T)
+
+    def for_kernel(self, cells: np.ndarray) -> Column:
+        return Vocabulary.of(self, cells)
 
     def describe(self) -> str:
         return f"{self.n_seen:,} seen, hashed" + gaps_described(self.gap_share, "as one more")
@@ -214,6 +226,7 @@ class Vocabulary(ManyCategories):
             column.n_seen,
             column.gap_share,
             column.told_apart,
+            column.are_codes,
             hashes=tuple(hashes[order].tolist()),
             counts=tuple(counts[order].tolist()),
             n_rows=len(cells),

@@ -26,6 +26,8 @@ _PROSE_WORDS = 5
 
 @dataclass(frozen=True)
 class LeftOut(Column):
+    """A column that gives no numbers, and need not be offered again."""
+
     kind = "left out"
     is_used = False
     stated_as = TYPES
@@ -34,7 +36,7 @@ class LeftOut(Column):
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
-        """Those that would pass for another kind: empty, unreadable, or numbers that are ids."""
+        """Take what would pass for another kind: empty or unreadable cells, and numeric ids."""
         declared, cells = sample.declared, sample.cells
         if declared.what == VECTOR:
             return None
@@ -54,7 +56,7 @@ class LeftOut(Column):
 
 
 class Unshared(LeftOut):
-    """Text of no other kind, which hardly two rows share."""
+    """Text that is no prose and that hardly two rows share, which is left out as an id."""
 
     stated_as = ()
 

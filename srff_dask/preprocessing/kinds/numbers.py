@@ -9,7 +9,7 @@ import numpy as np
 
 from srff_dask.errors import tell
 from srff_dask.io.blocks import BAD_VALUE_REMEDY, number_dtype, unmasked
-from srff_dask.io.cells import NUMBER, TEXT, UNKNOWN, is_gap, is_number
+from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, is_gap, is_number
 from srff_dask.io.columns import listed, name_of, numeral, quoted
 from srff_dask.preprocessing.column import (
     FAR_OUT,
@@ -25,6 +25,7 @@ from srff_dask.preprocessing.column import (
     inverse,
     write_measured,
 )
+from srff_dask.preprocessing.kinds.unprepared import as_numbers
 from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leading_zeros
 from srff_dask.preprocessing.stated import na_option, type_option
 
@@ -119,7 +120,7 @@ class Numbers(Column):
         is_category = sample.declared.is_category and is_typed
         if is_guessed and (is_category or _are_codes(sample, values)):
             return None
-        sentinels = () if sample.has_na_values else _told_sentinels(values, sample.place)
+        sentinels = () if sample.has_na_values else _told_sentinels(values, sample)
         values = np.where(np.isin(values, sentinels), np.nan, values)
         fields = {"has_decimal_comma": has_comma, "has_na_values": sample.has_na_values}
         return cls.fitted_to(values, sample, sentinels=sentinels, **fields)
@@ -183,24 +184,84 @@ class Numbers(Column):
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+@dataclass(frozen=True)
+class Vectors(Column):
+    """A vector in each cell, such as an embedding. Its items share one scale, to keep its geometry.
+
+    A vector of w items weighs as much as √w columns: more than one, and not all there is.
+    """
+
+    kind = "vectors"
+
+    centres: tuple[float, ...]
+    spread: float
+    gap_share: float = 0.0
+
+    @classmethod
+    def fit(cls, sample: Sampled) -> Column | None:
+        if sample.declared.what != VECTOR:
+            return None
+        width = sample.declared.width
+        values = cls((0.0,) * width, 0.0).read(sample.cells, sample.place)
+        present = (item[~np.isnan(item)] for item in values.T)
+        centres, spreads = zip(
+            *(centre_and_spread(item) if item.size else (0.0, 0.0) for item in present), strict=True
+        )
+        spread = float(np.linalg.norm(spreads) / width**0.25)
+        return cls(centres, spread, float(np.isnan(values).any(axis=1).mean()))
+
+    @property
+    def readings(self) -> tuple[Quantity, ...]:
+        return tuple(Quantity(f"[{item}]", LINE) for item in range(len(self.centres)))
+
+    def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
+        values = as_numbers(cells, len(self.centres), place).astype(np.float64)
+        if (is_infinite := np.isinf(values).any(axis=1)).any():
+            raise place.bad_row(int(is_infinite.argmax()), f"is infinite; {BAD_VALUE_REMEDY}")
+        return values
+
+    @property
+    def suffixes(self) -> tuple[str, ...]:
+        items = tuple(reading.suffix for reading in self.readings)
+        return (*items, GAP_MARK) if self.gap_share else items
+
+    @property
+    def n_scaled(self) -> int:
+        return len(self.centres)
+
+    def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
+        width = len(self.centres)
+        values = imputed(readings, self.centres, marks=out[:, width:])
+        write_measured(out[:, :width], values, self.centres, self.spread, is_scaled)
+
+    def describe(self) -> str:
+        return f"{len(self.centres):,} items on one scale" + gaps_described(self.gap_share)
+
+
 def _shown(values: tuple[float, ...]) -> str:
-    return " and ".join(f"{value:.15g}" for value in values)
+    """Return the values for a message. One that was a float32 has only the digits of that."""
+    digits = (np.float32(v) if abs(v) < 1e7 and float(np.float32(v)) == v else v for v in values)
+    return " and ".join(str(value).removesuffix(".0") for value in digits)
 
 
-def _told_sentinels(values: np.ndarray, place: Place) -> tuple[float, ...]:
+def _told_sentinels(values: np.ndarray, sample: Sampled) -> tuple[float, ...]:
     """Return the codes that count as missing, after a warning of those and of any other code."""
-    finite = values[np.isfinite(values)]
-    if sentinels := find_sentinels(finite):
+    place, finite = sample.place, values[np.isfinite(values)]
+    nines = find_sentinels(finite)
+    repeated = far_repeated_value(finite[~np.isin(finite, nines)])
+    sentinels, kept = ((), nines) if sample.shares_na_values else (nines, ())
+    if sentinels:
         tell(
             f"column {place.label} holds {_shown(sentinels)}, far from its other values, which "
             f"is read as missing; if it is a real value, give {na_option(place.name)}"
         )
-    if (value := far_repeated_value(finite[~np.isin(finite, sentinels)])) is not None:
-        codes = (f"{code:.7g}" for code in (*sentinels, value))
+    if kept := kept if repeated is None else (*kept, repeated):
+        codes = (_shown((code,)) for code in (*sentinels, *kept))
         tell(
-            f"column {place.label} holds {value:.7g} in {np.mean(values == value):.1%} of rows, "
-            "far from its other values, and it is read as a number; if it stands for a missing "
-            f"value, give {na_option(place.name, *codes)}, and if not, {na_option(place.name)}"
+            f"column {place.label} holds {_shown(kept)} in {np.isin(values, kept).mean():.1%} of "
+            "rows, far from its other values, and it is read as a number; if it stands for a "
+            f"missing value, give {na_option(place.name, *codes)}, and if not, "
+            f"{na_option(place.name)}"
         )
     return sentinels
 
@@ -222,12 +283,13 @@ def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
     words = sample.words
     is_stated, what = sample.stated_type is not None, sample.declared.what
     are_codes = sample.declared.is_category or (what == TEXT and has_leading_zeros(words))
-    if not words or not (is_stated or (what in (NUMBER, TEXT, UNKNOWN) and not are_codes)):
+    if not words or not (is_stated or (what != DATE and not are_codes)):
         return None
     may_stray = is_stated or len(words) > _MOST_RATINGS
     allowed = (1 - LEAST_SHARE) * sum(words.values()) if may_stray else 0
     strays = [_count_strays(words, has_comma, allowed) for has_comma in (False, True)]
-    return strays[1] < strays[0] if min(strays) <= allowed else None
+    has_comma = strays[1] < strays[0] or (strays[1] == strays[0] and sample.decimal == ",")
+    return has_comma if min(strays) <= allowed else None
 
 
 def _count_strays(words: dict[str, int], has_decimal_comma: bool, enough: float) -> int:
