@@ -20,8 +20,8 @@ from benchmarks.measure import (
     scratch,
 )
 from srff_dask.compute.threads import available_cpus
+from srff_dask.drift.kernel import permuted_labels
 from srff_dask.drift.mmd import mmd
-from srff_dask.drift.sums import Shuffles
 
 TARGETS = {"letter": 0.01, "protein": 0.01, "pol": 0.01, "usps": 0.02}
 FROUROS = """
@@ -126,7 +126,7 @@ def power(options) -> None:
                 X, Y = rng.normal(size=(150, 8)), change(rng.normal(size=(100, 8)))
                 found = mmd(X, Y, seed=seed)
                 # The same permutations for both, so that only the kernels differ.
-                (marks,) = Shuffles(250, 100, 999, seed).marks(0, 250)
+                (marks,) = permuted_labels(250, 100, 999, seed)
                 _, exact = gram_test(X, Y, found.rule.sigma, 999, float, marks)
                 p_values.append((found.joint_p_value, exact))
             yield name, *(f"{share:.1%}" for share in (np.array(p_values) <= 0.05).mean(axis=0))

@@ -12,8 +12,7 @@ from srff_dask.errors import SrffError, SrffWarning
 
 if TYPE_CHECKING:
     from srff_dask.drift.mmd import mmd
-    from srff_dask.drift.reference import Reference, fit_reference, load_reference
-    from srff_dask.drift.windows import monitor
+    from srff_dask.drift.reference import Reference, fit_reference, load_reference, monitor
     from srff_dask.io.input import open_input
     from srff_dask.jobs.batches import batches
     from srff_dask.jobs.featurize import featurize, plan
@@ -51,7 +50,7 @@ _HOMES = {
     "load_rule": "store.reading",
     "make_rule": "rules.construction",
     "mmd": "drift.mmd",
-    "monitor": "drift.windows",
+    "monitor": "drift.reference",
     "open_features": "store.reading",
     "open_input": "io.input",
     "open_kept": "store.reading",

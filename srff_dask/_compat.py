@@ -28,8 +28,8 @@ MOVED_MODULES = {
     "measuring.drift.reference": "drift.reference",
     "measuring.drift.relations": "drift.columns",
     "measuring.drift.result": "drift.result",
-    "measuring.drift.sums": "drift.sums",
-    "measuring.drift.watch": "drift.watch",
+    "measuring.drift.sums": "drift.kernel",
+    "measuring.drift.watch": "drift.binning",
     "measuring.problem": "rules.accuracy.exact",
     "measuring.spectral": "rules.accuracy.error",
     "models.predictor": "models.format_2",
@@ -48,11 +48,21 @@ RENAMED_CLASSES = {
     "likelihoods.categorical.Categorical": "rules.learning.likelihoods.CategoricalLikelihood",
     "likelihoods.gaussian.Gaussian": "rules.learning.likelihoods.GaussianLikelihood",
     "likelihoods.poisson.Poisson": "rules.learning.likelihoods.PoissonLikelihood",
-    "measuring.drift.reference.Batch": "drift.reference.RowSums",
-    "measuring.drift.sums.Spectrum": "drift.sums.CovarianceSpectrum",
+    "measuring.drift.reference.Batch": "drift.windows.RowSums",
+    "measuring.drift.sums.Spectrum": "drift.kernel.CovarianceSpectrum",
+    "measuring.drift.watch.Watch": "drift.binning.Binning",
     "models.reliance.Reliance": "models.prediction.Sensitivity",
     "models.predictor.Predictor": "models.format_2.Format2Predictor",
 }
+
+
+def renamed_fields(**new_names: str) -> Any:
+    """Return a `__setstate__` that takes the fields of a released pickle under their old names."""
+
+    def set_state(self: Any, state: dict[str, Any]) -> None:
+        vars(self).update({new_names.get(name, name): value for name, value in state.items()})
+
+    return set_state
 
 
 def released_preparation(text: str) -> Any:

@@ -53,6 +53,14 @@ def tell(note: str) -> None:
 
 
 @contextmanager
+def muted(pattern: str) -> Iterator[None]:
+    """Hide each `SrffWarning` whose message starts with this regular expression."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", pattern, SrffWarning)
+        yield
+
+
+@contextmanager
 def prefixed(where: str) -> Iterator[None]:
     """Start the message of any `SrffError` with these words, which say where the fault lies."""
     try:

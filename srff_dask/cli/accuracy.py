@@ -1,6 +1,6 @@
 """srff-dask error and compare."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -50,16 +50,15 @@ def error(
     """
     if exact and rtol:
         raise click.UsageError("--exact and --rtol exclude each other; give only one")
-    from srff_dask.io.files import open_for
+    from srff_dask.io.input import Input
     from srff_dask.rules.accuracy.error import kernel_error
     from srff_dask.rules.accuracy.exact import named_kernel
-    from srff_dask.rules.rule import encoding_of
     from srff_dask.store.reading import load_rule, open_features
 
     place = options.place_of(store, storage_options)
     features, rule = open_features(place), load_rule(place)
     kernel = named_kernel(rule)
-    table = open_for(encoding_of(rule), options.place_of(source, storage_options), reading)
+    table = Input(options.place_of(source, storage_options), reading)
     tolerance = None if exact else rtol or "auto"
     with cluster.connected():
         found = kernel_error(
@@ -106,7 +105,8 @@ class _CommaList(click.ParamType):
     help="Output columns; a method uses the nearest that it can fill. Default: 64,256,1024.",
 )
 @options.rule_options_of(
-    "sigma", "gamma", "kernel", "nu", "prepare", "standardize", "missing", "categorical"
+    *("sigma", "gamma", "kernel", "nu", "prepare", "standardize", "missing", "categorical"),
+    *options.STATED,
 )
 @click.option("--seeds", type=options.COUNT, metavar="N", help="Rules for each mean. Default: 3.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Default: 0.")
@@ -136,11 +136,10 @@ def compare(
     """
     given = options.given_rule_options(**choices) | rule_request
     path = None if plot is None else checked_plot_path(plot)
-    from srff_dask.io.files import open_table
+    from srff_dask.io.input import Input
     from srff_dask.rules.accuracy.compare import compare as compare_methods
 
-    reading = replace(reading, is_raw="prepare" in given)
-    table = open_table(options.place_of(source, storage_options), reading, is_read_again=True)
+    table = Input(options.place_of(source, storage_options), reading)
     with cluster.connected():
         comparison = compare_methods(table, **given)
     failure = None

@@ -1,7 +1,6 @@
 """srff-dask drift and reference."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,11 +12,18 @@ from srff_dask.errors import SrffError
 from srff_dask.io.options import InputOptions
 
 if TYPE_CHECKING:
+    from srff_dask.drift.reference import Reference
     from srff_dask.drift.result import Drift
 
+# The exit status that tells drift from a failure (1) and from wrong usage (2).
 _DRIFTED = 3
-_COLUMNS_SHOWN = 5
-_SHOWN_LEVEL = 0.05
+# The report lists this many columns, and names a window's first one whose p-value is this low.
+_COLUMNS_SHOWN, _SHOWN_LEVEL = 5, 0.05
+_SCORES_SHOWN = "rmse", "deviance", "accuracy", "log_loss"
+
+_every_option = click.option(
+    "--every", metavar="TIME", help="With --by: windows of 12h, 1D, 1W, 1M or the like."
+)
 
 
 @click.command(cls=Command)
@@ -42,8 +48,13 @@ _SHOWN_LEVEL = 0.05
     metavar="S",
     help="With --fail-at: pass unless some column scores S, or the kernel's size is S / 2.",
 )
+@click.option(
+    "--fail-unusual",
+    is_flag=True,
+    help=f"Exit with status {_DRIFTED} if a window strays further than the reference's own do.",
+)
 @click.option("--by", metavar="COLUMN", help="Test the rows of each value of this column apart.")
-@click.option("--every", metavar="TIME", help="With --by: windows of 12h, 1D, 1W, 1M or the like.")
+@_every_option
 @click.option("--biased", is_flag=True, help="Give the biased MMD^2, which is never negative.")
 @click.option("--exact", is_flag=True, help="Take MMD^2 from the true kernel, over all pairs.")
 @click.option("--plot", metavar="FILE", help="Draw the test and the columns: .png, .svg or .pdf.")
@@ -52,7 +63,7 @@ _SHOWN_LEVEL = 0.05
 )
 @options.rule_options_of(
     *("n_features", "target_error", "sigma", "gamma", "kernel", "nu", "standardize"),
-    *("method", "radial_nodes", "effort", "missing", "categorical", "rule"),
+    *("method", "radial_nodes", "effort", "missing", "categorical", "rule", *options.STATED),
 )
 @options.input_options
 @options.cluster_options
@@ -64,6 +75,7 @@ def drift(
     permutations: int,
     fail_at: float | None,
     min_score: float | None,
+    fail_unusual: bool,
     by: str | None,
     every: str | None,
     biased: bool,
@@ -84,74 +96,75 @@ def drift(
     \b
     Examples:
       srff-dask drift march.parquet april.parquet --fail-at 0.01
-      srff-dask drift reference.npz april.parquet --by sold --every 1D
+      srff-dask drift reference.npz april.parquet --by sold --every 1D --fail-unusual
     """
     if fail_at is not None:
         _check_level(fail_at, permutations)
-    for flag, value, needed, other in (
-        ("--min-score", min_score, "--fail-at", fail_at),
-        ("--every", every, "--by", by),
-    ):
-        if value is not None and other is None:
-            raise click.UsageError(f"{flag} needs {needed}")
+    if min_score is not None and fail_at is None:
+        raise click.UsageError("--min-score needs --fail-at")
+    _check_every(by, every)
     if by and (exact or "rule" in rule_request):
         raise click.UsageError(
             "--by compares with a reference's sums; leave out --exact and --rule"
         )
     path = checked_plot_path(plot) if plot else None
     from srff_dask.drift.mmd import mmd
-    from srff_dask.drift.windows import monitor
+    from srff_dask.drift.reference import as_reference, fit_reference, monitor
+    from srff_dask.drift.result import window_label
+    from srff_dask.io.input import Input
     from srff_dask.store.reading import load_rule
 
     if "rule" in rule_request:
         rule_request["rule"] = load_rule(options.place_of(rule_request["rule"], storage_options))
-    places = [options.place_of(source, storage_options) for source in (reference, current)]
+    old, new = (Input(options.place_of(p, storage_options), reading) for p in (reference, current))
+    saved, common = as_reference(old), dict[str, Any](seed=seed, progress=progress)
     test: dict[str, Any] = {"permutations": permutations, "biased": biased}
+    if fail_unusual and (saved.by if saved else by) is None:
+        raise SrffError(
+            f"--fail-unusual needs to know what is usual, and {reference} was fitted without "
+            "windows; make a new reference with srff-dask reference ROWS FILE --by COLUMN --every "
+            "TIME"
+            if saved
+            else "--fail-unusual needs --by, or a reference that was made with it"
+        )
+    if by:
+        rule_request.pop("missing", None)
     with cluster.connected():
-        old, new = _opened(places, reading, rule_request, by)
-        more = {**test, **rule_request, "seed": seed, "progress": progress}
+        if fail_unusual and not saved:
+            saved, rule_request = (
+                fit_reference(old, by=by, every=every, **common, **rule_request),
+                {},
+            )
+        more = test | common | rule_request
         if by:
-            more.pop("missing", None)
-            results = monitor(old, new, by, every, **more)
+            results = monitor(saved or old, new, by, every, **more)
         else:
-            results = {None: mmd(old, new, exact=exact, **more)}
+            results = {None: mmd(saved or old, new, exact=exact, **more)}
     if path:
         from srff_dask.drift.plot import draw, draw_windows
 
-        save_plot(draw_windows(results) if by else draw(results[None]), path)
-    failing = [key for key, found in results.items() if _has_drifted(found, fail_at, min_score)]
-    status, test["exact"] = _DRIFTED if failing else 0, exact
+        validation = saved.model.validation if saved and saved.model else None
+        save_plot(draw_windows(results, validation) if by else draw(results[None]), path)
+    has_failed = any(
+        _has_drifted(found, fail_at, min_score) or (fail_unusual and found.is_unusual)
+        for found in results.values()
+    )
+    status, test["exact"] = _DRIFTED if has_failed else 0, exact
     if not by:
         lines = [*_summary(results[None], exact), *_table(results[None])]
         return Report(_values(results[None]) | test, lines, exit_status=status)
-    windows = [{"window": _label(key), **_values(found)} for key, found in results.items()]
-    return Report(
-        {"by": by, "every": every, "windows": windows, **test},
-        _window_lines(results),
-        exit_status=status,
-    )
+    windows = [{"window": window_label(key), **_values(found)} for key, found in results.items()]
+    lines = _window_lines([one["window"] for one in windows], list(results.values()))
+    return Report({"by": by, "every": every, "windows": windows, **test}, lines, exit_status=status)
 
 
-def _opened(
-    places: list[Any], reading: InputOptions, request: dict[str, Any], by: str | None
-) -> list[Any]:
-    from srff_dask.drift.reference import is_reference, load_reference
-    from srff_dask.io.files import open_for, open_table
-    from srff_dask.rules.rule import encoding_of
-
-    if "rule" in request:
-        return [
-            open_for(encoding_of(request["rule"]), p, reading, is_read_again=True) for p in places
-        ]
-    # With these options the kernel reads the files as it always has.
-    reading = replace(reading, is_raw=not request.keys() & {"missing", "categorical"})
-    new = open_table(places[1], reading, also=[by] if by else (), is_read_again=True)
-    if is_reference(places[0]):
-        return [load_reference(places[0]), new]
-    return [open_table(places[0], reading, is_read_again=True), new]
+def _check_every(by: str | None, every: str | None) -> None:
+    if every is not None and by is None:
+        raise click.UsageError("--every needs --by")
 
 
 def _has_drifted(found: "Drift", level: float | None, least: float | None) -> bool:
+    """Return whether the result is significant at this level, and at least this large."""
     if level is None or found.p_value is None or found.p_value > level:
         return False
     # The score of a column that has not changed is noise, so only those that did count.
@@ -161,29 +174,48 @@ def _has_drifted(found: "Drift", level: float | None, least: float | None) -> bo
 
 def _values(found: "Drift") -> dict[str, Any]:
     names = "mmd2", "p_value", "joint_p_value", "size", "columns", "p_values", "changes", "n_rows"
-    return {name: getattr(found, name) for name in names} | {"sigma": found.rule.sigma}
+    newer = "is_unusual", "unusual_columns", "predictions", "scores"
+    return {name: getattr(found, name) for name in (*names, *newer)} | {"sigma": found.rule.sigma}
 
 
-def _label(key: Any) -> Any:
-    return key if isinstance(key, str | int | float) else str(key).removesuffix(" 00:00:00")
-
-
-def _window_lines(results: "dict[Any, Drift]") -> list[str]:
+def _window_lines(labels: list[Any], results: "list[Drift]") -> list[str]:
+    """Return a table with a line for each window, in which unusual ones stand out."""
     from srff_dask.io.columns import printable
 
-    labels = [printable(str(_label(key))) for key in results]
-    width = max(len("window"), *map(len, labels))
-    lines = [f"{'window':{width}}  {'rows':>9}  {'p-value':>7}  what changed most"]
-    for label, found in zip(labels, results.values(), strict=True):
-        changed = [name for name, p in found.p_values.items() if p <= _SHOWN_LEVEL][:1]
-        words = "".join(f"{printable(str(name))}: {found.changes[name]}" for name in changed)
-        p_value = "-" if found.p_value is None else f"{found.p_value:.3g}"
-        lines.append(f"{label:{width}}  {found.n_rows[1]:>9,}  {p_value:>7}  {words}".rstrip())
-    return lines
+    table = {"window": [printable(str(label)) for label in labels]}
+    table["rows"] = [f"{one.n_rows[1]:,}" for one in results]
+    table["p-value"] = ["-" if one.p_value is None else f"{one.p_value:.3g}" for one in results]
+    if len(results[0].predictions or ()) == 1:
+        means = (pair[1] for one in results for pair in (one.predictions or {}).values())
+        table["prediction"] = [f"{mean:.4g}" for mean in means]
+    for name in _SCORES_SHOWN:
+        if any(name in (one.scores or ()) for one in results):
+            table[name] = [f"{one.scores[name]:.4g}" if one.scores else "-" for one in results]
+    heading = "what changed most" if results[0].is_unusual is None else "what is unusual"
+    widths = [max(map(len, [name, *cells])) for name, cells in table.items()]
+    rows = [[*table, heading], *zip(*table.values(), map(_verdict, results), strict=True)]
+    return [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), words]).rstrip()
+        for first, *cells, words in rows
+    ]
+
+
+def _verdict(found: "Drift") -> str:
+    """Return the changes of the unusual columns or, if that is not known, the first sure change."""
+    from srff_dask.io.columns import printable
+
+    names = found.unusual_columns[:_COLUMNS_SHOWN]
+    if found.is_unusual is None:
+        names = tuple(name for name, p in found.p_values.items() if p <= _SHOWN_LEVEL)[:1]
+    elif found.is_unusual and not names:
+        return "no column alone, but how they go together" + " or the predictions" * bool(
+            found.predictions
+        )
+    return "; ".join(f"{printable(str(name))}: {found.changes[name]}" for name in names)
 
 
 def _check_level(level: float, permutations: int) -> None:
-    """A check that can never fail would pass every night."""
+    """Refuse a level that no p-value can reach, since such a check would pass every night."""
     if level > 1:
         raise click.BadParameter(
             f"give a p-value, such as 0.01, not {level:g}", param_hint="--fail-at"
@@ -196,6 +228,8 @@ def _check_level(level: float, permutations: int) -> None:
 
 
 def _summary(found: "Drift", exact: bool) -> list[str]:
+    from srff_dask.io.columns import printable
+
     rule, count = found.rule, found.permuted.size
     source = "exact" if exact else f"from {rule.n_features:,} features"
     lines = [
@@ -206,18 +240,30 @@ def _summary(found: "Drift", exact: bool) -> list[str]:
         least = "the least possible with " if found.p_value == 1 / (1 + count) else "from "
         lines.append(f"p-value: {found.p_value:.3g}, {least}{count:,} permutations")
         lines[-1] += f" (the kernel's test alone: {found.joint_p_value:.3g})"
-    return [*lines, f"Size: the shift is {found.size:.1%} of the typical distance between two rows"]
+    lines.append(f"Size: the shift is {found.size:.1%} of the typical distance between two rows")
+    for name, (before, after) in (found.predictions or {}).items():
+        lines.append(f"Mean {printable(name)}: {before:.4g} → {after:.4g}")
+    if scores := found.scores:
+        shown = (f"{name} {scores[name]:.4g}" for name in _SCORES_SHOWN if name in scores)
+        lines.append(f"Scores on {scores['n_rows']:,} rows: {', '.join(shown)}")
+    if found.is_unusual is not None:
+        usual = "Usual: within what the reference's own windows do"
+        lines.append(f"Unusual: {_verdict(found)}" if found.is_unusual else usual)
+    return lines
 
 
 def _table(found: "Drift") -> list[str]:
     from srff_dask.io.columns import printable
 
-    moved = [name for name, score in found.columns.items() if score > 0][:_COLUMNS_SHOWN]
+    moved = [
+        name for name, score in found.columns.items() if score > 0 or name in found.unusual_columns
+    ][:_COLUMNS_SHOWN]
     if not moved:
         return []
     names = [printable(name) if isinstance(name, str) else f"column {name}" for name in moved]
     width = max(map(len, names))
-    lines = ["Columns that moved most (0.1 is like a mean that moved by 0.1 standard deviations):"]
+    like = "moves the predictions" if found.predictions else "is like a mean that moved"
+    lines = [f"Columns that moved most (0.1 {like} by 0.1 standard deviations):"]
     for name, key in zip(names, moved, strict=True):
         p_value = f"p = {found.p_values[key]:.2g}" if found.p_values[key] >= 1e-9 else "p < 1e-09"
         lines.append(
@@ -229,7 +275,12 @@ def _table(found: "Drift") -> list[str]:
 @click.command(cls=Command)
 @click.argument("source", metavar="INPUT")
 @click.argument("file")
-@options.rule_options_of("n_features", "sigma", "kernel", "nu", "effort", "categorical", "seed")
+@click.option("--model", metavar="FILE", help="Watch this model's columns, predictions and scores.")
+@click.option("--by", metavar="COLUMN", help="Learn how far the windows of this column stray.")
+@_every_option
+@options.rule_options_of(
+    "n_features", "sigma", "kernel", "nu", "effort", "categorical", "seed", *options.STATED
+)
 @options.input_options
 @options.cluster_options
 @options.storage_option
@@ -237,6 +288,9 @@ def _table(found: "Drift") -> list[str]:
 def reference(
     source: str,
     file: str,
+    model: str | None,
+    by: str | None,
+    every: str | None,
     rule_request: dict[str, Any],
     reading: InputOptions,
     cluster: Cluster,
@@ -246,11 +300,13 @@ def reference(
     """Save a small summary of INPUT, for drift to test later rows against.
 
     \b
-    Example:
+    Examples:
       srff-dask reference training.parquet reference.npz
+      srff-dask reference training.parquet reference.npz --model model.npz --by sold --every 1M
     """
+    _check_every(by, every)
     from srff_dask.drift.reference import fit_reference, is_reference
-    from srff_dask.io.files import open_table
+    from srff_dask.io.input import Input
     from srff_dask.jobs.output_files import check_clear_of
 
     origin, place = (options.place_of(address, storage_options) for address in (source, file))
@@ -258,9 +314,27 @@ def reference(
     filesystem, path = place.filesystem()
     if filesystem.exists(path) and filesystem.size(path) and not is_reference(place):
         raise SrffError(f"{place} exists, and is no reference; remove it, or choose another")
+    trained = None if model is None else options.place_of(model, storage_options)
     with cluster.connected():
-        table = open_table(origin, replace(reading, is_raw=True), is_read_again=True)
-        made = fit_reference(table, progress=progress, **rule_request)
+        made = fit_reference(
+            Input(origin, reading),
+            model=trained,
+            by=by,
+            every=every,
+            progress=progress,
+            **rule_request,
+        )
     made.save(place)
-    line = f"{place}: a reference of {made.n_rows:,} rows"
-    return Report({"reference": str(place), "n_rows": made.n_rows}, [line])
+    values, line = describe_reference(made)
+    return Report({"reference": str(place), **values}, [f"{place}: {line}"])
+
+
+def describe_reference(made: "Reference") -> tuple[dict[str, Any], str]:
+    """Return what `reference` and `info` say of a reference, as JSON values and as words."""
+    from srff_dask.io.columns import quoted
+
+    line = f"a reference of {made.n_rows:,} rows"
+    if made.by is not None:
+        line += f", with windows by {quoted(made.by)}" + (f" of {made.every}" if made.every else "")
+    values = {"n_rows": made.n_rows, "by": made.by, "every": made.every}
+    return values | {"has_model": bool(made.model)}, line + ", for a model" * bool(made.model)

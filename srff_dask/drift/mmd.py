@@ -1,6 +1,10 @@
-"""`mmd`: whether, how far and where two inputs differ."""
+"""`mmd`: whether, how far and where two inputs differ.
+
+The rule and the bins are fitted to a sample of both inputs, pooled, which keeps the test exact.
+"""
 
 import operator
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -8,49 +12,42 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from srff_dask.compute.threads import one_blas_thread
-from srff_dask.dataset.encoding import FILLS, is_preparable, learn_encoding, matched_to
+from srff_dask.dataset.encoding import (
+    FILLS,
+    chosen_categories,
+    is_preparable,
+    learn_encoding,
+    matched_to,
+)
 from srff_dask.dataset.rows import Rows, as_rows, as_table
-from srff_dask.drift.reference import Reference, against, job_of, sum_batch, tell_of_new_columns
-from srff_dask.drift.result import Drift, Marginals, drift_of
-from srff_dask.drift.sums import (
-    Contrast,
-    Deal,
-    Shuffles,
-    contrast,
-    exact_mmd2,
-    feature_sums,
-    spectrum_of,
-)
-from srff_dask.drift.watch import (
-    Summary,
-    Watch,
-    about,
+from srff_dask.dataset.sample import draw_sample, sample_cells
+from srff_dask.drift.binning import Binning, Summary, bin_numbers, bin_table, stated_of
+from srff_dask.drift.kernel import SIDES, exact_mmd2, kernel_test
+from srff_dask.drift.reference import (
+    as_reference,
     check_options,
+    compare_with,
     fitted_rule,
-    pooled_sample,
-    pooled_watch,
-    read_sides,
-    read_tables,
-    rules_encoding,
-    watch_numbers,
+    open_later,
 )
-from srff_dask.errors import BadRowError, SrffError, one_of, truth_value, whole_number
-from srff_dask.execution.progress import progress_meter
+from srff_dask.drift.result import Drift, Marginals, drift_of
+from srff_dask.errors import SrffError, one_of, prefixed, tell, truth_value, whole_number
 from srff_dask.execution.reduction import reduce_rows
-from srff_dask.io.blocks import Block
+from srff_dask.io.blocks import Block, check_finite, stack
+from srff_dask.io.cells import NUMBER, UNKNOWN, joined_cells
+from srff_dask.io.columns import quoted
 from srff_dask.io.source import Source
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.spellings import folded
+from srff_dask.preprocessing.stated import NOTHING_STATED, Stated
 from srff_dask.rules.accuracy.exact import named_kernel
-from srff_dask.rules.rule import Rule, check_dim, feature_map, projected, with_encoding
+from srff_dask.rules.fit import sample_size
+from srff_dask.rules.rule import Rule, check_dim, encoding_of, with_encoding
 
-# Permutations × columns: their sums take 8 bytes for each.
+# Each permutation holds a sum of 8 bytes for each feature, and there are at most this many sums.
 _MOST_SUMS = 2**26
-_CENTRE_ROWS = 256
-# Up to so many rows are relabelled one by one. More go into bins: at most so many a side, and at
-# least so many.
-_MOST_SINGLE_ROWS, _MOST_BINS, _FEWEST_BINS = 4096, 256, 16
+# The bins come from this many rows, or from fewer of a wide table, down to the least.
+_BINNED_ROWS, _BINNED_CELLS, _FEWEST_BINNED_ROWS = 8192, 2**22, 1024
 
 
 def mmd(
@@ -64,17 +61,20 @@ def mmd(
     exact: bool = False,
     missing: str | None = None,
     categorical: Any = None,
+    types: Mapping[Any, str] | None = None,
+    na_values: Any = None,
+    timezone: Any = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Drift:
-    """MMD² = E κ(x, x′) + E κ(y, y′) − 2 E κ(x, y), and a permutation test of whether it is zero.
+    """Return MMD² = E κ(x, x′) + E κ(y, y′) − 2 E κ(x, y), with a test of whether it is zero.
 
     Each column has a test of its own too, and `p_value` joins them all. Tables need no option.
     Equal rows and arguments give equal results, whatever the chunking or the scheduler.
 
     Args:
         X, Y: any inputs that `featurize` takes. Named columns are matched by name. X may be a
-            `Reference`, which has settled all but the permutations, the seed and `biased`.
+            `Reference` or its path, which settles all but the permutations, the seed and `biased`.
         rule: by default one is fitted to both inputs, pooled. The test is exact only if the rule
             never saw which input a row is in, so do not fit it to one of them alone.
         permutations: 0 skips the test.
@@ -82,8 +82,9 @@ def mmd(
         biased: count each row's kernel with itself too, so that MMD² is never negative.
         exact: take `mmd2` from the true kernel, over all pairs of rows. The rest still comes
             from the features.
-        missing, categorical: how the kernel reads gaps and text, as in `fit_rule`. Without them,
-            a table that has any is prepared.
+        missing, categorical: how the kernel reads missing values and text, as in `fit_rule`.
+            Without them, a table that has any is prepared.
+        types, na_values, timezone: as for `fit_rule`. With any of them, the tables are prepared.
         progress: show it on standard error; by default only on a terminal.
         options: `fit_rule`'s keywords, such as sigma, kernel and standardize. Here effort is
             "quick" by default.
@@ -97,172 +98,182 @@ def mmd(
     permutations = whole_number("permutations", permutations, least=0)
     seed = whole_number("seed", seed, least=0)
     biased, exact = truth_value("biased", biased), truth_value("exact", exact)
-    if isinstance(X, Reference):
+    stated = Stated(types, na_values, timezone)
+    test: dict[str, Any] = {"permutations": permutations, "seed": seed, "biased": biased}
+    if reference := as_reference(X):
         settled = {"rule": rule, "exact": exact, "missing": missing, "categorical": categorical}
-        if given := sorted([*options, *(name for name, value in settled.items() if value)]):
-            raise SrffError(f"a saved reference has its rule and no rows; leave out {given[0]}")
-        return _with_reference(X, Y, permutations, seed, biased, progress)
+        if given := [*options, *stated.settings, *(name for name, on in settled.items() if on)]:
+            raise SrffError(f"a saved reference has its rule and no rows; leave out {min(given)}")
+        return compare_with(reference, Y, progress, test)[None]
     check_options(rule, options)
     if missing is not None:
         one_of("missing", missing, FILLS)
     if exact and rule is not None:
         named_kernel(rule)
-    tables, encoding = read_tables(X, Y), rules_encoding(rule, missing, categorical)
-    tables = _with_same_columns(tables, encoding)
-    watch = pooled_watch(tables, categorical, seed) if all(map(is_preparable, tables)) else None
-    summaries = watch and _summaries(watch, read_sides(tables, watch.encoding))
+    encoding = _rules_encoding(rule, missing, categorical)
+    if rule is not None and not stated.settings:
+        stated = Stated(**{name: rule.settings.get(name) for name in vars(NOTHING_STATED)})
+    # With `missing`, `categorical` or a plain rule, the kernel reads a text file as plain numbers.
+    is_raw = rule is None and missing is None and categorical is None
+    tables = _opened(X, Y, encoding, is_raw or bool(stated.settings), stated)
+    stated = stated_of(stated, tables[0].schema.labels) if rule else stated
+    binning = summaries = None
+    if all(map(is_preparable, tables)):
+        binning = _pooled_binning(tables, categorical, stated, seed)
+        summaries = _summaries(binning, _read(tables, binning.encoding))
     if encoding is None:
-        is_free = rule is None and watch and summaries
-        has_gaps = any(side.tally.counts[:, 0].any() for side in summaries or ())
-        must_prepare = options.get("prepare") or (
-            missing is None and has_gaps and _has_gaps(tables, watch)
-        )
-        encoding = _as_released(tables, missing, categorical, bool(is_free), bool(must_prepare))
-        encoding = encoding or watch.kernel_encoding(tables[0].schema)  # type: ignore[union-attr]
+        may_prepare = binning if rule is None else None
+        has_missing = missing is None and _has_missing(tables, binning, summaries)
+        if may_prepare and (options.get("prepare") or stated.settings or has_missing):
+            encoding = may_prepare.kernel_encoding()
+        else:
+            encoding = _in_own_units(tables, missing, categorical, may_prepare)
         if rule is not None:
             check_dim(rule, encoding.dim)
-    sides = read_sides(tables, encoding)
-    sample = pooled_sample(sides, seed)
+    sides = _read(tables, encoding)
+    sample = _pooled_sample(sides, seed)
     rule = rule or fitted_rule(encoding, sample, seed, progress, options)
     if permutations * rule.n_features > _MOST_SUMS:
         raise SrffError(
             f"{permutations:,} permutations of {rule.n_features:,} columns do not fit in memory; "
             f"ask for at most {_MOST_SUMS // rule.n_features:,}, or for a smaller n_features"
         )
-    watch = watch or watch_numbers(encoding, sample)
-    marginals = Marginals(watch, summaries or _summaries(watch, sides))
-    x, y, observed, tested, permuted = _kernel_test(
-        sides, rule, sample, permutations, seed, biased, progress
-    )
-    direction = (x / sides[0].n_rows - y / sides[1].n_rows)[:-1] * rule.signs
-    rules = rule, projected(with_encoding(rule, encoding), direction[:, None])
+    binning = binning or bin_numbers(encoding, sample)
     found = drift_of(
-        observed, tested, permuted, biased, rules, marginals, _is_fair(encoding, watch)
+        kernel_test(sides, rule, sample, progress=progress, **test),
+        Marginals(binning, summaries or _summaries(binning, sides)),
+        rule=rule,
+        reading_rule=with_encoding(rule, encoding),
+        biased=biased,
+        joins_kernel=_is_fair(encoding, binning),
     )
     return replace(found, mmd2=exact_mmd2(sides, rule, biased, progress)) if exact else found
 
 
-def _is_fair(encoding: Encoding, watch: Watch) -> bool:
-    """Whether the kernel is blind to what was set aside, and to the spelling of categories."""
-    if encoding.is_prepared:
-        used = [(encoding.labels or ())[position] for position in encoding.used]
-        return watch.set_aside.keys().isdisjoint(used)
-    has_twins = any(
-        len({*map(folded, found)}) < len(found) for found in encoding.categories.values()
-    )
-    return not (watch.set_aside or has_twins)
+def _rules_encoding(rule: Rule | None, missing: Any, categorical: Any) -> Encoding | None:
+    """Return the encoding of a given rule that says how to read a table, or else None."""
+    if rule is None or not (rule.columns or not encoding_of(rule).is_plain):
+        return None
+    if missing is not None or categorical is not None:
+        raise SrffError("the rule already says how to read; leave out missing and categorical")
+    return encoding_of(rule)
 
 
-def _with_reference(
-    reference: Reference, Y: Any, permutations: int, seed: int, biased: bool, progress: bool | None
-) -> Drift:
-    with about(1):
-        job, table = job_of(reference), as_table(Y)
-        rows = as_rows(table, encoding=job[0].encoding)
-        tell_of_new_columns(reference, table)
-        with progress_meter(progress, "Comparing", rows.n_rows, "rows") as advance:
-            batch = reduce_rows(sum_batch, operator.add, job, [rows.array], None, advance)
-    return against(reference, batch, permutations, seed, biased)
-
-
-def _with_same_columns(tables: list[Source], encoding: Encoding | None) -> list[Source]:
-    """In the same order: the rule's, or else the first input's."""
+def _opened(X: Any, Y: Any, encoding: Encoding | None, raw: bool, stated: Stated) -> list[Source]:
+    """Return both tables with the same columns in the same order: the rule's, or the first's."""
     if encoding is None:
-        return [tables[0], matched_to(tables[1], Encoding.plain(tables[0].schema))]
-    matched = []
-    for side, table in enumerate(tables):
-        with about(side):
-            matched.append(table.taking(encoding.positions_in(table.schema)))
-            as_rows(matched[-1], encoding=encoding, known_sizes=False)
-    return matched
+        with prefixed(SIDES[0]):
+            first = as_table(X, raw=raw, as_text=stated.texts)
+        with prefixed(SIDES[1]):
+            second, _ = open_later(Y, first.options.drop or (), [], stated.texts, raw)
+        return [first, matched_to(second, Encoding.plain(first.schema))]
+    tables = []
+    for side, given in zip(SIDES, (X, Y), strict=True):
+        with prefixed(side):
+            table = as_table(given, encoding)
+            tables.append(table.taking(encoding.positions_in(table.schema)))
+            as_rows(tables[-1], encoding=encoding, known_sizes=False)
+    return tables
 
 
-def _summaries(watch: Watch, sides: list[Rows]) -> tuple[Summary, Summary]:
+def _read(tables: list[Source], encoding: Encoding) -> list[Rows]:
+    sides = []
+    for side, table in zip(SIDES, tables, strict=True):
+        with prefixed(side):
+            sides.append(as_rows(table, encoding=encoding))
+            _check_size(sides[-1].n_rows)
+    return sides
+
+
+def _check_size(n_rows: int) -> None:
+    if n_rows < 2:
+        raise SrffError(f"at least two rows are needed; got {n_rows}")
+
+
+def _pooled_binning(tables: list[Source], categorical: Any, stated: Stated, seed: int) -> Binning:
+    """Return the binning of two tables, from a sample that holds each in proportion."""
+    tables = [table.settled() for table in tables]
+    sizes = [int(sum(table.blocks(known_sizes=True).sizes)) for table in tables]
+    chosen, pieces = chosen_categories(tables[0], categorical, stated), []
+    size = _BINNED_CELLS // sum(kind.width for kind in tables[0].kinds)
+    size = min(_BINNED_ROWS, max(_FEWEST_BINNED_ROWS, size))
+    for side, table, n_rows in zip(SIDES, tables, sizes, strict=True):
+        with prefixed(side):
+            _check_size(n_rows)
+            pieces.append(sample_cells(table, -(-size * n_rows // sum(sizes)), seed, chosen)[0])
+    pairs = list(zip(tables[0].kinds, tables[1].kinds, strict=True))
+    kinds = tuple(b if a.what in (NUMBER, UNKNOWN) and b.what != UNKNOWN else a for a, b in pairs)
+    binning, _ = bin_table(
+        replace(tables[0], kinds=kinds),
+        [joined_cells(pair) for pair in zip(*pieces, strict=True)],
+        n_first=len(pieces[0][0]),
+        n_rows=sum(sizes),
+        categorical=categorical,
+        stated=stated,
+        aside={},
+    )
+    for position in binning.encoding.owners[list(binning.labels)].tolist():
+        a, b = pairs[position]
+        if a.what != b.what and UNKNOWN not in (a.what, b.what) and position not in chosen:
+            tell(
+                f"column {quoted(tables[0].schema.labels[position])} holds {a.what} in the first "
+                f"input and {b.what} in the second, so its values are compared as categories"
+            )
+    return binning
+
+
+def _pooled_sample(sides: list[Rows], seed: int) -> Block:
+    """Return a sample that is equally likely whichever side each row is on."""
+    rng, (n, m) = np.random.default_rng([seed, 1]), (rows.n_rows for rows in sides)
+    size = min(n + m, *map(sample_size, sides))
+    from_first = int(np.count_nonzero(rng.choice(n + m, size, replace=False) < n))
+    blocks = []
+    for side, rows, count in zip(SIDES, sides, (from_first, size - from_first), strict=True):
+        if count:
+            with prefixed(side):
+                sample = draw_sample(rows, count, seed)
+                check_finite(sample.block, sample.row_numbers, rows.columns)
+            blocks.append(sample.block)
+    return stack(blocks)[rng.permutation(size)]
+
+
+def _summaries(binning: Binning, sides: list[Rows]) -> tuple[Summary, Summary]:
     found = []
-    for side, rows in enumerate(sides):
-        with about(side):
-            found.append(reduce_rows(_summary, operator.add, watch, [rows.array], None))
+    for side, rows in zip(SIDES, sides, strict=True):
+        with prefixed(side):
+            found.append(reduce_rows(_summary, operator.add, binning, [rows.array], None))
     return found[0], found[1]
 
 
-def _summary(watch: Watch, first_row: int, _: Any, block: Block) -> Summary:
-    return watch.summary(block, first_row)
+def _summary(binning: Binning, first_row: int, _: Any, block: Block) -> Summary:
+    return binning.summary(block, first_row)
 
 
-def _has_gaps(tables: list[Source], watch: Watch | None) -> bool:
-    """Sentinels count as gaps in a column's own test, but are numbers to a plain kernel."""
-    columns = watch.encoding.fitted if watch and watch.encoding.is_prepared else ()
-    if not any(getattr(column, "sentinels", ()) for column in columns):
-        return True
-    with suppress(SrffError):
-        return any(da.isnan(as_rows(table).array).any().compute() for table in tables)
+def _has_missing(tables: list[Source], binning: Binning | None, summaries: Any) -> bool:
+    """Return whether a value is missing. A sentinel such as −999 is a number to a plain kernel."""
+    if binning is None or not any(side.tally.counts[:, 0].any() for side in summaries):
+        return False
+    if any(getattr(column, "sentinels", ()) for column in binning.encoding.fitted):
+        with suppress(SrffError):
+            return any(da.isnan(as_rows(table).array).any().compute() for table in tables)
     return True
 
 
-def _as_released(
-    tables: list[Source], missing: Any, categorical: Any, may_prepare: bool, must_prepare: bool
-) -> Encoding | None:
-    """The columns in their own units, so that MMD² keeps its meaning. None to prepare them."""
-    if may_prepare and must_prepare:
-        return None
+def _in_own_units(
+    tables: list[Source], missing: Any, categorical: Any, fallback: Binning | None
+) -> Encoding:
+    """Return the encoding in which MMD² has its usual meaning, or the prepared one if none can."""
     try:
         return learn_encoding(*tables, missing=missing, categorical=categorical)
     except SrffError:
-        if not may_prepare:
+        if fallback is None:
             raise
-        return None
+        return fallback.kernel_encoding()
 
 
-def _kernel_test(
-    sides: list[Rows],
-    rule: Rule,
-    sample: Block,
-    permutations: int,
-    seed: int,
-    biased: bool,
-    progress: bool | None,
-) -> tuple[np.ndarray, np.ndarray, Contrast, Contrast, np.ndarray]:
-    """Each side's sums, the contrast of all rows and of those tested, and its null."""
-    n, m = sizes = sides[0].n_rows, sides[1].n_rows
-    size = 1 if n + m <= _MOST_SINGLE_ROWS else -(-max(sizes) // _MOST_BINS)
-    is_dealt = permutations and (size == 1 or min(sizes) // size >= _FEWEST_BINS)
-    centre, sums = np.zeros(rule.n_features), []
-    with one_blas_thread(), suppress(BadRowError):  # the pass names such a row by its own number
-        centre = feature_map(rule)(sample[:_CENTRE_ROWS], np.dtype(np.float64)).mean(axis=0)
-    with progress_meter(progress, "Comparing", n + m, "rows") as advance:
-        for side, rows in enumerate(sides):
-            job = rule, centre, Deal(rows.n_rows, size, (seed, side)) if is_dealt else None
-            with about(side):
-                sums.append(reduce_rows(_sum_rows, np.add, job, [rows.array], None, advance))
-    x, y = (side.sum(axis=0) for side in sums)
-    observed = contrast(x, y, sizes, rule.signs)
-    with one_blas_thread():
-        if not is_dealt:
-            null = (
-                spectrum_of(rule, sample).null(observed, permutations, seed, biased)
-                if permutations
-                else np.zeros(0)
-            )
-            return x, y, observed, observed, null
-        a, b = (side[:-1] for side in sums)
-        tested = contrast(a.sum(axis=0), b.sum(axis=0), (len(a) * size, len(b) * size), rule.signs)
-        # Marking the smaller side leaves the larger one, not the smaller, to a subtraction.
-        bins, marked, top = np.vstack([a, b]), 0.0, 0
-        for marks in Shuffles(len(bins), min(len(a), len(b)), permutations, seed).marks(
-            0, len(bins)
-        ):
-            marked, top = (
-                marked + marks.T.astype(float) @ bins[top : top + len(marks)],
-                top + len(marks),
-            )
-        ordered = min(tested.sizes), max(tested.sizes)
-        null = contrast(np.asarray(marked), bins.sum(axis=0) - marked, ordered, rule.signs).mmd2(
-            biased
-        )
-    return x, y, observed, tested, null
-
-
-def _sum_rows(
-    job: tuple[Rule, np.ndarray, Deal | None], first_row: int, _: Any, block: Block
-) -> np.ndarray:
-    return feature_sums(job[0], job[1], block, first_row, job[2])
+def _is_fair(encoding: Encoding, binning: Binning) -> bool:
+    """Return whether the kernel is blind to what was set aside, and to categories' spellings."""
+    if encoding.is_prepared:
+        return binning.set_aside.keys().isdisjoint(encoding.table()[i][0] for i in encoding.used)
+    has_twins = any(len({*map(folded, own)}) < len(own) for own in encoding.categories.values())
+    return not (binning.set_aside or has_twins)

@@ -1,5 +1,6 @@
 """The plot of `srff-dask drift`."""
 
+from collections.abc import Mapping
 from itertools import pairwise, starmap
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from srff_dask.drift.result import Drift, Profile, marginals_of
+from srff_dask.drift.result import Drift, Profile, profiles, window_label
 
+# So many columns get histograms, and so many a row in the map of the windows.
 _COLUMNS_DRAWN, _ROWS_DRAWN = 4, 20
+# A model's score is drawn by the first of these that it has, beside its value on held-out rows.
+_SCORES = "deviance", "rmse", "log_loss"
 _SIDES = ("reference", "C0"), ("current", "C1")
 # Up to so many distinct values are drawn as bars, and so are this many categories.
 _MOST_BARS = 10
@@ -21,50 +25,100 @@ _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def draw(found: Drift) -> Figure:
-    """The statistic against its permutations, above both distributions of the top columns."""
-    shown = marginals_of(found).profiles(_COLUMNS_DRAWN)
-    n_rows = (len(shown) + 1) // 2
-    figure = Figure((9, 2.8 + 2.6 * n_rows), dpi=120, layout="constrained")
-    grid = figure.add_gridspec(1 + n_rows, 2)
-    _draw_test(figure.add_subplot(grid[0, :]), found)
-    _draw_columns(figure, grid, shown, "")
+    """Return the statistic against its permutations, above the top columns' histograms."""
+    figure, (axes,) = _with_histograms(found, [2.8], "")
+    _draw_test(axes, found)
     return figure
 
 
-def draw_windows(results: dict[Any, Drift]) -> Figure:
-    """Each column's score in each window, above the top columns of the window that moved most."""
-    keys, found = list(results), list(results.values())
-    peaks = {name: max(one.columns.get(name, 0) for one in found) for name in found[0].columns}
-    names = sorted(peaks, key=lambda name: -peaks[name])[:_ROWS_DRAWN]
-    worst = max(keys, key=lambda key: max(results[key].columns.values(), default=0))
-    shown = marginals_of(results[worst]).profiles(_COLUMNS_DRAWN)
-    heights = [1.8 + 0.2 * len(names), *[2.6] * ((len(shown) + 1) // 2)]
+def draw_windows(results: dict[Any, Drift], validation: Mapping[str, float] | None) -> Figure:
+    """Return each column's score in each window, and a model's predictions and scores over time.
+
+    Below them are the histograms of the window that moved most, which is an unusual one if any is.
+    """
+    labels = [_short(str(window_label(key))) for key in results]
+    found = list(results.values())
+    ranks = {
+        name: (any(name in one.unusual_columns for one in found), max(_scores_of(name, found)))
+        for name in found[0].columns
+    }
+    names = sorted(ranks, key=ranks.__getitem__, reverse=True)[:_ROWS_DRAWN]
+    worst = max(found, key=lambda one: (bool(one.is_unusual), next(iter(one.columns.values()), 0)))
+    score = next((name for one in found for name in _SCORES if name in (one.scores or ())), None)
+    heights = [1.2 + 0.2 * len(names), *[1.7] * (bool(worst.predictions) + bool(score))]
+    heights[-1] += 0.6
+    figure, panels = _with_histograms(worst, heights, f" in {labels[found.index(worst)]}")
+    _draw_map(panels[0], names, found)
+    if worst.predictions:
+        # The probabilities of two classes mirror each other.
+        outputs = list(worst.predictions.items())
+        is_pair = len(outputs) == 2 and outputs[0][0].startswith("probability")
+        for name, (before, _) in outputs[is_pair:]:
+            means = [(one.predictions or {})[name][1] for one in found]
+            _draw_over_time(panels[1], means, _short(name), before)
+        panels[1].set_title("The mean prediction; dashed, in the reference")
+    if score:
+        values = [(one.scores or {}).get(score, np.nan) for one in found]
+        _draw_over_time(panels[-1], values, score, (validation or {}).get(score))
+        panels[-1].set_title("The model's error; dashed, on its held-out rows")
+    ticks = range(0, len(found), 1 + len(found) // _ROWS_DRAWN)
+    for axes in panels:
+        shown = [labels[i] if axes is panels[-1] else "" for i in ticks]
+        axes.set_xticks(ticks, shown, rotation=45, ha="right", **_PLAIN)
+        axes.set_xlim(-0.5, len(found) - 0.5)
+        for i in (i for i, one in enumerate(found) if one.is_unusual):
+            is_map = axes is panels[0]
+            axes.axvspan(
+                i - 0.5, i + 0.5, fc="none" if is_map else ("C3", 0.12), ec="C3", lw=is_map
+            )
+    return figure
+
+
+def _scores_of(name: Any, found: list[Drift]) -> list[float]:
+    return [one.columns.get(name, 0) for one in found]
+
+
+def _draw_map(axes: Axes, names: list[Any], found: list[Drift]) -> None:
+    scores = [_scores_of(name, found) for name in names] or [[0.0] * len(found)]
+    image = axes.imshow(scores, cmap="Oranges", aspect="auto", vmin=0, interpolation="none")
+    what = "effect on the predictions" if found[0].predictions else "score"
+    if found[0].is_unusual is None:
+        marks = [[one.p_values.get(name, 1) <= 0.01 for one in found] for name in names]
+        axes.set_title(f"Each column's {what}; a dot marks p ≤ 0.01")
+    else:
+        marks = [[name in one.unusual_columns for one in found] for name in names]
+        axes.set_title(f"Each column's {what}; a dot marks what makes a window unusual")
+    axes.plot(*np.nonzero(np.atleast_2d(marks))[::-1], "o", mfc="k", mec="w", markersize=5)
+    axes.set_yticks(range(len(names)), [_short(str(name)) for name in names], **_PLAIN)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.01, 0, 0.015, 1)))
+
+
+def _draw_over_time(axes: Axes, values: list[float], label: str, usual: float | None) -> None:
+    (line,) = axes.plot(values, marker=".", label=label)
+    if usual is not None:
+        axes.axhline(usual, color=line.get_color(), linestyle="--", linewidth=0.8)
+    for text in axes.legend(frameon=False, ncols=4, fontsize="small").get_texts():
+        text.set(**_PLAIN)
+
+
+def _with_histograms(found: Drift, heights: list[float], where: str) -> tuple[Figure, list[Axes]]:
+    """Return a figure with wide, empty axes of these heights, above the top columns' histograms."""
+    shown, top = profiles(found, _COLUMNS_DRAWN), len(heights)
+    heights = [*heights, *[2.6] * ((len(shown) + 1) // 2)]
     figure = Figure((9, sum(heights)), dpi=120, layout="constrained")
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
-    axes = figure.add_subplot(grid[0, :])
-    scores = [[one.columns.get(name, 0) for one in found] for name in names]
-    image = axes.imshow(scores, cmap="Oranges", aspect="auto", vmin=0, interpolation="none")
-    is_sure = np.array([[one.p_values.get(name, 1) <= 0.01 for one in found] for name in names])
-    axes.plot(*np.nonzero(is_sure)[::-1], "k.", markersize=3)
-    labels = [_short(str(key).removesuffix(" 00:00:00")) for key in keys]
-    ticks = range(0, len(keys), 1 + len(keys) // _ROWS_DRAWN)
-    axes.set_xticks(ticks, [labels[i] for i in ticks], rotation=45, ha="right", **_PLAIN)
-    axes.set_yticks(range(len(names)), [_short(str(name)) for name in names], **_PLAIN)
-    axes.set_title("Each column's score in each window; a dot marks p ≤ 0.01")
-    figure.colorbar(image, ax=axes)
-    _draw_columns(figure, grid, shown, f" in {labels[keys.index(worst)]}")
-    return figure
-
-
-def _draw_columns(figure: Figure, grid: Any, shown: list[Profile], where: str) -> None:
-    for place, profile in enumerate(shown):
-        axes = figure.add_subplot(grid[1 + place // 2, place % 2])
+    panels = [figure.add_subplot(grid[row, :]) for row in range(top)]
+    for place, (key, profile) in enumerate(shown.items()):
+        axes = figure.add_subplot(grid[top + place // 2, place % 2])
         _draw_column(axes, profile)
-        gaps = "\ngaps {:.1%} and {:.1%}".format(*profile.gaps) if profile.gaps.any() else ""
-        axes.set_title(f"{_short(profile.name)}: score {profile.score:.3f}{where}{gaps}", **_PLAIN)
+        title = f"{_short(profile.name)}: score {found.columns[key]:.3f}{where}"
+        if profile.missing.any():
+            title += "\nmissing {:.1%} and {:.1%}".format(*profile.missing)
+        axes.set_title(title, **_PLAIN)
         if place == 0:
             axes.set_ylim(top=axes.get_ylim()[1] * _LEGEND_ROOM)
             axes.legend(frameon=False, ncols=2, loc="upper center")
+    return figure, panels
 
 
 def _draw_test(axes: Axes, found: Drift) -> None:
@@ -99,7 +153,7 @@ def _draw_column(axes: Axes, profile: Profile) -> None:
 
 
 def _bin_name(low: float, high: float) -> str:
-    """Edges lie halfway between values, so a bin of whole numbers is named by the one it holds."""
+    """Return the bin's range, or the whole number that it holds if it holds only one."""
     if np.isfinite(middle := (low + high) / 2) and np.allclose(
         [low, high], round(middle) + np.array([-0.5, 0.5]), rtol=0, atol=0.01
     ):
@@ -116,7 +170,7 @@ def _draw_bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:
 
 
 def _draw_densities(axes: Axes, edges: np.ndarray, shares: np.ndarray) -> None:
-    """Without the outermost bins, which one outlier could stretch across the whole plot."""
+    """Draw both densities without the outer bins, which one outlier could stretch far out."""
     inner, firsts = np.unique(edges[1 : np.argmax(edges)], return_index=True)
     below = shares.cumsum(axis=1)[:, 1 + firsts]
     for (side, colour), cumulative in zip(_SIDES, below, strict=True):

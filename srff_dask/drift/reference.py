@@ -1,61 +1,60 @@
-"""A reference that is fitted and summed once, and then meets any number of batches.
+"""A reference that is fitted and summed once, and then meets any number of batches or windows.
 
 The rule and the bins come from one part of the rows, and the sums from the rest, so that those are
 as new to the rule as a batch is. The kernel's null comes from the spectrum of its features.
 """
 
-import operator
-from collections import Counter
+import inspect
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
+from srff_dask._compat import renamed_fields
 from srff_dask._version import __version__
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.encoding import chosen_categories, is_preparable
-from srff_dask.dataset.rows import as_rows, as_table
+from srff_dask.dataset.rows import Dataset, as_rows, as_table, open_dataset
 from srff_dask.dataset.sample import chosen_rows, draw_sample, sample_cells
-from srff_dask.drift.columns import Bins, Relations, Tally
-from srff_dask.drift.result import Drift, Marginals, drift_of
-from srff_dask.drift.sums import CovarianceSpectrum, contrast, feature_sums, spectrum_of
-from srff_dask.drift.watch import (
-    Summary,
-    Watch,
-    check_options,
-    fitted_rule,
-    watch_numbers,
-    watch_record,
-    watch_table,
+from srff_dask.drift.binning import (
+    RUNS_ON,
+    Binning,
+    bin_numbers,
+    bin_table,
+    binning_from,
+    binning_record,
+    stated_of,
 )
-from srff_dask.errors import SrffError, check_format_version, tell, whole_number
-from srff_dask.execution.progress import progress_meter
-from srff_dask.execution.reduction import reduce_rows
+from srff_dask.drift.columns import Tally
+from srff_dask.drift.kernel import SIDES, CovarianceSpectrum, KernelTest, contrast, spectrum_of
+from srff_dask.drift.predictions import ModelBinning, bin_model, check_model, model_positions
+from srff_dask.drift.result import Drift, Marginals, column_keys, drift_of
+from srff_dask.drift.usual import FEWEST_WINDOWS, Histograms, UsualRanges, usual_ranges
+from srff_dask.drift.windows import RowSums, Summing, Windows
+from srff_dask.errors import SrffError, check_format_version, muted, prefixed, tell, whole_number
 from srff_dask.io.archive import check_seal, has_note, read_archive, sealed, write_archive
 from srff_dask.io.blocks import Block
-from srff_dask.io.columns import listed
+from srff_dask.io.columns import candidates, listed, name_of, quoted
+from srff_dask.io.input import as_input
 from srff_dask.io.locations import Location
 from srff_dask.io.source import Source
+from srff_dask.models.model import Model, load_model, predictor_of
+from srff_dask.models.scores import scores_of
 from srff_dask.preprocessing.encoding import Encoding
-from srff_dask.rules.rule import Rule, encoding_of, from_record, projected, to_record, with_encoding
+from srff_dask.preprocessing.stated import NOTHING_STATED, Stated
+from srff_dask.rules.fit import fit_rule
+from srff_dask.rules.rule import Rule, check_rule, from_record, to_record, with_encoding
 
-REFERENCE_FORMAT = 3
+REFERENCE_FORMAT = 4
 _FEWEST_ROWS = 30
 # The rule and the bins take this share of the rows, and at most this many.
 _FITTED_SHARE, _FITTED_ROWS = 0.2, 4096
+# At the default width this brings MMD² within 1%, and takes about as long as 70,000 rows do.
+_DEFAULT_EFFORT = "quick"
 _REMEDY = "name a file from Reference.save or srff-dask reference"
-
-
-@dataclass(frozen=True, eq=False)
-class RowSums:
-    """The sums of some rows: [Σ z, Σ ‖z‖²] of their features, and the summary of their columns."""
-
-    total: np.ndarray
-    summary: Summary
-
-    def __add__(self, other: "RowSums") -> "RowSums":
-        return RowSums(self.total + other.total, self.summary + other.summary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,41 +64,128 @@ class Reference:
     Get one from `fit_reference` or `load_reference`; the constructor is not public.
 
     Attributes:
-        rule: of the kernel's test.
+        rule: the rule of the kernel's test.
         n_rows: how many rows it was made from.
+        by, every: what its own windows were, or None if it was fitted without any.
     """
 
     rule: Rule
     n_rows: int
-    _watch: Watch = field(repr=False)
+    _binning: Binning = field(repr=False)
     _spectrum: CovarianceSpectrum = field(repr=False)
     _own: RowSums = field(repr=False)
+    by: str | None = None
+    every: str | None = None
+    _usual: UsualRanges | None = field(default=None, repr=False)
+    _model: ModelBinning | None = field(default=None, repr=False)
+    _stated: Stated = field(default=NOTHING_STATED, repr=False)
+
+    __setstate__ = renamed_fields(_watch="_binning")
+
+    @property
+    def model(self) -> Model | None:
+        """The model that it was fitted with, or None."""
+        return self._model.model if self._model else None
 
     def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write it to exactly this path or URL, as one .npz file for `load_reference`."""
-        (notes, arrays), (rule, of_rule) = (
-            watch_record(self._watch, self._own.summary),
-            to_record(self.rule),
-        )
-        notes |= {
-            "format_version": REFERENCE_FORMAT,
-            "version": __version__,
-            "reference_rule": rule,
-        }
-        arrays |= {f"rule_{name}": array for name, array in of_rule.items()}
+        notes, arrays = binning_record(self._binning, self._own.summary)
         arrays |= {"total": self._own.total, **vars(self._spectrum)}
-        notes["n_rows"] = self.n_rows
+        parts, newer = {}, dict[str, Any]()
+        notes["reference_rule"], parts["rule"] = to_record(self.rule)
+        if self._usual:
+            newer["windows"], parts["usual"] = [self.by, self.every], vars(self._usual)
+        if self._model:
+            newer["model"], parts["model"] = self._model.to_record()
+            parts["predicted"] = vars(self._own.predictions)
+        if self._stated.settings:
+            newer["stated"] = self._stated.settings
+        arrays |= {f"{part}_{name}": a for part, own in parts.items() for name, a in own.items()}
+        needed = notes["reference_rule"]["format_version"], self._binning.encoding.format_version
+        notes |= newer | {"format_version": max(4 if newer else 3, *needed)}
+        notes |= {"version": __version__, "n_rows": self.n_rows}
         write_archive(Location.parse(path, storage_options), sealed(notes, arrays), arrays)
 
 
+def load_reference(path: Any, storage_options: Mapping[str, Any] | None = None) -> Reference:
+    """Return the reference that `Reference.save` or `srff-dask reference` wrote to this place."""
+    place = Location.parse(path, storage_options)
+    notes, arrays = read_archive(place, "reference", _REMEDY)
+    if "model_rule" in notes:
+        raise _is_a_model(str(place))
+    if "reference_rule" not in notes:
+        raise SrffError(f"{place} holds no reference; {_REMEDY}")
+    check_format_version(f"the reference at {place}", notes.get("format_version"), REFERENCE_FORMAT)
+    check_seal(f"the reference at {place}", notes, arrays)
+
+    def part(prefix: str) -> dict[str, Any]:
+        return {name[len(prefix) :]: a for name, a in arrays.items() if name.startswith(prefix)}
+
+    (binning, summary), model = binning_from(notes, arrays), notes.get("model")
+    by, every = notes.get("windows", (None, None))
+    return Reference(
+        rule=from_record(notes["reference_rule"], part("rule_"), place),
+        n_rows=notes["n_rows"],
+        _binning=binning,
+        _spectrum=CovarianceSpectrum(arrays["variances"]),
+        _own=RowSums(arrays["total"], summary, model and Tally(**part("predicted_"))),
+        by=by,
+        every=every,
+        _usual=UsualRanges(**part("usual_")) if "windows" in notes else None,
+        _model=model and ModelBinning.from_record(model, part("model_"), place),
+        _stated=Stated(**notes.get("stated", {})),
+    )
+
+
+def is_reference(place: Location) -> bool:
+    """Return whether this file is a saved reference."""
+    return has_note(place, "reference_rule")
+
+
+def as_reference(X: Any) -> Reference | None:
+    """Return the reference that X is or names, or None if it is a table. A model is refused."""
+    if isinstance(X, Model):
+        raise _is_a_model("the first input")
+    if (files := as_input(X)) is None:
+        return X if isinstance(X, Reference) else None
+    is_saved = is_reference(files.location) or has_note(files.location, "model_rule")
+    return load_reference(files.location) if is_saved else None
+
+
+def _is_a_model(what: str) -> SrffError:
+    return SrffError(
+        f"{what} is a model, which holds no rows to compare with; make a reference of its training "
+        "rows, with fit_reference(rows, model=model) or srff-dask reference ROWS FILE --model MODEL"
+    )
+
+
+# Fitting
+
+
 def fit_reference(
-    X: Any, *, seed: int = 0, categorical: Any = None, progress: bool | None = None, **options: Any
+    X: Any,
+    *,
+    model: Any = None,
+    by: Any = None,
+    every: Any = None,
+    seed: int = 0,
+    categorical: Any = None,
+    types: Mapping[Any, str] | None = None,
+    na_values: Any = None,
+    timezone: Any = None,
+    progress: bool | None = None,
+    **options: Any,
 ) -> Reference:
-    """A small summary of X, to test later batches against without reading X again.
+    """Return a small summary of X, to test later batches against without reading X again.
 
     Args:
         X: any input that `featurize` takes, as it is.
+        model: a `Model`, or its path. Its columns and its predictions are compared, shifts are
+            ranked by what they do to the predictions, and rows with a target are scored.
+        by, every: part X into windows as `monitor` does, to learn how far usual windows stray.
+            Results then have `is_unusual`. The windows should cover a whole cycle of any seasons.
         categorical: columns to take as categories whatever they hold.
+        types, na_values, timezone: as for `fit_rule`; by default, those stated for the model.
         options: `fit_rule`'s keywords for the kernel, such as n_features and sigma.
 
     >>> from srff_dask import mmd
@@ -108,134 +194,316 @@ def fit_reference(
     0.001
     """
     check_options(None, options)
-    return reference_of(
-        as_table(X), whole_number("seed", seed, least=0), categorical, progress, options
-    )
+    seed, given = whole_number("seed", seed, least=0), Stated(types, na_values, timezone).settings
+    if every is not None and by is None:
+        raise SrffError("every is the length of a window in time; name its column with by")
+    if files := as_input(model):
+        model = load_model(files.location)
+    if model is not None:
+        check_model(model)
+        given = {name: model.rule.settings.get(name) for name in vars(NOTHING_STATED)} | given
+    stated, labels = Stated(**given), _role_labels(by, model)
+    table = as_table(X, also=labels, raw=True, as_text=stated.texts)
+    reads = predictor_of(model).encoding if model else None
+    data = open_dataset(table, reads, by=by, y=model and model.targets, optional=["y"])
+    windows = None if by is None else Windows(data, every, stated)
+    fitting = _Fitting(seed, categorical, stated, progress, options)
+    return _fitted(data, fitting, model, windows)
 
 
-def reference_of(
-    table: Source,
-    seed: int,
-    categorical: Any,
-    progress: bool | None,
-    options: dict[str, Any],
-    aside: Mapping[int, str] | None = None,
+@dataclass(frozen=True)
+class _Fitting:
+    """The options with which a reference is fitted."""
+
+    seed: int
+    categorical: Any
+    stated: Stated
+    progress: bool | None
+    options: dict[str, Any]
+
+
+def _fitted(
+    data: Dataset, asked: _Fitting, model: Model | None = None, windows: Windows | None = None
 ) -> Reference:
-    table = table.settled()
+    table, seed = data.features.settled(), asked.seed
     n_rows = int(sum(table.blocks(known_sizes=True).sizes))
     if n_rows < _FEWEST_ROWS:
         raise SrffError(f"a reference needs at least {_FEWEST_ROWS} rows; got {n_rows}")
     size = int(min(max(_FITTED_SHARE * n_rows, _FEWEST_ROWS / 2), _FITTED_ROWS))
+    inputs = model_positions(data, model) if model else range(table.width)
     if is_preparable(table):
-        chosen = chosen_categories(table, categorical)
-        cells, _ = sample_cells(table, size, seed, chosen, scattered=True)
-        watch, sample = watch_table(table, cells, size, n_rows, chosen, aside)
+        aside = dict.fromkeys(set(range(table.width)).difference(inputs), "not in the model")
+        places = (i for i, p in enumerate(data.feature_positions) if p in data.roles.get("by", ()))
+        aside |= dict.fromkeys(places, "the windows")
+        # What is stated of the windows' column or of the target is no mistake.
+        others = [*data.names("by"), *((model and model.targets) or ())]
+        stated = asked.stated.without({*others}.difference(table.schema.labels))
+        stated = stated_of(stated, table.schema.labels) if model else stated
+        texts = chosen_categories(table, asked.categorical, stated)
+        cells, _ = sample_cells(table, size, seed, texts, scattered=True)
+        binning, sample = bin_table(
+            table,
+            cells,
+            n_first=size,
+            n_rows=n_rows,
+            categorical=asked.categorical,
+            stated=stated,
+            aside=aside,
+        )
     else:
         rows = as_rows(table)
         sample = draw_sample(rows, size, seed, scattered=True).block
-        watch = watch_numbers(rows.encoding, sample)
-    kernel = watch.kernel_encoding(table.schema)
-    numbers = watch.kernel_numbers(kernel, sample)
-    rule = with_encoding(fitted_rule(kernel, numbers, seed, progress, options), kernel)
-    job = watch, rule, chosen_rows(n_rows, size, seed, scattered=True)[0]
-    with progress_meter(progress, "Summing", n_rows, "rows") as advance:
-        arrays = [as_rows(table, encoding=watch.encoding).array]
-        own = reduce_rows(_sum_rest, operator.add, job, arrays, None, advance)
-    # The sum of a bin with hardly a row would give that row's value away.
-    counts, sums = own.summary.tally.counts, own.summary.tally.sums
-    np.copyto(
-        sums[:, 1:],
-        counts[:, 1:] * np.roll(watch.bins.edges, -1, 1).clip(watch.bins.edges),
-        where=counts[:, 1:] < 3,
-    )
+        binning = bin_numbers(rows.encoding, sample)
+    kernel = binning.kernel_encoding()
+    numbers = binning.kernel_numbers(kernel, sample)
+    rule = with_encoding(fitted_rule(kernel, numbers, seed, asked.progress, asked.options), kernel)
+    of_model = None
+    if model:
+        readings = as_rows(table, encoding=predictor_of(model).encoding)
+        read = draw_sample(readings, size, seed, scattered=True).block
+        of_model = bin_model(model, inputs, read, binning, sample)
+    fitted_rows = chosen_rows(n_rows, size, seed, scattered=True)[0]
+    unscored = replace(data, roles={"by": data.roles["by"]} if windows else {})
+    summing = Summing(binning, rule, of_model, left_out=fitted_rows)
+    with muted("window .* has a single row|.* are empty, and are left out"):
+        parts = summing.over(unscored, windows, asked.progress)
+    own = reduce(add, parts.values())
     with one_blas_thread():
-        return Reference(rule, n_rows, watch, spectrum_of(rule, numbers), own)
+        spectrum = spectrum_of(rule, numbers)
+    made = Reference(rule, n_rows, binning, spectrum, own, _model=of_model, _stated=asked.stated)
+    if windows:
+        made = _with_usual_ranges(made, windows, parts)
+    # The sum of a bin with hardly a row would give that row's value away.
+    tally, edges = own.summary.tally, binning.bins.edges
+    rounded = tally.counts[:, 1:] * np.roll(edges, -1, 1).clip(edges)
+    np.copyto(tally.sums[:, 1:], rounded, where=tally.counts[:, 1:] < 3)
+    return made
 
 
-def _sum_rest(job: Any, first_row: int, _: np.ndarray, block: Block) -> RowSums | None:
-    watch, rule, fitted = job
-    rest = np.flatnonzero(~np.isin(first_row + np.arange(block.shape[0]), fitted))
-    return sum_batch((watch, rule), first_row, _, block[rest]) if rest.size else None
+def _with_usual_ranges(made: Reference, windows: Windows, parts: dict[Any, RowSums]) -> Reference:
+    if len(parts) < FEWEST_WINDOWS:
+        raise SrffError(
+            f"a reference needs at least {FEWEST_WINDOWS} windows to learn what is usual, and a "
+            f"dozen is better; {quoted(windows.name)} gives {len(parts)}; choose shorter windows"
+        )
+    own, signs = made._own, made.rule.signs
+    distances = [
+        contrast(
+            own.total - one.total, one.total, (own.n_rows - one.n_rows, one.n_rows), signs
+        ).size
+        for one in parts.values()
+    ]
+    last_year = max(parts).year if windows.length else 0
+    each = [_histograms(made, one) for one in parts.values()]
+    usual = usual_ranges(_histograms(made, own), each, distances, last_year)
+    return replace(
+        made, by=windows.name, every=str(windows.length) if windows.length else None, _usual=usual
+    )
 
 
-def sum_batch(job: tuple[Watch, Rule], first_row: int, _: Any, block: Block) -> RowSums:
-    watch, rule = job
-    summary = watch.summary(block, first_row)
-    numbers = watch.kernel_numbers(encoding_of(rule), block)
-    return RowSums(feature_sums(rule, np.zeros(rule.n_features), numbers, first_row)[0], summary)
+def _histograms(reference: Reference, sums: RowSums) -> Histograms:
+    """Return the histograms of the readings, followed by those of the predictions."""
+    binning = reference._binning
+    parts = [Histograms.of(sums.summary.tally, binning.bins, binning.is_label)]
+    if reference._model and sums.predictions:
+        parts.append(Histograms.of(sums.predictions, reference._model.bins))
+    return Histograms.stacked(parts)
 
 
-def job_of(reference: Reference) -> tuple[Watch, Rule]:
-    return reference._watch, reference.rule
+def check_options(rule: Rule | None, options: dict[str, Any]) -> None:
+    """Refuse keywords that `fit_rule` does not take, and any at all beside a ready rule."""
+    known = inspect.signature(fit_rule).parameters.keys() - {"X", "y", "sample_weight"}
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    if rule is not None:
+        check_rule(rule)
+        if options:
+            raise SrffError(f"the rule is given, so nothing is fitted; leave out {min(options)}")
 
 
-def tell_of_new_columns(reference: Reference, table: Source, known: Collection[str] = ()) -> None:
-    encoding = reference._watch.encoding
-    seen = {
-        name.casefold() for name in (*(encoding.columns or ()), *reference._watch.set_aside, *known)
-    }
+def fitted_rule(
+    encoding: Encoding, sample: Block, seed: int, progress: bool | None, options: dict[str, Any]
+) -> Rule:
+    """Return the kernel's rule, fitted to a sample of the numbers that this encoding gave."""
+    options = {"effort": _DEFAULT_EFFORT, **options, "prepare": False}
+    rows = replace(as_rows(sample), columns=encoding.names, encoding=encoding)
+    # A few far rows can decide the rule's error, but hardly move a mean of features. And the
+    # columns' own tests see what a wide one hides from the kernel.
+    with muted("the input has heavy tails|.* alone gives"):
+        return fit_rule(rows, seed=seed, progress=progress, **options)
+
+
+# Comparing
+
+
+def monitor(
+    reference: Any,
+    X: Any,
+    by: Any,
+    every: Any = None,
+    *,
+    permutations: int = 999,
+    seed: int = 0,
+    biased: bool = False,
+    categorical: Any = None,
+    types: Mapping[Any, str] | None = None,
+    na_values: Any = None,
+    timezone: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> dict[Any, Drift]:
+    """Return {window: what `mmd` finds in it}, in order. The p-values are each window's own.
+
+    Args:
+        reference: a `Reference` or its path, or a table to make one of. Only one that was fitted
+            with `by` can tell whether a window `is_unusual`.
+        by: the column whose values, or whose times, part the rows of X. It is not compared.
+        every: the length of a window in time, such as "12h", "1D", "1W" or "1M". The keys are then
+            the windows' starts.
+        timezone: the zone whose clock the windows follow; by default the reference's. Without any,
+            times that have a zone are cut in UTC.
+        categorical, types, na_values, options: for `fit_reference`, if a table is given. With a
+            `Reference`, `types` and `na_values` may describe `by`.
+    """
+    permutations = whole_number("permutations", permutations, least=0)
+    seed, stated = whole_number("seed", seed, least=0), Stated(types, na_values, timezone)
+    if by is None:
+        raise SrffError("by must name the column that parts the rows; or call mmd, for all of them")
+    saved = as_reference(reference)
+    check_options(saved.rule if saved else None, options)
+    if saved is None:
+        with prefixed(SIDES[0]):
+            old = as_table(reference, also=[by], raw=True, as_text=stated.texts)
+            # Without names, the table has that column only if it is as wide as the other.
+            has_by = old.names or old.width == as_table(X, also=[by], raw=True).width
+            data = open_dataset(old, by=by if has_by else None, optional=["by"])
+            known = stated.without([] if data.names("by") else [name_of(by)])
+            saved = _fitted(data, _Fitting(seed, categorical, known, progress, options))
+    elif others := stated.without([name_of(by)]).types:
+        raise SrffError(
+            f"the reference has settled the type of {listed(list(others))}; fit another"
+        )
+    if saved.by is not None and saved.by.casefold() != name_of(by).casefold():
+        tell(
+            f"windows of {quoted(name_of(by))} are judged by the reference's, of {quoted(saved.by)}"
+        )
+    stated = Stated(**saved._stated.settings | stated.settings)
+    test = {"permutations": permutations, "seed": seed, "biased": biased}
+    return compare_with(saved, X, progress, test, by=by, every=every, stated=stated)
+
+
+def compare_with(
+    reference: Reference,
+    X: Any,
+    progress: bool | None,
+    test: Mapping[str, Any],
+    *,
+    by: Any = None,
+    every: Any = None,
+    stated: Stated = NOTHING_STATED,
+) -> dict[Any, Drift]:
+    """Return the result of each window, or of all rows under the key None."""
+    binning, model = reference._binning, reference.model
+    encoding, targets = binning.encoding, (model and model.targets) or ()
+    with prefixed(SIDES[1]):
+        table, dropped = open_later(X, encoding.labels or (), _role_labels(by, model), stated.texts)
+        unread = [i for own in candidates(dropped, encoding.labels or ()) for i in own]
+        unread = [i for i in unread if i in encoding.used] if encoding.is_prepared else []
+        summing = Summing(binning, reference.rule, reference._model, tuple(unread))
+        reads = predictor_of(model).encoding if model else summing.encoding
+        data = open_dataset(table, reads, by=by, y=targets or None, optional=["y"])
+        windows = None if by is None else Windows(data, every, stated)
+        if model is None:
+            _tell_of_new_columns(encoding, table, [*data.names("by"), reference.by or ""])
+        parts = summing.over(data, windows, progress)
+    if unread:
+        tell(
+            f"column {listed([(encoding.labels or ())[i] for i in unread])} is dropped, so the "
+            "kernel's test is left out, and mmd2 and size count the column as empty; to have "
+            "them, fit the reference without that column"
+        )
+    by_column = candidates(data.names("by"), encoding.names or ()) if table.names else []
+    if windows and not table.names and data.roles["by"][0] in data.feature_positions:
+        by_column = candidates([windows.name], encoding.names or tuple(map(str, encoding.used)))
+    skipped = {i for own in by_column for i in own}
+    skipped |= {*np.flatnonzero(np.isin(encoding.owners, unread)).tolist()} if unread else set()
+    return {key: _against(reference, key, sums, skipped, **test) for key, sums in parts.items()}
+
+
+def _role_labels(by: Any, model: Model | None) -> list[Any]:
+    return [*([] if by is None else [by]), *((model and model.targets) or ())]
+
+
+def open_later(
+    X: Any, known: Collection[str], also: list[Any], as_text: list[str], raw: bool = True
+) -> tuple[Source, list[str]]:
+    """Return the later rows, and which of the `known` columns their input options drop.
+
+    Those need not be there: live rows lack the target that the earlier ones had.
+    """
+    dropped = []
+    if (files := as_input(X)) and (drop := files.options.drop):
+        dropped = [name for name, at in zip(drop, candidates(drop, [*known]), strict=True) if at]
+        X = replace(files, options=replace(files.options, drop=None))
+        schema = as_table(X, also=also, raw=raw, as_text=as_text).schema
+        there = [name for name in drop if name not in dropped or not schema.lacking([name])]
+        X = replace(files, options=replace(files.options, drop=tuple(there) or None))
+    return as_table(X, also=also, raw=raw, as_text=as_text), dropped
+
+
+def _tell_of_new_columns(encoding: Encoding, table: Source, known: list[str]) -> None:
+    seen = {name.casefold() for name in (*(encoding.labels or ()), *known)}
     if encoding.columns and (new := [n for n in table.names or () if n.casefold() not in seen]):
         tell(f"column {listed(new)} is not in the reference, and is not compared; fit a new one")
 
 
-def against(
+def _against(
     reference: Reference,
+    key: Any,
     batch: RowSums,
+    skipped: set[int],
+    *,
     permutations: int,
     seed: int,
     biased: bool,
-    skipped: Collection[int] = (),
 ) -> Drift:
-    """`skipped` readings would differ in any case, as would the kernel if it sees one."""
-    watch, own, rule = reference._watch, reference._own, reference.rule
-    sizes = own.summary.n_rows, batch.summary.n_rows
-    if sizes[1] < 2:
-        raise SrffError(f"in the second input: at least two rows are needed; got {sizes[1]}")
+    """Return one window's result. The `skipped` readings would differ in any case."""
+    binning, own, rule, model = reference._binning, reference._own, reference.rule, reference._model
+    if batch.n_rows < 2:
+        raise SrffError(f"{SIDES[1]}: at least two rows are needed; got {batch.n_rows}")
     counts = batch.summary.tally.counts
-    later = set(
-        np.flatnonzero(watch.is_time & (counts[:, -1] > 0.9 * counts[:, 1:].sum(axis=1))).tolist()
-    )
-    if found := [(watch.encoding.names or ())[i] for i in sorted(later - set(skipped))]:
-        tell(
-            f"set aside {listed(found)} (a count of the rows or of time), which would always differ"
-        )
-    observed = contrast(own.total, batch.total, sizes, rule.signs)
-    direction = (own.total / sizes[0] - batch.total / sizes[1])[:-1] * rule.signs
-    marginals = Marginals(watch, (own.summary, batch.summary), later | set(skipped))
+    is_later = binning.is_time & (counts[:, -1] > 0.9 * counts[:, 1:].sum(axis=1))
+    if later := set(np.flatnonzero(is_later).tolist()) - skipped:
+        names = [(binning.encoding.names or ())[i] for i in sorted(later)]
+        tell(f"set aside {listed(names)} ({RUNS_ON}), which would always differ")
+    observed = contrast(own.total, batch.total, (own.n_rows, batch.n_rows), rule.signs)
     permuted = reference._spectrum.null(observed, permutations, seed, biased)
-    rules, joins_kernel = (
-        (rule, projected(rule, direction[:, None])),
-        watch.is_time[list(skipped)].all(),
+    marginals = Marginals(binning, (own.summary, batch.summary), later | skipped)
+    joins_kernel = bool(binning.is_time[list(skipped)].all())
+    columns, more = marginals.scores, dict[str, Any]()
+    if model and own.predictions and batch.predictions:
+        columns = model.effects(binning, own.summary.tally, batch.summary.tally, columns)
+        more["predictions"] = model.means(own.predictions, batch.predictions)
+        if np.ndim(batch.scores):
+            more["scores"] = scores_of(batch.scores, model.model.task, model.model.classes)
+    if reference._usual:
+        distance = observed.size if joins_kernel else 0.0
+        pair = _histograms(reference, own), _histograms(reference, batch)
+        strays = reference._usual.strays(*pair, distance, getattr(key, "year", 0))
+        strays[list(later | skipped)] = 0
+        keys, origins = column_keys(binning.encoding), binning.encoding.origins
+        far = [i for i in np.argsort(-strays[: len(origins)]).tolist() if strays[i] > 1]
+        unusual = dict.fromkeys(keys[origins[i]] for i in far)
+        order = [name for name in columns if name in unusual] if model else list(unusual)
+        columns = {name: columns[name] for name in order} | columns
+        more |= {"is_unusual": bool(strays.max() > 1), "unusual_columns": tuple(order)}
+    result = drift_of(
+        KernelTest((own.total, batch.total), observed, observed, permuted),
+        marginals,
+        rule=rule,
+        reading_rule=rule,
+        biased=biased,
+        joins_kernel=joins_kernel,
+        columns=columns,
     )
-    result = drift_of(observed, observed, permuted, biased, rules, marginals, bool(joins_kernel))
-    return replace(result, n_rows=(reference.n_rows, sizes[1]))
-
-
-def is_reference(place: Location) -> bool:
-    return has_note(place, "reference_rule")
-
-
-def load_reference(path: Any, storage_options: Mapping[str, Any] | None = None) -> Reference:
-    """The reference that `Reference.save` or `srff-dask reference` wrote to this path or URL."""
-    place = Location.parse(path, storage_options)
-    notes, arrays = read_archive(place, "reference", _REMEDY)
-    if "reference_rule" not in notes:
-        raise SrffError(f"{place} holds no reference; {_REMEDY}")
-    check_format_version(f"the reference at {place}", notes.get("format_version"), REFERENCE_FORMAT)
-    check_seal(f"the reference at {place}", notes, arrays)
-    of_rule = {name[5:]: array for name, array in arrays.items() if name.startswith("rule_")}
-    spellings = {int(i): texts for i, texts in notes["spellings"].items()}
-    watch = Watch(
-        Encoding.from_json(*notes["encoding"]),
-        {i: arrays[f"labels_{i}"] for i in spellings},
-        spellings,
-        Bins(arrays["edges"]),
-        Relations(arrays["related"], arrays["scores"], arrays["whitening"]),
-    )
-    strangers = {int(i): Counter(dict(found)) for i, found in notes["strangers"].items()}
-    summary = Summary(Tally(arrays["counts"], arrays["sums"]), arrays["products"], strangers)
-    rule, spectrum = (
-        from_record(notes["reference_rule"], of_rule, place),
-        CovarianceSpectrum(arrays["variances"]),
-    )
-    return Reference(rule, notes["n_rows"], watch, spectrum, RowSums(arrays["total"], summary))
+    return replace(result, n_rows=(reference.n_rows, batch.n_rows), **more)

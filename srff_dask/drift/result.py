@@ -1,15 +1,16 @@
 """What a drift test finds, for each column and in all, and how the tests are joined."""
 
-import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from srff_dask._compat import renamed_fields
 from srff_dask.dataset.rows import is_lazy
+from srff_dask.drift.binning import MOST_LISTED, Binning, Summary
 from srff_dask.drift.columns import (
     TESTS,
     bin_scores,
@@ -18,25 +19,31 @@ from srff_dask.drift.columns import (
     holm,
     relations_p_value,
 )
-from srff_dask.drift.sums import Contrast
-from srff_dask.drift.watch import MOST_LISTED, Summary, Watch
+from srff_dask.drift.kernel import ROUNDING, KernelTest
 from srff_dask.io.columns import quoted, told_apart
+from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.lazy import lazy_features, rows_for
-from srff_dask.rules.rule import Rule
+from srff_dask.rules.rule import Rule, projected
 
-_MOST_DESCRIBED = 1000
+# A change is put into words for at most this many columns, and tested for this many at a time.
+_MOST_DESCRIBED, _TESTED_AT_ONCE = 1000, 4096
+# A level or a spread is named first if its test is this sure, and it moved by this share of the
+# span of the middle 80% of the values.
+_SURE, _PLAIN_LEVEL, _PLAIN_SPREAD = 0.001, 0.1, 0.25
 
+# New categories, or one value, are named first if they make up this share of the change.
+_MOST_OF_IT = 0.8
 _FLOAT64 = np.dtype(np.float64)
-# The shares of the level: of the kernel's test, the columns' own, and that of their relations.
+# The kernel's test, the columns' own and that of their relations get these shares of the level.
 _SHARES = 0.25, 0.6, 0.15
 # A permutation that ties with the observed statistic counts against it. In float32 a tie is off by
-# up to this share of the statistic and its bias, and equal rows' features by the root of this much.
-_TIE_SHARE, _TIE_FLOOR = 1e-5, 1e-18
+# up to this share of the statistic and its bias.
+_TIE_SHARE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One column on both sides, which run along the first axis of `shares` and `gaps`.
+    """One column's histograms. The two sides run along the first axis of `shares` and `missing`.
 
     Attributes:
         name: of the column, or of the entry of a vector that moved most.
@@ -44,46 +51,39 @@ class Profile:
     """
 
     name: str
-    score: float
     shares: np.ndarray
-    gaps: np.ndarray
+    missing: np.ndarray
     categories: tuple[str, ...] | None
     edges: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """`skipped` are the positions among the encoded columns of those that are not compared."""
+    """The tests of each column alone. The readings in `skipped` are not compared."""
 
-    watch: Watch
+    binning: Binning
     sides: tuple[Summary, Summary]
     skipped: Collection[int] = ()
+
+    __setstate__ = renamed_fields(watch="binning")
 
     @cached_property
     def _counts(self) -> np.ndarray:
         return np.array([side.tally.counts for side in self.sides])
 
     @cached_property
-    def _is_label(self) -> np.ndarray:
-        return np.isin(np.arange(self.watch.encoding.dim), list(self.watch.labels))
-
-    @cached_property
     def _tests(self) -> np.ndarray:
-        slabs = (slice(top, top + 4096) for top in range(0, len(self._is_label), 4096))
-        return np.vstack(
-            [
-                column_p_values(self._counts[0, s], self._counts[1, s], self._is_label[s])
-                for s in slabs
-            ]
-        )
+        (x, y), is_label = self._counts, self.binning.is_label
+        slabs = (slice(top, top + _TESTED_AT_ONCE) for top in range(0, len(x), _TESTED_AT_ONCE))
+        return np.vstack([column_p_values(x[slab], y[slab], is_label[slab]) for slab in slabs])
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        """Gaps and categories have no order, so they count by the one that moved most."""
+        """Each reading's score. Bins without an order count by the one that moved most."""
         (x, y), n, m = self._counts, *(side.n_rows for side in self.sides)
-        scores = np.where(self._is_label, 0, column_scores(x[:, 1:], y[:, 1:]))
+        scores = np.where(self.binning.is_label, 0, column_scores(x[:, 1:], y[:, 1:]))
         scores = np.maximum(scores, bin_scores(x[:, 0], y[:, 0], n, m))
-        for i in self.watch.labels:
+        for i in self.binning.labels:
             # Chance alone leaves a few rare categories to one side, about as often either way.
             only = np.array([x[i, y[i] == 0].sum(), y[i, x[i] == 0].sum()])
             scores[i] = bin_scores(np.append(x[i], only[0]), np.append(y[i], only[1]), n, m).max()
@@ -91,13 +91,12 @@ class Marginals:
 
     @cached_property
     def _ranking(self) -> dict[Any, int]:
-        """The encoded column that moved most of each input column, the most shifted first."""
-        encoding = self.watch.encoding
+        """The reading that moved most of each column, the most shifted column first."""
+        encoding = self.binning.encoding
         order = np.lexsort((self._tests.min(axis=1), -self._scores))
         order = order[~np.isin(order, list(self.skipped))]
         best = order[np.sort(np.unique(encoding.origins[order], return_index=True)[1])]
-        names: Any = None if encoding.is_numbered else told_apart(encoding.columns or ())
-        names = names or encoding.used
+        names = column_keys(encoding)
         return {
             names[o]: i for o, i in zip(encoding.origins[best].tolist(), best.tolist(), strict=True)
         }
@@ -108,20 +107,21 @@ class Marginals:
 
     @cached_property
     def p_values(self) -> dict[Any, float]:
-        encoding = self.watch.encoding
+        encoding = self.binning.encoding
         least = np.minimum.reduceat(self._tests.min(axis=1), np.cumsum([0, *encoding.widths[:-1]]))
         own = (least * encoding.widths)[encoding.origins[list(self._ranking.values())]]
         return dict(zip(self._ranking, holm(own).tolist(), strict=True))
 
     @property
     def relations_p_value(self) -> float | None:
-        if np.isin(self.watch.relations.related, list(self.skipped)).any():
+        if np.isin(self.binning.relations.related, list(self.skipped)).any():
             return None
         x, y = self.sides
         return relations_p_value(x.products, y.products, x.n_rows, y.n_rows)
 
-    def changes(self) -> dict[Any, str]:
-        return {name: self._change(i) for name, i in list(self._ranking.items())[:_MOST_DESCRIBED]}
+    def changes(self, names: Iterable[Any]) -> dict[Any, str]:
+        """Return a few words on what changed most in each of these columns."""
+        return {name: self._change(self._ranking[name]) for name in list(names)[:_MOST_DESCRIBED]}
 
     def _change(self, i: int) -> str:
         # A level or a spread is easier to picture than a shape, so it is named if it is as plain.
@@ -130,14 +130,17 @@ class Marginals:
         shares = counts / counts.sum(axis=1, keepdims=True)
         if not np.isfinite(self._tests[i]).any():
             return "the same throughout"
-        if test == "gaps" or not counts[:, 1:].any(axis=1).all():
+        if test == "missing" or not counts[:, 1:].any(axis=1).all():
             return f"gaps {_percentages(shares[:, 0])}"
         surprise = abs(shares[1] - shares[0]) / np.sqrt(shares.sum(axis=0) + 1e-12)
         most = 1 + int(surprise[1:].argmax())
-        if self._is_label[i]:
+        if self.binning.is_label[i]:
             return self._change_of_labels(i, shares, most)
+        encoding = self.binning.encoding
+        if encoding.is_prepared and encoding.fitted[encoding.origins[i]].is_text:
+            return self._change_of_text(i)
         means = sum(side.tally.sums[i] for side in self.sides) / np.maximum(counts.sum(axis=0), 1)
-        edges = self.watch.bins.edges[i]
+        edges = self.binning.bins.edges[i]
         sums = np.array([side.tally.sums[i] for side in self.sides])[:, 1:]
         sides = zip(counts[:, 1:], sums / np.maximum(counts[:, 1:], 1), strict=True)
         low, middle, high = np.transpose([_quantiles(c, edges, own) for c, own in sides])
@@ -148,58 +151,92 @@ class Marginals:
         if level == "median" and np.isnan(high - low).tolist() == [False, True]:
             least = np.fmin(high, edges[-1]) - np.fmax(low, edges[1])
             texts["spread"] = (text := _pair("middle 80% spans", least)) and f"{text} or more"
-        if self.watch.is_time[i]:
+        if self.binning.is_time[i]:
             return "{} {} → {}".format(level, *middle.astype("M8[s]").astype("M8[D]"))
+        # One value that takes over, such as a sensor's zero, is the plainest account of all.
+        gains = (shares[1] - shares[0])[2:-1]
+        if test != "one bin" or gains.max() < _MOST_OF_IT * abs(shares[1] - shares[0]).sum() / 2:
+            span, (level_p, spread_p) = high[0] - low[0], self._tests[i, :2]
+            if level_p < _SURE and not abs(middle[1] - middle[0]) < _PLAIN_LEVEL * span:
+                test = "level"
+            elif spread_p < _SURE and not abs(high[1] - low[1] - span) < _PLAIN_SPREAD * span:
+                test = "spread"
         return texts.get(test) or f"rows near {means[most]:.4g}: {_percentages(shares[:, most])}"
 
+    def _change_of_text(self, i: int) -> str:
+        """Return the change in a text's length or in its unknown words, or else name its words."""
+        origins = self.binning.encoding.origins
+        length, unknown = np.flatnonzero(origins == origins[i])[:2]
+        sums = np.array([side.tally.sums[:, 1:].sum(axis=1) for side in self.sides])
+        means = sums / self._counts[:, :, 1:].sum(axis=2)
+        if self._scores[unknown] > self._scores[i] / 2:
+            return f"unknown words {_percentages(means[:, unknown].round(3))}"
+        text = self._scores[length] > self._scores[i] / 2 and _pair(
+            "words in a typical text", means[:, length] ** 2
+        )
+        return text or "other words are common now"
+
     def _change_of_labels(self, i: int, shares: np.ndarray, most: int) -> str:
-        before, after = (side.strangers.get(i, Counter[float]()) for side in self.sides)
-        strangers = [count for label, count in after.items() if label not in before]
+        """Return the share of new categories, or else that of the category that moved most."""
+        before, after = (side.unseen.get(i, Counter[float]()) for side in self.sides)
+        unlisted = [count for label, count in after.items() if label not in before]
         is_new = (shares[0, 1 : MOST_LISTED + 1] == 0) & (shares[1, 1 : MOST_LISTED + 1] > 0)
-        share = shares[1, 1 : MOST_LISTED + 1][is_new].sum() + sum(strangers) / self.sides[1].n_rows
-        count = int(is_new.sum()) + len(strangers)
-        if count and (share >= abs(shares[1, most] - shares[0, most]) * 0.99):
-            named = (
-                ""
-                if count > 1 or strangers
-                else f", {quoted(self._categories(i)[is_new.argmax()])},"
-            )
+        share = shares[1, 1 : MOST_LISTED + 1][is_new].sum() + sum(unlisted) / self.sides[1].n_rows
+        count = int(is_new.sum()) + len(unlisted)
+        # A category that has vanished beside a new one was most likely renamed.
+        needed = _MOST_OF_IT if shares[1, most] else _MOST_OF_IT / 4
+        if count and share >= needed * abs(shares[1, most] - shares[0, most]):
             kind = "categories" if count > 1 else "category"
-            return f"{count:,} new {kind}{named} in {_percentages([share])} of rows"
+            if count == 1 and not unlisted:
+                kind += f", {quoted(self._categories(i)[is_new.argmax()])},"
+            return f"{count:,} new {kind} in {_percentages([share])} of rows"
+        if most > MOST_LISTED:
+            kind = "rare" if most == MOST_LISTED + 1 else "unseen"
+            return f"{kind} categories {_percentages(shares[:, most])} of rows"
         return f"{quoted(self._categories(i)[most - 1])} {_percentages(shares[:, most])} of rows"
 
     def _categories(self, i: int) -> tuple[str, ...]:
-        spelt = self.watch.spellings[i]
+        spelt = self.binning.spellings[i]
         return *spelt, *[""] * (MOST_LISTED - len(spelt)), "(rare ones)", "(others)"
 
-    def profiles(self, count: int) -> list[Profile]:
-        """Of the columns that moved most."""
-        names, found = self.watch.encoding.names, []
-        for label, i in list(self._ranking.items())[:count]:
-            shares = self._counts[:, i] / self._counts[:, i].sum(axis=1, keepdims=True)
-            categories = self._categories(i) if self._is_label[i] else None
-            name = names[i] if names and isinstance(label, str) else f"column {label}"
-            parts = shares[:, 1:], shares[:, 0], categories, self.watch.bins.edges[i, 1:]
-            found.append(Profile(name, float(self._scores[i]), *parts))
-        return found
+    def profile(self, key: Any) -> Profile:
+        """Return both sides' histograms of a column."""
+        names, i = self.binning.encoding.names, self._ranking[key]
+        shares = self._counts[:, i] / self._counts[:, i].sum(axis=1, keepdims=True)
+        return Profile(
+            name=names[i] if names and isinstance(key, str) else f"column {key}",
+            shares=shares[:, 1:],
+            missing=shares[:, 0],
+            categories=self._categories(i) if self.binning.is_label[i] else None,
+            edges=self.binning.bins.edges[i, 1:],
+        )
+
+
+def column_keys(encoding: Encoding) -> Any:
+    """Return what a result calls each column in use: its name, or else its position."""
+    return (not encoding.is_numbered and told_apart(encoding.columns or ())) or encoding.used
 
 
 def _quantiles(counts: np.ndarray, edges: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """At 0.1, 0.5 and 0.9. A bin that ties fill stands for its mean.
+    """Return a histogram's quantiles at 0.1, 0.5 and 0.9. A bin of ties stands for its mean.
 
-    NaN in a bin that has no bound, or that holds so many rows that their place in it matters.
+    A quantile is NaN in a bin that has no bound, or so many rows that their place in it matters.
     """
     wanted, below = np.array([0.1, 0.5, 0.9]) * counts.sum(), counts.cumsum()
     at = np.searchsorted(below, wanted)
     upper = edges[np.minimum(at + 1, len(edges) - 1)]
     between = upper - (upper - edges[at]) * (below[at] - wanted) / counts[at]
-    is_value = abs(means[at] - means[at].round(2)) <= 1e-9 * abs(means[at])
-    is_vague = (at == 0) | (at == len(edges) - 1) | (counts[at] > 0.8 * counts.sum())
+    is_outer = (at == 0) | (at == len(edges) - 1)
+    rounding = 1e-9 * abs(means[at])
+    is_value = abs(means[at] - means[at].round(2)) <= np.where(
+        is_outer, rounding.clip(max=1e-6), rounding
+    )
+    is_vague = is_outer | (counts[at] > _MOST_OF_IT * counts.sum())
     return np.where(is_value, means[at], np.where(is_vague, np.nan, between))
 
 
 def _pair(what: str, values: np.ndarray) -> str | None:
-    """With as many digits as tell the two apart. None if they are equal, or not known."""
+    """Return "what a → b" with enough digits to tell them apart, or None if nothing does."""
     if values[0] == values[1] or np.isnan(values).any():
         return None
     digits = int(np.clip(2 + np.log10(abs(values).max() / abs(values[1] - values[0])), 3, 12))
@@ -229,10 +266,17 @@ class Drift:
         rule: the rule that was given or fitted.
         columns: {name or position: score}, the most shifted first. A normal column whose mean
             moves by δ standard deviations scores about δ, up to δ = 1; spread and shape count too.
+            With a reference's model, the score is how far the shift moves the predictions, in their
+            standard deviations. Unusual columns come before all others.
         permuted: the kernel's statistic where nothing has changed, once for each permutation.
         joint_p_value: of the kernel's test alone.
         p_values: {column: p}, corrected for the number of columns.
         changes: {column: what changed most in it, in a few words}.
+        is_unusual: whether the rows stray further than the reference's own windows do. It is None
+            unless the reference was fitted with `by`.
+        unusual_columns: the columns that stray so far, the farthest or the most harmful first.
+        predictions: with a reference's model, {output: (its mean in the reference, its mean here)}.
+        scores: the model's scores, as in its `validation`, if the rows have the target.
     """
 
     mmd2: float
@@ -247,11 +291,15 @@ class Drift:
     joint_p_value: float | None = None
     p_values: dict[Any, float] = field(default_factory=dict, repr=False)
     changes: dict[Any, str] = field(default_factory=dict, repr=False)
+    is_unusual: bool | None = None
+    unusual_columns: tuple[Any, ...] = field(default=(), repr=False)
+    predictions: Mapping[str, tuple[float, float]] | None = field(default=None, repr=False)
+    scores: Mapping[str, float] | None = field(default=None, repr=False)
 
     def witness(self, rows: Any) -> Any:
-        """The mean kernel of each row with X, less that with Y: positive where X is denser.
+        """Return each row's mean kernel with X, less that with Y: positive where X is denser.
 
-        Shape (len(rows),), and lazy if the rows are on Dask or on disk.
+        The result has one number a row, and is lazy if the rows are on Dask or on disk.
         """
         if is_lazy(rows):
             read = rows_for(rows, self._witness, known_sizes=False)
@@ -259,45 +307,56 @@ class Drift:
         return self._witness.transform(rows, _FLOAT64)[:, 0]
 
 
-def marginals_of(drift: Drift) -> Marginals:
-    return drift._marginals
+def window_label(key: Any) -> Any:
+    """Return a window's key as JSON can hold it. Midnight is left out of a time without a zone."""
+    return key if isinstance(key, str | int | float) else str(key).removesuffix(" 00:00:00")
+
+
+def profiles(drift: Drift, count: int) -> dict[Any, Profile]:
+    """Return the histograms of the first columns of a result."""
+    return {key: drift._marginals.profile(key) for key in list(drift.columns)[:count]}
 
 
 def drift_of(
-    observed: Contrast,
-    tested: Contrast,
-    permuted: np.ndarray,
-    biased: bool,
-    rules: tuple[Rule, Rule],
+    test: KernelTest,
     marginals: Marginals,
-    joins_kernel: bool = True,
+    *,
+    rule: Rule,
+    reading_rule: Rule,
+    biased: bool,
+    joins_kernel: bool,
+    columns: dict[Any, float] | None = None,
 ) -> Drift:
-    """`tested` is the contrast of the rows that `permuted` is for. `rules` ends with the witness.
+    """Return the result of all tests, joined by a weighted Bonferroni correction.
 
-    A kernel that sees a column which was set aside would always differ, so it is not joined.
+    Args:
+        reading_rule: the rule with the encoding by which the witness reads a table.
+        joins_kernel: false if the kernel sees a column that was set aside, and so always differs.
+        columns: the columns' scores in order, if they are not the marginals' own.
     """
+    observed, tested, permuted = test.observed, test.tested, test.permuted
+    columns = marginals.scores if columns is None else columns
     joint = overall = None
     if permuted.size:
-        slack = _TIE_SHARE * (abs(tested.squared_gap) + abs(tested.bias)) + _TIE_FLOOR
+        slack = _TIE_SHARE * (abs(tested.squared_gap) + abs(tested.bias)) + ROUNDING
         joint = (1 + int(np.sum(permuted >= tested.mmd2(biased) - slack))) / (1 + permuted.size)
-        columns = min(marginals.p_values.values(), default=None)
-        parts = joint if joins_kernel else None, columns, marginals.relations_p_value
+        least = min(marginals.p_values.values(), default=None)
+        parts = joint if joins_kernel else None, least, marginals.relations_p_value
         pairs = [(p, share) for p, share in zip(parts, _SHARES, strict=True) if p is not None]
         overall = min((p / share for p, share in pairs), default=1) * sum(s for _, s in pairs)
         overall = float(np.clip(overall, 1 / (1 + permuted.size), 1))
-    # E ‖z(x) − z(y)‖² is MMD² and the two variances.
-    shift, spread = float(observed.mmd2(biased=False)), max(0.0, float(sum(observed.variances)))
+    x_mean, y_mean = (sums[:-1] / n for sums, n in zip(test.sums, observed.sizes, strict=True))
     return Drift(
         mmd2=float(observed.mmd2(biased)),
         p_value=overall,
-        size=math.sqrt(shift / (shift + spread)) if shift > _TIE_FLOOR else 0.0,
+        size=observed.size,
         n_rows=observed.sizes,
-        rule=rules[0],
-        columns=marginals.scores,
+        rule=rule,
+        columns=columns,
         permuted=permuted,
         _marginals=marginals,
-        _witness=rules[1],
+        _witness=projected(reading_rule, ((x_mean - y_mean) * rule.signs)[:, None]),
         joint_p_value=joint,
-        p_values=marginals.p_values,
-        changes=marginals.changes(),
+        p_values={name: marginals.p_values[name] for name in columns},
+        changes=marginals.changes(columns),
     )

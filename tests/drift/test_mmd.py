@@ -12,8 +12,8 @@ from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic
 from sklearn.metrics.pairwise import laplacian_kernel
 
 from srff_dask import SrffError, make_rule
+from srff_dask.drift.kernel import permuted_labels
 from srff_dask.drift.mmd import mmd
-from srff_dask.drift.sums import Shuffles
 from tests.support import dense_features, normal_rows
 
 X, Y = normal_rows(130, 3, seed=1), normal_rows(70, 3, seed=2) * [1, 1.3, 1] + 0.2
@@ -48,7 +48,7 @@ def test_the_statistic_its_permutations_and_the_witness_follow_from_the_gram_mat
         approximate_gram(rule, POOLED),
     )
     assert found.mmd2 == pytest.approx(from_gram(K, IS_X, biased), rel=1e-8)
-    (marks,) = Shuffles(200, 70, 49, 4).marks(0, 200)
+    (marks,) = permuted_labels(200, 70, 49, 4)
     permuted = np.array([from_gram(K, marked == 1, biased) for marked in marks.T])
     np.testing.assert_allclose(found.permuted, permuted, atol=1e-4 * permuted.std())
     assert found.joint_p_value == (1 + np.sum(permuted >= found.mmd2)) / 50

@@ -11,7 +11,6 @@ import scipy.stats
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
 from srff_dask.drift.columns import fisher_p_values, holm, sum_p_values
-from srff_dask.drift.sums import Deal
 
 QUICK = {"n_features": 32, "effort": "none"}
 
@@ -98,15 +97,6 @@ def test_the_level_holds_for_small_sorted_batches():
     ]
     for level in 0.01, 0.05, 0.1:
         assert np.sum(np.array(p_values) <= level) <= scipy.stats.binom.ppf(0.99, 300, level)
-
-
-def test_bins_are_dealt_evenly_and_at_random_from_any_row_on():
-    deal = Deal(10_007, 100, (0, 1))
-    bins = deal.bins(0, 10_007)
-    assert np.bincount(bins).tolist() == [100] * 100 + [7]
-    np.testing.assert_array_equal(deal.bins(5000, 6000), bins[5000:6000])
-    means = np.bincount(bins, np.arange(10_007))[:-1] / 100
-    assert means.std() == pytest.approx(10_007 / 12**0.5 / 10, rel=0.2)
 
 
 def test_permuted_bins_scatter_as_the_statistic_does_on_sorted_rows():
@@ -200,3 +190,99 @@ def test_unix_times_that_run_on_are_set_aside():
     old, new = table(0).assign(at=seconds[:800]), table(1).assign(at=seconds[800:])
     with pytest.warns(SrffWarning, match="set aside 'at'"):
         assert srff.mmd(old, new, **QUICK).p_value > 0.05
+
+
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_large_numbers_that_move_are_no_clock(is_sorted):
+    sizes = np.random.default_rng(0).normal([[1.2e9], [1.8e9]], 3e7, (2, 500)).round()
+    old, new = ({"size": np.sort(own) if is_sorted else own, "x": own % 7} for own in sizes)
+    for found in srff.mmd(old, new, **QUICK), srff.mmd(srff.fit_reference(old, **QUICK), new):
+        assert found.p_value == 0.001 and next(iter(found.columns)) == "size"
+
+
+@pytest.mark.parametrize("digits", ["%.6g", "%.3f", "%.2f"])
+def test_rounded_shares_are_no_shift(digits):
+    exact = np.resize([1 / 7, 3 / 7, 2 / 3], 800)
+    rounded = np.char.mod(digits, exact).astype(float)
+    found = srff.mmd(table(0).assign(share=exact), NEW.assign(share=rounded), **QUICK)
+    assert found.p_values["share"] == 1 and found.columns["share"] < 0.05
+
+
+@pytest.mark.parametrize(
+    ("written", "keys"),
+    [
+        (
+            ["1700000000000000001", "1700000000000000002"],
+            ["1700000000000000001", "1700000000000000002"],
+        ),
+        (["01", "1"], ["01", "1"]),
+        (["250.1", "250.10"], ["250.1", "250.10"]),
+        (["2.50", "10.00", "NA"], [2.5, 10]),
+        (["3", "3.0", "4"], [3, 4]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.* rows have no 'code'")
+def test_windows_by_the_codes_of_a_text_file(tmp_path, written, keys):
+    NEW[:60].assign(code=np.resize(written, 60)).to_csv(tmp_path / "new.csv", index=False)
+    assert list(srff.monitor(REFERENCE, tmp_path / "new.csv", by="code")) == keys
+
+
+@pytest.mark.parametrize("odd", ["0001-01-01", "0001-01-03", "9999-12-31"])
+@pytest.mark.parametrize("every", ["5D", "1M"])
+@pytest.mark.filterwarnings("ignore:.* far from its other dates")
+def test_windows_with_dates_at_the_ends_of_the_calendar(odd, every):
+    new = NEW[:60].assign(seen=np.resize([odd, "2024-05-01", "2024-05-01"], 60))
+    with pytest.warns(SrffWarning, match="in no window|are empty"):
+        found = srff.monitor(REFERENCE, new, by="seen", every=every)
+    assert [one.n_rows[1] for key, one in found.items() if key.year == 2024] == [40]
+
+
+def test_windows_follow_the_clock_of_a_stated_zone(tmp_path):
+    hours = pd.date_range("2024-03-30", "2024-04-01 23:00", freq="h", tz="Europe/Rome")
+    new = NEW[: len(hours)].assign(at=hours.tz_convert("UTC"))
+    srff.fit_reference(OLD, timezone="Europe/Rome", **QUICK).save(tmp_path / "r.npz")
+    stated = srff.monitor(REFERENCE, new, "at", "1D", timezone="Europe/Rome")
+    for found in stated, srff.monitor(tmp_path / "r.npz", new, "at", "1D"):
+        assert {key: one.n_rows[1] for key, one in found.items()} == dict(
+            zip(hours[hours.hour == 0], [24, 23, 24], strict=True)
+        )
+
+
+def test_stated_types_and_missing_values_are_compared_as_stated():
+    old = table(0).assign(code=ROWS % 3, height=table(0)["height"].mask(ROWS % 10 == 0, -200))
+    new = NEW.assign(code=ROWS % 3 * 5, height=NEW["height"].mask(ROWS % 10 == 0))
+    stated = {"types": {"code": "category"}, "na_values": [-200], **QUICK}
+    for found in srff.mmd(old, new, **stated), srff.mmd(srff.fit_reference(old, **stated), new):
+        assert found.p_values["height"] > 0.05 and "2 new categories" in found.changes["code"]
+
+
+def test_a_change_is_told_in_the_plainest_words():
+    rng = np.random.default_rng(0)
+    year = rng.permutation(np.r_[rng.normal(291, 5, 2000), rng.normal(274, 8, 2000)])
+    stuck = np.where(rng.random(900) < 0.3, 280, year[:900])
+    found = srff.mmd({"a": year, "b": year}, {"a": rng.normal(273, 4, 900), "b": stuck}, **QUICK)
+    assert found.changes["a"].startswith("median 28") and found.changes["a"].endswith("→ 273")
+    assert found.changes["b"].startswith(("rows near 279.", "rows near 280"))
+
+
+def notes(seed, words=8, commonest=0):
+    """Texts over one vocabulary, with Zipf's law, of which the commonest words can change."""
+    numbers = (np.random.default_rng(seed).zipf(1.3, (300, words)) + commonest) % 200
+    return {
+        "note": [" ".join(f"w{i}" for i in row) for row in numbers],
+        "x": table(seed, 300).height,
+    }
+
+
+@pytest.mark.parametrize("is_saved", [False, True])
+def test_text_that_goes_empty_or_changes_its_words(is_saved):
+    old, options = (srff.fit_reference(notes(0), **QUICK), {}) if is_saved else (notes(0), QUICK)
+    assert srff.mmd(old, notes(1), **options).p_value > 0.05
+    changed = {
+        "gaps 0% → 100%": notes(1) | {"note": [None] * 300},
+        "words": notes(1, commonest=5),
+        "words in a typical text 8 → 16": notes(1, words=16),
+    }
+    for words, new in changed.items():
+        found = srff.mmd(old, new, **options)
+        assert found.p_values["note"] < 0.001 and words in found.changes["note"]

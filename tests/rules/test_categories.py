@@ -153,7 +153,6 @@ def test_spectral_deviation_uses_the_true_kernel(rule):
     assert found.deviation == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.xfail(reason="exact_mmd2 still subtracts the hashes")
 def test_the_exact_mmd_uses_the_true_kernel(rule):
     signs = np.repeat([1 / 150, -1 / 150], 150)
     found = srff.mmd(NEW[:150], NEW[150:], rule, exact=True, biased=True)

@@ -1,6 +1,6 @@
 """The error of several methods at several widths, on a sample of the user's rows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from statistics import fmean, stdev
 from typing import Any
@@ -19,6 +19,7 @@ from srff_dask.errors import (
 )
 from srff_dask.execution.progress import progress_meter
 from srff_dask.io.blocks import check_finite
+from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.accuracy.error import kernel_error
 from srff_dask.rules.fit import DEFAULT_SIGMA, encoded_as, fit_rows
 from srff_dask.rules.request import FitRequest, check_compact_width
@@ -85,6 +86,9 @@ def compare(
     missing: str | None = None,
     categorical: Any = None,
     prepare: bool = False,
+    types: Mapping[Any, str] | None = None,
+    na_values: Any = None,
+    timezone: Any = None,
 ) -> Comparison:
     """Return ‖K − K̂‖_F / ‖K‖_F for each method and width, on a bounded sample of the rows of X.
 
@@ -98,6 +102,7 @@ def compare(
         widths: numbers of output columns. A method that cannot fill one uses the nearest it can.
         sigma, gamma, standardize, kernel, nu, missing, categorical, prepare: as for `fit_rule`,
             which finds the same bandwidth from this seed.
+        types, na_values, timezone: as for `fit_rule`.
         seeds: how many rules to make for each method and width.
         seed: chooses the sample, and is the first of the rules' seeds.
         effort: how hard to tune, as for `fit_rule`, whose own default works harder.
@@ -113,7 +118,7 @@ def compare(
         methods = [one_of("method", name, COMPARED_METHODS) for name in _listed("methods", methods)]
     widths = [whole_number("every width", n, 2, MOST_FEATURES) for n in _listed("widths", widths)]
     seeds, effort = whole_number("seeds", seeds), one_of("effort", effort, EFFORTS)
-    rows = encoded_rows(X, missing, categorical, prepare)
+    rows = encoded_rows(X, missing, categorical, prepare, Stated(types, na_values, timezone))
     if rows.n_rows < _FEWEST_ROWS:
         raise SrffError(
             f"compare fits on some rows and measures on others, so it needs at least "

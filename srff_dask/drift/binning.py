@@ -1,0 +1,243 @@
+"""How each column is read and cut into bins, and the sums that some rows then give.
+
+A binning never learns which side a row is on, so the tests that use it stay valid.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from srff_dask._compat import renamed_fields
+from srff_dask.dataset.encoding import fit_columns
+from srff_dask.drift.columns import Bins, Relations, Tally, bins_for, relations_for
+from srff_dask.errors import muted, tell
+from srff_dask.io.blocks import GAP, Block, check_finite
+from srff_dask.io.cells import Columns
+from srff_dask.io.columns import candidates, listed
+from srff_dask.io.source import Source
+from srff_dask.preprocessing.column import LABEL, Column, Sampled
+from srff_dask.preprocessing.encoding import READINGS, SCALED, Encoding
+from srff_dask.preprocessing.kinds import fit_column
+from srff_dask.preprocessing.kinds.categories import ManyCategories
+from srff_dask.preprocessing.kinds.left_out import LeftOut
+from srff_dask.preprocessing.kinds.numbers import Numbers
+from srff_dask.preprocessing.kinds.times import Times
+from srff_dask.preprocessing.spellings import spellings
+from srff_dask.preprocessing.stated import Stated
+
+# The commonest categories have a bin each. Two more are for the rare ones and the unseen ones.
+MOST_LISTED = 62
+# So many unseen categories are counted one by one, for the report.
+_MOST_UNSEEN = 1000
+# Fewer values may be in order by chance.
+_FEWEST_ORDERED = 10
+# The middle half of a clock's readings spans half of their range, and that of a bell curve 0.3.
+_LEAST_EVENNESS = 0.35
+# These warnings of `fit_columns` are about features, and would mislead in a drift test.
+ABOUT_FEATURES = "left out |.* had one value in |.* daily cycle"
+RUNS_ON = "a count of the rows or of time"
+_NO_RELATIONS = relations_for(np.zeros((0, 0), np.uint8), [])
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The histograms of some rows, their sums for the relations, and their unseen categories."""
+
+    tally: Tally
+    products: np.ndarray
+    unseen: Mapping[int, Counter[float]]
+
+    __setstate__ = renamed_fields(strangers="unseen")
+
+    def __add__(self, other: "Summary") -> "Summary":
+        ours, theirs = self.unseen, other.unseen
+        both = {i: ours.get(i, Counter()) + theirs.get(i, Counter()) for i in {*ours, *theirs}}
+        kept = {i: Counter(dict(sorted(own.items())[:_MOST_UNSEEN])) for i, own in both.items()}
+        return Summary(self.tally + other.tally, self.products + other.products, kept)
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.tally.counts[0].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """The columns that are compared, their bins, and their relations.
+
+    Attributes:
+        encoding: gives the readings, or the numbers of an input that is too wide to prepare.
+        labels: by reading, the sorted hashes of a column's known categories, and each one's code.
+        spellings: by reading, the categories that have a code of their own, in its order.
+    """
+
+    encoding: Encoding
+    labels: Mapping[int, np.ndarray]
+    spellings: Mapping[int, Sequence[str]]
+    bins: Bins
+    relations: Relations
+
+    @cached_property
+    def set_aside(self) -> dict[str, str]:
+        """The columns that are not compared, and why."""
+        rows = self.encoding.table()
+        return {name: reason for name, kind, reason in rows if kind == LeftOut.kind}
+
+    @cached_property
+    def is_time(self) -> np.ndarray:
+        """Which readings are times."""
+        if not self.encoding.is_prepared:
+            return np.zeros(self.encoding.dim, bool)
+        return np.array([self.encoding.offered[i].is_time for i in self.encoding.owners])
+
+    @cached_property
+    def is_label(self) -> np.ndarray:
+        """Which readings are categories."""
+        return np.isin(np.arange(self.encoding.dim), list(self.labels))
+
+    def places(self, block: Block) -> np.ndarray:
+        """Return the bin of each reading in a dense block."""
+        return self.bins.tally(_coded(block, self.labels), with_places=True)[1]
+
+    def summary(self, block: Block, first_row: int = 0) -> Summary:
+        """Return the sums of a block of readings."""
+        check_finite(block, first_row, self.encoding.names)
+        coded, unseen = _coded(block, self.labels), {}
+        for i in self.labels:
+            values, counts = np.unique(block[coded[:, i] == MOST_LISTED + 1, i], return_counts=True)
+            pairs = zip(values[:_MOST_UNSEEN].tolist(), counts.tolist(), strict=False)
+            unseen[i] = Counter(dict(pairs))
+        tally, places = self.bins.tally(coded, len(self.relations.whitening) > 0)
+        return Summary(tally, self.relations.sums(places), unseen)
+
+    def kernel_encoding(self) -> Encoding:
+        """Return the same columns as scaled numbers, without times, which always run on."""
+        if not self.encoding.is_prepared:
+            return self.encoding
+        times = () if self.is_time.all() else self.encoding.owners[self.is_time].tolist()
+        return self.encoding.with_columns(dict.fromkeys(times, LeftOut("a time"))).in_form(SCALED)
+
+    def kernel_numbers(self, kernel: Encoding, block: Block) -> Block:
+        """Return what the kernel's encoding makes of a block of readings."""
+        if not kernel.is_prepared:
+            return block
+        return kernel.numbers(block if self.is_time.all() else block[:, ~self.is_time])
+
+
+def _coded(block: Block, labels: Mapping[int, np.ndarray]) -> Block:
+    """Return the block with each category's hash replaced by its code."""
+    block = block.copy() if labels else block
+    for i, (hashes, codes) in labels.items():
+        column = block[:, i]
+        nearest = np.searchsorted(hashes, column).clip(max=len(hashes) - 1)
+        code = np.where(hashes[nearest] == column, codes[nearest], MOST_LISTED + 1)
+        block[:, i] = np.where(column == GAP, GAP, code)
+    return block
+
+
+def stated_of(stated: Stated, names: Collection[str]) -> Stated:
+    """Return what is stated of these columns alone."""
+    by_name = [*stated.types, *(stated.na_values if isinstance(stated.na_values, dict) else ())]
+    places = candidates(by_name, list(names))
+    return stated.without(name for name, at in zip(by_name, places, strict=True) if not at)
+
+
+def bin_numbers(encoding: Encoding, sample: Block) -> Binning:
+    """Return the binning of sparse or very wide numbers, whose relations are not tested."""
+    return Binning(encoding, {}, {}, bins_for(sample), _NO_RELATIONS)
+
+
+def bin_table(
+    table: Source,
+    cells: Sequence[np.ndarray],
+    *,
+    n_first: int,
+    n_rows: int,
+    categorical: Any,
+    stated: Stated,
+    aside: Mapping[int, str],
+) -> tuple[Binning, np.ndarray]:
+    """Return the binning that a sample of cells gives, and the sample's readings.
+
+    The first `n_first` cells of each column are one side's, in order. `aside` has the reason for
+    not comparing a column, by its position.
+    """
+    options: dict[str, Any] = {"categorical": categorical, "left_out": aside, "stated": stated}
+    with muted(ABOUT_FEATURES):
+        fit = partial(_compared_column, n_first=n_first)
+        encoding = fit_columns(table, cells, n_rows, fit=fit, **options).in_form(READINGS)
+    X = encoding.encode(Columns([cells[i] for i in encoding.used]), np.dtype(float))
+    labels, spelt = {}, {}
+    for i in np.flatnonzero(np.array(encoding.shapes) == LABEL).tolist():
+        hashes, firsts, counts = np.unique(np.append(X[:, i], GAP), True, return_counts=True)
+        order = np.argsort(-np.where(hashes == GAP, 0, counts), kind="stable")
+        labels[i] = np.array([hashes, np.minimum(np.argsort(order), MOST_LISTED)])
+        texts, owners = spellings(cells[encoding.owners[i]][firsts[order[:-1][:MOST_LISTED]]])
+        spelt[i] = [(texts[owner] or "").strip() for owner in owners]
+    bins = bins_for(_coded(X, labels), dict.fromkeys(labels, MOST_LISTED + 2))
+    binning = Binning(encoding, labels, spelt, bins, _NO_RELATIONS)
+    relations = relations_for(binning.places(X), np.flatnonzero(~binning.is_time))
+    unasked = {*range(table.width)}.difference(encoding.used, aside)
+    if rows := [row for position, row in enumerate(encoding.table()) if position in unasked]:
+        tell(
+            f"set aside {listed([name for name, _, _ in rows])} "
+            f"({', '.join(sorted({reason for _, _, reason in rows}))}), which would always differ; "
+            "to compare such a column all the same, state its type with types= (--type)"
+        )
+    return replace(binning, relations=relations), X
+
+
+def _compared_column(sample: Sampled, n_first: int) -> Column:
+    """Return the column as a drift test reads it, or leave it out if it only runs on."""
+    column = fit_column(sample)
+    if column.is_label or column == LeftOut("empty"):
+        # Hashes tell new categories apart, and no spelling of a category is drift.
+        return ManyCategories(len(sample.counts))
+    if not isinstance(column, Times | Numbers) or sample.stated_type == "number":
+        return column
+    values = column.read(sample.cells, sample.place)[:, 0]
+    first, second = (part[~np.isnan(part)] for part in np.split(values, [n_first]))
+    if len(first) >= _FEWEST_ORDERED and _runs_on(first, second, column.is_time, sample.n_rows):
+        return LeftOut(RUNS_ON)
+    return replace(column, cycles=()) if isinstance(column, Times) else column
+
+
+def _runs_on(first: np.ndarray, second: np.ndarray, is_time: bool, n_rows: int) -> bool:
+    """Return whether a column is a clock or counts the rows, judged by the order of its values."""
+    steps, span = np.diff(first), np.ptp(first)
+    is_later = len(second) > 0 and np.mean(second >= first.max()) > 0.9
+    if is_time:
+        return bool(is_later or (steps >= 0).all() or (steps <= 0).all())
+    is_count = (steps > 0).all() and not (first % 1).any()
+    if is_count and (np.ptp(steps) == 0 or span < n_rows + len(first)):
+        return True
+    # A number is taken for a Unix time only if it also ticks on evenly, row after row.
+    is_even = np.ptp(np.quantile(first, [0.25, 0.75])) > _LEAST_EVENNESS * span
+    ticks_on = is_even and (np.diff(np.r_[first, second]) >= 0).all()
+    return bool(ticks_on) and any(10**p <= first[0] < 2.2 * 10**p for p in (9, 12, 15, 18))
+
+
+def binning_record(binning: Binning, summary: Summary) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the plain metadata and the arrays in which a reference saves these."""
+    notes = {
+        "encoding": [binning.encoding.to_json(), binning.encoding.columns],
+        "spellings": {str(i): list(texts) for i, texts in binning.spellings.items()},
+        "strangers": {str(i): list(found.items()) for i, found in summary.unseen.items()},
+    }
+    arrays = {f"labels_{i}": array for i, array in binning.labels.items()}
+    arrays |= {"edges": binning.bins.edges, "products": summary.products}
+    return notes, arrays | vars(binning.relations) | vars(summary.tally)
+
+
+def binning_from(notes: Mapping[str, Any], arrays: Mapping[str, Any]) -> tuple[Binning, Summary]:
+    """Return what `binning_record` was given."""
+    spelt = {int(i): texts for i, texts in notes["spellings"].items()}
+    labels = {i: arrays[f"labels_{i}"] for i in spelt}
+    relations = Relations(arrays["related"], arrays["scores"], arrays["whitening"])
+    encoding = Encoding.from_json(*notes["encoding"])
+    unseen = {int(i): Counter(dict(found)) for i, found in notes["strangers"].items()}
+    summary = Summary(Tally(arrays["counts"], arrays["sums"]), arrays["products"], unseen)
+    return Binning(encoding, labels, spelt, Bins(arrays["edges"]), relations), summary
