@@ -127,9 +127,9 @@ def finalize(store: str, storage_options: dict[str, Any]) -> Report:
       srff-dask finalize features.zarr
     """
     from srff_dask.cli.stores import status_report
-    from srff_dask.jobs.job_array import finalize_job
+    from srff_dask.jobs.job_array import finalize_if_whole
 
-    return status_report(finalize_job(options.place_of(store, storage_options)))
+    return status_report(finalize_if_whole(options.place_of(store, storage_options)))
 
 
 def _request(
@@ -152,7 +152,7 @@ def _request(
 
 
 def _job_report(request: "JobRequest", job: "JobReport", first: str, *last: str) -> Report:
-    from srff_dask.cli.request import describe_rule
+    from srff_dask.rules.rule import describe_rule
 
     return Report(asdict(job), [first, describe_rule(request.rule), *_file_lines(job), *last])
 

@@ -20,10 +20,9 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
       srff-dask info features.zarr
     """
     from srff_dask.cli.models import score_lines
-    from srff_dask.cli.request import describe_rule
     from srff_dask.io.archive import read_archive
     from srff_dask.jobs.inspecting import status
-    from srff_dask.jobs.writing import rule_values
+    from srff_dask.rules.rule import describe_rule, rule_values
     from srff_dask.store.folder import open_folder
     from srff_dask.store.metadata import read_header
     from srff_dask.store.reading import load_rule

@@ -152,9 +152,9 @@ def _check_replaceable(place: Location) -> None:
 
 
 def _report(place: Location, model: "Model", n_rows: int, held: str) -> Report:
-    from srff_dask.cli.request import describe_encoding, rule_values
     from srff_dask.models.model import importance_by_name, importance_lines
-    from srff_dask.rules.rule import encoding_of
+    from srff_dask.preprocessing.encoding import describe_encoding
+    from srff_dask.rules.rule import encoding_of, rule_values
 
     rule, shares = model.rule, importance_by_name(model)
     learned = "nodes" if rule.kernel == "learned" else "scales"

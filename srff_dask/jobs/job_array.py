@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.dataset.rows import Rows
-from srff_dask.errors import SrffError, whole_number
+from srff_dask.errors import SrffError, tell, whole_number
 from srff_dask.execution.reduction import gather_rows
 from srff_dask.io.input import Input, as_input
 from srff_dask.io.listing import Listing
@@ -205,8 +205,18 @@ def _probe(rows: Rows, rule: Rule, header: Header) -> str:
 
 
 def finalize_job(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:
-    """Mark the store complete if every part has ended, and return its status either way."""
-    folder = open_folder(Location.parse(store, storage_options))
+    """End a job array whose parts have all run, and return the store's status.
+
+    If some have not, it warns, and the status is not `complete` and names the `missing_parts`.
+    """
+    found = finalize_if_whole(Location.parse(store, storage_options))
+    if not found.complete:
+        tell(f"{found.store} is not finalised, since some of its parts have not ended; run those")
+    return found
+
+
+def finalize_if_whole(place: Location) -> StoreStatus:
+    folder = open_folder(place)
     if (header := read_header(folder)) and header.is_partitioned:
         partitioned.finalize_partitioned(folder)
     else:

@@ -41,7 +41,7 @@ from srff_dask.rules.novelty import RowCheck
 from srff_dask.rules.rule import Rule
 from srff_dask.store import lifecycle, partitions
 from srff_dask.store.folder import Folder, open_folder, side_by_side
-from srff_dask.store.layout import JOB, LEDGER, OUTCOME, PARTS
+from srff_dask.store.layout import JOB, LEDGER, OUTCOME, PARTS, ROOT
 from srff_dask.store.ledger import Record
 from srff_dask.store.locking import locked
 from srff_dask.store.metadata import read_rule
@@ -166,7 +166,7 @@ def _readied(request: JobRequest, manifest: Manifest | None) -> Iterator[tuple[F
 
 
 def _is_tidy(folder: Folder, job: _Job) -> bool:
-    return not folder.names(LEDGER) and not _unneeded_groups(folder, job)
+    return set(folder.names(LEDGER)) <= {ROOT} and not _unneeded_groups(folder, job)
 
 
 def _unneeded_groups(folder: Folder, job: _Job) -> list[str]:
@@ -182,7 +182,8 @@ def _opened_files(job: _Job) -> Iterator[tuple[str, list[_OpenFile]]]:
     for first in range(0, len(drafts), _FILES_AT_A_TIME):
         some = drafts[first : first + _FILES_AT_A_TIME]
         files = side_by_side(lambda pair: _open(job, *pair), some)
-        widest_kept(seen := [*{p.kept: p for p in seen}.values(), *(file.entry for file in files)])
+        seen += (file.entry for file in files)
+        widest_kept(seen)
         label = f" files {first + 1:,} to {first + len(some):,} of {len(drafts):,}"
         label = label if len(some) < len(drafts) else ""
         yield label, _without_same_rows(job, files, before, label)

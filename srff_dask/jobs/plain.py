@@ -382,6 +382,6 @@ def changed_rows(folder: Folder, work: Work, record: Record) -> SrffError:
         tasks.add(_first_changed_row, rows, _up_to(header, stop), some, folder)
         ends = tasks.run("", progress=False)[0] or [min(start, stop - 1), stop - 1]
         names = dict.fromkeys(rows.table.file_at(row) for row in ends)
-        cause += f", at {' to '.join(map(repr, names))}"
+        cause += f"; it first differs at {' to '.join(map(repr, names))}"
         remedy += ", or follow late, changed and removed files in a new store with --partitioned"
     return refusal(folder.place, f"was made {cause}{misreading_note(header)}", remedy)

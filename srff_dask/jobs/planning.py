@@ -154,7 +154,7 @@ def make_plan(
         n_chunks=sum(group.layout.n_chunks for group in groups),
         chunks_to_write=n_to_write,
         n_tasks=sum(load.n_tasks for load in loads),
-        n_files=sum(map(_n_files, groups)) + n_rule_files + 2 * header.is_partitioned,
+        n_files=sum(map(_n_files, groups)) + n_rule_files + 3 * header.is_partitioned,
         n_bytes=sum(group.layout.n_chunks * group.layout.chunk_bytes for group in groups)
         + sum(array.nbytes for array in rule_arrays),
         task_memory=memory,

@@ -87,19 +87,17 @@ class Update:
 
 def widest_kept(partitions: Sequence[StoredPartition]) -> tuple[KeptColumn, ...]:
     """Return the type of each kept column that holds every partition's values without loss."""
-    examples = {p.kept: p.name for p in reversed(partitions) if p.n_rows}
-    names, columns = list(examples.values())[::-1], []
-    for types in zip(*reversed(examples), strict=True):
-        for count in range(1, len(types) + 1):
-            try:
-                column = widened(types[:count])
-            except SrffError as error:
-                raise SrffError(
-                    f"{quoted(names[count - 1])} does not agree with "
-                    f"{listed(names[: count - 1])}: {error}"
-                ) from None
-        columns.append(column)
-    return tuple(columns)
+    examples: dict[tuple[KeptColumn, ...], str] = {}
+    for partition in partitions:
+        if partition.n_rows:
+            examples.setdefault(partition.kept, partition.name)
+    try:
+        return tuple(map(widened, zip(*examples, strict=True)))
+    except SrffError as error:
+        # The last file that brought a new type is at fault if the earlier ones agree.
+        *earlier, last = examples.values()
+        widest_kept([partition for partition in partitions if partition.name in earlier])
+        raise SrffError(f"{quoted(last)} does not agree with {listed(earlier)}: {error}") from None
 
 
 def find_update(request: JobRequest, manifest: Manifest | None) -> tuple[Update, Input]:

@@ -19,14 +19,23 @@ from srff_dask.execution.graph import Graph, in_steps
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import gather_rows
 from srff_dask.execution.running import run
-from srff_dask.io.blocks import Block, check_finite, feature_dtype, is_sparse
+from srff_dask.io.blocks import Block, check_finite, feature_dtype
 from srff_dask.io.kept import Copy, KeptColumn
 from srff_dask.io.locations import Location
 from srff_dask.jobs.planning import Load, choose_chunk_rows, task_load, task_runs
 from srff_dask.jobs.request import JobRequest
 from srff_dask.preprocessing.encoding import READINGS, SCALED
 from srff_dask.preprocessing.stated import Stated
-from srff_dask.rules.rule import LEARNED, Rule, check_dim, encoding_of, feature_map, warn_if_far
+from srff_dask.rules.rule import (
+    LEARNED,
+    Rule,
+    check_dim,
+    encoding_of,
+    exact_kernel,
+    feature_map,
+    rule_values,
+    warn_if_far,
+)
 from srff_dask.store.chunks import check_writable, write_chunk
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout
@@ -95,14 +104,6 @@ def job_report(place: Location, header: Header, rule: Rule, **more: Any) -> JobR
         **{change: [] for change in ("added", "replaced", "dropped", "retained")},
     }
     return JobReport(**values | more)
-
-
-def rule_values(rule: Rule) -> dict[str, Any]:
-    """Return what every report says of its rule."""
-    keys = "name", "kind", "details"
-    table = [dict(zip(keys, row, strict=True)) for row in encoding_of(rule).table()]
-    names = "method", "sigma", "kernel", "nu", "validation_error"
-    return {"prepared": table or None, **{name: getattr(rule, name) for name in names}}
 
 
 def read_rows(
@@ -322,12 +323,7 @@ def warn_before_writing(rows: Rows, rule: Rule, header: Header, is_new: bool) ->
 
 def _relative_errors(block: Block, rule: Rule) -> tuple[float, float]:
     """Return ‖K − K̂‖ / ‖K‖ for these rows, and the same of what float16 adds to K̂."""
-    from srff_dask.compute.pairs import kernel_matrix
-    from srff_dask.theory.kernels import find_kernel
-
-    factors = 1 / (rule.sigma * rule.scale)
-    scaled = block.multiply(factors).tocsr() if is_sparse(block) else block * factors
-    exact = kernel_matrix(find_kernel(rule.kernel, rule.nu), scaled)
+    exact = exact_kernel(rule, block, block)
     features = feature_map(rule)(block, np.dtype(np.float32))
     full, half = (
         (Z * rule.signs) @ Z.T

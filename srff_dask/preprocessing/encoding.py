@@ -560,6 +560,20 @@ def read_whole(X: Any, encoding: Encoding) -> tuple[Any, Encoding]:
     return encoding.encode(block, encoding.dtype_for(kinds)), encoding
 
 
+def describe_encoding(encoding: Encoding) -> list[str]:
+    """Return the table of prepared columns, or a line on what was imputed or one-hot encoded."""
+    if encoding.is_prepared:
+        return ["Input:", *column_table(encoding)]
+    done = []
+    if encoding.filled:
+        done.append(f"filled the gaps in {listed([str(name) for name in encoding.filled])}")
+    if encoding.categories:
+        names = [encoding.columns[i] if encoding.columns else str(i) for i in encoding.categories]
+        count = sum(map(len, encoding.categories.values()))
+        done.append(f"encoded {listed(names)} as {count:,} columns, one for each value")
+    return [f"Input: {'; '.join(done)}"] if done else []
+
+
 def column_table(encoding: Encoding) -> list[str]:
     """Return lines that describe the prepared columns. Of very many, the unusual are shown."""
     if not (rows := encoding.table()):

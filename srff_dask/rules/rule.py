@@ -14,7 +14,7 @@ from srff_dask.io.archive import write_archive
 from srff_dask.io.blocks import Block, as_block, check_finite, check_width, feature_dtype, is_sparse
 from srff_dask.io.columns import listed
 from srff_dask.io.locations import Location
-from srff_dask.preprocessing.encoding import Encoding, column_table, read_whole
+from srff_dask.preprocessing.encoding import Encoding, column_table, describe_encoding, read_whole
 from srff_dask.preprocessing.kinds.categories import HASH_LENGTH, Vocabulary
 from srff_dask.theory.kernels import GAUSSIAN, find_kernel
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
@@ -295,6 +295,26 @@ def exact_kernel(rule: Rule, left: Block, right: Block) -> np.ndarray:
 def fingerprint(rule: Rule) -> str:
     """Return a digest of all that decides the features."""
     return rule._fingerprint
+
+
+def rule_values(rule: Rule) -> dict[str, Any]:
+    """Return what every report says of its rule, as plain data."""
+    keys = "name", "kind", "details"
+    table = [dict(zip(keys, row, strict=True)) for row in encoding_of(rule).table()]
+    names = "method", "sigma", "kernel", "nu", "validation_error"
+    return {"prepared": table or None, **{name: getattr(rule, name) for name in names}}
+
+
+def describe_rule(rule: Rule) -> str:
+    """Return the lines that a command prints of its rule."""
+    encoding = encoding_of(rule)
+    n_inputs = encoding.n_inputs if encoding.is_prepared else rule.dim
+    text = f"Rule: {rule.method}, for {n_inputs:,} input columns, sigma {rule.sigma:.6g}"
+    if rule.kernel != "gaussian":
+        text += f", {rule.kernel} kernel" + ("" if rule.nu is None else f" (nu {rule.nu:g})")
+    if rule.validation_error is not None:
+        text += f", relative kernel error {rule.validation_error:.2g} on held-out rows"
+    return "\n".join([text, *describe_encoding(encoding)])
 
 
 def check_rule(rule: Any) -> None:

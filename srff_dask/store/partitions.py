@@ -6,9 +6,11 @@ the disk before a manifest names it, and it is deleted one run after the last ma
 """
 
 import json
+import os
 import re
 import shutil
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -22,7 +24,18 @@ from srff_dask.rules.rule import Rule
 from srff_dask.store.chunks import delete_chunks, lost_chunks
 from srff_dask.store.folder import Folder, LocalFolder, explained
 from srff_dask.store.kept import marked_chunks
-from srff_dask.store.layout import LEASE, LEDGER, LOCK, MANIFEST, PARTITIONS, ROOT, is_own_key
+from srff_dask.store.layout import (
+    FEATURES,
+    GAPS,
+    KEPT,
+    LEASE,
+    LEDGER,
+    LOCK,
+    MANIFEST,
+    PARTITIONS,
+    ROOT,
+    is_own_key,
+)
 from srff_dask.store.ledger import Record, ledger_document
 from srff_dask.store.lifecycle import clear
 from srff_dask.store.metadata import (
@@ -40,13 +53,12 @@ from srff_dask.store.zarr_files import (
     CONSOLIDATED,
     consolidate,
     damaged,
-    document_bytes,
     group_document,
 )
 
 # So much of a file's name is repeated in its group's, for whoever looks into the store.
 _NAME_CHARACTERS = 80
-_GROUP = re.compile(r"[\w=.-]*-[0-9a-f]{16}")
+_GROUP = re.compile(r"[\w=-]*-[0-9a-f]{16}")
 
 
 @dataclass(frozen=True, slots=True)
@@ -142,9 +154,12 @@ def empty_manifest(header: Header, input: Mapping[str, Any]) -> Manifest:
 def create(folder: Folder, manifest: Manifest, rule: Rule) -> None:
     """Make a store without partitions, in place of whatever store was here."""
     clear(folder, manifest.header.format_version)
-    folder.write_many(
-        rule_files(rule) | {f"{PARTITIONS}/{ROOT}": document_bytes(group_document({}))}
-    )
+    if isinstance(folder, LocalFolder):  # zarr warns of an empty folder in a group.
+        for member in FEATURES, KEPT, GAPS:
+            with suppress(OSError):
+                os.rmdir(folder.path(member))
+    groups = dict.fromkeys([MANIFEST, f"{PARTITIONS}/{ROOT}"], _compact(group_document({})))
+    folder.write_many(rule_files(rule) | groups)
     commit(folder, manifest)
 
 
@@ -152,8 +167,12 @@ def commit(folder: Folder, manifest: Manifest) -> None:
     """Replace the manifest in one durable write."""
     attribute = header_attribute(manifest.header) | {"input": manifest.input}
     document = root_document(folder, attribute | partitions_to_json(manifest.partitions))
-    # Without indentation, thousands of entries are encoded ten times as fast.
-    folder.write(ROOT, [json.dumps(document).encode()])
+    folder.write(ROOT, [_compact(document)])
+
+
+def _compact(document: Mapping[str, Any]) -> bytes:
+    """Return JSON without indentation, which is ten times as fast to make."""
+    return json.dumps(document).encode()
 
 
 def partitions_to_json(partitions: Iterable[StoredPartition]) -> dict[str, Any]:
@@ -188,7 +207,7 @@ def with_groups(manifest: Manifest, drafts: Iterable[StoredPartition]) -> list[S
 
     def group(draft: StoredPartition) -> str:
         identity = json.dumps([draft.name, draft.version, form, groups.get(draft.name)])
-        readable = re.sub(r"[^A-Za-z0-9=.-]", "_", draft.name)[-_NAME_CHARACTERS:].lstrip("._")
+        readable = re.sub(r"[^A-Za-z0-9=-]", "_", draft.name)[-_NAME_CHARACTERS:].lstrip("_")
         return f"{readable}-{xxhash.xxh3_64_hexdigest(identity.encode())}"
 
     return [replace(draft, group=group(draft)) for draft in drafts]
@@ -224,7 +243,7 @@ def seal(
     documents = dict(array_documents(header)) | {MANIFEST: ledger_document(records)}
     root = group_document({ATTRIBUTE: header_attribute(header)})
     documents[ROOT] = root | {CONSOLIDATED: consolidate(documents)}
-    files = {key: document_bytes(document) for key, document in documents.items()}
+    files = {key: _compact(document) for key, document in documents.items()}
     group.write_many(files, sync=False)
     group.delete(ledger_notes(group))
     has_missing = tuple(map(bool, marked_chunks(group, draft.kept)))

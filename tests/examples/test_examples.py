@@ -17,6 +17,7 @@ def score(output):
         ("table_to_model", 0.95),
         ("train_and_test", 0.97),
         ("stored_features", 0.95),
+        ("a_week_of_nights", 0.97),
         ("training_loop", 0.95),
     ],
 )

@@ -31,6 +31,13 @@ def test_the_command_killed_at_seeded_moments():
     assert len(kills) == 4 and sum(kills.values()) == 8
 
 
+def test_a_partitioned_store_through_seeded_nights_of_changes_and_kills():
+    program = [sys.executable, "-m", "tests.survival.nights", "8"]
+    run = subprocess.run(program, cwd=ROOT, capture_output=True, text=True, timeout=500)
+    assert run.returncode == 0, run.stderr
+    assert json.loads(run.stdout.partition("Seen: ")[2])["kills"] >= 2
+
+
 @pytest.fixture
 def source(tmp_path):
     np.save(tmp_path / "x.npy", normal_rows(6000, 3))

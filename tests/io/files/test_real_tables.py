@@ -9,12 +9,9 @@ import pandas as pd
 import pytest
 
 import srff_dask as srff
-from srff_dask.cli.request import open_with_target
 from srff_dask.dataset.rows import as_table
 from srff_dask.dataset.sample import sample_cells
 from srff_dask.errors import SrffWarning
-from srff_dask.io.locations import Location
-from srff_dask.io.options import InputOptions
 from tests.io.reading import opened
 from tests.support import dense_features, invoke, normal_rows, plain_features
 
@@ -97,8 +94,8 @@ def test_a_target_may_lie_beside_the_matrix(tmp_path):
     obs = pd.DataFrame({"y": pd.Categorical(SITES)}, index=[f"cell{i}" for i in range(120)])
     anndata.AnnData(X, obs=obs).write_h5ad("in.h5ad")
     for name in "in.npz", "in.h5", "in.h5ad":
-        table, y = open_with_target(Location.parse(name), InputOptions(), "y")
-        assert (table.width, y.tolist()) == (3, SITES.tolist())
+        table = as_table(name, also=["y"])
+        assert (table.width, table.array_beside("y").tolist()) == (3, SITES.tolist())
 
 
 @pytest.mark.parametrize("n_rows", [6, 40_000])
