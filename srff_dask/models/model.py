@@ -1,8 +1,10 @@
 """A model learned from a target: what users predict with."""
 
+from bisect import bisect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -20,10 +22,13 @@ from srff_dask.models import format_2
 from srff_dask.models.prediction import MODEL_FORMAT, Predictor, by_tiles
 from srff_dask.models.scores import HeldOut
 from srff_dask.rules.learning.linear import FLOAT64
+from srff_dask.rules.novelty import FEWEST_ROWS, RowCheck
 from srff_dask.rules.rule import Rule
 
 _COLUMNS_SHOWN = 8
 _DENSE_ROWS = 4096
+# A warning describes the faults of at most this many files.
+_FILES_SHOWN = 3
 MODEL_REMEDY = "name a file from Model.save or srff-dask train"
 
 
@@ -199,11 +204,8 @@ class Model:
 
     def _applied(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
         """Return `width` columns that the function makes of each block of X's readings."""
-        encoding, function = (
-            self._predictor.encoding,
-            partial(with_warning, self._predictor, function),
-        )
-        table = _features_of(self, X)
+        encoding, table = self._predictor.encoding, _features_of(self, X)
+        function = partial(with_warning, self._predictor, function, file_at=file_finder(table))
         # Readings are dense, so those of many sparse rows are made a block at a time.
         is_large = encoding.is_prepared and table.n_rows > _DENSE_ROWS
         if table.is_in_memory and not (is_large and table.blocks().is_sparse):
@@ -242,24 +244,54 @@ def _likeliest(predictor: Any, block: Block, first_row: int) -> np.ndarray:
     return predictor.outputs(block, first_row).argmax(axis=1)[:, None].astype(np.float64)
 
 
-def with_warning(predictor: Any, function: Any, block: Block, first_row: int) -> np.ndarray:
-    """Return the function of a block, after a warning of any rows in it that fade."""
-    found = function(block, first_row)
-    if isinstance(predictor, Predictor):
-        tell_of_fading(predictor, predictor.faded_rows(block), block.shape[0])
+def with_warning(
+    predictor: Any, function: Any, block: Block, first_row: int, file_at: Any = None
+) -> np.ndarray:
+    """Return the function of a block, after a warning if its rows are unlike the training rows."""
+    found, n_rows = function(block, first_row), block.shape[0]
+    faded, counts = odd_rows(predictor, block, is_checked=n_rows >= FEWEST_ROWS)
+    tell_of_odd_rows(predictor, faded, {file_at and file_at(first_row): counts}, n_rows)
     return found
 
 
-def tell_of_fading(predictor: Predictor, counts: np.ndarray, n_rows: int) -> None:
-    """Warn of rows that fade, if there are any. `counts` are from `Predictor.faded_rows`."""
-    if counts[-1]:
+def file_finder(table: Source) -> Callable[[int], str | None]:
+    """Return a small function that gives the name of the file in which a row lies, or None."""
+    names = [*(file.name for file, _ in table.files), None]
+    return partial(_name_at, names, list(accumulate(n_rows for _, n_rows in table.files)))
+
+
+def _name_at(names: list[str | None], ends: list[int], row: int) -> str | None:
+    return names[bisect(ends, row)]
+
+
+def odd_rows(predictor: Any, block: Block, is_checked: bool = True) -> tuple[Any, Any]:
+    """Return the counts of rows that fade, and those of the check of new rows. Both add up."""
+    if not isinstance(predictor, Predictor):
+        return 0, RowCheck(predictor.rule).count(block) if is_checked else 0
+    counts = predictor.row_check.count(predictor.apart(block)[0]) if is_checked else 0
+    return predictor.faded_rows(block), counts
+
+
+def tell_of_odd_rows(predictor: Any, faded: Any, by_file: Mapping[Any, Any], n_rows: int) -> None:
+    """Give one warning for all that `odd_rows` counted, with the check's counts by file."""
+    notes = []
+    if counted := {name: counts for name, counts in by_file.items() if np.ndim(counts)}:
+        is_current = isinstance(predictor, Predictor)
+        check = predictor.row_check if is_current else RowCheck(predictor.rule)
+        found = (check.complaint(counts, name, "model") for name, counts in counted.items())
+        notes = list(filter(None, found))
+    if more := notes[_FILES_SHOWN:]:
+        notes[_FILES_SHOWN:] = [f"so are those of {len(more):,} more files"]
+    if np.ndim(faded) and faded[-1]:
         names = predictor.readings.names or ()
-        far = [names[i] for i in np.argsort(-counts[:-1], kind="stable") if counts[i]]
-        tell(
-            f"{counts[-1]:,} of {n_rows:,} rows lie far beyond the training range of column "
+        far = [names[i] for i in np.argsort(-faded[:-1], kind="stable") if faded[i]]
+        notes.append(
+            f"{faded[-1]:,} of {n_rows:,} rows lie far beyond the training range of column "
             f"{listed(far)}, so their predictions fade toward what the other columns say; "
             "train on rows like these, or without that column"
         )
+    if notes:
+        tell("; and ".join(notes))
 
 
 def _refuse_classes(model: Model, what: str) -> None:

@@ -22,6 +22,7 @@ from srff_dask.preprocessing.kinds.numbers import Numbers
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.likelihoods import Likelihood, check_exposure
 from srff_dask.rules.learning.linear import FLOAT32, FLOAT64, Linear, Moments, covariance_root
+from srff_dask.rules.novelty import RowCheck
 from srff_dask.rules.rule import Rule, encoding_of, from_record, to_record
 
 MODEL_FORMAT = 4
@@ -269,6 +270,17 @@ class Predictor:
             return found.reshape(len(found), len(self.guess) * len(levels))
 
         return by_tiles(tile, self.rule.n_features, block, first_row)
+
+    @cached_property
+    def row_check(self) -> RowCheck:
+        """The check of new rows, for the columns that matter and with the labels that were seen."""
+        sensitivity, origins = self.sensitivity, self.readings.origins
+        matters = np.bincount(origins, sensitivity.shares)[origins] >= settings.NEGLIGIBLE_SHARE
+        # By Good and Turing's estimate, the share of new labels is at most labels / rows.
+        n_rows = min(self.moments.weight / self.row_weight, settings.SOLVED_ROWS)
+        labels = enumerate(np.split(sensitivity.known, sensitivity.known_edges[1:-1]))
+        known = {i: (own, len(own) / n_rows) for i, own in labels if len(own)}
+        return RowCheck(self.rule, matters, known)
 
     def faded_rows(self, block: Block) -> np.ndarray:
         """Return how many rows fade by each reading, and then how many in all."""

@@ -28,10 +28,12 @@ from srff_dask.models.model import (
     MODEL_REMEDY,
     Model,
     checked_levels,
+    file_finder,
     load_model,
     model_from_record,
+    odd_rows,
     predictor_of,
-    tell_of_fading,
+    tell_of_odd_rows,
 )
 from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import score_sums, scores_of
@@ -101,21 +103,21 @@ def write_predictions(
             "leave it out of --keep, or give each quantile once"
         )
     rows, truth = _rows_and_truth(data, model, targets)
-    sums, faded = None, 0
+    sums, faded, by_file = None, 0, dict[str | None, Any]()
 
     def blocks() -> Iterator[dict[str, np.ndarray | Copy]]:
         nonlocal sums, faded
         with progress_meter(progress, "Predicting", rows.n_rows, "rows") as advance:
-            for columns, own, counts in _predicted((model, levels), rows, truth, len(names)):
-                sums, faded = (
-                    own if sums is None else sums + (0 if own is None else own),
-                    faded + counts,
-                )
+            done, file_at = 0, file_finder(data.source)
+            for columns, own, odd in _predicted((model, levels), rows, truth, len(names)):
+                sums = own if sums is None else sums + (0 if own is None else own)
+                file, done = file_at(done), done + len(columns[0])
+                faded, by_file[file] = faded + odd[0], by_file.get(file, 0) + odd[1]
                 yield dict(zip(names, columns, strict=True))
                 advance(len(columns[0]))
 
     write_columns(place, blocks())
-    tell_of_fading(predictor_of(model), np.atleast_1d(faded), rows.n_rows)
+    tell_of_odd_rows(predictor_of(model), faded, by_file, rows.n_rows)
     scores = None if sums is None else scores_of(sums, model.task, model.classes)
     return Predictions(str(place), rows.n_rows, names, scores)
 
@@ -186,13 +188,12 @@ def _predicted(job: Any, rows: Rows, truth: Any, width: int) -> Iterator[Any]:
 
 
 def _predict(job: Any, first_row: int, block: Block, kept: list[Copy], truth: Any) -> Any:
-    """Return the output's columns, the sums for the scores, and the counts of rows that fade."""
+    """Return the output's columns, the sums for the scores, and the counts of odd rows."""
     model, levels = job
     predictor, (outputs, sums) = predictor_of(model), score_block(model, block, truth, first_row)
     labels = [] if model.classes is None else [model.classes.take(outputs.argmax(axis=1))]
     quantiles = predictor.quantiles(levels, block, first_row).T if len(levels) else ()
-    faded = predictor.faded_rows(block) if isinstance(predictor, Predictor) else 0
-    return [*kept, *labels, *outputs.T, *quantiles], sums, faded
+    return [*kept, *labels, *outputs.T, *quantiles], sums, odd_rows(predictor, block)
 
 
 def score_block(

@@ -16,7 +16,7 @@ import numpy as np
 
 from srff_dask.errors import tell
 from srff_dask.io.blocks import GAP, Block, is_sparse
-from srff_dask.io.columns import listed
+from srff_dask.io.columns import listed, printable
 from srff_dask.preprocessing.column import Column
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.rule import Rule, encoding_of
@@ -172,14 +172,20 @@ class RowCheck:
         names = self._encoding.columns or list(map(str, self._encoding.used))
         return {f: [names[i] for i in np.flatnonzero(at)] for f, at in found.items() if at.any()}
 
-    def warn(self, counts: Any, name: str | None = None, fitted: str = "rule") -> None:
-        """Give one warning that names the file, if it has a name, and every column at fault."""
-        if faults := self.faults(counts):
-            told = "; ".join(f"column {listed(names)} {fault}" for fault, names in faults.items())
-            tell(
-                f"the rows{f' of {name}' if name else ''} are far from those that the {fitted} was "
-                f"fitted on: {told}; correct the input, or fit a new {fitted} if it is right"
-            )
+    def complaint(self, counts: Any, name: str | None, fitted: str = "rule") -> str | None:
+        """Return a message that names the file, if it has a name, and every column at fault."""
+        if not (faults := self.faults(counts)):
+            return None
+        told = "; ".join(f"column {listed(names)} {fault}" for fault, names in faults.items())
+        return (
+            f"the rows{f' of {printable(name)}' if name else ''} are far from those that the "
+            f"{fitted} was fitted on: {told}; correct the input, or else fit a new {fitted}"
+        )
+
+    def warn(self, counts: Any, name: str | None) -> None:
+        """Give the complaint as one warning, if there is any."""
+        if complaint := self.complaint(counts, name):
+            tell(complaint)
 
 
 def _spread_rows(block: Block, most: int) -> np.ndarray:

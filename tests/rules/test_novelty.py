@@ -1,5 +1,6 @@
-"""The check of new rows, on blocks. The tests of jobs and models show it at their entries."""
+"""The check of new rows, on blocks and in predictions. The jobs' own tests show it in theirs."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import srff_dask as srff
 from srff_dask.preprocessing.encoding import READINGS, read_whole
 from srff_dask.rules.novelty import RowCheck
 from srff_dask.rules.rule import encoding_of
+from tests.support import invoke
 
 QUICK = {"n_features": 8, "effort": "none", "method": "rff"}
 NUMBERS = ["temp", "change", "rain", "count", "shuffled", "month"]
@@ -33,12 +35,15 @@ def night(day, n=200):
 
 
 OLD = pd.concat([night(day, 40) for day in range(20, 40)], ignore_index=True)
-RULES = {
-    "prepared": srff.fit_rule(OLD, prepare=True, **QUICK),
-    "plain": srff.fit_rule(OLD[NUMBERS], **QUICK),
-    "one-hot": srff.fit_rule(OLD.drop(columns="at"), missing="mean", categorical="auto", **QUICK),
-    "released": replace(srff.fit_rule(OLD[NUMBERS], standardize=True, **QUICK), _profile=None),
-}
+with warnings.catch_warnings(action="ignore", category=srff.SrffWarning):
+    RULES = {
+        "prepared": srff.fit_rule(OLD, prepare=True, **QUICK),
+        "plain": srff.fit_rule(OLD[NUMBERS], **QUICK),
+        "one-hot": srff.fit_rule(
+            OLD.drop(columns="at"), missing="mean", categorical="auto", **QUICK
+        ),
+        "released": replace(srff.fit_rule(OLD[NUMBERS], standardize=True, **QUICK), _profile=None),
+    }
 
 
 def faults(rule, rows, n_blocks=1):
@@ -82,3 +87,27 @@ def test_the_profile_is_saved_and_changes_neither_format_nor_identity(tmp_path):
     assert faults(again, new.assign(temp=new["temp"] / 1000)) == {"is on another scale": ["temp"]}
     assert again == replace(again, _profile=None)
     assert '"format_version": 1' in np.load(tmp_path / "rule.npz")["metadata"].item()
+
+
+def test_predictions_warn_once_of_the_columns_that_matter(tmp_path):
+    rng = np.random.default_rng(0)
+    titles, old = rng.integers(100, size=1500), pd.DataFrame(rng.normal(size=(1500, 3)))
+    old = old.set_axis(["years", "age", "idle"], axis=1).assign(title=[f"job {i}" for i in titles])
+    y = rng.normal(size=100)[titles] + old["years"] + old["age"]
+    model = srff.fit_model(old, y, n_features=64, effort="quick")
+    good = old[:200].assign(idle=np.nan)
+    bad = good.assign(years=np.nan, age=good["age"] * 1000, title=good["title"] + "!")
+    with warnings.catch_warnings(action="error"):
+        model.predict(good), model.predict(bad.assign(age=0.0)[:5])
+    with pytest.warns(srff.SrffWarning) as caught:
+        model.predict(bad)
+    told = "'age' is on another scale; column 'years' is empty; column 'title' holds mostly unseen"
+    assert len(caught) == 1 and told in str(caught[0].message)
+    (days := tmp_path / "days").mkdir()
+    for day, rows in enumerate([good, good, bad, good]):
+        rows.to_parquet(days / f"{day}.parquet")
+    model.save(tmp_path / "model.npz")
+    said = invoke("predict", days, tmp_path / "model.npz", tmp_path / "out.csv")[2]
+    assert said.count("Warning") == 1 and "rows of 2.parquet are far" in said and told in said
+    with pytest.warns(srff.SrffWarning, match="rows of 2.parquet are far"):
+        model.predict(days).compute()
