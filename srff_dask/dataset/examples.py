@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from srff_dask.dataset.encoding import learn_encoding
-from srff_dask.dataset.rows import Dataset, Extra, Rows, as_table, open_dataset, read_together
+from srff_dask.dataset.rows import Dataset, Extra, Rows, as_table, open_dataset
 from srff_dask.dataset.targets import (
     Given,
     are_amounts,
@@ -306,8 +306,7 @@ def _paired(
             table, positions = joined, list(range(table.width, joined.width))
         if positions is not None:
             together[index] = replace(extra, positions=positions)
-    left_out = set(range(table.width)).difference(data.feature_positions)
-    rows, made = read_together(table, encoding, list(together.values()), left_out)
+    rows, made = replace(data, source=table).read(encoding, list(together.values()))
     arrays = dict(zip(together, made, strict=True))
     for index, (one, extra) in enumerate(zip(given, extras, strict=True)):
         if index not in arrays:

@@ -1,4 +1,8 @@
-"""Any object or opened file, as a Dask array of numbers that is chunked by rows alone."""
+"""From whatever a caller passes for a table to rows of numbers.
+
+`as_table` makes a `Source` of it, `open_dataset` gives some of its columns roles, and
+`Dataset.read` encodes the features as a Dask array that is chunked by rows alone.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +18,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import srff_dask.io.source
 from srff_dask.errors import SrffError
-from srff_dask.io import partitions
 from srff_dask.io.blocks import WHOLE_INPUT, Origin, as_block, check_finite, is_sparse, stack
 from srff_dask.io.cells import cut_columns, is_matrix
 from srff_dask.io.columns import Schema, candidates, name_of, quoted
@@ -88,11 +92,9 @@ class Rows:
     def is_sparse(self) -> bool:
         return bool(is_sparse(self.array._meta))
 
-    misread = ()
-
     @property
     def edges(self) -> np.ndarray:
-        """The first row of each block, then the number of rows."""
+        """Return the first row of each block, then the number of rows."""
         return np.cumsum([0, *self.array.chunks[0]], dtype=np.int64)
 
     def check_values_in_memory(self, columns: tuple[str, ...] | None = None) -> None:
@@ -167,7 +169,7 @@ class Dataset:
 
     source: Source
     roles: Mapping[str, tuple[int, ...]]
-    feature_positions: tuple[int, ...]
+    feature_positions: Sequence[int]
 
     @cached_property
     def features(self) -> Source:
@@ -184,9 +186,44 @@ class Dataset:
     def read(
         self, encoding: Encoding | None, extras: Sequence[Extra] = (), known_sizes: bool = True
     ) -> tuple[Rows, list[da.Array]]:
-        """Return the encoded features, and an array for each extra, from one read of each block."""
-        left_out = set(range(self.source.width)).difference(self.feature_positions)
-        return read_together(self.source, encoding, extras, left_out, known_sizes)
+        """Return the encoded features, and an array for each extra, from one read of each block.
+
+        Without an `encoding`, the features must be plain numbers.
+        """
+        source, features, read = self.source, self.features, list(self.feature_positions)
+        if encoding is not None and (matched := encoding.positions_in(features.schema)) is not None:
+            features, read = features.taking(matched), [read[i] for i in matched]
+        features = features.settled(encoding.texts if encoding else ())
+        encoding = fitted_to(encoding, features.schema, features.kinds)
+        dtype, as_text = encoding.dtype_for(features.kinds), set(encoding.texts)
+        step = partial(_numbers, encoding.for_messages(features.schema), dtype)
+        steps: list[tuple[Sequence[int], Step]] = [(range(len(read)), step)]
+        # A file's reader can give a column in two forms, and still reads it once.
+        has_forms = any(part.select for part in source.partitions[:1])
+        for extra in extras:
+            places = []
+            for position in extra.positions:
+                read += [position] * (has_forms or position not in read)
+                places.append(len(read) - 1 if has_forms else read.index(position))
+                if extra.as_text is True or position in (extra.as_text or ()):
+                    as_text.add(places[-1])
+            steps.append((places, extra.step))
+        to_encode = range(features.width) if has_forms else ()
+        blocks = (source.taking(read) if extras else features).blocks(
+            as_text, known_sizes, to_encode
+        )
+        in_memory = None if extras else _in_memory(blocks, step, encoding, dtype)
+        meta = _meta(dtype, is_sparse=blocks.is_sparse and encoding.keeps_columns)
+        blocks = _bounded(blocks, encoding, dtype)
+        if extras:
+            together = blocks.apply(partial(_each, steps), 1, OBJECTS)
+            shapes = [(encoding.dim, meta), *((e.width, _meta(e.dtype)) for e in extras)]
+            array, *others = (_member(together, i, *shape) for i, shape in enumerate(shapes))
+        elif isinstance(blocks, DaskBlocks) and blocks.is_ready and encoding.is_plain:
+            array, others = blocks.array, []
+        else:
+            array, others = blocks.apply(step, encoding.dim, meta), []
+        return Rows(array, encoding.names, source.sources, in_memory, encoding, features), others
 
 
 def open_dataset(
@@ -260,36 +297,25 @@ def _labels(given: Any) -> list[Any]:
     return list(given) if is_several else [given]
 
 
-def as_rows(
-    X: Any,
-    *,
-    columns: Sequence[str] | None = None,
-    encoding: Encoding | None = None,
-    known_sizes: bool = True,
-) -> Rows:
-    """X as a 2-D Dask array of numbers that is chunked by rows alone, in the dtype that it has.
+def as_rows(X: Any, *, encoding: Encoding | None = None, known_sizes: bool = True) -> Rows:
+    """Return X as a 2-D Dask array of numbers, chunked by rows alone, in the dtype that it has.
 
-    An input with labels is matched to `columns`, or to those of the `encoding` that reads it.
-    Nothing is computed, except unknown row counts if `known_sizes` is set, and a first block
-    where a lazy column is declared only as objects. NaN and infinity are passed on.
+    An input with labels is matched to the columns of the `encoding` that reads it. Nothing is
+    computed, except unknown row counts if `known_sizes` is set, and a first block where a lazy
+    column is declared only as objects. NaN and infinity are passed on.
     """
-    if isinstance(X, Rows) and not (known_sizes and math.isnan(X.array.shape[0])):
-        has_columns = not columns or X.encoding.columns in (None, tuple(columns))
-        if has_columns and encoding in (None, X.encoding):
+    if isinstance(X, Rows):
+        if encoding in (None, X.encoding) and not (known_sizes and math.isnan(X.array.shape[0])):
             return X
-    wanted = Encoding(len(columns), tuple(columns)) if columns else encoding
-    table = as_table(X, wanted, may_compute=known_sizes)
-    if columns:
-        table = table.taking(table.schema.match(Schema(len(columns), tuple(columns))))
-    elif encoding is None and isinstance(X, Rows):
-        encoding = X.encoding
-    elif encoding is None:
+        encoding = encoding or X.encoding
+    table = as_table(X, encoding, may_compute=known_sizes)
+    if encoding is None:
         table.warn_of_features()
-    return read_together(table, encoding, (), known_sizes=known_sizes)[0]
+    return Dataset(table, {}, range(table.width)).read(encoding, known_sizes=known_sizes)[0]
 
 
 def numbers_in_memory(table: Source, encoding: Encoding) -> Any:
-    """All the numbers of a table in memory, in the dtype that they have, with no Dask."""
+    """Return all the numbers of a table in memory, in the dtype that they have, with no Dask."""
     table = table.taking(encoding.positions_in(table.schema))
     encoding = fitted_to(encoding, table.schema, table.kinds)
     blocks: Any = table.blocks()
@@ -299,53 +325,12 @@ def numbers_in_memory(table: Source, encoding: Encoding) -> Any:
     return stack([encoding.encode(piece, dtype) for piece in pieces])
 
 
-def read_together(
-    table: Source,
-    encoding: Encoding | None,
-    extras: Sequence[Extra],
-    left_out: Collection[int] = (),
-    known_sizes: bool = True,
-) -> tuple[Rows, list[da.Array]]:
-    """The rows of all columns but those left out, and the extras, each block read once for all."""
-    offered = [i for i in range(table.width) if i not in left_out] if left_out else None
-    features = table.taking(offered)
-    positions = offered or range(table.width)
-    if encoding is not None and (matched := encoding.positions_in(features.schema)) is not None:
-        features, positions = features.taking(matched), [positions[i] for i in matched]
-    features = features.settled(encoding.texts if encoding else ())
-    encoding = fitted_to(encoding, features.schema, features.kinds)
-    dtype = encoding.dtype_for(features.kinds)
-    step = partial(_numbers, encoding.for_messages(features.schema), dtype)
-    read, texts = list(positions), set(encoding.texts)
-    steps: list[tuple[Sequence[int], Step]] = [(range(len(read)), step)]
-    for extra in extras:
-        places = []
-        for position in extra.positions:
-            # A file's reader can give a column in two forms, and still reads it once.
-            if table.partitions or position not in read:
-                read.append(position)
-            places.append(len(read) - 1 if table.partitions else read.index(position))
-            if extra.as_text is True or position in (extra.as_text or ()):
-                texts.add(places[-1])
-        steps.append((places, extra.step))
-    to_encode = range(features.width) if any(p.select for p in table.partitions[:1]) else ()
-    blocks = (table.taking(read) if extras else features).blocks(texts, known_sizes, to_encode)
-    meta = np.empty((0, 0), dtype)
-    if blocks.is_sparse and encoding.keeps_columns:
-        import scipy.sparse
+def _meta(dtype: Any, is_sparse: bool = False) -> Any:
+    if not is_sparse:
+        return np.empty((0, 0), dtype)
+    import scipy.sparse
 
-        meta = scipy.sparse.csr_array(meta)
-    in_memory = None if extras else _in_memory(blocks, step, encoding, dtype)
-    blocks = _bounded(blocks, encoding, dtype)
-    if extras:
-        together = blocks.apply(partial(_each, steps), 1, OBJECTS)
-        shapes = [(encoding.dim, meta), *((e.width, np.empty((0, 0), e.dtype)) for e in extras)]
-        array, *others = (_member(together, i, *shape) for i, shape in enumerate(shapes))
-    elif isinstance(blocks, DaskBlocks) and blocks.is_ready and encoding.is_plain:
-        array, others = blocks.array, []
-    else:
-        array, others = blocks.apply(step, encoding.dim, meta), []
-    return Rows(array, encoding.names, table.sources, in_memory, encoding, features), others
+    return scipy.sparse.csr_array((0, 0), dtype=dtype)
 
 
 def _numbers(encoding: Encoding, dtype: np.dtype, block: Any, origin: Origin) -> Any:
@@ -366,12 +351,12 @@ def _in_memory(blocks: Blocks, step: Step, encoding: Encoding, dtype: np.dtype) 
         return None
     if encoding.is_plain and is_matrix(whole) and whole.dtype.kind != "O":
         return whole
-    is_small = whole.shape[0] * encoding.dim * dtype.itemsize <= partitions.BLOCK_BYTES
+    is_small = whole.shape[0] * encoding.dim * dtype.itemsize <= srff_dask.io.source.BLOCK_BYTES
     return step(whole, WHOLE_INPUT) if is_small else None
 
 
 def _bounded(blocks: Blocks, encoding: Encoding, dtype: np.dtype) -> Blocks:
-    most_rows = max(1, partitions.BLOCK_BYTES // (encoding.dim * max(dtype.itemsize, 4)))
+    most_rows = max(1, srff_dask.io.source.BLOCK_BYTES // (encoding.dim * max(dtype.itemsize, 4)))
     is_grown = (encoding.texts or (encoding.is_prepared and blocks.is_sparse)) and max(
         blocks.sizes
     ) > _MOST_GROWTH * most_rows

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from srff_dask.io.blocks import unmasked, with_none
+from srff_dask.io.blocks import LARGEST_EXACT, unmasked, with_none
 
 _BYTES = "binary", "large_binary", "binary_view"
 
@@ -97,6 +97,11 @@ def _numbers(column: pa.Array, dtype: np.dtype) -> np.ndarray:
     elif pa.types.is_decimal(column.type):
         # Through text, since the direct cast can be off in the last digit.
         values = to_numpy(column.cast(pa.string()).cast(pa.float64()), dtype)
+        present = values[~to_numpy(column.is_null(), bool)]
+        if column.type.scale == 0 and (abs(present) >= LARGEST_EXACT).any():
+            # These are ids, which floats would merge.
+            whole = (cell if cell is None else int(cell) for cell in column.to_pylist())
+            return np.fromiter(whole, object, len(column))
     else:
         values = to_numpy(column, dtype)
     if column.null_count:

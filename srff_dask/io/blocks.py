@@ -15,6 +15,8 @@ Block: TypeAlias = Any
 # Rows must be finite wherever they go, so a value that must stay missing becomes this number,
 # which no table holds.
 GAP = -(2.0**127)
+# From here on, a float64 no longer holds every whole number.
+LARGEST_EXACT = 2**53
 # A refusal names up to this many columns.
 MOST_FAULTS = 100
 BAD_VALUE_REMEDY = "drop or impute it, then run again"

@@ -37,8 +37,16 @@ from srff_dask.io.listing import (
 )
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
-from srff_dask.io.partitions import Partition, Projection, Read, ReadRequest, check_not_empty
-from srff_dask.io.source import Source, kinds_taken, stacked
+from srff_dask.io.source import (
+    Partition,
+    Projection,
+    Read,
+    ReadRequest,
+    Source,
+    check_not_empty,
+    kinds_taken,
+    stacked,
+)
 from srff_dask.io.stored_file import (
     GZIP_MAGIC,
     OPENED_AT_ONCE,
@@ -239,7 +247,9 @@ class Input:
         self, columns: Sequence[str] | None, files: Sequence[InputFile], request: ReadRequest
     ) -> dict[InputFile, list[_Opened]] | None:
         """Take a first row of numbers or dates for a header after all, if it has a rule's names."""
-        if request.options.header is not None or not any(map(NO_NAME.match, columns or ())):
+        named = FORMATS.get(request.options.format or request.listed.format or "")
+        may_have_header = request.options.header is None and (not named or named.holds == CELLS)
+        if not (may_have_header and any(map(NO_NAME.match, columns or ()))):
             return None
         with suppress(SrffError):
             options = replace(request.options, header=True)

@@ -19,9 +19,11 @@ from srff_dask.errors import SrffError
 from srff_dask.io.blocks import as_array, check_two_dimensional, check_width, is_instance, is_sparse
 from srff_dask.io.cells import (
     NUMBER,
+    TEXT,
     UNKNOWN,
     VECTOR,
     Kind,
+    cells,
     cut_columns,
     cut_rows,
     is_arrow,
@@ -41,15 +43,18 @@ from srff_dask.io.in_memory import (
     xarray_labels,
 )
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import (
+from srff_dask.io.source import (
     BLOCK_BYTES,
+    DaskBlocks,
+    PartBlocks,
     Partition,
     Projection,
+    Source,
     array_part,
     check_not_empty,
     row_spans,
+    stacked,
 )
-from srff_dask.io.source import DaskBlocks, PartBlocks, Source, stacked
 from srff_dask.io.stored_arrays import check_open
 from srff_dask.io.stored_file import reading
 
@@ -58,12 +63,14 @@ if TYPE_CHECKING:
 
 # A worker knows by this many values that its file is the one that was mapped.
 _PROBED_VALUES = 128
+# The text in the first rows sizes the blocks of a frame, unless it is too short for that to matter.
+_ROWS_MEASURED, _FEWEST_ROWS_MEASURED = 64, 2048
 
 _CONVERTED = "Dask makes text of decimals and arrays too, unless dataframe.convert-string is off"
 
 
 def memory_map_under(X: Any) -> np.memmap | None:
-    """The memory map that X is, or is a view of."""
+    """Return the memory map that X is, or is a view of."""
     while isinstance(X, np.ndarray):
         if isinstance(X, np.memmap) and isinstance(X.base, mmap.mmap):
             return X
@@ -72,7 +79,7 @@ def memory_map_under(X: Any) -> np.memmap | None:
 
 
 def mapped_reader(view: np.ndarray, mapping: np.memmap) -> _MapReader | None:
-    """None unless the map's file still holds what the map does."""
+    """Return a reader that workers can use too, or None if the file differs from the map."""
     # Changes to a copy-on-write map are not in its file.
     if mapping.mode == "c" or not mapping.filename or not os.path.isfile(mapping.filename):
         return None
@@ -80,7 +87,7 @@ def mapped_reader(view: np.ndarray, mapping: np.memmap) -> _MapReader | None:
 
 
 def _was_replaced(mapping: np.memmap) -> bool:
-    """Linux marks a map whose file has gone. Elsewhere the workers' probe has to tell."""
+    """Return whether Linux marks the map's file as gone. Elsewhere the workers' probe tells."""
     try:
         with open("/proc/self/maps", "rb") as lines:
             gone = [line.split()[0].split(b"-") for line in lines if line.endswith(b"(deleted)\n")]
@@ -96,6 +103,8 @@ def _probe(view: np.ndarray) -> bytes:
 
 @dataclass(frozen=True, eq=False)
 class _MapReader:
+    """Reads rows of a memory map. Sent to a worker, it becomes a reader of the map's file."""
+
     view: np.ndarray
     mapping: np.memmap
 
@@ -173,11 +182,16 @@ def _open_frame(frame: Any, kinds: tuple[Kind, ...], projection: Projection) -> 
             return _open_matrix(frame.to_numpy(), Projection())
     chosen = kinds if positions is None else [kinds[position] for position in positions]
     itemsize = max(kind.read_as.itemsize for kind in chosen)
-    return PartBlocks([_sliced(frame, itemsize * sum(kind.width for kind in chosen))], frame)
+    row_bytes = itemsize * sum(kind.width for kind in chosen)
+    if frame.shape[0] > _FEWEST_ROWS_MEASURED:
+        top = cut_rows(frame, 0, _ROWS_MEASURED)
+        texts = (c for i, kind in enumerate(chosen) if kind.what == TEXT for c in cells(top, i))
+        row_bytes += sum(len(c) for c in texts if isinstance(c, str | bytes)) // _ROWS_MEASURED
+    return PartBlocks([_sliced(frame, row_bytes)], frame)
 
 
 def _is_one_array(frame: Any) -> bool:
-    """Whether the frame's values come without a copy."""
+    """Return whether the frame's values come without a copy."""
     return np.may_share_memory(frame.to_numpy(), frame.to_numpy())
 
 
@@ -255,7 +269,7 @@ def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> A
 
 
 def places_read(X: da.Array) -> list[Location]:
-    """A slower search than `values_read`: all that the first and last blocks' tasks refer to."""
+    """Return the places of all stored arrays that the first and the last block's tasks refer to."""
     import cloudpickle
 
     places = []
@@ -276,7 +290,7 @@ def places_read(X: da.Array) -> list[Location]:
 
 
 def location_of(array: Any) -> Location | None:
-    """Where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
+    """Return where a memory map, zarr array or h5py dataset lies, also inside xarray's wrappers."""
     array = unwrapped(array)
     if is_instance(array, "srff_dask.store.reading", "StoredRows"):
         return array.place
@@ -309,7 +323,7 @@ def _open_dask_frame(frame: Any, projection: Projection) -> DaskBlocks:
 
 
 def _with_keyed_aliases(array: da.Array) -> da.Array:
-    """from_delayed(verify_meta=False) files aliases under other keys, and Dask then loses them."""
+    """Return the array with the aliases mended that from_delayed(verify_meta=False) misfiles."""
     from dask.task_spec import Alias
 
     graph = dict(array.dask)
@@ -322,7 +336,7 @@ def _with_keyed_aliases(array: da.Array) -> da.Array:
 
 
 def beside(frame: Any, other: Any) -> Any:
-    """The columns of both, whose partitions pair up. Rows go by position, as in scikit-learn."""
+    """Return the columns of two Dask frames whose partitions pair up. Rows go by position."""
     join = partial(_joined_partition, Schema.of(frame._meta), Schema.of(other._meta))
     meta = join(frame._meta, other._meta)
     options = {"enforce_metadata": False, "align_dataframes": False}
@@ -363,6 +377,7 @@ def _paths_read(frame: Any) -> Iterator[Location]:
 
 
 def object_table(X: Any, may_compute: bool) -> Source:
+    """Return any object of the caller's as a source, with a note on columns that are an index."""
     table = _any_table(X, may_compute)
     metadata = X.schema.pandas_metadata if is_arrow(X) else None
     indexes = (metadata or {}).get("index_columns", ())

@@ -9,6 +9,7 @@ import re
 import struct
 import tempfile
 import threading
+import time
 import uuid
 import weakref
 import zipfile
@@ -35,7 +36,7 @@ READ_AHEAD_BYTES = 2**20
 # Opening a remote file is mostly waiting, so this many are opened side by side.
 OPENED_AT_ONCE = 16
 _LONGEST_REASON = 200
-_TIME_FIELDS = ("mtime", "last_modified", "LastModified", "created")
+_TIME_FIELDS = ("mtime", "last_modified", "LastModified", "Last-Modified", "created")
 
 _PIECE_BYTES = 2**20
 # Of a zip member's own header, only the lengths of its name and of its extra field matter here.
@@ -135,7 +136,7 @@ class Stamp(NamedTuple):
 
     size: int | None
     etag: str | None = None
-    modified: float | None = None
+    modified: float | str | None = None
     # A copy that keeps its time of modification still gets a new time of change.
     changed: int | None = None
 
@@ -147,9 +148,11 @@ class Stamp(NamedTuple):
     def of_info(info: Mapping[str, Any]) -> "Stamp":
         """Return the stamp in fsspec's description of a file, which each service words its way."""
         etag = info.get("ETag") or info.get("etag")
-        time = next((info[name] for name in _TIME_FIELDS if info.get(name)), None)
-        time = time.timestamp() if isinstance(time, datetime) else time
-        return Stamp(info.get("size"), etag and str(etag).strip('"'), time)
+        modified = next((info[name] for name in _TIME_FIELDS if info.get(name)), None)
+        modified = modified.timestamp() if isinstance(modified, datetime) else modified
+        # Where a service tells nothing but the size, a file is taken to have changed just now.
+        changed = None if etag or modified else time.time_ns()
+        return Stamp(info.get("size"), etag and str(etag).strip('"'), modified, changed)
 
     @property
     def version(self) -> str:

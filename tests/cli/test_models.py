@@ -62,7 +62,7 @@ def test_names_in_a_plot_stay_text(trained):
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "zarr"])
 def test_predict_writes_row_for_row_and_scores(trained, tmp_path, suffix, monkeypatch):
-    monkeypatch.setattr("srff_dask.io.formats.csv.reader.TEXT_BLOCK_BYTES", 512)
+    monkeypatch.setattr("srff_dask.io.formats.csv.TEXT_BLOCK_BYTES", 512)
     output, arguments = tmp_path / f"out.{suffix}", (trained / "in.csv", trained / "price")
     for _ in range(2):
         status, report, _ = invoke("predict", *arguments, output, "--keep", "id,site")
@@ -104,7 +104,7 @@ def test_a_classifier_is_scored_and_its_labels_name_no_folder(trained, tmp_path)
 
 @pytest.mark.parametrize("suffix", ["csv", "zarr"])
 def test_a_late_bad_row_leaves_the_old_output(trained, tmp_path, suffix, monkeypatch):
-    monkeypatch.setattr("srff_dask.io.formats.csv.reader.TEXT_BLOCK_BYTES", 256)
+    monkeypatch.setattr("srff_dask.io.formats.csv.TEXT_BLOCK_BYTES", 256)
     output = tmp_path / f"out.{suffix}"
     assert invoke("predict", trained / "in.csv", trained / "price", output)[0] == 0
     TABLE.assign(b=[*X[:-1, 1], np.inf]).to_csv(tmp_path / "bad.csv", index=False)

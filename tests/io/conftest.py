@@ -5,12 +5,12 @@ import pytest
 def small_blocks(monkeypatch):
     """Blocks of a few hundred bytes, so that small inputs have many."""
     for name in (
-        "partitions.BLOCK_BYTES",
+        "source.BLOCK_BYTES",
         "formats.libsvm.BLOCK_BYTES",
         "objects.BLOCK_BYTES",
         "formats.row_groups.BLOCK_BYTES",
         "formats.csv.text.PIECE_BYTES",
-        "formats.csv.reader.TEXT_BLOCK_BYTES",
+        "formats.csv.TEXT_BLOCK_BYTES",
     ):
         monkeypatch.setattr(f"srff_dask.io.{name}", 256)
     monkeypatch.setattr("srff_dask.io.formats.row_groups._LARGEST_GROUP_IN_MEMORY", 1024)

@@ -5,10 +5,17 @@ import dask
 from srff_dask import open_input
 from srff_dask.dataset.rows import as_rows
 from srff_dask.io.blocks import is_sparse, stack
+from srff_dask.preprocessing.encoding import Encoding
+
+
+def taking(*names):
+    """The encoding of a rule that was fitted on these columns of plain numbers."""
+    return Encoding(len(names), names)
 
 
 def opened(place, *, match=None, **options):
-    return as_rows(open_input(place, **options).open(match), columns=match)
+    """No block is kept, so each is read from the file when it is computed."""
+    return as_rows(open_input(place, **options).open(match), encoding=match and taking(*match))
 
 
 def values(rows):

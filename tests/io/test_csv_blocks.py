@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from srff_dask.errors import BadRowError, SrffError
-from srff_dask.io.formats.csv import reader
+from srff_dask.io.formats import csv as reader
 from srff_dask.io.formats.csv import text as content
 from srff_dask.io.formats.csv.text import find_records
 from tests.io.reading import opened, read, values

@@ -16,7 +16,7 @@ from srff_dask.io.cells import cells
 from srff_dask.io.input import Input
 from srff_dask.io.listing import Listing, NoRowsError
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import array_part
+from srff_dask.io.source import array_part
 from srff_dask.io.stored_file import StoredFile
 from tests.io.formats import save
 from tests.io.reading import read, values

@@ -20,7 +20,7 @@ from srff_dask.io.input import Input
 from srff_dask.io.listing import Listing
 from srff_dask.io.locations import Location
 from tests.io.formats import SUFFIXES, save
-from tests.io.reading import opened, read, values
+from tests.io.reading import opened, read, taking, values
 from tests.support import normal_rows
 
 X = normal_rows(60, 3)
@@ -59,7 +59,7 @@ def test_one_noted_file_is_read_without_a_listing(bucket, relay):
     listing = days.list_files()
     noted = Listing.from_json(listing.to_json(), listing.base)
     relay.requests.clear()
-    rows = as_rows(days.only(noted.files[4:5]).open(["c", "dt"], also=["dt"]), columns=["c", "dt"])
+    rows = as_rows(days.only(noted.files[4:5]).open(also=["dt"]), encoding=taking("c", "dt"))
     assert values(rows).tolist() == [[X[4, 2], 4]]
     assert [request.method for request in relay.requests] == ["GET", "GET", "HEAD"]
 

@@ -67,6 +67,14 @@ def test_int96_times_beyond_2262_do_not_wrap_around(tmp_path, writer):
     assert sample_cells(as_table(path), 4, seed=0)[0][0].tolist() == ends
 
 
+@pytest.mark.parametrize("scale", [0, 4])
+def test_long_decimals_stay_apart(tmp_path, scale):
+    ids = [Decimal(10**24 + i).scaleb(-scale) for i in range(3)]
+    pq.write_table(pa.table({"id": [*ids, None]}), tmp_path / "a.pq")
+    (found,), _ = sample_cells(as_table(tmp_path / "a.pq", as_text=["id"][:scale]), 4, seed=0)
+    assert [*map(Decimal, found[:3]), found[3]] == [*ids, None]
+
+
 def test_int96_times_keep_their_nanoseconds(tmp_path):
     times = np.array([1_700_000_000_000_000_001], "M8[ns]")
     pq.write_table(pa.table({"t": times}), tmp_path / "a.pq", use_deprecated_int96_timestamps=True)

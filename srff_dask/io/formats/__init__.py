@@ -74,7 +74,7 @@ FORMATS = {
                       rb"ARROW1\0|FEA1\0|\xff\xff\xff\xff"),
     "delta": Format("parquet.open_parquet", COLUMNS,
                     markers=(DELTA_LOG,), lister="delta.list_delta", is_preferred=True),
-    "csv": Format("csv.reader.open_csv", CELLS, ".csv .tsv .tab",
+    "csv": Format("csv.open_csv", CELLS, ".csv .tsv .tab",
                   options=("delimiter", "encoding", *_LAYOUT), is_preferred=True),
     "excel": Format("excel.open_excel", CELLS, ".xlsx .xlsm .xlsb .xls .ods", rb"\xd0\xcf\x11\xe0",
                     options=("sheet", *_LAYOUT)),

@@ -14,7 +14,7 @@ import numpy as np
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import with_none
 from srff_dask.io.columns import listed, name_of, numeral, quoted
-from srff_dask.io.partitions import Partition, Read, array_part, check_stored_matrix, row_spans
+from srff_dask.io.source import Partition, Read, array_part, check_stored_matrix, row_spans
 from srff_dask.io.stored_arrays import Packing, count_chunks, packing_of, read_stored
 from srff_dask.io.stored_file import cached
 

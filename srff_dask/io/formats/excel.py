@@ -13,9 +13,9 @@ from xml.etree import ElementTree
 from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.io.cells import is_missing_word
 from srff_dask.io.columns import listed, quoted
-from srff_dask.io.formats.csv.reader import open_csv
+from srff_dask.io.formats.csv import open_csv
 from srff_dask.io.formats.csv.text import is_number
-from srff_dask.io.partitions import Partition, ReadRequest
+from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_file import InnerFile, StoredFile, zip_member, zip_members
 
 Sheet = list[list[Any]]

@@ -8,7 +8,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from srff_dask.io.formats.row_groups import grouped_part
-from srff_dask.io.partitions import Partition, ReadRequest, with_row_number_notes
+from srff_dask.io.source import Partition, ReadRequest, with_row_number_notes
 from srff_dask.io.stored_file import InnerFile, StoredFile
 
 

@@ -20,7 +20,7 @@ from srff_dask.io.formats.array_groups import (
     unpacked,
 )
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import Partition, ReadRequest
+from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_arrays import (
     check_sources,
     check_whole,

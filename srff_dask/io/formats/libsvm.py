@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from srff_dask.errors import BadRowError, SrffError, import_extra, tell
-from srff_dask.io.partitions import BLOCK_BYTES, Partition, ReadRequest
+from srff_dask.io.source import BLOCK_BYTES, Partition, ReadRequest
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile
 
 LABEL = "label"

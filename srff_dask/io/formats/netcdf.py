@@ -19,7 +19,7 @@ from srff_dask.io.formats.array_groups import (
     with_text_decoded,
 )
 from srff_dask.io.formats.hdf5 import open_hdf5
-from srff_dask.io.partitions import Partition, ReadRequest
+from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_arrays import packing_of
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 

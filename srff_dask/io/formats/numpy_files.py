@@ -18,7 +18,7 @@ from srff_dask.io.formats.array_groups import (
     whole_matrix_part,
     with_text_decoded,
 )
-from srff_dask.io.partitions import Partition, ReadRequest, array_part, check_stored_matrix
+from srff_dask.io.source import Partition, ReadRequest, array_part, check_stored_matrix
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, zip_member, zip_members
 
 

@@ -11,7 +11,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io.arrow import to_numpy
 from srff_dask.io.columns import FEWEST_COUNTED, listed
 from srff_dask.io.formats.row_groups import ColumnFacts, grouped_part
-from srff_dask.io.partitions import Partition, ReadRequest, with_row_number_notes
+from srff_dask.io.source import Partition, ReadRequest, with_row_number_notes
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
 _BUFFER_BYTES = 2**20

@@ -15,7 +15,7 @@ from srff_dask.io.arrow import arrow_cells
 from srff_dask.io.blocks import unmasked
 from srff_dask.io.cells import NUMBER, VECTOR, Kind, arrow_kind
 from srff_dask.io.columns import check_table_width
-from srff_dask.io.partitions import (
+from srff_dask.io.source import (
     BLOCK_BYTES,
     NO_ROWS,
     Partition,
@@ -83,7 +83,7 @@ def grouped_part(
         return NO_ROWS
     check_table_width(len(schema), str(file))
     with reading(file.root, f"the schema of {file}"):
-        columns = _columns(schema, request)
+        columns = [_as_stated(c, schema, request.as_text) for c in _columns(schema, request)]
     if not columns:
         raise SrffError(f"{file} has no columns; it needs at least one")
     reader = _GroupReader(file, batches, tuple(groups), tuple(columns))
@@ -138,6 +138,13 @@ def _columns(schema: pa.Schema, request: ReadRequest) -> list[_Column]:
             value = text if name.casefold() in request.as_text else text.cast(key.type)
             columns.append(_Column(name, value=value, spelled=text if key.loses_spelling else None))
     return columns
+
+
+def _as_stated(column: _Column, schema: pa.Schema, as_text: frozenset[str]) -> _Column:
+    """Return a decimal column as text if it is stated to be that, since floats lose its digits."""
+    is_stated = column.position is not None and column.name.casefold() in as_text
+    is_decimal = is_stated and pa.types.is_decimal(schema.field(column.position).type)
+    return replace(column, type=pa.string()) if is_decimal else column
 
 
 def _of_table(declared: pa.Field, held: _Column | None, keys: Mapping[str, str | None]) -> _Column:

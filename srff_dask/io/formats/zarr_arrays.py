@@ -25,7 +25,7 @@ from srff_dask.io.formats.array_groups import (
     unpacked,
 )
 from srff_dask.io.locations import Location
-from srff_dask.io.partitions import Partition, ReadRequest
+from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_arrays import attributes_of, check_chunks, lost
 from srff_dask.io.stored_file import StoredFile, cached, reading, zip_members
 

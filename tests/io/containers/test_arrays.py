@@ -15,7 +15,7 @@ from srff_dask.dataset.rows import as_rows
 from srff_dask.errors import SrffError
 from srff_dask.io.locations import Location
 from tests.io.formats import save
-from tests.io.reading import values
+from tests.io.reading import taking, values
 from tests.support import normal_rows
 
 X = normal_rows(60, 3)
@@ -84,7 +84,7 @@ def test_arrays_on_disk_know_their_place_and_travel(tmp_path, small_blocks, kind
 def test_xarray_on_disk(tmp_path, small_blocks, chunks):
     LABELLED.to_dataset(name="X").to_zarr(tmp_path, zarr_format=2)
     variable = xr.open_zarr(tmp_path, chunks=chunks)["X"]
-    rows = as_rows(variable, columns=["c", "a"])
+    rows = as_rows(variable, encoding=taking("c", "a"))
     assert np.array_equal(values(rows), X[:, [2, 0]])
     assert Location.parse(tmp_path).contains(rows.sources[0])
     assert not variable.variable._in_memory
@@ -124,8 +124,8 @@ def test_frames_are_matched_by_name_before_they_are_judged(wrap):
     with pytest.raises(SrffError, match="column 'label' holds text"):
         as_rows(wrap(frame))
     with pytest.raises(SrffError, match="lacks 'd'"):
-        as_rows(wrap(frame), columns=["a", "d"])
-    rows = as_rows(wrap(frame), columns=["c", "a"])
+        as_rows(wrap(frame), encoding=taking("a", "d"))
+    rows = as_rows(wrap(frame), encoding=taking("c", "a"))
     assert rows.columns == ("c", "a")
     assert np.array_equal(values(rows), X[:, [2, 0]])
 
@@ -155,7 +155,7 @@ def test_the_dtype_is_kept():
         (X.astype(str), "holds text"),
         (FRAME.assign(day=pd.Timestamp(0)), "'day' holds dates"),
         ([[1, 2], [3]], "one length"),
-        ("data.npy", "not a path"),
+        ("data.npy", "does not exist"),
         (None, "got NoneType"),
         (LABELLED.to_dataset(name="X"), "several arrays"),
     ],

@@ -13,6 +13,7 @@ import pyarrow.csv
 
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.io.arrow import to_numpy
+from srff_dask.io.blocks import LARGEST_EXACT
 from srff_dask.io.cells import CURRENCY_SIGNS, DATE, MISSING_WORDS, NUMBER, TEXT, USUAL_GAPS, Kind
 from srff_dask.io.columns import FEWEST_COUNTED, quoted
 from srff_dask.io.formats.csv.layout import CsvLayout
@@ -46,7 +47,6 @@ _AMOUNT = re.compile(
 )
 # A whole number that starts with a zero, or has more digits than a float64 holds.
 _MAY_BE_A_CODE = re.compile(rb"0(?<![\d.+-]0)\d|(?<![\d.])\d{16}")
-_LARGEST_EXACT = 2**53
 _NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{INFINITE[4:]})$"
 
 
@@ -295,7 +295,7 @@ def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool =
         own, present = cells.slice(i * len(lines), len(lines)), ~is_missing[i]
         if matches(own, r"^0\d+$").any():
             kinds[i] = Kind(TEXT, detail="codes with leading zeros")
-        elif values[i, present].max() >= _LARGEST_EXACT:
+        elif values[i, present].max() >= LARGEST_EXACT:
             codes = to_numpy(own.dictionary_encode().indices, np.int32)[present]
             if len(np.unique(values[i, present])) < len(np.unique(codes)):
                 kinds[i] = Kind(TEXT, detail="ids that differ only in their last digits")
