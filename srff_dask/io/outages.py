@@ -74,14 +74,22 @@ def is_transient(error: BaseException | None) -> bool:
         return False
     if names & _BROKEN_CONNECTION or isinstance(error, TimeoutError | socket.gaierror):
         return True
-    answer = getattr(error, "response", None)
-    if isinstance(answer, dict):
-        status = answer.get("ResponseMetadata", {}).get("HTTPStatusCode")
-        code = answer.get("Error", {}).get("Code")
-        return status in _TRY_AGAIN_STATUSES or code in TRY_AGAIN_CODES
-    statuses = (getattr(error, name, None) for name in ("status", "status_code", "code"))
-    is_busy = any(isinstance(status, int) and status in _TRY_AGAIN_STATUSES for status in statuses)
+    code = _boto_answer(error).get("Error", {}).get("Code")
+    is_busy = http_status(error) in _TRY_AGAIN_STATUSES or code in TRY_AGAIN_CODES
     return is_busy or is_transient(error.__cause__)
+
+
+def http_status(error: BaseException | None) -> int | None:
+    """Return the status of the answer behind an error of S3's, Azure's or Google's client."""
+    if error is None:
+        return None
+    statuses = [_boto_answer(error).get("ResponseMetadata", {}).get("HTTPStatusCode")]
+    statuses += [getattr(error, name, None) for name in ("status", "status_code", "code")]
+    return next((s for s in statuses if isinstance(s, int)), None) or http_status(error.__cause__)
+
+
+def _boto_answer(error: BaseException) -> dict[str, Any]:
+    return answer if isinstance(answer := getattr(error, "response", None), dict) else {}
 
 
 class Backoff:
@@ -96,8 +104,9 @@ class Backoff:
         if not is_transient(error):
             raise error
         now, timeout = time.monotonic(), self._timeout()
-        # An attempt that began before the time was up may have hung on a dead connection.
-        if not timeout or self._attempt_start - self._start >= timeout:
+        # An attempt that hung on a dead connection says nothing of the time since it began.
+        last_known = self._attempt_start if "Timeout" in type(error).__name__ else now
+        if last_known - self._start >= timeout:
             raise OSError(
                 f"it has not answered for {now - self._start:.0f} s "
                 f"({getattr(error, 'strerror', None) or str(error) or type(error).__name__}), and "

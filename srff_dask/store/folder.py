@@ -18,13 +18,17 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from weakref import WeakSet
+
+import google_crc32c
 
 from srff_dask.errors import SrffError
 from srff_dask.io.disk import patiently, replacing, sync_name
 from srff_dask.io.locations import Location
-from srff_dask.io.outages import TRY_AGAIN_CODES, outage_timeout, riding_out
+from srff_dask.io.outages import TRY_AGAIN_CODES, http_status, outage_timeout, riding_out
 from srff_dask.store.layout import MANIFEST, PARTIAL, ROOT, is_clutter
 
 Guard: TypeAlias = Callable[[], None]
@@ -37,14 +41,17 @@ _REQUESTS_AT_ONCE = 16
 _UPLOADING_BYTES = 33 * 2**20
 # botocore's pool of 10 would make the uploads of two threads wait for each other.
 _S3_CONNECTIONS = 128
-# S3 deletes at most this many keys in one request.
-_KEYS_PER_DELETE = 1000
 # A larger file is left to s3fs, which sends it in parts.
 _LARGEST_PUT_BYTES = 2**30
+# A server reads a body of this size even if it refuses the request.
+_SMALL_PUT_BYTES = 2**16
 # An upload that makes no progress for this long is given up and sent again.
 _STALLED_SECONDS = 10.0
 # AWS advises repeating a small request after 2 s, since another connection is likely to be fine.
 _PROMPT_SECONDS = 2.0
+
+# These are the s3fs file systems whose servers have refused a condition or a CRC32C.
+_WITHOUT_CONDITIONS: WeakSet[Any] = WeakSet()
 
 
 @contextmanager
@@ -163,6 +170,10 @@ class LocalFolder:
     def impatient(self) -> Self:
         return self
 
+    def remembered(self, *, documents: bool) -> Self:
+        """Return this folder, since it costs little to look again."""
+        return self
+
     @contextmanager
     def writing_behind(self, chunk_bytes: int) -> Iterator[Self]:
         """Yield this folder, since the operating system already writes behind the caller."""
@@ -245,7 +256,7 @@ class _UploadQueue:
             self.errors.append(error)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RemoteFolder:
     """A folder behind an fsspec URL, where one upload is atomic and durable.
 
@@ -255,14 +266,19 @@ class RemoteFolder:
     Attributes:
         timeout: the seconds for which a request is repeated, or None to follow the Dask setting.
         uploads: where writes are queued, inside `writing_behind`.
+        sizes, contents: what a `remembered` folder knows of its files, by their keys.
     """
+
+    _KEYS_PER_DELETE: ClassVar[int] = 1
 
     place: Location
     guard: Guard | None = None
     timeout: float | None = None
     uploads: _UploadQueue | None = None
-    _connections: dict[int, tuple[Any, str]] = field(default_factory=dict, init=False, repr=False)
-    _has_answered: threading.Event = field(default_factory=threading.Event, repr=False)
+    sizes: dict[str, int] | None = None
+    contents: dict[str, bytes | None] = field(default_factory=dict)
+    _connections: dict[int, tuple[Any, str]] = field(default_factory=dict, init=False)
+    _has_answered: threading.Event = field(default_factory=threading.Event)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker waits as long as the process that sent it the folder would.
@@ -272,7 +288,8 @@ class RemoteFolder:
         return self.place, self.guard
 
     def subfolder(self, key: str) -> Self:
-        return replace(self, place=replace(self.place, address=f"{self.place.address}/{key}"))
+        place = replace(self.place, address=f"{self.place.address}/{key}")
+        return replace(self, place=place, sizes=None, contents={})
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> bytes | None:
         def get() -> bytes | None:
@@ -280,6 +297,10 @@ class RemoteFolder:
                 return self._get(key, start, stop)
             return None
 
+        if self.sizes is not None and key not in self.sizes:
+            return None
+        if content := self.contents.get(key):
+            return content[start:stop]
         return self._request("reach", get)
 
     def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
@@ -289,9 +310,13 @@ class RemoteFolder:
         # The pieces may share one buffer, so each is copied before the next is asked for.
         buffer = io.BytesIO()
         size = sum(map(buffer.write, pieces))
-        put = partial(self._put, key, buffer.getvalue())
-        upload = partial(self._request, "write to", put, is_guarded=True)
-        self.uploads.add_file(upload) if self.uploads else upload()
+        if self.uploads:
+            self.uploads.add_file(partial(self._upload_new, key, buffer.getvalue()))
+        else:
+            self._upload(key, buffer.getvalue())
+        if self.sizes is not None:
+            self.sizes[key] = size
+            self.contents[key] = buffer.getvalue() if key.endswith(ROOT) else None
         return size
 
     def write_many(self, files: Mapping[str, bytes], sync: bool = True) -> None:
@@ -301,21 +326,30 @@ class RemoteFolder:
         return side_by_side(work, items)
 
     def touch(self, key: str) -> None:
-        upload = partial(self._request, "write to", partial(self._put, key, b""))
+        def upload() -> None:
+            try:
+                self._put(key, b"")
+            except Exception:
+                # After an outage the record would accuse a chunk that was written in good time.
+                self._upload(key, b"")
+
         self.uploads.add_record(upload) if self.uploads else upload()
 
     def delete(self, keys: Iterable[str]) -> None:
-        def remove(key: str) -> None:
-            with suppress(FileNotFoundError):
-                self._filesystem.rm_file(self._path(key))
+        def delete_some(first: int) -> None:
+            remove = partial(self._remove, doomed[first : first + self._KEYS_PER_DELETE])
+            self._request("delete from", remove, is_guarded=True)
 
-        def delete_one(key: str) -> None:
-            self._request("delete from", partial(remove, key), is_guarded=True)
-
-        side_by_side(delete_one, list(keys))
+        doomed = list(keys)
+        side_by_side(delete_some, range(0, len(doomed), self._KEYS_PER_DELETE))
+        if self.sizes is not None:
+            for key in doomed:
+                self.sizes.pop(key, None)
 
     def files(self, under: str = "", but: str | None = None) -> Iterator[tuple[str, int]]:
-        for key, size in self._listing(under):
+        prefix = f"{under}/" if under else ""
+        known = [(k, n) for k, n in (self.sizes or {}).items() if k.startswith(prefix)]
+        for key, size in self._listing(under) if self.sizes is None else known:
             is_left_out = but is not None and key.startswith(f"{but}/")
             name = key.rpartition("/")[2]
             if name and not is_left_out and not is_clutter(name):
@@ -332,6 +366,18 @@ class RemoteFolder:
         """Return the same folder for small requests that are tried once and wait behind none."""
         options = {**self.place.storage_options, "skip_instance_cache": True}
         return type(self)(replace(self.place, storage_options=options), timeout=0)
+
+    def remembered(self, *, documents: bool) -> Self:
+        """Return the same folder for one step under the sole lock, which asks for nothing twice.
+
+        It lists all the files and reads the root now, with `documents` every other zarr.json too,
+        and then answers from those and from its own writes.
+        """
+        questions: list[Any] = [lambda: dict(self._listing("")), lambda: self.read(ROOT)]
+        sizes, root = side_by_side(lambda ask: ask(), questions)
+        keys = [key for key in sizes if documents and key.endswith(f"/{ROOT}")]
+        contents = dict(zip(keys, self.read_many(keys), strict=True))
+        return replace(self, sizes=sizes, contents=contents | {ROOT: root})
 
     @contextmanager
     def writing_behind(self, chunk_bytes: int) -> Iterator[Self]:
@@ -364,6 +410,13 @@ class RemoteFolder:
         self._has_answered.set()
         return result
 
+    def _upload(self, key: str, content: bytes) -> None:
+        self._request("write to", partial(self._put, key, content), is_guarded=True)
+
+    def _upload_new(self, key: str, content: bytes) -> None:
+        """Upload a file that is unlikely to exist yet."""
+        self._upload(key, content)
+
     def _connection(self) -> tuple[Any, str]:
         """Return this process's file system and our path in it. A parent's is dead in a child."""
         if (process := os.getpid()) not in self._connections:
@@ -394,6 +447,11 @@ class RemoteFolder:
             self._filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
             self._filesystem.pipe_file(path, content)
 
+    def _remove(self, keys: list[str]) -> None:
+        for key in keys:
+            with suppress(FileNotFoundError):
+                self._filesystem.rm_file(self._path(key))
+
     def _listing(self, under: str) -> Iterator[tuple[str, int]]:
         find = partial(self._filesystem.find, self._path(under), detail=True)
         for path, item in self._request("reach", find).items():
@@ -417,13 +475,7 @@ class S3Folder(RemoteFolder):
     is listed ends in a slash, and no order is assumed, as directory buckets require.
     """
 
-    def delete(self, keys: Iterable[str]) -> None:
-        def delete_batch(first: int) -> None:
-            remove = partial(self._remove, all_keys[first : first + _KEYS_PER_DELETE])
-            self._request("delete from", remove, is_guarded=True)
-
-        all_keys = list(keys)
-        side_by_side(delete_batch, range(0, len(all_keys), _KEYS_PER_DELETE))
+    _KEYS_PER_DELETE = 1000  # This is the most that S3 takes.
 
     def is_file(self) -> bool:
         def has_object() -> bool:
@@ -444,6 +496,8 @@ class S3Folder(RemoteFolder):
     def _connect(self) -> tuple[Any, str]:
         options = dict(self.place.storage_options)
         config = {"max_pool_connections": _S3_CONNECTIONS, **options.get("config_kwargs", {})}
+        # Signing would hash each chunk again. botocore leaves that out over TLS in any case.
+        config["s3"] = {"payload_signing_enabled": False, **config.get("s3", {})}
         options["config_kwargs"] = config | {"retries": {"total_max_attempts": 1}}
         filesystem, root = replace(self.place, storage_options=options).filesystem()
         filesystem.retries = 1
@@ -475,6 +529,28 @@ class S3Folder(RemoteFolder):
         is_whole = not start and stop is None
         span = {} if is_whole else {"Range": f"bytes={start}-{'' if stop is None else stop - 1}"}
         return self._call("get_object", **self._address(key), **span)["Body"]
+
+    def _upload_new(self, key: str, content: bytes) -> None:
+        """Try first on the condition that the file is new.
+
+        An upload that a broken link holds up cannot be called back. On that condition, it cannot
+        replace what a successor has written by the time that it arrives.
+        """
+        filesystem = self._filesystem
+        if filesystem not in _WITHOUT_CONDITIONS and len(content) <= _LARGEST_PUT_BYTES:
+            if self.guard:
+                self.guard()
+            request = {"Body": io.BytesIO(content), "IfNoneMatch": "*"}
+            # botocore's own checksum is ten times slower, and all uploads share its one thread.
+            checksum = google_crc32c.value(content).to_bytes(4, "big")
+            request["ChecksumCRC32C"] = base64.b64encode(checksum).decode()
+            try:
+                self._call("put_object", **self._address(key), **request)
+                return
+            except Exception as error:
+                if http_status(error) in (HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_IMPLEMENTED):
+                    _WITHOUT_CONDITIONS.add(filesystem)
+        self._upload(key, content)
 
     def _put(self, key: str, content: bytes) -> None:
         if len(content) > _LARGEST_PUT_BYTES:
@@ -524,8 +600,12 @@ class S3Folder(RemoteFolder):
 async def _s3_request(filesystem: Any, method: str, request: dict[str, Any]) -> dict[str, Any]:
     await filesystem.set_session()
     events = (await filesystem.get_s3(request["Bucket"])).meta.events
-    events.register("before-sign.s3.DeleteObjects", _add_content_md5, unique_id="srff-md5")
-    events.register("before-sign.s3.PutObject", _send_at_once, unique_id="srff-expect")
+    for event, handler in (
+        ("before-sign.s3.DeleteObjects", _add_content_md5),
+        ("provide-client-params.s3.PutObject", _decide_on_asking),
+        ("before-sign.s3.PutObject", _send_at_once),
+    ):
+        events.register(event, handler, unique_id=f"srff-{event}")  # A second time does nothing.
     # The class's own method makes one attempt, whatever `make_patient` has done to the instance.
     answer = await type(filesystem)._call_s3(filesystem, method, **request)
     if stream := answer.get("Body"):
@@ -545,7 +625,15 @@ def _add_content_md5(request: Any, **_: Any) -> None:
 
 def _send_at_once(request: Any, **_: Any) -> None:
     """Send an upload's body without asking first, which would cost a second round trip."""
-    del request.headers["Expect"]
+    if not request.context.get("asks_first"):
+        del request.headers["Expect"]
+
+
+def _decide_on_asking(params: dict[str, Any], context: dict[str, Any], **_: Any) -> None:
+    """Let a large upload ask first when repeated: a refusal in mid-body looks like an outage."""
+    body = params.get("Body")
+    is_small = isinstance(body, io.BytesIO) and len(body.getvalue()) <= _SMALL_PUT_BYTES
+    context["asks_first"] = not is_small and "IfNoneMatch" not in params
 
 
 def side_by_side(request: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:

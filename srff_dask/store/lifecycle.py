@@ -39,9 +39,13 @@ def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bo
             raise SrffError(f"the store {place} overlaps the input {source}; put it elsewhere")
     if place.protocol in ("http", "https"):
         raise SrffError(f"cannot write to {place}; name a local folder or an s3:// address")
-    if folder.is_file():
+
+    def has_root() -> bool:
+        return (overwrite and _has_lost_its_root(folder)) or root_attribute(folder) is not None
+
+    is_file, is_store = folder.each(lambda ask: ask(), [folder.is_file, has_root])
+    if is_file:
         raise SrffError(f"{place} is a file, and a store is a folder; choose another path")
-    is_store = (overwrite and _has_lost_its_root(folder)) or root_attribute(folder) is not None
     if is_store and not overwrite:
         return
     for key, _ in folder.files():
@@ -129,6 +133,7 @@ def clear(folder: Folder, format_version: int) -> None:
 
 def create(folder: Folder, header: Header, rule: Rule) -> None:
     """Make a plain store without chunks, in place of whatever store was here."""
+    folder = folder.remembered(documents=False)
     clear(folder, header.format_version)
     documents = {keys.MANIFEST: ledger_document([]), **dict(array_documents(header))}
     folder.write_many({key: document_bytes(d) for key, d in documents.items()} | rule_files(rule))
@@ -164,6 +169,8 @@ def discard(folder: Folder, chunks: Collection[int]) -> None:
 
 
 def finalize(folder: Folder) -> None:
+    """Fold the records into the manifest, and mark the store complete."""
+    folder = folder.remembered(documents=True)
     state = require_state(folder)
     header = state.header
     if missing := state.missing():

@@ -31,6 +31,7 @@ from typing import Any
 
 from srff_dask.errors import SrffError
 from srff_dask.io.locations import Location
+from srff_dask.io.outages import outage_timeout
 from srff_dask.store.folder import Folder, LocalFolder, explained, open_folder, unseen_store
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, ROOT
 
@@ -84,6 +85,7 @@ class Lease:
 
     def acquire(self) -> None:
         """Write the lease. Whether another run holds one too is for the caller to find out."""
+        outage_timeout()  # A mistyped setting should not go unnoticed until the first outage.
         start = _clocks()
         for key in self.key, self.key + _TOKEN:
             self._folder.write(key, [self._content()], sync=False)
@@ -250,6 +252,7 @@ def locked_file(place: Location) -> Iterator[None]:
     finally:
         if place.is_local:
             with suppress(OSError):  # The next holder may be in it already.
+                os.rmdir(os.path.join(folder.place.address, LEDGER))
                 os.rmdir(folder.place.address)
 
 

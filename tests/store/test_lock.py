@@ -1,6 +1,7 @@
 import errno
 import fcntl
 import json
+import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier, Event
 
@@ -10,7 +11,7 @@ import srff_dask as srff
 from srff_dask.io.locations import Location
 from srff_dask.store import locking
 from srff_dask.store.folder import open_folder
-from srff_dask.store.locking import locked
+from srff_dask.store.locking import locked, locked_file
 from tests.support import contents, normal_rows
 
 
@@ -111,3 +112,17 @@ def test_a_share_that_answers_eacces_for_a_held_lock_is_busy(tmp_path, monkeypat
     monkeypatch.setattr(fcntl, "flock", like_smb)
     with locked(folder), pytest.raises(srff.SrffError, match="another run"), locked(folder):
         pass
+
+
+def test_the_lock_on_one_file_is_waited_for_and_leaves_nothing(folder):
+    place, total = folder.subfolder("model.npz").place, [0]
+
+    def add_one(_):
+        with locked_file(place):
+            before = total[0]
+            time.sleep(0.05)
+            total[0] = before + 1
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(add_one, range(3)))
+    assert total == [3] and not folder.names()
