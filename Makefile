@@ -18,7 +18,7 @@ QUICK := preprocessing execution released test_imports.py \
 	drift/test_monitoring.py models/test_gram.py models/test_quantiles.py \
 	models/test_raw_tables.py sklearn/test_inputs.py cli/test_prepare.py
 
-.PHONY: demo quick test lint soak s3-test slurm-test package-test benchmarks
+.PHONY: demo quick test lint soak s3-test cluster-test kubernetes-test slurm-test package-test benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -49,6 +49,28 @@ $(SRFF_TOOLS)/s3/bin/minio:
 s3-test: $(VENV)/installed-dev $(SRFF_TOOLS)/s3/bin/minio
 	$(BIN)/python -m pytest -v -n 3 --dist worksteal tests/s3/real_*.py
 
+# Linux, as root. Every server runs in namespaces that have no route out, and ends with them.
+cluster-test: $(VENV)/installed-dev $(SRFF_TOOLS)/s3/bin/minio
+	tests/cluster/isolated.sh $(BIN)/python -m pytest -v tests/cluster/real_hosts.py
+
+$(SRFF_TOOLS)/kubernetes/bin/kubelet:
+	tests/install_tools.sh $(SRFF_TOOLS)/kubernetes 'kubernetes-server=1.34' \
+		'kubernetes-client=1.34' 'kubernetes-node=1.34' etcd crun buildah
+
+# These are unpacked and not installed, which would start a service of the system's.
+$(SRFF_TOOLS)/debian/usr/bin/containerd:
+	mkdir -p $(SRFF_TOOLS)/debian
+	apt-get update -qq
+	cd $(SRFF_TOOLS)/debian && apt-get download netavark containernetworking-plugins containerd \
+		&& for package in *.deb; do dpkg-deb --extract $$package . && rm $$package || exit; done
+
+# Debian 12, as root, with a CPython 3.13 on PATH or in pyenv.
+kubernetes-test: $(VENV)/installed-dev $(SRFF_TOOLS)/s3/bin/minio \
+		$(SRFF_TOOLS)/kubernetes/bin/kubelet $(SRFF_TOOLS)/debian/usr/bin/containerd
+	$(BIN)/python -m tests.cluster.images $(SRFF_TOOLS)/images
+	tests/cluster/isolated.sh $(BIN)/python -m pytest -v -rP --show-capture=stdout \
+		tests/cluster/real_kubernetes.py; status=$$?; rm -r $(SRFF_TOOLS)/images; exit $$status
+
 # Debian or Ubuntu. The test starts daemons of its own, and uses none of the system's.
 slurm-test: $(VENV)/installed-dev
 	@for program in slurmctld slurmd sbatch munged; do \
@@ -65,9 +87,10 @@ package-test: $(VENV)/installed-dev
 
 soak: $(VENV)/installed-dev
 	$(BIN)/python -m tests.survival.soak 1000
+	$(BIN)/python -m tests.survival.nights 500
 
 benchmarks: $(VENV)/installed-dev
 	for name in throughput command transform scale reduction ridge accuracy kernels spectra compact \
-			models raw_tables ablation feeding drift monitoring pca tradeoffs; do \
+			models raw_tables ablation feeding drift monitoring pca tradeoffs nightly uploads; do \
 		$(BENCH) -m benchmarks.$$name || exit; \
 	done

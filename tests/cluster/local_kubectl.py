@@ -1,6 +1,7 @@
-"""A stand-in for the four kubectl calls of run.sh. Each container's command really runs, here.
+"""A stand-in for the calls of kubectl in run.sh. Each container's command really runs, here.
 
-What has been applied is kept in the JSON file that KUBECTL_STATE names.
+What has been applied is kept in the JSON file that KUBECTL_STATE names. While a file of that
+name with ".down" exists, the next `get` deletes it and fails as if the API server were restarting.
 """
 
 import json
@@ -22,8 +23,10 @@ def expanded(argument, variables):
 
 def run_job(spec, state):
     (container,) = spec["template"]["spec"]["containers"]
-    if "missing" in container["image"]:  # its pod stays pending
+    if "missing" in container["image"]:  # Its pod stays pending.
         return {"conditions": "", "log": ""}
+    if spec["template"]["spec"]["securityContext"]["runAsUser"] == 0:
+        return {"conditions": "", "log": "", "events": "FailedCreate: violates PodSecurity"}
     variables = {}
     for source in container["envFrom"]:
         if "configMapRef" in source:
@@ -55,11 +58,18 @@ def main(verb, *arguments):
                 state["maps"][name] = item["data"]
             elif name not in state["jobs"]:
                 state["jobs"][name] = run_job(item["spec"], state)
-    elif verb == "get":
+    elif (
+        verb == "get" and (down := file.with_suffix(".down")).exists() and "status" in arguments[2]
+    ):
+        down.unlink()
+        sys.exit("Unable to connect to the server: EOF")
+    elif verb == "get" and arguments[0] == "job":
         print(state["jobs"][arguments[1]]["conditions"], "ready=0 succeeded= failed=", end="")
+    elif verb == "get":
+        print(state["jobs"][re.search("name=([^,]+)", arguments[1])[1]].get(arguments[0], ""))
     elif verb == "logs":
         print(state["jobs"][arguments[0].removeprefix("job/")]["log"], end="")
-    else:
+    elif verb != "patch":
         sys.exit(f"unknown command {verb}")
     file.write_text(json.dumps(state))
 
