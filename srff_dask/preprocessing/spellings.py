@@ -60,7 +60,7 @@ def spelling(cell: Any) -> str | None:
 def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
     """Return the spelling of each distinct cell, and for each row the position of its own."""
     distinct, owners = distinct_cells(values)
-    return list(map(spelling, distinct)), owners
+    return [cell if type(cell) is str and cell else spelling(cell) for cell in distinct], owners
 
 
 def distinct_cells(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
