@@ -47,6 +47,8 @@ AS_GIVEN, SCALED, UNSCALED, READINGS = "as given", "scaled", "unscaled", "readin
 # A printed table of the columns has at most this many lines, and names of at most this length.
 _MOST_LINES = 40
 _LONGEST_NAME = 28
+# Readings become numbers in tiles of this size, which bounds the memory that a thread keeps.
+_TILE_BYTES = 2**22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -391,17 +393,31 @@ class Encoding:
         return values, pending
 
     def numbers(self, readings: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-        """Return what `encode` gives, from any rows of what it gives in the form of readings."""
+        """Return what `encode` gives, in C order, from any rows of what it gives as readings."""
+        from srff_dask.compute.jit import workspace  # numba is slow to import.
+
         if self.form == READINGS:
             return readings.astype(dtype, copy=False)
-        values, pending = self._scaled_matrix(readings, dtype)
-        if values is None:
-            values = np.empty((self.dim, len(readings)), dtype).T
-        for i in pending if len(readings) else ():
+        n_rows, (values, pending) = len(readings), self._scaled_matrix(readings, dtype)
+        if values is not None:
+            self._write_readings(values, readings, pending)
+            return np.ascontiguousarray(values)
+        values = np.empty((n_rows, self.dim), dtype)
+        step = max(1, min(n_rows, _TILE_BYTES // (self.dim * values.itemsize)))
+        # Each column of a tile is written in one run, and the tile is then transposed. Columns that
+        # start a power of two apart would share their cache sets, which makes that far slower.
+        with workspace(values.dtype, (self.dim, step // 32 * 32 + 48)) as (columns,):
+            for top in range(0, n_rows, step):
+                tile = np.asfortranarray(readings[top : top + step])
+                self._write_readings(columns[:, : len(tile)].T, tile, pending)
+                values[top : top + step] = columns[:, : len(tile)].T
+        return values
+
+    def _write_readings(self, values: np.ndarray, readings: np.ndarray, positions: Any) -> None:
+        for i in positions if len(readings) else ():
             own = readings[:, self._reading_edges[i] : self._reading_edges[i + 1]]
             own, is_missing = own.astype(np.float64, copy=False), own == GAP
             self._write(values, i, np.where(is_missing, np.nan, own) if is_missing.any() else own)
-        return values
 
     @cached_property
     def _reading_edges(self) -> list[int]:
