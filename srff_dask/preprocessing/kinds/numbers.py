@@ -308,7 +308,9 @@ def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False
     if cells.ndim > 1 or cells.dtype.kind not in "OUST":
         raise place.bad_row(0, f"holds {quoted(str(cells[0]))}, not a number; convert it")
     distinct, owners = distinct_cells(cells)
-    found = [(amount if type(cell) is str else _value)(cell, has_decimal_comma) for cell in distinct]
+    found = [
+        (amount if type(cell) is str else _value)(cell, has_decimal_comma) for cell in distinct
+    ]
     strays = [name_of(cell) for cell, value in zip(distinct, found, strict=True) if value is None]
     return strays_as_missing(np.array(found, np.float64)[owners], strays, "a number", place)
 
