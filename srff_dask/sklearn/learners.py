@@ -71,7 +71,7 @@ class _Learner(BaseEstimator):
         request = LearningRequest(
             width + width % 2, self.learn, self.effort, seed, self.kernel, self.nu
         )
-        table = checked_input(self, X, fitting=True, encodes=True)
+        table = checked_input(self, X, True, encodes=True, beside=(y, weights, *roles.values()))
         columns, roles = (self.missing, self.categorical), roles | {"stated": stated_by(self)}
         problem = LearningProblem(
             table, checked_target(y, task), weights, class_weight, task, *columns, **roles

@@ -125,7 +125,7 @@ class RidgeBase(BaseEstimator):
 
     def _paired(self, X: Any, y: Any, weights: Any, task: str) -> tuple[np.ndarray, ...]:
         check_is_fitted(self, "coef_")
-        table = checked_input(self, X, fitting=False)
+        table = checked_input(self, X, fitting=False, beside=(y, weights))
         encoding = self._space.encoding or encoding_of(self.rule_)
         return paired_outputs(self._function(), table, encoding, task, y, weights)
 
@@ -177,7 +177,7 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. X, y and sample_weight may each be in memory or on Dask, in any chunks."""
-        table = checked_input(self, X, fitting=True)
+        table = checked_input(self, X, fitting=True, beside=(y, sample_weight))
         examples = checked_examples(self, table, y, sample_weight, "regression")
         moments = self._fit(examples)
         support = support_of(self.rule_, moments.box)
@@ -254,7 +254,7 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. X, y and sample_weight may each be in memory or on Dask, in any chunks."""
-        table = checked_input(self, X, fitting=True)
+        table = checked_input(self, X, fitting=True, beside=(y, sample_weight))
         examples = checked_examples(self, table, y, sample_weight, "classification")
         classes, n_labels = np.asarray(examples.classes), examples.targets.shape[1]
         if len(classes) < 2:

@@ -1,6 +1,7 @@
 """scikit-learn's conventions for X and y, in fitting and in scoring."""
 
 import operator
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +18,7 @@ from srff_dask.execution.reduction import reduce_rows
 from srff_dask.io.blocks import Block, as_array, is_instance
 from srff_dask.io.cells import TEXT, is_pandas
 from srff_dask.io.in_memory import is_variable
+from srff_dask.io.input import as_input
 from srff_dask.io.source import Source
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.stated import Stated
@@ -24,20 +26,32 @@ from srff_dask.rules.lazy import RowFunction
 from srff_dask.rules.rule import Rule, encoding_of
 
 
-def checked_input(estimator: Any, X: Any, fitting: bool, *, encodes: bool = False) -> Source:
-    """X as a table. Notes or checks its width and column names, as scikit-learn does.
+def checked_input(
+    estimator: Any, X: Any, fitting: bool, *, encodes: bool = False, beside: Sequence[Any] = ()
+) -> Source:
+    """Return X as a table, and note or check its width and column names as scikit-learn does.
 
-    An estimator that `encodes` takes gaps and text, and so does one whose rule has an encoding.
+    An estimator that `encodes` takes missing values and text, and so does one whose rule has an
+    encoding. Files are read as the commands read them, with the columns that the target and the
+    weights `beside` X may name, and once there is a fit they are matched to it by name.
     """
+    is_raw = encodes or truth_value("prepare", getattr(estimator, "prepare", False))
     encoding = given_encoding(estimator)
-    encodes = encodes or truth_value("prepare", getattr(estimator, "prepare", False))
-    encodes = encodes or bool(getattr(estimator, "types", None))
+    encodes = is_raw or bool(getattr(estimator, "types", None))
     encodes = encodes or not (encoding is None or encoding.is_plain)
     if _is_bare(X) and not (encodes and _holds_text(X)):
         finite = "allow-nan" if encodes else True
         options = {"accept_sparse": "csr", "reset": fitting, "ensure_all_finite": finite}
         return as_table(validate_data(estimator, X, **options))
-    table = as_table(X, may_compute=fitting)
+    if as_input(X) is None:
+        table = as_table(X, may_compute=fitting)
+    else:
+        names = [label for label in beside if isinstance(label, str)]
+        if not fitting:
+            space = getattr(estimator, "_space", None)
+            fitted = (space and space.encoding) or encoding_of(estimator.rule_)
+            return as_table(X, fitted, also=names, as_text=stated_by(estimator).texts)
+        table = as_table(X, encoding, also=names, raw=is_raw, as_text=stated_by(estimator).texts)
     if is_pandas(X) and not encodes:
         table = _with_numerals_read(X, table)
     validate_data(estimator, _stand_in(X, table), reset=fitting, skip_check_array=True)
