@@ -98,7 +98,9 @@ def test_batch_loss_matches_its_definition_and_finite_differences(count):
     points, shares = rng.standard_normal((128, 3)), rng.random(128) / 64
 
     def loss(nodes, weights):
-        row_losses, *gradients = loss_on_rows(GAUSSIAN, points, shares, nodes, weights)
+        row_losses, *gradients = loss_on_rows(
+            dense_kernel(points, 1), points, shares, nodes, weights
+        )
         return shares @ row_losses, *gradients
 
     residual = np.cos((points[:, None] - points) @ nodes.T) @ weights - dense_kernel(points, 1)

@@ -38,6 +38,20 @@ _LEAST_WEIGHT_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
+class CategoryNodes:
+    """The categories' nodes in the other columns' coordinates, and about what error they leave.
+
+    The ordinary nodes approximate κ(s + S) / κ(S), so their weights are multiplied by `factor`.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    phases: CategoryPhases
+    factor: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
 class HashedColumns:
     """The hashed columns of a sample, and what the kernel makes of them.
 
@@ -94,11 +108,9 @@ class HashedColumns:
         useful = (1 + _INTERACTIONS_PER_MAIN) * self._wanted_slots // 2
         return max(1, int(share * n_nodes), n_nodes - useful)
 
-    def completed(
-        self, nodes: np.ndarray, weights: np.ndarray, n_nodes: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, CategoryPhases]:
-        """Return `n_nodes` nodes, weights and phases, from a rule for κ(s + S) / κ(S)."""
-        first, count = len(weights), len(self.vocabularies)
+    def nodes_from(self, first: int, n_nodes: int, rng: np.random.Generator) -> CategoryNodes:
+        """Return the nodes that follow the `first` ordinary ones in a rule of `n_nodes`."""
+        count, squared_error = len(self.vocabularies), 0.0
         floor = float(self._value(self.offset)) if first < n_nodes else 1.0
         # Sharing one category alone gains a total. The rest up to 1 comes from sharing several,
         # which counts only under a narrow kernel, and is left out where weights need not sum to 1.
@@ -116,14 +128,11 @@ class HashedColumns:
         for c in np.flatnonzero(counts[:-1:2]).tolist():
             n_main, n_interactions = counts[2 * c : 2 * c + 2]
             multipliers[runs[2 * c] : runs[2 * c + 1]] = (np.arange(n_main) + 0.25) / n_main
-            by_run[2 * c : 2 * c + 2] = self._weights(
-                c, totals[c], sizes[c], n_main, n_interactions
-            )
+            found, square = self._weights(c, totals[c], sizes[c], n_main, n_interactions)
+            by_run[2 * c : 2 * c + 2], squared_error = found, squared_error + square
         speeds = np.repeat([*[0, _INTERACTION_SPEED] * count, 1], counts)[:, None]
         drawn = speeds * self.kernel.draw(rng, self.others.size, len(speeds))
-        all_nodes = np.zeros((n_nodes, self.others.size + 2 * count))
-        all_nodes[:, self.others] = np.vstack([nodes, drawn])
-        weights = np.append(floor * weights, np.repeat(by_run / np.maximum(counts, 1), counts))
+        weights = np.repeat(by_run / np.maximum(counts, 1), counts)
         columns = zip(self.vocabularies.values(), sizes, strict=True)
         phases = CategoryPhases(
             positions=np.array([*self.vocabularies]),
@@ -132,7 +141,8 @@ class HashedColumns:
             edges=np.cumsum([0, *sizes]),
             multipliers=multipliers,
         )
-        return all_nodes, weights, phases
+        norm = np.mean(self._value(self.separations + self.offset) ** 2) + 1 / DIAGONAL_ROWS
+        return CategoryNodes(drawn, weights, phases, floor, float(squared_error / norm) ** 0.5)
 
     def _layout(self, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
         """Return where the runs of nodes start, and how many categories get their own slots.
@@ -167,8 +177,8 @@ class HashedColumns:
 
     def _weights(
         self, index: int, total: float, n_own: int, n_main: int, n_interactions: int
-    ) -> np.ndarray:
-        """Return the total weights of a column's two runs of nodes, by least squares.
+    ) -> tuple[np.ndarray, float]:
+        """Return the total weights of a column's two runs of nodes, and their mean squared error.
 
         Pairs of rows that share a category should get its gain. Other pairs get noise from the
         interaction nodes and from shared slots. A row's kernel with itself should be 1.
@@ -185,7 +195,8 @@ class HashedColumns:
         matrix = per_pair * terms @ terms.T + np.diag(noise) + diagonal
         found = np.linalg.solve(matrix, per_pair * terms @ gains + diagonal * total)
         found = np.maximum(found, _LEAST_WEIGHT_SHARE * found.sum()) + np.finfo(np.float32).tiny
-        return found * (total / found.sum()) if self.kernel == GAUSSIAN else found
+        found *= total / found.sum() if self.kernel == GAUSSIAN else 1
+        return found, per_pair * np.sum((found @ terms - gains) ** 2) + found**2 @ noise
 
     def _value(self, separations: np.ndarray | float) -> np.ndarray:
         return self.kernel.value(np.atleast_1d(separations)).reshape(np.shape(separations))

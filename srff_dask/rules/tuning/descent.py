@@ -4,6 +4,7 @@ Work is counted from sizes and never by a clock, so that fits repeat exactly. On
 roughly a second on one core.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -127,16 +128,26 @@ def _weights(state: np.ndarray, sum_to_one: bool) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Budget:
+    """The limits of tuning. `fixed_error` is that of other nodes, which it cannot lower."""
+
     work: float
     most_steps: int
     least_gain: float
+    fixed_error: float = 0.0
 
     def share(self, part: float) -> "Budget":
-        return Budget(self.work * part, int(self.most_steps * part), self.least_gain)
+        return replace(self, work=self.work * part, most_steps=int(self.most_steps * part))
 
     def for_nodes(self, n_nodes: int) -> "Budget":
         factor = float(np.clip(n_nodes / _WIDE_NODES, 1, _MOST_WIDTH_FACTOR))
-        return Budget(self.work * factor, self.most_steps, self.least_gain)
+        return replace(self, work=self.work * factor)
+
+    def pays(self, before: Measurement, after: Measurement) -> bool:
+        """Return whether a round cut the whole rule's error by enough to earn a longer one."""
+        before, after = (
+            replace(m, risk=math.hypot(m.risk, self.fixed_error)) for m in (before, after)
+        )
+        return after.may_beat(before, self.least_gain)
 
     def settled_steps(self, n_nodes: int) -> int:
         return int(self.most_steps * min(1, n_nodes / _SETTLED_NODES) ** 0.5)
@@ -253,14 +264,14 @@ class Stage:
 
         A short round can spoil a fine start, so each is compared with the round before.
         """
-        least_gain, after_step = task.budget.least_gain, after_step or task.ticker(most_steps)
+        after_step = after_step or task.ticker(most_steps)
         best, last = (rule, self.measure(*rule)), None
         for steps in _round_lengths(most_steps):
             tuned = self.run(best[0], steps, best[1].error, after_step)
             found = self.measure(*tuned)
             if found.may_beat(best[1]):
                 best = tuned, found
-            if found.risk < NEGLIGIBLE_ERROR or (last and not found.may_beat(last, least_gain)):
+            if found.risk < NEGLIGIBLE_ERROR or (last and not task.budget.pays(last, found)):
                 break
             if not last and best[0] is rule and best[1].error > COARSE_ERROR:
                 break

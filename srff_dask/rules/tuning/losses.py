@@ -14,8 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from srff_dask.compute.elementary import fast_exp, write_cos_sin
-from srff_dask.compute.jit import compiled, wide_vectors
-from srff_dask.compute.pairs import kernel_matrix
+from srff_dask.compute.jit import compiled, compiled_sum, wide_vectors
+from srff_dask.compute.pairs import Points, as_points, kernel_tile, slices
 from srff_dask.compute.threads import map_shards
 from srff_dask.rules.tuning.probe import OutlyingRows, norms
 from srff_dask.theory.kernels import Kernel
@@ -113,7 +113,7 @@ class PairModel:
         halves = image_halves = np.einsum("ij,ij->i", stretched, nodes) / 2
         if rest is not None:
             halves += rest.diagonal() / 2
-        if self.flips is not None:
+        if self.flips is not None and len(self.flips) > 1:
             images = (self.flips.astype(dtype)[:, None] * nodes).reshape(-1, nodes.shape[1])
             weights, image_halves = (np.tile(v, len(self.flips)) for v in (weights, halves))
             weights /= len(self.flips)
@@ -178,8 +178,7 @@ def pair_loss(
     """
     dtype, count = weights.dtype, len(weights)
     n_shards = max(1, count * len(exact) * (2 * dim + 4 * len(exact)) // _SHARD_PRODUCTS)
-    edges = np.arange(n_shards + 1) * count // n_shards
-    parts = list(map(slice, edges[:-1], edges[1:]))
+    parts = [slice(i * count // n_shards, (i + 1) * count // n_shards) for i in range(n_shards)]
     amplitudes, shares = np.sqrt(weights), shares.astype(dtype)
 
     def forward(part: slice) -> tuple[slice, np.ndarray, np.ndarray, np.ndarray]:
@@ -195,23 +194,23 @@ def pair_loss(
         return chain(part, by_phases), by_logs
 
     shards = map_shards(forward, parts)
-    residual = np.negative(exact, dtype=dtype)
-    for shard in shards:
-        residual += shard[-1]
-    np.fill_diagonal(residual, 0)
-    row_losses = (residual * residual) @ shares
-    residual *= np.outer(4 * shares, shares)
+    residual = sum((shard[-1] for shard in shards[1:]), shards[0][-1])
+    row_losses = _weigh_residual(residual, exact.astype(np.float64, copy=False), shares)
     by_nodes, by_logs = map(np.concatenate, zip(*map_shards(backward, shards), strict=True))
     return row_losses, by_nodes, by_logs / (2 * weights)
 
 
 def loss_on_rows(
-    kernel: Kernel, points: np.ndarray, shares: np.ndarray, nodes: np.ndarray, weights: np.ndarray
+    exact: np.ndarray,
+    points: np.ndarray,
+    shares: np.ndarray,
+    nodes: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return `pair_loss` for nodes that move freely. κ is always found in float64."""
+    """Return `pair_loss` for nodes that move freely, on rows whose kernel is `exact`."""
     rows = points.astype(nodes.dtype)
     return pair_loss(
-        kernel_matrix(kernel, points),
+        exact,
         shares,
         weights,
         lambda part: rows @ nodes[part].T,
@@ -246,23 +245,25 @@ class BatchLoss:
         self._blurs, self._deviations = blurs * np.maximum(radii, 1), deviations
         self._kernel, self._rng = kernel, rng
         self._errors = np.ones(len(points))
-        self._drawn: list[tuple[np.ndarray, np.ndarray]] = []
+        self._drawn: list[tuple[np.ndarray, np.ndarray, Points]] = []
+        # Drawing noise costs as much as the kernel does, so each draw takes some stretch of this.
+        self._noise = rng.standard_normal(2 * _STEPS_PER_DRAW * BATCH_ROWS * len(deviations))
 
     def __call__(
         self, nodes: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         if not self._drawn:
             self._draw()
-        chosen, shares = self._drawn.pop()
-        noise = self._rng.standard_normal((len(chosen), len(self._deviations)), dtype=np.float32)
-        batch = self._points[chosen] + noise * self._deviations * self._blurs[chosen, None]
-        row_losses, by_nodes, by_weights = loss_on_rows(self._kernel, batch, shares, nodes, weights)
+        chosen, shares, batch = self._drawn.pop()
+        exact = kernel_tile(self._kernel, batch, batch)
+        row_losses, by_nodes, by_weights = loss_on_rows(exact, batch.block, shares, nodes, weights)
         loss = float(shares @ row_losses)
         if loss > 0:
             self._errors[chosen] += (row_losses * (shares.sum() / loss) - self._errors[chosen]) / 2
         return loss, by_nodes, by_weights
 
     def _draw(self) -> None:
+        """Choose and blur the rows of the next few batches."""
         count = len(self._errors)
         errors = self._errors * self._masses
         odds = _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) * errors / errors.mean()
@@ -270,7 +271,14 @@ class BatchLoss:
         spots = np.arange(BATCH_ROWS) + self._rng.random((_STEPS_PER_DRAW, BATCH_ROWS))
         chosen = np.searchsorted(ends, spots * (ends[-1] / BATCH_ROWS)).clip(max=count - 1)
         shares = self._masses[chosen] / (BATCH_ROWS * odds[chosen])
-        self._drawn = list(zip(chosen, shares, strict=True))
+        rows, size = self._points[chosen.ravel()], len(self._noise) // 2
+        noise = self._noise[self._rng.integers(size) :][:size].reshape(rows.shape)
+        rows += noise * self._deviations * self._blurs[chosen.ravel(), None]
+        points = as_points(
+            rows, np.ones(rows.shape[1]), np.zeros(rows.shape[1]), self._kernel.power
+        )
+        batches = (points[part] for part in slices(len(rows), BATCH_ROWS))
+        self._drawn = list(zip(chosen, shares, batches, strict=True))
 
 
 @compiled
@@ -304,6 +312,22 @@ def _write_overlaps(
                 values[column] += near + far
                 slopes[column] += multiple * (near + far)
                 differences[column] += multiple * (near - far)
+
+
+@compiled_sum
+def _weigh_residual(residual: np.ndarray, exact: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Turn K̂ into 4 · shares_a · shares_b · (κ̂_ab − κ_ab), and return each row's loss."""
+    wide_vectors()
+    real, losses = residual.dtype.type, np.empty_like(shares)
+    for a in range(len(shares)):
+        own, total, factor = residual[a], real(0), real(4) * shares[a]
+        own[a] = exact[a, a]  # The diagonal is left out.
+        for b in range(len(shares)):
+            error = real(own[b] - exact[a, b])
+            total += shares[b] * error * error
+            own[b] = factor * shares[b] * error
+        losses[a] = total
+    return losses
 
 
 @compiled

@@ -197,19 +197,25 @@ class _Selector:
     def _with_categories(
         self, hashed: HashedColumns, n_nodes: int, budget: Budget, advance: Callable[[float], None]
     ) -> Candidate:
-        """Return the best rule for the other columns, completed by nodes for the hashed ones."""
-        method, nodes, weights = "tuned", np.zeros((1, 0)), np.ones(1)
-        if hashed.others.size:
-            width = self.request.recipe.nearest_widths(
-                self._rest.dim, 2 * hashed.n_ordinary(n_nodes)
+        """Return the best rule for the other columns, followed by nodes for the hashed ones."""
+        dim, first, request = hashed.others.size, 1, self.request
+        if dim:
+            valid = request.recipe.nearest_widths(dim, 2 * hashed.n_ordinary(n_nodes))
+            first = min(valid[0] // 2, n_nodes)
+        own = hashed.nodes_from(first, n_nodes, self.rng(n_nodes, 3))
+        method = request.method if request.method in METHODS else "tuned"
+        nodes, weights = np.zeros((n_nodes, self.dim)), np.append(np.ones(first), own.weights)
+        nodes[first:, hashed.others] = own.nodes
+        if dim:
+            rest = self._rest.best(first, replace(budget, fixed_error=own.error), advance)
+            method, nodes[:first, hashed.others], weights[:first] = (
+                rest.method,
+                rest.nodes,
+                rest.weights,
             )
-            rest = self._rest.best(min(width[0] // 2, n_nodes), budget, advance)
-            method, nodes, weights = rest.method, rest.nodes, rest.weights
-        elif self.request.method in METHODS:
-            method = self.request.method
-        nodes, weights, phases = hashed.completed(nodes, weights, n_nodes, self.rng(n_nodes, 3))
-        found = self.unseen.measure(nodes, weights, phases)
-        return Candidate(method, nodes, weights, found, categories=phases)
+        weights[:first] *= own.factor
+        found = self.unseen.measure(nodes, weights, own.phases)
+        return Candidate(method, nodes, weights, found, categories=own.phases)
 
     def _corrected(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]

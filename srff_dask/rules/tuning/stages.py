@@ -114,7 +114,9 @@ def on_model(
         rivals = [stage.run(rival, _RACE_STEPS, start.found.error, tick) for rival in rivals]
     diagonal = task.diagonal_share or 0.0
     first = min(rivals, key=lambda r: model.loss(*r)[0] + diagonal * (r[1].sum() - 1) ** 2)
-    tuned, found = stage.in_rounds(task, first, steps, tick)
+    # The rows will redo the model's last small gains, so a round must gain twice as much here.
+    brief = replace(task, budget=replace(task.budget, least_gain=task.budget.least_gain**2))
+    tuned, found = stage.in_rounds(brief, first, steps, tick)
     nodes, weights = _images(*tuned, flips, n_nodes)
     return Candidate("tuned", nodes @ axes.basis.T, weights, found)
 
