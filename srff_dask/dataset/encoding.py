@@ -15,14 +15,15 @@ from typing import Any
 import numpy as np
 
 from srff_dask.dataset.rows import Rows, as_rows, as_table
-from srff_dask.dataset.sample import chosen_rows, sample_cells
+from srff_dask.dataset.sample import Sample, chosen_rows, sample_cells
 from srff_dask.errors import SrffError, one_of, tell, truth_value
 from srff_dask.execution.reduction import reduce_blocks
-from srff_dask.io.blocks import Origin, check_width, is_sparse, unmasked
+from srff_dask.io.blocks import Origin, as_block, check_width, is_sparse, unmasked
 from srff_dask.io.cells import (
     NUMBER,
     TEXT,
     VECTOR,
+    Columns,
     cells,
     gaps_in,
     is_total,
@@ -68,14 +69,33 @@ def encoded_rows(
     stated: Stated = NOTHING_STATED,
 ) -> Rows:
     """Return the rows of X as numbers, through an encoding that is fitted with these options."""
+    return rows_and_sample(X, missing, categorical, prepare, stated)[0]
+
+
+def rows_and_sample(
+    X: Any, missing: str | None, categorical: Any, prepare: bool, stated: Stated
+) -> tuple[Rows, Sample | None]:
+    """Return `encoded_rows`, and the sample that preparing a large table has read, encoded too.
+
+    It is what `draw_sample` would read again for seed 0 and that size.
+    """
     table = as_table(X, raw=truth_value("prepare", prepare), as_text=stated.texts)
     is_plain = missing is None and categorical is None and not stated.settings
     if not prepare and is_plain:
         refuse_unreadable(table, [])
-        return as_rows(X if isinstance(X, Rows) else table)
-    fit = prepare_table if prepare else learn_encoding
-    return as_rows(
-        table, encoding=fit(table, missing=missing, categorical=categorical, stated=stated)
+        return as_rows(X if isinstance(X, Rows) else table), None
+    if not prepare:
+        encoding = learn_encoding(table, missing=missing, categorical=categorical, stated=stated)
+        return as_rows(table, encoding=encoding), None
+    encoding, sampled = _prepared(table, missing, categorical, stated)
+    rows = as_rows(table, encoding=encoding)
+    if not sampled or len(sampled[0]) == rows.n_rows:
+        return rows, None
+    numbers, runs = chosen_rows(rows.n_rows, len(sampled[0]), 0, scattered=False)
+    block = Columns([sampled[i] for i in encoding.used], decimal=table.options.decimal)
+    origin = Origin(None, locate=lambda i: f"row {numbers[i]}")
+    return rows, Sample(
+        as_block(rows.encoding.encode(block, rows.array.dtype, origin)), numbers, runs
     )
 
 
@@ -324,16 +344,23 @@ def prepare_table(
     stated: Stated = NOTHING_STATED,
 ) -> Encoding:
     """Return the prepared columns of the table, fitted to a sample of its rows."""
+    return _prepared(table, missing, categorical, stated)[0]
+
+
+def _prepared(
+    table: Source, missing: str | None, categorical: Any, stated: Stated
+) -> tuple[Encoding, list[np.ndarray]]:
+    """Return the prepared columns, and each column's cells in the sample, if one was drawn."""
     if not is_preparable(table):
-        return learn_encoding(
-            table, missing=missing or "mean", categorical=categorical, stated=stated
-        )
+        missing = missing or "mean"
+        return learn_encoding(table, missing=missing, categorical=categorical, stated=stated), []
     table = table.settled()
     size = sum(kind.width for kind in table.kinds)
     size = max(_FEWEST_SAMPLE_ROWS, min(_SAMPLE_ROWS, _SAMPLE_CELLS // size))
     texts = chosen_categories(table, categorical, stated)
     # The seed is fixed, so that rules of several seeds read a table alike.
-    cells, n_rows = sample_cells(table, size, seed=0, as_text=texts)
+    sampled, n_rows = sample_cells(table, size, seed=0, as_text=texts)
+    cells = list(sampled)
     constants: dict[int, Any] = {}
     if len(cells[0]) == n_rows:
         _tell_of_totals(cells)
@@ -346,7 +373,7 @@ def prepare_table(
         for i, others in zip(constants, reduce_blocks(blocks, _first_cells), strict=True):
             cells[i] = joined_cells([cells[i], *others])
     rows = chosen_rows(n_rows, size, 0, scattered=False)[0]
-    return fit_columns(
+    encoding = fit_columns(
         table,
         cells,
         n_rows,
@@ -357,6 +384,7 @@ def prepare_table(
         checked=constants,
         fit=lambda sample: fit_column(sample).for_kernel(sample.cells),
     )
+    return encoding, sampled
 
 
 def _only_value(cells: np.ndarray) -> Any:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from srff_dask.compute.threads import one_blas_thread
-from srff_dask.dataset.encoding import encoded_rows
+from srff_dask.dataset.encoding import rows_and_sample
 from srff_dask.dataset.rows import Rows, as_rows
-from srff_dask.dataset.sample import draw_sample
+from srff_dask.dataset.sample import Sample, draw_sample
 from srff_dask.errors import SrffError, SrffWarning, tell
 from srff_dask.execution.progress import share_meter
 from srff_dask.io.blocks import Block, check_finite
@@ -33,14 +33,22 @@ DEFAULT_SIGMA = _DefaultMedian("median")
 
 
 def fit_rows(
-    rows: Rows, request: FitRequest, length_scale: Any, progress: bool | None
+    rows: Rows,
+    request: FitRequest,
+    length_scale: Any,
+    progress: bool | None,
+    sample: Sample | None = None,
 ) -> tuple[Rule, str | None]:
-    """Return a rule for the rows, and any warning for whoever relies on its `validation_error`."""
+    """Return a rule for the rows, and any warning for whoever relies on its `validation_error`.
+
+    A `sample` that was drawn with seed 0 spares a read of the input, if it is the one needed.
+    """
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
     length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
     width = request.width(rows.n_columns)
-    sample = draw_sample(rows, sample_size(rows), request.seed)
+    if sample is None or request.seed or len(sample.row_numbers) != sample_size(rows):
+        sample = draw_sample(rows, sample_size(rows), request.seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
@@ -181,8 +189,8 @@ def fit_rule(
         task=task is not None,
         sample_weight=sample_weight is not None,
     )
-    rows = encoded_rows(X, missing, request.categorical, request.prepare, stated)
-    rule, warning = fit_rows(rows, request, length_scale, progress)
+    rows, sample = rows_and_sample(X, missing, request.categorical, request.prepare, stated)
+    rule, warning = fit_rows(rows, request, length_scale, progress, sample)
     if warning:
         warnings.warn(warning, SrffWarning, stacklevel=2)
     return replace(rule, settings={**rule.settings, **stated.settings})

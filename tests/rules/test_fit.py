@@ -13,7 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from srff_dask import SrffError, SrffWarning, fit_rule, make_rule
 from srff_dask.compute import threads
+from srff_dask.dataset.encoding import rows_and_sample
+from srff_dask.dataset.sample import draw_sample
 from srff_dask.errors import METHODS
+from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.optimiser import Soap
 from tests.support import dense_relative_error, normal_rows
 
@@ -198,3 +201,18 @@ def test_unusable_inputs_are_refused():
     for options in {}, {"standardize": True}:
         with pytest.raises(SrffError, match="too large"):
             fit_rule(normal_rows(50, 2) * 1e200, **options)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_the_sample_that_preparing_read_is_the_one_that_a_second_read_gives(tmp_path, suffix):
+    rng, path = np.random.default_rng(0), tmp_path / f"table.{suffix}"
+    table = pd.DataFrame({"id": np.arange(17_000).astype(str), "x": rng.normal(size=17_000)})
+    table["code"] = [f"{code:03}" for code in rng.integers(300, size=17_000)]
+    table["day"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(400, size=17_000), "D")
+    table = table.assign(id="row " + table["id"]).mask(rng.random(table.shape) < 0.05)
+    table.to_csv(path, index=False) if suffix == "csv" else table.to_parquet(path)
+    with pytest.warns(SrffWarning, match="left out 'id'"):
+        rows, sample = rows_and_sample(path, None, None, True, Stated())
+    again = draw_sample(rows, 16_384, 0)
+    np.testing.assert_array_equal(sample.row_numbers, again.row_numbers)
+    np.testing.assert_array_equal(sample.block, again.block, strict=True)
