@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from srff_dask.compute.jit import compiled, intrinsic, wide_vectors
+from srff_dask.compute.jit import compiled, cpu_features, intrinsic, wide_vectors
 
 HALF = np.dtype(np.float16)
 _SINGLE, _WORD, _SHORT = ir.FloatType(), ir.IntType(32), ir.IntType(16)
@@ -44,11 +44,7 @@ def as_bits(out: np.ndarray) -> np.ndarray:
 
 def _converts_in_hardware(context: Any) -> bool:
     """Return whether the CPU rounds to float16. LLVM's fallback for that aborts under numba."""
-    try:
-        triple, _, features = context.codegen().magic_tuple()
-        return triple.startswith(("aarch64", "arm64")) or "+f16c" in features.split(",")
-    except (AttributeError, TypeError, ValueError):  # This numba describes its CPU otherwise.
-        return False
+    return not cpu_features(context).isdisjoint({"aarch64", "arm64", "+f16c"})
 
 
 def _rounded_by_integers(builder: Any, value: Any) -> Any:

@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
-from srff_dask.compute.jit import compiled, intrinsic, wide_vectors
+from srff_dask.compute.jit import compiled, cpu_features, intrinsic, wide_vectors
 from srff_dask.theory.quadrature.hadamard import HadamardNodes, windows
 
 _VECTOR_BYTES = 64
 # The short strides are finished within this many vectors, 16 KB, while those are in L1 cache.
 _CACHED_VECTORS = 256
+# A product with a correction sums into this many vectors. Without AVX-512, the registers hold only
+# the second number of them at once. The sums are the same either way.
+_GROUP, _NARROW_GROUP = 16, 4
 
 
 class HadamardProjection:
@@ -32,16 +36,17 @@ class HadamardProjection:
             self._starts[frame, : len(starts)] = starts
         # The flips also carry the factor that makes each transform orthonormal.
         self._flips = (nodes.flips / np.sqrt(np.repeat(self._lengths, self._sizes))).astype(dtype)
-        self._low_rank = None
-        if nodes.axes is not None:
-            axes = nodes.axes * column_factors[:, None]
-            self._low_rank = [np.ascontiguousarray(a, dtype) for a in (axes, nodes.corrections)]
+        axes, corrections = nodes.axes, nodes.corrections
+        if axes is None or corrections is None:
+            axes, corrections = np.zeros((nodes.dim, 0)), np.zeros((0, nodes.radii.size))
+        # The products below run over whole groups of columns, so they may read this far beyond.
+        self._axes = np.pad(axes, ((0, 0), (0, -axes.shape[1] % _GROUP))).astype(dtype, order="C")
+        self._corrections = np.pad(corrections, ((0, 0), (0, _GROUP))).astype(dtype, order="C")
 
     def __call__(self, rows: np.ndarray, phases: np.ndarray) -> None:
         frames = self._sizes, self._lengths, self._starts, self._flips
-        _project(rows, self._column_factors, *frames, self._radii, phases)
-        if self._low_rank:
-            phases += rows @ self._low_rank[0] @ self._low_rank[1]
+        low_rank = self._axes, self._corrections
+        _project(rows, self._column_factors, *frames, self._radii, *low_rank, phases)
 
 
 def _vector_pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
@@ -54,6 +59,50 @@ def _vector_pointer(context: Any, builder: Any, kind: Any, array: Any, offset: A
 def _lane_numbers(values: Any) -> Any:
     values = list(values)
     return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
+
+
+def _in_all_lanes(builder: Any, data: Any, index: Any, like: Any) -> Any:
+    first = builder.insert_element(
+        like, builder.load(builder.gep(data, [index])), ir.IntType(32)(0)
+    )
+    return builder.shuffle_vector(first, first, _lane_numbers([0] * like.type.count))
+
+
+@intrinsic
+def _add_products(_: Any, source: Any, matrix: Any, column: Any, target: Any, first: Any) -> Any:
+    """Add Σ_i source[i] · matrix[i, column + j] to vector `first` + j, for a group of j."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        factors = context.make_array(matrix)(context, builder, arguments[1])
+        height, width = cgutils.unpack_tuple(builder, factors.shape)
+        number, lanes = height.type, _VECTOR_BYTES * 8 // source.dtype.bitwidth
+
+        def vector(kind: Any, array: Any, index: Any) -> Any:
+            return _vector_pointer(context, builder, kind, array, builder.mul(index, number(lanes)))
+
+        count = _GROUP if "+avx512f" in cpu_features(context) else _NARROW_GROUP
+        for group in (range(start, start + count) for start in range(0, _GROUP, count)):
+            places = [
+                vector(target, arguments[3], builder.add(arguments[4], number(j))) for j in group
+            ]
+            sums = [cgutils.alloca_once_value(builder, builder.load(p, align=1)) for p in places]
+            kind = sums[0].type.pointee
+            name = f"llvm.fmuladd.v{lanes}f{source.dtype.bitwidth}"
+            fma = cgutils.get_or_insert_function(
+                builder.module, ir.FunctionType(kind, [kind] * 3), name
+            )
+            with cgutils.for_range(builder, height) as loop:
+                value = builder.load(vector(source, arguments[0], loop.index), align=1)
+                row = builder.gep(
+                    factors.data, [builder.add(builder.mul(loop.index, width), arguments[2])]
+                )
+                for j, total in zip(group, sums, strict=True):
+                    factor = _in_all_lanes(builder, row, number(j), value)
+                    builder.store(builder.call(fma, [value, factor, builder.load(total)]), total)
+            for place, total in zip(places, sums, strict=True):
+                builder.store(builder.load(total), place, align=1)
+
+    return types.void(source, matrix, types.intp, target, types.intp), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -71,10 +120,7 @@ def _butterfly(_: Any, work: Any, first: Any, stride: Any, radix: Any, factors: 
             value = builder.load(pointers[-1], align=1)
             if factors is not types.none:
                 data = context.make_array(factors)(context, builder, scales).data
-                scale = builder.load(builder.gep(data, [index]))
-                spread = builder.insert_element(value, scale, ir.IntType(32)(0))
-                spread = builder.shuffle_vector(spread, spread, _lane_numbers([0] * lanes))
-                value = builder.fmul(value, spread)
+                value = builder.fmul(value, _in_all_lanes(builder, data, index, value))
             values.append(value)
         for _ in range(len(values).bit_length() - 1):
             pairs = list(zip(values[::2], values[1::2], strict=True))
@@ -171,14 +217,20 @@ def _project(
     starts: np.ndarray,
     flips: np.ndarray,
     radii: np.ndarray,
+    axes: np.ndarray,
+    corrections: np.ndarray,
     phases: np.ndarray,
 ) -> None:
+    """Write the rows' phases: each frame's rotation times the radii, plus the correction."""
     wide_vectors()
     lanes = _VECTOR_BYTES // rows.itemsize
-    dim, n_directions = rows.shape[1], radii.shape[1]
-    spare = np.zeros((sizes.max() + 1) * lanes, dtype=rows.dtype)
-    skip = (_VECTOR_BYTES - np.intp(spare.ctypes.data) % _VECTOR_BYTES) // rows.itemsize
-    work = spare[skip : skip + sizes.max() * lanes].reshape(-1, lanes)
+    dim, (n_shells, n_directions) = rows.shape[1], radii.shape
+    room = sizes.max() + _GROUP
+    count = axes.shape[1] + room * min(n_shells, 2)
+    memory = np.zeros((count + 1) * lanes, dtype=rows.dtype)
+    skip = (_VECTOR_BYTES - np.intp(memory.ctypes.data) % _VECTOR_BYTES) // rows.itemsize
+    vectors = memory[skip : skip + count * lanes].reshape(-1, lanes)
+    along, work = vectors[: axes.shape[1]], vectors[axes.shape[1] :]
     for top in range(0, len(rows), lanes):
         height = min(lanes, len(rows) - top)
         first = 0
@@ -186,18 +238,28 @@ def _project(
             _copy_transposed(rows[top:, 0:], work[:, 0:], height, dim)
             for column in range(dim):
                 _butterfly(work, column, 1, 1, column_factors)
-            work[dim:size] = 0
+            work[dim : size + _GROUP] = 0
+            if frame == 0:
+                along[:] = 0
+                for axis in range(0, len(along), _GROUP):
+                    _add_products(work, axes, axis, along, axis)
             for round_, start in enumerate(starts[frame]):
                 if start >= 0:
                     _flip_and_transform(work, flips[round_, first:], start, lengths[frame])
             wanted = min(size, n_directions - first)
-            _copy_transposed(work[:, 0:], phases[top:, first:], wanted, height)
+            for shell in range(n_shells):
+                # The last shell is scaled in place, and the others in a copy.
+                own, node = (
+                    work if shell == n_shells - 1 else work[room:],
+                    shell * n_directions + first,
+                )
+                for direction in range(wanted + _GROUP if shell < n_shells - 1 else 0):
+                    for lane in range(lanes):
+                        own[direction, lane] = work[direction, lane]
+                own_radii = radii[shell, first:]
+                for group in range(0, wanted, _GROUP):
+                    for direction in range(group, min(group + _GROUP, wanted)):
+                        _butterfly(own, direction, 1, 1, own_radii)
+                    _add_products(along, corrections, node + group, own, group)
+                _copy_transposed(own[:, 0:], phases[top:, node:], wanted, height)
             first += size
-        for row in range(top, top + height):
-            # The first shell goes last, since it overwrites what the others read.
-            for shell in range(len(radii) - 1, 0, -1):
-                projections, target = phases[row], phases[row, shell * n_directions :]
-                for direction in range(n_directions):
-                    target[direction] = radii[shell, direction] * projections[direction]
-            for direction in range(n_directions):
-                phases[row, direction] *= radii[0, direction]

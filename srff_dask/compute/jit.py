@@ -147,6 +147,15 @@ def compiled_sum(function: Callable[..., Any]) -> Any:
     return compiled(function, fastmath={"reassoc", "contract"})
 
 
+def cpu_features(context: Any) -> set[str]:
+    """Return the architecture that numba compiles for, with its features, such as "+avx2"."""
+    try:
+        triple, _, features = context.codegen().magic_tuple()
+        return {triple.partition("-")[0], *features.split(",")}
+    except (AttributeError, TypeError, ValueError):  # This numba describes its CPU otherwise.
+        return set()
+
+
 @intrinsic
 def wide_vectors(_: Any) -> Any:
     """Let the compiled function that calls this first use 512-bit registers, if there are any.

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -153,3 +155,17 @@ def test_the_cache_size_is_read_from_the_system_or_assumed(monkeypatch, tmp_path
         (folder / "size").write_text(content)
     monkeypatch.setattr(buffers, "_LINUX_CACHES", tmp_path)
     assert buffers.core_cache_bytes.__wrapped__() == size
+
+
+@pytest.mark.parametrize(
+    ("dim", "n_features", "shells", "rank"), [(70, 300, 1, 5), (20, 512, 2, 17), (300, 100, 1, 32)]
+)
+def test_a_correction_of_any_rank_is_added_to_every_frame_and_shell(dim, n_features, shells, rank):
+    rng, rule = np.random.default_rng(0), make_rule(dim, n_features, dim**0.5, "sr-sorf", shells)
+    axes, corrections = rng.normal(size=(dim, rank)) / 9, rng.normal(size=(rank, n_features // 2))
+    X, nodes = rng.normal(size=(37, dim)), rule.nodes + (axes @ corrections).T
+    rule = replace(rule, _nodes=replace(rule._nodes, axes=axes, corrections=corrections))
+    phases = X @ nodes.T / rule.sigma
+    expected = np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(rule.weights, 2) ** 0.5
+    np.testing.assert_allclose(rule.transform(X), expected, atol=1e-13)
+    np.testing.assert_allclose(rule.transform(X, "float32"), expected, atol=1e-6)
