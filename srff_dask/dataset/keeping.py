@@ -7,7 +7,7 @@ declare another type, and those of a text file as long as a column may be number
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import takewhile
 from typing import Any
 
@@ -173,6 +173,7 @@ class _Survey:
     stored: Sequence[KeptColumn | None]
 
     def findings(self, as_written: Collection[str]) -> list[_Finding]:
+        """Return each column's type. A text file's columns in `as_written` stay text."""
         columns = range(self.source.width)
         looks = self._look(dict.fromkeys(columns), [0])
         if looks[0][0].forms is not None:
@@ -186,21 +187,28 @@ class _Survey:
         looks = self._look({**texts}, [sum(len(part.sizes) for part in skipped)]) if texts else {}
         return [_finding(c, looks.get(i, []), is_complete=False) for i, c in enumerate(columns)]
 
+    @cached_property
+    def _n_blocks(self) -> int:
+        n_in_files = sum(len(part.sizes) for part in self.source.partitions)
+        return n_in_files or len(self.source.blocks().sizes)
+
     def _look(
         self, known: dict[int, KeptColumn | None], indices: Sequence[int]
     ) -> dict[int, list[_Look]]:
-        """Return for each column of `known` a look at these blocks, of those that there are."""
+        """Return for each column of `known` a look at each of these blocks."""
         source = self.source.taking(list(known))
         as_text = [i for i, p in enumerate(known) if _is_text(source.kinds[i], self.stored[p])]
         step = partial(_looks, [(self.names[p], column) for p, column in known.items()])
         graph, array = Graph(), source.blocks(as_text).apply(step, 1, OBJECTS)
-        tasks = [graph.task(list, graph.block(array, i)) for i in indices if i < array.numblocks[0]]
+        tasks = [graph.task(list, graph.block(array, i)) for i in indices]
         found = run(graph, tasks)
         return {position: [looks[i] for looks in found] for i, position in enumerate(known)}
 
     def _in_text(
         self, looks: dict[int, list[_Look]], as_written: Collection[str]
     ) -> list[_Finding]:
+        """Return the types of a text file's columns, reading on while any may be numbers."""
+
         def column(position: int) -> KeptColumn:
             name, stored = self.names[position], self.stored[position]
             if stored and not (stored.dtype == "float64" or stored.is_unseen):
@@ -215,7 +223,7 @@ class _Survey:
             may_change = not self.stored[position] or found.dtype == "float64"
             return found.is_unseen or (may_change and found.dtype != STRING)
 
-        n_blocks = sum(len(part.sizes) for part in self.source.partitions)
+        n_blocks = self._n_blocks
         if n_blocks > 1 and (unsettled := dict.fromkeys(filter(is_open, looks))):
             for position, later in self._look(unsettled, range(1, n_blocks)).items():
                 looks[position] += later
@@ -232,26 +240,36 @@ class _Survey:
         return found
 
     def _typed(self, position: int, looks: list[_Look]) -> _Finding:
-        stored, kinds = self.stored[position], self._kinds(position)
-        index = 0
-        while (first := looks[-1].own) is None or first.is_unseen:
-            index = next(
-                (i for i in range(index + 1, len(kinds)) if not kinds[i].is_empty), index + 1
-            )
-            if not (more := self._look({position: None}, [index])[position]):
+        """Return the type of the first block that has values, widened for those that differ."""
+        stored, kinds, first = self.stored[position], self._kinds(position), 0
+        filled = [i for i in range(self._n_blocks) if not (kinds and kinds[i].is_empty)]
+        for index in filter(None, filled):
+            if looks[-1].own and not looks[-1].own.is_unseen:
                 break
-            looks = looks + more
+            first, looks = index, looks + self._look({position: None}, [index])[position]
         seen = [look.own for look in looks if look.own]
-        column = widened(seen) if seen else KeptColumn(self.names[position], STRING)
-        if stored and not (stored.is_unseen and stored.dtype == column.dtype):
+        column = own = widened(seen) if seen else KeptColumn(self.names[position], STRING)
+        if stored and not (stored.is_unseen and stored.dtype == own.dtype):
             column = stored
-        others = self._blocks_to_compare(column, first, index, kinds)
+
+        def may_differ(index: int) -> bool:
+            if not kinds:  # Dask's blocks are too dear to compute twice, and text is only text.
+                return self.source.is_in_memory and not (column == own and own.dtype == STRING)
+            kind, model = kinds[index], kinds[first]
+            # Each file has its own order of categories, and the last may have longer texts.
+            if getattr(kind.arrow, "ordered", False) or (
+                own.is_text and first < index == filled[-1]
+            ):
+                return True
+            if column != own and kind.arrow is not None:
+                return bool(kind.arrow != column.field.type)
+            return (kind.arrow, kind.dtype) != (model.arrow, model.dtype)
+
+        others = list(filter(may_differ, filled))
         later = self._look({position: column}, others)[position] if others else []
         for look in later:
-            column = self._holding(column, look, stored)
-        finding = _finding(column, looks + later, is_complete=False)
-        if self.source.is_in_memory and column.dtype != STRING:
-            return _finding(column, looks + later, is_complete=True)
+            column = _holding(column, look, stored)
+        finding = _finding(column, looks + later, is_complete=len(others) == self._n_blocks)
         if kinds and None not in (flags := {kind.has_nulls for kind in kinds}):
             return replace(finding, has_missing=True in flags)
         return finding
@@ -264,46 +282,28 @@ class _Survey:
             kinds += [part.column_kinds[places[0]] if places else first] * len(part.sizes)
         return kinds
 
-    def _blocks_to_compare(
-        self, column: KeptColumn, first: KeptColumn | None, index: int, kinds: Sequence[Kind]
-    ) -> Sequence[int]:
-        if self.source.is_in_memory and not (column == first and column.dtype == STRING):
-            return range(len(self.source.blocks().sizes))
-        if index >= len(kinds):  # Dask's blocks are too dear to compute twice.
-            return []
-        # Each file has its own order of categories.
-        return [
-            other
-            for other, kind in enumerate(kinds)
-            if not kind.is_empty
-            and (
-                (column != first and kind.arrow != (kind.arrow and column.field.type))
-                or (kind.arrow, kind.dtype) != (kinds[index].arrow, kinds[index].dtype)
-                or getattr(kind.arrow, "ordered", False)
-            )
-        ]
 
-    def _holding(self, column: KeptColumn, look: _Look, stored: KeptColumn | None) -> KeptColumn:
-        """Return the column's type, widened if the block needs that."""
-        own, name = look.own, quoted(column.name)
-        if own is None or own.is_unseen:
-            return column
-        if look.fits and own.zone != column.zone:
-            tell(
-                f"the kept column {name} has times in {column.zone} and in {own.zone}; all keep "
-                f"their instant, and are given back in {column.zone}"
-            )
-        if look.fits and not (own.is_ordered and column.is_ordered):
-            return column
-        try:
-            wider = widened([column, own])
-        except SrffError:
-            wider = None
-        if wider is None or (stored and not wider.is_stored_like(stored)):
-            raise BadRowError(
-                f"the kept column {name} is {column}, but {look.place} has {own}; {_ONE_TYPE}"
-            )
-        return wider
+def _holding(column: KeptColumn, look: _Look, stored: KeptColumn | None) -> KeptColumn:
+    """Return the column's type, widened if the block needs that."""
+    own, name = look.own, quoted(column.name)
+    if own is None or own.is_unseen:
+        return column
+    if look.fits and own.zone != column.zone:
+        tell(
+            f"the kept column {name} has times in {column.zone} and in {own.zone}; all keep "
+            f"their instant, and are given back in {column.zone}"
+        )
+    if look.fits and not (own.is_ordered and column.is_ordered):
+        return column
+    try:
+        wider = widened([column, own])
+    except SrffError:
+        wider = None
+    if wider is None or (stored and not wider.is_stored_like(stored)):
+        raise BadRowError(
+            f"the kept column {name} is {column}, but {look.place} has {own}; {_ONE_TYPE}"
+        )
+    return wider
 
 
 def _finding(column: KeptColumn, looks: Sequence[_Look], is_complete: bool) -> _Finding:

@@ -330,10 +330,12 @@ def number_forms(texts: Iterable[str | None], decimal: str | None = None) -> set
     distinct = set(texts) - {None}
     present = [text for text in distinct if text is not None and text not in USUAL_GAPS]
     forms = set() if present else {_NO_NUMBER} if distinct else {_NO_NUMBER, _NO_CELL}
-    if all(map(_INTEGER.fullmatch, present)) and all(abs(int(text)) < 2**63 for text in present):
-        forms.add("int64")
     if all(map(_BOOLEAN.fullmatch, present)):
         forms.add("bool")
+    if all(map(_INTEGER.fullmatch, present)):
+        long = [int(text) for text in present if len(text.lstrip("-")) > _DIGITS_OF_A_DOUBLE]
+        forms |= {"int64"} if all(-(2**63) <= number < 2**63 for number in long) else set()
+        present = [str(number) for number in long[:1]]  # Shorter ones fit any form of float.
     joined = " ".join(present)
     marks = [mark for mark in ".," if mark in joined]
     pointed = [text.replace(",", ".") for text in present] if "," in marks else present
@@ -419,9 +421,3 @@ def _parsed(texts: np.ndarray, dtype: str, decimal: str | None) -> tuple[np.ndar
     if unfit:
         raise Misfit(repr(str(unfit)), texts.tolist().index(unfit))
     return values, missing
-
-
-def exact_numbers(texts: np.ndarray, decimal: str | None = None) -> np.ndarray | None:
-    """Return a text file's cells as a masked array of numbers, or None if that would lose any."""
-    column = column_of_forms("", number_forms(texts.tolist(), decimal))
-    return None if column.is_text else np.ma.masked_array(*_parsed(texts, column.dtype, decimal))

@@ -23,12 +23,18 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
 from srff_dask.io.blocks import Block, check_finite, feature_dtype, stack
 from srff_dask.io.columns import listed, name_of, quoted
+from srff_dask.io.input import as_input
 from srff_dask.io.kept import Copy, joined_copies
 from srff_dask.io.locations import Location
 from srff_dask.jobs.planning import input_row_bytes
+from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.rule import Rule, check_dim, check_rule, encoding_of, named_features
+from srff_dask.store.folder import open_folder
+from srff_dask.store.layout import ROOT
 from srff_dask.store.ledger import SECTIONS
+from srff_dask.store.metadata import ATTRIBUTE
 from srff_dask.store.reading import StoredRows, open_rows
+from srff_dask.store.zarr_files import sound_document
 
 Batch = tuple[np.ndarray, dict[str, np.ndarray]]
 Window = tuple[Block, list[Copy]]
@@ -36,9 +42,12 @@ Window = tuple[Block, list[Copy]]
 _WINDOW_BYTES = 128 * 2**20
 # Without a shuffle, a window only saves the overhead of small blocks.
 _ORDERED_WINDOW_BYTES = 8 * 2**20
-# A window draws on this many stretches where they cost nothing, and on fewer where each is a
-# request. Below the last number, mixing is worth reading a block more than once.
-_MANY_STRETCHES, _FEW_STRETCHES, _FEWEST_STRETCHES = 128, 8, 4
+# A window draws on many stretches where they cost nothing, and on few where each is a request.
+_MANY_STRETCHES, _FEW_STRETCHES = 128, 8
+# A window is made smaller than it need be only if it still has this many.
+_ENOUGH_STRETCHES = 64
+# Below this many, mixing is worth reading a block more than once.
+_FEWEST_STRETCHES = 4
 # A block this much larger than a stretch should be is still left whole.
 _SLACK = 1.2
 # Every shard can afford to read all of an input of this size.
@@ -128,10 +137,20 @@ def open_batches(
         raise SrffError(
             "partitions chooses among a store's files; with a rule, use a glob as input"
         )
-    rows = rows_keeping(source, encoding_of(rule), keep)
+    files = as_input(source, storage_options)
+    if files and not files.location.is_web and _is_store(files.location):
+        raise SrffError(
+            f"{files.location} is a feature store, which has its rule; leave the rule out"
+        )
+    as_text = Stated(rule.settings.get("types")).texts
+    rows = rows_keeping(files or source, encoding_of(rule), keep, as_text=as_text)
     check_dim(rule, rows.n_columns)
     feed = _TableFeed(rows, rule, feature_dtype(rows.array.dtype, dtype), missing_in_kept(rows))
     return Batcher(feed, batch_size, shuffle)
+
+
+def _is_store(place: Location) -> bool:
+    return ATTRIBUTE in sound_document(open_folder(place), ROOT).get("attributes", {})
 
 
 def _positions(stored: StoredRows, keep: Any) -> list[int]:
@@ -240,8 +259,14 @@ class Batcher:
         return windows, int(tops[edges[0]]) if self.shuffle else position
 
     def _n_windows(self, n_ranks: int) -> int:
-        """Return how many a shard has. Few are a power of two, so a block's cuts serve each."""
+        """Return how many windows a shard has.
+
+        A resumed pass reads its first window whole, so an input of many small blocks gets more
+        than memory asks for. Few windows are a power of two, so that a block's cuts serve each.
+        """
         count = -(-self.n_rows * self.feed.row_bytes // (n_ranks * _WINDOW_BYTES))
+        affordable = len(self.feed.sizes) * self.feed.cheap_cuts // (n_ranks * _ENOUGH_STRETCHES)
+        count = max(count, min(SECTIONS, 2 ** affordable.bit_length() // 2))
         return count if count > SECTIONS else int(_power_of_two_above(count))
 
     def _cuts(self, sizes: np.ndarray, n_ranks: int) -> np.ndarray:
@@ -323,7 +348,7 @@ class _StoreFeed:
     dtype: np.dtype
     can_be_cut = True
 
-    @property
+    @cached_property
     def sizes(self) -> list[int]:
         return [chunk.n_rows for chunk in self.stored.chunks]
 
@@ -334,6 +359,12 @@ class _StoreFeed:
     @cached_property
     def row_bytes(self) -> int:
         return self.stored.row_bytes(self.positions)
+
+    @property
+    def cheap_cuts(self) -> int:
+        """Return into how many stretches a chunk is cut at no cost to speak of."""
+        is_cheap = self.least_stretches == _MANY_STRETCHES and self.stored.has_sections
+        return SECTIONS if is_cheap else 1
 
     @property
     def least_stretches(self) -> int:
@@ -406,7 +437,7 @@ class _TableFeed:
     rule: Rule
     dtype: np.dtype
     has_missing: Sequence[bool]
-    least_stretches = _MANY_STRETCHES
+    least_stretches, cheap_cuts = _MANY_STRETCHES, 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only cloudpickle takes the closures in a task graph.

@@ -144,11 +144,13 @@ def _export_partitions(
             "of their files, or export to one .parquet file"
         )
 
+    types = [(c.name, str(c.field.type), c.is_ordered and c.arrow) for c in header.kept]
+
     def below(key: str) -> Location:
         return replace(place, address=f"{place.address}/{key}")
 
     def origin(partition: StoredPartition) -> list[str]:
-        content = repr((header.rule_digest, header.layout.dtype, header.kept, partition.digest))
+        content = repr((header.rule_digest, header.layout.dtype, types, partition.digest))
         return [str(stored.place), xxhash.xxh3_64_hexdigest(content.encode())]
 
     keys = [k for k, _ in folder.files() if k in files or (is_whole and k.endswith(".parquet"))]

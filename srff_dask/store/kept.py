@@ -6,7 +6,8 @@ group. A chunk of marks is written only where a value is missing.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -52,16 +53,16 @@ def kept_keys(columns: Sequence[KeptColumn], index: int) -> list[tuple[str, str]
 
 def kept_files(folder: Folder) -> Iterator[tuple[str, int, int]]:
     """Yield the key, the chunk and the size of each file of values or marks."""
-    for key, size in (file for group in (KEPT, GAPS) for file in folder.files(group)):
+    for key, size in chain(*folder.each(list, [folder.files(KEPT), folder.files(GAPS)])):
         if is_own_key(key) and not key.endswith(ROOT):
             yield key, int(key.rpartition("/")[2]), size
 
 
-def marked_chunks(folder: Folder, columns: Sequence[KeptColumn]) -> list[set[int]]:
-    """Return for each column the chunks in which it has a missing value."""
+def marked_chunks(columns: Sequence[KeptColumn], keys: Iterable[str]) -> list[set[int]]:
+    """Return for each column the chunks in which it has a missing value, from a store's keys."""
     marked = defaultdict(set)
-    for key, _ in folder.files(GAPS) if columns else ():
-        if is_own_key(key) and not key.endswith(ROOT):
+    for key in keys if columns else ():
+        if key.startswith(GAPS) and is_own_key(key) and not key.endswith(ROOT):
             marked[key.split("/")[1]].add(int(key.rpartition("/")[2]))
     return [marked[name] for name in _array_names(columns)]
 

@@ -246,7 +246,8 @@ def seal(
     files = {key: _compact(document) for key, document in documents.items()}
     group.write_many(files, sync=False)
     group.delete(ledger_notes(group))
-    has_missing = tuple(map(bool, marked_chunks(group, draft.kept)))
+    marks = (key for key, _ in group.files(GAPS)) if draft.kept else ()
+    has_missing = tuple(map(bool, marked_chunks(draft.kept, marks)))
     make_durable(group)
     digest = joint_digest(record.digest for record in records)
     return replace(draft, has_missing=has_missing, digest=digest)

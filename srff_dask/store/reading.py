@@ -25,7 +25,7 @@ from srff_dask.io.kept import Copy, Misfit, digest_copies
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, from_record
 from srff_dask.store.folder import Folder, open_folder, unseen_store
-from srff_dask.store.kept import marked_chunks, read_kept
+from srff_dask.store.kept import read_kept
 from srff_dask.store.layout import ROOT, Layout, chunk_key
 from srff_dask.store.ledger import Record, read_records, section_edges, spelled_checksums
 from srff_dask.store.metadata import Header, read_header, read_rule, root_attribute
@@ -35,8 +35,9 @@ from srff_dask.store.partitions import (
     joint_digest,
     partition_folder,
     read_manifest,
+    read_root,
 )
-from srff_dask.store.state import State, named, no_store, require_state
+from srff_dask.store.state import State, named, no_store, require_state, state_with
 from srff_dask.store.zarr_files import RunningChecksum, decode_chunk, extend_checksum
 
 if TYPE_CHECKING:
@@ -347,11 +348,13 @@ def _read_sections(
 def open_rows(place: Location, partitions: Any = None) -> StoredRows:
     """Open a store of either kind, or some partitions, with no request for each partition."""
     folder = open_folder(place)
-    if (manifest := read_manifest(folder)) is None:
-        state = require_state(folder)
+    header, manifest = read_root(folder)
+    if header is None:
+        raise no_store(folder)
+    if manifest is None:
         if partitions is not None:
             raise _not_partitioned(place)
-        return _plain_rows(folder, state)
+        return _plain_rows(folder, state_with(folder, header, for_reading=True))
     if not manifest.header.complete:
         raise SrffError(f"{place} is unfinished: no run has ended yet; run the job again to resume")
     flags = [partition.has_missing for partition in manifest.partitions if partition.n_rows]
@@ -384,8 +387,7 @@ def _plain_rows(folder: Folder, state: State) -> StoredRows:
         # Once an append has replaced this chunk, nothing else could tell that it has these rows.
         records[-1] = replace(last, checksums=read_chunk(folder, header.layout, last)[1])
     marked = tuple(
-        frozenset(index for index in chunks if index < len(records))
-        for chunks in marked_chunks(folder, header.kept)
+        frozenset(index for index in chunks if index < len(records)) for chunks in state.marked
     )
     return StoredRows(folder, header, tuple(map(bool, marked)), None, tuple(records), marked)
 
@@ -441,8 +443,9 @@ def partitions(store: Any, *, storage_options: Mapping[str, Any] | None = None) 
     A file is named by its path below the input.
     """
     folder = open_folder(Location.parse(store, storage_options))
-    if (manifest := read_manifest(folder)) is None:
-        raise _not_partitioned(folder.place) if read_header(folder) else no_store(folder)
+    header, manifest = read_root(folder)
+    if manifest is None:
+        raise _not_partitioned(folder.place) if header else no_store(folder)
     return manifest.slices()
 
 

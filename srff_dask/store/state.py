@@ -9,7 +9,7 @@ import xxhash
 
 from srff_dask.errors import SrffError
 from srff_dask.store.folder import Folder
-from srff_dask.store.kept import kept_files
+from srff_dask.store.kept import kept_files, marked_chunks
 from srff_dask.store.layout import CHUNKS, INPUT, PARTS, Layout, is_own_key
 from srff_dask.store.ledger import Ledger, Record, read_ledger
 from srff_dask.store.metadata import Header, describes_arrays, read_header, root_attribute
@@ -19,13 +19,17 @@ _RANGES_SHOWN = 12
 
 @dataclass(frozen=True)
 class State:
-    """`sizes` has the size of each chunk's file, by its index, and `kept_sizes` of its others."""
+    """`sizes` has the size of each chunk's file, by its index, and `kept_sizes` of its others.
+
+    `marked` has for each kept column the chunks in which it has a missing value.
+    """
 
     header: Header
     ledger: Ledger
     sizes: Mapping[int, int]
     arrays_described: bool
     kept_sizes: Mapping[int, int]
+    marked: Sequence[set[int]]
 
     def has_size_of(self, record: Record) -> bool:
         size = self.sizes.get(record.index)
@@ -84,16 +88,25 @@ def read_state(folder: Folder) -> State | None:
     return state_with(folder, header) if header else None
 
 
-def state_with(folder: Folder, header: Header, is_draft: bool = False) -> State:
-    """Return the state of a plain store with this header, or of a partition's draft."""
+def state_with(
+    folder: Folder, header: Header, is_draft: bool = False, *, for_reading: bool = False
+) -> State:
+    """Return the state of a plain store with this header, or of a partition's draft.
+
+    Our own readers do not use the arrays' descriptions, so `for_reading` they count as sound.
+    """
     # The ledger is read first: a chunk's file is there before its record is.
     ledger = read_ledger(folder, header.stamp, is_draft)
-    files = folder.files(CHUNKS)
+    files, kept = folder.each(
+        list, [folder.files(CHUNKS), kept_files(folder) if header.kept else ()]
+    )
     sizes = {int(key.split("/")[2]): size for key, size in files if is_own_key(key)}
     kept_sizes: Counter[int] = Counter()
-    for _, index, size in kept_files(folder) if header.kept else ():
+    for _, index, size in kept:
         kept_sizes[index] += size
-    return State(header, ledger, sizes, is_draft or describes_arrays(folder, header), kept_sizes)
+    is_described = is_draft or for_reading or describes_arrays(folder, header)
+    marked = marked_chunks(header.kept, (key for key, _, _ in kept))
+    return State(header, ledger, sizes, is_described, kept_sizes, marked)
 
 
 def require_state(folder: Folder) -> State:

@@ -15,7 +15,6 @@ from pyarrow import parquet
 
 import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
-from srff_dask.io.formats.csv import reader
 from tests.support import contents
 
 RULE = srff.fit_rule(pd.DataFrame({"x": np.arange(9.0)}), 8, effort="none")
@@ -96,8 +95,7 @@ def test_a_point_is_no_decimal_mark_under_a_decimal_comma():
     assert kept(srff.open_input("in", decimal=",")) == ["1.234", "12.500", "999"]
 
 
-def test_the_last_block_of_a_text_file_counts(monkeypatch):
-    monkeypatch.setattr(reader, "TEXT_BLOCK_BYTES", 1)
+def test_the_last_text_file_counts_as_much_as_the_first():
     write_csv(["", ""])
     write_csv(["7", "8"], "in/1.csv")
     assert kept() == [None, None, 7, 8]

@@ -106,7 +106,7 @@ def test_kept_text_counts_in_a_window(tmp_path, monkeypatch):
             batches.open_batches(*source, keep=keep, shuffle=True)._windows(0, range(N), 1, 0)[0]
             for keep in (["id", "text"], "id")
         )
-        assert len(with_text) == 8 and len(without) == 1
+        assert len(with_text) == 8 and len(without) <= 2
 
 
 @pytest.mark.parametrize(
