@@ -134,6 +134,12 @@ class Location:
         address = host + path[len(top) :] if is_below else path
         return Location(f"{self.protocol}://{address}", self.storage_options)
 
+    @property
+    def server(self) -> str:
+        """A name that two places share if their requests go to the same service."""
+        options = {**self.storage_options, **self.storage_options.get("client_kwargs", {})}
+        return f"{self.protocol} {options.get('endpoint_url') or os.getenv('AWS_ENDPOINT_URL')}"
+
     def filesystem(self) -> tuple[Any, str]:
         """Return the fsspec file system, and this place's path in it."""
         import fsspec
@@ -152,7 +158,7 @@ class Location:
         except (ImportError, ValueError, TypeError) as error:
             raise SrffError(f"cannot open {self}: {self.redact(str(error))}") from None
         if hasattr(filesystem, "_call_s3"):
-            make_patient(filesystem)
+            make_patient(filesystem, self.server)
         return filesystem, path
 
     def contains(self, other: "Location") -> bool:

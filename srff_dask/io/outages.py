@@ -40,6 +40,9 @@ TRY_AGAIN_CODES = {
     "XAmzContentSHA256Mismatch",
 }
 
+# These are the servers that have answered this process, as `Location.server` names them.
+_ANSWERED: set[str] = set()
+
 Result = TypeVar("Result")
 
 
@@ -58,11 +61,11 @@ def duration_setting(name: str) -> float | None:
     raise SrffError(f"{name} must be a duration such as 90s or 2h; got {setting!r}")
 
 
-def outage_timeout(has_answered: bool = True) -> float:
-    """Return for how many seconds a request is repeated."""
+def outage_timeout(server: str) -> float:
+    """Return for how many seconds a request to this server is repeated."""
     if (seconds := duration_setting(OUTAGE_TIMEOUT_SETTING)) is not None:
         return seconds
-    return _DEFAULT_OUTAGE_SECONDS if has_answered else _FIRST_CONTACT_SECONDS
+    return _DEFAULT_OUTAGE_SECONDS if server in _ANSWERED else _FIRST_CONTACT_SECONDS
 
 
 def is_transient(error: BaseException | None) -> bool:
@@ -92,18 +95,19 @@ def _boto_answer(error: BaseException) -> dict[str, Any]:
     return answer if isinstance(answer := getattr(error, "response", None), dict) else {}
 
 
-class Backoff:
-    """The pauses between the attempts at one request. `timeout()` is asked once one has failed."""
+class _Backoff:
+    """The pauses between the attempts at one request."""
 
-    def __init__(self, timeout: Callable[[], float]) -> None:
-        self._timeout, self._start, self._pause = timeout, time.monotonic(), _FIRST_PAUSE_SECONDS
-        self._attempt_start = self._start
+    def __init__(self, server: str, timeout: float | None = None) -> None:
+        self._server, self._timeout, self._pause = server, timeout, _FIRST_PAUSE_SECONDS
+        self._start = self._attempt_start = time.monotonic()
 
     def pause_after(self, error: Exception) -> float:
         """Return the seconds to wait before the next attempt, or raise if there is to be none."""
         if not is_transient(error):
             raise error
-        now, timeout = time.monotonic(), self._timeout()
+        now = time.monotonic()
+        timeout = outage_timeout(self._server) if self._timeout is None else self._timeout
         # An attempt that hung on a dead connection says nothing of the time since it began.
         last_known = self._attempt_start if "Timeout" in type(error).__name__ else now
         if last_known - self._start >= timeout:
@@ -119,34 +123,35 @@ class Backoff:
         return pause
 
 
-def riding_out(request: Callable[[], Result], timeout: Callable[[], float]) -> Result:
-    """Return the request's result, and repeat it while it fails in a way that may pass."""
-    backoff = Backoff(timeout)
+def riding_out(request: Callable[[], Result], server: str, timeout: float | None = None) -> Result:
+    """Return the request's result, and repeat it while it fails in a way that may pass.
+
+    That goes on for `timeout` seconds, or by default for as long as the Dask setting says.
+    """
+    backoff = _Backoff(server, timeout)
     while True:
         try:
-            return request()
+            result = request()
         except Exception as error:
             time.sleep(backoff.pause_after(error))
+        else:
+            _ANSWERED.add(server)
+            return result
 
 
-def make_patient(s3: Any) -> None:
+def make_patient(s3: Any, server: str) -> None:
     """Let every request of an s3fs file system, such as one that reads input, ride out outages."""
     import asyncio
 
-    if "_call_s3" in vars(s3):  # fsspec hands out the same instance again
-        return
-    call, has_answered = s3._call_s3, False
-
     async def call_patiently(*arguments: Any, **request: Any) -> Any:
-        nonlocal has_answered
-        backoff = Backoff(lambda: outage_timeout(has_answered))
+        backoff = _Backoff(server)
         while True:
             try:
-                answer = await call(*arguments, **request)
+                answer = await type(s3)._call_s3(s3, *arguments, **request)
             except Exception as error:
                 await asyncio.sleep(backoff.pause_after(error))
             else:
-                has_answered = True
+                _ANSWERED.add(server)
                 return answer
 
     s3._call_s3 = call_patiently

@@ -28,7 +28,13 @@ import google_crc32c
 from srff_dask.errors import SrffError
 from srff_dask.io.disk import patiently, replacing, sync_name
 from srff_dask.io.locations import Location
-from srff_dask.io.outages import TRY_AGAIN_CODES, http_status, outage_timeout, riding_out
+from srff_dask.io.outages import (
+    TRY_AGAIN_CODES,
+    http_status,
+    is_transient,
+    outage_timeout,
+    riding_out,
+)
 from srff_dask.store.layout import MANIFEST, PARTIAL, ROOT, is_clutter
 
 Guard: TypeAlias = Callable[[], None]
@@ -278,11 +284,11 @@ class RemoteFolder:
     sizes: dict[str, int] | None = None
     contents: dict[str, bytes | None] = field(default_factory=dict)
     _connections: dict[int, tuple[Any, str]] = field(default_factory=dict, init=False)
-    _has_answered: threading.Event = field(default_factory=threading.Event)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker waits as long as the process that sent it the folder would.
-        return type(self), (self.place, self.guard, self._timeout())
+        timeout = outage_timeout(self.place.server) if self.timeout is None else self.timeout
+        return type(self), (self.place, self.guard, timeout)
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
         return self.place, self.guard
@@ -393,9 +399,6 @@ class RemoteFolder:
         if uploads.errors:
             raise uploads.errors[0]
 
-    def _timeout(self) -> float:
-        return outage_timeout(self._has_answered.is_set()) if self.timeout is None else self.timeout
-
     def _request(
         self, action: str, request: Callable[[], Result], is_guarded: bool = False
     ) -> Result:
@@ -406,9 +409,7 @@ class RemoteFolder:
             return request()
 
         with explained(self.place, action, Exception):
-            result = riding_out(attempt, self._timeout)
-        self._has_answered.set()
-        return result
+            return riding_out(attempt, self.place.server, self.timeout)
 
     def _upload(self, key: str, content: bytes) -> None:
         self._request("write to", partial(self._put, key, content), is_guarded=True)
@@ -522,13 +523,15 @@ class S3Folder(RemoteFolder):
             return answer.result()
         finally:
             answer.cancel()
+            if body:  # Otherwise the client's reference cycles hold it until they are collected.
+                body.close()
 
     def _get(self, key: str, start: int, stop: int | None) -> bytes:
         if stop is not None and stop <= start:
             return b""
         is_whole = not start and stop is None
         span = {} if is_whole else {"Range": f"bytes={start}-{'' if stop is None else stop - 1}"}
-        return self._call("get_object", **self._address(key), **span)["Body"]
+        return self._call("get_object", **self._address(key), **span).pop("Body")
 
     def _upload_new(self, key: str, content: bytes) -> None:
         """Try first on the condition that the file is new.
@@ -548,7 +551,8 @@ class S3Folder(RemoteFolder):
                 self._call("put_object", **self._address(key), **request)
                 return
             except Exception as error:
-                if http_status(error) in (HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_IMPLEMENTED):
+                refusals = HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_IMPLEMENTED
+                if http_status(error) in refusals and not is_transient(error):
                     _WITHOUT_CONDITIONS.add(filesystem)
         self._upload(key, content)
 

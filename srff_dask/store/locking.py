@@ -31,7 +31,7 @@ from typing import Any
 
 from srff_dask.errors import SrffError
 from srff_dask.io.locations import Location
-from srff_dask.io.outages import outage_timeout
+from srff_dask.io.outages import OUTAGE_TIMEOUT_SETTING, duration_setting
 from srff_dask.store.folder import Folder, LocalFolder, explained, open_folder, unseen_store
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, ROOT
 
@@ -85,7 +85,8 @@ class Lease:
 
     def acquire(self) -> None:
         """Write the lease. Whether another run holds one too is for the caller to find out."""
-        outage_timeout()  # A mistyped setting should not go unnoticed until the first outage.
+        # A mistyped setting should not go unnoticed until the first outage.
+        duration_setting(OUTAGE_TIMEOUT_SETTING)
         start = _clocks()
         for key in self.key, self.key + _TOKEN:
             self._folder.write(key, [self._content()], sync=False)

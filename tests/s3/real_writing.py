@@ -1,5 +1,6 @@
 """Writing stores on MinIO: the main job, its requests and memory, job arrays and a kill."""
 
+import gc
 import signal
 import subprocess
 import threading
@@ -56,11 +57,13 @@ def test_uploads_overlap_within_the_planned_memory(bucket, relay):
     with dask.config.set(num_workers=1):
         planned = srff.plan(rows, rule, url, storage_options=options)
         tracemalloc.start()
+        gc.disable()  # The commands hardly ever collect, so no cycle may hold a chunk.
         try:
             srff.featurize(rows, rule, url, storage_options=options)
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
+            gc.enable()
     assert is_full.is_set() and len(uploading) == planned.n_chunks
     assert peak < planned.task_memory < planned.n_bytes
 
