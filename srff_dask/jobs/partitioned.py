@@ -13,17 +13,15 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
-
 from srff_dask.dataset.rows import Rows
 from srff_dask.errors import SrffError
 from srff_dask.io.columns import listed, name_of
 from srff_dask.io.input import Input
-from srff_dask.io.listing import InputFile, NoRowsError
+from srff_dask.io.listing import InputFile, Listing, NoRowsError
 from srff_dask.io.locations import Location
-from srff_dask.jobs.planning import Load, Plan, make_plan, refuse_obstacles
-from srff_dask.jobs.request import JobRequest, check_same_kept, input_places, is_unchanged
-from srff_dask.jobs.updates import Update, find_update, widest_kept
+from srff_dask.jobs.planning import Load, Plan, make_plan, most_chunk_rows, refuse_obstacles
+from srff_dask.jobs.request import JobRequest, check_same_kept, input_places, is_unchanged, refusal
+from srff_dask.jobs.updates import Update, find_update, size_of, widest_kept
 from srff_dask.jobs.workers import check_workers
 from srff_dask.jobs.writing import (
     Chunk,
@@ -59,9 +57,8 @@ _SMALLEST_SHARED_BYTES = 2**20
 class _Job:
     """An update with all that it takes to carry it out.
 
-    Attributes:
-        is_checked: whether new rows are checked against what the rule was fitted on.
-        shares: for a file that several parts write, this part's place among them and their number.
+    `files` are those of the drafts.
+    For a file that several parts write, `shares` has this part's place and their number.
     """
 
     folder: Folder | None
@@ -69,8 +66,8 @@ class _Job:
     rule: Rule
     update: Update
     table: Input
+    files: Sequence[InputFile]
     progress: bool | None
-    is_checked: bool = True
     shares: Mapping[str, tuple[int, int]] = field(default_factory=dict)
 
 
@@ -110,32 +107,41 @@ def _job_for(request: JobRequest, manifest: Manifest | None) -> _Job:
     if folder and manifest:
         rule = request.stored_rule(folder, manifest.header)
         if request.keep is not None:
-            labels = request.keep if np.iterable(request.keep) else [request.keep]
-            names = [labels] if isinstance(labels, str) else list(map(name_of, labels))
-            check_same_kept(folder.place, manifest.header, names)
+            check_same_kept(folder.place, manifest.header, list(map(name_of, request.keep)))
     update, table = find_update(request, manifest)
     if folder:
         lifecycle.check_destination(folder, input_places(table), request.overwrite)
-    manifest = manifest or _first_manifest(request, update, table)
+    listed_files = {file.name: file for file in table.list_files().files}
+    files = [listed_files[draft.name] for draft in update.drafts]
+    if manifest is None:
+        manifest = _first_manifest(request, update, table)
+        update = replace(update, input=manifest.input)
     update = replace(update, drafts=partitions.with_groups(manifest, update.drafts))
-    is_checked = not request.is_rule_fitted_here
-    return _Job(folder, manifest, rule, update, table, request.progress, is_checked)
+    return _Job(folder, manifest, rule, update, table, files, request.progress)
 
 
 def _first_manifest(request: JobRequest, update: Update, table: Input) -> Manifest:
-    """Return the manifest of a store without partitions. The first file decides its form."""
-    for file in update.listing.files:
-        if rows := _read(table.only([file]), update, request.rule, request.keep):
+    """Return the manifest of a store without partitions. The first file decides its form.
+
+    Where the rule has no names for its columns, that file's are recorded to find them by.
+    """
+    for file in table.list_files().files:
+        if rows := _read(table, file, update, request.rule, request.keep):
             try_reading(rows.array, 0)
             header = first_header(request, rows)
             warn_before_writing(rows, request.rule, header, is_new=True)
-            return partitions.empty_manifest(header, update.input)
+            names = rows.table.names if rows.table and not request.rule.columns else None
+            features = list(names) if names and len(set(names)) == len(names) else None
+            return partitions.empty_manifest(header, {**update.input, "features": features})
     raise SrffError(f"{table.location} has no rows; it needs at least one")
 
 
-def _read(file: Input, update: Update, rule: Rule, keep: Any) -> Rows | None:
+def _read(table: Input, file: InputFile, update: Update, rule: Rule, keep: Any) -> Rows | None:
+    """Return the rows of one file of the input, or None if it has none."""
+    if not table.options.columns and (features := update.input.get("features")):
+        table = replace(table, options=replace(table.options, columns=features))
     try:
-        return read_rows(file, rule, keep, as_text=update.input["as_text"])
+        return read_rows(table.only([file]), rule, keep, as_text=update.input["as_text"])
     except NoRowsError:
         return None
 
@@ -156,9 +162,12 @@ def _readied(request: JobRequest, manifest: Manifest | None) -> Iterator[tuple[F
         refuse_obstacles(_plan(request, job))
     with lifecycle.held(folder) as guarded:
         check_workers(guarded)
-        if not request.overwrite and (now := read_manifest(folder)) != manifest:
-            job, is_new = _job_for(request, now), False  # Another run came before the lock.
-        if is_new:
+        header, now = (None, None) if request.overwrite else partitions.read_root(folder)
+        if header and not now:
+            raise refusal(folder.place, "was made by another run meanwhile", "run the job again")
+        if now != manifest and not request.overwrite:  # Another run came before the lock.
+            job = _job_for(request, now)
+        if now is None:
             partitions.create(guarded, job.manifest, job.rule)
         guarded.delete(partitions.ledger_notes(folder))
         side_by_side(partial(partitions.delete_group, guarded), _unneeded_groups(folder, job))
@@ -176,7 +185,7 @@ def _unneeded_groups(folder: Folder, job: _Job) -> list[str]:
 
 def _opened_files(job: _Job) -> Iterator[tuple[str, list[_OpenFile]]]:
     """Yield the drafts' files, some at a time, with what a progress meter calls them."""
-    drafts = list(zip(job.update.drafts, job.update.listing.files, strict=True))
+    drafts = list(zip(job.update.drafts, job.files, strict=True))
     seen = job.update.unread(job.manifest)
     before = {partition.name: partition for partition in job.manifest.partitions}
     for first in range(0, len(drafts), _FILES_AT_A_TIME):
@@ -192,10 +201,10 @@ def _opened_files(job: _Job) -> Iterator[tuple[str, list[_OpenFile]]]:
 def _open(job: _Job, draft: StoredPartition, file: InputFile) -> _OpenFile:
     header = job.manifest.header
     keep = [column.name for column in header.kept] or None
-    if not (rows := _read(job.table.only([file]), job.update, job.rule, keep)):
+    if not (rows := _read(job.table, file, job.update, job.rule, keep)):
         return _OpenFile(replace(draft, group=""))
     # The chunks are of equal size, so that the last one needs next to no padding.
-    n_chunks = -(-rows.n_rows // header.layout.chunk_rows)
+    n_chunks = -(-rows.n_rows // most_chunk_rows(rows, header.layout.chunk_rows))
     chunk_rows, kept = -(-rows.n_rows // n_chunks), rows.kept.columns if rows.kept else ()
     entry = replace(draft, n_rows=rows.n_rows, chunk_rows=chunk_rows, kept=kept)
     done = partitions.written_records(job.folder, job.manifest, entry) if job.folder else {}
@@ -233,7 +242,7 @@ def _tasks(job: _Job, files: Sequence[_OpenFile]) -> ChunkTasks:
     """Return the tasks that write the missing chunks of the files that have `rows`."""
     folder, n_chunks = job.folder, sum(len(file.chunks) for file in files)
     tasks = ChunkTasks(job.rule, n_chunks, is_remote=bool(folder and not folder.place.is_local))
-    inspect = partial(_count, RowCheck(job.rule) if job.is_checked else None)
+    inspect = partial(_count, RowCheck(job.rule) if job.update.is_checked else None)
     for file in files:
         if file.rows:
             header, group = job.manifest.header_of(file.entry), file.entry.group
@@ -272,8 +281,24 @@ def _write(job: _Job) -> tuple[list[StoredPartition], dict[str, int]]:
             check.warn(sum(counts for _, counts in written), file.entry.name)
             records[file.entry.name] = [*file.done, *(record for record, _ in written)]
             sizes += (record.rows for record, _ in written)
+        _check_resumed(job, check, [file for file in files if file.done and not file.chunks])
         entries += side_by_side(partial(_finished, job, records), [file.entry for file in files])
     return entries, {"chunks_written": len(sizes), "rows_written": sum(sizes)}
+
+
+def _check_resumed(job: _Job, check: RowCheck, files: Sequence[_OpenFile]) -> None:
+    """Check a chunk of each file that a failed run wrote, since that run may not have warned."""
+    tasks, names = ChunkTasks(job.rule, len(files)), []
+    for file in files:
+        if file.rows and job.update.is_checked:
+            tasks.add(_counts, file.rows, job.manifest.header_of(file.entry), [0], check)
+            names.append(file.entry.name)
+    for name, (counts,) in zip(names, tasks.run("", progress=False), strict=True):
+        check.warn(counts, name)
+
+
+def _counts(chunks: Iterator[Chunk], check: RowCheck) -> list[Any]:
+    return [check.count(chunk.block) for chunk in chunks]
 
 
 def _finished(
@@ -315,16 +340,15 @@ def run_partitioned_part(
         if manifest is None or content is None:
             return 0
         note_number_of_parts(guarded, n_parts)
-        update = Update.from_bytes(content, lambda base: locate(base, {}).location)
+        update = Update.from_bytes(content)
         own = {i: share for i, share in enumerate(_shares(update, n_parts)) if part in share}
         if not own:
             return 0
         table = locate(update.input["address"], update.input["options"])
-        files = _files_now(table, update, [update.listing.files[i] for i in own])
-        shares = {update.drafts[i].name: (part - s.start, len(s)) for i, s in own.items() if s[1:]}
-        drafts, listing = [update.drafts[i] for i in own], replace(update.listing, files=files)
-        update = replace(update, drafts=drafts, listing=listing)
-        job = _Job(guarded, manifest, read_rule(folder), update, table, progress, shares=shares)
+        files, drafts = _files_now(table, update, list(own)), update.drafts
+        shares = {drafts[i].name: (part - s.start, len(s)) for i, s in own.items() if len(s) > 1}
+        update = replace(update, drafts=[drafts[i] for i in own])
+        job = _Job(guarded, manifest, read_rule(folder), update, table, files, progress, shares)
         entries, done = _write(job)
         guarded.write(key, [json.dumps(partitions.partitions_to_json(entries)).encode()])
     return done["chunks_written"]
@@ -335,30 +359,32 @@ def _has_work(folder: Folder, outcome_key: str) -> bool:
     return job is not None and outcome is None
 
 
-def _files_now(table: Input, update: Update, files: list[InputFile]) -> tuple[InputFile, ...]:
-    """Return the files that `init` listed, or their copies where the input has moved."""
-    if str(table.location) == update.input["address"]:
-        changed = [] if is_unchanged(files) else [f for f in files if not is_unchanged([f])]
+def _files_now(table: Input, update: Update, positions: Sequence[int]) -> list[InputFile]:
+    """Return these drafts' files as `init` listed them, or their copies if the input has moved."""
+    location, names = table.location, [update.drafts[i].name for i in positions]
+    if str(location) == update.input["address"] and not location.is_web:
+        base = Location.parse(update.input["base"], location.storage_options)
+        noted = Listing.from_json(update.listing, base).files
+        files = [noted[i] for i in positions]
+        changed = [] if is_unchanged(files) else [f.name for f in files if not is_unchanged([f])]
     else:  # A copy has another version, so only its size can tell a wrong one.
         copies = {file.name: file for file in table.list_files().files}
-        changed = [f for f in files if f.name not in copies or _size(copies[f.name]) != _size(f)]
-        files = [copies.get(file.name, file) for file in files]
+        found = {(name, size_of(file)) for name, file in copies.items()}
+        changed = [
+            n for n, i in zip(names, positions, strict=True) if (n, update.sizes[i]) not in found
+        ]
+        files = [copies[name] for name in names if name in copies]
     if changed:
         raise SrffError(
-            f"{listed([file.name for file in changed])} in {table.location} has changed or gone "
-            "since the store was initialised; restore it, or run init again"
+            f"{listed(changed)} in {location} has changed or gone since the store was "
+            "initialised; restore it, or run init again"
         )
-    return tuple(files)
-
-
-def _size(file: InputFile) -> int:
-    """Return a file's bytes. A folder that is read as a whole counts as empty."""
-    return file.size if file.stamp else 0
+    return files
 
 
 def _shares(update: Update, n_parts: int) -> list[range]:
     """Return the parts that write each draft, so that all get about the same bytes of input."""
-    weights = [_size(file) + 1 for file in update.listing.files]
+    weights = [size + 1 for size in update.sizes]
     total, shares = sum(weights), []
     for stop, weight in zip(accumulate(weights), weights, strict=True):
         start = stop - weight
@@ -392,7 +418,7 @@ def pending_job(folder: Folder) -> PendingJob | None:
     job, noted_parts = folder.read_many([JOB, PARTS])
     if job is None:
         return None
-    update, n_parts = Update.from_bytes(job, _unreached), int(noted_parts) if noted_parts else None
+    update, n_parts = Update.from_bytes(job), int(noted_parts) if noted_parts else None
     keys = [key for key, _ in folder.files(LEDGER) if key.startswith(OUTCOME)]
     outcomes = (json.loads(content) for content in folder.read_many(keys) if content)
     written = {p.name: p for saved in outcomes for p in partitions.partitions_from_json(saved)}
@@ -403,11 +429,6 @@ def pending_job(folder: Folder) -> PendingJob | None:
             files.append(draft.name)
             parts.update(left if n_parts else ())
     return PendingJob(update, written, files, sorted(parts), n_parts)
-
-
-def _unreached(address: str) -> Location:
-    """Return a stand-in for the input, so that a job's state needs no way to reach it."""
-    return Location(".")
 
 
 def finalize_partitioned(folder: Folder) -> None:

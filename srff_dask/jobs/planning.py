@@ -101,6 +101,11 @@ def choose_chunk_rows(rows: Rows, rule: Rule, itemsize: int) -> int:
     return 2 ** int(math.log2(max(1, min(wanted, allowed))))
 
 
+def most_chunk_rows(rows: Rows, chunk_rows: int) -> int:
+    """Return `chunk_rows`, or fewer if so many rows of this input's kept text would be too much."""
+    return max(1, min(chunk_rows, _LARGEST_CHUNK_BYTES // max(_text_bytes(rows), 1)))
+
+
 def task_runs(
     rows: Rows, layout: Layout, chunks: Sequence[int], n_in_graph: int, is_remote: bool
 ) -> list[range]:

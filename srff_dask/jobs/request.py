@@ -58,6 +58,9 @@ class JobRequest:
     is_rule_fitted_here: bool = False
 
     def __post_init__(self) -> None:
+        if self.keep is not None:
+            is_several = np.iterable(self.keep) and not isinstance(self.keep, str | bytes)
+            vars(self)["keep"] = list(self.keep) if is_several else [self.keep]
         if self.chunk_rows is not None:
             whole_number("chunk_rows", self.chunk_rows)
         if self.removed is not None:

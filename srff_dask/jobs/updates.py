@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,14 @@ import xxhash
 
 from srff_dask.errors import SrffError
 from srff_dask.io.columns import listed, quoted
+from srff_dask.io.formats import DELTA_LOG
 from srff_dask.io.input import Input
 from srff_dask.io.kept import KeptColumn, widened
-from srff_dask.io.listing import Listing, NoRowsError, natural_key
+from srff_dask.io.listing import InputFile, Listing, NoRowsError, natural_key
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
 from srff_dask.jobs.request import JobRequest, noted_options, refusal
+from srff_dask.store.folder import open_folder
 from srff_dask.store.partitions import (
     Manifest,
     StoredPartition,
@@ -32,27 +34,26 @@ class Update:
         input: what the next manifest records of the input.
         names: the partitions that the store will have, in order.
         drafts: the name and version of each file that has to be read, and later its group.
-        listing: those files, in the same order.
+        listing, sizes: those files as plain data, and their bytes, in the same order.
         retained: the files that have gone, and whose partitions stay.
+        is_checked: whether the new rows are checked against those that the rule was fitted on.
     """
 
     input: Mapping[str, Any]
     names: Sequence[str]
     drafts: Sequence[StoredPartition]
-    listing: Listing
+    listing: Mapping[str, Any]
+    sizes: Sequence[int]
     retained: Sequence[str]
+    is_checked: bool
 
     def to_bytes(self) -> bytes:
-        saved = {"drafts": partitions_to_json(self.drafts), "listing": self.listing.to_json()}
-        return json.dumps(vars(self) | saved).encode()
+        return json.dumps(vars(self) | {"drafts": partitions_to_json(self.drafts)}).encode()
 
     @staticmethod
-    def from_bytes(content: bytes, locate: Callable[[str], Location]) -> "Update":
-        """Return a noted update. `locate` gives the input's address its credentials back."""
+    def from_bytes(content: bytes) -> "Update":
         saved = json.loads(content)
-        listing = Listing.from_json(saved["listing"], locate(saved["input"]["base"]))
-        drafts = partitions_from_json(saved["drafts"])
-        return Update(**saved | {"drafts": drafts, "listing": listing})
+        return Update(**saved | {"drafts": partitions_from_json(saved["drafts"])})
 
     def changes_nothing_in(self, manifest: Manifest) -> bool:
         names = [partition.name for partition in manifest.partitions]
@@ -112,36 +113,37 @@ def find_update(request: JobRequest, manifest: Manifest | None) -> tuple[Update,
             f"{type(request.X).__name__}; give the path of a file, a folder or a glob"
         )
     old = {partition.name: partition for partition in manifest.partitions} if manifest else {}
-    recorded = manifest.input if manifest and old else {}
+    recorded = manifest.input if manifest else {}
     options = recorded.get("options", {}) | noted_options(request.X)
-    table, scope = _listed(request, InputOptions(**options), recorded, list(old))
-    listing = table.list_files()
     as_text = sorted({*recorded.get("as_text", ()), *request.kept_as_text})
     how = json.dumps([options, as_text], sort_keys=True).encode()
     reading = f" {xxhash.xxh3_64_hexdigest(how)}" if options or as_text else ""
+    table, scope = _listed(request, InputOptions(**options), recorded if old else {}, list(old))
+    listing = table.list_files()
     versions = {file.name: file.version + reading for file in listing.files}
-    files = [
-        f for f in listing.files if f.name not in old or old[f.name].version != versions[f.name]
-    ]
-    unlisted = [name for name in old if name not in versions]
-    gone = [name for name in unlisted if name.startswith(scope)]
-    retained = [] if listing.is_delta else _retained(request, gone)
-    dropped = set(gone).difference(retained)
-    names = [*versions, *(name for name in unlisted if name not in dropped)]
-    if len(names) > len(versions):
-        names.sort(key=natural_key)
-    whole = {
-        "address": str(table.location),
-        "base": str(listing.base),
-        "is_delta": listing.is_delta,
-    }
-    return Update(
-        input={**(recorded if scope else whole), "options": options, "as_text": as_text},
+    known = {(partition.name, partition.version) for partition in old.values()}
+    files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
+    gone = [name for name in old if name not in versions and name.startswith(scope)]
+    is_delta = listing.is_delta and bool(open_folder(listing.base).names(DELTA_LOG))
+    retained = [] if is_delta and recorded.get("is_delta") else _retained(request, gone)
+    staying = old.keys() - versions.keys() - set(gone).difference(retained)
+    names = sorted([*versions, *staying], key=natural_key) if staying else list(versions)
+    whole = {"address": str(table.location), "base": str(listing.base), "is_delta": is_delta}
+    update = Update(
+        input={**recorded, **({} if scope else whole), "options": options, "as_text": as_text},
         names=names,
         drafts=[StoredPartition(file.name, versions[file.name]) for file in files],
-        listing=replace(listing, files=tuple(files)),
+        listing=replace(listing, files=files).to_json(),
+        sizes=list(map(size_of, files)),
         retained=retained,
-    ), table
+        is_checked=not request.is_rule_fitted_here,
+    )
+    return update, table
+
+
+def size_of(file: InputFile) -> int:
+    """Return a file's bytes. A folder that is read as a whole counts as empty."""
+    return file.size if file.stamp else 0
 
 
 def _listed(

@@ -188,6 +188,16 @@ def test_a_file_or_folder_below_the_input_speaks_only_for_itself():
         srff.featurize("elsewhere.parquet", RULE, "z", removed="drop")
 
 
+def test_a_rule_without_names_finds_a_later_files_columns_by_the_first_files():
+    first_run()
+    save(3, c=1.0)[["id", "c", "b", "a"]].to_parquet("days/03.parquet")
+    command()
+    assert_holds(todays_rows())
+    save(5)[["id", "a"]].assign(c=0.0).to_parquet("days/05.parquet")
+    with pytest.raises(srff.SrffError, match=r"05\.parquet.*'b'|'b'.*05\.parquet"):
+        srff.featurize("days", RULE, "z")
+
+
 def test_a_glob_and_a_moved_input_keep_the_names():
     first_run("days/0*.parquet")
     before = groups()
@@ -407,6 +417,18 @@ def test_a_night_on_another_scale_gives_one_warning_that_names_it(how, request):
             srff.featurize("days", rule, "z")
     (warning,) = caught
     assert "06.parquet" in str(warning.message) and "column 'b'" in str(warning.message)
+
+
+def test_the_warning_is_not_lost_with_a_run_that_failed_after_writing_the_file(monkeypatch):
+    srff.featurize(
+        "days", srff.fit_rule(save(1, 300)[["a", "b"]], 8, effort="none"), "z", partitioned=True
+    )
+    save(6, 300, b=1000 * normal_rows(300, 1)[:, 0])
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(partitioned.RowCheck, "warn", lambda *_: 1 / 0)
+        srff.featurize("days", store="z")
+    with pytest.warns(srff.SrffWarning, match=r"06\.parquet"):
+        srff.featurize("days", store="z")
 
 
 def test_a_store_and_its_input_on_s3(bucket):
