@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srff_dask import SrffError, make_rule
-from srff_dask.compute import buffers, features
+from srff_dask.compute import features, jit
 from srff_dask.rules.rule import feature_map
 from tests.support import dense_features, normal_rows
 
@@ -153,8 +153,8 @@ def test_the_cache_size_is_read_from_the_system_or_assumed(monkeypatch, tmp_path
         (folder := tmp_path / f"index{level}").mkdir()
         (folder / "level").write_text(f"{level}\n")
         (folder / "size").write_text(content)
-    monkeypatch.setattr(buffers, "_LINUX_CACHES", tmp_path)
-    assert buffers.core_cache_bytes.__wrapped__() == size
+    monkeypatch.setattr(jit, "_LINUX_CACHES", tmp_path)
+    assert jit.core_cache_bytes.__wrapped__() == size
 
 
 @pytest.mark.parametrize(
