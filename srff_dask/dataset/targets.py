@@ -14,6 +14,7 @@ from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.execution.reduction import reduce_blocks
 from srff_dask.io.blocks import Origin, first_not_finite, is_sparse
 from srff_dask.io.cells import (
+    CURRENCY_SIGNS,
     DATE,
     NUMBER,
     OTHER,
@@ -40,7 +41,7 @@ from srff_dask.preprocessing.stated import na_option, without_values
 
 # Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
 _MOST_CLASSES = 100_000
-_MARK_OF_AN_AMOUNT = re.compile(r"[$€£¥₹%]|\d,\d{3}")
+_MARK_OF_AN_AMOUNT = re.compile(rf"[{CURRENCY_SIGNS}%]|\d,\d{{3}}")
 # Text with more distinct values than this, nearly all of them amounts, is a quantity.
 _MOST_AMOUNTS_AS_CLASSES = 30
 # So many distinct values at either end reach past any sentinels.

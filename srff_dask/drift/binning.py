@@ -24,8 +24,6 @@ from srff_dask.preprocessing.encoding import READINGS, SCALED, Encoding
 from srff_dask.preprocessing.kinds import fit_column
 from srff_dask.preprocessing.kinds.categories import ManyCategories
 from srff_dask.preprocessing.kinds.left_out import LeftOut
-from srff_dask.preprocessing.kinds.numbers import Numbers
-from srff_dask.preprocessing.kinds.times import Times
 from srff_dask.preprocessing.spellings import spellings
 from srff_dask.preprocessing.stated import Stated
 
@@ -83,8 +81,8 @@ class Binning:
     @cached_property
     def set_aside(self) -> dict[str, str]:
         """The columns that are not compared, and why."""
-        rows = self.encoding.table()
-        return {name: reason for name, kind, reason in rows if kind == LeftOut.kind}
+        rows = zip(self.encoding.table(), self.encoding.offered, strict=False)
+        return {name: reason for (name, _, reason), column in rows if not column.is_used}
 
     @cached_property
     def is_time(self) -> np.ndarray:
@@ -196,13 +194,13 @@ def _compared_column(sample: Sampled, n_first: int) -> Column:
     if column.is_label or column == LeftOut("empty"):
         # Hashes tell new categories apart, and no spelling of a category is drift.
         return ManyCategories(len(sample.counts))
-    if not isinstance(column, Times | Numbers) or sample.stated_type == "number":
+    if not (column.is_time or column.is_number) or sample.stated_type == "number":
         return column
     values = column.read(sample.cells, sample.place)[:, 0]
     first, second = (part[~np.isnan(part)] for part in np.split(values, [n_first]))
     if len(first) >= _FEWEST_ORDERED and _runs_on(first, second, column.is_time, sample.n_rows):
         return LeftOut(RUNS_ON)
-    return replace(column, cycles=()) if isinstance(column, Times) else column
+    return column.without_cycles()
 
 
 def _runs_on(first: np.ndarray, second: np.ndarray, is_time: bool, n_rows: int) -> bool:

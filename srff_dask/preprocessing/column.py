@@ -109,6 +109,10 @@ class Column:
     is_used: ClassVar[bool] = True
     is_time: ClassVar[bool] = False
     is_text: ClassVar[bool] = False
+    # Its one reading is a measurement.
+    is_number: ClassVar[bool] = False
+    # Its last two numbers are a hash, by which a rule looks up the phases of a category.
+    has_vocabulary: ClassVar[bool] = False
 
     # What `Encoding` shows under the same names, for the kinds that have any.
     categories: Any = ()
@@ -151,6 +155,10 @@ class Column:
 
     def for_kernel(self, cells: np.ndarray) -> "Column":
         """Return the column as a rule for a kernel takes it, given the cells it was fitted on."""
+        return self
+
+    def without_cycles(self) -> "Column":
+        """Return the column with no reading on a cycle."""
         return self
 
     @property

@@ -266,8 +266,8 @@ def vocabularies_in(encoding: Encoding) -> dict[int, Vocabulary]:
     """Return the columns that have a vocabulary, by the position of each hash among the numbers."""
     if not encoding.is_prepared:
         return {}
-    pairs = zip(np.cumsum(encoding.widths).tolist(), encoding.fitted, strict=True)
-    return {end - 2: column for end, column in pairs if isinstance(column, Vocabulary)}
+    pairs: Any = zip(np.cumsum(encoding.widths).tolist(), encoding.fitted, strict=True)
+    return {end - 2: column for end, column in pairs if column.has_vocabulary}
 
 
 def mismatches_at(positions: Iterable[int], lengths: np.ndarray, power: int) -> dict[int, float]:

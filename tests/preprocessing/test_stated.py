@@ -4,6 +4,7 @@ import pickle
 import re
 import shlex
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -195,6 +196,14 @@ def test_a_placeholder_date_is_missing(placeholder):
             np.testing.assert_array_equal(numbers_of(values), expected)
 
 
+def test_a_placeholder_that_comes_later_is_named_and_a_date_of_zeros_is_missing():
+    texts = list(DAYS.strftime("%Y-%m-%d"))
+    with pytest.warns(SrffWarning, match="holds 9999-12-31.*--na-values=c=9999-12-31"):
+        encoded(of_column(texts), ["2022-01-01", "9999-12-31"])
+    zeros, empty = ([code] * 100 + texts[100:] for code in ("0000-00-00", None))
+    np.testing.assert_array_equal(numbers_of(zeros), numbers_of(empty))
+
+
 def test_years_of_two_digits_stay_in_one_run():
     with pytest.warns(SrffWarning, match="read as 1940 to 1999"):
         found = numbers_of(BIRTHS.strftime("%d/%m/%y"))
@@ -224,8 +233,10 @@ def test_the_daily_cycle_follows_the_local_clock():
     expected = encoded(rules[0], zoned)
     np.testing.assert_allclose(expected[:, 1], np.cos(2 * np.pi * hours / 24), atol=1e-9)
     for rule in rules:
-        for values in zoned.dt.tz_convert("Asia/Tokyo"), zoned.dt.tz_localize(None):
-            np.testing.assert_array_equal(encoded(rule, values), expected)
+        np.testing.assert_array_equal(encoded(rule, zoned.dt.tz_convert("Asia/Tokyo")), expected)
+        is_guessed = rule is rules[0]
+        with pytest.warns(SrffWarning, match="count as America") if is_guessed else nullcontext():
+            np.testing.assert_array_equal(encoded(rule, zoned.dt.tz_localize(None)), expected)
     frame = pd.DataFrame({"c": zoned, "x": NOISE[: len(zoned)]})
     for other in pa.table(frame), pl.from_pandas(frame):
         assert prepared(other).encoding == rules[0].encoding

@@ -203,6 +203,7 @@ class Vocabulary(ManyCategories):
     """
 
     format_version = 4
+    has_vocabulary = True
 
     hashes: tuple[int, ...] = ()
     counts: tuple[int, ...] = ()

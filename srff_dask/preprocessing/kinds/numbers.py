@@ -101,6 +101,7 @@ class Numbers(Column):
     kind = "numbers"
     stated_as = ("number",)
     newer_fields = ("has_na_values",)
+    is_number = True
 
     centre: float
     spread: float

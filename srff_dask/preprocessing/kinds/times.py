@@ -88,7 +88,7 @@ class Times(Column):
 
     Attributes:
         centre, spread, first, last: of the seconds since 1970 in UTC.
-        is_zoned: the times that it was fitted on had a zone.
+        is_zoned: the times that it was fitted on had a zone, and none was stated.
         is_day_first: None if no date was spelt with its year last.
         form: the stated format or kind of count; None for any usual spelling.
         century: the first of the hundred years in which a year of two digits lies.
@@ -122,7 +122,8 @@ class Times(Column):
         seconds, offsets = column._parsed(sample.cells, sample.place)
         if not sample.has_na_values:
             column = replace(column, placeholders=_told_placeholders(seconds, sample.place))
-        column = replace(column, zone=_zone_of(sample))
+        is_clock = not ((seconds < 0) | (seconds >= DAY)).any()
+        column = replace(column, zone=None if is_clock else _zone_of(sample))
         seconds, local = column._on_both_clocks(seconds, offsets)
         if not (is_present := ~np.isnan(seconds)).any():
             return None
@@ -142,7 +143,7 @@ class Times(Column):
             last=float(present.max()),
             cycles=cycles,
             gap_share=1 - len(present) / len(seconds),
-            is_zoned=not np.isnan(offsets).all(),
+            is_zoned=not (column.zone and sample.timezone) and not np.isnan(offsets).all(),
         )
 
     @classmethod
@@ -179,20 +180,33 @@ class Times(Column):
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         seconds, offsets = self._parsed(cells, place)
-        is_zoned = not np.isnan(offsets).all()
-        if is_zoned != self.is_zoned and not self.zone and not np.isnan(seconds).all():
-            has, had = ("a", "none") if is_zoned else ("no", "one")
-            tell(
-                f"column {place.label} has {has} time zone, and had {had} when the rule was "
-                "fitted; times without one count as UTC, unless the rule is fitted with timezone= "
-                "(--timezone)"
-            )
         seconds, local = self._on_both_clocks(seconds, offsets)
+        if not np.isnan(seconds).all():
+            self._tell_of_surprises(seconds, not np.isnan(offsets).all(), place)
         readings = np.empty((1 + len(self.cycles), len(seconds)))
         readings[0] = seconds
         for turns, cycle in zip(readings[1:], self.cycles, strict=True):
             _write_turns(turns, local, _PERIODS[cycle])
         return readings.T
+
+    def _tell_of_surprises(self, seconds: np.ndarray, is_zoned: bool, place: Place) -> None:
+        """Warn if a zone has come or gone, and of a placeholder that the sample did not hold."""
+        if is_zoned != self.is_zoned and (self.is_zoned or not self.zone):
+            has, had = ("a", "none") if is_zoned else ("no", "one")
+            tell(
+                f"column {place.label} has {has} time zone, and had {had} when the rule was "
+                f"fitted; times without one count as {self.zone or 'UTC'}, unless the rule is "
+                "fitted with another timezone= (--timezone)"
+            )
+        ends = np.array([np.fmin.reduce(seconds), np.fmax.reduce(seconds)])
+        is_new = abs(ends - [self.first, self.last]) > _PLACEHOLDER_REACH
+        for date in _dates(
+            ends[is_new & (abs(ends - _PLACEHOLDERS[[0, -1]]) < _PLACEHOLDER_REACH)]
+        ):
+            tell(
+                f"column {place.label} holds {date}, far from its usual dates; if it stands for a "
+                f"missing value, fit the rule with {na_option(place.name, date)}"
+            )
 
     def _on_both_clocks(self, seconds: np.ndarray, offsets: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the parsed times in UTC and on the zone's clock, with NaN for placeholders."""
@@ -201,11 +215,9 @@ class Times(Column):
         if self.zone is None:
             return seconds, seconds
         is_local = np.isnan(offsets)
-        utc = (
-            np.where(is_local, from_local(seconds, self.zone), seconds)
-            if is_local.any()
-            else seconds
-        )
+        utc = seconds
+        if is_local.any():
+            utc = np.where(is_local, from_local(seconds, self.zone), seconds)
         return utc, np.where(is_local, seconds, utc + utc_offsets(utc, self.zone))
 
     def _parsed(self, cells: np.ndarray, place: Place) -> tuple[np.ndarray, Any]:
@@ -258,14 +270,15 @@ class Times(Column):
         if hasattr(cell, "start_time"):  # It is a period.
             return moment_of(cell.start_time)
         text = spelling(cell) or ""
-        if is_missing_word(text):
+        if is_missing_word(text) or text.startswith("0000-00-00"):  # MySQL writes that for none.
             return np.nan, np.nan
         if self.form is None:
             return instant(text, is_day_first, self.century)
         if self.form not in TIME_COUNTS:
             return formatted_instant(text, self.form, self.century)
+        # A workbook's reader spells the cells that are formatted as dates.
         count = amount(text.replace(",", "."))
-        return None if count is None else self._counted(count)
+        return instant(text, None) if count is None else self._counted(count)
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -286,6 +299,9 @@ class Times(Column):
         np.sin(sines, out=sines)
         if (is_missing := np.isnan(sines)).any():
             cosines[is_missing] = sines[is_missing] = 0
+
+    def without_cycles(self) -> Column:
+        return replace(self, cycles=())
 
     def describe(self) -> str:
         first, last = (np.datetime64(int(end), "s") for end in (self.first, self.last))
