@@ -1,0 +1,9 @@
+"""PyTorch's side of the features: a dataset for data loaders, and a rule as a layer."""
+
+from srff_dask.errors import import_extra
+
+import_extra("torch", "torch", "srff_dask.torch")
+
+from srff_dask.torch.layer import FourierFeatures  # noqa: E402
+
+__all__ = ["FourierFeatures"]
