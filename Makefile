@@ -18,7 +18,7 @@ QUICK := preprocessing execution released test_imports.py \
 	drift/test_monitoring.py models/test_gram.py models/test_quantiles.py \
 	models/test_raw_tables.py sklearn/test_inputs.py cli/test_prepare.py
 
-.PHONY: demo quick test lint soak s3-test cluster-test kubernetes-test slurm-test package-test benchmarks
+.PHONY: demo quick test lint soak s3-test cluster-test kubernetes-test slurm-test package-test torch-test benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -84,6 +84,10 @@ slurm-test: $(VENV)/installed-dev
 # PYTHONS may list interpreters. Otherwise 3.11 and 3.13 come from PATH, then from pyenv.
 package-test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -v -rP --show-capture=stdout tests/packaging/installs.py
+
+# PyTorch is large, so its tests stay apart from the others.
+torch-test: $(VENV)/installed-dev $(VENV)/installed-torch-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal tests/pytorch/torch_*.py
 
 soak: $(VENV)/installed-dev
 	$(BIN)/python -m tests.survival.soak 1000

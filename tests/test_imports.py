@@ -20,7 +20,7 @@ LAYERS = [
     {"jobs"},
     {"models"},
     {"drift"},
-    {"sklearn", "cli"},
+    {"sklearn", "torch", "cli"},
     {"__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -70,6 +70,7 @@ def test_no_modules_import_each_other_in_a_ring():
         ({"compute", "preprocessing"}, {"distributed", "zarr"}),
         ({"store"}, {"distributed"}),
         (LEVEL.keys() - {"cli"}, {"click"}),
+        (LEVEL.keys() - {"torch"}, {"torch"}),
     ],
 )
 def test_layers_keep_to_their_libraries(layers, strangers):

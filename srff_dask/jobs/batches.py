@@ -153,6 +153,14 @@ def _is_store(place: Location) -> bool:
     return ATTRIBUTE in sound_document(open_folder(place), ROOT).get("attributes", {})
 
 
+def checked_shard(shard: Any) -> tuple[int, int]:
+    """Return the rank and the number of ranks that a user gave."""
+    if not (isinstance(shard, tuple | list) and len(shard) == 2):
+        raise SrffError(f"shard must be a pair (rank, n_ranks), such as (0, 4); got {shard!r}")
+    n_ranks = whole_number("n_ranks in shard", shard[1])
+    return whole_number("the rank in shard", shard[0], 0, n_ranks - 1), n_ranks
+
+
 def _positions(stored: StoredRows, keep: Any) -> list[int]:
     names = [column.name for column in stored.header.kept]
     if keep is None:
@@ -194,10 +202,7 @@ class Batcher:
 
     def batches(self, seed: int | None = 0, shard: Any = None, skip: int = 0) -> Iterator[Batch]:
         """Return one shard's pass, less its first `skip` batches."""
-        if shard is not None and not (isinstance(shard, tuple | list) and len(shard) == 2):
-            raise SrffError(f"shard must be a pair (rank, n_ranks), such as (0, 4); got {shard!r}")
-        n_ranks = 1 if shard is None else whole_number("n_ranks in shard", shard[1])
-        rank = 0 if shard is None else whole_number("the rank in shard", shard[0], 0, n_ranks - 1)
+        rank, n_ranks = (0, 1) if shard is None else checked_shard(shard)
         skip = whole_number("skip", skip, least=0, most=self.n_batches(n_ranks))
         if seed is None and self.shuffle and (n_ranks > 1 or skip):
             raise SrffError("shard and skip need a seed, so that all passes agree on the order")

@@ -1,0 +1,136 @@
+"""`batches` as a PyTorch dataset, which shares a pass out among ranks and loader workers."""
+
+import os
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch.utils.data import IterableDataset, get_worker_info
+
+from srff_dask.errors import SrffError, whole_number
+from srff_dask.jobs.batches import checked_shard, open_batches
+from srff_dask.rules.rule import Rule
+
+
+class FeatureDataset(IterableDataset):
+    """Batches of features and kept columns, for `DataLoader(dataset, batch_size=None)`.
+
+    Each rank gets one shard of `batches`, and its loader's workers each take a run of that shard's
+    batches. So an epoch has every row once, and every rank has `len(dataset)` batches.
+
+    Features and numeric kept columns are tensors. Other kept columns are arrays of objects.
+
+    Args:
+        seed: epoch e is shuffled as `batches(seed=seed + e)` is.
+        shard: (rank, n_ranks). By default it is that of the process group, or else of the
+            variables RANK and WORLD_SIZE. Give (0, 1) for all rows, as when one rank validates.
+
+    The other arguments are those of `srff_dask.batches`.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        rule: Rule | None = None,
+        *,
+        keep: Any = None,
+        batch_size: int = 256,
+        shuffle: bool = False,
+        seed: int = 0,
+        shard: tuple[int, int] | None = None,
+        partitions: Any = None,
+        dtype: Any = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._seed = whole_number("seed", seed, least=0)
+        self._given_shard = None if shard is None else checked_shard(shard)
+        self._parents_shard: tuple[int, int] | None = None
+        self._batcher = open_batches(
+            source,
+            rule,
+            keep=keep,
+            batch_size=batch_size,
+            shuffle=shuffle,
+            partitions=partitions,
+            dtype=dtype,
+            storage_options=storage_options,
+        )
+        # Workers that persist keep their copy of the dataset, so they learn the epoch from here.
+        self._epoch_and_skip = torch.zeros(2, dtype=torch.int64).share_memory_()
+
+    def set_epoch(self, epoch: int, *, skip: int = 0) -> None:
+        """Choose the order of the next pass, and how many of its batches are already done.
+
+        To resume in mid-epoch, give as `skip` the number of batches that this rank's loop had
+        taken, and use as many ranks and workers as before.
+        """
+        n_batches = self._batcher.n_batches(self._shard()[1])
+        checked = whole_number("epoch", epoch, least=0), whole_number("skip", skip, 0, n_batches)
+        self._epoch_and_skip.copy_(torch.tensor(checked))
+
+    def __len__(self) -> int:
+        """Return the number of batches that this rank gets in the next pass."""
+        return self._batcher.n_batches(self._shard()[1]) - int(self._epoch_and_skip[1])
+
+    def __iter__(self) -> Iterator[tuple[torch.Tensor, dict[str, Any]]]:
+        shard, (epoch, skip) = self._shard(), self._epoch_and_skip.tolist()
+        worker = get_worker_info()
+        place = (worker.id, worker.num_workers) if worker else (0, 1)
+        own = _workers_run(self._batcher.n_batches(shard[1]), skip, *place)
+        batches = islice(self._batcher.batches(self._seed + epoch, shard, own.start), len(own))
+        return (
+            (torch.from_numpy(Z), {name: _for_a_loader(cells) for name, cells in kept.items()})
+            for Z, kept in batches
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A spawned worker belongs to no process group.
+        return vars(self) | {"_parents_shard": self._shard()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ |= state
+        self._epoch_and_skip.share_memory_()
+
+    def _shard(self) -> tuple[int, int]:
+        if self._given_shard:
+            return self._given_shard
+        if dist.is_available() and dist.is_initialized():
+            return dist.get_rank(), dist.get_world_size()
+        if self._parents_shard and get_worker_info():
+            return self._parents_shard
+        return _shard_of_the_launcher()
+
+
+def _shard_of_the_launcher() -> tuple[int, int]:
+    """Return the rank and the number of ranks that torchrun has set, or else (0, 1)."""
+    rank, n_ranks = os.environ.get("RANK", ""), os.environ.get("WORLD_SIZE", "")
+    if not (rank and n_ranks):
+        return 0, 1
+    if not (rank.isdecimal() and n_ranks.isdecimal() and int(rank) < int(n_ranks)):
+        raise SrffError(
+            f"RANK is {rank!r} and WORLD_SIZE is {n_ranks!r}, which name no shard; "
+            "correct them, or give shard=(rank, n_ranks)"
+        )
+    return int(rank), int(n_ranks)
+
+
+def _workers_run(n_batches: int, skip: int, worker: int, n_workers: int) -> range:
+    """Return the batches of a shard that one worker has still to give.
+
+    The shard is cut into a run for each worker, and a loader takes from the runs in turn. It
+    always asks worker 0 first, so after `skip` batches that worker takes the run that is next.
+    """
+    turn = (worker + skip) % n_workers
+    lengths = [len(range(each, n_batches, n_workers)) for each in range(n_workers)]
+    start = sum(lengths[:turn])
+    return range(start + len(range(turn, skip, n_workers)), start + lengths[turn])
+
+
+def _for_a_loader(cells: np.ndarray) -> Any:
+    """Return numbers as a tensor. Times become objects, which a loader does not try to convert."""
+    if cells.dtype.kind in "biuf":
+        return torch.from_numpy(cells)
+    return np.fromiter(cells, object, len(cells)) if cells.dtype.kind in "Mm" else cells
