@@ -34,6 +34,7 @@ from srff_dask.store.state import (
     noted_input,
     part_of,
     require_state,
+    state_with,
 )
 
 # Each part compares every row that it featurizes with what init read. These few, from all over
@@ -85,6 +86,7 @@ def init_store(request: JobRequest) -> JobReport:
             notes = {
                 "base": str(listing.base),
                 "listing": listing.to_json(),
+                "files": plain.file_names(rows),
                 "rows": [n_rows for _, n_rows in rows.table.files],
                 "digest": (work.header.job or {})["digest"],
             }
@@ -143,8 +145,9 @@ def _located(
 def _run_plain_part(
     folder: Folder, part: int, n_parts: int, locate: Callable[..., Input], progress: bool | None
 ) -> int:
-    state = require_state(folder)
-    header, layout = state.header, state.header.layout
+    if (header := read_header(folder)) is None or header.is_partitioned:
+        raise SrffError(f"{folder.place} was replaced meanwhile; run the part again")
+    state, layout = state_with(folder, header, for_reading=True), header.layout
     if (job := header.job) is None:
         raise SrffError(f"{folder.place} was not set up for a job array; run init on it first")
     note_number_of_parts(folder, n_parts)

@@ -16,7 +16,7 @@ import numpy as np
 
 from srff_dask.dataset.rows import Rows
 from srff_dask.errors import SrffError
-from srff_dask.io.columns import quoted
+from srff_dask.io.columns import listed, quoted
 from srff_dask.io.input import Input
 from srff_dask.io.kept import digest_copies
 from srff_dask.io.locations import Location
@@ -43,7 +43,7 @@ from srff_dask.store.chunks import delete_chunks, lost_chunks
 from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.kept import read_kept
 from srff_dask.store.layout import chunk_key
-from srff_dask.store.ledger import Record
+from srff_dask.store.ledger import Record, recorded_files
 from srff_dask.store.locking import locked
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import State, input_digest, note_input, read_state
@@ -76,10 +76,16 @@ def write_plain(request: JobRequest, header: Header | None) -> JobReport:
     with opened(request, rows_for(request, header)) as (folder, work):
         if not work.header.complete:
             write_missing(folder, work, request.progress)
-            lifecycle.finalize(folder)
+            lifecycle.finalize(folder, file_names(work.rows))
     n_rows = sum(map(work.header.layout.rows_in, work.chunks))
     done = {"complete": True, "chunks_written": len(work.chunks), "rows_written": n_rows}
     return job_report(folder.place, work.header, work.rule, **done)
+
+
+def file_names(rows: Rows) -> list[str]:
+    """Return the names of the input's files, if it has several."""
+    files = rows.table.files if rows.table else ()
+    return [file.name for file, _ in files] if len(files) > 1 else []
 
 
 def rows_for(request: JobRequest, header: Header | None) -> Rows:
@@ -383,5 +389,8 @@ def changed_rows(folder: Folder, work: Work, record: Record) -> SrffError:
         ends = tasks.run("", progress=False)[0] or [min(start, stop - 1), stop - 1]
         names = dict.fromkeys(rows.table.file_at(row) for row in ends)
         cause += f"; it first differs at {' to '.join(map(repr, names))}"
+        present = {file.name for file, _ in rows.table.files}
+        if gone := [name for name in recorded_files(folder) if name not in present]:
+            cause += f", and lacks {listed(gone)}"
         remedy += ", or follow late, changed and removed files in a new store with --partitioned"
     return refusal(folder.place, f"was made {cause}{misreading_note(header)}", remedy)

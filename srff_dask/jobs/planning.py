@@ -235,7 +235,7 @@ def _lack_of_disk(place: Location | None, needed: int) -> str | None:
 
 
 def _lack_of_memory(needed: int) -> str | None:
-    """A worker's threads are given. This process runs fewer of its own where more would not fit."""
+    """Return why a task would not fit. A worker's threads are given, but ours can be fewer."""
     if active_client():
         allowed, who, remedy = (
             task_memory(),

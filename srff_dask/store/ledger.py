@@ -84,7 +84,7 @@ class Ledger:
 
 
 def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
-    """That of the kept columns comes last, so that it can be checked without the input."""
+    """Return the rows' digest. It ends in the kept columns', which needs no input to check."""
     if not is_sparse(block):
         return xxhash.xxh3_128_hexdigest(np.ascontiguousarray(block).data) + digest_copies(kept)
     digest = xxhash.xxh3_128()
@@ -129,7 +129,7 @@ def read_ledger(folder: Folder, stamp: str, is_draft: bool = False) -> Ledger:
 
 
 def _pending_records(matches: Sequence[re.Match[str]]) -> list[Record]:
-    """Machines that round differently may both have written a chunk. Then no checksums count."""
+    """Return the records, without checksums where machines that round otherwise wrote one twice."""
     records: dict[Record, str] = {}
     for match in matches:
         record = Record(int(match[1]), int(match[2]), int(match[3]), match[4])
@@ -137,13 +137,18 @@ def _pending_records(matches: Sequence[re.Match[str]]) -> list[Record]:
     return [replace(record, checksums=checksums) for record, checksums in records.items()]
 
 
-def ledger_document(records: Sequence[Record]) -> dict[str, Any]:
+def ledger_document(records: Sequence[Record], files: Sequence[str] = ()) -> dict[str, Any]:
+    """Return the ledger's group, with these records and the names of the input's files."""
     entries = [f"{record.rows} {record.size} {record.digest}" for record in records]
     checksums = [record.checksums for record in records]
-    return group_document(
-        {"chunks": entries} | ({"checksums": checksums} if any(checksums) else {})
-    )
+    attributes = {"chunks": entries} | ({"checksums": checksums} if any(checksums) else {})
+    return group_document(attributes | ({"files": list(files)} if files else {}))
 
 
-def write_manifest(folder: Folder, records: Sequence[Record]) -> None:
-    folder.write(MANIFEST, [document_bytes(ledger_document(records))])
+def write_manifest(folder: Folder, records: Sequence[Record], files: Sequence[str]) -> None:
+    folder.write(MANIFEST, [document_bytes(ledger_document(records, files))])
+
+
+def recorded_files(folder: Folder) -> list[str]:
+    """Return the names of the files that the last finished run read, if there were several."""
+    return sound_document(folder, MANIFEST).get("attributes", {}).get("files", [])

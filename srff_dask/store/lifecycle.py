@@ -3,7 +3,9 @@
 The steps are ordered so that a kill between any two leaves a store that the next run takes up.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+import json
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -13,7 +15,7 @@ from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, encoding_of, fingerprint, to_record
 from srff_dask.store import layout as keys
 from srff_dask.store.chunks import delete_chunks, lost_chunks, resize_chunk
-from srff_dask.store.folder import Folder
+from srff_dask.store.folder import Folder, LocalFolder
 from srff_dask.store.layout import Layout, is_own_key
 from srff_dask.store.ledger import ledger_document, write_manifest
 from srff_dask.store.locking import LostLease, locked
@@ -61,7 +63,7 @@ def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bo
 
 
 def _has_lost_its_root(folder: Folder) -> bool:
-    """A store whose root is damaged is still known by its ledger."""
+    """Return whether this is a store whose root is damaged, which its ledger still shows."""
     return is_damaged(folder, keys.ROOT) and any(
         is_own_key(key) for key, _ in folder.files(keys.LEDGER)
     )
@@ -87,7 +89,7 @@ def new_header(rule: Rule, layout: Layout, kept: tuple[KeptColumn, ...] = ()) ->
 
 @contextmanager
 def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
-    """The lock, for a run that writes chunks. What the next run must know of a failure is noted."""
+    """Hold the lock for a run that writes chunks, and note what the next must know of a failure."""
     try:
         with locked(folder, shared) as guarded:
             try:
@@ -96,7 +98,7 @@ def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
                 _note_bad_row(guarded)
                 raise
     except LostLease:
-        with suppress(SrffError):  # a successor that is still at work finds them by itself
+        with suppress(SrffError):  # A successor that is still at work finds them by itself.
             _withdraw_late_chunks(folder)
         raise
 
@@ -107,7 +109,7 @@ def _plain_state(folder: Folder) -> State | None:
 
 
 def _note_bad_row(folder: Folder) -> None:
-    """Dropping the row will shift all later ones. This mark lets the next run accept that."""
+    """Leave a mark that lets the next run accept the shift that dropping a bad row causes."""
     with suppress(SrffError):
         if folder.guard:
             folder.guard()
@@ -116,7 +118,7 @@ def _note_bad_row(folder: Folder) -> None:
 
 
 def _withdraw_late_chunks(folder: Folder) -> None:
-    """An upload that was under way cannot be called back, and may have spoilt a finished store."""
+    """Mark the store unfinished if an upload that could not be called back has spoilt it."""
     if (state := _plain_state(folder)) and state.disputed:
         with locked(folder) as guarded:
             state = require_state(guarded)
@@ -129,6 +131,10 @@ def clear(folder: Folder, format_version: int) -> None:
     spared = keys.ROOT, keys.LOCK, keys.LEASE
     found = [key for key, _ in folder.files() if is_own_key(key)]
     folder.delete([key for key in found if not key.startswith(spared)])
+    if isinstance(folder, LocalFolder):  # zarr warns of an empty folder in a group.
+        for member in keys.FEATURES, keys.KEPT, keys.GAPS, keys.PARTITIONS:
+            with suppress(OSError):
+                os.rmdir(folder.path(member))
 
 
 def create(folder: Folder, header: Header, rule: Rule) -> None:
@@ -155,7 +161,7 @@ def reopen(folder: Folder, state: State, header: Header, outdated: Collection[in
 
 
 def forget(folder: Folder, state: State, chunks: set[int]) -> None:
-    # A chunk with finished rows keeps its file until the new one replaces it.
+    """Delete the chunks' records, and their files unless those hold finished rows."""
     finished = {record.index for record in state.ledger.manifest} - state.disputed
     delete_chunks(folder, state.header, chunks - finished)
     folder.delete(state.ledger.record_keys(chunks))
@@ -168,8 +174,11 @@ def discard(folder: Folder, chunks: Collection[int]) -> None:
     delete_chunks(folder, state.header, chunks)
 
 
-def finalize(folder: Folder) -> None:
-    """Fold the records into the manifest, and mark the store complete."""
+def finalize(folder: Folder, files: Sequence[str] = ()) -> None:
+    """Fold the records into the manifest, and mark the store complete.
+
+    `files` are the names of the input's files. A job array has noted its own.
+    """
     folder = folder.remembered(documents=True)
     state = require_state(folder)
     header = state.header
@@ -179,24 +188,25 @@ def finalize(folder: Folder) -> None:
         )
     records = [record for _, record in sorted(state.done(header.layout).items())]
     if records != state.ledger.manifest:
-        write_manifest(folder, records)
+        if not files and keys.JOB in state.ledger.loose:
+            files = json.loads(folder.read(keys.JOB) or "{}").get("files", ())
+        write_manifest(folder, records, files)
     folder.delete(state.ledger.loose)
     describe_arrays(folder, header)
     if not header.complete or not is_consolidated(folder):
         write_header(folder, replace(header, complete=True))
 
 
-def finalize_if_whole(folder: Folder) -> State:
-    """For callers without the lock: finalise unless a chunk is missing, and say how it stands."""
+def finalize_if_whole(folder: Folder) -> None:
+    """Take the lock and finalise a plain store, unless it lacks a chunk or is finished."""
     state = require_state(folder)
     if state.missing():
-        return state
+        return
     lost = lost_chunks(folder, state.sizes)
     if not lost and state.is_finished and state.is_tidy and is_consolidated(folder):
-        return state
+        return
     with locked(folder) as guarded:
         if lost:
             discard(guarded, lost)
         else:
             finalize(guarded)
-    return require_state(folder)

@@ -6,11 +6,9 @@ the disk before a manifest names it, and it is deleted one run after the last ma
 """
 
 import json
-import os
 import re
 import shutil
 from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -25,9 +23,7 @@ from srff_dask.store.chunks import delete_chunks, lost_chunks
 from srff_dask.store.folder import Folder, LocalFolder, explained
 from srff_dask.store.kept import marked_chunks
 from srff_dask.store.layout import (
-    FEATURES,
     GAPS,
-    KEPT,
     LEASE,
     LEDGER,
     LOCK,
@@ -154,10 +150,6 @@ def empty_manifest(header: Header, input: Mapping[str, Any]) -> Manifest:
 def create(folder: Folder, manifest: Manifest, rule: Rule) -> None:
     """Make a store without partitions, in place of whatever store was here."""
     clear(folder, manifest.header.format_version)
-    if isinstance(folder, LocalFolder):  # zarr warns of an empty folder in a group.
-        for member in FEATURES, KEPT, GAPS:
-            with suppress(OSError):
-                os.rmdir(folder.path(member))
     groups = dict.fromkeys([MANIFEST, f"{PARTITIONS}/{ROOT}"], _compact(group_document({})))
     folder.write_many(rule_files(rule) | groups)
     commit(folder, manifest)

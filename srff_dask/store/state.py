@@ -19,9 +19,11 @@ _RANGES_SHOWN = 12
 
 @dataclass(frozen=True)
 class State:
-    """`sizes` has the size of each chunk's file, by its index, and `kept_sizes` of its others.
+    """What a plain store's files and ledger show at one moment.
 
-    `marked` has for each kept column the chunks in which it has a missing value.
+    Attributes:
+        sizes, kept_sizes: the bytes of each chunk's features and of its kept files, by its index.
+        marked: for each kept column, the chunks in which it has a missing value.
     """
 
     header: Header
@@ -41,14 +43,14 @@ class State:
 
     @cached_property
     def disputed(self) -> set[int]:
-        """Chunks that a dead run's worker wrote late, so that their content is anyone's guess."""
+        """The chunks that a dead run's worker wrote late, whose content is therefore unknown."""
         claims = {(record.index, record.rows, record.digest) for record in self.records}
         counts = Counter(claim[:2] for claim in claims)
         doubled = {index for (index, _), count in counts.items() if count > 1}
         return doubled | {*self.ledger.foreign} | {r.index for r in self._late_records()}
 
     def _late_records(self) -> list[Record]:
-        """A run writes only to an unfinished store, and never takes finished rows away."""
+        """Return the records that came after the store was finished, or take finished rows away."""
         finished = {record.index: record for record in self.ledger.manifest}
         return [
             record
@@ -58,7 +60,7 @@ class State:
         ]
 
     def done(self, layout: Layout) -> dict[int, Record]:
-        """The chunks that hold all their rows of this layout, in a file of the recorded size."""
+        """Return the chunks that have all their rows of this layout, at the recorded size."""
         return {
             record.index: record
             for record in self.records
@@ -93,7 +95,7 @@ def state_with(
 ) -> State:
     """Return the state of a plain store with this header, or of a partition's draft.
 
-    Our own readers do not use the arrays' descriptions, so `for_reading` they count as sound.
+    Only other programs use the arrays' descriptions, so `for_reading` they count as sound, unread.
     """
     # The ledger is read first: a chunk's file is there before its record is.
     ledger = read_ledger(folder, header.stamp, is_draft)
@@ -126,7 +128,7 @@ def no_store(folder: Folder) -> SrffError:
 
 
 def ranges(numbers: Iterable[int]) -> list[range]:
-    """Ascending numbers as runs of consecutive ones."""
+    """Return ascending numbers as runs of consecutive ones."""
     if isinstance(numbers, range):
         return [numbers] if numbers else []
     runs: list[range] = []
@@ -137,14 +139,14 @@ def ranges(numbers: Iterable[int]) -> list[range]:
 
 
 def named(kind: str, numbers: Sequence[int]) -> str:
-    """For a message: "part 7", or "parts 0-3,7" in the form that sbatch --array takes."""
+    """Return "part 7", or "parts 0-3,7" in the form that sbatch --array takes."""
     names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in ranges(numbers)]
     listing = ",".join(names[:_RANGES_SHOWN]) + (",..." if len(names) > _RANGES_SHOWN else "")
     return f"{kind}{'s' * (len(numbers) > 1)} {listing}"
 
 
 def part_of(header: Header, index: int, n_parts: int) -> int:
-    """Each part has one stretch of the new chunks, and one of the old in case they need repair."""
+    """Return the part that writes a chunk. Each has a stretch of the new chunks and of the old."""
     first_new = (header.job or {})["first_new_chunk"]
     start, stop = (0, first_new) if index < first_new else (first_new, header.layout.n_chunks)
     return (index - start) * n_parts // (stop - start)
@@ -156,7 +158,7 @@ def note_number_of_parts(folder: Folder, n_parts: int) -> None:
 
 
 def input_digest(digests: Sequence[str]) -> str:
-    """Stands in the header for the digests of every chunk's input rows."""
+    """Return what stands in the header for the digests of every chunk's input rows."""
     return xxhash.xxh3_128_hexdigest("".join(digests).encode())
 
 
@@ -165,7 +167,7 @@ def note_input(folder: Folder, digests: Sequence[str]) -> None:
 
 
 def noted_input(folder: Folder, state: State) -> dict[int, str]:
-    """The digest of each chunk's rows as `init` saw them, or as they were featurized.
+    """Return the digest of each chunk's rows as `init` saw them, or as they were featurized.
 
     The `init` of release 0.1 noted none, so there the chunks not yet written have none.
     """
@@ -181,7 +183,7 @@ def noted_input(folder: Folder, state: State) -> dict[int, str]:
 
 
 def missing_parts(folder: Folder, state: State) -> tuple[list[int], int | None]:
-    """The parts that have chunks left, and of how many, once any part has started."""
+    """Return the parts that have chunks left, and of how many, once any part has started."""
     content = folder.read(PARTS)
     if state.header.job is None or not content:
         return [], None

@@ -1,7 +1,7 @@
 """The files of zarr v3, made and checked without zarr: documents, chunks and checksums.
 
 zarr's own writer copies each chunk twice and cannot replace a document in one step. What is
-made here is what it would make, and features are read back through zarr itself.
+made here is what it would make, and plain zarr reads it.
 """
 
 import ctypes
@@ -28,13 +28,13 @@ CONSOLIDATED = "consolidated_metadata"
 
 
 def extend_checksum(checksum: int, piece: Any) -> int:
-    """The checksum of what came before, followed by these contiguous bytes. Start from 0."""
+    """Return the checksum, which starts from 0, extended by these contiguous bytes."""
     return _proven_way()(checksum, np.frombuffer(piece, np.uint8))
 
 
 @cache
 def _proven_way() -> Callable[[int, np.ndarray], int]:
-    """The faster way rests on a private name, so each has to give the check value first."""
+    """Return the fastest way that gives the check value, since one rests on a private name."""
     content = np.frombuffer(_CHECK_TEXT, np.uint8)
     for extend in _extend_without_gil, _extend_with_gil:
         with suppress(Exception):
@@ -53,7 +53,7 @@ def _extend_without_gil(checksum: int, content: np.ndarray) -> int:
 
 @cache
 def _c_function() -> Any:
-    """The library's own. Its wrapper keeps the GIL, which stalls the other writers."""
+    """Return the library's C function. Its wrapper keeps the GIL, which stalls other writers."""
     from google_crc32c import _crc32c
 
     extend = ctypes.CDLL(_crc32c.__file__).crc32c_extend
@@ -72,7 +72,7 @@ def read_document(folder: Folder, key: str) -> dict[str, Any] | None:
 
 
 def sound_document(folder: Folder, key: str) -> dict[str, Any]:
-    """Empty if it is missing or damaged."""
+    """Return the document, which is empty if it is missing or damaged."""
     return _parsed(folder.read(key) or b"") or {}
 
 
@@ -192,7 +192,7 @@ def _serialised(tile: np.ndarray) -> np.ndarray:
 
 
 def decode_chunk(chunk: bytes | None, dtype: Any, compress: bool) -> np.ndarray | None:
-    """A chunk's values in one dimension, or None as from `checked_content`. Objects are text."""
+    """Return a chunk's values in one dimension, or None if it is unsound. Objects are text."""
     if (content := checked_content(chunk)) is None:
         return None
     if compress:
@@ -207,7 +207,7 @@ def decode_chunk(chunk: bytes | None, dtype: Any, compress: bool) -> np.ndarray 
 
 
 def checked_content(chunk: bytes | None) -> np.ndarray | None:
-    """The bytes before the checksum, or None if the chunk is missing or does not match it."""
+    """Return the bytes before the checksum, or None if the chunk is missing or fails it."""
     if chunk is None or len(chunk) <= CHECKSUM_BYTES:
         return None
     content = np.frombuffer(chunk, np.uint8)[:-CHECKSUM_BYTES]

@@ -38,17 +38,17 @@ def save(day, **columns):
 @pytest.mark.parametrize(
     ("change", "name"),
     [
-        (lambda: save(3), "3.parquet"),
-        (lambda: save(2, b=0.0), "2.parquet"),
-        (lambda: save(2, label=[0] * 9 + [1]), "2.parquet"),
-        (lambda: os.unlink("days/2.parquet"), "4.parquet"),
+        (lambda: save(3), "'3.parquet'"),
+        (lambda: save(2, b=0.0), "'2.parquet'"),
+        (lambda: save(2, label=[0] * 9 + [1]), "'2.parquet'"),
+        (lambda: os.unlink("days/2.parquet"), "'4.parquet', and lacks '2.parquet'"),
     ],
     ids=["late", "changed", "relabelled", "removed"],
 )
 def test_a_changed_input_is_refused_by_its_file_though_one_chunk_holds_several(change, name):
     srff.featurize("days", RULE, "z", keep="label")
     change()
-    with pytest.raises(srff.SrffError, match=f"differs at '{name}'.*--partitioned"):
+    with pytest.raises(srff.SrffError, match=rf"differs at {name}; .*--partitioned"):
         srff.featurize("days", RULE, "z")
 
 
