@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from srff_dask.jobs.output_files import export
     from srff_dask.models.fit import fit_model
     from srff_dask.models.model import Model, load_model
+    from srff_dask.models.streaming import update_model, write_predictions
     from srff_dask.rules.accuracy.compare import compare
     from srff_dask.rules.accuracy.error import kernel_error, spectral_deviation
     from srff_dask.rules.construction import make_rule
@@ -59,6 +60,8 @@ _HOMES = {
     "run_part": "jobs.job_array",
     "spectral_deviation": "rules.accuracy.error",
     "status": "jobs.inspecting",
+    "update_model": "models.streaming",
+    "write_predictions": "models.streaming",
     "verify": "jobs.inspecting",
 }
 
@@ -93,7 +96,9 @@ __all__ = [
     "run_part",
     "spectral_deviation",
     "status",
+    "update_model",
     "verify",
+    "write_predictions",
 ]
 
 

@@ -19,7 +19,7 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
     Example:
       srff-dask info features.zarr
     """
-    from srff_dask.cli.models import score_lines
+    from srff_dask.cli.models import describe_model
     from srff_dask.io.archive import read_archive
     from srff_dask.jobs.inspecting import status
     from srff_dask.rules.rule import describe_rule, rule_values
@@ -41,12 +41,10 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
         from srff_dask.models.model import load_model
 
         model = load_model(place)
-        rule, classes = model.rule, None if model.classes is None else model.classes.tolist()
-        values = {"kind": "model", "targets": model.targets, "classes": classes}
-        values["validation"] = model.validation and dict(model.validation)
-        what = model.task if classes is None else f"{len(classes):,} classes"
-        lines = [f"{place}: a model for {what}"]
-        lines += score_lines(model.validation, "held-out rows") if model.validation else []
+        rule, (values, told) = model.rule, describe_model(model, "held-out rows")
+        values = {"kind": "model", "targets": model.targets, **values}
+        what = model.task if model.classes is None else f"{len(model.classes):,} classes"
+        lines = [f"{place}: a model for {what}", *told]
     elif header:
         rule, layout, found = load_rule(place), header.layout, status(place)
         kept = {column.name: column.dtype for column in header.kept}

@@ -16,31 +16,72 @@ from srff_dask.io.options import InputOptions
 if TYPE_CHECKING:
     from srff_dask.models.model import Model
 
-_MOST_HINTS = 3
+_MOST_HINTS, _MOST_CLASSES = 3, 12
+# Each score that is printed has a title and a format.
+_SCORES = {
+    "rmse": ("root mean squared error", ".4g"),
+    "mae": ("mean absolute error", ".4g"),
+    "r2": ("R squared", ".4f"),
+    "deviance": ("Poisson deviance", ".4g"),
+    "coverage": ("within the 95% interval", ".1%"),
+    "accuracy": ("accuracy", ".2%"),
+    "log_loss": ("log loss", ".4f"),
+    "auc": ("area under the ROC curve (AUC)", ".3f"),
+}
 
 
 def score_lines(scores: Mapping[str, float], rows: str) -> list[str]:
-    """Return a table of the scores. `rows` says which rows they were measured on."""
+    """Return a table of the scores, each ± its standard error. `rows` names their rows."""
+
+    from srff_dask.io.columns import printable
+
+    def shown(name: str, form: str, width: int = 22) -> str:
+        text = f"{scores[name]:{form}}" if name in scores else "-"
+        if (error := scores.get(f"{name}_standard_error")) is not None:
+            text += f" ± {error:{form.replace('.4g', '.2g')}}"
+        return f"{text:>{width}}"
+
     heading = f"On {scores['n_rows']:,} {rows}"
-    lines = [f"{heading:<34}{'model':>12}{'constant guess':>17}"]
-    for name, title, form in (
-        ("rmse", "root mean squared error", ".4g"),
-        ("mae", "mean absolute error", ".4g"),
-        ("r2", "R squared", ".4f"),
-        ("deviance", "Poisson deviance", ".4g"),
-        ("coverage", "within the 95% interval", ".1%"),
-        ("accuracy", "accuracy", ".2%"),
-        ("log_loss", "log loss", ".4f"),
-    ):
+    lines = [f"{heading:<34}{'model':>22}{'constant guess':>17}"]
+    for name, (title, form) in _SCORES.items():
         if name in scores:
             plain = scores.get(f"constant_{name}")
             beside = "" if plain is None else f"{plain:>17{form}}"
-            lines.append(f"  {title:<32}{scores[name]:>12{form}}{beside}")
+            lines.append(f"  {title:<32}{shown(name, form)}{beside}")
+    labels = [name.removeprefix("recall_") for name in scores if name.startswith("recall_")]
+    labels = [x for x in labels if x.removesuffix("_standard_error") not in {*labels} - {x}]
+    if labels:
+        worst = sorted(labels, key=lambda label: scores[f"recall_{label}"])[:_MOST_CLASSES]
+        title = "By class" if len(worst) == len(labels) else f"The {len(worst)} classes most missed"
+        lines.append(f"{title:<34}{'recall':>22}{'precision':>17}")
+        for label in (label for label in labels if label in worst):
+            both = shown(f"recall_{label}", ".1%") + shown(f"precision_{label}", ".1%", 17)
+            lines.append(f"  {printable(label)[:31]:<32}{both}")
     if count := scores.get("n_unknown_labels"):
         lines.append(
             f"  {count:,} rows have a label that the model has never seen, and no log loss"
         )
     return lines
+
+
+def describe_model(model: "Model", rows: str) -> tuple[dict[str, Any], list[str]]:
+    """Return the scores and the importances, as JSON values and as lines, for train and info."""
+    from srff_dask.models.model import importance_by_name, importance_lines, importance_of_times
+
+    if model.validation:
+        lines = score_lines(model.validation, rows)
+    else:
+        lines = ["There were too few rows to hold any out, so there are no scores."]
+    if top := importance_lines(model):
+        lines += ["The columns that matter most", *top]
+    values = {
+        "task": model.task,
+        "classes": None if model.classes is None else model.classes.tolist(),
+        "validation": dict(model.validation),
+        "importance": importance_by_name(model),
+        "time_importance": importance_of_times(model),
+    }
+    return values, lines
 
 
 @click.command(cls=Command)
@@ -152,32 +193,22 @@ def _check_replaceable(place: Location) -> None:
 
 
 def _report(place: Location, model: "Model", n_rows: int, held: str) -> Report:
-    from srff_dask.models.model import importance_by_name, importance_lines
     from srff_dask.preprocessing.encoding import describe_encoding
     from srff_dask.rules.rule import encoding_of, rule_values
 
-    rule, shares = model.rule, importance_by_name(model)
+    rule, (values, told) = model.rule, describe_model(model, held)
     learned = "nodes" if rule.kernel == "learned" else "scales"
     kind = model.task if model.classes is None else f"{len(model.classes):,} classes"
     lines = [
         f"{place}: {kind}, {n_rows:,} rows, {rule.n_features:,} features, learned {learned}",
         *describe_encoding(encoding_of(rule)),
+        *told,
     ]
-    if model.validation:
-        lines += score_lines(model.validation, held)
-    else:
-        lines.append("There are too few rows to hold any out, so there are no scores.")
-    if top := importance_lines(shares):
-        lines += ["The columns that matter most", *top]
-    values = {
+    values |= {
         "model": str(place),
-        "task": model.task,
-        "classes": None if model.classes is None else model.classes.tolist(),
         "n_rows": n_rows,
         "n_features": rule.n_features,
         "learned": learned,
-        "validation": dict(model.validation),
-        "importance": shares,
         "prepared": rule_values(rule)["prepared"],
     }
     return Report(values, lines)
@@ -191,6 +222,7 @@ def _report(place: Location, model: "Model", n_rows: int, held: str) -> Report:
 @click.option(
     "--quantiles", help="Write these quantiles too, such as 0.05,0.95.", **options.NAME_LIST
 )
+@click.option("--explain", is_flag=True, help="Write each input column's effect too.")
 @options.input_options
 @options.cluster_options
 @options.storage_option
@@ -201,6 +233,7 @@ def predict(
     output: str,
     keep: tuple[str, ...] | None,
     quantiles: tuple[str, ...] | None,
+    explain: bool,
     reading: InputOptions,
     cluster: Cluster,
     storage_options: dict[str, Any],
@@ -221,9 +254,18 @@ def predict(
     origin, saved, place = (options.place_of(a, storage_options) for a in (source, model, output))
     with cluster.connected():
         found = write_predictions(
-            Input(origin, reading), saved, place, keep=keep, quantiles=quantiles, progress=progress
+            Input(origin, reading),
+            saved,
+            place,
+            keep=keep,
+            quantiles=quantiles,
+            explain=explain,
+            progress=progress,
         )
     lines = [f"{place}: predictions for {found.n_rows:,} rows"]
+    if found.base:
+        shown = ", ".join(f"{value:.6g}" for value in found.base[:_MOST_CLASSES])
+        lines.append(f"The effects add up to the prediction less its base: {shown}")
     lines += score_lines(found.scores, "rows with a target") if found.scores else []
     return Report(asdict(found), lines)
 

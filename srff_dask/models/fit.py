@@ -12,6 +12,7 @@ from srff_dask.compute.threads import one_blas_thread
 from srff_dask.execution.progress import share_meter
 from srff_dask.io.blocks import GAP
 from srff_dask.io.columns import quoted
+from srff_dask.models.explanation import background_of, time_shares
 from srff_dask.models.model import Model, Training
 from srff_dask.models.noise import Dispersion, Noise, learned_residuals
 from srff_dask.models.passes import Passes
@@ -31,6 +32,7 @@ from srff_dask.rules.learning.learn import learn
 from srff_dask.rules.learning.linear import Batch, Solution
 from srff_dask.rules.learning.sampling import LabelledSample, LearningProblem, draw
 from srff_dask.rules.learning.settings import LearningRequest
+from srff_dask.rules.learning.text_scores import Shortcut
 
 # A target of so few whole numbers may be classes.
 _FEW_VALUES = 30
@@ -38,6 +40,8 @@ _FEW_VALUES = 30
 _FEWEST_ENTITIES = 20
 # The first rows of the sample, up to this many values, are kept for the hints about the split.
 _HINT_VALUES = 2**19
+# The quantiles that explanations rest on are those of so many rows.
+_BACKGROUND_ROWS = 2**15
 
 
 def fit_model(
@@ -114,7 +118,8 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
     examples, likelihood, split = sample.examples, sample.likelihood, sample.split
     is_exact = request.learn == "scales"
     with one_blas_thread(), share_meter(progress, "Learning") as advance:
-        finalist = learn(sample, request, advance)
+        shortcut = Shortcut.fitted(examples.rows.encoding, split.training, likelihood)
+        finalist = learn(replace(sample, shortcut=shortcut), request, advance)
         blind = finalist.blind
         optimism = finalist.optimism * (
             1 + settings.GROUP_ALLOWANCE / (split.n_held_groups or np.inf)
@@ -141,7 +146,8 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
     if likelihood.keeps_total:
         linear = passes.with_exact_total(linear)
     with one_blas_thread():
-        sensitivity = measure_sensitivity(linear, split.whole.X, moments.box, is_exact)
+        whole = split.whole
+        sensitivity = measure_sensitivity(linear, whole.X, moments.box, is_exact)
     predictor = replace(
         predictor, linear=linear, moments=moments, penalty=solution.penalty, sensitivity=sensitivity
     )
@@ -155,6 +161,8 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
         validation=scored.scores if scored else {},
         targets=examples.target_names,
         _is_flat=examples.is_flat,
+        _shares=time_shares(predictor, whole.X) if sample.prepared else None,
+        _background=_background(predictor, whole) if sample.prepared else None,
         _training=Training(
             examples.rows.n_rows, examples.rows.sources, scored, _task_hint(sample), hints
         ),
@@ -214,6 +222,15 @@ def _calibrated(
         noise=noise and noise.calibrated(rows, outputs, inflation, likelihood),
         inverse_temperature=likelihood.inverse_temperature(outputs, rows.Y, rows.weights),
     )
+
+
+def _background(predictor: Predictor, rows: Batch) -> np.ndarray:
+    """Return the background of explanations, with an exposure among its columns if X had it."""
+    # The rows that were held out come first, and they may be the latest, so all parts are taken.
+    X = (rows := rows[:: -(-len(rows) // _BACKGROUND_ROWS)]).X
+    if (position := predictor.options.exposure) is not None:
+        X = np.insert(X, np.searchsorted(predictor.encoding.owners, position), rows.Y[:, 1], axis=1)
+    return background_of(predictor, X, rows.weights)
 
 
 def _with_prior(predictor: Predictor) -> Predictor:

@@ -19,13 +19,17 @@ from srff_dask.io.input import as_input
 from srff_dask.io.locations import Location
 from srff_dask.io.source import Source
 from srff_dask.models import format_2
+from srff_dask.models.explanation import Explainer, Explanation, background_size, time_parts
 from srff_dask.models.prediction import MODEL_FORMAT, Predictor, by_tiles
 from srff_dask.models.scores import HeldOut
 from srff_dask.rules.learning.linear import FLOAT64
+from srff_dask.rules.learning.settings import MOST_COLUMNS
 from srff_dask.rules.novelty import FEWEST_ROWS, RowCheck
 from srff_dask.rules.rule import Rule
 
-_COLUMNS_SHOWN = 8
+# A summary names at most so many columns, each with at least this share.
+_COLUMNS_SHOWN, _LEAST_SHOWN = 8, 0.005
+# Sparse input with more rows than this is made dense a block at a time.
 _DENSE_ROWS = 4096
 # A warning describes the faults of at most this many files.
 _FILES_SHOWN = 3
@@ -74,8 +78,8 @@ class Model:
     Attributes:
         classes: the sorted labels of a classifier, else None.
         importance: for each input column, its share in moving the predictions. They sum to 1.
-        validation: scores on rows that chose nothing, beside those of a constant guess. It is
-            empty if there were too few rows to spare any.
+        validation: scores on rows that chose nothing, with their standard errors and beside those
+            of a constant guess. It is empty if there were too few rows to spare any.
         targets: the names of the target's columns, or None.
     """
 
@@ -85,6 +89,9 @@ class Model:
     validation: Mapping[str, float]
     targets: tuple[str, ...] | None
     _is_flat: bool
+    # These are the usual rows of explanations, and the importance of each reading.
+    _background: np.ndarray | None = None
+    _shares: np.ndarray | None = None
     _training: Training | None = None
 
     @property
@@ -139,6 +146,27 @@ class Model:
         _refuse_classes(self, "samples of a function")
         return self._by_target(X, self._current("sample").sampler(n_samples, seed), n_samples)
 
+    def explain(self, X: Any, *, background: Any = None) -> Explanation:
+        """Return each row's effects by input column, which add up to its prediction.
+
+        The effects are Shapley values of the mean or of each probability, so a column's effect is
+        how far it moves the prediction from that of a usual row. Usual rows are made up from the
+        quantiles of each training column, unless a table of `background` rows is given.
+
+        >>> from srff_dask import fit_model
+        >>> X = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+        >>> parts = fit_model(X, 3 * X[:, 0], 64).explain([[0.5, 0.5]])
+        >>> abs(parts.values).round(), parts.columns
+        (array([[1., 0.]]), ('0', '1'))
+        """
+        explainer, columns = explainer_of(self, background), tuple(column_names(self))
+        count = len(explainer.base)
+        values = self._applied(X, explainer, len(columns) * count)
+        if self._is_flat and self.classes is None:
+            return Explanation(float(explainer.base[0]), values, columns)
+        values = np.stack([values[:, i::count] for i in range(count)], axis=2)
+        return Explanation(explainer.base, values, columns)
+
     def update(
         self,
         X: Any,
@@ -168,20 +196,24 @@ class Model:
         return replace(self, _predictor=predictor, _training=training)
 
     def plot(self) -> Any:
-        """Return a matplotlib figure of the fit, its calibration and the columns that matter.
+        """Return a matplotlib figure of the fit, the columns that matter and their effects.
 
-        A model that was loaded has no held-out rows, and shows the columns alone.
+        A model that was loaded has no held-out rows, so it shows no fit.
         """
         import_extra("matplotlib", "plot", "plotting a model")
-        from srff_dask.models.plots import draw
+        from srff_dask.models.plots import Portrait, draw
 
-        held = self._training.held_out if self._training else None
-        return draw(
-            held,
-            self.classes,
-            self.targets,
-            importance_by_name(self),
+        portrait = Portrait(
+            predictor=self._predictor,
+            classes=self.classes,
+            targets=self.targets,
+            shares=importance_by_name(self),
+            times=importance_of_times(self),
+            held=self._training.held_out if self._training else None,
+            background=self._background,
+            by_reading=self._shares,
         )
+        return draw(portrait)
 
     def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the model to exactly this path or URL, as one .npz file for `load_model`."""
@@ -190,7 +222,7 @@ class Model:
     def _current(self, what: str) -> Predictor:
         if not isinstance(self._predictor, Predictor):
             raise SrffError(
-                f"this model comes from an earlier release, and lacks the sums that {what} needs; "
+                f"this model comes from an earlier release, and lacks what {what} needs; "
                 "train it again on all the rows"
             )
         return self._predictor
@@ -206,7 +238,6 @@ class Model:
         """Return `width` columns that the function makes of each block of X's readings."""
         encoding, table = self._predictor.encoding, _features_of(self, X)
         function = partial(with_warning, self._predictor, function, file_at=file_finder(table))
-        # Readings are dense, so those of many sparse rows are made a block at a time.
         is_large = encoding.is_prepared and table.n_rows > _DENSE_ROWS
         if table.is_in_memory and not (is_large and table.blocks().is_sparse):
             return function(as_block(numbers_in_memory(table, encoding)), 0)
@@ -224,9 +255,7 @@ class Model:
         parts = [repr(self.task), f"n_features={self.rule.n_features}"]
         names = "rmse", "r2", "deviance", "coverage", "accuracy", "log_loss"
         parts += (f"{n}={self.validation[n]:.4g}" for n in names if n in self.validation)
-        return "\n".join(
-            [f"Model({', '.join(parts)})", *importance_lines(importance_by_name(self))]
-        )
+        return "\n".join([f"Model({', '.join(parts)})", *importance_lines(self)])
 
 
 def _features_of(model: Model, X: Any) -> Source:
@@ -312,20 +341,60 @@ def checked_levels(model: Model, levels: Any) -> np.ndarray:
     return found
 
 
-def importance_by_name(model: Model) -> dict[str, float]:
-    """Return each column's importance by its name, the largest first."""
+def explainer_of(model: Model, background: Any = None) -> Explainer:
+    """Return the function that explains blocks, against these rows or the model's own."""
+    predictor = model._current("explain")
+    if not predictor.encoding.is_prepared:
+        raise SrffError(
+            f"a model of over {MOST_COLUMNS:,} columns has too many to explain; see its importance"
+        )
+    if background is None and model._background is None:
+        raise SrffError(
+            "this model comes from an earlier release, and lacks the quantiles that explain needs; "
+            "train it again, or in Python give some usual rows as background"
+        )
+    if background is None:
+        return Explainer(predictor, np.asarray(model._background))
+    rows = np.asarray(model._applied(background, lambda block, _: block, predictor.encoding.dim))
+    if len(rows) > (most := background_size(predictor)):
+        rows = rows[np.random.default_rng(0).choice(len(rows), most, replace=False)]
+    return Explainer(predictor, rows.astype(np.float64))
+
+
+def column_names(model: Model) -> list[str]:
+    """Return a different name for each entry of the model's importance."""
     encoding = model._predictor.encoding
     names: Any = encoding.labels if encoding.is_prepared else model.rule.columns
-    names = told_apart(names or ())
-    pairs = zip(
-        names or map(str, range(len(model.importance))), model.importance.tolist(), strict=True
-    )
+    return list(told_apart(names or ()) or map(str, range(len(model.importance))))
+
+
+def importance_by_name(model: Model) -> dict[str, float]:
+    """Return each column's importance by its name, the largest first."""
+    pairs = zip(column_names(model), model.importance.tolist(), strict=True)
     return dict(sorted(pairs, key=lambda pair: -pair[1]))
 
 
-def importance_lines(shares: Mapping[str, float]) -> list[str]:
-    top = [item for item in shares.items() if item[1] >= 0.005][:_COLUMNS_SHOWN]
-    return [f"  {share:4.0%}  {printable(name)}" for name, share in top]
+def importance_of_times(model: Model) -> dict[str, dict[str, float]]:
+    """Return the importance of each time, split into its trend, hour, weekday and season."""
+    predictor, names, found = model._predictor, column_names(model), dict[str, Any]()
+    if isinstance(predictor, Predictor) and (encoding := predictor.readings).is_prepared:
+        # A model of format 3 has only the split that it happened to learn.
+        shares = (predictor.sensitivity.shares if model._shares is None else model._shares).tolist()
+        for owner, part, share in zip(encoding.owners, time_parts(encoding), shares, strict=True):
+            if part:
+                parts = found.setdefault(names[owner], {})
+                parts[part] = parts.get(part, 0) + share
+    return found
+
+
+def importance_lines(model: Model) -> list[str]:
+    """Return a line for each of the columns that matter most, with the parts of a time."""
+    times, lines = importance_of_times(model), []
+    for name, share in list(importance_by_name(model).items())[:_COLUMNS_SHOWN]:
+        parts = ", ".join(f"{part} {own:.0%}" for part, own in times.get(name, {}).items())
+        if share >= _LEAST_SHOWN:
+            lines.append(f"  {share:4.0%}  {printable(name)}" + (parts and f" ({parts})"))
+    return lines
 
 
 def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> Model:
@@ -358,6 +427,8 @@ def model_from_record(notes: Mapping[str, Any], arrays: dict[str, Any], place: L
             notes["validation"],
             targets and tuple(targets),
             notes["is_flat"],
+            arrays.get("background"),
+            arrays.get("shares"),
         )
     except KeyError as error:
         raise SrffError(f"the model at {place} is damaged: it lacks {error}; restore it") from None
@@ -370,6 +441,11 @@ def model_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     notes |= {"validation": dict(model.validation), "targets": model.targets, "classes": None}
     notes |= {"version": __version__, "is_flat": model._is_flat}
     arrays["importance"] = model.importance
+    arrays |= {
+        name: own
+        for name, own in (("background", model._background), ("shares", model._shares))
+        if own is not None
+    }
     if model.classes is not None and model.classes.dtype.kind != "O":
         arrays["classes"] = model.classes
     elif model.classes is not None:

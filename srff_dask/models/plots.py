@@ -1,39 +1,146 @@
 """The plot of a model, for `Model.plot` and `srff-dask train`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from srff_dask.models.explanation import effect_curve, time_parts
+from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import WIDTHS, HeldOut
+from srff_dask.preprocessing.column import CYCLE
 
 _COLUMNS_DRAWN, _CLASSES_DRAWN, _CLASSES_COUNTED = 15, 30, 12
 _LONGEST_LABEL = 28
+# So many effect curves are drawn, in rows of three, each for at most so many classes or targets.
+_CURVES, _LINES = 6, 5
+# A column or a part of a time gets no curve below this share.
+_LEAST_SHARE = 0.01
+_PARTS = "trend", "hour", "weekday", "season"
+# The weekly cycle starts on the first day of 1970.
+_WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
+_FIRST_WEEKDAY = 3
+_MONTHS = "Jan", "Apr", "Jul", "Oct"
 # Names come from the user's data, and must not be read as formulas.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def draw(held: HeldOut | None, classes: Any, targets: Any, shares: Mapping[str, float]) -> Figure:
-    """The fit and the calibration on the rows held out, and the importance of the top columns."""
-    figure = Figure((15 if held else 6, 5), dpi=120, layout="constrained")
-    *panels, bars = figure.subplots(1, 3 if held else 1, squeeze=False)[0]
-    if held and classes is None:
-        _scatter(panels[0], held, targets or ("target",))
-        _calibration(panels[1], WIDTHS, held.coverage, "interval", "rows within it")
+class Portrait(NamedTuple):
+    """What the plot shows of a model. A loaded one has no held-out rows, an old one no background.
+
+    The importance is by column in `shares`, by part of a time in `times`, and `by_reading`.
+    """
+
+    predictor: Any
+    classes: Any
+    targets: Any
+    shares: Mapping[str, float]
+    times: Mapping[str, Mapping[str, float]]
+    held: HeldOut | None
+    background: Any
+    by_reading: Any
+
+
+def draw(model: Portrait) -> Figure:
+    """Return a figure of the fit, its calibration, the columns that matter and their effects."""
+    held, readings = (
+        model.held,
+        [] if model.background is None else _leading(model.predictor, model.by_reading),
+    )
+    n_rows = -(-len(readings) // 3)
+    figure = Figure((15 if held or readings else 6, 5 + 3.2 * n_rows), 120, layout="constrained")
+    grid = figure.add_gridspec(1 + n_rows, 3, height_ratios=[5, *[3.2] * n_rows])
+    if held and model.classes is None:
+        _scatter(figure.add_subplot(grid[0, 0]), held, model.targets or ("target",))
+        panel = figure.add_subplot(grid[0, 1])
+        _calibration(panel, WIDTHS, held.coverage, "interval", "rows within it")
     elif held:
-        _confusion(panels[0], held, classes)
-        _calibration(panels[1], *_reliability(held), "probability given", "share that came true")
-    top = list(shares)[:_COLUMNS_DRAWN][::-1]
-    bars.barh(range(len(top)), [shares[name] for name in top])
-    bars.set_yticks(range(len(top)), map(_short, top), **_PLAIN)
-    bars.xaxis.set_major_formatter("{x:.0%}")
-    bars.set(title="The columns that matter", xlabel="share in moving the predictions")
+        _confusion(figure.add_subplot(grid[0, 0]), held, model.classes)
+        panel = figure.add_subplot(grid[0, 1])
+        _calibration(panel, *_reliability(held), "probability given", "share that came true")
+    _importance(figure.add_subplot(grid[0, 2] if held else grid[0, :]), model)
+    first = None
+    for i, reading in enumerate(readings):
+        axes = figure.add_subplot(grid[1 + i // 3, i % 3], sharey=first)
+        _effect(axes, model, reading, is_first=first is None)
+        first = first or axes
     return figure
 
 
+def _importance(axes: Any, model: Portrait) -> None:
+    top = list(model.shares)[:_COLUMNS_DRAWN][::-1]
+    axes.barh(range(len(top)), [0 if name in model.times else model.shares[name] for name in top])
+    left = np.zeros(len(top))
+    for number, part in enumerate(_PARTS, 1):
+        if any(widths := [model.times.get(name, {}).get(part, 0) for name in top]):
+            axes.barh(range(len(top)), widths, left=left, label=part, color=f"C{number}")
+            left += widths
+    if left.any():
+        axes.legend(loc="lower right")
+    axes.set_yticks(range(len(top)), map(_short, top), **_PLAIN)
+    axes.xaxis.set_major_formatter("{x:.0%}")
+    axes.set(title="The columns that matter", xlabel="share in moving the predictions")
+
+
+def _leading(predictor: Predictor, shares: np.ndarray) -> list[int]:
+    """Return the readings that matter most, of those whose values an axis can show."""
+    encoding = predictor.readings
+    columns = [encoding.offered[owner] for owner in encoding.owners]
+    is_shown = [
+        c.is_time or c.categories or (len(c.readings) == 1 and not c.is_label) for c in columns
+    ]
+    found = [
+        i for i in np.argsort(-shares, kind="stable") if is_shown[i] and shares[i] >= _LEAST_SHARE
+    ]
+    # A block holds the exposure too, which these readings do not.
+    places = np.flatnonzero(predictor.encoding.owners != predictor.options.exposure)
+    return places[found[:_CURVES]].tolist()
+
+
+def _effect(axes: Any, model: Portrait, reading: int, is_first: bool) -> None:
+    """Draw the mean prediction against one column, or against one part of a time."""
+    predictor, encoding = model.predictor, model.predictor.encoding
+    owner, part = encoding.owners[reading], time_parts(encoding)[reading]
+    x, means = effect_curve(predictor, model.background, reading)
+    names: Sequence[str] = ()
+    if part == "weekday":
+        x = (np.rint(7 * x).astype(int) + _FIRST_WEEKDAY) % 7
+        x, means, names = np.sort(x), means[np.argsort(x)], [_WEEKDAYS[day] for day in np.sort(x)]
+    elif categories := encoding.offered[owner].categories:
+        x, names = np.arange(len(x)), [_short(categories[int(code)]) for code in x]
+    elif part == "hour":
+        x = 24 * x if encoding.shapes[reading] == CYCLE else x / 3600
+    elif part == "season":
+        axes.set_xticks(np.arange(len(_MONTHS)) / len(_MONTHS), _MONTHS)
+    elif part == "trend":
+        x = x.astype("datetime64[s]")
+        axes.xaxis.set_major_locator(locator := AutoDateLocator())
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    if model.classes is None:
+        labels, shown = model.targets or range(means.shape[1]), np.arange(means.shape[1])
+    else:
+        # Of two classes, the rarer one says it all.
+        labels, shown = model.classes, np.argsort(-predictor.guess)[len(model.classes) == 2 :]
+    style = {"marker": "o", "linestyle": "" if part is None else "-"} if names else {}
+    lines = [axes.plot(x, means[:, i], **style)[0] for i in shown[:_LINES]]
+    if names:
+        slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 2 * _LONGEST_LABEL else {}
+        axes.set_xticks(x, names, **slant, **_PLAIN)
+    axes.set_xlabel(
+        _short(encoding.labels[owner]) + (f": {part}" if part not in (None, "trend") else ""),
+        **_PLAIN,
+    )
+    axes.set_ylabel("mean prediction" if model.classes is None else "mean probability")
+    if is_first and means.shape[1] > 1:
+        legend = axes.legend(lines, [_short(labels[i]) for i in shown[:_LINES]])
+        for text in legend.get_texts():
+            text.set(**_PLAIN)
+
+
 def _reliability(held: HeldOut) -> tuple[np.ndarray, np.ndarray]:
-    """The mean probability and the share of true classes, in each tenth that has ten cases."""
+    """Return the mean probability and the share that came true, in each tenth of ten cases."""
     chances = held.outputs.ravel()
     is_true = (held.truth[:, None] == np.arange(held.outputs.shape[1])).ravel()
     tenths = (10 * chances).astype(int).clip(max=9)

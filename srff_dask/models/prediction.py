@@ -122,14 +122,14 @@ def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: boo
     rows = X[: int(np.clip(2**14 // n_readings, 16, 2048))]
     outputs = linear(rows, FLOAT32)
 
-    def change(replacement: np.ndarray | float, where: np.ndarray) -> np.ndarray:
-        return ((linear(np.where(where, replacement, rows), FLOAT32) - outputs) ** 2).mean(axis=0)
+    def change(changed: np.ndarray) -> np.ndarray:
+        return ((linear(changed, FLOAT32) - outputs) ** 2).mean(axis=0)
 
     each, others = np.eye(n_readings, dtype=bool), np.roll(rows, 1, axis=0)
-    shares = _shares(np.array([change(others, one).sum() for one in each]))
-    singly = np.array([change(GAP, one) for one in each])
+    shares = _shares(np.array([change(np.where(one, others, rows)).sum() for one in each]))
+    singly = np.array([change(np.where(one, GAP, rows)) for one in each])
     half = np.random.default_rng(0).random(rows.shape) < 0.5
-    joint = change(GAP, half) - (half @ singly).mean(axis=0)
+    joint = change(np.where(half, GAP, rows)) - (half @ singly).mean(axis=0)
     joint /= ((half @ shares) ** 2).mean().clip(0.1)
     is_usual = (X == GAP).mean(axis=0) >= settings.OFTEN_MISSING
     shapes = np.array(encoding.shapes)
@@ -300,12 +300,15 @@ class Predictor:
             far, lost = np.flatnonzero(fade.lost.any(axis=1)), fade.lost
             without = linear(np.where(lost[far] > 0, GAP, fade.rows[far]))
             outputs[far] += lost[far].max(axis=1, keepdims=True) * (without - outputs[far])
-        outputs = self._start + self.inverse_temperature * outputs
-        means = self.likelihood.mean(outputs)
+        means, outputs = self.means_of(outputs), self._start + self.inverse_temperature * outputs
         if fade.to_guess is not None:
             means += fade.to_guess[:, None] * (self.guess - means)
-        means = means if self.floors is None else np.maximum(means, self.floors)
         return fade, Z, outputs, means if exposure is None else means * exposure
+
+    def means_of(self, outputs: np.ndarray) -> np.ndarray:
+        """Return the means or probabilities for what `linear` gives, at an exposure of 1."""
+        means = self.likelihood.mean(self._start + self.inverse_temperature * outputs)
+        return means if self.floors is None else np.maximum(means, self.floors)
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -354,7 +357,9 @@ class Predictor:
         spans = list(pairwise(curves.groups)) if curves else []
         if len(spans) < 2:
             return np.zeros((0, *learned.shape))
-        nodes = np.arange(len(learned)) % (len(learned) // 2)
+        nodes = np.arange(len(learned)) % (self.rule.n_features // 2)
+        # What bypasses the features is the same for all members.
+        learned = learned * (np.arange(len(learned)) < self.rule.n_features)[:, None]
         owns = np.array([(start <= nodes) & (nodes < stop) for start, stop in spans])
         return (len(spans) * owns[..., None] - 1) * learned / (len(spans) - 1) ** 0.5
 

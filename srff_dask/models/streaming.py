@@ -28,6 +28,8 @@ from srff_dask.models.model import (
     MODEL_REMEDY,
     Model,
     checked_levels,
+    column_names,
+    explainer_of,
     file_finder,
     load_model,
     model_from_record,
@@ -48,12 +50,17 @@ _BLOCK_VALUES = 2**19
 
 @dataclass(frozen=True)
 class Predictions:
-    """What `write_predictions` wrote. `scores` are those of the rows with a target, if any."""
+    """What `write_predictions` wrote.
+
+    `scores` are those of the rows with a target, if any. With `explain`, `base` has what the
+    effects are added to, for each target or class.
+    """
 
     output: str
     n_rows: int
     columns: list[str]
     scores: dict[str, float] | None
+    base: list[float] | None = None
 
 
 def write_predictions(
@@ -63,6 +70,7 @@ def write_predictions(
     *,
     keep: Any = None,
     quantiles: Any = None,
+    explain: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Predictions:
@@ -74,6 +82,9 @@ def write_predictions(
         model: a `Model`, or the path of a saved one.
         keep: columns to copy, such as an id.
         quantiles: levels whose quantiles are written too.
+        explain: write `effect_NAME` for each input column too, as `Model.explain` gives it. For two
+            classes that is the effect on the second one's probability, and for more on the
+            predicted one's.
     """
     place, files = Location.parse(output, storage_options), as_input(X, storage_options)
     check_clear_of(place, [files.location] if files else [], "the input")
@@ -81,11 +92,9 @@ def write_predictions(
         check_clear_of(place, [Location.parse(model, storage_options)], "the model")
         model = load_model(model, storage_options)
     checked_suffix(place)
-    levels = (
-        checked_levels(model, quantiles)
-        if quantiles is not None and np.size(quantiles)
-        else np.zeros(0)
-    )
+    has_levels = quantiles is not None and np.size(quantiles)
+    levels = checked_levels(model, quantiles) if has_levels else np.zeros(0)
+    explainer = explainer_of(model) if explain else None
     encoding, targets = predictor_of(model).encoding, model.targets or ()
     dropped = {name.casefold() for name in (files and files.options.drop) or ()}
     targets = () if dropped & {name.casefold() for name in targets} else targets
@@ -96,7 +105,7 @@ def write_predictions(
             "the input has no names, so the columns of --keep may or may not be features; "
             "name the features with --columns, or the rest with --drop"
         )
-    names = [*data.names("keep"), *_output_names(model, levels.tolist())]
+    names = [*data.names("keep"), *_output_names(model, levels.tolist(), explain)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise SrffError(
             f"the output would have two columns named {repeated[0]!r}; "
@@ -109,7 +118,9 @@ def write_predictions(
         nonlocal sums, faded
         with progress_meter(progress, "Predicting", rows.n_rows, "rows") as advance:
             done, file_at = 0, file_finder(data.source)
-            for columns, own, odd in _predicted((model, levels), rows, truth, len(names)):
+            for columns, own, odd in _predicted(
+                (model, levels, explainer), rows, truth, len(names)
+            ):
                 sums = own if sums is None else sums + (0 if own is None else own)
                 file, done = file_at(done), done + len(columns[0])
                 faded, by_file[file] = faded + odd[0], by_file.get(file, 0) + odd[1]
@@ -119,16 +130,24 @@ def write_predictions(
     write_columns(place, blocks())
     tell_of_odd_rows(predictor_of(model), faded, by_file, rows.n_rows)
     scores = None if sums is None else scores_of(sums, model.task, model.classes)
-    return Predictions(str(place), rows.n_rows, names, scores)
+    return Predictions(
+        str(place), rows.n_rows, names, scores, explainer.base.tolist() if explainer else None
+    )
 
 
-def _output_names(model: Model, levels: Sequence[float]) -> list[str]:
+def _output_names(model: Model, levels: Sequence[float], explain: bool) -> list[str]:
+    effects = [f"effect_{name}" for name in column_names(model)] if explain else []
     if model.classes is not None:
-        return ["prediction", *(f"probability_{label}" for label in model.classes.tolist())]
+        return [
+            "prediction",
+            *(f"probability_{label}" for label in model.classes.tolist()),
+            *effects,
+        ]
     count = len(predictor_of(model).guess)
     ends = [""] if count == 1 else [f"_{name}" for name in model.targets or range(count)]
     names = [f"{kind}{end}" for kind in ("prediction", "std") for end in ends]
-    return names + [f"quantile_{level}{end}" for end in ends for level in levels]
+    names += [f"quantile_{level}{end}" for end in ends for level in levels]
+    return names + [effect + end for effect in effects for end in ends]
 
 
 def target_extra(data: Dataset, model: Model) -> Extra | None:
@@ -156,11 +175,8 @@ def _rows_and_truth(data: Dataset, model: Model, targets: Sequence[str]) -> tupl
     table, encoding, extra = data.source, predictor_of(model).encoding, target_extra(data, model)
     # A text file's columns are copied as they are spelt, unless the model takes their numbers.
     numbers = {name for i, name in enumerate(encoding.columns or ()) if i not in encoding.texts}
-    numbers |= (
-        {*data.names("y")}
-        if model.classes is None or model.classes.dtype.kind not in "OU"
-        else set()
-    )
+    if model.classes is None or model.classes.dtype.kind not in "OU":
+        numbers.update(data.names("y"))
     as_written = {*data.names("keep")} - numbers
     rows, arrays = read_dataset(data, encoding, [extra] if extra else [], as_written=as_written)
     beside = table.array_beside(targets[0]) if len(targets) == 1 and not table.names else None
@@ -189,11 +205,15 @@ def _predicted(job: Any, rows: Rows, truth: Any, width: int) -> Iterator[Any]:
 
 def _predict(job: Any, first_row: int, block: Block, kept: list[Copy], truth: Any) -> Any:
     """Return the output's columns, the sums for the scores, and the counts of odd rows."""
-    model, levels = job
+    model, levels, explainer = job
     predictor, (outputs, sums) = predictor_of(model), score_block(model, block, truth, first_row)
     labels = [] if model.classes is None else [model.classes.take(outputs.argmax(axis=1))]
+    effects = explainer(block, first_row).T if explainer else np.zeros((0, len(outputs)))
+    if explainer and (count := 0 if model.classes is None else len(model.classes)):
+        shown = 1 if count == 2 else outputs.argmax(axis=1)
+        effects = effects.reshape(-1, count, len(outputs))[:, shown, np.arange(len(outputs))]
     quantiles = predictor.quantiles(levels, block, first_row).T if len(levels) else ()
-    return [*kept, *labels, *outputs.T, *quantiles], sums, odd_rows(predictor, block)
+    return [*kept, *labels, *outputs.T, *quantiles, *effects], sums, odd_rows(predictor, block)
 
 
 def score_block(

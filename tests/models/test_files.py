@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+from decimal import Decimal
 
 import dask.array as da
 import numpy as np
@@ -10,9 +11,8 @@ import pandas as pd
 import pytest
 
 import srff_dask as srff
-from srff_dask import SrffWarning
+from srff_dask import SrffWarning, update_model, write_predictions
 from srff_dask.models.model import predictor_of
-from srff_dask.models.streaming import update_model, write_predictions
 from srff_dask.rules.learning.sampling import LearningProblem, draw
 from srff_dask.rules.learning.settings import LearningRequest
 from srff_dask.sklearn import FourierClassifier
@@ -77,6 +77,7 @@ def test_a_target_beside_an_array_and_one_at_a_position():
         ("in.csv", [10**25 + i for i in range(3)], [str(10**25 + i) for i in range(3)]),
         ("in.csv", ["250.1", "250.10", "401.9"], None),
         ("in.csv", ["01", "1", "2"], None),
+        ("in.parquet", list(map(Decimal, LONG_IDS)), LONG_IDS),
         ("in.csv", ["0.0", "1.0", "2.0"], [0, 1, 2]),
         ("in.csv", ["0.5", "1.5", "2"], [0.5, 1.5, 2]),
     ],
@@ -103,6 +104,7 @@ def test_class_labels_keep_their_spelling(name, labels, classes):
         ("in.parquet", pd.array([*LONG_IDS[:2], None], "Int64")),
         ("in.csv", ["250.1", "250.10", "250.100"]),
         ("in.csv", ["01", "1", "001"]),
+        ("in.parquet", list(map(Decimal, LONG_IDS))),
     ],
 )
 def test_groups_stay_apart(name, groups):
@@ -181,5 +183,6 @@ def test_loading_a_model_and_using_it_in_memory_imports_no_dask():
         model, row = srff.load_model("model.npz"), {"load": [1.0], "town": ["Ayr"]}
         model = pickle.loads(pickle.dumps(model))
         model.predict(row, return_std=True), model.predict_quantiles(row, 0.1), model.sample(row)
+        model.explain(row)
         print(model, sorted({"dask", "distributed", "zarr"} & set(sys.modules)))"""
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith(" []\n")

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.linear_model import LogisticRegression
 
 import srff_dask as srff
@@ -141,3 +142,21 @@ def test_a_message_that_repeats_is_learned_from_its_copies():
     y[::3] = np.resize([1, 0, 0, 1], 400)
     model = srff.fit_model(table[:900], y[:900] == 1, 64, effort="quick", learn="nodes")
     assert (model.predict(table[900:]) == y[900:]).mean() > 0.97
+
+
+def test_the_scores_of_many_classes_reach_the_outputs_unharmed(tmp_path):
+    rng = np.random.default_rng(0)
+    y, topics = rng.integers(30, size=1500), rng.integers(600, size=(30, 6))
+    words = np.column_stack(
+        [rng.integers(600, size=(1500, 4)), topics[y, rng.integers(6, size=1500)]]
+    )
+    table = pd.DataFrame({"note": [" ".join(f"w{word}" for word in row) for row in words]})
+    model = srff.fit_model(table[:1200], y[:1200], 32, task="classification", effort="none")
+    model.update(table[:50], y[:50]).save(tmp_path / "model.npz")
+    X = CountVectorizer().fit_transform(table["note"])
+    wanted = LogisticRegression(C=3).fit(X[:1200], y[:1200]).score(X[1200:], y[1200:])
+    assert (
+        srff.load_model(tmp_path / "model.npz").predict(table[1200:]) == y[1200:]
+    ).mean() > wanted - 0.1
+    parts = model.explain(table[:3].assign(other=1))
+    np.testing.assert_allclose(parts.values[:, 0], model.predict_proba(table[:3]) - parts.base)

@@ -106,13 +106,16 @@ def _descended(
 ) -> Finalist:
     """Return the candidate whose embeddings and nodes are learned by gradient descent."""
     split, likelihood, encoding = sample.split, sample.likelihood, sample.examples.rows.encoding
+    shortcut = sample.shortcut
 
     def winsorised(rows: Batch) -> Batch:
-        return replace(rows, Y=likelihood.winsorised(rows.Y))
+        Y = likelihood.winsorised(rows.Y)
+        return replace(rows, Y=np.hstack([Y, shortcut.outputs(rows)]) if shortcut else Y)
 
     def linear() -> Linear:
         found = ensemble.result()
-        return replace(found, rule=with_encoding(found.rule, encoding))
+        found = replace(found, rule=with_encoding(found.rule, encoding))
+        return shortcut.attached(found) if shortcut else found
 
     def finish() -> Solution:
         if not recipe.refit:
@@ -120,7 +123,7 @@ def _descended(
         ensemble.refit(winsorised(split.whole))
         return replace(blind, linear=linear(), penalty=settings.REFIT_PENALTY * blind.penalty)
 
-    ensemble = Ensemble(split.training, encoding.shapes, likelihood, recipe, request)
+    ensemble = Ensemble(split.training, encoding.shapes, shortcut or likelihood, recipe, request)
     ensemble.fit(winsorised(split.training), winsorised(split.validation), advance, rates)
     blind = choose_penalty(
         linear(), likelihood, split.training, split.validation, rows_per_group=split.rows_per_group
@@ -141,7 +144,10 @@ def _process(
         encoding = encoding.in_form(UNSCALED)
         X = encoding.numbers(X)
     units, typical = column_units(X, encoding.indicators), rows.weights.mean()
-    Y = winsorised(-likelihood.gradient(np.tile(likelihood.start, (len(rows), 1)), rows.Y))
+    shortcut, outputs = sample.shortcut, np.tile(likelihood.start, (len(rows), 1))
+    Y = winsorised(
+        -likelihood.gradient(outputs + (shortcut.outputs(rows) if shortcut else 0), rows.Y)
+    )
     Y = Y - np.average(Y, axis=0, weights=rows.weights)
     Y /= np.sqrt(np.average(Y**2, axis=0, weights=rows.weights).sum()) or 1
     standard = Batch(units(X), Y, rows.weights / typical)
@@ -150,6 +156,7 @@ def _process(
     )
     rule = with_encoding(_tuned_rule(X[:_TUNED_ROWS], units.scale(scales.rates), request), encoding)
     start = Linear.at(rule, np.zeros((rule.n_features, len(likelihood.start))))
+    start = shortcut.attached(start) if shortcut else start
     # The likelihood takes what a group's rows share for signal, so its noise is then no guide.
     has_usual = likelihood.steps_from_scratch == 1 and not split.n_held_groups
     usual = scales.noise * typical if has_usual else None

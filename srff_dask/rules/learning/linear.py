@@ -203,13 +203,15 @@ class PenaltyPath:
 class Linear:
     """A linear model, whose outputs are start + features · (learned + correction) + intercept.
 
-    `learned` and `correction` have shape (features, outputs).
+    `learned` and `correction` have shape (features, outputs). The features are the rule's, and
+    then each reading that has a factor in `bypass`, times that factor.
     """
 
     rule: Rule
     learned: np.ndarray
     correction: np.ndarray
     intercept: np.ndarray
+    bypass: np.ndarray | None = None
 
     @staticmethod
     def at(rule: Rule, learned: np.ndarray) -> "Linear":
@@ -221,9 +223,10 @@ class Linear:
 
     def features(self, X: Block, dtype: np.dtype = FLOAT64, first_row: int = 0) -> np.ndarray:
         """Return the features of readings, whichever form the rule takes its rows in."""
-        if (encoding := encoding_of(self.rule)).is_prepared:
-            X = encoding.numbers(X)
-        return feature_map(self.rule)(X, dtype, first_row)
+        encoding = encoding_of(self.rule)
+        numbers = encoding.numbers(X) if encoding.is_prepared else X
+        Z = feature_map(self.rule)(numbers, dtype, first_row)
+        return Z if self.bypass is None else np.hstack([Z, bypassed(X, self.bypass)], dtype=dtype)
 
     def __call__(self, X: Block, dtype: np.dtype = FLOAT64) -> np.ndarray:
         """Return the outputs, less the likelihood's start."""
@@ -258,6 +261,12 @@ class Linear:
         correction = solve(moments, penalty)
         intercept = moments.y_mean - moments.z_mean @ correction
         return replace(self, correction=correction, intercept=intercept)
+
+
+def bypassed(X: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Return the readings that have a factor, times that factor, with 0 for a missing one."""
+    own = X[:, factors != 0]
+    return np.where(own == GAP, 0, own) * factors[factors != 0]
 
 
 @dataclass(frozen=True, eq=False)

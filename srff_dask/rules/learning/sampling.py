@@ -33,7 +33,7 @@ from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Likelihood
 from srff_dask.rules.learning.linear import FLOAT64, Batch
 from srff_dask.rules.learning.settings import MOST_CLASSES, MOST_COLUMNS, LearningRequest
-from srff_dask.rules.learning.text_scores import scored_text
+from srff_dask.rules.learning.text_scores import Shortcut, scored_text
 
 # A score on the latest rows counts so many stretches of time as independent.
 _STRETCHES = 16
@@ -97,6 +97,7 @@ class LabelledSample:
         exposure: the exposure's position among the offered columns, if it is one of them.
         extras: which of an exposure and weights were given.
         in_order: the first rows of the sample, as they came.
+        shortcut: what a model adds to its rule's features. A rule alone must do without.
     """
 
     examples: Examples
@@ -109,6 +110,7 @@ class LabelledSample:
     extras: tuple[str, ...]
     in_order: Any
     stated: Stated
+    shortcut: Shortcut | None = None
 
     @property
     def prepared(self) -> Encoding | None:

@@ -4,17 +4,18 @@ The text column says how a text finds its fold. Here each fold's coefficients ar
 likelihood's own loss with a ridge penalty, from the rows of all other folds.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from srff_dask.compute.threads import map_shards
+from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.text import Text, texts_in
 from srff_dask.rules.learning import settings
-from srff_dask.rules.learning.likelihoods import Likelihood
-from srff_dask.rules.learning.linear import Batch
+from srff_dask.rules.learning.likelihoods import Likelihood, Loss
+from srff_dask.rules.learning.linear import Batch, Linear, bypassed
 
 
 def scored_text(
@@ -83,3 +84,69 @@ def _coefficients(
     options = {"maxiter": settings.TEXT_STEPS, "maxcor": 5, "ftol": settings.TEXT_TOLERANCE}
     found = minimize(objective, first.ravel(), jac=True, method="L-BFGS-B", options=options)
     return units * found.x.reshape(first.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Shortcut(Loss):
+    """A skip connection from the scores of texts to the outputs, as a loss for what is left.
+
+    A small network passes a few scores on unharmed, but not one for each of dozens of classes.
+
+    Attributes:
+        bypass: the factor of each reading that is a score, and 0 for the others.
+        coefficients: shape (scores, outputs), for the readings times those factors.
+    """
+
+    likelihood: Likelihood
+    bypass: np.ndarray
+    coefficients: np.ndarray
+
+    @staticmethod
+    def fitted(encoding: Encoding, rows: Batch, likelihood: Likelihood) -> "Shortcut | None":
+        """Return the best weighted sum of the texts' scores, if they have many outputs."""
+        if (
+            not encoding.is_prepared
+            or (n_outputs := len(likelihood.start)) <= settings.FEW_TEXT_OUTPUTS
+        ):
+            return None
+        if not (texts := [i for i in encoding.used if encoding.offered[i].is_text]):
+            return None
+        is_score = np.zeros(encoding.dim)
+        for first in np.searchsorted(encoding.owners, texts) + 1:
+            is_score[first : first + n_outputs] = 1
+        rows = rows[: settings.SOLVED_ROWS]
+        scores = bypassed(rows.X, is_score).reshape(len(rows), len(texts), n_outputs)
+        Y, weights = likelihood.winsorised(rows.Y), rows.weights / rows.weights.sum()
+
+        def objective(shares: np.ndarray) -> tuple[Any, np.ndarray]:
+            outputs = likelihood.start + shares @ scores
+            by_outputs = weights[:, None] * likelihood.gradient(outputs, Y)
+            return weights @ likelihood.loss(outputs, Y), np.einsum("itk,ik->t", scores, by_outputs)
+
+        shares = minimize(objective, np.zeros(len(texts)), jac=True, method="L-BFGS-B").x
+        # The rule's features have a norm of 1 for each row, and so do these on average.
+        factor = (len(rows) / max(np.vdot(scores, scores), 1e-12)) ** 0.5
+        coefficients = np.kron(shares[:, None], np.eye(n_outputs)) / factor
+        return Shortcut(likelihood, factor * is_score, coefficients)
+
+    def outputs(self, rows: Batch) -> np.ndarray:
+        """Return what the scores add to the outputs of these rows."""
+        return bypassed(rows.X, self.bypass) @ self.coefficients
+
+    def attached(self, linear: Linear) -> Linear:
+        """Return a model that has learned what is left, with the skip connection added."""
+        whole = Linear.at(linear.rule, np.vstack([linear.learned, self.coefficients]))
+        return replace(whole, bypass=self.bypass)
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.likelihood.start
+
+    def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Return each row's loss. Y holds the targets, and then the `outputs` of the scores."""
+        count = outputs.shape[1]
+        return self.likelihood.loss(outputs + Y[:, -count:], Y[:, :-count])
+
+    def gradient(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        count = outputs.shape[1]
+        return self.likelihood.gradient(outputs + Y[:, -count:], Y[:, :-count])

@@ -1,0 +1,291 @@
+"""Why a model predicts what it does: Shapley values, effect curves and the parts of a time.
+
+A column's Shapley value is the mean change in the prediction when that column takes the row's
+value after some others have, over random orders of the columns. A column that has not joined yet
+takes its values from background rows. The changes along one order already sum to the prediction
+less the background's mean. Each order is also run in reverse, which makes the effects exact
+wherever no more than two columns interact.
+
+A feature pair is cos φ + i sin φ, and the phase φ is a sum over the columns. So the features of a
+mixed row are a product of one factor for each column, and a step along an order costs one
+multiplication and one matrix product for all background rows, with no sine.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from srff_dask.io.blocks import GAP
+from srff_dask.models.prediction import Predictor, by_tiles
+from srff_dask.preprocessing.column import CYCLE, LABEL
+from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.time_spellings import DAY
+from srff_dask.rules.learning.linear import FLOAT32
+
+# A model keeps between so many background rows, and fewer where they would be costly: beyond the
+# first number of factors in all, or the second of outputs in all.
+_MOST_BACKGROUND, _FEWEST_BACKGROUND = 256, 16
+_MOST_FACTORS, _MOST_OUTPUTS = 2**22, 384
+# There are about this many pairs of orders times columns, and between so many pairs.
+_STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 160, 4, 32
+# An effect curve has at most this many points, and so many for categories.
+_CURVE_POINTS, _CURVE_CATEGORIES = 48, 12
+
+_PARTS = {"day": "hour", "week": "weekday", "year": "season"}
+_YEAR = 365.2425 * DAY
+# A time's parts are measured on so many rows. From so many years on, a trend differs from a season.
+_TIMED_ROWS, _FEWEST_YEARS = 1024, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """Each row's effects by input column: `base + values.sum(axis=1)` is the prediction.
+
+    Attributes:
+        base: the mean prediction for the background rows; one for each class or of several targets.
+        values: shape (rows, columns), or (rows, columns, classes or targets). It is lazy if the
+            input is. A column that the model leaves out has effects of 0.
+        columns: the names of the input columns, in the order of `Model.importance`.
+    """
+
+    base: Any
+    values: Any
+    columns: tuple[str, ...]
+
+
+def background_size(predictor: Predictor) -> int:
+    """Return how many background rows keep an explanation of this model affordable."""
+    n_factors = predictor.encoding.n_inputs * predictor.rule.n_features // 2
+    # The base of many classes still needs a row or so of each.
+    by_outputs = max(_MOST_OUTPUTS // len(predictor.likelihood.start), _MOST_BACKGROUND // 4)
+    size = np.clip(
+        min(_MOST_FACTORS // n_factors, by_outputs), _FEWEST_BACKGROUND, _MOST_BACKGROUND
+    )
+    return 2 ** int(np.log2(size))
+
+
+def background_of(predictor: Predictor, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return made-up rows in which each column runs through its own quantiles, in its own order.
+
+    They have the distribution of every column of the block, and are none of its rows.
+    """
+    size, rng, found = background_size(predictor), np.random.default_rng(0), []
+    levels = (np.arange(size) + 0.5) / size * weights.sum()
+    for own in _columns_of(predictor):
+        order = np.argsort(block[:, own.start], kind="stable")
+        rows = order[np.searchsorted(np.cumsum(weights[order]), levels)]
+        found.append(block[rng.permutation(rows), own])
+    return np.hstack(found)
+
+
+def _columns_of(predictor: Predictor) -> list[slice]:
+    """Return where each input column's readings lie in a block."""
+    return [slice(*ends) for ends in pairwise(np.cumsum([0, *predictor.encoding.widths]).tolist())]
+
+
+@dataclass(frozen=True, eq=False)
+class Explainer:
+    """Gives the effects of a block's rows, in shape (rows, offered columns · means)."""
+
+    predictor: Predictor
+    background: np.ndarray
+
+    @cached_property
+    def base(self) -> np.ndarray:
+        return self.predictor.outputs(self.background).mean(axis=0)
+
+    def __call__(self, block: np.ndarray, first_row: int = 0) -> np.ndarray:
+        predictor = self.predictor
+        factors = self._factors(self._faded(self.background)[0])
+        n_factors = predictor.encoding.n_inputs * predictor.rule.n_features // 2
+
+        def tile(rows: np.ndarray, first: int) -> np.ndarray:
+            means, (seen, lost) = predictor.outputs(rows, first), self._faded(rows)
+            effects = self._effects(self._factors(seen), factors)
+            # What is left goes to the columns by which a row fades. Elsewhere it is only rounding.
+            is_faded = lost.sum(axis=1)[:, None, None] > 0
+            shares = np.where(is_faded, lost[..., None], abs(effects) + 1e-300)
+            rest = means - self.base - effects.sum(axis=1)
+            effects += rest[:, None] * shares / shares.sum(axis=1, keepdims=True)
+            found = np.zeros((len(rows), predictor.encoding.n_offered, len(self.base)))
+            found[:, list(predictor.encoding.used)] = effects
+            return found.reshape(len(rows), found.shape[1] * found.shape[2])
+
+        return by_tiles(tile, n_factors // 4, block, first_row)
+
+    def _faded(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows as the features see them, and how far each of their columns has faded."""
+        predictor, rows, lost = self.predictor, block.astype(np.float64), np.zeros(block.shape)
+        fade = predictor.sensitivity.fade(predictor.apart(block)[0], predictor.moments.box)
+        readings = predictor.encoding.owners != predictor.options.exposure
+        lost[:, readings] = 0 if fade.lost is None else fade.lost
+        rows[:, readings] = np.where(lost[:, readings] > 0.5, GAP, fade.rows)
+        return rows, np.add.reduceat(lost, [own.start for own in _columns_of(predictor)], axis=1)
+
+    def _parts(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the complex features, and the outputs that bypass them with the log exposure."""
+        linear, (X, exposure) = self.predictor.linear, self.predictor.apart(block)
+        Z, count = linear.features(X, FLOAT32), linear.rule.n_features // 2
+        logs = np.zeros((len(Z), 1)) if exposure is None else np.log(exposure)
+        added = np.hstack([Z[:, 2 * count :] @ linear.coefficients[2 * count :], logs])
+        return Z[:, :count] + 1j * Z[:, count : 2 * count], added
+
+    def _factors(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return by column what its values do to the first background row's `_parts`.
+
+        That is a factor for the features, of shape (columns, rows, nodes), and a term for the rest.
+        """
+        columns, (origin, constant) = _columns_of(self.predictor), self._parts(self.background[:1])
+        inverse = np.divide(1, origin, out=np.zeros_like(origin), where=origin != 0)
+        factors = np.empty((len(columns), len(block), origin.shape[1]), np.complex64)
+        terms = np.empty((len(columns), len(block), constant.shape[1]))
+        for i, own in enumerate(columns):
+            mixed = np.repeat(self.background[:1], len(block), axis=0)
+            mixed[:, own] = block[:, own]
+            features, added = self._parts(mixed)
+            factors[i], terms[i] = features * inverse, added - constant
+        return factors, terms
+
+    def _effects(self, of_rows: tuple[Any, Any], of_background: tuple[Any, Any]) -> np.ndarray:
+        """Return the Shapley values, of shape (rows, columns, means), from the two `_factors`."""
+        (factors, terms), linear, size = of_rows, self.predictor.linear, len(self.background)
+        (n_columns, n_rows, count), rng = factors.shape, np.random.default_rng(0)
+        origin, constant = self._parts(self.background[:1])
+        constant[0, :-1] += linear.intercept
+        cosines, sines = linear.coefficients[:count].T, linear.coefficients[count : 2 * count].T
+        # The outputs are the real part of the features times these, summed over the nodes.
+        weights = (origin * (cosines - 1j * sines)).astype(np.complex64)
+        n_pairs = int(np.clip(_STEPS // n_columns, _FEWEST_PAIRS, _MOST_PAIRS))
+        groups = np.array_split(np.arange(size), min(n_pairs, size))
+        groups *= -(-n_pairs // len(groups))
+        effects = np.zeros((n_rows, n_columns, len(self.base)))
+        for group in groups:
+            forward = rng.permutation(n_columns)
+            for order in forward, forward[::-1]:
+                # Entry k of these is for the columns that are still to join after step k.
+                rest = np.ones((n_columns + 1, len(group), count), np.complex64)
+                rest[:-1] = np.cumprod(of_background[0][np.ix_(order[::-1], group)], axis=0)[::-1]
+                others = np.zeros((n_columns + 1, len(group), constant.shape[1]))
+                others[:-1] = np.cumsum(of_background[1][np.ix_(order[::-1], group)], axis=0)[::-1]
+                joined, added = (
+                    np.ones((n_rows, count), np.complex64),
+                    np.tile(constant, (n_rows, 1)),
+                )
+                before = self._means(joined[:1], weights * rest[0][:, None], constant + others[:1])
+                for step, column in enumerate(order.tolist(), 1):
+                    joined *= factors[column]
+                    added += terms[column]
+                    offsets = added[:, None] + others[step]
+                    after = self._means(joined, weights * rest[step][:, None], offsets)
+                    effects[:, column] += len(group) * (after - before)
+                    before = after
+        return effects / (2 * sum(map(len, groups)))
+
+    def _means(self, joined: np.ndarray, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Return each row's mean prediction over the background rows that `weights` hold."""
+        n_rows, (size, n_outputs, count) = len(joined), weights.shape
+        pairs = weights.conj().reshape(-1, count).view(np.float32)
+        outputs = (joined.view(np.float32) @ pairs.T).reshape(n_rows, size, n_outputs)
+        means = self.predictor.means_of((outputs + offsets[..., :-1]).reshape(-1, n_outputs))
+        means = means.reshape(n_rows, size, len(self.base))
+        if self.predictor.options.exposure is not None:
+            means *= np.exp(offsets[..., -1:])
+        return means.mean(axis=1)
+
+
+def effect_curve(
+    predictor: Predictor, background: np.ndarray, reading: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return values of one reading, and the mean prediction as all background rows take each.
+
+    This is the partial dependence. The values of a cycle are shares of its period.
+    """
+    encoding, values = predictor.encoding, background[background[:, reading] != GAP, reading]
+    grid, counts = np.unique(values, return_counts=True)
+    if encoding.shapes[reading] == LABEL:
+        grid = grid[np.sort(np.argsort(-counts, kind="stable")[:_CURVE_CATEGORIES])]
+    elif time_parts(encoding)[reading] == "weekday":
+        grid = np.unique(np.floor(7 * grid + 1e-9)) / 7
+    elif len(grid) > _CURVE_POINTS and encoding.shapes[reading] == CYCLE:
+        grid = np.arange(_CURVE_POINTS) / _CURVE_POINTS
+    elif len(grid) > _CURVE_POINTS:
+        grid = np.unique(np.quantile(values, np.linspace(0.01, 0.99, _CURVE_POINTS)))
+    rows = (_with_reading(background, encoding, reading, value) for value in grid)
+    return grid, np.array([predictor.outputs(own).mean(axis=0) for own in rows])
+
+
+def time_parts(encoding: Encoding) -> list[str | None]:
+    """Return which part of a time each reading stands for, or None for those of other columns."""
+    parts: list[Any] = []
+    for column in encoding.fitted:
+        own: Any = column
+        if column.is_time:
+            is_clock = 0 <= own.first <= own.last < DAY
+            parts += ["hour" if is_clock else "trend", *(_PARTS[cycle] for cycle in own.cycles)]
+        else:
+            parts += [None] * len(column.readings)
+    return parts
+
+
+def _with_reading(X: np.ndarray, encoding: Encoding, reading: int, values: Any) -> np.ndarray:
+    """Return the rows with other values of one reading, and a time's other readings to match.
+
+    The place in the week holds the hour too, and the date holds the season.
+    """
+    column: Any = encoding.offered[encoding.owners[reading]]
+    changed, first = X.copy(), int(np.searchsorted(encoding.owners, encoding.owners[reading]))
+    changed[:, reading], cycles = values, column.cycles if column.is_time else ()
+    at = {cycle: first + i for i, cycle in enumerate(cycles, 1)}
+    if "day" in at and "week" in at:
+        days = np.floor(7 * changed[:, at["week"]] + 1e-9)
+        changed[:, at["week"]] = (days + changed[:, at["day"]]) / 7
+    if "year" in at and reading == first:
+        changed[:, at["year"]] = (X[:, at["year"]] + (values - X[:, first]) / _YEAR) % 1
+    elif reading == at.get("year"):
+        moved = X[:, first] + (values - X[:, reading]) * _YEAR
+        moved += _YEAR * ((moved < column.first) * 1 - (moved > column.last))
+        changed[:, first] = moved.clip(column.first, column.last)
+    return np.where(X[:, [first]] == GAP, X, changed) if column.is_time else changed
+
+
+def time_shares(predictor: Predictor, X: np.ndarray) -> np.ndarray:
+    """Return each reading's importance, with that of each time split by the calendar.
+
+    A part's share is the change in the outputs when that part is taken from another row. The model
+    may have learned a season from the date, so the trend is what changes between whole years.
+    """
+    encoding, shares = predictor.readings, predictor.sensitivity.shares.copy()
+    for owner in (i for i in encoding.used if encoding.offered[i].is_time):
+        own, column = np.flatnonzero(encoding.owners == owner), encoding.offered[owner]
+        if len(own) > 1 and len(rows := X[X[:, own[0]] != GAP][:_TIMED_ROWS]):
+            changes = _time_changes(predictor, rows, own, column)
+            shares[own] = shares[own].sum() * changes / (changes.sum() or 1)
+    return shares
+
+
+def _time_changes(predictor: Predictor, X: np.ndarray, own: np.ndarray, column: Any) -> np.ndarray:
+    """Return the mean squared change in the outputs by each of one time's readings."""
+    linear, others, seconds = predictor.linear, np.roll(X, 1, axis=0), X[:, own[0]]
+    outputs = linear(X, FLOAT32)
+
+    def change(reading: int, values: np.ndarray) -> float:
+        changed = _with_reading(X, predictor.readings, reading, values)
+        return float(((linear(changed, FLOAT32) - outputs) ** 2).mean())
+
+    changes = np.array([change(reading, others[:, reading]) for reading in own])
+    if "year" in column.cycles:
+        n_years, slow = (column.last - column.first) / _YEAR, changes[0]
+        if n_years >= _FEWEST_YEARS:
+            back, forth = (seconds - column.first) // _YEAR, (column.last - seconds) // _YEAR
+            years = np.floor(np.random.default_rng(0).uniform(-back, forth + 1))
+            # A steady trend has 1 / n² of its variance within each of n years.
+            trend = change(own[0], seconds + years * _YEAR) / (1 - n_years**-2)
+        else:
+            # One year cannot tell the two apart, so the split is the one that the model made.
+            learned = predictor.sensitivity.shares[own[[0, -1]]]
+            trend = slow * learned[0] / (learned.sum() or 1)
+        changes[[0, -1]] = min(trend, slow), max(slow - trend, 0)
+    return changes
