@@ -101,6 +101,13 @@ def test_the_flag_that_a_warning_names_settles_it(values, form, meant):
         np.testing.assert_array_equal(found, numbers_of(meant))
 
 
+def test_times_that_are_counted_in_another_unit_than_the_stated_one_are_refused():
+    counts = HOURS.as_unit("ms").astype(int)
+    for values in counts, counts.astype(str):
+        with pytest.raises(SrffError, match="not a time in the form unix"):
+            of_column(values, types={"c": "unix"})
+
+
 def test_numbers_stated_as_times_are_read_by_their_size():
     for values in (DAYS - pd.Timestamp("1899-12-30")).days, DAYS.strftime("%Y%m%d").astype(int):
         with pytest.warns(SrffWarning, match="c=(excel|%Y%m%d)"):

@@ -224,8 +224,11 @@ class Times(Column):
         """Return the cells' `Moment`s as two arrays, of which the second may be one number."""
         if cells.dtype.kind in "Mm":
             return typed_seconds(cells), 0.0 if isinstance(cells, Zoned) else np.nan
+        what = f"a time in the form {self.form}" if self.form else "a time"
         if self.form in TIME_COUNTS and number_dtype(cells.dtype) is not None:
-            return self._counted(cell_values(cells, place))
+            seconds, offset = self._counted(counts := cell_values(cells, place))
+            beyond = np.unique(counts[np.isnan(seconds) & ~np.isnan(counts)])
+            return strays_as_missing(seconds, [f"{c:.15g}" for c in beyond], what, place), offset
         distinct, owners = distinct_cells(cells)
         moments = (
             iso_moments(distinct) if self.form is None else np.full((len(distinct), 2), np.nan)
@@ -248,15 +251,18 @@ class Times(Column):
                 strays.append(name_of(cell))
             else:
                 moments[index] = found
-        what = f"a time in the form {self.form}" if self.form else "a time"
         return strays_as_missing(moments[owners, 0], strays, what, place), moments[owners, 1]
 
     def _counted(self, counts: Any) -> tuple[Any, float]:
-        """Return the `Moment` of counts. Unix counts in UTC, and a spreadsheet on a local clock."""
+        """Return the `Moment` of counts. Unix counts in UTC, and a spreadsheet on a local clock.
+
+        A count that would lie beyond the year 9999 gives NaN.
+        """
         step, zero = TIME_COUNTS[str(self.form)]
         # A day number holds a time only to a microsecond or so.
         seconds = np.round(counts * step, 3) + zero if step > 1 else counts / round(1 / step)
-        return np.where(np.isfinite(seconds), seconds, np.nan), np.nan if zero else 0.0
+        is_time = abs(seconds) < _PLACEHOLDERS[-1] + _PLACEHOLDER_REACH
+        return np.where(is_time, seconds, np.nan), np.nan if zero else 0.0
 
     def _moment(self, cell: Any, is_day_first: bool | None) -> Moment | None:
         if is_gap(cell):
@@ -277,8 +283,9 @@ class Times(Column):
         if self.form not in TIME_COUNTS:
             return formatted_instant(text, self.form, self.century)
         # A workbook's reader spells the cells that are formatted as dates.
-        count = amount(text.replace(",", "."))
-        return instant(text, None) if count is None else self._counted(count)
+        if (count := amount(text.replace(",", "."))) is None:
+            return instant(text, None)
+        return None if np.isnan((moment := self._counted(count))[0]) else moment
 
     @property
     def suffixes(self) -> tuple[str, ...]:
