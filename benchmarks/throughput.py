@@ -84,6 +84,7 @@ def contenders(X, columns, folder, rule=None):
     return {
         "ours": lambda: srff.featurize(rows, rule, store, progress=False),
         "float16": lambda: srff.featurize(rows, rule, store, dtype="float16", progress=False),
+        "int8": lambda: srff.featurize(rows, rule, store, dtype="int8", progress=False),
         "sr-sorf": lambda: srff.featurize(rows, hadamard, store, progress=False),
         "default": lambda: peer(rows).to_zarr(str(store)),
         "tuned": tuned_peer,
@@ -188,9 +189,10 @@ def floors(quick):
         return case, f"{rate:,.0f}", f"{rate / other:.2f}×", *targets
 
     pair, peer = ("ours", "default"), "against the default peer"
-    rates = rates_of(("ours", "float16", "default"), 16, "float32", quick)
+    rates = rates_of(("ours", "float16", "int8", "default"), 16, "float32", quick)
     yield row(f"d = 16, float32, {peer}", rates["ours"], rates["default"], "10×", "20×")
     yield row("float16 against that store", rates["float16"], rates["ours"], "1.3×", "1.8×")
+    yield row("int8 against that store", rates["int8"], rates["ours"], "1.5×", "2×")
     if platform.machine().lower() in ("x86_64", "amd64"):
         rates = held_to_avx2(pair, 16, "float32", quick)
         yield row(f"d = 16, float32, AVX2 only, {peer}", *rates.values(), "8×", "20×")

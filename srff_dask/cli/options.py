@@ -250,8 +250,8 @@ output_options = _group(
     dict,
     _option(
         "--dtype",
-        "Default: float64 for float64 input, else float32. float16 halves the store.",
-        click.Choice(["float16", "float32", "float64"]),
+        "Default: float64 for float64 input, else float32. int8 takes a quarter of the space.",
+        click.Choice(["int8", "float16", "float32", "float64"]),
     ),
     _option("--keep", "Copy these columns into the store, such as an id or a label.", **NAME_LIST),
     _option("--chunk-rows", "Rows in a stored chunk. Default: about 8 MB.", COUNT, metavar="N"),

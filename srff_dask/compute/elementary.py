@@ -66,12 +66,16 @@ def _rounded_by_integers(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def stored(_: Any, value_type: Any, out_type: Any) -> Any:
-    """Return the value as an element of `out`. float16 is always rounded from float32."""
-    is_half = out_type.dtype == types.uint16
+    """Return the value as an element of `out`. float16 and int8 are rounded from float32."""
+    is_half, is_byte = out_type.dtype == types.uint16, out_type.dtype == types.int8
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real = types.float32 if is_half else out_type.dtype
+        real = types.float32 if is_half or is_byte else out_type.dtype
         value = context.cast(builder, arguments[0], value_type, real)
+        if is_byte:
+            # Adding this constant leaves the nearest whole number in the lowest bits.
+            shifted = builder.fadd(value, _SINGLE(1.5 * 2.0 ** _FRACTION_BITS[32]))
+            return builder.trunc(builder.bitcast(shifted, _WORD), ir.IntType(8))
         if not is_half:
             return value
         if _converts_in_hardware(context):

@@ -1,13 +1,13 @@
 """The map from rows to features, run a tile at a time so that the phases stay in the cache."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from srff_dask.compute.categories import CategoryPhases
 from srff_dask.compute.curves import CurvedPhases, Curves
 from srff_dask.compute.elementary import (
-    HALF,
     as_bits,
     computing_dtype,
     write_cos_sin,
@@ -30,6 +30,8 @@ _WIDE_TILE_ROWS = 1024
 _WIDE_TILE_BYTES = 32 * 2**20
 # A compact rule's projection is repacked for each product too. So many rows outweigh that.
 _COMPACT_TILE_ROWS = 256
+# An int8 feature counts at most this many steps. −128 stays free, to mark what was never written.
+_MOST_STEPS = 127
 
 
 def power_of_two_below(value: float) -> int:
@@ -39,7 +41,8 @@ def power_of_two_below(value: float) -> int:
 class FeatureMap:
     """The map z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors)), times any projection.
 
-    A rule with curves passes x through them first. float16 features are rounded float32 ones.
+    A rule with curves passes x through them first. float16 features are rounded float32 ones, and
+    int8 features count whole multiples of `int8_step`.
     """
 
     def __init__(
@@ -58,12 +61,32 @@ class FeatureMap:
             if curves is None
             else CurvedPhases(curves, np.asarray(nodes), columns)
         )
-        self._amplitudes = {bytes_: amplitudes.astype(f"f{bytes_}") for bytes_ in (4, 8)}
+        self._amplitudes, self._projection = amplitudes, projection
+        self._converted: dict[tuple[bool, np.dtype, bool], np.ndarray] = {}
         self._n_nodes = weights.size
         self._is_wide = nodes.shape[1] >= _WIDE_INPUT and not isinstance(nodes, HadamardNodes)
         self._is_compact = projection is not None
-        self._projections = {} if projection is None else {8: projection}
         self._n_features = 2 * weights.size if projection is None else projection.shape[1]
+
+    @cached_property
+    def int8_step(self) -> float:
+        """The smallest step with which no feature of any row leaves the range of an int8.
+
+        A compact rule's feature j is Σ_i a_i (P_ij cos φ_i + P_(M+i)j sin φ_i), which is at most
+        Σ_i a_i √(P_ij² + P_(M+i)j²).
+        """
+        bounds = self._amplitudes
+        if self._projection is not None:
+            bounds = self._amplitudes @ np.hypot(*np.split(self._projection, 2))
+        return float(np.float32(bounds.max() / _MOST_STEPS))
+
+    def _factors(self, values: np.ndarray, real: np.dtype, out: np.ndarray) -> np.ndarray:
+        """Return the amplitudes or the projection in this precision, and in the units of `out`."""
+        key = values is self._projection, real, out.dtype == np.int8
+        if key not in self._converted:
+            in_units = values / self.int8_step if out.dtype == np.int8 else values
+            self._converted[key] = in_units.astype(real, copy=False)
+        return self._converted[key]
 
     def tile_rows(self, dtype: np.dtype) -> int:
         row_bytes = self._n_nodes * computing_dtype(dtype).itemsize
@@ -136,16 +159,14 @@ class FeatureMap:
         out: np.ndarray,
         *spare: np.ndarray,
     ) -> None:
-        if not spare:
+        if self._projection is None:
             self._write_sinusoids(phases, precise, far, out)
             return
         sinusoids, projected = spare
         self._write_sinusoids(phases, precise, far, sinusoids[: len(out)])
         sinusoids[len(out) :] = 0
-        if sinusoids.itemsize not in self._projections:
-            self._projections[sinusoids.itemsize] = self._projections[8].astype(sinusoids.dtype)
-        np.matmul(sinusoids, self._projections[sinusoids.itemsize], out=projected)
-        if out.dtype == HALF:
+        np.matmul(sinusoids, self._factors(self._projection, sinusoids.dtype, out), out=projected)
+        if out.dtype != projected.dtype:
             write_rounded(projected, as_bits(out))
         else:
             out[:] = projected[: len(out)]
@@ -155,9 +176,10 @@ class FeatureMap:
     ) -> None:
         n_far = np.count_nonzero(far)
         if n_far < len(far):
-            write_cos_sin(phases, self._amplitudes[phases.itemsize], as_bits(out))
+            write_cos_sin(phases, self._factors(self._amplitudes, phases.dtype, out), as_bits(out))
         if n_far:
             target = out if n_far == len(far) else np.empty_like(out)
-            write_cos_sin(precise, self._amplitudes[precise.itemsize], as_bits(target))
+            amplitudes = self._factors(self._amplitudes, precise.dtype, out)
+            write_cos_sin(precise, amplitudes, as_bits(target))
             if target is not out:
                 out[far] = target[far]

@@ -185,8 +185,13 @@ def other_gaps(block: Block, named: int, columns: Sequence[str] | None) -> str:
     return f"; there are also gaps in {', '.join(others[:MOST_FAULTS])}{more}" if others else ""
 
 
-def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:
-    """Return the dtype asked for, or else float64 for float64 input and float32 for the rest."""
+def feature_dtype(
+    input_dtype: np.dtype, requested: Any = None, *, is_stored: bool = False
+) -> np.dtype:
+    """Return the dtype asked for, or else float64 for float64 input and float32 for the rest.
+
+    Only features that are stored may be int8, since only a store holds the step that they count.
+    """
     if requested is None:
         is_double = input_dtype.kind == "f" and input_dtype.itemsize >= 8
         return np.dtype(np.float64 if is_double else np.float32)
@@ -194,8 +199,10 @@ def feature_dtype(input_dtype: np.dtype, requested: Any = None) -> np.dtype:
         name = np.dtype(requested).name
     except TypeError:
         name = repr(requested)
-    if name not in ("float16", "float32", "float64"):
-        raise SrffError(f"dtype must be float16, float32 or float64; got {name}")
+    if name not in ("float16", "float32", "float64", *["int8"] * is_stored):
+        raise SrffError(
+            f"dtype must be float16, float32 or float64, or int8 for writing a store; got {name}"
+        )
     return np.dtype(name)
 
 

@@ -62,7 +62,8 @@ def featurize(
         n_features, sigma, gamma, method, radial_nodes, seed, kernel, nu: for `make_rule`, in place
             of `rule`.
         dtype: float16, float32 or float64; by default float64 for float64 input, else float32.
-            float16 features are computed in float32.
+            float16 features are computed in float32. A store also takes int8, which keeps a
+            feature in one byte, and is read as float32.
         overwrite: replace an existing feature store. Other files are never replaced.
         progress: report on standard error; by default only on a terminal.
         storage_options: for fsspec, when `store` or X is a URL.

@@ -51,8 +51,8 @@ from srff_dask.store.zarr_files import decode_chunk
 
 # A petabyte in the largest default chunks. Every run lists them all, and holds a record of each.
 _MOST_CHUNKS = 2**24
-# Machines differ by less than this share of the largest feature, and float16 by one last bit.
-_FEATURE_ROUNDING = {"float64": 1e-10, "float32": 2e-5, "float16": 1.1e-3}
+# Machines differ by less than this share of the largest feature, and short types by a last bit.
+_FEATURE_ROUNDING = {"float64": 1e-10, "float32": 2e-5, "float16": 1.1e-3, "int8": 0.0}
 
 
 @dataclass(frozen=True)
@@ -353,11 +353,13 @@ def _features_differ(folder: Folder, chunk: Chunk) -> np.ndarray | None:
     """Return whether each row's stored features are not its own; None if they cannot be read."""
     layout = chunk.header.layout
     stored = decode_chunk(folder.read(chunk_key(chunk.index)), layout.dtype, layout.compress)
-    if stored is None or layout.dtype not in _FEATURE_ROUNDING:
+    if stored is None:
         return None
     own = feature_map(chunk.rule)(chunk.numbers, stored.dtype, chunk.first_row)
     stored = stored.reshape(-1, layout.n_features)[: len(own)]
     tolerance = _FEATURE_ROUNDING[layout.dtype] * float(abs(own).max())
+    if chunk.header.int8_step:
+        own, tolerance = own.astype(np.int16), 1
     return ~(abs(stored - own) <= tolerance).all(axis=1) if len(stored) == len(own) else None
 
 

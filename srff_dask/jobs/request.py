@@ -93,7 +93,7 @@ class JobRequest:
         stored = read_rule(folder)
         _check_same_rule(folder.place, stored, self.rule, misreading_note(header))
         asked = {
-            "dtype": self.dtype and feature_dtype(np.dtype(np.float32), self.dtype).name,
+            "dtype": self.dtype and feature_dtype(np.dtype("f4"), self.dtype, is_stored=True).name,
             "chunk_rows": None if self.chunk_rows == header.full_chunk_rows else self.chunk_rows,
             "compress": self.compress,
         }

@@ -166,7 +166,7 @@ def first_header(request: JobRequest, rows: Rows) -> Header:
     rule, encoding = request.rule, encoding_of(request.rule)
     kinds = rows.table.kinds if encoding.is_prepared and rows.table else None
     usual = encoding.store_dtype(kinds) if kinds else rows.array.dtype
-    dtype = feature_dtype(usual, request.dtype)
+    dtype = feature_dtype(usual, request.dtype, is_stored=True)
     chunk_rows = request.chunk_rows or choose_chunk_rows(rows, rule, dtype.itemsize)
     compress = bool(request.compress)
     layout = Layout(rows.n_rows, rule.n_features, dtype.name, int(chunk_rows), compress)
@@ -304,7 +304,7 @@ def warn_before_writing(rows: Rows, rule: Rule, header: Header, is_new: bool) ->
             "Z · Zᵀ; apply the signs, or use a method such as sr-omc that has none"
         )
     # A learned rule approximates no formula, so it has no error to compare the rounding with.
-    if not is_new or header.layout.dtype != "float16" or rule.kernel == LEARNED:
+    if not is_new or header.layout.dtype not in ("float16", "int8") or rule.kernel == LEARNED:
         return
     length = min(_STRETCH_ROWS, rows.n_rows, max(2, _STRETCH_VALUES // rule.n_features))
     starts = np.linspace(0, rows.n_rows - length, _STRETCHES, dtype=np.int64)
@@ -313,21 +313,23 @@ def warn_before_writing(rows: Rows, rule: Rule, header: Header, is_new: bool) ->
     check_finite(block, positions, rows.columns)
     with one_blas_thread():
         numbers = _numbers(rule, _numbers_dtype(rows, rule, header), block)
-        of_rule, of_rounding = _relative_errors(numbers, rule)
+        of_rule, of_rounding = _relative_errors(numbers, rule, header)
     if of_rounding > of_rule:
         tell(
-            f"rounding to float16 adds a relative kernel error of {of_rounding:.1e}, more than the "
-            f"rule's own {of_rule:.1e}; store float32, or fewer features, which are then as good"
+            f"rounding to {header.layout.dtype} adds a relative kernel error of {of_rounding:.1e}, "
+            f"more than the rule's own {of_rule:.1e}; store "
+            f"{'float16 or ' * bool(header.int8_step)}float32, or fewer features, which are then "
+            "as good"
         )
 
 
-def _relative_errors(block: Block, rule: Rule) -> tuple[float, float]:
-    """Return ‖K − K̂‖ / ‖K‖ for these rows, and the same of what float16 adds to K̂."""
+def _relative_errors(block: Block, rule: Rule, header: Header) -> tuple[float, float]:
+    """Return ‖K − K̂‖ / ‖K‖ for these rows, and the same of what rounding adds to K̂."""
     exact = exact_kernel(rule, block, block)
-    features = feature_map(rule)(block, np.dtype(np.float32))
-    full, half = (
-        (Z * rule.signs) @ Z.T
-        for Z in (features.astype(np.float64), features.astype(np.float16).astype(np.float64))
+    features, stored = (
+        feature_map(rule)(block, np.dtype(name)).astype(np.float64)
+        for name in ("float32", header.layout.dtype)
     )
-    size = np.linalg.norm(exact)
-    return float(np.linalg.norm(exact - full) / size), float(np.linalg.norm(full - half) / size)
+    full, rounded = ((Z * rule.signs) @ Z.T for Z in (features, stored * (header.int8_step or 1)))
+    size, *errors = (float(np.linalg.norm(K)) for K in (exact, exact - full, full - rounded))
+    return errors[0] / size, errors[1] / size

@@ -21,7 +21,7 @@ from srff_dask.io.kept import Copy
 from srff_dask.rules.rule import Rule, feature_map
 from srff_dask.store.folder import Folder, LocalFolder, explained, unseen_store
 from srff_dask.store.kept import kept_files, kept_keys, write_kept
-from srff_dask.store.layout import CHECKSUM_BYTES, Layout, chunk_key
+from srff_dask.store.layout import CHECKSUM_BYTES, INT8_FILL, Layout, chunk_key
 from srff_dask.store.ledger import Record, digest_rows, section_edges, spelled_checksums
 from srff_dask.store.metadata import Header, read_header
 from srff_dask.store.zarr_files import RunningChecksum, checked_content, encode_chunk
@@ -115,7 +115,8 @@ def is_intact(folder: Folder, key: str) -> bool:
 
 def _padding(layout: Layout, n_rows: int) -> Iterator[np.ndarray]:
     step = max(1, _PADDING_BYTES // layout.row_bytes)
-    tile = np.full((min(step, n_rows), layout.n_features), np.nan, layout.dtype)
+    fill = INT8_FILL if layout.dtype == "int8" else np.nan
+    tile = np.full((min(step, n_rows), layout.n_features), fill, layout.dtype)
     for top in range(0, n_rows, step):
         yield tile[: n_rows - top]
 

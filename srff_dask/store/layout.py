@@ -28,6 +28,8 @@ LOCK = "ledger/lock"
 LEASE = "ledger/lease."
 
 CHECKSUM_BYTES = 4
+# Among int8 features this stands for NaN: in padding, and wherever a chunk is missing.
+INT8_FILL = -128
 _OWN_KEY = re.compile(
     r"partitions/zarr\.json|(partitions/[^/]+/)?("
     r"((features|ledger|rule)/)?zarr\.json|features/c/\d+/0"

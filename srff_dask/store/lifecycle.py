@@ -12,7 +12,7 @@ from dataclasses import replace
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.io.kept import KeptColumn
 from srff_dask.io.locations import Location
-from srff_dask.rules.rule import Rule, encoding_of, fingerprint, to_record
+from srff_dask.rules.rule import Rule, encoding_of, feature_map, fingerprint, to_record
 from srff_dask.store import layout as keys
 from srff_dask.store.chunks import delete_chunks, lost_chunks, resize_chunk
 from srff_dask.store.folder import Folder, LocalFolder
@@ -75,7 +75,8 @@ def new_header(rule: Rule, layout: Layout, kept: tuple[KeptColumn, ...] = ()) ->
     encoding = encoding_of(rule)
     is_new_rule = to_record(rule)[0]["format_version"] > 3
     digests_readings = encoding.has_cycles or (encoding.is_prepared and is_new_rule)
-    needs = {2: layout.dtype == "float16", 3: bool(kept), 4: digests_readings}
+    is_int8 = layout.dtype == "int8"
+    needs = {2: layout.dtype == "float16", 3: bool(kept), 4: digests_readings or is_int8}
     versions = to_record(rule)[0]["format_version"], *(v for v in needs if needs[v])
     return Header(
         layout,
@@ -84,6 +85,7 @@ def new_header(rule: Rule, layout: Layout, kept: tuple[KeptColumn, ...] = ()) ->
         format_version=max(versions),
         kept=kept,
         digests_readings=digests_readings,
+        int8_step=feature_map(rule).int8_step if is_int8 else None,
     )
 
 

@@ -17,6 +17,7 @@ from srff_dask.store.layout import (
     FEATURES,
     FORMAT_VERSION,
     GAPS,
+    INT8_FILL,
     KEPT,
     PARTITIONS,
     ROOT,
@@ -61,6 +62,7 @@ class Header:
         kept: the columns that are copied beside the features.
         digests_readings: the ledger digests the values as they were read, and not their encoded
             numbers, whose sines of times would follow the maths library.
+        int8_step: in an int8 store, a feature is its byte times this.
         is_partitioned: the rows lie in the groups that the manifest names.
     """
 
@@ -74,6 +76,7 @@ class Header:
     written_by: str | None = field(default=None, compare=False)
     kept: tuple[KeptColumn, ...] = ()
     digests_readings: bool = False
+    int8_step: float | None = None
     is_partitioned: bool = False
 
     @property
@@ -121,9 +124,10 @@ def header_in(folder: Folder, attribute: Mapping[str, Any] | None) -> Header | N
             written_by=attribute.get("version"),
             kept=tuple(KeptColumn(**column) for column in settings.get("kept", ())),
             digests_readings=settings.get("digests_readings", False),
+            int8_step=float(settings["int8_step"]) if settings["dtype"] == "int8" else None,
             is_partitioned=PARTITIONS in attribute,
         )
-    except (KeyError, TypeError):
+    except (KeyError, TypeError, ValueError):
         raise damaged(folder, ROOT) from None
 
 
@@ -143,6 +147,7 @@ def header_attribute(header: Header) -> dict[str, Any]:
     settings |= {"rule_digest": header.rule_digest, "rule": dict(header.rule_settings)}
     settings |= {"kept": list(map(asdict, header.kept))} if header.kept else {}
     settings |= {"digests_readings": True} if header.digests_readings else {}
+    settings |= {"int8_step": header.int8_step} if header.int8_step else {}
     return {
         "format_version": header.format_version,
         "complete": header.complete,
@@ -181,6 +186,10 @@ def array_documents(header: Header) -> list[tuple[str, dict[str, Any]]]:
     layout = header.layout
     shapes = (layout.n_rows, layout.n_features), (layout.chunk_rows, layout.n_features)
     features = array_document(*shapes, layout.dtype, ("row", "feature"), layout.compress)
+    if header.int8_step:
+        # These attributes are the CF conventions', by which xarray gives floats and NaN.
+        packing = {"scale_factor": header.int8_step, "_FillValue": INT8_FILL}
+        features |= {"fill_value": INT8_FILL, "attributes": packing}
     groups = [(f"{group}/{ROOT}", group_document({})) for group in (KEPT, GAPS) if header.kept]
     kept = kept_documents(header.kept, layout.n_rows, header.tile_limit)
     return [(f"{FEATURES}/{ROOT}", features), *groups, *kept]

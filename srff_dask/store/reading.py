@@ -111,7 +111,7 @@ class StoredRows:
     @property
     def dtype(self) -> np.dtype:
         """Return the dtype of the features that readers get."""
-        return np.dtype(self.header.layout.dtype)
+        return np.dtype(np.float32 if self.header.int8_step else self.header.layout.dtype)
 
     @property
     def has_sections(self) -> bool:
@@ -146,6 +146,8 @@ class StoredRows:
 
     def _as_floats(self, rows: np.ndarray) -> np.ndarray:
         """Return stored values as features. Every reader's features pass through here."""
+        if step := self.header.int8_step:
+            return np.multiply(rows, step, dtype=self.dtype)
         return rows.astype(self.dtype, copy=False)
 
     def _whole_chunk(self, chunk: StoredChunk, record: Record, expected: str) -> np.ndarray:
