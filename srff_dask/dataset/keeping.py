@@ -30,7 +30,6 @@ from srff_dask.io.kept import (
     column_of_forms,
     copy_column,
     joined_copies,
-    number_forms,
     widened,
 )
 from srff_dask.io.source import OBJECTS, Source
@@ -144,10 +143,14 @@ class _Look:
 def _look(name: str, known: KeptColumn | None, block: Any, position: int, origin: Origin) -> _Look:
     n_rows = max(block.shape[0], 1)
     if _is_spelled(block, origin):
+        from srff_dask.io.kept_arrow import number_forms
+
         texts = block.arrays[position].tolist()
         has_missing = not {None, *USUAL_GAPS}.isdisjoint(texts)
         size = sum(map(len, filter(None, texts))) // n_rows + TEXT_OVERHEAD_BYTES
-        return _Look(None, number_forms(texts, block.decimal), True, has_missing, size)
+        return _Look(
+            None, number_forms(block.arrays[position], block.decimal), True, has_missing, size
+        )
     if (own := column_in(name, block, position)) is None:
         return _Look(None, has_missing=True)
     try:

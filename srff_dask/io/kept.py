@@ -5,11 +5,9 @@ file become numbers only where that loses nothing, so `007` and `250.10` stay te
 """
 
 import datetime
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
-from itertools import filterfalse
+from itertools import repeat
 from types import ModuleType
 from typing import Any
 
@@ -18,7 +16,7 @@ import xxhash
 
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.io.blocks import with_none
-from srff_dask.io.cells import USUAL_GAPS, Columns, cells, gaps_in, is_arrow, is_matrix, is_pandas
+from srff_dask.io.cells import Columns, cells, gaps_in, is_arrow, is_matrix, is_pandas
 from srff_dask.io.columns import quoted
 
 # These stand in place of a NumPy dtype: text, and any other Arrow type as JSON text.
@@ -26,20 +24,6 @@ STRING, JSON = "string", "json"
 
 # A text takes this much memory in Python beside its characters.
 TEXT_OVERHEAD_BYTES = 56
-
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
-_BOOLEAN = re.compile("true|false", re.IGNORECASE)
-# A leading zero makes a code, and so does a capital E without a sign, as in 12E3.
-_FLOAT = re.compile(
-    r"-?((0|[1-9][0-9]{0,14})(\.[0-9]+)?|\.[0-9]+|[1-9][0-9]{15}\.[0-9])"
-    r"(([eE][-+]|e)[0-2]?[0-9]?[0-9])?|-?inf"
-)
-# The mark in 1.234 or 1,234 may group thousands.
-_GROUPED = re.compile(r"-?[0-9]+\.[0-9]{3}")
-_DECIMALS = re.compile(r"\.([0-9]+)")
-_DIGITS_OF_A_DOUBLE, _MOST_DECIMALS = 15, 32
-# Forms that all cells of a column may share, beside a dtype, or a decimal mark and a style.
-_NO_NUMBER, _NO_CELL, _COMMA_UNPROVEN = "no number", "no cell", "comma unproven"
 
 
 class Misfit(ValueError):
@@ -212,11 +196,14 @@ def copy_column(column: KeptColumn, block: Any, position: int, is_spelled: bool)
 
     Raises `Misfit` if the column's type would change a value.
     """
-    source = _source(column.name, block, position)
+    source = block.arrays[position] if is_spelled else _source(column.name, block, position)
     if isinstance(source, np.ndarray):
-        values, missing = np.ma.getdata(source), _missing(source)
-        if is_spelled and values.dtype.kind == "O" and column.dtype != STRING:
-            values, missing = _parsed(values, column.dtype, getattr(block, "decimal", None))
+        if is_spelled and column.dtype != STRING:
+            values, missing, unfit = _arrow(column.name).parsed(source, column.dtype, block.decimal)
+            if unfit.any():
+                raise Misfit(repr(str(source[row := int(unfit.argmax())])), row)
+        else:
+            values, missing = np.ma.getdata(source), _missing(source)
         is_text = values.dtype.kind == "O"
         values = _plain_text(values, missing) if is_text else values.astype(values.dtype.name)
         if column.arrow is None and column.dtype == (STRING if is_text else values.dtype.name):
@@ -261,7 +248,7 @@ def _plain_text(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
 def _missing(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "O":
         return gaps_in(values)
-    return np.fromiter((not isinstance(cell, str) for cell in values.tolist()), bool, len(values))
+    return ~np.fromiter(map(isinstance, values.tolist(), repeat(str)), bool, len(values))
 
 
 def _source(name: str, block: Any, position: int) -> Any:
@@ -321,103 +308,22 @@ def _mixed(name: str, cause: Any) -> SrffError:
     )
 
 
-def number_forms(texts: Iterable[str | None], decimal: str | None = None) -> set[str]:
-    """Return the forms of number that all these cells of a text file have.
-
-    Intersect them over a column's blocks, and give the result to `column_of_forms`. `decimal` is
-    the file's decimal mark, if that is known.
-    """
-    distinct = set(texts) - {None}
-    present = [text for text in distinct if text is not None and text not in USUAL_GAPS]
-    forms = set() if present else {_NO_NUMBER} if distinct else {_NO_NUMBER, _NO_CELL}
-    if all(map(_BOOLEAN.fullmatch, present)):
-        forms.add("bool")
-    if all(map(_INTEGER.fullmatch, present)):
-        long = [int(text) for text in present if len(text.lstrip("-")) > _DIGITS_OF_A_DOUBLE]
-        forms |= {"int64"} if all(-(2**63) <= number < 2**63 for number in long) else set()
-        present = [str(number) for number in long[:1]]  # Shorter ones fit any form of float.
-    joined = " ".join(present)
-    marks = [mark for mark in ".," if mark in joined]
-    pointed = [text.replace(",", ".") for text in present] if "," in marks else present
-    if len(marks) == 2 or (decimal == "," and any(map(_GROUPED.fullmatch, present))):
-        return forms
-    if all("." not in text or _GROUPED.fullmatch(text) for text in pointed):
-        forms.add(_COMMA_UNPROVEN)
-    return forms | {mark + style for style in _float_styles(pointed) for mark in marks or ".,"}
-
-
-def _float_styles(distinct: Sequence[str]) -> set[str]:
-    """Amounts have no spare zero, or else all as many decimals. 250.1 and 250.10 are codes."""
-    if not all(map(_is_exact_float, distinct)):
-        return set()
-    if len(np.unique(np.array(list(map(float, distinct))).view(np.int64))) < len(distinct):
-        return set()
-    decimals = _DECIMALS.findall(" ".join(distinct))
-    lengths = set(map(len, decimals))
-    styles = {str(count) for count in range(1, _MOST_DECIMALS) if lengths <= {count}}
-    is_shortest = all(digits == "0" or digits[-1] != "0" for digits in decimals)
-    return styles | ({"shortest"} if is_shortest else set())
-
-
-def _is_exact_float(text: str) -> bool:
-    """Return whether the text is a number, all of whose digits its double gives back."""
-    if not _FLOAT.fullmatch(text):
-        return False
-    if len(text) <= _DIGITS_OF_A_DOUBLE or text == (shortest := repr(float(text))):
-        return True
-    written = Decimal(text)
-    as_long = f"{float(text):.{len(written.as_tuple().digits) - 1}e}"
-    return written in (Decimal(shortest), Decimal(as_long))
-
-
 def column_of_forms(name: str, forms: set[str], stored: KeptColumn | None = None) -> KeptColumn:
-    """Return the type for cells that share these forms: numbers if that loses nothing, or text.
+    """Return the type for a text file's cells that share these `number_forms`.
 
-    A column that is `stored` as text stays text, and one of floats never becomes integers.
+    It is numbers if that loses nothing, and otherwise text. A column that is `stored` as text
+    stays text, and one of floats never becomes integers.
     """
-    if stored and stored.dtype == "float64":
-        forms = forms - {"int64", "bool", _NO_NUMBER, _NO_CELL}
-    elif stored and _NO_CELL not in forms:
+    arrow, is_float = _arrow(name), stored is not None and stored.dtype == "float64"
+    if arrow.NO_CELL in forms and not is_float:
+        return _column_of_field(name, arrow.usual_field(np.dtype(object), {arrow.UNSEEN: b""}))
+    if not is_float and (stored or arrow.NO_NUMBER in forms):
         return KeptColumn(name, STRING)
-    if _NO_CELL in forms:
-        unseen = {_arrow(name).UNSEEN: b""}
-        return _column_of_field(name, _arrow(name).usual_field(np.dtype(object), unseen))
-    marks = "." if _COMMA_UNPROVEN in forms else ".,"
-    floats = sorted(form for form in forms if form[0] in marks)
-    if _NO_NUMBER in forms or not (floats or {"int64", "bool"} & forms):
+    if not is_float and (whole := forms & {"int64", "bool"}):
+        return KeptColumn(name, whole.pop())
+    marks = "." if arrow.COMMA_UNPROVEN in forms else ".,"
+    if not (floats := " ".join(sorted(form for form in forms if form[0] in marks))):
         return KeptColumn(name, STRING)
-    if "int64" in forms or not floats:
-        return KeptColumn(name, "int64" if "int64" in forms else "bool")
-    notes = {_arrow(name).FORMS: " ".join(floats).encode()}
-    return _column_of_field(name, _arrow(name).usual_field(np.dtype(np.float64), notes))
-
-
-def _parsed(texts: np.ndarray, dtype: str, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells as numbers of the dtype's kind, and which are missing.
-
-    Raises `Misfit` with the first cell that is no such number.
-    """
-    missing = np.array([not text or text in USUAL_GAPS for text in texts.tolist()], bool)
-    present = texts[~missing].tolist()
-
-    def is_float(text: str) -> bool:
-        is_grouped = decimal == "," and _GROUPED.fullmatch(text)
-        return not is_grouped and _is_exact_float(text.replace(",", "."))
-
-    fits: Callable[[str], Any]
-    convert: Callable[[str], Any]
-    if dtype == "bool":
-        fits, convert, kind = _BOOLEAN.fullmatch, lambda text: text[0] in "tT", "bool"
-    elif "int" in dtype:
-        fits, convert, kind = _INTEGER.fullmatch, int, "int64"
-    else:
-        fits, convert, kind = is_float, lambda text: float(text.replace(",", ".")), "float64"
-    values = np.zeros(len(texts), kind)
-    try:
-        unfit = next(filterfalse(fits, present), None)
-        values[~missing] = 0 if unfit else list(map(convert, present))
-    except OverflowError:
-        unfit = max(present, key=lambda text: abs(int(text)))
-    if unfit:
-        raise Misfit(repr(str(unfit)), texts.tolist().index(unfit))
-    return values, missing
+    return _column_of_field(
+        name, arrow.usual_field(np.dtype(float), {arrow.FORMS: floats.encode()})
+    )

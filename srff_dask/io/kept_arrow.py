@@ -1,24 +1,38 @@
-"""Arrow columns of any type as plain NumPy values and back, and the type that holds several.
+"""What kept columns need Arrow for: its own types, and the numbers among a text file's cells.
 
-Numbers, times and text have NumPy types. Anything else is stored as JSON text. Arrays are built
-from buffers here, since `pyarrow.array` imports pandas.
+Numbers, times and text are stored in NumPy's types, and anything else as JSON text. Arrays are
+built from buffers here, since `pyarrow.array` imports pandas.
 """
 
 import base64
 import json
+import re
 from collections.abc import Sequence
+from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from srff_dask.io.arrow import arrow_cells, arrow_times, in_one_piece, numpy_type, to_numpy
+from srff_dask.io.cells import USUAL_GAPS
 from srff_dask.io.columns import listed
 
 # What a field's metadata may note: the order of its categories, that only missing values were
 # seen, and in which forms a text file spelled its numbers.
 _CATEGORIES, UNSEEN, FORMS = b"categories", b"unseen", b"forms"
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType
+
+_INTEGER, _BOOLEAN = r"0|-?[1-9]\d{0,18}", "(?i)true|false"
+# A leading zero makes a code, and so does a capital E without a sign, as in 12E3.
+_FLOAT = r"-?((0|[1-9]\d{0,14})(\.\d+)?|\.\d+|[1-9]\d{15}\.\d)(([eE][-+]|e)[0-2]?\d?\d)?|-?inf"
+# The mark in 1.234 or 1,234 may group thousands.
+_GROUPED = r"-?\d+\.\d{3}"
+_DIGITS_OF_A_DOUBLE, _DIGITS_OF_AN_INT64, _MOST_DECIMALS = 15, 18, 32
+# A text file's cells may share these forms, beside a dtype, or a decimal mark with a style.
+NO_CELL, NO_NUMBER, COMMA_UNPROVEN = "no cell", "no number", "comma unproven"
 
 
 def field_from_text(text: str) -> pa.Field:
@@ -193,9 +207,10 @@ def from_numpy(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Arra
         content = _bits(values) if values.dtype == bool else np.ascontiguousarray(values).view("u1")
         kind, buffers = pa.from_numpy_dtype(values.dtype), [valid, pa.py_buffer(content)]
         return pa.Array.from_buffers(kind, len(values), buffers)
-    texts = [text.encode() for text in values.tolist()]
-    offsets = np.cumsum([0, *map(len, texts)], dtype=np.int64)
-    buffers = [valid, pa.py_buffer(offsets), pa.py_buffer(b"".join(texts))]
+    joined = "".join(texts := values.tolist())
+    sizes = map(len, texts if joined.isascii() else map(str.encode, texts))
+    offsets = np.fromiter(chain([0], sizes), np.int64, len(texts) + 1).cumsum()
+    buffers = [valid, pa.py_buffer(offsets), pa.py_buffer(joined.encode())]
     return pa.Array.from_buffers(pa.large_string(), len(texts), buffers).cast(pa.string())
 
 
@@ -283,3 +298,95 @@ def _with_bytes(value: Any, kind: pa.DataType) -> Any:
     if pa.types.is_interval(kind):
         return tuple(value)
     return bytes.fromhex(value) if "binary" in str(kind) else value
+
+
+def number_forms(texts: np.ndarray, decimal: str | None) -> set[str]:
+    """Return the forms of number that all these cells of a text file have, without a loss.
+
+    Intersect them over a column's blocks. `decimal` is the file's decimal mark, if that is known.
+    """
+    if not len(cells := _present(texts)[0]):
+        forms = {NO_NUMBER, "int64", "bool"} | (set() if any(texts.tolist()) else {NO_CELL})
+    else:
+        forms = {dtype for dtype in ("int64", "bool") if _are_all(cells, dtype, decimal)}
+    if "int64" in forms and len(cells):  # All integers are floats of any style if the longest is.
+        digits = to_numpy(pc.binary_length(pc.ascii_ltrim(cells, "-")), np.int32)
+        cells = cells.slice(int(digits.argmax()), 1)
+    if not _fit(cells[:1], "float64", decimal)[1].all():  # Most text ends here.
+        return forms
+    values, fits = _fit(cells, "float64", decimal)
+    marks = [mark for mark in ".," if pc.any(pc.match_substring(cells, mark)).as_py()]
+    # 250 and 250.0 are two codes, and so are 250.1 and 250.10.
+    n_values = len(from_numpy(values.view("i8")).unique())
+    is_merged = n_values < len(cells) and n_values < len(cells.unique())
+    if len(marks) > 1 or is_merged or not fits.all():
+        return forms
+    if not marks or _matches(cells, r"-?\d+(,\d{3})?").all():
+        forms.add(COMMA_UNPROVEN)
+    styles = _styles(cells if marks else cells[:0])
+    return forms | {mark + style for style in styles for mark in marks or ".,"}
+
+
+def _styles(cells: pa.Array) -> set[str]:
+    """Amounts have no spare zero, or else all as many decimals. Any other mixture may be codes."""
+    marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
+    if not len(marked):
+        return {"shortest", *map(str, range(1, _MOST_DECIMALS))}
+    count = len(re.split("[.,eE]", marked[0].as_py())[1])
+    styles = {str(count)} if _matches(marked, rf".*[.,]\d{{{count}}}([eE].*)?").all() else set()
+    return styles | (set() if _matches(marked, r".*[.,]\d+0([eE].*)?").any() else {"shortest"})
+
+
+def parsed(texts: np.ndarray, dtype: str, decimal: str | None) -> tuple[np.ndarray, ...]:
+    """Return a text file's cells as numbers, which are missing, and which do not fit the dtype."""
+    cells, missing = _present(texts)
+    numbers, fits = _fit(cells, dtype, decimal)
+    values, is_unfit = np.zeros(len(texts), numbers.dtype), np.zeros(len(texts), bool)
+    values[~missing], is_unfit[~missing] = numbers if fits.all() else 0, ~fits
+    return values, missing, is_unfit
+
+
+def _present(texts: np.ndarray) -> tuple[pa.Array, np.ndarray]:
+    """Return the cells that are not missing, and which ones are."""
+    missing = np.fromiter(map({None, *USUAL_GAPS}.__contains__, texts.tolist()), bool, len(texts))
+    return from_numpy(texts[~missing]), missing
+
+
+def _are_all(cells: pa.Array, dtype: str, decimal: str | None) -> bool:
+    return all(_fit(some, dtype, decimal)[1].all() for some in (cells[:1], cells))
+
+
+def _fit(cells: pa.Array, dtype: str, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells' values, or zeros if some are none, and which the dtype's kind holds."""
+    kind = "bool" if dtype == "bool" else "int64" if "int" in dtype else "float64"
+    if kind == "float64":
+        is_grouped = _matches(cells, _GROUPED) if decimal == "," else np.False_
+        fits = _matches(cells := pc.replace_substring(cells, ",", "."), _FLOAT) & ~is_grouped
+    else:
+        fits = _matches(cells, _BOOLEAN if kind == "bool" else _INTEGER)
+    lengths = to_numpy(pc.binary_length(cells), np.int32)
+    if kind == "int64" and len(long := np.flatnonzero(fits & (lengths > _DIGITS_OF_AN_INT64))):
+        fits[long] = [-(2**63) <= int(text) < 2**63 for text in _taken(cells, long).to_pylist()]
+    if not fits.all():
+        return np.zeros(len(cells), kind), fits
+    numbers = cells.cast(pa.from_numpy_dtype(np.dtype(kind)))
+    if kind == "float64" and len(long := np.flatnonzero(lengths > _DIGITS_OF_A_DOUBLE)):
+        shortest = _taken(numbers, long).cast(pa.string())
+        long = long[to_numpy(pc.not_equal(shortest, _taken(cells, long)), bool)]
+        fits[long] = list(map(_has_the_digits_of_a_double, _taken(cells, long).to_pylist()))
+    return to_numpy(numbers, kind), fits
+
+
+def _has_the_digits_of_a_double(text: str) -> bool:
+    """Return whether the number's double gives it back, in its shortest form or at this length."""
+    written, value = Decimal(text), float(text)
+    as_long = f"{value:.{len(written.as_tuple().digits) - 1}e}"
+    return written in (Decimal(repr(value)), Decimal(as_long))
+
+
+def _taken(array: pa.Array, rows: np.ndarray) -> pa.Array:
+    return array.take(from_numpy(rows))
+
+
+def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return to_numpy(pc.match_substring_regex(cells, f"^({pattern})$"), bool).copy()
