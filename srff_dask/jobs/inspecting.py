@@ -6,19 +6,14 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from srff_dask.errors import truth_value
-from srff_dask.execution.graph import Graph
-from srff_dask.execution.progress import progress_meter
-from srff_dask.execution.running import run
 from srff_dask.io.kept import digest_copies
 from srff_dask.io.locations import Location
-from srff_dask.jobs.partitioned import pending_job
-from srff_dask.jobs.workers import check_workers
 from srff_dask.rules.rule import fingerprint
 from srff_dask.store import lifecycle
 from srff_dask.store.chunks import check_same_store
 from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.kept import read_kept
-from srff_dask.store.layout import CHUNKS, GAPS, PARTITIONS, RULE, is_own_key
+from srff_dask.store.layout import CHUNKS, GAPS, JOB, PARTITIONS, RULE, is_own_key
 from srff_dask.store.ledger import Record
 from srff_dask.store.locking import locked
 from srff_dask.store.metadata import Header, read_rule
@@ -127,6 +122,10 @@ def _partitioned_status(folder: Folder, manifest: Manifest) -> StoreStatus:
         n_partitions=len(manifest.partitions),
         missing_partitions=[p.name for p in manifest.partitions if p.name in names],
     )
+    if folder.read(JOB, 0, 1) is None:  # Schedulers poll, and are spared the import of Dask.
+        return found
+    from srff_dask.jobs.partitioned import pending_job
+
     if (job := pending_job(folder)) is None:
         return found
     files = list(dict.fromkeys([*found.missing_partitions, *job.missing_files]))
@@ -199,6 +198,11 @@ def _verify_partitions(
 
 def _sound_chunks(folder: Folder, chunks: Sequence[Any], progress: bool | None) -> list[bool]:
     """Return whether each is sound. It is a header and a record, or a partition and a number."""
+    from srff_dask.execution.graph import Graph
+    from srff_dask.execution.progress import progress_meter
+    from srff_dask.execution.running import run
+    from srff_dask.jobs.workers import check_workers
+
     check_workers(folder, read_only=True)
     graph, tops = Graph(), range(0, len(chunks), _CHUNKS_PER_TASK)
     shares = (graph.constant((folder, chunks[top : top + _CHUNKS_PER_TASK])) for top in tops)

@@ -87,6 +87,10 @@ def export(
     is_folder = str(output).endswith(("/", os.sep)) or (
         place.is_local and os.path.isdir(place.address)
     )
+    if stored.manifest and Location.parse(stored.manifest.input["address"]).contains(place):
+        raise SrffError(
+            f"{place} lies in the store's input, and would be featurized; choose another"
+        )
     if stored.manifest is None and (is_folder or suffix != ".parquet"):
         raise SrffError(
             f"the name {place} must end in .parquet, and be no folder; only a partitioned store is "

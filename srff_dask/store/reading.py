@@ -5,6 +5,7 @@ finished run or an error, even while the store is appended to or overwritten.
 """
 
 import os
+import re
 import sys
 import threading
 import uuid
@@ -12,7 +13,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
+from fnmatch import translate
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -50,6 +51,7 @@ Result = TypeVar("Result")
 # a disk needs only a second thread for the checksums.
 _REMOTE_READERS, _REMOTE_AHEAD_BYTES = 16, 128 * 2**20
 _LOCAL_READERS, _LOCAL_AHEAD_BYTES = 2, 16 * 2**20
+_PROCESS = uuid.uuid4().hex
 _REPAIR = "run srff-dask verify --repair on the store, then the job again"
 
 
@@ -81,6 +83,7 @@ class StoredRows:
         manifest: that of a partitioned store, with only the chosen partitions.
         records: a plain store's ledger.
         marked: for each kept column of a plain store, the chunks that have a missing value.
+        opener: stands for the process that opened it, which a worker may not share a disk with.
     """
 
     folder: Folder
@@ -89,6 +92,7 @@ class StoredRows:
     manifest: Manifest | None = None
     records: tuple[Record, ...] = ()
     marked: tuple[frozenset[int], ...] = ()
+    opener: str = _PROCESS
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -264,7 +268,9 @@ class StoredRows:
 
     def _failure(self, chunk: StoredChunk) -> SrffError:
         if self.folder.read(ROOT) is None:
-            return unseen_store(self.place, "a worker, or this process since it was removed,")
+            if self.opener != _PROCESS:
+                return unseen_store(self.place)
+            return SrffError(f"{self.place} was removed after it was opened; write it again")
         if not self._is_current(chunk):
             what = f"the partition {_name(chunk)} of " if chunk.partition else ""
             return SrffError(f"{what}{self.place} was replaced after it was opened; open it again")
@@ -422,7 +428,8 @@ def _chosen(manifest: Manifest, wanted: Any, place: Location) -> tuple[StoredPar
     for pattern in (os.fspath(each).replace(os.sep, "/").rstrip("/") for each in patterns):
         found = [pattern]
         if pattern not in names:
-            found = [n for n in names if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}/*")]
+            either = re.compile(f"{translate(pattern)}|{translate(f'{pattern}/*')}")
+            found = list(filter(either.match, names))
         if not found:
             raise SrffError(
                 f"no partition of {place} matches {pattern!r}; it has "

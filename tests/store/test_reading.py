@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -147,6 +148,17 @@ def test_an_open_array_has_its_partitions_until_the_run_after_next():
         Z.compute()
 
 
+def test_workers_read_a_store_or_are_said_not_to_see_it(client):
+    Z = write_days()
+    np.testing.assert_allclose(Z, FEATURES, atol=1e-12)
+    assert srff.verify("z").chunks_checked == Z.numblocks[0]
+    shutil.rmtree("z")
+    with pytest.raises(SrffError, match="a worker cannot see the store"):
+        Z[:1].compute()
+    with pytest.raises(SrffError, match="was removed after it was opened"):
+        Z[:1].compute(scheduler="sync")
+
+
 def test_a_folder_gets_only_the_partitions_that_changed():
     write_days()
     names = [name.replace(".csv", ".parquet") for name in DAYS]
@@ -162,5 +174,6 @@ def test_a_folder_gets_only_the_partitions_that_changed():
     os.remove("out/mine.parquet")
     assert sorted(parquet.read_table("out")["id"].to_pylist()) == [*range(5), *range(80, 200)]
     FRAME.to_parquet(f"out/{names[1]}")
-    with pytest.raises(SrffError, match="holds no export"):
-        srff.export("z", "out/")
+    for output, message in ("out/", "holds no export"), ("in/out/", "lies in the store's input"):
+        with pytest.raises(SrffError, match=message):
+            srff.export("z", output)
