@@ -50,13 +50,15 @@ _ENOUGH_STRETCHES = 64
 _FEWEST_STRETCHES = 4
 # A block this much larger than a stretch should be is still left whole.
 _SLACK = 1.2
-# Every shard can afford to read all of an input of this size.
+# Every shard can afford to read all of an input of this size, if it has too few sections to mix.
 _SMALL_INPUT_BYTES = 16 * 2**20
 # Kept columns are read whole for any stretch of their chunk, so a pass holds on to this much.
 _KEPT_CACHE_BYTES = 32 * 2**20
 
 
 class Stretch(NamedTuple):
+    """Consecutive rows of one block of the input."""
+
     block: int
     start: int
     stop: int
@@ -212,6 +214,7 @@ class Batcher:
         return _Pass(self, whole_number("seed", seed, least=0), rank, n_ranks, skip)
 
     def generate(self, seed: int, rank: int, n_ranks: int, skip: int) -> Iterator[Batch]:
+        """Yield the batches that `batches` has checked the arguments of."""
         rows, n_batches = self.shard_rows(rank, n_ranks), self.n_batches(n_ranks)
         # A shard that is one row short of the others may have to leave a row for its last batch.
         edges = (
@@ -285,14 +288,14 @@ class Batcher:
             return _power_of_two_above(sizes * n_stretches / window_rows / _SLACK)
 
         # A shard is to be as well mixed as a whole pass, which may have many blocks in a window.
-        wanted = np.clip(
-            len(sizes) / self._n_windows(1), self.feed.least_stretches, _MANY_STRETCHES
-        )
+        in_whole_pass = len(sizes) / self._n_windows(1)
+        wanted = np.clip(in_whole_pass, self.feed.least_stretches, _MANY_STRETCHES)
         free_cuts = self.feed.free_cuts(is_sharded=n_ranks > 1)
-        fewest = _FEWEST_STRETCHES
-        if free_cuts > 1 and self.n_rows * self.feed.row_bytes <= _SMALL_INPUT_BYTES:
-            fewest = 2 * _FEW_STRETCHES
-        return np.maximum(np.minimum(cuts_for(wanted), free_cuts), cuts_for(fewest))
+        cuts = np.minimum(cuts_for(wanted), free_cuts)
+        is_small = self.n_rows * self.feed.row_bytes <= _SMALL_INPUT_BYTES
+        if is_small and free_cuts > 1 and free_cuts * len(sizes) < 2 * _FEW_STRETCHES * n_windows:
+            return cuts_for(_MANY_STRETCHES)
+        return np.maximum(cuts, cuts_for(_FEWEST_STRETCHES))
 
 
 def _power_of_two_above(values: Any) -> np.ndarray:
@@ -323,7 +326,7 @@ def _rows_of(sequence: np.ndarray, rows: range) -> np.ndarray:
 
 
 class _Pass(Iterator[Batch]):
-    """Goes on from where it is in a forked or spawned child, which lacks the parent's threads."""
+    """A pass that counts its batches, so that a forked or spawned child can go on by skipping."""
 
     def __init__(self, batcher: Batcher, seed: int, rank: int, n_ranks: int, done: int) -> None:
         self._batcher, self._plan, self._done = batcher, (seed, rank, n_ranks), done
@@ -373,19 +376,23 @@ class _StoreFeed:
 
     @property
     def least_stretches(self) -> int:
-        """Each stretch costs a request, and the reading of its chunk's kept text."""
+        """Return how many a window should have. Each may cost a request, or its chunk's text."""
         is_cheap = self.stored.place.is_local and self.row_bytes < 2 * self.stored.row_bytes(())
         return _MANY_STRETCHES if is_cheap else _FEW_STRETCHES
 
     def free_cuts(self, is_sharded: bool) -> int:
-        """An old store's checksums are learned from whole chunks, which no shard can afford."""
+        """Return the most stretches in a chunk for which nothing need be read twice.
+
+        An old store's checksums are learned from whole chunks, which no shard can afford.
+        """
         can_learn = not (is_sharded or self.stored.header.layout.compress)
         return SECTIONS if self.stored.has_sections or can_learn else 1
 
     def check_repeatable(self) -> None:
-        """A store's rows always come in the same order."""
+        """Do nothing, since a store's rows always come in the same order."""
 
     def read(self, windows: Sequence[list[Stretch]]) -> Iterator[Window]:
+        """Yield each window's rows, while the chunks of the next are fetched."""
         stored, cache, room = self.stored, dict[int, list[Copy]](), _KEPT_CACHE_BYTES
 
         def read_block(stretches: list[Stretch]) -> tuple[list[np.ndarray], list[Copy]]:
@@ -396,7 +403,7 @@ class _StoreFeed:
             if len(rows) < chunk.n_rows and block not in cache and room > 0:
                 cache[block], room = copies, room - sum(copy.memory for copy in copies)
             kept = [copy[rows] for copy in copies]
-            if stored.header.layout.compress:
+            if stored.header.layout.compress or len(stretches) >= SECTIONS:
                 return [stored.features(chunk)[rows]], kept
             return [stored.features(chunk, start, stop) for _, start, stop in stretches], kept
 
@@ -458,15 +465,16 @@ class _TableFeed:
 
     @cached_property
     def can_be_cut(self) -> bool:
-        """A shuffle gives a Dask frame's partition in another order each time it is computed."""
+        """Return whether a block's rows keep their order, as they do but in a Dask shuffle."""
         frame = self.rows.table.frame if self.rows.table else None
         steps = () if frame is None else frame.optimize(fuse=False).expr.walk()
         return not any("Shuffle" in type(step).__name__ for step in steps)
 
     def free_cuts(self, is_sharded: bool) -> int:
-        """A file's block is read whole for any of its rows, which a shard cannot afford."""
-        is_in_memory = self.rows.table is not None and self.rows.table.is_in_memory
-        return SECTIONS if is_in_memory or not is_sharded else 1
+        """Return the most stretches in a block. A file's is read whole for each of them."""
+        if self.rows.table is not None and self.rows.table.is_in_memory:
+            return _MANY_STRETCHES
+        return 1 if is_sharded else SECTIONS
 
     def check_repeatable(self) -> None:
         if not self.can_be_cut:

@@ -1,9 +1,10 @@
 """`status` says how far a store is, and `verify` reads all of it against its checksums."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from itertools import compress, groupby
+from typing import Any, NamedTuple
 
 from srff_dask.errors import truth_value
 from srff_dask.io.kept import digest_copies
@@ -16,7 +17,7 @@ from srff_dask.store.kept import read_kept
 from srff_dask.store.layout import CHUNKS, GAPS, JOB, PARTITIONS, RULE, is_own_key
 from srff_dask.store.ledger import Record
 from srff_dask.store.locking import locked
-from srff_dask.store.metadata import Header, read_rule
+from srff_dask.store.metadata import Header, describes_arrays, read_rule
 from srff_dask.store.partitions import (
     Manifest,
     StoredPartition,
@@ -69,6 +70,14 @@ class Verification(StoreStatus):
     damaged_partitions: list[str]
 
 
+class _WrittenChunk(NamedTuple):
+    """A chunk with its record, or in a partitioned store with the partition that has that."""
+
+    header: Header
+    number: int
+    origin: Record | StoredPartition
+
+
 def status(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:
     """Return how far a store is, from a listing of its files. No chunk is read."""
     folder = open_folder(Location.parse(store, storage_options))
@@ -97,7 +106,7 @@ def _status(folder: Folder, header: Header, n_chunks: int, missing: list[int]) -
 
 
 def _partitioned_status(folder: Folder, manifest: Manifest) -> StoreStatus:
-    """A chunk counts as there with a file of the right size, and one for each kept column."""
+    """Return the status, for which a chunk needs a file of its size and one for each column."""
     sizes, kept_files = dict[tuple[str, int], int](), Counter[tuple[str, int]]()
     for key, size in folder.files(PARTITIONS):
         if is_own_key(key) and "/c/" in key and not key.endswith(".json"):
@@ -145,10 +154,8 @@ def verify(
     With `repair`, those are removed, so that the next run writes them again. An active Dask client
     does the reading.
     """
-    folder, repair = (
-        open_folder(Location.parse(store, storage_options)),
-        truth_value("repair", repair),
-    )
+    repair = truth_value("repair", repair)
+    folder = open_folder(Location.parse(store, storage_options))
     stored = read_manifest(folder) or require_state(folder)
     if fingerprint(read_rule(folder)) != stored.header.rule_digest:
         raise damaged(folder, RULE)
@@ -165,11 +172,12 @@ def verify(
 def _verify_plain(
     folder: Folder, state: State, repair: bool, progress: bool | None
 ) -> tuple[int, list[int]]:
+    """Return the number of chunks that were written, and the damaged ones."""
     written = {record.index for record in state.records}
     records = {record.index: record for record in state.records if state.has_size_of(record)}
-    chunks = [(state.header, None, records[index]) for index in sorted(records)]
+    chunks = [_WrittenChunk(state.header, index, records[index]) for index in sorted(records)]
     sound = _sound_chunks(folder, chunks, progress)
-    bad = sorted(written.difference(i for i, ok in zip(sorted(records), sound, strict=True) if ok))
+    bad = sorted(written.difference(compress(sorted(records), sound)))
     if bad:
         check_same_store(folder, state.header)
     if repair and bad:
@@ -182,13 +190,14 @@ def _verify_plain(
 def _verify_partitions(
     folder: Folder, manifest: Manifest, repair: bool, progress: bool | None
 ) -> tuple[int, list[int], list[str]]:
-    headers = ((manifest.header_of(partition), partition) for partition in manifest.partitions)
-    chunks = [(header, p, chunk.number) for header, p in headers for chunk in chunks_of(p)]
+    """Return the number of chunks, the damaged ones, and the names of their partitions."""
+    places = [(p, chunk.number) for p in manifest.partitions for chunk in chunks_of(p)]
+    chunks = [_WrittenChunk(manifest.header_of(p), number, p) for p, number in places]
     bad = [i for i, is_sound in enumerate(_sound_chunks(folder, chunks, progress)) if not is_sound]
     # A run may have replaced partitions meanwhile, and removed the old ones.
     groups = (read_manifest(folder) or manifest).groups if bad else set()
-    bad, by_name = [i for i in bad if chunks[i][1].group in groups], dict[str, list[int]]()
-    for _, partition, number in map(chunks.__getitem__, bad):
+    bad, by_name = [i for i in bad if places[i][0].group in groups], dict[str, list[int]]()
+    for partition, number in (places[i] for i in bad):
         by_name.setdefault(partition.name, []).append(number)
     if repair and bad:
         with locked(folder) as guarded:
@@ -196,8 +205,10 @@ def _verify_partitions(
     return len(chunks), bad, list(by_name)
 
 
-def _sound_chunks(folder: Folder, chunks: Sequence[Any], progress: bool | None) -> list[bool]:
-    """Return whether each is sound. It is a header and a record, or a partition and a number."""
+def _sound_chunks(
+    folder: Folder, chunks: Sequence[_WrittenChunk], progress: bool | None
+) -> list[bool]:
+    """Return whether each chunk is sound."""
     from srff_dask.execution.graph import Graph
     from srff_dask.execution.progress import progress_meter
     from srff_dask.execution.running import run
@@ -212,25 +223,16 @@ def _sound_chunks(folder: Folder, chunks: Sequence[Any], progress: bool | None) 
     return [flag for flags in found for flag in flags]
 
 
-def _verify_chunks(share: tuple[Folder, Sequence[Any]]) -> list[bool]:
-    located = _located(*share)
-    return [
-        bool(record and _is_sound(folder, header, record)) for folder, header, record in located
-    ]
-
-
-def _located(
-    folder: Folder, chunks: Sequence[tuple[Header, StoredPartition | None, Any]]
-) -> Iterator[tuple[Folder, Header, Record | None]]:
-    ledgers: dict[str, list[Record] | None] = {}
-    for header, partition, which in chunks:
-        if partition is None:
-            yield folder, header, which
+def _verify_chunks(share: tuple[Folder, Sequence[_WrittenChunk]]) -> list[bool]:
+    (folder, chunks), flags = share, []
+    for (header, origin), own in groupby(chunks, lambda chunk: (chunk.header, chunk.origin)):
+        if isinstance(origin, Record):
+            flags.append(_is_sound(folder, header, origin))
             continue
-        if partition.group not in ledgers:
-            ledgers[partition.group] = partition_records(folder, partition)
-        records = ledgers[partition.group]
-        yield partition_folder(folder, partition.group), header, records[which] if records else None
+        group = partition_folder(folder, origin.group)
+        records = describes_arrays(group, header) and partition_records(folder, origin)
+        flags += [bool(records and _is_sound(group, header, records[c.number])) for c in own]
+    return flags
 
 
 def _is_sound(folder: Folder, header: Header, record: Record) -> bool:

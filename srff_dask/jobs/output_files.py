@@ -43,8 +43,11 @@ PREDICTIONS, EXPORT = "predictions", "export"
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OUR_HEADER = re.compile(rb'"prediction(_[^"]*)?","(std|probability_)')
+# A CSV's header is looked for in so many bytes, and a zarr chunk gets about so many values.
 _LONGEST_HEADER = 2**20
 _ZARR_CHUNK_VALUES = 2**16
+# No index of 8 or 16 bits counts so far.
+_MANY_CATEGORIES = 2**15
 _FEATURES = "features"
 # An exported partition's footer says under this key where it came from, and what it holds.
 _ORIGIN = b"srff_dask_partition"
@@ -84,9 +87,7 @@ def export(
     source, place = (Location.parse(each, storage_options) for each in (store, output))
     check_clear_of(place, [source], "the store")
     stored, suffix = open_rows(source, partitions), posixpath.splitext(place.address)[1].lower()
-    is_folder = str(output).endswith(("/", os.sep)) or (
-        place.is_local and os.path.isdir(place.address)
-    )
+    is_folder = str(output).endswith(("/", os.sep)) or os.path.isdir(place.address)
     if stored.manifest and Location.parse(stored.manifest.input["address"]).contains(place):
         raise SrffError(
             f"{place} lies in the store's input, and would be featurized; choose another"
@@ -117,6 +118,8 @@ def _blocks(
     names: list[str],
     advance: Callable[[int], None],
 ) -> Iterator[dict[str, Any]]:
+    """Yield the columns of each chunk, or one block without rows if there is no chunk."""
+
     def read(chunk: StoredChunk) -> list[Any]:
         return [*stored.kept(chunk, range(len(names) - 1)), stored.features(chunk)]
 
@@ -125,10 +128,8 @@ def _blocks(
         yield dict(zip(names, columns, strict=True))
         advance(len(columns[-1]))
     if not chunks:
-        kept = (
-            Copy(c, np.empty(0, c.numpy_dtype(False)), np.empty(0, bool))
-            for c in stored.header.kept
-        )
+        no_rows = np.empty(0, bool)
+        kept = (Copy(c, no_rows.astype(c.numpy_dtype(False)), no_rows) for c in stored.header.kept)
         features = np.empty((0, stored.header.layout.n_features), stored.dtype)
         yield dict(zip(names, [*kept, features], strict=True))
 
@@ -136,6 +137,7 @@ def _blocks(
 def _export_partitions(
     stored: StoredRows, place: Location, found: Export, progress: bool | None, is_whole: bool
 ) -> Export:
+    """Bring a folder up to date. Each file's footer says what it holds, so no index is needed."""
     assert stored.manifest is not None
     folder, header = open_folder(place), stored.header
     if folder.is_file():
@@ -158,25 +160,20 @@ def _export_partitions(
         return [str(stored.place), xxhash.xxh3_64_hexdigest(content.encode())]
 
     keys = [k for k, _ in folder.files() if k in files or (is_whole and k.endswith(".parquet"))]
-    marks = dict(
-        zip(keys, stored.fetched_ahead(_footer, map(below, keys), lambda _: 0), strict=True)
-    )
-    origins = {key: json.loads(mark.get(_ORIGIN, '["", ""]')) for key, mark in marks.items()}
+    notes = folder.each(lambda key: _footer(below(key)).get(_ORIGIN, b'["", ""]'), keys)
+    origins = dict(zip(keys, map(json.loads, notes), strict=True))
     stale = {k: p for k, p in files.items() if k not in origins or origins[k][1] != origin(p)[1]}
-    for key in stale.keys() & marks.keys():
+    for key in stale.keys() & origins.keys():
         checked_suffix(below(key), EXPORT)
-    with progress_meter(
-        progress, "Exporting", sum(p.n_rows for p in stale.values()), "rows"
-    ) as advance:
+    n_rows = sum(partition.n_rows for partition in stale.values())
+    with progress_meter(progress, "Exporting", n_rows, "rows") as advance:
         for key, partition in stale.items():
             if place.is_local:
                 with explained(place, "write to"):
                     os.makedirs(os.path.dirname(below(key).address), exist_ok=True)
             blocks = _blocks(stored, chunks_of(partition), found.columns, advance)
             _write(below(key), ".parquet", blocks, EXPORT, json.dumps(origin(partition)))
-    gone = sorted(
-        k for k, (store, _) in origins.items() if k not in files and store == str(stored.place)
-    )
+    gone = sorted(key for key in origins.keys() - files if origins[key][0] == str(stored.place))
     folder.delete(gone)
     return replace(found, written=list(stale), removed=gone)
 
@@ -359,7 +356,7 @@ def _write_csv(file: BinaryIO, blocks: Blocks) -> None:
 
 
 def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -> None:
-    """Categories are written with wide indices, and declared with their own if those suffice."""
+    """Write the blocks. Categories get wide indices, and are declared with narrow ones that do."""
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -368,7 +365,9 @@ def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -
     tables = (pa.table({name: _arrow_column(v) for name, v in b.items()}) for b in blocks)
     first = next(tables)
     # Each of a folder's files must have the same types, whatever categories it happens to hold.
-    wide = pa.schema([f.with_type(with_indices_for(f.type, 2**30)) for f in first.schema], notes)
+    wide = pa.schema(
+        [f.with_type(with_indices_for(f.type, _MANY_CATEGORIES)) for f in first.schema], notes
+    )
     declared = wide if _ORIGIN in notes else first.schema.with_metadata(notes)
     narrow = {field.name: set[Any]() for field in declared if field != wide.field(field.name)}
     # Features neither repeat nor compress, and trying takes most of the time.
@@ -385,7 +384,7 @@ def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -
         for table in chain([first], tables):
             writer.write_table(table.cast(wide))
             for name, categories in narrow.items():
-                if len(categories) < 2**15:
+                if len(categories) < _MANY_CATEGORIES:
                     categories.update(table[name].chunk(0).dictionary.to_pylist())
         fields = (
             f.with_type(with_indices_for(f.type, len(narrow.get(f.name, ())))) for f in declared

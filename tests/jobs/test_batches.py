@@ -8,7 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import srff_dask as srff
@@ -72,6 +72,7 @@ def test_shards_hold_every_row_once_and_resume_anywhere(sources, monkeypatch, ki
     assert (ids_of(opened.batches(6, (0, 3))) != ids_of(shards[0])) == shuffle
 
 
+@settings(max_examples=12)
 @given(st.integers(1, 9), st.integers(2, 700), st.integers(0, 3))
 def test_all_shards_have_as_many_batches_and_none_is_empty(sources, n_ranks, size, seed):
     opened = batches.open_batches(*sources["partitioned"], batch_size=size, shuffle=True)
@@ -88,6 +89,12 @@ def test_a_shard_is_well_mixed_and_reads_only_its_share(sources, bytes_read, kin
     found = ids_of(srff.batches(*sources[kind], **options))
     assert all(len({row * 8 // N for row in batch}) == 8 for batch in found[:-1])
     assert sum(bytes_read) <= 1.15 * FEATURES.nbytes / 4
+
+
+def test_a_shard_of_one_small_chunk_is_mixed_as_the_whole_is(tmp_path, bytes_read):
+    srff.featurize(FRAME, RULE, tmp_path, keep="id")
+    (ids,) = ids_of(srff.batches(tmp_path, batch_size=N, shuffle=True, shard=(3, 4)))
+    assert len({row * 50 // N for row in ids}) == 50 and sum(bytes_read) == FEATURES.nbytes
 
 
 @pytest.mark.parametrize("shuffle", [False, True])

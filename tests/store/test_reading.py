@@ -112,6 +112,17 @@ def test_chunks_in_each_others_place_are_refused_found_and_mended(partitioned):
     assert_gives(slice(200))
 
 
+@pytest.mark.parametrize("key", ["ledger/zarr.json", "features/zarr.json", "kept/id/c/1"])
+def test_a_partition_that_has_lost_a_file_is_found_and_mended(key):
+    write_days()
+    (next(Path("z/partitions").glob("dt=1_*")) / key).unlink()
+    assert srff.verify("z", repair=True).damaged_partitions == ["dt=1/a.csv"]
+    assert len(srff.open_features("z", partitions="dt=2")) == 10
+    write("in")
+    assert invoke("verify", "z")[0] == 0
+    assert_gives(slice(200))
+
+
 def test_kept_columns_are_read_in_linear_time_even_one_by_one(monkeypatch):
     names, reads, read_bytes = [f"k{i}" for i in range(12)], [], Path.read_bytes
     srff.featurize(FRAME.assign(**{name: i for i, name in enumerate(names)}), RULE, "z", keep=names)
