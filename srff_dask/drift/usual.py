@@ -20,11 +20,12 @@ from scipy.special import ndtri, stdtrit
 from srff_dask.drift.columns import Bins, Tally, normal_scores
 
 # The level and the spread are the mean and the log deviation of the values' normal scores. The
-# shape is the total variation distance between the histograms. The excess is the mean distance
-# beyond the reference's range, in quarters of that range. The last two are shares of the rows.
-STATISTICS = "level", "spread", "shape", "excess", "missing", "unseen"
-_LEVEL, _SPREAD, _SHAPE, _EXCESS, _MISSING, _UNSEEN = range(len(STATISTICS))
-_IS_TWO_SIDED = np.array([True, True, False, False, True, False])[:, None]
+# shape is the total variation distance between the histograms. The magnitude is the mean log size
+# of the values that are not zero. The excess is the mean distance beyond the reference's range, in
+# quarters of that range. The last two are shares of the rows.
+STATISTICS = "level", "spread", "shape", "magnitude", "excess", "missing", "unseen"
+_LEVEL, _SPREAD, _SHAPE, _MAGNITUDE, _EXCESS, _MISSING, _UNSEEN = range(len(STATISTICS))
+_IS_TWO_SIDED = np.array([True, True, False, True, False, True, False])[:, None]
 
 # The constants were chosen on the series of benchmarks/windows.py --development.
 # With independent, normal windows, at most this share of them would be unusual.
@@ -32,12 +33,12 @@ _FALSE_ALARMS = 0.02
 # Neighbouring windows are alike, so many count for few, and a margin has this many deviations.
 _LEAST_DEVIATIONS = 1.0
 # These are the least margins. A share's grows with its binomial variance, by these factors.
-_FLOORS = np.array([0.25, 0.35, 0.15, 0.2, 0.03, 0.03])[:, None]
+_FLOORS = np.array([0.25, 0.35, 0.15, 1.0, 0.2, 0.03, 0.03])[:, None]
 _SHARE_FLOORS = np.array([1.0, 1.5])[:, None]
 # So many rows of a window may be odd by chance, whatever the reference's windows did.
 _ODD_ROWS = 4
 # A part of a month lacks some weekdays and some weather, so its margins grow faster than noise.
-_SIZE_EXPONENTS = np.array([1.5, 1.5, 1.5, 0.5, 0.5, 0.5])[:, None]
+_SIZE_EXPONENTS = np.array([1.5, 1.5, 1.5, 1.0, 0.5, 0.5, 0.5])[:, None]
 # This is added to a deviation, so that a column which is constant in a window has a logarithm.
 _LEAST_DEVIATION = 0.05
 # One wild value adds no more than this to the excess.
@@ -54,26 +55,31 @@ class Histograms:
 
     Attributes:
         counts: the rows that are missing, and then those in each bin.
-        outer_sums, ends: the sums of the two outer bins, and the edges at which those start.
+        sums: the sum of the values in each bin, from the first that is not for missing ones.
+        ends: the edges at which the two outer bins start.
     """
 
     counts: np.ndarray
-    outer_sums: np.ndarray
+    sums: np.ndarray
     ends: np.ndarray
     is_label: np.ndarray
 
     @staticmethod
     def of(tally: Tally, bins: Bins, is_label: np.ndarray | bool = False) -> "Histograms":
         labels = np.broadcast_to(is_label, len(bins.edges))
-        return Histograms(tally.counts, tally.sums[:, [1, -1]], bins.edges[:, [1, -1]], labels)
+        return Histograms(tally.counts, tally.sums[:, 1:], bins.edges[:, [1, -1]], labels)
 
     @staticmethod
     def stacked(parts: Sequence["Histograms"]) -> "Histograms":
         """Return the columns of all parts. Empty bins before the last make them equally wide."""
         width = max(part.counts.shape[1] for part in parts)
-        counts = [np.insert(p.counts, [-1] * (width - p.counts.shape[1]), 0, axis=1) for p in parts]
-        others = zip(*((p.outer_sums, p.ends, p.is_label) for p in parts), strict=True)
-        return Histograms(np.vstack(counts), *map(np.concatenate, others))
+
+        def widened(part: Histograms) -> tuple[np.ndarray, ...]:
+            places = [-1] * (width - part.counts.shape[1])
+            counts, sums = (np.insert(own, places, 0, axis=1) for own in (part.counts, part.sums))
+            return counts, sums, part.ends, part.is_label
+
+        return Histograms(*map(np.concatenate, zip(*map(widened, parts), strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +113,9 @@ class UsualRanges:
         """
         (bottom, top), trends = reference.ends.T, self.trends
         reach = _TREND_REACH * (top - bottom)
-        years = max(year - self.last_year, 0) * (self.last_year > 0) * self.is_constant
+        # A column that counts years may step on with them, and so may one that holds the year.
+        years = np.where(abs(top - self.last_year) < 1, np.inf, max(year - self.last_year, 0))
+        years = np.where(self.is_constant & (self.last_year > 0), years, 0)
         ends = [bottom - reach * (trends < 0), top + np.maximum(reach * (trends > 0), years)]
         found, sizes = _statistics(reference, window, distance, np.column_stack(ends))
         # Once a trend, or the year, has left the reference behind, its bins say nothing more.
@@ -178,12 +186,15 @@ def _statistics(
     level = (shares * scores).sum(axis=1)
     deviation = np.sqrt((shares * (scores - level[:, None]) ** 2).sum(axis=1))
     shape = abs(shares - theirs / theirs.sum(axis=1, keepdims=True)).sum(axis=1) / 2
-    beyond = window.outer_sums / counts[:, [0, -1]] - (reference.ends if ends is None else ends)
+    means = np.nan_to_num(window.sums / counts)
+    logs, weights = np.log(np.where(means == 0, 1, abs(means))), counts * (means != 0)
+    magnitude = (weights * logs).sum(axis=1) / weights.sum(axis=1)
+    beyond = means[:, [0, -1]] - (reference.ends if ends is None else ends)
     beyond = np.nan_to_num(beyond * [-4, 4] / np.ptp(reference.ends, axis=1, keepdims=True))
     excess = (shares[:, [0, -1]] * beyond.clip(0, _FARTHEST)).sum(axis=1)
     spread, missing = np.log(deviation + _LEAST_DEVIATION), 1 - n_values / n_rows
-    found = np.array([level, spread, shape, excess, missing, shares[:, -1]])
-    for statistic in _LEVEL, _SPREAD, _EXCESS:
+    found = np.array([level, spread, shape, magnitude, excess, missing, shares[:, -1]])
+    for statistic in _LEVEL, _SPREAD, _MAGNITUDE, _EXCESS:
         found[statistic, reference.is_label] = np.nan
     found[_UNSEEN, ~reference.is_label] = np.nan
     together = np.where(np.arange(len(STATISTICS)) == _SHAPE, distance, np.nan)

@@ -2,6 +2,7 @@ import re
 import shlex
 import subprocess
 
+import numpy as np
 import pandas as pd
 
 from tests.cluster.templates import AWKWARD, PROGRAM, edited
@@ -23,15 +24,19 @@ def test_the_crontab_line_speaks_only_on_drift_or_failure(tmp_path):
         done = subprocess.run(line, shell=True, capture_output=True, text=True, **as_cron)
         return done.returncode, done.stdout + done.stderr
 
-    def write(path, rows):
-        pd.DataFrame(rows, columns=["price", "age"]).to_parquet(path)
+    def write(path, rows, **more):
+        pd.DataFrame(rows, columns=["price", "age"]).assign(**more).to_parquet(path)
 
-    write(home / "training.parquet", normal_rows(400, 2))
-    assert invoke("reference", home / "training.parquet", reference, "--n-features=64")[0] == 0
+    # Each day has a price level of its own, which a test of independent rows would call drift.
+    days = np.arange(3000) // 150
+    rows = normal_rows(3000, 2) + np.outer(np.sin(days), [1, 0])
+    write(home / "training.parquet", rows, sold=np.datetime64("2024-01-01", "s") + 86400 * days)
+    options = "--by", "sold", "--every", "1D", "--n-features=64"
+    assert invoke("reference", home / "training.parquet", reference, *options)[0] == 0
     status, mail = night()
     assert status == 1 and "failed" in mail and "day.parquet" in mail
 
-    write(current, normal_rows(150, 2, seed=1))
+    write(current, normal_rows(150, 2, seed=1) + np.array([0.8, 0]))
     assert night() == (0, "")
     assert {path.suffix for path in reports.iterdir()} == {".txt", ".png"}
 
