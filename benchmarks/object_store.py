@@ -21,6 +21,7 @@ ACCESS_KEY, SECRET_KEY = "dummy-access-key", "dummy-secret-key"
 TOOLS = Path(os.environ.get("SRFF_TOOLS", Path(__file__).resolve().parents[1] / ".tools"))
 
 _PIECE_BYTES = 2**20
+_LAST_ANSWER_SECONDS = 3
 _UNAVAILABLE = b"<Error><Code>ServiceUnavailable</Code><Message>Try again.</Message></Error>"
 
 
@@ -148,6 +149,8 @@ class Relay:
                     while self._outage != "reset" and (head := _read_head(stream)):
                         seen[:] = [_parse(head)]
                         self._pass_request(seen[0], head, stream, client, server)
+                if client in self._waiting:  # A whole request takes effect though its sender left.
+                    answers.join(_LAST_ANSWER_SECONDS)
             finally:
                 self._sockets.discard(client)
                 self._waiting.discard(client)

@@ -1,6 +1,7 @@
 """Outages of MinIO at their real length, with no constant of the package shortened."""
 
 import os
+import re
 import subprocess
 import threading
 import time
@@ -12,6 +13,7 @@ import pytest
 
 import srff_dask as srff
 from benchmarks.object_store import Relay
+from tests.cluster.isolation import wait_until
 from tests.s3.real_writing import objects
 from tests.support import COMMAND, dense_features, normal_rows, plain_features
 
@@ -64,6 +66,13 @@ def test_runs_ride_out_a_minute_without_the_store_or_the_input(s3_endpoint, buck
             np.testing.assert_allclose(stored, dense_features(X, RULE), atol=1e-14)
 
 
+def test_a_server_that_has_never_answered_is_given_up_on_soon(bucket, relay):
+    relay.cut()
+    with pytest.raises(srff.SrffError, match=r"has not answered for \d\d? s") as caught:
+        srff.featurize(X, RULE, f"{bucket[0]}/z", storage_options=bucket[1])
+    assert int(re.search(r"for (\d+) s", str(caught.value))[1]) < 60
+
+
 @pytest.mark.parametrize("kind", ["reset", "hang"])
 def test_a_run_that_was_replaced_while_it_was_cut_off_changes_nothing(s3_endpoint, bucket, kind):
     """After a hang, the upload that was under way arrives once the successor has finished."""
@@ -79,6 +88,9 @@ def test_a_run_that_was_replaced_while_it_was_cut_off_changes_nothing(s3_endpoin
         relay.restore()
         with pytest.raises(srff.SrffError, match="lost its hold"):
             first.result(60)
+        late = next(request for request in relay.requests if "/features/c/0/" in request.path)
+        if kind == "hang":
+            wait_until(lambda: late.answer_bytes)
     assert objects(store, direct) == finished
     stored = plain_features(store, storage_options=direct)
     np.testing.assert_allclose(stored, dense_features(X[:10], RULE), atol=1e-14)
