@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,15 @@ def curved_features(X, rule):
 def dense_relative_error(X, rule):
     K, Z = dense_kernel(X / rule.scale, rule.sigma), dense_features(X, rule)
     return np.linalg.norm(K - (Z * rule.signs) @ Z.T) / np.linalg.norm(K)
+
+
+def wait_until(condition, seconds=120):
+    """Return the condition's first true value."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return result
 
 
 def run_command(*arguments, **options):

@@ -212,7 +212,7 @@ def _sound_chunks(
     from srff_dask.execution.graph import Graph
     from srff_dask.execution.progress import progress_meter
     from srff_dask.execution.running import run
-    from srff_dask.jobs.workers import check_workers
+    from srff_dask.jobs.planning import check_workers
 
     check_workers(folder, read_only=True)
     graph, tops = Graph(), range(0, len(chunks), _CHUNKS_PER_TASK)

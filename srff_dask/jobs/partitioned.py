@@ -19,10 +19,16 @@ from srff_dask.io.columns import listed, name_of
 from srff_dask.io.input import Input
 from srff_dask.io.listing import InputFile, Listing, NoRowsError
 from srff_dask.io.locations import Location
-from srff_dask.jobs.planning import Load, Plan, make_plan, most_chunk_rows, refuse_obstacles
+from srff_dask.jobs.planning import (
+    Load,
+    Plan,
+    check_workers,
+    make_plan,
+    most_chunk_rows,
+    refuse_obstacles,
+)
 from srff_dask.jobs.request import JobRequest, check_same_kept, input_places, is_unchanged, refusal
 from srff_dask.jobs.updates import Update, find_update, size_of, widest_kept
-from srff_dask.jobs.workers import check_workers
 from srff_dask.jobs.writing import (
     Chunk,
     ChunkTasks,

@@ -21,9 +21,15 @@ from srff_dask.io.input import Input
 from srff_dask.io.kept import digest_copies
 from srff_dask.io.locations import Location
 from srff_dask.io.objects import places_read
-from srff_dask.jobs.planning import Plan, make_plan, refuse_obstacles, task_load, task_runs
+from srff_dask.jobs.planning import (
+    Plan,
+    check_workers,
+    make_plan,
+    refuse_obstacles,
+    task_load,
+    task_runs,
+)
 from srff_dask.jobs.request import JobRequest, check_same_kept, misreading_note, refusal
-from srff_dask.jobs.workers import check_workers
 from srff_dask.jobs.writing import (
     Chunk,
     ChunkTasks,

@@ -1,21 +1,25 @@
-"""How a job is cut into chunks and tasks, and what it will take. It is all plain arithmetic."""
+"""How a job is cut into chunks and tasks, what it will take, and whether it can run here."""
 
 import math
 import os
 import shutil
+import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import xxhash
 from dask.utils import format_bytes
 
 from srff_dask.dataset.rows import Rows
 from srff_dask.errors import SrffError
+from srff_dask.execution.cluster import Workers, named_workers
 from srff_dask.execution.running import active_client, memory_limit, parallelism, task_memory
 from srff_dask.io.locations import Location
 from srff_dask.rules.rule import Rule, encoding_of, to_record
-from srff_dask.store.folder import chunks_in_flight
-from srff_dask.store.layout import Layout
+from srff_dask.store.folder import Folder, chunks_in_flight, open_folder, unseen_store
+from srff_dask.store.layout import PARTIAL, ROOT, Layout
 from srff_dask.store.metadata import Header
 from srff_dask.store.state import ranges
 
@@ -250,3 +254,41 @@ def _lack_of_memory(needed: int) -> str | None:
         f"a task needs up to {format_bytes(needed)} of memory, but {who} has "
         f"{format_bytes(allowed)}; give {remedy}, or cut the input into smaller blocks"
     )
+
+
+def check_workers(folder: Folder, *, read_only: bool = False) -> None:
+    """Raise unless the active cluster, if any, has this version and every worker sees the store.
+
+    A writer calls this under the lock, and the workers look for a new file in the ledger. With
+    `read_only` nothing is written, and they must find the root that this process finds.
+    """
+    if not (client := active_client()):
+        return
+    workers = Workers(client)
+    workers.wait()
+    key = ROOT if read_only else PARTIAL + uuid.uuid4().hex
+    if not read_only:
+        folder.write(key, [key.encode()], sync=False)
+    try:
+        before = _file_digest(folder, key)
+        answers = workers.ask(_file_digest_on_worker, open_folder(folder.place), key)
+        # Another run may replace the root meanwhile.
+        expected = before, _file_digest(folder, key) if read_only else before
+    finally:
+        if not read_only:
+            with suppress(SrffError):  # The next run removes it.
+                folder.delete([key])
+    if blind := {name: answer for name, answer in answers.items() if answer not in expected}:
+        cause = next((a for a in blind.values() if isinstance(a, BaseException)), None)
+        raise unseen_store(folder.place, named_workers(blind), cause)
+
+
+def _file_digest(folder: Folder, key: str) -> str | None:
+    return None if (content := folder.read(key)) is None else xxhash.xxh3_64_hexdigest(content)
+
+
+async def _file_digest_on_worker(folder: Folder, key: str) -> str | None:
+    """Read in a thread, since a worker whose event loop waits for a store misses its heartbeats."""
+    import asyncio
+
+    return await asyncio.to_thread(_file_digest, folder, key)

@@ -85,8 +85,25 @@ def unseen_store(place: Location, who: str = "a worker", cause: Any = None) -> S
     return SrffError(f"{who} cannot see the store {place}{detail}; {remedy}")
 
 
+class _ManyAtOnce:
+    """What every folder does for several files: in turn on a disk, and otherwise side by side."""
+
+    place: Location
+    read: Callable[..., bytes | None]
+    write: Callable[..., int]
+
+    def each(self, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+        return list(map(work, items)) if self.place.is_local else side_by_side(work, items)
+
+    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
+        return self.each(self.read, keys)
+
+    def write_many(self, files: Mapping[str, bytes], sync: bool = True) -> None:
+        self.each(lambda key: self.write(key, [files[key]], sync=sync), list(files))
+
+
 @dataclass(frozen=True)
-class LocalFolder:
+class LocalFolder(_ManyAtOnce):
     """A folder of a file system, in which a file is written aside and then renamed.
 
     Files are written aside in the store's ledger, which no writer creates. So a worker that looks
@@ -114,9 +131,6 @@ class LocalFolder:
                 return file.read(-1 if stop is None else stop - start)
         return None
 
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        return [self.read(key) for key in keys]
-
     def write(self, key: str, pieces: Iterable[Any], known_size: int = 0, sync: bool = True) -> int:
         """Write the pieces as they come, give the file its name, and return its size."""
         target, temporary = self.path(key), (self.root or self).path(PARTIAL + uuid.uuid4().hex)
@@ -131,14 +145,6 @@ class LocalFolder:
             if sync and key in (ROOT, MANIFEST):
                 sync_name(target)
         return size
-
-    def write_many(self, files: Mapping[str, bytes], sync: bool = True) -> None:
-        for key, content in files.items():
-            self.write(key, [content], sync=sync)
-
-    def each(self, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-        """Return the work's result for each item. In an object store, several run at once."""
-        return [work(item) for item in items]
 
     def touch(self, key: str) -> None:
         """Create an empty file, whatever the guard says: a record of a late write is wanted."""
@@ -263,7 +269,7 @@ class _UploadQueue:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RemoteFolder:
+class RemoteFolder(_ManyAtOnce):
     """A folder behind an fsspec URL, where one upload is atomic and durable.
 
     Its methods do what `LocalFolder`'s do, and repeat their requests through an outage. They use
@@ -309,9 +315,6 @@ class RemoteFolder:
             return content[start:stop]
         return self._request("reach", get)
 
-    def read_many(self, keys: Sequence[str]) -> list[bytes | None]:
-        return side_by_side(self.read, keys)
-
     def write(self, key: str, pieces: Iterable[Any], known_size: int = 0, sync: bool = True) -> int:
         # The pieces may share one buffer, so each is copied before the next is asked for.
         buffer = io.BytesIO()
@@ -324,12 +327,6 @@ class RemoteFolder:
             self.sizes[key] = size
             self.contents[key] = buffer.getvalue() if key.endswith(ROOT) else None
         return size
-
-    def write_many(self, files: Mapping[str, bytes], sync: bool = True) -> None:
-        side_by_side(lambda key: self.write(key, [files[key]]), list(files))
-
-    def each(self, work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-        return side_by_side(work, items)
 
     def touch(self, key: str) -> None:
         def upload() -> None:
@@ -531,7 +528,12 @@ class S3Folder(RemoteFolder):
             return b""
         is_whole = not start and stop is None
         span = {} if is_whole else {"Range": f"bytes={start}-{'' if stop is None else stop - 1}"}
-        return self._call("get_object", **self._address(key), **span).pop("Body")
+        try:
+            return self._call("get_object", **self._address(key), **span).pop("Body")
+        except OSError as error:
+            if http_status(error) == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                return b""  # The file ends before the range starts.
+            raise
 
     def _upload_new(self, key: str, content: bytes) -> None:
         """Try first on the condition that the file is new.
@@ -651,8 +653,8 @@ def side_by_side(request: Callable[[Any], Result], items: Sequence[Any]) -> list
 Folder: TypeAlias = LocalFolder | RemoteFolder
 
 
-def open_folder(place: Location, guard: Guard | None = None) -> Folder:
+def open_folder(place: Location) -> Folder:
     """Return the folder at this place. Nothing is read or created."""
     if place.is_local:
-        return LocalFolder(place, guard)
-    return (S3Folder if place.protocol in ("s3", "s3a") else RemoteFolder)(place, guard)
+        return LocalFolder(place)
+    return (S3Folder if place.protocol in ("s3", "s3a") else RemoteFolder)(place)

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from benchmarks.object_store import TOOLS
 from tests.cluster.images import PAUSE
-from tests.cluster.isolation import ADDRESS, daemon, shell, wait_until
+from tests.cluster.isolation import ADDRESS, daemon, shell
+from tests.support import wait_until
 
 PROGRAMS = f"{TOOLS}/kubernetes/bin", f"{TOOLS}/debian/usr/bin"
 SOCKET = "/run/containerd/containerd.sock"

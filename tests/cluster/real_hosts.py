@@ -24,9 +24,16 @@ from tests.cluster.isolation import (
     require_isolation,
     shared_bucket,
     shell,
+)
+from tests.support import (
+    COMMAND,
+    ROOT,
+    contents,
+    dense_features,
+    normal_rows,
+    run_command,
     wait_until,
 )
-from tests.support import COMMAND, ROOT, contents, dense_features, normal_rows, run_command
 
 RULE = srff.make_rule(3, 64, sigma=2.0)
 NUMBERS = itertools.count(2)

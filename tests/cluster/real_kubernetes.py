@@ -12,10 +12,10 @@ import yaml
 
 import srff_dask as srff
 from benchmarks.object_store import ACCESS_KEY, SECRET_KEY, TOOLS
-from tests.cluster.isolation import require_isolation, shared_bucket, wait_until
+from tests.cluster.isolation import require_isolation, shared_bucket
 from tests.cluster.one_node_kubernetes import kubernetes
 from tests.cluster.templates import TEMPLATES, edited
-from tests.support import dense_features
+from tests.support import dense_features, wait_until
 
 SMALL_POD = "{cpu: 250m, memory: 1Gi}"
 OPTIONS = "\n{}- ".join(["64", "--chunk-rows=250", "--keep=id", "--effort=quick"])

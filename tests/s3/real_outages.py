@@ -13,9 +13,8 @@ import pytest
 
 import srff_dask as srff
 from benchmarks.object_store import Relay
-from tests.cluster.isolation import wait_until
 from tests.s3.real_writing import objects
-from tests.support import COMMAND, dense_features, normal_rows, plain_features
+from tests.support import COMMAND, dense_features, normal_rows, plain_features, wait_until
 
 RULE, X = srff.make_rule(3, 16), normal_rows(400, 3)
 

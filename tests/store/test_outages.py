@@ -169,6 +169,7 @@ def test_ranges_names_and_subfolders_agree_with_a_disk(folder, tmp_path):
     for kind in folder, memory, open_folder(Location.parse(tmp_path)):
         kind.subfolder("p/q").write_many({"r/s": b"0123456789", "t": b""})
         assert kind.read("p/q/r/s", 2, 5) == b"234" and kind.read("p/q/r/s", 8) == b"89"
+        assert kind.read("p/q/r/s", 20, 30) == kind.read("p/q/t", 0, 1) == b""
         assert kind.read_many(["p/q/t", "p/q/u"]) == [b"", None]
         assert (kind.names("p"), kind.names("p/q"), kind.names("none")) == (["q"], ["r", "t"], [])
 

@@ -19,6 +19,7 @@ from tests.support import (
     local_cluster,
     normal_rows,
     plain_features,
+    wait_until,
 )
 
 RULE = srff.make_rule(3, 16)
@@ -34,13 +35,6 @@ def held_halfway(gate):
         return block
 
     return da.from_array(X, chunks=4).map_blocks(read, meta=np.empty((0, 0)))
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def test_workers_that_are_all_killed_and_then_gone_for_good(tmp_path):
