@@ -95,6 +95,6 @@ soak: $(VENV)/installed-dev
 
 benchmarks: $(VENV)/installed-dev
 	for name in throughput command transform scale reduction ridge accuracy kernels spectra compact \
-			models raw_tables ablation feeding drift monitoring pca tradeoffs nightly uploads reading; do \
+			models raw_tables categories ablation feeding drift monitoring pca tradeoffs nightly uploads reading; do \
 		$(BENCH) -m benchmarks.$$name || exit; \
 	done

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from scipy.spatial.distance import cdist
 from sklearn.decomposition import KernelPCA
 from sklearn.gaussian_process.kernels import Matern, RationalQuadratic
@@ -126,6 +127,7 @@ def test_the_rule_is_format_4_and_survives_files_pickles_and_stores(rule, tmp_pa
     assert to_record(fitted(16, TABLE[["site"]]))[0]["format_version"] == 3
     rule.save(tmp_path / "rule.npz")
     srff.featurize(NEW, rule, tmp_path / "z.zarr", chunk_rows=64, dtype="float64")
+    assert zarr.open_group(tmp_path / "z.zarr").attrs["srff_dask"]["format_version"] == 4
     Z = rule.transform(NEW)
     np.testing.assert_allclose(srff.open_features(tmp_path / "z.zarr"), Z, atol=1e-12)
     saved = (srff.load_rule(tmp_path / name) for name in ("rule.npz", "z.zarr"))
