@@ -27,6 +27,8 @@ def _prepare_fresh_process() -> None:
     # Dask's experimental arrays take no graph. Local workers inherit this.
     os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_SPIN_EXPONENT)
+    # dask.array imports this if it can, and so a tenth of a second of SciPy that nothing needs.
+    sys.modules.setdefault("scipy.fftpack", None)  # type: ignore[arg-type]
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # nothing needs collecting at exit
 

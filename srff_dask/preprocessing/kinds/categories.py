@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from hashlib import blake2b
 from typing import Any
@@ -233,6 +233,10 @@ class Vocabulary(ManyCategories):
             n_rows=len(cells),
             one_hot=tuple((found[owner] or "").strip() for owner in owners[common]),
         )
+
+    def to_json(self) -> dict[str, Any]:
+        # `asdict` would copy each of the thousands of numbers by itself.
+        return {"kind": self.kind, **{own.name: getattr(self, own.name) for own in fields(self)}}
 
     @property
     def fractions(self) -> np.ndarray:

@@ -176,7 +176,8 @@ class Probe:
         self._population = population
         self.kernel_matrix = partial(kernel_matrix, kernel, mismatches=mismatches or {})
         self._kernel = in_bands(lambda band: self.kernel_matrix(band, points), self.points)
-        real = self._kernel[: self.count]
+        # Fresh pages for each measurement would cost as much as its product does.
+        real, self._residual = self._kernel[: self.count], np.empty_like(self._kernel)
         self._kernel_squares = np.einsum("ij,ij->i", real, real)
 
     def measure(
@@ -196,7 +197,7 @@ class Probe:
         self, phases: Callable[[slice], np.ndarray], weights: np.ndarray
     ) -> Measurement:
         """Measure a rule, given a function from a slice of its nodes to the phases of `points`."""
-        residual = -self._kernel
+        residual = np.negative(self._kernel, out=self._residual)
         for part in slices(len(weights), _NODES_AT_ONCE):
             features = features_of(phases(part), weights[part])
             signs = np.tile(np.sign(weights[part]), 2)
@@ -204,7 +205,7 @@ class Probe:
         return self._measurement(residual)
 
     def measure_features(self, features: np.ndarray) -> Measurement:
-        residual = -self._kernel
+        residual = np.negative(self._kernel, out=self._residual)
         self._add(residual, features, features)
         return self._measurement(residual)
 

@@ -27,6 +27,9 @@ class Gaussian(RadialKernel):
     def precisions(self, levels: np.ndarray) -> np.ndarray:
         return np.ones_like(levels)
 
+    def mixture(self, count: int = 24) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(1), np.ones(1)
+
     def default_method(self, dim: int) -> str:
         return "sr-omc"
 
