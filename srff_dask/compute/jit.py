@@ -194,7 +194,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def read_only(array: np.ndarray) -> np.ndarray:
     """Return a read-only view, so that numba need not compile a loop for writable arrays too."""
-    view = array.view()
+    view = array.view(np.ndarray)
     view.flags.writeable = False
     return view
 

@@ -1,4 +1,4 @@
-"""Columns centred, scaled and softly clipped, in one pass.
+"""The loops that centre, scale and softly clip columns in one pass.
 
 Nothing here may be reordered or fused, so that a value comes out the same in any layout.
 """
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srff_dask.compute.jit import compiled
+from srff_dask.compute.jit import compiled, read_only
 
 # Beyond this a square could overflow, and the clipped value no longer changes.
 _FARTHEST = 1e100
@@ -16,28 +16,19 @@ _FARTHEST = 1e100
 def write_scaled(
     out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray, clip: float
 ) -> np.ndarray:
-    """out = z / √(1 + z² / clip²) for z = (values − centres) · factors.
+    """Set out = z / √(1 + z² / clip²) for z = (values − centres) · factors.
 
-    Returns each column's largest |z|, which is infinite if one is NaN.
+    Return each column's largest |z|, which is infinite if one is NaN.
     """
     if values.dtype not in (np.float32, np.float64):
         values = values.astype(np.float32 if np.can_cast(values.dtype, np.float32) else np.float64)
     farthest = np.zeros(values.shape[1])
     if out.flags.f_contiguous:
-        columns = _read_only(np.asfortranarray(values).T)
+        columns = read_only(np.asfortranarray(values).T)
         _by_columns(out.T, columns, centres, factors, clip**-2, farthest)
     else:
-        _by_rows(
-            out, _read_only(np.ascontiguousarray(values)), centres, factors, clip**-2, farthest
-        )
+        _by_rows(out, read_only(np.ascontiguousarray(values)), centres, factors, clip**-2, farthest)
     return farthest
-
-
-def _read_only(values: np.ndarray) -> np.ndarray:
-    """One compiled loop then serves arrays of either kind."""
-    view = values.view(np.ndarray)
-    view.flags.writeable = False
-    return view
 
 
 @compiled

@@ -46,29 +46,23 @@ def fit_rows(
     if not rows.n_rows:
         raise SrffError("the input has no rows to fit a rule to; use make_rule, which needs none")
     length_scale = checked_length_scale(length_scale, rows.n_columns, request.standardize)
-    width = request.width(rows.n_columns)
+    request.width(rows.n_columns)  # This refuses a bad width before any row is read.
     if sample is None or request.seed or len(sample.row_numbers) != sample_size(rows):
         sample = draw_sample(rows, sample_size(rows), request.seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
     with one_blas_thread():
         sigma, scale = fit_scales(request, length_scale, rows, sample)
-    hashed = vocabularies_in(rows.encoding)
-    best = choose_rule(request, sample, sigma * scale, rows.n_rows, width, progress, hashed)
-    rule = Rule(
-        best.nodes,
-        best.weights,
+    rule, warning = choose_rule(
+        request,
+        sample,
         sigma,
         scale,
-        method=best.method,
-        settings=request.settings,
-        validation_error=best.error,
-        kernel=request.kernel,
-        nu=request.nu,
-        projection=best.projection,
-        _profile=profile_of(rows.encoding, sample.block),
-        _categories=best.categories,
+        rows.n_rows,
+        progress=progress,
+        vocabularies=vocabularies_in(rows.encoding),
     )
-    return with_encoding(rule, rows.encoding), best.warning
+    rule = replace(rule, _profile=profile_of(rows.encoding, sample.block))
+    return with_encoding(rule, rows.encoding), warning
 
 
 def encoded_as(block: Block, rows: Rows) -> Rows:

@@ -22,6 +22,7 @@ from srff_dask.theory.kernels import Kernel, find_kernel
 from srff_dask.theory.quadrature.methods import Method
 
 _DEFAULT_WIDTH = 1024
+_NEWER_OPTIONS = "kernel", "nu", "missing", "categorical", "prepare"
 # A compact rule comes from one that is several times as wide, and decomposes its Gram matrix.
 _DEFAULT_COMPACT, _MOST_SEARCHED_COMPACT, _MOST_COMPACT = 128, 1024, 4096
 # The search for a target stops before the nodes pass 1 GB.
@@ -34,14 +35,14 @@ class FitRequest:
 
     n_features: int | None
     sigma: float | str | None
-    gamma: float | str | None
-    standardize: bool
-    method: str
-    seed: int
-    target_error: float | None
-    max_features: int
-    radial_nodes: int | None
-    effort: str
+    gamma: float | str | None = None
+    standardize: bool = False
+    method: str = "auto"
+    seed: int = 0
+    target_error: float | None = None
+    max_features: int = 16384
+    radial_nodes: int | None = None
+    effort: str = "normal"
     kernel: str = "gaussian"
     nu: float | None = None
     missing: str | None = None
@@ -94,7 +95,7 @@ class FitRequest:
         settings = {
             option.name: getattr(self, option.name)
             for option in fields(self)
-            if getattr(self, option.name) != option.default
+            if option.name not in _NEWER_OPTIONS or getattr(self, option.name) != option.default
         }
         if (labels := self.categorical) is not None:
             settings["categorical"] = [*map(str, labels)] if type(labels) is list else str(labels)

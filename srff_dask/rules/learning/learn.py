@@ -188,22 +188,16 @@ def _process(
 def _tuned_rule(X: Any, scale: np.ndarray, request: LearningRequest) -> Rule:
     """Return a rule for the process's kernel, tuned to these rows at these length scales."""
     effort = request.effort if request.learn == "scales" or request.effort == "none" else "quick"
-    kernel: dict[str, Any] = {"kernel": request.kernel, "nu": request.nu}
-    width, numbers = request.n_features, np.arange(X.shape[0])
     tuning = FitRequest(
-        n_features=width,
+        request.n_features,
         sigma=1.0,
-        gamma=None,
-        standardize=False,
-        method="auto",
         seed=request.seed,
-        target_error=None,
-        max_features=width,
-        radial_nodes=None,
         effort=effort,
-        **kernel,
+        kernel=request.kernel,
+        nu=request.nu,
     )
+    numbers = np.arange(X.shape[0])
     sample = Sample(X if is_sparse(X) else np.ascontiguousarray(X), numbers, numbers)
-    found = choose_rule(tuning, sample, scale, _TUNED_ROWS, width, False)
-    parts = found.nodes, found.weights, 1.0, scale, found.method, request.settings
-    return Rule(*parts, validation_error=found.error, **kernel)
+    return replace(
+        choose_rule(tuning, sample, 1.0, scale, _TUNED_ROWS)[0], settings=request.settings
+    )

@@ -101,10 +101,10 @@ class HashedColumns:
         columns = self.vocabularies.values()
         return sum(2 * column.n_seen - len(column.counts) + _SPARE_SLOTS for column in columns)
 
-    def n_ordinary(self, n_nodes: int) -> int:
-        """Return how many of a rule's nodes go to the other columns."""
+    def n_ordinary(self, n_nodes: int, is_named: bool) -> int:
+        """Return how many of a rule's nodes go to the other columns. A named method needs more."""
         wanted = _NODES_PER_DIRECTION * self.n_directions * max(1, n_nodes / _USUAL_NODES) ** 0.5
-        share = np.clip(wanted / n_nodes, _FEWEST_SHARE, _MOST_SHARE)
+        share = _MOST_SHARE if is_named else np.clip(wanted / n_nodes, _FEWEST_SHARE, _MOST_SHARE)
         useful = (1 + _INTERACTIONS_PER_MAIN) * self._wanted_slots // 2
         return max(1, int(share * n_nodes), n_nodes - useful)
 

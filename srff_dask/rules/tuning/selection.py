@@ -6,14 +6,13 @@ Rules are judged on rows that tuning does not see.
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be held to one thread)
 
-from srff_dask.compute.categories import CategoryPhases
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.sample import Sample, hold_out
 from srff_dask.errors import METHODS
@@ -21,7 +20,7 @@ from srff_dask.execution.progress import share_meter
 from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.preprocessing.kinds.categories import Vocabulary
 from srff_dask.rules.request import FitRequest
-from srff_dask.rules.rule import mismatches_at
+from srff_dask.rules.rule import Rule, mismatches_at
 from srff_dask.rules.scales import rescaled
 from srff_dask.rules.tuning.axes import MOST_FULL_DIM, Axes, LeadingAxes, principal_axes
 from srff_dask.rules.tuning.categories import HashedColumns
@@ -82,49 +81,46 @@ _LEAST_WORK_SHOWN = 1.0
 Fit = TypeVar("Fit")
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """The parts of a `Rule` for the kernel of bandwidth 1, and its error on rows held out.
-
-    `warning` is for whoever relies on that error.
-    """
-
-    nodes: np.ndarray | HadamardNodes
-    weights: np.ndarray
-    method: str
-    error: float
-    projection: np.ndarray | None
-    categories: CategoryPhases | None
-    warning: str | None
-
-
 def choose_rule(
     request: FitRequest,
     sample: Sample,
-    lengths: np.ndarray,
+    sigma: float,
+    scale: np.ndarray,
     population: int,
-    width: int,
-    progress: bool | None,
+    *,
+    progress: bool | None = False,
     vocabularies: Mapping[int, Vocabulary] | None = None,
-) -> Choice:
-    """Return a rule for the sample divided by `lengths`, from an input of `population` rows.
+) -> tuple[Rule, str | None]:
+    """Return a rule for the sample, and any warning for whoever relies on its `validation_error`.
 
-    `width` is its number of columns, or the most that the search for a target may try.
-    `vocabularies` are the hashed columns, by the position of each hash.
+    The sample stands for an input of `population` rows. `vocabularies` are its hashed columns, by
+    the position of each hash.
     """
     effort = "none" if request.method in METHODS else request.effort
-    budget, target = budget_for(effort, population, len(lengths)), request.target_error
+    budget, target = budget_for(effort, population, len(scale)), request.target_error
+    width, lengths = request.width(len(scale)), sigma * scale
     with one_blas_thread():
         selector = _Selector(request, request.formula, sample, lengths, population, vocabularies)
         if target is None:
             best = _fit_width(selector, width, budget, progress)
-        elif request.method == "pca":
-            best = _search_compact(selector, target, width, budget, progress)
         else:
-            best = _search(selector, target, width, budget, progress)
+            search = _search_compact if request.method == "pca" else _search
+            best = search(selector, target, width, budget, progress)
         projection = uncentred(best, selector.centre)
-    parts = best.stored_nodes, best.weights, best.method, best.found.error, projection
-    return Choice(*parts, best.categories, _warning_about(best, selector, width))
+    rule = Rule(
+        best.stored_nodes,
+        best.weights,
+        sigma,
+        scale,
+        method=best.method,
+        settings=request.settings,
+        validation_error=best.found.error,
+        kernel=request.kernel,
+        nu=request.nu,
+        projection=projection,
+        _categories=best.categories,
+    )
+    return rule, _warning_about(best, selector, width)
 
 
 class _Selector:
@@ -200,7 +196,9 @@ class _Selector:
         """Return the best rule for the other columns, followed by nodes for the hashed ones."""
         dim, first, request = hashed.others.size, 1, self.request
         if dim:
-            valid = request.recipe.nearest_widths(dim, 2 * hashed.n_ordinary(n_nodes))
+            valid = request.recipe.nearest_widths(
+                dim, 2 * hashed.n_ordinary(n_nodes, request.method in METHODS)
+            )
             first = min(valid[0] // 2, n_nodes)
         own = hashed.nodes_from(first, n_nodes, self.rng(n_nodes, 3))
         method = request.method if request.method in METHODS else "tuned"

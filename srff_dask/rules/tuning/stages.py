@@ -261,33 +261,9 @@ def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
     if steps < FEWEST_STEPS:
         return None
     exact = in_bands(lambda band: kernel_matrix(task.kernel, band, points, np.float32), points)
-    phases = phases_of(points, start.nodes)
-    phases -= np.median(phases[:BATCH_ROWS], axis=0)
-    phases = phases.astype(np.float32)
-    size = min(BATCH_ROWS, len(phases))
-    shares = np.full(size, 1 / size)
-
-    def loss(stretches: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        chosen = task.rng.choice(len(phases), size, replace=False)
-        batch = phases[chosen]
-        row_losses, by_stretches, by_weights = pair_loss(
-            exact[chosen][:, chosen],
-            shares,
-            weights,
-            lambda part: batch[:, part] * stretches[part, 0],
-            lambda part, by_phases: np.einsum("ij,ij->j", by_phases, batch[:, part])[:, None],
-            1,
-        )
-        return float(shares @ row_losses), by_stretches, by_weights
-
-    held = phases_of(task.probe.points, start.nodes)
-    stage = Stage(
-        loss,
-        np.array([_RADIUS_STRIDE, 1.0]),
-        lambda steps, _: Schedule(steps, _RADIUS_RATE, (), np.float32, task.diagonal_share),
-        lambda stretches, weights: task.probe.measure_phases(
-            lambda part: held[:, part] * stretches[part].T, weights
-        ),
+    no_basis, strides = np.zeros((points.shape[1], 0)), np.array([_RADIUS_STRIDE, 1.0])
+    stage = _stretching_stage(
+        task, points, start.nodes, no_basis, lambda at: exact[at][:, at], strides, _RADIUS_RATE
     )
     rule = np.ones((n_nodes, 1)), start.weights
     (stretches, weights), found = stage.in_rounds(task, rule, steps)
@@ -323,7 +299,16 @@ def on_correction(
             task.part(_CORRECTION_MODEL_SHARE), axes, axes.model, start, rule
         )
         task = task.part(1 - _CORRECTION_MODEL_SHARE)
-    stage = _correction_on_rows(task, points[:_CORRECTION_ROWS], start.nodes, basis)
+    rows, strides = points[:_CORRECTION_ROWS], np.r_[np.ones(rank), _STRETCH_AND_WEIGHT_STRIDES]
+    stage = _stretching_stage(
+        task,
+        rows,
+        start.nodes,
+        basis,
+        lambda at: kernel_matrix(task.kernel, rows[at]),
+        strides,
+        _ROWS_RATE,
+    )
     steps = task.budget.steps(batch_step_work(n_nodes, rank, ()), n_nodes)
     if steps >= FEWEST_STEPS:
         rule, found = stage.in_rounds(task, rule, steps)
@@ -375,20 +360,31 @@ def _correction_on_model(
     return axes.basis @ unpacked(state)[0], (state[:, rank:], weights)
 
 
-def _correction_on_rows(
-    task: Task, points: np.ndarray, nodes: np.ndarray, basis: np.ndarray
+def _stretching_stage(
+    task: Task,
+    points: Block,
+    nodes: np.ndarray,
+    basis: np.ndarray,
+    exact: Callable[[np.ndarray], np.ndarray],
+    strides: np.ndarray,
+    rate: float,
 ) -> Stage:
-    centred = points - np.median(points[:BATCH_ROWS], axis=0)
-    rows = centred.astype(np.float32)
-    phases, coordinates = rows @ nodes.T.astype(np.float32), rows @ basis.astype(np.float32)
-    size = min(BATCH_ROWS, len(rows))
+    """Return the stage on rows in which a node has a step along `basis` and, last, a stretch.
+
+    `exact` gives the kernel among the rows at some positions.
+    """
+    phases, coordinates = (
+        np.subtract(own, np.median(own[:BATCH_ROWS], axis=0), out=np.empty(own.shape, np.float32))
+        for own in (phases_of(points, nodes), points @ basis)
+    )
+    size = min(BATCH_ROWS, len(phases))
     shares = np.full(size, 1 / size)
 
     def loss(state: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        chosen = task.rng.choice(len(rows), size, replace=False)
+        chosen = task.rng.choice(len(phases), size, replace=False)
         plain, along = phases[chosen], coordinates[chosen]
         row_losses, by_state, by_weights = pair_loss(
-            kernel_matrix(task.kernel, centred[chosen]),
+            exact(chosen),
             shares,
             weights,
             lambda part: plain[:, part] * state[part, -1] + along @ state[part, :-1].T,
@@ -399,11 +395,11 @@ def _correction_on_rows(
         )
         return float(shares @ row_losses), by_state, by_weights
 
-    held, held_along = task.probe.points @ nodes.T, task.probe.points @ basis
+    held, held_along = phases_of(task.probe.points, nodes), task.probe.points @ basis
     return Stage(
         loss,
-        np.r_[np.ones(basis.shape[1]), _STRETCH_AND_WEIGHT_STRIDES],
-        lambda steps, _: Schedule(steps, _ROWS_RATE, (), np.float32, task.diagonal_share),
+        strides,
+        lambda steps, _: Schedule(steps, rate, (), np.float32, task.diagonal_share),
         lambda state, weights: task.probe.measure_phases(
             lambda part: held[:, part] * state[part, -1] + held_along @ state[part, :-1].T, weights
         ),
