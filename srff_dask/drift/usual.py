@@ -41,6 +41,8 @@ _ODD_ROWS = 4
 _SIZE_EXPONENTS = np.array([1.5, 1.5, 1.5, 1.0, 0.5, 0.5, 0.5])[:, None]
 # This is added to a deviation, so that a column which is constant in a window has a logarithm.
 _LEAST_DEVIATION = 0.05
+# A bin is full from this share of the rows, and at zero within this share of the range.
+_FULL_BIN, _NEAR_ZERO = 0.15, 0.01
 # One wild value adds no more than this to the excess.
 _FARTHEST = 10.0
 # A column has a trend if its level's ranks follow those of so many windows this closely. It may
@@ -63,6 +65,9 @@ class Histograms:
     sums: np.ndarray
     ends: np.ndarray
     is_label: np.ndarray
+
+    def __sub__(self, part: "Histograms") -> "Histograms":
+        return replace(self, counts=self.counts - part.counts, sums=self.sums - part.sums)
 
     @staticmethod
     def of(tally: Tally, bins: Bins, is_label: np.ndarray | bool = False) -> "Histograms":
@@ -136,7 +141,7 @@ def usual_ranges(
 ) -> UsualRanges:
     """Return the ranges of the windows that make up the reference, which are given in order."""
     each = (
-        _statistics(replace(reference, counts=reference.counts - own.counts), own, distance)
+        _statistics(reference - own, own, distance)
         for own, distance in zip(windows, distances, strict=True)
     )
     found, sizes = map(np.array, zip(*each, strict=True))
@@ -187,7 +192,10 @@ def _statistics(
     deviation = np.sqrt((shares * (scores - level[:, None]) ** 2).sum(axis=1))
     shape = abs(shares - theirs / theirs.sum(axis=1, keepdims=True)).sum(axis=1) / 2
     means = np.nan_to_num(window.sums / counts)
-    logs, weights = np.log(np.where(means == 0, 1, abs(means))), counts * (means != 0)
+    # A full bin at zero holds zeros with a few tiny values, and its mean is the size of neither.
+    is_zeros = abs(reference.sums / theirs) < _NEAR_ZERO * np.ptp(reference.ends, axis=1)[:, None]
+    is_zeros = (is_zeros & (theirs > _FULL_BIN * theirs.sum(axis=1)[:, None])) | (means == 0)
+    logs, weights = np.log(np.where(is_zeros, 1, abs(means))), counts * ~is_zeros
     magnitude = (weights * logs).sum(axis=1) / weights.sum(axis=1)
     beyond = means[:, [0, -1]] - (reference.ends if ends is None else ends)
     beyond = np.nan_to_num(beyond * [-4, 4] / np.ptp(reference.ends, axis=1, keepdims=True))
