@@ -130,9 +130,12 @@ class _Finding:
 
 @dataclass(frozen=True)
 class _Look:
-    """What one block shows of a column: its own type or, in a text file, its `number_forms`."""
+    """What one block shows of a column: its own type or, in a text file, its `number_forms`.
 
-    own: KeptColumn | None
+    `fits` says whether the type known so far holds its values, and `place` names it in a message.
+    """
+
+    own: KeptColumn | None = None
     forms: set[str] | None = None
     fits: bool = True
     has_missing: bool = False
@@ -145,20 +148,20 @@ def _look(name: str, known: KeptColumn | None, block: Any, position: int, origin
     if _is_spelled(block, origin):
         from srff_dask.io.kept_arrow import number_forms
 
-        texts = block.arrays[position].tolist()
+        texts = (cells := block.arrays[position]).tolist()
         has_missing = not {None, *USUAL_GAPS}.isdisjoint(texts)
         size = sum(map(len, filter(None, texts))) // n_rows + TEXT_OVERHEAD_BYTES
-        return _Look(
-            None, number_forms(block.arrays[position], block.decimal), True, has_missing, size
-        )
+        forms = number_forms(cells, block.decimal)
+        return _Look(forms=forms, has_missing=has_missing, row_bytes=size)
     if (own := column_in(name, block, position)) is None:
-        return _Look(None, has_missing=True)
+        return _Look(has_missing=True)
     try:
         copy, fits = copy_column(known or own, block, position, is_spelled=False), True
     except Misfit:
         copy, fits = copy_column(own, block, position, is_spelled=False), False
     place = origin.locate(0) if origin.locate else "a later block"
-    return _Look(own, None, fits, bool(copy.missing.any()), copy.memory // n_rows, place)
+    has_missing, size = bool(copy.missing.any()), copy.memory // n_rows
+    return _Look(own, fits=fits, has_missing=has_missing, row_bytes=size, place=place)
 
 
 def _looks(

@@ -36,7 +36,11 @@ class Misfit(ValueError):
 
 @dataclass(frozen=True)
 class KeptColumn:
-    """`arrow` is the column's Arrow type, as text, where `dtype` alone would not give it back."""
+    """A kept column's name and type.
+
+    `dtype` is what is stored. `arrow` is the Arrow type with notes on it, as text, where `dtype`
+    alone would not give those back.
+    """
 
     name: str
     dtype: str
@@ -186,9 +190,8 @@ def column_in(name: str, block: Any, position: int) -> KeptColumn | None:
                 f"column {quoted(name)} cannot be kept, since Arrow cannot rebuild its type "
                 f"({source.type}); cast it to a plain list, or to text"
             ) from None
-    if source.dtype.kind != "O":
-        return KeptColumn(name, source.dtype.name)
-    return None if _missing(source).all() else KeptColumn(name, STRING)
+    is_untyped = source.dtype.kind == "O" and _missing(source).all()
+    return None if is_untyped else KeptColumn(name, _dtype_name(source.dtype))
 
 
 def copy_column(column: KeptColumn, block: Any, position: int, is_spelled: bool) -> Copy:
@@ -206,7 +209,7 @@ def copy_column(column: KeptColumn, block: Any, position: int, is_spelled: bool)
             values, missing = np.ma.getdata(source), _missing(source)
         is_text = values.dtype.kind == "O"
         values = _plain_text(values, missing) if is_text else values.astype(values.dtype.name)
-        if column.arrow is None and column.dtype == (STRING if is_text else values.dtype.name):
+        if column.arrow is None and column.dtype == _dtype_name(values.dtype):
             values[missing] = column.blank
             return Copy(column, values, missing)
         source = _arrow(column.name).from_numpy(values, missing)
@@ -220,11 +223,13 @@ def _arrow(name: str) -> ModuleType:
     return kept_arrow
 
 
+def _dtype_name(dtype: np.dtype) -> str:
+    return STRING if dtype.kind == "O" else dtype.name
+
+
 def _column_of_field(name: str, field: Any) -> KeptColumn:
     dtype = _arrow(name).plain_dtype(field)
-    column = KeptColumn(
-        name, JSON if dtype is None else STRING if dtype.kind == "O" else dtype.name
-    )
+    column = KeptColumn(name, JSON if dtype is None else _dtype_name(dtype))
     is_usual = field.type == column.field.type and not field.metadata
     return column if is_usual else replace(column, arrow=_arrow(name).field_as_text(field))
 
@@ -240,9 +245,8 @@ def _copy_of_arrow(column: KeptColumn, array: Any) -> Copy:
 
 def _plain_text(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Return the cells as exactly `str`, which is all that zarr's codec takes."""
-    return np.fromiter(
-        map(str.__str__, np.where(missing, "", values).tolist()), object, len(values)
-    )
+    texts = np.where(missing, "", values).tolist()
+    return np.fromiter(map(str.__str__, texts), object, len(texts))
 
 
 def _missing(values: np.ndarray) -> np.ndarray:
@@ -262,7 +266,7 @@ def _source(name: str, block: Any, position: int) -> Any:
             return _inferred(name, series.sparse.to_dense() if is_sparse else series)
     elif not (isinstance(block, Columns) or is_matrix(block)):
         _arrow(name)
-        if "Int128" not in str(block[:, position].dtype):  # which Arrow lacks
+        if "Int128" not in str(block[:, position].dtype):  # Arrow has no such type.
             return block[:, position].to_arrow()
     values = cells(block, position)
     if values.ndim > 1:
@@ -324,6 +328,5 @@ def column_of_forms(name: str, forms: set[str], stored: KeptColumn | None = None
     marks = "." if arrow.COMMA_UNPROVEN in forms else ".,"
     if not (floats := " ".join(sorted(form for form in forms if form[0] in marks))):
         return KeptColumn(name, STRING)
-    return _column_of_field(
-        name, arrow.usual_field(np.dtype(float), {arrow.FORMS: floats.encode()})
-    )
+    field = arrow.usual_field(np.dtype(np.float64), {arrow.FORMS: floats.encode()})
+    return _column_of_field(name, field)

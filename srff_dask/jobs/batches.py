@@ -8,9 +8,11 @@ at random. The plan follows from the seed, so ranks need not talk, and a pass re
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import chain, groupby, islice, pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -30,11 +32,9 @@ from srff_dask.jobs.planning import input_row_bytes
 from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.rule import Rule, check_dim, check_rule, encoding_of, named_features
 from srff_dask.store.folder import open_folder
-from srff_dask.store.layout import ROOT
 from srff_dask.store.ledger import SECTIONS
-from srff_dask.store.metadata import ATTRIBUTE
+from srff_dask.store.metadata import root_attribute
 from srff_dask.store.reading import StoredRows, open_rows
-from srff_dask.store.zarr_files import sound_document
 
 Batch = tuple[np.ndarray, dict[str, np.ndarray]]
 Window = tuple[Block, list[Copy]]
@@ -140,7 +140,7 @@ def open_batches(
             "partitions chooses among a store's files; with a rule, use a glob as input"
         )
     files = as_input(source, storage_options)
-    if files and not files.location.is_web and _is_store(files.location):
+    if files and _is_store(files.location):
         raise SrffError(
             f"{files.location} is a feature store, which has its rule; leave the rule out"
         )
@@ -151,16 +151,18 @@ def open_batches(
     return Batcher(feed, batch_size, shuffle)
 
 
-def _is_store(place: Location) -> bool:
-    return ATTRIBUTE in sound_document(open_folder(place), ROOT).get("attributes", {})
-
-
 def checked_shard(shard: Any) -> tuple[int, int]:
     """Return the rank and the number of ranks that a user gave."""
     if not (isinstance(shard, tuple | list | np.ndarray) and len(shard) == 2):
         raise SrffError(f"shard must be a pair (rank, n_ranks), such as (0, 4); got {shard!r}")
     n_ranks = whole_number("n_ranks in shard", shard[1])
     return whole_number("the rank in shard", shard[0], 0, n_ranks - 1), n_ranks
+
+
+def _is_store(place: Location) -> bool:
+    with suppress(SrffError):  # An input's own reader says best why it cannot be read.
+        return not place.is_web and root_attribute(open_folder(place)) is not None
+    return False
 
 
 def _positions(stored: StoredRows, keep: Any) -> list[int]:
@@ -208,8 +210,11 @@ class Batcher:
         skip = whole_number("skip", skip, least=0, most=self.n_batches(n_ranks))
         if seed is None and self.shuffle and (n_ranks > 1 or skip):
             raise SrffError("shard and skip need a seed, so that all passes agree on the order")
-        if n_ranks > 1 or skip:
-            self.feed.check_repeatable()
+        if (n_ranks > 1 or skip) and not self.feed.can_be_cut:
+            raise SrffError(
+                "shard and skip need the rows in the same order each time, which a Dask frame "
+                "does not promise after a shuffle, merge or sort; save or persist it first"
+            )
         seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
         return _Pass(self, whole_number("seed", seed, least=0), rank, n_ranks, skip)
 
@@ -273,7 +278,8 @@ class Batcher:
         than memory asks for. Few windows are a power of two, so that a block's cuts serve each.
         """
         count = -(-self.n_rows * self.feed.row_bytes // (n_ranks * _WINDOW_BYTES))
-        affordable = len(self.feed.sizes) * self.feed.cheap_cuts // (n_ranks * _ENOUGH_STRETCHES)
+        cuts = min(self.feed.free_cuts(True), SECTIONS if self.feed.has_cheap_stretches else 1)
+        affordable = len(self.feed.sizes) * cuts // (n_ranks * _ENOUGH_STRETCHES)
         count = max(count, min(SECTIONS, 2 ** affordable.bit_length() // 2))
         return count if count > SECTIONS else int(_power_of_two_above(count))
 
@@ -288,8 +294,8 @@ class Batcher:
             return _power_of_two_above(sizes * n_stretches / window_rows / _SLACK)
 
         # A shard is to be as well mixed as a whole pass, which may have many blocks in a window.
-        in_whole_pass = len(sizes) / self._n_windows(1)
-        wanted = np.clip(in_whole_pass, self.feed.least_stretches, _MANY_STRETCHES)
+        least = _MANY_STRETCHES if self.feed.has_cheap_stretches else _FEW_STRETCHES
+        wanted = np.clip(len(sizes) / self._n_windows(1), least, _MANY_STRETCHES)
         free_cuts = self.feed.free_cuts(is_sharded=n_ranks > 1)
         cuts = np.minimum(cuts_for(wanted), free_cuts)
         is_small = self.n_rows * self.feed.row_bytes <= _SMALL_INPUT_BYTES
@@ -369,16 +375,9 @@ class _StoreFeed:
         return self.stored.row_bytes(self.positions)
 
     @property
-    def cheap_cuts(self) -> int:
-        """Return into how many stretches a chunk is cut at no cost to speak of."""
-        is_cheap = self.least_stretches == _MANY_STRETCHES and self.stored.has_sections
-        return SECTIONS if is_cheap else 1
-
-    @property
-    def least_stretches(self) -> int:
-        """Return how many a window should have. Each may cost a request, or its chunk's text."""
-        is_cheap = self.stored.place.is_local and self.row_bytes < 2 * self.stored.row_bytes(())
-        return _MANY_STRETCHES if is_cheap else _FEW_STRETCHES
+    def has_cheap_stretches(self) -> bool:
+        """Return whether a stretch costs neither a request nor the reading of much kept text."""
+        return self.stored.place.is_local and self.row_bytes < 2 * self.stored.row_bytes(())
 
     def free_cuts(self, is_sharded: bool) -> int:
         """Return the most stretches in a chunk for which nothing need be read twice.
@@ -387,9 +386,6 @@ class _StoreFeed:
         """
         can_learn = not (is_sharded or self.stored.header.layout.compress)
         return SECTIONS if self.stored.has_sections or can_learn else 1
-
-    def check_repeatable(self) -> None:
-        """Do nothing, since a store's rows always come in the same order."""
 
     def read(self, windows: Sequence[list[Stretch]]) -> Iterator[Window]:
         """Yield each window's rows, while the chunks of the next are fetched."""
@@ -410,8 +406,9 @@ class _StoreFeed:
         def size(stretches: list[Stretch]) -> int:
             return sum(stretch.n_rows for stretch in stretches) * self.row_bytes
 
-        plans = [_by_block(window) for window in windows]
-        found = stored.fetched_ahead(read_block, (item for plan in plans for item in plan), size)
+        # A chunk is read once for all its stretches in a window.
+        plans = [[[*own] for _, own in groupby(sorted(w), itemgetter(0))] for w in windows]
+        found = stored.fetched_ahead(read_block, chain.from_iterable(plans), size)
         for window, plan in zip(windows, plans, strict=True):
             yield self._gathered(islice(found, len(plan)), window)
 
@@ -433,14 +430,6 @@ class _StoreFeed:
         return rows.astype(self.dtype, copy=False)
 
 
-def _by_block(window: list[Stretch]) -> list[list[Stretch]]:
-    """Return the window's stretches in a list for each block, which is then read once for all."""
-    blocks: dict[int, list[Stretch]] = {}
-    for stretch in window:
-        blocks.setdefault(stretch.block, []).append(stretch)
-    return list(blocks.values())
-
-
 @dataclass(frozen=True, eq=False)
 class _TableFeed:
     """A table's blocks. Windows hold its numbers, and features are computed batch by batch."""
@@ -449,11 +438,13 @@ class _TableFeed:
     rule: Rule
     dtype: np.dtype
     has_missing: Sequence[bool]
-    least_stretches, cheap_cuts = _MANY_STRETCHES, 1
+    has_cheap_stretches = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only cloudpickle takes the closures in a task graph.
-        return _loaded_feed, (cloudpickle.dumps(vars(self)),)
+        return _loaded_feed, (
+            cloudpickle.dumps((self.rows, self.rule, self.dtype, self.has_missing)),
+        )
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -476,13 +467,6 @@ class _TableFeed:
             return _MANY_STRETCHES
         return 1 if is_sharded else SECTIONS
 
-    def check_repeatable(self) -> None:
-        if not self.can_be_cut:
-            raise SrffError(
-                "shard and skip need the rows in the same order each time, which a Dask frame "
-                "does not promise after a shuffle, merge or sort; save or persist it first"
-            )
-
     def read(self, windows: Sequence[list[Stretch]]) -> Iterator[Window]:
         return map(self._computed, windows)
 
@@ -504,9 +488,7 @@ class _TableFeed:
 
 
 def _loaded_feed(pickled: bytes) -> _TableFeed:
-    feed = object.__new__(_TableFeed)
-    vars(feed).update(cloudpickle.loads(pickled))
-    return feed
+    return _TableFeed(*cloudpickle.loads(pickled))
 
 
 def _checked(block: Block, first_row: int, names: Any, copies: list[Copy]) -> Window:

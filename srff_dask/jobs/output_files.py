@@ -88,11 +88,11 @@ def export(
     check_clear_of(place, [source], "the store")
     stored, suffix = open_rows(source, partitions), posixpath.splitext(place.address)[1].lower()
     is_folder = str(output).endswith(("/", os.sep)) or os.path.isdir(place.address)
-    if stored.manifest and Location.parse(stored.manifest.input["address"]).contains(place):
+    if stored.input and Location.parse(stored.input).contains(place):
         raise SrffError(
             f"{place} lies in the store's input, and would be featurized; choose another"
         )
-    if stored.manifest is None and (is_folder or suffix != ".parquet"):
+    if not stored.header.is_partitioned and (is_folder or suffix != ".parquet"):
         raise SrffError(
             f"the name {place} must end in .parquet, and be no folder; only a partitioned store is "
             "written to a folder"
@@ -138,13 +138,12 @@ def _export_partitions(
     stored: StoredRows, place: Location, found: Export, progress: bool | None, is_whole: bool
 ) -> Export:
     """Bring a folder up to date. Each file's footer says what it holds, so no index is needed."""
-    assert stored.manifest is not None
     folder, header = open_folder(place), stored.header
     if folder.is_file():
         raise SrffError(f"{place} is a file, and no folder; remove it, or choose another")
-    files = {_file_name(p.name, found.columns): p for p in stored.manifest.partitions}
-    if len(files) < len(stored.manifest.partitions):
-        twins = Counter(_file_name(p.name, found.columns) for p in stored.manifest.partitions)
+    files = {_file_name(p.name, found.columns): p for p in stored.partitions}
+    if len(files) < len(stored.partitions):
+        twins = Counter(_file_name(p.name, found.columns) for p in stored.partitions)
         raise SrffError(
             f"two partitions would both be exported as {twins.most_common(1)[0][0]!r}; rename one "
             "of their files, or export to one .parquet file"
@@ -172,7 +171,7 @@ def _export_partitions(
                 with explained(place, "write to"):
                     os.makedirs(os.path.dirname(below(key).address), exist_ok=True)
             blocks = _blocks(stored, chunks_of(partition), found.columns, advance)
-            _write(below(key), ".parquet", blocks, EXPORT, json.dumps(origin(partition)))
+            write_columns(below(key), blocks, EXPORT, json.dumps(origin(partition)))
     gone = sorted(key for key in origins.keys() - files if origins[key][0] == str(stored.place))
     folder.delete(gone)
     return replace(found, written=list(stale), removed=gone)
@@ -214,7 +213,7 @@ def check_clear_of(place: Location, others: Iterable[Location], what: str) -> No
             # directory bucket takes only a prefix that ends in a slash.
             filesystem.call_s3("list_objects_v2", Bucket=bucket, Prefix=f"{key}/", MaxKeys=1)
         except PermissionError:
-            pass  # it may still write
+            pass  # The role may still write.
         except OSError:
             raise SrffError(
                 f"there is no bucket {bucket!r} within reach; check its name and access"
@@ -258,12 +257,11 @@ def _is_replaceable(place: Location, suffix: str, mark: str) -> bool:
         return False
 
 
-def write_columns(place: Location, blocks: Blocks, what: str = PREDICTIONS) -> None:
+def write_columns(
+    place: Location, blocks: Blocks, what: str = PREDICTIONS, origin: str = ""
+) -> None:
     """Write the blocks one below the other, in the format that the place's suffix names."""
-    _write(place, checked_suffix(place, what), blocks, what)
-
-
-def _write(place: Location, suffix: str, blocks: Blocks, what: str, origin: str = "") -> None:
+    suffix = checked_suffix(place, what)
     notes = {_mark(what).encode(): "1"} | ({_ORIGIN: origin} if origin else {})
     write: Any = _write_csv if suffix == ".csv" else partial(_write_parquet, notes=notes)
     try:
@@ -287,6 +285,7 @@ def _write(place: Location, suffix: str, blocks: Blocks, what: str, origin: str 
 
 
 def _as_text(cell: Any) -> Any:
+    """Return the cell, quoted with an apostrophe if a spreadsheet would run it as a formula."""
     is_formula = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if is_formula else cell
 
@@ -362,13 +361,15 @@ def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -
 
     from srff_dask.io.kept_arrow import with_indices_for
 
+    def holding(schema: Any, count: Callable[[str], int]) -> Any:
+        fields = (f.with_type(with_indices_for(f.type, count(f.name))) for f in schema)
+        return pa.schema(fields, notes)
+
     tables = (pa.table({name: _arrow_column(v) for name, v in b.items()}) for b in blocks)
     first = next(tables)
     # Each of a folder's files must have the same types, whatever categories it happens to hold.
-    wide = pa.schema(
-        [f.with_type(with_indices_for(f.type, _MANY_CATEGORIES)) for f in first.schema], notes
-    )
-    declared = wide if _ORIGIN in notes else first.schema.with_metadata(notes)
+    wide = holding(first.schema, lambda _: _MANY_CATEGORIES)
+    declared = wide if _ORIGIN in notes else first.schema
     narrow = {field.name: set[Any]() for field in declared if field != wide.field(field.name)}
     # Features neither repeat nor compress, and trying takes most of the time.
     plain = [field.name for field in wide if not pa.types.is_nested(field.type)]
@@ -386,14 +387,12 @@ def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -
             for name, categories in narrow.items():
                 if len(categories) < _MANY_CATEGORIES:
                     categories.update(table[name].chunk(0).dictionary.to_pylist())
-        fields = (
-            f.with_type(with_indices_for(f.type, len(narrow.get(f.name, ())))) for f in declared
-        )
-        schema = pa.schema(fields, notes).serialize()
+        schema = holding(declared, lambda name: len(narrow.get(name, ()))).serialize()
         writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema)})
 
 
 def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
+    """Return the values as NumPy has them exactly: vectors as a matrix, other types as text."""
     if not isinstance(values, Copy):
         return values
     if values.column.dtype != JSON:
@@ -431,7 +430,7 @@ def _write_zarr(path: str, blocks: Blocks) -> None:
                         f"column {name!r} has missing values, or changes its type; write .parquet"
                     )
                 arrays[name].append(values)
-        with warnings.catch_warnings(action="ignore"):  # that the format has yet to adopt it
+        with warnings.catch_warnings(action="ignore"):  # Format 3 has yet to adopt it.
             zarr.consolidate_metadata(new)
         sync_tree(new)
         if os.path.exists(path):

@@ -9,6 +9,7 @@ import re
 import sys
 import threading
 import uuid
+from bisect import bisect_left, bisect_right
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,7 +36,6 @@ from srff_dask.store.partitions import (
     StoredPartition,
     joint_digest,
     partition_folder,
-    read_manifest,
     read_root,
 )
 from srff_dask.store.state import State, named, no_store, require_state, state_with
@@ -52,15 +52,18 @@ Result = TypeVar("Result")
 _REMOTE_READERS, _REMOTE_AHEAD_BYTES = 16, 128 * 2**20
 _LOCAL_READERS, _LOCAL_AHEAD_BYTES = 2, 16 * 2**20
 _PROCESS = uuid.uuid4().hex
-_REPAIR = "run srff-dask verify --repair on the store, then the job again"
 
 
 class StoredChunk(NamedTuple):
-    """A chunk's place among those of its partition, which is None in a plain store."""
+    """A chunk's place among those of its partition. A plain store is one without a name."""
 
-    partition: StoredPartition | None
+    partition: StoredPartition
     number: int
     n_rows: int
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.partition.group, self.number
 
 
 @dataclass
@@ -80,7 +83,8 @@ class StoredRows:
 
     Attributes:
         has_missing: whether each kept column has a missing value anywhere in the store.
-        manifest: that of a partitioned store, with only the chosen partitions.
+        partitions: those that were chosen.
+        input: the address of a partitioned store's input.
         records: a plain store's ledger.
         marked: for each kept column of a plain store, the chunks that have a missing value.
         opener: stands for the process that opened it, which a worker may not share a disk with.
@@ -88,8 +92,9 @@ class StoredRows:
 
     folder: Folder
     header: Header
-    has_missing: tuple[bool, ...]
-    manifest: Manifest | None = None
+    partitions: Sequence[StoredPartition]
+    has_missing: tuple[bool, ...] = ()
+    input: str = ""
     records: tuple[Record, ...] = ()
     marked: tuple[frozenset[int], ...] = ()
     opener: str = _PROCESS
@@ -104,13 +109,11 @@ class StoredRows:
     @cached_property
     def chunks(self) -> list[StoredChunk]:
         """Return all chunks in the order of their rows."""
-        if self.manifest is None:
-            return [StoredChunk(None, record.index, record.rows) for record in self.records]
-        return [chunk for partition in self.manifest.partitions for chunk in chunks_of(partition)]
+        return [chunk for partition in self.partitions for chunk in chunks_of(partition)]
 
     @property
     def n_rows(self) -> int:
-        return sum(chunk.n_rows for chunk in self.chunks)
+        return sum(partition.n_rows for partition in self.partitions)
 
     @property
     def dtype(self) -> np.dtype:
@@ -140,16 +143,12 @@ class StoredRows:
         """Return these rows of a chunk, as floats that may be read-only."""
         layout, record = self.header.layout, self._record(chunk)
         stop = chunk.n_rows if stop is None else stop
-        checksums = self._learned.checksums.get(_key(chunk), record.checksums)
+        checksums = self._learned.checksums.get(chunk.key, record.checksums)
         rows = None
         if checksums and not layout.compress:
             rows = _read_sections(self._group(chunk), layout, record, checksums, range(start, stop))
         if rows is None:
             rows = self._whole_chunk(chunk, record, checksums)[start:stop]
-        return self._as_floats(rows)
-
-    def _as_floats(self, rows: np.ndarray) -> np.ndarray:
-        """Return stored values as features. Every reader's features pass through here."""
         if step := self.header.int8_step:
             return np.multiply(rows, step, dtype=self.dtype)
         return rows.astype(self.dtype, copy=False)
@@ -159,12 +158,13 @@ class StoredRows:
         # Old ledgers have no checksums, and another machine may round an append differently.
         if rows is None or (found != expected and not self._may_differ(chunk, expected)):
             raise self._failure(chunk)
-        self._learned.checksums[_key(chunk)] = found
+        self._learned.checksums[chunk.key] = found
         return rows
 
     def _may_differ(self, chunk: StoredChunk, expected: str) -> bool:
-        header = None if chunk.partition else read_header(self.folder)
-        is_growing = header is not None and not header.complete and chunk == self.chunks[-1]
+        """Return whether a whole chunk is the opened one, though its checksums do not say so."""
+        header = read_header(self.folder) if self.records and chunk == self.chunks[-1] else None
+        is_growing = header is not None and not header.complete
         return (is_growing or not expected) and self._is_current(chunk)
 
     def kept(self, chunk: StoredChunk, positions: Sequence[int]) -> list[Copy]:
@@ -176,7 +176,7 @@ class StoredRows:
         if not positions:
             return []
         digests = self._learned.kept_digests
-        with self._learned.locks[key := _key(chunk)]:
+        with self._learned.locks[key := chunk.key]:
             if is_first := key not in digests:
                 copies = self._read_kept(chunk, range(len(self.header.kept)))
                 if not self._record(chunk).digest.endswith(digest_copies(copies)):
@@ -191,13 +191,9 @@ class StoredRows:
         return [self._widened(c, i, chunk) for c, i in zip(copies, positions, strict=True)]
 
     def _read_kept(self, chunk: StoredChunk, positions: Sequence[int]) -> list[Copy]:
-        if partition := chunk.partition:
-            columns, may_miss = partition.kept, list(partition.has_missing)
-        else:
-            columns, may_miss = self.header.kept, [chunk.number in each for each in self.marked]
-        copies = read_kept(
-            self._group(chunk), columns, chunk.number, chunk.n_rows, positions, may_miss
-        )
+        partition, number, n_rows = chunk
+        may_miss = [number in each for each in self.marked] or partition.has_missing
+        copies = read_kept(self._group(chunk), partition.kept, number, n_rows, positions, may_miss)
         if copies is None:
             raise self._failure(chunk)
         return copies
@@ -207,8 +203,9 @@ class StoredRows:
             return copy.cast(column := self.header.kept[position])
         except Misfit:
             raise SrffError(
-                f"the kept column {quoted(column.name)} is {copy.column} in {_name(chunk)}, with "
-                f"values that the {column} of other files would change; give it one type throughout"
+                f"the kept column {quoted(column.name)} is {copy.column} in "
+                f"{chunk.partition.name!r}, with values that the {column} of other files would "
+                "change; give it one type throughout"
             ) from None
 
     def fetched_ahead(
@@ -237,56 +234,46 @@ class StoredRows:
 
     @property
     def _learned(self) -> _Learned:
-        """A forked child starts afresh, since a lock may have been held at that moment."""
+        """Return this process's findings. A forked child starts afresh, as a lock may be held."""
         name = f"_learned_in_{os.getpid()}"
         return vars(self).get(name) or vars(self).setdefault(name, _Learned())
 
     def _group(self, chunk: StoredChunk) -> Folder:
-        partition = chunk.partition
-        return partition_folder(self.folder, partition.group) if partition else self.folder
+        return self.folder if self.records else partition_folder(self.folder, chunk.partition.group)
 
     def _record(self, chunk: StoredChunk) -> Record:
-        if (partition := chunk.partition) is None:
-            return self.records[chunk.number]
-        with self._learned.locks[partition.group]:
-            if partition.group not in self._learned.records:
-                if (records := partition_records(self.folder, partition)) is None:
-                    raise self._failure(chunk)
-                self._learned.records[partition.group] = records
-        return self._learned.records[partition.group][chunk.number]
+        group, ledgers = chunk.partition.group, self._learned.records
+        with self._learned.locks[group]:
+            records = self.records or ledgers.get(group)
+            ledgers[group] = records or partition_records(self.folder, chunk.partition)
+        if not ledgers[group]:
+            raise self._failure(chunk)
+        return ledgers[group][chunk.number]
 
     def _is_current(self, chunk: StoredChunk) -> bool:
         """Return whether the store's last finished run still has the chunk that was opened."""
-        if chunk.partition:
-            manifest = read_manifest(self.folder)
+        header, manifest = read_root(self.folder)
+        if manifest or not self.records:
             return manifest is not None and chunk.partition.group in manifest.groups
-        header = read_header(self.folder)
-        if header is None or header.is_partitioned or header.stamp != self.header.stamp:
+        if header is None or header.stamp != self.header.stamp:
             return False
         records = read_records(self.folder)[chunk.number : chunk.number + 1]
         return [record.digest for record in records] == [self.records[chunk.number].digest]
 
     def _failure(self, chunk: StoredChunk) -> SrffError:
+        """Return the error for a chunk that cannot be read, after finding out why."""
         if self.folder.read(ROOT) is None:
             if self.opener != _PROCESS:
                 return unseen_store(self.place)
             return SrffError(f"{self.place} was removed after it was opened; write it again")
+        name = chunk.partition.name
+        what = f"the partition {name!r} of {self.place}" if name else self.place
         if not self._is_current(chunk):
-            what = f"the partition {_name(chunk)} of " if chunk.partition else ""
-            return SrffError(f"{what}{self.place} was replaced after it was opened; open it again")
-        where = f"the partition {_name(chunk)} in " if chunk.partition else ""
+            return SrffError(f"{what} was replaced after it was opened; open it again")
         return SrffError(
-            f"chunk {chunk.number} of {where}{self.place} fails its checksum, or has gone since "
-            f"it was opened; {_REPAIR}"
+            f"chunk {chunk.number} of {what} fails its checksum, or has gone since it was opened; "
+            "run srff-dask verify --repair on the store, then the job again"
         )
-
-
-def _key(chunk: StoredChunk) -> tuple[str, int]:
-    return chunk.partition.group if chunk.partition else "", chunk.number
-
-
-def _name(chunk: StoredChunk) -> str:
-    return repr(chunk.partition.name if chunk.partition else "")
 
 
 def chunks_of(partition: StoredPartition) -> list[StoredChunk]:
@@ -297,12 +284,10 @@ def chunks_of(partition: StoredPartition) -> list[StoredChunk]:
     ]
 
 
-def partition_records(folder: Folder, partition: StoredPartition) -> list[Record] | None:
-    """Return a partition's ledger, or None if that is missing, damaged or another's."""
+def partition_records(folder: Folder, partition: StoredPartition) -> list[Record]:
+    """Return a partition's records, or none if its ledger is missing, damaged or another's."""
     records = read_records(partition_folder(folder, partition.group), may_lack=True)
-    return (
-        records if joint_digest(record.digest for record in records) == partition.digest else None
-    )
+    return records if joint_digest(record.digest for record in records) == partition.digest else []
 
 
 def check_widening(folder: Folder, before: Manifest, after: Manifest) -> None:
@@ -311,7 +296,7 @@ def check_widening(folder: Folder, before: Manifest, after: Manifest) -> None:
     Only values can tell whether integers fit a float, or times a finer unit. They are read where a
     partition is new or the store's type is, and the two differ.
     """
-    columns, stored = after.header.kept, StoredRows(folder, after.header, (), after)
+    columns, stored = after.header.kept, StoredRows(folder, after.header, after.partitions)
     checked = before.groups if before.header.kept == columns else set()
     for partition in after.partitions:
         if partition.group not in checked and partition.n_rows and partition.kept != columns:
@@ -336,18 +321,12 @@ def _read_sections(
     folder: Folder, layout: Layout, record: Record, checksums: str, rows: range
 ) -> np.ndarray | None:
     """Return these rows from one ranged read, or None if their sections fail their checksum."""
-    edges, running = (
-        section_edges(record.rows),
-        [0, *np.frombuffer(bytes.fromhex(checksums), ">u4")],
-    )
-    first = int(np.searchsorted(edges, rows.start, side="right")) - 1
-    end = int(np.searchsorted(edges, rows.stop, side="left"))
+    edges = section_edges(record.rows)
+    running = [0, *np.frombuffer(bytes.fromhex(checksums), ">u4").tolist()]
+    first, end = bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop)
     start, stop = edges[first] * layout.row_bytes, edges[end] * layout.row_bytes
     content = folder.read(chunk_key(record.index), start, stop) or b""
-    if (
-        len(content) != stop - start
-        or extend_checksum(int(running[first]), content) != running[end]
-    ):
+    if len(content) != stop - start or extend_checksum(running[first], content) != running[end]:
         return None
     values = np.frombuffer(content, np.dtype(layout.dtype).newbyteorder("<"))
     return values.reshape(-1, layout.n_features)[rows.start - edges[first] :][: len(rows)]
@@ -367,16 +346,16 @@ def open_rows(place: Location, partitions: Any = None) -> StoredRows:
         raise SrffError(f"{place} is unfinished: no run has ended yet; run the job again to resume")
     flags = [partition.has_missing for partition in manifest.partitions if partition.n_rows]
     has_missing = tuple(any(row[i] for row in flags) for i in range(len(manifest.header.kept)))
-    if partitions is not None:
-        manifest = replace(manifest, partitions=_chosen(manifest, partitions, place))
-    if marked := [partition.name for partition in manifest.partitions if not partition.version]:
+    chosen = manifest.partitions if partitions is None else _chosen(manifest, partitions, place)
+    if marked := [partition.name for partition in chosen if not partition.version]:
         raise SrffError(
             f"{place} is unfinished: verify found {listed(marked)} damaged; run the job again"
         )
-    return StoredRows(folder, manifest.header, has_missing, manifest)
+    return StoredRows(folder, header, chosen, has_missing, manifest.input["address"])
 
 
 def _plain_rows(folder: Folder, state: State) -> StoredRows:
+    """Return the rows that a plain store's ledger has as finished, or refuse if any are lost."""
     header, records = state.header, list(state.ledger.manifest)
     if lacking := _unreadable(state):
         if read_header(folder) != header:  # A run began or ended while the store was listed.
@@ -397,7 +376,10 @@ def _plain_rows(folder: Folder, state: State) -> StoredRows:
     marked = tuple(
         frozenset(index for index in chunks if index < len(records)) for chunks in state.marked
     )
-    return StoredRows(folder, header, tuple(map(bool, marked)), None, tuple(records), marked)
+    n_rows, step = state.ledger.finished_rows, records[0].rows
+    whole = StoredPartition(name="", version="", n_rows=n_rows, chunk_rows=step, kept=header.kept)
+    has_missing = tuple(map(bool, marked))
+    return StoredRows(folder, header, [whole], has_missing, records=tuple(records), marked=marked)
 
 
 def _unreadable(state: State) -> list[int]:
@@ -405,17 +387,10 @@ def _unreadable(state: State) -> list[int]:
 
     An append replaces the last of them by a longer one, so there only its checksums can tell.
     """
-    header, records = state.header, state.ledger.manifest
-    growing = None if header.complete else len(records) - 1
-    return [
-        record.index
-        for record in records
-        if record.index not in state.sizes
-        or (
-            record.index != growing
-            and (record.index in state.disputed or not state.has_size_of(record))
-        )
-    ]
+    records = state.ledger.manifest
+    sound = {record.index for record in records if state.has_size_of(record)} - state.disputed
+    growing = set() if state.header.complete else {len(records) - 1} & state.sizes.keys()
+    return sorted({*range(len(records))} - sound - growing)
 
 
 def _chosen(manifest: Manifest, wanted: Any, place: Location) -> tuple[StoredPartition, ...]:
@@ -494,7 +469,7 @@ def open_features(
         SrffError: if no run has finished, or a chunk of a plain store is missing or cut short.
     """
     stored = open_rows(Location.parse(store, storage_options), partitions)
-    return _lazy("features", stored, _feature_block, stored.dtype, stored.header.layout.n_features)
+    return _lazy(stored, None, uuid.uuid4().hex)
 
 
 def open_kept(
@@ -506,51 +481,43 @@ def open_kept(
     the type has one, and otherwise None among objects. The arguments are as for `open_features`.
     """
     stored, token = open_rows(Location.parse(store, storage_options), partitions), uuid.uuid4().hex
-    return {
-        column.name: _lazy(
-            "kept", stored, partial(_kept_block, i), column.numpy_dtype(has_missing), token=token
-        )
-        for i, (column, has_missing) in enumerate(
-            zip(stored.header.kept, stored.has_missing, strict=True)
-        )
-    }
+    return {column.name: _lazy(stored, i, token) for i, column in enumerate(stored.header.kept)}
 
 
-def _lazy(
-    label: str, stored: StoredRows, read: Any, dtype: np.dtype, *width: int, token: str = ""
-) -> "da.Array":
-    """Return the array whose blocks are `read(stored, chunk)`. A token shares `stored`."""
+def _lazy(stored: StoredRows, position: int | None, token: str) -> "da.Array":
+    """Return the kept column at this position, or for None the features, as a Dask array.
+
+    The token is random, since a cluster would otherwise reuse the blocks of a store since replaced.
+    """
     import dask
     import dask.array as da
     from dask.layers import ArrayBlockIdDep
 
-    if not stored.chunks:
-        return da.empty((0, *width), dtype=dtype)
-    # A name made from the path would let a cluster reuse the blocks of a store since replaced.
-    shared = dask.delayed(stored, name=f"store-{token or uuid.uuid4().hex}", traverse=False)
-    sizes = tuple(chunk.n_rows for chunk in stored.chunks)
+    if position is None:
+        label, width, dtype = "features", {"j": stored.header.layout.n_features}, stored.dtype
+    else:
+        label, width = f"kept-{position}", {}
+        dtype = stored.header.kept[position].numpy_dtype(stored.has_missing[position])
+    if not (sizes := tuple(chunk.n_rows for chunk in stored.chunks)):
+        return da.empty((0, *width.values()), dtype=dtype)
+    shared = dask.delayed(stored, name=f"store-{token}", traverse=False)
     return da.blockwise(
-        partial(_block, read),
-        "ij" if width else "i",
+        partial(_block, position),
+        ("i", *width),
         *(ArrayBlockIdDep((sizes,)), "i", shared, None),
-        new_axes=dict(zip("j", width, strict=False)),
+        new_axes=width,
         adjust_chunks={"i": sizes},
         align_arrays=False,
-        name=f"{label}-{uuid.uuid4().hex}",
+        name=f"{label}-{token}",
         meta=np.empty((0,) * (1 + len(width)), dtype),
     )
 
 
-def _block(read: Any, block_id: tuple[int], stored: StoredRows) -> np.ndarray:
-    return np.require(read(stored, stored.chunks[block_id[0]]), requirements="W")
-
-
-def _feature_block(stored: StoredRows, chunk: StoredChunk) -> np.ndarray:
-    return stored.features(chunk)
-
-
-def _kept_block(position: int, stored: StoredRows, chunk: StoredChunk) -> np.ndarray:
-    return stored.kept(chunk, [position])[0].to_numpy(stored.has_missing[position])
+def _block(position: int | None, block_id: tuple[int], stored: StoredRows) -> np.ndarray:
+    chunk = stored.chunks[block_id[0]]
+    if position is None:
+        return np.require(stored.features(chunk), requirements="W")
+    return stored.kept(chunk, [position])[0].to_numpy(stored.has_missing[position]).copy()
 
 
 def _forget_dask_threads() -> None:
