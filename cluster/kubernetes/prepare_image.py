@@ -5,13 +5,14 @@ So the image compiles for levels of x86-64, which whole families of CPUs share, 
 picks the best level that its CPU has. Any other CPU compiles its loops as it goes.
 """
 
-import compileall
 import os
+import py_compile
 import shutil
 import subprocess
 import sys
 import sysconfig
 import tempfile
+from importlib.util import source_from_cache
 from pathlib import Path
 
 PACKAGES = Path(sysconfig.get_path("purelib"))
@@ -48,20 +49,36 @@ def run_usual_jobs() -> None:
     import numpy as np
 
     import srff_dask as srff
+    from srff_dask.cli import main as command
 
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 8))
     with tempfile.TemporaryDirectory() as folder:
         for rows in X, X.astype(np.float32):
-            rule = srff.fit_rule(rows, 64, effort="quick")
-            for dtype in None, "float32", "float16":
+            rule = srff.fit_rule(rows, 64)
+            for dtype in None, "float32", "float16", "int8":
                 srff.featurize(rows, rule, f"{folder}/z", dtype=dtype, overwrite=True)
+        srff.fit_rule(X[:, :5], 1024, effort="quick")  # A wide rule is tuned in other precisions.
         if (PACKAGES / "pyarrow").exists():
             lines = (f"{i},{x[0]},{'abc'[i % 3]},2025-01-{1 + i % 28:02}" for i, x in enumerate(X))
             Path(folder, "x.csv").write_text("\n".join(["id,amount,kind,day", *lines]))
-            table = srff.open_input(f"{folder}/x.csv", drop=["id"])
-            rule = srff.fit_rule(table, 64, prepare=True, effort="quick")
-            srff.featurize(table, rule, f"{folder}/z", keep="id", overwrite=True)
+            import pandas as pd
+
+            pd.read_csv(f"{folder}/x.csv").to_parquet(f"{folder}/x.parquet")
+            for file, dtype in ("x.csv", "float64"), ("x.parquet", "float32"):
+                options = "--prepare", "--keep=id", "--n-features=64", f"--dtype={dtype}"
+                words = ["featurize", f"{folder}/{file}", f"{folder}/{dtype}", *options]
+                assert not command(words, standalone_mode=False)
+
+
+def keep_bytecode() -> None:
+    """Compile our modules, and those of others that a job imports, since a pod cannot."""
+    for module in "distributed", "s3fs":
+        subprocess.run([sys.executable, "-P", "-c", f"import {module}"], stderr=subprocess.DEVNULL)
+    imported = (source_from_cache(str(path)) for path in PACKAGES.rglob("*.pyc"))
+    for file in {*imported, *map(str, (PACKAGES / "srff_dask").rglob("*.py"))}:
+        # Copying into an image can round a file's time, by which bytecode is usually checked.
+        py_compile.compile(file, invalidation_mode=py_compile.PycInvalidationMode.UNCHECKED_HASH)
 
 
 def main() -> None:
@@ -72,11 +89,10 @@ def main() -> None:
 
     for level in srff_cpu_level.supported or [None]:
         settings = {"NUMBA_CPU_NAME": level, "NUMBA_CPU_FEATURES": ""} if level else {}
-        subprocess.run([sys.executable, __file__, "jobs"], env=os.environ | settings, check=True)
-    # A pod cannot write bytecode either. The jobs have left it for all that they import.
-    compileall.compile_dir(PACKAGES / "srff_dask", quiet=1)
-    for module in "srff_dask.cli", "distributed", "s3fs", "pyarrow.parquet":
-        subprocess.run([sys.executable, "-c", f"import {module}"], stderr=subprocess.DEVNULL)
+        # -P keeps the sources beside this file from hiding the installed package.
+        jobs = sys.executable, "-P", __file__, "jobs"
+        subprocess.run(jobs, env=os.environ | settings, check=True)
+    keep_bytecode()
 
 
 if __name__ == "__main__":

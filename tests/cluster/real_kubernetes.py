@@ -20,6 +20,23 @@ from tests.support import dense_features, wait_until
 SMALL_POD = "{cpu: 250m, memory: 1Gi}"
 OPTIONS = "\n{}- ".join(["64", "--chunk-rows=250", "--keep=id", "--effort=quick"])
 
+COUNT_COMPILATIONS = """
+import os, time, numpy as np, pandas as pd, srff_dask as srff
+from numba.core import event
+from srff_dask.cli import main
+
+X = np.random.default_rng(1).normal(size=(3000, 5))
+pd.DataFrame(X, columns=[*"abcde"]).assign(id=range(3000)).to_parquet("/tmp/x.parquet")
+with event.install_recorder("numba:compile") as recorder:
+    rule, start = srff.make_rule(5, 128), time.perf_counter()
+    rule.transform(X[:1])
+    seconds = time.perf_counter() - start
+    srff.featurize(X.astype(np.float32), rule, "/tmp/y")
+    assert not main(["featurize", "/tmp/x.parquet", "/tmp/z", "--keep=id"], standalone_mode=False)
+compiled = [found.data["dispatcher"].__name__ for _, found in recorder.buffer if found.is_start]
+print(f"uid={os.getuid()} {compiled=} first_row={seconds:.2f}s")
+"""
+
 
 @pytest.fixture(scope="module")
 def services(tmp_path_factory):
@@ -118,19 +135,13 @@ def test_the_cronjob_follows_a_late_file_and_a_corrected_one(services, tmp_path)
 
 def test_the_image_is_small_and_compiles_nothing_for_a_usual_job(services, tmp_path):
     cluster, _ = services
-    script = (
-        "import os, time, numpy as np, srff_dask as s; from numba.core import event\n"
-        "with event.install_recorder('numba:run_pass') as passes:\n"
-        "    rule = s.make_rule(5, 128); start = time.perf_counter()\n"
-        "    rule.transform(np.ones((1, 5))); seconds = time.perf_counter() - start\n"
-        "    s.featurize(np.ones((3000, 5), 'float32'), rule, '/tmp/z')\n"
-        "print(f'uid={os.getuid()} passes={len(passes.buffer)} first_row={seconds:.2f}s')"
-    )
     template = yaml.safe_load((TEMPLATES / "kubernetes/job.yaml").read_text())["items"][1]
     pod = template["spec"]["template"] | {"apiVersion": "v1", "kind": "Pod"}
     pod["metadata"] = {"name": "first-row"}
     container = pod["spec"]["containers"][0]
-    container.update(command=["python", "-c", script], args=[], envFrom=[], resources={})
+    container.update(
+        command=["python", "-c", COUNT_COMPILATIONS], args=[], envFrom=[], resources={}
+    )
     (tmp_path / "pod.json").write_text(json.dumps(pod))
     cluster.kubectl("apply", f"--filename={tmp_path}/pod.json")
     cluster.wait_for("get", "pod/first-row", answer="Completed")
@@ -139,4 +150,4 @@ def test_the_image_is_small_and_compiles_nothing_for_a_usual_job(services, tmp_p
         (TOOLS / "images/srff-dask.tar").stat().st_size,
     )
     print(f"{said.strip()} image={size / 1e6:.0f}MB")
-    assert "uid=1000 passes=0 " in said and size < 900e6
+    assert "uid=1000 compiled=[] " in said and size < 900e6
