@@ -33,9 +33,8 @@ from srff_dask.models.streaming import target_extra
 from srff_dask.preprocessing.encoding import READINGS, Encoding
 from srff_dask.preprocessing.kinds.left_out import LeftOut
 from srff_dask.preprocessing.kinds.times import Times
-from srff_dask.preprocessing.spellings import distinct_cells, has_leading_zeros
+from srff_dask.preprocessing.spellings import DAY, distinct_cells, has_leading_zeros, utc_offsets
 from srff_dask.preprocessing.stated import Stated
-from srff_dask.preprocessing.time_spellings import DAY, utc_offsets
 from srff_dask.rules.rule import Rule, encoding_of
 
 # Each window holds its own sums, of some tens of kilobytes.

@@ -22,7 +22,7 @@ from srff_dask.io.blocks import GAP
 from srff_dask.models.prediction import Predictor, by_tiles
 from srff_dask.preprocessing.column import CYCLE, LABEL
 from srff_dask.preprocessing.encoding import Encoding
-from srff_dask.preprocessing.time_spellings import DAY
+from srff_dask.preprocessing.spellings import DAY
 from srff_dask.rules.learning.linear import FLOAT32
 
 # A model keeps between so many background rows, and fewer where they would be costly: beyond the

@@ -25,8 +25,8 @@ from srff_dask.models.prediction import (
 from srff_dask.models.scores import held_out
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.left_out import is_named_as_id
+from srff_dask.preprocessing.spellings import DAY
 from srff_dask.preprocessing.stated import Stated
-from srff_dask.preprocessing.time_spellings import DAY
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.learn import learn
 from srff_dask.rules.learning.linear import Batch, Solution

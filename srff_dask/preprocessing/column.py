@@ -19,7 +19,7 @@ from srff_dask.preprocessing.spellings import spellings
 
 # A reading is a position on a line, a fraction of a turn, or a label with no order.
 LINE, CYCLE, LABEL = "line", "cycle", "label"
-GAP_MARK = " is missing"
+MISSING_MARK = " is missing"
 
 # Scaled values approach this bound smoothly, so that one wild cell cannot make its row unlike all.
 CLIP = 3.0
@@ -206,7 +206,7 @@ class Column:
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
 
 
-def gaps_described(gap_share: float, treatment: str = "imputed and marked") -> str:
+def missing_described(gap_share: float, treatment: str = "imputed and marked") -> str:
     """Return the end of a column's description, which says what share is missing."""
     if not gap_share:
         return ""

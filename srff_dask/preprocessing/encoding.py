@@ -582,7 +582,7 @@ def describe_encoding(encoding: Encoding) -> list[str]:
         return ["Input:", *column_table(encoding)]
     done = []
     if encoding.filled:
-        done.append(f"filled the gaps in {listed([str(name) for name in encoding.filled])}")
+        done.append(f"imputed the missing values in {listed([*map(str, encoding.filled)])}")
     if encoding.categories:
         names = [encoding.columns[i] if encoding.columns else str(i) for i in encoding.categories]
         count = sum(map(len, encoding.categories.values()))

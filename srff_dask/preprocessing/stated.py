@@ -14,15 +14,17 @@ from srff_dask.errors import SrffError
 from srff_dask.io.blocks import number_dtype, unmasked, with_none
 from srff_dask.io.cells import is_gap, plain_cells
 from srff_dask.io.columns import Schema, candidates, name_of, numeral, quoted
-from srff_dask.preprocessing.spellings import has_leading_zeros, spelling, spellings
-from srff_dask.preprocessing.time_spellings import (
+from srff_dask.preprocessing.spellings import (
     DAY,
     TIME_COUNTS,
     WrongOrder,
     check_time_format,
     duration,
     find_zone,
+    has_leading_zeros,
     instant,
+    spelling,
+    spellings,
     typed_seconds,
     utc_offsets,
 )

@@ -15,7 +15,7 @@ from srff_dask import SrffError, SrffWarning
 from srff_dask.preprocessing.column import Place
 from srff_dask.preprocessing.encoding import READINGS, read_whole
 from srff_dask.preprocessing.kinds.categories import ManyCategories
-from srff_dask.preprocessing.time_spellings import iso_moments
+from srff_dask.preprocessing.spellings import iso_moments
 from srff_dask.rules.rule import encoding_of
 from tests.support import dense_features
 

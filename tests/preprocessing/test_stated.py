@@ -17,7 +17,7 @@ import srff_dask as srff
 from srff_dask import SrffError, SrffWarning
 from srff_dask import sklearn as estimators
 from srff_dask.cli.options import missing_values, stated_types
-from srff_dask.preprocessing.time_spellings import from_local, utc_offsets
+from srff_dask.preprocessing.spellings import from_local, utc_offsets
 from srff_dask.rules.rule import to_record
 from tests.preprocessing.test_kinds import HOURS, NOISE, N, encoded, kind, of_column, prepared
 from tests.support import invoke

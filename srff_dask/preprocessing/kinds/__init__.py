@@ -12,8 +12,7 @@ from srff_dask.preprocessing.kinds.left_out import LeftOut, Unshared
 from srff_dask.preprocessing.kinds.numbers import Numbers, Vectors
 from srff_dask.preprocessing.kinds.text import Text
 from srff_dask.preprocessing.kinds.times import Durations, Times
-from srff_dask.preprocessing.spellings import distinct_cells
-from srff_dask.preprocessing.time_spellings import TIME_COUNTS
+from srff_dask.preprocessing.spellings import TIME_COUNTS, distinct_cells
 
 KINDS: tuple[type[Column], ...] = (
     LeftOut,

@@ -12,13 +12,13 @@ import numpy as np
 from srff_dask.io.cells import is_missing_word
 from srff_dask.io.columns import numeral, quoted
 from srff_dask.preprocessing.column import (
-    GAP_MARK,
     LABEL,
+    MISSING_MARK,
     Column,
     Place,
     Quantity,
     Sampled,
-    gaps_described,
+    missing_described,
 )
 from srff_dask.preprocessing.spellings import (
     folded,
@@ -100,7 +100,7 @@ class Categories(Column):
 
     @property
     def suffixes(self) -> tuple[str, ...]:
-        marks = (GAP_MARK,) if self.gap_share else ()
+        marks = (MISSING_MARK,) if self.gap_share else ()
         return (*(f"={value}" for value in self.values), *marks)
 
     @property
@@ -114,7 +114,7 @@ class Categories(Column):
     def describe(self) -> str:
         shown = ", ".join(quoted(value[:20]) for value in self.values[:_SHOWN])
         more = ", ..." if len(self.values) > _SHOWN else ""
-        return f"{len(self.values)}: {shown}{more}" + gaps_described(self.gap_share, "marked")
+        return f"{len(self.values)}: {shown}{more}" + missing_described(self.gap_share, "marked")
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class ManyCategories(Column):
         return Vocabulary.of(self, cells)
 
     def describe(self) -> str:
-        return f"{self.n_seen:,} seen, hashed" + gaps_described(self.gap_share, "as one more")
+        return f"{self.n_seen:,} seen, hashed" + missing_described(self.gap_share, "as one more")
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Column:
@@ -254,7 +254,7 @@ class Vocabulary(ManyCategories):
 
     @property
     def suffixes(self) -> tuple[str, ...]:
-        marks = (f"={text}" if text else GAP_MARK for text in self.one_hot)
+        marks = (f"={text}" if text else MISSING_MARK for text in self.one_hot)
         return *marks, "#hash[0]", "#hash[1]"
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
@@ -268,7 +268,7 @@ class Vocabulary(ManyCategories):
 
     def describe(self) -> str:
         kept = f"{self.n_seen:,} seen, {len(self.hashes):,} in the vocabulary, the rest hashed"
-        return kept + gaps_described(self.gap_share, "as one more")
+        return kept + missing_described(self.gap_share, "as one more")
 
 
 # Block after block holds much the same values.

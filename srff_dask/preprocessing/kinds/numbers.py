@@ -13,16 +13,16 @@ from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, is_gap, is_n
 from srff_dask.io.columns import listed, name_of, numeral, quoted
 from srff_dask.preprocessing.column import (
     FAR_OUT,
-    GAP_MARK,
     LINE,
+    MISSING_MARK,
     Column,
     Place,
     Quantity,
     Sampled,
     centre_and_spread,
-    gaps_described,
     imputed,
     inverse,
+    missing_described,
     write_measured,
 )
 from srff_dask.preprocessing.kinds.unprepared import as_numbers
@@ -158,7 +158,7 @@ class Numbers(Column):
 
     @property
     def suffixes(self) -> tuple[str, ...]:
-        return ("", GAP_MARK) if self.gap_share else ("",)
+        return ("", MISSING_MARK) if self.gap_share else ("",)
 
     @property
     def n_scaled(self) -> int:
@@ -179,7 +179,7 @@ class Numbers(Column):
             text = f"always {self._amount(self.centre)}, so its value has no effect"
         if self.sentinels:
             text += f"; {_shown(self.sentinels)} as missing"
-        return text + gaps_described(self.gap_share)
+        return text + missing_described(self.gap_share)
 
     def _amount(self, value: float) -> str:
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
@@ -224,7 +224,7 @@ class Vectors(Column):
     @property
     def suffixes(self) -> tuple[str, ...]:
         items = tuple(reading.suffix for reading in self.readings)
-        return (*items, GAP_MARK) if self.gap_share else items
+        return (*items, MISSING_MARK) if self.gap_share else items
 
     @property
     def n_scaled(self) -> int:
@@ -236,7 +236,7 @@ class Vectors(Column):
         write_measured(out[:, :width], values, self.centres, self.spread, is_scaled)
 
     def describe(self) -> str:
-        return f"{len(self.centres):,} items on one scale" + gaps_described(self.gap_share)
+        return f"{len(self.centres):,} items on one scale" + missing_described(self.gap_share)
 
 
 def _shown(values: tuple[float, ...]) -> str:

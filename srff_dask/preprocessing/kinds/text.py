@@ -22,14 +22,14 @@ import numpy as np
 
 from srff_dask.io.cells import is_missing_word
 from srff_dask.preprocessing.column import (
-    GAP_MARK,
     LABEL,
     LINE,
+    MISSING_MARK,
     Column,
     Place,
     Quantity,
     Sampled,
-    gaps_described,
+    missing_described,
     write_measured,
 )
 from srff_dask.preprocessing.kinds.left_out import is_named_as_id
@@ -318,7 +318,7 @@ class Text(Column):
     @property
     def suffixes(self) -> tuple[str, ...]:
         names = tuple(reading.suffix for reading in self.readings)
-        return (*names, GAP_MARK) if self.gap_share else names
+        return (*names, MISSING_MARK) if self.gap_share else names
 
     @property
     def n_scaled(self) -> int:
@@ -333,7 +333,7 @@ class Text(Column):
     def describe(self) -> str:
         vocabulary, _, directions = self._arrays
         use = "scored by the target" if self.n_folds > 1 else f"in {directions.shape[2]} directions"
-        return f"{len(vocabulary):,} hashed tokens, {use}" + gaps_described(self.gap_share)
+        return f"{len(vocabulary):,} hashed tokens, {use}" + missing_described(self.gap_share)
 
 
 def _singular_directions(matrix: Any) -> np.ndarray:

@@ -18,15 +18,15 @@ from srff_dask.io.cells import Zoned, is_gap, is_missing_word
 from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.preprocessing.column import (
     CYCLE,
-    GAP_MARK,
     LINE,
+    MISSING_MARK,
     Column,
     Place,
     Quantity,
     Sampled,
     centre_and_spread,
-    gaps_described,
     imputed,
+    missing_described,
     write_measured,
 )
 from srff_dask.preprocessing.kinds.numbers import (
@@ -36,15 +36,15 @@ from srff_dask.preprocessing.kinds.numbers import (
     is_far_from,
     strays_as_missing,
 )
-from srff_dask.preprocessing.spellings import amount, distinct_cells, spelling
-from srff_dask.preprocessing.stated import na_option, type_option
-from srff_dask.preprocessing.time_spellings import (
+from srff_dask.preprocessing.spellings import (
     DAY,
     POSIX_CENTURY,
     TIME_COUNTS,
     Moment,
     WrongOrder,
+    amount,
     day_and_month_fields,
+    distinct_cells,
     duration,
     find_zone,
     formatted_instant,
@@ -54,10 +54,12 @@ from srff_dask.preprocessing.time_spellings import (
     may_start_with_year,
     moment_of,
     short_years,
+    spelling,
     split_format,
     typed_seconds,
     utc_offsets,
 )
+from srff_dask.preprocessing.stated import na_option, type_option
 
 _PERIODS = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
 # The data spans a cycle from this share of its period on.
@@ -290,7 +292,7 @@ class Times(Column):
     @property
     def suffixes(self) -> tuple[str, ...]:
         turns = (f" {function}({cycle})" for function in ("cos", "sin") for cycle in self.cycles)
-        return "", *turns, *((GAP_MARK,) if self.gap_share else ())
+        return "", *turns, *((MISSING_MARK,) if self.gap_share else ())
 
     @property
     def n_scaled(self) -> int:
@@ -319,7 +321,7 @@ class Times(Column):
         text += f": {', '.join(['trend', *self.cycles])}"
         if self.placeholders:
             text += f"; {' and '.join(_dates(self.placeholders))} as missing"
-        return text + gaps_described(self.gap_share)
+        return text + missing_described(self.gap_share)
 
 
 def _write_turns(out: np.ndarray, seconds: np.ndarray, period: float) -> None:

@@ -66,7 +66,7 @@ def test_the_command_says_what_it_filled_and_encoded():
 
     WRITERS["csv"]("in.csv")
     said = CliRunner().invoke(main, ["featurize", "in.csv", "z", *map(str, RULE), *ENCODE]).stdout
-    assert "Input: filled the gaps in 'b'; encoded 'site' as 3 columns" in said
+    assert "Input: imputed the missing values in 'b'; encoded 'site' as 3 columns" in said
 
 
 def test_a_gap_that_the_rule_cannot_fill_makes_no_store(tmp_path):
