@@ -133,7 +133,9 @@ class Copy:
         """Return the same values in a wider type. Raises `Misfit` if one would change."""
         if column.is_stored_like(self.column):
             return replace(self, column=column)
-        return _copy_of_arrow(column, self.to_arrow())
+        # A text file's column may hold nothing but words such as NA.
+        known = replace(self, missing=self.missing | self.column.is_unseen)
+        return _copy_of_arrow(column, known.to_arrow())
 
 
 def joined_copies(pieces: Sequence[Sequence[Copy]]) -> list[Copy]:
@@ -319,9 +321,9 @@ def column_of_forms(name: str, forms: set[str], stored: KeptColumn | None = None
     stays text, and one of floats never becomes integers.
     """
     arrow, is_float = _arrow(name), stored is not None and stored.dtype == "float64"
-    if arrow.NO_CELL in forms and not is_float:
+    if arrow.ALL_MISSING in forms and not is_float:
         return _column_of_field(name, arrow.usual_field(np.dtype(object), {arrow.UNSEEN: b""}))
-    if not is_float and (stored or arrow.NO_NUMBER in forms):
+    if stored and not is_float:
         return KeptColumn(name, STRING)
     if not is_float and (whole := forms & {"int64", "bool"}):
         return KeptColumn(name, whole.pop())

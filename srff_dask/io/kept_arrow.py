@@ -32,7 +32,7 @@ _FLOAT = r"-?((0|[1-9]\d{0,14})(\.\d+)?|\.\d+|[1-9]\d{15}\.\d)(([eE][-+]|e)[0-2]
 _GROUPED = r"-?\d+\.\d{3}"
 _DIGITS_OF_A_DOUBLE, _DIGITS_OF_AN_INT64, _MOST_DECIMALS = 15, 18, 32
 # A text file's cells may share these forms, beside a dtype, or a decimal mark with a style.
-NO_CELL, NO_NUMBER, COMMA_UNPROVEN = "no cell", "no number", "comma unproven"
+ALL_MISSING, COMMA_UNPROVEN = "all missing", "comma unproven"
 
 
 def field_from_text(text: str) -> pa.Field:
@@ -65,9 +65,8 @@ def described(field: pa.Field) -> str:
     if _is_ordered(field.type):
         return f"ordered as {listed([str(each) for each in _categories(field).to_pylist()])}"
     if FORMS in field.metadata:
-        mark, count = (form := min(field.metadata[FORMS].decode().split()))[0], form[1:]
-        decimals = f"{count} decimals" if count.isdigit() else "no spare zero"
-        return f"numbers with {mark!r} and {decimals}"
+        mark, count = (form := max(field.metadata[FORMS].decode().split()))[0], form[1:]
+        return f"floats written like 0{mark}{'5'.ljust(int(count) if count.isdigit() else 1, '0')}"
     return str(field.type)
 
 
@@ -163,7 +162,9 @@ def _cast_exactly(array: pa.Array, kind: pa.DataType) -> pa.Array:
         return array if array.type == kind else pa.nulls(len(array), kind)
     is_id_as_text = _is_text(kind) and pa.types.is_integer(array.type)
     try:
-        cast = array.cast(kind)
+        # Arrow asks a decimal for room for any integer, but of another decimal only for its values.
+        is_via = pa.types.is_integer(array.type) and pa.types.is_decimal(kind)
+        cast = (array.cast(pa.decimal128(38, 0)) if is_via else array).cast(kind)
         # Arrow's own check lets floats round, and numbers, times and text become each other.
         is_widened = _any([kind], "is_float64") and _any([array.type], "is_floating")
         if "null" in str(array.type):  # Arrow casts nothing back to that, as in empty lists.
@@ -305,10 +306,9 @@ def number_forms(texts: np.ndarray, decimal: str | None) -> set[str]:
 
     Intersect them over a column's blocks. `decimal` is the file's decimal mark, if that is known.
     """
-    if not len(cells := _present(texts)[0]):
-        forms = {NO_NUMBER, "int64", "bool"} | (set() if any(texts.tolist()) else {NO_CELL})
-    else:
-        forms = {dtype for dtype in ("int64", "bool") if _are_all(cells, dtype, decimal)}
+    cells = _present(texts)[0]
+    forms = {dtype for dtype in ("int64", "bool") if _are_all(cells, dtype, decimal)}
+    forms |= set() if len(cells) else {ALL_MISSING}
     if "int64" in forms and len(cells):  # All integers are floats of any style if the longest is.
         digits = to_numpy(pc.binary_length(pc.ascii_ltrim(cells, "-")), np.int32)
         cells = cells.slice(int(digits.argmax()), 1)

@@ -344,8 +344,9 @@ def open_rows(place: Location, partitions: Any = None) -> StoredRows:
         return _plain_rows(folder, state_with(folder, header, for_reading=True))
     if not manifest.header.complete:
         raise SrffError(f"{place} is unfinished: no run has ended yet; run the job again to resume")
-    flags = [partition.has_missing for partition in manifest.partitions if partition.n_rows]
-    has_missing = tuple(any(row[i] for row in flags) for i in range(len(manifest.header.kept)))
+    kinds = {(each.kept, each.has_missing) for each in manifest.partitions if each.n_rows}
+    columns = range(len(header.kept))
+    has_missing = tuple(any(flags[i] or own[i].is_unseen for own, flags in kinds) for i in columns)
     chosen = manifest.partitions if partitions is None else _chosen(manifest, partitions, place)
     if marked := [partition.name for partition in chosen if not partition.version]:
         raise SrffError(

@@ -103,6 +103,14 @@ def test_the_last_text_file_counts_as_much_as_the_first():
     assert kept(store="other") == [None, None, "7", "8", "09"]
 
 
+@pytest.mark.parametrize("partitioned", [False, True])
+@pytest.mark.parametrize(("cell", "values"), [("7", [None, 7]), ("DE", ["NA", "DE"])])
+def test_a_day_of_only_missing_words_decides_nothing(cell, values, partitioned):
+    write_csv(["NA"])
+    write_csv([cell], "in/1.csv")
+    assert kept(partitioned=partitioned) == values
+
+
 @pytest.mark.parametrize("later", ["250.10", "1,234", "1.00000000000000000001", "oops"])
 def test_an_append_refuses_a_cell_that_the_stored_numbers_would_change(later):
     write_csv(["250.1", "401.9"])
@@ -121,6 +129,7 @@ WIDENED = {
     "floats": (pa.array([0.5], pa.float32()), pa.array([0.1])),
     "fractions": (pa.array([3]), pa.array([0.5])),
     "precision": (pa.array([Decimal("9.50")]), pa.array([Decimal("120.25")])),
+    "integer and decimal": (pa.array([Decimal("1.5")]), pa.array([70000])),
     "scale": (pa.array([Decimal("9.5")]), pa.array([Decimal("0.125")])),
     "units": (pa.array([NOON], pa.timestamp("ms")), pa.array([NOON.replace(microsecond=7)])),
     "null": (pa.nulls(2), pa.array([5])),
