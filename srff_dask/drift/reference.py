@@ -17,7 +17,7 @@ from srff_dask._compat import renamed_fields
 from srff_dask._version import __version__
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.encoding import chosen_categories, is_preparable
-from srff_dask.dataset.rows import Dataset, as_rows, as_table, open_dataset
+from srff_dask.dataset.rows import as_rows, as_table, open_dataset
 from srff_dask.dataset.sample import chosen_rows, draw_sample, sample_cells
 from srff_dask.drift.binning import (
     RUNS_ON,
@@ -202,79 +202,60 @@ def fit_reference(
     if model is not None:
         check_model(model)
         given = {name: model.rule.settings.get(name) for name in vars(NOTHING_STATED)} | given
-    stated, labels = Stated(**given), _role_labels(by, model)
-    table = as_table(X, also=labels, raw=True, as_text=stated.texts)
+    stated = Stated(**given)
+    table = as_table(X, also=_role_labels(by, model), raw=True, as_text=stated.texts)
     reads = predictor_of(model).encoding if model else None
     data = open_dataset(table, reads, by=by, y=model and model.targets, optional=["y"])
     windows = None if by is None else Windows(data, every, stated)
-    fitting = _Fitting(seed, categorical, stated, progress, options)
-    return _fitted(data, fitting, model, windows)
-
-
-@dataclass(frozen=True)
-class _Fitting:
-    """The options with which a reference is fitted."""
-
-    seed: int
-    categorical: Any
-    stated: Stated
-    progress: bool | None
-    options: dict[str, Any]
-
-
-def _fitted(
-    data: Dataset, asked: _Fitting, model: Model | None = None, windows: Windows | None = None
-) -> Reference:
-    table, seed = data.features.settled(), asked.seed
+    table = data.features.settled()
     n_rows = int(sum(table.blocks(known_sizes=True).sizes))
     if n_rows < _FEWEST_ROWS:
         raise SrffError(f"a reference needs at least {_FEWEST_ROWS} rows; got {n_rows}")
     size = int(min(max(_FITTED_SHARE * n_rows, _FEWEST_ROWS / 2), _FITTED_ROWS))
+
+    def sampled(encoding: Encoding | None) -> Block:
+        return draw_sample(as_rows(table, encoding=encoding), size, seed, scattered=True).block
+
     inputs = model_positions(data, model) if model else range(table.width)
     if is_preparable(table):
         aside = dict.fromkeys(set(range(table.width)).difference(inputs), "not in the model")
         places = (i for i, p in enumerate(data.feature_positions) if p in data.roles.get("by", ()))
         aside |= dict.fromkeys(places, "the windows")
-        # What is stated of the windows' column or of the target is no mistake.
-        others = [*data.names("by"), *((model and model.targets) or ())]
-        stated = asked.stated.without({*others}.difference(table.schema.labels))
-        stated = stated_of(stated, table.schema.labels) if model else stated
-        texts = chosen_categories(table, asked.categorical, stated)
-        cells, _ = sample_cells(table, size, seed, texts, scattered=True)
+        # What is stated of the windows' column, or of a model's other columns, is no mistake.
+        own = stated_of(stated, [*table.schema.labels]) if model else stated
+        own = own.without({*data.names("by")}.difference(table.schema.labels))
+        cells, _ = sample_cells(
+            table, size, seed, chosen_categories(table, categorical, own), scattered=True
+        )
         binning, sample = bin_table(
             table,
             cells,
             n_first=size,
             n_rows=n_rows,
-            categorical=asked.categorical,
-            stated=stated,
+            categorical=categorical,
+            stated=own,
             aside=aside,
         )
     else:
-        rows = as_rows(table)
-        sample = draw_sample(rows, size, seed, scattered=True).block
-        binning = bin_numbers(rows.encoding, sample)
+        sample = sampled(None)
+        binning = bin_numbers(as_rows(table).encoding, sample)
     kernel = binning.kernel_encoding()
     numbers = binning.kernel_numbers(kernel, sample)
-    rule = with_encoding(fitted_rule(kernel, numbers, seed, asked.progress, asked.options), kernel)
-    of_model = None
-    if model:
-        readings = as_rows(table, encoding=predictor_of(model).encoding)
-        read = draw_sample(readings, size, seed, scattered=True).block
-        of_model = bin_model(model, inputs, read, binning, sample)
+    rule = with_encoding(fitted_rule(kernel, numbers, seed, progress, options), kernel)
+    of_model = bin_model(model, inputs, sampled(reads), binning, sample) if model else None
     fitted_rows = chosen_rows(n_rows, size, seed, scattered=True)[0]
     unscored = replace(data, roles={"by": data.roles["by"]} if windows else {})
     summing = Summing(binning, rule, of_model, left_out=fitted_rows)
     with muted("window .* has a single row|.* are empty, and are left out"):
-        parts = summing.over(unscored, windows, asked.progress)
-    own = reduce(add, parts.values())
+        parts = summing.over(unscored, windows, progress)
+    sums = reduce(add, parts.values())
     with one_blas_thread():
         spectrum = spectrum_of(rule, numbers)
-    made = Reference(rule, n_rows, binning, spectrum, own, _model=of_model, _stated=asked.stated)
+    made = Reference(rule, n_rows, binning, spectrum, sums, _model=of_model, _stated=stated)
     if windows:
         made = _with_usual_ranges(made, windows, parts)
     # The sum of a bin with hardly a row would give that row's value away.
-    tally, edges = own.summary.tally, binning.bins.edges
+    tally, edges = sums.summary.tally, binning.bins.edges
     rounded = tally.counts[:, 1:] * np.roll(edges, -1, 1).clip(edges)
     np.copyto(tally.sums[:, 1:], rounded, where=tally.counts[:, 1:] < 3)
     return made
@@ -377,8 +358,10 @@ def monitor(
             # Without names, the table has that column only if it is as wide as the other.
             has_by = old.names or old.width == as_table(X, also=[by], raw=True).width
             data = open_dataset(old, by=by if has_by else None, optional=["by"])
-            known = stated.without([] if data.names("by") else [name_of(by)])
-            saved = _fitted(data, _Fitting(seed, categorical, known, progress, options))
+            options |= stated.without([name_of(by)]).settings
+            saved = fit_reference(
+                data.features, seed=seed, categorical=categorical, progress=progress, **options
+            )
     elif others := stated.without([name_of(by)]).types:
         raise SrffError(
             f"the reference has settled the type of {listed(list(others))}; fit another"
@@ -422,10 +405,10 @@ def compare_with(
             "kernel's test is left out, and mmd2 and size count the column as empty; to have "
             "them, fit the reference without that column"
         )
-    by_column = candidates(data.names("by"), encoding.names or ()) if table.names else []
-    if windows and not table.names and data.roles["by"][0] in data.feature_positions:
-        by_column = candidates([windows.name], encoding.names or tuple(map(str, encoding.used)))
-    skipped = {i for own in by_column for i in own}
+    # Without names, the windows' column is compared only if it is among the features.
+    is_compared = windows and (table.names or data.roles["by"][0] in data.feature_positions)
+    names = encoding.names or tuple(map(str, range(encoding.dim)))
+    skipped = {*candidates(data.names("by"), names)[0]} if is_compared else set()
     skipped |= {*np.flatnonzero(np.isin(encoding.owners, unread)).tolist()} if unread else set()
     return {key: _against(reference, key, sums, skipped, **test) for key, sums in parts.items()}
 
