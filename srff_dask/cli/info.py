@@ -32,11 +32,12 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
     header = None if place.is_local and folder.is_file() else read_header(folder)
     notes = read_archive(place, "rule", remedy)[0] if not header and folder.is_file() else {}
     if "reference_rule" in notes:
+        from srff_dask.cli.drift import describe_reference
         from srff_dask.drift.reference import load_reference
 
         reference = load_reference(place)
-        rule, values = reference.rule, dict[str, Any](kind="reference", n_rows=reference.n_rows)
-        lines = [f"{place}: a reference of {reference.n_rows:,} rows"]
+        values, line = describe_reference(reference)
+        rule, values, lines = reference.rule, {"kind": "reference", **values}, [f"{place}: {line}"]
     elif "model_rule" in notes:
         from srff_dask.models.model import load_model
 

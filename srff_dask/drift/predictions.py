@@ -138,9 +138,13 @@ def bin_model(
     predicted = predicted[:, outputs]
     # These are the positions of the compared columns among those that the model uses.
     inputs = np.argsort(positions)[np.searchsorted(np.sort(positions), encoding.used)]
-    importance = model.importance[np.asarray(predictor.encoding.used)[inputs]]
-    leading = np.argsort(-importance)[: _MOST_CURVES if predictor.encoding.form == READINGS else 0]
-    curved = [i for i in leading if importance[i] > 0 and encoding.widths[i] == 1]
+    importance = model.importance[offered := np.take(predictor.encoding.used, inputs)]
+    curved, is_exposure = [], np.zeros(len(inputs), bool)
+    if predictor.encoding.form == READINGS:
+        # An exposure has no importance, yet the predictions are in proportion to it.
+        is_exposure = ~np.isin(offered, predictor.readings.used)
+        leading = np.argsort(-importance - is_exposure)[:_MOST_CURVES]
+        curved = [i for i in leading if importance[i] + is_exposure[i] and encoding.widths[i] == 1]
     places = binning.places(sample) if curved else sample
     background = rows[np.linspace(0, rows.shape[0] - 1, _BACKGROUND_ROWS).astype(int)]
     n_bins, curves = binning.bins.edges.shape[1] + 1, []
@@ -148,6 +152,7 @@ def bin_model(
         reading, is_own = np.searchsorted(encoding.origins, position), predictor.encoding.origins
         is_own = is_own == inputs[position]
         values = _bin_values(places[:, reading], rows[:, is_own], n_bins, binning.is_label[reading])
+        values[0] = values[1] if is_exposure[position] else GAP
         distinct, owners = np.unique(values, axis=0, return_inverse=True)
         changed = np.tile(background, (len(distinct), 1))
         changed[:, is_own] = np.repeat(distinct, _BACKGROUND_ROWS, axis=0)

@@ -7,6 +7,7 @@ as new to the rule as a batch is. The kernel's null comes from the spectrum of i
 import inspect
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import reduce
 from operator import add
 from typing import Any
@@ -111,8 +112,8 @@ def load_reference(path: Any, storage_options: Mapping[str, Any] | None = None) 
     """Return the reference that `Reference.save` or `srff-dask reference` wrote to this place."""
     place = Location.parse(path, storage_options)
     notes, arrays = read_archive(place, "reference", _REMEDY)
-    if "model_rule" in notes:
-        raise _is_a_model(str(place))
+    if "model_rule" in notes or "method" in notes:
+        raise _holds_no_rows(str(place), "model" if "model_rule" in notes else "rule")
     if "reference_rule" not in notes:
         raise SrffError(f"{place} holds no reference; {_REMEDY}")
     check_format_version(f"the reference at {place}", notes.get("format_version"), REFERENCE_FORMAT)
@@ -143,20 +144,29 @@ def is_reference(place: Location) -> bool:
 
 
 def as_reference(X: Any) -> Reference | None:
-    """Return the reference that X is or names, or None if it is a table. A model is refused."""
-    if isinstance(X, Model):
-        raise _is_a_model("the first input")
-    if (files := as_input(X)) is None:
-        return X if isinstance(X, Reference) else None
-    is_saved = is_reference(files.location) or has_note(files.location, "model_rule")
-    return load_reference(files.location) if is_saved else None
+    """Return the reference that X is or names, or None for a table. Models are refused."""
+    if isinstance(X, Model | Rule):
+        raise _holds_no_rows("the input", type(X).__name__.lower())
+    if (files := as_input(X)) and has_note(files.location, "format_version"):
+        is_ours = any(
+            has_note(files.location, n) for n in ("reference_rule", "model_rule", "method")
+        )
+        return load_reference(files.location) if is_ours else None
+    return X if isinstance(X, Reference) else None
 
 
-def _is_a_model(what: str) -> SrffError:
+def _holds_no_rows(what: str, kind: str) -> SrffError:
+    remedy = "fit_reference(rows, model=model) or srff-dask reference ROWS FILE --model MODEL"
     return SrffError(
-        f"{what} is a model, which holds no rows to compare with; make a reference of its training "
-        "rows, with fit_reference(rows, model=model) or srff-dask reference ROWS FILE --model MODEL"
+        f"{what} is a {kind}, which holds no rows to compare; give its training rows, or make a "
+        f"reference of them, as in {remedy}"
     )
+
+
+def _check_is_table(X: Any) -> None:
+    files = as_input(X)
+    if (not files or str(files.location).endswith(".npz")) and as_reference(X):
+        raise SrffError("a reference holds no rows, and can only come first; give a table here")
 
 
 # Fitting
@@ -194,6 +204,7 @@ def fit_reference(
     0.001
     """
     check_options(None, options)
+    _check_is_table(X)
     seed, given = whole_number("seed", seed, least=0), Stated(types, na_values, timezone).settings
     if every is not None and by is None:
         raise SrffError("every is the length of a window in time; name its column with by")
@@ -393,6 +404,15 @@ def compare_with(
         unread = [i for own in candidates(dropped, encoding.labels or ()) for i in own]
         unread = [i for i in unread if i in encoding.used] if encoding.is_prepared else []
         summing = Summing(binning, reference.rule, reference._model, tuple(unread))
+        if (
+            table.names
+            and not model
+            and (lost := table.schema.lacking(summing.encoding.columns or ()))
+        ):
+            raise SrffError(
+                f"the input lacks {listed(lost)}, which the reference compares; add the column, "
+                "or name it in drop (--drop) if it is a target that live rows do not have"
+            )
         reads = predictor_of(model).encoding if model else summing.encoding
         data = open_dataset(table, reads, by=by, y=targets or None, optional=["y"])
         windows = None if by is None else Windows(data, every, stated)
@@ -424,6 +444,7 @@ def open_later(
 
     Those need not be there: live rows lack the target that the earlier ones had.
     """
+    _check_is_table(X)
     dropped = []
     if (files := as_input(X)) and (drop := files.options.drop):
         dropped = [name for name, at in zip(drop, candidates(drop, [*known]), strict=True) if at]
@@ -472,7 +493,9 @@ def _against(
     if reference._usual:
         distance = observed.size if joins_kernel else 0.0
         pair = _histograms(reference, own), _histograms(reference, batch)
-        strays = reference._usual.strays(*pair, distance, getattr(key, "year", 0))
+        # A window that starts in December may reach into the next year.
+        year = key.year + (key.month == 12) if isinstance(key, date) else 0
+        strays = reference._usual.strays(*pair, distance, year)
         strays[list(later | skipped)] = 0
         keys, origins = column_keys(binning.encoding), binning.encoding.origins
         far = [i for i in np.argsort(-strays[: len(origins)]).tolist() if strays[i] > 1]

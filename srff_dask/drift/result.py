@@ -157,7 +157,10 @@ class Marginals:
         gains = (shares[1] - shares[0])[2:-1]
         if test != "one bin" or gains.max() < _MOST_OF_IT * abs(shares[1] - shares[0]).sum() / 2:
             span, (level_p, spread_p) = high[0] - low[0], self._tests[i, :2]
-            if level_p < _SURE and not abs(middle[1] - middle[0]) < _PLAIN_LEVEL * span:
+            has_left = (shares[1] - shares[0])[[1, -1]].max() > _MOST_OF_IT
+            if has_left or (
+                level_p < _SURE and not abs(middle[1] - middle[0]) < _PLAIN_LEVEL * span
+            ):
                 test = "level"
             elif spread_p < _SURE and not abs(high[1] - low[1] - span) < _PLAIN_SPREAD * span:
                 test = "spread"

@@ -48,6 +48,8 @@ _FARTHEST = 10.0
 # A column has a trend if its level's ranks follow those of so many windows this closely. It may
 # then go on for this many times its range.
 _FEWEST_TREND_WINDOWS, _TREND_CORRELATION, _TREND_REACH = 5, 0.9, 3.0
+# A year's number has two values in at most this share of the windows, as in New Year's week.
+_STRADDLING = 0.04
 FEWEST_WINDOWS = 3
 
 
@@ -160,14 +162,17 @@ def usual_ranges(
     factors = stdtrit(n - 1, 1 - _FALSE_ALARMS / n_tests) * np.sqrt(1 + 1 / n) - largest
     floors = np.broadcast_to(_FLOORS, low.shape).copy()
     floors[_MISSING:] += _SHARE_FLOORS * np.nan_to_num(high * (1 - high))[_MISSING:]
-    levels, spreads = found[:, _LEVEL, :-1], found[:, _SPREAD, :-1]
+    levels, varying = (
+        found[:, _LEVEL, :-1],
+        found[:, _SPREAD, :-1] > np.log(1.001 * _LEAST_DEVIATION),
+    )
     return UsualRanges(
         low=low,
         high=high,
         margins=np.maximum(np.maximum(factors, _LEAST_DEVIATIONS) * deviations, floors),
         sizes=typical,
         trends=np.array([_trend(own[~np.isnan(own)]) if last_year else 0 for own in levels.T]),
-        is_constant=~(spreads > np.log(1.001 * _LEAST_DEVIATION)).any(axis=0) & ~reference.is_label,
+        is_constant=(varying.mean(axis=0) <= _STRADDLING) & ~reference.is_label,
         last_year=np.array(last_year),
     )
 

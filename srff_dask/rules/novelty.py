@@ -9,7 +9,7 @@ caller then warns once.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,13 +41,13 @@ _LEAP = 3.0
 _MOST_REVERSALS = 0.05
 # A column is empty if it keeps under this share of its values, unless most were missing before.
 _KEPT_IF_EMPTY = 0.1
-# Categories such as these name the calendar, so time brings new ones.
-_CALENDAR = re.compile(
-    r"(jan|feb|mar|apr|may|jun|jul|aug|sept?|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t?ember|o?ber)?"
-    r"|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|spring|summer|autumn|fall|winter|q[1-4]"
-    r"|(\D*\W)?(19|20)\d\d(\W.*|[qw]\d+)?",
-    re.IGNORECASE,
-)
+# Categories such as these name the calendar, so time brings new ones until there are this many.
+_CALENDARS = {
+    r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(r?uary|ch|il|e|y|ust|t|t?ember|ober)?": 12,
+    r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?": 7,
+    r"spring|summer|autumn|fall|winter|q[1-4]": 4,
+    r"(\D*\W)?(19|20)\d\d(\W.*|[qw]\d+)?": np.inf,
+}
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -103,10 +103,8 @@ class RowCheck:
             np.flatnonzero(np.diff(self._owners, prepend=-1)).tolist() if encoding.texts else ()
         ):
             column = encoding.fitted[self._owners[i]]
-            is_calendar = column.categories and all(map(_CALENDAR.fullmatch, column.categories))
-            if is_calendar or len(column.categories) == 1:
-                continue
-            if column.categories or (encoding.is_prepared and column.is_label):
+            is_label = column.categories or (encoding.is_prepared and column.is_label)
+            if is_label and not _awaits_more(column.categories):
                 self._labels[i] = column
 
     def count(self, readings: Block) -> Any:
@@ -186,6 +184,14 @@ class RowCheck:
         """Give the complaint as one warning, if there is any."""
         if complaint := self.complaint(counts, name):
             tell(complaint)
+
+
+def _awaits_more(categories: Sequence[str]) -> bool:
+    """Return whether new categories are to be expected: after a single one, or some months."""
+    return len(categories) == 1 or any(
+        0 < len(categories) < count and all(re.fullmatch(names, c.lower()) for c in categories)
+        for names, count in _CALENDARS.items()
+    )
 
 
 def _spread_rows(block: Block, most: int) -> np.ndarray:

@@ -160,9 +160,31 @@ def test_a_classifiers_scores_are_those_of_its_probabilities():
     )
 
 
-def test_a_model_is_no_reference(model):
+def test_a_model_is_no_reference(model, tmp_path):
     with pytest.raises(SrffError, match=r"is a model.*model=model"):
         srff.mmd(model, LIVE)
+    model.rule.save(tmp_path / "rule.npz")
+    with pytest.raises(SrffError, match=r"second input: .*rule.npz is a rule"):
+        srff.mmd(LIVE, tmp_path / "rule.npz")
+
+
+def test_a_change_of_exposure_moves_the_predictions():
+    rows = TRAINING[["size"]].assign(years=np.exp(TRAINING["noise"] / 4))
+    rows["claims"] = np.random.default_rng(0).poisson(rows["years"] * np.exp(rows["size"] / 4))
+    model = srff.fit_model(
+        rows, "claims", exposure="years", task="counts", n_features=16, effort="none"
+    )
+    found = srff.mmd(
+        srff.fit_reference(rows, model=model, **QUICK), rows.assign(years=rows["years"] * 1.2)
+    )
+    assert found.columns["years"] > 0.3 > 0.1 > found.columns["size"]
+
+
+def test_new_years_week_is_usual():
+    table = TABLE[["when", "price"]].assign(years=TABLE["year"] - 2021)
+    reference = srff.fit_reference(table[: len(OLD)], by="when", every="1W", **QUICK)
+    weeks = srff.monitor(reference, table[len(OLD) - 48 :][:200], "when", "1W")
+    assert [week.is_unusual for week in weeks.values()] == [False] * 4
 
 
 def test_the_commands(model, tmp_path):

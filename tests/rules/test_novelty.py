@@ -76,6 +76,14 @@ def test_empty_and_recoded_columns_are_named_together(kind):
     assert faults(RULES[kind], new) == expected
 
 
+def test_seasons_may_be_new_only_until_all_four_are_known():
+    seasons = np.resize(["winter", "spring", "summer", "fall"], len(OLD))
+    new = night(45).assign(season=np.resize(["S", "F"], 200))
+    for known, expected in (seasons[:2], []), (seasons, [["season"]]):
+        rule = srff.fit_rule(OLD.assign(season=np.resize(known, len(OLD))), prepare=True, **QUICK)
+        assert list(faults(rule, new).values()) == expected
+
+
 def test_a_column_that_was_mostly_empty_may_be_empty():
     rule = srff.fit_rule(OLD.assign(temp=OLD["temp"].where(OLD["rain"] > 0)), prepare=True, **QUICK)
     assert faults(rule, night(45).assign(temp=np.nan)) == {}
