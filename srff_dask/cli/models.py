@@ -264,8 +264,9 @@ def predict(
         )
     lines = [f"{place}: predictions for {found.n_rows:,} rows"]
     if found.base:
+        each = ", in the order of the classes or targets" if found.base[1:] else ""
         shown = ", ".join(f"{value:.6g}" for value in found.base[:_MOST_CLASSES])
-        lines.append(f"The effects add up to the prediction less its base: {shown}")
+        lines.append(f"The effects add up to the prediction less its base{each}: {shown}")
     lines += score_lines(found.scores, "rows with a target") if found.scores else []
     return Report(asdict(found), lines)
 

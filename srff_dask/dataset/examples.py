@@ -1,7 +1,7 @@
 """Rows with their targets and weights, each taken from the same computed block as its row."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -72,7 +72,7 @@ def numerals_read(values: Any) -> Any:
     return values
 
 
-def side_by_side(table: Source, other: Source) -> Source | None:
+def _side_by_side(table: Source, other: Source) -> Source | None:
     """Return two Dask frames that were cut from one as one again, or None for other tables.
 
     Dask would optimise each alone, and a merge below them would then be shuffled twice.
@@ -155,6 +155,16 @@ class Supervised:
     given: dict[str, Given]
     constant_weight: float | None
 
+    def joined(self, names: Iterable[str]) -> tuple[Source, dict[str, list[int]]]:
+        """Return the table with those arguments that can share its blocks, and their columns."""
+        table, places = self.data.source, {}
+        for name in names:
+            if (given := self.given[name]).positions is not None:
+                places[name] = given.positions
+            elif both := _side_by_side(table, given.table):
+                table, places[name] = both, list(range(table.width, both.width))
+        return table, places
+
 
 def read_examples(
     X: Any,
@@ -162,24 +172,17 @@ def read_examples(
     sample_weight: Any = None,
     *,
     task: str | None = None,
-    missing: str | None = None,
-    categorical: Any = None,
     encoding: Encoding | None = None,
 ) -> Examples:
     """Return the examples. y and sample_weight are given apart, or name columns of X.
 
-    Without a `task`, text, categories and truth values are classes. Without an `encoding`, one is
-    learned as `missing` and `categorical` ask.
+    Without a `task`, text, categories and truth values are classes. Without an `encoding`, the
+    other columns must be numbers.
     """
     supervised = open_supervised(X, y, task, encoding, sample_weight=sample_weight)
-    if encoding is None:
-        encoding = learn_encoding(
-            supervised.data.features, missing=missing, categorical=categorical
-        )
-    is_classification = find_task(supervised.given["y"], task) == "classification"
-    return paired_examples(
-        supervised, encoding, classes_of(supervised.given["y"]) if is_classification else None
-    )
+    encoding, target = encoding or learn_encoding(supervised.data.features), supervised.given["y"]
+    classes = classes_of(target) if find_task(target, task) == "classification" else None
+    return paired_examples(supervised, encoding, classes)
 
 
 def open_supervised(
@@ -224,32 +227,28 @@ def paired_examples(
     allows_missing: bool = False,
 ) -> Examples:
     """Return the examples. With `allows_missing`, a row without a target has NaN for it."""
-    target = supervised.given["y"]
+    given, target = supervised.given, supervised.given["y"]
     if allows_missing:
         extras = {"y": as_targets(target, classes)}
     else:
         extras = {"y": as_values(target) if classes is None else as_codes(target, classes)}
-    extras |= {
-        n: as_values(supervised.given[n])
-        for n in ("sample_weight", "exposure")
-        if n in supervised.given
-    }
-    given = [supervised.given[name] for name in extras]
-    rows, made = _paired(supervised.data, encoding, given, list(extras.values()))
-    arrays = dict(zip(extras, made, strict=True))
+    extras |= {n: as_values(given[n]) for n in ("sample_weight", "exposure") if n in given}
+    rows, arrays = _paired(supervised, encoding, extras)
     if (constant := supervised.constant_weight) is not None:
         chunks = rows.array.chunks[0], 1
         arrays["sample_weight"] = da.full((rows.n_rows, 1), constant, chunks=chunks)
-    weights = supervised.given.get("sample_weight")
+    weights = given.get("sample_weight")
     return Examples(
         rows,
-        arrays["y"],
-        arrays.get("sample_weight"),
-        classes,
-        target.is_flat and arrays["y"].shape[1] == 1,
-        target.table.names,
-        arrays.get("exposure"),
-        weights.table.names[0] if weights and weights.positions and weights.table.names else None,
+        targets=arrays["y"],
+        weights=arrays.get("sample_weight"),
+        classes=classes,
+        is_flat=target.is_flat and arrays["y"].shape[1] == 1,
+        target_names=target.table.names,
+        exposure=arrays.get("exposure"),
+        weights_name=weights.label
+        if weights and weights.positions and weights.table.names
+        else None,
     )
 
 
@@ -297,25 +296,21 @@ def find_task(target: Given, task: str | None, cells: Sequence[np.ndarray] = ())
 
 
 def _paired(
-    data: Dataset, encoding: Encoding, given: list[Given], extras: list[Extra]
-) -> tuple[Rows, list[da.Array]]:
-    table, together = data.source, {}
-    for index, (one, extra) in enumerate(zip(given, extras, strict=True)):
-        positions = one.positions
-        if positions is None and (joined := side_by_side(table, one.table)):
-            table, positions = joined, list(range(table.width, joined.width))
-        if positions is not None:
-            together[index] = replace(extra, positions=positions)
-    rows, made = replace(data, source=table).read(encoding, list(together.values()))
-    arrays = dict(zip(together, made, strict=True))
-    for index, (one, extra) in enumerate(zip(given, extras, strict=True)):
-        if index not in arrays:
-            blocks = one.table.blocks(range(one.table.width * bool(extra.as_text)), True)
-            if (whole := getattr(blocks, "whole", None)) is not None:
-                extra.step(whole, Origin())  # What is in memory is refused at once.
-            arrays[index] = blocks.apply(extra.step, extra.width, np.empty((0, 0), extra.dtype))
-            check_paired(rows.array, arrays[index], one.name, (table.frame, one.table.frame))
-    return rows, [arrays[index] for index in range(len(given))]
+    supervised: Supervised, encoding: Encoding, extras: Mapping[str, Extra]
+) -> tuple[Rows, dict[str, da.Array]]:
+    """Return the rows, and what each extra makes of the argument of its name."""
+    table, places = supervised.joined(extras)
+    together = [replace(extras[name], positions=own) for name, own in places.items()]
+    rows, made = replace(supervised.data, source=table).read(encoding, together)
+    arrays = dict(zip(places, made, strict=True))
+    for name in (name for name in extras if name not in places):
+        apart, extra = supervised.given[name].table, extras[name]
+        blocks = apart.blocks(range(apart.width * bool(extra.as_text)), known_sizes=True)
+        if (whole := getattr(blocks, "whole", None)) is not None:
+            extra.step(whole, Origin())  # What is in memory is refused at once.
+        arrays[name] = blocks.apply(extra.step, extra.width, np.empty((0, 0), extra.dtype))
+        check_paired(rows.array, arrays[name], name, (table.frame, apart.frame))
+    return rows, arrays
 
 
 def class_weights_of(

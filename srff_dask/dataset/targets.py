@@ -46,6 +46,8 @@ _MARK_OF_AN_AMOUNT = re.compile(rf"[{CURRENCY_SIGNS}%]|\d,\d{{3}}")
 _MOST_AMOUNTS_AS_CLASSES = 30
 # So many distinct values at either end reach past any sentinels.
 _KEPT_AT_AN_END = 32
+# A sum that is not this many times as large as all its terms may be a coincidence.
+_TOTAL_FACTOR = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +152,7 @@ def are_amounts(values: np.ndarray, kind: Kind) -> bool:
 def classes_of(given: Given, allows_missing: bool = False) -> np.ndarray:
     """Return the sorted labels, from a pass over all rows. A text file's keep their spelling."""
     table, is_from_file = given.table, bool(given.table.schema.file)
-    step = partial(_present_labels if allows_missing else _distinct_labels, table.names)
+    step = partial(_distinct_labels, table.names, allows_missing)
     found = table.blocks(range(table.width)).apply(_without(given.na_values, step), 1, OBJECTS)
     classes = reduce_blocks(found, _joined_labels)
     if classes.dtype.kind in "OU" and allows_missing:
@@ -184,20 +186,18 @@ def _saved_labels(labels: list[Any], kind: Kind) -> np.ndarray:
     return np.array(sorted(texts), object)
 
 
-def _labels(names: Any, block: Any, origin: Origin) -> list[np.ndarray]:
-    columns = [cells(block, position) for position in range(block.shape[1])]
-    for position, column in enumerate(columns):
-        if column.ndim != 1:
+def _labels(names: Any, allows_missing: bool, block: Any, origin: Origin) -> list[np.ndarray]:
+    """Return the labels in each column of a block. A missing one is left out, or refused."""
+    found = []
+    for position in range(block.shape[1]):
+        if (column := cells(block, position)).ndim != 1:
             raise SrffError("y holds vectors, which cannot be classes; give one label a row")
-        if (gaps := gaps_in(column)).any():
-            raise _bad_target("y", names, origin, int(gaps.argmax()), position, "missing or NaN")
-    return list(map(np.ma.getdata, columns))
-
-
-def _present_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:
-    if (column := cells(block, 0)).ndim != 1:
-        raise SrffError("y holds vectors, which cannot be classes; give one label a row")
-    return _joined_labels(np.ma.getdata(column)[~gaps_in(column)])
+        if (is_missing := gaps_in(column)).any() and not allows_missing:
+            raise _bad_target(
+                "y", names, origin, int(is_missing.argmax()), position, "missing or NaN"
+            )
+        found.append(np.ma.getdata(column)[~is_missing])
+    return found
 
 
 def _without_missing_words(labels: np.ndarray, given: Given) -> np.ndarray:
@@ -236,8 +236,8 @@ def _class_codes(
     return codes[:, None]
 
 
-def _distinct_labels(names: Any, block: Any, origin: Origin) -> np.ndarray:
-    return _joined_labels(*_labels(names, block, origin))
+def _distinct_labels(names: Any, allows_missing: bool, block: Any, origin: Origin) -> np.ndarray:
+    return _joined_labels(*_labels(names, allows_missing, block, origin))
 
 
 def _joined_labels(*groups: np.ndarray) -> np.ndarray:
@@ -261,7 +261,9 @@ def as_codes(given: Given, classes: np.ndarray) -> Extra:
 
 
 def _coded(names: Any, classes: np.ndarray, block: Any, origin: Origin) -> np.ndarray:
-    codes = np.column_stack([codes_of(column, classes) for column in _labels(names, block, origin)])
+    codes = np.column_stack(
+        [codes_of(own, classes) for own in _labels(names, False, block, origin)]
+    )
     if (codes < 0).any():
         raise SrffError(
             "y has changed since its classes were found; keep it at rest, or persist it"
@@ -315,7 +317,10 @@ def surveyed(
                 f"the target holds {' and '.join(shown)}, far from the rest, and the model is "
                 f"fitted to that; if it stands for a missing value, {remedy}"
             )
-        if is_total(outline.last, outline.total - outline.last, outline.n_values - 1):
+        is_far = abs(outline.last) > _TOTAL_FACTOR * abs(
+            outline.ends[outline.ends != outline.last]
+        ).max(initial=0)
+        if is_far and is_total(outline.last, outline.total - outline.last, outline.n_values - 1):
             tell(
                 "the last row's target is the sum of the others, and the model is fitted to it; "
                 "if that is a row of totals, remove it"

@@ -18,19 +18,23 @@ from typing import Any
 
 import numpy as np
 
+from srff_dask.compute.threads import map_shards, one_blas_thread
 from srff_dask.io.blocks import GAP
-from srff_dask.models.prediction import Predictor, by_tiles
+from srff_dask.models.prediction import Predictor
 from srff_dask.preprocessing.column import CYCLE, LABEL
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.spellings import DAY
 from srff_dask.rules.learning.linear import FLOAT32
 
-# A model keeps between so many background rows, and fewer where they would be costly: beyond the
-# first number of factors in all, or the second of outputs in all.
+# A model keeps between so many background rows. They have at most the first of these numbers of
+# cells, or half that for several outputs, and at most the second number of outputs.
 _MOST_BACKGROUND, _FEWEST_BACKGROUND = 256, 16
-_MOST_FACTORS, _MOST_OUTPUTS = 2**22, 384
+_MOST_CELLS, _MOST_OUTPUTS = 4096, 2048
 # There are about this many pairs of orders times columns, and between so many pairs.
-_STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 160, 4, 32
+_STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 128, 4, 32
+# So many rows are explained at a time, which keeps their running product in the cache, and fewer if
+# they would have more than so many factors.
+_TILE_ROWS, _TILE_FACTORS = 256, 2**22
 # An effect curve has at most this many points, and so many for categories.
 _CURVE_POINTS, _CURVE_CATEGORIES = 48, 12
 
@@ -58,12 +62,9 @@ class Explanation:
 
 def background_size(predictor: Predictor) -> int:
     """Return how many background rows keep an explanation of this model affordable."""
-    n_factors = predictor.encoding.n_inputs * predictor.rule.n_features // 2
-    # The base of many classes still needs a row or so of each.
-    by_outputs = max(_MOST_OUTPUTS // len(predictor.likelihood.start), _MOST_BACKGROUND // 4)
-    size = np.clip(
-        min(_MOST_FACTORS // n_factors, by_outputs), _FEWEST_BACKGROUND, _MOST_BACKGROUND
-    )
+    n_outputs = len(predictor.likelihood.start)
+    by_cells = _MOST_CELLS / (predictor.encoding.n_inputs * min(n_outputs, 2))
+    size = np.clip(min(by_cells, _MOST_OUTPUTS / n_outputs), _FEWEST_BACKGROUND, _MOST_BACKGROUND)
     return 2 ** int(np.log2(size))
 
 
@@ -101,9 +102,11 @@ class Explainer:
         predictor = self.predictor
         factors = self._factors(self._faded(self.background)[0])
         n_factors = predictor.encoding.n_inputs * predictor.rule.n_features // 2
+        step = max(_FEWEST_BACKGROUND, min(_TILE_FACTORS // n_factors, _TILE_ROWS))
 
-        def tile(rows: np.ndarray, first: int) -> np.ndarray:
-            means, (seen, lost) = predictor.outputs(rows, first), self._faded(rows)
+        def tile(top: int) -> np.ndarray:
+            rows = block[top : top + step]
+            means, (seen, lost) = predictor.outputs(rows, first_row + top), self._faded(rows)
             effects = self._effects(self._factors(seen), factors)
             # What is left goes to the columns by which a row fades. Elsewhere it is only rounding.
             is_faded = lost.sum(axis=1)[:, None, None] > 0
@@ -114,7 +117,8 @@ class Explainer:
             found[:, list(predictor.encoding.used)] = effects
             return found.reshape(len(rows), found.shape[1] * found.shape[2])
 
-        return by_tiles(tile, n_factors // 4, block, first_row)
+        with one_blas_thread():
+            return np.vstack(map_shards(tile, range(0, max(1, len(block)), step)))
 
     def _faded(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows as the features see them, and how far each of their columns has faded."""
@@ -156,8 +160,8 @@ class Explainer:
         origin, constant = self._parts(self.background[:1])
         constant[0, :-1] += linear.intercept
         cosines, sines = linear.coefficients[:count].T, linear.coefficients[count : 2 * count].T
-        # The outputs are the real part of the features times these, summed over the nodes.
-        weights = (origin * (cosines - 1j * sines)).astype(np.complex64)
+        # The outputs are the products of these with the factors, both taken as real vectors.
+        weights = (origin.conj() * (cosines + 1j * sines)).astype(np.complex64, order="C")
         n_pairs = int(np.clip(_STEPS // n_columns, _FEWEST_PAIRS, _MOST_PAIRS))
         groups = np.array_split(np.arange(size), min(n_pairs, size))
         groups *= -(-n_pairs // len(groups))
@@ -165,43 +169,45 @@ class Explainer:
         for group in groups:
             forward = rng.permutation(n_columns)
             for order in forward, forward[::-1]:
-                # Entry k of these is for the columns that are still to join after step k.
-                rest = np.ones((n_columns + 1, len(group), count), np.complex64)
-                rest[:-1] = np.cumprod(of_background[0][np.ix_(order[::-1], group)], axis=0)[::-1]
-                others = np.zeros((n_columns + 1, len(group), constant.shape[1]))
-                others[:-1] = np.cumsum(of_background[1][np.ix_(order[::-1], group)], axis=0)[::-1]
-                joined, added = (
-                    np.ones((n_rows, count), np.complex64),
-                    np.tile(constant, (n_rows, 1)),
-                )
-                before = self._means(joined[:1], weights * rest[0][:, None], constant + others[:1])
-                for step, column in enumerate(order.tolist(), 1):
+                # Entry k of these is for the background's columns that are left after k steps.
+                rest = [np.repeat(weights[:, None], len(group), axis=1)]
+                others = [np.repeat(constant, len(group), axis=0)]
+                for column in order[::-1]:
+                    rest.insert(0, rest[0] * of_background[0][column, group].conj())
+                    others.insert(0, others[0] + of_background[1][column, group])
+                joined, added = np.ones((n_rows, count), np.complex64), 0 * terms[0]
+                before = self._means(joined[:1], rest[0], added[:1], others[0])
+                for step, column in enumerate(order, 1):
                     joined *= factors[column]
                     added += terms[column]
-                    offsets = added[:, None] + others[step]
-                    after = self._means(joined, weights * rest[step][:, None], offsets)
+                    after = self._means(joined, rest[step], added, others[step])
                     effects[:, column] += len(group) * (after - before)
                     before = after
         return effects / (2 * sum(map(len, groups)))
 
-    def _means(self, joined: np.ndarray, weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """Return each row's mean prediction over the background rows that `weights` hold."""
-        n_rows, (size, n_outputs, count) = len(joined), weights.shape
-        pairs = weights.conj().reshape(-1, count).view(np.float32)
-        outputs = (joined.view(np.float32) @ pairs.T).reshape(n_rows, size, n_outputs)
-        means = self.predictor.means_of((outputs + offsets[..., :-1]).reshape(-1, n_outputs))
-        means = means.reshape(n_rows, size, len(self.base))
+    def _means(self, joined: Any, rest: Any, added: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return each row's mean prediction over some background rows.
+
+        The rows' columns give `joined` and `added`, and the background's give `rest` and `others`.
+        """
+        (n_outputs, size, count), n_rows = rest.shape, len(joined)
+        outputs = rest.reshape(-1, count).view(np.float32) @ joined.view(np.float32).T
+        # The rows are the last axis in memory, since NumPy is slow along a short one.
+        offsets = added.T[:, None] + others.T[..., None]
+        outputs = outputs.reshape(n_outputs, size * n_rows) + offsets[:-1].reshape(n_outputs, -1)
+        means = self.predictor.means_of(outputs.T).T.reshape(len(self.base), size, n_rows)
         if self.predictor.options.exposure is not None:
-            means *= np.exp(offsets[..., -1:])
-        return means.mean(axis=1)
+            means = means * np.exp(offsets[-1])
+        return means.mean(axis=1).T
 
 
 def effect_curve(
     predictor: Predictor, background: np.ndarray, reading: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return values of one reading, and the mean prediction as all background rows take each.
+    """Return values of one reading, and the predictions as all background rows take each.
 
-    This is the partial dependence. The values of a cycle are shares of its period.
+    The predictions have shape (values, rows, means), and their mean over the rows is the partial
+    dependence. The values of a cycle are shares of its period.
     """
     encoding, values = predictor.encoding, background[background[:, reading] != GAP, reading]
     grid, counts = np.unique(values, return_counts=True)
@@ -214,7 +220,7 @@ def effect_curve(
     elif len(grid) > _CURVE_POINTS:
         grid = np.unique(np.quantile(values, np.linspace(0.01, 0.99, _CURVE_POINTS)))
     rows = (_with_reading(background, encoding, reading, value) for value in grid)
-    return grid, np.array([predictor.outputs(own).mean(axis=0) for own in rows])
+    return grid, np.array([predictor.outputs(own) for own in rows])
 
 
 def time_parts(encoding: Encoding) -> list[str | None]:

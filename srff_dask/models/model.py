@@ -37,20 +37,10 @@ MODEL_REMEDY = "name a file from Model.save or srff-dask train"
 
 
 def labels_at(classes: np.ndarray, positions: Any) -> Any:
+    """Return the classes at these positions, lazily if the positions are lazy."""
     if is_lazy(positions):
         return positions.map_blocks(classes.take, meta=classes[:0])
     return classes.take(positions)
-
-
-def plain_labels(classes: np.ndarray) -> list[Any]:
-    """Return the labels as JSON holds them."""
-    labels = [x.item() if isinstance(x, np.generic) else x for x in classes.tolist()]
-    if others := [label for label in labels if not isinstance(label, str | int | float)]:
-        raise SrffError(
-            f"a class of type {type(others[0]).__name__} cannot be saved; "
-            "fit with labels that are text or numbers"
-        )
-    return labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,8 +154,7 @@ class Model:
         values = self._applied(X, explainer, len(columns) * count)
         if self._is_flat and self.classes is None:
             return Explanation(float(explainer.base[0]), values, columns)
-        values = np.stack([values[:, i::count] for i in range(count)], axis=2)
-        return Explanation(explainer.base, values, columns)
+        return Explanation(explainer.base, _unflattened(len(columns), count, values), columns)
 
     def update(
         self,
@@ -184,9 +173,9 @@ class Model:
         """
         from srff_dask.models.passes import updated  # Predicting alone imports no Dask.
 
-        if y is None and not self.targets:
-            raise SrffError("the model's target had no name; say which column is y (--target)")
-        if y is None and self.targets:
+        if y is None:
+            if not self.targets:
+                raise SrffError("the model's target had no name; say which column is y (--target)")
             y = self.targets[0] if len(self.targets) == 1 else list(self.targets)
         given: dict[str, Any] = {"sample_weight": sample_weight, "exposure": exposure}
         predictor, n_rows = updated(
@@ -230,9 +219,7 @@ class Model:
     def _by_target(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
         count = len(self._predictor.guess)
         found = self._applied(X, function, count * width)
-        if self._is_flat:
-            return found
-        return np.stack([found[:, i * width : (i + 1) * width] for i in range(count)], axis=1)
+        return found if self._is_flat else _unflattened(count, width, found)
 
     def _applied(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
         """Return `width` columns that the function makes of each block of X's readings."""
@@ -267,6 +254,16 @@ def _features_of(model: Model, X: Any) -> Source:
         is_named = encoding.columns and {*encoding.columns} <= {*map(name_of, X.index)}
         X = X.to_frame().T.infer_objects() if is_named or 1 < encoding.n_offered == len(X) else X
     return as_table(X, encoding, may_compute=False)
+
+
+def _unflattened(outer: int, inner: int, values: Any) -> Any:
+    """Return shape (rows, outer, inner), even where Dask does not know the number of rows."""
+    if not is_lazy(values):
+        return values.reshape(len(values), outer, inner)
+    chunks, meta = (values.chunks[0], (outer,), (inner,)), np.empty((0, 0, 0))
+    return values.map_blocks(
+        partial(_unflattened, outer, inner), new_axis=2, chunks=chunks, meta=meta
+    )
 
 
 def _likeliest(predictor: Any, block: Block, first_row: int) -> np.ndarray:
@@ -329,6 +326,7 @@ def _refuse_classes(model: Model, what: str) -> None:
 
 
 def checked_levels(model: Model, levels: Any) -> np.ndarray:
+    """Return the levels of quantiles as an array, or refuse them."""
     _refuse_classes(model, "quantiles")
     try:
         found = np.atleast_1d(np.asarray(levels, np.float64))
@@ -422,34 +420,42 @@ def model_from_record(notes: Mapping[str, Any], arrays: dict[str, Any], place: L
             raise KeyError("its classes")
         return Model(
             predictor,
-            labels,
-            arrays["importance"],
-            notes["validation"],
-            targets and tuple(targets),
-            notes["is_flat"],
-            arrays.get("background"),
-            arrays.get("shares"),
+            classes=labels,
+            importance=arrays["importance"],
+            validation=notes["validation"],
+            targets=targets and tuple(targets),
+            _is_flat=notes["is_flat"],
+            _background=arrays.get("background"),
+            _shares=arrays.get("shares"),
         )
     except KeyError as error:
         raise SrffError(f"the model at {place} is damaged: it lacks {error}; restore it") from None
 
 
 def model_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    predictor = model._predictor
-    is_current = isinstance(predictor, Predictor)
-    notes, arrays = predictor.to_record()
+    """Return the plain metadata and the arrays that a saved model consists of."""
+    (notes, arrays), is_current = (
+        model._predictor.to_record(),
+        isinstance(model._predictor, Predictor),
+    )
     notes |= {"validation": dict(model.validation), "targets": model.targets, "classes": None}
     notes |= {"version": __version__, "is_flat": model._is_flat}
-    arrays["importance"] = model.importance
-    arrays |= {
-        name: own
-        for name, own in (("background", model._background), ("shares", model._shares))
-        if own is not None
+    more = {
+        "importance": model.importance,
+        "background": model._background,
+        "shares": model._shares,
     }
+    arrays |= {name: array for name, array in more.items() if array is not None}
     if model.classes is not None and model.classes.dtype.kind != "O":
         arrays["classes"] = model.classes
     elif model.classes is not None:
-        notes["classes"] = plain_labels(model.classes)
+        labels = [x.item() if isinstance(x, np.generic) else x for x in model.classes.tolist()]
+        if others := [label for label in labels if not isinstance(label, str | int | float)]:
+            raise SrffError(
+                f"a class of type {type(others[0]).__name__} cannot be saved; "
+                "fit with labels that are text or numbers"
+            )
+        notes["classes"] = labels
     return sealed(notes, arrays) if is_current else notes, arrays
 
 

@@ -18,6 +18,8 @@ _LONGEST_LABEL = 28
 _CURVES, _LINES = 6, 5
 # A column or a part of a time gets no curve below this share.
 _LEAST_SHARE = 0.01
+# A curve of so few points marks them. Its band holds the rows between these quantiles.
+_MARKED_POINTS, _BAND = 12, (0.1, 0.9)
 _PARTS = "trend", "hour", "weekday", "season"
 # The weekly cycle starts on the first day of 1970.
 _WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
@@ -103,11 +105,12 @@ def _effect(axes: Any, model: Portrait, reading: int, is_first: bool) -> None:
     """Draw the mean prediction against one column, or against one part of a time."""
     predictor, encoding = model.predictor, model.predictor.encoding
     owner, part = encoding.owners[reading], time_parts(encoding)[reading]
-    x, means = effect_curve(predictor, model.background, reading)
+    x, each = effect_curve(predictor, model.background, reading)
     names: Sequence[str] = ()
+    is_label = encoding.offered[owner].is_label
     if part == "weekday":
         x = (np.rint(7 * x).astype(int) + _FIRST_WEEKDAY) % 7
-        x, means, names = np.sort(x), means[np.argsort(x)], [_WEEKDAYS[day] for day in np.sort(x)]
+        x, each, names = np.sort(x), each[np.argsort(x)], [_WEEKDAYS[day] for day in np.sort(x)]
     elif categories := encoding.offered[owner].categories:
         x, names = np.arange(len(x)), [_short(categories[int(code)]) for code in x]
     elif part == "hour":
@@ -118,13 +121,24 @@ def _effect(axes: Any, model: Portrait, reading: int, is_first: bool) -> None:
         x = x.astype("datetime64[s]")
         axes.xaxis.set_major_locator(locator := AutoDateLocator())
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    elif _is_skewed(x):
+        axes.set_xscale("symlog", linthresh=abs(x[x != 0]).min())
+    means = each.mean(axis=1)
     if model.classes is None:
         labels, shown = model.targets or range(means.shape[1]), np.arange(means.shape[1])
     else:
         # Of two classes, the rarer one says it all.
         labels, shown = model.classes, np.argsort(-predictor.guess)[len(model.classes) == 2 :]
-    style = {"marker": "o", "linestyle": "" if part is None else "-"} if names else {}
+    style = {
+        "marker": "o" if len(x) <= _MARKED_POINTS else "",
+        "linestyle": "" if is_label else "-",
+    }
     lines = [axes.plot(x, means[:, i], **style)[0] for i in shown[:_LINES]]
+    if len(shown) == 1:
+        # Each row's own curve is moved to the mean's level, so the band shows only interactions.
+        curves = each[..., shown[0]] - each[..., shown[0]].mean(axis=0) + means[:, shown[0]].mean()
+        band = axes.vlines if is_label else axes.fill_between
+        band(x, *np.quantile(curves, _BAND, axis=1), alpha=0.25, linewidth=6 * is_label)
     if names:
         slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 2 * _LONGEST_LABEL else {}
         axes.set_xticks(x, names, **slant, **_PLAIN)
@@ -137,6 +151,11 @@ def _effect(axes: Any, model: Portrait, reading: int, is_first: bool) -> None:
         legend = axes.legend(lines, [_short(labels[i]) for i in shown[:_LINES]])
         for text in legend.get_texts():
             text.set(**_PLAIN)
+
+
+def _is_skewed(x: np.ndarray) -> bool:
+    """Return whether an even axis would crowd half of the values into a tenth of its length."""
+    return len(x) > _MARKED_POINTS and x[0] >= 0 and np.median(x) < x[-1] / 10
 
 
 def _reliability(held: HeldOut) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The stand-in for KernelPCA."""
+"""The replacement for KernelPCA."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -136,7 +136,7 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return width
 
     def transform(self, X: Any) -> Any:
-        """Shape (n_samples, n_components): float32 if X is, and lazy if X is."""
+        """Return shape (n_samples, n_components): float32 if X is, and lazy if X is."""
         check_is_fitted(self, "eigenvalues_")
         return transformed(self, self._space, X)
 

@@ -37,7 +37,7 @@ from srff_dask.theory.kernels import find_kernel
 _FEWEST_FITTED_COLUMNS = 16
 # Tuning holds 256 dense axes, which for a wider input would dwarf a quick fit's rule and data.
 _WIDEST_QUICKLY_TUNED = 2**15
-# Stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
+# This stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
 _WIDEST_SIGMA = 1e149
 # From this mean squared distance on, RBFSampler's default gamma of 1 makes all rows unlike.
 _FARTHEST_ALIKE = 6.0
@@ -46,21 +46,23 @@ _FLOAT64 = np.dtype(np.float64)
 
 @dataclass(frozen=True, eq=False)
 class FeatureSpace:
+    """A rule, and how its features become exactly `width` columns."""
+
     rule: Rule
     width: int
     phase: float
-    # Of the input that was fitted, whose labels a ready rule may lack. Old pickles have none.
+    # This reads the fitted input, whose labels a ready rule may lack. Old pickles have none.
     encoding: Encoding | None = None
 
     def rows(self, table: Source) -> Rows | Block:
-        """Rows if the table is lazy, else its numbers, in the dtype that they have."""
+        """Return lazy rows for a lazy table, or else its numbers in the dtype that they have."""
         encoding = self.encoding or encoding_of(self.rule)
         if table.is_in_memory:
             return numbers_in_memory(table, encoding)
         return as_rows(table, encoding=encoding, known_sizes=False)
 
     def columns(self, Z: np.ndarray) -> np.ndarray:
-        """The rule's features, which come in pairs, as exactly `width` columns."""
+        """Return the rule's features, which come in pairs, as exactly `width` columns."""
         if self.width == Z.shape[1]:
             return Z
         if self.width == 1:  # √2·cos(ω·x + b), as in RBFSampler
@@ -87,7 +89,7 @@ class FeatureSpace:
 def fit_space(
     estimator: Any, X: Any, weights: da.Array | None, width: int | None = None
 ) -> FeatureSpace:
-    """From the estimator's parameters. `width` stands in for its n_components."""
+    """Return the space that the estimator's parameters ask for, or one of this `width`."""
     if (rule := estimator.rule) is not None:
         check_rule(rule)
         _check_usable(rule, getattr(estimator, "feature_names_in_", None))
@@ -133,7 +135,7 @@ def fit_space(
 
 
 def _checked_gamma(gamma: Any) -> float | None:
-    """The number, or None for "scale"."""
+    """Return the number, or None for "scale"."""
     if isinstance(gamma, str) and gamma == "scale":
         return None
     try:
@@ -148,13 +150,13 @@ def _check_usable(rule: Rule, names: np.ndarray | None) -> None:
             "the rule has negative weights, so the products of its features are not its kernel; "
             "use another method, such as sr-omc"
         )
-    is_matched = encoding_of(rule).is_prepared  # it takes its columns by name
+    is_matched = encoding_of(rule).is_prepared  # It takes its columns by name.
     if rule.columns and names is not None and tuple(names) != rule.columns and not is_matched:
         raise SrffError(f"the rule is for the columns {list(rule.columns)}; pass those, in order")
 
 
 def transformed(estimator: Any, space: FeatureSpace, X: Any) -> Any:
-    """The space's columns for X: float32 if X is, and otherwise float64."""
+    """Return the space's columns for X: float32 if X is, and otherwise float64."""
     table = checked_input(estimator, X, fitting=False)
     rows = space.rows(table)
     given = (rows.array if isinstance(rows, Rows) else rows).dtype

@@ -1,4 +1,4 @@
-"""The stand-in for RBFSampler."""
+"""The replacement for RBFSampler."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -75,7 +75,7 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
         return self
 
     def transform(self, X: Any) -> Any:
-        """Shape (n_samples, n_components): float32 if X is, and lazy if X is."""
+        """Return shape (n_samples, n_components): float32 if X is, and lazy if X is."""
         check_is_fitted(self, "rule_")
         return transformed(self, self._space, X)
 

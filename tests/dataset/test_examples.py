@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 from srff_dask import SrffError, SrffWarning
+from srff_dask.dataset.encoding import learn_encoding
 from srff_dask.dataset.examples import read_examples
 from srff_dask.dataset.sample import draw_sample
 from srff_dask.preprocessing.spellings import codes_of
@@ -91,7 +92,8 @@ def test_targets_and_labels_in_any_container(kind):
 
 
 def test_named_columns_are_no_features_and_the_rest_are_encoded():
-    examples, rows, y, _ = gathered(TABLE, ["y", "key"], "w", categorical="auto")
+    encoding = learn_encoding(TABLE.drop(columns=["y", "key", "w"]), categorical="auto")
+    examples, rows, y, _ = gathered(TABLE, ["y", "key"], "w", encoding=encoding)
     assert examples.rows.columns == ("a", "kind=high", "kind=low")
     assert examples.rows.encoding.origins.tolist() == [0, 1, 1]
     assert examples.target_names == ("y", "key") and not examples.is_flat

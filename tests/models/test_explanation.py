@@ -5,6 +5,7 @@ from math import comb
 from pathlib import Path
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,6 +121,8 @@ def test_a_file_gets_the_effects_on_the_second_of_two_classes_or_the_predicted_o
         pd.read_csv(tmp_path / "out.csv").filter(like="effect_"),
         model.predict_proba(table),
     )
+    lazy = model.explain(dd.from_pandas(table, 2).query("a < 9")).values
+    np.testing.assert_allclose(lazy.compute(), model.explain(table).values, atol=1e-5)
     shown = 1 if n_classes == 2 else chances.argmax(axis=1)
     np.testing.assert_allclose(
         effects.sum(axis=1), (chances - base)[np.arange(200), shown], atol=1e-9

@@ -160,3 +160,14 @@ def test_the_scores_of_many_classes_reach_the_outputs_unharmed(tmp_path):
     ).mean() > wanted - 0.1
     parts = model.explain(table[:3].assign(other=1))
     np.testing.assert_allclose(parts.values[:, 0], model.predict_proba(table[:3]) - parts.base)
+
+
+def test_long_texts_are_read_in_batches_and_scored_on_a_bounded_sample(monkeypatch):
+    table, y = notes(600)
+    rule = srff.fit_rule(table, prepare=True, **QUICK)
+    wanted = rule.transform(table)
+    monkeypatch.setattr("srff_dask.preprocessing.kinds.text._BATCH_CHARACTERS", 1000)
+    np.testing.assert_array_equal(rule.transform(table), wanted)
+    monkeypatch.setattr("srff_dask.rules.learning.settings.TEXT_CHARACTERS", 15_000)
+    model = srff.fit_model(table, y == 1, groups=np.arange(600) // 3, **QUICK)
+    assert model.validation["accuracy"] > 0.9

@@ -16,6 +16,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,9 +53,9 @@ _IDF_STEP = 1 / 16
 
 # A character separates words, continues one, is a word of a script without spaces, or is a sign.
 _SPACE, _LETTER, _UNSPACED, _SIGN = range(4)
-# These are Thai and Lao, Tibetan and Myanmar, Khmer, Chinese and Japanese, Korean, and rare Han.
-_UNSPACED_RANGES = (0xE00, 0xEFF), (0xF00, 0x109F), (0x1780, 0x17FF), (0x3040, 0x9FFF)
-_UNSPACED_SCRIPTS = (*_UNSPACED_RANGES, (0xAC00, 0xD7AF), (0x20000, 0x3FFFF))
+# These run from Thai to Myanmar, and then are Khmer, Japanese and Chinese, Korean, and rare Han.
+_UNSPACED_SCRIPTS = [(0xE00, 0x109F), (0x1780, 0x17FF), (0x3040, 0x9FFF), (0xAC00, 0xD7AF)]
+_UNSPACED_SCRIPTS += [(0x20000, 0x3FFFF)]
 
 
 class Tokens(NamedTuple):
@@ -75,24 +76,28 @@ def tokens_of(texts: Sequence[str]) -> Tokens:
     """Return the hashed tokens of these texts, which are the same on any machine."""
     import scipy.sparse
 
-    plain = [unicodedata.normalize("NFKC", text[:_LONGEST_TEXT]).casefold() for text in texts]
-    sizes = np.array([len(text) + 1 for text in plain], np.int64)
-    cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // _BATCH_CHARACTERS, prepend=0)).tolist()
     parts, n_words = [], []
-    for start, stop in zip([0, *cuts], [*cuts, len(plain)], strict=True):
-        rows, hashes, count = _hashed(plain[start:stop], sizes[start:stop])
+    for batch in _batches([text[:_LONGEST_TEXT] for text in texts]):
+        rows, hashes, count = _hashed([unicodedata.normalize("NFKC", t).casefold() for t in batch])
         # Sorting one key is several times as fast as letting SciPy sum the duplicates.
         keys, counts = np.unique(rows << 31 | hashes, return_counts=True)
-        edges = np.searchsorted(keys, np.arange(stop - start + 1) << 31)
+        edges = np.searchsorted(keys, np.arange(len(batch) + 1) << 31)
         own = counts.astype(np.float32), (keys & 2**31 - 1).astype(np.int32), edges.astype(np.int32)
-        parts.append(scipy.sparse.csr_array(own, shape=(stop - start, 2**31 - 1)))
+        parts.append(scipy.sparse.csr_array(own, shape=(len(batch), 2**31 - 1)))
         n_words.append(count)
     matrix = scipy.sparse.vstack(parts, format="csr")
     totals = np.append(np.uint64(0), np.cumsum(matrix.indices, dtype=np.uint64))
     return Tokens(matrix, np.concatenate(n_words), _shortened(np.diff(totals[matrix.indptr])))
 
 
-def _hashed(texts: Sequence[str], sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _batches(texts: list[str]) -> list[list[str]]:
+    """Cut the texts into runs whose tokens take a bounded amount of memory."""
+    ends = np.cumsum([len(text) + 1 for text in texts]) // _BATCH_CHARACTERS
+    cuts = (np.flatnonzero(np.diff(ends)) + 1).tolist()
+    return [texts[start:stop] for start, stop in pairwise([0, *cuts, len(texts)])]
+
+
+def _hashed(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the text and the hash of every token, and the number of words in each text."""
     joined = " ".join([*texts, ""]).encode("utf-32-le", "surrogatepass")
     codes = np.frombuffer(joined, "<u4")
@@ -108,7 +113,7 @@ def _hashed(texts: Sequence[str], sizes: np.ndarray) -> tuple[np.ndarray, np.nda
     places -= np.maximum.accumulate(places * ~continues)
     sums = np.append(np.uint64(0), np.cumsum(_mixed((places << 21 | codes).astype(np.uint64))))
     words = sums[stops] - sums[firsts]
-    rows = np.searchsorted(np.cumsum(sizes), firsts, side="right")
+    rows = np.searchsorted(np.cumsum([len(text) + 1 for text in texts]), firsts, side="right")
     is_long, is_pair = stops - firsts >= _STEM_LETTERS, rows[1:] == rows[:-1]
     stems = ~(sums[firsts[is_long] + _STEM_LETTERS] - sums[firsts[is_long]])
     pairs = _mixed(words[:-1]) + words[1:]
@@ -158,10 +163,10 @@ def words_of(text: str) -> list[str]:
     return words
 
 
-def texts_in(cells: np.ndarray) -> tuple[Tokens, np.ndarray]:
-    """Return the tokens of the distinct cells, and for each row the position of its own."""
+def texts_in(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Return the distinct texts, with "" for a missing one, and each row's position among them."""
     found, owners = spellings(cells)
-    return tokens_of(["" if not t or is_missing_word(t) else t for t in found]), owners
+    return ["" if not t or is_missing_word(t) else t[:_LONGEST_TEXT] for t in found], owners
 
 
 def _strided(texts: list[str], most: int) -> list[str]:
@@ -296,8 +301,9 @@ class Text(Column):
         return *(Quantity(name, LINE) for name in [" length", *names]), *labels
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        tokens, owners = texts_in(cells)
-        return np.where(tokens.n_words[:, None] > 0, self._readings(tokens), np.nan)[owners]
+        texts, owners = texts_in(cells)
+        found = np.vstack([self._readings(tokens_of(batch)) for batch in _batches(texts)])
+        return np.where(found[:, :1] > 0, found, np.nan)[owners]
 
     def _readings(self, tokens: Tokens) -> np.ndarray:
         matrix, directions = self.tf_idf(tokens), self._arrays[2]

@@ -14,7 +14,6 @@ from srff_dask.dataset.examples import (
     find_task,
     open_supervised,
     paired_examples,
-    side_by_side,
 )
 from srff_dask.dataset.rows import as_rows
 from srff_dask.dataset.sample import chosen_rows, draw_sample, row_hashes, sample_cells, sampled_at
@@ -228,13 +227,8 @@ def _sampled_cells(
     The features in `texts` and the arguments in `as_text` keep their spelling. If `texts` is None
     the features are not read. What shares their blocks is read together with them.
     """
-    table, features, cells = supervised.data.source, supervised.data.feature_positions, {}
-    places = {} if texts is None else {"X": list(features)}
-    for name, given in supervised.given.items():
-        if given.positions is not None:
-            places[name] = given.positions
-        elif joined := side_by_side(table, given.table):
-            table, places[name] = joined, list(range(table.width, joined.width))
+    (table, places), cells = supervised.joined(supervised.given), {}
+    places = places if texts is None else {"X": list(supervised.data.feature_positions), **places}
     read = list(dict.fromkeys(place for own in places.values() for place in own)) or [0]
     spelt = [*(texts or ()), *(read.index(p) for name in as_text for p in places.get(name, ()))]
     found, n_rows = sample_cells(table.taking(read), size, seed, spelt, scattered=True)

@@ -94,8 +94,12 @@ RARE_COUNT = 5.0
 TEXT_FOLDS, FEW_TEXT_OUTPUTS = 10, 4
 # A model keeps at most this many tokens, and this many coefficients of one byte, for a column.
 MOST_TOKENS, MOST_TEXT_COEFFICIENTS = 2**15, 2**21
+# A column's scores are fitted on as many rows as have this many characters, about 50,000 reviews.
+TEXT_CHARACTERS = 2**24
 # These penalties are tried in turn, on this share of the folds, until the loss ceases to fall.
 TEXT_PENALTIES, TEXT_CHOOSING_SHARE = (30.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003), 0.3
+# Above this penalty the loss moves so little that noise could end the search, so it goes on.
+USUAL_TEXT_PENALTY = 1.0
 # L-BFGS takes at most this many steps, and stops when one gains less than this share of the loss.
 TEXT_STEPS, TEXT_TOLERANCE = 60, 1e-4
 

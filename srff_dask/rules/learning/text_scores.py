@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from srff_dask.compute.threads import map_shards
 from srff_dask.preprocessing.encoding import Encoding
-from srff_dask.preprocessing.kinds.text import Text, texts_in
+from srff_dask.preprocessing.kinds.text import Text, texts_in, tokens_of
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.likelihoods import Likelihood, Loss
 from srff_dask.rules.learning.linear import Batch, Linear, bypassed
@@ -26,7 +26,14 @@ def scored_text(
     Rows that are marked as `is_held` choose the penalty, and are in no fold's fit. Without that
     mark, some folds choose it.
     """
-    tokens, owners = texts_in(rows.X)
+    texts, owners = texts_in(rows.X)
+    # The rows are in the order of their hashes, so the first ones are a fair sample.
+    count = np.searchsorted(
+        np.cumsum(np.array([*map(len, texts)])[owners]), settings.TEXT_CHARACTERS
+    )
+    rows, is_held = rows[:count], None if is_held is None else is_held[:count]
+    distinct, owners = np.unique(owners[:count], return_inverse=True)
+    tokens = tokens_of([texts[i] for i in distinct])
     n_outputs, is_present = len(likelihood.start), tokens.n_words[owners] > 0
     n_folds = settings.TEXT_FOLDS if n_outputs <= settings.FEW_TEXT_OUTPUTS else settings.FOLDS
     most = min(settings.MOST_TOKENS, settings.MOST_TEXT_COEFFICIENTS // (n_folds * n_outputs))
@@ -55,9 +62,10 @@ def _best_penalty(training: Batch, held: Batch, likelihood: Likelihood) -> float
     for penalty in settings.TEXT_PENALTIES:
         found = _coefficients(training, likelihood, penalty, found)
         outputs = likelihood.start + held.X @ found[:-1] + found[-1]
-        if (loss := held.weights @ likelihood.loss(outputs, held.Y)) >= least:
+        if (loss := held.weights @ likelihood.loss(outputs, held.Y)) < least:
+            best, least = penalty, loss
+        elif penalty <= settings.USUAL_TEXT_PENALTY:
             break
-        best, least = penalty, loss
     return best
 
 
