@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.compute.jit import compiled
-from srff_dask.io.blocks import GAP, Block, check_finite, is_sparse
+from srff_dask.io.blocks import MISSING_READING, Block, check_finite, is_sparse
 
 EXTRA_ROWS = 2
 
@@ -55,7 +55,7 @@ def _write_places(
                 half = span // 2
                 low += half * (own[low + half] <= value)
                 span -= half
-            if value == GAP:
+            if value == MISSING_READING:
                 out[row, term] = len(own) + 1
             elif is_lookup[term]:
                 out[row, term] = low if len(own) and own[low] == value else len(own)

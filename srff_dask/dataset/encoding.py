@@ -25,9 +25,9 @@ from srff_dask.io.cells import (
     VECTOR,
     Columns,
     cells,
-    gaps_in,
     is_total,
     joined_cells,
+    missing_in,
     typed_cells,
 )
 from srff_dask.io.columns import listed, numeral, quoted, unreadable
@@ -79,7 +79,9 @@ def rows_and_sample(
 
     It is what `draw_sample` would read again for seed 0 and that size.
     """
-    table = as_table(X, raw=truth_value("prepare", prepare), as_text=stated.texts)
+    table = as_table(
+        X, raw=truth_value("prepare", prepare), as_text=stated.texts, na_values=stated.na_values
+    )
     is_plain = missing is None and categorical is None and not stated.settings
     if not prepare and is_plain:
         refuse_unreadable(table, [])
@@ -160,7 +162,8 @@ def learn_encoding(
         return bare
     shown = bare.for_messages(schema)
     step = partial(_tally, shown, chosen, missing is not None)
-    tallies = [reduce_blocks(t.blocks(chosen).apply(step, 1, OBJECTS), _merged) for t in tables]
+    blocks = (table.blocks(chosen, to_encode=chosen) for table in tables)
+    tallies = [reduce_blocks(own.apply(step, 1, OBJECTS), _merged) for own in blocks]
     total, n_rows = reduce(_merged, tallies), max(tally.n_rows for tally in tallies)
     categories = {i: _categories(total.found[i], n_rows, shown.label(i)) for i in chosen}
     encoding = replace(bare, offered=unprepared_columns(schema.width, categories, vectors))
@@ -194,7 +197,9 @@ def refuse_unreadable(table: Source, categorical: list[int], names_missing: bool
         numeric = [i for i, kind in enumerate(table.kinds) if kind.what == NUMBER]
         with suppress(SrffError):
             found = sample_cells(table.taking(numeric), _SAMPLE_ROWS, 0)[0] if numeric else []
-            incomplete = [i for i, seen in zip(numeric, found, strict=True) if gaps_in(seen).any()]
+            incomplete = [
+                i for i, seen in zip(numeric, found, strict=True) if missing_in(seen).any()
+            ]
     table.schema.check_readable(table.kinds, categorical, incomplete)
 
 
@@ -391,7 +396,7 @@ def _only_value(cells: np.ndarray) -> Any:
     """Return the value of typed numbers or times that are all equal; None for any other cells."""
     if cells.ndim > 1 or cells.dtype.kind not in "biufMm":
         return None
-    present = np.ma.getdata(cells)[~gaps_in(cells)]
+    present = np.ma.getdata(cells)[~missing_in(cells)]
     return present[0] if len(present) and (present == present[0]).all() else None
 
 
@@ -400,7 +405,7 @@ def _differing_cells(usual: list[Any], block: Any, _: Origin) -> list[list[np.nd
     found = []
     for position, value in enumerate(usual):
         own = typed_cells(block, position)
-        own = own[~gaps_in(own)]
+        own = own[~missing_in(own)]
         own = own[np.ma.getdata(own) != value][:_MOST_OTHER_CELLS] if len(own) else own
         found.append([own] if len(own) else [])
     return found

@@ -18,7 +18,7 @@ from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
 from srff_dask.io.blocks import Origin
-from srff_dask.io.cells import STATED_TEXT, USUAL_GAPS, Columns, Kind
+from srff_dask.io.cells import STATED_TEXT, USUAL_MISSING, Columns, Kind
 from srff_dask.io.columns import candidates, quoted
 from srff_dask.io.kept import (
     STRING,
@@ -149,7 +149,7 @@ def _look(name: str, known: KeptColumn | None, block: Any, position: int, origin
         from srff_dask.io.kept_arrow import number_forms
 
         texts = (cells := block.arrays[position]).tolist()
-        has_missing = not {None, *USUAL_GAPS}.isdisjoint(texts)
+        has_missing = not {None, *USUAL_MISSING}.isdisjoint(texts)
         size = sum(map(len, filter(None, texts))) // n_rows + TEXT_OVERHEAD_BYTES
         forms = number_forms(cells, block.decimal)
         return _Look(forms=forms, has_missing=has_missing, row_bytes=size)

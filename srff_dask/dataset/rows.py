@@ -11,9 +11,9 @@ import operator
 import sys
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +22,7 @@ import srff_dask.io.source
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import WHOLE_INPUT, Origin, as_block, check_finite, is_sparse, stack
 from srff_dask.io.cells import cut_columns, is_matrix
-from srff_dask.io.columns import Schema, candidates, name_of, quoted
+from srff_dask.io.columns import candidates, name_of, quoted
 from srff_dask.io.input import as_input
 from srff_dask.io.kept import KeptColumn
 from srff_dask.io.locations import Location
@@ -126,15 +126,16 @@ def as_table(
     also: Sequence[Any] = (),
     raw: bool = False,
     as_text: Sequence[Any] = (),
+    na_values: Any = None,
     may_compute: bool = True,
 ) -> Source:
     """Return anything that a caller may pass for a table as a `Source`, with no column judged.
 
     Files are opened for the columns of the `encoding`, and read as they were when it was fitted.
-    `Input.open` describes the other arguments, which matter only for files. Nothing is computed
-    but the unknown width of a Dask array.
+    `Input.open` describes the other arguments, which matter only for files, and `na_values` are
+    those of `Stated`. Nothing is computed but the unknown width of a Dask array.
     """
-    if isinstance(X, Source):
+    if isinstance(X := X.table if isinstance(X, Rows) else X, Source):
         return X
     if getattr(sys.modules.get("dask.array"), "array_expr_enabled", bool)():
         raise SrffError(
@@ -143,16 +144,17 @@ def as_table(
             "DASK_ARRAY__QUERY_PLANNING=False"
         )
     if files := as_input(X):
-        if encoding is None:
+        na_values = (na_values if encoding is None else encoding.na_values) or ()
+        return files.open(
+            encoding.columns if encoding else None,
+            also=also,
+            raw=encoding.is_prepared if encoding else raw,
+            as_text=as_text,
+            na_words=chain(*na_values.values()) if isinstance(na_values, Mapping) else na_values,
             # Without an encoding one is about to be fitted, so the rows will be read again.
-            return files.open(also=also, raw=raw, as_text=as_text, is_read_again=True)
-        return files.open(encoding.columns, also=also, raw=encoding.is_prepared, as_text=as_text)
-    if not isinstance(X, Rows):
-        return object_table(X, may_compute)
-    if X.table is not None:
-        return X.table
-    schema = Schema(X.n_columns, X.columns)
-    return replace(object_table(X.array, may_compute), schema=schema, sources=X.sources)
+            is_read_again=encoding is None,
+        )
+    return object_table(X, may_compute)
 
 
 def is_lazy(X: Any) -> bool:
@@ -232,6 +234,7 @@ def open_dataset(
     *,
     raw: bool = False,
     as_text: Sequence[Any] = (),
+    na_values: Any = None,
     optional: Collection[str] = (),
     **roles: Any,
 ) -> Dataset:
@@ -247,7 +250,7 @@ def open_dataset(
     """
     labels = {role: _labels(given) for role, given in roles.items() if given is not None}
     also = [label for own in labels.values() for label in own]
-    source = as_table(X, encoding, also=also, raw=raw, as_text=as_text)
+    source = as_table(X, encoding, also=also, raw=raw, as_text=as_text, na_values=na_values)
     schema, options, found = source.schema, source.options, dict[str, tuple[int, ...]]()
     for role, own in labels.items():
         if role not in optional or not schema.lacking(own):

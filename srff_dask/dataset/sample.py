@@ -140,7 +140,7 @@ def sample_cells(
     table: Source, size: int, seed: int, as_text: Collection[int] = (), scattered: bool = False
 ) -> tuple[list[np.ndarray], int]:
     """Return each column's raw cells in the rows that `draw_sample` takes, and the row count."""
-    blocks = table.blocks(as_text, known_sizes=True, to_encode={*range(table.width)} - {*as_text})
+    blocks = table.blocks(as_text, known_sizes=True, to_encode=range(table.width))
     edges = np.cumsum([0, *blocks.sizes], dtype=np.int64)
     row_numbers, _ = chosen_rows(int(edges[-1]), size, seed, scattered)
     if (whole := getattr(blocks, "whole", None)) is not None:

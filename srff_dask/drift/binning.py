@@ -15,7 +15,7 @@ from srff_dask._compat import renamed_fields
 from srff_dask.dataset.encoding import fit_columns
 from srff_dask.drift.columns import Bins, Relations, Tally, bins_for, relations_for
 from srff_dask.errors import muted, tell
-from srff_dask.io.blocks import GAP, Block, check_finite
+from srff_dask.io.blocks import MISSING_READING, Block, check_finite
 from srff_dask.io.cells import Columns
 from srff_dask.io.columns import candidates, listed
 from srff_dask.io.source import Source
@@ -132,7 +132,7 @@ def _coded(block: Block, labels: Mapping[int, np.ndarray]) -> Block:
         column = block[:, i]
         nearest = np.searchsorted(hashes, column).clip(max=len(hashes) - 1)
         code = np.where(hashes[nearest] == column, codes[nearest], MOST_LISTED + 1)
-        block[:, i] = np.where(column == GAP, GAP, code)
+        block[:, i] = np.where(column == MISSING_READING, MISSING_READING, code)
     return block
 
 
@@ -170,8 +170,10 @@ def bin_table(
     X = encoding.encode(Columns([cells[i] for i in encoding.used]), np.dtype(float))
     labels, spelt = {}, {}
     for i in np.flatnonzero(np.array(encoding.shapes) == LABEL).tolist():
-        hashes, firsts, counts = np.unique(np.append(X[:, i], GAP), True, return_counts=True)
-        order = np.argsort(-np.where(hashes == GAP, 0, counts), kind="stable")
+        hashes, firsts, counts = np.unique(
+            np.append(X[:, i], MISSING_READING), True, return_counts=True
+        )
+        order = np.argsort(-np.where(hashes == MISSING_READING, 0, counts), kind="stable")
         labels[i] = np.array([hashes, np.minimum(np.argsort(order), MOST_LISTED)])
         texts, owners = spellings(cells[encoding.owners[i]][firsts[order[:-1][:MOST_LISTED]]])
         spelt[i] = [(texts[owner] or "").strip() for owner in owners]

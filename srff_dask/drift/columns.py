@@ -21,7 +21,7 @@ import numpy as np
 from scipy.special import chdtrc, gammaincc, gammaln, ndtr, ndtri, xlogy
 
 from srff_dask.compute.jit import compiled, read_only
-from srff_dask.io.blocks import GAP, Block, is_sparse
+from srff_dask.io.blocks import MISSING_READING, Block, is_sparse
 
 TESTS = "level", "spread", "shape", "one bin", "missing"
 # These weights part a column's level among the tests. Categories have no level and no spread.
@@ -193,7 +193,7 @@ def bins_for(sample: Block, n_codes: Mapping[int, int] | None = None) -> Bins:
     (n_rows, dim), n_codes = sample.shape, n_codes or {}
     n_inner = int(np.clip(_TALLY_VALUES // dim, _FEWEST_EDGES, _MOST_EDGES)) - 2
     levels = ndtr(np.linspace(-_OUTER_SCORE, _OUTER_SCORE, n_inner))
-    edges = np.full((dim, max([n_inner + 4, *n_codes.values()])), GAP)
+    edges = np.full((dim, max([n_inner + 4, *n_codes.values()])), MISSING_READING)
     if is_sparse(sample) or dim > _MOST_ROUNDED:
         ranks = np.concatenate([[0, 0], (levels * n_rows).astype(int), [n_rows - 1]])
         edges[:, 1:] = _ranked_values(sample, ranks)
@@ -204,7 +204,7 @@ def bins_for(sample: Block, n_codes: Mapping[int, int] | None = None) -> Bins:
         if i in n_codes:
             edges[i, 1:] = np.arange(edges.shape[1] - 1) + 0.5
         else:
-            own = _round_edges(np.sort(column[column != GAP]).astype(float), levels)
+            own = _round_edges(np.sort(column[column != MISSING_READING]).astype(float), levels)
             edges[i, 1:] = np.pad(own, (0, edges.shape[1] - 1 - len(own)), "edge")
     return Bins(edges)
 

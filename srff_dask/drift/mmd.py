@@ -163,7 +163,7 @@ def _opened(X: Any, Y: Any, encoding: Encoding | None, raw: bool, stated: Stated
     """Return both tables with the same columns in the same order: the rule's, or the first's."""
     if encoding is None:
         with prefixed(SIDES[0]):
-            first = as_table(X, raw=raw, as_text=stated.texts)
+            first = as_table(X, raw=raw, as_text=stated.texts, na_values=stated.na_values)
         with prefixed(SIDES[1]):
             second, _ = open_later(Y, first.options.drop or (), [], stated.texts, raw)
         return [first, matched_to(second, Encoding.plain(first.schema))]

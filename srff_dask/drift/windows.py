@@ -26,8 +26,8 @@ from srff_dask.execution.graph import Graph
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import merged_in_a_tree, reduce_rows
 from srff_dask.execution.running import run
-from srff_dask.io.blocks import GAP, Block, Origin, as_block, check_finite
-from srff_dask.io.cells import NUMBER, cells, is_gap, is_missing_word
+from srff_dask.io.blocks import MISSING_READING, Block, Origin, as_block, check_finite
+from srff_dask.io.cells import NUMBER, cells, is_missing_cell, is_missing_word
 from srff_dask.io.columns import listed, numeral, quoted
 from srff_dask.models.streaming import target_extra
 from srff_dask.preprocessing.encoding import READINGS, Encoding
@@ -171,7 +171,7 @@ def _value_codes(block: Any, _: Origin) -> tuple[list[Any], np.ndarray]:
 
 def _plain_value(cell: Any) -> Any:
     """Return the cell as a Python value, or None if it is missing."""
-    if is_gap(cell) or (isinstance(cell, str) and not cell.strip()):
+    if is_missing_cell(cell) or (isinstance(cell, str) and not cell.strip()):
         return None
     if isinstance(cell, np.generic):
         cell = (cell.astype("M8[us]") if isinstance(cell, np.datetime64) else cell).item()
@@ -182,7 +182,7 @@ def _time_codes(
     times: Encoding, length: Length, zone: str | None, block: Any, origin: Origin
 ) -> tuple[list[Any], np.ndarray]:
     seconds = times.encode(block, np.dtype(float), origin)[:, 0]
-    seconds = np.where(seconds == GAP, np.nan, seconds)
+    seconds = np.where(seconds == MISSING_READING, np.nan, seconds)
     if zone:
         seconds += utc_offsets(seconds, zone)
     distinct, owners = np.unique(length.numbers(seconds), return_inverse=True)
@@ -281,7 +281,7 @@ class Summing:
         binning, rule = self.binning, self.rule
         readings = block if len(rows) == block.shape[0] else block[rows]
         if self.dropped:
-            read, readings = readings, np.full((len(rows), binning.encoding.dim), GAP)
+            read, readings = readings, np.full((len(rows), binning.encoding.dim), MISSING_READING)
             readings[:, ~np.isin(binning.encoding.owners, self.dropped)] = read
         summary = binning.summary(readings, first_row)
         numbers = binning.kernel_numbers(encoding_of(rule), readings)

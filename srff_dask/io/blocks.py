@@ -14,13 +14,13 @@ Block: TypeAlias = Any
 
 # Rows must be finite wherever they go, so a value that must stay missing becomes this number,
 # which no table holds.
-GAP = -(2.0**127)
+MISSING_READING = -(2.0**127)
 # From here on, a float64 no longer holds every whole number.
 LARGEST_EXACT = 2**53
 # A refusal names up to this many columns.
 MOST_FAULTS = 100
 BAD_VALUE_REMEDY = "drop or impute it, then run again"
-GAP_REMEDY = (
+MISSING_REMEDY = (
     f'{BAD_VALUE_REMEDY}, or fit the rule with missing="mean" (--missing mean) '
     "or prepare=True (--prepare)"
 )
@@ -165,24 +165,23 @@ def check_finite(
         raise BadRowError(
             f"row {rows[row] if isinstance(rows, np.ndarray) else rows + row}, "
             f"column {repr(columns[column]) if columns else column} is "
-            + (f"NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}")
-            + other_gaps(block, column, columns)
+            + (f"NaN; {MISSING_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}")
+            + others_missing(block, column, columns)
         )
 
 
-def columns_with_gaps(block: Block) -> list[int]:
-    if is_sparse(block):
-        return np.unique(block.indices[np.isnan(block.data)]).tolist()
-    return np.flatnonzero(np.isnan(block).any(axis=0)).tolist()
-
-
-def other_gaps(block: Block, named: int, columns: Sequence[str] | None) -> str:
+def others_missing(block: Block, named: int, columns: Sequence[str] | None) -> str:
     """Return the end of a message that names the other columns with NaN, so one run shows all."""
-    others = [
-        repr(columns[i]) if columns else str(i) for i in columns_with_gaps(block) if i != named
-    ]
+    found = (
+        block.indices[np.isnan(block.data)] if is_sparse(block) else np.isnan(block).nonzero()[1]
+    )
+    others = [repr(columns[i]) if columns else str(i) for i in np.unique(found) if i != named]
     more = f" and {len(others) - MOST_FAULTS:,} more" if len(others) > MOST_FAULTS else ""
-    return f"; there are also gaps in {', '.join(others[:MOST_FAULTS])}{more}" if others else ""
+    return (
+        f"; there are also missing values in {', '.join(others[:MOST_FAULTS])}{more}"
+        if others
+        else ""
+    )
 
 
 def feature_dtype(
@@ -234,3 +233,7 @@ class Origin:
 
 
 WHOLE_INPUT = Origin()
+
+
+# Earlier names.
+GAP = MISSING_READING

@@ -33,10 +33,10 @@ _FLOAT64 = np.dtype(np.float64)
 
 # How pandas, R, Excel and databases write a missing value. A text file's reader takes these, as
 # they are spelled here, for missing even in a column of text, unless the table is to be prepared.
-USUAL_GAPS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
+USUAL_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 # Every word for a missing value, in lower case: the usual ones, and what people type.
 MISSING_WORDS = frozenset(
-    [*map(str.lower, USUAL_GAPS), "n.a.", "#na", "-nan", "+nan", "nat", "none", "nil", "missing"]
+    [*map(str.lower, USUAL_MISSING), "n.a.", "#na", "-nan", "+nan", "nat", "none", "nil", "missing"]
 ) | {"?", "-", "--", "–", "—", ".", ".."}
 CURRENCY_SIGNS = "$€£¥₹"
 # Fewer values than this add up to the next by chance.
@@ -74,7 +74,7 @@ class Columns:
         return len(self.arrays[0]) if self.arrays else 0, len(self.arrays)
 
 
-class GapWord(str):
+class MissingWord(str):
     """A word such as NA that is read as a missing value. A kept column keeps the word."""
 
 
@@ -230,11 +230,11 @@ def _pandas_cells(series: Any) -> np.ndarray:
     return series.to_numpy()
 
 
-def gaps_in(values: np.ndarray) -> np.ndarray:
+def missing_in(values: np.ndarray) -> np.ndarray:
     """Return which cells of a 1-D column are masked, None, NaN or NaT. An empty text is not."""
     data, masked = np.ma.getdata(values), np.ma.getmaskarray(values)
     if data.dtype.kind in "OUST":
-        found = (type(cell) not in (str, bytes) and is_gap(cell) for cell in data.tolist())
+        found = (type(cell) not in (str, bytes) and is_missing_cell(cell) for cell in data.tolist())
         return masked | np.fromiter(found, bool, len(data))
     return masked | (data != data)
 
@@ -248,9 +248,9 @@ def vector_of(cell: Any) -> np.ndarray:
     return as_array(cell.toarray() if is_sparse(cell) else cell).ravel()
 
 
-def is_gap(cell: Any) -> bool:
+def is_missing_cell(cell: Any) -> bool:
     if isinstance(cell, str | bytes):
-        return not cell or type(cell) is GapWord
+        return not cell or type(cell) is MissingWord
     if type(cell) is float:
         return cell != cell
     if is_vector(cell):
@@ -390,7 +390,7 @@ def _narwhals_kind(series: Any) -> Kind | None:
 
 
 def _object_kind(values: list[Any]) -> Kind:
-    present = (cell for cell in values if not is_gap(cell))
+    present = (cell for cell in values if not is_missing_cell(cell))
     first = next((cell for cell in present if not is_vector(cell) or vector_of(cell).size), None)
     if first is None:
         return Kind(UNKNOWN)
@@ -400,7 +400,7 @@ def _object_kind(values: list[Any]) -> Kind:
         if dtype is None and _object_kind(vector.tolist()).what != NUMBER:
             return Kind(OTHER, detail="lists of other things than numbers")
         return Kind(VECTOR, _FLOAT64 if dtype is None else dtype, vector.size)
-    examples = {type(cell): cell for cell in values if not is_gap(cell)}
+    examples = {type(cell): cell for cell in values if not is_missing_cell(cell)}
     if all(issubclass(kind, bool | np.bool_) for kind in examples):
         return Kind(NUMBER, np.dtype(bool), is_nullable=True)
     for cell in examples.values():
@@ -417,3 +417,8 @@ def is_number(cell: Any) -> bool:
     if isinstance(cell, np.generic):
         return number_dtype(cell.dtype) is not None
     return isinstance(cell, NUMBER_TYPES)
+
+
+# Earlier names.
+gaps_in = missing_in
+USUAL_GAPS = USUAL_MISSING

@@ -277,7 +277,7 @@ class Schema:
         return positions_of(wanted, offered, self.source, why)
 
     def check_readable(
-        self, kinds: Sequence[Kind], categorical: Any = (), with_gaps: Sequence[int] = ()
+        self, kinds: Sequence[Kind], categorical: Any = (), with_missing: Sequence[int] = ()
     ) -> None:
         """Refuse, at once, all columns that are neither numbers nor among the `categorical`."""
         others = unreadable(kinds, categorical)
@@ -300,7 +300,7 @@ class Schema:
         faults = defaultdict(list)
         for i in others[1:]:
             faults[kinds[i].what].append(labels[i])
-        faults |= {"gaps": [labels[i] for i in with_gaps]} if with_gaps else {}
+        faults |= {"missing values": [labels[i] for i in with_missing]} if with_missing else {}
         more = "".join(
             f"; {what} in {listed(names, MOST_FAULTS)}" for what, names in faults.items()
         )

@@ -152,10 +152,18 @@ def raw_block(X: Any) -> Any:
         column = Columns([values])
         if kinds_of(column)[0].what == VECTOR:
             return column
+    if values.ndim == 1 and all(map(_is_path, values[:2].tolist() or [None])):
+        raise SrffError(
+            "the input is a list of paths; give their folder, or a glob that matches them"
+        )
     if values.ndim == 0:
         raise SrffError(f"the input must be a 2-D array or a dataframe; got {type(X).__name__}")
     check_two_dimensional(values.shape)
     return values
+
+
+def _is_path(cell: Any) -> bool:
+    return isinstance(cell, os.PathLike) or (isinstance(cell, str) and os.path.isfile(cell))
 
 
 def _dict_block(X: dict[Any, Any]) -> Columns:
@@ -266,7 +274,7 @@ def _masked(X: Any) -> Any:
     if packing is None:
         return X
     if packing.limits is None:
-        is_bare = X.dtype.kind == "f" and not packing.applied and "_FillValue" not in attrs
+        is_bare = X.dtype.kind == "f" and not packing.is_stated and "_FillValue" not in attrs
         return X.assign_attrs(_FillValue=packing.missing[0]) if is_bare else X
     scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
     slack = np.array([-0.25, 0.25]) * (stored.kind != "f")

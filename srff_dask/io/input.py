@@ -32,7 +32,6 @@ from srff_dask.io.listing import (
     data_among,
     is_hidden,
     list_files,
-    list_named,
     natural_order,
 )
 from srff_dask.io.locations import Location
@@ -133,7 +132,8 @@ class Input:
 
     Attributes:
         listing: the files, if they are not to be listed anew.
-        skipped: the rows in each of the files that are never to be opened, by name.
+        skipped: the rows in each of the files that are never to be opened, by name. The first
+            file that has rows is opened all the same, since it sets the columns.
     """
 
     location: Location
@@ -144,7 +144,9 @@ class Input:
 
     def __repr__(self) -> str:
         given = "".join(
-            f", {name}={value!r}" for name, value in vars(self.options).items() if value
+            f", {name}={value!r}"
+            for name, value in vars(self.options).items()
+            if value or (name, value) == ("header", False)
         )
         return f"open_input({str(self.location)!r}{given})"
 
@@ -155,25 +157,9 @@ class Input:
         """
         return self.listing or list_files(self.location, self.options.format, base)
 
-    def only(self, files: Iterable[InputFile | str]) -> "Input":
-        """Return the input of just these files, given as they were listed or by their names."""
-        files = list(files)
-        names = [file for file in files if isinstance(file, str)]
-        if names and self.listing:
-            known = {file.name: file for file in self.listing.files}
-        else:
-            known = list_named(self.location, names, self.options.format) if names else {}
-        if absent := [name for name in names if name not in known]:
-            raise SrffError(f"{self.location} has no file {listed(absent)}; check the path")
-        chosen = tuple(known[file] if isinstance(file, str) else file for file in files)
-        return replace(self, listing=Listing(self.location, chosen, is_glob=True))
-
-    def skipping(self, rows_by_name: Mapping[str, int]) -> "Input":
-        """Return the input in which these files count with so many rows, and are never opened.
-
-        The first file that has rows is opened all the same, since it sets the columns.
-        """
-        return replace(self, skipped=dict(rows_by_name))
+    def only(self, files: Iterable[InputFile]) -> "Input":
+        """Return the input of just these files of its listing."""
+        return replace(self, listing=Listing(self.location, tuple(files), is_glob=True))
 
     def open(
         self,
@@ -182,6 +168,7 @@ class Input:
         also: Sequence[Any] = (),
         raw: bool = False,
         as_text: Sequence[Any] = (),
+        na_words: Iterable[str] = (),
         is_read_again: bool = False,
     ) -> Source:
         """Return the rows of all files. Their number is exact, and no column is judged.
@@ -192,15 +179,19 @@ class Input:
                 them, they are in the table whatever the options keep or drop.
             raw: the table will be prepared, so a text file passes its words on as they are.
             as_text: the names of columns that are stated to be text, whatever they look like.
+            na_words: stated spellings of a missing value, which a text file then passes on from
+                among numbers. It passes on any word if it is `raw`.
             is_read_again: keep what is parsed in this process, within a limit.
         """
         listing, also = self.list_files(), list(map(name_of, also))
         if not listing.files:
             raise NoRowsError(f"there is no data file in {self.location}; check the path")
-        options = replace(self.options, is_raw=raw or self.options.is_raw)
+        options = self.options
         given = [*(options.columns or ()), *(options.drop or ()), *(columns or ()), *also]
         asked, texts = (frozenset(name_of(n).casefold() for n in ns) for ns in (given, as_text))
-        request = ReadRequest(options, listing.files[0], asked, texts)
+        request = ReadRequest(
+            options, listing.files[0], asked, texts, frozenset(() if raw else na_words), raw
+        )
         first = next((f for f in listing.files if self.skipped.get(f.name, 1)), None)
         files = [f for f in listing.files if f is first or f.name not in self.skipped]
         opened = self._headed_by(columns, files, request) or self._opened(files, request)
@@ -230,7 +221,7 @@ class Input:
         source = stacked(parts, places, choices)
         if is_kept and format.holds != ARRAYS and not also:
             self._cache.read_ahead(source)
-        return replace(source, files=counts, options=self.options)
+        return replace(source, files=counts, options=options)
 
     def _opened(
         self, files: Sequence[InputFile], request: ReadRequest
@@ -429,7 +420,7 @@ class _InputCache:
     """
 
     def __init__(self) -> None:
-        self._files: dict[Hashable, tuple[Any, list[_Opened]]] = {}
+        self._files: dict[str, tuple[ReadRequest, list[_Opened]]] = {}
         self._blocks: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, Any] = {}
         self._room, self._process, self.reads_ahead = _CACHE_BYTES, os.getpid(), False
@@ -439,18 +430,12 @@ class _InputCache:
 
     def opened(self, request: ReadRequest) -> list[_Opened]:
         file = request.listed
-        seen, found = self._files.get(file.path, (None, []))
+        earlier, found = self._files.get(file.path, (request, []))
         # Names bring no further column into a text file, which is the dearest to open again.
-        is_text = bool(found) and FORMATS[found[0][0]].holds == CELLS
-        key = file, request.options, request.as_text, dict(file.key_columns)
-        if (
-            file.stamp is None
-            or not seen
-            or seen[0] != key
-            or not (is_text or seen[1] == request.asked)
-        ):
-            found = _open_file(request)
-            self._files[file.path] = (key, request.asked), found
+        if found and FORMATS[found[0][0]].holds == CELLS:
+            earlier = replace(earlier, asked=request.asked)
+        if not (found and file.stamp and earlier == request):
+            self._files[file.path] = request, (found := _open_file(request))
         return found
 
     def serving(self, parts: Sequence[Partition], keeps_blocks: bool) -> list[Partition]:

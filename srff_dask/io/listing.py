@@ -65,8 +65,8 @@ class InputFile(StoredFile):
 
     name: str = ""
     format: str | None = None
-    keys: Mapping[str, str | None] = field(default_factory=dict, compare=False)
-    key_columns: Mapping[str, KeyColumn] = field(default_factory=dict, compare=False)
+    keys: Mapping[str, str | None] = field(default_factory=dict, hash=False)
+    key_columns: Mapping[str, KeyColumn] = field(default_factory=dict, hash=False)
     table_schema: str | None = None
 
     @cached_property
@@ -171,23 +171,6 @@ def list_files(
         files += known.load(known.lister)(file) if known and known.lister else [file]
     is_delta = any(kind == "delta" for _, kind in tables)
     return Listing(base or location.at(top), tuple(files), bool(pattern), is_delta)
-
-
-def list_named(
-    location: Location, names: Sequence[str], format: str | None = None
-) -> dict[str, InputFile]:
-    """Return these files of an input by name, without listing the others where that is possible."""
-    with reading(location, str(location)):
-        folders = _Folders(location)
-        top, pattern = _split_pattern(folders, _path_of(location))
-        is_whole = not pattern and (
-            folders.stamp_of(top) is not None
-            or any(folders.exists(f"{top}/{marker}") for marker in _FORMAT_OF_MARKER)
-        )
-    base = location.at(top)
-    places = [location] if is_whole else [location.at(f"{top}/{name}") for name in names]
-    listings = (list_files(place, format, None if is_whole else base) for place in places)
-    return {file.name: file for listing in listings for file in listing.files}
 
 
 def _path_of(location: Location) -> str:

@@ -18,7 +18,6 @@ import numpy as np
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import as_array, check_two_dimensional, check_width, is_instance, is_sparse
 from srff_dask.io.cells import (
-    NUMBER,
     TEXT,
     UNKNOWN,
     VECTOR,
@@ -32,7 +31,7 @@ from srff_dask.io.cells import (
     kind_of_dtype,
     kinds_of,
 )
-from srff_dask.io.columns import Schema, is_saved_index, quoted
+from srff_dask.io.columns import Schema
 from srff_dask.io.in_memory import (
     as_meant,
     cf_decoded,
@@ -54,6 +53,7 @@ from srff_dask.io.source import (
     check_not_empty,
     row_spans,
     stacked,
+    with_row_number_notes,
 )
 from srff_dask.io.stored_arrays import check_open
 from srff_dask.io.stored_file import reading
@@ -150,15 +150,9 @@ class _MappedFileReader:
 
 def memory_table(block: Any) -> Source:
     check_not_empty(block.shape)
-    header, kinds = Schema.of(block), kinds_of(block)
-    mapping = memory_map_under(block)
-    sources = (
-        (Location.parse(mapping.filename),) if mapping is not None and mapping.filename else ()
-    )
-    opener = (
-        partial(_open_matrix, block) if is_matrix(block) else partial(_open_frame, block, kinds)
-    )
-    return Source(header, kinds, opener, block.shape[0], sources, is_in_memory=True)
+    kinds, sources = kinds_of(block), tuple(filter(None, [location_of(block)]))
+    opener = partial(_open_matrix if is_matrix(block) else partial(_open_frame, kinds), block)
+    return Source(Schema.of(block), kinds, opener, block.shape[0], sources, is_in_memory=True)
 
 
 def _open_matrix(X: Any, projection: Projection) -> PartBlocks:
@@ -171,7 +165,7 @@ def _open_matrix(X: Any, projection: Projection) -> PartBlocks:
     return PartBlocks([part], cut_columns(X, positions) if is_whole else None)
 
 
-def _open_frame(frame: Any, kinds: tuple[Kind, ...], projection: Projection) -> PartBlocks:
+def _open_frame(kinds: tuple[Kind, ...], frame: Any, projection: Projection) -> PartBlocks:
     frame = cut_columns(frame, positions := projection.positions)
     if is_pandas(frame):
         dtypes = set(frame.dtypes)
@@ -307,18 +301,16 @@ def location_of(array: Any) -> Location | None:
 
 
 def dask_frame_table(frame: Any) -> Source:
-    header, kinds = Schema.of(frame._meta), kinds_of(frame._meta)
+    schema, kinds = Schema.of(frame._meta), kinds_of(frame._meta)
     kinds = tuple(replace(k, detail=_CONVERTED) if k.detail == "dtype string" else k for k in kinds)
     sources = tuple(_paths_read(frame))
-    return Source(header, kinds, partial(_open_dask_frame, frame), math.nan, sources, frame=frame)
+    return Source(schema, kinds, partial(_open_dask_frame, frame), math.nan, sources, frame=frame)
 
 
 def _open_dask_frame(frame: Any, projection: Projection) -> DaskBlocks:
     frame = frame if projection.positions is None else frame.iloc[:, list(projection.positions)]
     # Dask optimises the frame here, once, so all that is made of this array sees the same rows.
-    array = frame.map_partitions(
-        _same_partition, meta=np.empty((0, 1), object), enforce_metadata=False
-    )
+    array = frame.map_partitions(_unchanged, meta=np.empty((0, 1), object), enforce_metadata=False)
     return DaskBlocks(_with_keyed_aliases(array), partial(_as_declared, Schema.of(frame._meta)))
 
 
@@ -355,14 +347,10 @@ def _joined_partition(ours: Schema, theirs: Schema, partition: Any, other: Any) 
     return pd.concat([half.reset_index(drop=True) for half in halves], axis=1, ignore_index=True)
 
 
-def _same_partition(partition: Any) -> Any:
-    return partition
-
-
 def _as_declared(wanted: Schema, pieces: list[Any]) -> Any:
     (partition,) = pieces
-    header = Schema.labelled(partition.columns, partition.shape[1], "a partition of the input")
-    partition = cut_columns(partition, header.match(wanted, "its Dask frame declares"))
+    schema = Schema.labelled(partition.columns, partition.shape[1], "a partition of the input")
+    partition = cut_columns(partition, schema.match(wanted, "its Dask frame declares"))
     check_width(partition.shape[1], wanted.width)
     return partition
 
@@ -379,17 +367,11 @@ def _paths_read(frame: Any) -> Iterator[Location]:
 def object_table(X: Any, may_compute: bool) -> Source:
     """Return any object of the caller's as a source, with a note on columns that are an index."""
     table = _any_table(X, may_compute)
-    metadata = X.schema.pandas_metadata if is_arrow(X) else None
-    indexes = (metadata or {}).get("index_columns", ())
-    kinds = list(table.kinds) if table.names else []
-    for position, name in enumerate(table.names or ()):
-        if kinds[position].what == NUMBER and (name in indexes or is_saved_index(name)):
-            note = (
-                f"column {quoted(name)} looks like a saved index, and would count in every "
-                "distance; unless it is a feature, drop it"
-            )
-            kinds[position] = replace(kinds[position], note=note)
-    return replace(table, kinds=tuple(kinds)) if kinds else table
+    if not table.names:
+        return table
+    metadata = (is_arrow(X) and X.schema.pandas_metadata) or {}
+    indexes = [name for name in metadata.get("index_columns", ()) if isinstance(name, str)]
+    return replace(table, kinds=with_row_number_notes(table.schema, table.kinds, indexes))
 
 
 def _any_table(X: Any, may_compute: bool) -> Source:
@@ -410,13 +392,13 @@ def _any_table(X: Any, may_compute: bool) -> Source:
         from srff_dask.io.formats.zarr_arrays import zarr_part
 
         _check_matrix(X.shape)
-        return _stored_table(zarr_part(X, place := location_of(X)), place)
+        return _stored_table(zarr_part(X, location_of(X)), X)
     if is_instance(X, "h5py", "Dataset"):
         from srff_dask.io.formats.hdf5 import dataset_part
 
         check_open(X)
         _check_matrix(X.shape or ())
-        return _stored_table(dataset_part(X), location_of(X))
+        return _stored_table(dataset_part(X), X)
     return memory_table(raw_block(X))
 
 
@@ -425,8 +407,8 @@ def _check_matrix(shape: tuple[int, ...]) -> None:
     check_not_empty(shape)
 
 
-def _stored_table(part: Partition, place: Location | None) -> Source:
-    return stacked([part], [place] if place else [])
+def _stored_table(part: Partition, array: Any) -> Source:
+    return stacked([part], [*filter(None, [location_of(array)])])
 
 
 def _xarray_table(given: Any, may_compute: bool) -> Source:
@@ -436,19 +418,13 @@ def _xarray_table(given: Any, may_compute: bool) -> Source:
         table = _any_table(X.data, may_compute)
     else:
         chunk_rows = X.encoding.get("preferred_chunks", {}).get(X.dims[0], 1)
-        part = array_part(_XarrayReader(X.variable), X.shape, X.dtype, chunk_rows)
+        part = array_part(partial(_xarray_rows, X.variable), X.shape, X.dtype, chunk_rows)
         check_beneath(stored := unwrapped(given.variable._data), X.shape, location_of)
-        table = _stored_table(part, location_of(stored))
+        table = _stored_table(part, stored)
     if not table.sources and (source := X.encoding.get("source")):
         table = replace(table, sources=(Location.parse(source),))
     return replace(table, schema=Schema.labelled(xarray_labels(X), table.width))
 
 
-@dataclass(frozen=True, eq=False)
-class _XarrayReader:
-    """Reads an xarray variable that is still on disk."""
-
-    variable: Any
-
-    def __call__(self, start: int, stop: int) -> Any:
-        return self.variable[start:stop].values
+def _xarray_rows(variable: Any, start: int, stop: int) -> Any:
+    return variable[start:stop].values

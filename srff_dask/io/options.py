@@ -2,18 +2,13 @@
 
 from dataclasses import dataclass, fields
 
-from srff_dask.errors import SrffError, one_of, truth_value
+from srff_dask.errors import SrffError, one_of, truth_value, whole_number
 from srff_dask.io.formats import FORMATS
 
 
 @dataclass(frozen=True)
 class InputOptions:
-    """The input options of the commands, which `open_input` describes. All are plain JSON.
-
-    `is_raw` is set for a table that will be prepared. A CSV file then keeps words such as NA and
-    codes such as 007, passes on stray words among numbers, and loses labelled rows of units and
-    totals.
-    """
+    """The input options of the commands, which `open_input` describes. All are plain JSON."""
 
     array: str | None = None
     columns: tuple[str, ...] | None = None
@@ -25,7 +20,6 @@ class InputOptions:
     header: bool | None = None
     skip_rows: int | None = None
     sheet: str | None = None
-    is_raw: bool = False
 
     def __post_init__(self) -> None:
         # JSON hands tuples back as lists, and a caller may give one name or one position.
@@ -39,6 +33,8 @@ class InputOptions:
         for field in ("array", "delimiter", "encoding", "sheet"):
             if not isinstance(given := getattr(self, field), str | None):
                 raise SrffError(f"{field} must be text; got {given!r}")
+        if self.skip_rows is not None:
+            object.__setattr__(self, "skip_rows", whole_number("--skip-rows", self.skip_rows, 0))
         if self.format is not None:
             one_of("--format", self.format, FORMATS)
         if self.decimal not in (None, ".", ","):

@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 import shlex
 import uuid
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -47,12 +47,17 @@ class ReadRequest:
         asked: the names, in lower case, that the user gave in any way. They bring in columns that
             are left out otherwise: an index, a partition key, a label.
         as_text: the names of the columns that the user has stated to be text.
+        na_words: the words that the user has stated to mean a missing value, in any column.
+        is_raw: the table will be prepared. A CSV file then keeps words such as NA and codes such as
+            007, passes on stray words among numbers, and loses labelled rows of units and totals.
     """
 
     options: InputOptions
     listed: InputFile
     asked: frozenset[str] = frozenset()
     as_text: frozenset[str] = frozenset()
+    na_words: frozenset[str] = frozenset()
+    is_raw: bool = False
 
 
 @dataclass(frozen=True)
@@ -122,20 +127,15 @@ class Partition:
             return self.select(
                 projection if positions else projection.within(range(self.n_columns))
             )
-        return self.read if positions is None else _ColumnTaker(self.read, positions)
+        return self.read if positions is None else partial(_read_columns, self.read, positions)
 
 
 # What a file without rows gives, whatever its columns.
 NO_ROWS = Partition(np.empty, (), (), 0, np.dtype(np.float64))
 
 
-@dataclass(frozen=True)
-class _ColumnTaker:
-    read: Read
-    positions: tuple[int, ...]
-
-    def __call__(self, *span: Any) -> Any:
-        return cut_columns(self.read(*span), self.positions)
+def _read_columns(read: Read, positions: Sequence[int], *span: Any) -> Any:
+    return cut_columns(read(*span), positions)
 
 
 def check_not_empty(shape: Sequence[Any]) -> None:
@@ -171,51 +171,35 @@ def row_spans(n_rows: int, row_bytes: int, chunk_rows: int = 1) -> list[tuple[in
 
 
 def array_part(
-    read: Callable[..., Any], shape: Sequence[int], dtype: np.dtype, chunk_rows: int = 1
+    read: Read, shape: Sequence[int], dtype: np.dtype, chunk_rows: int = 1, row_bytes: int = 0
 ) -> Partition:
     """Return the blocks of an array whose rows `read(start, stop)` returns."""
-    spans = row_spans(shape[0], shape[1] * dtype.itemsize, chunk_rows)
+    spans = row_spans(shape[0], row_bytes or shape[1] * dtype.itemsize, chunk_rows)
     sizes = [stop - start for start, stop in spans]
     return Partition(read, spans, sizes, shape[1], dtype.newbyteorder("="))
 
 
-def with_row_number_notes(part: Partition, counters: Collection[str]) -> Partition:
-    """Return the partition with a note on each column that counts rows or is a saved index.
+def with_row_number_notes(
+    schema: Schema, kinds: Iterable[Kind], counters: Collection[str]
+) -> tuple[Kind, ...]:
+    """Return the kinds with a note on each column that is a saved index, or one of `counters`."""
 
-    `counters` are called as --drop calls them.
-    """
-    if not part.sizes:
-        return part
-    kinds = list(part.kinds or ())
-    for position, kind in enumerate(kinds):
-        name = part.names[position] if part.names else str(position)
-        if kind.what == NUMBER and (name in counters or is_saved_index(name)):
-            note = (
-                f"column {quoted(name)} of {part.source} looks like a row number, and would count "
-                f"in every distance; unless it is a feature, leave it out with "
-                f"--drop {shlex.quote(name)}"
-            )
-            kinds[position] = replace(kind, note=note)
-    return replace(part, kinds=tuple(kinds))
+    def noted(name: str, kind: Kind) -> Kind:
+        if kind.what != NUMBER or not (name in counters or is_saved_index(name)):
+            return kind
+        looks, remedy = "looks like a saved index", "drop it"
+        if schema.file:
+            looks = f"of {schema.file} looks like a row number"
+            remedy = f"leave it out with --drop {shlex.quote(name)}"
+        note = f"column {quoted(name)} {looks}, and would count in every distance"
+        return replace(kind, note=f"{note}; unless it is a feature, {remedy}")
+
+    return tuple(map(noted, schema.labels, kinds))
 
 
 Step = Callable[[Any, Origin], Any]
 # The meta of an array whose blocks are no arrays, but whatever a step returned.
 OBJECTS = np.empty((0, 0), object)
-
-
-class Blocks(Protocol):
-    """The raw blocks of a source, of which a step makes a Dask array."""
-
-    @property
-    def sizes(self) -> tuple[float, ...]:
-        """Return the rows in each block; NaN where that is unknown."""
-
-    @property
-    def is_sparse(self) -> bool: ...
-
-    def apply(self, step: Step, width: int, meta: Any) -> da.Array:
-        """Return an array of this width, whose block i is `step(block i, its origin)`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -353,6 +337,11 @@ class SplitBlocks:
             tasks[key] = Task(key, _piece, TaskRef(shared), block, *span)
         graph = HighLevelGraph.from_collections(name, tasks, [whole])
         return da.Array(graph, name, (self.sizes, (width,)), meta=meta)
+
+
+# The raw blocks of a source. Each has the `sizes` of its blocks, with NaN where one is unknown, and
+# `apply(step, width, meta)` returns the Dask array whose block i is `step(block i, its origin)`.
+Blocks = PartBlocks | DaskBlocks | SplitBlocks
 
 
 def _with_origin(block: Any, origin: Origin) -> tuple[Any, Origin]:

@@ -219,8 +219,8 @@ def packing_of(
     dtype = stored if is_plain else np.result_type(meant, np.float32, *factors)
     marks = tuple(_as_stored(mark, stored) for mark in missing)
     # An attribute that is only NaN changes nothing.
-    applied = [n for n in _APPLIED if n in attrs and not np.isnan(given.get(n, 0)).all()]
-    return Packing(marks, meant, limits, scale, offset, dtype, tuple(applied))
+    is_stated = any(n in attrs and not np.isnan(given.get(n, 0)).all() for n in _APPLIED)
+    return Packing(marks, meant, limits, scale, offset, dtype, is_stated)
 
 
 def _numbers(attrs: Mapping[str, Any], name: str, source: str) -> np.ndarray:
@@ -277,7 +277,7 @@ class Packing:
     """How stored values become what they mean: value = stored · scale + offset, or else NaN.
 
     NaN stands for the `missing` marks and for values outside the `limits`. `meant` is the stored
-    type with the sign that `_Unsigned` gives it, and `applied` names the attributes in use.
+    type with the sign that `_Unsigned` gives it, and it `is_stated` if an attribute says so.
     """
 
     missing: tuple[Any, ...]
@@ -286,7 +286,7 @@ class Packing:
     scale: Any
     offset: Any
     dtype: np.dtype
-    applied: tuple[str, ...]
+    is_stated: bool
 
     def unpack(self, stored: np.ndarray) -> np.ndarray:
         if self.dtype.kind != "f":  # plain integers stay so, unless some were never written

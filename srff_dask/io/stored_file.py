@@ -10,7 +10,6 @@ import struct
 import tempfile
 import threading
 import time
-import uuid
 import weakref
 import zipfile
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -53,7 +52,8 @@ def cached(weigh: Callable[[Any], int] | None = None) -> Callable[[Callable[...,
         results: dict[Hashable, tuple[Value, int]] = {}
         locks: dict[Hashable, Any] = {}
         # A forked child shares the position of a temporary file, and may inherit a held lock.
-        after_fork(results.clear, locks.clear)
+        for held in (results, locks) if hasattr(os, "register_at_fork") else ():
+            os.register_at_fork(after_in_child=held.clear)
 
         @wraps(load)
         def load_once(*key: Hashable) -> Value:
@@ -73,12 +73,6 @@ def cached(weigh: Callable[[Any], int] | None = None) -> Callable[[Callable[...,
         return load_once
 
     return decorate
-
-
-def after_fork(*resets: Callable[[], Any]) -> None:
-    """Have each forked child call these functions."""
-    for reset in resets if hasattr(os, "register_at_fork") else ():
-        os.register_at_fork(after_in_child=reset)
 
 
 class Spill:
@@ -127,6 +121,8 @@ def reading(location: Location, name: str) -> Iterator[None]:
         text = location.redact(str(cause or error)).strip().partition("\n")[0]
         if isinstance(error, FileNotFoundError) and cause is None:
             text = "it does not exist; every worker must see the input at this address"
+        if "more than 64 bits" in text:
+            text = "Arrow has no type for Int128; save that column as text or as a decimal"
         reason = text[:_LONGEST_REASON] or type(error).__name__
         raise SrffError(f"cannot read {name}: {reason}") from None
 
@@ -295,7 +291,6 @@ class InnerFile(StoredFile):
     unpack: Callable[[IO[bytes]], Any]
     label: str = ""
     extent: range | None = None
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
     def inside(cls, outer: StoredFile, unpack: Callable[..., Any], **more: Any) -> "InnerFile":

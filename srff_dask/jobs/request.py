@@ -123,7 +123,7 @@ def _found_store(place: Location | None, overwrite: bool) -> tuple[Header | None
 
 def noted_options(table: Input) -> dict[str, Any]:
     """Return the reading options that were given, as they come back from a store's JSON."""
-    given = asdict(table.options) | {"is_raw": None}  # That one follows from the rule.
+    given = asdict(table.options)
     return json.loads(json.dumps({name: v for name, v in given.items() if v is not None}))
 
 
@@ -307,7 +307,13 @@ def _fitted(
     target = options.pop("target", None)
     is_raw = bool(options.get("prepare") or target)
     data = open_dataset(
-        table, raw=is_raw, as_text=stated.texts, keep=keep, y=target, optional=["y"]
+        table,
+        raw=is_raw,
+        as_text=stated.texts,
+        na_values=stated.na_values,
+        keep=keep,
+        y=target,
+        optional=["y"],
     )
     from srff_dask.rules.fit import fit_rule  # It is slow to import, and the input is being parsed.
 

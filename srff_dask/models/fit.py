@@ -10,7 +10,7 @@ import numpy as np
 
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.execution.progress import share_meter
-from srff_dask.io.blocks import GAP
+from srff_dask.io.blocks import MISSING_READING
 from srff_dask.io.columns import quoted
 from srff_dask.models.explanation import background_of, time_shares
 from srff_dask.models.model import Model, Training
@@ -261,7 +261,7 @@ def _split_hints(encoding: Encoding | None, X: np.ndarray) -> Iterator[str]:
     for first, position, column in zip(firsts, encoding.used, encoding.fitted, strict=True):
         name = (encoding.labels or ())[position]
         if column.is_time:
-            if _runs_in_order(X[X[:, first] != GAP, first]):
+            if _runs_in_order(X[X[:, first] != MISSING_READING, first]):
                 yield (
                     f"The rows run in the order of {quoted(name)}. To score the model on later "
                     f"rows, as it will meet them, give --time {shlex.quote(name)}."

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from srff_dask.io.blocks import GAP, Block, is_sparse
+from srff_dask.io.blocks import MISSING_READING, Block, is_sparse
 from srff_dask.io.locations import Location
 from srff_dask.models.noise import NOISES, Noise, Residuals, RowEstimate
 from srff_dask.preprocessing.column import LABEL, LINE
@@ -79,7 +79,7 @@ class Sensitivity:
         """Return how these rows fade. `box` has the least and greatest value of each reading."""
         if is_sparse(X) or not ((box[0] > X) | (box[1] < X)).any():
             return Fade(X, None, None)
-        is_kept = (X == GAP) | np.isinf(self.reaches)
+        is_kept = (X == MISSING_READING) | np.isinf(self.reaches)
         is_idle = self.shares < settings.NEGLIGIBLE_SHARE
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             beyond = np.where(is_kept, 0, np.maximum(box[0] - X, X - box[1]))
@@ -93,11 +93,11 @@ class Sensitivity:
         """Return what missing, unseen and far values add to the variance of each output."""
         if is_sparse(X):
             return np.zeros((X.shape[0], len(self.joint_variance)))
-        missing = ((X == GAP) & ~self.is_often_missing) * 1.0
+        missing = ((X == MISSING_READING) & ~self.is_often_missing) * 1.0
         for reading in np.flatnonzero(np.diff(self.known_edges)).tolist():
             known = self.known[self.known_edges[reading] : self.known_edges[reading + 1]]
             nearest = known[np.searchsorted(known, X[:, reading]).clip(max=len(known) - 1)]
-            missing[:, reading] += (nearest != X[:, reading]) & (X[:, reading] != GAP)
+            missing[:, reading] += (nearest != X[:, reading]) & (X[:, reading] != MISSING_READING)
         missing = missing if lost is None else np.maximum(missing, lost)
         joint = np.outer((missing @ self.shares) ** 2, self.joint_variance)
         return missing @ self.missing_variances + joint
@@ -127,11 +127,11 @@ def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: boo
 
     each, others = np.eye(n_readings, dtype=bool), np.roll(rows, 1, axis=0)
     shares = _shares(np.array([change(np.where(one, others, rows)).sum() for one in each]))
-    singly = np.array([change(np.where(one, GAP, rows)) for one in each])
+    singly = np.array([change(np.where(one, MISSING_READING, rows)) for one in each])
     half = np.random.default_rng(0).random(rows.shape) < 0.5
-    joint = change(np.where(half, GAP, rows)) - (half @ singly).mean(axis=0)
+    joint = change(np.where(half, MISSING_READING, rows)) - (half @ singly).mean(axis=0)
     joint /= ((half @ shares) ** 2).mean().clip(0.1)
-    is_usual = (X == GAP).mean(axis=0) >= settings.OFTEN_MISSING
+    is_usual = (X == MISSING_READING).mean(axis=0) >= settings.OFTEN_MISSING
     shapes = np.array(encoding.shapes)
     ranges = np.maximum(box[1] - box[0], 0)
     reaches = settings.FADE_RANGES * ranges
@@ -298,7 +298,7 @@ class Predictor:
         outputs = Z @ linear.coefficients + linear.intercept
         if fade.lost is not None:
             far, lost = np.flatnonzero(fade.lost.any(axis=1)), fade.lost
-            without = linear(np.where(lost[far] > 0, GAP, fade.rows[far]))
+            without = linear(np.where(lost[far] > 0, MISSING_READING, fade.rows[far]))
             outputs[far] += lost[far].max(axis=1, keepdims=True) * (without - outputs[far])
         means, outputs = self.means_of(outputs), self._start + self.inverse_temperature * outputs
         if fade.to_guess is not None:

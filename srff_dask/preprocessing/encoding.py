@@ -12,8 +12,8 @@ import numpy as np
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import (
     BAD_VALUE_REMEDY,
-    GAP,
-    GAP_REMEDY,
+    MISSING_READING,
+    MISSING_REMEDY,
     WHOLE_INPUT,
     Origin,
     check_width,
@@ -21,7 +21,7 @@ from srff_dask.io.blocks import (
     feature_dtype,
     first_not_finite,
     is_sparse,
-    other_gaps,
+    others_missing,
 )
 from srff_dask.io.cells import (
     NUMBER,
@@ -323,8 +323,10 @@ class Encoding:
         if not is_checked and (bad := first_not_finite(values)):
             row, column, is_nan = bad
             name = quoted(self.names[column]) if self.names else column
-            fault = f"missing or NaN; {GAP_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}"
-            others = other_gaps(values, column, self.names)
+            fault = (
+                f"missing or NaN; {MISSING_REMEDY}" if is_nan else f"infinite; {BAD_VALUE_REMEDY}"
+            )
+            others = others_missing(values, column, self.names)
             raise origin.bad_row(row, f"column {name} is {fault}{others}")
         return values
 
@@ -350,7 +352,7 @@ class Encoding:
         own = without_values(own, self.na_values.get(self.used[position], ()))
         readings = self.fitted[position].read(own, place)
         if self.refuses_missing and (is_missing := np.isnan(readings).any(axis=1)).any():
-            raise place.bad_row(int(is_missing.argmax()), f"is missing or NaN; {GAP_REMEDY}")
+            raise place.bad_row(int(is_missing.argmax()), f"is missing or NaN; {MISSING_REMEDY}")
         return readings
 
     def _write(self, values: np.ndarray, position: int, readings: np.ndarray) -> None:
@@ -358,7 +360,7 @@ class Encoding:
         if self.form == READINGS:
             out[...] = readings
             if (is_missing := np.isnan(readings)).any():
-                out[is_missing] = GAP
+                out[is_missing] = MISSING_READING
         else:
             self.fitted[position].write(out, readings, self.form == SCALED)
 
@@ -416,7 +418,7 @@ class Encoding:
     def _write_readings(self, values: np.ndarray, readings: np.ndarray, positions: Any) -> None:
         for i in positions if len(readings) else ():
             own = readings[:, self._reading_edges[i] : self._reading_edges[i + 1]]
-            own, is_missing = own.astype(np.float64, copy=False), own == GAP
+            own, is_missing = own.astype(np.float64, copy=False), own == MISSING_READING
             self._write(values, i, np.where(is_missing, np.nan, own) if is_missing.any() else own)
 
     @cached_property

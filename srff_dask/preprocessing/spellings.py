@@ -21,7 +21,7 @@ from srff_dask.errors import SrffError, tell
 from srff_dask.io.cells import (
     CURRENCY_SIGNS,
     Coded,
-    is_gap,
+    is_missing_cell,
     is_missing_word,
     is_number,
     plain_cells,
@@ -46,7 +46,7 @@ def spelling(cell: Any) -> str | None:
 
     1 and 1.0 are spelt alike, since a missing value in a frame turns one into the other.
     """
-    if is_gap(cell):
+    if is_missing_cell(cell):
         return None
     if type(cell) is str:
         return cell

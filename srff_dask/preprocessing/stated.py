@@ -12,7 +12,7 @@ import numpy as np
 
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import number_dtype, unmasked, with_none
-from srff_dask.io.cells import is_gap, plain_cells
+from srff_dask.io.cells import is_missing_cell, plain_cells
 from srff_dask.io.columns import Schema, candidates, name_of, numeral, quoted
 from srff_dask.preprocessing.spellings import (
     DAY,
@@ -135,7 +135,7 @@ def _spelt(values: Any) -> list[str]:
     listed = list(values) if is_several else [values]
     if any(isinstance(value, list | tuple | set | dict) for value in listed):
         raise SrffError(f"na_values must list values, or map columns to lists; got {values!r}")
-    texts = (spelling(value) for value in listed if not is_gap(value))
+    texts = (spelling(value) for value in listed if not is_missing_cell(value))
     return sorted({_by_value(text) for text in texts if text})
 
 
@@ -164,7 +164,8 @@ def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
         texts, owners = spellings(cells)
     except SrffError:  # Each cell holds a vector.
         items = (
-            c if is_gap(c) else unmasked(without_values(np.asarray(c), na_values)) for c in cells
+            c if is_missing_cell(c) else unmasked(without_values(np.asarray(c), na_values))
+            for c in cells
         )
         return np.fromiter(items, object, len(cells))
     # A date stands for any time of that day.

@@ -46,12 +46,15 @@ def checked_input(
     if as_input(X) is None:
         table = as_table(X, may_compute=fitting)
     else:
-        names = [label for label in beside if isinstance(label, str)]
+        names, stated = [label for label in beside if isinstance(label, str)], stated_by(estimator)
         if not fitting:
             space = getattr(estimator, "_space", None)
-            fitted = (space and space.encoding) or encoding_of(estimator.rule_)
-            return as_table(X, fitted, also=names, as_text=stated_by(estimator).texts)
-        table = as_table(X, encoding, also=names, raw=is_raw, as_text=stated_by(estimator).texts)
+            encoding = (space and space.encoding) or encoding_of(estimator.rule_)
+        table = as_table(
+            X, encoding, also=names, raw=is_raw, as_text=stated.texts, na_values=stated.na_values
+        )
+        if not fitting:
+            return table
     if is_pandas(X) and not encodes:
         table = _with_numerals_read(X, table)
     validate_data(estimator, _stand_in(X, table), reset=fitting, skip_check_array=True)

@@ -65,7 +65,7 @@ def test_a_source_knows_the_file_of_each_row(days):
 def test_some_files_are_opened_alone(days, tmp_path):
     listing = days.list_files()
     noted = Listing.from_json(json.loads(json.dumps(listing.to_json())), listing.base)
-    for last in listing.files[2], noted.files[2], "month=11/0.parquet":
+    for last in listing.files[2], noted.files[2]:
         rows = as_rows(days.only([last]).open(also=["month"]))
         assert np.array_equal(values(rows), np.c_[X[10:], np.full(50, 11)])
     with pytest.raises(NoRowsError, match="month=10"):
@@ -80,7 +80,7 @@ def test_skipped_files_keep_their_rows_in_the_count(tmp_path):
     for day in range(3):
         save(tmp_path / f"{day}.npy", X[20 * day : 20 * day + 20])
     (tmp_path / "1.npy").write_bytes(b"not to be opened")
-    array = as_rows(srff.open_input(tmp_path).skipping({"0.npy": 20, "1.npy": 20})).array
+    array = as_rows(Input(Location.parse(tmp_path), skipped={"0.npy": 20, "1.npy": 20})).array
     assert np.array_equal(array[40:].compute(), X[40:])
     with pytest.raises(srff.SrffError, match=r"1\.npy are wanted"):
         array[20:21].compute()
@@ -151,3 +151,15 @@ def test_each_use_of_an_input_sees_the_files_as_they_are(tmp_path):
 def test_bad_options_are_refused_at_once(path, options, message):
     with pytest.raises(srff.SrffError, match=message):
         srff.open_input(path, **options)
+
+
+@pytest.mark.parametrize("n_words", [1, 30])
+def test_stated_words_for_a_missing_value_pass_through_a_csv_file(tmp_path, n_words):
+    cells = ["k.A."] * n_words + X[n_words:, 2].tolist()
+    FRAME.assign(c=cells).to_csv(path := tmp_path / "a.csv", index=False)
+    rule = srff.fit_rule(path, 16, missing="mean", na_values={"c": ["k.A."]}, effort="none")
+    imputed = FRAME.assign(c=[X[n_words:, 2].mean()] * n_words + cells[n_words:])
+    assert np.allclose(srff.featurize(path, rule), rule.transform(imputed))
+    FRAME.assign(a=cells[::-1]).to_csv(path, index=False)
+    with pytest.raises(srff.SrffError, match=r"line \d+, column 'a' holds 'k.A.'"):
+        srff.featurize(path, rule).compute()

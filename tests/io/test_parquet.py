@@ -71,7 +71,7 @@ def test_int96_times_beyond_2262_do_not_wrap_around(tmp_path, writer):
 def test_long_decimals_stay_apart(tmp_path, scale):
     ids = [Decimal(10**24 + i).scaleb(-scale) for i in range(3)]
     pq.write_table(pa.table({"id": [*ids, None]}), tmp_path / "a.pq")
-    (found,), _ = sample_cells(as_table(tmp_path / "a.pq", as_text=["id"][:scale]), 4, seed=0)
+    (found,), _ = sample_cells(as_table(tmp_path / "a.pq"), 4, seed=0, as_text=[0][:scale])
     assert [*map(Decimal, found[:3]), found[3]] == [*ids, None]
 
 

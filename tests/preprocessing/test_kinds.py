@@ -246,9 +246,9 @@ def test_a_prepared_rule_is_format_3_and_survives_saving(tmp_path):
 
 def test_without_prepare_one_error_names_every_column():
     frame = pd.DataFrame({"town": "a", "sold": HOURS, "age": np.r_[np.nan, NOISE[1:]], "x": NOISE})
-    with pytest.raises(SrffError, match=r"'town'.*'sold'.*gaps in 'age'.*prepare=True"):
+    with pytest.raises(SrffError, match=r"'town'.*'sold'.*missing values in 'age'.*prepare=True"):
         srff.fit_rule(frame)
-    with pytest.raises(SrffError, match=r"'age' is NaN.*prepare=True.*gaps in 'z'"):
+    with pytest.raises(SrffError, match=r"'age' is NaN.*prepare=True.*missing values in 'z'"):
         srff.fit_rule(frame[["age", "x"]].assign(z=np.r_[NOISE[1:], np.nan]))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import with_none
 from srff_dask.io.columns import listed, name_of, numeral, quoted
-from srff_dask.io.source import Partition, Read, array_part, check_stored_matrix, row_spans
+from srff_dask.io.source import Partition, Read, array_part, check_stored_matrix
 from srff_dask.io.stored_arrays import Packing, count_chunks, packing_of, read_stored
 from srff_dask.io.stored_file import cached
 
@@ -167,9 +167,7 @@ def sparse_part(
     read: Callable[[int, int], Any], shape: Sequence[int], dtype: np.dtype, n_values: int
 ) -> Partition:
     row_bytes = _INDEX_BYTES + n_values * (dtype.itemsize + _INDEX_BYTES) // max(shape[0], 1)
-    spans = row_spans(shape[0], row_bytes)
-    sizes = [stop - start for start, stop in spans]
-    return replace(Partition(read, spans, sizes, shape[1], dtype.newbyteorder("=")), is_sparse=True)
+    return replace(array_part(read, shape, dtype, row_bytes=row_bytes), is_sparse=True)
 
 
 def whole_matrix_part(load: Callable[[], Any]) -> Partition:

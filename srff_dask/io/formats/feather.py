@@ -8,7 +8,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from srff_dask.io.formats.row_groups import grouped_part
-from srff_dask.io.source import Partition, ReadRequest, with_row_number_notes
+from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_file import InnerFile, StoredFile
 
 
@@ -23,9 +23,7 @@ def open_feather(file: StoredFile, request: ReadRequest) -> Partition:
         )
         reader = _reader(stream, cheapest[:1])
         groups = [len(reader.get_batch(i)) for i in range(reader.num_record_batches)]
-    return with_row_number_notes(
-        grouped_part(file, request, schema, groups, _FeatherBatches(file), {}), ()
-    )
+    return grouped_part(file, request, schema, groups, _FeatherBatches(file), {})
 
 
 def _reader(stream: IO[bytes], positions: Sequence[int]) -> Any:

@@ -46,7 +46,7 @@ def open_hdf5(file: StoredFile, request: ReadRequest) -> Partition:
                 check_whole(node[member], source, bool(file.local_path))
             part = array_groups.sparse_group_part(partial(_sparse_group, file, name), node, source)
         else:
-            part = _part(_FileReader(file, name), node, source, bool(file.local_path))
+            part = _part(partial(_file_rows, file, name), node, source, bool(file.local_path))
             has_scales = "DIMENSION_LIST" in node.attrs
             rows, scales = (node.dims[axis].values() if has_scales else None for axis in (0, 1))
             # netCDF-4 does not lengthen a variable when another along its dimension grows.
@@ -164,14 +164,9 @@ def _sparse_group(file: StoredFile, name: str) -> Iterator[Any]:
         yield root[name]
 
 
-@dataclass(frozen=True)
-class _FileReader:
-    file: StoredFile
-    name: str
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        with self.file.unchanged(), opened(self.file) as root:
-            return _rows(root[self.name], start, stop, str(self.file), bool(self.file.local_path))
+def _file_rows(file: StoredFile, name: str, start: int, stop: int) -> np.ndarray:
+    with file.unchanged(), opened(file) as root:
+        return _rows(root[name], start, stop, str(file), bool(file.local_path))
 
 
 @dataclass(frozen=True)
@@ -190,8 +185,7 @@ class _DatasetReader:
                 "the h5py dataset is closed or in another process, and has no file on disk to "
                 "reopen; open it from a path, or pass dataset[:]"
             )
-        with opened(StoredFile(self.place, self.place.address)) as root:
-            return _rows(root[self.name], start, stop, str(self.place), True)
+        return _file_rows(StoredFile(self.place, self.place.address), self.name, start, stop)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (None, self.place, self.name)

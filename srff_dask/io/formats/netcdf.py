@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -38,10 +38,9 @@ def open_netcdf(file: StoredFile, request: ReadRequest) -> Partition:
         dimensions = {dimension for v in variables.values() for dimension in v.dimensions}
         name = choose_array(data_shapes(numeric, dimensions), name, str(file), used=used)
     variable, source = variables[name], f"{file}, array {name!r}"
-    reader = _VariableReader(file, name)
-    part = stored_part(reader, variable.shape, variable.dtype, source)
+    part = stored_part(partial(_rows, file, name), variable.shape, variable.dtype, source)
     if coordinate := variables.get(dimension := variable.dimensions[1]):
-        values = _VariableReader(file, dimension)(0, part.n_columns)
+        values = _rows(file, dimension, 0, part.n_columns)
         part = replace(part, names=column_labels(values, part.n_columns, coordinate.attrs))
     part = replace(part, read_array=partial(_read_array, file))
     return unpacked(part, variable.attrs, source, is_netcdf=True)
@@ -102,11 +101,6 @@ def _parsed(stream: Any, file: StoredFile, mapped: bool) -> Any:
     raise SrffError(f"{file} is a truncated or damaged netCDF file; copy or write it again")
 
 
-@dataclass(frozen=True)
-class _VariableReader:
-    file: StoredFile
-    name: str
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        with _opened(self.file) as dataset:
-            return np.array(dataset.variables[self.name].data[start:stop])
+def _rows(file: StoredFile, name: str, start: int, stop: int) -> np.ndarray:
+    with _opened(file) as dataset:
+        return np.array(dataset.variables[name].data[start:stop])

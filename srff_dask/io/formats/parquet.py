@@ -11,7 +11,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io.arrow import to_numpy
 from srff_dask.io.columns import FEWEST_COUNTED, listed
 from srff_dask.io.formats.row_groups import ColumnFacts, grouped_part
-from srff_dask.io.source import Partition, ReadRequest, with_row_number_notes
+from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
 _BUFFER_BYTES = 2**20
@@ -30,8 +30,7 @@ def open_parquet(file: StoredFile, request: ReadRequest) -> Partition:
         raise
     groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
     sizes, facts = [group.num_rows for group in groups], _facts(groups, schema)
-    part = grouped_part(file, request, schema, sizes, _ParquetBatches(file), facts)
-    return with_row_number_notes(part, _counters(footer, schema) if part.sizes else ())
+    return grouped_part(file, request, schema, sizes, _ParquetBatches(file), facts)
 
 
 class _Footer(NamedTuple):
@@ -135,24 +134,13 @@ def _facts(groups: Sequence[Any], schema: pa.Schema) -> dict[str, ColumnFacts]:
         if not pa.types.is_floating(kind):
             counts = {_nulls(group.column(i)) for group in groups}
             has_nulls = None if None in counts else any(counts)
-        facts[name] = ColumnFacts(row_bytes, has_nulls, is_empty)
+        # A row number's range in the first row group is just its number of rows.
+        seen, n_rows = groups[0].column(i).statistics, groups[0].num_rows
+        has_range = pa.types.is_integer(kind) and bool(seen and seen.has_min_max)
+        counts_rows = has_range and seen.max - seen.min + 1 == n_rows >= FEWEST_COUNTED
+        facts[name] = ColumnFacts(row_bytes, has_nulls, is_empty, counts_rows)
     return facts
 
 
 def _nulls(chunk: Any) -> int | None:
     return getattr(chunk.statistics, "null_count", None)
-
-
-def _counters(footer: Any, schema: pa.Schema) -> tuple[str, ...]:
-    """Return the integer columns whose range in the first row group is just its number of rows."""
-    group = footer.row_group(0)
-    integers = {field.name for field in schema if pa.types.is_integer(field.type)}
-    if not integers or group.num_rows < FEWEST_COUNTED:
-        return ()
-    chunks = (group.column(i) for i in range(group.num_columns))
-    ranges = {c.path_in_schema: c.statistics for c in chunks if c.path_in_schema in integers}
-    return tuple(
-        name
-        for name, seen in ranges.items()
-        if seen and seen.has_min_max and seen.max - seen.min + 1 == group.num_rows
-    )

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io.arrow import arrow_cells
 from srff_dask.io.blocks import unmasked
 from srff_dask.io.cells import NUMBER, VECTOR, Kind, arrow_kind
-from srff_dask.io.columns import check_table_width
+from srff_dask.io.columns import Schema, check_table_width
 from srff_dask.io.source import (
     BLOCK_BYTES,
     NO_ROWS,
@@ -23,6 +23,7 @@ from srff_dask.io.source import (
     Read,
     ReadRequest,
     row_spans,
+    with_row_number_notes,
 )
 from srff_dask.io.stored_file import Spill, StoredFile, cached, reading
 
@@ -33,6 +34,7 @@ _LARGEST_GROUP_IN_MEMORY = 64 * 2**20
 _COLUMNS_AT_ONCE = 16
 # The width of a vector is taken from the first rows.
 _ROWS_SEEN = 64
+_DIGITS_OF_A_FLOAT = 15
 # What a cell of text costs beyond its own bytes.
 _TEXT_BYTES = 24
 
@@ -51,6 +53,7 @@ class ColumnFacts:
     row_bytes: int = 0
     has_nulls: bool | None = None
     is_empty: bool = False
+    counts_rows: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ class _Column:
     spelled: pa.Array | None = None
     is_empty: bool = False
     is_for_encoder: bool = False
+    is_as_text: bool = False
 
 
 def grouped_part(
@@ -83,7 +87,7 @@ def grouped_part(
         return NO_ROWS
     check_table_width(len(schema), str(file))
     with reading(file.root, f"the schema of {file}"):
-        columns = [_as_stated(c, schema, request.as_text) for c in _columns(schema, request)]
+        columns = _columns(schema, request)
     if not columns:
         raise SrffError(f"{file} has no columns; it needs at least one")
     reader = _GroupReader(file, batches, tuple(groups), tuple(columns))
@@ -91,7 +95,9 @@ def grouped_part(
     for column, kind in zip(columns, reader.kinds(schema), strict=True):
         known = facts.get(column.name, nothing)
         if column.value is not None:
-            known = ColumnFacts(0, *[column.value.null_count > 0] * 2)
+            known = ColumnFacts(
+                has_nulls=(is_null := column.value.null_count > 0), is_empty=is_null
+            )
         is_empty = known.is_empty or pa.types.is_null(kind.arrow)
         kinds.append(replace(kind, is_empty=is_empty, has_nulls=known.has_nulls))
         is_numeric = kind.what in (NUMBER, VECTOR)
@@ -104,18 +110,20 @@ def grouped_part(
         replace(c, is_empty=True) if k.is_empty else c for c, k in zip(columns, kinds, strict=True)
     ]
     reader = replace(reader, columns=tuple(columns), block_rows=-(-BLOCK_BYTES // row_bytes))
-    if not request.options.is_raw:
+    if not request.is_raw:
         plain = ((c, k) for c, k in zip(columns, kinds, strict=True) if c.type is c.value is None)
         floats = {c.position: k.dtype for c, k in plain if pa.types.is_floating(k.arrow)}
         reader = replace(reader, floats=floats)
+    names = tuple(column.name for column in columns)
+    counters = {name for name, known in facts.items() if known.counts_rows}
     return Partition(
         read=reader,
         spans=spans,
         sizes=[stop - start for _, _, start, stop in spans],
         n_columns=len(columns),
         dtype=np.result_type(*dtypes or [np.float64]),
-        names=tuple(column.name for column in columns),
-        kinds=tuple(kinds),
+        names=names,
+        kinds=with_row_number_notes(Schema(len(names), names, file=str(file)), kinds, counters),
         select=reader.select,
         locate=reader.locate,
         source=str(file),
@@ -138,13 +146,6 @@ def _columns(schema: pa.Schema, request: ReadRequest) -> list[_Column]:
             value = text if name.casefold() in request.as_text else text.cast(key.type)
             columns.append(_Column(name, value=value, spelled=text if key.loses_spelling else None))
     return columns
-
-
-def _as_stated(column: _Column, schema: pa.Schema, as_text: frozenset[str]) -> _Column:
-    """Return a decimal column as text if it is stated to be that, since floats lose its digits."""
-    is_stated = column.position is not None and column.name.casefold() in as_text
-    is_decimal = is_stated and pa.types.is_decimal(schema.field(column.position).type)
-    return replace(column, type=pa.string()) if is_decimal else column
 
 
 def _of_table(declared: pa.Field, held: _Column | None, keys: Mapping[str, str | None]) -> _Column:
@@ -198,10 +199,8 @@ class _GroupReader:
         columns = [self.columns[position] for position in projection.positions or ()]
         for i in projection.to_encode:
             columns[i] = replace(columns[i], is_for_encoder=True)
-        # A rule's categories were fitted on the numbers, unless the key is stated to be text.
-        for i in projection.as_text - projection.to_encode:
-            if columns[i].spelled is not None:
-                columns[i] = replace(columns[i], value=columns[i].spelled)
+        for i in projection.as_text:
+            columns[i] = replace(columns[i], is_as_text=True)
         reader = replace(self, columns=tuple(columns))
         dtype, *others = {
             self.floats.get(c.position) if c.is_for_encoder else None for c in columns
@@ -273,7 +272,12 @@ class _GroupReader:
 
 def _values(column: _Column, read: Any, n_rows: int) -> Any:
     if column.value is not None:
-        return pa.repeat(column.value[0], n_rows)
+        is_spelled = column.is_as_text and column.spelled is not None
+        return pa.repeat(cast(Any, column.spelled if is_spelled else column.value)[0], n_rows)
+    # As floats, categories that are long decimals would merge.
+    is_long = pa.types.is_decimal(read.type) and read.type.precision > _DIGITS_OF_A_FLOAT
+    if is_long and column.is_for_encoder and column.is_as_text:
+        return read.cast(pa.string())
     # pandas saves any column of missing values as float64, which would widen its neighbours.
     if column.is_for_encoder and column.is_empty and read.null_count == n_rows:
         return pa.nulls(n_rows) if pa.types.is_float64(read.type) else read

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from srff_dask.errors import SrffError
-from srff_dask.io.cells import is_gap
+from srff_dask.io.cells import is_missing_cell
 from srff_dask.io.columns import name_of, quoted
 from srff_dask.preprocessing.column import Column, Sampled
 from srff_dask.preprocessing.kinds.categories import Categories, ManyCategories
@@ -35,7 +35,7 @@ def fit_column(sample: Sampled) -> Column:
     for kind in KINDS:
         if (stated is None or stated in kind.stated_as) and (column := kind.fit(sample)):
             return column
-    cells = (cell for cell in distinct_cells(sample.cells)[0] if not is_gap(cell))
+    cells = (cell for cell in distinct_cells(sample.cells)[0] if not is_missing_cell(cell))
     raise SrffError(
         f"column {sample.place.label} is stated as {sample.stated_type!r}, but holds "
         f"{quoted(name_of(next(cells, '')))}; state another type, or none"

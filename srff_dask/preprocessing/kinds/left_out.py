@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srff_dask.io.blocks import number_dtype
-from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, gaps_in, is_vector
+from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, is_vector, missing_in
 from srff_dask.io.columns import is_saved_index
 from srff_dask.preprocessing.column import Column, Sampled
 from srff_dask.preprocessing.spellings import amount
@@ -44,7 +44,7 @@ class LeftOut(Column):
             return cls("lists or records")
         if not sample.holds_objects and declared.what not in (NUMBER, TEXT, DATE, UNKNOWN):
             return cls(declared.what)
-        if not (sample.words if sample.holds_objects else (~gaps_in(cells)).any()):
+        if not (sample.words if sample.holds_objects else (~missing_in(cells)).any()):
             return cls("empty")
         is_guessed = sample.stated_type is None
         if is_guessed and is_named_as_id(sample.name) and _are_distinct_whole_numbers(sample):
@@ -86,7 +86,7 @@ def _are_distinct_whole_numbers(sample: Sampled) -> bool:
         values = np.array([amount(text) for text in sample.words], float)
         is_distinct = max(sample.words.values()) == 1
     elif number_dtype(sample.cells.dtype) is not None:
-        values = np.ma.getdata(sample.cells)[~gaps_in(sample.cells)]
+        values = np.ma.getdata(sample.cells)[~missing_in(sample.cells)]
         is_distinct = len(np.unique(values)) == len(values)
     else:
         return False

@@ -9,7 +9,7 @@ import numpy as np
 
 from srff_dask.errors import tell
 from srff_dask.io.blocks import BAD_VALUE_REMEDY, number_dtype, unmasked
-from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, is_gap, is_number
+from srff_dask.io.cells import DATE, NUMBER, TEXT, UNKNOWN, VECTOR, is_missing_cell, is_number
 from srff_dask.io.columns import listed, name_of, numeral, quoted
 from srff_dask.preprocessing.column import (
     FAR_OUT,
@@ -278,7 +278,7 @@ def _are_codes(sample: Sampled, values: np.ndarray) -> bool:
 def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
     """Return whether these objects are numbers with a decimal comma; None if no numbers."""
     if sample.declared.what in (NUMBER, UNKNOWN) and all(
-        is_number(cell) or is_gap(cell) for cell in distinct_cells(sample.cells)[0]
+        is_number(cell) or is_missing_cell(cell) for cell in distinct_cells(sample.cells)[0]
     ):
         return False
     words = sample.words
@@ -319,7 +319,7 @@ def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False
 def _value(cell: Any, has_decimal_comma: bool) -> float | None:
     if isinstance(cell, str | bytes):
         return amount(name_of(cell), has_decimal_comma)
-    return np.nan if is_gap(cell) else float(cell) if is_number(cell) else None
+    return np.nan if is_missing_cell(cell) else float(cell) if is_number(cell) else None
 
 
 def strays_as_missing(values: np.ndarray, strays: list[str], what: str, place: Place) -> np.ndarray:

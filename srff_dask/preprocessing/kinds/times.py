@@ -14,7 +14,7 @@ import numpy as np
 
 from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import number_dtype
-from srff_dask.io.cells import Zoned, is_gap, is_missing_word
+from srff_dask.io.cells import Zoned, is_missing_cell, is_missing_word
 from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.preprocessing.column import (
     CYCLE,
@@ -267,7 +267,7 @@ class Times(Column):
         return np.where(is_time, seconds, np.nan), np.nan if zero else 0.0
 
     def _moment(self, cell: Any, is_day_first: bool | None) -> Moment | None:
-        if is_gap(cell):
+        if is_missing_cell(cell):
             return np.nan, np.nan
         if isinstance(cell, datetime.datetime):
             return moment_of(cell)
@@ -350,7 +350,9 @@ def _zone_of(sample: Sampled) -> str | None:
     """Return the stated zone, or else the column's own; None for UTC or a mere offset."""
     own = getattr(sample.cells, "zone", None)
     if own is None and sample.cells.dtype.kind == "O":
-        zones = {str(getattr(cell, "tzinfo", None)) for cell in sample.cells if not is_gap(cell)}
+        zones = {
+            str(getattr(cell, "tzinfo", None)) for cell in sample.cells if not is_missing_cell(cell)
+        }
         own = zones.pop() if len(zones) == 1 else None
     if sample.timezone is None and "/" in str(own) and not str(own).startswith("Etc/"):
         with suppress(SrffError):
@@ -510,6 +512,6 @@ def _length(cell: Any) -> float | None:
         return np.nan if is_missing_word(name_of(cell)) else duration(name_of(cell))
     if isinstance(cell, np.timedelta64):
         return float(typed_seconds(np.array([cell]))[0])
-    if is_gap(cell):
+    if is_missing_cell(cell):
         return np.nan
     return datetime.timedelta.total_seconds(cell) if isinstance(cell, datetime.timedelta) else None

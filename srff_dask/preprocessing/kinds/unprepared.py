@@ -11,8 +11,15 @@ from typing import Any
 import numpy as np
 
 from srff_dask.errors import SrffError
-from srff_dask.io.blocks import GAP_REMEDY, as_array, is_sparse, number_dtype, unmasked
-from srff_dask.io.cells import is_gap, is_matrix, is_number, is_pandas, is_vector, vector_of
+from srff_dask.io.blocks import MISSING_REMEDY, as_array, is_sparse, number_dtype, unmasked
+from srff_dask.io.cells import (
+    is_matrix,
+    is_missing_cell,
+    is_number,
+    is_pandas,
+    is_vector,
+    vector_of,
+)
 from srff_dask.io.columns import quoted
 from srff_dask.preprocessing.column import Column, Place
 from srff_dask.preprocessing.spellings import look_up, tell_if_foreign
@@ -59,7 +66,7 @@ class OneHot(Column):
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         positions, is_missing = look_up(cells, self.categories)
         if not self.fills and is_missing.any():
-            raise place.bad_row(int(is_missing.argmax()), f"is missing; {GAP_REMEDY}")
+            raise place.bad_row(int(is_missing.argmax()), f"is missing; {MISSING_REMEDY}")
         if (positions < 0).all():
             tell_if_foreign(cells[~is_missing], place.label, self.categories)
         return positions[:, None] == np.arange(len(self.categories))
@@ -162,11 +169,11 @@ def as_numbers(cells: np.ndarray, width: int, place: Place) -> np.ndarray:
 
 
 def _numbers_in(cell: Any, width: int, row: int, place: Place) -> np.ndarray:
-    if is_gap(cell):
+    if is_missing_cell(cell):
         return np.full(width, np.nan, np.float32)
     items = vector_of(cell if is_vector(cell) else [cell])
-    if items.dtype.kind == "O" and all(is_gap(item) or is_number(item) for item in items):
-        items = np.array([np.nan if is_gap(item) else float(item) for item in items])
+    if items.dtype.kind == "O" and all(is_missing_cell(item) or is_number(item) for item in items):
+        items = np.array([np.nan if is_missing_cell(item) else float(item) for item in items])
     if (dtype := number_dtype(items.dtype)) is None:
         remedy = "mend it, drop the column, or fit the rule with it as categorical"
         raise place.bad_row(row, f"holds {quoted(str(cell))}, not a number; {remedy}")

@@ -12,7 +12,7 @@ import numpy as np
 
 from srff_dask.compute.curves import EXTRA_ROWS, Curves, Terms
 from srff_dask.compute.threads import map_shards
-from srff_dask.io.blocks import GAP
+from srff_dask.io.blocks import MISSING_READING
 from srff_dask.preprocessing.column import CYCLE, LABEL, LINE, centre_and_spread
 from srff_dask.rules.learning import settings, steps
 from srff_dask.rules.learning.likelihoods import Loss
@@ -46,7 +46,7 @@ def curve_prior(X: np.ndarray, shapes: Sequence[str], recipe: Recipe) -> CurvePr
     sources: list[tuple[int, bool]] = []
     parts = []
     for source, shape in enumerate(shapes):
-        values = np.sort(X[X[:, source] != GAP, source])
+        values = np.sort(X[X[:, source] != MISSING_READING, source])
         distinct, counts = np.unique(values, return_counts=True)
         is_constant = len(distinct) + (len(values) < len(X)) < 2
         if is_constant and (sources or source + 1 < len(shapes)):

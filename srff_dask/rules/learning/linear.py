@@ -18,7 +18,7 @@ import scipy.linalg
 from scipy.linalg import blas
 
 from srff_dask.compute.jit import ROW_PADDING
-from srff_dask.io.blocks import GAP, Block, is_sparse, stack
+from srff_dask.io.blocks import MISSING_READING, Block, is_sparse, stack
 from srff_dask.rules.learning.likelihoods import Likelihood
 from srff_dask.rules.learning.settings import CLEAR_LEAD, RISKY_LEAD, SOLVED_ROWS
 from srff_dask.rules.rule import Rule, encoding_of, feature_map
@@ -135,7 +135,9 @@ def _triangle(width: int) -> np.ndarray:
 
 def _box(X: Block) -> np.ndarray:
     if not is_sparse(X):
-        return np.array([X.min(axis=0, where=X != GAP, initial=-GAP), X.max(axis=0)])
+        return np.array(
+            [X.min(axis=0, where=X != MISSING_READING, initial=-MISSING_READING), X.max(axis=0)]
+        )
     low, high = box = np.zeros((2, X.shape[1]), X.dtype)
     np.minimum.at(low, X.indices, X.data)
     np.maximum.at(high, X.indices, X.data)
@@ -266,7 +268,7 @@ class Linear:
 def bypassed(X: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Return the readings that have a factor, times that factor, with 0 for a missing one."""
     own = X[:, factors != 0]
-    return np.where(own == GAP, 0, own) * factors[factors != 0]
+    return np.where(own == MISSING_READING, 0, own) * factors[factors != 0]
 
 
 @dataclass(frozen=True, eq=False)

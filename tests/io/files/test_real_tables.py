@@ -148,7 +148,7 @@ def test_a_few_words_among_levels_are_categories_and_among_measurements_a_fault(
 
 
 def test_each_block_is_parsed_once_for_the_fit_and_the_features(small_blocks, monkeypatch):
-    from srff_dask.io.formats.csv.reader import _CsvReader
+    from srff_dask.io.formats.csv import _CsvReader
 
     spans, read = [], _CsvReader.__call__
     monkeypatch.setattr(_CsvReader, "__call__", lambda *a: spans.append(a[1:]) or read(*a))

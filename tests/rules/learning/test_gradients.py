@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import laplacian_kernel
 
-from srff_dask.io.blocks import GAP
+from srff_dask.io.blocks import MISSING_READING
 from srff_dask.rules.learning.descent import Member, curve_prior
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Pinball
 from srff_dask.rules.learning.linear import Batch, PenaltyPath, packed_moments
@@ -31,7 +31,9 @@ TARGETS = {
 @pytest.mark.parametrize(("task", "Y", "n_classes"), TARGETS.values(), ids=TARGETS)
 def test_the_gradient_of_a_member(task, Y, n_classes):
     loss = LIKELIHOODS[task].fit(Y, WEIGHTS, n_classes) if task else Pinball(np.array([0, -1.0, 1]))
-    readings = np.column_stack([np.where(CODES[:, 0] % 7, X[:, 0], GAP), CODES % 4, X[:, 1] % 1])
+    readings = np.column_stack(
+        [np.where(CODES[:, 0] % 7, X[:, 0], MISSING_READING), CODES % 4, X[:, 1] % 1]
+    )
     recipe, rng = Recipe(knots=16, cycle_knots=16, width=2), np.random.default_rng(0)
     prior = curve_prior(readings, ["line", "label", "cycle"], recipe)
     member = Member(prior, loss, recipe, 4, np.ones(3), rng)

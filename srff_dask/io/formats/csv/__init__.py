@@ -22,17 +22,18 @@ from srff_dask.io.cells import (
     CURRENCY_SIGNS,
     NUMBER,
     STATED_TEXT,
-    USUAL_GAPS,
+    USUAL_MISSING,
     Columns,
-    GapWord,
+    MissingWord,
     is_total,
 )
-from srff_dask.io.columns import quoted
+from srff_dask.io.columns import Schema, quoted
 from srff_dask.io.formats.csv.cells import (
     ColumnSurvey,
     Cutter,
     Notation,
     Top,
+    are_among,
     are_missing,
     as_numbers,
     detect_notation,
@@ -87,7 +88,7 @@ def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_sk
         return 0
     first = int(np.argmax(records.filled))
     cells = _used(cutter, _cells(cutter, raw, records, first))
-    units = [cell for cell in compress(cells, is_number) if cell not in USUAL_GAPS]
+    units = [cell for cell in compress(cells, is_number) if cell not in USUAL_MISSING]
     is_alone = not is_missing[:, 1:].all(axis=0).any()
     # Cells that are all missing, or all amounts, are more likely a sample.
     words = [
@@ -245,7 +246,7 @@ class Parser:
 
     def _missing_words(self, position: int) -> set[str]:
         """Return the words that mean missing in a column. Among two-letter codes, NA is Namibia."""
-        words = set() if self.is_raw else set(USUAL_GAPS)
+        words = set() if self.is_raw else set(USUAL_MISSING)
         return words - {"NA"} if position in self.survey.with_codes else words
 
     def _plain_columns(self, text: bytes, numeric: list[int], texts: list[int]) -> list[Any] | None:
@@ -272,9 +273,12 @@ class Parser:
                 notation and notation.decimal != "."
             )
             is_numeral = matches(cells, r"^[-+]?\d[\d.,]*$").reshape(values.shape)
-            if self.is_raw and not (has_commas and (is_bad & is_numeral).any()):
+            # The encoder knows in which columns a stated word is missing, so it gets the word.
+            is_passed = are_among(cells, self.cutter.na_words).reshape(values.shape)
+            is_passed |= self.is_raw & ~(is_numeral & bool(has_commas))
+            if not (is_bad & ~is_passed).any():
                 return values, notation, self._mixed(cells, values, is_bad)
-            is_bad &= is_numeral | (not self.is_raw)
+            is_bad &= ~is_passed
             row, column = divmod(int(np.argmax(is_bad.T)), len(columns))
             cell = cells[column * len(lines) + row].as_py()
             is_heading = lines[row] == self.cutter.layout.line and np.isnan(values[:, row]).all()
@@ -315,7 +319,9 @@ def _words(column: pa.Array, missing: set[str]) -> np.ndarray:
     coded = column.dictionary_encode()
     # pyarrow leaves the quotes of a cell that is padded.
     words = (unquoted(w) if w[:1] == " " else w.strip() for w in coded.dictionary.to_pylist())
-    distinct = [(GapWord(word) if word in missing else word) if word else None for word in words]
+    distinct = [
+        (MissingWord(word) if word in missing else word) if word else None for word in words
+    ]
     return np.fromiter(distinct, object, len(distinct))[to_numpy(coded.indices, np.int32)]
 
 
@@ -323,41 +329,45 @@ def open_csv(file: StoredFile, request: ReadRequest) -> Partition:
     options, spans = request.options, list[Span]()
     with file.unchanged():
         content = Content.of(file)
-        cutter = Cutter(str(file), find_layout(content, options))
-        table, survey = cutter.layout.table, partial(_survey, cutter, options.is_raw)
+        cutter = Cutter(str(file), find_layout(content, options), request.na_words)
+        table, survey = cutter.layout.table, partial(_survey, cutter, request.is_raw)
         for block in _blocks(content, cutter.layout) if table.width else ():
             if block.records.filled.any():
                 if not spans:
                     first, top = survey(block)
-                    if n_skipped := rows_of_units(cutter, *block[1:3], top, options.is_raw):
+                    if n_skipped := rows_of_units(cutter, *block[1:3], top, request.is_raw):
                         first, top = survey(block := block.cut(n_skipped, None))
                 spans.append(block.span)
                 foot = block
     if not spans:
         return NO_ROWS
     n_rows = sum(span[3] for span in spans)
-    if (end := start_of_totals(cutter, *foot[1:3], top, n_rows, options.is_raw)) is not None:
+    if (end := start_of_totals(cutter, *foot[1:3], top, n_rows, request.is_raw)) is not None:
         foot = foot.cut(0, end)
         if len(spans) == 1:
             first, top = survey(foot)
         spans[-1:] = [foot.span] if foot.span[3] else []
-    sizes = [span[3] for span in spans]
     notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
     kinds = tuple(
         STATED_TEXT if table.label(i).casefold() in request.as_text else kind
         for i, kind in zip(table.used, top.kinds, strict=True)
     )
     words = frozenset(i for i, kind in enumerate(kinds) if kind.what != NUMBER)
-    parser = Parser(cutter, top.survey, (*table.used,), words, notation, options.is_raw)
+    parser = Parser(cutter, top.survey, (*table.used,), words, notation, request.is_raw)
     reader = _CsvReader(content, parser, first)
-    part = Partition(
-        *(reader, spans, sizes, len(table.used), _FLOAT64, table.names),
-        kinds=kinds,
+    schema = Schema(len(kinds), table.names, file=str(file))
+    return Partition(
+        read=reader,
+        spans=spans,
+        sizes=[span[3] for span in spans],
+        n_columns=schema.width,
+        dtype=_FLOAT64,
+        names=schema.names,
+        kinds=with_row_number_notes(schema, kinds, [schema.labels[i] for i in top.counters]),
         select=reader.select,
         locate=reader.locate,
         source=str(file),
     )
-    return with_row_number_notes(part, [table.label(table.used[i]) for i in top.counters])
 
 
 class _Block(NamedTuple):

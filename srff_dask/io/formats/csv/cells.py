@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,15 @@ import pyarrow.csv
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.io.arrow import to_numpy
 from srff_dask.io.blocks import LARGEST_EXACT
-from srff_dask.io.cells import CURRENCY_SIGNS, DATE, MISSING_WORDS, NUMBER, TEXT, USUAL_GAPS, Kind
+from srff_dask.io.cells import (
+    CURRENCY_SIGNS,
+    DATE,
+    MISSING_WORDS,
+    NUMBER,
+    TEXT,
+    USUAL_MISSING,
+    Kind,
+)
 from srff_dask.io.columns import FEWEST_COUNTED, quoted
 from srff_dask.io.formats.csv.layout import CsvLayout
 from srff_dask.io.formats.csv.text import NUMBER_TEXT, SPACES, Records, find_records, split_cells
@@ -122,6 +130,15 @@ def are_missing(cells: pa.Array) -> np.ndarray:
     return matches(cells, _MISSING)
 
 
+def are_among(cells: pa.Array, words: Collection[str]) -> np.ndarray:
+    found = np.zeros(len(cells), bool)
+    if words:
+        coded = cells.dictionary_encode()
+        is_wanted = np.array([word in words for word in coded.dictionary.to_pylist()], bool)
+        found = is_wanted[to_numpy(coded.indices, np.int32)]
+    return found
+
+
 def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
     """Return what is wrong with a cell that is no number, and the remedy unless it is text."""
     shown = quoted(cell)
@@ -146,10 +163,14 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Cutter:
-    """Cuts the bytes of whole records into columns, by a file's layout."""
+    """Cuts the bytes of whole records into columns, by a file's layout.
+
+    `na_words` are the spellings that the user has stated for a missing value.
+    """
 
     source: str
     layout: CsvLayout
+    na_words: frozenset[str] = frozenset()
 
     def records(self, raw: bytes, line: int) -> Records:
         outline = self.layout.encoding.outline(raw)
@@ -206,7 +227,7 @@ class Cutter:
             pyarrow.csv.ConvertOptions(
                 column_types=named,
                 include_columns=list(named),
-                null_values=[""] if margin else list(USUAL_GAPS),
+                null_values=[""] if margin else list(USUAL_MISSING),
                 decimal_point=decimal,
             ),
         )
@@ -280,7 +301,7 @@ def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool =
     written = pa.concat_arrays(columns)
     cells, shape = tidied(written), (len(used), len(lines))
     values = as_numbers(cells, detect_notation(cells, cutter.layout.delimiter)).reshape(shape)
-    is_missing = are_missing(cells).reshape(shape)
+    is_missing = (are_missing(cells) | are_among(cells, cutter.na_words)).reshape(shape)
     is_number = matches(cells, _NUMBER_OR_INFINITE) & ~matches(cells, f"^({DATE_OF_DOTS})$")
     is_word = ~(is_number.reshape(shape) | is_missing)
     kinds = _numbers_unless_empty(is_missing)

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from srff_dask.errors import SrffError, tell, whole_number
-from srff_dask.io.cells import USUAL_GAPS
+from srff_dask.errors import SrffError, tell
+from srff_dask.io.cells import USUAL_MISSING
 from srff_dask.io.columns import FEWEST_COUNTED, check_table_width, quoted
 from srff_dask.io.formats.csv.text import (
     LONGEST_RECORD,
@@ -30,7 +30,7 @@ from srff_dask.io.options import InputOptions
 # What stands in a damaged row of data: a missing value, a spreadsheet's error, or a number with a
 # slip or a unit sign. The rarer words for a missing value, such as "missing", may well be names.
 NOT_A_NAME = re.compile(
-    "|".join(map(re.escape, USUAL_GAPS))
+    "|".join(map(re.escape, USUAL_MISSING))
     + r"|none|[-+]?(nan|inf|infinity)|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*",
     re.IGNORECASE,
 )
@@ -285,7 +285,7 @@ def find_layout(content: Content, options: InputOptions) -> CsvLayout:
     """Return the encoding, the delimiter and the table of a file, from its first rows."""
     source = str(content.file)
     encoding, start = detect_encoding(content.read(0, _SAMPLE_BYTES), options.encoding, source)
-    skip = whole_number("--skip-rows", options.skip_rows or 0, least=0)
+    skip = options.skip_rows or 0
     start, line = _after_lines(content, encoding, start, skip), skip + 1
     given = None if options.delimiter is None else given_delimiter(options.delimiter)
     unit, size = encoding.unit.itemsize, _SAMPLE_BYTES
