@@ -93,8 +93,9 @@ soak: $(VENV)/installed-dev
 	$(BIN)/python -m tests.survival.soak 1000
 	$(BIN)/python -m tests.survival.nights 500
 
-benchmarks: $(VENV)/installed-dev
+benchmarks: $(VENV)/installed-dev $(VENV)/installed-torch-test
 	for name in throughput command transform scale reduction ridge accuracy kernels spectra compact \
-			models raw_tables categories ablation feeding drift monitoring pca tradeoffs nightly uploads reading; do \
+			models raw_tables categories ablation feeding drift monitoring pca tradeoffs nightly uploads reading \
+			data_loader; do \
 		$(BENCH) -m benchmarks.$$name || exit; \
 	done

@@ -16,6 +16,9 @@ from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# `make torch-test` runs the examples of this page.
+TORCH_PAGE = ROOT / "docs/training.md"
+WITH_EXAMPLES = [page for page in PAGES if EXAMPLE.search(page.read_text()) and page != TORCH_PAGE]
 WITH_DOCTESTS = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
     for path in sorted((ROOT / "srff_dask").rglob("*.py"))
@@ -23,10 +26,7 @@ WITH_DOCTESTS = [
 ]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda p: p.name
-)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path):
+def run_examples(page, tmp_path):
     steps = [
         "import subprocess",
         "if __name__ == '__main__':",
@@ -48,6 +48,11 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path):
         timeout=500,
     )
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path):
+    run_examples(page, tmp_path)
 
 
 @pytest.mark.parametrize("module", WITH_DOCTESTS)

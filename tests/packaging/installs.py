@@ -125,7 +125,7 @@ def test_an_input_names_the_extra_that_it_needs(install, source, extra):
     assert not (install.folder / "no.zarr").exists()
 
 
-def test_the_estimators_name_the_extra_that_they_need(install):
-    statement = "from srff_dask.sklearn import SphericalRadialFeatures"
-    message = install.run("python", "-c", statement, status=1).stderr
-    assert "'sklearn' extra" in message.splitlines()[-1]
+@pytest.mark.parametrize("extra", ["sklearn", "torch"])
+def test_a_subpackage_names_the_extra_that_it_needs(install, extra):
+    message = install.run("python", "-c", f"import srff_dask.{extra}", status=1).stderr
+    assert f"'{extra}' extra" in message.splitlines()[-1]
