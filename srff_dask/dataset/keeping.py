@@ -98,6 +98,8 @@ def read_dataset(
 
 def _is_text(kind: Kind, column: KeptColumn | None) -> bool:
     """Return whether to ask for a column's spelling. A store may have month=01 as a number."""
+    if kind.arrow is not None and column is None:
+        return not str(kind.arrow).startswith("decimal")  # A decimal is exact as it is.
     return kind.arrow is None or column is None or column.dtype == STRING
 
 

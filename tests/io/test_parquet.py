@@ -73,6 +73,9 @@ def test_long_decimals_stay_apart(tmp_path, scale):
     pq.write_table(pa.table({"id": [*ids, None]}), tmp_path / "a.pq")
     (found,), _ = sample_cells(as_table(tmp_path / "a.pq"), 4, seed=0, as_text=[0][:scale])
     assert [*map(Decimal, found[:3]), found[3]] == [*ids, None]
+    pq.write_table(pa.table({"x": [0.0, 1.0, 2.0], "id": ids}), tmp_path / "b.pq")
+    ((_, kept),) = srff.batches(tmp_path / "b.pq", srff.make_rule(1, 4, sigma=1.0), keep="id")
+    assert kept["id"].tolist() == ids
 
 
 def test_int96_times_keep_their_nanoseconds(tmp_path):

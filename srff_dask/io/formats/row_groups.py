@@ -274,9 +274,9 @@ def _values(column: _Column, read: Any, n_rows: int) -> Any:
     if column.value is not None:
         is_spelled = column.is_as_text and column.spelled is not None
         return pa.repeat(cast(Any, column.spelled if is_spelled else column.value)[0], n_rows)
-    # As floats, categories that are long decimals would merge.
+    # As floats, labels that are long decimals would merge.
     is_long = pa.types.is_decimal(read.type) and read.type.precision > _DIGITS_OF_A_FLOAT
-    if is_long and column.is_for_encoder and column.is_as_text:
+    if is_long and read.type.scale and column.is_as_text:
         return read.cast(pa.string())
     # pandas saves any column of missing values as float64, which would widen its neighbours.
     if column.is_for_encoder and column.is_empty and read.null_count == n_rows:
