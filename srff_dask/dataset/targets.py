@@ -181,8 +181,10 @@ def _saved_labels(labels: list[Any], kind: Kind) -> np.ndarray:
         with suppress(ValueError, OverflowError):
             values = np.array(bare).astype(dtype)
             pairs = zip(bare, values.tolist(), strict=True)
-            if len({*values}) == len(texts) and all(t in (str(v), spelling(v)) for t, v in pairs):
-                return np.sort(values)
+            # pandas writes 1 as 1.0 in a file with a missing label, so those two are one class.
+            is_apart = len({*values}) == len({*bare})
+            if is_apart and all(text in (str(value), spelling(value)) for text, value in pairs):
+                return np.unique(values)
     return np.array(sorted(texts), object)
 
 
@@ -206,11 +208,11 @@ def _without_missing_words(labels: np.ndarray, given: Given) -> np.ndarray:
     words = {"", *(USUAL_GAPS if given.table.schema.file else ())}
     if all(text.isupper() for text in texts if text.strip()):
         words -= {"NA"}  # Among codes in capitals, it is North America or Namibia.
-    doubtful = [text for text in texts if is_missing_word(text) and text.strip() not in words]
-    if doubtful and given.na_values is None:
+    ambiguous = [text for text in texts if is_missing_word(text) and text.strip() not in words]
+    if ambiguous and given.na_values is None:
         tell(
-            f"the target {quoted(given.label)} holds {listed(doubtful)}, which counts as a class; "
-            f"if it stands for a missing label, give {na_option(given.label, *doubtful)}"
+            f"the target {quoted(given.label)} holds {listed(ambiguous)}, which counts as a class; "
+            f"if it stands for a missing label, give {na_option(given.label, *ambiguous)}"
         )
     return labels[[not (isinstance(x, str) and x.strip() in words) for x in labels.tolist()]]
 

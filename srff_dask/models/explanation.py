@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.compute.threads import map_shards, one_blas_thread
-from srff_dask.io.blocks import GAP
+from srff_dask.io.blocks import MISSING_READING
 from srff_dask.models.prediction import Predictor
 from srff_dask.preprocessing.column import CYCLE, LABEL
 from srff_dask.preprocessing.encoding import Encoding
@@ -126,7 +126,7 @@ class Explainer:
         fade = predictor.sensitivity.fade(predictor.apart(block)[0], predictor.moments.box)
         readings = predictor.encoding.owners != predictor.options.exposure
         lost[:, readings] = 0 if fade.lost is None else fade.lost
-        rows[:, readings] = np.where(lost[:, readings] > 0.5, GAP, fade.rows)
+        rows[:, readings] = np.where(lost[:, readings] > 0.5, MISSING_READING, fade.rows)
         return rows, np.add.reduceat(lost, [own.start for own in _columns_of(predictor)], axis=1)
 
     def _parts(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -209,7 +209,10 @@ def effect_curve(
     The predictions have shape (values, rows, means), and their mean over the rows is the partial
     dependence. The values of a cycle are shares of its period.
     """
-    encoding, values = predictor.encoding, background[background[:, reading] != GAP, reading]
+    encoding, values = (
+        predictor.encoding,
+        background[background[:, reading] != MISSING_READING, reading],
+    )
     grid, counts = np.unique(values, return_counts=True)
     if encoding.shapes[reading] == LABEL:
         grid = grid[np.sort(np.argsort(-counts, kind="stable")[:_CURVE_CATEGORIES])]
@@ -254,7 +257,7 @@ def _with_reading(X: np.ndarray, encoding: Encoding, reading: int, values: Any) 
         moved = X[:, first] + (values - X[:, reading]) * _YEAR
         moved += _YEAR * ((moved < column.first) * 1 - (moved > column.last))
         changed[:, first] = moved.clip(column.first, column.last)
-    return np.where(X[:, [first]] == GAP, X, changed) if column.is_time else changed
+    return np.where(X[:, [first]] == MISSING_READING, X, changed) if column.is_time else changed
 
 
 def time_shares(predictor: Predictor, X: np.ndarray) -> np.ndarray:
@@ -266,7 +269,7 @@ def time_shares(predictor: Predictor, X: np.ndarray) -> np.ndarray:
     encoding, shares = predictor.readings, predictor.sensitivity.shares.copy()
     for owner in (i for i in encoding.used if encoding.offered[i].is_time):
         own, column = np.flatnonzero(encoding.owners == owner), encoding.offered[owner]
-        if len(own) > 1 and len(rows := X[X[:, own[0]] != GAP][:_TIMED_ROWS]):
+        if len(own) > 1 and len(rows := X[X[:, own[0]] != MISSING_READING][:_TIMED_ROWS]):
             changes = _time_changes(predictor, rows, own, column)
             shares[own] = shares[own].sum() * changes / (changes.sum() or 1)
     return shares

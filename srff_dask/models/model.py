@@ -434,10 +434,12 @@ def model_from_record(notes: Mapping[str, Any], arrays: dict[str, Any], place: L
 
 def model_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the plain metadata and the arrays that a saved model consists of."""
-    (notes, arrays), is_current = (
-        model._predictor.to_record(),
-        isinstance(model._predictor, Predictor),
-    )
+    predictor, background = model._predictor, model._background
+    (notes, arrays), is_current = predictor.to_record(), isinstance(predictor, Predictor)
+    # A reader of format 3 keeps no mean to its floor, so it must refuse a model that reaches one.
+    floors = arrays.get("floors") if background is not None else None
+    if floors is not None and (predictor.outputs(background) <= floors).any():
+        notes["format_version"] = MODEL_FORMAT
     notes |= {"validation": dict(model.validation), "targets": model.targets, "classes": None}
     notes |= {"version": __version__, "is_flat": model._is_flat}
     more = {

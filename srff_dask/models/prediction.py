@@ -111,7 +111,7 @@ def no_sensitivity(n_readings: int, n_outputs: int) -> Sensitivity:
 
 
 def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) -> Sensitivity:
-    """Measure it on rows in random order. With `is_exact`, rows fade by the length scales."""
+    """Return it, measured on rows in random order. With `is_exact`, length scales set the fade."""
     rule, (n_readings, n_outputs) = linear.rule, (X.shape[1], linear.learned.shape[1])
     encoding, nothing = encoding_of(rule), np.zeros(0)
     if not encoding.is_prepared:
@@ -381,17 +381,14 @@ class Predictor:
         """Return the fields, without what is cached."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    @property
-    def _is_new(self) -> bool:
-        """Whether a reader of format 3 would miss a floor, or a word for a missing target."""
-        return self.floors is not None or any(isinstance(v, str) for v in self.options.ignored)
-
     def to_record(self) -> tuple[dict[str, Any], Arrays]:
         """Return the plain metadata and the arrays of a saved model."""
         readings, noise = self.readings, self.noise
+        # A reader of format 3 knows only numbers as a target's missing values.
+        has_words = any(isinstance(value, str) for value in self.options.ignored)
         rule, arrays = _linear_record(self.linear, "")
         notes = {
-            "format_version": max(3, readings.format_version, 4 * self._is_new),
+            "format_version": max(3, readings.format_version, MODEL_FORMAT * has_words),
             "model_rule": rule,
             "noise_rules": [],
             "penalty": self.penalty,

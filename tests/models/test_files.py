@@ -1,5 +1,6 @@
 """Models that take files, as the commands do, and the ids and codes in those files."""
 
+import json
 import subprocess
 import sys
 import threading
@@ -114,6 +115,14 @@ def test_groups_stay_apart(name, groups):
     assert [len(part) for part in (split.training, split.validation, split.calibration)] == [30] * 3
 
 
+def test_whole_labels_and_groups_are_the_same_with_a_point_as_without():
+    table = rows(90).assign(code=np.arange(90) % 3, site=np.arange(90) // 5 % 3)
+    written(table, "a.csv"), written(table.astype(float).assign(speed=-table["speed"]), "b.csv")
+    problem = LearningProblem("*.csv", "code", task="classification", groups="site")
+    sample = draw(problem, LearningRequest())
+    assert sample.examples.classes.tolist() == [0, 1, 2] and len(sample.split.training) == 60
+
+
 def test_a_label_that_would_be_missing_in_a_feature_is_named_until_it_is_stated():
     path = written(rows(90).assign(answer=["?", "no", "yes"] * 30), "in.csv")
     with pytest.warns(SrffWarning, match=r"holds '\?', which counts as a class.*--na-values"):
@@ -173,6 +182,13 @@ def test_the_mean_keeps_to_the_floor_until_an_update_goes_below_it():
     assert model.predict(new).min() == model.sample(new, 5).min() == 0
     lower = model.update(table, y - 4)
     assert lower.predict_quantiles(new, 0.05).min() < lower.predict(new).min() < -1.5
+
+
+@pytest.mark.parametrize(("least", "version"), [(0, 4), (100, 3), (-1, 3)])
+def test_a_model_has_format_4_only_if_it_reaches_its_floor(least, version):
+    table = rows(200)
+    srff.fit_model(table, least + np.maximum(table["speed"], 0), **SMALL).save("model.npz")
+    assert json.loads(np.load("model.npz")["metadata"].item())["format_version"] == version
 
 
 def test_loading_a_model_and_using_it_in_memory_imports_no_dask():

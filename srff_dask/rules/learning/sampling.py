@@ -280,7 +280,10 @@ def _times(given: Given, cells: np.ndarray, stated: Stated) -> np.ndarray:
 def _groups(cells: np.ndarray) -> np.ndarray:
     """Return a number for each row's group, by its exact spelling. Missing ones are one group."""
     found, owners = spellings(cells)
-    return np.unique([(text or "").strip() for text in found], return_inverse=True)[1][owners]
+    texts = [(text or "").strip() for text in found]
+    # pandas writes 17 as 17.0 in a file with a missing value, so those two are one group.
+    whole = [text.removesuffix(".0") for text in texts]
+    return np.unique(texts if "." in "".join(whole) else whole, return_inverse=True)[1][owners]
 
 
 def _class_counts(Y: np.ndarray, weights: np.ndarray, classes: Any) -> np.ndarray:
