@@ -18,7 +18,7 @@ from srff_dask.drift.binning import Binning
 from srff_dask.drift.columns import Bins, Tally, bins_for
 from srff_dask.drift.result import column_keys
 from srff_dask.errors import SrffError
-from srff_dask.io.blocks import GAP, Block, Origin, as_block
+from srff_dask.io.blocks import MISSING_READING, Block, Origin, as_block
 from srff_dask.io.locations import Location
 from srff_dask.models.model import Model, model_from_record, model_record, predictor_of
 from srff_dask.models.streaming import score_block
@@ -152,7 +152,7 @@ def bin_model(
         reading, is_own = np.searchsorted(encoding.origins, position), predictor.encoding.origins
         is_own = is_own == inputs[position]
         values = _bin_values(places[:, reading], rows[:, is_own], n_bins, binning.is_label[reading])
-        values[0] = values[1] if is_exposure[position] else GAP
+        values[0] = values[1] if is_exposure[position] else MISSING_READING
         distinct, owners = np.unique(values, axis=0, return_inverse=True)
         changed = np.tile(background, (len(distinct), 1))
         changed[:, is_own] = np.repeat(distinct, _BACKGROUND_ROWS, axis=0)
@@ -174,9 +174,9 @@ def _bin_values(places: np.ndarray, values: np.ndarray, n_bins: int, is_label: b
     The model takes an unseen category much as it takes a missing one.
     """
     filled, rows = np.unique(places[places > 0], return_index=True)
-    found = np.full((n_bins, values.shape[1]), GAP)
+    found = np.full((n_bins, values.shape[1]), MISSING_READING)
     if len(filled):
         distances = abs(np.arange(1, n_bins)[:, None] - filled)
         found[1:] = values[places > 0][rows[distances.argmin(axis=1)]]
-        found[1:][is_label & (distances.min(axis=1) > 0)] = GAP
+        found[1:][is_label & (distances.min(axis=1) > 0)] = MISSING_READING
     return found

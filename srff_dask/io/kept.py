@@ -16,7 +16,7 @@ import xxhash
 
 from srff_dask.errors import SrffError, import_extra
 from srff_dask.io.blocks import with_none
-from srff_dask.io.cells import Columns, cells, gaps_in, is_arrow, is_matrix, is_pandas
+from srff_dask.io.cells import Columns, cells, is_arrow, is_matrix, is_pandas, missing_in
 from srff_dask.io.columns import quoted
 
 # These stand in place of a NumPy dtype: text, and any other Arrow type as JSON text.
@@ -253,7 +253,7 @@ def _plain_text(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 def _missing(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "O":
-        return gaps_in(values)
+        return missing_in(values)
     return ~np.fromiter(map(isinstance, values.tolist(), repeat(str)), bool, len(values))
 
 
@@ -278,7 +278,7 @@ def _source(name: str, block: Any, position: int) -> Any:
     if values.dtype.kind in "Mm":
         is_coarse = np.datetime_data(values.dtype)[0] not in ("s", "ms", "us", "ns")
         return np.asarray(values.astype(f"{values.dtype.kind}8[s]") if is_coarse else values)
-    is_text = values.dtype.kind == "O" and gaps_in(values[_missing(values)]).all()
+    is_text = values.dtype.kind == "O" and missing_in(values[_missing(values)]).all()
     return values if is_text or values.dtype.kind in "biuf" else _inferred(name, values)
 
 
@@ -286,7 +286,7 @@ def _inferred(name: str, values: Any) -> Any:
     """Return Python's or pandas' values as an Arrow array of the type that they all have."""
     pa, kind = _arrow(name).pa, None
     if isinstance(values, np.ndarray) and values.dtype.kind == "O":
-        present = values[~gaps_in(values)].tolist()
+        present = values[~missing_in(values)].tolist()
         # Arrow would make a date of a time, a time of a number, and UTC of a time without a zone.
         meanings = set(map(_meaning, present))
         if len(meanings) > 1:

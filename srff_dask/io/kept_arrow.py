@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srff_dask.io.arrow import arrow_cells, arrow_times, in_one_piece, numpy_type, to_numpy
-from srff_dask.io.cells import USUAL_GAPS
+from srff_dask.io.cells import USUAL_MISSING
 from srff_dask.io.columns import listed
 
 # What a field's metadata may note: the order of its categories, that only missing values were
@@ -348,7 +348,9 @@ def parsed(texts: np.ndarray, dtype: str, decimal: str | None) -> tuple[np.ndarr
 
 def _present(texts: np.ndarray) -> tuple[pa.Array, np.ndarray]:
     """Return the cells that are not missing, and which ones are."""
-    missing = np.fromiter(map({None, *USUAL_GAPS}.__contains__, texts.tolist()), bool, len(texts))
+    missing = np.fromiter(
+        map({None, *USUAL_MISSING}.__contains__, texts.tolist()), bool, len(texts)
+    )
     return from_numpy(texts[~missing]), missing
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.errors import tell
-from srff_dask.io.blocks import GAP, Block, is_sparse
+from srff_dask.io.blocks import MISSING_READING, Block, is_sparse
 from srff_dask.io.columns import listed, printable
 from srff_dask.preprocessing.column import Column
 from srff_dask.preprocessing.encoding import Encoding
@@ -112,7 +112,7 @@ class RowCheck:
         if not self._is_on or is_sparse(readings) or readings.shape[1:] != self._centres.shape:
             return 0
         X = _spread_rows(readings, min(_MOST_ROWS, _MOST_VALUES // readings.shape[1]))
-        X = np.where((X == GAP) | _imputed(self._encoding, X), np.nan, X)
+        X = np.where((X == MISSING_READING) | _imputed(self._encoding, X), np.nan, X)
         is_unseen = np.zeros(X.shape, bool)
         for i, column in self._labels.items():
             if not self._encoding.is_prepared:  # one-hot, in which an unseen category is all zeros
