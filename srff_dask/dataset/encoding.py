@@ -86,10 +86,7 @@ def rows_and_sample(
     if not prepare and is_plain:
         refuse_unreadable(table, [])
         return as_rows(X if isinstance(X, Rows) else table), None
-    if not prepare:
-        encoding = learn_encoding(table, missing=missing, categorical=categorical, stated=stated)
-        return as_rows(table, encoding=encoding), None
-    encoding, sampled = _prepared(table, missing, categorical, stated)
+    encoding, sampled = fit_encoding(table, missing, categorical, prepare, stated)
     rows = as_rows(table, encoding=encoding)
     if not sampled or len(sampled[0]) == rows.n_rows:
         return rows, None
@@ -341,23 +338,12 @@ def _with_means(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
 # With prepare
 
 
-def prepare_table(
-    table: Source,
-    *,
-    missing: str | None = None,
-    categorical: Any = None,
-    stated: Stated = NOTHING_STATED,
-) -> Encoding:
-    """Return the prepared columns of the table, fitted to a sample of its rows."""
-    return _prepared(table, missing, categorical, stated)[0]
-
-
-def _prepared(
-    table: Source, missing: str | None, categorical: Any, stated: Stated
+def fit_encoding(
+    table: Source, missing: str | None, categorical: Any, prepare: bool, stated: Stated
 ) -> tuple[Encoding, list[np.ndarray]]:
-    """Return the prepared columns, and each column's cells in the sample, if one was drawn."""
-    if not is_preparable(table):
-        missing = missing or "mean"
+    """Return the encoding for these options, and each column's cells if a sample was drawn."""
+    if not (prepare and is_preparable(table)):
+        missing = missing or ("mean" if prepare else None)
         return learn_encoding(table, missing=missing, categorical=categorical, stated=stated), []
     table = table.settled()
     size = sum(kind.width for kind in table.kinds)
@@ -472,7 +458,7 @@ def fit_columns(
             timezone=stated.timezone,
         )
         columns.append(LeftOut(left_out[i]) if left_out and i in left_out else fit(sample))
-    encoding = prepared_encoding(schema, columns, na_values=na_values)
+    encoding = prepared_encoding(schema, columns, na_values)
     _tell_of_left_out(encoding, left_out or ())
     if len(cells[0]) < n_rows:
         _tell_of_constants(encoding, checked, len(cells[0]))

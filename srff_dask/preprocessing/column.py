@@ -5,6 +5,7 @@ missing values. `write` turns those into the scaled, complete columns that a ker
 learned rule takes the readings, since it learns a scale of its own.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -39,11 +40,17 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Place:
-    """Where some cells lie, for messages: the column as they show it, and its name in an option."""
+    """Where some cells lie, for messages.
+
+    Attributes:
+        label, name: the column as a message shows it, and as an option names it.
+        is_checked: whoever takes the readings checks them for unseen categories, and warns.
+    """
 
     label: str
     origin: Origin | None = None
     name: str = "NAME"
+    is_checked: bool = False
 
     def bad_row(self, row: int, fault: str) -> BadRowError:
         if self.origin is None:
@@ -81,10 +88,11 @@ class Sampled:
 
     @cached_property
     def counts(self) -> dict[str | None, int]:
-        """How often each spelling occurs. None stands for missing and blank cells."""
+        """How often each spelling occurs, in the order of the rows. None is missing or blank."""
         found, owners = spellings(self.cells)
         counts: dict[str | None, int] = {}
-        for text, count in zip(found, np.bincount(owners).tolist(), strict=True):
+        for owner, count in Counter(owners.tolist()).items():
+            text = found[owner]
             key = text if text and not text.isspace() else None
             counts[key] = counts.get(key, 0) + count
         return counts
@@ -126,8 +134,8 @@ class Column:
 
     @property
     def readings(self) -> tuple[Quantity, ...]:
-        """The suffix and the shape of each column that `read` returns."""
-        raise NotImplementedError
+        """The suffix and the shape of each column that `read` returns; by default one label."""
+        return (Quantity("", LABEL),)
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         """Return shape (rows, readings), with NaN for missing values.

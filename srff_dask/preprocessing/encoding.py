@@ -94,7 +94,7 @@ class Encoding:
                 f"no column is left to work with: {listed(self.labels or ())} would be left out "
                 f"({'; '.join(reasons)}); add columns that describe the rows"
             )
-        if self.is_numbered and self.used[-1] >= self.n_inputs:  # no longer 0, 1, 2, …
+        if self.is_numbered and self.used[-1] >= self.n_inputs:  # They are no longer 0, 1, 2, ….
             vars(self).update(is_numbered=False, has_names=True)
         names: Sequence[Any] = self.columns or range(self.n_inputs)
         pairs = zip(names, self.fitted, strict=True)
@@ -200,13 +200,13 @@ class Encoding:
         fills.flags.writeable = False
         return fills
 
-    def label(self, position: int) -> str:
-        """Return what a message calls a column."""
-        return self._place(position).label
-
-    def _place(self, position: int, origin: Origin | None = None) -> Place:
+    def place(self, position: int, origin: Origin | None = None) -> Place:
+        """Return how messages speak of a column's cells."""
         name = self.labels[self.used[position]] if self.labels else str(position)
-        return Place(quoted(name) if self.columns else name, origin, name)
+        return Place(quoted(name) if self.columns else name, origin, name, self.form == READINGS)
+
+    def label(self, position: int) -> str:
+        return self.place(position).label
 
     def table(self) -> list[tuple[str, str, str]]:
         """Return the label, kind and treatment of each column offered, if they are prepared."""
@@ -292,17 +292,11 @@ class Encoding:
 
         It follows the precision of the input's own numbers, whatever text or times lie beside them.
         """
-        numbers = (
-            kind.dtype
-            for i, kind in enumerate(kinds)
-            if i not in self.texts and kind.what in (NUMBER, VECTOR)
-        )
-        floats = (
-            {dtype.itemsize for dtype in numbers if dtype.kind == "f"} if self.is_prepared else ()
-        )
-        return feature_dtype(
-            np.dtype(np.float32) if floats and max(floats) <= 4 else self.dtype_for(kinds)
-        )
+        others = (kind for i, kind in enumerate(kinds) if i not in self.texts)
+        dtypes = {kind.dtype for kind in others if kind.what in (NUMBER, VECTOR)}
+        sizes = [dtype.itemsize for dtype in dtypes if dtype.kind == "f"]
+        is_single = self.is_prepared and 0 < max(sizes, default=0) <= 4
+        return np.dtype(np.float32) if is_single else feature_dtype(self.dtype_for(kinds))
 
     # From a block to numbers
 
@@ -331,6 +325,7 @@ class Encoding:
         return values
 
     def _by_column(self, block: Any, dtype: np.dtype, origin: Origin) -> np.ndarray:
+        """Return the numbers, column by column. Unprepared ones may widen `dtype`."""
         n_rows = block.shape[0]
         block = block.toarray() if is_sparse(block) and self.is_prepared else block
         values, pending = self._scaled_matrix(block, dtype)
@@ -347,7 +342,7 @@ class Encoding:
         return values
 
     def _read(self, block: Any, position: int, origin: Origin) -> np.ndarray:
-        place = self._place(position, origin)
+        place = self.place(position, origin)
         own = (typed_cells if self.is_prepared else cells)(block, position)
         own = without_values(own, self.na_values.get(self.used[position], ()))
         readings = self.fitted[position].read(own, place)
@@ -356,6 +351,7 @@ class Encoding:
         return readings
 
     def _write(self, values: np.ndarray, position: int, readings: np.ndarray) -> None:
+        """Write what one column makes of its readings into its own part of `values`."""
         out = values[:, self._edges[position] : self._edges[position + 1]]
         if self.form == READINGS:
             out[...] = readings
@@ -367,12 +363,10 @@ class Encoding:
     @cached_property
     def _scalings(self) -> tuple[np.ndarray, ...] | None:
         """The `scaling` of every column, as three arrays; None unless all have one."""
-        found = [column.scaling for column in self.fitted] if self.is_prepared else [None]
-        return (
-            None
-            if None in found or self.na_values
-            else tuple(map(np.array, zip(*found, strict=True)))
-        )
+        if not self.is_prepared or self.na_values:
+            return None
+        found = [column.scaling for column in self.fitted]
+        return None if None in found else tuple(map(np.array, zip(*found, strict=True)))
 
     def _scaled_matrix(
         self, block: Any, dtype: np.dtype
@@ -463,29 +457,18 @@ class Encoding:
     ) -> "Encoding":
         """Return the encoding of which `to_json` gave `saved`."""
         na_values = {int(i): tuple(own) for i, own in saved.get("na_values", {}).items()}
+        shared: Any = {"is_numbered": bool(saved["is_numbered"]), "na_values": na_values}
         if prepared := saved.get("preparation"):
-            json.dumps(prepared, allow_nan=False)  # which raises unless all its numbers are finite
-            return Encoding(
-                len(prepared["columns"]),
-                tuple(prepared["names"]),
-                bool(saved["is_numbered"]),
-                offered=tuple(map(column_from_json, prepared["columns"])),
-                form=prepared["form"],
-                has_names=bool(columns),
-                refuses_missing=prepared["refuses_gaps"],
-                na_values=na_values,
-            )
-        width = int(saved["n_inputs"])
+            json.dumps(prepared, allow_nan=False)  # This raises unless all its numbers are finite.
+            fitted = tuple(map(column_from_json, prepared["columns"]))
+            shared |= {"form": prepared["form"], "refuses_missing": prepared["refuses_gaps"]}
+            labels = tuple(prepared["names"])
+            return Encoding(len(fitted), labels, offered=fitted, has_names=bool(columns), **shared)
+        width, names = int(saved["n_inputs"]), None if columns is None else tuple(columns)
         categories = {int(i): tuple(map(str, own)) for i, own in dict(saved["categories"]).items()}
         vectors = {int(i): int(length) for i, length in dict(saved["vectors"]).items()}
-        return Encoding(
-            width,
-            None if columns is None else tuple(columns),
-            bool(saved["is_numbered"]),
-            offered=unprepared_columns(width, categories, vectors, fills),
-            filled=tuple(saved["filled"]),
-            na_values=na_values,
-        )
+        offered = unprepared_columns(width, categories, vectors, fills)
+        return Encoding(width, names, offered=offered, filled=tuple(saved["filled"]), **shared)
 
     @cached_property
     def identity(self) -> bytes:
@@ -516,19 +499,10 @@ def _distinct(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
     return kinds[:1] if kinds[:1] * len(kinds) == kinds else kinds
 
 
-def prepared_encoding(
-    schema: Schema, columns: Sequence[Column], form: str = SCALED, **fields: Any
-) -> Encoding:
+def prepared_encoding(schema: Schema, columns: Sequence[Column], na_values: Any) -> Encoding:
     """Return the encoding that has these prepared columns for those that the schema offers."""
-    return Encoding(
-        schema.width,
-        labels_in(schema),
-        schema.is_numbered,
-        offered=tuple(columns),
-        form=form,
-        has_names=schema.names is not None,
-        **fields,
-    )
+    fields = schema.width, labels_in(schema), schema.is_numbered, tuple(columns)
+    return Encoding(*fields, form=SCALED, has_names=schema.names is not None, na_values=na_values)
 
 
 def labels_in(schema: Schema) -> tuple[str, ...]:

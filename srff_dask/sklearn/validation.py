@@ -10,7 +10,7 @@ from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from srff_dask.dataset.encoding import learn_encoding, prepare_table
+from srff_dask.dataset.encoding import fit_encoding
 from srff_dask.dataset.examples import Examples, open_supervised, read_examples
 from srff_dask.dataset.rows import as_table, is_lazy
 from srff_dask.errors import truth_value
@@ -129,10 +129,8 @@ def checked_examples(estimator: Any, X: Source, y: Any, sample_weight: Any, task
     """`read_examples`, after scikit-learn's checks of y."""
     y, encoding = checked_target(y, task), given_encoding(estimator)
     if encoding is None and ((stated := stated_by(estimator)).settings or estimator.prepare):
-        fit = prepare_table if estimator.prepare else learn_encoding
-        encoding = fit(
-            open_supervised(X, y, task, sample_weight=sample_weight).data.features, stated=stated
-        )
+        features = open_supervised(X, y, task, sample_weight=sample_weight).data.features
+        encoding = fit_encoding(features, None, None, estimator.prepare, stated)[0]
     examples = read_examples(X, y, sample_weight, task=task, encoding=encoding)
     examples.rows.check_values_in_memory()
     check_labels(examples)

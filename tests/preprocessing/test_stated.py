@@ -52,6 +52,12 @@ def test_a_stated_type_overrules_the_guess(values, stated, expected):
     assert kind(of_column(values, types={"c": stated})) == expected != kind(of_column(values))
 
 
+def test_stated_text_is_fitted_alike_from_any_frame():
+    frame = pd.DataFrame({"c": RNG.choice(["very late", "on time", "late", "a bit late"], N)})
+    one, other = (prepared(own, types={"c": "text"}) for own in (frame, pl.from_pandas(frame)))
+    assert one.encoding == other.encoding and kind(one) == "text"
+
+
 def test_a_stated_number_is_no_id():
     frame = pd.DataFrame({"row_id": np.arange(N), "x": NOISE})
     assert prepared(frame, types={"row_id": "number"}).dim == 2
@@ -81,6 +87,7 @@ def test_stated_times_give_the_numbers_of_typed_ones(values, stated):
         (["01/02/2020", "03/04/2020", "05/06/2021"], "%d/%m/%Y", None),
         (pd.date_range("2022-01-01", periods=90).strftime("%y-%m-%d"), "%y-%m-%d", None),
         (BIRTHS.strftime("%d/%m/%y"), "%d/%m/%y from 1940", BIRTHS),
+        (BIRTHS.strftime("%d-%b-%y %H:%M"), "%d-%b-%y %H:%M from 1940", BIRTHS),
         (np.r_[-9999, NOISE[1:]], None, None),
         (["see note", *map(str, NOISE[1:])], None, None),
         (HUMIDITY, None, np.where(HUMIDITY < 0, np.nan, HUMIDITY)),
@@ -249,6 +256,12 @@ def test_the_daily_cycle_follows_the_local_clock():
         assert prepared(other).encoding == rules[0].encoding
     with pytest.warns(SrffWarning, match="follows UTC.*--timezone"):
         of_column(zoned.astype(str))
+
+
+@pytest.mark.parametrize(("zone", "followed"), [("CET", "CET"), ("GB", "GB"), ("Etc/UTC", None)])
+def test_a_column_brings_its_own_zone_even_from_a_winter(zone, followed):
+    winter = pd.date_range("2024-01-01", periods=100, freq="5h", tz=zone)
+    assert of_column(winter).encoding.fitted[0].zone == followed
 
 
 def test_long_ids_and_codes_stay_apart():

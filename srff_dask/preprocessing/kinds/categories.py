@@ -12,11 +12,9 @@ import numpy as np
 from srff_dask.io.cells import is_missing_word
 from srff_dask.io.columns import numeral, quoted
 from srff_dask.preprocessing.column import (
-    LABEL,
     MISSING_MARK,
     Column,
     Place,
-    Quantity,
     Sampled,
     missing_described,
 )
@@ -65,10 +63,6 @@ class Categories(Column):
         values = sorted(text.strip() if bare[text.strip()] == 1 else text for text in found)
         return cls(tuple(values), sample.counts.get(None, 0) / len(sample.cells))
 
-    @property
-    def readings(self) -> tuple[Quantity, ...]:
-        return (Quantity("", LABEL),)
-
     @cached_property
     def _codes(self) -> tuple[dict[str, int], dict[str, int], float]:
         """The codes by exact spelling and by folded spelling, and the code of a missing value."""
@@ -94,7 +88,7 @@ class Categories(Column):
             # They may be numbers or dates that another type spells differently.
             again = look_up(np.array([found[i] for i in unseen], object), self.values)[0]
             codes[unseen[again >= 0]] = again[again >= 0]
-            if not (codes < len(self.values)).any():
+            if not (place.is_checked or (codes < len(self.values)).any()):
                 tell_if_foreign(cells[~np.isnan(codes[owners])], place.label, self.values)
         return codes[owners, None]
 
@@ -148,10 +142,6 @@ class ManyCategories(Column):
         return cls(
             len(found), sample.counts.get(None, 0) / len(sample.cells), tuple(told_apart), are_codes
         )
-
-    @property
-    def readings(self) -> tuple[Quantity, ...]:
-        return (Quantity("", LABEL),)
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         found, owners = spellings(cells)

@@ -1,7 +1,9 @@
 """Numbers, typed or as text, and vectors of them: centred, scaled, clipped and imputed."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -102,6 +104,8 @@ class Numbers(Column):
     stated_as = ("number",)
     newer_fields = ("has_na_values",)
     is_number = True
+    readings = (Quantity("", LINE),)
+    n_scaled = 1
 
     centre: float
     spread: float
@@ -135,10 +139,6 @@ class Numbers(Column):
         fill = float(np.sum(present / len(present))) if sample.fills_with_mean else centre
         return cls(centre, spread, fill, 1 - len(present) / len(values), **fields)
 
-    @property
-    def readings(self) -> tuple[Quantity, ...]:
-        return (Quantity("", LINE),)
-
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         values = cell_values(cells, place, self.has_decimal_comma)
         if self.sentinels:
@@ -159,10 +159,6 @@ class Numbers(Column):
     @property
     def suffixes(self) -> tuple[str, ...]:
         return ("", MISSING_MARK) if self.gap_share else ("",)
-
-    @property
-    def n_scaled(self) -> int:
-        return 1
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
         values = imputed(readings, self.fill, marks=out[:, 1:])
@@ -308,17 +304,20 @@ def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False
         return unmasked(cells.astype(np.float64, copy=False))
     if cells.ndim > 1 or cells.dtype.kind not in "OUST":
         raise place.bad_row(0, f"holds {quoted(str(cells[0]))}, not a number; convert it")
+    return parsed(cells, partial(_value, has_decimal_comma), "a number", place)
+
+
+def parsed(cells: np.ndarray, parse: Callable[[Any], float | None], what: str, place: Place) -> Any:
+    """Return each cell's value, parsing each distinct one once. `parse` gives None for a stray."""
     distinct, owners = distinct_cells(cells)
-    found = [
-        (amount if type(cell) is str else _value)(cell, has_decimal_comma) for cell in distinct
-    ]
+    found = list(map(parse, distinct))
     strays = [name_of(cell) for cell, value in zip(distinct, found, strict=True) if value is None]
-    return strays_as_missing(np.array(found, np.float64)[owners], strays, "a number", place)
+    return strays_as_missing(np.array(found, np.float64)[owners], strays, what, place)
 
 
-def _value(cell: Any, has_decimal_comma: bool) -> float | None:
+def _value(has_decimal_comma: bool, cell: Any) -> float | None:
     if isinstance(cell, str | bytes):
-        return amount(name_of(cell), has_decimal_comma)
+        return amount(cell if type(cell) is str else name_of(cell), has_decimal_comma)
     return np.nan if is_missing_cell(cell) else float(cell) if is_number(cell) else None
 
 

@@ -5,6 +5,7 @@ gives the same numbers in whatever zone or unit it arrives later.
 """
 
 import datetime
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -34,6 +35,7 @@ from srff_dask.preprocessing.kinds.numbers import (
     Numbers,
     cell_values,
     is_far_from,
+    parsed,
     strays_as_missing,
 )
 from srff_dask.preprocessing.spellings import (
@@ -46,7 +48,6 @@ from srff_dask.preprocessing.spellings import (
     day_and_month_fields,
     distinct_cells,
     duration,
-    find_zone,
     formatted_instant,
     from_local,
     instant,
@@ -82,6 +83,8 @@ _PLACEHOLDERS = np.array(_PLACEHOLDER_DATES.split(), "datetime64[s]").astype(np.
 _PLACEHOLDER_REACH = 2 * DAY
 # Years of two digits are not moved to another century for the sake of a shorter span than this.
 _FEWEST_YEARS_SAVED = 10
+# London's winter is UTC, so a zone is looked at in a summer too.
+_SUMMER = 1_593_561_600
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,7 @@ class Times(Column):
     stated_as = ("time",)
     newer_fields = "form", "century", "zone", "placeholders"
     is_time = True
+    n_scaled = 1
     reads_text = True
 
     centre: float = 0.0
@@ -124,8 +128,7 @@ class Times(Column):
         seconds, offsets = column._parsed(sample.cells, sample.place)
         if not sample.has_na_values:
             column = replace(column, placeholders=_told_placeholders(seconds, sample.place))
-        is_clock = not ((seconds < 0) | (seconds >= DAY)).any()
-        column = replace(column, zone=None if is_clock else _zone_of(sample))
+        column = replace(column, zone=_zone_of(sample, seconds))
         seconds, local = column._on_both_clocks(seconds, offsets)
         if not (is_present := ~np.isnan(seconds)).any():
             return None
@@ -232,9 +235,7 @@ class Times(Column):
             beyond = np.unique(counts[np.isnan(seconds) & ~np.isnan(counts)])
             return strays_as_missing(seconds, [f"{c:.15g}" for c in beyond], what, place), offset
         distinct, owners = distinct_cells(cells)
-        moments = (
-            iso_moments(distinct) if self.form is None else np.full((len(distinct), 2), np.nan)
-        )
+        moments = np.full((len(distinct), 2), np.nan) if self.form else iso_moments(distinct)
         others = {index: distinct[index] for index in np.flatnonzero(np.isnan(moments[:, 0]))}
         is_day_first, strays = self.is_day_first, []
         if is_day_first is None and self.form is None:
@@ -294,10 +295,6 @@ class Times(Column):
         turns = (f" {function}({cycle})" for function in ("cos", "sin") for cycle in self.cycles)
         return "", *turns, *((MISSING_MARK,) if self.gap_share else ())
 
-    @property
-    def n_scaled(self) -> int:
-        return 1
-
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
         count = len(self.cycles)
         seconds = imputed(readings[:, :1], self.centre, marks=out[:, 1 + 2 * count :])
@@ -313,7 +310,8 @@ class Times(Column):
         return replace(self, cycles=())
 
     def describe(self) -> str:
-        first, last = (np.datetime64(int(end), "s") for end in (self.first, self.last))
+        ends = self._on_both_clocks(np.array([self.first, self.last]), 0.0)[1]
+        first, last = (np.datetime64(int(end), "s") for end in ends)
         is_clock = 0 <= self.first <= self.last < DAY
         span = " to ".join(str(end)[11:16] if is_clock else str(end)[:10] for end in (first, last))
         order = {None: self.form, True: "day first", False: "month first"}[self.is_day_first]
@@ -346,17 +344,17 @@ def _cycles(distinct: np.ndarray) -> tuple[str, ...]:
     )
 
 
-def _zone_of(sample: Sampled) -> str | None:
+def _zone_of(sample: Sampled, seconds: np.ndarray) -> str | None:
     """Return the stated zone, or else the column's own; None for UTC or a mere offset."""
+    if not ((seconds < 0) | (seconds >= DAY)).any():  # A time of day lies in no zone.
+        return None
     own = getattr(sample.cells, "zone", None)
-    if own is None and sample.cells.dtype.kind == "O":
-        zones = {
-            str(getattr(cell, "tzinfo", None)) for cell in sample.cells if not is_missing_cell(cell)
-        }
+    if sample.cells.dtype.kind == "O":
+        zones = {str(cell.tzinfo) for cell in sample.cells if getattr(cell, "tzinfo", None)}
         own = zones.pop() if len(zones) == 1 else None
-    if sample.timezone is None and "/" in str(own) and not str(own).startswith("Etc/"):
-        with suppress(SrffError):
-            return find_zone(str(own).removeprefix("dateutil/")).key
+    with suppress(SrffError):
+        if sample.timezone is None and own and utc_offsets(np.append(seconds, _SUMMER), own).any():
+            return own
     return sample.timezone
 
 
@@ -401,11 +399,11 @@ def _told_count(sample: Sampled) -> str | None:
 
 def _format_of(example: str, is_day_first: bool | None) -> str:
     """Return a format of times for a date such as 01/02/2020, to be suggested in a message."""
-    date, _, clock = example.strip().partition(" ")
-    mark = next((mark for mark in "/-." if mark in date), "/")
-    year = "%Y" if len(date.rpartition(mark)[2]) > 2 else "%y"
-    form = mark.join(["%d", "%m", year] if is_day_first else ["%m", "%d", year])
-    return f"{form} {':'.join(['%H', '%M', '%S'][: clock.count(':') + 1])}" if clock else form
+    month = {0: "%m", 3: "%b"}.get(len(re.sub("[^a-zA-Z]", "", example.split(":")[0])), "%B")
+    year = "%Y" if re.search(r"\d{4}", example) else "%y"
+    date = ["%d", month] if is_day_first or month != "%m" else [month, "%d"]
+    codes = iter([*date, year, "%H", "%M", "%S"])
+    return re.sub(r"\d+|[a-zA-Z]+", lambda found: next(codes, found[0]), example.strip())
 
 
 def _remedy(place: Place, example: str, is_day_first: bool) -> str:
@@ -454,9 +452,8 @@ def _told_century(
 
     POSIX's century would put those born in 1968 a hundred years from those born in 1969.
     """
-    if not (
-        years := sorted(POSIX_CENTURY + (y - POSIX_CENTURY) % 100 for y in short_years(texts, form))
-    ):
+    years = sorted(POSIX_CENTURY + (y - POSIX_CENTURY) % 100 for y in short_years(texts, form))
+    if not years:
         return POSIX_CENTURY
     century, steps = POSIX_CENTURY, np.diff([*years, years[0] + 100])
     if steps.max() >= steps[-1] + _FEWEST_YEARS_SAVED:
@@ -488,26 +485,20 @@ class Durations(Numbers):
             return None
         if not is_typed and None in map(_length, distinct_cells(sample.cells)[0]):
             return None
-        return cls.fitted_to(_duration_seconds(sample.cells, sample.place), sample)
+        return cls.fitted_to(cls(0, 0, 0).read(sample.cells, sample.place)[:, 0], sample)
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        return _duration_seconds(cells, place)[:, None]
+        is_typed = cells.dtype.kind == "m"
+        seconds = typed_seconds(cells) if is_typed else parsed(cells, _length, "a duration", place)
+        return seconds[:, None]
 
     def _amount(self, value: float) -> str:
         unit, length = next((u for u in _UNITS if abs(value) >= 2 * u[1]), ("seconds", 1))
         return f"{super()._amount(value / length)} {unit}"
 
 
-def _duration_seconds(cells: np.ndarray, place: Place) -> np.ndarray:
-    if cells.dtype.kind == "m":
-        return typed_seconds(cells)
-    distinct, owners = distinct_cells(cells)
-    found = list(map(_length, distinct))
-    strays = [name_of(cell) for cell, length in zip(distinct, found, strict=True) if length is None]
-    return strays_as_missing(np.array(found, np.float64)[owners], strays, "a duration", place)
-
-
 def _length(cell: Any) -> float | None:
+    """Return the seconds in a duration, NaN for a missing cell, and None for any other."""
     if isinstance(cell, str | bytes):
         return np.nan if is_missing_word(name_of(cell)) else duration(name_of(cell))
     if isinstance(cell, np.timedelta64):
