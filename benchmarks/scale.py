@@ -28,10 +28,9 @@ from benchmarks.measure import (
 from srff_dask.dataset.rows import as_rows
 from srff_dask.execution.graph import Graph
 from srff_dask.execution.running import run
-from srff_dask.io.locations import Location
 from srff_dask.jobs.inspecting import verify
-from srff_dask.jobs.writing import ChunkTasks, write_chunks
-from srff_dask.store.folder import open_folder
+from srff_dask.jobs.planning import Work, loads_of
+from srff_dask.jobs.writing import chunk_graph
 from srff_dask.store.layout import Layout
 from srff_dask.store.lifecycle import new_header
 
@@ -125,9 +124,9 @@ def plan_and_build(n_rows):
         X, rule = random_rows(n_rows, 16, block_rows=131_072), srff.make_rule(16, 1024)
         plan = srff.plan(X, rule)
         header = new_header(rule, Layout(n_rows, 1024, plan.dtype, plan.chunk_rows, False))
-        tasks, folder = ChunkTasks(rule, plan.n_chunks), open_folder(Location("/unused"))
-        tasks.add(write_chunks, as_rows(X), header, range(plan.n_chunks), folder, (), id)
-        sizes.append(len(tasks.graph.to_dict()))
+        works = [Work(as_rows(X), header, rule, range(plan.n_chunks), None)]
+        graph, _ = chunk_graph(list, works, loads_of(works), lambda _: ())
+        sizes.append(len(graph.to_dict()))
 
     sizes = []
     return *timed_with_peak(build), sizes[0]

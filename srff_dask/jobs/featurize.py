@@ -20,8 +20,6 @@ from srff_dask.jobs.writing import JobReport
 from srff_dask.rules.construction import make_rule
 from srff_dask.rules.lazy import lazy_features
 from srff_dask.rules.rule import Rule, check_rule, encoding_of
-from srff_dask.store.folder import open_folder
-from srff_dask.store.metadata import read_header, read_rule
 from srff_dask.store.reading import open_features
 
 _RECIPE = "n_features", "sigma", "gamma", "method", "radial_nodes", "seed", "kernel", "nu"
@@ -123,45 +121,36 @@ def job_request(
     """Return the arguments of `featurize` as a request, with the rule given, made or stored."""
     recipe = {name: value for name in _RECIPE if (value := options.pop(name, None)) is not None}
     place = None if store is None else Location.parse(store, storage_options)
-    X = as_input(X, storage_options) or X
+    request = JobRequest(as_input(X, storage_options) or X, place, **options)
     if rule is not None:
         check_rule(rule)
         if recipe:
             raise SrffError(f"the rule already sets {', '.join(recipe)}; give one or the other")
     elif "n_features" in recipe:
-        X, rule = _with_made_rule(X, recipe, place, options)
-    elif place and not (recipe or options.get("overwrite")) and read_header(open_folder(place)):
-        rule = read_rule(open_folder(place))
-    else:
+        rule = make_rule(_width(request), **recipe)
+    elif recipe:
         raise SrffError("give a rule, or n_features and sigma to make one")
-    return JobRequest(X, rule, place, **options)
+    request.take_rule(rule)
+    return request
 
 
-def _with_made_rule(
-    X: Any, recipe: Mapping[str, Any], place: Location | None, options: Mapping[str, Any]
-) -> tuple[Any, Rule]:
-    """Return X, opened no further than it takes to learn its width, and the rule for that."""
-    keep = options.get("keep")
-    if place and not options.get("overwrite") and (header := read_header(open_folder(place))):
-        if header.is_partitioned:
-            return X, make_rule(header.rule_settings["dim"], **recipe)
-        keep = [column.name for column in header.kept] or None if keep is None else keep
-    features = X if keep is None else open_dataset(X, keep=keep).features
-    rows = as_rows(features, known_sizes=place is not None and keep is None)
-    is_opened = keep is None and not isinstance(X, Input)
-    return rows if is_opened else X, make_rule(rows.n_columns, **recipe)
+def _width(request: JobRequest) -> int:
+    """Return the input's columns of numbers. What this has opened of it is not opened again."""
+    if request.manifest:
+        return int(request.manifest.header.rule_settings["dim"])
+    if keep := request.kept_labels:
+        return as_rows(open_dataset(request.X, keep=keep).features, known_sizes=False).n_columns
+    rows = as_rows(request.X, known_sizes=request.place is not None)
+    request.X = request.X if isinstance(request.X, Input) else rows
+    return rows.n_columns
 
 
 def write_store(request: JobRequest) -> JobReport:
     """Carry out the request, and return what was done."""
-    start, (header, manifest) = time.perf_counter(), request.found_store()
-    is_partitioned = request.is_partitioned(header)
-    done = write_partitioned(request, manifest) if is_partitioned else write_plain(request, header)
+    start = time.perf_counter()
+    done = (write_partitioned if request.partitioned else write_plain)(request)
     return replace(done, seconds=time.perf_counter() - start)
 
 
 def plan_store(request: JobRequest) -> Plan:
-    header, manifest = request.found_store()
-    if request.is_partitioned(header):
-        return plan_partitioned(request, manifest)
-    return plan_plain(request, header)
+    return (plan_partitioned if request.partitioned else plan_plain)(request)

@@ -3,14 +3,11 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from srff_dask.dataset.rows import Rows
 from srff_dask.errors import SrffError, tell, whole_number
-from srff_dask.execution.reduction import gather_rows
 from srff_dask.io.input import Input, as_input
 from srff_dask.io.listing import Listing
 from srff_dask.io.locations import Location
@@ -18,17 +15,26 @@ from srff_dask.io.options import InputOptions
 from srff_dask.jobs import partitioned, plain
 from srff_dask.jobs.featurize import job_request
 from srff_dask.jobs.inspecting import StoreStatus, status
-from srff_dask.jobs.planning import input_row_bytes
+from srff_dask.jobs.planning import Work, input_row_bytes
 from srff_dask.jobs.request import JobRequest, is_unchanged, misreading_note, noted_options
-from srff_dask.jobs.writing import JobReport, as_digested, job_report, read_rows
+from srff_dask.jobs.writing import (
+    JobReport,
+    changed_since_init,
+    digests_of,
+    gathered_chunk,
+    job_report,
+    read_rows,
+    write,
+)
 from srff_dask.rules.rule import Rule
 from srff_dask.store import lifecycle
 from srff_dask.store.chunks import lost_chunks
 from srff_dask.store.folder import Folder, open_folder
-from srff_dask.store.layout import JOB
-from srff_dask.store.ledger import Record, digest_rows
+from srff_dask.store.layout import INPUT, JOB
+from srff_dask.store.ledger import Record
 from srff_dask.store.metadata import Header, read_header, read_rule
 from srff_dask.store.state import (
+    input_digest,
     no_store,
     note_number_of_parts,
     noted_input,
@@ -70,28 +76,37 @@ def init_store(request: JobRequest) -> JobReport:
             f"the parts of a job array open the input for themselves, but it is a "
             f"{type(table).__name__}; save it, and give the path of a file, a folder or a glob"
         )
-    assert request.place is not None
-    header, manifest = request.found_store()
-    if request.is_partitioned(header):
-        return partitioned.init_partitioned(request, manifest)
-    table = table if table.listing else replace(table, listing=table.list_files())
-    listing, rows = table.list_files(), plain.rows_for(replace(request, X=table), header)
+    if request.partitioned:
+        return partitioned.init_partitioned(request)
+    request.X = table = table if table.listing else replace(table, listing=table.list_files())
+    digests: list[str] = []
 
-    def describe(header: Header) -> dict[str, Any]:
-        probe = _probe(rows, request.rule, header)
-        return {"input": str(table.location), "options": noted_options(table), "probe": probe}
+    def note_job(work: Work) -> Work:
+        layout, state = work.header.layout, work.state
+        known = {i: record.digest for i, record in (state.done(layout) if state else {}).items()}
+        (new,) = digests_of([work], "Reading the input", request.progress)
+        known |= zip(work.chunks, new, strict=True)
+        digests.extend(known[index] for index in range(layout.n_chunks))
+        # New rows are shared out apart from old ones, so that an append keeps every part busy.
+        first_new = work.first_new // layout.chunk_rows
+        job = {**(work.header.job or {"first_new_chunk": first_new}), "input": str(table.location)}
+        job |= {"options": noted_options(table), "probe": _probe(work)}
+        return replace(
+            work, header=replace(work.header, job=job | {"digest": input_digest(digests)})
+        )
 
-    with plain.opened(request, rows, describe) as (folder, work):
-        if len(listing.files) > 1 and rows.table and not work.header.complete:
-            notes = {
-                "base": str(listing.base),
-                "listing": listing.to_json(),
-                "files": plain.file_names(rows),
-                "rows": [n_rows for _, n_rows in rows.table.files],
-                "digest": (work.header.job or {})["digest"],
-            }
-            folder.write(JOB, [json.dumps(notes).encode()])
-    return job_report(request.place, work.header, work.rule, chunks_to_write=len(work.chunks))
+    with plain.opened(request, note_job) as work:
+        if work.folder and work.rows.table and digests:
+            listing, notes = table.list_files(), {INPUT: "\n".join(digests)}
+            if names := plain.file_names(work.rows):
+                files: dict[str, Any] = {
+                    "files": names,
+                    "rows": [n_rows for _, n_rows in work.rows.table.files],
+                }
+                files |= {"base": str(listing.base), "listing": listing.to_json()}
+                notes[JOB] = json.dumps(files | {"digest": input_digest(digests)})
+            work.folder.write_many({key: text.encode() for key, text in notes.items()})
+    return job_report(request, work.header, chunks_to_write=len(work.chunks))
 
 
 def run_part(
@@ -119,7 +134,11 @@ def run_part(
     folder = open_folder(Location.parse(store, storage_options))
     if (header := read_header(folder)) is None:
         raise no_store(folder)
-    locate = partial(_located, as_input(input, storage_options), storage_options)
+
+    def locate(address: str, options: Mapping[str, Any]) -> Input:
+        found: Any = as_input(address if input is None else input, storage_options)
+        return Input(found.location, InputOptions(**options))
+
     if header.is_partitioned:
         written = partitioned.run_partitioned_part(folder, part, n_parts, locate, progress)
     elif header.complete and require_state(folder).is_finished:
@@ -128,18 +147,6 @@ def run_part(
         with lifecycle.held(folder, shared=True) as guarded:
             written = _run_plain_part(guarded, part, n_parts, locate, progress)
     return PartReport(str(folder.place), part, n_parts, written)
-
-
-def _located(
-    moved: Input | None,
-    storage_options: Mapping[str, Any] | None,
-    address: str,
-    options: Mapping[str, Any],
-) -> Input:
-    """Return the input with the options that `init` noted. The noted address has no credentials."""
-    found = moved or as_input(address, storage_options)
-    assert found is not None
-    return Input(found.location, InputOptions(**options))
 
 
 def _run_plain_part(
@@ -159,24 +166,24 @@ def _run_plain_part(
     rule, noted = read_rule(folder), noted_input(folder, state)
     table = locate(job["input"], job["options"])
     needed = _needed_files(folder, header, table, touched)
-    rows = read_rows(needed or table, rule, None, header.kept, is_settled=True)
-    work = plain.Work(rows, header, rule, chunks, state)
+    rows = read_rows(needed or table, rule, None, stored=header.kept, is_settled=True)
+    work = Work(rows, header, rule, chunks, folder, state, state.ledger.finished_rows)
     # Rows that were added since init are no change. They wait for the next one.
-    if not needed and (rows.n_rows < layout.n_rows or _probe(rows, rule, header) != job["probe"]):
+    if not needed and (rows.n_rows < layout.n_rows or _probe(work) != job["probe"]):
         raise SrffError(
             f"{table.location} is not the input that {folder.place} was initialised with, or has "
             f"changed since{misreading_note(header)}; restore it, or run init again"
         )
     records = [record for record in state.records if record.index in touched]
-    for record in plain.changed_records(folder, work, records, progress):
+    for record in plain.changed_records(work, records, progress):
         if record.index not in state.disputed:
-            raise plain.changed_rows(folder, work, record)
+            raise plain.changed_rows(work, record)
     if not needed and layout.n_rows * input_row_bytes(rows) <= _WHOLLY_COMPARED_BYTES:
         records = [Record(index, layout.rows_in(index), 0, d) for index, d in noted.items()]
-        if changed := plain.changed_records(folder, work, records, progress=False):
-            raise plain.changed_since_init(folder.place, header, changed[0].index)
+        if changed := plain.changed_records(work, records, progress=False):
+            raise changed_since_init(folder.place, header, changed[0].index)
     lifecycle.forget(folder, state, state.disputed & set(chunks))
-    plain.write_missing(folder, work, progress, noted)
+    write([work] if chunks else [], "Featurizing", progress, noted)
     return len(chunks)
 
 
@@ -202,9 +209,9 @@ def _needed_files(folder: Folder, header: Header, table: Input, chunks: set[int]
     return replace(table, listing=listing, skipped=skipped) if is_unchanged(needed) else None
 
 
-def _probe(rows: Rows, rule: Rule, header: Header) -> str:
-    spread = np.linspace(0, header.layout.n_rows - 1, _PROBE_ROWS, dtype=np.int64)
-    return digest_rows(as_digested(gather_rows(rows.array, np.unique(spread)), rows, rule, header))
+def _probe(work: Work) -> str:
+    spread = np.linspace(0, work.header.layout.n_rows - 1, _PROBE_ROWS, dtype=np.int64)
+    return gathered_chunk(work, np.unique(spread)).digest
 
 
 def finalize_job(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> StoreStatus:

@@ -22,34 +22,40 @@ from srff_dask.io.locations import Location
 from srff_dask.jobs.planning import (
     Load,
     Plan,
+    Work,
     check_workers,
+    loads_of,
     make_plan,
     most_chunk_rows,
-    refuse_obstacles,
+    obstacles,
+    refuse,
 )
-from srff_dask.jobs.request import JobRequest, check_same_kept, input_places, is_unchanged, refusal
+from srff_dask.jobs.request import JobRequest, input_places, is_unchanged
 from srff_dask.jobs.updates import Update, find_update, size_of, widest_kept
 from srff_dask.jobs.writing import (
-    Chunk,
-    ChunkTasks,
     JobReport,
-    digest_chunks,
+    digests_of,
     first_header,
     job_report,
     read_rows,
     try_reading,
     warn_before_writing,
-    write_chunks,
+    write,
 )
-from srff_dask.rules.novelty import RowCheck
 from srff_dask.rules.rule import Rule
 from srff_dask.store import lifecycle, partitions
-from srff_dask.store.folder import Folder, open_folder, side_by_side
+from srff_dask.store.folder import Folder, side_by_side
 from srff_dask.store.layout import JOB, LEDGER, OUTCOME, PARTS, ROOT
 from srff_dask.store.ledger import Record
 from srff_dask.store.locking import locked
 from srff_dask.store.metadata import read_rule
-from srff_dask.store.partitions import Manifest, StoredPartition, partition_folder, read_manifest
+from srff_dask.store.partitions import (
+    Manifest,
+    StoredPartition,
+    partition_folder,
+    read_manifest,
+    read_root,
+)
 from srff_dask.store.reading import check_widening
 from srff_dask.store.state import note_number_of_parts
 
@@ -63,67 +69,77 @@ _SMALLEST_SHARED_BYTES = 2**20
 class _Job:
     """An update with all that it takes to carry it out.
 
-    `files` are those of the drafts.
-    For a file that several parts write, `shares` has this part's place and their number.
+    `table` is the input, listed with the drafts' files alone. For a file that several parts write,
+    `shares` has this part's place among them and their number.
     """
 
-    folder: Folder | None
+    folder: Any
     manifest: Manifest
     rule: Rule
     update: Update
     table: Input
-    files: Sequence[InputFile]
     progress: bool | None
     shares: Mapping[str, tuple[int, int]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class _OpenFile:
-    """A draft whose file is open. `rows` is None if nothing is to be written or sealed."""
+    """A draft whose file is open, with the records that a failed run left.
+
+    It has no `work` if it has no rows, or keeps the group that it had.
+    """
 
     entry: StoredPartition
-    rows: Rows | None = None
+    work: Work | None = None
     done: Sequence[Record] = ()
-    chunks: Sequence[int] = ()
 
 
-def plan_partitioned(request: JobRequest, manifest: Manifest | None) -> Plan:
-    return _plan(request, _job_for(request, manifest))
+def plan_partitioned(request: JobRequest) -> Plan:
+    job, entries, loads = _job_for(request), list[StoredPartition](), list[Load]()
+    for _, files in _opened_files(job):
+        entries += (file.entry for file in files)
+        loads += loads_of([file.work for file in files if file.work])
+    after = job.update.applied(job.manifest, entries)
+    groups = [after.header_of(partition) for partition in after.partitions if partition.n_rows]
+    changes: Any = {
+        key: tuple(names) for key, names in job.update.changes(job.manifest, entries).items()
+    }
+    return replace(make_plan(request, after.header, groups, loads), **changes)
 
 
-def write_partitioned(request: JobRequest, manifest: Manifest | None) -> JobReport:
-    """Bring the store up to date with the input. `manifest` is the store's, if there is one."""
-    with _readied(request, manifest) as (folder, job):
-        entries, done = _write(job)
-        after = job.manifest
+def write_partitioned(request: JobRequest) -> JobReport:
+    """Bring the store up to date with the input."""
+    with _readied(request) as job:
+        (entries, records), after = _write(job), job.manifest
         if not job.update.changes_nothing_in(after):
-            check_widening(folder, job.manifest, after := job.update.applied(after, entries))
-            partitions.commit(folder, after)
-    return _report(folder, after, job, **job.update.changes(job.manifest, entries), **done)
+            after = _commit(job.folder, after, job.update, entries)
+    done = {"chunks_written": len(records), "rows_written": sum(record.rows for record in records)}
+    changes = job.update.changes(job.manifest, entries)
+    return job_report(request, after.header, n_chunks=after.n_chunks, **changes, **done)
 
 
-def _report(folder: Folder, manifest: Manifest, job: _Job, **more: Any) -> JobReport:
-    return job_report(folder.place, manifest.header, job.rule, n_chunks=manifest.n_chunks, **more)
+def _commit(
+    folder: Folder, manifest: Manifest, update: Update, entries: Sequence[StoredPartition]
+) -> Manifest:
+    check_widening(folder, manifest, after := update.applied(manifest, entries))
+    partitions.commit(folder, after)
+    return after
 
 
-def _job_for(request: JobRequest, manifest: Manifest | None) -> _Job:
+def _job_for(request: JobRequest) -> _Job:
     """Set the request against the store. Only a new store needs a file opened for that."""
-    folder, rule = open_folder(request.place) if request.place else None, request.rule
-    manifest = None if request.overwrite else manifest
-    if folder and manifest:
-        rule = request.stored_rule(folder, manifest.header)
-        if request.keep is not None:
-            check_same_kept(folder.place, manifest.header, list(map(name_of, request.keep)))
-    update, table = find_update(request, manifest)
-    if folder:
-        lifecycle.check_destination(folder, input_places(table), request.overwrite)
-    listed_files = {file.name: file for file in table.list_files().files}
-    files = [listed_files[draft.name] for draft in update.drafts]
+    if request.keep is not None:
+        request.check_same_kept(list(map(name_of, request.keep)))
+    (update, table), manifest = find_update(request), request.manifest
+    if request.folder:
+        lifecycle.check_destination(request.folder, input_places(table), request.overwrite)
     if manifest is None:
         manifest = _first_manifest(request, update, table)
         update = replace(update, input=manifest.input)
     update = replace(update, drafts=partitions.with_groups(manifest, update.drafts))
-    return _Job(folder, manifest, rule, update, table, files, request.progress)
+    names = {draft.name for draft in update.drafts}
+    table = table.only(file for file in table.list_files().files if file.name in names)
+    return _Job(request.folder, manifest, request.rule, update, table, request.progress)
 
 
 def _first_manifest(request: JobRequest, update: Update, table: Input) -> Manifest:
@@ -133,9 +149,9 @@ def _first_manifest(request: JobRequest, update: Update, table: Input) -> Manife
     """
     for file in table.list_files().files:
         if rows := _read(table, file, update, request.rule, request.keep):
-            try_reading(rows.array, 0)
+            try_reading(rows.array)
             header = first_header(request, rows)
-            warn_before_writing(rows, request.rule, header, is_new=True)
+            warn_before_writing(Work(rows, header, request.rule, (), None))
             names = rows.table.names if rows.table and not request.rule.columns else None
             features = list(names) if names and len(set(names)) == len(names) else None
             return partitions.empty_manifest(header, {**update.input, "features": features})
@@ -147,53 +163,41 @@ def _read(table: Input, file: InputFile, update: Update, rule: Rule, keep: Any) 
     if not table.options.columns and (features := update.input.get("features")):
         table = replace(table, options=replace(table.options, columns=features))
     try:
-        return read_rows(table.only([file]), rule, keep, as_text=update.input["as_text"])
+        return read_rows(table.only([file]), rule, keep, update.input["as_text"])
     except NoRowsError:
         return None
 
 
 @contextmanager
-def _readied(request: JobRequest, manifest: Manifest | None) -> Iterator[tuple[Folder, _Job]]:
+def _readied(request: JobRequest) -> Iterator[_Job]:
     """Yield the job on a store that is locked, and rid of what no reader or draft needs any more.
 
     A store that is up to date and tidy is left untouched.
     """
-    job = _job_for(request, manifest)
-    folder, is_new = job.folder, manifest is None or request.overwrite
-    assert folder is not None
-    if not is_new and job.update.changes_nothing_in(job.manifest) and _is_tidy(folder, job):
-        yield folder, job
-        return
     if request.overwrite:  # Every file must open, and the job fit, before anything is destroyed.
-        refuse_obstacles(_plan(request, job))
+        refuse(plan_partitioned(request).obstacles)
+    job = _job_for(request)
+    folder, needed = job.folder, job.manifest.groups | {draft.group for draft in job.update.drafts}
+    is_done = job.update.changes_nothing_in(job.manifest) and set(folder.names(LEDGER)) <= {ROOT}
+    if is_done and not partitions.unneeded_groups(folder, needed):
+        yield job
+        return
     with lifecycle.held(folder) as guarded:
         check_workers(guarded)
-        header, now = (None, None) if request.overwrite else partitions.read_root(folder)
-        if header and not now:
-            raise refusal(folder.place, "was made by another run meanwhile", "run the job again")
-        if now != manifest and not request.overwrite:  # Another run came before the lock.
-            job = _job_for(request, now)
-        if now is None:
+        if not request.overwrite and read_root(folder) != (request.header, request.manifest):
+            raise SrffError(f"another run has just written to {folder.place}; run again")
+        if request.manifest is None:
             partitions.create(guarded, job.manifest, job.rule)
         guarded.delete(partitions.ledger_notes(folder))
-        side_by_side(partial(partitions.delete_group, guarded), _unneeded_groups(folder, job))
-        yield guarded, job
-
-
-def _is_tidy(folder: Folder, job: _Job) -> bool:
-    return set(folder.names(LEDGER)) <= {ROOT} and not _unneeded_groups(folder, job)
-
-
-def _unneeded_groups(folder: Folder, job: _Job) -> list[str]:
-    needed = job.manifest.groups | {draft.group for draft in job.update.drafts}
-    return partitions.unneeded_groups(folder, needed)
+        unneeded = partitions.unneeded_groups(folder, needed)
+        side_by_side(partial(partitions.delete_group, guarded), unneeded)
+        yield replace(job, folder=guarded)
 
 
 def _opened_files(job: _Job) -> Iterator[tuple[str, list[_OpenFile]]]:
     """Yield the drafts' files, some at a time, with what a progress meter calls them."""
-    drafts = list(zip(job.update.drafts, job.files, strict=True))
+    drafts = list(zip(job.update.drafts, job.table.list_files().files, strict=True))
     seen = job.update.unread(job.manifest)
-    before = {partition.name: partition for partition in job.manifest.partitions}
     for first in range(0, len(drafts), _FILES_AT_A_TIME):
         some = drafts[first : first + _FILES_AT_A_TIME]
         files = side_by_side(lambda pair: _open(job, *pair), some)
@@ -201,7 +205,7 @@ def _opened_files(job: _Job) -> Iterator[tuple[str, list[_OpenFile]]]:
         widest_kept(seen)
         label = f" files {first + 1:,} to {first + len(some):,} of {len(drafts):,}"
         label = label if len(some) < len(drafts) else ""
-        yield label, _without_same_rows(job, files, before, label)
+        yield label, _without_same_rows(job, files, f"Comparing{label}")
 
 
 def _open(job: _Job, draft: StoredPartition, file: InputFile) -> _OpenFile:
@@ -216,119 +220,65 @@ def _open(job: _Job, draft: StoredPartition, file: InputFile) -> _OpenFile:
     done = partitions.written_records(job.folder, job.manifest, entry) if job.folder else {}
     place, n_parts = job.shares.get(draft.name, (0, 1))
     own = range(place * entry.n_chunks // n_parts, (place + 1) * entry.n_chunks // n_parts)
-    return _OpenFile(entry, rows, list(done.values()), [i for i in own if i not in done])
+    chunks = [index for index in own if index not in done]
+    group = job.folder and partition_folder(job.folder, entry.group)
+    work = Work(rows, job.manifest.header_of(entry), job.rule, chunks, group)
+    return _OpenFile(entry, work, list(done.values()))
 
 
-def _without_same_rows(
-    job: _Job, files: list[_OpenFile], before: Mapping[str, StoredPartition], label: str
-) -> list[_OpenFile]:
+def _without_same_rows(job: _Job, files: list[_OpenFile], label: str) -> list[_OpenFile]:
     """Return the files, of which those with a new version and the old rows keep their groups."""
-    alike = [
-        (file, file.rows)
+    before = {p.name: p for p in job.manifest.partitions if p.version and p.name not in job.shares}
+    alike = {
+        old.name: replace(file.work, chunks=range(file.entry.n_chunks))
         for file in files
-        if file.rows and file.entry.name not in job.shares
-        if (old := before.get(file.entry.name)) and old.version
+        if file.work and (old := before.get(file.entry.name))
         if (old.n_rows, old.kept) == (file.entry.n_rows, file.entry.kept)
-    ]
-    tasks = ChunkTasks(job.rule, sum(file.entry.n_chunks for file, _ in alike))
-    for file, rows in alike:
-        header, chunks = job.manifest.header_of(file.entry), range(file.entry.n_chunks)
-        tasks.add(digest_chunks, rows, header, chunks, rows.columns)
-    same = {
-        old.name: _OpenFile(replace(old, version=file.entry.version))
-        for (file, _), digests in zip(
-            alike, tasks.run(f"Comparing{label}", job.progress), strict=True
-        )
-        if (old := before[file.entry.name]).digest == partitions.joint_digest(digests)
     }
-    return [same.get(file.entry.name, file) for file in files]
+    found = zip(alike, digests_of(list(alike.values()), label, job.progress), strict=True)
+    same = {name for name, own in found if before[name].digest == partitions.joint_digest(own)}
+    return [
+        _OpenFile(replace(before[entry.name], version=entry.version))
+        if (entry := file.entry).name in same
+        else file
+        for file in files
+    ]
 
 
-def _tasks(job: _Job, files: Sequence[_OpenFile]) -> ChunkTasks:
-    """Return the tasks that write the missing chunks of the files that have `rows`."""
-    folder, n_chunks = job.folder, sum(len(file.chunks) for file in files)
-    tasks = ChunkTasks(job.rule, n_chunks, is_remote=bool(folder and not folder.place.is_local))
-    inspect = partial(_count, RowCheck(job.rule) if job.update.is_checked else None)
-    for file in files:
-        if file.rows:
-            header, group = job.manifest.header_of(file.entry), file.entry.group
-            own = folder and partition_folder(folder, group)
-            tasks.add(write_chunks, file.rows, header, file.chunks, own, (), inspect)
-    return tasks
+def _write(job: _Job) -> tuple[list[StoredPartition], list[Record]]:
+    """Write the drafts' groups, and return their entries and the records of the new chunks."""
+    entries, records = list[StoredPartition](), list[Record]()
 
+    def finished(file: _OpenFile, new: Mapping[str, list[Record]]) -> StoredPartition:
+        if file.work and file.entry.name not in job.shares:
+            own = [*file.done, *new[file.entry.name]]
+            return partitions.seal(job.folder, job.manifest, file.entry, own)
+        if file.work and file.work.folder:  # Other parts write to it too, so finalize seals it.
+            partitions.make_durable(file.work.folder)
+        return file.entry
 
-def _count(check: RowCheck | None, chunk: Chunk) -> Any:
-    return check.count(chunk.block) if check else 0
-
-
-def _plan(request: JobRequest, job: _Job) -> Plan:
-    entries, loads = list[StoredPartition](), list[Load]()
-    for _, files in _opened_files(job):
-        entries += (file.entry for file in files)
-        loads += _tasks(job, files).loads
-    after = job.update.applied(job.manifest, entries)
-    groups = [after.header_of(partition) for partition in after.partitions if partition.n_rows]
-    plan = make_plan(after.header, groups, job.rule, loads, request.place, request.bytes_replaced())
-    changes: dict[str, Any] = job.update.changes(job.manifest, entries)
-    changes = {change: tuple(names) for change, names in changes.items()}
-    return replace(plan, **changes)
-
-
-def _write(job: _Job) -> tuple[list[StoredPartition], dict[str, int]]:
-    """Write the drafts' groups. Return their entries, and the counts of chunks and rows written."""
-    folder, manifest = job.folder, job.manifest
-    assert folder is not None
-    entries, sizes, check = list[StoredPartition](), list[int](), RowCheck(job.rule)
     for label, files in _opened_files(job):
-        tasks, records = _tasks(job, files), {}
-        refuse_obstacles(make_plan(manifest.header, [], job.rule, tasks.loads, folder.place))
-        results = tasks.run(f"Featurizing{label}", job.progress)
-        for file, written in zip((file for file in files if file.rows), results, strict=True):
-            check.warn(sum(counts for _, counts in written), file.entry.name)
-            records[file.entry.name] = [*file.done, *(record for record, _ in written)]
-            sizes += (record.rows for record, _ in written)
-        _check_resumed(job, check, [file for file in files if file.done and not file.chunks])
-        entries += side_by_side(partial(_finished, job, records), [file.entry for file in files])
-    return entries, {"chunks_written": len(sizes), "rows_written": sum(sizes)}
-
-
-def _check_resumed(job: _Job, check: RowCheck, files: Sequence[_OpenFile]) -> None:
-    """Check a chunk of each file that a failed run wrote, since that run may not have warned."""
-    tasks, names = ChunkTasks(job.rule, len(files)), []
-    for file in files:
-        if file.rows and job.update.is_checked:
-            tasks.add(_counts, file.rows, job.manifest.header_of(file.entry), [0], check)
-            names.append(file.entry.name)
-    for name, (counts,) in zip(names, tasks.run("", progress=False), strict=True):
-        check.warn(counts, name)
-
-
-def _counts(chunks: Iterator[Chunk], check: RowCheck) -> list[Any]:
-    return [check.count(chunk.block) for chunk in chunks]
-
-
-def _finished(
-    job: _Job, records: Mapping[str, Sequence[Record]], entry: StoredPartition
-) -> StoredPartition:
-    """Return a file's entry, with its new group sealed unless other parts write to it too."""
-    if job.folder is None or entry.name not in records:
-        return entry
-    if entry.name not in job.shares:
-        return partitions.seal(job.folder, job.manifest, entry, records[entry.name])
-    partitions.make_durable(partition_folder(job.folder, entry.group))
-    return entry
+        works = {file.entry.name: file.work for file in files if file.work}
+        refuse(obstacles(loads_of(list(works.values())), job.folder.place, overwrite=False))
+        written = write(list(works.values()), f"Featurizing{label}", job.progress)
+        entries += side_by_side(
+            partial(finished, new=dict(zip(works, written, strict=True))), files
+        )
+        records += (record for some in written for record in some)
+    return entries, records
 
 
 # The three steps of a job array
 
 
-def init_partitioned(request: JobRequest, manifest: Manifest | None) -> JobReport:
-    with _readied(request, manifest) as (folder, job):
-        update, is_pending = job.update, not job.update.changes_nothing_in(job.manifest)
-        if is_pending:
-            folder.write(JOB, [update.to_bytes()])
+def init_partitioned(request: JobRequest) -> JobReport:
+    with _readied(request) as job:
+        update, manifest = job.update, job.manifest
+        if is_pending := not update.changes_nothing_in(manifest):
+            job.folder.write(JOB, [update.to_bytes()])
     left = {"complete": not is_pending, "chunks_to_write": len(update.drafts)}
-    return _report(folder, job.manifest, job, **update.changes(job.manifest, update.drafts), **left)
+    changes = update.changes(manifest, update.drafts)
+    return job_report(request, manifest.header, n_chunks=manifest.n_chunks, **changes, **left)
 
 
 def run_partitioned_part(
@@ -339,7 +289,7 @@ def run_partitioned_part(
     `locate(address, options)` returns the input, which may have moved since `init`.
     """
     key = f"{OUTCOME}{part}.{n_parts}"
-    if not _has_work(folder, key):
+    if folder.read(JOB, 0, 1) is None or folder.read(key, 0, 1) is not None:
         return 0
     with lifecycle.held(folder, shared=True) as guarded:
         manifest, content = read_manifest(folder), folder.read(JOB)
@@ -351,18 +301,13 @@ def run_partitioned_part(
         if not own:
             return 0
         table = locate(update.input["address"], update.input["options"])
-        files, drafts = _files_now(table, update, list(own)), update.drafts
+        table, drafts = table.only(_files_now(table, update, list(own))), update.drafts
         shares = {drafts[i].name: (part - s.start, len(s)) for i, s in own.items() if len(s) > 1}
         update = replace(update, drafts=[drafts[i] for i in own])
-        job = _Job(guarded, manifest, read_rule(folder), update, table, files, progress, shares)
-        entries, done = _write(job)
+        job = _Job(guarded, manifest, read_rule(folder), update, table, progress, shares)
+        entries, records = _write(job)
         guarded.write(key, [json.dumps(partitions.partitions_to_json(entries)).encode()])
-    return done["chunks_written"]
-
-
-def _has_work(folder: Folder, outcome_key: str) -> bool:
-    job, outcome = (folder.read(key, 0, 1) for key in (JOB, outcome_key))
-    return job is not None and outcome is None
+    return len(records)
 
 
 def _files_now(table: Input, update: Update, positions: Sequence[int]) -> list[InputFile]:
@@ -456,7 +401,6 @@ def finalize_partitioned(folder: Folder) -> None:
             return replace(old, version=entry.version) if old and is_same else entry
 
         entries = side_by_side(sealed, [job.written[draft.name] for draft in job.update.drafts])
-        check_widening(folder, manifest, after := job.update.applied(manifest, entries))
-        partitions.commit(guarded, after)
+        _commit(guarded, manifest, job.update, entries)
         guarded.delete([JOB])
         guarded.delete(partitions.ledger_notes(folder))

@@ -17,11 +17,12 @@ from srff_dask.errors import SrffError
 from srff_dask.execution.cluster import Workers, named_workers
 from srff_dask.execution.running import active_client, memory_limit, parallelism, task_memory
 from srff_dask.io.locations import Location
+from srff_dask.jobs.request import JobRequest
 from srff_dask.rules.rule import Rule, encoding_of, to_record
 from srff_dask.store.folder import Folder, chunks_in_flight, open_folder, unseen_store
-from srff_dask.store.layout import PARTIAL, ROOT, Layout
+from srff_dask.store.layout import PARTIAL, ROOT
 from srff_dask.store.metadata import Header
-from srff_dask.store.state import ranges
+from srff_dask.store.state import State, ranges
 
 _MB = 2**20
 # This is a good size for a reader, and for one request to an object store.
@@ -81,18 +82,31 @@ class Plan:
     retained: tuple[str, ...] = ()
 
 
-def refuse_obstacles(plan: Plan) -> None:
-    if plan.obstacles:
-        raise SrffError(plan.obstacles[0])
+@dataclass(frozen=True, eq=False)
+class Work:
+    """Some chunks of one input, and the group that they belong to: a plain store, or a partition.
+
+    Attributes:
+        folder: the group's. It is None in a plan that has no store.
+        state: what a plain store held before.
+        first_new: the rows from here on are checked against those that the rule was fitted on.
+    """
+
+    rows: Rows
+    header: Header
+    rule: Rule
+    chunks: Sequence[int]
+    folder: Folder | None
+    state: State | None = None
+    first_new: int = 0
 
 
 @dataclass(frozen=True)
 class Load:
-    """What it takes to write some chunks of one input: a plain store's, or a partition's."""
+    """A work's tasks as runs of consecutive chunks, with the bytes that they write and hold."""
 
-    n_chunks: int
+    runs: list[range]
     n_bytes: int
-    n_tasks: int
     task_memory: int
 
 
@@ -110,50 +124,49 @@ def most_chunk_rows(rows: Rows, chunk_rows: int) -> int:
     return max(1, min(chunk_rows, _LARGEST_CHUNK_BYTES // max(_text_bytes(rows), 1)))
 
 
-def task_runs(
-    rows: Rows, layout: Layout, chunks: Sequence[int], n_in_graph: int, is_remote: bool
-) -> list[range]:
-    """Return a run of consecutive chunks for each task, in a graph of `n_in_graph` chunks."""
-    row_bytes = input_row_bytes(rows) + _text_bytes(rows)
-    # An input block is in memory whole, so a task may as well take as many rows.
-    input_rows = max(_TASK_INPUT_BYTES // row_bytes, *rows.array.chunks[0])
-    share = -(-n_in_graph // parallelism())
-    size = min(
-        _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
-        min(input_rows, _LARGEST_CHUNK_BYTES // row_bytes) // layout.chunk_rows,
-        # A task that uploads ends by waiting for its last chunks, so it should not end often.
-        share if is_remote else n_in_graph // (_TASKS_PER_THREAD * parallelism()),
-    )
-    size = max(size, 1)
-    return [run[top : top + size] for run in ranges(chunks) for top in range(0, len(run), size)]
+def loads_of(works: Sequence[Work], is_writing: bool = True) -> list[Load]:
+    """Return the load of each work, where all of them run in one graph."""
+    n_chunks, n_threads, loads = sum(len(work.chunks) for work in works), parallelism(), []
+    for work in works:
+        rows, layout = work.rows, work.header.layout
+        is_remote = is_writing and work.folder is not None and not work.folder.place.is_local
+        row_bytes = input_row_bytes(rows) + _text_bytes(rows)
+        # An input block is in memory whole, so a task may as well take as many rows.
+        input_rows = max(_TASK_INPUT_BYTES // row_bytes, *rows.array.chunks[0])
+        size = min(
+            _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
+            min(input_rows, _LARGEST_CHUNK_BYTES // row_bytes) // layout.chunk_rows,
+            # A task that uploads ends by waiting for its last chunks, so it should not end often.
+            -(-n_chunks // n_threads) if is_remote else n_chunks // (_TASKS_PER_THREAD * n_threads),
+        )
+        size = max(size, 1)
+        runs = [run[i : i + size] for run in ranges(work.chunks) for i in range(0, len(run), size)]
+        memory = _projected_memory(work, max(map(len, runs), default=1), is_remote)
+        replaced = sum(work.state.sizes.get(i, 0) for i in work.chunks) if work.state else 0
+        loads.append(Load(runs, len(work.chunks) * layout.chunk_bytes - replaced, memory))
+    return loads
 
 
-def task_load(
-    rows: Rows, rule: Rule, header: Header, runs: Sequence[range], is_remote: bool
-) -> Load:
-    """Return the load of writing these runs of chunks, from `task_runs`."""
-    n_chunks = sum(map(len, runs))
-    memory = _projected_memory(rows, rule, header, max(map(len, runs), default=1), is_remote)
-    return Load(n_chunks, n_chunks * header.layout.chunk_bytes, len(runs), memory)
+def obstacles(loads: Sequence[Load], place: Location | None, overwrite: bool) -> tuple[str, ...]:
+    """Return why these loads cannot be written here, for lack of disk or of memory."""
+    if not any(load.runs for load in loads):
+        return ()
+    disk = _lack_of_disk(place, sum(load.n_bytes for load in loads), overwrite)
+    return tuple(filter(None, (disk, _lack_of_memory(max(load.task_memory for load in loads)))))
+
+
+def refuse(found: Sequence[str]) -> None:
+    """Raise the first of some obstacles, if there is any."""
+    if found:
+        raise SrffError(found[0])
 
 
 def make_plan(
-    header: Header,
-    groups: Sequence[Header],
-    rule: Rule,
-    loads: Sequence[Load],
-    place: Location | None,
-    bytes_freed: int = 0,
+    request: JobRequest, header: Header, groups: Sequence[Header], loads: Sequence[Load]
 ) -> Plan:
-    """Return the plan for a store whose rows will lie in these groups: itself, or its partitions.
-
-    `bytes_freed` is the size of the files that the job replaces.
-    """
-    layout, rule_arrays = header.layout, to_record(rule)[1].values()
-    n_to_write = sum(load.n_chunks for load in loads)
-    memory = max((load.task_memory for load in loads), default=0)
-    needed = sum(load.n_bytes for load in loads) - bytes_freed
-    obstacles = (_lack_of_disk(place, needed), _lack_of_memory(memory)) if n_to_write else ()
+    """Return the plan for a store whose rows will lie in these groups: itself or its partitions."""
+    layout, rule_arrays = header.layout, to_record(request.rule)[1].values()
+    runs = [run for load in loads for run in load.runs]
     n_rule_files = 1 + sum(1 + bool(array.size) for array in rule_arrays)
     return Plan(
         n_rows=layout.n_rows,
@@ -161,13 +174,13 @@ def make_plan(
         dtype=layout.dtype,
         chunk_rows=layout.chunk_rows,
         n_chunks=sum(group.layout.n_chunks for group in groups),
-        chunks_to_write=n_to_write,
-        n_tasks=sum(load.n_tasks for load in loads),
+        chunks_to_write=sum(map(len, runs)),
+        n_tasks=len(runs),
         n_files=sum(map(_n_files, groups)) + n_rule_files + 3 * header.is_partitioned,
         n_bytes=sum(group.layout.n_chunks * group.layout.chunk_bytes for group in groups)
         + sum(array.nbytes for array in rule_arrays),
-        task_memory=memory,
-        obstacles=tuple(filter(None, obstacles)),
+        task_memory=max((load.task_memory for load in loads), default=0),
+        obstacles=obstacles(loads, request.place, request.overwrite),
     )
 
 
@@ -188,10 +201,8 @@ def _text_bytes(rows: Rows) -> int:
     return rows.kept.row_bytes if rows.kept else 0
 
 
-def _projected_memory(
-    rows: Rows, rule: Rule, header: Header, task_chunks: int, is_remote: bool
-) -> int:
-    layout = header.layout
+def _projected_memory(work: Work, task_chunks: int, is_remote: bool) -> int:
+    rows, rule, header, layout = work.rows, work.rule, work.header, work.header.layout
     task_rows = min(task_chunks * layout.chunk_rows, layout.n_rows)
     # A task can straddle two input blocks, and it joins its rows into a converted copy.
     block_rows = min(sum(sorted(rows.array.chunks[0])[-2:]) + task_rows, rows.n_rows)
@@ -217,7 +228,7 @@ def _projected_memory(
     return int(_FIXED_MEMORY + input_bytes + tiles + tile_input + held)
 
 
-def _lack_of_disk(place: Location | None, needed: int) -> str | None:
+def _lack_of_disk(place: Location | None, needed: int, overwrite: bool) -> str | None:
     if place is None or not place.is_local:
         return None
     path = Path(place.address)
@@ -228,6 +239,8 @@ def _lack_of_disk(place: Location | None, needed: int) -> str | None:
         usage = shutil.disk_usage(nearest)
     except OSError:
         return None
+    if overwrite and needed > usage.free:
+        needed -= sum(size for _, size in open_folder(place).files())
     # ramfs and some FUSE file systems report no size at all.
     if not usage.total or needed <= usage.free:
         return None

@@ -6,7 +6,8 @@ taken from the store, and what contradicts the store is refused by name.
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, fields, replace
+from contextlib import nullcontext, suppress
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from math import isclose
 from typing import Any
 
@@ -34,16 +35,18 @@ _KEPT_AS_TEXT = "text", "category"
 _LEAVE_IT_OUT = "leave that option out to keep the stored rule"
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class JobRequest:
-    """The arguments of `featurize`, which explains them. Those left at None follow the store.
+    """The arguments of `featurize`, which explains them, set against the store that is there.
 
-    A text file's columns that are `kept_as_text` stay as they are spelled, whatever they look like.
-    If the rule was fitted here, on these very rows, they are not checked against it.
+    Attributes:
+        kept_as_text: the kept columns of a text file that stay as they are spelled.
+        folder: None if there is no store to write.
+        header, manifest: those of the store that the job continues, if it does.
+        rule: the one to write with, once `take_rule` has settled it.
     """
 
     X: Any
-    rule: Rule
     place: Location | None
     _: KW_ONLY
     keep: Any = None
@@ -54,71 +57,76 @@ class JobRequest:
     partitioned: bool | None = None
     removed: str | None = None
     progress: bool | None = None
-    kept_as_text: Sequence[str] = ()
-    is_rule_fitted_here: bool = False
+    kept_as_text: Sequence[str] = field(default=(), init=False)
+    folder: Folder | None = field(default=None, init=False)
+    header: Header | None = field(default=None, init=False)
+    manifest: Manifest | None = field(default=None, init=False)
+    rule: Rule = field(init=False)
 
     def __post_init__(self) -> None:
         if self.keep is not None:
             is_several = np.iterable(self.keep) and not isinstance(self.keep, str | bytes)
-            vars(self)["keep"] = list(self.keep) if is_several else [self.keep]
+            self.keep = list(self.keep) if is_several else [self.keep]
         if self.chunk_rows is not None:
             whole_number("chunk_rows", self.chunk_rows)
-        if self.removed is not None:
-            one_of("removed", self.removed, ("drop", "keep"))
+        if self.place:
+            self.folder = open_folder(self.place)
+            # Overwriting mends a damaged root. Any other fault is met again before that.
+            with suppress(SrffError) if self.overwrite else nullcontext():
+                self.header, self.manifest = read_root(self.folder)
+        if self.partitioned is None:
+            self.partitioned = bool(self.manifest) and not (
+                self.overwrite and not isinstance(self.X, Input)
+            )
+        if self.overwrite:
+            self.header = self.manifest = None
+        elif self.header and bool(self.partitioned) != bool(self.manifest):
+            cause = "is partitioned" if self.manifest else "is not partitioned"
+            raise self.refusal(cause, "leave partitioned (--partitioned) out")
+        if (
+            self.removed is not None
+            and one_of("removed", self.removed, ("drop", "keep"))
+            and not self.partitioned
+        ):
+            raise SrffError(
+                "removed (--removed) is for a partitioned store; give partitioned=True "
+                "(--partitioned) for a new one, or leave it out"
+            )
 
-    def found_store(self) -> tuple[Header | None, Manifest | None]:
-        """Return the header of the store that is there, and its manifest if it is partitioned."""
-        return _found_store(self.place, self.overwrite)
+    @property
+    def kept_labels(self) -> list[Any]:
+        """The columns to keep, as they were given or else as the store has them."""
+        stored = self.header.kept if self.header else ()
+        return [column.name for column in stored] if self.keep is None else self.keep
 
-    def bytes_replaced(self) -> int:
-        """Return the room on a local disk that overwriting frees."""
-        if not (self.overwrite and self.place and self.place.is_local):
-            return 0
-        return sum(size for _, size in open_folder(self.place).files())
-
-    def is_partitioned(self, header: Header | None) -> bool:
-        """Return whether the job writes partitions, given the header of the store that is there."""
-        was = header is not None and header.is_partitioned
-        if self.place and header and not self.overwrite and self.partitioned not in (None, was):
-            cause = "is partitioned" if was else "is not partitioned"
-            raise refusal(self.place, cause, "leave partitioned (--partitioned) out")
-        is_partitioned = was if self.partitioned is None else bool(self.partitioned)
-        if self.overwrite and self.partitioned is None and not isinstance(self.X, Input):
-            is_partitioned = False
-        _check_removed(self.removed, is_partitioned)
-        return is_partitioned
-
-    def stored_rule(self, folder: Folder, header: Header) -> Rule:
-        """Return the store's own rule, once nothing in the request contradicts the store."""
-        stored = read_rule(folder)
-        _check_same_rule(folder.place, stored, self.rule, misreading_note(header))
+    def take_rule(self, rule: Rule | None) -> None:
+        """Settle on the store's own rule, once nothing contradicts the store, or else on this."""
+        if self.folder is None or (header := self.header) is None:
+            if rule is None:
+                raise SrffError("give a rule, or n_features and sigma to make one")
+            self.rule = rule
+            return
+        self.rule = read_rule(self.folder)
+        if rule is not None and not _is_same_rule(self.rule, rule):
+            named = _differences(_summary(self.rule), _summary(rule)) or _unnamed(self.rule, rule)
+            cause = f"was made with a different rule, which has {named}{misreading_note(header)}"
+            raise self.refusal(cause, "pass the store's own rule, from load_rule (--rule)")
         asked = {
             "dtype": self.dtype and feature_dtype(np.dtype("f4"), self.dtype, is_stored=True).name,
             "chunk_rows": None if self.chunk_rows == header.full_chunk_rows else self.chunk_rows,
             "compress": self.compress,
         }
         if cause := _differences(asdict(header.layout), asked):
-            raise refusal(folder.place, f"has {cause}", "ask for what it has")
-        return stored
+            raise self.refusal(f"has {cause}", "ask for what it has")
 
+    def check_same_kept(self, names: Sequence[str]) -> None:
+        stored = [column.name for column in self.header.kept] if self.header else names
+        if _folded(names) != _folded(stored):
+            cause = f"keeps {listed(stored) or 'no column'}, not {listed(names) or 'none'}"
+            raise self.refusal(cause, "leave keep (--keep) out to keep the same")
 
-def _check_removed(removed: str | None, is_partitioned: bool) -> None:
-    if removed and not is_partitioned:
-        raise SrffError(
-            "removed (--removed) is for a partitioned store; give partitioned=True "
-            "(--partitioned) for a new one, or leave it out"
-        )
-
-
-def _found_store(place: Location | None, overwrite: bool) -> tuple[Header | None, Manifest | None]:
-    if place is None:
-        return None, None
-    try:
-        return read_root(open_folder(place))
-    except SrffError:
-        if overwrite:  # That mends a damaged root. Any other fault is met again before it.
-            return None, None
-        raise
+    def refusal(self, cause: str, remedy: str) -> SrffError:
+        return refusal(self.place, cause, remedy)
 
 
 def noted_options(table: Input) -> dict[str, Any]:
@@ -142,7 +150,7 @@ def is_unchanged(files: Sequence[InputFile]) -> bool:
     return True
 
 
-def refusal(place: Location, cause: str, remedy: str) -> SrffError:
+def refusal(place: Location | None, cause: str, remedy: str) -> SrffError:
     return SrffError(
         f"{place} {cause}; {remedy}, or choose another store, "
         "or replace this one with overwrite=True (--overwrite)"
@@ -157,13 +165,6 @@ def misreading_note(header: Header) -> str:
         " (if nothing has changed, srff-dask 0.1.0 misread this input, as it did packed values, "
         "Delta tables and sparse AnnData, and the store is wrong)"
     )
-
-
-def check_same_kept(place: Location, header: Header, names: Sequence[str]) -> None:
-    stored = [column.name for column in header.kept]
-    if _folded(names) != _folded(stored):
-        cause = f"keeps {listed(stored) or 'no column'}, not {listed(names) or 'none'}"
-        raise refusal(place, cause, "leave keep (--keep) out to keep the same")
 
 
 def _differences(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> str:
@@ -182,9 +183,9 @@ def _folded(names: Sequence[str]) -> set[str]:
 # A rule that is given, against the stored one
 
 
-def _check_same_rule(place: Location, stored: Rule, asked: Rule, note: str) -> None:
+def _is_same_rule(stored: Rule, asked: Rule) -> bool:
     old, new = to_record(stored)[1], to_record(asked)[1]
-    is_same = (
+    return bool(
         np.isclose(stored.sigma, asked.sigma, rtol=1e-14, atol=0)
         and (stored.kernel, stored.nu) == (asked.kernel, asked.nu)
         # The first release kept no names of some tables. The digests still guard their order.
@@ -193,10 +194,6 @@ def _check_same_rule(place: Location, stored: Rule, asked: Rule, note: str) -> N
         and old.keys() == new.keys()
         and all(_is_close(name, old[name], new[name]) for name in old)
     )
-    if not is_same:
-        named = _differences(_summary(stored), _summary(asked))
-        cause = f"was made with a different rule, which has {named or _unnamed(stored, asked)}"
-        raise refusal(place, cause + note, "pass the store's own rule, from load_rule (--rule)")
 
 
 def _coding(rule: Rule) -> tuple[Any, ...]:
@@ -251,34 +248,26 @@ def request_with_rule(
     `rule_options` has the address of a `rule`, or keywords of `fit_rule` with a `target` column in
     place of `y`. The other `options` are those of `JobRequest`.
     """
-    overwrite = options["overwrite"] = bool(options["overwrite"])
-    folder, target = open_folder(place), rule_options.get("target", "")
-    check_destination(folder, (), overwrite)
-    header = _found_store(place, overwrite)[0]
-    if not header and place.address.lower().endswith(_FILE_SUFFIXES):
-        raise SrffError(f"{place} is named like a file, but a store is a zarr folder; use .zarr")
-    stated, rule_options = _stated_apart(rule_options)
-    stored = header.kept if header and not overwrite else ()
-    kept = options["keep"] or [column.name for column in stored]
-    options["kept_as_text"] = [name for name in kept if stated.type_of(name) in _KEPT_AS_TEXT]
-    if "rule" in rule_options:
-        rule = load_rule(rule_options["rule"])
-        if cause := _other_statements(rule, stated.without(options["kept_as_text"])):
-            raise SrffError(f"the rule was made with {cause}; leave --type out, or fit a new rule")
-    elif header and not overwrite:
-        _check_same_options(place, rule := read_rule(folder), rule_options, table)
-        if cause := _other_statements(rule, stated.without(options["kept_as_text"])):
-            raise refusal(place, f"was made with {cause}", _LEAVE_IT_OUT)
+    request, (stated, given) = JobRequest(table, place, **options), _stated_apart(rule_options)
+    folder, target = open_folder(place), given.get("target", "")
+    if not request.header:
+        check_destination(folder, (), request.overwrite)
+        if place.address.lower().endswith(_FILE_SUFFIXES) and not folder.names():
+            raise SrffError(
+                f"{place} is named like a file, but a store is a zarr folder; use .zarr"
+            )
+    request.kept_as_text = [n for n in request.kept_labels if stated.type_of(n) in _KEPT_AS_TEXT]
+    if "rule" in given or request.header:
+        request.take_rule(load_rule(given["rule"]) if "rule" in given else None)
+        _check_same_options(request, given, stated.without(request.kept_as_text))
     else:
-        _check_removed(options["removed"], bool(options["partitioned"] or header))
-        table = replace(table, listing=table.list_files())
-        check_destination(folder, input_places(table), overwrite)
-        rule = _fitted(table, rule_options, stated, kept or None, dry_run, options["progress"])
-        options["is_rule_fitted_here"] = True
+        request.X = table = replace(table, listing=table.list_files())
+        check_destination(folder, input_places(table), request.overwrite)
+        request.take_rule(_fitted(request, given, stated, dry_run))
     if target.isdecimal():  # A rule without names cannot leave its target out by itself.
         drop = *(table.options.drop or ()), target
-        table = replace(table, options=replace(table.options, drop=drop))
-    return JobRequest(table, rule, place, **options)
+        request.X = replace(table, options=replace(table.options, drop=drop))
+    return request
 
 
 def _stated_apart(options: Mapping[str, Any]) -> tuple[Stated, dict[str, Any]]:
@@ -287,33 +276,12 @@ def _stated_apart(options: Mapping[str, Any]) -> tuple[Stated, dict[str, Any]]:
     return Stated(*(others.pop(member.name, None) for member in fields(Stated))), others
 
 
-def _other_statements(rule: Rule, stated: Stated) -> str:
-    """Return a phrase that names what is stated otherwise than when the rule was fitted."""
-    stored = _stated_apart(rule.settings)[0]
-    if all(stored.type_of(name) == own for name, own in stated.types.items()):
-        stated = replace(stated, types={})
-    return _differences(stored.settings, stated.settings)
-
-
-def _fitted(
-    table: Input,
-    given: Mapping[str, Any],
-    stated: Stated,
-    keep: Any,
-    is_dry_run: bool,
-    progress: bool,
-) -> Rule:
-    options = dict(given)
-    target = options.pop("target", None)
+def _fitted(request: JobRequest, options: dict[str, Any], stated: Stated, is_dry_run: bool) -> Rule:
+    target, progress = options.pop("target", None), request.progress
+    roles = {"keep": request.keep, "y": target, "optional": ["y"]}
     is_raw = bool(options.get("prepare") or target)
     data = open_dataset(
-        table,
-        raw=is_raw,
-        as_text=stated.texts,
-        na_values=stated.na_values,
-        keep=keep,
-        y=target,
-        optional=["y"],
+        request.X, raw=is_raw, as_text=stated.texts, na_values=stated.na_values, **roles
     )
     from srff_dask.rules.fit import fit_rule  # It is slow to import, and the input is being parsed.
 
@@ -329,9 +297,15 @@ def _fitted(
     return fit_rule(source, progress=progress, **options)
 
 
-def _check_same_options(
-    place: Location, rule: Rule, options: Mapping[str, Any], table: Input
-) -> None:
+def _check_same_options(request: JobRequest, options: Mapping[str, Any], stated: Stated) -> None:
+    """Refuse the options of a command that would have given another rule than the one taken."""
+    rule, table, before = request.rule, request.X, _stated_apart(request.rule.settings)[0]
+    if all(before.type_of(name) == own for name, own in stated.types.items()):
+        stated = replace(stated, types={})
+    if cause := _differences(before.settings, stated.settings):
+        raise request.refusal(f"takes a rule that was made with {cause}", _LEAVE_IT_OUT)
+    if "rule" in options:
+        return
     names = "n_features", "sigma", "gamma", "method", "kernel", "nu"
     actual = {name: getattr(rule, name) for name in names}
     stored = actual | {name: value for name, value in rule.settings.items() if value is not None}
@@ -344,13 +318,13 @@ def _check_same_options(
     for flag, left_out in ("--drop", drop or ()), ("--target", [target] if target else []):
         if dropped := [name for name in left_out if name in (rule.columns or ())]:
             cause = f"was made with {listed(dropped)}, which {flag} leaves out"
-            raise refusal(place, cause, "keep the same columns")
+            raise request.refusal(cause, "keep the same columns")
     if target is not None and "learn" not in rule.settings:
-        raise refusal(place, "was made without --target", "leave that option out")
+        raise request.refusal("was made without --target", "leave that option out")
     if target is not None and stored.get("target", target).casefold() != target.casefold():
         asked["target"] = target
     if cause := _differences(stored, asked):
-        raise refusal(place, f"was made with {cause}", _LEAVE_IT_OUT)
+        raise request.refusal(f"was made with {cause}", _LEAVE_IT_OUT)
 
 
 def _equal(given: Any, actual: Any) -> bool:

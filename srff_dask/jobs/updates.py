@@ -16,7 +16,7 @@ from srff_dask.io.kept import KeptColumn, widened
 from srff_dask.io.listing import InputFile, Listing, NoRowsError, natural_key
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
-from srff_dask.jobs.request import JobRequest, noted_options, refusal
+from srff_dask.jobs.request import JobRequest, noted_options
 from srff_dask.store.folder import open_folder
 from srff_dask.store.partitions import (
     Manifest,
@@ -36,7 +36,6 @@ class Update:
         drafts: the name and version of each file that has to be read, and later its group.
         listing, sizes: those files as plain data, and their bytes, in the same order.
         retained: the files that have gone, and whose partitions stay.
-        is_checked: whether the new rows are checked against those that the rule was fitted on.
     """
 
     input: Mapping[str, Any]
@@ -45,7 +44,6 @@ class Update:
     listing: Mapping[str, Any]
     sizes: Sequence[int]
     retained: Sequence[str]
-    is_checked: bool
 
     def to_bytes(self) -> bytes:
         return json.dumps(vars(self) | {"drafts": partitions_to_json(self.drafts)}).encode()
@@ -101,7 +99,7 @@ def widest_kept(partitions: Sequence[StoredPartition]) -> tuple[KeptColumn, ...]
         raise SrffError(f"{quoted(last)} does not agree with {listed(earlier)}: {error}") from None
 
 
-def find_update(request: JobRequest, manifest: Manifest | None) -> tuple[Update, Input]:
+def find_update(request: JobRequest) -> tuple[Update, Input]:
     """List the input, and return what has to change, with the input as it is to be read.
 
     The reading options that the store has recorded hold unless others are given. A file that was
@@ -112,6 +110,7 @@ def find_update(request: JobRequest, manifest: Manifest | None) -> tuple[Update,
             f"a partitioned store has a partition for each input file, but the input is a "
             f"{type(request.X).__name__}; give the path of a file, a folder or a glob"
         )
+    manifest = request.manifest
     old = {partition.name: partition for partition in manifest.partitions} if manifest else {}
     recorded = manifest.input if manifest else {}
     options = recorded.get("options", {}) | noted_options(request.X)
@@ -136,7 +135,6 @@ def find_update(request: JobRequest, manifest: Manifest | None) -> tuple[Update,
         listing=replace(listing, files=files).to_json(),
         sizes=list(map(size_of, files)),
         retained=retained,
-        is_checked=not request.is_rule_fitted_here,
     )
     return update, table
 
@@ -188,12 +186,11 @@ def _path_below(folder: str, location: Location) -> str:
 
 
 def _outside(request: JobRequest, location: Location, recorded: Mapping[str, Any]) -> SrffError:
-    assert request.place is not None
     if recorded["is_delta"]:
         cause, remedy = "whose log says which files count", "pass the table"
     else:
         cause, remedy = f"and {location} is not below it", "move the file there"
-    return refusal(request.place, f"follows {recorded['address']}, {cause}", remedy)
+    return request.refusal(f"follows {recorded['address']}, {cause}", remedy)
 
 
 def _retained(request: JobRequest, gone: Collection[str]) -> list[str]:

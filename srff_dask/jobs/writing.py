@@ -3,8 +3,9 @@
 Plain stores, partitions and the parts of a job array all run these tasks.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -14,22 +15,22 @@ import numpy as np
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.keeping import kept_between, rows_keeping
 from srff_dask.dataset.rows import Rows
-from srff_dask.errors import tell
+from srff_dask.errors import SrffError, tell
 from srff_dask.execution.graph import Graph, in_steps
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import gather_rows
 from srff_dask.execution.running import run
 from srff_dask.io.blocks import Block, check_finite, feature_dtype
-from srff_dask.io.kept import Copy, KeptColumn
+from srff_dask.io.kept import Copy
 from srff_dask.io.locations import Location
-from srff_dask.jobs.planning import Load, choose_chunk_rows, task_load, task_runs
+from srff_dask.jobs.planning import Load, Work, choose_chunk_rows, loads_of
 from srff_dask.jobs.request import JobRequest
 from srff_dask.preprocessing.encoding import READINGS, SCALED
 from srff_dask.preprocessing.stated import Stated
+from srff_dask.rules.novelty import RowCheck
 from srff_dask.rules.rule import (
     LEARNED,
     Rule,
-    check_dim,
     encoding_of,
     exact_kernel,
     feature_map,
@@ -37,7 +38,6 @@ from srff_dask.rules.rule import (
     warn_if_far,
 )
 from srff_dask.store.chunks import check_writable, write_chunk
-from srff_dask.store.folder import Folder
 from srff_dask.store.layout import Layout
 from srff_dask.store.ledger import Record, digest_rows
 from srff_dask.store.lifecycle import new_header
@@ -81,84 +81,45 @@ class JobReport:
     nu: float | None
     validation_error: float | None
     partitioned: bool
-    added: list[str]
-    replaced: list[str]
-    dropped: list[str]
-    retained: list[str]
+    added: list[str] = field(default_factory=list)
+    replaced: list[str] = field(default_factory=list)
+    dropped: list[str] = field(default_factory=list)
+    retained: list[str] = field(default_factory=list)
     chunks_written: int = 0
     rows_written: int = 0
     chunks_to_write: int = 0
     seconds: float = 0.0
 
 
-def job_report(place: Location, header: Header, rule: Rule, **more: Any) -> JobReport:
+def job_report(request: JobRequest, header: Header, **more: Any) -> JobReport:
     """Return the report on a store with this header. `more` has what the run itself did."""
     values = {
-        "store": str(place),
+        "store": str(request.place),
         "complete": header.complete,
         **asdict(header.layout),
         "n_chunks": header.layout.n_chunks,
         "kept": [column.name for column in header.kept],
-        **rule_values(rule),
+        **rule_values(request.rule),
         "partitioned": header.is_partitioned,
-        **{change: [] for change in ("added", "replaced", "dropped", "retained")},
     }
     return JobReport(**values | more)
 
 
-def read_rows(
-    X: Any,
-    rule: Rule,
-    keep: Any,
-    stored: Sequence[KeptColumn] = (),
-    *,
-    as_text: Sequence[str] = (),
-    is_settled: bool = False,
-) -> Rows:
-    """Return X as a job reads it for this rule, with its kept columns.
+def read_rows(X: Any, rule: Rule, keep: Any, as_text: Sequence[str] = (), **stored: Any) -> Rows:
+    """Return X as a job reads it for this rule. The other arguments are those of `rows_keeping`.
 
     A prepared table gives its readings, which are narrow and alike on every machine. They become
     the rule's numbers a chunk at a time.
     """
     encoding, as_text = encoding_of(rule), [*as_text, *Stated(rule.settings.get("types")).texts]
-    if encoding.is_prepared:
-        return rows_keeping(
-            X, encoding.in_form(READINGS), keep, stored, as_text=as_text, is_settled=is_settled
-        )
-    rows = rows_keeping(X, encoding, keep, stored, as_text=as_text, is_settled=is_settled)
-    check_dim(rule, rows.n_columns)
-    return rows
+    form = encoding.in_form(READINGS) if encoding.is_prepared else encoding
+    return rows_keeping(X, form, keep, as_text=as_text, **stored)
 
 
-def _numbers_dtype(rows: Rows, rule: Rule, header: Header) -> np.dtype:
-    """Return the dtype of the rule's numbers. Unless they are digested, the features' will do."""
-    encoding = encoding_of(rule)
-    if not encoding.is_prepared or rows.table is None:
-        return rows.array.dtype
-    if header.digests_readings and encoding.form == SCALED:
-        return np.dtype(np.float64 if header.layout.dtype == "float64" else np.float32)
-    return encoding.dtype_for(rows.table.kinds)
-
-
-def _numbers(rule: Rule, dtype: np.dtype, block: Block) -> Block:
-    encoding = encoding_of(rule)
-    return encoding.numbers(block, dtype) if encoding.is_prepared else block
-
-
-def as_digested(block: Block, rows: Rows, rule: Rule, header: Header) -> Block:
-    """Return some of the rows in the form that this store's ledger digests."""
-    dtype = _numbers_dtype(rows, rule, header)
-    return block if header.digests_readings else _numbers(rule, dtype, block)
-
-
-def try_reading(array: Any, index: int) -> None:
+def try_reading(array: Any, index: int = 0) -> None:
     """Read one block where the job will run, so that its faults show before anything changes."""
     graph = Graph()
-    run(graph, [graph.task(_discard, graph.block(array, index % array.numblocks[0]))])
-
-
-def _discard(_: Any) -> None:
-    """Leave a block on the worker that read it."""
+    run(graph, [graph.task(type, graph.block(array, index % array.numblocks[0]))])
 
 
 def first_header(request: JobRequest, rows: Rows) -> Header:
@@ -175,14 +136,18 @@ def first_header(request: JobRequest, rows: Rows) -> Header:
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """The input rows of one chunk, inside a task. `block` is valid until the next one is read."""
+    """The input rows of one chunk, inside a task. `block` is valid until the next one is read.
 
-    header: Header
+    `rule` and `folder` are those of its work, and `dtype` is that of its `numbers`.
+    """
+
     rule: Rule
-    numbers_dtype: np.dtype
+    header: Header
+    folder: Any
+    dtype: np.dtype
     index: int
     block: Block
-    kept: Sequence[Copy]
+    kept: Sequence[Copy] = ()
 
     @property
     def first_row(self) -> int:
@@ -191,82 +156,94 @@ class Chunk:
     @cached_property
     def numbers(self) -> Block:
         """The rows as the rule takes them."""
-        return _numbers(self.rule, self.numbers_dtype, self.block)
+        encoding = encoding_of(self.rule)
+        return encoding.numbers(self.block, self.dtype) if encoding.is_prepared else self.block
 
     @cached_property
     def digest(self) -> str:
         return digest_rows(self.block if self.header.digests_readings else self.numbers, self.kept)
 
     def head(self, n_rows: int) -> "Chunk":
-        if n_rows == self.block.shape[0]:
-            return self
         return replace(self, block=self.block[:n_rows], kept=[c[:n_rows] for c in self.kept])
 
 
-class ChunkTasks:
-    """One graph of tasks over the chunks of one or more inputs, which holds the rule once.
+def _setting(work: Work) -> tuple[Header, Any, np.dtype]:
+    """Return what a work's chunks share. Numbers that no digest sees can be float32."""
+    header, encoding, table = work.header, encoding_of(work.rule), work.rows.table
+    dtype = encoding.dtype_for(table.kinds) if table else work.rows.array.dtype
+    if header.digests_readings and encoding.form == SCALED:
+        dtype = np.dtype(np.float64 if header.layout.dtype == "float64" else np.float32)
+    return header, work.folder, dtype
 
-    `n_chunks` are those of all the inputs, and `is_remote` says that the tasks will upload them.
-    """
 
-    def __init__(self, rule: Rule, n_chunks: int, is_remote: bool = False) -> None:
-        self.graph, self.outputs, self.loads = Graph(), list[Any](), list[Load]()
-        self._rule, self._rule_key = rule, self.graph.constant(rule)
-        self._n_chunks, self._is_remote = n_chunks, is_remote
-        self._inputs: list[range] = []
-        self._rows: list[int] = []
+def gathered_chunk(work: Work, positions: np.ndarray) -> Chunk:
+    """Return the rows at these ascending positions as one chunk, without their kept columns."""
+    return Chunk(work.rule, *_setting(work), 0, gather_rows(work.rows.array, positions))
 
-    def add(
-        self,
-        function: Callable[..., list[Any]],
-        rows: Rows,
-        header: Header,
-        chunks: Sequence[int],
-        *arguments: Any,
-    ) -> None:
-        """Have `function(some chunks, *arguments)` called until it has seen all these chunks."""
-        graph, layout, first = self.graph, header.layout, len(self.outputs)
-        dtype = _numbers_dtype(rows, self._rule, header)
-        shared = graph.constant((function, header, dtype, arguments))
-        runs = task_runs(rows, layout, chunks, self._n_chunks, self._is_remote)
-        self.loads.append(task_load(rows, self._rule, header, runs, self._is_remote))
-        for some in runs:
+
+def chunk_graph(
+    function: Callable[..., list[Any]], works: Sequence[Work], loads: Sequence[Load], arguments: Any
+) -> tuple[Graph, list[tuple[Any, int, int]]]:
+    """Return one graph for the works of one rule, and each task's key, work and number of rows."""
+    graph, tasks = Graph(), []
+    rule = graph.constant(works[0].rule if works else None)
+    for position, (work, load) in enumerate(zip(works, loads, strict=True)):
+        rows, layout = work.rows, work.header.layout
+        shared = graph.constant((function, _setting(work), arguments(work)))
+        for some in load.runs:
             start = some.start * layout.chunk_rows
             stop = min(some.stop * layout.chunk_rows, layout.n_rows)
             blocks = graph.pieces(rows.array, start, stop), kept_between(graph, rows, start, stop)
-            self.outputs.append(graph.task(_featurize, self._rule_key, shared, some, *blocks))
-            self._rows.append(stop - start)
-        self._inputs.append(range(first, len(self.outputs)))
-
-    def run(self, label: str, progress: bool | None) -> list[list[Any]]:
-        """Return, for each call of `add`, the lists that its function returned, joined."""
-        with progress_meter(progress, label, sum(self._rows), "rows") as advance:
-            found = run(
-                self.graph,
-                self.outputs,
-                lambda position, _: advance(self._rows[position]),
-                task_bytes=max((load.task_memory for load in self.loads), default=0),
+            tasks.append(
+                (graph.task(_featurize, rule, shared, some, *blocks), position, stop - start)
             )
-        return [[item for task in tasks for item in found[task]] for tasks in self._inputs]
+    return graph, tasks
+
+
+def run_chunks(
+    function: Callable[..., list[Any]],
+    works: Sequence[Work],
+    label: str = "",
+    progress: bool | None = False,
+    arguments: Callable[[Work], tuple[Any, ...]] = lambda _: (),
+) -> list[list[Any]]:
+    """Call `function(some chunks, *arguments(work))` until it has seen all chunks of the works.
+
+    Return, for each work, the lists that the function returned for it, joined in order.
+    """
+    loads = loads_of(works, is_writing=function is _write)
+    graph, tasks = chunk_graph(function, works, loads, arguments)
+    memory = max((load.task_memory for load in loads), default=0)
+    joined: list[list[Any]] = [[] for _ in works]
+    with progress_meter(progress, label, sum(task[2] for task in tasks), "rows") as advance:
+        outputs = [task[0] for task in tasks]
+        found = run(graph, outputs, lambda i, _: advance(tasks[i][2]), task_bytes=memory)
+    for (_, position, _), items in zip(tasks, found, strict=True):
+        joined[position] += items
+    return joined
 
 
 def _featurize(
     rule: Rule, shared: tuple[Any, ...], indices: range, pieces: list[Block], copies: list[Copy]
 ) -> list[Any]:
-    function, header, dtype, arguments = shared
+    function, (header, folder, dtype), arguments = shared
     step = header.layout.chunk_rows
 
     def chunks() -> Iterator[Chunk]:
         for index, block in zip(indices, in_steps(pieces, step), strict=True):
             top = (index - indices.start) * step
             kept = [copy[top : top + block.shape[0]] for copy in copies]
-            yield Chunk(header, rule, dtype, index, block, kept)
+            yield Chunk(rule, header, folder, dtype, index, block, kept)
 
     return function(chunks(), *arguments)
 
 
-def digest_chunks(chunks: Iterator[Chunk], columns: Sequence[str] | None) -> list[str]:
-    """Return each chunk's digest. A row that has no features is refused on the way."""
+def digests_of(works: Sequence[Work], label: str, progress: bool | None) -> list[list[str]]:
+    """Return the digests of each work's chunks. A row without features is refused on the way."""
+    return run_chunks(_digests, works, label, progress, lambda work: (work.rows.columns,))
+
+
+def _digests(chunks: Iterator[Chunk], columns: Sequence[str] | None) -> list[str]:
     digests = []
     for chunk in chunks:
         check_finite(chunk.block, chunk.first_row, columns)
@@ -274,46 +251,100 @@ def digest_chunks(chunks: Iterator[Chunk], columns: Sequence[str] | None) -> lis
     return digests
 
 
-def write_chunks(
-    chunks: Iterator[Chunk], folder: Folder, begun: Collection[int], inspect: Callable[[Chunk], Any]
-) -> list[tuple[Record, Any]]:
-    """Write the chunks, and return each one's record with what `inspect` made of it first.
+def write(
+    works: Sequence[Work], label: str, progress: bool | None, noted: Mapping[int, str] | None = None
+) -> list[list[Record]]:
+    """Write each work's chunks, and return their records. Warn once of each file that is far off.
 
-    The chunks that were `begun` may have kept files from an earlier run.
+    `noted` has the digests that `init` found for the chunks' rows.
     """
+    if not works:
+        return []
+    check = RowCheck(works[0].rule)
+
+    def arguments(work: Work) -> tuple[Any, ...]:
+        begun = work.state.kept_sizes.keys() & work.chunks if work.state else ()
+        return begun, noted or {}, check, _checked_files(work)[1]
+
+    found = run_chunks(_write, works, label, progress, arguments)
+    # A failed run may have written all of a work, and then ended before it could warn.
+    resumed = [w for w in works if not w.chunks and w.first_new < w.rows.n_rows]
+    resumed = [replace(work, chunks=[work.header.layout.n_chunks - 1]) for work in resumed]
+    again = run_chunks(_count, resumed, arguments=lambda work: arguments(work)[2:])
+    for work, results in zip([*works, *resumed], found + again, strict=True):
+        totals, names = defaultdict[int, Any](int), _checked_files(work)[0]
+        for position, counts in (pair for _, pairs in results for pair in pairs):
+            totals[position] = totals[position] + counts
+        for position, counts in totals.items():
+            check.warn(counts, names[position])
+    return [[record for record, _ in results] for results in found]
+
+
+def _checked_files(work: Work) -> tuple[Sequence[str | None], np.ndarray]:
+    """Return the names of the input's files, and the edges of the rows to be checked in each."""
+    rows = work.rows
+    files: list[Any] = [(file.name, n) for file, n in rows.table.files] if rows.table else []
+    names, sizes = zip(*files or [(None, rows.n_rows)], strict=True)
+    return names, np.cumsum([0, *sizes]).clip(min=work.first_new)
+
+
+def _counts(chunk: Chunk, check: RowCheck, edges: np.ndarray) -> list[tuple[int, Any]]:
+    """Return the position of each file with checked rows in the chunk, and their counts."""
+    cuts = (edges - chunk.first_row).clip(0, chunk.block.shape[0])
+    files = np.flatnonzero(np.diff(cuts)).tolist()
+    return [(i, check.count(chunk.block[cuts[i] : cuts[i + 1]])) for i in files]
+
+
+def _count(chunks: Iterator[Chunk], *checking: Any) -> list[tuple[None, Any]]:
+    return [(None, _counts(chunk, *checking)) for chunk in chunks]
+
+
+def _write(
+    chunks: Iterator[Chunk], begun: Collection[int], noted: Mapping[int, str], *checking: Any
+) -> list[tuple[Record, Any]]:
+    """Return each chunk's record and counts. Those that were `begun` may have old kept files."""
     written, first = [], next(chunks)
     header, rule = first.header, first.rule
-    check_writable(folder, header)
-    with folder.writing_behind(header.layout.chunk_bytes) as behind:
+    check_writable(first.folder, header)
+    with first.folder.writing_behind(header.layout.chunk_bytes) as behind:
         for chunk in chain([first], chunks):
-            found = inspect(chunk)
+            if noted.get(chunk.index, chunk.digest) != chunk.digest:
+                raise changed_since_init(first.folder.place, header, chunk.index)
             if chunk.index == 0:
                 warn_if_far(rule, chunk.numbers, encoding_of(rule).names)
             content = chunk.index, chunk.numbers, chunk.kept
             is_new = chunk.index not in begun
             record = write_chunk(behind, header, rule, *content, digest=chunk.digest, is_new=is_new)
-            written.append((record, found))
+            written.append((record, _counts(chunk, *checking)))
     return written
 
 
-def warn_before_writing(rows: Rows, rule: Rule, header: Header, is_new: bool) -> None:
+def changed_since_init(place: Location, header: Header, index: int) -> SrffError:
+    start, n_rows = index * header.layout.chunk_rows, header.layout.rows_in(index)
+    return SrffError(
+        f"the input has changed within rows {start} to {start + n_rows - 1} since {place} was "
+        "initialised; restore it, or run init again"
+    )
+
+
+def warn_before_writing(work: Work) -> None:
     """Warn of what would make the features less useful than the user expects."""
+    rows, rule, header = work.rows, work.rule, work.header
     if np.any(rule.signs < 0):
         tell(
             "this rule has negative weights, so the kernel is Z · diag(rule.signs) · Zᵀ and not "
             "Z · Zᵀ; apply the signs, or use a method such as sr-omc that has none"
         )
     # A learned rule approximates no formula, so it has no error to compare the rounding with.
-    if not is_new or header.layout.dtype not in ("float16", "int8") or rule.kernel == LEARNED:
+    if work.state or header.layout.dtype not in ("float16", "int8") or rule.kernel == LEARNED:
         return
     length = min(_STRETCH_ROWS, rows.n_rows, max(2, _STRETCH_VALUES // rule.n_features))
     starts = np.linspace(0, rows.n_rows - length, _STRETCHES, dtype=np.int64)
     positions = np.unique(starts[:, None] + np.arange(length))
-    block = gather_rows(rows.array, positions)
-    check_finite(block, positions, rows.columns)
+    chunk = gathered_chunk(work, positions)
+    check_finite(chunk.block, positions, rows.columns)
     with one_blas_thread():
-        numbers = _numbers(rule, _numbers_dtype(rows, rule, header), block)
-        of_rule, of_rounding = _relative_errors(numbers, rule, header)
+        of_rule, of_rounding = _relative_errors(chunk.numbers, rule, header)
     if of_rounding > of_rule:
         tell(
             f"rounding to {header.layout.dtype} adds a relative kernel error of {of_rounding:.1e}, "

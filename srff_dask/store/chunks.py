@@ -67,9 +67,8 @@ def write_chunk(
 ) -> Record:
     """Write the features, then the kept columns, and only then the record that vouches for both.
 
-    `digest` is that of the input, if it is not of `rows` and `kept` as they are.
-    `is_new` says that the
-    store has no kept file of this chunk, which saves looking for an outdated one.
+    `digest` is that of the input, if it is not of `rows` and `kept` as they are. `is_new` says that
+    the store has no kept file of this chunk, which saves looking for an outdated one.
 
     Inside `folder.writing_behind`, the chunk is stored only once that block has ended.
     """
@@ -109,10 +108,6 @@ def delete_chunks(folder: Folder, header: Header, chunks: Iterable[int]) -> None
     )
 
 
-def is_intact(folder: Folder, key: str) -> bool:
-    return checked_content(folder.read(key)) is not None
-
-
 def _padding(layout: Layout, n_rows: int) -> Iterator[np.ndarray]:
     step = max(1, _PADDING_BYTES // layout.row_bytes)
     fill = INT8_FILL if layout.dtype == "int8" else np.nan
@@ -122,7 +117,7 @@ def _padding(layout: Layout, n_rows: int) -> Iterator[np.ndarray]:
 
 
 def lost_chunks(folder: Folder, chunks: Iterable[int]) -> set[int]:
-    """Those that fail their checksum, of the newest and of all that show zeros or a hole."""
+    """Return those that fail their checksum, of the newest and of all with zeros or a hole."""
     if not isinstance(folder, LocalFolder):
         return set()
     looks = []
@@ -135,14 +130,16 @@ def lost_chunks(folder: Folder, chunks: Iterable[int]) -> set[int]:
                 looks.append((*_look(folder.path(key)), index, key))
     lost, newer_bytes = set(), 0
     for _, size, is_suspect, index, key in sorted(looks, reverse=True):
-        if (is_suspect or newer_bytes < _NEWEST_BYTES) and not is_intact(folder, key):
+        if (is_suspect or newer_bytes < _NEWEST_BYTES) and checked_content(
+            folder.read(key)
+        ) is None:
             lost.add(index)
         newer_bytes += size
     return lost
 
 
 def _look(path: str) -> tuple[int, int, bool]:
-    """The file's time and size, and whether a part of it seems never to have reached the disk."""
+    """Return the file's time and size, and whether a part seems not to have reached the disk."""
     with open(path, "rb", buffering=0) as file:
         status = os.fstat(file.fileno())
         size, first_hole = status.st_size, status.st_size

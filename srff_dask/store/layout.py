@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# The newest that is read. A store is written in the oldest format that holds it.
+# This is the newest format that is read. A store is written in the oldest format that holds it.
 FORMAT_VERSION = 4
 
 ROOT = "zarr.json"
@@ -37,7 +37,7 @@ _OWN_KEY = re.compile(
     r"|rule/\w+/(zarr\.json|c(/0)*)"
     r"|ledger/(lock|parts|input|job|(chunk|rejected|outcome|partial|lease)\.[\w.]+))"
 )
-# What Finder, Explorer, KDE, NFS, FUSE and mkfs leave in any folder.
+# Finder, Explorer, KDE, NFS, FUSE and mkfs leave these in any folder.
 _CLUTTER = re.compile(
     r"\.DS_Store|\._.*|Thumbs\.db|[dD]esktop\.ini|\.directory|\.(nfs|fuse_hidden)[0-9a-f]+"
     r"|lost\+found"
@@ -45,7 +45,7 @@ _CLUTTER = re.compile(
 
 
 def is_clutter(name: str) -> bool:
-    """Such a file is neither the store's nor the user's, and is left alone."""
+    """Return whether the system made this file, which is then left alone."""
     return _CLUTTER.fullmatch(name) is not None
 
 
@@ -59,6 +59,8 @@ def chunk_key(index: int) -> str:
 
 @dataclass(frozen=True)
 class Layout:
+    """The shape and dtype of the features, and how they are cut into chunks of whole rows."""
+
     n_rows: int
     n_features: int
     dtype: str

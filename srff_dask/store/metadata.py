@@ -53,7 +53,7 @@ _RULE_DIMENSIONS = {
 
 @dataclass(frozen=True)
 class Header:
-    """The root attribute.
+    """What the root attribute says of a store.
 
     Attributes:
         job: what `init` leaves for the parts of a job array.
@@ -86,7 +86,7 @@ class Header:
 
     @property
     def stamp(self) -> str:
-        """Stands for all that decides a chunk's bytes, other than its rows."""
+        """A digest of all that decides a chunk's bytes, other than its rows."""
         layout = self.layout
         recipe = f"{self.rule_digest} {layout.dtype} {self.tile_limit} {layout.compress}"
         recipe += "".join(f" {column.name!r} {column.dtype}" for column in self.kept)
@@ -94,7 +94,7 @@ class Header:
 
 
 def root_attribute(folder: Folder) -> dict[str, Any] | None:
-    """What this package wrote at the root, or None if the folder is no store of ours."""
+    """Return what this package wrote at the root, or None if the folder is no store of ours."""
     attribute = (read_document(folder, ROOT) or {}).get("attributes", {}).get(ATTRIBUTE)
     if not isinstance(attribute, dict):
         return None
@@ -132,7 +132,7 @@ def header_in(folder: Folder, attribute: Mapping[str, Any] | None) -> Header | N
 
 
 def claim(folder: Folder, format_version: int) -> None:
-    """A root that only marks the folder as ours, while its members are made or removed."""
+    """Write a root that only marks the folder as ours, while its members are made or removed."""
     # An older release must not take over a folder that may still hold newer members.
     before = None if is_damaged(folder, ROOT) else root_attribute(folder)
     version = max(format_version, (before or {}).get("format_version", 1))

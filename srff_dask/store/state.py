@@ -162,10 +162,6 @@ def input_digest(digests: Sequence[str]) -> str:
     return xxhash.xxh3_128_hexdigest("".join(digests).encode())
 
 
-def note_input(folder: Folder, digests: Sequence[str]) -> None:
-    folder.write(INPUT, ["\n".join(digests).encode()])
-
-
 def noted_input(folder: Folder, state: State) -> dict[int, str]:
     """Return the digest of each chunk's rows as `init` saw them, or as they were featurized.
 

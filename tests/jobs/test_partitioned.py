@@ -15,6 +15,7 @@ import zarr
 
 import srff_dask as srff
 from srff_dask.jobs import partitioned
+from srff_dask.rules.novelty import RowCheck
 from tests.support import contents, dense_features, invoke, normal_rows, stamps
 
 RULE = srff.make_rule(2, 8, sigma=1.5)
@@ -425,7 +426,7 @@ def test_the_warning_is_not_lost_with_a_run_that_failed_after_writing_the_file(m
     )
     save(6, 300, b=1000 * normal_rows(300, 1)[:, 0])
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(partitioned.RowCheck, "warn", lambda *_: 1 / 0)
+        patch.setattr(RowCheck, "warn", lambda *_: 1 / 0)
         srff.featurize("days", store="z")
     with pytest.warns(srff.SrffWarning, match=r"06\.parquet"):
         srff.featurize("days", store="z")
