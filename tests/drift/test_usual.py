@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -221,3 +222,13 @@ def test_a_dropped_column_need_not_be_there(tmp_path):
         found = srff.mmd(srff.fit_reference(old, **QUICK), live)
     assert found.p_value > 0.05 and "sold" not in found.columns
     assert srff.mmd(srff.open_input(old, drop=["sold"]), live, **QUICK).p_value > 0.05
+
+
+def test_workers_give_what_threads_give(served, request):
+    def outcome():
+        windows = srff.monitor(served, dd.from_pandas(LIVE, 4), "day", "1D").values()
+        return [(one.columns, one.is_unusual, one.scores["rmse"]) for one in windows]
+
+    on_threads = outcome()
+    request.getfixturevalue("client")
+    assert outcome() == on_threads
