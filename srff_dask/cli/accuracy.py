@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from srff_dask.cli import options
-from srff_dask.cli.command import Cluster, Command, Report
-from srff_dask.cli.plot import checked_plot_path, draw, save_plot
+from srff_dask.cli.command import Cluster, Command, Report, checked_plot_path, save_plot
 from srff_dask.errors import COMPARED_METHODS, EFFORTS, MOST_FEATURES, SrffError
 from srff_dask.io.options import InputOptions
 
@@ -144,14 +143,17 @@ def compare(
         comparison = compare_methods(table, **given)
     failure = None
     if path:
+        from srff_dask.cli.plot import draw_comparison
+
         try:
-            save_plot(draw(comparison), path)
+            save_plot(draw_comparison(comparison), path)
         except SrffError as error:
             failure = str(error)
     return Report(asdict(comparison), _table(comparison), failure)
 
 
 def _table(comparison: "Comparison") -> list[str]:
+    """Return the lines that show each method's error at each width."""
     from srff_dask.theory.kernels import find_kernel
 
     kernel = find_kernel(comparison.kernel, comparison.nu)

@@ -12,13 +12,16 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import click
 
-from srff_dask.errors import SrffError, SrffWarning
+from srff_dask.errors import SrffError, SrffWarning, import_extra
+from srff_dask.io.disk import replacing
 from srff_dask.io.locations import redact
 
+_PLOT_SUFFIXES = ".png", ".svg", ".pdf"
 # Set to anything, this lets a failure's traceback through.
 _DEBUG_VARIABLE = "SRFF_DEBUG"
 # A NAME=VALUE that lost its flag is echoed as an extra argument, and may be a secret.
@@ -189,3 +192,29 @@ class Cluster:
             else:
                 stack.enter_context(cluster.remote_client(self.scheduler, self.scheduler_file))
             yield
+
+
+def checked_plot_path(name: str) -> Path:
+    """Return the path of a plot, and refuse before the work what would fail after it."""
+    path = Path(name).expanduser()
+    if "://" in name:
+        problem = "give a local file"
+    elif path.suffix.lower() not in _PLOT_SUFFIXES:
+        problem = f"the name must end in one of {', '.join(_PLOT_SUFFIXES)}"
+    elif not path.parent.is_dir():
+        problem = f"there is no folder {path.parent}; create it first"
+    else:
+        import_extra("matplotlib", "plot", "--plot")
+        return path
+    raise click.BadParameter(problem, param_hint="--plot")
+
+
+def save_plot(figure: Any, path: Path) -> None:
+    """Write the plot whole or not at all, so that a full disk leaves an earlier one as it was."""
+    try:
+        with replacing(str(path)) as file:
+            figure.savefig(file, format=path.suffix[1:].lower())
+    except OSError as error:
+        raise SrffError(
+            f"cannot write the plot to {path} ({error.strerror}); choose another file"
+        ) from None

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from srff_dask.cli import options
-from srff_dask.cli.command import Cluster, Command, Report
-from srff_dask.cli.plot import checked_plot_path, save_plot
+from srff_dask.cli.command import Cluster, Command, Report, checked_plot_path, save_plot
 from srff_dask.errors import SrffError
 from srff_dask.io.options import InputOptions
 
@@ -141,10 +140,10 @@ def drift(
         else:
             results = {None: mmd(saved or old, new, exact=exact, **more)}
     if path:
-        from srff_dask.drift.plot import draw, draw_windows
+        from srff_dask.cli.plot import draw_drift, draw_windows
 
         validation = saved.model.validation if saved and saved.model else None
-        save_plot(draw_windows(results, validation) if by else draw(results[None]), path)
+        save_plot(draw_windows(results, validation) if by else draw_drift(results[None]), path)
     has_failed = any(
         _has_drifted(found, fail_at, min_score) or (fail_unusual and found.is_unusual)
         for found in results.values()

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from srff_dask.cli import options
-from srff_dask.cli.command import Cluster, Command, Report, note
-from srff_dask.cli.plot import checked_plot_path, save_plot
+from srff_dask.cli.command import Cluster, Command, Report, checked_plot_path, note, save_plot
 from srff_dask.errors import EFFORTS, KERNEL_ALIASES, KERNELS, LEARNING, TASKS, SrffError
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions

@@ -1,55 +1,36 @@
-"""Writing a plot to its file, and the plot of `srff-dask compare`."""
+"""The plots of `compare` and `drift`. This needs matplotlib, so commands import it late."""
 
-from itertools import cycle, groupby
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from itertools import cycle, groupby, pairwise, starmap
+from typing import TYPE_CHECKING, Any
 
-import click
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from srff_dask.errors import SrffError, import_extra
-from srff_dask.io.disk import replacing
+from srff_dask.drift.result import Drift, Profile, profiles, window_label
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from srff_dask.rules.accuracy.compare import Comparison
 
-_SUFFIXES = (".png", ".svg", ".pdf")
-_MARKERS = "os^vDPX"
+# So many columns get histograms, and so many a row in the map of the windows.
+_COLUMNS_DRAWN, _ROWS_DRAWN = 4, 20
+# A model's score is drawn by the first of these that it has, beside its value on held-out rows.
+_SCORES = "deviance", "rmse", "log_loss"
+_SIDES = ("reference", "C0"), ("current", "C1")
+# Up to so many distinct values are drawn as bars, and so are this many categories.
+_MOST_BARS = 10
+_LONGEST_NAME = 28
+# The axis grows by this factor, so that the legend lies above the bars.
+_LEGEND_ROOM = 1.2
+# A name such as "$ per kg, $ total" is not mathematics.
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-def checked_plot_path(name: str) -> Path:
-    """Refuse before the work what would fail after it."""
-    path = Path(name).expanduser()
-    if "://" in name:
-        problem = "give a local file"
-    elif path.suffix.lower() not in _SUFFIXES:
-        problem = f"the name must end in one of {', '.join(_SUFFIXES)}"
-    elif not path.parent.is_dir():
-        problem = f"there is no folder {path.parent}; create it first"
-    else:
-        import_extra("matplotlib", "plot", "--plot")
-        return path
-    raise click.BadParameter(problem, param_hint="--plot")
-
-
-def save_plot(figure: "Figure", path: Path) -> None:
-    """Whole or not at all, so that a full disk leaves an earlier plot as it was."""
-    try:
-        with replacing(str(path)) as file:
-            figure.savefig(file, format=path.suffix[1:].lower())
-    except OSError as error:
-        raise SrffError(
-            f"cannot write the plot to {path} ({error.strerror}); choose another file"
-        ) from None
-
-
-def draw(comparison: "Comparison") -> "Figure":
-    """Error against width, with a band of one standard deviation."""
-    from matplotlib.figure import Figure
-
+def draw_comparison(comparison: "Comparison") -> Figure:
+    """Return a plot of error against width, with a band of one standard deviation."""
     figure = Figure((7, 4.5), dpi=120, layout="constrained")
-    axes, markers = figure.add_subplot(), cycle(_MARKERS)
+    axes, markers = figure.add_subplot(), cycle("os^vDPX")
     for method, group in groupby(comparison.errors, lambda error: error.method):
         errors = list(group)
         widths, means = [e.n_features for e in errors], [e.mean for e in errors]
@@ -70,3 +51,164 @@ def draw(comparison: "Comparison") -> "Figure":
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
+
+
+def draw_drift(found: Drift) -> Figure:
+    """Return the statistic against its permutations, above the top columns' histograms."""
+    figure, (axes,) = _with_histograms(found, [2.8], "")
+    _draw_test(axes, found)
+    return figure
+
+
+def draw_windows(results: dict[Any, Drift], validation: Mapping[str, float] | None) -> Figure:
+    """Return each column's score in each window, and a model's predictions and scores over time.
+
+    Below them are the histograms of the window that moved most, which is an unusual one if any is.
+    """
+    labels = [_short(str(window_label(key))) for key in results]
+    found = list(results.values())
+    ranks = {
+        name: (any(name in one.unusual_columns for one in found), max(_scores_of(name, found)))
+        for name in found[0].columns
+    }
+    names = sorted(ranks, key=ranks.__getitem__, reverse=True)[:_ROWS_DRAWN]
+    worst = max(found, key=lambda one: (bool(one.is_unusual), next(iter(one.columns.values()), 0)))
+    score = next((name for one in found for name in _SCORES if name in (one.scores or ())), None)
+    heights = [1.2 + 0.2 * len(names), *[1.7] * (bool(worst.predictions) + bool(score))]
+    heights[-1] += 0.6
+    figure, panels = _with_histograms(worst, heights, f" in {labels[found.index(worst)]}")
+    _draw_map(panels[0], names, found)
+    if worst.predictions:
+        # The probabilities of two classes mirror each other.
+        outputs = list(worst.predictions.items())
+        is_pair = len(outputs) == 2 and outputs[0][0].startswith("probability")
+        for name, (before, _) in outputs[is_pair:]:
+            means = [(one.predictions or {})[name][1] for one in found]
+            _draw_over_time(panels[1], means, _short(name), before)
+        panels[1].set_title("The mean prediction; dashed, in the reference")
+    if score:
+        values = [(one.scores or {}).get(score, np.nan) for one in found]
+        _draw_over_time(panels[-1], values, score, (validation or {}).get(score))
+        panels[-1].set_title("The model's error; dashed, on its held-out rows")
+    ticks = range(0, len(found), 1 + len(found) // _ROWS_DRAWN)
+    for axes in panels:
+        shown = [labels[i] if axes is panels[-1] else "" for i in ticks]
+        axes.set_xticks(ticks, shown, rotation=45, ha="right", **_PLAIN)
+        axes.set_xlim(-0.5, len(found) - 0.5)
+        for i in (i for i, one in enumerate(found) if one.is_unusual):
+            is_map = axes is panels[0]
+            axes.axvspan(
+                i - 0.5, i + 0.5, fc="none" if is_map else ("C3", 0.12), ec="C3", lw=is_map
+            )
+    return figure
+
+
+def _scores_of(name: Any, found: list[Drift]) -> list[float]:
+    return [one.columns.get(name, 0) for one in found]
+
+
+def _draw_map(axes: Axes, names: list[Any], found: list[Drift]) -> None:
+    scores = [_scores_of(name, found) for name in names] or [[0.0] * len(found)]
+    image = axes.imshow(scores, cmap="Oranges", aspect="auto", vmin=0, interpolation="none")
+    what = "effect on the predictions" if found[0].predictions else "score"
+    if found[0].is_unusual is None:
+        marks = [[one.p_values.get(name, 1) <= 0.01 for one in found] for name in names]
+        axes.set_title(f"Each column's {what}; a dot marks p ≤ 0.01")
+    else:
+        marks = [[name in one.unusual_columns for one in found] for name in names]
+        axes.set_title(f"Each column's {what}; a dot marks what makes a window unusual")
+    axes.plot(*np.nonzero(np.atleast_2d(marks))[::-1], "o", mfc="k", mec="w", markersize=5)
+    axes.set_yticks(range(len(names)), [_short(str(name)) for name in names], **_PLAIN)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.01, 0, 0.015, 1)))
+
+
+def _draw_over_time(axes: Axes, values: list[float], label: str, usual: float | None) -> None:
+    (line,) = axes.plot(values, marker=".", label=label)
+    if usual is not None:
+        axes.axhline(usual, color=line.get_color(), linestyle="--", linewidth=0.8)
+    for text in axes.legend(frameon=False, ncols=4, fontsize="small").get_texts():
+        text.set(**_PLAIN)
+
+
+def _with_histograms(found: Drift, heights: list[float], where: str) -> tuple[Figure, list[Axes]]:
+    """Return a figure with wide, empty axes of these heights, above the top columns' histograms."""
+    shown, top = profiles(found, _COLUMNS_DRAWN), len(heights)
+    heights = [*heights, *[2.6] * ((len(shown) + 1) // 2)]
+    figure = Figure((9, sum(heights)), dpi=120, layout="constrained")
+    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
+    panels = [figure.add_subplot(grid[row, :]) for row in range(top)]
+    for place, (key, profile) in enumerate(shown.items()):
+        axes = figure.add_subplot(grid[top + place // 2, place % 2])
+        _draw_column(axes, profile)
+        title = f"{_short(profile.name)}: score {found.columns[key]:.3f}{where}"
+        if profile.missing.any():
+            title += "\nmissing {:.1%} and {:.1%}".format(*profile.missing)
+        axes.set_title(title, **_PLAIN)
+        if place == 0:
+            axes.set_ylim(top=axes.get_ylim()[1] * _LEGEND_ROOM)
+            axes.legend(frameon=False, ncols=2, loc="upper center")
+    return figure, panels
+
+
+def _draw_test(axes: Axes, found: Drift) -> None:
+    verdict = "no permutations"
+    if found.p_value is not None:
+        label = f"{found.permuted.size:,} permutations"
+        low, high = found.permuted.min(), found.permuted.max()
+        edges = np.linspace(low, max(high, low + 1e-6 * abs(low) + 1e-18), 41)
+        # The outline keeps them in sight where the statistic lies thousands of widths away.
+        counts = np.histogram(found.permuted, edges)[0]
+        axes.stairs(counts, edges, fill=True, fc="0.75", ec="0.4", lw=1, label=label)
+        verdict = f"kernel test: p = {found.joint_p_value:.3g}"
+    axes.axvline(found.mmd2, color="C3", label="observed")
+    title = f"{verdict}; the shift is {found.size:.1%} of the typical distance between two rows"
+    axes.set(title=title, xlabel="MMD²", ylabel="permutations")
+    axes.use_sticky_edges = False
+    axes.set_ylim(bottom=0)
+    axes.legend(frameon=False)
+
+
+def _draw_column(axes: Axes, profile: Profile) -> None:
+    shares, edges = profile.shares, profile.edges
+    occupied = np.flatnonzero(shares.sum(axis=0))
+    if profile.categories:
+        chosen = occupied[np.argsort(-abs(shares[0] - shares[1])[occupied])][:_MOST_BARS]
+        _draw_bars(axes, [profile.categories[i] for i in chosen], shares[:, chosen])
+    elif len(occupied) <= _MOST_BARS + 2 or len(np.unique(edges[1:-1])) < 3:
+        names = [f"< {edges[0]:.4g}", *starmap(_bin_name, pairwise(edges)), f"> {edges[-1]:.4g}"]
+        _draw_bars(axes, [names[i] for i in occupied], shares[:, occupied])
+    else:
+        _draw_densities(axes, edges, shares)
+
+
+def _bin_name(low: float, high: float) -> str:
+    """Return the bin's range, or the whole number that it holds if it holds only one."""
+    if np.isfinite(middle := (low + high) / 2) and np.allclose(
+        [low, high], round(middle) + np.array([-0.5, 0.5]), rtol=0, atol=0.01
+    ):
+        return str(round(middle))
+    return f"{low:.4g} to {high:.4g}"
+
+
+def _draw_bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:
+    places = np.arange(len(names))
+    for (side, colour), heights, offset in zip(_SIDES, shares, (-0.2, 0.2), strict=True):
+        axes.bar(places + offset, heights, 0.4, color=colour, label=side)
+    axes.set_xticks(places, list(map(_short, names)), rotation=30, ha="right", **_PLAIN)
+    axes.set_ylabel("share of the rows")
+
+
+def _draw_densities(axes: Axes, edges: np.ndarray, shares: np.ndarray) -> None:
+    """Draw both densities without the outer bins, which one outlier could stretch far out."""
+    inner, firsts = np.unique(edges[1 : np.argmax(edges)], return_index=True)
+    below = shares.cumsum(axis=1)[:, 1 + firsts]
+    for (side, colour), cumulative in zip(_SIDES, below, strict=True):
+        heights = np.diff(cumulative) / np.diff(inner)
+        axes.stairs(heights, inner, fill=True, fc=(colour, 0.25), ec=colour, lw=1.2, label=side)
+    outside = "{:.1%} and {:.1%}".format(*(1 - below[:, -1] + below[:, 0]))
+    axes.set(xlabel=f"not drawn, at the ends: {outside}", ylabel="density")
+
+
+def _short(name: str) -> str:
+    name = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"

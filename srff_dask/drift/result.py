@@ -46,8 +46,8 @@ class Profile:
     """One column's histograms. The two sides run along the first axis of `shares` and `missing`.
 
     Attributes:
-        name: of the column, or of the entry of a vector that moved most.
-        shares: of the rows in each of `categories`, or else in each bin that `edges` bound.
+        name: the name of the column, or of the entry of a vector that moved most.
+        shares: the share of the rows in each of `categories`, or in each bin that `edges` bound.
     """
 
     name: str
@@ -124,6 +124,7 @@ class Marginals:
         return {name: self._change(self._ranking[name]) for name in list(names)[:_MOST_DESCRIBED]}
 
     def _change(self, i: int) -> str:
+        """Return the change of one reading, in the words of the test that is surest of it."""
         # A level or a spread is easier to picture than a shape, so it is named if it is as plain.
         evidence = -np.log(self._tests[i].clip(1e-300, 1e300)) * [2, 2, 1, 1, 2]
         counts, test = self._counts[:, i], TESTS[int(evidence.argmax())]
@@ -139,6 +140,11 @@ class Marginals:
         encoding = self.binning.encoding
         if encoding.is_prepared and encoding.fitted[encoding.origins[i]].is_text:
             return self._change_of_text(i)
+        return self._change_of_numbers(i, test, shares, most)
+
+    def _change_of_numbers(self, i: int, test: str, shares: np.ndarray, most: int) -> str:
+        """Return the change in level or in spread if that is plain, or else that of one bin."""
+        counts = self._counts[:, i]
         means = sum(side.tally.sums[i] for side in self.sides) / np.maximum(counts.sum(axis=0), 1)
         edges = self.binning.bins.edges[i]
         sums = np.array([side.tally.sums[i] for side in self.sides])[:, 1:]
@@ -154,15 +160,13 @@ class Marginals:
         if self.binning.is_time[i]:
             return "{} {} → {}".format(level, *middle.astype("M8[s]").astype("M8[D]"))
         # One value that takes over, such as a sensor's zero, is the plainest account of all.
-        gains = (shares[1] - shares[0])[2:-1]
-        if test != "one bin" or gains.max() < _MOST_OF_IT * abs(shares[1] - shares[0]).sum() / 2:
-            span, (level_p, spread_p) = high[0] - low[0], self._tests[i, :2]
-            has_left = (shares[1] - shares[0])[[1, -1]].max() > _MOST_OF_IT
-            if has_left or (
-                level_p < _SURE and not abs(middle[1] - middle[0]) < _PLAIN_LEVEL * span
-            ):
+        gains, span = shares[1] - shares[0], high[0] - low[0]
+        if test != "one bin" or gains[2:-1].max() < _MOST_OF_IT * abs(gains).sum() / 2:
+            is_sure, has_left = self._tests[i, :2] < _SURE, gains[[1, -1]].max() > _MOST_OF_IT
+            # A quantile that is not known has moved beyond the bins, so it counts as plain.
+            if has_left or (is_sure[0] and not np.ptp(middle) < _PLAIN_LEVEL * span):
                 test = "level"
-            elif spread_p < _SURE and not abs(high[1] - low[1] - span) < _PLAIN_SPREAD * span:
+            elif is_sure[1] and not np.ptp(high - low) < _PLAIN_SPREAD * span:
                 test = "spread"
         return texts.get(test) or f"rows near {means[most]:.4g}: {_percentages(shares[:, most])}"
 
@@ -230,10 +234,9 @@ def _quantiles(counts: np.ndarray, edges: np.ndarray, means: np.ndarray) -> np.n
     upper = edges[np.minimum(at + 1, len(edges) - 1)]
     between = upper - (upper - edges[at]) * (below[at] - wanted) / counts[at]
     is_outer = (at == 0) | (at == len(edges) - 1)
-    rounding = 1e-9 * abs(means[at])
-    is_value = abs(means[at] - means[at].round(2)) <= np.where(
-        is_outer, rounding.clip(max=1e-6), rounding
-    )
+    # The mean of an outer bin may be large, and is then no round number for being near one.
+    rounding = np.minimum(1e-9 * abs(means[at]), np.where(is_outer, 1e-6, np.inf))
+    is_value = abs(means[at] - means[at].round(2)) <= rounding
     is_vague = is_outer | (counts[at] > _MOST_OF_IT * counts.sum())
     return np.where(is_value, means[at], np.where(is_vague, np.nan, between))
 

@@ -99,9 +99,8 @@ class RowCheck:
         self._centres, self._spreads, self._missing_shares = profile.T
         self._matters = np.ones(len(profile), bool) if matters is None else matters
         self._labels: dict[int, Column] = {}
-        for i in (
-            np.flatnonzero(np.diff(self._owners, prepend=-1)).tolist() if encoding.texts else ()
-        ):
+        firsts = np.flatnonzero(np.diff(self._owners, prepend=-1)).tolist()
+        for i in firsts if encoding.texts else ():
             column = encoding.fitted[self._owners[i]]
             is_label = column.categories or (encoding.is_prepared and column.is_label)
             if is_label and not _awaits_more(column.categories):
@@ -111,11 +110,11 @@ class RowCheck:
         """Return counts for this block, which add up with `+`. They are 0 if nothing is checked."""
         if not self._is_on or is_sparse(readings) or readings.shape[1:] != self._centres.shape:
             return 0
-        X = _spread_rows(readings, min(_MOST_ROWS, _MOST_VALUES // readings.shape[1]))
+        X = _spread_rows(readings, min(_MOST_ROWS, FEWEST_ROWS + _MOST_VALUES // len(self._owners)))
         X = np.where((X == MISSING_READING) | _imputed(self._encoding, X), np.nan, X)
         is_unseen = np.zeros(X.shape, bool)
         for i, column in self._labels.items():
-            if not self._encoding.is_prepared:  # one-hot, in which an unseen category is all zeros
+            if not self._encoding.is_prepared:  # An unseen category is all zeros.
                 is_unseen[:, i] = ~X[:, i : i + len(column.categories)].any(axis=1)
             elif hasattr(column, "unseen"):
                 is_unseen[:, i] = column.unseen(X[:, i])
@@ -149,6 +148,7 @@ class RowCheck:
         n_rows, missing, unseen, nonzero, large, small, low, rises, falls, leaps = counts
         present = n_rows - missing
         varies = np.minimum(rises, falls) > np.maximum(_MOST_REVERSALS * (rises + falls), 2)
+        # Some 2% of the fitted values may be large, so a sparse column needs twice that share.
         is_rescaled = (large > nonzero / 2) & (leaps > large / 4) & (large > n_rows / 25)
         is_rescaled |= (small > 0.9 * nonzero) | (low > 0.9 * present)
         is_rescaled &= varies & (self._spreads > 0) & (nonzero >= FEWEST_ROWS / 2)
@@ -159,13 +159,16 @@ class RowCheck:
         for i, column in self._labels.items():
             expected[i] = getattr(column, "unseen_share", self._known.get(i, (None, 0))[1])
         is_recoded = (unseen > present * (1 + expected) / 2) & (expected < 0.5)
+        # In plain one-hot columns, a missing category looks like an unseen one.
         is_recoded &= (present >= FEWEST_ROWS) & (self._encoding.is_prepared | (usual > 0.9))
-        widths = np.bincount(self._owners)
+
+        def share(is_faulty: np.ndarray) -> np.ndarray:
+            return np.bincount(self._owners, is_faulty & self._matters) / np.bincount(self._owners)
+
         found = {
-            "is on another scale": np.bincount(self._owners, is_rescaled & self._matters)
-            > widths / 2,
-            "is empty": np.bincount(self._owners, is_empty & self._matters) > 0,
-            "holds mostly unseen categories": np.bincount(self._owners, is_recoded & self._matters),
+            "is on another scale": share(is_rescaled) > 0.5,
+            "is empty": share(is_empty) > 0,
+            "holds mostly unseen categories": share(is_recoded) > 0,
         }
         names = self._encoding.columns or list(map(str, self._encoding.used))
         return {f: [names[i] for i in np.flatnonzero(at)] for f, at in found.items() if at.any()}

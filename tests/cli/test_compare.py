@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import srff_dask
 from srff_dask.cli.accuracy import compare
-from srff_dask.cli.plot import draw
+from srff_dask.cli.plot import draw_comparison
 from tests.support import normal_rows
 
 X = normal_rows(120, 3)
@@ -48,7 +48,7 @@ def test_the_plot_shows_the_means(run):
     assert run(*CHEAP, "--seeds", "1", "--plot", "a $b_.png").exit_code == 0
     assert imread("a $b_.png").std() > 0
     comparison = srff_dask.compare(X, methods=["sr-omc", "ssr"], widths=[32, 64])
-    lines = draw(comparison).axes[0].lines
+    lines = draw_comparison(comparison).axes[0].lines
     drawn = [(line.get_label(), x, y) for line in lines for x, y in line.get_xydata()]
     assert drawn == [(e.method, e.n_features, e.mean) for e in comparison.errors]
 
