@@ -31,8 +31,10 @@ try:
 except OSError:
     flags = set()
 supported = [level for level, needed in LEVELS.items() if needed <= flags]
+# A level implies its features, but some loops ask for these two by name.
+FEATURES = {"x86-64-v3": "+f16c", "x86-64-v4": "+f16c,+avx512f"}
 if supported and "NUMBA_CPU_NAME" not in os.environ:
-    os.environ.update(NUMBA_CPU_NAME=supported[-1], NUMBA_CPU_FEATURES="")
+    os.environ.update(NUMBA_CPU_NAME=supported[-1], NUMBA_CPU_FEATURES=FEATURES[supported[-1]])
 '''
 
 
@@ -88,7 +90,8 @@ def main() -> None:
     import srff_cpu_level
 
     for level in srff_cpu_level.supported or [None]:
-        settings = {"NUMBA_CPU_NAME": level, "NUMBA_CPU_FEATURES": ""} if level else {}
+        features = srff_cpu_level.FEATURES.get(level)
+        settings = {"NUMBA_CPU_NAME": level, "NUMBA_CPU_FEATURES": features} if level else {}
         # -P keeps the sources beside this file from hiding the installed package.
         jobs = sys.executable, "-P", __file__, "jobs"
         subprocess.run(jobs, env=os.environ | settings, check=True)

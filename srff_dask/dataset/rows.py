@@ -143,6 +143,10 @@ def as_table(
             "switch it off before importing dask.array, for instance with "
             "DASK_ARRAY__QUERY_PLANNING=False"
         )
+    if "distributed" in sys.modules and hasattr(X, "__dask_graph__"):
+        from srff_dask.execution.running import check_cluster
+
+        check_cluster()  # Dask itself may be asked for the collection's sizes and types.
     if files := as_input(X):
         na_values = (na_values if encoding is None else encoding.na_values) or ()
         return files.open(

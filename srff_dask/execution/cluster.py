@@ -38,7 +38,7 @@ _DEEPEST = 8
 _WORKERS_NAMED = 3
 _LOST_SCHEDULER = "the Dask scheduler went away or cancelled the work; restart it and run again"
 # This is sent as text, which a process without the package can still evaluate.
-_VERSION_EXPRESSION = "__import__('srff_dask').__version__"
+_VERSION_EXPRESSION = "getattr(__import__('srff_dask'), '__version__', None)"
 
 LOCAL_SETTINGS = {
     # Dask makes glibc hand every freed block back at once, and faulting it in again costs a tenth
@@ -114,6 +114,10 @@ def named_workers(addresses: Collection[str]) -> str:
     return f"the worker{'s' * (len(addresses) > 1)} {shown}{more}"
 
 
+def is_checked(client: Any) -> bool:
+    return bool(_CHECKED.get(client))
+
+
 class Workers:
     """A client's workers. Dask would wait for them for ever, and send tasks to any of them."""
 
@@ -133,7 +137,11 @@ class Workers:
                 time.sleep(_POLL_SECONDS)
         finally:
             demand.release()
+        self.note_progress()
         self.check()
+
+    def note_progress(self) -> None:
+        self._last_able = time.monotonic()
 
     def watch(self) -> None:
         """Call `check`, unless that was done a moment ago."""
@@ -141,22 +149,25 @@ class Workers:
             self.check()
 
     def check(self) -> bool:
-        """Return whether any worker can work. Raise if none could for too long, or one is unfit."""
+        """Return whether work can go on. Raise after too long a stall, or at an unfit worker."""
         self._last_asked = now = time.monotonic()
         with self._asking() as timeout:
             facts = self.client.sync(self.client.scheduler.identity, callback_timeout=timeout)
         workers = facts["workers"]
         self._check_versions(facts["address"], workers)
-        if any(map(_can_work, workers.values())):
+        # A paused worker keeps the tasks that it was given, even if others are idle.
+        paused = [name for name, worker in workers.items() if worker.get("status") == "paused"]
+        if workers and (not paused or any(map(_is_executing, workers.values()))):
             self._last_able = now
             return True
         if now - self._last_able <= self._patience:
             return False
         longer = f"wait longer with --worker-timeout or the Dask setting {WORKER_TIMEOUT_SETTING}"
-        if any(worker.get("status") == "paused" for worker in workers.values()):
+        if paused:
             raise SrffError(
-                f"every worker has been paused for lack of memory for {self._patience:g} s; "
-                f"restart them with more memory or fewer threads and run again, or {longer}"
+                f"nothing has run for {self._patience:g} s, with {named_workers(paused)} paused "
+                "for lack of memory; restart the workers with more memory or fewer threads and "
+                f"run again, or {longer}"
             )
         raise SrffError(
             f"the cluster has had no workers for {self._patience:g} s; start some and run again, "
@@ -208,10 +219,8 @@ class Workers:
         checked.update(versions)
 
 
-def _can_work(worker: Mapping[str, Any]) -> bool:
-    """Return whether a worker takes tasks, or is still at one whose end may free its memory."""
-    is_busy = worker.get("metrics", {}).get("task_counts", {}).get("executing")
-    return worker.get("status") != "paused" or bool(is_busy)
+def _is_executing(worker: Mapping[str, Any]) -> bool:
+    return bool(worker.get("metrics", {}).get("task_counts", {}).get("executing"))
 
 
 def _is_lost_connection(answer: Any) -> bool:
@@ -299,6 +308,7 @@ def _run_round(
                 time.sleep(_POLL_SECONDS)
                 continue
             future, value = next(arrivals)
+            workers.note_progress()
             if isinstance(value, BaseException):
                 raise SrffError(_LOST_SCHEDULER)
             if _is_failure(value):

@@ -17,7 +17,7 @@ from dask.base import get_scheduler, named_schedulers
 from dask.task_spec import TaskRef
 
 from srff_dask.compute.threads import available_cpus, one_blas_thread
-from srff_dask.execution.cluster import run_on_cluster
+from srff_dask.execution.cluster import Workers, is_checked, run_on_cluster
 from srff_dask.execution.graph import Graph
 
 OnResult = Callable[[int, Any], None]
@@ -64,6 +64,12 @@ def run(
 def active_client() -> Any:
     owner = getattr(_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+def check_cluster() -> None:
+    """Raise if the active cluster lacks this version of the package. Each is asked only once."""
+    if (client := active_client()) and not is_checked(client):
+        Workers(client).check()
 
 
 def _scheduler() -> Any:

@@ -6,11 +6,13 @@ import threading
 import warnings
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import srff_dask as srff
+from srff_dask.dataset.rows import as_table
 from srff_dask.execution import cluster, running
 from srff_dask.execution.graph import Graph
 
@@ -91,6 +93,9 @@ def test_another_version_is_named_on_the_scheduler_and_the_workers(client, monke
     monkeypatch.setattr(cluster, "__version__", "99.0")
     with pytest.raises(srff.SrffError) as caught:
         run_one(int)
+    unsized = da.ones((4, 2))[da.arange(4) > 0]
+    with pytest.raises(srff.SrffError, match=r"install version 99\.0"):
+        as_table(unsized)
     message = str(caught.value)
     assert f"version {srff.__version__} on the scheduler {client.scheduler.address}" in message
     assert all(worker in message for worker in client.nthreads()) and "version 99.0" in message

@@ -40,6 +40,21 @@ def test_a_chunk_with_two_kept_columns_takes_few_requests(bucket, relay, on_work
     assert srff.open_kept(url, options)["id"].compute().tolist() == list(range(len(X)))
 
 
+def test_partitions_follow_their_files_with_as_few_requests_a_chunk(bucket, relay):
+    (url, options), days = bucket, {"1": TABLE[:40], "3": TABLE[40:80]}
+    for night in days.copy(), {"2": TABLE, "3": TABLE[:8]}:  # One is late, and one is corrected.
+        days |= night
+        for day, table in night.items():
+            table.to_parquet(f"{url}/days/{day}.parquet", storage_options=options)
+        relay.requests.clear()
+        settings = {"keep": KEPT, "chunk_rows": 8, "partitioned": True}
+        Z = srff.featurize(f"{url}/days", RULE, f"{url}/z", storage_options=options, **settings)
+    assert 4 <= len(relay.requests) / 121 <= 5.5
+    rows = pd.concat([days[day] for day in sorted(days)])
+    np.testing.assert_allclose(Z, dense_features(rows[[*"abc"]], RULE), atol=1e-14)
+    assert srff.open_kept(f"{url}/z", options)["id"].compute().tolist() == rows["id"].tolist()
+
+
 def test_uploads_overlap_within_the_planned_memory(bucket, relay):
     url, options = f"{bucket[0]}/z", bucket[1]
     rule, rows = srff.make_rule(3, 1024), normal_rows(40_000, 3, dtype=np.float32)
