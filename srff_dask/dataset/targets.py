@@ -20,16 +20,16 @@ from srff_dask.io.cells import (
     OTHER,
     TEXT,
     UNKNOWN,
-    USUAL_GAPS,
+    USUAL_MISSING,
     VECTOR,
     Columns,
     Kind,
     as_wanted_numbers,
     cells,
-    gaps_in,
     is_missing_word,
     is_number,
     is_total,
+    missing_in,
 )
 from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.io.source import OBJECTS, Source, Step
@@ -194,7 +194,7 @@ def _labels(names: Any, allows_missing: bool, block: Any, origin: Origin) -> lis
     for position in range(block.shape[1]):
         if (column := cells(block, position)).ndim != 1:
             raise SrffError("y holds vectors, which cannot be classes; give one label a row")
-        if (is_missing := gaps_in(column)).any() and not allows_missing:
+        if (is_missing := missing_in(column)).any() and not allows_missing:
             raise _bad_target(
                 "y", names, origin, int(is_missing.argmax()), position, "missing or NaN"
             )
@@ -205,7 +205,7 @@ def _labels(names: Any, allows_missing: bool, block: Any, origin: Origin) -> lis
 def _without_missing_words(labels: np.ndarray, given: Given) -> np.ndarray:
     """Leave out blanks, and a file's usual words for a missing value. Warn of other such words."""
     texts = [label for label in labels.tolist() if isinstance(label, str)]
-    words = {"", *(USUAL_GAPS if given.table.schema.file else ())}
+    words = {"", *(USUAL_MISSING if given.table.schema.file else ())}
     if all(text.isupper() for text in texts if text.strip()):
         words -= {"NA"}  # Among codes in capitals, it is North America or Namibia.
     ambiguous = [text for text in texts if is_missing_word(text) and text.strip() not in words]
@@ -221,14 +221,14 @@ def _class_codes(
     classes: np.ndarray, allows_unseen: bool, block: Any, origin: Origin
 ) -> np.ndarray:
     column = cells(block, 0)
-    codes = np.where(gaps_in(column), np.nan, codes_of(column, classes))
+    codes = np.where(missing_in(column), np.nan, codes_of(column, classes))
     unseen = np.flatnonzero(codes < 0)
     plain = [folded(name_of(label)) for label in classes.tolist()] if len(unseen) else []
     # Padding and case make no new class, unless training told them apart.
     by_spelling = {text: plain.index(text) for text, count in Counter(plain).items() if count == 1}
     for row in unseen.tolist():
         label = name_of(column[row])
-        is_missing = label.strip() in USUAL_GAPS or (allows_unseen and is_missing_word(label))
+        is_missing = label.strip() in USUAL_MISSING or (allows_unseen and is_missing_word(label))
         codes[row] = np.nan if is_missing else by_spelling.get(folded(label), -1)
         if codes[row] < 0 and not allows_unseen:
             remedy = "a model cannot gain a class, so train it again on all the rows"

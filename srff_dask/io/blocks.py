@@ -233,7 +233,3 @@ class Origin:
 
 
 WHOLE_INPUT = Origin()
-
-
-# Earlier names.
-GAP = MISSING_READING

@@ -417,8 +417,3 @@ def is_number(cell: Any) -> bool:
     if isinstance(cell, np.generic):
         return number_dtype(cell.dtype) is not None
     return isinstance(cell, NUMBER_TYPES)
-
-
-# Earlier names.
-gaps_in = missing_in
-USUAL_GAPS = USUAL_MISSING
