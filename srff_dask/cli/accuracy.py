@@ -1,5 +1,6 @@
 """srff-dask error and compare."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -41,7 +42,8 @@ def error(
 ) -> Report:
     """Measure how well STORE gives the kernel of INPUT.
 
-    Small inputs are measured over all pairs of rows, large ones on a sample.
+    Small inputs are measured over all pairs of rows, large ones on a sample. Of a partitioned
+    store, the files that INPUT has are measured.
 
     \b
     Example:
@@ -52,12 +54,19 @@ def error(
     from srff_dask.io.input import Input
     from srff_dask.rules.accuracy.error import kernel_error
     from srff_dask.rules.accuracy.exact import named_kernel
-    from srff_dask.store.reading import load_rule, open_features
+    from srff_dask.store.reading import load_rule, open_features, partitions
 
     place = options.place_of(store, storage_options)
-    features, rule = open_features(place), load_rule(place)
+    rule = load_rule(place)
     kernel = named_kernel(rule)
     table = Input(options.place_of(source, storage_options), reading)
+    stored, shared = {}, None
+    with suppress(SrffError):  # A plain store has no partitions.
+        stored = partitions(place)
+    # A partitioned store may keep the rows of files that have gone, and lack those of new ones.
+    if stored and (files := [file for file in table.list_files().files if file.name in stored]):
+        table, shared = table.only(files), [file.name for file in files]
+    features = open_features(place, partitions=shared)
     tolerance = None if exact else rtol or "auto"
     with cluster.connected():
         found = kernel_error(
