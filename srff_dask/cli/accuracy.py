@@ -57,8 +57,6 @@ def error(
     from srff_dask.store.reading import load_rule, open_features, partitions
 
     place = options.place_of(store, storage_options)
-    rule = load_rule(place)
-    kernel = named_kernel(rule)
     table = Input(options.place_of(source, storage_options), reading)
     stored, shared = {}, None
     with suppress(SrffError):  # A plain store has no partitions.
@@ -66,7 +64,8 @@ def error(
     # A partitioned store may keep the rows of files that have gone, and lack those of new ones.
     if stored and (files := [file for file in table.list_files().files if file.name in stored]):
         table, shared = table.only(files), [file.name for file in files]
-    features = open_features(place, partitions=shared)
+    features, rule = open_features(place, partitions=shared), load_rule(place)
+    kernel = named_kernel(rule)
     tolerance = None if exact else rtol or "auto"
     with cluster.connected():
         found = kernel_error(
