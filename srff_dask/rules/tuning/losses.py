@@ -246,15 +246,13 @@ class BatchLoss:
         self._kernel, self._rng = kernel, rng
         self._errors = np.ones(len(points))
         self._drawn: list[tuple[np.ndarray, np.ndarray, Points]] = []
-        # Drawing noise costs as much as the kernel does, so each draw takes some stretch of this.
-        self._noise = rng.standard_normal(2 * _STEPS_PER_DRAW * BATCH_ROWS * len(deviations))
 
     def __call__(
         self, nodes: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         if not self._drawn:
             self._draw()
-        chosen, shares, batch = self._drawn.pop()
+        chosen, shares, batch = self._drawn.pop(0)
         exact = kernel_tile(self._kernel, batch, batch)
         row_losses, by_nodes, by_weights = loss_on_rows(exact, batch.block, shares, nodes, weights)
         loss = float(shares @ row_losses)
@@ -269,10 +267,10 @@ class BatchLoss:
         odds = _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) * errors / errors.mean()
         ends = np.cumsum(odds)
         spots = np.arange(BATCH_ROWS) + self._rng.random((_STEPS_PER_DRAW, BATCH_ROWS))
-        chosen = np.searchsorted(ends, spots * (ends[-1] / BATCH_ROWS)).clip(max=count - 1)
+        chosen = np.searchsorted(ends, spots * (ends[-1] / BATCH_ROWS)).clip(max=count - 1)[::-1]
         shares = self._masses[chosen] / (BATCH_ROWS * odds[chosen])
-        rows, size = self._points[chosen.ravel()], len(self._noise) // 2
-        noise = self._noise[self._rng.integers(size) :][:size].reshape(rows.shape)
+        rows = self._points[chosen.ravel()]
+        noise = self._rng.standard_normal(rows.shape, dtype=np.float32)
         rows += noise * self._deviations * self._blurs[chosen.ravel(), None]
         points = as_points(
             rows, np.ones(rows.shape[1]), np.zeros(rows.shape[1]), self._kernel.power
