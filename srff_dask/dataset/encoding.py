@@ -363,7 +363,7 @@ def fit_encoding(
         blocks = table.taking(list(constants)).blocks().apply(step, 1, OBJECTS)
         for i, others in zip(constants, reduce_blocks(blocks, _first_cells), strict=True):
             cells[i] = joined_cells([cells[i], *others])
-    rows = chosen_rows(n_rows, size, 0, scattered=False)[0]
+    rows, runs = chosen_rows(n_rows, size, 0, scattered=False)
     encoding = fit_columns(
         table,
         cells,
@@ -373,7 +373,7 @@ def fit_encoding(
         origin=Origin(None, locate=lambda i: f"row {rows[i]}" if i < len(rows) else "in some row"),
         stated=stated,
         checked=constants,
-        fit=lambda sample: fit_column(sample).for_kernel(sample.cells),
+        fit=lambda sample: fit_column(sample).for_kernel(sample.cells, runs),
     )
     return encoding, sampled
 

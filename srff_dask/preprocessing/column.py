@@ -161,8 +161,11 @@ class Column:
         """
         raise NotImplementedError
 
-    def for_kernel(self, cells: np.ndarray) -> "Column":
-        """Return the column as a rule for a kernel takes it, given the cells it was fitted on."""
+    def for_kernel(self, cells: np.ndarray, runs: np.ndarray) -> "Column":
+        """Return the column as a rule for a kernel takes it, given the cells it was fitted on.
+
+        Cells that share a number in `runs` were sampled as neighbours.
+        """
         return self
 
     def without_cycles(self) -> "Column":

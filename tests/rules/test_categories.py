@@ -180,3 +180,13 @@ def test_the_estimators_tell_the_categories_apart():
     assert Ridge(1e-4).fit(Z[:1200], y[:1200]).score(Z[1200:], y[1200:]) > 0.97
     ridge = FourierRidge(alpha=1e-4, **options).fit(table[:1200], y[:1200])
     assert ridge.score(table[1200:], y[1200:]) > 0.97
+
+
+def test_a_large_table_sorted_by_category_leaves_room_for_those_that_the_sample_missed():
+    shops = np.repeat(np.arange(300), 700)
+    table = pd.DataFrame({"shop": pd.Categorical.from_codes(shops, [f"s{i}" for i in range(300)])})
+    rule = fitted(1024, table.assign(x=np.sin(np.arange(len(table)))), effort="none")
+    Z = rule.transform(table[::700].assign(x=0.0))
+    same = (Z @ Z.T)[np.triu_indices(300, 1)]
+    assert rule.encoding.fitted[0].unseen_share > 0.5
+    assert np.mean(abs(same - np.median(same)) > (1 - np.median(same)) / 4) < 0.01

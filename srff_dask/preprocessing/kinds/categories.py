@@ -115,8 +115,8 @@ class Categories(Column):
 class ManyCategories(Column):
     """A column whose reading is the hash of a folded spelling, or an exact one if `told_apart`.
 
-    Its numbers are 32 signs from the hash, so two different values lie about as far apart as one-
-    hot rows do. Models and drift tests use it so, and so did the rules of format 3.
+    Its numbers are 32 signs from the hash, so two different values lie about as far apart as
+    one-hot rows do. Models and drift tests use it so, and so did the rules of format 3.
     """
 
     kind = "many categories"
@@ -166,8 +166,8 @@ class ManyCategories(Column):
         signs = 2 * is_set.view(np.int8).reshape(_WIDTH, -1) - 1
         np.multiply(signs, out.dtype.type(1 / np.sqrt(_WIDTH)), out=out.T)
 
-    def for_kernel(self, cells: np.ndarray) -> Column:
-        return Vocabulary.of(self, cells)
+    def for_kernel(self, cells: np.ndarray, runs: np.ndarray) -> Column:
+        return Vocabulary.of(self, cells, runs)
 
     def describe(self) -> str:
         return f"{self.n_seen:,} seen, hashed" + missing_described(self.gap_share, "as one more")
@@ -205,13 +205,18 @@ class Vocabulary(ManyCategories):
             raise ValueError("the vocabulary's hashes and counts do not fit together")
 
     @staticmethod
-    def of(column: ManyCategories, cells: np.ndarray) -> "Vocabulary":
-        """Return the column with the vocabulary of these cells, which it was fitted on."""
+    def of(column: ManyCategories, cells: np.ndarray, runs: np.ndarray) -> "Vocabulary":
+        """Return the column with the vocabulary of these cells, which it was fitted on.
+
+        A category must occur in two runs of the sample. In a sorted table one run repeats its
+        value, which says nothing of how common that is.
+        """
         found, owners = spellings(cells)
         hashes = np.nan_to_num(column.hashed(found), nan=_MISSING)[owners].astype(np.int64)
-        hashes, firsts, counts = np.unique(hashes, return_index=True, return_counts=True)
-        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts > 1)]
-        order = order[:_LARGEST_VOCABULARY]
+        hashes, firsts, codes = np.unique(hashes, return_index=True, return_inverse=True)
+        counts, is_elsewhere = np.bincount(codes), runs != runs[firsts][codes]
+        repeated = np.flatnonzero(np.bincount(codes, is_elsewhere))
+        order = repeated[np.argsort(-counts[repeated], kind="stable")[:_LARGEST_VOCABULARY]]
         common = firsts[order[counts[order] >= _ONE_HOT_SHARE * len(cells)]]
         return Vocabulary(
             column.n_seen,

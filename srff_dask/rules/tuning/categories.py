@@ -97,9 +97,15 @@ class HashedColumns:
 
     @property
     def _wanted_slots(self) -> int:
-        """A slot for each category of the sample, and as many again for those seen only once."""
-        columns = self.vocabularies.values()
-        return sum(2 * column.n_seen - len(column.counts) + _SPARE_SLOTS for column in columns)
+        """The slots that would do for all the categories, those that the sample missed included.
+
+        Each category seen only once stands for another, and for more if most rows hold such ones.
+        """
+        total = 0.0
+        for column in self.vocabularies.values():
+            known, share = len(column.counts), (1 + sum(column.counts)) / column.n_rows
+            total += known + 2 * max(0, column.n_seen - known) / share + _SPARE_SLOTS
+        return int(total)
 
     def n_ordinary(self, n_nodes: int, is_named: bool) -> int:
         """Return how many of a rule's nodes go to the other columns. A named method needs more."""

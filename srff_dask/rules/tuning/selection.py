@@ -170,7 +170,7 @@ class _Selector:
         if self._hashed:
             return self._with_categories(self._hashed, n_nodes, budget, advance)
         tunes = self._may_tune and budget.work > 0
-        # Before the nodes of a very wide input fill the memory.
+        # The axes come first, before the nodes of a very wide input take up the memory.
         axes = self.axes if tunes else None
         first, *others = self._untuned(n_nodes)
         finalists = [
