@@ -82,6 +82,8 @@ def status_report(found: "StoreStatus") -> Report:
         if found.missing_partitions and found.missing_chunks:
             remedy = "run verify --repair, then the job again"
         failure = f"missing {lacking}; {remedy}"
+    elif not found.n_chunks:
+        failure = "no run has ended yet; run the job again"
     elif not found.complete:
         failure = "every chunk is there, but the store is not finalised; run finalize"
     return Report(asdict(found), [line], failure)

@@ -166,6 +166,8 @@ def _read(table: Input, file: InputFile, update: Update, rule: Rule, keep: Any) 
         return read_rows(table.only([file]), rule, keep, update.input["as_text"])
     except NoRowsError:
         return None
+    except SrffError as error:
+        raise error if file.name in str(error) else SrffError(f"{file}: {error}") from None
 
 
 @contextmanager
@@ -228,7 +230,7 @@ def _open(job: _Job, draft: StoredPartition, file: InputFile) -> _OpenFile:
 
 def _without_same_rows(job: _Job, files: list[_OpenFile], label: str) -> list[_OpenFile]:
     """Return the files, of which those with a new version and the old rows keep their groups."""
-    before = {p.name: p for p in job.manifest.partitions if p.version and p.name not in job.shares}
+    before = {p.name: p for p in job.update.reusable(job.manifest) if p.name not in job.shares}
     alike = {
         old.name: replace(file.work, chunks=range(file.entry.n_chunks))
         for file in files
@@ -390,7 +392,7 @@ def finalize_partitioned(folder: Folder) -> None:
         manifest, job = read_manifest(folder), pending_job(folder)
         if manifest is None or job is None or job.missing_files:
             return
-        before = {p.name: p for p in manifest.partitions if p.version}
+        before = {p.name: p for p in job.update.reusable(manifest)}
 
         def sealed(entry: StoredPartition) -> StoredPartition:
             if entry.is_sealed:

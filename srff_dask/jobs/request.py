@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from srff_dask.dataset.rows import open_dataset
-from srff_dask.errors import SrffError, one_of, whole_number
+from srff_dask.errors import SrffError, one_of, truth_value, whole_number
 from srff_dask.io.blocks import feature_dtype
 from srff_dask.io.columns import listed
 from srff_dask.io.input import Input
@@ -69,6 +69,8 @@ class JobRequest:
             self.keep = list(self.keep) if is_several else [self.keep]
         if self.chunk_rows is not None:
             whole_number("chunk_rows", self.chunk_rows)
+        if self.partitioned is not None:
+            truth_value("partitioned", self.partitioned)
         if self.place:
             self.folder = open_folder(self.place)
             # Overwriting mends a damaged root. Any other fault is met again before that.

@@ -21,6 +21,7 @@ from srff_dask.store.folder import open_folder
 from srff_dask.store.partitions import (
     Manifest,
     StoredPartition,
+    damaged_partitions,
     partitions_from_json,
     partitions_to_json,
 )
@@ -36,6 +37,7 @@ class Update:
         drafts: the name and version of each file that has to be read, and later its group.
         listing, sizes: those files as plain data, and their bytes, in the same order.
         retained: the files that have gone, and whose partitions stay.
+        damaged: the partitions that must be written again, even if their rows are the same.
     """
 
     input: Mapping[str, Any]
@@ -44,6 +46,7 @@ class Update:
     listing: Mapping[str, Any]
     sizes: Sequence[int]
     retained: Sequence[str]
+    damaged: Sequence[str]
 
     def to_bytes(self) -> bytes:
         return json.dumps(vars(self) | {"drafts": partitions_to_json(self.drafts)}).encode()
@@ -61,6 +64,11 @@ class Update:
         """Return the partitions that stay as they are."""
         names = set(self.names) - {draft.name for draft in self.drafts}
         return [partition for partition in manifest.partitions if partition.name in names]
+
+    def reusable(self, manifest: Manifest) -> list[StoredPartition]:
+        """Return the partitions whose groups can serve a new version with the same rows."""
+        damaged = set(self.damaged)
+        return [partition for partition in manifest.partitions if partition.name not in damaged]
 
     def applied(self, manifest: Manifest, written: Sequence[StoredPartition]) -> Manifest:
         """Return the next manifest, given the finished entry of each draft."""
@@ -120,7 +128,8 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     table, scope = _listed(request, InputOptions(**options), recorded if old else {}, list(old))
     listing = table.list_files()
     versions = {file.name: file.version + reading for file in listing.files}
-    known = {(partition.name, partition.version) for partition in old.values()}
+    damaged = damaged_partitions(request.folder, manifest) if request.folder and manifest else set()
+    known = {(name, partition.version) for name, partition in old.items() if name not in damaged}
     files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
     gone = [name for name in old if name not in versions and name.startswith(scope)]
     is_delta = listing.is_delta and bool(open_folder(listing.base).names(DELTA_LOG))
@@ -135,6 +144,7 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
         listing=replace(listing, files=files).to_json(),
         sizes=list(map(size_of, files)),
         retained=retained,
+        damaged=sorted(damaged),
     )
     return update, table
 

@@ -15,7 +15,7 @@ import numpy as np
 from srff_dask.compute.threads import one_blas_thread
 from srff_dask.dataset.keeping import kept_between, rows_keeping
 from srff_dask.dataset.rows import Rows
-from srff_dask.errors import SrffError, tell
+from srff_dask.errors import BadRowError, SrffError, tell
 from srff_dask.execution.graph import Graph, in_steps
 from srff_dask.execution.progress import progress_meter
 from srff_dask.execution.reduction import gather_rows
@@ -189,7 +189,9 @@ def chunk_graph(
     rule = graph.constant(works[0].rule if works else None)
     for position, (work, load) in enumerate(zip(works, loads, strict=True)):
         rows, layout = work.rows, work.header.layout
-        shared = graph.constant((function, _setting(work), arguments(work)))
+        files = rows.table.files if rows.table else ()
+        where = f"{files[0][0]}, " if len(files) == 1 else ""
+        shared = graph.constant((function, _setting(work), arguments(work), where))
         for some in load.runs:
             start = some.start * layout.chunk_rows
             stop = min(some.stop * layout.chunk_rows, layout.n_rows)
@@ -226,7 +228,7 @@ def run_chunks(
 def _featurize(
     rule: Rule, shared: tuple[Any, ...], indices: range, pieces: list[Block], copies: list[Copy]
 ) -> list[Any]:
-    function, (header, folder, dtype), arguments = shared
+    function, (header, folder, dtype), arguments, where = shared
     step = header.layout.chunk_rows
 
     def chunks() -> Iterator[Chunk]:
@@ -235,7 +237,11 @@ def _featurize(
             kept = [copy[top : top + block.shape[0]] for copy in copies]
             yield Chunk(rule, header, folder, dtype, index, block, kept)
 
-    return function(chunks(), *arguments)
+    try:
+        return function(chunks(), *arguments)
+    except BadRowError as error:  # Its row is one of this file's, and a graph may have many files.
+        error.args = (f"{where}{error}",)
+        raise
 
 
 def digests_of(works: Sequence[Work], label: str, progress: bool | None) -> list[list[str]]:

@@ -6,6 +6,7 @@ the disk before a manifest names it, and it is deleted one run after the last ma
 """
 
 import json
+import os
 import re
 import shutil
 from collections.abc import Collection, Iterable, Mapping
@@ -23,6 +24,7 @@ from srff_dask.store.chunks import delete_chunks, lost_chunks
 from srff_dask.store.folder import Folder, LocalFolder, explained
 from srff_dask.store.kept import marked_chunks
 from srff_dask.store.layout import (
+    CHECKSUM_BYTES,
     GAPS,
     LEASE,
     LEDGER,
@@ -30,6 +32,7 @@ from srff_dask.store.layout import (
     MANIFEST,
     PARTITIONS,
     ROOT,
+    chunk_key,
     is_own_key,
 )
 from srff_dask.store.ledger import Record, ledger_document
@@ -274,6 +277,30 @@ def delete_group(folder: Folder, group: str) -> None:
     folder.delete([file for file, _ in folder.files(key)])
     if isinstance(folder, LocalFolder):  # A killed run may have left folders without files.
         shutil.rmtree(folder.path(key), ignore_errors=True)
+
+
+def damaged_partitions(folder: Folder, manifest: Manifest) -> set[str]:
+    """Return the partitions that are marked, or that lack a file of features on a disk.
+
+    A file of the wrong size counts as lacking. In an object store, looking would cost too much.
+    """
+
+    def is_whole(partition: StoredPartition, path: str) -> bool:
+        size = partition.chunk_rows * layout.row_bytes + CHECKSUM_BYTES
+        try:
+            sizes = [os.stat(f"{path}/{chunk_key(i)}").st_size for i in range(partition.n_chunks)]
+        except FileNotFoundError:
+            return False
+        return all(found == size or (found and layout.compress) for found in sizes)
+
+    layout, place = manifest.header.layout, folder.place
+    with explained(place, "read"):
+        return {
+            p.name
+            for p in manifest.partitions
+            if not p.version
+            or (place.is_local and not is_whole(p, f"{place.address}/{PARTITIONS}/{p.group}"))
+        }
 
 
 def mark_damaged(folder: Folder, chunks: Mapping[str, Collection[int]]) -> None:

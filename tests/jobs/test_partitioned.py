@@ -375,6 +375,23 @@ def test_a_repaired_partition_is_written_again():
     assert_holds(todays_rows())
 
 
+@pytest.mark.parametrize("run", [command, job_array])
+def test_a_partition_whose_chunk_is_gone_or_cut_short_is_written_again_unasked(run):
+    first_run()
+    first, second, _ = (Path("z/partitions", group) for group in groups().values())
+    shutil.rmtree(first), os.truncate(second / "features/c/2/0", 9)
+    assert changes(run()) == {"replaced": ["01.parquet", "02.parquet"]}
+    assert_holds(todays_rows())
+
+
+@pytest.mark.parametrize("rows", [np.full((2, 2), np.nan), np.ones((2, 3))], ids=["NaN", "wide"])
+def test_a_bad_file_of_an_array_format_is_named_too(rows):
+    os.mkdir("arrays"), np.save("arrays/1.npy", np.ones((2, 2))), np.save("arrays/2.npy", rows)
+    with pytest.raises(srff.SrffError, match=r"2\.npy"):
+        srff.featurize("arrays", RULE, "z", partitioned=True)
+    assert "run the job again" in invoke("status", "z")[1]["error"]
+
+
 def test_parts_share_a_large_file_and_readers_keep_the_old_state_until_finalize(monkeypatch):
     monkeypatch.setattr(partitioned, "_SMALLEST_SHARED_BYTES", 0)
     srff.featurize("days", RULE, "z", keep="id", partitioned=True, chunk_rows=100)
