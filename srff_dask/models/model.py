@@ -13,8 +13,8 @@ from srff_dask._version import __version__
 from srff_dask.dataset.rows import as_rows, as_table, is_lazy, numbers_in_memory, open_dataset
 from srff_dask.errors import SrffError, check_format_version, import_extra, tell, whole_number
 from srff_dask.io.archive import check_seal, read_archive, sealed, write_archive
-from srff_dask.io.blocks import Block, as_block, is_instance
-from srff_dask.io.columns import listed, name_of, printable, told_apart
+from srff_dask.io.blocks import Block, as_block
+from srff_dask.io.columns import listed, printable, told_apart
 from srff_dask.io.input import as_input
 from srff_dask.io.locations import Location
 from srff_dask.io.source import Source
@@ -22,6 +22,7 @@ from srff_dask.models import format_2
 from srff_dask.models.explanation import Explainer, Explanation, background_size, time_parts
 from srff_dask.models.prediction import MODEL_FORMAT, Predictor, by_tiles
 from srff_dask.models.scores import HeldOut
+from srff_dask.preprocessing.encoding import row_as_table
 from srff_dask.rules.learning.linear import FLOAT64
 from srff_dask.rules.learning.settings import MOST_COLUMNS
 from srff_dask.rules.novelty import FEWEST_ROWS, RowCheck
@@ -250,10 +251,7 @@ def _features_of(model: Model, X: Any) -> Source:
     encoding = model._predictor.encoding
     if as_input(X) and not encoding.columns:
         return open_dataset(X, encoding, y=model.targets, optional=("y",)).features
-    if is_instance(X, "pandas", "Series"):
-        is_named = encoding.columns and {*encoding.columns} <= {*map(name_of, X.index)}
-        X = X.to_frame().T.infer_objects() if is_named or 1 < encoding.n_offered == len(X) else X
-    return as_table(X, encoding, may_compute=False)
+    return as_table(row_as_table(X, encoding), encoding, may_compute=False)
 
 
 def _unflattened(outer: int, inner: int, values: Any) -> Any:

@@ -20,6 +20,7 @@ from srff_dask.io.blocks import (
     dtype_with_nan,
     feature_dtype,
     first_not_finite,
+    is_instance,
     is_sparse,
     others_missing,
 )
@@ -33,7 +34,7 @@ from srff_dask.io.cells import (
     kinds_of,
     typed_cells,
 )
-from srff_dask.io.columns import Schema, is_numbering, listed, printable, quoted
+from srff_dask.io.columns import Schema, is_numbering, listed, name_of, printable, quoted
 from srff_dask.io.in_memory import raw_block
 from srff_dask.preprocessing.column import CYCLE, FAR_OUT, Column, Place, scale_into
 from srff_dask.preprocessing.kinds import column_from_json
@@ -538,9 +539,17 @@ def fitted_to(encoding: Encoding | None, schema: Schema, kinds: tuple[Kind, ...]
     return Encoding(width, names, schema.is_numbered, offered, filled=encoding.filled)
 
 
+def row_as_table(X: Any, encoding: Encoding) -> Any:
+    """Return one row of a pandas frame as a frame, and anything else as it is."""
+    if not is_instance(X, "pandas", "Series"):
+        return X
+    is_named = encoding.columns and {*encoding.columns} <= {*map(name_of, X.index)}
+    return X.to_frame().T.infer_objects() if is_named or 1 < encoding.n_offered == len(X) else X
+
+
 def read_whole(X: Any, encoding: Encoding) -> tuple[Any, Encoding]:
     """Return the numbers of rows in memory, and the encoding as it was fitted to their columns."""
-    block = raw_block(X)
+    block = raw_block(row_as_table(X, encoding))
     is_plain = type(block) is np.ndarray and block.dtype.kind == "f" and encoding.is_plain
     if is_plain and block.shape[1] == encoding.dim:
         return block, encoding  # For a single row, what follows costs as much as the features.

@@ -57,7 +57,7 @@ def checked_input(
             return table
     if is_pandas(X) and not encodes:
         table = _with_numerals_read(X, table)
-    validate_data(estimator, _stand_in(X, table), reset=fitting, skip_check_array=True)
+    validate_data(estimator, _empty_row(X, table), reset=fitting, skip_check_array=True)
     return table
 
 
@@ -71,7 +71,7 @@ def given_encoding(estimator: Any) -> Encoding | None:
 
 
 def _is_bare(values: Any) -> bool:
-    """Whether scikit-learn's conversion loses nothing: there is no label, mask or laziness."""
+    """Return whether scikit-learn's conversion would lose no label, mask or laziness."""
     if (
         is_lazy(values)
         or type(values) is dict
@@ -81,9 +81,9 @@ def _is_bare(values: Any) -> bool:
     if is_instance(values, "sparse", "SparseArray") or is_instance(values, "netCDF4", "Variable"):
         return False
     if is_variable(values) or (hasattr(values, "type") and hasattr(values.type, "value_field")):
-        return False  # packed, or an Arrow array of vectors
+        return False  # It is packed, or an Arrow array of vectors.
     dtype = getattr(values, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind == "V":  # named fields, or bfloat16
+    if isinstance(dtype, np.dtype) and dtype.kind == "V":  # It has named fields, or is bfloat16.
         return False
     rows = values if isinstance(values, list | tuple) else [values]
     if rows and (isinstance(rows[0], dict) or is_instance(rows[0], "pandas", "Series")):
@@ -98,7 +98,7 @@ def _holds_text(X: Any) -> bool:
 
 
 def _with_numerals_read(frame: Any, table: Source) -> Source:
-    """scikit-learn takes categories that are numbers, and numbers held as text, for numbers."""
+    """Return the frame with numeric text and categories as numbers, as scikit-learn has them."""
     if texts := [position for position, kind in enumerate(table.kinds) if kind.what == TEXT]:
         frame = frame.copy(deep=False)
         for position in texts:
@@ -108,8 +108,8 @@ def _with_numerals_read(frame: Any, table: Source) -> Source:
     return table
 
 
-def _stand_in(X: Any, table: Source) -> Any:
-    """What shows scikit-learn the width, and the labels if all are text. The door checks others."""
+def _empty_row(X: Any, table: Source) -> Any:
+    """Return one empty row that shows scikit-learn the width, and the labels if all are text."""
     row = np.zeros((1, table.width))
     is_xarray = is_instance(X, "xarray", "DataArray")
     if is_xarray or (hasattr(X, "iloc") and X.ndim == 2):
@@ -126,7 +126,7 @@ def _stand_in(X: Any, table: Source) -> Any:
 
 
 def checked_examples(estimator: Any, X: Source, y: Any, sample_weight: Any, task: str) -> Examples:
-    """`read_examples`, after scikit-learn's checks of y."""
+    """Return the examples, after scikit-learn's checks of y."""
     y, encoding = checked_target(y, task), given_encoding(estimator)
     if encoding is None and ((stated := stated_by(estimator)).settings or estimator.prepare):
         features = open_supervised(X, y, task, sample_weight=sample_weight).data.features
@@ -149,14 +149,14 @@ def check_labels(examples: Examples) -> None:
     if examples.classes is not None:
         if examples.targets.shape[1] == 1 and not examples.is_flat:
             column_or_1d(examples.classes[:, None], warn=True)
-        # Twice over, since scikit-learn takes labels that never repeat for a regression target.
+        # Each is given twice, since scikit-learn takes labels that never repeat for numbers.
         check_classification_targets(np.tile(examples.classes, 2))
 
 
 def paired_outputs(
     function: RowFunction, table: Source, encoding: Encoding, task: str, y: Any, sample_weight: Any
 ) -> tuple[np.ndarray, ...]:
-    """Targets, outputs and weights. One graph computes them, since a shuffle never repeats."""
+    """Return targets, outputs and weights from one graph, since a shuffle never repeats."""
     y = y.toarray() if hasattr(y, "toarray") else y
     examples = read_examples(table, y, sample_weight, task=task, encoding=encoding)
     arrays = [examples.rows.array, examples.targets]

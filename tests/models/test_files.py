@@ -173,6 +173,7 @@ def test_one_row_of_a_frame_is_a_row():
     table = rows(100).assign(town=["Ayr", "Ely"] * 50)
     model = srff.fit_model(table, "speed", **SMALL)
     np.testing.assert_array_equal(model.predict(table.iloc[5]), model.predict(table.iloc[[5]]))
+    np.testing.assert_array_equal(*map(model.rule.transform, (table.iloc[5], table.iloc[[5]])))
 
 
 def test_the_mean_keeps_to_the_floor_until_an_update_goes_below_it():
