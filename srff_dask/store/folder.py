@@ -13,7 +13,7 @@ import os
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -51,6 +51,8 @@ _S3_CONNECTIONS = 128
 _LARGEST_PUT_BYTES = 2**30
 # A server reads a body of this size even if it refuses the request.
 _SMALL_PUT_BYTES = 2**16
+# A socket takes about this much at once, and what it does not take is copied.
+_PIECE_BYTES = 2**19
 # An upload that makes no progress for this long is given up and sent again.
 _STALLED_SECONDS = 10.0
 # AWS advises repeating a small request after 2 s, since another connection is likely to be fine.
@@ -610,6 +612,7 @@ async def _s3_request(filesystem: Any, method: str, request: dict[str, Any]) -> 
         ("before-sign.s3.DeleteObjects", _add_content_md5),
         ("provide-client-params.s3.PutObject", _decide_on_asking),
         ("before-sign.s3.PutObject", _send_at_once),
+        ("before-send.s3.PutObject", _send_from_memory),
     ):
         events.register(event, handler, unique_id=f"srff-{event}")  # A second time does nothing.
     # The class's own method makes one attempt, whatever `make_patient` has done to the instance.
@@ -640,6 +643,25 @@ def _decide_on_asking(params: dict[str, Any], context: dict[str, Any], **_: Any)
     body = params.get("Body")
     is_small = isinstance(body, io.BytesIO) and len(body.getvalue()) <= _SMALL_PUT_BYTES
     context["asks_first"] = not is_small and "IfNoneMatch" not in params
+
+
+def _send_from_memory(request: Any, **_: Any) -> None:
+    """Spare a chunk aiohttp's way with files, which copies each piece on another thread."""
+    if "If-None-Match" in request.headers and isinstance(request.body, io.BytesIO):
+        request.body = _BodyInPieces(request.body)
+
+
+class _BodyInPieces:
+    """A request's body as views of a file in memory, whose position shows how far it has got."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        self._file, self.seek = file, file.seek
+
+    async def __aiter__(self) -> AsyncIterator[memoryview]:
+        content = memoryview(self._file.getvalue())
+        for start in range(0, len(content), _PIECE_BYTES):
+            self.seek(start + _PIECE_BYTES)
+            yield content[start : start + _PIECE_BYTES]
 
 
 def side_by_side(request: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:

@@ -73,12 +73,15 @@ def test_a_refusal_is_not_repeated(folder, relay, answer_with):
     assert len(relay.requests) == 1
 
 
-def test_an_upload_that_stalls_is_sent_again(folder, relay, monkeypatch):
+@pytest.mark.parametrize("is_chunk", [False, True])
+def test_an_upload_that_stalls_is_sent_again(folder, relay, monkeypatch, is_chunk):
     monkeypatch.setattr(folders, "_STALLED_SECONDS", 0.3)
     is_done = threading.Event()
     relay.on_request = lambda _: len(relay.requests) > 1 or is_done.wait(60)
-    folder.write("large", [bytes(2**25)])  # This is more than the sockets can hold.
+    with folder.writing_behind(2**25) as behind:  # This is more than the sockets can hold.
+        (behind if is_chunk else folder).write("large", [bytes(2**25)])
     is_done.set()
+    assert not any("transfer-encoding" in request.headers for request in relay.requests)
     assert dict(folder.files())["large"] == 2**25
 
 
