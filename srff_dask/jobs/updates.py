@@ -2,13 +2,14 @@
 
 import json
 import os
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import xxhash
 
-from srff_dask.errors import SrffError
+from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.io.columns import listed, quoted
 from srff_dask.io.formats import DELTA_LOG
 from srff_dask.io.input import Input
@@ -18,6 +19,7 @@ from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
 from srff_dask.jobs.request import JobRequest, noted_options
 from srff_dask.store.folder import open_folder
+from srff_dask.store.layout import JOB
 from srff_dask.store.partitions import (
     Manifest,
     StoredPartition,
@@ -126,6 +128,11 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     how = json.dumps([options, as_text], sort_keys=True).encode()
     reading = f" {xxhash.xxh3_64_hexdigest(how)}" if options or as_text else ""
     table, scope = _listed(request, InputOptions(**options), recorded if old else {}, list(old))
+    if scope and request.folder and request.folder.read(JOB, 0, 1) is not None:
+        raise SrffError(
+            f"{request.place} has a job array under way, which this run would cancel; run its "
+            "parts and finalize first, or pass the whole input"
+        )
     listing = table.list_files()
     versions = {file.name: file.version + reading for file in listing.files}
     damaged = damaged_partitions(request.folder, manifest) if request.folder and manifest else set()
@@ -168,7 +175,10 @@ def _listed(
         location = Location(f"{base.address}/{below}") if base.is_local else location
     table = Input(location, options, None if recorded else request.X.listing)
     try:
-        listing = table.list_files(base)
+        with warnings.catch_warnings():
+            if recorded:  # The first run said how the files are ordered, and once is enough.
+                warnings.filterwarnings("ignore", ".* read in (natural|the) order", SrffWarning)
+            listing = table.list_files(base)
     except NoRowsError:  # A glob matches nothing, which is no fault once its files are stored.
         if base is None:
             raise

@@ -408,6 +408,23 @@ def test_parts_share_a_large_file_and_readers_keep_the_old_state_until_finalize(
     assert_holds(todays_rows())
 
 
+def test_a_lone_file_does_not_cancel_a_job_array_but_the_whole_input_does_its_work():
+    first_run()
+    save(3), srff.init_job("days", store="z"), save(5)
+    with pytest.raises(srff.SrffError, match="job array under way"):
+        srff.featurize("days/05.parquet", store="z")
+    command()
+    assert srff.run_part("z", 0, 1).chunks_written == 0 and srff.finalize_job("z").complete
+    assert_holds(todays_rows())
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_ordinary_night_gives_no_warning():
+    first_run()
+    save(9, name="9.parquet"), save(10, name="10.parquet")
+    assert len(srff.featurize("days", store="z")) == 50
+
+
 def test_a_part_refuses_a_file_that_changed_since_init_and_finds_one_that_moved():
     srff.init_job("days", RULE, "z", keep="id", partitioned=True)
     shutil.copytree("days", "copy"), save(4, 11)
