@@ -24,9 +24,9 @@ from typing import Any, BinaryIO
 import numpy as np
 import xxhash
 
-from srff_dask.errors import SrffError, import_extra
+from srff_dask.errors import SrffError, import_extra, tell
 from srff_dask.execution.progress import progress_meter
-from srff_dask.io.columns import name_of
+from srff_dask.io.columns import listed, name_of
 from srff_dask.io.disk import patiently, remove_leftovers, replacing, sync_name, sync_tree
 from srff_dask.io.kept import JSON, Copy
 from srff_dask.io.locations import Location
@@ -172,8 +172,13 @@ def _export_partitions(
                     os.makedirs(os.path.dirname(below(key).address), exist_ok=True)
             blocks = _blocks(stored, chunks_of(partition), found.columns, advance)
             write_columns(below(key), blocks, EXPORT, json.dumps(origin(partition)))
-    gone = sorted(key for key in origins.keys() - files if origins[key][0] == str(stored.place))
-    folder.delete(gone)
+    others = {key: origins[key][0] for key in sorted(origins.keys() - files)}
+    folder.delete(gone := [key for key, store in others.items() if store == str(stored.place)])
+    if left := [key for key, store in others.items() if store not in ("", str(stored.place))]:
+        tell(
+            f"{place} still holds {listed(left)}, exported from a store at another address; if "
+            "that is this store before it was moved, remove what it no longer has"
+        )
     return replace(found, written=list(stale), removed=gone)
 
 

@@ -305,7 +305,10 @@ def run_partitioned_part(
         table = locate(update.input["address"], update.input["options"])
         table, drafts = table.only(_files_now(table, update, list(own))), update.drafts
         shares = {drafts[i].name: (part - s.start, len(s)) for i, s in own.items() if len(s) > 1}
-        update = replace(update, drafts=[drafts[i] for i in own])
+        # What other parts replace has no say in the types of the kept columns.
+        others = {draft.name for i, draft in enumerate(drafts) if i not in own}
+        names = [name for name in update.names if name not in others]
+        update = replace(update, drafts=[drafts[i] for i in own], names=names)
         job = _Job(guarded, manifest, read_rule(folder), update, table, progress, shares)
         entries, records = _write(job)
         guarded.write(key, [json.dumps(partitions.partitions_to_json(entries)).encode()])

@@ -5,6 +5,9 @@ import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from heapq import merge
+from pathlib import PurePosixPath
 from typing import Any
 
 import xxhash
@@ -127,7 +130,10 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     as_text = sorted({*recorded.get("as_text", ()), *request.kept_as_text})
     how = json.dumps([options, as_text], sort_keys=True).encode()
     reading = f" {xxhash.xxh3_64_hexdigest(how)}" if options or as_text else ""
-    table, scope = _listed(request, InputOptions(**options), recorded if old else {}, list(old))
+    # Until a first run has ended, any input but a file of the recorded one takes its place.
+    is_below = recorded and _path_below(recorded["base"], request.X.location)
+    is_bound = old or (is_below and open_folder(request.X.location).is_file())
+    table, scope = _listed(request, InputOptions(**options), recorded if is_bound else {}, [*old])
     if scope and request.folder and request.folder.read(JOB, 0, 1) is not None:
         raise SrffError(
             f"{request.place} has a job array under way, which this run would cancel; run its "
@@ -140,9 +146,11 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
     gone = [name for name in old if name not in versions and name.startswith(scope)]
     is_delta = listing.is_delta and bool(open_folder(listing.base).names(DELTA_LOG))
-    retained = [] if is_delta and recorded.get("is_delta") else _retained(request, gone)
-    staying = old.keys() - versions.keys() - set(gone).difference(retained)
-    names = sorted([*versions, *staying], key=natural_key) if staying else list(versions)
+    has_one_log = is_delta and recorded.get("is_delta")
+    retained = [] if has_one_log else _retained(request, _outside_tables(listing, gone), damaged)
+    left_out = versions.keys() | set(gone).difference(retained)
+    # Merging keeps the files of a Delta table in the order of its log.
+    names = list(merge(versions, (name for name in old if name not in left_out), key=natural_key))
     whole = {"address": str(table.location), "base": str(listing.base), "is_delta": is_delta}
     update = Update(
         input={**recorded, **({} if scope else whole), "options": options, "as_text": as_text},
@@ -188,9 +196,17 @@ def _listed(
     if below and not listing.is_glob and not recorded["is_delta"]:
         return table, f"{below}/"
     is_moved = not below and [file.name for file in listing.files] == names
+    if is_lone and is_moved and recorded:  # Each day's folder may well hold a part-0.parquet.
+        is_moved = not _is_elsewhere(f"{recorded['base']}/{names[0]}", location)
     if recorded and (below or is_lone) and not (is_moved or listing.is_glob):
         raise _outside(request, location, recorded)
     return table, ""
+
+
+def _is_elsewhere(address: str, location: Location) -> bool:
+    """Return whether a file may still lie at this address, which is not the location's."""
+    may_exist = os.path.exists(address) or not Location.parse(address).is_local
+    return may_exist and address != str(location)
 
 
 def _path_below(folder: str, location: Location) -> str:
@@ -213,11 +229,28 @@ def _outside(request: JobRequest, location: Location, recorded: Mapping[str, Any
     return request.refusal(f"follows {recorded['address']}, {cause}", remedy)
 
 
-def _retained(request: JobRequest, gone: Collection[str]) -> list[str]:
+def _outside_tables(listing: Listing, names: Sequence[str]) -> Sequence[str]:
+    """Return the files that lie in no Delta table below the input, so no log speaks for them."""
+    if not listing.is_delta:
+        return names
+    base = open_folder(listing.base)
+    is_table = cache(lambda folder: folder.name and base.names(f"{folder}/{DELTA_LOG}"))
+    return [name for name in names if not any(map(is_table, PurePosixPath(name).parents))]
+
+
+def _retained(request: JobRequest, gone: Sequence[str], damaged: Collection[str]) -> list[str]:
+    """Return the files that have gone and whose partitions stay, or refuse if that is unclear."""
     if gone and request.removed is None:
         has, it = ("have", "them") if len(gone) > 1 else ("has", "it")
         raise SrffError(
-            f"{listed(list(gone))} {has} gone from the input of {request.place}; restore {it}, or "
+            f"{listed(gone)} {has} gone from the input of {request.place}; restore {it}, or "
             f"say what becomes of the rows with removed='drop' or 'keep' (--removed drop or keep)"
         )
-    return list(gone) if request.removed == "keep" else []
+    retained = list(gone) if request.removed == "keep" else []
+    if lost := [name for name in retained if name in damaged]:
+        raise SrffError(
+            f"{request.place} cannot keep {listed(lost)}: the stored rows are damaged, and the "
+            "input no longer has them; restore the input, or give them up with removed='drop' "
+            "(--removed drop), which drops all files that have gone"
+        )
+    return retained
