@@ -196,13 +196,13 @@ def _verify_partitions(
     bad = [i for i, is_sound in enumerate(_sound_chunks(folder, chunks, progress)) if not is_sound]
     # A run may have replaced partitions meanwhile, and removed the old ones.
     groups = (read_manifest(folder) or manifest).groups if bad else set()
-    bad, by_name = [i for i in bad if places[i][0].group in groups], dict[str, list[int]]()
+    bad, by_group = [i for i in bad if places[i][0].group in groups], dict[str, list[int]]()
     for partition, number in (places[i] for i in bad):
-        by_name.setdefault(partition.name, []).append(number)
+        by_group.setdefault(partition.group, []).append(number)
     if repair and bad:
         with locked(folder) as guarded:
-            mark_damaged(guarded, by_name)
-    return len(chunks), bad, list(by_name)
+            mark_damaged(guarded, by_group)
+    return len(chunks), bad, [p.name for p in manifest.partitions if p.group in by_group]
 
 
 def _sound_chunks(

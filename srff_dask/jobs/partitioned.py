@@ -136,9 +136,11 @@ def _job_for(request: JobRequest) -> _Job:
     if manifest is None:
         manifest = _first_manifest(request, update, table)
         update = replace(update, input=manifest.input)
-    update = replace(update, drafts=partitions.with_groups(manifest, update.drafts))
     names = {draft.name for draft in update.drafts}
-    table = table.only(file for file in table.list_files().files if file.name in names)
+    files = [file for file in table.list_files().files if file.name in names]
+    declared = {file.name: f"{file.key_columns} {file.table_schema}" for file in files}
+    update = replace(update, drafts=partitions.with_groups(manifest, update.drafts, declared))
+    table = table.only(files)
     return _Job(request.folder, manifest, request.rule, update, table, request.progress)
 
 

@@ -191,17 +191,21 @@ def partitions_from_json(saved: Mapping[str, Any]) -> tuple[StoredPartition, ...
     )
 
 
-def with_groups(manifest: Manifest, drafts: Iterable[StoredPartition]) -> list[StoredPartition]:
+def with_groups(
+    manifest: Manifest, drafts: Iterable[StoredPartition], declared: Mapping[str, str]
+) -> list[StoredPartition]:
     """Return the drafts with the names of their groups.
 
     A name stands for all that decides the group's content, so a run finds what a killed one began.
     It follows from the name of the group that it replaces too, so that none is ever used twice.
+    `declared` has, by name, the types of a file's columns that the file itself does not decide.
     """
     header, groups = manifest.header, {p.name: p.group for p in manifest.partitions}
     form = replace(header, kept=()).stamp, [column.name for column in header.kept]
 
     def group(draft: StoredPartition) -> str:
-        identity = json.dumps([draft.name, draft.version, form, groups.get(draft.name)])
+        own = draft.name, draft.version, declared[draft.name], groups.get(draft.name)
+        identity = json.dumps([*own, form])
         readable = re.sub(r"[^A-Za-z0-9=-]", "_", draft.name)[-_NAME_CHARACTERS:].lstrip("_")
         return f"{readable}-{xxhash.xxh3_64_hexdigest(identity.encode())}"
 
@@ -304,15 +308,15 @@ def damaged_partitions(folder: Folder, manifest: Manifest) -> set[str]:
 
 
 def mark_damaged(folder: Folder, chunks: Mapping[str, Collection[int]]) -> None:
-    """Remove these chunks of the named partitions, and have the next run write those anew.
+    """Remove these chunks of the named groups, and have the next run write their partitions anew.
 
-    The caller holds the store's lock.
+    The caller holds the store's lock. A group that a run has replaced meanwhile is passed over.
     """
     manifest = read_manifest(folder)
     assert manifest is not None
-    marked = (replace(p, version="") if p.name in chunks else p for p in manifest.partitions)
+    marked = (replace(p, version="") if p.group in chunks else p for p in manifest.partitions)
     commit(folder, replace(manifest, partitions=tuple(marked)))
     for partition in manifest.partitions:
-        if partition.name in chunks:
+        if partition.group in chunks:
             group = partition_folder(folder, partition.group)
-            delete_chunks(group, manifest.header_of(partition), chunks[partition.name])
+            delete_chunks(group, manifest.header_of(partition), chunks[partition.group])
