@@ -1,6 +1,5 @@
 """srff-dask error and compare."""
 
-from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -52,18 +51,14 @@ def error(
     if exact and rtol:
         raise click.UsageError("--exact and --rtol exclude each other; give only one")
     from srff_dask.io.input import Input
+    from srff_dask.jobs.updates import as_stored
     from srff_dask.rules.accuracy.error import kernel_error
     from srff_dask.rules.accuracy.exact import named_kernel
-    from srff_dask.store.reading import load_rule, open_features, partitions
+    from srff_dask.store.reading import load_rule, open_features
 
     place = options.place_of(store, storage_options)
     table = Input(options.place_of(source, storage_options), reading)
-    stored, shared = {}, None
-    with suppress(SrffError):  # A plain store has no partitions.
-        stored = partitions(place)
-    # A partitioned store may keep the rows of files that have gone, and lack those of new ones.
-    if stored and (files := [file for file in table.list_files().files if file.name in stored]):
-        table, shared = table.only(files), [file.name for file in files]
+    table, shared = as_stored(table, place)
     features, rule = open_features(place, partitions=shared), load_rule(place)
     kernel = named_kernel(rule)
     tolerance = None if exact else rtol or "auto"

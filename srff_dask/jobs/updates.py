@@ -29,6 +29,7 @@ from srff_dask.store.partitions import (
     damaged_partitions,
     partitions_from_json,
     partitions_to_json,
+    read_manifest,
 )
 
 
@@ -162,6 +163,21 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
         damaged=sorted(damaged),
     )
     return update, table
+
+
+def as_stored(table: Input, place: Location) -> tuple[Input, list[str] | None]:
+    """Return the input as a partitioned store read it, and the names of the files that both have.
+
+    The store may keep the rows of files that have gone, and lack those of new ones. The names are
+    None for a plain store, and where no file is shared.
+    """
+    if (manifest := read_manifest(open_folder(place))) is None:
+        return table, None
+    recorded = {"columns": manifest.input.get("features")} | manifest.input["options"]
+    table = Input(table.location, InputOptions(**recorded | noted_options(table)))
+    names = {partition.name for partition in manifest.partitions}
+    files = [file for file in table.list_files().files if file.name in names]
+    return (table.only(files), [file.name for file in files]) if files else (table, None)
 
 
 def size_of(file: InputFile) -> int:

@@ -16,6 +16,7 @@ import zarr
 import srff_dask as srff
 from srff_dask.jobs import partitioned
 from srff_dask.rules.novelty import RowCheck
+from srff_dask.store.locking import locked
 from tests.support import contents, dense_features, invoke, normal_rows, stamps
 
 RULE = srff.make_rule(2, 8, sigma=1.5)
@@ -225,6 +226,90 @@ def test_a_delta_log_decides_what_is_dropped():
     assert_holds(deltalake.DeltaTable("table").to_pandas())
     with pytest.raises(srff.SrffError, match="whose log says"):
         srff.featurize(next(Path("table").glob("*.parquet")), RULE, "z")
+
+
+@pytest.mark.filterwarnings("ignore:.*(in the order in which|pyarrow engine)")
+def test_the_log_of_a_delta_table_below_the_input_decides_for_its_own_files():
+    deltalake = pytest.importorskip("deltalake")
+    for day in 5, 6:
+        deltalake.write_deltalake("days/table", save(day, name="../spare"), mode="append")
+    first_run()
+    rows = pd.concat([pd.read_parquet(f"days/0{day}.parquet") for day in (1, 2, 4)])
+    deltalake.DeltaTable("days/table").optimize.compact(), os.unlink("days/02.parquet")
+    with pytest.raises(srff.SrffError, match=r"^'02.parquet' has gone"):
+        srff.featurize("days", RULE, "z")
+    assert command("--removed=keep")["retained"] == ["02.parquet"]
+    assert_holds(pd.concat([rows, deltalake.DeltaTable("days/table").to_pandas()]))
+
+
+def test_a_lone_file_of_the_same_name_replaces_nothing_unless_the_first_has_moved():
+    rows, _ = save(1, name="a/part.parquet"), save(2, name="b/part.parquet")
+    first_run("days/a/part.parquet")
+    with pytest.raises(srff.SrffError, match="is not below it"):
+        srff.featurize("days/b/part.parquet", RULE, "z")
+    os.rename("days/a", "days/c")
+    assert changes(command(source="days/c/part.parquet")) == {}
+    assert_holds(rows)
+
+
+def test_a_lone_file_keeps_its_name_after_a_first_run_that_failed():
+    save(3, name="late/03.parquet", a=np.nan)
+    with pytest.raises(srff.SrffError, match="NaN"):
+        first_run()
+    save(3, name="late/03.parquet")
+    assert changes(command(source="days/late/03.parquet")) == {"added": ["late/03.parquet"]}
+    command()
+    assert_holds(todays_rows())
+
+
+def test_a_damaged_partition_whose_file_has_gone_cannot_be_kept():
+    first_run()
+    os.unlink("days/02.parquet"), shutil.rmtree(Path("z/partitions", groups()["02.parquet"]))
+    with pytest.raises(srff.SrffError, match=r"cannot keep '02.parquet'"):
+        srff.featurize("days", RULE, "z", removed="keep")
+    command("--removed=drop")
+    assert_holds(todays_rows())
+
+
+def test_parts_can_give_a_kept_column_another_type_in_every_file():
+    first_run()
+    for day in 1, 2, 4:
+        save(day, id=pd.Timestamp(2026, 12, day))
+    job_array()
+    np.testing.assert_array_equal(srff.open_kept("z")["id"], todays_rows()["id"])
+
+
+def test_uncommitted_work_is_not_reused_once_a_folders_key_has_another_type():
+    shutil.rmtree("days"), save(1, name="k=1/a.parquet")
+    srff.init_job("days", RULE, "z", keep=["id", "k"], partitioned=True), srff.run_part("z", 0, 1)
+    save(2, name="k=1.5/a.parquet")
+    command()
+    assert srff.open_kept("z")["k"].compute().tolist() == [1.0] * 10 + [1.5] * 10
+
+
+def test_a_repair_spares_a_partition_that_a_run_has_just_replaced(monkeypatch):
+    def locked_after_a_run(folder):
+        save(2, seed=1), command()
+        return locked(folder)
+
+    first_run()
+    Path("z/partitions", groups()["02.parquet"], "features/c/0/0").write_bytes(b"x")
+    monkeypatch.setattr("srff_dask.jobs.inspecting.locked", locked_after_a_run)
+    srff.verify("z", repair=True)
+    assert_holds(todays_rows())
+
+
+def test_error_reads_the_input_as_the_store_did():
+    first_run(srff.open_input("days", columns=["b", "a"]))
+    expected = srff.kernel_error(todays_rows()[["b", "a"]].to_numpy(), RULE).relative
+    assert command(name="error")["relative"] == pytest.approx(expected)
+
+
+def test_an_export_names_the_files_that_a_moved_store_no_longer_has():
+    first_run(), srff.export("z", "out/")
+    os.unlink("days/02.parquet"), command("--removed=drop"), os.rename("z", "moved")
+    with pytest.warns(srff.SrffWarning, match=r"still holds '02.parquet'"):
+        assert srff.export("moved", "out/").written == []
 
 
 def test_plain_zarr_and_xarray_read_each_partition():
