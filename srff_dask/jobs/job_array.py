@@ -31,10 +31,9 @@ from srff_dask.store import lifecycle
 from srff_dask.store.chunks import lost_chunks
 from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.layout import INPUT, JOB
-from srff_dask.store.ledger import Record
+from srff_dask.store.ledger import Record, joint_digest
 from srff_dask.store.metadata import Header, read_header, read_rule
 from srff_dask.store.state import (
-    input_digest,
     no_store,
     note_number_of_parts,
     noted_input,
@@ -92,7 +91,7 @@ def init_store(request: JobRequest) -> JobReport:
         job = {**(work.header.job or {"first_new_chunk": first_new}), "input": str(table.location)}
         job |= {"options": noted_options(table), "probe": _probe(work)}
         return replace(
-            work, header=replace(work.header, job=job | {"digest": input_digest(digests)})
+            work, header=replace(work.header, job=job | {"digest": joint_digest(digests)})
         )
 
     with plain.opened(request, note_job) as work:
@@ -104,7 +103,7 @@ def init_store(request: JobRequest) -> JobReport:
                     "rows": [n_rows for _, n_rows in work.rows.table.files],
                 }
                 files |= {"base": str(listing.base), "listing": listing.to_json()}
-                notes[JOB] = json.dumps(files | {"digest": input_digest(digests)})
+                notes[JOB] = json.dumps(files | {"digest": joint_digest(digests)})
             work.folder.write_many({key: text.encode() for key, text in notes.items()})
     return job_report(request, work.header, chunks_to_write=len(work.chunks))
 

@@ -46,7 +46,7 @@ from srff_dask.rules.rule import Rule
 from srff_dask.store import lifecycle, partitions
 from srff_dask.store.folder import Folder, side_by_side
 from srff_dask.store.layout import JOB, LEDGER, OUTCOME, PARTS, ROOT
-from srff_dask.store.ledger import Record
+from srff_dask.store.ledger import Record, joint_digest
 from srff_dask.store.locking import locked
 from srff_dask.store.metadata import read_rule
 from srff_dask.store.partitions import (
@@ -240,7 +240,7 @@ def _without_same_rows(job: _Job, files: list[_OpenFile], label: str) -> list[_O
         if (old.n_rows, old.kept) == (file.entry.n_rows, file.entry.kept)
     }
     found = zip(alike, digests_of(list(alike.values()), label, job.progress), strict=True)
-    same = {name for name, own in found if before[name].digest == partitions.joint_digest(own)}
+    same = {name for name, own in found if before[name].digest == joint_digest(own)}
     return [
         _OpenFile(replace(before[entry.name], version=entry.version))
         if (entry := file.entry).name in same

@@ -5,7 +5,7 @@ listing reads them all. Finalising folds the records into the manifest.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,6 +91,11 @@ def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
     for array in (block.indptr.astype(np.int64), block.indices.astype(np.int64), block.data):
         digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest() + digest_copies(kept)
+
+
+def joint_digest(digests: Iterable[str]) -> str:
+    """Return the digest of a whole input or partition, from those of its chunks in order."""
+    return xxhash.xxh3_128_hexdigest("".join(digests).encode())
 
 
 def read_records(folder: Folder, may_lack: bool = False) -> list[Record]:

@@ -35,7 +35,7 @@ from srff_dask.store.layout import (
     chunk_key,
     is_own_key,
 )
-from srff_dask.store.ledger import Record, ledger_document
+from srff_dask.store.ledger import Record, joint_digest, ledger_document
 from srff_dask.store.lifecycle import clear
 from srff_dask.store.metadata import (
     ATTRIBUTE,
@@ -257,11 +257,6 @@ def make_durable(group: Folder) -> None:
     if group.place.is_local:
         with explained(group.place, "write to"):
             sync_tree(group.place.address)
-
-
-def joint_digest(digests: Iterable[str]) -> str:
-    """Return a partition's digest, from those of its chunks in order."""
-    return xxhash.xxh3_128_hexdigest("".join(digests).encode())
 
 
 def ledger_notes(folder: Folder) -> list[str]:

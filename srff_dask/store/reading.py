@@ -29,12 +29,17 @@ from srff_dask.rules.rule import Rule, from_record
 from srff_dask.store.folder import Folder, open_folder, unseen_store
 from srff_dask.store.kept import read_kept
 from srff_dask.store.layout import ROOT, Layout, chunk_key
-from srff_dask.store.ledger import Record, read_records, section_edges, spelled_checksums
+from srff_dask.store.ledger import (
+    Record,
+    joint_digest,
+    read_records,
+    section_edges,
+    spelled_checksums,
+)
 from srff_dask.store.metadata import Header, read_header, read_rule, root_attribute
 from srff_dask.store.partitions import (
     Manifest,
     StoredPartition,
-    joint_digest,
     partition_folder,
     read_root,
 )

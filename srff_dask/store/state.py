@@ -5,13 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import xxhash
-
 from srff_dask.errors import SrffError
 from srff_dask.store.folder import Folder
 from srff_dask.store.kept import kept_files, marked_chunks
 from srff_dask.store.layout import CHUNKS, INPUT, PARTS, Layout, is_own_key
-from srff_dask.store.ledger import Ledger, Record, read_ledger
+from srff_dask.store.ledger import Ledger, Record, joint_digest, read_ledger
 from srff_dask.store.metadata import Header, describes_arrays, read_header, root_attribute
 
 _RANGES_SHOWN = 12
@@ -157,11 +155,6 @@ def note_number_of_parts(folder: Folder, n_parts: int) -> None:
         folder.write(PARTS, [content])
 
 
-def input_digest(digests: Sequence[str]) -> str:
-    """Return what stands in the header for the digests of every chunk's input rows."""
-    return xxhash.xxh3_128_hexdigest("".join(digests).encode())
-
-
 def noted_input(folder: Folder, state: State) -> dict[int, str]:
     """Return the digest of each chunk's rows as `init` saw them, or as they were featurized.
 
@@ -169,7 +162,7 @@ def noted_input(folder: Folder, state: State) -> dict[int, str]:
     """
     layout, wanted = state.header.layout, (state.header.job or {}).get("digest")
     noted = (folder.read(INPUT) or b"").decode(errors="replace").split()
-    if input_digest(noted) == wanted:
+    if joint_digest(noted) == wanted:
         return dict(enumerate(noted))
     records = (r for r in state.records if r.rows == layout.rows_in(r.index))
     written = {r.index: r.digest for r in records if r.index not in state.disputed}
