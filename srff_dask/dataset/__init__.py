@@ -1,1 +1,1 @@
-"""A source read through an encoding, with its columns in their roles: features, targets, kept."""
+"""This package reads a source through an encoding, as features, targets and kept columns."""

@@ -1,4 +1,4 @@
-"""Fitting an encoding to a source.
+"""This module fits an encoding to a source.
 
 With `prepare`, each column's kind and scale come from a sample. Without it, the categories and the
 means that `categorical=` and `missing=` ask for come from one pass over all rows.
@@ -218,7 +218,7 @@ def matched_to(table: Source, first: Encoding) -> Source:
 
 @dataclass(frozen=True, eq=False)
 class _Tally:
-    """The spellings in each categorical column, with None if missing, and the sums of the others.
+    """A `_Tally` holds each categorical column's spellings (None if missing) and others' sums.
 
     A sum is `high + low`, which holds twice the digits of a float. So a mean does not depend on
     how the rows were cut into blocks.
@@ -271,6 +271,7 @@ def _sums(block: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _merged(a: _Tally, b: _Tally) -> _Tally:
+    """Return the tally of two sets of rows, with the rounding error of their sum kept in `low`."""
     found = {i: _capped(a.found[i] | b.found[i]) for i in a.found}
     with np.errstate(over="ignore", invalid="ignore"):
         high = a.high + b.high
@@ -304,6 +305,7 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
 
 
 def _warn_of_twins(categories: tuple[str, ...], label: str) -> None:
+    """Warn of two categories that differ only in case, padding or the form of a number."""
     seen: dict[str, str] = {}
     for category in categories:
         if (twin := seen.setdefault(folded(category.strip(". ")), category)) != category:
@@ -398,6 +400,7 @@ def _differing_cells(usual: list[Any], block: Any, _: Origin) -> list[list[np.nd
 
 
 def _first_cells(upper: list[list[np.ndarray]], lower: list[list[np.ndarray]]) -> list[Any]:
+    """Return for each column the first unusual cells of two consecutive blocks."""
     both = (first + second for first, second in zip(upper, lower, strict=True))
     return [own and [joined_cells(own)[:_MOST_OTHER_CELLS]] for own in both]
 
@@ -483,6 +486,7 @@ def _tell_of_left_out(encoding: Encoding, known: Container[int]) -> None:
 
 
 def _tell_of_constants(encoding: Encoding, checked: Container[int], n_sampled: int) -> None:
+    """Warn of columns that were constant in the sample and not checked in all rows."""
     pairs = enumerate(zip(encoding.labels or (), encoding.offered, strict=True))
     if names := [name for i, (name, column) in pairs if column.is_constant and i not in checked]:
         tell(

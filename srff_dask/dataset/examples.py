@@ -1,4 +1,4 @@
-"""Rows with their targets and weights, each taken from the same computed block as its row."""
+"""This module pairs rows with their targets and weights, taken from the same computed block."""
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -129,7 +129,7 @@ def _is_sorted(array: da.Array, frame: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Lazy rows with their targets. They pair up within one graph, even after a shuffle.
+    """`Examples` holds lazy rows and their targets, which stay paired even after a shuffle.
 
     Attributes:
         targets: shape (n, t): numbers, or for each label its position in `classes`.
@@ -149,7 +149,7 @@ class Examples:
 
 @dataclass(frozen=True, eq=False)
 class Supervised:
-    """A dataset, and the arguments that name its columns or are given beside it, by their names."""
+    """`Supervised` holds a dataset, and by name each argument that goes with it, such as y."""
 
     data: Dataset
     given: dict[str, Given]
@@ -261,6 +261,7 @@ def _labels_in(values: Any) -> list[Any]:
 
 
 def _given(table: Source, values: Any, name: str) -> Given:
+    """Return an argument as columns of the table, an array in its file, or values given apart."""
     is_one_name = isinstance(values, str | numbers.Integral) or (
         isinstance(values, tuple) and name_of(values) in (table.names or ())
     )
@@ -351,6 +352,7 @@ def class_weights_of(
 
 
 def count_classes(examples: Examples) -> np.ndarray:
+    """Return the total weight of each class's rows, with a row for each column of labels."""
     assert examples.classes is not None
     return reduce_rows(_counts, np.add, len(examples.classes), [examples.targets], examples.weights)
 

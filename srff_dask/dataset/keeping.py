@@ -1,4 +1,4 @@
-"""The rows of an input together with the columns that are kept beside them.
+"""This module reads the rows of an input together with the columns that are kept beside them.
 
 A kept column's type must be known before its first row is stored. It is that of the first block,
 unless later blocks need a wider one. Only blocks that may differ are looked at: those of files that
@@ -104,6 +104,7 @@ def _is_text(kind: Kind, column: KeptColumn | None) -> bool:
 
 
 def _is_spelled(block: Any, origin: Origin) -> bool:
+    """Return whether the block comes from a text file, with its cells as they were written."""
     return isinstance(block, Columns) and origin.locate is not None
 
 
@@ -123,7 +124,7 @@ def _copies(columns: Sequence[KeptColumn], block: Any, origin: Origin) -> list[C
 
 @dataclass(frozen=True)
 class _Finding:
-    """A column's type, a row's bytes of its text, and whether any value is missing."""
+    """A `_Finding` gives a column's type, its bytes of text a row, and whether any is missing."""
 
     column: KeptColumn
     row_bytes: int = 0
@@ -132,7 +133,7 @@ class _Finding:
 
 @dataclass(frozen=True)
 class _Look:
-    """What one block shows of a column: its own type or, in a text file, its `number_forms`.
+    """A `_Look` holds a column's type in one block or, in a text file, its `number_forms`.
 
     `fits` says whether the type known so far holds its values, and `place` names it in a message.
     """
@@ -146,6 +147,7 @@ class _Look:
 
 
 def _look(name: str, known: KeptColumn | None, block: Any, position: int, origin: Origin) -> _Look:
+    """Return what one block shows of a column, whose type so far is `known`."""
     n_rows = max(block.shape[0], 1)
     if _is_spelled(block, origin):
         from srff_dask.io.kept_arrow import number_forms
@@ -174,7 +176,7 @@ def _looks(
 
 @dataclass(frozen=True)
 class _Survey:
-    """Finds the types of the source's columns, some of which a store may have `stored`."""
+    """A `_Survey` finds the types of the source's columns, of which some may be `stored`."""
 
     source: Source
     names: Sequence[str]
@@ -315,6 +317,7 @@ def _holding(column: KeptColumn, look: _Look, stored: KeptColumn | None) -> Kept
 
 
 def _finding(column: KeptColumn, looks: Sequence[_Look], is_complete: bool) -> _Finding:
+    """Return a column's finding from its looks. `is_complete` says that they cover every block."""
     has_missing = any(look.has_missing for look in looks) or (False if is_complete else None)
     row_bytes = max((look.row_bytes for look in looks), default=0) if column.is_text else 0
     return _Finding(column, row_bytes, has_missing)

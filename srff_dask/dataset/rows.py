@@ -1,4 +1,4 @@
-"""From whatever a caller passes for a table to rows of numbers.
+"""This module turns whatever a caller passes for a table into rows of numbers.
 
 `as_table` makes a `Source` of it, `open_dataset` gives some of its columns roles, and
 `Dataset.read` encodes the features as a Dask array that is chunked by rows alone.
@@ -42,7 +42,7 @@ _MOST_GROWTH = 4
 
 @dataclass(frozen=True, eq=False)
 class Kept:
-    """The kept columns. Each block of `array` is a list with a copy of each.
+    """`Kept` holds the kept columns. Each block of `array` is a list with a copy of each.
 
     Attributes:
         row_bytes: the memory that their text takes in a row.
@@ -57,7 +57,7 @@ class Kept:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A 2-D numeric input. Each block is a NumPy array or a SciPy sparse matrix.
+    """`Rows` is a 2-D numeric input, whose blocks are NumPy arrays or SciPy sparse matrices.
 
     Attributes:
         columns: a name for each column of numbers, if the input has names.
@@ -107,7 +107,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Extra:
-    """What else is made of each block: `step` of the table's columns at `positions`.
+    """An `Extra` makes one more array of each block, by `step` of the columns at `positions`.
 
     A text file leaves those in `as_text`, or all of them if it is True, as they are written.
     """
@@ -171,7 +171,7 @@ def is_lazy(X: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """A source in which some columns have roles, such as "y" or "keep", and some are features."""
+    """A `Dataset` is a source whose columns are features, or have roles such as "y" or "keep"."""
 
     source: Source
     roles: Mapping[str, tuple[int, ...]]
@@ -349,11 +349,13 @@ def _each(steps: list[tuple[Sequence[int], Step]], block: Any, origin: Origin) -
 
 
 def _member(together: da.Array, index: int, width: int, meta: Any) -> da.Array:
+    """Return the Dask array of item `index` of each block, where the blocks are tuples."""
     chunks = together.chunks[0], (width,)
     return together.map_blocks(operator.itemgetter(index), chunks=chunks, meta=meta)
 
 
 def _in_memory(blocks: Blocks, step: Step, encoding: Encoding, dtype: np.dtype) -> Any:
+    """Return all the numbers if they are in memory or quick to encode, or else None."""
     if (whole := getattr(blocks, "whole", None)) is None:
         return None
     if encoding.is_plain and is_matrix(whole) and whole.dtype.kind != "O":
@@ -363,6 +365,7 @@ def _in_memory(blocks: Blocks, step: Step, encoding: Encoding, dtype: np.dtype) 
 
 
 def _bounded(blocks: Blocks, encoding: Encoding, dtype: np.dtype) -> Blocks:
+    """Return the blocks, split into pieces if encoding would make them far larger."""
     most_rows = max(1, srff_dask.io.source.BLOCK_BYTES // (encoding.dim * max(dtype.itemsize, 4)))
     is_grown = (encoding.texts or (encoding.is_prepared and blocks.is_sparse)) and max(
         blocks.sizes

@@ -1,4 +1,4 @@
-"""A bounded sample of the rows, which chunking cannot change, and the moments of each column.
+"""This module samples rows regardless of their chunking, and finds the moments of each column.
 
 `draw_sample` chooses by position, and so reads little of a large input. `survey` chooses by value
 and reads every row, for the estimators: scikit-learn wants the same fit in any order, and from a
@@ -36,15 +36,15 @@ from srff_dask.preprocessing.spellings import spellings
 # Single rows touch every block. Beyond this many rows, runs leave most of the input unread.
 _MOST_ROWS_READ_WHOLE = 200_000
 _RUNS = 128
-# Enough rows to choose and tune a rule, and few enough for a grid search.
+# This is enough rows to choose and tune a rule, and few enough for a grid search.
 _SURVEYED_ROWS = 2048
-# 2⁶⁴ over the golden ratio, whose multiples spread nearby integers evenly.
+# This is 2⁶⁴ over the golden ratio, whose multiples spread nearby integers evenly.
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnMoments:
-    """The total weight of some rows, and the weighted mean and variance of each column."""
+    """`ColumnMoments` holds some rows' total weight, and each column's mean and variance."""
 
     weight: float
     means: np.ndarray
@@ -99,7 +99,7 @@ def _sparse_moments(block: Block, weights: np.ndarray, weight: float) -> tuple[n
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows in their input order. Those that share a number in `runs` were drawn as neighbours."""
+    """A `Sample` holds rows in input order. Those with one number in `runs` were neighbours."""
 
     block: Block
     row_numbers: np.ndarray
@@ -204,7 +204,7 @@ def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.nd
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The distinct rows with the lowest hashes, in that order, and the moments of all rows."""
+    """A `Survey` holds the distinct rows with the lowest hashes, and the moments of all rows."""
 
     sample: Block
     hashes: np.ndarray
@@ -244,6 +244,7 @@ def _hashes(X: Block, multipliers: np.ndarray) -> np.ndarray:
 
 
 def _lowest(X: Block, hashes: np.ndarray) -> tuple[Block, np.ndarray]:
+    """Return the distinct rows with the lowest hashes, and those hashes, in their order."""
     distinct, positions = np.unique(hashes, return_index=True)
     return X[positions[:_SURVEYED_ROWS]], distinct[:_SURVEYED_ROWS]
 

@@ -1,4 +1,4 @@
-"""Targets and weights as checked numbers, or as positions among the classes."""
+"""This module reads targets and weights as checked numbers, or as positions among the classes."""
 
 import re
 from collections import Counter
@@ -52,7 +52,7 @@ _TOTAL_FACTOR = 3
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """One argument that goes with the rows, such as y or the weights, as a table.
+    """A `Given` is one argument that goes with the rows, such as y or the weights, as a table.
 
     Attributes:
         positions: its columns in X, if it names them.
@@ -68,12 +68,12 @@ class Given:
 
     @property
     def label(self) -> str:
-        """What a message calls it."""
+        """Return what a message calls it: its first column's name, or else the argument's."""
         return self.table.names[0] if self.table.names else self.name
 
 
 def as_values(given: Given, allows_missing: bool = False) -> Extra:
-    """Return the step that reads it as finite numbers, or also as NaN."""
+    """Return the step that reads the argument as finite numbers, or as NaN if that is allowed."""
     table = replace(given.table, kinds=as_wanted_numbers(given.table.kinds))
     for kind in table.kinds:
         if kind.what not in (NUMBER, VECTOR, UNKNOWN):
@@ -220,6 +220,7 @@ def _without_missing_words(labels: np.ndarray, given: Given) -> np.ndarray:
 def _class_codes(
     classes: np.ndarray, allows_unseen: bool, block: Any, origin: Origin
 ) -> np.ndarray:
+    """Return each label's position among the classes, NaN if it is missing, or −1 if unseen."""
     column = cells(block, 0)
     codes = np.where(missing_in(column), np.nan, codes_of(column, classes))
     unseen = np.flatnonzero(codes < 0)
@@ -274,7 +275,7 @@ def _coded(names: Any, classes: np.ndarray, block: Any, origin: Origin) -> np.nd
 
 
 class _Outline(NamedTuple):
-    """A summary of one column: its extreme values, their sum and count, and its last value."""
+    """An `_Outline` holds a column's extreme values, its sum and count, and its last value."""
 
     ends: np.ndarray
     total: float
@@ -331,6 +332,7 @@ def surveyed(
 
 
 def _ends(values: np.ndarray) -> np.ndarray:
+    """Return the few smallest and the few largest distinct values."""
     distinct = np.unique(values)
     return np.union1d(distinct[:_KEPT_AT_AN_END], distinct[-_KEPT_AT_AN_END:])
 

@@ -1,1 +1,1 @@
-"""From files and objects to raw blocks of cells, and the paths and URLs that name files."""
+"""This package reads files and objects as raw blocks of cells, and handles paths and URLs."""

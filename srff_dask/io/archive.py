@@ -1,4 +1,4 @@
-"""Named arrays and plain metadata in one .npz file, with no pickle."""
+"""An archive keeps named arrays and plain metadata in one .npz file, with no pickle."""
 
 import io
 import json
@@ -15,7 +15,7 @@ from srff_dask.errors import SrffError
 from srff_dask.io.disk import replacing, sync_name
 from srff_dask.io.locations import Location
 
-# What zipfile, zlib and NumPy's parser of headers raise for a flipped byte.
+# zipfile, zlib and NumPy's parser of headers raise these errors for a flipped byte.
 _DAMAGE = (
     ValueError,
     KeyError,
@@ -62,7 +62,7 @@ def read_archive(
     """
     filesystem, path = place.filesystem()
     try:
-        # In one piece, since a web server that compresses its replies sends no parts.
+        # The file is fetched whole, since a web server that compresses its replies sends no parts.
         with np.lib.npyio.NpzFile(io.BytesIO(filesystem.cat_file(path))) as archive:
             arrays = dict(archive)
         return json.loads(arrays.pop("metadata").item()), arrays

@@ -1,4 +1,7 @@
-"""Arrow columns as NumPy arrays. Arrow's own `to_numpy` imports pandas, which takes long."""
+"""This module turns Arrow columns into NumPy arrays.
+
+Arrow's own `to_numpy` is avoided because it imports pandas, which takes long.
+"""
 
 from typing import Any
 
@@ -82,6 +85,7 @@ def arrow_times(column: Any) -> np.ndarray | None:
 
 
 def in_one_piece(values: Any) -> pa.Array:
+    """Return the values as one Arrow array, joining their chunks if they have several."""
     if not isinstance(values, pa.ChunkedArray):
         return values
     return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
@@ -92,10 +96,11 @@ def _is_bfloat16(kind: pa.DataType) -> bool:
 
 
 def _numbers(column: pa.Array, dtype: np.dtype) -> np.ndarray:
+    """Return a numeric column as an array that is masked where it is null."""
     if _is_bfloat16(column.type):  # the upper half of a float32
         values = (to_numpy(column.storage, np.uint16).astype(np.uint32) << 16).view(np.float32)
     elif pa.types.is_decimal(column.type):
-        # Through text, since the direct cast can be off in the last digit.
+        # The cast goes through text, since the direct cast can be off in the last digit.
         values = to_numpy(column.cast(pa.string()).cast(pa.float64()), dtype)
         present = values[~to_numpy(column.is_null(), bool)]
         if column.type.scale == 0 and (abs(present) >= LARGEST_EXACT).any():

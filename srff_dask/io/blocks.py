@@ -1,4 +1,4 @@
-"""Blocks of rows in memory, dense or sparse: the checks on their values, and their origin."""
+"""This module checks and converts blocks of rows in memory, which may be dense or sparse."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from srff_dask.errors import BadRowError, SrffError
 
-# A 2-D NumPy array or a SciPy CSR array.
+# A block is a 2-D NumPy array or a SciPy CSR array.
 Block: TypeAlias = Any
 
 # Rows must be finite wherever they go, so a value that must stay missing becomes this number,
@@ -133,6 +133,7 @@ def _float_type(dtype: np.dtype) -> type:
 
 
 def stack(blocks: Sequence[Block]) -> Block:
+    """Return the blocks one below the other, as a sparse block if any of them is sparse."""
     if len(blocks) == 1:
         return blocks[0]
     if any(map(is_sparse, blocks)):
@@ -159,7 +160,7 @@ def first_not_finite(block: Block) -> tuple[int, int, bool] | None:
 def check_finite(
     block: Block, rows: int | np.ndarray = 0, columns: Sequence[str] | None = None
 ) -> None:
-    """Name the first NaN or infinity. `rows` is the first row's number, or every row's."""
+    """Refuse the first NaN or infinity. `rows` is the first row's number, or every row's."""
     if bad := first_not_finite(block):
         row, column, is_nan = bad
         raise BadRowError(
@@ -207,9 +208,9 @@ def feature_dtype(
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a block came from, so that an error can name one of its rows.
+    """An `Origin` says where a block came from, so that an error can name one of its rows.
 
-    `first_row` is its number in the whole input, if that is known, and `block` the block's own.
+    `first_row` is its first row's number in the whole input, if known, and `block` is its index.
     `locate` names a row by its file and line. `skipped` rows were cut off the block's top.
     """
 
@@ -219,6 +220,7 @@ class Origin:
     skipped: int = 0
 
     def bad_row(self, row: int, fault: str) -> BadRowError:
+        """Return the error for a row of this block, which names the row as the user knows it."""
         row += self.skipped
         number = None if self.first_row is None else self.first_row + row
         if self.locate is not None:

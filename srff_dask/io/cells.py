@@ -1,4 +1,4 @@
-"""The cells of a block, whichever library holds them, and the type of each column.
+"""This module reads the cells of a block from any library, and finds each column's type.
 
 A block is a 2-D array, dense or sparse, a pandas frame, an Arrow table, a narwhals frame, or
 `Columns`. No library is imported here that the block has not brought along.
@@ -31,10 +31,11 @@ NUMBER_TYPES = numbers.Real, Decimal, np.bool_
 _DATE_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 _FLOAT64 = np.dtype(np.float64)
 
-# How pandas, R, Excel and databases write a missing value. A text file's reader takes these, as
-# they are spelled here, for missing even in a column of text, unless the table is to be prepared.
+# pandas, R, Excel and databases write a missing value in these ways. A text file's reader takes
+# these, as they are spelled here, for missing even in a column of text, unless the table is to be
+# prepared.
 USUAL_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
-# Every word for a missing value, in lower case: the usual ones, and what people type.
+# These are all the words for a missing value, in lower case: the usual ones, and what people type.
 MISSING_WORDS = frozenset(
     [*map(str.lower, USUAL_MISSING), "n.a.", "#na", "-nan", "+nan", "nat", "none", "nil", "missing"]
 ) | {"?", "-", "--", "–", "—", ".", ".."}
@@ -60,7 +61,9 @@ def is_total(last: Any, sum_above: Any, n_above: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """One array for each column: numbers with NaN, objects with None, or 2-D for a vector.
+    """`Columns` is a table with one array for each column.
+
+    An array holds numbers with NaN or objects with None, or it is 2-D for a column of vectors.
 
     `decimal` is the decimal mark of the text file that they come from, if it is known.
     """
@@ -75,7 +78,7 @@ class Columns:
 
 
 class MissingWord(str):
-    """A word such as NA that is read as a missing value. A kept column keeps the word."""
+    """A `MissingWord` is a word such as NA that is read as missing, but copied as it is."""
 
 
 def is_pandas(block: Any) -> bool:
@@ -126,7 +129,7 @@ def _in_native_order(frame: Any) -> Any:
 
 
 def cells(block: Any, position: int) -> np.ndarray:
-    """Return one column: numbers that are masked or NaN if missing, objects, or rows of vectors."""
+    """Return one column as numbers (masked or NaN if missing), objects, or rows of vectors."""
     if isinstance(block, Columns):
         return block.arrays[position]
     if is_sparse(block):
@@ -148,7 +151,7 @@ def cells(block: Any, position: int) -> np.ndarray:
 
 
 class Zoned(np.ndarray):
-    """datetime64 cells in UTC, from a column whose time zone has the name `zone`."""
+    """A `Zoned` array holds datetime64 cells in UTC, and names their column's time `zone`."""
 
     zone: str | None = None
 
@@ -169,7 +172,7 @@ def zoned(times: np.ndarray, zone: Any) -> np.ndarray:
 
 
 class Coded(np.ndarray):
-    """Text cells that know their distinct values, and each row's position among those.
+    """A `Coded` array of text also knows its distinct values and each row's position in them.
 
     Whatever is cut or computed from them has no `coding`.
     """
@@ -273,7 +276,7 @@ def plain_cells(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Kind:
-    """What a column is declared or seen to hold. Each block is still read for what it holds.
+    """A `Kind` says what a column is declared or seen to hold, though a block may hold other cells.
 
     `width` is a vector's length. `detail` explains a refusal. `note` is a warning for whoever
     makes the column a feature of a new rule. `is_nullable` numbers are read as floats.
@@ -297,6 +300,7 @@ class Kind:
 
     @property
     def read_as(self) -> np.dtype:
+        """Return the dtype in which the values are read, which is a float if it may hold NaN."""
         return dtype_with_nan(self.dtype) if self.is_nullable else np.dtype(self.dtype)
 
 
@@ -318,6 +322,7 @@ def kinds_of(block: Any) -> tuple[Kind, ...]:
 
 
 def as_wanted_numbers(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
+    """Return the kinds, with categories whose values are numbers taken as numbers."""
     return tuple(Kind(NUMBER) if kind.is_coded else kind for kind in kinds)
 
 
@@ -348,6 +353,7 @@ def _pandas_kind(dtype: Any) -> Kind | None:
 
 
 def arrow_kind(kind: Any, column: Any = None) -> Kind:
+    """Return the `Kind` of an Arrow type. The `column` can give the length of its vectors."""
     import pyarrow as pa
 
     from srff_dask.io import arrow
@@ -370,6 +376,7 @@ def _first_length(column: Any) -> int:
 
 
 def _seen_kind(block: Any, position: int) -> Kind:
+    """Return the kind of one column, judged by its values unless its type says text."""
     if hasattr(block, "implementation") and (declared := _narwhals_kind(block[:, position])):
         return declared
     values = cells(block, position)
@@ -390,6 +397,7 @@ def _narwhals_kind(series: Any) -> Kind | None:
 
 
 def _object_kind(values: list[Any]) -> Kind:
+    """Return the kind of a column of Python objects, judged by the cells that are present."""
     present = (cell for cell in values if not is_missing_cell(cell))
     first = next((cell for cell in present if not is_vector(cell) or vector_of(cell).size), None)
     if first is None:

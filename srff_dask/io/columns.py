@@ -1,4 +1,4 @@
-"""Column labels as names, and the choice of columns by name or by position."""
+"""This module turns column labels into names, and finds columns by name or by position."""
 
 import difflib
 import re
@@ -21,9 +21,9 @@ _OF_THE_RULE = "the rule was fitted on"
 # Looking for a near miss is slow, and a wider table is not typed by hand.
 _MOST_COMPARED = 1000
 _NUMERAL = re.compile(r"[+-]?([0-9]{1,25}\.?[0-9]{0,25}|\.[0-9]{1,25})([eE][+-]?[0-9]{1,3})?")
-# A number, a date, or what polars calls a column that was given no name.
+# This matches a number, a date, or what polars calls a column that was given no name.
 NO_NAME = re.compile(r"(?:[-+.]?[0-9][-+.:eE0-9 ]*|column_[0-9]+)$")
-# What pandas, R, polars and Spark call the row labels of a table that was saved with them.
+# pandas, R, polars and Spark give these names to row labels that were saved with a table.
 _SAVED_INDEX = re.compile(
     r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|index|level_0|row_nr"
     r"|\.\.\.1|row\.?names?|"
@@ -40,6 +40,7 @@ def quoted(text: str) -> str:
 
 
 def listed(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
+    """Return the first few names in quotes, for a message, and say how many more there are."""
     shown = ", ".join(map(quoted, names[:most]))
     more = len(names) - most
     return f"{shown} and {more:,} more" if more > 0 else shown
@@ -132,6 +133,7 @@ def only_candidates(
 
 
 def near_miss(name: str, names: Sequence[str], taken: Sequence[str] = ()) -> str:
+    """Return " (did you mean …?)" with the closest name that is not `taken`, or "" if none is."""
     free = set(names[:_MOST_COMPARED]).difference(taken)
     close = difflib.get_close_matches(name, sorted(free), n=1)
     return f" (did you mean {quoted(close[0])}?)" if close else ""
@@ -163,7 +165,7 @@ def check_table_width(width: int, source: str) -> None:
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns of a table, and the one way from a label to a position.
+    """A `Schema` describes the columns of a table, and finds the position for a label.
 
     `is_numbered` columns have no names, but a frame's 0, 1, 2, …. `file` is where they lie.
     """
@@ -172,7 +174,7 @@ class Schema:
     names: tuple[str, ...] | None = None
     is_numbered: bool = False
     file: str = ""
-    # Without names: the position that each column had before any was left out.
+    # Columns without names keep here the position that each had before any was left out.
     places: tuple[int, ...] | None = None
 
     @staticmethod
@@ -313,5 +315,6 @@ class Schema:
 
 
 def unreadable(kinds: Sequence[Kind], categorical: Any = ()) -> list[int]:
+    """Return the positions of the columns that are neither numbers nor `categorical`."""
     readable = NUMBER, VECTOR, UNKNOWN
     return [i for i, kind in enumerate(kinds) if kind.what not in readable and i not in categorical]

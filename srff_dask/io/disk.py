@@ -1,4 +1,4 @@
-"""Local files that appear whole or not at all, also after a power cut."""
+"""This module writes local files that appear whole or not at all, also after a power cut."""
 
 import errno
 import glob
@@ -49,6 +49,7 @@ def remove_leftovers(target: str) -> None:
 
 
 def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
+    """Return the operation's result, and retry for about two seconds on a PermissionError."""
     for pause in _RETRY_SECONDS:
         with suppress(PermissionError):
             return operation(*arguments)

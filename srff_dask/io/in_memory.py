@@ -1,4 +1,4 @@
-"""Any object of the caller's, computed or read if need be, as one block in memory."""
+"""This module makes one block in memory of any object, and computes or reads it if need be."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -37,10 +37,10 @@ from srff_dask.io.stored_arrays import (
 _DEEPEST_WRAPPING = 10
 # from_array and from_zarr make one layer that holds the array, and one that cuts it up.
 _LAYERS_OF_A_READ = 2
-# Dask's names for those two, and for the layers that move values and change none.
+# These are Dask's names for those two, and for the layers that move values and change none.
 _MOVING_LAYERS = "original-", "array-", "from-zarr-", "getitem-", "rechunk-", "transpose-"
 
-# Says where a stored array lies, if that is known.
+# A function of this type returns where a stored array lies, if that is known.
 Locate = Callable[[Any], Any]
 
 _PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
@@ -55,7 +55,7 @@ def as_meant(X: Any, locate: Locate = _nowhere) -> Any:
     layers = getattr(X.dask, "layers", ())
     found = {id(value): value for value in values_read(X)}.values()
     for value in found:
-        check_beneath(value, X.shape if len(layers) <= _LAYERS_OF_A_READ else None, locate)
+        check_for_lost_chunks(value, X.shape if len(layers) <= _LAYERS_OF_A_READ else None, locate)
     stored = [value for value in found if is_stored(value) and not is_closed(value)]
     for array in stored:
         if "MATLAB_class" in array.attrs and len(layers) <= _LAYERS_OF_A_READ:
@@ -71,7 +71,9 @@ def as_meant(X: Any, locate: Locate = _nowhere) -> Any:
     return X
 
 
-def check_beneath(value: Any, shape: tuple[int, ...] | None, locate: Locate = _nowhere) -> None:
+def check_for_lost_chunks(
+    value: Any, shape: tuple[int, ...] | None, locate: Locate = _nowhere
+) -> None:
     """Refuse a stored array with lost chunks, or only warn if just part of it is read.
 
     `shape` is what is read of it, or None if that is not known.
@@ -92,7 +94,7 @@ def computed(X: Any) -> Any:
         return as_meant(X).compute()
     if is_instance(X.variable._data, "dask.array", "Array"):
         return X.copy(data=computed(X.data))
-    check_beneath(X.variable._data, X.shape)
+    check_for_lost_chunks(X.variable._data, X.shape)
     return X.compute()
 
 
@@ -217,6 +219,7 @@ def _refuse_what_is_no_table(X: Any) -> None:
 
 
 def _other_frame(X: Any) -> Any:
+    """Return a list of records or another library's frame as a frame, or else None."""
     if isinstance(X, list | tuple):
         if not (X and all(isinstance(r, dict) or is_instance(r, "pandas", "Series") for r in X)):
             return None

@@ -1,4 +1,4 @@
-"""A file, a folder or a glob in any format, from its address to a `Source`."""
+"""This module opens a file, a folder or a glob in any format as a `Source`."""
 
 import os
 import threading
@@ -55,12 +55,13 @@ from srff_dask.io.stored_file import (
     zip_members,
 )
 
-# A compressed file in an archive in a compressed file. An archive can be made to hold itself.
+# This allows a compressed file in an archive in a compressed file. There must be a limit, since an
+# archive can be made to hold itself.
 _DEEPEST_PACKING = 3
-# Room for the inputs whose parsing is a large share of a short run. Larger ones are read again.
+# This holds the inputs whose parsing is a large share of a short run. Larger ones are read again.
 _CACHE_BYTES = 2**28
 
-# The format of a file, or of one member of an archive, and its rows.
+# This pairs the format of a file, or of one member of an archive, with its rows.
 _Opened = tuple[str, Partition]
 
 
@@ -125,9 +126,9 @@ def as_input(X: Any, storage_options: Mapping[str, Any] | None = None) -> "Input
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Input:
-    """Files, and the options to read them with. They are opened when their use is known.
+    """An `Input` names files and the options to read them with, and opens them when it is used.
 
-    How a file is read depends on that use: a rule decides which columns count and whether words
+    How a file is read depends on its use: a rule decides which columns count and whether words
     stay as they are written, and a target or a kept column is read even if the options drop it.
 
     Attributes:
@@ -190,7 +191,12 @@ class Input:
         given = [*(options.columns or ()), *(options.drop or ()), *(columns or ()), *also]
         asked, texts = (frozenset(name_of(n).casefold() for n in ns) for ns in (given, as_text))
         request = ReadRequest(
-            options, listing.files[0], asked, texts, frozenset(() if raw else na_words), raw
+            options,
+            listed=listing.files[0],
+            asked=asked,
+            as_text=texts,
+            na_words=frozenset(() if raw else na_words),
+            is_raw=raw,
         )
         first = next((f for f in listing.files if self.skipped.get(f.name, 1)), None)
         files = [f for f in listing.files if f is first or f.name not in self.skipped]
@@ -321,6 +327,7 @@ def _contents(
 
 
 def _one_format(location: Location, opened: Iterable[list[_Opened]]) -> str:
+    """Return the format of all the opened files, and refuse a mixture of formats."""
     examples = {name: part.source for found in opened for name, part in found}
     if len(examples) > 1:
         mixture = " and ".join(f"{file} is {name}" for name, file in examples.items())
@@ -331,6 +338,7 @@ def _one_format(location: Location, opened: Iterable[list[_Opened]]) -> str:
 def _tell_of_keys(
     listing: Listing, first: Partition, asked: frozenset[str], can_be_read: bool
 ) -> None:
+    """Warn of partition columns that stand only in folder names, and so are left out."""
     held = {*(first.names or ())}
     keys = [k for k in listing.files[0].key_columns if k not in held and k.casefold() not in asked]
     if keys:
@@ -405,6 +413,7 @@ def _check_alike(
 
 
 def _dtype(chosen: _Chosen, columns: Sequence[str] | None, counts_empty: bool) -> np.dtype:
+    """Return the dtype that holds all the chosen numeric columns of a partition."""
     kinds, names = kinds_taken(*chosen), chosen[0].schema.taking(chosen[1]).names
     if columns and names:
         kinds = [kinds[place] for places in candidates(columns, names) for place in places]
@@ -413,7 +422,7 @@ def _dtype(chosen: _Chosen, columns: Sequence[str] | None, counts_empty: bool) -
 
 
 class _InputCache:
-    """What one process has opened and parsed of an input, so that a second use need not.
+    """This cache holds what one process has opened and parsed of an input, for a second use.
 
     It holds the first blocks that fit. Evicting them would, in a pass over all, never give a hit.
     Another process, forked or not, starts without any.
@@ -485,7 +494,7 @@ class _InputCache:
 
 @dataclass(frozen=True)
 class _CachedReader:
-    """Reads through the cache. Sent to a worker, it becomes the plain reader."""
+    """This reader goes through the cache. Sent to a worker, it becomes the plain reader."""
 
     read: Read
     cache: _InputCache

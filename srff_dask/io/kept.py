@@ -1,4 +1,4 @@
-"""Kept columns: exact copies of ids and labels, in one form whatever they came from.
+"""This module makes exact copies of kept columns, such as ids and labels, from any input.
 
 Numbers, times and text in NumPy are copied without Arrow, which is optional. The cells of a text
 file become numbers only where that loses nothing, so `007` and `250.10` stay text.
@@ -27,7 +27,7 @@ TEXT_OVERHEAD_BYTES = 56
 
 
 class Misfit(ValueError):
-    """A column's type would change some values. The message says what they are."""
+    """A `Misfit` is raised if a column's type would change values. Its message says which."""
 
     def __init__(self, what: str, row: int = 0) -> None:
         super().__init__(what)
@@ -36,7 +36,7 @@ class Misfit(ValueError):
 
 @dataclass(frozen=True)
 class KeptColumn:
-    """A kept column's name and type.
+    """A `KeptColumn` gives the name and the type of a column that is copied beside features.
 
     `dtype` is what is stored. `arrow` is the Arrow type with notes on it, as text, where `dtype`
     alone would not give those back.
@@ -52,7 +52,7 @@ class KeptColumn:
 
     @property
     def blank(self) -> Any:
-        """Return what stands for a missing value, which is no ordinary value if that can be."""
+        """Return the placeholder for a missing value, chosen to be as unusual as possible."""
         if self.is_text:
             return ""
         dtype = np.dtype(self.dtype)
@@ -100,7 +100,7 @@ class KeptColumn:
 
 @dataclass(frozen=True, eq=False)
 class Copy:
-    """Some rows of a kept column. `values` has the column's blank wherever `missing` is set."""
+    """A `Copy` holds rows of a kept column, with the column's `blank` wherever `missing` is set."""
 
     column: KeptColumn
     values: np.ndarray
@@ -300,6 +300,7 @@ def _inferred(name: str, values: Any) -> Any:
 
 
 def _meaning(cell: Any) -> str:
+    """Return in words what sort of value a cell holds. A column may hold only one sort."""
     if isinstance(cell, datetime.datetime):
         return "times with a zone" if cell.tzinfo else "times without a zone"
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | bytes):

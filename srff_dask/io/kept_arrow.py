@@ -1,4 +1,4 @@
-"""What kept columns need Arrow for: its own types, and the numbers among a text file's cells.
+"""This module converts kept columns of Arrow's own types, and parses numbers in text files.
 
 Numbers, times and text are stored in NumPy's types, and anything else as JSON text. Arrays are
 built from buffers here, since `pyarrow.array` imports pandas.
@@ -20,7 +20,7 @@ from srff_dask.io.arrow import arrow_cells, arrow_times, in_one_piece, numpy_typ
 from srff_dask.io.cells import USUAL_MISSING
 from srff_dask.io.columns import listed
 
-# What a field's metadata may note: the order of its categories, that only missing values were
+# A field's metadata may note the order of its categories, that only missing values were
 # seen, and in which forms a text file spelled its numbers.
 _CATEGORIES, UNSEEN, FORMS = b"categories", b"unseen", b"forms"
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType
@@ -158,6 +158,7 @@ def to_values(array: Any, field: pa.Field) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cast_exactly(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Return the array in this type. Raise ValueError if that would change a value."""
     if array.type == kind or array.null_count == len(array):
         return array if array.type == kind else pa.nulls(len(array), kind)
     is_id_as_text = _is_text(kind) and pa.types.is_integer(array.type)
@@ -235,7 +236,7 @@ def _serialized(categories: pa.Array) -> bytes:
 
 
 def _family(kind: pa.DataType) -> str:
-    """Name what the values mean. A cast never leaves its family."""
+    """Return what the values mean, such as "number" or "text". No cast may change that."""
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return "instant" if getattr(kind, "tz", None) else "local time"
     if numpy_type(kind) is not None:
@@ -328,7 +329,11 @@ def number_forms(texts: np.ndarray, decimal: str | None) -> set[str]:
 
 
 def _styles(cells: pa.Array) -> set[str]:
-    """Amounts have no spare zero, or else all as many decimals. Any other mixture may be codes."""
+    """Return the styles that all these numbers share: "shortest", or a count of decimals.
+
+    Amounts have no trailing zero, or else all have as many decimals. Any other mixture may be
+    codes.
+    """
     marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
     if not len(marked):
         return {"shortest", *map(str, range(1, _MOST_DECIMALS))}
@@ -359,7 +364,7 @@ def _are_all(cells: pa.Array, dtype: str, decimal: str | None) -> bool:
 
 
 def _fit(cells: pa.Array, dtype: str, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells' values, or zeros if some are none, and which the dtype's kind holds."""
+    """Return the cells' values (zeros unless all fit), and which of them fit the dtype."""
     kind = "bool" if dtype == "bool" else "int64" if "int" in dtype else "float64"
     if kind == "float64":
         is_grouped = _matches(cells, _GROUPED) if decimal == "," else np.False_

@@ -1,4 +1,4 @@
-"""From a path, a folder or a glob to the files that it means, in order. No file is opened."""
+"""This module lists the files that a path, a folder or a glob means, in order, and opens none."""
 
 import fnmatch
 import os
@@ -37,12 +37,12 @@ _REAL_NUMBER = re.compile(
 
 
 class NoRowsError(SrffError):
-    """The input exists, but has no data file, or its files have no rows."""
+    """This error means that the input has no data file, or that its files have no rows."""
 
 
 @dataclass(frozen=True)
 class KeyColumn:
-    """A column that stands in the names of folders, as in year=2024.
+    """A `KeyColumn` is a column that stands in the names of folders, as in year=2024.
 
     `type` is Arrow's name for it. It `loses_spelling` if it is numbers that are written like 01.
     """
@@ -53,7 +53,7 @@ class KeyColumn:
 
 @dataclass(frozen=True, kw_only=True)
 class InputFile(StoredFile):
-    """One file of an input, or one folder that is read as a whole, such as a zarr store.
+    """An `InputFile` is one file of an input, or a folder that is read whole, as zarr is.
 
     Attributes:
         name: its path below the input.
@@ -82,7 +82,7 @@ class InputFile(StoredFile):
 
 @dataclass(frozen=True)
 class Listing:
-    """The files of an input in the order of their rows. Their names are paths below `base`."""
+    """A `Listing` holds an input's files in the order of their rows, named below `base`."""
 
     base: Location
     files: tuple[InputFile, ...]
@@ -180,12 +180,12 @@ def _path_of(location: Location) -> str:
     return location.filesystem()[1].rstrip("/")
 
 
-# A file with its stamp, or a folder that is read as a whole with None; and its likely format.
+# An entry is a path, its stamp (None for a folder that is read whole), and its likely format.
 _Entry = tuple[str, Stamp | None, str | None]
 
 
 class _Folders:
-    """The folders of one file system, each listed once. An entry without a stamp is a folder.
+    """This class lists each folder of a file system once. An entry with no stamp is a folder.
 
     On an object store every listing has a prefix that ends in a slash, as directory buckets need.
     """
@@ -249,6 +249,7 @@ class _Folders:
         return found
 
     def _note(self, folder: str, infos: Collection[Mapping[str, Any]]) -> None:
+        """Remember the entries of a remote listing, each under the folder that holds it."""
         for info in infos:
             path = info["name"].rstrip("/")
             is_folder = info["type"] == "directory" or info["name"].endswith("/")

@@ -1,4 +1,4 @@
-"""Paths and URLs: one spelling for each place, and no credentials in what is shown."""
+"""This module gives each path and URL one spelling, and keeps credentials out of messages."""
 
 import os
 import re
@@ -64,6 +64,7 @@ def _upwards(path: str) -> list[Path]:
 
 
 def _identity(path: str | Path) -> tuple[int, int] | None:
+    """Return a path's device and inode numbers, or None if it has none."""
     try:
         status = os.stat(path)
     except OSError:
@@ -74,7 +75,7 @@ def _identity(path: str | Path) -> tuple[int, int] | None:
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """An absolute local path or a URL. It means the same place on every worker."""
+    """A `Location` is an absolute local path or a URL, which means the same on every worker."""
 
     address: str
     storage_options: Mapping[str, Any] = field(default_factory=dict, compare=False)
@@ -136,7 +137,7 @@ class Location:
 
     @property
     def server(self) -> str:
-        """A name that two places share if their requests go to the same service."""
+        """Return a name that two places share if their requests go to the same service."""
         options = {**self.storage_options, **self.storage_options.get("client_kwargs", {})}
         return f"{self.protocol} {options.get('endpoint_url') or os.getenv('AWS_ENDPOINT_URL')}"
 

@@ -1,4 +1,4 @@
-"""The caller's arrays, memory maps, sparse matrices, frames and Dask collections, as sources."""
+"""This module makes a `Source` of an array, memory map, sparse matrix, frame or Dask collection."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ from srff_dask.io.columns import Schema
 from srff_dask.io.in_memory import (
     as_meant,
     cf_decoded,
-    check_beneath,
+    check_for_lost_chunks,
     raw_block,
     unwrapped,
     values_read,
@@ -97,13 +97,14 @@ def _was_replaced(mapping: np.memmap) -> bool:
 
 
 def _probe(view: np.ndarray) -> bytes:
+    """Return the bytes of a few values from all over the array, by which to recognise it."""
     spread = np.linspace(0, view.size - 1, _PROBED_VALUES, dtype=np.int64)
     return view[np.unravel_index(spread, view.shape)].tobytes()
 
 
 @dataclass(frozen=True, eq=False)
 class _MapReader:
-    """Reads rows of a memory map. Sent to a worker, it becomes a reader of the map's file."""
+    """This reader copies rows of a memory map. On a worker, it reads the map's file instead."""
 
     view: np.ndarray
     mapping: np.memmap
@@ -130,7 +131,7 @@ class _MapReader:
 
 @dataclass(frozen=True)
 class _MappedFileReader:
-    """Maps the file anew for each block, so that the pages it touched are let go."""
+    """This reader maps the file anew for each block, so that its pages are freed."""
 
     place: Location
     offset: int
@@ -190,6 +191,7 @@ def _is_one_array(frame: Any) -> bool:
 
 
 def _sliced(block: Any, row_bytes: int) -> Partition:
+    """Return a block in memory as a partition of smaller blocks."""
     spans = row_spans(block.shape[0], row_bytes)
     pieces = [(cut_rows(block, start, stop),) for start, stop in spans]
     sizes = [stop - start for start, stop in spans]
@@ -201,6 +203,7 @@ def _unchanged(block: Any) -> Any:
 
 
 def _sparse_part(matrix: Any) -> Partition:
+    """Return a CSR matrix as a partition whose blocks hold about `BLOCK_BYTES` each."""
     n_rows, n_columns = matrix.shape
     entries = max(BLOCK_BYTES // (matrix.data.itemsize + matrix.indices.itemsize), 1)
     by_entries = np.searchsorted(matrix.indptr, np.arange(entries, matrix.nnz, entries))
@@ -246,6 +249,7 @@ def _open_dask_array(X: da.Array, projection: Projection) -> DaskBlocks:
 
 
 def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> Any:
+    """Return the chosen columns of one row of a Dask array's chunks, as one block."""
     pieces = list(map(as_array, pieces))
     if any(map(is_sparse, pieces)):
         import scipy.sparse
@@ -348,6 +352,7 @@ def _joined_partition(ours: Schema, theirs: Schema, partition: Any, other: Any) 
 
 
 def _as_declared(wanted: Schema, pieces: list[Any]) -> Any:
+    """Return a Dask frame's partition with the columns that the frame declares, in order."""
     (partition,) = pieces
     schema = Schema.labelled(partition.columns, partition.shape[1], "a partition of the input")
     partition = cut_columns(partition, schema.match(wanted, "its Dask frame declares"))
@@ -419,7 +424,7 @@ def _xarray_table(given: Any, may_compute: bool) -> Source:
     else:
         chunk_rows = X.encoding.get("preferred_chunks", {}).get(X.dims[0], 1)
         part = array_part(partial(_xarray_rows, X.variable), X.shape, X.dtype, chunk_rows)
-        check_beneath(stored := unwrapped(given.variable._data), X.shape, location_of)
+        check_for_lost_chunks(stored := unwrapped(given.variable._data), X.shape, location_of)
         table = _stored_table(part, stored)
     if not table.sources and (source := X.encoding.get("source")):
         table = replace(table, sources=(Location.parse(source),))

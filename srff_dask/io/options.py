@@ -1,4 +1,4 @@
-"""How to read an input. The command line's help imports this module, so it imports little."""
+"""This module holds the options for reading an input. It imports little, to keep --help fast."""
 
 from dataclasses import dataclass, fields
 
@@ -8,7 +8,7 @@ from srff_dask.io.formats import FORMATS
 
 @dataclass(frozen=True)
 class InputOptions:
-    """The input options of the commands, which `open_input` describes. All are plain JSON."""
+    """`InputOptions` holds the options that `open_input` describes, all as plain JSON."""
 
     array: str | None = None
     columns: tuple[str, ...] | None = None

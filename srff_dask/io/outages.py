@@ -1,4 +1,4 @@
-"""Repeating a request to an object store until an outage is over."""
+"""This module repeats a request to an object store until an outage is over."""
 
 import random
 import socket
@@ -96,7 +96,7 @@ def _boto_answer(error: BaseException) -> dict[str, Any]:
 
 
 class _Backoff:
-    """The pauses between the attempts at one request."""
+    """A `_Backoff` chooses the growing pauses between the attempts at one request."""
 
     def __init__(self, server: str, timeout: float | None = None) -> None:
         self._server, self._timeout, self._pause = server, timeout, _FIRST_PAUSE_SECONDS

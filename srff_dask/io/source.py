@@ -1,4 +1,4 @@
-"""The one form that every object and every file takes: a `Source`, made of partitions.
+"""This module defines `Source`, the one form that every object and every file is given.
 
 A partition is one file or stored array as blocks of rows that can each be read alone. Dask is
 imported only when blocks become a graph, so rows in memory need none of it.
@@ -32,7 +32,7 @@ Read = Callable[..., Any]
 
 # A rule has a number for each node and column, and a few bytes of metadata can declare any size.
 MOST_COLUMNS = 2**26
-# Large enough to hide a task's overhead, small enough for many in flight on a small worker.
+# A block is large enough to hide a task's overhead, and small enough for a worker to hold many.
 BLOCK_BYTES = 8 * 2**20
 # A stored chunk is decoded whole for any of its rows, so blocks follow chunks up to this size.
 _LARGEST_CHUNK_BAND = 128 * 2**20
@@ -40,7 +40,7 @@ _LARGEST_CHUNK_BAND = 128 * 2**20
 
 @dataclass(frozen=True)
 class ReadRequest:
-    """What a format's reader is told besides the file to open.
+    """A `ReadRequest` holds what a format's reader is told besides the file to open.
 
     Attributes:
         listed: the file as it was listed, of which the one to open may be a member.
@@ -62,7 +62,7 @@ class ReadRequest:
 
 @dataclass(frozen=True)
 class Projection:
-    """Which columns to read, and in which form. A column may be wanted twice, in two forms.
+    """A `Projection` says which columns to read, and in which form. One may be read twice.
 
     Attributes:
         positions: the columns, in order, or None for all.
@@ -84,7 +84,9 @@ class Projection:
 
 @dataclass(frozen=True)
 class Partition:
-    """One file or object as blocks of rows. Block i is `read(*spans[i])`, with `sizes[i]` rows.
+    """A `Partition` is one file or object, cut into blocks of rows.
+
+    Block i is `read(*spans[i])`, and has `sizes[i]` rows.
 
     Attributes:
         kinds: what each column holds; by default, values of `dtype`.
@@ -130,7 +132,7 @@ class Partition:
         return self.read if positions is None else partial(_read_columns, self.read, positions)
 
 
-# What a file without rows gives, whatever its columns.
+# A file without rows gives this, whatever its columns.
 NO_ROWS = Partition(np.empty, (), (), 0, np.dtype(np.float64))
 
 
@@ -198,13 +200,13 @@ def with_row_number_notes(
 
 
 Step = Callable[[Any, Origin], Any]
-# The meta of an array whose blocks are no arrays, but whatever a step returned.
+# This is the meta of an array whose blocks are no arrays, but whatever a step returned.
 OBJECTS = np.empty((0, 0), object)
 
 
 @dataclass(frozen=True, eq=False)
 class PartBlocks:
-    """The blocks of partitions, one below the other. `whole` is all of them, if in memory."""
+    """`PartBlocks` stacks the blocks of partitions. `whole` is all of them, if in memory."""
 
     parts: Sequence[Partition]
     whole: Any = None
@@ -245,7 +247,7 @@ def _locate(locate: Callable[..., str], span: tuple[Any, ...], row: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class DaskBlocks:
-    """The blocks of a Dask array, each made by `prepare` from one row of its chunks.
+    """`DaskBlocks` makes each block by `prepare` from one row of a Dask array's chunks.
 
     If `is_ready`, the array is a matrix chunked by rows, and needs no step to be numbers.
     """
@@ -260,6 +262,7 @@ class DaskBlocks:
         return self.array.chunks[0]
 
     def sized(self) -> DaskBlocks:
+        """Return the same blocks with known sizes, which are computed if need be."""
         import dask.array as da
 
         array = self.array
@@ -306,7 +309,7 @@ def _prepared(prepare: Any, step: Step, pieces: list[Any], place: tuple[Any]) ->
 
 @dataclass(frozen=True, eq=False)
 class SplitBlocks:
-    """Blocks that are read whole and passed on in pieces, for a step that makes rows much wider."""
+    """`SplitBlocks` passes each block on in pieces, for a step that makes rows much wider."""
 
     blocks: Blocks
     most_rows: int
@@ -339,7 +342,7 @@ class SplitBlocks:
         return da.Array(graph, name, (self.sizes, (width,)), meta=meta)
 
 
-# The raw blocks of a source. Each has the `sizes` of its blocks, with NaN where one is unknown, and
+# These hold a source's raw blocks. Each has their `sizes`, with NaN where one is unknown, and
 # `apply(step, width, meta)` returns the Dask array whose block i is `step(block i, its origin)`.
 Blocks = PartBlocks | DaskBlocks | SplitBlocks
 
@@ -355,7 +358,7 @@ def _piece(step: Step, whole: tuple[Any, Origin], start: int, stop: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A table from anywhere: a schema, and blocks of rows that are read when they are wanted.
+    """A `Source` is a table from anywhere: a schema, and blocks of rows that are read on demand.
 
     Attributes:
         open: returns the blocks of the columns of a `Projection`.
@@ -450,7 +453,7 @@ class Source:
         return replace(self, kinds=tuple(kinds))
 
     def warn_of_features(self) -> None:
-        """Say what there is to say about making these columns the features of a new rule."""
+        """Give each column's warning about becoming a feature, such as a row number's."""
         for note in dict.fromkeys(kind.note for kind in self.kinds if kind.note):
             tell(note)
 
@@ -499,6 +502,7 @@ def kinds_taken(part: Partition, choice: Sequence[int] | None) -> Sequence[Kind]
 def _kind_in(
     part: Partition, choice: Sequence[int] | None, first: Schema, position: int
 ) -> Kind | None:
+    """Return the kind that a later partition has for a column of the first, if it has it."""
     names = part.schema.taking(choice).names
     places = candidates([first.names[position]], names)[0] if names and first.names else [position]
     return kinds_taken(part, choice)[places[0]] if places else None

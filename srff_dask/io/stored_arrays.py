@@ -1,4 +1,4 @@
-"""What a zarr array or an HDF5 dataset means by its values, and whether it has them all.
+"""This module decodes the values of zarr arrays and HDF5 datasets, and checks that none is lost.
 
 The CF conventions mark missing values and pack floats into integers. Both libraries read data
 that was declared and never written as a fill value, so such holes are looked for first.
@@ -74,6 +74,7 @@ async def _count_stored(array: Any) -> int:
 
 
 def lost(source: str, what: str) -> SrffError:
+    """Return the error for a zarr array that lacks chunks and has no fill value."""
     return SrffError(
         f"{source} lacks {what}, and has no fill value to stand for what is absent; restore it, "
         'or set "fill_value": 0 in its .zarray if zeros were left out on purpose'
@@ -143,6 +144,7 @@ def check_sources(dataset: Any, rows: range, source: str, is_on_disk: bool) -> N
 
 
 def _fault(dataset: Any, mapping: Any) -> str | None:
+    """Return why a virtual dataset's source file cannot give its rows, or None if it can."""
     import h5py
 
     if mapping.file_name == ".":
@@ -158,6 +160,7 @@ def _fault(dataset: Any, mapping: Any) -> str | None:
 
 
 def _lack(found: Any, mapping: Any, dataset: Any) -> str | None:
+    """Return why the dataset in a source file cannot give the mapped rows, or None if it can."""
     import h5py
 
     if not isinstance(found, h5py.Dataset):
@@ -274,7 +277,7 @@ def _valid_range(
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """How stored values become what they mean: value = stored · scale + offset, or else NaN.
+    """A `Packing` decodes stored values as value = stored · scale + offset, or else as NaN.
 
     NaN stands for the `missing` marks and for values outside the `limits`. `meant` is the stored
     type with the sign that `_Unsigned` gives it, and it `is_stated` if an attribute says so.
@@ -327,6 +330,7 @@ def check_complete(array: Any, source: str) -> None:
 
 
 def attributes_of(array: Any) -> dict[str, Any]:
+    """Return an array's attributes, with the _FillValue that xarray implies in zarr 2."""
     attrs = dict(array.attrs)
     # In zarr 2, xarray keeps _FillValue as the fill value, and null where there is none.
     is_from_xarray = "_ARRAY_DIMENSIONS" in attrs and getattr(array, "metadata", None)

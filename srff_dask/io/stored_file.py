@@ -1,4 +1,4 @@
-"""One input file as it was when the input was opened: local, remote, or inside an archive."""
+"""This module reads a local, remote or packed file, and checks that it has not changed."""
 
 import bz2
 import gzip
@@ -30,7 +30,7 @@ _LARGEST_SPILL_IN_MEMORY = 8 * 2**20
 
 # Without range requests every block costs a download of the whole file.
 _LARGEST_WITHOUT_RANGES = 64 * 2**20
-# Saves a request for each of many small reads in a row.
+# Reading ahead saves a request for each of many small reads in a row.
 READ_AHEAD_BYTES = 2**20
 # Opening a remote file is mostly waiting, so this many are opened side by side.
 OPENED_AT_ONCE = 16
@@ -76,7 +76,7 @@ def cached(weigh: Callable[[Any], int] | None = None) -> Callable[[Callable[...,
 
 
 class Spill:
-    """A nameless temporary file, which goes with this object or with the process."""
+    """A `Spill` is a nameless temporary file, which is deleted with this object or the process."""
 
     def __init__(self) -> None:
         self._file: Any = tempfile.SpooledTemporaryFile(_LARGEST_SPILL_IN_MEMORY)  # noqa: SIM115
@@ -128,7 +128,7 @@ def reading(location: Location, name: str) -> Iterator[None]:
 
 
 class Stamp(NamedTuple):
-    """What a file system tells of a file that changes when its content does."""
+    """A `Stamp` holds a file's size, ETag and times, some of which change with its content."""
 
     size: int | None
     etag: str | None = None
@@ -168,7 +168,7 @@ class Stamp(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredFile:
-    """A file at `path` in the file system of `root`, which is the input that the user named.
+    """A `StoredFile` lies at `path` in the file system of `root`, the input the user named.
 
     A folder that is read as one thing, such as a zarr store, has no `stamp`.
     """
@@ -281,7 +281,7 @@ class StoredFile:
 
 @dataclass(frozen=True, kw_only=True)
 class InnerFile(StoredFile):
-    """A file inside another, which `unpack` makes of the stream of `outer`.
+    """An `InnerFile` lies inside the file `outer`, from whose stream `unpack` extracts it.
 
     That can only be read from its start, so each process copies it once into a temporary file.
     Bytes that lie in `outer` as they are, at `extent`, are read in place.
@@ -345,7 +345,7 @@ def _unpacked(file: InnerFile) -> Spill:
 
 
 class _Window(io.RawIOBase):
-    """A range of bytes as a stream with a position of its own."""
+    """A `_Window` presents a range of bytes as a stream with a position of its own."""
 
     def __init__(self, read_into: Callable[[int, Any], int], extent: range) -> None:
         self._read_into, self._extent, self._position = read_into, extent, 0

@@ -1,1 +1,1 @@
-"""From raw cells to numbers: how each kind of column is recognised, fitted and encoded."""
+"""This package recognises and fits each kind of column, and encodes its cells as numbers."""

@@ -1,4 +1,4 @@
-"""What every kind of column offers.
+"""This module defines `Column`, the interface of every kind of column, and their shared scaling.
 
 Cells become numbers in two steps. `read` gives readings, which keep the column's own units and its
 missing values. `write` turns those into the scaled, complete columns that a kernel can compare. A
@@ -24,15 +24,15 @@ MISSING_MARK = " is missing"
 
 # Scaled values approach this bound smoothly, so that one wild cell cannot make its row unlike all.
 CLIP = 3.0
-# This many spreads out, a value is far enough for a closer look.
+# A value this many spreads from the centre is checked for being a code for a missing value.
 FAR_OUT = 50.0
-# This share of the values at each end counts only as far out as the next one.
+# This share of the values at each end is winsorised, that is, clipped to the next value.
 _WINSORISED = 0.02
 _FEWEST_TO_WINSORISE = 10
 
 
 class Quantity(NamedTuple):
-    """One reading: what follows the column's name in its own, and LINE, CYCLE or LABEL."""
+    """A `Quantity` describes one reading: the suffix of its name, and LINE, CYCLE or LABEL."""
 
     suffix: str
     shape: str
@@ -40,7 +40,7 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Place:
-    """Where some cells lie, for messages.
+    """A `Place` says where some cells lie, so that a message can name them.
 
     Attributes:
         label, name: the column as a message shows it, and as an option names it.
@@ -60,7 +60,7 @@ class Place:
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """Some cells of one column, out of `n_rows`, and what the user stated about it.
+    """`Sampled` holds some of a column's `n_rows` cells, and what the user stated about it.
 
     Attributes:
         declared: the type that the input gives the column.
@@ -88,7 +88,10 @@ class Sampled:
 
     @cached_property
     def counts(self) -> dict[str | None, int]:
-        """How often each spelling occurs, in the order of the rows. None is missing or blank."""
+        """Return how often each spelling occurs, in row order.
+
+        None counts missing and blank cells.
+        """
         found, owners = spellings(self.cells)
         counts: dict[str | None, int] = {}
         for owner, count in Counter(owners.tolist()).items():
@@ -99,20 +102,24 @@ class Sampled:
 
     @cached_property
     def words(self) -> dict[str, int]:
-        """The same, without missing cells and without words such as NA that may stand for one."""
+        """Return the `counts` without missing cells and words such as NA that may stand for one."""
         return {text: n for text, n in self.counts.items() if text and not is_missing_word(text)}
 
 
 class Column:
-    """A fitted column. Each kind is a frozen dataclass, whose fields are all that is saved."""
+    """A `Column` is one fitted column of the input.
 
-    # The kind's name, in saved rules and in the printed table.
+    Each kind is a frozen dataclass, whose fields are all that is saved. In those that have it, the
+    field `gap_share` is the share of missing values, under the name that saved rules use.
+    """
+
+    # This names the kind in saved rules and in the printed table.
     kind: ClassVar[str]
     # A file's cells are passed on as they are spelt, without a guess at their type.
     reads_text: ClassVar[bool] = False
-    # The stated types that it serves. Any format of times counts as "time".
+    # These are the stated types that it serves. Any format of times counts as "time".
     stated_as: ClassVar[tuple[str, ...]] = ()
-    # Fields that format 3 lacks. They are saved only where they differ from their defaults.
+    # Format 3 lacks these fields. They are saved only where they differ from their defaults.
     newer_fields: ClassVar[tuple[str, ...]] = ()
     is_used: ClassVar[bool] = True
     is_time: ClassVar[bool] = False
@@ -122,7 +129,7 @@ class Column:
     # Its last two numbers are a hash, by which a rule looks up the phases of a category.
     has_vocabulary: ClassVar[bool] = False
 
-    # What `Encoding` shows under the same names, for the kinds that have any.
+    # `Encoding` shows these under the same names, for the kinds that have any.
     categories: Any = ()
     vector_length: Any = 0
     fills: Any = ()
@@ -134,7 +141,10 @@ class Column:
 
     @property
     def readings(self) -> tuple[Quantity, ...]:
-        """The suffix and the shape of each column that `read` returns; by default one label."""
+        """Return the suffix and shape of each column that `read` gives.
+
+        By default it is a label.
+        """
         return (Quantity("", LABEL),)
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
@@ -146,12 +156,12 @@ class Column:
 
     @property
     def suffixes(self) -> tuple[str, ...]:
-        """What follows the column's name in the name of each of its numbers."""
+        """Return what follows the column's name in the name of each of its numbers."""
         raise NotImplementedError
 
     @property
     def n_scaled(self) -> int:
-        """How many of its first numbers are measurements. The rest have a scale of their own."""
+        """Return how many of its first numbers are measurements. The rest need no scaling."""
         return 0
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
@@ -174,7 +184,7 @@ class Column:
 
     @property
     def scaling(self) -> tuple[float, float, bool] | None:
-        """The centre and factor that scale a column of plain numbers, and whether it needs more.
+        """Return a plain number's centre and factor, and whether it needs more; or else None.
 
         A matrix whose columns all have these is scaled in one pass.
         """
@@ -182,22 +192,22 @@ class Column:
 
     @property
     def is_label(self) -> bool:
-        """Whether the cells are categories, which have no order."""
+        """Return whether the cells are categories, which have no order."""
         return self.is_used and self.readings[0].shape == LABEL
 
     @property
     def has_missing(self) -> bool:
-        """Whether some of the cells that it was fitted on were missing."""
+        """Return whether some of the cells that it was fitted on were missing."""
         return bool(getattr(self, "gap_share", 0))
 
     @property
     def is_constant(self) -> bool:
-        """Whether its value has no effect, since all the cells that it was fitted on were equal."""
+        """Return whether all the cells that it was fitted on were equal, so it has no effect."""
         return getattr(self, "spread", None) == 0
 
     @property
     def format_version(self) -> Any:
-        """The oldest format that holds the column. A kind that no release knows sets it to 4."""
+        """Return the oldest format that holds the column. A kind that no release knows has 4."""
         return 4 if any(map(self._is_set, self.newer_fields)) else 3
 
     def _is_set(self, name: str) -> bool:
@@ -217,11 +227,11 @@ class Column:
         return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
 
 
-def missing_described(gap_share: float, treatment: str = "imputed and marked") -> str:
+def missing_described(share: float, treatment: str = "imputed and marked") -> str:
     """Return the end of a column's description, which says what share is missing."""
-    if not gap_share:
+    if not share:
         return ""
-    return f"; {f'{gap_share:.0%}' if gap_share >= 0.01 else 'under 1%'} missing, {treatment}"
+    return f"; {f'{share:.0%}' if share >= 0.01 else 'under 1%'} missing, {treatment}"
 
 
 def centre_and_spread(values: np.ndarray) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The encoder: the fitted columns of an input, which turn any block of it into numbers."""
+"""This module defines `Encoding`, whose fitted columns turn any block of an input into numbers."""
 
 import json
 from collections import Counter
@@ -41,8 +41,9 @@ from srff_dask.preprocessing.kinds import column_from_json
 from srff_dask.preprocessing.kinds.unprepared import MatrixColumns, as_matrix, unprepared_columns
 from srff_dask.preprocessing.stated import without_values
 
-# The forms that a block can take. Without `prepare`, numbers stay as they were given. Prepared
-# columns give numbers that are scaled and clipped, numbers in their own units, or readings.
+# These are the forms that a block can take. Without `prepare`, numbers stay as they were given.
+# Prepared columns give numbers that are scaled and clipped, numbers in their own units, or
+# readings.
 AS_GIVEN, SCALED, UNSCALED, READINGS = "as given", "scaled", "unscaled", "readings"
 
 # A printed table of the columns has at most this many lines, and names of at most this length.
@@ -54,7 +55,7 @@ _TILE_BYTES = 2**22
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Encoding:
-    """One fitted column for each column that an input offered.
+    """An `Encoding` turns blocks into numbers, with one fitted column for each one offered.
 
     `Encoding(width, names)` takes a matrix as it is. A column that is left out need not be offered
     again, so positions count the columns in use unless a docstring says otherwise.
@@ -128,24 +129,24 @@ class Encoding:
 
     @property
     def keeps_columns(self) -> bool:
-        """Whether each column is one number, so that a matrix keeps its shape."""
+        """Return whether each column is one number, so that a matrix keeps its shape."""
         return isinstance(self.offered, MatrixColumns)
 
     @property
     def is_plain(self) -> bool:
-        """Whether a matrix passes through unchanged."""
+        """Return whether a matrix passes through unchanged."""
         return self.keeps_columns and self.fills is None
 
     @cached_property
     def used(self) -> Sequence[int]:
-        """The positions, among those offered, of the columns that are not left out."""
+        """Return the positions, among those offered, of the columns that are not left out."""
         if not self.is_prepared:
             return range(self.n_offered)
         return tuple(i for i, column in enumerate(self.offered) if column.is_used)
 
     @cached_property
     def fitted(self) -> Sequence[Column]:
-        """The columns in use."""
+        """Return the fitted columns that are in use."""
         return tuple(self.offered[i] for i in self.used) if self.is_prepared else self.offered
 
     @property
@@ -154,7 +155,7 @@ class Encoding:
 
     @cached_property
     def columns(self) -> tuple[str, ...] | None:
-        """The names of the columns in use, if they have any."""
+        """Return the names of the columns in use, or None if they have none."""
         if self.labels is None or not self.has_names:
             return None
         return tuple(self.labels[i] for i in self.used) if self.is_prepared else self.labels
@@ -172,27 +173,27 @@ class Encoding:
 
     @property
     def _special(self) -> Iterable[tuple[int, Column]]:
-        """Each column with its position; none of a matrix, which may have millions alike."""
+        """Return each column with its position, but none for a matrix, which may have millions."""
         return () if self.keeps_columns else enumerate(self.fitted)
 
     @cached_property
     def texts(self) -> frozenset[int]:
-        """The columns that a file must pass on as they are spelt."""
+        """Return the positions of the columns that a file must pass on as they are spelt."""
         return frozenset(i for i, column in self._special if column.reads_text)
 
     @cached_property
     def categories(self) -> dict[int, tuple[str, ...]]:
-        """The values of each one-hot column, by its position."""
+        """Return the values of each one-hot column, by its position."""
         return {i: column.categories for i, column in self._special if column.categories}
 
     @cached_property
     def vectors(self) -> dict[int, int]:
-        """The length of the vectors in each unprepared column of them, by its position."""
+        """Return the length of the vectors in each unprepared column of them, by its position."""
         return {i: column.vector_length for i, column in self._special if column.vector_length}
 
     @cached_property
     def fills(self) -> np.ndarray | None:
-        """What `missing="mean"` imputes in each encoded column; None without that option."""
+        """Return what `missing="mean"` imputes in each encoded column, or None without it."""
         if isinstance(self.offered, MatrixColumns):
             return self.offered.fills
         if not all(column.fills for column in self.fitted):
@@ -224,7 +225,7 @@ class Encoding:
 
     @cached_property
     def widths(self) -> np.ndarray:
-        """How many numbers each column gives."""
+        """Return how many numbers each column gives."""
         if self.keeps_columns:
             return np.ones(self.n_inputs, np.intp)
         return np.array(list(map(len, self._suffixes)), np.intp)
@@ -235,11 +236,12 @@ class Encoding:
 
     @property
     def dim(self) -> int:
+        """Return how many numbers a row becomes."""
         return self.n_offered if self.keeps_columns else self._edges[-1]
 
     @cached_property
     def names(self) -> tuple[str, ...] | None:
-        """The names of the numbers, such as "site=north" and "embedding[3]"."""
+        """Return the names of the encoded numbers, such as "site=north" and "embedding[3]"."""
         if self.keeps_columns:
             return self.columns
         pairs = zip(self.columns or map(str, range(self.n_inputs)), self._suffixes, strict=True)
@@ -247,12 +249,12 @@ class Encoding:
 
     @property
     def origins(self) -> np.ndarray:
-        """The position of the column behind each number."""
+        """Return for each encoded number the position of the column that gives it."""
         return np.repeat(np.arange(self.n_inputs), self.widths)
 
     @property
     def indicators(self) -> np.ndarray:
-        """Which numbers stand for a category, or otherwise have a scale of their own."""
+        """Return which numbers stand for a category, or otherwise have a scale of their own."""
         if self.keeps_columns:
             return np.zeros(self.dim, bool)
         pairs = zip(self.fitted, self.widths, strict=True)
@@ -260,17 +262,17 @@ class Encoding:
 
     @cached_property
     def shapes(self) -> tuple[str, ...]:
-        """Whether each reading of the prepared columns is on a line, on a cycle, or a label."""
+        """Return LINE, CYCLE or LABEL for each reading of the prepared columns."""
         return tuple(reading.shape for column in self.fitted for reading in column.readings)
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The position, among those offered, of the prepared column behind each reading."""
+        """Return for each reading the position, among those offered, of its prepared column."""
         return np.repeat(self.used, [len(column.readings) for column in self.fitted])
 
     @property
     def has_cycles(self) -> bool:
-        """Whether some numbers are sines, whose last bit depends on the maths library."""
+        """Return whether some numbers are sines, whose last bit depends on the maths library."""
         return self.form in (SCALED, UNSCALED) and CYCLE in self.shapes
 
     def dtype_for(self, kinds: tuple[Kind, ...]) -> np.dtype:
@@ -336,7 +338,7 @@ class Encoding:
             found = list(found)
             dtype = np.result_type(dtype, *{readings.dtype for _, readings in found})
         if values is None:
-            # Column after column in memory, so that each is written in one run.
+            # The columns lie one after another in memory, so that each is written in one run.
             values = np.empty((self.dim, n_rows), dtype).T
         for i, readings in found if n_rows else ():
             self._write(values, i, readings)
@@ -363,7 +365,7 @@ class Encoding:
 
     @cached_property
     def _scalings(self) -> tuple[np.ndarray, ...] | None:
-        """The `scaling` of every column, as three arrays; None unless all have one."""
+        """Return the `scaling` of every column as three arrays, or None unless all have one."""
         if not self.is_prepared or self.na_values:
             return None
         found = [column.scaling for column in self.fitted]
@@ -424,7 +426,7 @@ class Encoding:
 
     @property
     def format_version(self) -> int:
-        """The oldest format of a rule, a model or a reference that can hold this encoding."""
+        """Return the oldest format of a rule, model or reference that can hold this encoding."""
         if self.na_values:
             return 4
         if self.keeps_columns:
@@ -473,7 +475,7 @@ class Encoding:
 
     @cached_property
     def identity(self) -> bytes:
-        """All that decides the numbers. A rule's fingerprint digests these bytes."""
+        """Return bytes that hold all that decides the numbers, for a rule's fingerprint."""
         saved = self.to_json()
         text = json.dumps([self.n_inputs, self.columns, saved["categories"], saved["vectors"]])
         text += json.dumps(saved["preparation"], sort_keys=True) if self.is_prepared else ""
@@ -487,7 +489,7 @@ class Encoding:
         return hash(self.identity)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # As plain data, so that no pickle names the class of a kind of column.
+        # It is pickled as plain data, so that no pickle names the class of a kind of column.
         return Encoding.from_json, (self.to_json(), self.columns, self.fills)
 
     def __repr__(self) -> str:

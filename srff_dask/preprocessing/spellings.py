@@ -1,4 +1,4 @@
-"""The parser of cells as people spell them: categories, amounts, times and durations.
+"""This module parses cells as people spell them: categories, amounts, times and durations.
 
 The words for a missing value and the currency signs are listed in `io.cells`, since the readers of
 files need them too.
@@ -30,13 +30,14 @@ from srff_dask.io.columns import name_of, numeral, quoted
 
 # Categories and amounts
 
-# So many rows without one known category are no chance.
+# This many rows without one known category are unlikely to occur by chance.
 _FOREIGN_ROWS = 10
 _TRUTHS = {"true": "1", "false": "0"}
 # Before three digits, a comma may group thousands.
 _DECIMAL_COMMA = re.compile(r"[+-]?[0-9]+,(?![0-9]{3}$)[0-9]+")
 _CURRENCY = f"[{CURRENCY_SIGNS}]"
-# As East Asian keyboards type them. Unicode's own folding would also turn 10² into 102.
+# East Asian keyboards type these full-width characters. Unicode's own folding would also turn 10²
+# into 102.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _LEADING_ZERO = re.compile(r"0[0-9]+")
 
@@ -260,7 +261,7 @@ POSIX_CENTURY = 1969
 # A stated format may end in the first of those hundred years, as in "%d/%m/%y from 1930".
 _CENTURY = re.compile(r"(.*%y.*) from (\d{4})")
 
-# Times that are written as a count: the seconds in one step, and the time at which it is zero.
+# Each way of writing times as a count has the seconds in one step, and the time of its zero.
 # Excel's zero is two days before 1900, since it takes that year for a leap year.
 TIME_COUNTS = {
     "excel": (DAY, -25569 * DAY),
@@ -272,13 +273,13 @@ TIME_COUNTS = {
 # Outside these years, a zone keeps the offset that it has at that end.
 _FIRST_ZONED_YEAR, _LAST_ZONED_YEAR = 1900, 2200
 
-# Seconds since 1970 in UTC, and the offset from UTC that was written. A time without a zone is
-# taken as it stands, and its offset is NaN.
+# A moment is the seconds since 1970 in UTC, and the offset from UTC that was written. A time
+# without a zone is taken as it stands, and its offset is NaN.
 Moment = tuple[float, float]
 
 
 class WrongOrder(ValueError):
-    """A date that cannot be read with its day and month in the order given."""
+    """This is raised for a date that cannot be read with its day and month in the given order."""
 
 
 def moment_of(time: datetime.datetime) -> Moment:
@@ -304,6 +305,7 @@ def typed_seconds(cells: np.ndarray) -> np.ndarray:
 
 
 def _parts(text: str) -> dict[str, str] | None:
+    """Return the named parts of a date or time, such as "year", or None if no pattern fits."""
     text = text.strip().lower()
     for pattern in _INSTANTS:
         if found := pattern.fullmatch(text):
@@ -400,6 +402,7 @@ def _date(parts: dict[str, str], is_day_first: bool | None, century: int) -> dat
 
 
 def _clock(parts: dict[str, str], minutes_east: int) -> datetime.timedelta:
+    """Return the time since midnight in these parts, less the zone's offset from UTC."""
     hour = int(parts.get("hour", 0))
     if hour > (12 if "half" in parts else 24 if "year" in parts else 23):
         raise ValueError(hour)
@@ -445,6 +448,7 @@ def formatted_instant(text: str, form: str, century: int) -> Moment | None:
 
 
 def _strictly(text: str, form: str) -> datetime.datetime | None:
+    """Return the time in exactly this format, or None if the text has another."""
     try:
         return datetime.datetime.strptime(text.strip(), form)
     except ValueError:

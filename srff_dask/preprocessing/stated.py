@@ -1,4 +1,4 @@
-"""What the user states about the columns, so that it is not guessed."""
+"""This module holds what the user states about the columns, so that it need not be guessed."""
 
 import re
 import shlex
@@ -36,7 +36,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 @dataclass(frozen=True)
 class Stated:
-    """The options `types`, `na_values` and `timezone`, checked and turned into plain JSON values.
+    """`Stated` holds the options `types`, `na_values` and `timezone`, checked and as JSON.
 
     Attributes:
         types: by column, one of `TYPES` or a format of times such as "%d/%m/%Y".
@@ -66,12 +66,12 @@ class Stated:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What was stated, as a rule's settings hold it. `Stated(**settings)` is equal to this."""
+        """Return what was stated, as a rule saves it. `Stated(**settings)` equals this."""
         return {name: value for name, value in vars(self).items() if value not in (None, {})}
 
     @property
     def texts(self) -> list[str]:
-        """The columns that a file must pass on as they are spelt."""
+        """Return the names of the columns that a file must pass on as they are spelt."""
         return [name for name, own in self.types.items() if own != "number"]
 
     def has_own_na_values(self) -> bool:

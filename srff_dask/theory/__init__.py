@@ -1,4 +1,4 @@
-"""The error of a rule, worked out from distances alone, without building the rule.
+"""This package predicts the error of a rule from distances alone, without building the rule.
 
 A distance z is ‖x − y‖/σ, so the Gaussian is exp(−z²/2). A rule has M = n_features/2 nodes:
 M_R shells of radii r_i and weights a_i, each with the same M_S directions. Functions of z return

@@ -1,4 +1,4 @@
-"""The predicted error of a rule: the paper's terms, and their sums for a pair and for a matrix.
+"""This module predicts a rule's error for a pair of rows and a matrix, from the paper's terms.
 
 The bias and the variance have closed forms in Ω_d, which are differences of numbers near 1 when the
 distance z is small. There, power series take over, in which nothing cancels.
@@ -244,6 +244,7 @@ def _layout(dim: int, n_features: int, method: str, radial_nodes: int | None) ->
 
 
 def _lengths(name: str, values: ArrayLike, unit: float = 1.0) -> np.ndarray:
+    """Return checked distances as an array in this unit, capped at `_FARTHEST`."""
     try:
         array = np.asarray(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError) as error:
@@ -282,6 +283,7 @@ def _scaled_sphere_mean(dim: int, t: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _power_series(dim: int, t: np.ndarray) -> np.ndarray:
+    """Return Ω_d(t) by its power series, which suits t² ≤ 2d."""
     argument, total = t**2 / 4, np.ones(t.shape)
     for n in range(_BESSEL_TERMS, 0, -1):
         total = 1 - total * argument / (n * (dim / 2 + n - 1))
@@ -292,9 +294,9 @@ def _debye_logarithm(order: float, t: np.ndarray) -> np.ndarray:
     """Return log Ω by Debye's expansion of J_ν(ν·x) for x < 1, with Γ(ν + 1) cancelled."""
     squared = (t / order) ** 2
     root = np.sqrt(1 - squared)
-    gap = squared / (1 + root)
+    deficit = squared / (1 + root)
     correction = Polynomial(order ** -np.arange(_DEBYE_TERMS, dtype=float) @ _debye_polynomials())
-    leading = -order * (gap + np.log1p(-gap / 2)) - np.log(root) / 2
+    leading = -order * (deficit + np.log1p(-deficit / 2)) - np.log(root) / 2
     return leading + np.log(correction(1 / root) / correction(1.0))
 
 
@@ -313,7 +315,7 @@ def _debye_polynomials() -> np.ndarray:
 
 
 class _Angles(NamedTuple):
-    """How often two of a rule's directions, drawn with replacement, meet at each |cosine|.
+    """`_Angles` says how often two directions, drawn with replacement, meet at each |cosine|.
 
     Independent pairs are left out, since they add no variance. `tight` says that the
     directions integrate quadratics exactly.
@@ -357,6 +359,7 @@ def _variance(dim: int, shells: int, angles: _Angles, z: np.ndarray) -> np.ndarr
 
 
 def _expected_estimate(dim: int, shells: int, z: np.ndarray) -> np.ndarray:
+    """Return E κ̂ = Σ a_i Ω_d(r_i z)."""
     radii, weights = radial_rule(dim, shells)
     return weights @ _sphere_mean(dim, np.outer(radii, z))
 
@@ -409,6 +412,7 @@ def _harmonic_series(dim: int, shells: int) -> np.ndarray:
 
 
 def _variance_by_degree(dim: int, shells: int, angles: _Angles, z: np.ndarray) -> np.ndarray:
+    """Return Var κ̂ at small z, as a sum over the degrees of the spherical harmonics."""
     cosines = np.array(angles.cosines)
     gegenbauer = [np.ones(len(cosines)), cosines]
     for k in range(1, _DEGREES[-1]):

@@ -1,4 +1,4 @@
-"""The registry of file formats, and how a file's format is told from its name and its first bytes.
+"""This package lists the file formats, and tells a file's format by its name and first bytes.
 
 A new format is a module here with a function `(file, request) -> Partition`, and one line in
 `FORMATS`. The command line's help imports this module, so it loads no reader and no NumPy.
@@ -13,19 +13,19 @@ from typing import Any
 
 from srff_dask.errors import SrffError, import_extra
 
-# Enough for a few lines of text, and for the marks that do not stand at the very start.
+# This covers a few lines of text, and the marks that do not stand at the very start.
 HEAD_BYTES = 2**14
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 DELTA_LOG = "_delta_log"
 ZIP = "zip"
 
-# What a format holds: one matrix, columns that have types, or cells that are written as text.
+# A format holds one matrix, columns that have types, or cells that are written as text.
 ARRAYS, COLUMNS, CELLS = "arrays", "columns", "cells"
 
 
 @dataclass(frozen=True)
 class Format:
-    """One file format.
+    """A `Format` says how the files of one format are recognised and opened.
 
     Attributes:
         reader: the function that opens one file, as "module.name" within this package.
@@ -152,6 +152,7 @@ def format_by_content(head: bytes, name: str, is_delimited: bool) -> str:
 
 
 def not_read(name: str, what: str, remedy: str) -> SrffError:
+    """Return the error for a file in a format that is recognised but not supported."""
     return SrffError(f"{name} is {what}, and that is not read; {remedy}")
 
 

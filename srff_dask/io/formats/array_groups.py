@@ -1,4 +1,4 @@
-"""What HDF5, netCDF and zarr share: choosing an array in a group, and reading it in blocks."""
+"""This module chooses an array in an HDF5, netCDF or zarr group, and reads it in blocks."""
 
 import math
 import posixpath
@@ -179,6 +179,8 @@ def whole_matrix_part(load: Callable[[], Any]) -> Partition:
 
 @dataclass(frozen=True)
 class _WholeMatrix:
+    """This reader returns rows of a sparse matrix that each process loads once."""
+
     load: Callable[[], Any] = field(compare=False)
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -245,6 +247,8 @@ def sparse_group_part(opener: Opener, group: Any, source: str) -> Partition:
 
 @dataclass(frozen=True)
 class _SparseGroupReader:
+    """This reader returns rows of a sparse matrix that is stored as a group of arrays."""
+
     opener: Opener
     shape: tuple[int, ...]
     source: str

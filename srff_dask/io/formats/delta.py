@@ -1,4 +1,4 @@
-"""Delta tables. Their log says which Parquet files count, and what their partitions hold."""
+"""This module lists a Delta table's Parquet files and partition values, as its log has them."""
 
 import json
 import os
@@ -100,6 +100,7 @@ def _versions(folder: StoredFile) -> dict[str, int]:
 
 
 def _added(filesystem: Any, commit: str) -> list[str]:
+    """Return the names of the files that one commit added."""
     lines = (line for line in filesystem.cat_file(commit).splitlines() if b'"add"' in line)
     return [unquote(action["add"]["path"]) for action in map(json.loads, lines) if "add" in action]
 

@@ -1,4 +1,4 @@
-"""A sheet of a workbook as delimited text, one line a row, so that it is judged as a CSV is."""
+"""This module turns a sheet of a workbook into delimited text, which is then read as a CSV."""
 
 import io
 import posixpath
@@ -82,6 +82,7 @@ def _tell_of_uncalculated(file: StoredFile) -> None:
 
 
 def _chosen(book: Any, asked_for: str | None, source: str) -> str:
+    """Return the name of the sheet that was asked for, or else of the only one with a table."""
     sheets = [sheet for sheet in book.sheets_metadata if str(sheet.typ).endswith(".WorkSheet")]
     names = [sheet.name for sheet in sheets]
     if asked_for is not None:
@@ -161,6 +162,8 @@ def _rows_with_errors(stream: IO[bytes], sheet: str) -> set[int]:
 
 @dataclass(frozen=True)
 class _AsText:
+    """This callable turns the stream of a workbook into one sheet as tab-separated text."""
+
     name: str
     decimal: str
 

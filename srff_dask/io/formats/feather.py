@@ -1,4 +1,4 @@
-"""Feather files, which are Arrow's own. Its streams and Feather 1 are first converted to one."""
+"""This module reads Feather files. Arrow streams and Feather 1 are first converted to one."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -47,6 +47,7 @@ class _FeatherBatches:
 
 
 def _with_index(stream: IO[bytes]) -> IO[bytes]:
+    """Return a temporary Feather 2 file with the batches of a stream or a Feather 1 file."""
     is_feather_1 = stream.read(4) == b"FEA1"
     stream.seek(0)
     if is_feather_1:

@@ -1,4 +1,4 @@
-"""HDF5 datasets, given as h5py objects or by address. netCDF-4 and .h5ad files are HDF5 too."""
+"""This module reads HDF5 datasets from h5py objects and files, including netCDF-4 and .h5ad."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -66,6 +66,7 @@ def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
 
 
 def _chosen(root: Any, name: str | None, source: str, used: frozenset[str]) -> str:
+    """Return the path of the dataset that was named, or else of the file's one data matrix."""
     found = None if name is None else root.get(name)
     if name is not None and (hasattr(found, "shape") or array_groups.sparse_form(found)):
         return name
@@ -119,6 +120,7 @@ def _filters(dataset: Any) -> list[tuple[Any, ...]]:
 
 
 def _load_filters(dataset: Any, source: str) -> None:
+    """Load the plugins that decompress the dataset, or say which one is missing."""
     from h5py.h5z import filter_avail
 
     if dataset.is_virtual:  # which does not tell how its sources are compressed
@@ -171,7 +173,7 @@ def _file_rows(file: StoredFile, name: str, start: int, stop: int) -> np.ndarray
 
 @dataclass(frozen=True)
 class _DatasetReader:
-    """Reads the caller's open dataset, or its file once that is closed or in another process."""
+    """This reader uses the caller's open dataset, or its file if closed or on a worker."""
 
     dataset: Any
     place: Location | None

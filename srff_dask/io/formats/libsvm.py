@@ -1,4 +1,4 @@
-"""libsvm and svmlight files, through scikit-learn. A column's name is its index in the file."""
+"""This module reads libsvm and svmlight files with scikit-learn. An index is its column's name."""
 
 import io
 from collections.abc import Sequence
@@ -67,6 +67,7 @@ def _scan(file: StoredFile) -> tuple[list[tuple[int, int, int]], list[int], list
 
 
 def _parsed(text: bytes, source: str, line: int, needs_label: bool) -> tuple[Any, Any]:
+    """Return the matrix and the labels of these lines, or name the first line that is faulty."""
     load = import_extra("sklearn.datasets", "sklearn", "reading libsvm").load_svmlight_file
     text = text.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     try:

@@ -1,4 +1,4 @@
-"""netCDF-3, through SciPy. netCDF-4 is HDF5."""
+"""This module reads netCDF-3 with SciPy, and passes netCDF-4 on to the HDF5 reader."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

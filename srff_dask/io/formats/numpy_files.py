@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files, and SciPy's archives of one sparse matrix.
+"""This module reads NumPy's .npy and .npz files, and SciPy's archives of one sparse matrix.
 
 An array is read at positions, since a memory map would grow to the size of the file.
 """

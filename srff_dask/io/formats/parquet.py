@@ -1,4 +1,4 @@
-"""Parquet files."""
+"""This module reads Parquet files by their row groups."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ def open_parquet(file: StoredFile, request: ReadRequest) -> Partition:
 
 
 class _Footer(NamedTuple):
-    """A file's metadata, its columns, and the unit in which its INT96 times are read."""
+    """A `_Footer` holds a file's metadata, its columns, and the unit of its INT96 times."""
 
     metadata: Any
     schema: pa.Schema

@@ -1,4 +1,4 @@
-"""A file of row groups as blocks: a few whole groups, or a slice of one that is too large."""
+"""This module reads row groups in blocks, each a few whole groups or a slice of a large one."""
 
 from base64 import b64decode
 from collections import defaultdict
@@ -35,7 +35,7 @@ _COLUMNS_AT_ONCE = 16
 # The width of a vector is taken from the first rows.
 _ROWS_SEEN = 64
 _DIGITS_OF_A_FLOAT = 15
-# What a cell of text costs beyond its own bytes.
+# A cell of text takes this many bytes beyond its own.
 _TEXT_BYTES = 24
 
 
@@ -48,7 +48,7 @@ class Batches(Protocol):
 
 @dataclass(frozen=True)
 class ColumnFacts:
-    """What a file's footer tells of one column, as far as it does."""
+    """`ColumnFacts` holds what a file's footer tells of one column."""
 
     row_bytes: int = 0
     has_nulls: bool | None = None
@@ -58,7 +58,7 @@ class ColumnFacts:
 
 @dataclass(frozen=True)
 class _Column:
-    """A column at `position` in the file, or else one whose every row has the one `value`.
+    """A `_Column` lies at `position` in the file, or else has the one `value` in every row.
 
     `type` is what it is to be cast to. `spelled` is the value as its folder's name has it, where a
     number would lose some of that.
@@ -131,6 +131,7 @@ def grouped_part(
 
 
 def _columns(schema: pa.Schema, request: ReadRequest) -> list[_Column]:
+    """Return the columns to offer, with any index or partition key that was asked for."""
     file, asked = request.listed, request.asked
     held = [_Column(name, position) for position, name in enumerate(schema.names)]
     if file.table_schema:
@@ -187,12 +188,14 @@ def _spans(groups: list[int], row_bytes: int) -> Iterator[tuple[range, int, int,
 
 @dataclass(frozen=True, eq=False)
 class _GroupReader:
+    """This reader returns one block of a file of row groups, with the chosen `columns`."""
+
     file: StoredFile
     batches: Batches
     groups: tuple[int, ...]
     columns: tuple[_Column, ...]
     block_rows: int = 1
-    # The dtype of each column that may go straight into a matrix, by position in the file.
+    # This has the dtype of each column that may go straight into a matrix, by its file position.
     floats: Mapping[int | None, np.dtype] = field(default_factory=dict)
 
     def select(self, projection: Projection) -> Read:
@@ -229,6 +232,7 @@ class _GroupReader:
 
     @property
     def stored(self) -> tuple[int, ...]:
+        """Return the positions of the columns that are read from the file, in order."""
         return tuple(sorted({c.position for c in self.columns if c.position is not None}))
 
     def matrix(self, dtype: Any, groups: range, first_row: int, start: int, stop: int) -> Any:
@@ -271,6 +275,7 @@ class _GroupReader:
 
 
 def _values(column: _Column, read: Any, n_rows: int) -> Any:
+    """Return one column of a block in its wanted type, from what was `read` of the file."""
     if column.value is not None:
         is_spelled = column.is_as_text and column.spelled is not None
         return pa.repeat(cast(Any, column.spelled if is_spelled else column.value)[0], n_rows)
@@ -285,7 +290,7 @@ def _values(column: _Column, read: Any, n_rows: int) -> Any:
 
 
 class _SpilledGroups:
-    """Batches in a temporary file: for each run of columns, their rows and their bytes."""
+    """This class keeps decoded batches in a temporary file, and reads any rows back."""
 
     def __init__(self) -> None:
         self._spill = Spill()

@@ -1,4 +1,4 @@
-"""zarr arrays, given as objects or by address."""
+"""This module reads zarr arrays, which are given as objects or by address."""
 
 import itertools
 import math
@@ -83,6 +83,7 @@ def _remote_store(place: Location) -> FsspecStore:
 def _chosen(
     root: zarr.Group, listable: zarr.Group, name: str | None, source: str, used: frozenset[str]
 ) -> str:
+    """Return the path of the array that was named, or else of the group's one data matrix."""
     found = None if name is None else root.get(name.strip("/"))
     if name is not None and (isinstance(found, zarr.Array) or array_groups.sparse_form(found)):
         return name.strip("/")

@@ -1,4 +1,4 @@
-"""All kinds of column, in the order in which they are tried."""
+"""This package holds the kinds of column, which `KINDS` lists in the order they are tried."""
 
 from collections.abc import Mapping
 from typing import Any

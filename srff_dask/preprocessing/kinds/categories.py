@@ -1,4 +1,4 @@
-"""Categorical columns: one-hot if they have few values, and hashed if they have many."""
+"""A categorical column is one-hot encoded if it has few values, and hashed if it has many."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -44,7 +44,7 @@ _LARGEST_VOCABULARY = 3072
 
 @dataclass(frozen=True)
 class Categories(Column):
-    """A one-hot column. A reading is a position in `values`, or their number if it is unseen."""
+    """This column is one-hot. Its reading is an index into `values`, or their count if unseen."""
 
     kind = "categories"
     stated_as = ("category",)
@@ -65,7 +65,7 @@ class Categories(Column):
 
     @cached_property
     def _codes(self) -> tuple[dict[str, int], dict[str, int], float]:
-        """The codes by exact spelling and by folded spelling, and the code of a missing value."""
+        """Return the codes by exact and by folded spelling, and the code of a missing value."""
         exact = {text: code for code, text in enumerate(self.values)}
         loose = {folded(text): code for text, code in reversed(exact.items())}
         # One reader keeps NA as a word where another makes it a missing value.
@@ -73,12 +73,12 @@ class Categories(Column):
         return exact, loose, words[0] if len(words) == 1 and not self.gap_share else np.nan
 
     def _code(self, text: str | None) -> float:
-        exact, loose, gap = self._codes
+        exact, loose, missing = self._codes
         if text is None or text.isspace():
-            return gap
+            return missing
         code = exact.get(text, exact.get(text.strip()))
         if code is None and (code := loose.get(folded(text))) is None:
-            return gap if is_missing_word(text) else len(self.values)
+            return missing if is_missing_word(text) else len(self.values)
         return code
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
@@ -113,7 +113,7 @@ class Categories(Column):
 
 @dataclass(frozen=True)
 class ManyCategories(Column):
-    """A column whose reading is the hash of a folded spelling, or an exact one if `told_apart`.
+    """This column reads as the hash of a folded spelling, or of an exact one if `told_apart`.
 
     Its numbers are 32 signs from the hash, so two different values lie about as far apart as
     one-hot rows do. Models and drift tests use it so, and so did the rules of format 3.
@@ -160,7 +160,7 @@ class ManyCategories(Column):
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
         hashes = np.where(np.isnan(readings), _hash(""), readings).astype("<i8")
-        # Bit after bit in memory, as a prepared block is laid out, and each byte from its top.
+        # The bits lie one after another, as a prepared block's columns do, the highest first.
         octets = np.ascontiguousarray(hashes.view(np.uint8)[:, : _WIDTH // 8].T)
         is_set = octets[:, None] & (128 >> np.arange(8, dtype=np.uint8))[:, None] != 0
         signs = 2 * is_set.view(np.int8).reshape(_WIDTH, -1) - 1
@@ -181,7 +181,7 @@ class ManyCategories(Column):
 
 @dataclass(frozen=True)
 class Vocabulary(ManyCategories):
-    """Many categories as a rule for a kernel takes them, each with an identity of its own.
+    """A `Vocabulary` gives each of many categories an identity of its own, for a kernel's rule.
 
     The last two numbers are the halves of the hash. They are no coordinates: the rule looks the
     category's phases up by them, and its kernel compares them for equality.
@@ -219,10 +219,10 @@ class Vocabulary(ManyCategories):
         order = repeated[np.argsort(-counts[repeated], kind="stable")[:_LARGEST_VOCABULARY]]
         common = firsts[order[counts[order] >= _ONE_HOT_SHARE * len(cells)]]
         return Vocabulary(
-            column.n_seen,
-            column.gap_share,
-            column.told_apart,
-            column.are_codes,
+            n_seen=column.n_seen,
+            gap_share=column.gap_share,
+            told_apart=column.told_apart,
+            are_codes=column.are_codes,
             hashes=tuple(hashes[order].tolist()),
             counts=tuple(counts[order].tolist()),
             n_rows=len(cells),
@@ -235,7 +235,7 @@ class Vocabulary(ManyCategories):
 
     @property
     def fractions(self) -> np.ndarray:
-        """The hashes as a rule sees them, from 0 up to 1."""
+        """Return the hashes as a rule sees them, as fractions from 0 up to 1."""
         return np.array(self.hashes, np.float64) / _HALF_HASH**2
 
     @property

@@ -1,4 +1,4 @@
-"""Columns that say nothing about how alike two rows are."""
+"""This module recognises columns that say nothing about how alike two rows are, such as ids."""
 
 import re
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _PROSE_WORDS = 5
 
 @dataclass(frozen=True)
 class LeftOut(Column):
-    """A column that gives no numbers, and need not be offered again."""
+    """A `LeftOut` column gives no numbers, and need not be offered again."""
 
     kind = "left out"
     is_used = False
@@ -56,7 +56,7 @@ class LeftOut(Column):
 
 
 class Unshared(LeftOut):
-    """Text that is no prose and that hardly two rows share, which is left out as an id."""
+    """This kind leaves out text that hardly two rows share, as an id or as free text."""
 
     stated_as = ()
 

@@ -1,4 +1,4 @@
-"""Numbers, typed or as text, and vectors of them: centred, scaled, clipped and imputed."""
+"""This module centres, scales, clips and imputes numbers, typed or as text, and their vectors."""
 
 import re
 from collections.abc import Callable
@@ -94,7 +94,7 @@ def far_repeated_value(values: np.ndarray) -> float | None:
 
 @dataclass(frozen=True)
 class Numbers(Column):
-    """x ↦ z / √(1 + z²/9) for z = (x − centre) / spread, with `fill` for a missing value.
+    """This column maps x to z / √(1 + z²/9), z = (x − centre) / spread, and imputes `fill`.
 
     `sentinels` count as missing. They are guessed unless the column `has_na_values` that were
     stated. A `spread` of 0 is that of a constant, which has no effect.
@@ -183,7 +183,7 @@ class Numbers(Column):
 
 @dataclass(frozen=True)
 class Vectors(Column):
-    """A vector in each cell, such as an embedding. Its items share one scale, to keep its geometry.
+    """This column holds a vector in each cell, whose items share one scale to keep its geometry.
 
     A vector of w items weighs as much as √w columns: more than one, and not all there is.
     """
@@ -272,7 +272,7 @@ def _are_codes(sample: Sampled, values: np.ndarray) -> bool:
 
 
 def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
-    """Return whether these objects are numbers with a decimal comma; None if no numbers."""
+    """Return whether these numbers have a decimal comma, or None if they are not numbers."""
     if sample.declared.what in (NUMBER, UNKNOWN) and all(
         is_number(cell) or is_missing_cell(cell) for cell in distinct_cells(sample.cells)[0]
     ):

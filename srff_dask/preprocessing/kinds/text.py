@@ -1,4 +1,4 @@
-"""Free text: the TF-IDF of its hashed tokens, projected on a few directions.
+"""Free text is encoded as the TF-IDF of its hashed tokens, projected on a few directions.
 
 A text's tokens are its words, their first letters and their pairs. In a script without spaces each
 character is a word, and triples count too. A token's value is √count times its inverse document
@@ -59,7 +59,7 @@ _UNSPACED_SCRIPTS += [(0x20000, 0x3FFFF)]
 
 
 class Tokens(NamedTuple):
-    """The tokens of some texts.
+    """`Tokens` holds the hashed tokens of some texts.
 
     Attributes:
         counts: a CSR matrix with a row for each text, and a column for each 31-bit hash.
@@ -132,6 +132,7 @@ def _mixed(values: np.ndarray) -> np.ndarray:
 
 
 def _shortened(values: np.ndarray) -> np.ndarray:
+    """Return a 31-bit hash of each 64-bit number."""
     return (_mixed(values) % (2**31 - 1)).astype(np.int64)
 
 
@@ -170,6 +171,7 @@ def texts_in(cells: np.ndarray) -> tuple[list[str], np.ndarray]:
 
 
 def _strided(texts: list[str], most: int) -> list[str]:
+    """Return at most `most` of the texts, taken at even steps."""
     return texts[:: -(-len(texts) // most) or 1]
 
 
@@ -198,7 +200,7 @@ def _unpacked(text: str, dtype: str) -> np.ndarray:
 
 @dataclass(frozen=True, repr=False)
 class Text(Column):
-    """A column of free text. Its arrays are packed as Base64, since JSON's numbers are bulky.
+    """A `Text` column encodes free text. Its arrays are saved as Base64, to keep the JSON small.
 
     The first reading is the root of the number of words. Without a target, the share of unknown
     tokens and the singular directions follow. With one, the scores follow, and then, if some texts
@@ -208,7 +210,7 @@ class Text(Column):
         vocabulary, idf: the sorted hashes of the tokens, and their inverse document frequencies.
         directions, steps, offsets: bytes of shape (folds, tokens, directions), and for each fold
             and direction the value of one step and a constant.
-        means, deviations: of each reading, which scale it for a kernel.
+        means, deviations: the mean and deviation of each reading, which scale it for a kernel.
     """
 
     kind = "text"

@@ -1,4 +1,4 @@
-"""Dates, times and durations, typed or as text. A time gives a trend and the cycles it spans.
+"""This module encodes dates and times as a trend and cycles, and durations as seconds.
 
 The trend is reckoned in UTC, and the cycles on the clock of the column's own zone. So one instant
 gives the same numbers in whatever zone or unit it arrives later.
@@ -71,7 +71,7 @@ _MOST_CONCENTRATED = 0.98
 _LONGEST_STEP = {"week": 27 * DAY}
 _UNITS = ("days", DAY), ("hours", 3600), ("minutes", 60)
 
-# What databases and spreadsheets write for "unknown" or "never": the ends of their ranges, and
+# Databases and spreadsheets write these for "unknown" or "never": the ends of their ranges, and
 # their zeros. The first and the last are no real dates wherever they stand.
 _PLACEHOLDER_DATES = (
     "0001-01-01 1000-01-01 1601-01-01 1677-09-21 1753-01-01 1800-01-01 1899-12-30 1900-01-01 "
@@ -89,10 +89,10 @@ _SUMMER = 1_593_561_600
 
 @dataclass(frozen=True)
 class Times(Column):
-    """A trend, scaled like a number, and the cosine and sine of each cycle.
+    """A `Times` column gives a trend, scaled like a number, and each cycle's cosine and sine.
 
     Attributes:
-        centre, spread, first, last: of the seconds since 1970 in UTC.
+        centre, spread, first, last: these describe the fitted times, in seconds since 1970 in UTC.
         is_zoned: the times that it was fitted on had a zone, and none was stated.
         is_day_first: None if no date was spelt with its year last.
         form: the stated format or kind of count; None for any usual spelling.
@@ -169,6 +169,7 @@ class Times(Column):
         return cls(is_day_first=is_day_first, form=form, century=century)
 
     def _reads_most_of(self, sample: Sampled) -> bool:
+        """Return whether at least `LEAST_SHARE` of the sampled cells can be read as times."""
         distinct, owners = distinct_cells(sample.cells)
         allowed = (1 - LEAST_SHARE) * sum(sample.words.values())
         counts, is_iso = np.bincount(owners), ~np.isnan(iso_moments(distinct)[:, 0])
@@ -268,6 +269,7 @@ class Times(Column):
         return np.where(is_time, seconds, np.nan), np.nan if zero else 0.0
 
     def _moment(self, cell: Any, is_day_first: bool | None) -> Moment | None:
+        """Return one cell as a `Moment`, which is NaN if missing, or None if it is no time."""
         if is_missing_cell(cell):
             return np.nan, np.nan
         if isinstance(cell, datetime.datetime):
@@ -448,7 +450,7 @@ def _told_order(texts: Iterable[str], place: Place) -> bool | None:
 def _told_century(
     texts: Iterable[str], form: str | None, is_day_first: bool | None, place: Place
 ) -> int:
-    """Return the century that keeps years of two digits together, after a warning if in doubt.
+    """Return the century that keeps years of two digits together, and warn if it is unclear.
 
     POSIX's century would put those born in 1968 a hundred years from those born in 1969.
     """
@@ -472,7 +474,7 @@ def _told_century(
 
 @dataclass(frozen=True)
 class Durations(Numbers):
-    """Lengths of time, as numbers of seconds."""
+    """A `Durations` column holds lengths of time, which are encoded as numbers of seconds."""
 
     kind = "durations"
     stated_as = ("duration",)

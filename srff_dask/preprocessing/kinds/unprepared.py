@@ -1,4 +1,4 @@
-"""The kinds of column that are used without `prepare`, which leave numbers in their own units.
+"""These kinds of column are used without `prepare`, and leave numbers in their own units.
 
 `missing="mean"` gives each of them values to impute, and `categorical=` makes a column one-hot.
 """
@@ -27,7 +27,7 @@ from srff_dask.preprocessing.spellings import look_up, tell_if_foreign
 
 @dataclass(frozen=True)
 class AsGiven(Column):
-    """A number in each cell, or a vector of them. Without `fills`, a missing one stays NaN."""
+    """This column passes on a number or a vector. Without `fills`, a missing one stays NaN."""
 
     kind = "as given"
     format_version = 2
@@ -54,7 +54,7 @@ class AsGiven(Column):
 
 @dataclass(frozen=True)
 class OneHot(Column):
-    """A 0 or 1 for each category. An unseen one is all zeros, as is a missing one with `fills`."""
+    """This column is one-hot. An unseen category is all zeros, as is an imputed missing one."""
 
     kind = "one-hot"
     format_version = 2
@@ -81,7 +81,7 @@ class OneHot(Column):
 
 @dataclass(frozen=True, eq=False)
 class MatrixColumns(Sequence[Column]):
-    """Columns that each hold one number as given. There may be millions, so they share an array."""
+    """These columns each hold one number as given. They share an array, as they may be millions."""
 
     width: int
     fills: np.ndarray | None = None
@@ -169,6 +169,7 @@ def as_numbers(cells: np.ndarray, width: int, place: Place) -> np.ndarray:
 
 
 def _numbers_in(cell: Any, width: int, row: int, place: Place) -> np.ndarray:
+    """Return the `width` numbers in one cell, or refuse a cell that holds anything else."""
     if is_missing_cell(cell):
         return np.full(width, np.nan, np.float32)
     items = vector_of(cell if is_vector(cell) else [cell])

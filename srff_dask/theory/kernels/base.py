@@ -1,4 +1,4 @@
-"""The interface of a kernel of bandwidth 1, and the tables that replace slow formulas.
+"""This module defines a kernel of bandwidth 1, and the tables that replace slow formulas.
 
 A kernel is a function of the separation s = Σ |δ_j|^power of two rows, δ = (x − y) / (σ · scale),
 and it is the mean of cos⟨ω, δ⟩ over its spectrum.
@@ -55,7 +55,7 @@ def decayed(values: np.ndarray, rate: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PolynomialTable:
-    """A kernel as piecewise polynomials, whose pieces shrink towards a cusp at zero.
+    """This table holds a kernel as polynomials, on pieces that shrink towards a cusp at zero.
 
     Each doubling of the separation is cut into equal pieces, so the leading bits of a float64 name
     its piece. Row i of `coefficients` is piece `first` + i, in rising powers of a position in [−½,
@@ -77,6 +77,7 @@ class PolynomialTable:
         return np.maximum(slopes, np.finfo(separations.dtype).min).astype(separations.dtype)
 
     def _locate(self, separations: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each separation's row in the table, its position in that piece, and the piece."""
         bits = np.asarray(separations, dtype=np.float64).view(np.int64)
         pieces = np.clip(bits >> PLACE_BITS, self.first, self.first + len(self.coefficients) - 1)
         places = (bits & (2**PLACE_BITS - 1)) * 2.0**-PLACE_BITS - 0.5
@@ -100,6 +101,7 @@ def tabulate(formula: Callable[[np.ndarray], np.ndarray]) -> PolynomialTable:
 
 
 def _start(pieces: np.ndarray) -> np.ndarray:
+    """Return the separation at which each piece begins."""
     return (pieces << PLACE_BITS).view(np.float64)
 
 
@@ -113,7 +115,7 @@ def _horner(by_power: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.nd
 
 @dataclass(frozen=True)
 class Kernel(ABC):
-    """A kernel, as `find_kernel` returns it. Arrays of float32 or float64 keep their dtype.
+    """A `Kernel` has values and a spectrum. Arrays of float32 or float64 keep their dtype.
 
     Attributes:
         power: 2 if the separation is the squared Euclidean distance, 1 if it is the L1 distance.
@@ -173,12 +175,15 @@ class Kernel(ABC):
         return _table(self)
 
     def gamma(self, sigma: float) -> float:
+        """Return scikit-learn's γ = 1 / (power · σ^power) for this bandwidth."""
         return 1 / self.power / sigma**self.power
 
     def sigma(self, gamma: float) -> float:
+        """Return the bandwidth σ for scikit-learn's γ."""
         return self.distance(1 / self.power / gamma)
 
     def distance(self, separation: float) -> float:
+        """Return the distance of two rows at this separation."""
         return math.sqrt(separation) if self.power == 2 else float(separation)
 
     def __str__(self) -> str:
@@ -186,7 +191,7 @@ class Kernel(ABC):
 
 
 class RadialKernel(Kernel):
-    """A mixture of Gaussians, κ = E exp(−τs/2), whose spectrum is that of √τ · N(0, I)."""
+    """A radial kernel is a Gaussian mixture, κ = E exp(−τs/2), with spectrum √τ · N(0, I)."""
 
     methods: ClassVar[tuple[str, ...]] = "sr-omc", "sr-mc", "sr-sorf", "rff", "orf", "qmc"
 
@@ -252,13 +257,14 @@ class RadialKernel(Kernel):
         return np.sqrt(medians), np.diff(edges) / size
 
     def _bounded(self, levels: np.ndarray) -> np.ndarray:
+        """Return the quantiles of the precision, capped at about `_HIGHEST_PRECISION`."""
         # The bound varies, since equal radii would make the kernel recur on a line.
         return np.minimum(self.precisions(levels), _HIGHEST_PRECISION * (1 + levels))
 
 
 @dataclass(frozen=True)
 class _OffsetKernel(RadialKernel):
-    """κ(s + offset) / κ(offset): the same Gaussians, with each share times exp(−τ · offset / 2)."""
+    """This kernel is κ(s + offset) / κ(offset), which reweights each τ by exp(−τ · offset / 2)."""
 
     name = "offset"
 

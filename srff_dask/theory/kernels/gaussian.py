@@ -1,4 +1,4 @@
-"""The Gaussian kernel κ = exp(−r²/2), whose spectrum is the standard normal distribution."""
+"""The Gaussian kernel is κ = exp(−r²/2), and its spectrum is the standard normal distribution."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The Laplacian kernel κ = exp(−‖δ‖₁), whose spectrum is a product of Cauchy distributions."""
+"""The Laplacian kernel is κ = exp(−‖δ‖₁), and its spectrum is a product of Cauchy distributions."""
 
 import numpy as np
 

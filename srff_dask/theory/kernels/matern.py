@@ -1,4 +1,4 @@
-"""The Matérn kernel 2^{1−ν} z^ν K_ν(z) / Γ(ν), z = √(2ν)·r, whose spectrum is Student's t."""
+"""The Matérn kernel is 2^{1−ν} z^ν K_ν(z) / Γ(ν), z = √(2ν)·r. Its spectrum is Student's t."""
 
 import math
 from dataclasses import dataclass
@@ -59,6 +59,7 @@ class Matern(RadialKernel):
         return _table(self.nu)
 
     def _argument(self, separations: np.ndarray) -> np.ndarray:
+        """Return z = √(2νs), capped where exp(−z) would become slow to compute with."""
         farthest = LOWEST_EXPONENT[separations.itemsize] ** 2 / (2 * self.nu)
         z = np.clip(separations, 0.0, farthest)
         z *= 2 * self.nu

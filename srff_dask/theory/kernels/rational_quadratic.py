@@ -1,4 +1,4 @@
-"""The rational quadratic kernel (1 + r²/2ν)^−ν, whose precisions follow Gamma(ν, scale 1/ν)."""
+"""The rational quadratic kernel is (1 + r²/2ν)^−ν. Its precisions follow Gamma(ν, scale 1/ν)."""
 
 from dataclasses import dataclass
 

@@ -1,1 +1,1 @@
-"""The quadrature rules that need no data, built on NumPy and SciPy alone."""
+"""This package builds the quadrature rules that need no data, with NumPy and SciPy alone."""

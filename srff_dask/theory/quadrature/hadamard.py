@@ -1,4 +1,4 @@
-"""Spherical-radial nodes whose rotations are sign flips and Walsh–Hadamard transforms.
+"""This module builds nodes whose rotations are sign flips and Walsh–Hadamard transforms.
 
 A frame of size B pads a row with zeros to B coordinates and rotates it there, which gives B
 directions that are exact for quadratics. B need not be a power of two: each round transforms a
@@ -95,6 +95,7 @@ def hadamard_frames(
 def hadamard_rule(
     rng: np.random.Generator, dim: int, count: int, radial_nodes: int
 ) -> tuple[HadamardNodes, np.ndarray]:
+    """Return the nodes and weights of sr-sorf, with `count` nodes on `radial_nodes` shells."""
     n_directions = count // radial_nodes
     sizes, flips = hadamard_frames(rng, dim, n_directions)
     # A padded row lives in its frame's dimension, so that is the radial rule's dimension too.

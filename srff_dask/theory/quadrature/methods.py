@@ -1,4 +1,4 @@
-"""Every named method, the paper's baselines included: its widths, its nodes and its weights."""
+"""This module gives the widths, nodes and weights of every named method and baseline."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -42,15 +42,18 @@ _MOST_DEFAULT_SHELLS = 32
 
 
 def rff(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
+    """Return random Fourier features: independent normal nodes with equal weights."""
     return rng.standard_normal((count, dim)), np.full(count, 1 / count)
 
 
 def orf(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
+    """Return orthogonal random features: orthogonal directions with radii drawn from χ_d."""
     directions = orthogonal_directions(rng, dim, count)
     return directions * np.sqrt(rng.chisquare(dim, (count, 1))), np.full(count, 1 / count)
 
 
 def qmc(rng: np.random.Generator, dim: int, count: int) -> Quadrature:
+    """Return quasi-Monte Carlo nodes: Halton's points mapped to the normal distribution."""
     from scipy.special import ndtri
 
     return ndtri(halton_points(rng, dim, count)), np.full(count, 1 / count)
@@ -81,7 +84,7 @@ def default_radial_nodes(dim: int, n_nodes: int) -> int:
 
 
 class Spectrum(Protocol):
-    """A kernel that places its own nodes, at any width."""
+    """A `Spectrum` is a kernel that places its own nodes, at any width."""
 
     name: ClassVar[str]
     methods: ClassVar[tuple[str, ...]]
@@ -91,7 +94,7 @@ class Spectrum(Protocol):
 
 @dataclass(frozen=True)
 class Method:
-    """A method's name with its options, checked. Without a spectrum, it is the Gaussian's."""
+    """A `Method` is a checked name with its options. With no `spectrum`, it is the Gaussian's."""
 
     name: str
     radial_nodes: int | None = None
@@ -127,6 +130,7 @@ class Method:
         return is_advised and dim == 1 and n_nodes >= FEWEST_LINE_NODES
 
     def shells(self, dim: int, n_nodes: int) -> int:
+        """Return the number of shells, which is `radial_nodes` if that was given."""
         if self.radial_nodes is not None:
             return int(self.radial_nodes)
         if self.name in BASELINES or self.spectrum:
@@ -137,6 +141,7 @@ class Method:
         return 1 if self.name == "sr-sorf" and n_nodes % advised else advised
 
     def takes(self, dim: int, n_nodes: int) -> bool:
+        """Return whether the method can build a rule of exactly this many nodes."""
         shells = self.shells(dim, n_nodes)
         if self.name == "ssr":
             return n_nodes > 1 and (n_nodes - 1) % (dim + 1) == 0
@@ -206,9 +211,11 @@ class Method:
 
     @property
     def _paired(self) -> bool:
+        """Return whether each direction comes with its negative."""
         return self.name.endswith("somc") and not self.folded
 
     def _sphere(self, dim: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return `count` directions on the unit sphere, and their weights."""
         rng = np.random.default_rng(seed)
         if self._paired:
             directions = symmetric_directions(rng, dim, count)

@@ -1,4 +1,4 @@
-"""The two factors of a spherical-radial rule: radii for a normal vector, and directions."""
+"""This module builds the two factors of a spherical-radial rule: its radii and its directions."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A CSV file as blocks of rows. One pass counts the rows, and a block is parsed when it is read.
+"""This package counts a CSV file's rows in one pass, and parses each block when it is read.
 
 `text` finds the records in the bytes, `layout` the table among the first records, and `cells` the
 numbers in the cells.
@@ -67,7 +67,7 @@ TOTAL = re.compile(
     re.IGNORECASE,
 )
 _ROWS_AT_THE_FOOT = 3
-# Where only the top of the file is at hand: how far beyond all its values a total lies.
+# Where only the top of the file is at hand, a total is this many times its largest value.
 _FAR_BEYOND = 10
 
 # A cell of two characters takes eight bytes as a number, so a block grows at most fourfold.
@@ -76,7 +76,7 @@ TEXT_BLOCK_BYTES = 4 * 2**20
 _CHECKED_BYTES = 2**20
 _FLOAT64 = np.dtype(np.float64)
 
-# A block's offset, its size, its first line, its number of rows, and whether it has empty rows.
+# A span is a block's offset, size, first line and number of rows, and whether it has empty rows.
 Span = tuple[int, int, int, int, bool]
 
 
@@ -120,7 +120,7 @@ def start_of_totals(
 ) -> int | None:
     """Return the record of the file's last block from which on to skip, if there is one.
 
-    Only words can make a row no sample. One that its numbers make doubtful is named in a warning.
+    A row is skipped only for its words. If just its numbers look like totals, a warning names it.
     """
     last_rows = np.flatnonzero(records.filled)[-_ROWS_AT_THE_FOOT:].tolist()
     rows = [_cells(cutter, raw, records, i) for i in last_rows]
@@ -167,6 +167,7 @@ def _cells(cutter: Cutter, raw: bytes, records: Records, row: int) -> list[str]:
 
 
 def _used(cutter: Cutter, cells: list[str]) -> list[str]:
+    """Return a row's cells without the empty margins beside the table."""
     return cells[cutter.layout.table.used.start : cutter.layout.table.used.stop]
 
 
@@ -196,7 +197,7 @@ def _looks_like_totals(cutter: Cutter, foot: list[list[str]], top: Top, is_whole
 
 @dataclass(frozen=True)
 class Parser:
-    """Reads the cells at `positions` in the file, and keeps some as they are written.
+    """A `Parser` reads the cells at `positions` in the file, and keeps some as they are written.
 
     Those are `as_text`, counted among the positions, so a column may be read in both ways.
 
@@ -286,6 +287,7 @@ class Parser:
         return values, notation, {}
 
     def _mixed(self, cells: pa.Array, values: np.ndarray, is_bad: np.ndarray) -> dict[int, Any]:
+        """Return each column that holds both numbers and words as objects, by its file position."""
         mixed, n_rows = {}, values.shape[1]
         for column in np.flatnonzero(is_bad.any(axis=1)).tolist():
             written = np.array(cells.slice(column * n_rows, n_rows).to_pylist(), object)
@@ -326,6 +328,7 @@ def _words(column: pa.Array, missing: set[str]) -> np.ndarray:
 
 
 def open_csv(file: StoredFile, request: ReadRequest) -> Partition:
+    """Return the partition of a delimited text file, after one pass that counts its rows."""
     options, spans = request.options, list[Span]()
     with file.unchanged():
         content = Content.of(file)
@@ -371,7 +374,7 @@ def open_csv(file: StoredFile, request: ReadRequest) -> Partition:
 
 
 class _Block(NamedTuple):
-    """Whole records, their offset in the file, and the bytes that a character takes."""
+    """A `_Block` holds whole records, their offset in the file, and the bytes a character takes."""
 
     start: int
     raw: bytes
@@ -392,12 +395,14 @@ class _Block(NamedTuple):
 
 
 def _survey(cutter: Cutter, is_raw: bool, block: _Block) -> tuple[Span, Top]:
+    """Return the span of the top of the first block, and what its columns hold."""
     enough = np.searchsorted(block.records.edges * block.unit, _CHECKED_BYTES)
     top = block.cut(0, int(max(enough, np.argmax(block.records.filled) + 1)))
     return top.span, survey_top(cutter, top.raw, top.records, is_raw)
 
 
 def _blocks(content: Content, layout: CsvLayout) -> Iterator[_Block]:
+    """Yield the file's data in blocks of whole records, of about `TEXT_BLOCK_BYTES` each."""
     source, unit = str(content.file), layout.encoding.unit.itemsize
     start, line, raw, is_last = layout.start, layout.line, b"", False
     empty_rows = _EmptyRows(source, layout)
@@ -421,7 +426,7 @@ def _blocks(content: Content, layout: CsvLayout) -> Iterator[_Block]:
 
 @dataclass
 class _EmptyRows:
-    """Counts the empty rows, which are skipped, and warns where one may have been a sample."""
+    """This class counts the skipped empty rows, and warns where one may have been a sample."""
 
     source: str
     layout: CsvLayout
@@ -454,6 +459,8 @@ class _EmptyRows:
 
 @dataclass(frozen=True, eq=False)
 class _CsvReader:
+    """This reader parses one block of a CSV file at a time."""
+
     content: Content
     parser: Parser
     top: Span

@@ -1,4 +1,4 @@
-"""Records of text cut into cells by pyarrow, and the type of each column of them."""
+"""This module cuts records of text into cells with pyarrow, and finds each column's type."""
 
 import re
 from collections import Counter
@@ -46,7 +46,8 @@ _OTHER = {".": ",", ",": "."}
 # 1,234 and 1.234 are a thousand times apart, according to the country.
 _EITHER = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
 
-# Doors of "2", "3", "4" and "5more" are categories. Measurements with a few words are damaged.
+# A column with a few frequent values, such as "2", "4" and "5more", holds categories. A column with
+# many numbers and a few words holds measurements with faults.
 _MOST_LEVELS = 12
 _FEWEST_ROWS_A_LEVEL = 5
 # Taken for text, prices and shares would become categories.
@@ -60,7 +61,7 @@ _NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{INFINITE[4:]})$"
 
 @dataclass(frozen=True)
 class Notation:
-    """The decimal mark, and whether the other mark is known to group thousands."""
+    """A `Notation` gives the decimal mark, and whether the other mark groups thousands."""
 
     decimal: str
     is_grouped: bool = False
@@ -163,7 +164,7 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Cutter:
-    """Cuts the bytes of whole records into columns, by a file's layout.
+    """A `Cutter` cuts the bytes of whole records into columns, by a file's layout.
 
     `na_words` are the spellings that the user has stated for a missing value.
     """
@@ -236,6 +237,7 @@ class Cutter:
         ]
 
     def _ragged(self, raw: bytes, records: Records, error: Exception) -> SrffError:
+        """Return the error that names the first row with the wrong number of cells."""
         encoding, table = self.layout.encoding, self.layout.table
         edges = records.edges * encoding.unit.itemsize
         for i in np.flatnonzero(records.filled):
@@ -263,7 +265,7 @@ def _single_spaced(text: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class ColumnSurvey:
-    """The positions in the file of columns of true and false, and of codes of two letters."""
+    """A `ColumnSurvey` lists which of a file's columns hold booleans or two-letter codes."""
 
     booleans: frozenset[int] = frozenset()
     with_codes: frozenset[int] = frozenset()
@@ -271,7 +273,7 @@ class ColumnSurvey:
 
 @dataclass(frozen=True, eq=False)
 class Top:
-    """What the first rows of a file hold: a kind for each column, and its numbers or NaN."""
+    """A `Top` holds each column's kind and its numbers (or NaN) in the first rows of a file."""
 
     kinds: tuple[Kind, ...]
     values: np.ndarray

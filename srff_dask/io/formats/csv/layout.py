@@ -1,4 +1,4 @@
-"""What the top of a file says about the rest: its titles, its header and its first row of data."""
+"""This module finds the titles, the header and the first row of data at the top of a file."""
 
 import re
 from collections import Counter
@@ -27,7 +27,7 @@ from srff_dask.io.formats.csv.text import (
 )
 from srff_dask.io.options import InputOptions
 
-# What stands in a damaged row of data: a missing value, a spreadsheet's error, or a number with a
+# These stand in a damaged row of data: a missing value, a spreadsheet's error, or a number with a
 # slip or a unit sign. The rarer words for a missing value, such as "missing", may well be names.
 NOT_A_NAME = re.compile(
     "|".join(map(re.escape, USUAL_MISSING))
@@ -35,26 +35,26 @@ NOT_A_NAME = re.compile(
     re.IGNORECASE,
 )
 
-# Not x1, 5m or 2019a, which are usual names.
+# This matches a number with a stray letter, but not x1, 5m or 2019a, which are usual names.
 _NUMBER_WITH_A_LETTER = re.compile(
     r"(?=.*[-.,]|\d+\D\d\d|\d\d+\D\d)(?=.*\d)[-+\d.,]*[^\W\d_][-+\d.,]*"
 )
 _LABEL_THEN_BARE = re.compile(r'"[^"]*"(?:."[^"]*")*.[^"]')
 _YEARS = range(1900, 2101)
 
-# The rows that are looked at: more than any preamble has, and fewer where they are long.
+# This many rows are looked at, which is more than any preamble has, or fewer if they are long.
 _MOST_ROWS = 200
 _FEWEST_ROWS = 5
 _SAMPLE_BYTES = 2**17
 _LONGEST_SNIFFED = 2**14
-# Enough of a line to refuse most tables that are too wide before all of it is split.
+# This much of a line is enough to refuse most tables that are too wide, without splitting it all.
 _LONGEST_COUNTED = 2**21
 _EXCEL_HINT = re.compile(r'"?sep=([,;\t|])"?[,;\t|]*\s*', re.I)
 
 
 @dataclass(frozen=True)
 class Row:
-    """A record near the top of the file, on the lines from `line` to before `next_line`."""
+    """A `Row` is a record near the top of the file, from `line` to before `next_line`."""
 
     text: str
     delimiter: str
@@ -67,6 +67,7 @@ class Row:
 
     @cached_property
     def numbers(self) -> frozenset[int]:
+        """Return the positions of the cells that hold numbers."""
         return frozenset(i for i, cell in enumerate(self.cells) if is_number(cell))
 
     @property
@@ -83,7 +84,10 @@ def is_name(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class TableExtent:
-    """Every row has `width` cells. Those outside `used` are a margin, and always empty."""
+    """A `TableExtent` says where the table lies in a file, and what its columns are called.
+
+    Every row has `width` cells. Those outside `used` are a margin, and always empty.
+    """
 
     width: int
     used: range
@@ -143,6 +147,7 @@ def _header_or_data(row: Row, source: str) -> SrffError:
 
 
 def _used(width: int, names: Sequence[str] | None, rows: Sequence[Row]) -> range:
+    """Return the range of columns that is left without the empty ones at either side."""
     lines = [row.cells for row in rows if len(row.cells) == width] + [names or [""] * width]
     filled = [i for i, column in enumerate(zip(*lines, strict=True)) if any(column)]
     return range(filled[0], filled[-1] + 1) if filled else range(width)
@@ -150,7 +155,7 @@ def _used(width: int, names: Sequence[str] | None, rows: Sequence[Row]) -> range
 
 @dataclass(frozen=True)
 class _Judge:
-    """Judges a row by what it has in the columns that hold numbers further down."""
+    """A `_Judge` tells headers from data by the columns that hold numbers further down."""
 
     width: int
     numeric: set[int]
@@ -160,6 +165,7 @@ class _Judge:
     def header(
         self, rows: Sequence[Row], comments: Sequence[Row], wanted: bool | None, has_titles: bool
     ) -> Row | None:
+        """Return the row that is the header, or None. Refuse a file that leaves it unclear."""
         start = self._after_titles(rows) if has_titles else 0
         row = rows[start]
         if self._is_header(row) or row.cells == ["", *map(str, range(max(self.width - 1, 1)))]:
@@ -207,6 +213,7 @@ class _Judge:
         return (are_names or are_numbered) and all(map(is_name, row.cells))
 
     def _after_titles(self, rows: Sequence[Row]) -> int:
+        """Return the index of the first row below any titles."""
         for i, row in enumerate(rows[:-1]):
             below = rows[i + 1]
             if self._is_header(row):
@@ -272,7 +279,7 @@ def _is_mostly_names(row: Row, width: int) -> bool:
 
 @dataclass(frozen=True)
 class CsvLayout:
-    """The data starts at byte `start`, which is on line `line`."""
+    """A `CsvLayout` says how a file is written, and at which byte and line its data starts."""
 
     encoding: TextEncoding
     delimiter: str
@@ -335,6 +342,7 @@ def _shortened(line: str) -> str:
 
 
 def _after_lines(content: Content, encoding: TextEncoding, start: int, count: int) -> int:
+    """Return the byte offset that lies `count` lines after `start`."""
     while count:
         raw = content.read(start, _SAMPLE_BYTES)
         is_last = len(raw) < _SAMPLE_BYTES

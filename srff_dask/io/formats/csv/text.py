@@ -1,4 +1,4 @@
-"""The text of a delimited file: its bytes, its encoding, its records and its delimiter.
+"""This module reads a delimited file's bytes, and finds its encoding, records and delimiter.
 
 Counting rows and reading them both go through here, so they cannot disagree. Quotes follow
 pyarrow's rule: they open a cell only as its first character.
@@ -39,7 +39,7 @@ _UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be
 _STRUCTURE = '\r\n\t ",;0123456789'
 _BYTES_JUDGED = 4096
 
-# Room for the most columns allowed at 160 characters each.
+# This leaves room for the most columns allowed, at 160 characters each.
 LONGEST_RECORD = 16 * 2**20
 # This delimiter stands for any run of spaces and tabs.
 SPACES = " "
@@ -48,7 +48,7 @@ _LF, _CR, _QUOTE = b'\n\r"'
 _BLANK = b" \t\r\n\x1a"
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
-# Any notation: which mark is the decimal one is settled later.
+# This matches any notation. Which mark is the decimal one is settled later.
 NUMBER_TEXT = (
     "(?i)[-+−]?[.,]?[0-9]+(?:[.,'’\xa0\u202f ][0-9]+)*[.]?(?:e[-+−]?[0-9]+)?|true|false"
     "|[-+]?[0-9]*[.][0-9]+d[-+]?[0-9]+|[-+]?[0-9]+[.]d[-+]?[0-9]+"
@@ -58,7 +58,7 @@ _NUMBER = re.compile(NUMBER_TEXT)
 
 @dataclass(frozen=True)
 class Content:
-    """The text of a file as bytes at any offset, also where it is compressed with gzip."""
+    """A `Content` reads a file's bytes at any offset, also if it is compressed with gzip."""
 
     file: StoredFile
     is_gzip: bool
@@ -88,6 +88,7 @@ class Content:
                 yield from iter(lambda: stream.read(PIECE_BYTES), b"")
 
     def _inflated(self, stream: IO[bytes], start: int) -> Iterator[bytes]:
+        """Yield the decompressed bytes from `start` on, beginning at the nearest bookmark."""
         bookmarks = _bookmarks(self.file)
         number, offset, inflater = bookmarks.before(start // PIECE_BYTES)
         stream.seek(offset)
@@ -119,7 +120,7 @@ class Content:
 
 
 class _Bookmarks:
-    """States of the decompressor, so that a process need not start each block from the top.
+    """Bookmarks are saved states of the decompressor, so a block need not start from the top.
 
     They cannot be pickled, so every process gathers its own as it reads.
     """
@@ -155,12 +156,13 @@ def _bookmarks(file: StoredFile) -> _Bookmarks:
 
 @dataclass(frozen=True)
 class TextEncoding:
-    """A file's encoding, whose `name` is None for UTF-8 that may prove a legacy code page."""
+    """A `TextEncoding` decodes a file. With no `name` it tries UTF-8, then Windows-1252."""
 
     name: str | None
 
     @property
     def unit(self) -> np.dtype:
+        """Return the dtype of one code unit, which is a byte except in UTF-16 and UTF-32."""
         return np.dtype(_UNITS.get(self.name or "", "u1"))
 
     def outline(self, raw: bytes) -> bytes:
@@ -294,6 +296,7 @@ def _quotes(text: bytes, delimiter: str) -> np.ndarray:
 
 
 def _filled(text: bytes, edges: np.ndarray, delimiter: str) -> np.ndarray:
+    """Return whether each record holds anything but blanks, quotes and delimiters."""
     nothing = _BLANK + delimiter.encode()
     firsts = np.frombuffer(text, np.uint8)[edges[:-1]]
     filled = ~np.isin(firsts, list(nothing + b'"'))
@@ -327,6 +330,7 @@ def is_number(cell: str) -> bool:
 
 
 def given_delimiter(given: str) -> str:
+    """Return the character that --delimiter names, and refuse one that cannot serve."""
     delimiter = _NAMED.get(given, given)
     is_sign = len(delimiter) == 1 and delimiter.isascii() and not delimiter.isalnum()
     if not is_sign or delimiter in '\0\r\n".+-':
@@ -353,6 +357,7 @@ def detect_delimiter(lines: Sequence[str], decimal: str | None) -> str:
 
 
 def _score(lines: Sequence[str], delimiter: str, least_width: int = 2) -> int:
+    """Return how many digits this delimiter finds in numbers, in rows of the commonest width."""
     rows: Counter[int] = Counter()
     digits: Counter[int] = Counter()
     for line in lines:
