@@ -1,4 +1,4 @@
-"""Spherical-radial Fourier features, kernel models and drift tests, on Dask and zarr.
+"""This package computes spherical-radial Fourier features, models and drift tests on Dask.
 
 The names in ``__all__``, ``srff_dask.theory`` and ``srff_dask.sklearn`` are the public API.
 """
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 install_old_paths()
 
-# Imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
+# These are imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
 _HOMES = {
     "Model": "models.model",
     "Reference": "drift.reference",

@@ -1,4 +1,4 @@
-"""The module paths under which the pickles of earlier releases look for their classes.
+"""This module keeps the old module paths importable, at which released pickles find classes.
 
 A pickle names each class by its module. When such a class moves or is renamed, it gets a line
 here, and importing the old path then gives a module that hands out the class from its new home.
@@ -13,7 +13,7 @@ from typing import Any
 
 _PACKAGE = "srff_dask."
 
-# Each module that has gone, and the module that has its classes now.
+# This maps each module that has gone to the module that has its classes now.
 MOVED_MODULES = {
     "columns.preparation": "preprocessing.encoding",
     "learning.solving": "rules.learning.linear",
@@ -41,7 +41,7 @@ MOVED_MODULES = {
     "tables.encoding": "preprocessing.encoding",
 }
 
-# Each class of those modules that has another name now, or lives apart from the others.
+# This maps each of their classes that has another name now, or lives apart from the others.
 RENAMED_CLASSES = {
     "columns.preparation._unpickled": "_compat.released_preparation",
     "tables.encoding.Encoding": "_compat.released_encoding",

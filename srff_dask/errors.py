@@ -1,4 +1,4 @@
-"""What the package raises, the values that its options allow, and the checks of arguments.
+"""This module defines the package's errors, its options' allowed values, and argument checks.
 
 The command line's help imports this module, so it loads no NumPy.
 """
@@ -30,17 +30,17 @@ _OWN_FRAMES = "srff_dask.", "contextlib"
 
 
 class SrffError(ValueError):
-    """A fault that the user can mend. The message names the cause and the remedy."""
+    """This error is a fault that the user can mend. Its message names the cause and the remedy."""
 
 
 class SrffWarning(UserWarning):
-    """The work goes on, but its result may not be what the user wants."""
+    """This warning says that the work goes on, but its result may not be what the user wants."""
 
 
 class BadRowError(SrffError):
-    """A row of the input holds a value that has no features."""
+    """This error means that a row of the input holds a value that has no features."""
 
-    # Its number in the whole input, where that is known.
+    # This is the row's number in the whole input, where that is known.
     row: int | None = None
 
 

@@ -1,4 +1,4 @@
-"""The command line. Commands import the library only when they run, so that help is instant."""
+"""This package is the command line. Commands import the library late, so that help is instant."""
 
 import atexit
 import gc
@@ -34,6 +34,8 @@ def _prepare_fresh_process() -> None:
 
 
 class _InGivenOrder(click.Group):
+    """This group lists its commands in the order given, and tunes a fresh process for speed."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 

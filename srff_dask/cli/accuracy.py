@@ -1,4 +1,4 @@
-"""srff-dask error and compare."""
+"""This module holds the commands `error` and `compare`."""
 
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any

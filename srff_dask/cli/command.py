@@ -1,4 +1,4 @@
-"""What every command shares: --json, exit statuses, one-line failures, and where tasks run."""
+"""This module gives every command --json, exit statuses, one-line failures and a cluster."""
 
 import io
 import json
@@ -22,7 +22,7 @@ from srff_dask.io.disk import replacing
 from srff_dask.io.locations import redact
 
 _PLOT_SUFFIXES = ".png", ".svg", ".pdf"
-# Set to anything, this lets a failure's traceback through.
+# If it is set to anything, this variable lets a failure's traceback through.
 _DEBUG_VARIABLE = "SRFF_DEBUG"
 # A NAME=VALUE that lost its flag is echoed as an extra argument, and may be a secret.
 _STRAY_SETTING = re.compile(r"(?<=[a-z_]{3})=\S+")
@@ -35,7 +35,7 @@ _WORKERS_PER_CPU = 4
 
 @dataclass(frozen=True)
 class Report:
-    """A command's result, as JSON and as lines.
+    """A `Report` is a command's result, as JSON values and as lines of text.
 
     With a `failure` the exit status is 1. Without one it is `exit_status`, for a finding that a
     script should be able to tell from a failure.
@@ -48,7 +48,7 @@ class Report:
 
 
 class Command(click.Command):
-    """A command whose function returns a Report."""
+    """A `Command` prints the `Report` that its function returns, or else the failure."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -147,7 +147,7 @@ def _plain_warnings() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Cluster:
-    """Where a command's options say that its tasks run. With none, they run on threads."""
+    """A `Cluster` says where a command's tasks run. With no option, they run on threads."""
 
     workers: int | None
     scheduler: str | None

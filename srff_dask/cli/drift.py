@@ -1,4 +1,4 @@
-"""srff-dask drift and reference."""
+"""This module holds the commands `drift` and `reference`."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from srff_dask.drift.reference import Reference
     from srff_dask.drift.result import Drift
 
-# The exit status that tells drift from a failure (1) and from wrong usage (2).
+# This exit status tells drift from a failure (1) and from wrong usage (2).
 _DRIFTED = 3
 # The report lists this many columns, and names a window's first one whose p-value is this low.
 _COLUMNS_SHOWN, _SHOWN_LEVEL = 5, 0.05
@@ -227,6 +227,7 @@ def _check_level(level: float, permutations: int) -> None:
 
 
 def _summary(found: "Drift", exact: bool) -> list[str]:
+    """Return the lines that report the overall test, its size, and a model's scores."""
     from srff_dask.io.columns import printable
 
     rule, count = found.rule, found.permuted.size
@@ -252,6 +253,7 @@ def _summary(found: "Drift", exact: bool) -> list[str]:
 
 
 def _table(found: "Drift") -> list[str]:
+    """Return the lines that list the columns which moved most."""
     from srff_dask.io.columns import printable
 
     moved = [

@@ -1,4 +1,4 @@
-"""srff-dask featurize, and init, work and finalize for job arrays."""
+"""This module holds the command `featurize`, and `init`, `work` and `finalize` for job arrays."""
 
 from collections.abc import Mapping
 from dataclasses import asdict

@@ -1,4 +1,4 @@
-"""srff-dask info."""
+"""This module holds the command `info`."""
 
 from dataclasses import asdict
 from typing import Any

@@ -1,4 +1,4 @@
-"""srff-dask train, predict and update."""
+"""This module holds the commands `train`, `predict` and `update`."""
 
 from collections.abc import Mapping
 from dataclasses import asdict

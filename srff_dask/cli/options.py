@@ -1,4 +1,4 @@
-"""Groups of options that several commands take. Each reaches its command as one argument."""
+"""This module defines groups of options, each of which reaches a command as one argument."""
 
 import functools
 import json
@@ -28,7 +28,7 @@ _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 _ALWAYS_TEXT = re.compile(r"key|secret|token|pass|user|profile|name|account|project|_id$")
 _HIDE, _SHOW = str.maketrans("\n\r", "\ufdd0\ufdd1"), str.maketrans("\ufdd0\ufdd1", "\n\r")
 
-# The options that state what the columns hold.
+# These options state what the columns hold.
 STATED = "types", "na_values", "timezone"
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -36,7 +36,7 @@ COUNT = click.IntRange(min=1)
 
 
 class Positive(click.ParamType):
-    """A positive, finite number, or one word that stands for a number taken from the data."""
+    """This type takes a positive, finite number, or a word for one that comes from the data."""
 
     def __init__(self, word: str | None = None) -> None:
         self.word = word
@@ -56,6 +56,7 @@ class Positive(click.ParamType):
 
 
 def name_list(ctx: Any, param: Any, values: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Return the comma-separated names of a repeated option, or None if there are none."""
     import csv
 
     # A name may hold a line break, which the reader takes only in quotes or in disguise.
@@ -79,7 +80,7 @@ def storage_settings(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, 
 
 
 def _setting(name: str, text: str) -> Any:
-    """The value as Python or JSON would write it. A password stays text though it be all digits."""
+    """Return a storage option's value as JSON reads it. A password of digits stays text."""
     if text.startswith("{"):
         return json.loads(text)
     if text.lower() in _WORDS:
@@ -113,6 +114,8 @@ def missing_values(ctx: Any, param: Any, texts: tuple[str, ...]) -> Any:
 
 
 def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> Decorator:
+    """Return a decorator that adds the options, and passes `build` of them as `argument`."""
+
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
         def with_group(**values: Any) -> Any:
@@ -127,19 +130,20 @@ def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> 
 
 
 def _option(flags: str, explanation: str, type: Any = str, **more: Any) -> click.Option:
-    """An option that is None unless it is given."""
+    """Return an option whose value is None unless it is given."""
     if type is bool:
         return click.Option(flags.split(), is_flag=True, default=None, help=explanation)
     return click.Option(flags.split(), type=type, help=explanation, **more)
 
 
 def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:
-    """The storage options are for object stores; a web server would choke on them."""
+    """Return an address as a `Location`. A web address gets no storage options."""
     is_web = address.lower().startswith(("http://", "https://"))
     return Location.parse(address, None if is_web else storage_options)
 
 
 def given_rule_options(**values: Any) -> dict[str, Any]:
+    """Return the rule's options that were given, and refuse two that set the same thing."""
     given = {name: value for name, value in values.items() if value is not None}
     if "kernel" in given:
         given["kernel"] = KERNEL_ALIASES.get(given["kernel"], given["kernel"])
@@ -240,7 +244,7 @@ stated_options = _group("statements", dict, *(o for o in _RULE if o.name in STAT
 
 
 def rule_options_of(*names: str) -> Decorator:
-    """Some of the rule's options, called as the keywords of `fit_rule` are."""
+    """Return a decorator that adds the rule's options with these keywords of `fit_rule`."""
     by_name = {option.name: option for option in _RULE}
     return _group("rule_request", given_rule_options, *(by_name[name] for name in names))
 

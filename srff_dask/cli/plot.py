@@ -1,4 +1,4 @@
-"""The plots of `compare` and `drift`. This needs matplotlib, so commands import it late."""
+"""This module draws the plots of `compare` and `drift`. It needs matplotlib, so it loads late."""
 
 from collections.abc import Mapping
 from itertools import cycle, groupby, pairwise, starmap

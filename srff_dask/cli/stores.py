@@ -1,4 +1,4 @@
-"""srff-dask status, verify and export."""
+"""This module holds the commands `status`, `verify` and `export`."""
 
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any

@@ -1,1 +1,1 @@
-"""Whether two inputs come from one population: the maximum mean discrepancy and its test."""
+"""This package tests whether two inputs come from one population, by maximum mean discrepancy."""

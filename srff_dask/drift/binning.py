@@ -1,4 +1,4 @@
-"""How each column is read and cut into bins, and the sums that some rows then give.
+"""This module reads each column, cuts it into bins, and sums rows into histograms.
 
 A binning never learns which side a row is on, so the tests that use it stay valid.
 """
@@ -33,17 +33,21 @@ MOST_LISTED = 62
 _MOST_UNSEEN = 1000
 # Fewer values may be in order by chance.
 _FEWEST_ORDERED = 10
-# The middle half of a clock's readings spans half of their range, and that of a bell curve 0.3.
+# A clock is told by its even spread. The middle half of its readings spans half of their range, and
+# that of a bell curve 0.3.
 _LEAST_EVENNESS = 0.35
 # These warnings of `fit_columns` are about features, and would mislead in a drift test.
 ABOUT_FEATURES = "left out |.* had one value in |.* daily cycle"
 RUNS_ON = "a count of the rows or of time"
+# Unix times from 2001 to 2039 lie between 10⁹ and this many times that, in seconds. The other
+# powers of ten are for milliseconds, microseconds and nanoseconds.
+_UNIX_SPAN, _UNIX_POWERS = 2.2, (9, 12, 15, 18)
 _NO_RELATIONS = relations_for(np.zeros((0, 0), np.uint8), [])
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """The histograms of some rows, their sums for the relations, and their unseen categories."""
+    """A `Summary` holds some rows' histograms, sums for the relations, and unseen categories."""
 
     tally: Tally
     products: np.ndarray
@@ -64,7 +68,7 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class Binning:
-    """The columns that are compared, their bins, and their relations.
+    """A `Binning` says which columns are compared, and holds their bins and their relations.
 
     Attributes:
         encoding: gives the readings, or the numbers of an input that is too wide to prepare.
@@ -80,20 +84,20 @@ class Binning:
 
     @cached_property
     def set_aside(self) -> dict[str, str]:
-        """The columns that are not compared, and why."""
+        """Return the reason why each column that is not compared was left out, by its name."""
         rows = zip(self.encoding.table(), self.encoding.offered, strict=False)
         return {name: reason for (name, _, reason), column in rows if not column.is_used}
 
     @cached_property
     def is_time(self) -> np.ndarray:
-        """Which readings are times."""
+        """Return a mask of the readings that are times."""
         if not self.encoding.is_prepared:
             return np.zeros(self.encoding.dim, bool)
         return np.array([self.encoding.offered[i].is_time for i in self.encoding.owners])
 
     @cached_property
     def is_label(self) -> np.ndarray:
-        """Which readings are categories."""
+        """Return a mask of the readings that are categories."""
         return np.isin(np.arange(self.encoding.dim), list(self.labels))
 
     def places(self, block: Block) -> np.ndarray:
@@ -112,7 +116,7 @@ class Binning:
         return Summary(tally, self.relations.sums(places), unseen)
 
     def kernel_encoding(self) -> Encoding:
-        """Return the same columns as scaled numbers, without times, which always run on."""
+        """Return the same columns as scaled numbers, without times, which would always differ."""
         if not self.encoding.is_prepared:
             return self.encoding
         times = () if self.is_time.all() else self.encoding.owners[self.is_time].tolist()
@@ -191,7 +195,7 @@ def bin_table(
 
 
 def _compared_column(sample: Sampled, n_first: int) -> Column:
-    """Return the column as a drift test reads it, or leave it out if it only runs on."""
+    """Return the column as a drift test reads it, but leave out a clock or a row counter."""
     column = fit_column(sample)
     if column.is_label or column == LeftOut("empty"):
         # Hashes tell new categories apart, and no spelling of a category is drift.
@@ -217,7 +221,7 @@ def _runs_on(first: np.ndarray, second: np.ndarray, is_time: bool, n_rows: int) 
     # A number is taken for a Unix time only if it also ticks on evenly, row after row.
     is_even = np.ptp(np.quantile(first, [0.25, 0.75])) > _LEAST_EVENNESS * span
     ticks_on = is_even and (np.diff(np.r_[first, second]) >= 0).all()
-    return bool(ticks_on) and any(10**p <= first[0] < 2.2 * 10**p for p in (9, 12, 15, 18))
+    return bool(ticks_on) and any(10**p <= first[0] < _UNIX_SPAN * 10**p for p in _UNIX_POWERS)
 
 
 def binning_record(binning: Binning, summary: Summary) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""Histograms of columns, and the two-sample tests that need nothing but those and a few sums.
+"""This module makes histograms of columns, and runs the two-sample tests that need little else.
 
 Each column has five tests, which share its significance level. Rank tests see a change of level or
 of spread. Counts see missing values, which bin 0 holds, a single bin, and any other shape.
@@ -155,7 +155,7 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """The number of rows in each bin and the sum of their values, each by column and bin."""
+    """A `Tally` holds the number of rows and the sum of their values, by column and bin."""
 
     counts: np.ndarray
     sums: np.ndarray
@@ -314,6 +314,7 @@ def bin_scores(x: np.ndarray, y: np.ndarray, n: int, m: int) -> np.ndarray:
 
 
 def _unbiased_mmd2(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return each column's unbiased MMD² between two histograms, on their normal scores."""
     n, m = (side.sum(axis=1).astype(float) for side in (x, y))
     scores = normal_scores(x + y) / _BANDWIDTH
     # Taking 1 − K leaves a constant column at exactly zero.
@@ -327,7 +328,7 @@ def _unbiased_mmd2(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Relations:
-    """The columns whose relations are tested, each one's normal scores by bin, and a whitening."""
+    """`Relations` holds the normal scores and whitening that test how columns go together."""
 
     related: np.ndarray
     scores: np.ndarray

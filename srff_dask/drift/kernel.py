@@ -1,4 +1,4 @@
-"""The kernel two-sample test: MMD² from sums of features, its permutations, and its exact value.
+"""This module runs the kernel two-sample test: MMD², its permutations, and its exact value.
 
 With z̄ and v the mean and the variance of a side's features, the biased MMD² is ‖z̄_X − z̄_Y‖², and
 the unbiased one is that less v_X / n and v_Y / m. So a side is known by Σ z and Σ ‖z‖², and all
@@ -98,7 +98,7 @@ def _place(noise: np.ndarray, left: np.ndarray, out: np.ndarray) -> None:
 
 @dataclass(frozen=True)
 class RandomGroups:
-    """A random division of `n_rows` into groups of `size`. Groups of one keep the rows' order."""
+    """This deals `n_rows` at random into groups of `size`. Groups of one keep the rows' order."""
 
     n_rows: int
     size: int
@@ -153,6 +153,7 @@ def feature_sums(
 def _add_rows(
     Z: np.ndarray, centre: np.ndarray, signs: np.ndarray, owners: np.ndarray, sums: np.ndarray
 ) -> None:
+    """Add each row's centred features and their squared norm to the sums of its group."""
     wide_vectors()
     for row in range(len(Z)):
         features, target, square = Z[row], sums[owners[row]], 0.0
@@ -165,7 +166,7 @@ def _add_rows(
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """Two sides in feature space: ‖z̄_X − z̄_Y‖², the variances, and the numbers of rows."""
+    """A `Contrast` holds ‖z̄_X − z̄_Y‖², and each side's variance and number of rows."""
 
     squared_gap: np.ndarray
     variances: tuple[np.ndarray, np.ndarray]
@@ -173,11 +174,12 @@ class Contrast:
 
     @property
     def bias(self) -> np.ndarray:
+        """Return v_X / n + v_Y / m, by which the biased MMD² exceeds the unbiased one."""
         return self.variances[0] / self.sizes[0] + self.variances[1] / self.sizes[1]
 
     @property
     def size(self) -> float:
-        """√(MMD² / E ‖z(x) − z(y)‖²), the shift as a share of the distance between two rows."""
+        """Return √(MMD² / E ‖z(x) − z(y)‖²), the shift as a share of the distance of two rows."""
         shift, spread = float(self.mmd2(biased=False)), max(0.0, float(sum(self.variances)))
         return (shift / (shift + spread)) ** 0.5 if shift > ROUNDING else 0.0
 
@@ -195,7 +197,7 @@ def contrast(x: np.ndarray, y: np.ndarray, sizes: tuple[int, int], signs: np.nda
 
 @dataclass(frozen=True, eq=False)
 class CovarianceSpectrum:
-    """The eigenvalues of the features' covariance, from the largest down."""
+    """This holds the eigenvalues of the features' covariance, from the largest down."""
 
     variances: np.ndarray
 
@@ -219,7 +221,7 @@ def spectrum_of(rule: Rule, sample: Block) -> CovarianceSpectrum:
 
 @dataclass(frozen=True, eq=False)
 class KernelTest:
-    """The kernel's statistic, and its values where nothing has changed.
+    """A `KernelTest` holds the kernel's statistic, and its values under the null hypothesis.
 
     Attributes:
         sums: each side's [Σ z, Σ ‖z‖²].
@@ -278,7 +280,7 @@ def kernel_test(
 
 @dataclass(frozen=True, eq=False)
 class _Pairs:
-    """The kernel of x ∘ factors. Rows from `split` on are the second input's."""
+    """`_Pairs` defines the kernel of x ∘ factors. Rows from `split` on are the second input's."""
 
     kernel: Kernel
     factors: np.ndarray
@@ -292,7 +294,11 @@ def exact_mmd2(sides: list[Rows], rule: Rule, biased: bool, progress: bool | Non
     n, m = (rows.n_rows for rows in sides)
     is_sparse = any(rows.is_sparse for rows in sides)
     pairs = _Pairs(
-        named_kernel(rule), 1 / (rule.sigma * rule.scale), mismatches_of(rule), n, is_sparse
+        kernel=named_kernel(rule),
+        factors=1 / (rule.sigma * rule.scale),
+        mismatches=mismatches_of(rule),
+        split=n,
+        is_sparse=is_sparse,
     )
     row_bytes = 8 * max(map(values_per_row, sides))
     groups = plan_groups(n, row_bytes, 2 * row_bytes)

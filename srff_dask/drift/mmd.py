@@ -1,4 +1,4 @@
-"""`mmd`: whether, how far and where two inputs differ.
+"""This module provides `mmd`, which says whether, how far and where two inputs differ.
 
 The rule and the bins are fitted to a sample of both inputs, pooled, which keeps the test exact.
 """

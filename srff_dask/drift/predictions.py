@@ -1,4 +1,4 @@
-"""What a reference keeps of a model: its predictions, and what each column does to them.
+"""This module keeps a model's predictions in a reference, with each column's effect on them.
 
 The effect of a shift comes from individual conditional expectation curves. For a few background
 rows, one column is set to a value from each of its bins in turn. The reference's histogram and a
@@ -32,7 +32,7 @@ _MOST_CURVES, _BACKGROUND_ROWS = 32, 24
 
 @dataclass(frozen=True, eq=False)
 class ModelBinning:
-    """A model, the bins of its outputs, and the effect curves of its leading columns.
+    """This holds a model, the bins of its outputs, and its leading columns' effect curves.
 
     Attributes:
         outputs: the positions of the means, or of the classes' probabilities, that are compared.

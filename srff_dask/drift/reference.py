@@ -1,4 +1,4 @@
-"""A reference that is fitted and summed once, and then meets any number of batches or windows.
+"""This module fits and sums a reference once, and compares any batches or windows with it.
 
 The rule and the bins come from one part of the rows, and the sums from the rest, so that those are
 as new to the rule as a batch is. The kernel's null comes from the spectrum of its features.
@@ -60,7 +60,7 @@ _REMEDY = "name a file from Reference.save or srff-dask reference"
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """What `mmd` and `monitor` compare later rows with. It holds no row.
+    """A `Reference` is what `mmd` and `monitor` compare later rows with. It holds no row.
 
     Get one from `fit_reference` or `load_reference`; the constructor is not public.
 
@@ -85,7 +85,7 @@ class Reference:
 
     @property
     def model(self) -> Model | None:
-        """The model that it was fitted with, or None."""
+        """Return the model that it was fitted with, or None."""
         return self._model.model if self._model else None
 
     def save(self, path: Any, storage_options: Mapping[str, Any] | None = None) -> None:
@@ -273,6 +273,7 @@ def fit_reference(
 
 
 def _with_usual_ranges(made: Reference, windows: Windows, parts: dict[Any, RowSums]) -> Reference:
+    """Return the reference with the ranges within which its own windows stay."""
     if len(parts) < FEWEST_WINDOWS:
         raise SrffError(
             f"a reference needs at least {FEWEST_WINDOWS} windows to learn what is usual, and a "

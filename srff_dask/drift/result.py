@@ -1,4 +1,4 @@
-"""What a drift test finds, for each column and in all, and how the tests are joined."""
+"""This module joins the drift tests into one result, and puts each column's change into words."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -43,7 +43,7 @@ _TIE_SHARE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One column's histograms. The two sides run along the first axis of `shares` and `missing`.
+    """A `Profile` holds one column's histograms, with the two sides along the first axis.
 
     Attributes:
         name: the name of the column, or of the entry of a vector that moved most.
@@ -59,7 +59,7 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class Marginals:
-    """The tests of each column alone. The readings in `skipped` are not compared."""
+    """`Marginals` tests each column alone. The readings in `skipped` are not compared."""
 
     binning: Binning
     sides: tuple[Summary, Summary]
@@ -73,13 +73,14 @@ class Marginals:
 
     @cached_property
     def _tests(self) -> np.ndarray:
+        """Return the weighted p-value of each of the `TESTS`, with a row for each reading."""
         (x, y), is_label = self._counts, self.binning.is_label
         slabs = (slice(top, top + _TESTED_AT_ONCE) for top in range(0, len(x), _TESTED_AT_ONCE))
         return np.vstack([column_p_values(x[slab], y[slab], is_label[slab]) for slab in slabs])
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        """Each reading's score. Bins without an order count by the one that moved most."""
+        """Return each reading's score. Bins without an order count by the one that moved most."""
         (x, y), n, m = self._counts, *(side.n_rows for side in self.sides)
         scores = np.where(self.binning.is_label, 0, column_scores(x[:, 1:], y[:, 1:]))
         scores = np.maximum(scores, bin_scores(x[:, 0], y[:, 0], n, m))
@@ -91,7 +92,7 @@ class Marginals:
 
     @cached_property
     def _ranking(self) -> dict[Any, int]:
-        """The reading that moved most of each column, the most shifted column first."""
+        """Return the reading that moved most of each column, with the most shifted column first."""
         encoding = self.binning.encoding
         order = np.lexsort((self._tests.min(axis=1), -self._scores))
         order = order[~np.isin(order, list(self.skipped))]
@@ -107,6 +108,7 @@ class Marginals:
 
     @cached_property
     def p_values(self) -> dict[Any, float]:
+        """Return each column's p-value, corrected for its readings and for the other columns."""
         encoding = self.binning.encoding
         least = np.minimum.reduceat(self._tests.min(axis=1), np.cumsum([0, *encoding.widths[:-1]]))
         own = (least * encoding.widths)[encoding.origins[list(self._ranking.values())]]
@@ -259,7 +261,7 @@ def _percentages(shares: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """How two inputs differ.
+    """A `Drift` says whether, how far and in which columns two inputs differ.
 
     Attributes:
         mmd2: the squared maximum mean discrepancy. The unbiased one can be slightly negative.
@@ -268,14 +270,14 @@ class Drift:
         size: the shift as a share of the typical distance between a row of X and a row of Y, in
             the kernel's space: from 0 to 1. Unlike the p-value, it does not change with the rows'
             number.
-        n_rows: of X and of Y.
+        n_rows: the numbers of rows in X and in Y.
         rule: the rule that was given or fitted.
         columns: {name or position: score}, the most shifted first. A normal column whose mean
             moves by δ standard deviations scores about δ, up to δ = 1; spread and shape count too.
             With a reference's model, the score is how far the shift moves the predictions, in their
             standard deviations. Unusual columns come before all others.
         permuted: the kernel's statistic where nothing has changed, once for each permutation.
-        joint_p_value: of the kernel's test alone.
+        joint_p_value: the p-value of the kernel's test alone.
         p_values: {column: p}, corrected for the number of columns.
         changes: {column: what changed most in it, in a few words}.
         is_unusual: whether the rows stray further than the reference's own windows do. It is None

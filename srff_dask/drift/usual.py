@@ -1,4 +1,4 @@
-"""How far a reference's own windows stray, and whether a later window strays further.
+"""This module learns how far a reference's own windows stray, and judges later windows by that.
 
 The rows of one month are alike, so a test for independent rows rejects every month. Instead, each
 column of each window gets the few `STATISTICS` below. A later window is unusual where one of them
@@ -55,7 +55,7 @@ FEWEST_WINDOWS = 3
 
 @dataclass(frozen=True, eq=False)
 class Histograms:
-    """Some rows' histograms, with what the statistics need of their bins. Each is by column.
+    """`Histograms` holds each column's histogram, and what the statistics need of its bins.
 
     Attributes:
         counts: the rows that are missing, and then those in each bin.
@@ -91,10 +91,10 @@ class Histograms:
 
 @dataclass(frozen=True, eq=False)
 class UsualRanges:
-    """What the reference's windows did. The first four arrays are by statistic and column.
+    """`UsualRanges` holds the range of each statistic over the reference's own windows.
 
-    A last column stands for all together. Its only statistic, in the place of the shape, is the
-    size of the kernel's shift.
+    The first four arrays are by statistic and column. A last column stands for all together. Its
+    only statistic, in the place of the shape, is the size of the kernel's shift.
 
     Attributes:
         sizes: the median number of values behind a statistic.

@@ -1,4 +1,4 @@
-"""Windows, and the one pass that sums the rows of each.
+"""This module parts rows into windows, and sums the rows of each in one pass.
 
 A window is the rows that share a value of one column, or a stretch of time, or else all rows.
 """
@@ -51,7 +51,7 @@ _FIRST_SECOND, _LAST_SECOND = -62135596800, 253402300799
 
 @dataclass(frozen=True)
 class Length:
-    """The length of a window, in seconds or in months."""
+    """A `Length` is the length of a window, in seconds or in months."""
 
     size: int
     in_months: bool
@@ -88,7 +88,7 @@ class Length:
 
 
 class Windows:
-    """Parts a dataset's rows by its column of the role "by".
+    """`Windows` parts a dataset's rows by the column that has the role "by".
 
     Attributes:
         extra: gives, for each block, its distinct codes and the position among them of each row's.
@@ -130,6 +130,7 @@ class Windows:
         return {key: found[key] for key in keys if found[key].n_rows > 1}
 
     def _keys(self, codes: list[Any]) -> list[Any]:
+        """Return each code's key in the result: the start of its window, or else the value."""
         if self.length:
             return [self.length.start(code).replace(tzinfo=self._zone) for code in codes]
         if not (self._is_numeric and all(isinstance(code, str) for code in codes)):
@@ -181,6 +182,7 @@ def _plain_value(cell: Any) -> Any:
 def _time_codes(
     times: Encoding, length: Length, zone: str | None, block: Any, origin: Origin
 ) -> tuple[list[Any], np.ndarray]:
+    """Return a block's distinct window numbers, and each row's position among them."""
     seconds = times.encode(block, np.dtype(float), origin)[:, 0]
     seconds = np.where(seconds == MISSING_READING, np.nan, seconds)
     if zone:
@@ -200,7 +202,7 @@ def _check_count(count: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class RowSums:
-    """All that a test needs of some rows.
+    """`RowSums` holds all that a drift test needs to know of some rows.
 
     Attributes:
         total: [Σ z, Σ ‖z‖²] of their features.
@@ -227,7 +229,7 @@ class RowSums:
 
 @dataclass(frozen=True, eq=False)
 class Summing:
-    """What is summed.
+    """A `Summing` reduces rows to `RowSums`, by a binning, a rule and perhaps a model.
 
     Attributes:
         dropped: the positions, among the binning's offered columns, of those that are not read.
@@ -242,7 +244,7 @@ class Summing:
 
     @property
     def encoding(self) -> Encoding:
-        """The encoding of the columns that are read."""
+        """Return the encoding of the columns that are read, which leaves out the dropped ones."""
         whole = self.binning.encoding
         dropped = dict.fromkeys(self.dropped, LeftOut("dropped"))
         return whole.with_columns(dropped) if dropped else whole
@@ -297,6 +299,7 @@ def _sum(summing: Summing, first_row: int, _: Any, block: Block) -> RowSums | No
 
 
 def _sum_windows(job: Any, first_row: int, block: Any, *extras: Any) -> dict[Any, RowSums]:
+    """Return the sums of each window that has rows in this block, by its code."""
     (summing, names), block = job, as_block(block)
     check_finite(block, first_row, summing.encoding.names)
     given, found = dict(zip(names, extras, strict=True)), dict[Any, RowSums]()

@@ -1,1 +1,1 @@
-"""Task graphs, and running them on threads or on a cluster."""
+"""This package builds task graphs, and runs them on threads or on a cluster."""

@@ -1,4 +1,4 @@
-"""A distributed cluster, whose workers may die, pause, never come, or lack this package."""
+"""This module runs tasks on a cluster whose workers may die, pause, or lack this package."""
 
 import logging
 import os
@@ -119,7 +119,7 @@ def is_checked(client: Any) -> bool:
 
 
 class Workers:
-    """A client's workers. Dask would wait for them for ever, and send tasks to any of them."""
+    """`Workers` watches a client's workers, since Dask would wait for ever and use any of them."""
 
     def __init__(self, client: Any) -> None:
         self.client, self._patience = client, worker_timeout()
@@ -183,6 +183,7 @@ class Workers:
         return {name: a for name, a in answers.items() if not _is_lost_connection(a)}
 
     def pass_on_warnings(self) -> None:
+        """Fetch the warnings that the workers have kept, and give each once in this process."""
         with suppress(SrffError):
             answers = self.ask(_take_warnings).values()
             texts = [text for held in answers if isinstance(held, list) for text in held]
@@ -191,6 +192,7 @@ class Workers:
 
     @contextmanager
     def _asking(self) -> Iterator[float]:
+        """Yield the timeout for a request to the scheduler, and explain a lost connection."""
         try:
             yield max(self._patience, _SLOWEST_ANSWER_SECONDS)
         except (OSError, RuntimeError, AttributeError):
@@ -249,7 +251,7 @@ def _unfit_cluster(unfit: Mapping[str, list[str]], scheduler: str) -> SrffError:
 
 
 def _hold_warnings(clients_process: tuple[str, int]) -> None:
-    """On a worker, keep our warnings for the client, whose user never sees the worker's log."""
+    """Make a worker keep our warnings for the client, whose user never sees the worker's log."""
     show = warnings.showwarning
 
     def hold(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:

@@ -1,4 +1,4 @@
-"""A task graph that reads ranges of rows from Dask arrays, whatever their chunking."""
+"""This module builds task graphs that read ranges of rows from Dask arrays of any chunking."""
 
 import uuid
 from collections import defaultdict
@@ -16,7 +16,7 @@ from srff_dask.io.blocks import Block, as_array, as_block, is_sparse, stack
 
 
 class Graph:
-    """A collection of tasks. What its methods return can be passed to `task` as an argument.
+    """A `Graph` collects tasks. What its methods return can be passed to `task` as an argument.
 
     Arrays must be chunked by rows alone, with known sizes. Only the blocks asked for are read.
     """
@@ -95,6 +95,7 @@ class Graph:
         return self._known_edges[array.name]
 
     def _cut(self, array: da.Array, pieces: dict[int, Any]) -> Task:
+        """Return a task that gives a list of these pieces of the blocks, named by block index."""
         cuts = [((array.chunks[0][i], array.shape[1]), piece) for i, piece in pieces.items()]
         blocks = [self.block(array, index) for index in pieces]
         return Task(None, _checked_pieces, cuts, *blocks)

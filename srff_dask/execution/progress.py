@@ -1,4 +1,4 @@
-"""Showing progress: as a bar on a terminal, one line in a notebook, or a few lines in a log."""
+"""This module shows progress as a bar on a terminal, a line in a notebook, or lines in a log."""
 
 import sys
 import threading
@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 # The time between log lines doubles from the first to the second, so a night's log stays short.
-_LOG_GAP_SECONDS = 2.0, 60.0
-_NOTEBOOK_GAP_SECONDS = 0.5
+_LOG_INTERVAL_SECONDS = 2.0, 60.0
+_NOTEBOOK_INTERVAL_SECONDS = 0.5
 
 Advance = Callable[[float], None]
 
@@ -56,13 +56,13 @@ def _bar(label: str, total: float) -> Iterator[Advance]:
 @contextmanager
 def _rewritten_line(label: str, total: float) -> Iterator[Advance]:
     """Yield `advance` for a notebook. It needs no widget, and quick work prints nothing."""
-    done, is_shown, due = 0.0, False, time.monotonic() + _NOTEBOOK_GAP_SECONDS
+    done, is_shown, due = 0.0, False, time.monotonic() + _NOTEBOOK_INTERVAL_SECONDS
 
     def advance(amount: float) -> None:
         nonlocal done, is_shown, due
         done += amount
         if time.monotonic() >= due:
-            is_shown, due = True, time.monotonic() + _NOTEBOOK_GAP_SECONDS
+            is_shown, due = True, time.monotonic() + _NOTEBOOK_INTERVAL_SECONDS
             print(f"\r{label}: {min(done / total, 1):.0%}", end="", file=sys.stderr, flush=True)
 
     yield advance
@@ -71,19 +71,21 @@ def _rewritten_line(label: str, total: float) -> Iterator[Advance]:
 
 
 class _LogLines:
+    """This meter prints a line of progress at intervals that grow."""
+
     def __init__(self, label: str, total: float, unit: str) -> None:
         self._label, self._total, self._unit = label, total, unit
         self._done = 0.0
         self._start = self._last_line = time.monotonic()
-        self._gap = _LOG_GAP_SECONDS[0]
+        self._interval = _LOG_INTERVAL_SECONDS[0]
 
     def advance(self, amount: float) -> None:
         self._done += amount
         now = time.monotonic()
         is_last = self._done >= self._total > self._done - amount
-        if not is_last and now - self._last_line < self._gap:
+        if not is_last and now - self._last_line < self._interval:
             return
-        self._last_line, self._gap = now, min(2 * self._gap, _LOG_GAP_SECONDS[1])
+        self._last_line, self._interval = now, min(2 * self._interval, _LOG_INTERVAL_SECONDS[1])
         print(
             f"{self._label}: {self._done:,.0f} of {self._total:,.0f} {self._unit} "
             f"({self._done / self._total:.0%}) after {timedelta(seconds=round(now - self._start))}",

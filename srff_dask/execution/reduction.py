@@ -1,4 +1,4 @@
-"""Bringing results back from blocks of rows: chosen rows, or summaries merged in a tree."""
+"""This module brings back chosen rows from blocks, or their summaries merged in a tree."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

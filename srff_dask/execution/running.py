@@ -1,4 +1,4 @@
-"""Running a graph on the active distributed client if there is one, and otherwise on threads.
+"""This module runs a graph on the active distributed client, or else on threads.
 
 Importing distributed takes a third of a second, so a job on threads never does.
 """

@@ -1,1 +1,1 @@
-"""Linear models on the features, from one pass over the rows."""
+"""This package fits, applies and explains linear models on the features."""

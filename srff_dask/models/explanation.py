@@ -1,4 +1,4 @@
-"""Why a model predicts what it does: Shapley values, effect curves and the parts of a time.
+"""This module explains predictions by Shapley values, effect curves and the parts of a time.
 
 A column's Shapley value is the mean change in the prediction when that column takes the row's
 value after some others have, over random orders of the columns. A column that has not joined yet
@@ -46,7 +46,7 @@ _TIMED_ROWS, _FEWEST_YEARS = 1024, 1.5
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """Each row's effects by input column: `base + values.sum(axis=1)` is the prediction.
+    """An `Explanation` has each row's effects: `base + values.sum(axis=1)` is its prediction.
 
     Attributes:
         base: the mean prediction for the background rows; one for each class or of several targets.
@@ -89,13 +89,14 @@ def _columns_of(predictor: Predictor) -> list[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Explainer:
-    """Gives the effects of a block's rows, in shape (rows, offered columns · means)."""
+    """An `Explainer` gives a block's Shapley values, in shape (rows, offered columns · means)."""
 
     predictor: Predictor
     background: np.ndarray
 
     @cached_property
     def base(self) -> np.ndarray:
+        """Return the mean prediction for the background rows."""
         return self.predictor.outputs(self.background).mean(axis=0)
 
     def __call__(self, block: np.ndarray, first_row: int = 0) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""`fit_model`: learn a rule on a sample, calibrate it, and then solve on all rows."""
+"""`fit_model` learns a rule on a sample, calibrates it, and then solves on all rows."""
 
 import shlex
 from collections.abc import Iterator, Mapping

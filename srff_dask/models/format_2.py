@@ -1,4 +1,4 @@
-"""Models of format 2, which predict what they did when they were saved."""
+"""This module loads models of format 2, which predict what they did when they were saved."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,9 +30,10 @@ class Uncertainty:
 
 @dataclass(frozen=True, eq=False)
 class Format2Predictor:
-    """A regressor has `uncertainty`, and a classifier a `link` from scores to probabilities.
+    """This predicts as format 2 did, with `uncertainty` for numbers or a `link` for classes.
 
-    `guess` is the best constant, to which predictions return beyond the support.
+    The link turns scores into probabilities. `guess` is the best constant, to which predictions
+    return beyond the support.
     """
 
     rule: Rule

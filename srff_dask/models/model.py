@@ -1,4 +1,4 @@
-"""A model learned from a target: what users predict with."""
+"""This module defines `Model`, which users predict with, and saves and loads it."""
 
 from bisect import bisect
 from collections.abc import Callable, Iterable, Mapping
@@ -46,7 +46,7 @@ def labels_at(classes: np.ndarray, positions: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """What a fit or an update saw. This is the user's data, so it is never saved.
+    """`Training` holds what a fit or an update saw. That is the user's data, so it is not saved.
 
     The hints are sentences that suggest another task, or a more honest choice of held-out rows.
     """
@@ -60,7 +60,7 @@ class Training:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A linear model on the features of a rule that was fitted to the target.
+    """A `Model` is a linear model on the features of a rule that was fitted to the target.
 
     Get one from `fit_model` or `load_model`; the constructor is not public. Its methods take any
     input that `featurize` takes, a dict of columns, or one row of a frame. Their results are lazy
@@ -210,6 +210,7 @@ class Model:
         write_archive(Location.parse(path, storage_options), *model_record(self))
 
     def _current(self, what: str) -> Predictor:
+        """Return the predictor, or refuse one of format 2, which cannot do `what`."""
         if not isinstance(self._predictor, Predictor):
             raise SrffError(
                 f"this model comes from an earlier release, and lacks what {what} needs; "
@@ -218,6 +219,7 @@ class Model:
         return self._predictor
 
     def _by_target(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
+        """Return `width` columns for each target, with an axis of targets unless y was 1-D."""
         count = len(self._predictor.guess)
         found = self._applied(X, function, count * width)
         return found if self._is_flat else _unflattened(count, width, found)

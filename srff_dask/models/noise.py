@@ -1,4 +1,4 @@
-"""How a new observation scatters about its prediction, learned from rows held out.
+"""This module learns from held-out rows how a new observation scatters about its prediction.
 
 A noise model gives deviations and quantiles of shape (rows, targets) and (rows, targets, levels),
 in the target's own units. `RowEstimate` is what it is told of each row.
@@ -27,7 +27,7 @@ _POINTS = np.linspace(-4, 4, 81)
 
 
 class RowEstimate(NamedTuple):
-    """What a model predicts for some rows, and what makes it unsure of them.
+    """A `RowEstimate` holds the predictions for some rows, and what their variance depends on.
 
     `added` is the variance that missing and unseen values add to the `outputs`. `to_guess` is how
     far each row has faded to the constant guess.
@@ -43,7 +43,7 @@ class RowEstimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """The noise of a regression: a median and a width on either side, which may follow the row.
+    """A regression's noise has a median and a width on either side, which may follow the row.
 
     Residuals are in the likelihood's units, and each array has a first axis of targets.
 
@@ -193,6 +193,7 @@ def learned_residuals(
 
 
 def _quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted quantiles of each column, in shape (levels, columns)."""
     return np.stack(
         [np.quantile(c, levels, weights=weights, method="inverted_cdf") for c in values.T], 1
     )
@@ -213,7 +214,7 @@ def _variance(errors: np.ndarray, weights: np.ndarray, count: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Dispersion:
-    """The noise of counts: a negative binomial law, whose variance is (1 + a) · mean + b · mean².
+    """The noise of counts is negative binomial, with variance (1 + a) · mean + b · mean².
 
     `excess` holds a and b. `priors` is b for a row of which nothing is known.
     """

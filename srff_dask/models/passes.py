@@ -1,4 +1,4 @@
-"""Streamed passes over all rows, on threads or the cluster, which never hold all the features.
+"""This module streams over all rows, on threads or a cluster, and never holds all the features.
 
 One pass sums ZᵀZ and Zᵀy for models, the ridge estimators and principal components alike.
 """
@@ -29,7 +29,7 @@ _GOLDEN_STEP = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class Passes:
-    """The passes over some examples. Rows without a target, or without weight, are skipped.
+    """`Passes` sums over all the examples, but skips rows without a target or without weight.
 
     `class_weights` has a weight for each class, or a row of them for each column of labels.
     """
@@ -95,6 +95,7 @@ def _summarise(
 def _fold_moments(
     problem: LeastSquares, n_folds: int, rows: Batch, first_row: int
 ) -> dict[int, Moments]:
+    """Return the moments of a block's rows in each fold, by the fold's number."""
     turns = (first_row + np.arange(len(rows))) * _GOLDEN_STEP % 1
     owners = np.where(rows.weights > 0, (turns * n_folds).astype(int), -1)
     folds = {n: owners == n for n in range(n_folds) if n in owners}
@@ -112,6 +113,7 @@ def _merged_folds(a: dict[int, Moments], b: dict[int, Moments]) -> dict[int, Mom
 
 
 def _totals(linear: Linear, likelihood: Likelihood, rows: Batch, _: int) -> np.ndarray:
+    """Return the weighted sums of a block's counts and of its predicted means."""
     rows = rows[rows.weights > 0]
     means = likelihood.mean(likelihood.start + linear(rows.X))[:, 0] * rows.Y[:, 1]
     return rows.weights @ np.column_stack([rows.Y[:, 0], means])

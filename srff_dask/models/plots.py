@@ -1,4 +1,4 @@
-"""The plot of a model, for `Model.plot` and `srff-dask train`."""
+"""This module draws the plot of a model, for `Model.plot` and `srff-dask train`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -30,7 +30,9 @@ _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 class Portrait(NamedTuple):
-    """What the plot shows of a model. A loaded one has no held-out rows, an old one no background.
+    """A `Portrait` holds what the plot shows of a model.
+
+    A model that was loaded has no `held` rows, and one from an earlier release has no `background`.
 
     The importance is by column in `shares`, by part of a time in `times`, and `by_reading`.
     """
@@ -159,7 +161,10 @@ def _is_skewed(x: np.ndarray) -> bool:
 
 
 def _reliability(held: HeldOut) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean probability and the share that came true, in each tenth of ten cases."""
+    """Return the mean probability and the share that came true, in ten bins of probability.
+
+    A bin with fewer than ten cases is left out.
+    """
     chances = held.outputs.ravel()
     is_true = (held.truth[:, None] == np.arange(held.outputs.shape[1])).ravel()
     tenths = (10 * chances).astype(int).clip(max=9)

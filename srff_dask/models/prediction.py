@@ -1,4 +1,4 @@
-"""The numbers of a fitted model, and what they make of a block of rows.
+"""This module holds the numbers of a fitted model, and predicts with them for a block of rows.
 
 Any finite rule recurs and every curve ends, so beyond its data a model knows nothing. A value far
 beyond the range of its column therefore counts as missing. If the model relies on little else, it
@@ -28,6 +28,8 @@ from srff_dask.rules.rule import Rule, encoding_of, from_record, to_record
 MODEL_FORMAT = 4
 # A prediction holds this many bytes of features at a time.
 _TILE_BYTES = 8 * 2**20
+# Each reading is shuffled in turn, so a wider table gets fewer rows to measure its sensitivity on.
+_SHUFFLED_VALUES, _FEWEST_SHUFFLED_ROWS, _MOST_SHUFFLED_ROWS = 2**14, 16, 2048
 # Files and earlier pickles call these fields by other names.
 _SAVED_NAMES = {"missing_variances": "gap_variances", "is_often_missing": "has_usual_gaps"}
 _SAVED_NAMES |= {
@@ -45,7 +47,11 @@ def _set_fields(value: Any, state: Mapping[str, Any]) -> None:
 
 
 class Fade(NamedTuple):
-    """Rows as the features may see them, and how far each reading and each whole row has faded."""
+    """A `Fade` holds rows clipped to the model's reach, and how far they have faded.
+
+    `lost` has a share from 0 to 1 for each reading, and `to_guess` one for each whole row. Both are
+    None if nothing fades.
+    """
 
     rows: Block
     lost: np.ndarray | None
@@ -54,7 +60,7 @@ class Fade(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """How much the outputs depend on each reading. Each array has an entry for each reading.
+    """A `Sensitivity` says how much the outputs depend on each reading.
 
     Attributes:
         shares: each reading's share in moving the outputs. They sum to 1.
@@ -111,7 +117,10 @@ def no_sensitivity(n_readings: int, n_outputs: int) -> Sensitivity:
 
 
 def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) -> Sensitivity:
-    """Return it, measured on rows in random order. With `is_exact`, length scales set the fade."""
+    """Return the model's sensitivity, measured on the rows X, which are in random order.
+
+    With `is_exact`, the length scales alone set where a reading starts to fade.
+    """
     rule, (n_readings, n_outputs) = linear.rule, (X.shape[1], linear.learned.shape[1])
     encoding, nothing = encoding_of(rule), np.zeros(0)
     if not encoding.is_prepared:
@@ -119,7 +128,8 @@ def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: boo
         changes = X[:512][1:] - X[:512][:-1]
         effects = np.ravel((changes * changes).mean(axis=0)) / rule.scale**2
         return replace(no_sensitivity(n_readings, n_outputs), shares=_shares(effects))
-    rows = X[: int(np.clip(2**14 // n_readings, 16, 2048))]
+    n_rows = np.clip(_SHUFFLED_VALUES // n_readings, _FEWEST_SHUFFLED_ROWS, _MOST_SHUFFLED_ROWS)
+    rows = X[: int(n_rows)]
     outputs = linear(rows, FLOAT32)
 
     def change(changed: np.ndarray) -> np.ndarray:
@@ -143,13 +153,13 @@ def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: boo
     reaches = np.where(shares < settings.NEGLIGIBLE_SHARE, settings.IDLE_RANGES * ranges, reaches)
     known = [np.unique(X[:, i]) if shape == LABEL else nothing for i, shape in enumerate(shapes)]
     return Sensitivity(
-        shares,
-        np.where(shapes == LINE, reaches, np.inf),
-        singly,
-        is_usual,
-        joint.clip(0),
-        np.concatenate(known),
-        np.cumsum([0, *map(len, known)]),
+        shares=shares,
+        reaches=np.where(shapes == LINE, reaches, np.inf),
+        missing_variances=singly,
+        is_often_missing=is_usual,
+        joint_variance=joint.clip(0),
+        known=np.concatenate(known),
+        known_edges=np.cumsum([0, *map(len, known)]),
     )
 
 
@@ -168,7 +178,7 @@ def by_tiles(
 
 @dataclass(frozen=True)
 class TargetOptions:
-    """How training read the target and its companions, so that later rows are read alike.
+    """`TargetOptions` says how training read the target, so that later rows are read alike.
 
     Attributes:
         exposure: the exposure's position among the offered columns, if it is one.
@@ -190,7 +200,7 @@ Reading = TargetOptions
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """A linear model on a rule's features, with the sums that it was solved from.
+    """A `Predictor` is a linear model on a rule's features, with the sums it was solved from.
 
     Attributes:
         readings: the encoding of the rows that `linear` takes.
@@ -227,7 +237,7 @@ class Predictor:
 
     @cached_property
     def encoding(self) -> Encoding:
-        """The encoding of the blocks that the methods take: the readings, and any exposure."""
+        """Return the encoding of the blocks that the methods take: readings, and any exposure."""
         if (position := self.options.exposure) is None or not self.readings.is_prepared:
             return self.readings
         return self.readings.with_columns({position: Numbers(0, 0, 0)})
@@ -273,7 +283,7 @@ class Predictor:
 
     @cached_property
     def row_check(self) -> RowCheck:
-        """The check of new rows, for the columns that matter and with the labels that were seen."""
+        """Return the check of new rows, which knows the columns that matter and their labels."""
         sensitivity, origins = self.sensitivity, self.readings.origins
         matters = np.bincount(origins, sensitivity.shares)[origins] >= settings.NEGLIGIBLE_SHARE
         # By Good and Turing's estimate, the share of new labels is at most labels / rows.
@@ -316,11 +326,12 @@ class Predictor:
 
     @cached_property
     def _root(self) -> np.ndarray:
-        """The matrix R with R·Rᵀ = (ZᵀZ + penalty)⁻¹, for rows of the average weight."""
+        """Return the matrix R with R·Rᵀ = (ZᵀZ + penalty)⁻¹, for rows of the average weight."""
         factor = (self.row_weight / self.penalty) ** 0.5
         return factor * covariance_root(self.moments.zz, self.penalty)
 
     def estimate(self, X: Block, exposure: np.ndarray | None, first_row: int = 0) -> RowEstimate:
+        """Return the means of these rows, with all that their variances depend on."""
         fade, Z, outputs, means = self._predicted(X, exposure, first_row)
         whitened = (Z - self.moments.z_mean) @ self._root
         leverages = np.einsum("ij,ij->i", whitened, whitened)
@@ -366,6 +377,7 @@ class Predictor:
     def _sampled(
         self, near: np.ndarray, level: np.ndarray, prior: np.ndarray, block: Block, first_row: int
     ) -> np.ndarray:
+        """Return draws of the mean for a block, from the coefficients that `sampler` drew."""
         X, exposure = self.apart(block, first_row)
         fade, Z, outputs, _ = self._predicted(X, None, first_row)
         draws = outputs[..., None] + np.tensordot(Z, near, 1) + level

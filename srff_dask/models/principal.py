@@ -1,4 +1,4 @@
-"""Kernel PCA of any number of rows, from the eigenvectors of the centred ZᵀZ.
+"""This module finds the kernel PCA of any number of rows, from the eigenvectors of centred ZᵀZ.
 
 ZᵀZ and ZZᵀ share their eigenvalues, and centring Z centres the kernel. The rule's error E would
 move an eigenvalue by about ‖E‖. So the true kernel is projected onto the leading eigenvectors, on
@@ -39,7 +39,7 @@ _FIRM_SHARE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """The scores of a row are its features under `rule`, a compact one, less `offsets`."""
+    """A row's scores on the `Components` are its features under `rule`, less `offsets`."""
 
     rule: Rule
     offsets: np.ndarray
@@ -102,6 +102,7 @@ def _least_squares(rule: Rule, rows: Batch, first_row: int) -> Any:
 
 
 def _extremes(rule: Rule, first_row: int, _weights: np.ndarray, block: Block) -> np.ndarray:
+    """Return the least and the greatest value of each feature in a block."""
     tiles = feature_map(rule).tiles(block, FLOAT64, first_row, block.shape[0])
     return reduce(_widest, (np.array([Z.min(axis=0), Z.max(axis=0)]) for Z in tiles))
 

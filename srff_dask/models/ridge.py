@@ -1,4 +1,4 @@
-"""How the ridge estimators choose among alphas, and the standard deviation that they predict.
+"""This module chooses the ridge estimators' alpha, and gives their predictive deviation.
 
 Any finite rule recurs: far enough out, its features look like those of the data again, and a model
 would be as sure there. So a model fades to its prior by the true distance from its data's box.
@@ -16,7 +16,7 @@ from srff_dask.rules.learning.linear import Moments, covariance_root, merged, so
 from srff_dask.rules.rule import LEARNED, Rule
 from srff_dask.theory.kernels import find_kernel
 
-# The kernel values at which fading starts. An exact process has forgotten its data by the first.
+# Fading starts at these kernel values. An exact process has forgotten its data by the first.
 # Moved nodes have no kernel to hold them, so they are trusted for about one length only.
 _EXACT_ONSET, _LEARNED_ONSET = 1e-3, 0.6
 # So many lengths are as far as any, and their squares still add up without losing the small ones.
@@ -25,7 +25,10 @@ _FAR = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """The box of the rows, and a kernel with the inverse length of each column."""
+    """A `Support` is the bounding box of the training rows, with a kernel to fade beyond it.
+
+    `rates` holds the inverse length scale of each column.
+    """
 
     low: np.ndarray
     high: np.ndarray
@@ -56,11 +59,11 @@ def support_of(rule: Rule, box: np.ndarray) -> Support | None:
     """Return the support, or None for a rule with curves, which are level beyond their data."""
     rates = 1 / (rule.sigma * rule.scale)
     if rule.kernel != LEARNED:
-        return Support(box[0], box[1], rates, rule.kernel, rule.nu, _EXACT_ONSET)
+        return Support(box[0], box[1], rates, kernel=rule.kernel, nu=rule.nu, onset=_EXACT_ONSET)
     if rule.curves is not None:
         return None
     rates = rates * np.sqrt(rule.weights @ rule.nodes**2)
-    return Support(box[0], box[1], rates, "gaussian", None, _LEARNED_ONSET)
+    return Support(box[0], box[1], rates, kernel="gaussian", nu=None, onset=_LEARNED_ONSET)
 
 
 def checked_alphas(alpha: Any) -> np.ndarray:
@@ -95,7 +98,7 @@ def cv_errors(folds: list[Moments], alphas: np.ndarray, has_intercept: bool) -> 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The posterior standard deviation of a Gaussian process whose noise variance is alpha."""
+    """A `Spread` gives the posterior deviation of a Gaussian process of noise variance alpha."""
 
     centre: np.ndarray
     root: np.ndarray
@@ -116,7 +119,7 @@ class Spread:
 
     @property
     def prior_variance(self) -> float:
-        """The kernel's own variance, plus what is left of the intercept's."""
+        """Return the kernel's own variance, plus what is left of the intercept's."""
         return 1 + float(self.variances(np.zeros((1, len(self.centre))))[0])
 
 

@@ -1,4 +1,4 @@
-"""How good predictions are, beside a constant guess, from sums that add up over blocks.
+"""This module scores predictions beside a constant guess, from sums that add up over blocks.
 
 The rows are dealt into folds, each with sums of its own. The standard error of every score is
 then the jackknife's: the scatter of that score as one fold after another is left out.
@@ -29,7 +29,7 @@ _BINS, _BINNED_RANGE = 128, 3.5
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """The rows behind a model's validation: their targets, and the model's outputs.
+    """`HeldOut` holds the targets of the rows behind a model's validation, and its outputs.
 
     `coverage` has the share of the first target within each of the `WIDTHS`, unless it is classes.
     """

@@ -1,4 +1,4 @@
-"""The jobs of a model in service: predicting from file to file, and updating a saved model."""
+"""This module predicts from file to file, and updates a saved model."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -50,7 +50,7 @@ _BLOCK_VALUES = 2**19
 
 @dataclass(frozen=True)
 class Predictions:
-    """What `write_predictions` wrote.
+    """`Predictions` reports what `write_predictions` wrote.
 
     `scores` are those of the rows with a target, if any. With `explain`, `base` has what the
     effects are added to, for each target or class.
@@ -165,9 +165,14 @@ def target_extra(data: Dataset, model: Model) -> Extra | None:
 
 
 def _reader(table: Any, model: Model) -> Extra:
+    """Return the step that reads a table of targets as training did, and allows unseen labels."""
     options = getattr(predictor_of(model), "options", None)
     na_values = Stated(na_values=options.ignored if options else ()).na_values_of("y")
-    return as_targets(Given("y", table, None, True, na_values), model.classes, allows_unseen=True)
+    return as_targets(
+        Given("y", table, positions=None, is_flat=True, na_values=na_values),
+        model.classes,
+        allows_unseen=True,
+    )
 
 
 def _rows_and_truth(data: Dataset, model: Model, targets: Sequence[str]) -> tuple[Rows, Any]:

@@ -1,4 +1,4 @@
-"""scikit-learn estimators on spherical-radial features, for arrays in memory or on Dask."""
+"""These scikit-learn estimators use spherical-radial features, on arrays in memory or on Dask."""
 
 from srff_dask.errors import import_extra
 

@@ -1,4 +1,4 @@
-"""`fit_model` as scikit-learn estimators."""
+"""This module offers `fit_model` as scikit-learn estimators."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -31,6 +31,8 @@ def _seed(random_state: Any) -> int:
 
 
 class _Learner(BaseEstimator):
+    """This base class holds the parameters and the fit that both estimators share."""
+
     # Earlier pickles have none of these.
     types: Any = None
     na_values: Any = None
@@ -85,6 +87,7 @@ class _Learner(BaseEstimator):
         return checked_input(self, X, fitting=False, encodes=True)
 
     def _paired(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, ...]:
+        """Return the targets, the outputs and the weights of the same rows, for a score."""
         table, model = self._table(X), self.model_
         predictor = predictor_of(model)
         function, encoding = partial(with_warning, predictor, predictor.outputs), predictor.encoding
@@ -98,7 +101,7 @@ class _Learner(BaseEstimator):
 
 
 class FourierRegressor(MultiOutputMixin, RegressorMixin, _Learner):
-    """Regression on Fourier features whose nodes are fitted to the target. It needs no search.
+    """This regressor fits its Fourier features to the target, and needs no parameter search.
 
     Args:
         n_components: the number of features. An odd one is rounded up.
@@ -144,7 +147,7 @@ class FourierRegressor(MultiOutputMixin, RegressorMixin, _Learner):
 
 
 class FourierClassifier(ClassifierMixin, _Learner):
-    """`FourierRegressor` for classes, with calibrated probabilities.
+    """This classifier is `FourierRegressor` for classes, with calibrated probabilities.
 
     It also takes `class_weight`, "balanced" or a weight for each label, and has `classes_`.
     """

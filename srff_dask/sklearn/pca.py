@@ -1,4 +1,4 @@
-"""The replacement for KernelPCA."""
+"""This module provides `FourierPCA`, which replaces scikit-learn's KernelPCA."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ _FLOAT64 = np.dtype(np.float64)
 
 @dataclass(frozen=True, eq=False)
 class _ScoreSpace(FeatureSpace):
-    """The offsets can dwarf the scores, so they are taken off in float64."""
+    """This space subtracts the components' offsets in float64, as they can dwarf the scores."""
 
     offsets: np.ndarray | float = 0.0
 
@@ -42,7 +42,7 @@ class _ScoreSpace(FeatureSpace):
 
 
 class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Kernel PCA, centred, in time linear in the rows and memory that does not grow with them.
+    """This transformer does centred kernel PCA in linear time, and in memory that is bounded.
 
     Args:
         n_components: how many to keep; by default all whose eigenvalue is not zero.

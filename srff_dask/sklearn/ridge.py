@@ -1,4 +1,4 @@
-"""Kernel ridge regression and classification on any number of rows."""
+"""This module does kernel ridge regression and classification on any number of rows."""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -33,6 +33,8 @@ _FEWEST_FLOAT32_ROWS, _FLOAT32_PENALTY = 2**15, 1e-7
 
 
 class RidgeBase(BaseEstimator):
+    """This base class holds the parameters and the solve that both ridge estimators share."""
+
     # Pickles of format 1 have none of these.
     kernel = "gaussian"
     nu: float | None = None
@@ -74,7 +76,11 @@ class RidgeBase(BaseEstimator):
 
     @property
     def coef_(self) -> np.ndarray:
-        """scikit-learn's selectors would take these, one a feature, for the input's columns."""
+        """Return the coefficients, one for each feature.
+
+        They are hidden from scikit-learn's selectors, which would take them for the input's
+        columns.
+        """
         caller = sys._getframe(1).f_globals.get("__name__", "")
         if "coef_" not in vars(self) or caller.startswith("sklearn.feature_selection"):
             raise AttributeError("coef_ has an entry for each feature, once the model is fitted")
@@ -155,7 +161,7 @@ def _linear(
 
 
 class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
-    """`Ridge` on `SphericalRadialFeatures`, without ever holding the features.
+    """This regressor is `Ridge` on `SphericalRadialFeatures`, but never holds the features.
 
     Args:
         alpha: the penalty, or a list from which five-fold cross-validation picks one.
@@ -206,7 +212,7 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
 
 
 class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
-    """`RidgeClassifier` on `SphericalRadialFeatures`: `FourierRidge` on targets of ±1.
+    """This is `RidgeClassifier` on `SphericalRadialFeatures`, which fits targets of ±1.
 
     It has the parameters and attributes of `FourierRidge`, and `class_weight` and `classes_`. Two
     classes share one row of `coef_`; more have one each. A y with several columns of 0 and 1 gives
@@ -288,6 +294,7 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
         return accuracy_score(truth, self._decided(scores), sample_weight=weights)
 
     def _decided(self, scores: Any) -> Any:
+        """Return the class, or the 0 or 1 of each label, that these scores choose."""
         if self._tags_dtype is not None:
             return (scores > 0).astype(self._tags_dtype)
         is_binary = scores.shape[1] == 1
@@ -300,4 +307,5 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
 
 
 def _signs(n_classes: int, codes: np.ndarray) -> np.ndarray:
+    """Return targets of ±1 for these classes: one column for two classes, or else one for each."""
     return np.where(codes == (np.arange(n_classes) if n_classes > 2 else 1), 1.0, -1.0)

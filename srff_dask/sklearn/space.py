@@ -1,4 +1,4 @@
-"""The feature space of an estimator, and the arrays or frames in which it returns features."""
+"""This module fits an estimator's feature space, and returns features as arrays or frames."""
 
 import math
 from dataclasses import dataclass, replace
@@ -46,7 +46,7 @@ _FLOAT64 = np.dtype(np.float64)
 
 @dataclass(frozen=True, eq=False)
 class FeatureSpace:
-    """A rule, and how its features become exactly `width` columns."""
+    """A `FeatureSpace` holds a rule, and turns its features into exactly `width` columns."""
 
     rule: Rule
     width: int
@@ -106,14 +106,14 @@ def fit_space(
     shared: dict[str, Any] = {"seed": seed, "kernel": kernel.name, "nu": kernel.nu}
     dim, paired = rows.n_columns, max(2, width - width % 2)
     is_drawn = paired < _FEWEST_FITTED_COLUMNS or gamma == 0
-    is_doubtful = rows.encoding.is_prepared and gamma == 1
-    if gamma is None or is_doubtful or not is_drawn:
+    may_be_too_narrow = rows.encoding.is_prepared and gamma == 1
+    if gamma is None or may_be_too_narrow or not is_drawn:
         found = survey(rows, weights, seed)
     else:
         rows.check_values_in_memory()
     if gamma is None:
         gamma = found.moments.checked().scale_gamma()
-    elif is_doubtful and (squared := 2 * found.moments.variances.sum()) > _FARTHEST_ALIKE:
+    elif may_be_too_narrow and (squared := 2 * found.moments.variances.sum()) > _FARTHEST_ALIKE:
         tell(
             f"at gamma=1, two prepared rows have a kernel of about exp(-{squared:.0f}), so the "
             f'features tell little of how alike they are; give gamma="scale", which is '

@@ -1,4 +1,4 @@
-"""The replacement for RBFSampler."""
+"""This module provides `SphericalRadialFeatures`, which replaces scikit-learn's RBFSampler."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -12,7 +12,7 @@ from srff_dask.sklearn.validation import checked_input
 
 
 class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Features whose inner products approximate a kernel, by default exp(−gamma·‖x − y‖²).
+    """This gives features whose products approximate a kernel, by default exp(−gamma·‖x − y‖²).
 
     Args:
         gamma: a number from 0 up, or "scale" for 1 / (n_features · X.var()).
@@ -32,7 +32,7 @@ class SphericalRadialFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin,
     (3, 5)
     """
 
-    # For estimators that were pickled before there were these options.
+    # These defaults serve estimators that were pickled before there were such options.
     kernel: str = "gaussian"
     nu: float | None = None
     prepare: bool = False

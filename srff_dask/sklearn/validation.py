@@ -1,4 +1,4 @@
-"""scikit-learn's conventions for X and y, in fitting and in scoring."""
+"""This module applies scikit-learn's conventions for X and y, in fitting and in scoring."""
 
 import operator
 from collections.abc import Sequence

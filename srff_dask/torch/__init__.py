@@ -1,4 +1,4 @@
-"""PyTorch's side of the features: a dataset for data loaders, and a rule as a layer."""
+"""This package offers the features to PyTorch, as a dataset for loaders and as a layer."""
 
 from srff_dask.errors import import_extra
 

@@ -1,4 +1,4 @@
-"""`batches` as a PyTorch dataset, which shares a pass out among ranks and loader workers."""
+"""This module offers `batches` as a PyTorch dataset, shared among ranks and loader workers."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,7 @@ from srff_dask.rules.rule import Rule
 
 
 class FeatureDataset(IterableDataset):
-    """Batches of features and kept columns, for `DataLoader(dataset, batch_size=None)`.
+    """This yields batches of features and kept columns, for `DataLoader(..., batch_size=None)`.
 
     Each rank gets one shard of `batches`, and its loader's workers each take a run of that shard's
     batches. So an epoch has every row once, and every rank has `len(dataset)` batches.
@@ -95,6 +95,7 @@ class FeatureDataset(IterableDataset):
         self._epoch_and_skip.share_memory_()
 
     def _shard(self) -> tuple[int, int]:
+        """Return this process's rank and the number of ranks, as given or as PyTorch has them."""
         if self._given_shard:
             return self._given_shard
         if dist.is_available() and dist.is_initialized():

@@ -1,4 +1,4 @@
-"""A rule as a PyTorch module, in operations that autograd and `torch.onnx.export` both know."""
+"""This module writes a rule in operations that autograd and `torch.onnx.export` both know."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _FARTHEST = 1e15
 
 
 class FourierFeatures(nn.Module):
-    """The features of a rule as a differentiable layer, which equals `rule.transform`.
+    """This differentiable layer computes a rule's features, as `rule.transform` does.
 
     The layer maps numbers of shape (..., columns) to features of shape (..., n_features), in the
     dtype of its input. It holds the rule in float64, so that rows far from the origin and
@@ -112,7 +112,7 @@ def _needs_a_dataset(encoding: Encoding, position: int) -> SrffError:
 
 
 class _MeanImputer(nn.Module):
-    """The encoder of a rule without `prepare`, which at most imputes missing values."""
+    """This encodes the input of a rule without `prepare`, and at most imputes missing values."""
 
     means: Tensor | None
 
@@ -132,7 +132,7 @@ class _MeanImputer(nn.Module):
 
 
 class _Measurement(NamedTuple):
-    """How one input number is imputed and scaled. The `sentinels` count as missing."""
+    """A `_Measurement` says how one number is imputed and scaled. `sentinels` count as missing."""
 
     centre: float
     spread: float
@@ -151,7 +151,7 @@ def _measurements(encoding: Encoding, position: int) -> list[_Measurement]:
 
 
 class _NumberEncoder(nn.Module):
-    """The encoder of a prepared rule, for all columns at once.
+    """This encodes the input of a prepared rule, all columns at once.
 
     The items of a vector lie side by side in the input. Columns that the rule leaves out may be
     there or not, so `widths` has the number of input columns with them and without them.
@@ -218,7 +218,7 @@ class _NumberEncoder(nn.Module):
 
 
 class _CurveEmbedding(nn.Module):
-    """The piecewise-linear embeddings of a learned rule, as `compute.curves` defines them."""
+    """This computes a learned rule's piecewise-linear embeddings, as `compute.curves` does."""
 
     sources: Tensor
     is_lookup: Tensor

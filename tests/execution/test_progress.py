@@ -9,7 +9,7 @@ def test_a_notebook_gets_one_line_that_is_rewritten(monkeypatch):
     monkeypatch.setattr(sys, "stderr", cell)
     for wanted, gap in (None, 3600), (False, 0), (None, 0):
         assert not cell.getvalue()
-        monkeypatch.setattr(progress, "_NOTEBOOK_GAP_SECONDS", gap)
+        monkeypatch.setattr(progress, "_NOTEBOOK_INTERVAL_SECONDS", gap)
         with progress.progress_meter(wanted, "Learning", 4, "steps") as advance:
             advance(1)
     assert cell.getvalue() == "\rLearning: 25%\rLearning: 100%\n"

@@ -240,7 +240,7 @@ class Vocabulary(ManyCategories):
 
     @property
     def unseen_share(self) -> float:
-        """The share of ordinary rows with a value, whose value is outside the vocabulary."""
+        """Return the expected share of the present values that lie outside the vocabulary."""
         return (1 - sum(self.counts) / self.n_rows) / max(1 - self.gap_share, 1 / self.n_rows)
 
     def unseen(self, readings: np.ndarray) -> np.ndarray:
