@@ -1,1 +1,1 @@
-"""The compiled loops and the other hot paths, which work on arrays in memory."""
+"""This package holds the compiled loops and other hot paths, which work on arrays in memory."""

@@ -1,4 +1,4 @@
-"""The phases that a column of many categories adds to those of the numeric columns.
+"""This module adds the phases of columns of many categories to those of the numeric columns.
 
 A category arrives as its hash, a fraction in [0, 1) that two neighbouring numbers of the row hold.
 Each such column has two runs of nodes to itself, and a category's row of phases is worked out
@@ -28,7 +28,7 @@ _DTYPES = {"vocabulary": np.float64, "multipliers": np.float64}
 
 @dataclass(frozen=True, eq=False)
 class CategoryPhases:
-    """The table of phases of each hashed column, in the short form from which it is computed.
+    """`CategoryPhases` holds the few arrays from which each category's phases are computed.
 
     Attributes:
         positions: where each column's hash starts in a row.
@@ -92,6 +92,7 @@ def _add_phases(
     multipliers: np.ndarray,
     phases: np.ndarray,
 ) -> None:
+    """Add the phases that one column's hashes give its main, interaction and joint nodes."""
     wide_vectors()
     main, interactions, end = runs[2 * column], runs[2 * column + 1], runs[2 * column + 2]
     n_slots, n_own = 2 * (interactions - main), len(vocabulary)

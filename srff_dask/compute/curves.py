@@ -1,4 +1,4 @@
-"""Piecewise-linear embeddings, which turn each reading into a few numbers from a table.
+"""Piecewise-linear embeddings (curves) turn each reading into a few numbers from a table.
 
 A term is one reading with its own stretch of the table's rows. A curve has a row for each of its
 knots, and interpolates between them. A lookup has a row for each of its values. Every term ends
@@ -81,7 +81,11 @@ def write_points(places: np.ndarray, edges: np.ndarray, table: np.ndarray, out: 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """`tables` has shape (groups, rows, width). Group g serves nodes `groups[g]` to the next."""
+    """`Curves` holds a learned rule's embeddings, with a table for each ensemble member.
+
+    `tables` has shape (members, rows, width). Member g serves the nodes from `groups[g]` up to
+    `groups[g + 1]`.
+    """
 
     terms: Terms
     tables: np.ndarray
@@ -124,7 +128,7 @@ class Curves:
 
 
 class CurvedPhases:
-    """The map readings ↦ nodes · curves(readings), which has the interface of `PhaseMap`."""
+    """This maps readings to nodes · curves(readings), with the interface of `PhaseMap`."""
 
     def __init__(self, curves: Curves, nodes: np.ndarray, columns: Sequence[str] | None) -> None:
         self._curves, self._columns = curves, columns

@@ -1,4 +1,4 @@
-"""The sine, the cosine, the exponential and rounding to float16, in forms that vectorise.
+"""This module computes sines, cosines, exponentials and float16 in forms that vectorise.
 
 A phase is reduced to r = phase − k·π/2 with |r| ≤ π/4, two Taylor polynomials give sin r and
 cos r, and the last two bits of k choose between them and set the signs. `fastmath` would
@@ -17,7 +17,7 @@ from srff_dask.compute.jit import compiled, cpu_features, intrinsic, wide_vector
 HALF = np.dtype(np.float16)
 _SINGLE, _WORD, _SHORT = ir.FloatType(), ir.IntType(32), ir.IntType(16)
 # float16 has 13 fraction bits fewer than float32, and an exponent bias that is 112 lower.
-_DROPPED_BITS, _BIAS_GAP = 13, 112
+_DROPPED_BITS, _BIAS_DIFFERENCE = 13, 112
 _INFINITY_BITS = 0x7C00
 
 # The first terms left out are below 6e-9 in float32 and 5e-18 in float64.
@@ -52,14 +52,14 @@ def _rounded_by_integers(builder: Any, value: Any) -> Any:
     bits = builder.bitcast(value, _WORD)
     size = builder.and_(bits, _WORD(0x7FFFFFFF))
     is_odd = builder.and_(builder.lshr(size, _WORD(_DROPPED_BITS)), _WORD(1))
-    offset = _WORD((1 << _DROPPED_BITS - 1) - 1 - (_BIAS_GAP << 23))
+    offset = _WORD((1 << _DROPPED_BITS - 1) - 1 - (_BIAS_DIFFERENCE << 23))
     normal = builder.lshr(builder.add(builder.add(size, offset), is_odd), _WORD(_DROPPED_BITS))
     overflows = builder.icmp_signed(">", normal, _WORD(_INFINITY_BITS))
     normal = builder.select(overflows, _WORD(_INFINITY_BITS), normal)
     # The last bit of ½ is float16's smallest step, so adding ½ does the rounding.
     shifted = builder.fadd(builder.bitcast(size, _SINGLE), _SINGLE(0.5))
     subnormal = builder.sub(builder.bitcast(shifted, _WORD), builder.bitcast(_SINGLE(0.5), _WORD))
-    is_small = builder.icmp_signed("<", size, _WORD(_BIAS_GAP + 1 << 23))
+    is_small = builder.icmp_signed("<", size, _WORD(_BIAS_DIFFERENCE + 1 << 23))
     sign = builder.lshr(builder.xor(bits, size), _WORD(16))
     return builder.trunc(builder.or_(sign, builder.select(is_small, subnormal, normal)), _SHORT)
 

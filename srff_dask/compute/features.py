@@ -1,4 +1,4 @@
-"""The map from rows to features, run a tile at a time so that the phases stay in the cache."""
+"""This module maps rows to features, a tile at a time so that the phases stay in the cache."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -39,7 +39,7 @@ def power_of_two_below(value: float) -> int:
 
 
 class FeatureMap:
-    """The map z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors)), times any projection.
+    """This computes z(x) = √|w| ∘ [cos, sin](nodes · (x ∘ column_factors)), and any projection.
 
     A rule with curves passes x through them first. float16 features are rounded float32 ones, and
     int8 features count whole multiples of `int8_step`.
@@ -70,7 +70,7 @@ class FeatureMap:
 
     @cached_property
     def int8_step(self) -> float:
-        """The smallest step with which no feature of any row leaves the range of an int8.
+        """Return the smallest step with which no feature of any row leaves the range of an int8.
 
         A compact rule's feature j is Σ_i a_i (P_ij cos φ_i + P_(M+i)j sin φ_i), which is at most
         Σ_i a_i √(P_ij² + P_(M+i)j²).
@@ -142,6 +142,7 @@ class FeatureMap:
                         filled = 0
 
     def _piece_rows(self, dtype: np.dtype, chunk_rows: int) -> int:
+        """Return how many rows of features `tiles` yields at a time, to fit the core's cache."""
         size = min(max(core_cache_bytes(), _SMALLEST_PIECE_BYTES), _LARGEST_PIECE_BYTES)
         fitting = power_of_two_below(size / (self._n_features * dtype.itemsize))
         return min(chunk_rows, max(_FEWEST_ROWS, fitting))
@@ -159,6 +160,10 @@ class FeatureMap:
         out: np.ndarray,
         *spare: np.ndarray,
     ) -> None:
+        """Write the features of these phases to `out`.
+
+        Rows that are `far` use the `precise` ones.
+        """
         if self._projection is None:
             self._write_sinusoids(phases, precise, far, out)
             return

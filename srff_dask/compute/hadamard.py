@@ -1,4 +1,4 @@
-"""Phases for Hadamard nodes, in O(d log d) a row.
+"""This module computes the phases of Hadamard nodes, in O(d log d) operations a row.
 
 Rows are interleaved, one to a lane of a 64-byte vector, so that every butterfly is a whole
 vector operation, whatever its stride.
@@ -23,7 +23,7 @@ _GROUP, _NARROW_GROUP = 16, 4
 
 
 class HadamardProjection:
-    """The map x ↦ nodes · (x ∘ column_factors), in one precision."""
+    """This computes nodes · (x ∘ column_factors) for Hadamard nodes, in one precision."""
 
     def __init__(self, nodes: HadamardNodes, column_factors: np.ndarray, dtype: np.dtype) -> None:
         self._column_factors = column_factors.astype(dtype)
@@ -180,6 +180,7 @@ def _passes(work: np.ndarray, begin: int, end: int, stride: int) -> None:
 
 @compiled
 def _flip_and_transform(work: np.ndarray, flips: np.ndarray, start: int, length: int) -> None:
+    """Multiply one window of `work` by its sign flips, and transform it in place."""
     span = min(length, _CACHED_VECTORS)
     for begin in range(start, start + length, span):
         if span >= 8:

@@ -1,4 +1,4 @@
-"""What the numba loops need: decorators that compile and cache them, and arrays to work in."""
+"""This module compiles and caches the numba loops, and gives them aligned arrays to work in."""
 
 import inspect
 import math
@@ -32,7 +32,7 @@ _USUAL_CACHE_BYTES = 2**20
 
 
 class _CheckedCacheFiles:
-    """numba's cache files, made safe for many processes and for a full disk.
+    """This wrapper makes numba's cache files safe for many processes and for a full disk.
 
     numba numbers the files without a lock, so two processes can leave code for one dtype or CPU
     filed under another. Here each file carries its key, and any fault only costs a compilation.

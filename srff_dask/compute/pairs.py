@@ -1,4 +1,4 @@
-"""Sums over pairs of rows, dense or sparse, in float64, a tile of pairs at a time.
+"""This module sums over pairs of dense or sparse rows in float64, a tile of pairs at a time.
 
 The separation of two rows is Σ |x_j − y_j|^power, and a kernel is a function of it. A hashed
 category adds a fixed amount instead, if the rows differ in it. `mismatches` gives those amounts,
@@ -45,7 +45,7 @@ def slices(length: int, step: int) -> list[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Rows, ready for the separations of x ∘ factors.
+    """`Points` holds rows in the form from which the separations of x ∘ factors are computed.
 
     With u = (x − centre) ∘ factors, `sizes` holds Σ |u_j|^power. For sparse rows `scaled` is u.
     For dense rows it is [u, ‖u‖², 1], so that one product gives the squared distances. Dense L1
@@ -151,6 +151,7 @@ def _add_mismatches(left: np.ndarray, right: np.ndarray, amount: float, out: np.
 def _numeric_separations(
     left: Points, right: Points, out: np.ndarray, is_smooth: bool, reach: float
 ) -> None:
+    """Write the separations of all pairs to `out`, without those of hashed categories."""
     if is_sparse(left.scaled):
         _sparse_overlaps(left, right, out)
         out += left.sizes[:, None]
@@ -184,6 +185,7 @@ def _sparse_overlaps(left: Points, right: Points, out: np.ndarray) -> None:
 
 
 def _subtract(left: Points, right: Points, places: np.ndarray, out: np.ndarray) -> None:
+    """Recompute the separations at these flat places of `out`, by subtracting the rows."""
     rows, columns = np.divmod(places, out.shape[1])
     sparse, power = is_sparse(left.block), left.power
     width = (left.block.nnz + right.block.nnz) // len(out) if sparse else left.factors.size
@@ -281,6 +283,7 @@ def error_sums(
 
 
 def _reach(kernel: Kernel) -> float:
+    """Return the separation beyond which the kernel is negligible."""
     return -_NEGLIGIBLE_EXPONENT / kernel.decay if kernel.decay else kernel.table.reach
 
 

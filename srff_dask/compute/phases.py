@@ -1,4 +1,4 @@
-"""The map from rows to phases, in float32 wherever that is accurate and in float64 elsewhere.
+"""This module maps rows to phases, in float32 where that is accurate and in float64 elsewhere.
 
 A float32 phase is off by about 1e-7 · gain · reach, where a node's gain is the root mean square
 of its entries, and a row's reach is its distance from the origin in σ. Each row decides alone
@@ -54,7 +54,7 @@ def heavy_nodes(
 
 @dataclass(frozen=True, eq=False)
 class HeavyNodes:
-    """The result of `heavy_nodes`, and those nodes times the column factors, one a row."""
+    """`HeavyNodes` holds the nodes whose phases float32 may get wrong, times the column factors."""
 
     positions: np.ndarray
     reaches: np.ndarray
@@ -119,7 +119,7 @@ def _mend_sparse(
 
 
 class PhaseMap:
-    """The map x ↦ nodes · (x ∘ column_factors) plus the categories' phases, up to whole turns."""
+    """This computes nodes · (x ∘ column_factors) plus the categories' phases, up to whole turns."""
 
     def __init__(
         self,
@@ -182,6 +182,7 @@ class PhaseMap:
 
     @cached_property
     def _tail(self) -> HeavyNodes:
+        """Return the heavy nodes as dense rows, with which their phases are computed again."""
         nodes, factors = self._nodes, self._column_factors
         if isinstance(nodes, HadamardNodes):
             heavy = np.empty((self._heavy.size, nodes.dim))
@@ -205,6 +206,7 @@ class PhaseMap:
             np.matmul(rows, operator, out=phases)
 
     def _operator(self, dtype: np.dtype, sparse: bool) -> Any:
+        """Return the matrix or the Hadamard transform that gives phases in this precision."""
         nodes = self._nodes
         key = dtype, sparse and isinstance(nodes, HadamardNodes)
         if key not in self._operators:

@@ -1,4 +1,4 @@
-"""The loops that centre, scale and softly clip columns in one pass.
+"""These loops centre, scale and softly clip columns in one pass.
 
 Nothing here may be reordered or fused, so that a value comes out the same in any layout.
 """

@@ -1,4 +1,4 @@
-"""Thread counts, a limit of one BLAS thread for each task, and work in fixed shards.
+"""This module counts CPUs, limits BLAS to one thread, and spreads fixed shards over threads.
 
 The caller cuts the work by its sizes alone and combines the results in order, so the outcome does
 not depend on the number of threads.
@@ -32,7 +32,7 @@ def available_cpus() -> int:
 
 
 class _SharedLimit:
-    """The limit is process-wide, so the first task in sets it and the last one out lifts it."""
+    """This counts the holders of the process's BLAS limit. The first sets it, the last lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

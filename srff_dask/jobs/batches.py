@@ -1,4 +1,4 @@
-"""`batches`: features and kept columns for a training loop, in order or shuffled, and in shards.
+"""`batches` gives features and kept columns to a training loop, shuffled and sharded at will.
 
 A pass is planned before anything is read. The input's blocks are cut into stretches of rows and put
 in one sequence, which is cut into shards of equal length, and each shard into windows. A shuffled
@@ -57,7 +57,7 @@ _KEPT_CACHE_BYTES = 32 * 2**20
 
 
 class Stretch(NamedTuple):
-    """Consecutive rows of one block of the input."""
+    """A `Stretch` is a run of consecutive rows in one block of the input."""
 
     block: int
     start: int
@@ -166,6 +166,7 @@ def _is_store(place: Location) -> bool:
 
 
 def _positions(stored: StoredRows, keep: Any) -> list[int]:
+    """Return where the columns in `keep` lie among a store's kept ones, and refuse others."""
     names = [column.name for column in stored.header.kept]
     if keep is None:
         return list(range(len(names)))
@@ -180,7 +181,10 @@ def _positions(stored: StoredRows, keep: Any) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Batcher:
-    """An opened source, which counts its batches without reading and can be pickled."""
+    """A `Batcher` is an opened source.
+
+    It counts its batches without reading, and can be pickled.
+    """
 
     feed: "_StoreFeed | _TableFeed"
     batch_size: int
@@ -332,7 +336,7 @@ def _rows_of(sequence: np.ndarray, rows: range) -> np.ndarray:
 
 
 class _Pass(Iterator[Batch]):
-    """A pass that counts its batches, so that a forked or spawned child can go on by skipping."""
+    """A `_Pass` counts its batches, so that a forked or spawned child can go on by skipping."""
 
     def __init__(self, batcher: Batcher, seed: int, rank: int, n_ranks: int, done: int) -> None:
         self._batcher, self._plan, self._done = batcher, (seed, rank, n_ranks), done
@@ -355,7 +359,7 @@ class _Pass(Iterator[Batch]):
 
 @dataclass(frozen=True, eq=False)
 class _StoreFeed:
-    """A store's chunks as blocks, with the kept columns at `positions`."""
+    """This feed gives a store's chunks as blocks, with the kept columns at `positions`."""
 
     stored: StoredRows
     positions: list[int]
@@ -432,7 +436,7 @@ class _StoreFeed:
 
 @dataclass(frozen=True, eq=False)
 class _TableFeed:
-    """A table's blocks. Windows hold its numbers, and features are computed batch by batch."""
+    """This feed gives a table's blocks as numbers, and computes features batch by batch."""
 
     rows: Rows
     rule: Rule

@@ -1,4 +1,4 @@
-"""The main job's public face: `featurize`, and `plan` for what it would do."""
+"""This module provides `featurize`, the main job, and `plan`, which says what it would do."""
 
 import time
 from collections.abc import Mapping

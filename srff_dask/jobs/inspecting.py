@@ -14,7 +14,7 @@ from srff_dask.store import lifecycle
 from srff_dask.store.chunks import check_same_store
 from srff_dask.store.folder import Folder, open_folder
 from srff_dask.store.kept import read_kept
-from srff_dask.store.layout import CHUNKS, GAPS, JOB, PARTITIONS, RULE, is_own_key
+from srff_dask.store.layout import CHUNKS, JOB, MISSING_MARKS, PARTITIONS, RULE, is_own_key
 from srff_dask.store.ledger import Record
 from srff_dask.store.locking import locked
 from srff_dask.store.metadata import Header, describes_arrays, read_rule
@@ -29,13 +29,13 @@ from srff_dask.store.reading import chunks_of, partition_records, read_chunk
 from srff_dask.store.state import State, missing_parts, require_state
 from srff_dask.store.zarr_files import damaged
 
-# Enough reading to hide a task's overhead.
+# This is enough reading to hide a task's overhead.
 _CHUNKS_PER_TASK = 8
 
 
 @dataclass(frozen=True)
 class StoreStatus:
-    """How far a store is. A partitioned store's chunks are numbered through all its partitions.
+    """A `StoreStatus` says how far a store is. Chunks are numbered through all partitions.
 
     Attributes:
         missing_parts, of: the parts of a job array that have work left, and of how many.
@@ -63,7 +63,7 @@ class StoreStatus:
 
 @dataclass(frozen=True)
 class Verification(StoreStatus):
-    """A store's status, and the chunks that were written once and are now gone or altered."""
+    """A `Verification` adds to the status the chunks that were written and are now damaged."""
 
     chunks_checked: int
     damaged_chunks: list[int]
@@ -71,7 +71,7 @@ class Verification(StoreStatus):
 
 
 class _WrittenChunk(NamedTuple):
-    """A chunk with its record, or in a partitioned store with the partition that has that."""
+    """This names a chunk with its record, or with the partition whose ledger has that."""
 
     header: Header
     number: int
@@ -113,7 +113,7 @@ def _partitioned_status(folder: Folder, manifest: Manifest) -> StoreStatus:
             _, group, member = key.split("/", 2)
             if member.startswith(CHUNKS):
                 sizes[group, int(member.split("/")[2])] = size
-            elif not member.startswith(GAPS):
+            elif not member.startswith(MISSING_MARKS):
                 kept_files[group, int(member.rpartition("/")[2])] += 1
     missing, names, n_chunks = [], {p.name for p in manifest.partitions if not p.version}, 0
     for partition in manifest.partitions:

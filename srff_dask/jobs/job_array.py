@@ -1,4 +1,4 @@
-"""The main job in parts that share nothing but the store."""
+"""This module runs the main job as a job array, in parts that share nothing but the store."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -51,7 +51,7 @@ _WHOLLY_COMPARED_BYTES = 256 * 2**20
 
 @dataclass(frozen=True)
 class PartReport:
-    """What one part of a job array did, as `work --json` prints it."""
+    """A `PartReport` says what one part of a job array did, as `work --json` prints it."""
 
     store: str
     part: int
@@ -209,6 +209,7 @@ def _needed_files(folder: Folder, header: Header, table: Input, chunks: set[int]
 
 
 def _probe(work: Work) -> str:
+    """Return the digest of a few rows from all over the input, by which a part recognises it."""
     spread = np.linspace(0, work.header.layout.n_rows - 1, _PROBE_ROWS, dtype=np.int64)
     return gathered_chunk(work, np.unique(spread)).digest
 

@@ -1,4 +1,4 @@
-"""Predictions and exported stores, written block by block to CSV, Parquet or zarr.
+"""This module writes predictions and exported stores to CSV, Parquet or zarr, block by block.
 
 An output is whole or is not there, and it replaces only an earlier output of its own kind.
 """
@@ -36,7 +36,7 @@ from srff_dask.store.partitions import StoredPartition
 from srff_dask.store.reading import StoredChunk, StoredRows, chunks_of, open_rows
 
 Blocks = Iterable[Mapping[str, np.ndarray | Copy]]
-# What an output holds. It is marked so, and replaces only its like.
+# These say what an output holds. It is marked so, and replaces only its like.
 PREDICTIONS, EXPORT = "predictions", "export"
 
 # A spreadsheet runs a cell that starts so, unless it is a plain number.
@@ -56,7 +56,7 @@ _INPUT_SUFFIX = re.compile(r"\.[A-Za-z]\w{0,6}(\.(gz|bz2|xz|zst))?$")
 
 @dataclass(frozen=True)
 class Export:
-    """What `export` wrote. For a folder, `written` and `removed` name its files; else None."""
+    """An `Export` says what `export` wrote. Only a folder has `written` and `removed` files."""
 
     output: str
     n_rows: int

@@ -1,4 +1,4 @@
-"""The job that makes a partitioned store follow its input, file by file.
+"""This job makes a partitioned store follow its input, file by file.
 
 A run writes a new group for each file that is new or has changed, and then replaces the manifest.
 It opens no other file. A job array does the same in three steps, between which the update and
@@ -67,7 +67,7 @@ _SMALLEST_SHARED_BYTES = 2**20
 
 @dataclass(frozen=True)
 class _Job:
-    """An update with all that it takes to carry it out.
+    """A `_Job` is an update with all that it takes to carry it out.
 
     `table` is the input, listed with the drafts' files alone. For a file that several parts write,
     `shares` has this part's place among them and their number.
@@ -84,7 +84,7 @@ class _Job:
 
 @dataclass(frozen=True)
 class _OpenFile:
-    """A draft whose file is open, with the records that a failed run left.
+    """An `_OpenFile` is a draft partition with its open file, and a failed run's records.
 
     It has no `work` if it has no rows, or keeps the group that it had.
     """
@@ -356,7 +356,7 @@ def _shares(update: Update, n_parts: int) -> list[range]:
 
 @dataclass(frozen=True)
 class PendingJob:
-    """A job array that `init` has set up and `finalize` has not ended.
+    """A `PendingJob` is a job array that `init` has set up and `finalize` has not ended.
 
     Attributes:
         written: the entries that the parts have left, by name.

@@ -1,4 +1,4 @@
-"""The job that fills a plain store, whose input may only grow at its end.
+"""This job fills a plain store, whose input may only grow at its end.
 
 A run compares the input with the ledger, readies the store, writes the missing chunks and
 finalises. Every refusal comes before the first write.
@@ -51,7 +51,8 @@ from srff_dask.store.metadata import Header
 from srff_dask.store.state import State, read_state
 from srff_dask.store.zarr_files import decode_chunk
 
-# A petabyte in the largest default chunks. Every run lists them all, and holds a record of each.
+# This is a petabyte in the largest default chunks. Every run lists them all, and holds a record of
+# each.
 _MOST_CHUNKS = 2**24
 # Machines differ by less than this share of the largest feature, and short types by a last bit.
 _FEATURE_ROUNDING = {"float64": 1e-10, "float32": 2e-5, "float16": 1.1e-3, "int8": 0.0}

@@ -1,4 +1,4 @@
-"""How a job is cut into chunks and tasks, what it will take, and whether it can run here."""
+"""This module cuts a job into chunks and tasks, and says what it takes and whether it fits here."""
 
 import math
 import os
@@ -54,7 +54,7 @@ _SPARSE_ROW_ENTRIES = 1000
 
 @dataclass(frozen=True)
 class Plan:
-    """What `featurize` would do. Sizes are in bytes, before any compression.
+    """A `Plan` says what `featurize` would do. Sizes are in bytes, before any compression.
 
     Attributes:
         n_files, n_bytes: of the finished store. The bytes are without those of kept columns.
@@ -84,7 +84,7 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """Some chunks of one input, and the group that they belong to: a plain store, or a partition.
+    """A `Work` is some chunks of one input, bound for one group: a plain store or a partition.
 
     Attributes:
         folder: the group's. It is None in a plan that has no store.
@@ -103,7 +103,7 @@ class Work:
 
 @dataclass(frozen=True)
 class Load:
-    """A work's tasks as runs of consecutive chunks, with the bytes that they write and hold."""
+    """A `Load` holds a work's tasks as runs of chunks, with the bytes that they write and hold."""
 
     runs: list[range]
     n_bytes: int
@@ -202,6 +202,7 @@ def _text_bytes(rows: Rows) -> int:
 
 
 def _projected_memory(work: Work, task_chunks: int, is_remote: bool) -> int:
+    """Return an upper estimate of the bytes that a task of `task_chunks` chunks holds at once."""
     rows, rule, header, layout = work.rows, work.rule, work.header, work.header.layout
     task_rows = min(task_chunks * layout.chunk_rows, layout.n_rows)
     # A task can straddle two input blocks, and it joins its rows into a converted copy.
@@ -229,6 +230,7 @@ def _projected_memory(work: Work, task_chunks: int, is_remote: bool) -> int:
 
 
 def _lack_of_disk(place: Location | None, needed: int, overwrite: bool) -> str | None:
+    """Return why the disk could not take `needed` more bytes, or None if it may."""
     if place is None or not place.is_local:
         return None
     path = Path(place.address)

@@ -1,4 +1,4 @@
-"""A job as it was asked for, and the one policy by which it continues a store.
+"""This module holds a job's request, and the one policy by which a job continues a store.
 
 A store keeps its rule, its dtype, its chunks and its kept columns. What a request leaves out is
 taken from the store, and what contradicts the store is refused by name.
@@ -37,7 +37,7 @@ _LEAVE_IT_OUT = "leave that option out to keep the stored rule"
 
 @dataclass(eq=False)
 class JobRequest:
-    """The arguments of `featurize`, which explains them, set against the store that is there.
+    """A `JobRequest` sets the arguments of `featurize` against the store that is there.
 
     Attributes:
         kept_as_text: the kept columns of a text file that stay as they are spelled.
@@ -97,7 +97,7 @@ class JobRequest:
 
     @property
     def kept_labels(self) -> list[Any]:
-        """The columns to keep, as they were given or else as the store has them."""
+        """Return the columns to keep, as they were given or else as the store has them."""
         stored = self.header.kept if self.header else ()
         return [column.name for column in stored] if self.keep is None else self.keep
 
@@ -279,6 +279,7 @@ def _stated_apart(options: Mapping[str, Any]) -> tuple[Stated, dict[str, Any]]:
 
 
 def _fitted(request: JobRequest, options: dict[str, Any], stated: Stated, is_dry_run: bool) -> Rule:
+    """Return a rule that is fitted to the request's input, without its kept columns."""
     target, progress = options.pop("target", None), request.progress
     roles = {"keep": request.keep, "y": target, "optional": ["y"]}
     is_raw = bool(options.get("prepare") or target)

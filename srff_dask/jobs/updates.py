@@ -1,4 +1,4 @@
-"""How a partitioned store must change to follow its input, from names and versions alone."""
+"""This module finds how a partitioned store must change, from its files' names and versions."""
 
 import json
 import os
@@ -35,7 +35,7 @@ from srff_dask.store.partitions import (
 
 @dataclass(frozen=True)
 class Update:
-    """The way from one manifest to the next.
+    """An `Update` describes the way from one manifest to the next.
 
     Attributes:
         input: what the next manifest records of the input.

@@ -1,4 +1,4 @@
-"""What every job does with rows: read them a chunk at a time, then digest, compare or write them.
+"""This module reads rows a chunk at a time, and digests, compares or writes them for any job.
 
 Plain stores, partitions and the parts of a job array all run these tasks.
 """
@@ -52,7 +52,7 @@ _STRETCH_VALUES = 2**20
 
 @dataclass(frozen=True)
 class JobReport:
-    """What `featurize` or `init` did, as their `--json` prints it.
+    """A `JobReport` says what `featurize` or `init` did, as their `--json` prints it.
 
     Attributes:
         complete: whether the store now holds all of the input.
@@ -136,7 +136,7 @@ def first_header(request: JobRequest, rows: Rows) -> Header:
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """The input rows of one chunk, inside a task. `block` is valid until the next one is read.
+    """A `Chunk` holds one chunk's input rows in a task. `block` is valid until the next is read.
 
     `rule` and `folder` are those of its work, and `dtype` is that of its `numbers`.
     """
@@ -155,7 +155,7 @@ class Chunk:
 
     @cached_property
     def numbers(self) -> Block:
-        """The rows as the rule takes them."""
+        """Return the rows as the rule takes them, with any readings turned into numbers."""
         encoding = encoding_of(self.rule)
         return encoding.numbers(self.block, self.dtype) if encoding.is_prepared else self.block
 
@@ -228,6 +228,7 @@ def run_chunks(
 def _featurize(
     rule: Rule, shared: tuple[Any, ...], indices: range, pieces: list[Block], copies: list[Copy]
 ) -> list[Any]:
+    """Cut a task's rows into chunks, and return what the job's function makes of them."""
     function, (header, folder, dtype), arguments, where = shared
     step = header.layout.chunk_rows
 

@@ -96,7 +96,9 @@ def fit_model(
     >>> fit_model(X, np.sin(X[:, 0]), 64).predict([[1.0]]).round(2)
     array([0.84])
     """
-    request = LearningRequest(n_features, learn, effort, seed, kernel, nu)
+    request = LearningRequest(
+        n_features, learn=learn, effort=effort, seed=seed, kernel=kernel, nu=nu
+    )
     problem = LearningProblem(
         X,
         y,

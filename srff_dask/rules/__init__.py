@@ -1,1 +1,1 @@
-"""The rule, and the ways to get one: built, tuned to a kernel, or learned from a target."""
+"""This package defines the rule, which is built, tuned to a kernel, or learned from a target."""

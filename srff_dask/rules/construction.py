@@ -1,4 +1,4 @@
-"""Rules made from their arguments alone, without a look at any data."""
+"""This module makes rules from their arguments alone, without a look at any data."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ _SIGMA_RANGE = 1e-150, 1e150
 
 
 class _DefaultSigma(float):
-    """A default of 1.0 that can be told from a 1.0 that the caller gave beside gamma."""
+    """This type tells the default of 1.0 from a 1.0 that the caller gave beside gamma."""
 
 
 _DEFAULT_SIGMA = _DefaultSigma(1.0)

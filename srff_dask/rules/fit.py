@@ -1,4 +1,4 @@
-"""`fit_rule`, which tunes a rule to a sample of the rows or learns one from a target."""
+"""`fit_rule` tunes a rule to a sample of the rows, or learns one from a target."""
 
 import warnings
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ _FEWEST_SAMPLE_ROWS = 1024
 
 
 class _DefaultMedian(str):
-    """A default of "median" that can be told from one that the caller gave beside gamma."""
+    """This type tells the default "median" from one that the caller gave beside gamma."""
 
 
 DEFAULT_SIGMA = _DefaultMedian("median")
@@ -206,27 +206,37 @@ def _learned_rule(
     stated: Stated,
     progress: bool | None,
 ) -> Rule:
-    # Imported here, so that a rule without a target starts sooner.
+    """Return the rule that is learned from the target y, with the request's settings."""
+    # These are imported here, so that a rule without a target starts sooner.
     from srff_dask.rules.learning.learn import learn as learn_rule
     from srff_dask.rules.learning.sampling import LearningProblem, draw
     from srff_dask.rules.learning.settings import LearningRequest
 
     width = request.n_features or min(LearningRequest.n_features, request.max_features // 2 * 2)
-    options = request.effort, request.seed, request.kernel, request.nu
-    learning = LearningRequest(width, learn, *options)
+    learning = LearningRequest(
+        width,
+        learn=learn,
+        effort=request.effort,
+        seed=request.seed,
+        kernel=request.kernel,
+        nu=request.nu,
+    )
     if width > request.max_features:
         raise SrffError(
             f"n_features is {width}, over max_features={request.max_features}; give one"
         )
     if request.standardize:
         tell("standardize has no effect with a target, since each column's scale is then learned")
-    columns = (
-        request.missing or "mean",
-        "auto" if request.categorical is None else request.categorical,
+    problem = LearningProblem(
+        X,
+        y,
+        sample_weight=sample_weight,
+        task=task,
+        missing=request.missing or "mean",
+        categorical="auto" if request.categorical is None else request.categorical,
+        stated=stated,
     )
-    sample = draw(
-        LearningProblem(X, y, sample_weight, None, task, *columns, stated=stated), learning
-    )
+    sample = draw(problem, learning)
     with one_blas_thread(), share_meter(progress, "Learning") as advance:
         rule = learn_rule(sample, learning, advance).finish().linear.rule
     # The same command must be able to resume its store, so all of its options are kept.

@@ -1,4 +1,4 @@
-"""Features, or anything else that is made of rows, as a Dask array that has not been computed."""
+"""This module makes features, or any other function of rows, as a lazy Dask array."""
 
 import math
 import uuid

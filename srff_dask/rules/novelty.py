@@ -1,4 +1,4 @@
-"""A cheap check that new rows resemble those that a rule was fitted on.
+"""This module checks cheaply that new rows resemble those that a rule was fitted on.
 
 It looks for the three faults of a broken export: a column on another scale, one that is newly
 empty, and one whose categories are mostly unseen. It is meant to stay silent on ordinary nights, so
@@ -72,7 +72,7 @@ def profile_of(encoding: Encoding, sample: Block) -> list[list[float]] | None:
 
 
 class RowCheck:
-    """Counts what is odd in blocks of a rule's readings, and warns of the sum of such counts.
+    """A `RowCheck` counts what is odd in blocks of readings, and warns from the summed counts.
 
     A model adds what it knows, by the position of a reading: `matters` is false for those that it
     hardly uses, and `known` has the sorted labels that it was trained on, with the share of new

@@ -1,4 +1,4 @@
-"""SOAP (Vyas et al. 2024): Adam, run in the eigenbases of the gradient's two Gram matrices.
+"""SOAP (Vyas et al. 2024) runs Adam in the eigenbases of the gradient's two Gram matrices.
 
 Nodes compensate for one another, which leaves long, narrow valleys in a loss, and those bases
 line up with them. Without the bases it is plain Adam.
@@ -23,7 +23,7 @@ def steps_per_basis(size: int) -> int:
 
 
 class Soap:
-    """The optimiser of a matrix shaped `like` this one. The `rotated` axes get an eigenbasis."""
+    """This optimises a matrix shaped `like` this one. The `rotated` axes get an eigenbasis."""
 
     def __init__(self, like: np.ndarray, rotated: tuple[int, ...]) -> None:
         self._mean, self._squares = np.zeros((2, *like.shape), like.dtype)

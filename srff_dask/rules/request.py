@@ -1,4 +1,4 @@
-"""The options of `fit_rule`, checked before any row is read."""
+"""This module checks the options of `fit_rule` before any row is read."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -31,7 +31,7 @@ _MOST_SEARCHED_VALUES = 2**27
 
 @dataclass(frozen=True)
 class FitRequest:
-    """The options that were asked for. A fitted rule keeps them as its settings."""
+    """A `FitRequest` holds the options that were asked for. A fitted rule keeps them."""
 
     n_features: int | None
     sigma: float | str | None

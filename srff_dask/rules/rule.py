@@ -1,4 +1,4 @@
-"""The immutable rule, which is all that it takes to turn rows into features, and its saved form."""
+"""This module defines the immutable `Rule`, which turns rows into features, and its saved form."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -40,7 +40,7 @@ NUMBERED = "numbered_columns"
 
 
 class _Settings(dict):
-    """A dictionary that refuses changes, yet pickles and prints like one."""
+    """This dictionary refuses changes, yet pickles and prints like any other."""
 
     def _refuse(self, *_: Any, **__: Any) -> Any:
         raise TypeError("a rule's settings cannot be changed")
@@ -53,7 +53,7 @@ class _Settings(dict):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rule:
-    """The approximation κ̂(x, y) = Σ_i weights_i · cos⟨nodes_i, (x − y) / (sigma · scale)⟩.
+    """A `Rule` gives κ̂(x, y) = Σ_i weights_i · cos⟨nodes_i, (x − y) / (sigma · scale)⟩.
 
     A prepared column of many categories adds a phase of each category's own to that product.
     Get one from `make_rule`, `fit_rule` or `load_rule`; the constructor is not public.
@@ -88,7 +88,7 @@ class Rule:
     projection: np.ndarray | None = None
     encoding: Encoding | None = None
     curves: "Curves | None" = None
-    # The median, spread and missing share of each unprepared number, for the check of new rows.
+    # The check of new rows uses this median, spread and missing share of each unprepared number.
     # It changes no feature, so it is no part of the fingerprint, and earlier releases ignore it.
     _profile: Sequence[Sequence[float]] | None = None
     _categories: "CategoryPhases | None" = None
@@ -132,7 +132,7 @@ class Rule:
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """The nodes for the kernel of bandwidth 1, with shape (M, d)."""
+        """Return the nodes for the kernel of bandwidth 1, with shape (M, d)."""
         nodes = self._nodes
         return _frozen(nodes.dense() if isinstance(nodes, HadamardNodes) else nodes)
 
@@ -151,7 +151,7 @@ class Rule:
 
     @cached_property
     def signs(self) -> np.ndarray:
-        """The ±1 of each column in K̂ = Z · diag(signs) · Zᵀ."""
+        """Return the ±1 of each column in K̂ = Z · diag(signs) · Zᵀ."""
         if self.projection is not None:
             return _frozen(np.ones(self.n_features), np.int8)
         return _frozen(np.tile(np.where(self.weights < 0, -1, 1), 2), np.int8)
@@ -203,7 +203,8 @@ class Rule:
         return hash(self._fingerprint)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor: the caches stay behind, and the arrays come back read-only.
+        # Unpickling calls the constructor, so the caches stay behind, and the arrays come back
+        # read-only.
         return Rule, tuple(getattr(self, member.name) for member in fields(self))
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The bandwidth and the length scale of each column, from the distances between rows."""
+"""This module fits the bandwidth and each column's length scale, from distances between rows."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -90,6 +90,7 @@ def _scale_within_reach(
 
 
 def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
+    """Warn if a few columns hold nearly all the variance, and so decide every distance."""
     if block.shape[0] < _FEWEST_JUDGED_ROWS or is_sparse(block):
         return
     with np.errstate(over="ignore", invalid="ignore"):

@@ -71,12 +71,25 @@ class _Learner(BaseEstimator):
         width = whole_number("n_components", self.n_components, most=MOST_FEATURES)
         seed = _seed(self.random_state)
         request = LearningRequest(
-            width + width % 2, self.learn, self.effort, seed, self.kernel, self.nu
+            width + width % 2,
+            learn=self.learn,
+            effort=self.effort,
+            seed=seed,
+            kernel=self.kernel,
+            nu=self.nu,
         )
         table = checked_input(self, X, True, encodes=True, beside=(y, weights, *roles.values()))
-        columns, roles = (self.missing, self.categorical), roles | {"stated": stated_by(self)}
+        stated = stated_by(self)
         problem = LearningProblem(
-            table, checked_target(y, task), weights, class_weight, task, *columns, **roles
+            table,
+            checked_target(y, task),
+            sample_weight=weights,
+            class_weight=class_weight,
+            task=task,
+            missing=self.missing,
+            categorical=self.categorical,
+            stated=stated,
+            **roles,
         )
         check_labels((sample := draw(problem, request)).examples)
         self.model_ = model = train(sample, request, progress=False)

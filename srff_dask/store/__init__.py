@@ -1,1 +1,1 @@
-"""The feature store: its layout, its records and its chunks. It knows no scheduler."""
+"""This package holds the feature store's layout, records and chunks. It knows no scheduler."""

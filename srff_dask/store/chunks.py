@@ -1,4 +1,4 @@
-"""Computing and writing one chunk, and finding the chunks that a power cut has emptied.
+"""This module computes and writes one chunk, and finds the chunks that a power cut has emptied.
 
 Threads, workers and job-array parts all write through this module.
 
@@ -109,6 +109,7 @@ def delete_chunks(folder: Folder, header: Header, chunks: Iterable[int]) -> None
 
 
 def _padding(layout: Layout, n_rows: int) -> Iterator[np.ndarray]:
+    """Yield `n_rows` rows of the fill value in tiles, to complete a short chunk."""
     step = max(1, _PADDING_BYTES // layout.row_bytes)
     fill = INT8_FILL if layout.dtype == "int8" else np.nan
     tile = np.full((min(step, n_rows), layout.n_features), fill, layout.dtype)

@@ -1,4 +1,4 @@
-"""The files of a store, on a disk or behind a URL. Each appears whole or not at all.
+"""This module handles a store's files, on a disk or behind a URL. Each appears whole or never.
 
 A file is named by its key, which is its path below the folder with "/" between the parts. A
 folder may have a guard, which is called just before a file is replaced or deleted and raises if
@@ -88,7 +88,7 @@ def unseen_store(place: Location, who: str = "a worker", cause: Any = None) -> S
 
 
 class _ManyAtOnce:
-    """What every folder does for several files: in turn on a disk, and otherwise side by side."""
+    """This base class handles several files in turn on a disk, and otherwise side by side."""
 
     place: Location
     read: Callable[..., bytes | None]
@@ -106,7 +106,7 @@ class _ManyAtOnce:
 
 @dataclass(frozen=True)
 class LocalFolder(_ManyAtOnce):
-    """A folder of a file system, in which a file is written aside and then renamed.
+    """A `LocalFolder` lies in a file system, where a file is written aside and then renamed.
 
     Files are written aside in the store's ledger, which no writer creates. So a worker that looks
     at another disk cannot make a second store there. A subfolder has the store as its `root`.
@@ -231,7 +231,7 @@ def chunks_in_flight(chunk_bytes: int) -> int:
 
 
 class _UploadQueue:
-    """Uploads that run behind one task. A chunk is its files and then a record of them."""
+    """This queue uploads behind one task: a chunk's files first, and then the record of them."""
 
     def __init__(self, pool: ThreadPoolExecutor, n_chunks: int) -> None:
         self._pool, self._room = pool, threading.Semaphore(n_chunks)
@@ -272,7 +272,7 @@ class _UploadQueue:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RemoteFolder(_ManyAtOnce):
-    """A folder behind an fsspec URL, where one upload is atomic and durable.
+    """A `RemoteFolder` lies behind an fsspec URL, where one upload is atomic and durable.
 
     Its methods do what `LocalFolder`'s do, and repeat their requests through an outage. They use
     only calls that take a path as it is, since fsspec's rm, cat and copy expand [ ] * and ?.
@@ -401,6 +401,8 @@ class RemoteFolder(_ManyAtOnce):
     def _request(
         self, action: str, request: Callable[[], Result], is_guarded: bool = False
     ) -> Result:
+        """Return the request's result, after repeating it through any outage."""
+
         def attempt() -> Result:
             # Another run may have taken over since the last attempt.
             if is_guarded and self.guard:
@@ -468,7 +470,7 @@ class RemoteFolder(_ManyAtOnce):
 
 
 class S3Folder(RemoteFolder):
-    """A folder in S3, reached by S3's own requests.
+    """An `S3Folder` is reached by S3's own requests, and not by the methods of s3fs.
 
     s3fs asks for a file's size before it reads it, lists in time quadratic in the chunks, drops
     the refusal to delete a key, and repeats an upload without asking the guard. Every prefix that
@@ -652,7 +654,7 @@ def _send_from_memory(request: Any, **_: Any) -> None:
 
 
 class _BodyInPieces:
-    """A request's body as views of a file in memory, whose position shows how far it has got."""
+    """This sends a file in memory as a request's body, and its position shows the progress."""
 
     def __init__(self, file: io.BytesIO) -> None:
         self._file, self.seek = file, file.seek

@@ -1,4 +1,4 @@
-"""A store's kept columns: a zarr array for each, cut where the features are cut.
+"""This module stores each kept column as a zarr array, chunked as the features are.
 
 A missing value holds the column's blank, and is marked in the array of the same name in a second
 group. A chunk of marks is written only where a value is missing.
@@ -14,7 +14,7 @@ import numpy as np
 
 from srff_dask.io.kept import Copy, KeptColumn
 from srff_dask.store.folder import Folder
-from srff_dask.store.layout import GAPS, KEPT, ROOT, is_own_key
+from srff_dask.store.layout import KEPT, MISSING_MARKS, ROOT, is_own_key
 from srff_dask.store.zarr_files import array_document, decode_chunk, encode_chunk
 
 # File systems allow a name 255 bytes, and Windows a whole path little more.
@@ -41,19 +41,24 @@ def kept_documents(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the key and the content of each array's description."""
     for name, column in zip(_array_names(columns), columns, strict=True):
-        for group, dtype in (KEPT, "string" if column.is_text else column.dtype), (GAPS, "bool"):
+        for group, dtype in (
+            (KEPT, "string" if column.is_text else column.dtype),
+            (MISSING_MARKS, "bool"),
+        ):
             document = array_document([n_rows], [chunk_rows], dtype, ["row"], compress=True)
             yield f"{group}/{name}/{ROOT}", document | {"attributes": {"column": column.name}}
 
 
 def kept_keys(columns: Sequence[KeptColumn], index: int) -> list[tuple[str, str]]:
     """Return the keys of each column's values and marks in this chunk."""
-    return [(f"{KEPT}/{n}/c/{index}", f"{GAPS}/{n}/c/{index}") for n in _array_names(columns)]
+    return [
+        (f"{KEPT}/{n}/c/{index}", f"{MISSING_MARKS}/{n}/c/{index}") for n in _array_names(columns)
+    ]
 
 
 def kept_files(folder: Folder) -> Iterator[tuple[str, int, int]]:
     """Yield the key, the chunk and the size of each file of values or marks."""
-    for key, size in chain(*folder.each(list, [folder.files(KEPT), folder.files(GAPS)])):
+    for key, size in chain(*folder.each(list, [folder.files(KEPT), folder.files(MISSING_MARKS)])):
         if is_own_key(key) and not key.endswith(ROOT):
             yield key, int(key.rpartition("/")[2]), size
 
@@ -62,7 +67,7 @@ def marked_chunks(columns: Sequence[KeptColumn], keys: Iterable[str]) -> list[se
     """Return for each column the chunks in which it has a missing value, from a store's keys."""
     marked = defaultdict(set)
     for key in keys if columns else ():
-        if key.startswith(GAPS) and is_own_key(key) and not key.endswith(ROOT):
+        if key.startswith(MISSING_MARKS) and is_own_key(key) and not key.endswith(ROOT):
             marked[key.split("/")[1]].add(int(key.rpartition("/")[2]))
     return [marked[name] for name in _array_names(columns)]
 

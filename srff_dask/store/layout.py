@@ -1,4 +1,4 @@
-"""Where everything lies in a store, and how the features are cut into chunks."""
+"""This module says where everything lies in a store, and how features are cut into chunks."""
 
 import re
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ ROOT = "zarr.json"
 FEATURES = "features"
 CHUNKS = "features/c"
 RULE = "rule"
-KEPT, GAPS = "kept", "kept_gaps"
+KEPT, MISSING_MARKS = "kept", "kept_gaps"
 PARTITIONS = "partitions"
 LEDGER = "ledger"
 MANIFEST = "ledger/zarr.json"
@@ -50,6 +50,7 @@ def is_clutter(name: str) -> bool:
 
 
 def is_own_key(key: str) -> bool:
+    """Return whether this key is one that a feature store's own files may have."""
     return _OWN_KEY.fullmatch(key) is not None
 
 
@@ -59,7 +60,7 @@ def chunk_key(index: int) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape and dtype of the features, and how they are cut into chunks of whole rows."""
+    """A `Layout` gives the features' shape and dtype, and their chunks of whole rows."""
 
     n_rows: int
     n_features: int
@@ -77,7 +78,7 @@ class Layout:
 
     @property
     def chunk_bytes(self) -> int:
-        """The size of a chunk's file without compression. The last is padded to it."""
+        """Return the size of a chunk's file without compression. The last is padded to it."""
         return self.chunk_rows * self.row_bytes + CHECKSUM_BYTES
 
     def rows_in(self, index: int) -> int:

@@ -1,4 +1,4 @@
-"""Which input rows each chunk was made from.
+"""The ledger records which input rows each chunk was made from.
 
 A writer leaves a record after each chunk: an empty file whose name says everything, so that one
 listing reads them all. Finalising folds the records into the manifest.
@@ -59,7 +59,7 @@ def spelled_checksums(checksums: Sequence[int]) -> str:
 
 @dataclass(frozen=True)
 class Ledger:
-    """All that the ledger holds.
+    """A `Ledger` holds the records of the last finished run, and those written since.
 
     Attributes:
         foreign: chunks written late by a worker of the store that this one replaced.

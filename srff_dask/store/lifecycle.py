@@ -1,4 +1,4 @@
-"""Creating, reopening and finalising a store, under its exclusive lock.
+"""This module creates, reopens and finalises a store, under its exclusive lock.
 
 The steps are ordered so that a kill between any two leaves a store that the next run takes up.
 """
@@ -134,7 +134,7 @@ def clear(folder: Folder, format_version: int) -> None:
     found = [key for key, _ in folder.files() if is_own_key(key)]
     folder.delete([key for key in found if not key.startswith(spared)])
     if isinstance(folder, LocalFolder):  # zarr warns of an empty folder in a group.
-        for member in keys.FEATURES, keys.KEPT, keys.GAPS, keys.PARTITIONS:
+        for member in keys.FEATURES, keys.KEPT, keys.MISSING_MARKS, keys.PARTITIONS:
             with suppress(OSError):
                 os.rmdir(folder.path(member))
 

@@ -1,4 +1,4 @@
-"""Keeping runs apart, by the kernel's lock where there is one, and otherwise by a lease.
+"""This module keeps runs apart, by the kernel's lock where there is one, or else by a lease.
 
 A store admits one run at a time, or any number of job-array parts. Either way, a dead holder
 holds nothing.
@@ -49,15 +49,15 @@ _SHARED, _SOLE, _TOKEN = LEASE + "shared.", LEASE + "sole.", ".token"
 
 
 class Busy(SrffError):
-    """A live run holds the store."""
+    """This error means that a live run holds the store."""
 
 
 class LostLease(SrffError):
-    """This run may no longer be the store's only writer."""
+    """This error means that the run may no longer be the store's only writer."""
 
 
 class Lease:
-    """The guard of a folder. A call returns once it is safe to write, or raises `LostLease`."""
+    """A `Lease` guards a folder. A call returns once it is safe to write, or raises `LostLease`."""
 
     def __init__(self, folder: Folder, key: str) -> None:
         self._folder, self.key, self.is_granted = folder, key, False
@@ -137,6 +137,7 @@ class Lease:
 
 @contextmanager
 def _leased(folder: Folder, shared: bool) -> Iterator[Lease]:
+    """Yield a lease that is held and kept alive, once every rival has withdrawn or died."""
     lease = Lease(folder, (_SHARED if shared else _SOLE) + uuid.uuid4().hex)
     impatient, released = folder.impatient(), threading.Event()
 

@@ -1,4 +1,4 @@
-"""A store's header, the descriptions of its arrays, and its rule as a zarr group."""
+"""This module reads and writes a store's header, its arrays' descriptions, and its rule."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
@@ -16,9 +16,9 @@ from srff_dask.store.kept import kept_documents
 from srff_dask.store.layout import (
     FEATURES,
     FORMAT_VERSION,
-    GAPS,
     INT8_FILL,
     KEPT,
+    MISSING_MARKS,
     PARTITIONS,
     ROOT,
     RULE,
@@ -53,7 +53,7 @@ _RULE_DIMENSIONS = {
 
 @dataclass(frozen=True)
 class Header:
-    """What the root attribute says of a store.
+    """A `Header` holds what the root attribute says of a store.
 
     Attributes:
         job: what `init` leaves for the parts of a job array.
@@ -81,12 +81,15 @@ class Header:
 
     @property
     def tile_limit(self) -> int:
-        """The most rows in one product. It stays as the store grows, and so does their rounding."""
+        """Return the most rows in one product.
+
+        It stays as the store grows, so rounding does too.
+        """
         return self.full_chunk_rows or self.layout.chunk_rows
 
     @property
     def stamp(self) -> str:
-        """A digest of all that decides a chunk's bytes, other than its rows."""
+        """Return a digest of all that decides a chunk's bytes, other than its rows."""
         layout = self.layout
         recipe = f"{self.rule_digest} {layout.dtype} {self.tile_limit} {layout.compress}"
         recipe += "".join(f" {column.name!r} {column.dtype}" for column in self.kept)
@@ -190,7 +193,9 @@ def array_documents(header: Header) -> list[tuple[str, dict[str, Any]]]:
         # These attributes are the CF conventions', by which xarray gives floats and NaN.
         packing = {"scale_factor": header.int8_step, "_FillValue": INT8_FILL}
         features |= {"fill_value": INT8_FILL, "attributes": packing}
-    groups = [(f"{group}/{ROOT}", group_document({})) for group in (KEPT, GAPS) if header.kept]
+    groups = [
+        (f"{group}/{ROOT}", group_document({})) for group in (KEPT, MISSING_MARKS) if header.kept
+    ]
     kept = kept_documents(header.kept, layout.n_rows, header.tile_limit)
     return [(f"{FEATURES}/{ROOT}", features), *groups, *kept]
 

@@ -1,4 +1,4 @@
-"""A partitioned store: one immutable group for each input file, and a manifest that names them.
+"""A partitioned store has an immutable group for each input file, and a manifest of them.
 
 The manifest is part of the root's `zarr.json`, so one write takes the store from one whole state to
 the next. A group is, file for file, a finished plain store without a rule. It is complete and on
@@ -25,11 +25,11 @@ from srff_dask.store.folder import Folder, LocalFolder, explained
 from srff_dask.store.kept import marked_chunks
 from srff_dask.store.layout import (
     CHECKSUM_BYTES,
-    GAPS,
     LEASE,
     LEDGER,
     LOCK,
     MANIFEST,
+    MISSING_MARKS,
     PARTITIONS,
     ROOT,
     chunk_key,
@@ -62,7 +62,7 @@ _GROUP = re.compile(r"[\w=-]*-[0-9a-f]{16}")
 
 @dataclass(frozen=True, slots=True)
 class StoredPartition:
-    """The manifest's entry for one input file.
+    """A `StoredPartition` is the manifest's entry for one input file.
 
     Attributes:
         name: the file's path below the input.
@@ -89,12 +89,13 @@ class StoredPartition:
 
     @property
     def is_sealed(self) -> bool:
+        """Return whether the partition is finished: it has its digest, or needs none."""
         return bool(self.digest or not self.n_rows)
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """One whole state of a partitioned store.
+    """A `Manifest` is one whole state of a partitioned store.
 
     Attributes:
         header: counts the rows of all partitions, and has the widest type of each kept column.
@@ -245,7 +246,7 @@ def seal(
     files = {key: _compact(document) for key, document in documents.items()}
     group.write_many(files, sync=False)
     group.delete(ledger_notes(group))
-    marks = (key for key, _ in group.files(GAPS)) if draft.kept else ()
+    marks = (key for key, _ in group.files(MISSING_MARKS)) if draft.kept else ()
     has_missing = tuple(map(bool, marked_chunks(draft.kept, marks)))
     make_durable(group)
     digest = joint_digest(record.digest for record in records)

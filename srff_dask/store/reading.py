@@ -1,4 +1,4 @@
-"""Reading a store, plain or partitioned, as it was when it was opened.
+"""This module reads a plain or partitioned store as it was when it was opened.
 
 Whatever is read is compared with the ledger of that moment. So a reader gets the rows of one
 finished run or an error, even while the store is appended to or overwritten.
@@ -60,7 +60,7 @@ _PROCESS = uuid.uuid4().hex
 
 
 class StoredChunk(NamedTuple):
-    """A chunk's place among those of its partition. A plain store is one without a name."""
+    """A `StoredChunk` is one chunk of a partition. A plain store is one nameless partition."""
 
     partition: StoredPartition
     number: int
@@ -73,7 +73,7 @@ class StoredChunk(NamedTuple):
 
 @dataclass
 class _Learned:
-    """What one process has found out while reading. A chunk is keyed by its group and number."""
+    """This holds what one process has found while reading, by group or by (group, chunk)."""
 
     records: dict[str, Sequence[Record]] = field(default_factory=dict)
     checksums: dict[tuple[str, int], str] = field(default_factory=dict)
@@ -84,7 +84,7 @@ class _Learned:
 
 @dataclass(frozen=True, eq=False)
 class StoredRows:
-    """The rows of a store's last finished run. It can be pickled, and works after a fork.
+    """`StoredRows` reads a store's last finished run. It can be pickled, and survives a fork.
 
     Attributes:
         has_missing: whether each kept column has a missing value anywhere in the store.
@@ -527,7 +527,7 @@ def _block(position: int | None, block_id: tuple[int], stored: StoredRows) -> np
 
 
 def _forget_dask_threads() -> None:
-    """Dask keeps its pool across a fork, and a child's `compute` would wait for it for ever."""
+    """Drop Dask's thread pools in a forked child, whose `compute` would wait on them for ever."""
     if threaded := sys.modules.get("dask.threaded"):
         vars(threaded).update(
             default_pool=None, pools=defaultdict(dict), pools_lock=threading.Lock()

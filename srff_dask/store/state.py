@@ -1,4 +1,4 @@
-"""What a store holds at one moment, and how a job array shares out what is missing."""
+"""This module finds what a store holds at one moment, and shares out what a job array lacks."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,7 +17,7 @@ _RANGES_SHOWN = 12
 
 @dataclass(frozen=True)
 class State:
-    """What a plain store's files and ledger show at one moment.
+    """A `State` holds what a plain store's files and ledger show at one moment.
 
     Attributes:
         sizes, kept_sizes: the bytes of each chunk's features and of its kept files, by its index.
@@ -41,7 +41,7 @@ class State:
 
     @cached_property
     def disputed(self) -> set[int]:
-        """The chunks that a dead run's worker wrote late, whose content is therefore unknown."""
+        """Return the chunks that a dead run's worker wrote late, so their content is unknown."""
         claims = {(record.index, record.rows, record.digest) for record in self.records}
         counts = Counter(claim[:2] for claim in claims)
         doubled = {index for (index, _), count in counts.items() if count > 1}

@@ -1,4 +1,4 @@
-"""The files of zarr v3, made and checked without zarr: documents, chunks and checksums.
+"""This module makes and checks zarr v3's documents, chunks and checksums without zarr.
 
 zarr's own writer copies each chunk twice and cannot replace a document in one step. What is
 made here is what it would make, and plain zarr reads it.
@@ -18,7 +18,7 @@ from srff_dask.errors import SrffError
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import CHECKSUM_BYTES, CHUNKS, ROOT
 
-# The standard's check value, for these bytes.
+# The standard gives this check value for these bytes.
 _CHECK_TEXT, _CHECK_VALUE = b"123456789", 0xE3069283
 
 # Higher levels take several times as long and save no more on sines and cosines.
@@ -146,7 +146,7 @@ def document_bytes(document: Mapping[str, Any]) -> bytes:
 
 
 class RunningChecksum:
-    """The checksum of the bytes added so far, and in `noted` its value at ascending offsets."""
+    """This keeps the checksum of the bytes so far, and in `noted` its value at given offsets."""
 
     def __init__(self, offsets: Sequence[int] = (), value: int = 0) -> None:
         self.value, self.noted = value, list[int]()

@@ -1,1 +1,1 @@
-"""How far features are from the kernel: exact, sampled and spectral errors, and comparisons."""
+"""This package measures how far features are from their kernel, and compares methods."""

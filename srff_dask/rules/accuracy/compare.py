@@ -1,4 +1,4 @@
-"""The error of several methods at several widths, on a sample of the user's rows."""
+"""This module measures the error of several methods and widths on a sample of the user's rows."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -36,7 +36,7 @@ _WIDEST_UNASKED = 8192
 
 @dataclass(frozen=True)
 class MethodError:
-    """The relative Frobenius error of one method at one width, over the seeds.
+    """This holds the relative Frobenius error of one method at one width, over the seeds.
 
     `n_features` is the width that was really used. `std` is None for a single seed.
     """
@@ -49,7 +49,7 @@ class MethodError:
 
 @dataclass(frozen=True)
 class Comparison:
-    """What `compare` measured.
+    """A `Comparison` holds what `compare` measured.
 
     Attributes:
         sigma: the bandwidth that all the rules share.
@@ -143,7 +143,7 @@ def compare(
         kernel=kernel,
         nu=nu,
     )
-    scaled = fit_rows(rows, cheapest, None, False)[0]
+    scaled = fit_rows(rows, cheapest, length_scale=None, progress=False)[0]
     shared = replace(cheapest, sigma=scaled.sigma, gamma=None, standardize=False)
     sample = draw_sample(rows, _FIT_ROWS + _TEST_ROWS, seed)
     check_finite(sample.block, sample.row_numbers, rows.columns)
@@ -154,7 +154,7 @@ def compare(
     def measure(method: str, width: int, rule_seed: int) -> float:
         name = "auto" if method == "tuned" else method
         request = replace(shared, n_features=width, method=name, seed=rule_seed)
-        rule = fit_rows(seen_rows, request, scaled.scale, False)[0]
+        rule = fit_rows(seen_rows, request, scaled.scale, progress=False)[0]
         return kernel_error(test_rows, rule, progress=False).relative
 
     errors = []
@@ -167,7 +167,13 @@ def compare(
             spread = stdev(values) if seeds > 1 else None
             errors.append(MethodError(method, width, fmean(values), spread))
     return Comparison(
-        scaled.sigma, len(kept), len(held), seeds, tuple(errors), formula.name, formula.nu
+        sigma=scaled.sigma,
+        n_fit_rows=len(kept),
+        n_test_rows=len(held),
+        seeds=seeds,
+        errors=tuple(errors),
+        kernel=formula.name,
+        nu=formula.nu,
     )
 
 

@@ -1,4 +1,4 @@
-"""How far a rule's kernel matrix, or that of anyone's features, lies from the exact one."""
+"""This module measures how far the kernel matrix of any features lies from the exact one."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -132,7 +132,7 @@ def _budget(problem: ErrorProblem, pair_cost: float, max_pairs: int | None) -> S
 
 @dataclass(frozen=True)
 class SpectralDeviation:
-    """The least Δ with (1 − Δ)(K + λI) ⪯ K̂ + λI ⪯ (1 + Δ)(K + λI).
+    """The deviation is the least Δ with (1 − Δ)(K + λI) ⪯ K̂ + λI ⪯ (1 + Δ)(K + λI).
 
     Attributes:
         deviation: Δ.
@@ -258,7 +258,15 @@ def _problem(
     rows.check_values_in_memory(rows.columns)
     maker = rule if given is None else None
     mismatches = {} if rule is None else mismatches_of(rule)
-    kernels = KernelPair(formula, factors, n_features, maker, signs, rows.columns, mismatches)
+    kernels = KernelPair(
+        kernel=formula,
+        factors=factors,
+        n_features=n_features,
+        rule=maker,
+        signs=signs,
+        columns=rows.columns,
+        mismatches=mismatches,
+    )
     return ErrorProblem(kernels, rows, given)
 
 

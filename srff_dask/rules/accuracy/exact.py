@@ -1,4 +1,4 @@
-"""A kernel matrix beside its approximation, and their difference over all pairs of rows.
+"""This module sums the difference of a kernel and its approximation over all pairs of rows.
 
 The sum over all pairs is a reduction over the upper triangle. Rows are cut into bands, and one task
 takes each pair of bands. Bands are grouped, and one graph takes each pair of groups, so that the
@@ -54,7 +54,7 @@ _MOST_GROUP_BANDS = 128
 
 @dataclass(frozen=True)
 class KernelError:
-    """How far K̂ lies from K, over all pairs of rows.
+    """A `KernelError` says how far K̂ lies from K, over all pairs of rows.
 
     Attributes:
         frobenius: ‖K − K̂‖_F.
@@ -77,7 +77,7 @@ class KernelError:
 
 @dataclass(frozen=True, eq=False)
 class RowBatch:
-    """Rows of the input, their numbers, and their features if those are given."""
+    """A `RowBatch` holds rows of the input, their numbers, and their features if given."""
 
     numbers: np.ndarray
     block: Block
@@ -97,7 +97,7 @@ class RowBatch:
 
 @dataclass(frozen=True, eq=False)
 class KernelPair:
-    """K, the kernel of (x − y) ∘ factors, against K̂ = Z · diag(signs) · Zᵀ.
+    """A `KernelPair` defines K, the kernel of (x − y) ∘ factors, and K̂ = Z · diag(signs) · Zᵀ.
 
     `rule` is None if Z is given, and `signs` is None if all are +1. `mismatches` says what
     each hashed category adds to the separation of two rows that differ in it.
@@ -149,7 +149,7 @@ class KernelPair:
 
 @dataclass(frozen=True, eq=False)
 class ErrorProblem:
-    """Two kernels, the rows on which they are compared, and the features if those are given."""
+    """An `ErrorProblem` holds two kernels, the rows to compare them on, and any given features."""
 
     comparison: KernelPair
     rows: Rows
@@ -238,7 +238,7 @@ def sum_over_pairs(
 
 @dataclass(frozen=True)
 class _Sums:
-    """Σ (K − K̂)², Σ K² and the largest (K − K̂)², over so many distinct pairs."""
+    """`_Sums` holds Σ (K − K̂)², Σ K² and the largest (K − K̂)², over `n_pairs` distinct pairs."""
 
     error: float = 0.0
     kernel: float = 0.0

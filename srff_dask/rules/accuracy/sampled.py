@@ -1,4 +1,4 @@
-"""The error from sampled pairs, in rounds, until its 95% interval is narrow enough.
+"""This module estimates the error from rounds of sampled pairs, until its interval is narrow.
 
 A round is a stratified sample with two independent sides. Each side cuts the rows into equal strata
 and picks one row at random from each, so that every row is equally likely whatever the order of the
@@ -69,7 +69,7 @@ _MOST_TASKS = 16
 
 @dataclass(frozen=True)
 class SamplingCost:
-    """Pairs evaluated, rows drawn and bytes read: the cost of a round, or a budget."""
+    """This counts pairs evaluated, rows drawn and bytes read, as a round's cost or a budget."""
 
     pairs: float
     rows: float
@@ -86,7 +86,10 @@ class SamplingCost:
 
 @dataclass(frozen=True)
 class Design:
-    """The segments (None for single rows) and rows of a side, and the partners of each row."""
+    """A `Design` sets the segments and rows of a side, and the partners of each row.
+
+    `segments` is None if single rows are drawn.
+    """
 
     segments: int | None
     rows: int
@@ -100,7 +103,10 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """Pairs of drawn rows, by their places in the draw. Each pair stands for `weight` pairs."""
+    """A `Tile` pairs drawn rows by their places in the draw.
+
+    Each pair stands for `weight` pairs.
+    """
 
     left: np.ndarray
     right: np.ndarray
@@ -110,7 +116,7 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """The number and the segment of each drawn row, by side, then stratum; and the tiles."""
+    """A `Draw` holds each drawn row's number and segment, by side and stratum, and the tiles."""
 
     numbers: np.ndarray
     segments: np.ndarray
@@ -123,7 +129,7 @@ class Draw:
 
 
 class Sampler:
-    """Chooses the design of each round for one input, and draws its rows."""
+    """A `Sampler` chooses the design of each round for one input, and draws its rows."""
 
     def __init__(self, problem: ErrorProblem) -> None:
         self._n_rows = problem.rows.n_rows
@@ -232,11 +238,11 @@ def _read_bytes(rows: Rows) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """What one round found.
+    """A `Round` holds what one round of sampling found.
 
     Attributes:
         totals: its unbiased estimate of (E, S).
-        covariance: of that estimate.
+        covariance: the covariance of that estimate.
         of_rows, of_pairs: the parts of the covariance that more rows, or partners, would cut.
         unseen_pair, unseen_stratum: what one more pair, or stratum, could add to (E, S).
         freedom: the degrees of freedom of the covariance.
@@ -253,7 +259,7 @@ class Round:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The pooled errors, and the ends of the interval for the relative one."""
+    """An `Estimate` holds the pooled errors, and the ends of the interval for the relative one."""
 
     frobenius: float
     relative: float
@@ -262,6 +268,7 @@ class Estimate:
 
     @property
     def reach(self) -> float:
+        """Return the distance from the relative error to the farther end of its interval."""
         return max(self.high - self.relative, self.relative - self.low)
 
 
@@ -307,7 +314,7 @@ def _scatter(vectors: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False)
 class _TileSums:
-    """Weighted sums of ((K − K̂)², K²) over some tiles, and what their interval needs."""
+    """This holds weighted sums of ((K − K̂)², K²) over some tiles, with their spread."""
 
     places: list[np.ndarray] = field(default_factory=list)
     shares: list[np.ndarray] = field(default_factory=list)
@@ -318,6 +325,7 @@ class _TileSums:
     n_pairs: int = 0
 
     def credit(self, places: np.ndarray, shares: np.ndarray) -> None:
+        """Note the share of the sums that each drawn row has, by its place in the draw."""
         self.places.append(places)
         self.shares.append(shares)
 

@@ -1,1 +1,1 @@
-"""Rules whose scales, curves and nodes are fitted to a target, on a sample in memory."""
+"""This package fits a rule's scales, embeddings and nodes to a target, on a sample in memory."""

@@ -1,4 +1,4 @@
-"""Embeddings, nodes and coefficients by gradient descent: the one loop that every recipe runs.
+"""This module learns embeddings, nodes and coefficients by gradient descent, for every recipe.
 
 Each ensemble member has its own piecewise-linear embeddings (curves) and its own loss, and the
 prediction is the members' mean. So the whole is one linear model on the members' features, and
@@ -26,7 +26,7 @@ _SINGLE = np.float32
 
 @dataclass(frozen=True, eq=False)
 class CurvePrior:
-    """The prior of the embedding table, row for row. `steps.write_table` gives the formula.
+    """This is the embedding table's prior, row for row. `steps.write_table` gives the formula.
 
     `rare_dropout` is the chance that training shows a value as unseen. It is high for a rare one.
     """
@@ -118,7 +118,7 @@ def _curve(
 
 
 class Member:
-    """One ensemble member with its optimiser. Its result is a running average of its steps."""
+    """A `Member` is one ensemble member with its optimiser. Its result averages its steps."""
 
     def __init__(
         self,
@@ -129,7 +129,7 @@ class Member:
         scales: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        """Each term's embedding starts at its entry of `scales`."""
+        """Draw random nodes, and start each term's embedding at its entry of `scales`."""
         self._prior, self._loss, self._recipe, self._rng = prior, loss, recipe, rng
         self._start = loss.start.astype(_SINGLE)
         n_terms, (n_rows, width) = len(prior.terms), prior.start.shape
@@ -153,6 +153,7 @@ class Member:
         return table
 
     def outputs(self, places: np.ndarray) -> np.ndarray:
+        """Return the outputs of the averaged weights, for rows of places in the embedding table."""
         (weights, embedding), edges = self.averages, self._prior.terms.edges
         table, tiles = self.table(embedding), np.array_split(places, 1 + len(places) // 256)
         found = (steps.forward(t, edges, table, weights, *self._buffers(len(t))) for t in tiles)
@@ -242,7 +243,7 @@ def batch_rows(n_rows: int, recipe: Recipe) -> int:
 
 
 class Ensemble:
-    """The ensemble members of one recipe, for readings of these shapes."""
+    """An `Ensemble` trains the members of one recipe, for readings of these shapes."""
 
     def __init__(
         self,
@@ -281,6 +282,7 @@ class Ensemble:
         return scales
 
     def _placed(self, rows: Batch) -> Batch:
+        """Return the rows with readings as places in the table, and weights that average 1."""
         weights = (rows.weights / rows.weights.mean()).astype(_SINGLE)
         return Batch(self._prior.terms.places(rows.X, _SINGLE), rows.Y, weights)
 

@@ -1,4 +1,4 @@
-"""A rule learned from a target: the candidates, and the choice among them on validation rows.
+"""This module fits candidate rules to a target, and chooses among them on validation rows.
 
 An ensemble suits nearly every table. A Gaussian process wins on few rows or few columns, and one
 joint network on a smooth target with little noise, so each is tried only there.
@@ -35,7 +35,7 @@ _PROCESS_ROWS, _TUNED_ROWS = 2**14, 4096
 
 @dataclass(frozen=True, eq=False)
 class Finalist:
-    """A solution that has not seen the calibration rows, and how to get one that has.
+    """A `Finalist` is a solution without the calibration rows, and a way to add them.
 
     Attributes:
         blind: the solution without those rows.

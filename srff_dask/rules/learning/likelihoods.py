@@ -1,4 +1,4 @@
-"""What a model's outputs mean for its target, with one class for each loss.
+"""This module says what a model's outputs mean for its target, with one class for each loss.
 
 `Y` has shape (rows, columns), as the target was read. `outputs` has shape (rows, n_outputs), and
 is a linear function of the features.
@@ -25,11 +25,11 @@ _SIDES = np.array([0.0, -1.0, 1.0])
 
 
 class Loss:
-    """What gradient descent needs to know of a loss."""
+    """A `Loss` gives what gradient descent needs: a start, a value and a gradient."""
 
     @property
     def start(self) -> np.ndarray:
-        """The best constant outputs."""
+        """Return the best constant outputs."""
         raise NotImplementedError
 
     def loss(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ class Loss:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(Loss):
-    """A loss with a prediction. Its fields are arrays, and are all that is saved of it."""
+    """A `Likelihood` is a loss that also predicts. Its fields, all arrays, are what is saved."""
 
     task: ClassVar[str]
     # So many Newton steps settle the coefficients from a constant, and from a good start.
@@ -69,7 +69,7 @@ class Likelihood(Loss):
 
     @property
     def guess(self) -> np.ndarray:
-        """The best constant prediction."""
+        """Return the best constant prediction."""
         return self.mean(self.start[None])[0]
 
     def winsorised(self, Y: np.ndarray) -> np.ndarray:
@@ -99,6 +99,8 @@ class Likelihood(Loss):
 
 @dataclass(frozen=True, eq=False)
 class GaussianLikelihood(Likelihood):
+    """This is the squared error of standardised targets, which are winsorised at `fences`."""
+
     task = "regression"
     steps_from_scratch = passes = 1
 
@@ -139,7 +141,7 @@ class GaussianLikelihood(Likelihood):
 
 @dataclass(frozen=True, eq=False)
 class CategoricalLikelihood(Likelihood):
-    """Two classes have one output, the log odds of the second. More go through a softmax."""
+    """This is the log loss. Two classes have one output, the log odds; more have a softmax."""
 
     task = "classification"
     is_stepwise = True
@@ -168,7 +170,10 @@ class CategoricalLikelihood(Likelihood):
         return chances
 
     def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """Beyond two classes this is Gershgorin's bound, so that one ZᵀZ serves them all."""
+        """Return each row's curvature. Beyond two classes it is Gershgorin's bound for them all.
+
+        One ZᵀZ then serves every class.
+        """
         chances = self.mean(outputs)
         largest = (chances * (1 - chances)).max(axis=1) * min(2, outputs.shape[1])
         # A true Newton step would be vast for a row that the model is sure of, and wrong about.
@@ -194,7 +199,7 @@ class CategoricalLikelihood(Likelihood):
 
 @dataclass(frozen=True, eq=False)
 class PoissonLikelihood(Likelihood):
-    """The loss is in units of `mean_count`, so that large counts take the same steps as small."""
+    """This is Poisson's loss in units of `mean_count`, so steps do not grow with the counts."""
 
     task = "counts"
     keeps_total = True
@@ -233,7 +238,10 @@ class PoissonLikelihood(Likelihood):
         return (self.mean(outputs) * Y[:, 1:] - Y[:, :1]) / self.mean_count
 
     def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
-        """From far below a count, a true Newton step would overshoot exponentially."""
+        """Return each row's curvature, which is raised where the mean is far below the count.
+
+        From there, a true Newton step would overshoot exponentially.
+        """
         return np.maximum(self.mean(outputs)[:, 0] * Y[:, 1], Y[:, 0] / 3) / self.mean_count
 
     def mean(self, outputs: np.ndarray) -> np.ndarray:
@@ -258,7 +266,7 @@ def median_and_widths(outputs: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Pinball(Loss):
-    """The quantile loss of one column at the `LEVELS`. `overall` are its own quantiles."""
+    """This is the quantile loss of one column at the `LEVELS`. `overall` has its own quantiles."""
 
     overall: np.ndarray
 

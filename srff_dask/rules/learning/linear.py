@@ -1,4 +1,4 @@
-"""The linear solve on a rule's features, from weighted sums that add up over rows in any order.
+"""This module solves for a linear model on a rule's features, from sums that add up over rows.
 
 Every likelihood is solved by Newton steps, each of which is a weighted ridge regression. The
 penalty draws the coefficients toward those that descent has learned, or toward zero without it.
@@ -33,7 +33,10 @@ _SMALLEST_EIGENVALUE = 1e-15
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Rows in memory. X has shape (rows, readings), and Y is as its likelihood takes it."""
+    """A `Batch` holds rows in memory: X of shape (rows, readings), Y and their weights.
+
+    Y is in the form that its likelihood takes.
+    """
 
     X: Block
     Y: np.ndarray
@@ -55,7 +58,7 @@ LeastSquares = Callable[[Batch, int], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Weighted means of features z and targets y, and sums of products about those means.
+    """`Moments` holds weighted means of features z and targets y, and centred sums of products.
 
     `box` has two rows: the least and the greatest value of each input column. Within a pass `zz`
     is one triangle, packed as BLAS takes it, which halves what workers hold, send and add.
@@ -90,6 +93,7 @@ class Moments:
 
 
 def merged(a: Moments, b: Moments) -> Moments:
+    """Return the moments of two sets of rows together."""
     weight = a.weight + b.weight
     share, dz, dy = b.weight / weight, b.z_mean - a.z_mean, b.y_mean - a.y_mean
     pull = a.weight * share
@@ -134,6 +138,7 @@ def _triangle(width: int) -> np.ndarray:
 
 
 def _box(X: Block) -> np.ndarray:
+    """Return the least and the greatest value of each column, as two rows."""
     if not is_sparse(X):
         return np.array(
             [X.min(axis=0, where=X != MISSING_READING, initial=-MISSING_READING), X.max(axis=0)]
@@ -173,12 +178,13 @@ def _cholesky(gram: np.ndarray, alpha: float) -> np.ndarray | None:
 
 
 def _spectrum(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues, with 0 for those lost in rounding, and the eigenvectors."""
     values, vectors = np.linalg.eigh(gram)
     return np.where(values > _SMALLEST_EIGENVALUE * values[-1], values, 0), vectors
 
 
 class PenaltyPath:
-    """The predictions for some rows at any penalty, from one eigendecomposition."""
+    """A `PenaltyPath` predicts some rows at any penalty, from one eigendecomposition."""
 
     def __init__(self, moments: Moments, Z: np.ndarray) -> None:
         values, vectors = np.linalg.eigh(moments.zz)
@@ -203,7 +209,7 @@ class PenaltyPath:
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """A linear model, whose outputs are start + features · (learned + correction) + intercept.
+    """A `Linear` model has the outputs start + features · (learned + correction) + intercept.
 
     `learned` and `correction` have shape (features, outputs). The features are the rule's, and
     then each reading that has a factor in `bypass`, times that factor.
@@ -255,7 +261,10 @@ class Linear:
 
     @property
     def summing_dtype(self) -> np.dtype:
-        """An ensemble is corrected only a little, so float32 serves it, at twice the speed."""
+        """Return the dtype in which the moments are summed.
+
+        An ensemble is corrected only a little, so float32 serves it, at twice the speed.
+        """
         curves = self.rule.curves
         return FLOAT32 if curves and len(curves.tables) > 1 else FLOAT64
 
@@ -273,7 +282,7 @@ def bypassed(X: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A solved model, with its outputs, leverages and losses on the rows `held` out.
+    """A `Solution` is a solved model with its outputs, leverages and losses on the rows `held`.
 
     `row_weight` is what an average row weighs in the moments.
     """

@@ -1,4 +1,4 @@
-"""Length scales and noise from the exact likelihood of a Gaussian process.
+"""This module fits length scales and noise by the exact likelihood of a Gaussian process.
 
 With C = K + noise / weights, the amplitude has the closed form a = tr(YᵀC⁻¹Y) / n. The loss is
 then ½ (n log a + log det C), and its gradient ½ tr((C⁻¹ − AAᵀ / a) ∂C) with A = C⁻¹Y. Several
@@ -30,7 +30,7 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """What standardises each column. A constant has an infinite spread, and so has no effect."""
+    """`Units` standardises each column. A constant has an infinite spread, and so no effect."""
 
     centre: np.ndarray
     spreads: np.ndarray
@@ -68,7 +68,7 @@ def column_units(X: Block, indicators: np.ndarray) -> Units:
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """`rates` are the inverse length scales, and `loss` is minus the log posterior.
+    """A `Process` has inverse length scales, `rates`, and its negative log posterior, `loss`.
 
     `optimism` is the factor by which the lengths lower the squared error of their own rows.
     """

@@ -1,4 +1,4 @@
-"""From a table and its target to the rows in memory that a rule is learned on."""
+"""This module samples a table and its target, and splits the rows that a rule is learned on."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -42,7 +42,7 @@ _VALUES_PER_ROW = 64
 
 @dataclass(frozen=True, eq=False)
 class LearningProblem:
-    """What is to be learned from what, as `fit_model` takes it."""
+    """A `LearningProblem` holds the table, the target and the options as `fit_model` takes them."""
 
     X: Any
     y: Any
@@ -59,7 +59,7 @@ class LearningProblem:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The rows of a sample in three parts, each in random order.
+    """A `Split` holds the rows of a sample in three parts, each in random order.
 
     Attributes:
         validation: rows that move no node, and on which every choice is made.
@@ -77,7 +77,7 @@ class Split:
 
     @property
     def rows_per_group(self) -> float:
-        """The number of held-out rows that may err together."""
+        """Return the mean number of held-out rows that may err together."""
         count = len(self.validation) + len(self.calibration)
         return count / (self.n_held_groups or count or 1)
 
@@ -88,7 +88,7 @@ class Split:
 
 @dataclass(frozen=True, eq=False)
 class LabelledSample:
-    """All rows, lazily, and some of them in memory. Both hold readings.
+    """A `LabelledSample` holds the readings of all rows lazily, and of some rows in memory.
 
     Attributes:
         target: where the target lies, and what is stated of it.
@@ -113,7 +113,7 @@ class LabelledSample:
 
     @property
     def prepared(self) -> Encoding | None:
-        """The prepared columns; None for numbers that are too wide to prepare."""
+        """Return the prepared columns, or None for numbers that are too wide to prepare."""
         encoding = self.examples.rows.encoding
         return encoding if encoding.is_prepared else None
 
@@ -327,6 +327,7 @@ def _check_sizes(**arrays: Any) -> None:
 def _check_varies(
     Y: np.ndarray, used: np.ndarray, target: Given, classes: Any, n_rows: int
 ) -> None:
+    """Refuse a target that is missing, without weight or constant in all the sampled rows."""
     if np.isnan(Y).any(axis=1).all():
         raise SrffError("no sampled row has a target; leave out the rows that have none")
     n_sampled, Y = len(Y), Y[used]
@@ -399,4 +400,11 @@ def split_rows(
     ranks = np.unique(owners[calibration], return_inverse=True)[1]
     ranks = ranks * _STRETCHES // first if groups is None else ranks
     n_groups = None if groups is None else second
-    return Split(rows[training], rows[validation], rows[calibration], ranks, False, n_groups)
+    return Split(
+        rows[training],
+        rows[validation],
+        rows[calibration],
+        units=ranks,
+        is_random=False,
+        n_held_groups=n_groups,
+    )

@@ -1,4 +1,4 @@
-"""The options of learning, and the constants that tune it.
+"""This module holds the options of learning, and most of the constants that tune it.
 
 Budgets are counts and never times, so that a fit repeats exactly. `benchmarks/ablation.py`
 measures what each part of the ensemble's recipe is worth.
@@ -167,7 +167,7 @@ OFTEN_MISSING = 0.02
 
 @dataclass(frozen=True)
 class Effort:
-    """The budgets that one level of effort allows.
+    """An `Effort` holds the budgets that one level of effort allows.
 
     Attributes:
         sample_rows: the rows that are brought into memory.
@@ -191,7 +191,7 @@ _EFFORTS = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """How the members of an ensemble are built and trained.
+    """A `Recipe` says how the members of an ensemble are built and trained.
 
     Attributes:
         members: the most members that share the nodes. Each has its own embeddings and loss.
@@ -259,7 +259,7 @@ NOISE = Recipe(
 
 @dataclass(frozen=True)
 class LearningRequest:
-    """The options of a fit, which are checked before any row is read."""
+    """A `LearningRequest` holds the options of a fit, checked before any row is read."""
 
     n_features: int = 1024
     learn: str = "auto"

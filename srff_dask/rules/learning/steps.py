@@ -1,4 +1,4 @@
-"""The compiled loops of one step of descent: the forward pass, the backward pass and the update.
+"""These compiled loops make one step of descent: the forward pass, backward pass and update.
 
 An ensemble member gives Σ a cos⟨ω, e⟩ + b sin⟨ω, e⟩ over its nodes, where e is the embedding of a
 row. `weights` has a row [ω, a, b] for each node, with an a and a b for each output. `embedding`

@@ -1,4 +1,4 @@
-"""A linear model of the target on a text column's tokens, cross-fitted so that no score leaks.
+"""This module scores texts by a linear model of the target, cross-fitted so that none leaks.
 
 The text column says how a text finds its fold. Here each fold's coefficients are fitted, on the
 likelihood's own loss with a ridge penalty, from the rows of all other folds.
@@ -96,9 +96,10 @@ def _coefficients(
 
 @dataclass(frozen=True, eq=False)
 class Shortcut(Loss):
-    """A skip connection from the scores of texts to the outputs, as a loss for what is left.
+    """A `Shortcut` adds the texts' scores straight to the outputs, and is the loss of the rest.
 
-    A small network passes a few scores on unharmed, but not one for each of dozens of classes.
+    It is a skip connection. A small network passes a few scores on unharmed, but not one for each
+    of dozens of classes.
 
     Attributes:
         bypass: the factor of each reading that is a score, and 0 for the others.

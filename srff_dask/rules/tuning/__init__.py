@@ -1,1 +1,1 @@
-"""The tuning of nodes and weights to a kernel, on a sample of the rows."""
+"""This package tunes nodes and weights to a kernel, on a sample of the rows."""

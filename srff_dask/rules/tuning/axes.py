@@ -1,4 +1,4 @@
-"""The principal axes of the sample, in which rules are tuned."""
+"""This module finds the principal axes of the sample, in which rules are tuned."""
 
 from dataclasses import dataclass, replace
 
@@ -38,7 +38,7 @@ _MIXTURE_TERMS = 20
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """The axes, one in each column of `basis`, with `points` and `tail` in their coordinates.
+    """`Axes` has an axis in each column of `basis`, and `points` and `tail` in those coordinates.
 
     A kernel that is not radial has no model, and keeps the input's own axes.
     """
@@ -52,7 +52,7 @@ class Axes:
 
 @dataclass(frozen=True, eq=False)
 class LeadingAxes:
-    """A wide input's leading axes, `seen`ᵀ · `blends`, which is too large to multiply out."""
+    """A wide input's leading axes are `seen`ᵀ · `blends`, which is too large to multiply out."""
 
     seen: Block
     blends: np.ndarray
@@ -154,4 +154,5 @@ def _bulk_radius(points: Block) -> float:
 
 
 def _pulled_in(points: Block, radius: float) -> Block:
+    """Return the rows, with those beyond this radius scaled down to it."""
     return scaled_rows(points, radius / np.maximum(norms(points), radius))

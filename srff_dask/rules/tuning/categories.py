@@ -1,4 +1,4 @@
-"""The nodes for columns of many categories, which are placed beside those tuned on the rest.
+"""This module places the nodes for columns of many categories, beside those tuned on the rest.
 
 With s the separation of two rows' other columns, and S that of differing in every such column,
 the kernel is κ(s + S), plus a gain for each category that the rows share. The ordinary tuner
@@ -39,7 +39,7 @@ _LEAST_WEIGHT_SHARE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class CategoryNodes:
-    """The categories' nodes in the other columns' coordinates, and about what error they leave.
+    """This holds the categories' nodes, in the other columns' coordinates, and their error.
 
     The ordinary nodes approximate κ(s + S) / κ(S), so their weights are multiplied by `factor`.
     """
@@ -53,7 +53,7 @@ class CategoryNodes:
 
 @dataclass(frozen=True, eq=False)
 class HashedColumns:
-    """The hashed columns of a sample, and what the kernel makes of them.
+    """`HashedColumns` describes a sample's hashed columns, and lays out nodes for them.
 
     Attributes:
         vocabularies: the fitted column whose hash starts at each position of a row.
@@ -87,17 +87,17 @@ class HashedColumns:
 
     @property
     def halves(self) -> list[int]:
-        """The positions of the numbers that hold the hashes."""
+        """Return the positions of the numbers that hold the two halves of each hash."""
         return [position + half for position in self.vocabularies for half in (0, 1)]
 
     @property
     def offset(self) -> float:
-        """The separation S of two rows that differ in every hashed column, and in nothing else."""
+        """Return the separation S of two rows that differ in every hashed column and no other."""
         return sum(self.mismatches.values())
 
     @property
     def _wanted_slots(self) -> int:
-        """The slots that would do for all the categories, those that the sample missed included.
+        """Return how many slots would hold all the categories, even those the sample missed.
 
         Each category seen only once stands for another, and for more if most rows hold such ones.
         """

@@ -1,4 +1,4 @@
-"""Compact rules: the best few columns that a wide rule's features can be combined into.
+"""This module makes compact rules, which combine a wide rule's features into the best few.
 
 The best k columns for a kernel are its top k eigenfunctions on the data. The wide features Z show
 roughly where those lie, one product with the true kernel sharpens them, and a ridge regression on
@@ -39,6 +39,7 @@ Features = Callable[[slice], np.ndarray]
 
 
 def wide_width(n_columns: int) -> int:
+    """Return the width of the wide rule from which a compact one of `n_columns` is made."""
     return max(_LEAST_WIDTH, *(min(factor * n_columns, most) for factor, most in _WIDTH_FACTORS))
 
 
@@ -114,6 +115,7 @@ def _with_copies(points: Block, count: int, rng: np.random.Generator) -> tuple[B
 
 
 def _gram(features: Features, n_rows: int, width: int) -> np.ndarray:
+    """Return ZᵀZ, summed a tile of rows at a time."""
     gram, bands = np.zeros((width, width)), slices(width, _BAND_COLUMNS)
 
     def add(block: np.ndarray, band: slice) -> None:
@@ -153,6 +155,7 @@ def _with_eigenfunctions(
 
 
 def _whitening(matrix: np.ndarray) -> np.ndarray:
+    """Return W with Wᵀ · matrix · W = I, without the directions that are lost in rounding."""
     values, vectors = eigh(matrix, driver="evd", check_finite=False)
     kept = values > _NOISE * values[-1]
     return vectors[:, kept] / np.sqrt(values[kept])

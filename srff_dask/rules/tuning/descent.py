@@ -1,4 +1,4 @@
-"""Gradient descent on nodes and weights, in rounds, within a budget of work.
+"""This module descends on nodes and weights, in rounds, within a budget of work.
 
 Work is counted from sizes and never by a clock, so that fits repeat exactly. One unit of it is
 roughly a second on one core.
@@ -67,10 +67,10 @@ COARSE_ERROR = 4e-3
 
 @dataclass(frozen=True)
 class Schedule:
-    """One descent, whose rate falls linearly to zero. The `rotated` axes get an eigenbasis.
+    """A `Schedule` sets one descent, whose rate falls linearly to zero.
 
-    The weights sum to 1, unless there is a `diagonal_share`: then that times (κ̂(x, x) − 1)² is
-    added to the loss.
+    The `rotated` axes get an eigenbasis. The weights sum to 1, unless there is a `diagonal_share`:
+    then that times (κ̂(x, x) − 1)² is added to the loss.
     """
 
     steps: int
@@ -128,7 +128,7 @@ def _weights(state: np.ndarray, sum_to_one: bool) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Budget:
-    """The limits of tuning. `fixed_error` is that of other nodes, which it cannot lower."""
+    """A `Budget` limits the tuning. `fixed_error` is that of other nodes, which it cannot lower."""
 
     work: float
     most_steps: int
@@ -193,7 +193,7 @@ def _step_work(
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One tuning job. No stage descends on the rows of `probe`, and `advance` reports progress."""
+    """A `Task` is one tuning job. It never descends on `probe`, and `advance` reports progress."""
 
     kernel: Kernel
     probe: Probe
@@ -234,7 +234,7 @@ def strides_for(variances: np.ndarray, factors: np.ndarray | float = 1.0) -> np.
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A loss to descend on, in coordinates of the stage's own.
+    """A `Stage` is a loss to descend on, in coordinates of its own.
 
     Attributes:
         schedule: gives the schedule for so many steps from a rule with this error.
@@ -280,6 +280,7 @@ class Stage:
 
 
 def _round_lengths(most_steps: int) -> list[int]:
+    """Return the steps of each round, which grow by `_GROWTH` and share `most_steps`."""
     count = 1
     while _FIRST_ROUND_STEPS * sum(_GROWTH**i for i in range(count + 1)) <= most_steps:
         count += 1

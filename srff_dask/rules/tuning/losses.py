@@ -1,4 +1,4 @@
-"""The two losses of tuning: on a Gaussian model of the rows' differences, and on the rows.
+"""Tuning has two losses: one on a Gaussian model of the rows' differences, and one on the rows.
 
 A radial kernel is a mixture of Gaussians g_τ = exp(−τ‖δ‖²/2), and for δ ~ N(0, C):
 
@@ -53,7 +53,7 @@ _SHARD_PRODUCTS = 2**24
 
 @dataclass(frozen=True, eq=False)
 class PairModel:
-    """The model δ ~ Σ_j shares_j · N(0, multiples_j · C) of differences, C = diag(variances).
+    """This models differences as δ ~ Σ_j shares_j · N(0, multiples_j · C), C = diag(variances).
 
     Attributes:
         mixture: the kernel's precisions τ, and their shares.
@@ -220,7 +220,7 @@ def loss_on_rows(
 
 
 class BatchLoss:
-    """The loss on batches of rows, which favour the few outlying rows where a rule errs most.
+    """This loss draws batches of rows, and favours the few outlying ones where a rule errs most.
 
     Each draw is blurred by `blur` times the deviations, so that the rule cannot learn the
     sample by heart. That costs no labels: the kernel is known everywhere.

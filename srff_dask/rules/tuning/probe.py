@@ -1,4 +1,4 @@
-"""The exact kernel on some rows of the sample, against which rules are measured.
+"""This module measures rules against the exact kernel on some rows of the sample.
 
 Under heavy tails, one unseen row can hold most of an accurate rule's error. A rule that is tuned
 and chosen on the sample alone would trade that row away for a small gain on the others.
@@ -44,7 +44,7 @@ DIAGONAL_ROWS = 2000
 _STANDARD_ERRORS = 3
 # So much of the noise is the same for two rules, and cancels when they are compared. A rule
 # that is worse by more than the second share is worse, whatever the noise.
-_SHARED_NOISE, _MOST_DOUBT = 0.04, 0.15
+_SHARED_NOISE, _MOST_NOISE_ALLOWED = 0.04, 0.15
 
 
 def norms(points: Block) -> np.ndarray:
@@ -90,7 +90,7 @@ def features_of(phases: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class OutlyingRows:
-    """Rows, and the share of the input that each stands for."""
+    """This holds made-up rows far out, and the share of the input that each stands for."""
 
     points: Block
     shares: np.ndarray
@@ -134,7 +134,7 @@ def _is_peaked(points: Block, radii: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Measurement:
-    """A rule's relative Frobenius errors on a probe.
+    """A `Measurement` holds a rule's relative Frobenius errors on a probe.
 
     Attributes:
         error: the error on the real rows.
@@ -154,12 +154,15 @@ class Measurement:
     def may_beat(self, other: "Measurement", factor: float = 1.0) -> bool:
         """Return whether this risk, times `factor`, is below the other's or within noise of it."""
         return self.risk * factor < other.risk * (
-            1 + min(max(0, self.noise - _SHARED_NOISE), _MOST_DOUBT)
+            1 + min(max(0, self.noise - _SHARED_NOISE), _MOST_NOISE_ALLOWED)
         )
 
 
 class Probe:
-    """Rows in units of σ from an input of `population` rows, and the tail beyond them."""
+    """A `Probe` measures rules on rows in units of σ, and on a tail beyond them.
+
+    The rows stand for an input of `population` rows.
+    """
 
     def __init__(
         self,
@@ -221,6 +224,7 @@ class Probe:
         map_shards(add, self._bands())
 
     def _measurement(self, residual: np.ndarray) -> Measurement:
+        """Return the errors that follow from the lower bands of the residual K̂ − K."""
         sums = np.zeros(len(residual))
         for rows, before in self._bands():
             errors = residual[rows, before] ** 2

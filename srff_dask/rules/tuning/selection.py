@@ -1,4 +1,4 @@
-"""The choice of a rule: the best of a width, or the narrowest for a target error.
+"""This module chooses a rule: the best of a width, or the narrowest for a target error.
 
 Rules are judged on rows that tuning does not see.
 """
@@ -124,7 +124,7 @@ def choose_rule(
 
 
 class _Selector:
-    """The sample, split into rows to tune on and rows to judge by, and the search among rules."""
+    """A `_Selector` splits the sample into rows to tune on and to judge by, and searches rules."""
 
     def __init__(
         self,
@@ -218,6 +218,7 @@ class _Selector:
     def _corrected(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
     ) -> list[Candidate]:
+        """Return a list of the Hadamard rule with a tuned low-rank correction, if that gains."""
         start, points = next(filter(self._is_fast, untuned), None), self.kept_points
         if not (start and axes) or self.request.method == "dense" or is_sparse(points):
             return []
@@ -255,6 +256,7 @@ class _Selector:
         return rule.found.risk * luck / worth
 
     def _is_fast(self, rule: Candidate) -> bool:
+        """Return whether the rule has Hadamard nodes, on rows so wide that those save time."""
         return isinstance(rule.stored_nodes, HadamardNodes) and self.dim >= HADAMARD_DIM
 
     def _untuned(self, n_nodes: int) -> list[Candidate]:
@@ -262,6 +264,7 @@ class _Selector:
 
     @cached_property
     def _seen(self) -> Probe:
+        """Return the probe of rows that tuning may see, by which its starts are chosen."""
         return self._probe(self._kept[:_PROBE_ROWS], _PROBE_TAIL_ROWS)
 
     @cached_property
@@ -271,6 +274,7 @@ class _Selector:
 
     @cached_property
     def unseen(self) -> Probe:
+        """Return the probe of the held-out rows, by which the finalists are judged."""
         request = self.request
         is_full = request.target_error or (self._may_tune and request.effort != "none")
         return self._probe(self._held[: None if is_full else _FEWER_HELD_ROWS], _HELD_TAIL_ROWS)
@@ -312,6 +316,8 @@ def _fit_width(selector: _Selector, width: int, budget: Budget, progress: bool |
 def _search(
     selector: _Selector, target: float, widest: int, budget: Budget, progress: bool | None
 ) -> Candidate:
+    """Return about the narrowest rule whose error meets the target, or else the widest."""
+
     def fit(width: int) -> tuple[Candidate, float]:
         share = 1.0 if width == widest else _SEARCH_SHARE
         rule = _fit_width(selector, width, replace(budget, work=budget.work * share), progress)
@@ -323,6 +329,7 @@ def _search(
 def _search_compact(
     selector: _Selector, target: float, widest: int, budget: Budget, progress: bool | None
 ) -> Candidate:
+    """Return the narrowest compact rule that meets the target, or else the widest."""
     for width in (*(width for width in _COMPACT_WIDTHS if width < widest), widest):
         rule = _fit_width(selector, width, budget, progress)
         if rule.found.bound <= target:

@@ -1,4 +1,4 @@
-"""The stages of tuning. Each returns a better rule than its start, or None.
+"""This module holds the stages of tuning. Each returns a better rule than its start, or None.
 
 A stage on the model of differences has an exact gradient and cannot overfit, so it makes the long
 moves. The stages on rows then correct all that is not Gaussian in the data.
@@ -189,6 +189,7 @@ def _mirrors(variances: np.ndarray, n_images: int) -> np.ndarray:
 
 
 def _images(nodes: np.ndarray, weights: np.ndarray, flips: np.ndarray, n_nodes: int) -> Quadrature:
+    """Return the whole rule of `n_nodes`, made of all the mirror images of these nodes."""
     images = (flips[:, None] * nodes).reshape(-1, nodes.shape[1])
     weights, spare = np.tile(weights / len(flips), len(flips)), n_nodes - len(images)
     # Nodes that are left over share the weight of the first few.
@@ -197,6 +198,7 @@ def _images(nodes: np.ndarray, weights: np.ndarray, flips: np.ndarray, n_nodes: 
 
 
 def _other_starts(task: Task, model: PairModel, n_nodes: int, n_images: int) -> list[Quadrature]:
+    """Return further rules from which descent may start, to be raced against the usual one."""
     dim = len(model.variances)
     if task.diagonal_share is not None:
         return [task.without_tail(dim, n_nodes, share) for share in _TAIL_SHARES]

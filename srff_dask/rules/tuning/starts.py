@@ -1,4 +1,4 @@
-"""The untuned rules that tuning starts from, and the choice among them."""
+"""This module builds the untuned rules that tuning starts from, and chooses among them."""
 
 import math
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ _LIGHTEST_SHARE = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A rule for the kernel of bandwidth 1, and its error on the rows of some probe."""
+    """A `Candidate` is a rule for the kernel of bandwidth 1, with its error on some probe."""
 
     method: str
     stored_nodes: np.ndarray | HadamardNodes
@@ -109,6 +109,7 @@ def _dense(nodes: np.ndarray | HadamardNodes) -> np.ndarray:
 
 
 def _contenders(dim: int, n_nodes: int, sparse: bool) -> list[str]:
+    """Return the methods that may be the most accurate at this dimension and width."""
     if dim >= _ONLY_HADAMARD_DIM and not sparse:
         return ["sr-sorf"]
     if dim >= max(_ONLY_HADAMARD_DIM, _COLUMNS_FOR_INDEPENDENCE * n_nodes):
@@ -123,6 +124,7 @@ def _contenders(dim: int, n_nodes: int, sparse: bool) -> list[str]:
 
 
 def _recipes(name: str, request: FitRequest, probe: Probe, n_nodes: int) -> Iterator[Method]:
+    """Yield the method with each number of shells that is worth trying."""
     advised, dim = probe.kernel.method(name, request.radial_nodes), probe.dim
     if name in BASELINES or request.radial_nodes is not None or probe.kernel != GAUSSIAN:
         recipes = [advised]
