@@ -137,7 +137,10 @@ def _option(flags: str, explanation: str, type: Any = str, **more: Any) -> click
 
 
 def place_of(address: str, storage_options: Mapping[str, Any]) -> Location:
-    """Return an address as a `Location`. A web address gets no storage options."""
+    """Return an address as a `Location`, with the storage options unless it is on the web.
+
+    Those options are for object stores, and a web server's client would refuse them.
+    """
     is_web = address.lower().startswith(("http://", "https://"))
     return Location.parse(address, None if is_web else storage_options)
 

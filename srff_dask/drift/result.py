@@ -43,7 +43,9 @@ _TIE_SHARE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A `Profile` holds one column's histograms, with the two sides along the first axis.
+    """A `Profile` holds one column's histograms.
+
+    The two sides run along the first axis of `shares` and `missing`.
 
     Attributes:
         name: the name of the column, or of the entry of a vector that moved most.

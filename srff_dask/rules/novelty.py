@@ -103,7 +103,7 @@ class RowCheck:
         for i in firsts if encoding.texts else ():
             column = encoding.fitted[self._owners[i]]
             is_label = column.categories or (encoding.is_prepared and column.is_label)
-            if is_label and not _awaits_more(column.categories):
+            if is_label and not _expects_new_categories(column.categories):
                 self._labels[i] = column
 
     def count(self, readings: Block) -> Any:
@@ -189,8 +189,12 @@ class RowCheck:
             tell(complaint)
 
 
-def _awaits_more(categories: Sequence[str]) -> bool:
-    """Return whether new categories are to be expected: after a single one, or some months."""
+def _expects_new_categories(categories: Sequence[str]) -> bool:
+    """Return whether a new category would be no surprise.
+
+    That is so if there was only one, or if they are part of a calendar, such as some months,
+    weekdays or years.
+    """
     return len(categories) == 1 or any(
         0 < len(categories) < count and all(re.fullmatch(names, c.lower()) for c in categories)
         for names, count in _CALENDARS.items()

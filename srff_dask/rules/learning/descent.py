@@ -185,7 +185,9 @@ class Member:
         return (changes.reshape(*places.shape, -1).sum(axis=2, dtype=np.float64) ** 2).mean(axis=0)
 
     def _buffers(self, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-        dtype, n_features = self.values[0].dtype, 2 * len(self.values[0])
+        """Return empty arrays for the embedded points and the features of so many rows."""
+        weights = self.values[0]  # It has a row for each node, and a node gives two features.
+        dtype, n_features = weights.dtype, 2 * len(weights)
         return np.empty((n_rows, self.dim), dtype), np.empty((n_rows, n_features), dtype)
 
     def train(self, rows: Batch, n_steps: int, last_step: int = 0) -> None:
