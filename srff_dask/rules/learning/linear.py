@@ -328,6 +328,11 @@ def choose_penalty(
             continue
         path, working = PenaltyPath(moments, Z), linear.working(likelihood, Z, held)
         predict = partial(path.left_out, *working) if leaves_one_out else path.predictions
+        if is_learned and rows_per_group > 1:
+            # A correction that the few groups do not pin down can win by luck, and its leverages
+            # would then pass off the noise as the model's own variance.
+            typical = np.array([np.median(predict(p)[1]) for p in penalties])
+            penalties = penalties[typical * moments.weight / len(rows) <= 1]
         losses = np.array([likelihood.loss(offsets + predict(p)[0], targets) for p in penalties])
         losses *= held.weights / held.weights.mean()
         if rows_per_group > 1:
