@@ -21,7 +21,7 @@ import numpy as np
 from srff_dask.compute.threads import map_shards, one_blas_thread
 from srff_dask.io.blocks import MISSING_READING
 from srff_dask.models.prediction import Predictor
-from srff_dask.preprocessing.column import CYCLE, LABEL
+from srff_dask.preprocessing.column import CYCLE, LABEL, LINE
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.spellings import DAY
 from srff_dask.rules.learning.linear import FLOAT32
@@ -30,6 +30,8 @@ from srff_dask.rules.learning.linear import FLOAT32
 # cells, or half that for several outputs, and at most the second number of outputs.
 _MOST_BACKGROUND, _FEWEST_BACKGROUND = 256, 16
 _MOST_CELLS, _MOST_OUTPUTS = 4096, 2048
+# A value of a single row moves this share of the way to the next, so that a model does not hold it.
+_SHIFT = 0.25
 # There are about this many pairs of orders times columns, and between so many pairs.
 _STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 128, 4, 32
 # So many rows are explained at a time, which keeps their running product in the cache, and fewer if
@@ -75,11 +77,22 @@ def background_of(predictor: Predictor, block: np.ndarray, weights: np.ndarray) 
     """
     size, rng, found = background_size(predictor), np.random.default_rng(0), []
     levels = (np.arange(size) + 0.5) / size * weights.sum()
-    for own in _columns_of(predictor):
-        order = np.argsort(block[:, own.start], kind="stable")
-        rows = order[np.searchsorted(np.cumsum(weights[order]), levels)]
-        found.append(block[rng.permutation(rows), own])
+    for own, column in zip(_columns_of(predictor), predictor.encoding.fitted, strict=True):
+        # The readings of a time or a text belong together. A vector's items are taken apart.
+        is_measured = not column.is_text and all(r.shape == LINE for r in column.readings)
+        for readings in block[:, own].T[:, :, None] if is_measured else [block[:, own]]:
+            order = np.argsort(readings[:, 0], kind="stable")
+            ordered = _between_neighbours(readings[order]) if is_measured else readings[order]
+            places = np.searchsorted(np.cumsum(weights[order]), levels)
+            found.append(ordered[rng.permutation(places)])
     return np.hstack(found)
+
+
+def _between_neighbours(ordered: np.ndarray) -> np.ndarray:
+    """Return sorted values, with each that only one row has moved a little towards the next."""
+    before, after = np.vstack([ordered[:1], ordered[:-1]]), np.vstack([ordered[1:], ordered[-1:]])
+    is_lone = (before < ordered) & (ordered < after) & (ordered != MISSING_READING)
+    return np.where(is_lone, ordered + _SHIFT * (after - ordered), ordered)
 
 
 def _columns_of(predictor: Predictor) -> list[slice]:
