@@ -23,6 +23,11 @@ os.environ.update(
 )
 # Idle BLAS threads would spin on the core that the other test process needs.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# So would idle workers, which sample their own stacks and clocks up to a hundred times a second.
+os.environ.update(
+    DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL="500ms",
+)
 
 
 def pytest_collection_finish():

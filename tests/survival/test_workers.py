@@ -98,15 +98,19 @@ def test_a_worker_that_cannot_see_the_store_makes_no_second(client, tmp_path, mo
     assert not any(client.run(os.path.exists, "unshared.zarr").values())
 
 
-def test_the_work_runs_on_the_workers_with_the_rule_sent_once(client, tmp_path):
+def test_the_work_runs_on_the_workers_with_the_rule_sent_once(client, tmp_path, monkeypatch):
     from distributed import get_task_stream
 
     rule = srff.make_rule(500, 4096, method="rff")
+    sent, reduce = [], srff.Rule.__reduce__
+    monkeypatch.setattr(srff.Rule, "__reduce__", lambda r: sent.append(r is rule) or reduce(r))
     with get_task_stream(client) as stream:
         srff.featurize(da.ones((200, 500), chunks=1_000), rule, tmp_path / "z", chunk_rows=4)
     names = [str(event["key"]) for event in stream.data]
     assert sum("featurize" in name for name in names) >= 16
-    assert sum("constant" in name for name in names) <= 1
+    # The rule is one constant of the graph, and the job's other settings are a second.
+    assert sum("constant" in name for name in names) <= 2
+    assert sum(sent) == 1
 
 
 def test_a_job_too_large_for_the_workers_is_refused(client, tmp_path):
