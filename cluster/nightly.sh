@@ -10,7 +10,7 @@
 
 INPUT='/data/days'  # CHANGE: a folder or a glob, or a Delta table
 STORE='/data/features.zarr'  # CHANGE
-OPTIONS=(--n-features 1024)  # CHANGE: see srff-dask featurize --help, and its --removed
+OPTIONS=(--prepare --keep 'id,label' --n-features 1024)  # CHANGE: see srff-dask featurize --help
 LOG='/data/features.log'  # CHANGE: outside INPUT and STORE
 SRFF_DASK='/opt/srff/bin/srff-dask'  # CHANGE: its full path
 TRIES=3  # CHANGE

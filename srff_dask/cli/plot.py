@@ -200,7 +200,9 @@ def _draw_bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:
 
 def _draw_densities(axes: Axes, edges: np.ndarray, shares: np.ndarray) -> None:
     """Draw both densities without the outer bins, which one outlier could stretch far out."""
-    inner, firsts = np.unique(edges[1 : np.argmax(edges)], return_index=True)
+    # The edges are padded by repeating the last, so the true last is the first of the largest.
+    last = np.argmax(edges)
+    inner, firsts = np.unique(edges[1:last], return_index=True)
     below = shares.cumsum(axis=1)[:, 1 + firsts]
     for (side, colour), cumulative in zip(_SIDES, below, strict=True):
         heights = np.diff(cumulative) / np.diff(inner)

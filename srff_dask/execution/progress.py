@@ -71,7 +71,7 @@ def _rewritten_line(label: str, total: float) -> Iterator[Advance]:
 
 
 class _LogLines:
-    """This meter prints a line of progress at intervals that grow."""
+    """This meter prints a line at intervals that grow. With no unit, that is a percentage."""
 
     def __init__(self, label: str, total: float, unit: str) -> None:
         self._label, self._total, self._unit = label, total, unit
@@ -86,12 +86,11 @@ class _LogLines:
         if not is_last and now - self._last_line < self._interval:
             return
         self._last_line, self._interval = now, min(2 * self._interval, _LOG_INTERVAL_SECONDS[1])
-        print(
-            f"{self._label}: {self._done:,.0f} of {self._total:,.0f} {self._unit} "
-            f"({self._done / self._total:.0%}) after {timedelta(seconds=round(now - self._start))}",
-            file=sys.stderr,
-            flush=True,
-        )
+        done = f"{self._done / self._total:.0%}"
+        if self._unit:
+            done = f"{self._done:,.0f} of {self._total:,.0f} {self._unit} ({done})"
+        elapsed = timedelta(seconds=round(now - self._start))
+        print(f"{self._label}: {done} after {elapsed}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -101,7 +100,7 @@ def share_meter(progress: bool | None, label: str) -> Iterator[Advance]:
     The shares are fractions of 1, and the meter reaches its end only when the block does.
     """
     lock, left = threading.Lock(), 100.0
-    with progress_meter(progress, label, left, "shares") as meter:
+    with progress_meter(progress, label, left, unit="") as meter:
 
         def advance(share: float) -> None:
             nonlocal left

@@ -287,12 +287,13 @@ class Schema:
             return
         labels = self.labels
         kind, first = kinds[others[0]], labels[others[0]]
+        it = "it" if len(others) == 1 else "them"
         if self.file:
             dropped = shlex.quote(",".join(labels[i] for i in others[:_NAMES_SHOWN]))
-            remedy = f"leave it out with --drop {dropped}, or choose columns with --columns"
+            remedy = f"leave {it} out with --drop {dropped}, or choose columns with --columns"
             prepare, encode = "--prepare", "--categorical auto"
         else:
-            remedy = "drop it, or convert it to a numeric dtype"
+            remedy = f"drop {it}, or convert {it} to a numeric dtype"
             prepare, encode = "prepare=True", 'categorical="auto"'
         if kind.what == TEXT:
             remedy = f"fit the rule with {encode} to make a column of each value, or {remedy}"
@@ -310,7 +311,7 @@ class Schema:
             f"{self.file + ', ' if self.file else ''}"
             f"column {quoted(first) if self.names else first} holds {kind.what}"
             f"{f' ({kind.detail})' if kind.detail else ''}, not numbers"
-            f"{more.replace('; ', '; there are also ', 1)}; {remedy}"
+            f"{more.replace('; ', '; the table also has ', 1)}; {remedy}"
         )
 
 

@@ -232,6 +232,7 @@ def _categories(field: pa.Field) -> pa.Array:
 
 
 def _serialized(categories: pa.Array) -> bytes:
+    """Return ordered categories as bytes, which is all that a field's metadata can hold."""
     return pa.record_batch([categories], [""]).serialize().to_pybytes()
 
 

@@ -29,6 +29,10 @@ FAR_OUT = 50.0
 # This share of the values at each end is winsorised, that is, clipped to the next value.
 _WINSORISED = 0.02
 _FEWEST_TO_WINSORISE = 10
+# A reader of format 3 knows only these kinds, so this list never grows.
+_KINDS_OF_FORMAT_3 = frozenset(
+    {"numbers", "vectors", "categories", "many categories", "times", "durations", "left out"}
+)
 
 
 class Quantity(NamedTuple):
@@ -208,7 +212,8 @@ class Column:
     @property
     def format_version(self) -> Any:
         """Return the oldest format that holds the column. A kind that no release knows has 4."""
-        return 4 if any(map(self._is_set, self.newer_fields)) else 3
+        is_newer = self.kind not in _KINDS_OF_FORMAT_3 or any(map(self._is_set, self.newer_fields))
+        return 4 if is_newer else 3
 
     def _is_set(self, name: str) -> bool:
         return bool(getattr(self, name) != getattr(type(self), name))

@@ -13,3 +13,9 @@ def test_a_notebook_gets_one_line_that_is_rewritten(monkeypatch):
         with progress.progress_meter(wanted, "Learning", 4, "steps") as advance:
             advance(1)
     assert cell.getvalue() == "\rLearning: 25%\rLearning: 100%\n"
+
+
+def test_a_log_gives_work_that_has_no_unit_as_a_percentage(capsys):
+    with progress.share_meter(True, "Learning"):
+        pass
+    assert capsys.readouterr().err == "Learning: 100% after 0:00:00\n"

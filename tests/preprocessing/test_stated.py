@@ -283,6 +283,12 @@ def test_a_column_that_is_constant_only_in_the_sample_counts(monkeypatch):
         prepared(table)
 
 
+def test_a_constant_date_is_said_to_have_no_effect():
+    rule = of_column(["2026-12-02"] * 50)
+    assert rule.encoding.table()[0][2] == "always 2026-12-02, so its value has no effect"
+    assert np.array_equal(*encoded(rule, ["2026-12-02", "2027-03-09"]))
+
+
 def test_a_command_takes_statements_and_checks_them_on_a_rerun(tmp_path):
     days = (DAYS - pd.Timestamp("1899-12-30")).days
     table = pd.DataFrame({"zip": ["01", "1"] * (N // 2), "day": days, "wet": HUMIDITY.round(3)})

@@ -253,7 +253,10 @@ class _GroupReader:
         return values.T
 
     def _damaged(self, groups: range) -> SrffError:
-        return SrffError(f"{self.file} is damaged: row group {groups[0]} lacks rows")
+        """Return the error for row groups that together gave fewer rows than the file states."""
+        first, last = groups[0], groups[-1]
+        which = f"row group {first}" if first == last else f"one of row groups {first} to {last}"
+        return SrffError(f"{self.file} is damaged: {which} lacks rows")
 
     def __call__(self, groups: range, first_row: int, start: int, stop: int) -> pa.Table:
         stored = self.stored

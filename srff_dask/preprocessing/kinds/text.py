@@ -217,7 +217,6 @@ class Text(Column):
     stated_as = ("text",)
     reads_text = True
     is_text = True
-    format_version = 4
 
     vocabulary: str
     idf: str

@@ -164,7 +164,7 @@ class Times(Column):
         column = cls(is_day_first=True, form=form, century=century or POSIX_CENTURY)
         if form not in TIME_COUNTS and not column._reads_most_of(sample):
             return None
-        is_day_first = None if form else _told_order(sample.words, sample.place)
+        is_day_first = None if form else _infer_day_first(sample.words, sample.place)
         century = century or _told_century(sample.words, form, is_day_first, sample.place)
         return cls(is_day_first=is_day_first, form=form, century=century)
 
@@ -315,10 +315,12 @@ class Times(Column):
         ends = self._on_both_clocks(np.array([self.first, self.last]), 0.0)[1]
         first, last = (np.datetime64(int(end), "s") for end in ends)
         is_clock = 0 <= self.first <= self.last < DAY
-        span = " to ".join(str(end)[11:16] if is_clock else str(end)[:10] for end in (first, last))
+        shown = [str(end)[11:16] if is_clock else str(end)[:10] for end in (first, last)]
+        span = f"always {shown[0]}" if self.is_constant else " to ".join(shown)
         order = {None: self.form, True: "day first", False: "month first"}[self.is_day_first]
         text = ", ".join(filter(None, [span, order, self.zone]))
-        text += f": {', '.join(['trend', *self.cycles])}"
+        parts = ", ".join(["trend", *self.cycles])
+        text += ", so its value has no effect" if self.is_constant else f": {parts}"
         if self.placeholders:
             text += f"; {' and '.join(_dates(self.placeholders))} as missing"
         return text + missing_described(self.gap_share)
@@ -425,8 +427,11 @@ def _order(fields: list[tuple[int, int, str]], place: Place) -> bool | None:
     return bool(day_first) if day_first or day_next else None
 
 
-def _told_order(texts: Iterable[str], place: Place) -> bool | None:
-    """Return whether the day comes first, after a warning if that is a guess."""
+def _infer_day_first(texts: Iterable[str], place: Place) -> bool | None:
+    """Return whether the day comes before the month, and warn if that is a guess.
+
+    Return None if the question does not arise, as when all dates start with their year.
+    """
     fields = day_and_month_fields(texts)
     if may_start_with_year(text for *_, text in fields):
         form = _format_of(fields[0][2], True).replace("%y", "%d").replace("%d", "%y", 1)
