@@ -202,7 +202,7 @@ def open_supervised(
     weight: Any = others.get("sample_weight")
     is_constant = isinstance(weight, numbers.Real)
     others["sample_weight"] = None if is_constant else numerals_read(weight)
-    arguments = {"y": numerals_read(y) if task == "regression" else y} | others
+    arguments = {"y": y if task in (None, "classification") else numerals_read(y)} | others
     also = [label for values in arguments.values() for label in _labels_in(values)]
     table = as_table(X, encoding, also=also, raw=True, as_text=stated.texts)
     given = {name: _given(table, own, name) for name, own in arguments.items() if own is not None}

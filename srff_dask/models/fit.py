@@ -14,7 +14,7 @@ from srff_dask.io.blocks import MISSING_READING
 from srff_dask.io.columns import quoted
 from srff_dask.models.explanation import background_of, time_shares
 from srff_dask.models.model import Model, Training
-from srff_dask.models.noise import Dispersion, Noise, learned_residuals
+from srff_dask.models.noise import Dispersion, Noise, Residuals, learned_residuals, noise_class
 from srff_dask.models.passes import Passes
 from srff_dask.models.prediction import (
     Predictor,
@@ -193,7 +193,7 @@ def _uncalibrated(
         sensitivity=no_sensitivity(examples.rows.n_columns, len(likelihood.start)),
         noise=_learned_noise(sample, solution, request),
         options=options,
-        floors=np.zeros(len(likelihood.start)) if likelihood.task == "regression" else None,
+        floors=np.zeros(len(likelihood.start)) if noise_class(likelihood) is Residuals else None,
     ).with_floors(sample.least_targets)
 
 
@@ -202,8 +202,8 @@ def _learned_noise(
 ) -> Noise | None:
     """Return the noise of the task. A regression's follows the row, if there are rows enough."""
     split, likelihood = sample.split, sample.likelihood
-    if likelihood.task != "regression":
-        return Dispersion(np.zeros(2), np.ones(1), np.ones(1)) if likelihood.keeps_total else None
+    if (kind := noise_class(likelihood)) is not Residuals:
+        return Dispersion(np.zeros(2), np.ones(1), np.ones(1)) if kind is Dispersion else None
     is_possible = sample.prepared and request.budget.descent_rows and request.learn != "scales"
     # A few groups differ by chance, which would pass for noise that varies.
     has_few_groups = (split.n_held_groups or np.inf) < settings.HELD_OUT_GROUPS

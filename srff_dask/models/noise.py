@@ -15,7 +15,14 @@ from srff_dask.io.blocks import Block
 from srff_dask.preprocessing.column import LINE
 from srff_dask.rules.learning import settings
 from srff_dask.rules.learning.descent import Ensemble
-from srff_dask.rules.learning.likelihoods import LEVELS, Pinball, median_and_widths
+from srff_dask.rules.learning.likelihoods import (
+    LEVELS,
+    GaussianLikelihood,
+    Likelihood,
+    Pinball,
+    PoissonLikelihood,
+    median_and_widths,
+)
 from srff_dask.rules.learning.linear import FLOAT32, Batch, Linear
 from srff_dask.rules.learning.settings import RESCALED_QUANTILE, LearningRequest
 from srff_dask.rules.rule import encoding_of
@@ -110,7 +117,7 @@ class Residuals:
         self, rows: Batch, outputs: np.ndarray, inflation: np.ndarray, likelihood: Any
     ) -> "Residuals":
         """Return the noise that held-out rows show, with their squared errors times `inflation`."""
-        errors = -likelihood.gradient(outputs, rows.Y) * np.sqrt(inflation)[:, None]
+        errors = likelihood.residuals(outputs, rows.Y) * np.sqrt(inflation)[:, None]
         noise = self._stretched(rows, outputs, errors) if self.networks else self
         median, below, above = widths = noise._widths(rows.X, outputs)
         sizes, weights = widths[1:].mean(axis=0), rows.weights
@@ -172,7 +179,7 @@ def learned_residuals(
         return plain
     outputs = [solution(part.X, FLOAT32) for part in parts]
     pairs = zip(outputs, parts, strict=True)
-    errors = [-likelihood.gradient(own, likelihood.winsorised(part.Y)) for own, part in pairs]
+    errors = [likelihood.residuals(own, likelihood.winsorised(part.Y)) for own, part in pairs]
     # Training rows err less than new ones, so only the pattern of their errors counts.
     sizes = [np.maximum(abs(part).mean(axis=0), 1e-12) for part in errors]
     shapes, networks, starts = (*encoding_of(solution.rule).shapes, LINE), [], []
@@ -264,6 +271,15 @@ def _excess(counts: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.nd
     return np.exp(minimize(cost, [-1.0, -3.0], method="Nelder-Mead", bounds=bounds).x)
 
 
-# Classes have probabilities, and no noise beside them.
-NOISES: dict[str, Any] = {"regression": Residuals, "counts": Dispersion}
 Noise = Residuals | Dispersion
+
+
+def noise_class(likelihood: Likelihood) -> Any:
+    """Return the class of the likelihood's noise, or None for classes, which have probabilities."""
+    if isinstance(likelihood, GaussianLikelihood):
+        return Residuals
+    if isinstance(likelihood, PoissonLikelihood):
+        return Dispersion
+    if likelihood.is_stepwise:
+        return None
+    raise TypeError(f"{type(likelihood).__name__} has no noise; give it one in noise_class")

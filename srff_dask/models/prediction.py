@@ -15,7 +15,7 @@ import numpy as np
 
 from srff_dask.io.blocks import MISSING_READING, Block, is_sparse
 from srff_dask.io.locations import Location
-from srff_dask.models.noise import NOISES, Noise, Residuals, RowEstimate
+from srff_dask.models.noise import Noise, Residuals, RowEstimate, noise_class
 from srff_dask.preprocessing.column import LABEL, LINE
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.kinds.numbers import Numbers
@@ -428,7 +428,7 @@ class Predictor:
 
         linear, noise = linear_from(notes["model_rule"], ""), None
         likelihood = Likelihood.from_json(notes["likelihood"])
-        if kind := NOISES.get(likelihood.task):
+        if kind := noise_class(likelihood):
             networks = (linear_from(r, f"network_{i}_") for i, r in enumerate(notes["noise_rules"]))
             noise = kind(**under(arrays, "noise_"), networks=tuple(networks))
         saved, options = notes["readings"], TargetOptions(**notes["reading"])

@@ -138,6 +138,10 @@ class GaussianLikelihood(Likelihood):
     def mean(self, outputs: np.ndarray) -> np.ndarray:
         return self.centre + self.spread * outputs
 
+    def residuals(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """Return Y − mean, in units of `spread`. A subclass's gradient may be something else."""
+        return (Y - self.centre) / self.spread - outputs
+
 
 @dataclass(frozen=True, eq=False)
 class CategoricalLikelihood(Likelihood):

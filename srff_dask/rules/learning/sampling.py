@@ -29,7 +29,7 @@ from srff_dask.preprocessing.kinds.times import Durations, Times
 from srff_dask.preprocessing.spellings import spellings
 from srff_dask.preprocessing.stated import NOTHING_STATED, Stated, without_values
 from srff_dask.rules.learning import settings
-from srff_dask.rules.learning.likelihoods import LIKELIHOODS, Likelihood
+from srff_dask.rules.learning.likelihoods import LIKELIHOODS, GaussianLikelihood, Likelihood
 from srff_dask.rules.learning.linear import FLOAT64, Batch
 from srff_dask.rules.learning.settings import MOST_CLASSES, MOST_COLUMNS, LearningRequest
 from srff_dask.rules.learning.text_scores import Shortcut, scored_text
@@ -297,7 +297,8 @@ def _check_shape(
         raise SrffError(f"the input has {n_rows} sample; a model needs at least two")
     if problem.exposure is not None and task != "counts":
         raise SrffError("an exposure is for counts; give task='counts' (--task counts) too")
-    if task != "regression" and sum(kind.width for kind in target.table.kinds) > 1:
+    takes_several = issubclass(LIKELIHOODS[task], GaussianLikelihood)
+    if not takes_several and sum(kind.width for kind in target.table.kinds) > 1:
         raise SrffError(f"a model for {task} takes one label a row; fit one for each column")
     if classes is not None and len(classes) > MOST_CLASSES:
         raise SrffError(
