@@ -15,7 +15,7 @@ QUICK := preprocessing execution released test_imports.py \
 	rules/learning rules/test_construction.py rules/test_rule.py rules/test_learned_rules.py \
 	rules/test_losses.py rules/accuracy/test_error.py store/test_destination.py \
 	store/test_format_1.py jobs/test_featurize.py jobs/test_kept.py jobs/test_resuming.py \
-	drift/test_monitoring.py models/test_gram.py models/test_quantiles.py \
+	drift/test_monitoring.py models/test_passes.py models/test_quantiles.py \
 	models/test_raw_tables.py sklearn/test_inputs.py cli/test_prepare.py
 
 .PHONY: demo quick test lint soak s3-test cluster-test kubernetes-test slurm-test package-test torch-test benchmarks
@@ -94,8 +94,8 @@ soak: $(VENV)/installed-dev
 	$(BIN)/python -m tests.survival.nights 500
 
 benchmarks: $(VENV)/installed-dev $(VENV)/installed-torch-test
-	for name in throughput command transform scale reduction ridge accuracy kernels spectra compact \
-			models raw_tables categories ablation feeding drift monitoring pca tradeoffs nightly uploads reading \
-			data_loader; do \
+	for name in command throughput uploads nightly feeding reading data_loader transform scale \
+			reduction ridge accuracy kernels spectra compact tradeoffs categories models \
+			raw_tables text explanations ablation drift monitoring windows pca; do \
 		$(BENCH) -m benchmarks.$$name || exit; \
 	done

@@ -204,8 +204,8 @@ _RULE = (
     ),
     _option("--task", "With --target. Default: classes unless it is numbers.", click.Choice(TASKS)),
     _option("--learn", "With --target: what to learn. Default: auto.", click.Choice(LEARNING)),
-    _option("--prepare", "Take the table as it is: gaps, text, dates, ids and any units.", bool),
-    _option("--missing", "Fill gaps with each column's mean.", click.Choice(["mean"])),
+    _option("--prepare", "Take the table as it is: impute, scale and encode each column.", bool),
+    _option("--missing", "Impute each column's mean.", click.Choice(["mean"])),
     _option(
         "--categorical",
         "Give each value of these columns a column of its own; auto takes those of text.",
