@@ -31,8 +31,8 @@ def test_random_features_err_as_the_closed_form_says():
 def test_rules_are_measured_on_rows_that_they_never_saw(monkeypatch):
     X, fitted = normal_rows(240, 3), []
 
-    def recording(rows, *arguments):
-        rule, doubt = fit_rows(rows, *arguments)
+    def recording(rows, *arguments, **options):
+        rule, doubt = fit_rows(rows, *arguments, **options)
         fitted.append((rows.in_memory, rule))
         return rule, doubt
 
