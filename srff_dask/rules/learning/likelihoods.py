@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_softmax, xlogy
 
-from srff_dask.errors import BadRowError
+from srff_dask.errors import BadRowError, SrffError
 from srff_dask.rules.learning.settings import TEMPERATURE_PRIOR
 
 # Rows that the model is sure of still hold their place a little.
@@ -93,7 +93,8 @@ class Likelihood(Loss):
 
     @staticmethod
     def from_json(saved: Mapping[str, Any]) -> "Likelihood":
-        kind = LIKELIHOODS[saved["task"]]
+        if (kind := LIKELIHOODS.get(saved["task"])) is None:
+            raise SrffError(f"the model has an unknown task, {saved['task']!r}; upgrade srff-dask")
         return kind(*(np.array(saved[field.name]) for field in fields(kind)))
 
 

@@ -1,6 +1,7 @@
 """A loss that is added as docs/architecture.md says gives a whole model."""
 
 import numpy as np
+import pytest
 
 import srff_dask as srff
 from srff_dask.rules.learning.likelihoods import LIKELIHOODS, GaussianLikelihood
@@ -33,3 +34,7 @@ def test_a_new_loss_is_scored_saved_and_has_the_deviation_of_the_noise(monkeypat
     model.save(tmp_path / "model.npz")
     _, deviations = srff.load_model(tmp_path / "model.npz").predict(X, return_std=True)
     assert 0.25 < np.median(deviations) < 0.4
+
+    monkeypatch.undo()
+    with pytest.raises(srff.SrffError, match="unknown task, 'huber'; upgrade"):
+        srff.load_model(tmp_path / "model.npz")
