@@ -85,13 +85,13 @@ def sealed(metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dic
 
 
 def check_seal(what: str, metadata: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """Refuse an archive with a member that is missing, altered, or of another shape."""
+    """Refuse an archive whose metadata or arrays differ from the checksum that `sealed` added."""
     if metadata.get("checksum") != sealed(metadata, arrays)["checksum"]:
         raise SrffError(f"{what} is damaged: it fails its checksum; restore it")
 
 
 def has_note(place: Location, name: str) -> bool:
-    """Return whether this is an archive with this entry in its metadata. No array is read."""
+    """Return whether this is an archive whose metadata has the key `name`. No array is read."""
     filesystem, path = place.filesystem()
     try:
         with filesystem.open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:

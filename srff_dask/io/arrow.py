@@ -49,13 +49,16 @@ def item_type(kind: pa.DataType) -> pa.DataType | None:
 
 
 def is_text(kind: pa.DataType) -> bool:
-    """Return whether this is text, or bytes, as which Impala and older Hive write text."""
+    """Return whether this type is read as text: a string, a dictionary of any values, or bytes.
+
+    Bytes count because Impala and older Hive write text as bytes.
+    """
     name = str(kind).partition("<")[0]
     return pa.types.is_dictionary(kind) or "string" in name or name in _BYTES
 
 
 def arrow_cells(column: Any) -> np.ndarray:
-    """Return a column as `cells.cells` describes it."""
+    """Return a column as numbers (masked or NaN if missing), objects, or rows of vectors."""
     column = in_one_piece(column)
     kind = column.type
     if pa.types.is_null(kind):
@@ -96,7 +99,10 @@ def _is_bfloat16(kind: pa.DataType) -> bool:
 
 
 def _numbers(column: pa.Array, dtype: np.dtype) -> np.ndarray:
-    """Return a numeric column as an array that is masked where it is null."""
+    """Return a numeric column as an array that is masked where it is null.
+
+    Whole decimals that are too large for a float64 come as Python integers, with None for nulls.
+    """
     if _is_bfloat16(column.type):  # the upper half of a float32
         values = (to_numpy(column.storage, np.uint16).astype(np.uint32) << 16).view(np.float32)
     elif pa.types.is_decimal(column.type):
@@ -127,7 +133,7 @@ def _vectors(column: pa.Array) -> np.ndarray:
 
 
 def coded_texts(column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the texts that occur, with None for nulls, and each row's position among them."""
+    """Return the distinct texts, with None last if there are nulls, and each row's index there."""
     column = in_one_piece(column)
     if not pa.types.is_dictionary(column.type):
         wide = pa.large_binary() if str(column.type) in _BYTES else pa.large_string()

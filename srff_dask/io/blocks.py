@@ -12,8 +12,8 @@ from srff_dask.errors import BadRowError, SrffError
 # A block is a 2-D NumPy array or a SciPy CSR array.
 Block: TypeAlias = Any
 
-# Rows must be finite wherever they go, so a value that must stay missing becomes this number,
-# which no table holds.
+# A reading is a cell's value before it is scaled. Rows must be finite wherever they go, so a
+# reading that must stay missing becomes this number, which no table holds.
 MISSING_READING = -(2.0**127)
 # From here on, a float64 no longer holds every whole number.
 LARGEST_EXACT = 2**53
@@ -65,6 +65,10 @@ def check_two_dimensional(shape: Sequence[Any]) -> None:
 
 
 def check_width(n_columns: int, dim: int, n_inputs: int | None = None) -> None:
+    """Refuse an input whose number of columns is not `dim`.
+
+    `n_inputs` is only for the message: it is the rule's width before encoding, if that differs.
+    """
     if n_columns != dim:
         wanted = dim if n_inputs in (None, dim) else f"{n_inputs}, which it makes into {dim}"
         raise SrffError(
@@ -76,6 +80,7 @@ def check_width(n_columns: int, dim: int, n_inputs: int | None = None) -> None:
 def as_array(values: Any) -> Any:
     """Return a NumPy array that keeps any mask, or a CSR matrix, in the values' own dtype."""
     if is_instance(values, "sparse", "SparseArray"):
+        # SciPy's absent entries are zeros, so an array with another fill value must become dense.
         is_matrix = values.ndim == 2 and values.fill_value == 0
         values = values.asformat("coo").tocsr() if is_matrix else values.todense()
     if is_sparse(values):
@@ -172,7 +177,7 @@ def check_finite(
 
 
 def others_missing(block: Block, named: int, columns: Sequence[str] | None) -> str:
-    """Return the end of a message that names the other columns with NaN, so one run shows all."""
+    """Return the end of a message that lists all columns with NaN but the one at `named`."""
     found = (
         block.indices[np.isnan(block.data)] if is_sparse(block) else np.isnan(block).nonzero()[1]
     )
@@ -190,7 +195,7 @@ def feature_dtype(
 ) -> np.dtype:
     """Return the dtype asked for, or else float64 for float64 input and float32 for the rest.
 
-    Only features that are stored may be int8, since only a store holds the step that they count.
+    Only stored features may be int8, since only a store holds the scale that turns them back.
     """
     if requested is None:
         is_double = input_dtype.kind == "f" and input_dtype.itemsize >= 8

@@ -1,7 +1,7 @@
 """This module reads the cells of a block from any library, and finds each column's type.
 
 A block is a 2-D array, dense or sparse, a pandas frame, an Arrow table, a narwhals frame, or
-`Columns`. No library is imported here that the block has not brought along.
+`Columns`. pandas or Arrow is used here only for a block that has already imported it.
 """
 
 import datetime
@@ -25,24 +25,23 @@ from srff_dask.io.blocks import (
 
 NUMBER, VECTOR = "numbers", "vectors"
 TEXT, DATE, OTHER = "text", "dates or times", "other objects"
-# A lazy input says only that these are objects, and no value has been seen.
+# This is the kind of a column of objects in which no value has been seen, as in a lazy input.
 UNKNOWN = "objects"
 NUMBER_TYPES = numbers.Real, Decimal, np.bool_
 _DATE_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 _FLOAT64 = np.dtype(np.float64)
 
-# pandas, R, Excel and databases write a missing value in these ways. A text file's reader takes
-# these, as they are spelled here, for missing even in a column of text, unless the table is to be
-# prepared.
+# pandas, R, Excel and databases write a missing value in these ways. A text file's reader treats
+# these exact spellings as missing even in a column of text, except with prepare=True.
 USUAL_MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", r"\N")
 # These are all the words for a missing value, in lower case: the usual ones, and what people type.
 MISSING_WORDS = frozenset(
     [*map(str.lower, USUAL_MISSING), "n.a.", "#na", "-nan", "+nan", "nat", "none", "nil", "missing"]
 ) | {"?", "-", "--", "–", "—", ".", ".."}
 CURRENCY_SIGNS = "$€£¥₹"
-# Fewer values than this add up to the next by chance.
+# A total needs this many nonzero values above it, since fewer can add up to it by chance.
 _FEWEST_SUMMED = 3
-# Totals are often of cells that were rounded afterwards.
+# A total may be off by this share of itself, since the cells are often rounded after summing.
 _ROUNDING_OF_TOTALS = 1e-3
 
 
@@ -94,6 +93,7 @@ def is_matrix(block: Any) -> bool:
 
 
 def labels_of(block: Any) -> Sequence[Any] | None:
+    """Return the block's column labels, or None if it has none."""
     return block.column_names if is_arrow(block) else getattr(block, "columns", None)
 
 
@@ -142,6 +142,7 @@ def cells(block: Any, position: int) -> np.ndarray:
         return arrow_cells(block.column(position))
     if is_pandas(block):
         return _pandas_cells(block.iloc[:, position])
+    # What is left is a narwhals frame, such as one from polars.
     series = block[:, position]
     if type(series.dtype).__name__.endswith("Int128"):  # which NumPy lacks
         return np.fromiter(series.to_list(), object, len(series))
@@ -172,9 +173,9 @@ def zoned(times: np.ndarray, zone: Any) -> np.ndarray:
 
 
 class Coded(np.ndarray):
-    """A `Coded` array of text also knows its distinct values and each row's position in them.
+    """A `Coded` array of text has a `coding`: its distinct values, and each row's index in them.
 
-    Whatever is cut or computed from them has no `coding`.
+    A slice of it, or any array that is computed from it, has None for `coding`.
     """
 
     coding: tuple[list[Any], np.ndarray] | None = None
@@ -204,6 +205,7 @@ def typed_cells(block: Any, position: int) -> np.ndarray:
         if (times := arrow_times(column)) is not None:
             return zoned(times, getattr(column.type, "tz", None))
     values = cells(block, position)
+    # Only a narwhals frame has an `implementation`. Its time zone is lost in `to_numpy`.
     is_frame = values.dtype.kind == "M" and hasattr(block, "implementation")
     return zoned(values, getattr(block[:, position].dtype, "time_zone", None) if is_frame else None)
 
@@ -220,11 +222,13 @@ def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _pandas_cells(series: Any) -> np.ndarray:
+    """Return a pandas Series in the form that `cells` returns."""
     dtype = series.dtype
     if hasattr(dtype, "pyarrow_dtype"):
         from srff_dask.io.arrow import arrow_cells
 
         return arrow_cells(series.array.__arrow_array__())
+    # These are pandas' nullable numbers, such as Int64.
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
         values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return np.ma.masked_array(values, series.isna().to_numpy()) if series.hasnans else values
@@ -248,10 +252,12 @@ def is_vector(cell: Any) -> bool:
 
 
 def vector_of(cell: Any) -> np.ndarray:
+    """Return a cell that holds a vector, dense or sparse, as a 1-D array."""
     return as_array(cell.toarray() if is_sparse(cell) else cell).ravel()
 
 
 def is_missing_cell(cell: Any) -> bool:
+    """Return whether a cell is None, NaN, NaT, NA, masked, an empty text or a `MissingWord`."""
     if isinstance(cell, str | bytes):
         return not cell or type(cell) is MissingWord
     if type(cell) is float:
@@ -264,9 +270,9 @@ def is_missing_cell(cell: Any) -> bool:
 
 
 def plain_cells(values: np.ndarray) -> np.ndarray:
-    """Return the cells unmasked.
+    """Return the cells without a mask: floats with NaN where it was set, and others with None.
 
-    Integers with missing values become objects, to keep each digit.
+    Integers with missing values thus become objects, which keeps each digit.
     """
     if not np.ma.is_masked(values):
         return np.ma.getdata(values)
@@ -278,12 +284,19 @@ def plain_cells(values: np.ndarray) -> np.ndarray:
 class Kind:
     """A `Kind` says what a column is declared or seen to hold, though a block may hold other cells.
 
-    `width` is a vector's length. `detail` explains a refusal. `note` is a warning for whoever
-    makes the column a feature of a new rule. `is_nullable` numbers are read as floats.
-    `is_coded` text is categories whose values are numbers, and serves where numbers are wanted.
-    `is_category` text has a type that says so, whatever it looks like. `is_empty` columns
-    hold only missing values in the file, or at its top, so that their type tells nothing.
-    `arrow` is the type that a file declares, and `has_nulls` what its footer says, if it does.
+    Attributes:
+        what: the contents in words, such as `NUMBER` or `TEXT`. Messages print it.
+        dtype: the type of the numbers, or of a vector's items.
+        width: the length of a vector, and 1 for any other column.
+        detail: the evidence for `what`, which a refusal of the column prints.
+        note: a warning to give if the column becomes a feature of a new rule.
+        is_nullable: the numbers may have missing values, so they are read as floats.
+        is_coded: it is categories whose values are numbers, and serves where numbers are wanted.
+        is_category: its type declares categories, whatever the values look like.
+        is_empty: it holds only missing values in the file, or in the file's first rows, so its
+            type tells nothing.
+        arrow: the Arrow type that the file declares.
+        has_nulls: whether it has nulls according to the file's footer, or None if that is unknown.
     """
 
     what: str
@@ -371,12 +384,13 @@ def arrow_kind(kind: Any, column: Any = None) -> Kind:
 
 
 def _first_length(column: Any) -> int:
+    """Return the length of the first list in an Arrow column that is not empty, or else 0."""
     scalars = () if column is None else column
     return next(filter(None, (len(scalar.as_py() or ()) for scalar in scalars)), 0)
 
 
 def _seen_kind(block: Any, position: int) -> Kind:
-    """Return the kind of one column, judged by its values unless its type says text."""
+    """Return the kind of one column, judged by its values unless its narwhals type says text."""
     if hasattr(block, "implementation") and (declared := _narwhals_kind(block[:, position])):
         return declared
     values = cells(block, position)

@@ -15,10 +15,13 @@ from srff_dask.errors import SrffError, tell
 from srff_dask.io.blocks import MOST_FAULTS
 from srff_dask.io.cells import NUMBER, TEXT, UNKNOWN, VECTOR, Kind, labels_of
 
+# A message lists this many column names.
 _NAMES_SHOWN = 12
+# A message quotes this many characters of a name or a cell.
 _LONGEST_SHOWN = 60
+# This is the default `why` of `Schema.match`, as in "it lacks 'a', which the rule was fitted on".
 _OF_THE_RULE = "the rule was fitted on"
-# Looking for a near miss is slow, and a wider table is not typed by hand.
+# Only this many names are searched for a near miss, since the search is slow.
 _MOST_COMPARED = 1000
 _NUMERAL = re.compile(r"[+-]?([0-9]{1,25}\.?[0-9]{0,25}|\.[0-9]{1,25})([eE][+-]?[0-9]{1,3})?")
 # This matches a number, a date, or what polars calls a column that was given no name.
@@ -31,7 +34,7 @@ _SAVED_INDEX = re.compile(
 
 # A table costs time for each column in each block. Wider data belongs in an array format.
 MOST_TABLE_COLUMNS = 100_000
-# Fewer rows than this count upwards by chance.
+# A column is taken for a row number only from this many rows on. Fewer count upwards by chance.
 FEWEST_COUNTED = 5
 
 
@@ -62,7 +65,7 @@ def is_numbering(labels: Iterable[Any]) -> bool:
 
 
 def are_unrelated(ours: Sequence[str], theirs: Sequence[str]) -> bool:
-    """Return whether one side has only names, and the other only numbers or dates instead."""
+    """Return whether one list has only real names, and the other only `NO_NAME` labels."""
     sides = [{bool(NO_NAME.match(name)) for name in names} for names in (ours, theirs)]
     return sides in ([{True}, {False}], [{False}, {True}])
 
@@ -77,7 +80,10 @@ def numeral(text: str) -> str | None:
 
 
 def candidates(wanted: Iterable[str], names: Sequence[str]) -> list[list[int]]:
-    """Return the positions of each wanted name: as it is spelled, or else in another case."""
+    """Return, for each wanted name, the positions in `names` that it could mean.
+
+    Exact matches come first. Only a name without any is compared in its `_folded` form.
+    """
     exact: dict[str, list[int]] = defaultdict(list)
     for position, name in enumerate(names):
         exact[name].append(position)
@@ -94,7 +100,10 @@ def candidates(wanted: Iterable[str], names: Sequence[str]) -> list[list[int]]:
 
 
 def _folded(name: str) -> str:
-    """Return the name without case and padding, and without the midnight that pandas leaves off."""
+    """Return the name in a form that ignores case, padding and the spelling of a number.
+
+    A time of midnight is cut from a date, since pandas leaves it off.
+    """
     name = name.strip().removesuffix(" 00:00:00")
     return numeral(name) or name.casefold()
 
@@ -115,7 +124,11 @@ def positions_of(wanted: Sequence[str], names: Sequence[str], source: str, why: 
 def only_candidates(
     wanted: Sequence[str], found: Sequence[Sequence[int]], names: Sequence[str], source: str
 ) -> list[int]:
-    """Return the one position of each wanted name, and refuse a name that could mean several."""
+    """Return the one position of each wanted name, given its `candidates` in `found`.
+
+    Each name must have at least one. A name with several is refused, as are two names for one
+    column.
+    """
     owners: dict[int, str] = {}
     for name, places in zip(wanted, found, strict=True):
         if len(places) > 1:
@@ -167,7 +180,8 @@ def check_table_width(width: int, source: str) -> None:
 class Schema:
     """A `Schema` describes the columns of a table, and finds the position for a label.
 
-    `is_numbered` columns have no names, but a frame's 0, 1, 2, …. `file` is where they lie.
+    `names` is None for columns without names. They are then `is_numbered` if they have a frame's
+    default labels 0, 1, 2, …. `file` names their file for messages, and is empty for an object.
     """
 
     width: int
@@ -211,9 +225,10 @@ class Schema:
         return self.find_all([label], what)[0]
 
     def find_all(self, labels: Iterable[Any], what: str, with_namesakes: bool = False) -> list[int]:
-        """Return the positions of these columns. Without names, a label is a place in the input.
+        """Return the positions of the columns that the argument `what` names, such as "--drop".
 
-        Columns that share one name are refused, unless they are wanted `with_namesakes`.
+        If the columns have no names, a label is a position in the original input. A name that
+        several columns share is refused, unless `with_namesakes` asks for all of them.
         """
         wanted, names = list(map(name_of, labels)), self.names
         if names is None:
@@ -240,7 +255,7 @@ class Schema:
         return [name for name, places in zip(wanted, found, strict=True) if not places]
 
     def select(self, keep: Sequence[str] | None, drop: Sequence[str] | None) -> list[int] | None:
-        """Return the positions that --columns and --drop leave, or None for all as they lie."""
+        """Return the positions that --columns and --drop leave, or None for all in order."""
         if not (keep or drop):
             return None
         for flag, given in ("--columns", keep), ("--drop", drop):
@@ -258,7 +273,11 @@ class Schema:
         return None if chosen == list(range(self.width)) else chosen
 
     def match(self, other: "Schema", why: str = _OF_THE_RULE) -> list[int] | None:
-        """Return where the other's columns lie here, or None if they are taken as they come."""
+        """Return the position here of each of `other`'s columns, matched by name.
+
+        None means that the columns are to be taken in their own order, because the names are equal
+        or cannot be compared. `why` is for messages, as in `positions_of`.
+        """
         wanted, offered = other.names, self.names
         if other.is_numbered and offered:
             numbering = tuple(map(str, range(other.width)))
@@ -281,7 +300,11 @@ class Schema:
     def check_readable(
         self, kinds: Sequence[Kind], categorical: Any = (), with_missing: Sequence[int] = ()
     ) -> None:
-        """Refuse, at once, all columns that are neither numbers nor among the `categorical`."""
+        """Refuse, in one message, all columns that are neither numbers nor `categorical`.
+
+        `categorical` and `with_missing` hold positions. The columns `with_missing` values cause no
+        error themselves, and are only added to the message.
+        """
         others = unreadable(kinds, categorical)
         if not others:
             return

@@ -13,7 +13,8 @@ from typing import Any, BinaryIO, TypeVar
 # Windows refuses a file while another process has it open, which takes a reader milliseconds
 # and a virus scanner longer.
 _RETRY_SECONDS = 0.005, 0.02, 0.05, 0.1, 0.3, 0.5, 1.0
-# A file system that cannot sync answers with another code, and that loses nothing.
+# These errors of fsync mean that data was lost. Others are ignored, since a file system that cannot
+# sync answers with another code.
 _LOST_WRITE = errno.EIO, errno.ENOSPC, errno.EDQUOT
 
 Result = TypeVar("Result")
@@ -21,7 +22,7 @@ Result = TypeVar("Result")
 
 @contextmanager
 def replacing(target: str, temporary: str | None = None, sync: bool = True) -> Iterator[BinaryIO]:
-    """Yield a new file, which takes the target's name unless the block fails.
+    """Yield a new file, which takes the target's name unless the `with` block raises.
 
     Without `sync`, a power cut can keep the name and lose the content.
     """
@@ -42,7 +43,7 @@ def replacing(target: str, temporary: str | None = None, sync: bool = True) -> I
 
 
 def remove_leftovers(target: str) -> None:
-    """Remove what a killed run was writing to this name. A run that is still at it then fails."""
+    """Remove the temporary files of earlier writes to `target`. A write still under way fails."""
     for path in glob.glob(f"{glob.escape(target)}.{'[0-9a-f]' * 8}.partial"):
         with suppress(OSError):
             shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
@@ -58,6 +59,7 @@ def patiently(operation: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def _sync(descriptor: int) -> None:
+    """Call fsync, and raise only the errors that mean that data was lost."""
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -66,7 +68,7 @@ def _sync(descriptor: int) -> None:
 
 
 def sync_name(path: str) -> None:
-    """Sync a file's folder, or a power cut could bring back the file that it replaced, or none."""
+    """Sync the folder that holds `path`, so that a new or renamed file survives a power cut."""
     with suppress(PermissionError):  # Windows opens no folder
         descriptor = os.open(os.path.dirname(path) or ".", os.O_RDONLY)
         try:

@@ -43,6 +43,7 @@ _MOVING_LAYERS = "original-", "array-", "from-zarr-", "getitem-", "rechunk-", "t
 # A function of this type returns where a stored array lies, if that is known.
 Locate = Callable[[Any], Any]
 
+# These CF attributes say how stored values are to be decoded.
 _PACKING = "_FillValue", "missing_value", "scale_factor", "add_offset"
 
 
@@ -51,7 +52,12 @@ def _nowhere(_: Any) -> None:
 
 
 def as_meant(X: Any, locate: Locate = _nowhere) -> Any:
-    """Return a Dask array unpacked, if it only hands on packed values. Lost chunks are named."""
+    """Return a Dask array with the CF attributes of the zarr or HDF5 array behind it applied.
+
+    Attributes such as scale_factor are applied only if the graph does no more than slice, rechunk
+    or transpose one stored array. Otherwise X is returned as it is, with a warning. The stored
+    arrays are also checked for lost chunks.
+    """
     layers = getattr(X.dask, "layers", ())
     found = {id(value): value for value in values_read(X)}.values()
     for value in found:
@@ -184,6 +190,7 @@ def _dict_block(X: dict[Any, Any]) -> Columns:
 
 
 def _column(values: Any) -> np.ndarray:
+    """Return one value of a dict of columns as an array. A list of mixed types stays objects."""
     if is_instance(values, "pandas", "Series"):
         return typed_cells(values.to_frame(), 0)
     if not isinstance(values, list | tuple):
@@ -195,7 +202,7 @@ def _column(values: Any) -> np.ndarray:
 
 
 def is_variable(X: Any) -> bool:
-    """Return whether X gives its values as stored, and says in `attrs` what they mean."""
+    """Return whether X is an xarray or h5netcdf variable, whose `attrs` may need applying."""
     return is_instance(X, "xarray", "Variable") or is_instance(X, "h5netcdf", "Variable")
 
 
@@ -240,6 +247,7 @@ def _other_frame(X: Any) -> Any:
 
 
 def _xarray_block(X: Any) -> Any:
+    """Return a 2-D DataArray decoded: as a frame if its columns have labels, else as an array."""
     check_two_dimensional(X.shape)
     X = cf_decoded(X)
     values = as_array(X.data)
@@ -258,7 +266,8 @@ def xarray_labels(X: Any) -> Any:
 
 def cf_decoded(X: Any) -> Any:
     """Return a DataArray with the CF conventions applied, as far as opening left them undone."""
-    # Arithmetic drops the encoding, and with it any claim that the file's conventions still hold.
+    # Only an array that comes straight from a file is masked. Arithmetic drops the encoding, and
+    # the file's valid range need not hold for the result.
     if "source" in X.encoding and X.dtype.kind in "iuf" and "scale_factor" not in X.attrs:
         X = _masked(X)
     if not any(name in X.attrs for name in _PACKING):
@@ -271,7 +280,11 @@ def cf_decoded(X: Any) -> Any:
 
 
 def _masked(X: Any) -> Any:
-    """Return a DataArray with its valid range and netCDF's default fill applied."""
+    """Return a DataArray with NaN outside its valid range, which xarray does not apply.
+
+    Floats that have no valid range and state no fill get netCDF's default fill as their _FillValue,
+    which the caller then decodes.
+    """
     stored, attrs = np.dtype(X.encoding.get("dtype", X.dtype)), X.encoding | X.attrs
     packing = packing_of(stored, attrs, "the input", is_netcdf=True)
     if packing is None:
@@ -280,6 +293,8 @@ def _masked(X: Any) -> Any:
         is_bare = X.dtype.kind == "f" and not packing.is_stated and "_FillValue" not in attrs
         return X.assign_attrs(_FillValue=packing.missing[0]) if is_bare else X
     scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+    # X is already scaled, so the limits are scaled too. For stored integers they are first widened
+    # by a quarter of a step, so that rounding does not put a value at a limit outside.
     slack = np.array([-0.25, 0.25]) * (stored.kind != "f")
     low, high = np.sort((packing.limits + slack) * scale + offset)
     X = X if X.variable._in_memory or X.chunks else X.chunk({X.dims[0]: "auto"})

@@ -58,7 +58,8 @@ from srff_dask.io.stored_file import (
 # This allows a compressed file in an archive in a compressed file. There must be a limit, since an
 # archive can be made to hold itself.
 _DEEPEST_PACKING = 3
-# This holds the inputs whose parsing is a large share of a short run. Larger ones are read again.
+# An input's cache holds this many bytes of parsed blocks. That covers the inputs whose parsing is a
+# large share of a short run. Blocks beyond it are read again.
 _CACHE_BYTES = 2**28
 
 # This pairs the format of a file, or of one member of an archive, with its rows.
@@ -172,7 +173,7 @@ class Input:
         na_words: Iterable[str] = (),
         is_read_again: bool = False,
     ) -> Source:
-        """Return the rows of all files. Their number is exact, and no column is judged.
+        """Return the rows of all files. Their number is exact, and no column's type is refused.
 
         Args:
             columns: the names that a rule was fitted on. The files need only agree in these.
@@ -198,6 +199,7 @@ class Input:
             na_words=frozenset(() if raw else na_words),
             is_raw=raw,
         )
+        # The first file that may have rows sets the columns, so it is opened even if skipped.
         first = next((f for f in listing.files if self.skipped.get(f.name, 1)), None)
         files = [f for f in listing.files if f is first or f.name not in self.skipped]
         opened = self._headed_by(columns, files, request) or self._opened(files, request)
@@ -218,8 +220,8 @@ class Input:
         choices = [_chosen(part.schema, format.holds, options, columns, also) for part in parts]
         for other in zip(parts[1:], choices[1:], strict=True):
             _check_alike(other, (parts[0], choices[0]), columns, is_typed=format.holds != CELLS)
-        # A table that is prepared is read with other columns the second time, and holding the first
-        # ones costs more than decoding a local file again.
+        # With `raw`, the second pass reads other columns than the first. Caching the first ones
+        # then costs more than decoding a local file again, unless it is text or a workbook.
         is_kept = is_read_again and (format.holds == CELLS or not (raw and self.location.is_local))
         if format.holds != ARRAYS:
             parts = self._cache.serving(parts, is_kept)
@@ -232,6 +234,8 @@ class Input:
     def _opened(
         self, files: Sequence[InputFile], request: ReadRequest
     ) -> dict[InputFile, list[_Opened]]:
+        """Return what each file holds. Remote files are opened in several threads."""
+
         def open_one(file: InputFile) -> list[_Opened]:
             return self._cache.opened(replace(request, listed=file))
 
@@ -243,7 +247,11 @@ class Input:
     def _headed_by(
         self, columns: Sequence[str] | None, files: Sequence[InputFile], request: ReadRequest
     ) -> dict[InputFile, list[_Opened]] | None:
-        """Take a first row of numbers or dates for a header after all, if it has a rule's names."""
+        """Return the files opened with header=True if that finds all of `columns`, else None.
+
+        A rule's columns may have names such as 2019, and a header of such names would be detected
+        as data. So this is tried only for such names, and only if the user did not set `header`.
+        """
         named = FORMATS.get(request.options.format or request.listed.format or "")
         may_have_header = request.options.header is None and (not named or named.holds == CELLS)
         if not (may_have_header and any(map(NO_NAME.match, columns or ()))):
@@ -259,7 +267,12 @@ class Input:
     def _with_skipped(
         self, listing: Listing, opened: Mapping[InputFile, list[_Opened]], parts: list[Partition]
     ) -> tuple[list[Partition], tuple[tuple[InputFile, int], ...]]:
-        """Return the partitions that have rows, with placeholders, and the rows of each file."""
+        """Return the partitions that have rows, and each listed file with its number of rows.
+
+        `parts` are the partitions of the `opened` files, in order. A skipped file gets a
+        placeholder of its known length, which raises if it is read, so later rows keep their
+        numbers.
+        """
         following, filled, counts = iter(parts), list[Partition](), []
         for file in listing.files:
             own = [next(following) for _ in opened.get(file, ())]
@@ -284,10 +297,12 @@ def _open_file(request: ReadRequest) -> list[_Opened]:
         part = FORMATS[name].load(FORMATS[name].reader)(inner, request)
         return name, replace(part, source=part.source or str(inner))
 
+    # A zarr folder or a Delta table's file has its format from the listing.
     if file.stamp is None or file.table_schema:
         return [open_as(file, str(file.format))]
     probed = file.probed()
-    # Parquet is known by its end too, and trying that first saves a request for its start.
+    # Parquet's reader needs only the footer, so trying it first saves a request for the first
+    # bytes.
     if file.format == "parquet" and options.format is None and not file.root.is_local:
         with suppress(SrffError):
             return [open_as(probed, "parquet")]
@@ -355,7 +370,11 @@ def _chosen(
     columns: Sequence[str] | None,
     also: Sequence[str],
 ) -> list[int] | None:
-    """Return the positions of the columns that the options leave, then of those wanted `also`."""
+    """Return the positions of the columns that the options leave, then of those wanted `also`.
+
+    None stands for all columns. `holds` is that of the file's `Format`, and `columns` are the names
+    that a rule was fitted on, if there is one.
+    """
     keep, drop, offered = options.columns, options.drop, schema
     if not (given := [*(keep or ()), *(drop or ())]):
         return None
@@ -375,13 +394,18 @@ def _chosen(
     return chosen + sorted(extra - set(chosen))
 
 
+# This pairs a partition with the positions of its chosen columns, or with None for all.
 _Chosen = tuple[Partition, list[int] | None]
 
 
 def _check_alike(
     later: _Chosen, earlier: _Chosen, columns: Sequence[str] | None, is_typed: bool
 ) -> None:
-    """Refuse a file whose columns cannot stand below those of the first."""
+    """Refuse a `later` file whose columns do not match those of the first file, `earlier`.
+
+    If a rule's `columns` are given, the later file may have extra ones. If the format `is_typed`,
+    it must not need float64 where the first file fits float32.
+    """
     own, first = (part.schema.taking(choice) for part, choice in (later, earlier))
     if (own.names is None) != (first.names is None):
         named, bare = (first, own) if own.names is None else (own, first)
@@ -413,7 +437,11 @@ def _check_alike(
 
 
 def _dtype(chosen: _Chosen, columns: Sequence[str] | None, counts_empty: bool) -> np.dtype:
-    """Return the dtype that holds all the chosen numeric columns of a partition."""
+    """Return the dtype that holds all the chosen numeric columns of a partition.
+
+    Only a rule's `columns` count, if given. A column of only missing values counts if
+    `counts_empty`.
+    """
     kinds, names = kinds_taken(*chosen), chosen[0].schema.taking(chosen[1]).names
     if columns and names:
         kinds = [kinds[place] for places in candidates(columns, names) for place in places]
@@ -424,7 +452,8 @@ def _dtype(chosen: _Chosen, columns: Sequence[str] | None, counts_empty: bool) -
 class _InputCache:
     """This cache holds what one process has opened and parsed of an input, for a second use.
 
-    It holds the first blocks that fit. Evicting them would, in a pass over all, never give a hit.
+    It keeps the first blocks that fit and evicts none, since each pass reads all blocks in order,
+    and would evict every block before its next use.
     Another process, forked or not, starts without any.
     """
 
@@ -438,9 +467,11 @@ class _InputCache:
         return _InputCache, ()
 
     def opened(self, request: ReadRequest) -> list[_Opened]:
+        """Return what the request's file holds, reusing the last result for an equal request."""
         file = request.listed
         earlier, found = self._files.get(file.path, (request, []))
-        # Names bring no further column into a text file, which is the dearest to open again.
+        # The `asked` names do not change how text or a workbook is opened, and those are the
+        # slowest to open again, so a difference in them is ignored.
         if found and FORMATS[found[0][0]].holds == CELLS:
             earlier = replace(earlier, asked=request.asked)
         if not (found and file.stamp and earlier == request):
@@ -448,18 +479,24 @@ class _InputCache:
         return found
 
     def serving(self, parts: Sequence[Partition], keeps_blocks: bool) -> list[Partition]:
-        """Return the same partitions, whose readers look here first."""
+        """Return the partitions with readers that look in this cache first.
+
+        With `keeps_blocks`, they also add the blocks that they read.
+        """
         if not (keeps_blocks or self._blocks):
             return list(parts)
         return [replace(part, select=partial(self._reader, part, keeps_blocks)) for part in parts]
 
     def _reader(self, part: Partition, keeps_blocks: bool, projection: Projection) -> Read:
+        """Return the partition's reader for this projection, wrapped to go through the cache."""
         read = part.reader(projection)
-        # A CSV reader gives one block for many projections, which its parser tells.
+        # Different projections of a CSV file can give the same block. Their parsers are then equal,
+        # so the parser is the key.
         key = part.read, getattr(read, "parser", projection)
         return _CachedReader(read, self, key, keeps_blocks)
 
     def block(self, key: Hashable, read: Callable[[], Any], is_kept: bool) -> Any:
+        """Return the cached block, or else `read()`, which is cached if `is_kept` and it fits."""
         if self._process != os.getpid():
             return read()
         with self._locks.setdefault(key, threading.Lock()):
@@ -474,7 +511,7 @@ class _InputCache:
             return block
 
     def read_ahead(self, source: Source) -> None:
-        """Parse a table of numbers in a thread, until a block is asked for.
+        """Fill the cache from a table of numbers in a thread, until it is full or a block is read.
 
         Arrow needs no GIL, so that happens while the caller imports Dask and numba.
         """

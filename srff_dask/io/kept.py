@@ -27,7 +27,7 @@ TEXT_OVERHEAD_BYTES = 56
 
 
 class Misfit(ValueError):
-    """A `Misfit` is raised if a column's type would change values. Its message says which."""
+    """A `Misfit` is raised if a column's type would change a value. `row` has it, if known."""
 
     def __init__(self, what: str, row: int = 0) -> None:
         super().__init__(what)
@@ -38,8 +38,8 @@ class Misfit(ValueError):
 class KeptColumn:
     """A `KeptColumn` gives the name and the type of a column that is copied beside features.
 
-    `dtype` is what is stored. `arrow` is the Arrow type with notes on it, as text, where `dtype`
-    alone would not give those back.
+    `dtype` is what is stored: a NumPy dtype's name, `STRING` or `JSON`. `arrow` is the Arrow field
+    (its type and metadata) in base64, or None if `dtype` implies it.
     """
 
     name: str
@@ -67,7 +67,7 @@ class KeptColumn:
 
     @property
     def field(self) -> Any:
-        """Return the Arrow type, with the notes on it."""
+        """Return the Arrow field, which holds the type and its metadata."""
         if self.arrow is None:
             return _arrow(self.name).usual_field(self.numpy_dtype(has_missing=False))
         return _arrow(self.name).field_from_text(self.arrow)
@@ -86,7 +86,10 @@ class KeptColumn:
         return None if self.arrow is None else getattr(self.field.type, "tz", None)
 
     def is_stored_like(self, other: "KeptColumn") -> bool:
-        """Return whether both types store a value alike, so that stored chunks serve either."""
+        """Return whether both types store a value alike, so that stored chunks serve either.
+
+        Two different types that are stored as JSON do so only if they are decimals of one scale.
+        """
         if self == other or self.dtype != JSON or other.dtype != JSON:
             return self.dtype == other.dtype
         scale, other_scale = (getattr(each.field.type, "scale", None) for each in (self, other))
@@ -133,7 +136,7 @@ class Copy:
         """Return the same values in a wider type. Raises `Misfit` if one would change."""
         if column.is_stored_like(self.column):
             return replace(self, column=column)
-        # A text file's column may hold nothing but words such as NA.
+        # An unseen column of a text file may hold words such as NA, all of which become missing.
         known = replace(self, missing=self.missing | self.column.is_unseen)
         return _copy_of_arrow(column, known.to_arrow())
 
@@ -165,7 +168,10 @@ def digest_copies(copies: Sequence[Copy]) -> str:
 
 
 def widened(columns: Iterable[KeptColumn]) -> KeptColumn:
-    """Return the one type for a column that has each of these somewhere, whatever their order."""
+    """Return one type that holds all these types of a column, whatever their order.
+
+    A type that was seen with only missing values is ignored, unless there is no other.
+    """
     distinct = sorted(set(columns), key=repr)
     seen = [column for column in distinct if not column.is_unseen] or distinct[:1]
     if len(seen) == 1:
@@ -197,9 +203,10 @@ def column_in(name: str, block: Any, position: int) -> KeptColumn | None:
 
 
 def copy_column(column: KeptColumn, block: Any, position: int, is_spelled: bool) -> Copy:
-    """Return a copy of this column of a block, whose text `is_spelled` if it is a text file's.
+    """Return a copy of this column of a block. Raise `Misfit` if its type would change a value.
 
-    Raises `Misfit` if the column's type would change a value.
+    If `is_spelled`, the block is `Columns` of a text file's cells as they were written, and they
+    are parsed unless the column is kept as text.
     """
     source = block.arrays[position] if is_spelled else _source(column.name, block, position)
     if isinstance(source, np.ndarray):
@@ -219,6 +226,7 @@ def copy_column(column: KeptColumn, block: Any, position: int, is_spelled: bool)
 
 
 def _arrow(name: str) -> ModuleType:
+    """Import and return `kept_arrow`, or say that the kept column `name` needs pyarrow."""
     import_extra("pyarrow", "tables", f"the kept column {quoted(name)}")
     from srff_dask.io import kept_arrow
 
@@ -230,6 +238,7 @@ def _dtype_name(dtype: np.dtype) -> str:
 
 
 def _column_of_field(name: str, field: Any) -> KeptColumn:
+    """Return the column for an Arrow field, which it records only if the dtype loses something."""
     dtype = _arrow(name).plain_dtype(field)
     column = KeptColumn(name, JSON if dtype is None else _dtype_name(dtype))
     is_usual = field.type == column.field.type and not field.metadata
@@ -237,6 +246,7 @@ def _column_of_field(name: str, field: Any) -> KeptColumn:
 
 
 def _copy_of_arrow(column: KeptColumn, array: Any) -> Copy:
+    """Return an Arrow array as a copy in the column's type, or raise `Misfit`."""
     try:
         values, missing = _arrow(column.name).to_values(array, column.field)
     except ValueError:
@@ -252,13 +262,17 @@ def _plain_text(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 def _missing(values: np.ndarray) -> np.ndarray:
+    """Return which cells are missing. Among objects, that is every cell that is not a `str`."""
     if values.dtype.kind != "O":
         return missing_in(values)
     return ~np.fromiter(map(isinstance, values.tolist(), repeat(str)), bool, len(values))
 
 
 def _source(name: str, block: Any, position: int) -> Any:
-    """Return an Arrow array, or a 1-D NumPy array of numbers, of times, or of text and None."""
+    """Return a block's column as an Arrow array, or as NumPy numbers, times, or text with None.
+
+    NumPy is used where it holds the values exactly. `name` is for messages.
+    """
     if is_arrow(block):
         return block.column(position)
     if is_pandas(block):
@@ -316,10 +330,11 @@ def _mixed(name: str, cause: Any) -> SrffError:
 
 
 def column_of_forms(name: str, forms: set[str], stored: KeptColumn | None = None) -> KeptColumn:
-    """Return the type for a text file's cells that share these `number_forms`.
+    """Return the type for a text file's column, from the `kept_arrow.number_forms` of its cells.
 
-    It is numbers if that loses nothing, and otherwise text. A column that is `stored` as text
-    stays text, and one of floats never becomes integers.
+    It is numbers if that loses nothing, and otherwise text. `stored` is the type that a store
+    already has for the column: float64 stays float64 if the cells allow it, and any other gives
+    text.
     """
     arrow, is_float = _arrow(name), stored is not None and stored.dtype == "float64"
     if arrow.ALL_MISSING in forms and not is_float:

@@ -20,8 +20,8 @@ from srff_dask.io.arrow import arrow_cells, arrow_times, in_one_piece, numpy_typ
 from srff_dask.io.cells import USUAL_MISSING
 from srff_dask.io.columns import listed
 
-# A field's metadata may note the order of its categories, that only missing values were
-# seen, and in which forms a text file spelled its numbers.
+# These are the keys of a field's metadata, called its notes here. They give the order of its
+# categories, that only missing values were seen, and the `number_forms` of a text file's floats.
 _CATEGORIES, UNSEEN, FORMS = b"categories", b"unseen", b"forms"
 _LISTS = pa.ListType, pa.LargeListType, pa.FixedSizeListType
 
@@ -30,8 +30,13 @@ _INTEGER, _BOOLEAN = r"0|-?[1-9]\d{0,18}", "(?i)true|false"
 _FLOAT = r"-?((0|[1-9]\d{0,14})(\.\d+)?|\.\d+|[1-9]\d{15}\.\d)(([eE][-+]|e)[0-2]?\d?\d)?|-?inf"
 # The mark in 1.234 or 1,234 may group thousands.
 _GROUPED = r"-?\d+\.\d{3}"
-_DIGITS_OF_A_DOUBLE, _DIGITS_OF_AN_INT64, _MOST_DECIMALS = 15, 18, 32
-# A text file's cells may share these forms, beside a dtype, or a decimal mark with a style.
+# A float64 holds every number of this many digits, so only longer cells need a check.
+_DIGITS_OF_A_DOUBLE = 15
+# The same holds for an int64 and whole numbers of this many digits.
+_DIGITS_OF_AN_INT64 = 18
+# Cells without a decimal mark fit every fixed count of decimals below this one.
+_MOST_DECIMALS = 32
+# These are two of the forms that `number_forms` describes.
 ALL_MISSING, COMMA_UNPROVEN = "all missing", "comma unproven"
 
 
@@ -54,7 +59,7 @@ def usual_field(dtype: np.dtype, notes: dict[bytes, bytes] | None = None) -> pa.
 def field_of(array: Any) -> pa.Field:
     """Return the array's type with its notes. Raises ValueError for one that cannot be rebuilt."""
     kind, notes = array.type, {UNSEEN: b""} if array.null_count == len(array) else {}
-    _json_type(kind)
+    _json_type(kind)  # called only for its ValueError
     if _is_ordered(kind):
         notes[_CATEGORIES] = _serialized(in_one_piece(array).dictionary)
     return pa.field("", pa.string() if pa.types.is_null(kind) else kind, metadata=notes)
@@ -117,6 +122,7 @@ def common_field(fields: Sequence[pa.Field]) -> pa.Field:
 
 
 def _unified(kinds: Sequence[pa.DataType]) -> pa.DataType:
+    """Return the type to which Arrow promotes all these, or raise ValueError."""
     try:
         schemas = [pa.schema([("", kind)]) for kind in kinds]
         return pa.unify_schemas(schemas, promote_options="permissive")[0].type
@@ -125,7 +131,10 @@ def _unified(kinds: Sequence[pa.DataType]) -> pa.DataType:
 
 
 def _common_order(fields: Sequence[pa.Field]) -> pa.Array:
-    """Return the longest list of categories, if it has every other list in the same order."""
+    """Return the longest of the fields' lists of ordered categories.
+
+    Raises ValueError unless all fields are ordered, and each list is a subsequence of that one.
+    """
     if not all(_is_ordered(field.type) for field in fields):
         raise ValueError
     longest = max(map(_categories, fields), key=len)
@@ -163,7 +172,8 @@ def _cast_exactly(array: pa.Array, kind: pa.DataType) -> pa.Array:
         return array if array.type == kind else pa.nulls(len(array), kind)
     is_id_as_text = _is_text(kind) and pa.types.is_integer(array.type)
     try:
-        # Arrow asks a decimal for room for any integer, but of another decimal only for its values.
+        # Arrow casts integers only to a decimal with room for any value of their type. Between
+        # decimals it checks just the actual values, so the cast goes through a wide decimal.
         is_via = pa.types.is_integer(array.type) and pa.types.is_decimal(kind)
         cast = (array.cast(pa.decimal128(38, 0)) if is_via else array).cast(kind)
         # Arrow's own check lets floats round, and numbers, times and text become each other.
@@ -196,7 +206,7 @@ def from_values(values: np.ndarray, missing: np.ndarray, field: pa.Field) -> pa.
 
 
 def with_indices_for(kind: pa.DataType, n_categories: int) -> pa.DataType:
-    """Return the type, with wider indices if it is a dictionary that cannot count so far."""
+    """Return the type, with int32 indices if it is a dictionary too small for these categories."""
     if not pa.types.is_dictionary(kind) or n_categories < 2 ** (kind.index_type.bit_width - 1):
         return kind
     return pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
@@ -221,7 +231,7 @@ def _bits(flags: np.ndarray) -> pa.Buffer:
 
 
 def _encoded(array: pa.Array, field: pa.Field) -> pa.Array:
-    """Return the array as a dictionary that starts with the field's ordered categories."""
+    """Return the array dictionary-encoded, with any ordered categories of the field first."""
     known = _categories(field) if _is_ordered(field.type) else array[:0]
     return pa.concat_arrays([known, array]).dictionary_encode()[len(known) :]
 
@@ -248,6 +258,7 @@ def _family(kind: pa.DataType) -> str:
 
 
 def _any(kinds: Sequence[pa.DataType], test: str) -> bool:
+    """Return whether any type passes the function of `pyarrow.types` that `test` names."""
     return any(map(getattr(pa.types, test), kinds))
 
 
@@ -264,6 +275,7 @@ def _is_ordered(kind: pa.DataType) -> bool:
 
 
 def _decoded(kind: pa.DataType) -> pa.DataType:
+    """Return the type of a dictionary's values, and any other type as it is."""
     return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
@@ -288,7 +300,7 @@ def _json_type(kind: pa.DataType) -> pa.DataType:
 
 
 def _with_bytes(value: Any, kind: pa.DataType) -> Any:
-    """Return what JSON gave, with bytes in place of their hexadecimal."""
+    """Return a value that was parsed from JSON, with hexadecimal text turned back into bytes."""
     if value is None:
         return None
     if pa.types.is_map(kind):
@@ -304,14 +316,20 @@ def _with_bytes(value: Any, kind: pa.DataType) -> Any:
 
 
 def number_forms(texts: np.ndarray, decimal: str | None) -> set[str]:
-    """Return the forms of number that all these cells of a text file have, without a loss.
+    """Return the forms of number in which all these cells of a text file can be held without loss.
 
-    Intersect them over a column's blocks. `decimal` is the file's decimal mark, if that is known.
+    A form is "int64", "bool", or a float's decimal mark followed by one of its `_styles`, as in
+    ".2" or ",shortest". `ALL_MISSING` is added if no cell has a value, and `COMMA_UNPROVEN` if no
+    cell shows that a comma is a decimal mark, as 1,234 does not.
+
+    Intersect the forms over a column's blocks. `decimal` is the file's decimal mark, if that is
+    known.
     """
     cells = _present(texts)[0]
     forms = {dtype for dtype in ("int64", "bool") if _are_all(cells, dtype, decimal)}
     forms |= set() if len(cells) else {ALL_MISSING}
-    if "int64" in forms and len(cells):  # All integers are floats of any style if the longest is.
+    # If the longest integer fits a float, all do, so only that one is checked below.
+    if "int64" in forms and len(cells):
         digits = to_numpy(pc.binary_length(pc.ascii_ltrim(cells, "-")), np.int32)
         cells = cells.slice(int(digits.argmax()), 1)
     if not _fit(cells[:1], "float64", decimal)[1].all():  # Most text ends here.
@@ -330,10 +348,10 @@ def number_forms(texts: np.ndarray, decimal: str | None) -> set[str]:
 
 
 def _styles(cells: pa.Array) -> set[str]:
-    """Return the styles that all these numbers share: "shortest", or a count of decimals.
+    """Return the styles that all these numbers share: "shortest", or a count of decimals as text.
 
-    Amounts have no trailing zero, or else all have as many decimals. Any other mixture may be
-    codes.
+    "shortest" means that no cell has a trailing zero like that of 2.50. Real quantities are written
+    so, or else all with equally many decimals. Any other mixture may be codes, and has no style.
     """
     marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
     if not len(marked):
@@ -344,7 +362,10 @@ def _styles(cells: pa.Array) -> set[str]:
 
 
 def parsed(texts: np.ndarray, dtype: str, decimal: str | None) -> tuple[np.ndarray, ...]:
-    """Return a text file's cells as numbers, which are missing, and which do not fit the dtype."""
+    """Return a text file's cells as numbers, a mask of missing cells, and a mask of unfit cells.
+
+    A cell is unfit if `dtype` cannot hold it without loss. If any is, all the numbers are 0.
+    """
     cells, missing = _present(texts)
     numbers, fits = _fit(cells, dtype, decimal)
     values, is_unfit = np.zeros(len(texts), numbers.dtype), np.zeros(len(texts), bool)
@@ -353,7 +374,7 @@ def parsed(texts: np.ndarray, dtype: str, decimal: str | None) -> tuple[np.ndarr
 
 
 def _present(texts: np.ndarray) -> tuple[pa.Array, np.ndarray]:
-    """Return the cells that are not missing, and which ones are."""
+    """Return the cells that are not missing, and a mask of those that are missing."""
     missing = np.fromiter(
         map({None, *USUAL_MISSING}.__contains__, texts.tolist()), bool, len(texts)
     )
@@ -361,11 +382,12 @@ def _present(texts: np.ndarray) -> tuple[pa.Array, np.ndarray]:
 
 
 def _are_all(cells: pa.Array, dtype: str, decimal: str | None) -> bool:
+    """Return whether all cells fit the dtype. The first is tried alone, to fail fast on text."""
     return all(_fit(some, dtype, decimal)[1].all() for some in (cells[:1], cells))
 
 
 def _fit(cells: pa.Array, dtype: str, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells' values (zeros unless all fit), and which of them fit the dtype."""
+    """Return the cells' values, and which cells fit the dtype. Use the values only if all do."""
     kind = "bool" if dtype == "bool" else "int64" if "int" in dtype else "float64"
     if kind == "float64":
         is_grouped = _matches(cells, _GROUPED) if decimal == "," else np.False_
@@ -386,7 +408,7 @@ def _fit(cells: pa.Array, dtype: str, decimal: str | None) -> tuple[np.ndarray, 
 
 
 def _has_the_digits_of_a_double(text: str) -> bool:
-    """Return whether the number's double gives it back, in its shortest form or at this length."""
+    """Return whether the text's float64 prints as the same number, shortest or at this length."""
     written, value = Decimal(text), float(text)
     as_long = f"{value:.{len(written.as_tuple().digits) - 1}e}"
     return written in (Decimal(repr(value)), Decimal(as_long))
@@ -397,4 +419,5 @@ def _taken(array: pa.Array, rows: np.ndarray) -> pa.Array:
 
 
 def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Return which cells match the pattern from start to end."""
     return to_numpy(pc.match_substring_regex(cells, f"^({pattern})$"), bool).copy()

@@ -28,8 +28,10 @@ _PREFERRED = {name for name, format in FORMATS.items() if format.is_preferred}
 # With more subfolders than this, one listing of all that lies below takes fewer requests.
 _MOST_LISTED_APART = 4
 
+# Hive and Spark write this in a folder's name for a missing partition value.
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
-# Python also takes 1_12, 12E3, +44 and nan, which are codes. Longer numbers would be rounded.
+# These two patterns decide which partition values are numbers. They are stricter than Python, which
+# takes codes such as 1_12, 12E3, +44 and nan, and they limit the digits to avoid rounding.
 _WHOLE_NUMBER = re.compile(r"-?[0-9]{1,18}")
 _REAL_NUMBER = re.compile(
     r"-?([0-9]{1,15}(\.[0-9]*)?|\.[0-9]+)([eE][-+][0-9]{1,2})?|-?\d\.\d+E\d\d?"
@@ -42,9 +44,10 @@ class NoRowsError(SrffError):
 
 @dataclass(frozen=True)
 class KeyColumn:
-    """A `KeyColumn` is a column that stands in the names of folders, as in year=2024.
+    """A `KeyColumn` is a partition column, whose values are in folder names such as year=2024.
 
-    `type` is Arrow's name for it. It `loses_spelling` if it is numbers that are written like 01.
+    `type` is Arrow's name for its type. `loses_spelling` is true if it is numbers and some are
+    written like 01, which the number would not give back.
     """
 
     type: str
@@ -106,7 +109,7 @@ class Listing:
 
     @staticmethod
     def from_json(saved: Mapping[str, Any], base: Location) -> "Listing":
-        """Return the listing whose files lie below `base`. It takes no request."""
+        """Return a listing from `to_json`, with its files below `base`. No request is made."""
         folder, _, query = (
             _path_of(base).partition("?") if base.is_web else (_path_of(base), "", "")
         )
@@ -187,7 +190,8 @@ _Entry = tuple[str, Stamp | None, str | None]
 class _Folders:
     """This class lists each folder of a file system once. An entry with no stamp is a folder.
 
-    On an object store every listing has a prefix that ends in a slash, as directory buckets need.
+    On an object store every listing has a prefix that ends in a slash, as S3's directory buckets
+    need.
     """
 
     def __init__(self, root: Location) -> None:
@@ -202,6 +206,7 @@ class _Folders:
         return os.path.exists(path) if self.root.is_local else self._filesystem.exists(path)
 
     def stamp_of(self, path: str) -> Stamp | None:
+        """Return a file's stamp, or None for a folder. Refuse a path that does not exist."""
         try:
             if self.root.is_local:
                 return self._local_stamp(path, os.stat(path))
@@ -237,7 +242,7 @@ class _Folders:
         return self._known[folder]
 
     def entries(self, folder: str, names: Sequence[str]) -> list[tuple[str, Stamp | None]]:
-        """Return the paths and the stamps of these members of a folder, which was listed."""
+        """Return the paths and stamps of these members of a folder. Call `names_in` on it first."""
         paths = [f"{folder}/{name}" for name in names]
         if self.root.is_local or self.root.is_web:
             return [(path, self.stamp_of(path)) for path in paths]
@@ -296,9 +301,9 @@ class _Folders:
 
 
 def _split_pattern(folders: _Folders, path: str) -> tuple[str, str]:
-    """Return the start of the path that is meant as it stands, and any pattern after it.
+    """Return the literal start of the path, and the glob pattern after it, or "" if there is none.
 
-    A name that exists is never a pattern, so the working directory may be called run[1].
+    A name that exists is literal unless it is all wildcards, so a folder may be called run[1].
     """
     names = folders.bare(path).split("/")
     for i, name in enumerate(names):
@@ -343,7 +348,12 @@ def is_hidden(name: str) -> bool:
 
 
 def data_among(files: Sequence[tuple[str, str | None]], format: str | None) -> Sequence[int]:
-    """Return which of these files, each with its likely format, are data and not notes."""
+    """Return the indices of the files that are data, among pairs of a path and its likely format.
+
+    In a mixture, the stated `format` wins. Without one, the order is: preferred formats, other
+    formats except zip and Excel, files of no known format if any is named like text, then zip and
+    Excel. If that selects nothing, all files are data.
+    """
     kinds = {kind for _, kind in files}
     if len(kinds) == 1:
         return range(len(files))
@@ -391,7 +401,10 @@ def _keys_in(name: str) -> dict[str, str | None]:
 
 
 def _key_columns(keys: Sequence[Mapping[str, str | None]]) -> dict[str, KeyColumn]:
-    """Return the type of each key: numbers if all its values are, and no two become one."""
+    """Return the type of each partition column, from the key=value pairs of every file.
+
+    It is numbers if all its values are, unless two of them, such as 1 and 01, are the same number.
+    """
     columns = {}
     for key in dict.fromkeys(key for found in keys for key in found):
         texts = {text for found in keys if (text := found.get(key)) is not None}

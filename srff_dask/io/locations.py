@@ -13,7 +13,9 @@ from srff_dask.io.outages import make_patient
 
 _URL = re.compile(r"^([A-Za-z][A-Za-z0-9+.-]+)://")
 _OWN_DISK = re.compile(r"(file|local)://", re.IGNORECASE)
+# These protocols of fsspec wrap another file system.
 _WRAPPERS = "zip", "tar", "libarchive", "dir", "reference", "simplecache", "filecache", "blockcache"
+# This matches the "user:password@" of a URL, also if the password has a slash in it.
 _USER_INFO = re.compile(r"(?<=://)[^\s/]*@|(?<=://)[^\s/:@]+:(?!\d+/)[^\s@]*@")
 # Azure writes container@account, which looks like a user's name and is none.
 _AZURE_CONTAINER = re.compile(r"(?i)\b(abfss?|wasbs?|az)://[\w$-]+@")
@@ -24,6 +26,7 @@ _SECRET_NAME = re.compile(
 _SECRET_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 # Shorter values occur in ordinary words, and blanking them would garble a message.
 _SHORTEST_SECRET = 6
+# These are the module that each protocol needs, and the extra that installs it.
 _EXTRAS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
 
 
@@ -37,6 +40,7 @@ def redact(text: str, storage_options: Mapping[str, Any] | None = None) -> str:
 
 
 def strip_url_credentials(text: str) -> str:
+    """Return the text without the "user:password@" and the query of any URL in it."""
     containers = {found.end() for found in _AZURE_CONTAINER.finditer(text)}
     return _QUERY.sub(r"\1", _USER_INFO.sub(lambda m: m[0] * (m.end() in containers), text))
 
@@ -50,7 +54,10 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _path_in(url: str) -> str:
-    """Return the path after file://. Its %20 is a space, unless a file has that very name."""
+    """Return the local path for the part of a URL after file://.
+
+    Escapes such as %20 are decoded, unless a file or folder has that very name.
+    """
     path = re.sub(r"^localhost(?=/)", "", url)
     if os.name == "nt":
         path = re.sub(r"^/(?=[A-Za-z]:)", "", path)

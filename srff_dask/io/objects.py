@@ -61,11 +61,15 @@ from srff_dask.io.stored_file import reading
 if TYPE_CHECKING:
     import dask.array as da
 
-# A worker knows by this many values that its file is the one that was mapped.
+# A worker compares this many values, to check that its file is the one that was mapped.
 _PROBED_VALUES = 128
-# The text in the first rows sizes the blocks of a frame, unless it is too short for that to matter.
-_ROWS_MEASURED, _FEWEST_ROWS_MEASURED = 64, 2048
+# The length of the text in this many first rows of a frame goes into the size of its blocks.
+_ROWS_MEASURED = 64
+# A frame of up to this many rows is too short for that to matter, and is not measured.
+_FEWEST_ROWS_MEASURED = 2048
 
+# The refusal of a Dask frame's "string" column prints this, since the column may not have been
+# text.
 _CONVERTED = "Dask makes text of decimals and arrays too, unless dataframe.convert-string is off"
 
 
@@ -79,7 +83,7 @@ def memory_map_under(X: Any) -> np.memmap | None:
 
 
 def mapped_reader(view: np.ndarray, mapping: np.memmap) -> _MapReader | None:
-    """Return a reader that workers can use too, or None if the file differs from the map."""
+    """Return a reader that workers can use too, or None if the file may differ from the map."""
     # Changes to a copy-on-write map are not in its file.
     if mapping.mode == "c" or not mapping.filename or not os.path.isfile(mapping.filename):
         return None
@@ -87,7 +91,10 @@ def mapped_reader(view: np.ndarray, mapping: np.memmap) -> _MapReader | None:
 
 
 def _was_replaced(mapping: np.memmap) -> bool:
-    """Return whether Linux marks the map's file as gone. Elsewhere the workers' probe tells."""
+    """Return whether Linux lists the map's file as deleted, as it does after a replacement.
+
+    On other systems this is False, and a worker notices a change by comparing `_probe`.
+    """
     try:
         with open("/proc/self/maps", "rb") as lines:
             gone = [line.split()[0].split(b"-") for line in lines if line.endswith(b"(deleted)\n")]
@@ -150,6 +157,7 @@ class _MappedFileReader:
 
 
 def memory_table(block: Any) -> Source:
+    """Return the source of a block in memory."""
     check_not_empty(block.shape)
     kinds, sources = kinds_of(block), tuple(filter(None, [location_of(block)]))
     opener = partial(_open_matrix if is_matrix(block) else partial(_open_frame, kinds), block)
@@ -157,19 +165,29 @@ def memory_table(block: Any) -> Source:
 
 
 def _open_matrix(X: Any, projection: Projection) -> PartBlocks:
+    """Return the chosen columns of an array, a memory map or a CSR matrix, in blocks of rows."""
     mapping, positions = memory_map_under(X), projection.positions
     part = _sparse_part(X) if is_sparse(X) else _sliced(X, X.shape[1] * X.dtype.itemsize)
     if mapping is not None and not np.ma.isMaskedArray(X) and (reader := mapped_reader(X, mapping)):
         part = replace(part, read=reader, spans=row_spans(len(X), X.shape[1] * X.dtype.itemsize))
+    # The matrix is also offered whole, unless it is a memory map, or choosing its columns would
+    # copy more than one block.
     is_whole = mapping is None and (positions is None or len(part.sizes) == 1)
     part = replace(part, read=part.reader(projection))
     return PartBlocks([part], cut_columns(X, positions) if is_whole else None)
 
 
 def _open_frame(kinds: tuple[Kind, ...], frame: Any, projection: Projection) -> PartBlocks:
+    """Return the chosen columns of a frame in memory, in blocks of rows.
+
+    `kinds` describes all of the frame's columns, and serves to estimate the bytes in a row.
+    """
     frame = cut_columns(frame, positions := projection.positions)
     if is_pandas(frame):
         dtypes = set(frame.dtypes)
+        # Only pandas' sparse dtypes have a `fill_value`, which is what their absent cells hold. If
+        # it is 0 in every column, the frame is read as one CSR matrix, so that its blocks stay
+        # sparse.
         if all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
             return _open_matrix(frame.sparse.to_coo().tocsr(), Projection())
         is_uniform = len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype)
@@ -186,7 +204,7 @@ def _open_frame(kinds: tuple[Kind, ...], frame: Any, projection: Projection) -> 
 
 
 def _is_one_array(frame: Any) -> bool:
-    """Return whether the frame's values come without a copy."""
+    """Return whether `to_numpy` gives a view of the frame, so that two calls share memory."""
     return np.may_share_memory(frame.to_numpy(), frame.to_numpy())
 
 
@@ -220,6 +238,7 @@ def _sparse_part(matrix: Any) -> Partition:
 
 
 def _csr_block(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, width: int) -> Any:
+    """Return a CSR array from slices of a larger one's arrays. `pointers` slices its indptr."""
     import scipy.sparse
 
     shape = (len(pointers) - 1, width)
@@ -227,6 +246,7 @@ def _csr_block(data: np.ndarray, indices: np.ndarray, pointers: np.ndarray, widt
 
 
 def dask_table(X: da.Array, may_compute: bool) -> Source:
+    """Return the source of a Dask array. An unknown width is computed only if `may_compute`."""
     check_two_dimensional(X.shape)
     sources = tuple(dict.fromkeys(filter(None, map(location_of, values_read(X)))))
     X = as_meant(X, location_of)
@@ -241,6 +261,7 @@ def dask_table(X: da.Array, may_compute: bool) -> Source:
 
 
 def _open_dask_array(X: da.Array, projection: Projection) -> DaskBlocks:
+    """Return the chosen columns of a Dask array, with a block for each row of its chunks."""
     positions = projection.positions
     is_plain = type(X._meta) is np.ndarray and X.dtype.kind in "biuf"
     is_ready = is_plain and positions is None and X.numblocks[1] == 1
@@ -312,14 +333,19 @@ def dask_frame_table(frame: Any) -> Source:
 
 
 def _open_dask_frame(frame: Any, projection: Projection) -> DaskBlocks:
+    """Return the chosen columns of a Dask frame, with a block for each of its partitions."""
     frame = frame if projection.positions is None else frame.iloc[:, list(projection.positions)]
+    # An array for `meta` makes this a Dask array, whose chunks are still the pandas partitions.
     # Dask optimises the frame here, once, so all that is made of this array sees the same rows.
     array = frame.map_partitions(_unchanged, meta=np.empty((0, 1), object), enforce_metadata=False)
     return DaskBlocks(_with_keyed_aliases(array), partial(_as_declared, Schema.of(frame._meta)))
 
 
 def _with_keyed_aliases(array: da.Array) -> da.Array:
-    """Return the array with the aliases mended that from_delayed(verify_meta=False) misfiles."""
+    """Return the array with each `Alias` in its graph carrying the key that it is stored under.
+
+    Dask's from_delayed(verify_meta=False) makes aliases whose own key differs from that one.
+    """
     from dask.task_spec import Alias
 
     graph = dict(array.dask)
@@ -332,7 +358,7 @@ def _with_keyed_aliases(array: da.Array) -> da.Array:
 
 
 def beside(frame: Any, other: Any) -> Any:
-    """Return the columns of two Dask frames whose partitions pair up. Rows go by position."""
+    """Return two Dask frames side by side. Partitions, and rows in them, pair up by position."""
     join = partial(_joined_partition, Schema.of(frame._meta), Schema.of(other._meta))
     meta = join(frame._meta, other._meta)
     options = {"enforce_metadata": False, "align_dataframes": False}
@@ -340,6 +366,7 @@ def beside(frame: Any, other: Any) -> Any:
 
 
 def _joined_partition(ours: Schema, theirs: Schema, partition: Any, other: Any) -> Any:
+    """Return two pandas partitions side by side, with the columns numbered from 0."""
     import pandas as pd
 
     if len(partition) != len(other):
@@ -361,6 +388,7 @@ def _as_declared(wanted: Schema, pieces: list[Any]) -> Any:
 
 
 def _paths_read(frame: Any) -> Iterator[Location]:
+    """Yield the paths in a Dask frame's expression, such as the one given to read_parquet."""
     for expression in frame.expr.walk():
         if "path" in expression._parameters:
             paths = expression.operand("path")
@@ -417,8 +445,11 @@ def _stored_table(part: Partition, array: Any) -> Source:
 
 
 def _xarray_table(given: Any, may_compute: bool) -> Source:
+    """Return the source of a DataArray, with its CF attributes applied."""
     _check_matrix(given.shape)
     X = cf_decoded(given)
+    # Data in memory or in Dask is read as it is. What xarray loads lazily from a file lies inside
+    # its wrappers, and is read by slicing the variable.
     if given.variable._in_memory or unwrapped(given.variable._data) is given.variable._data:
         table = _any_table(X.data, may_compute)
     else:

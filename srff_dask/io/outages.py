@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from srff_dask.errors import SrffError
 
 OUTAGE_TIMEOUT_SETTING = "srff.outage-timeout"
-# An outage of a minute is ridden out, with room for the requests that hung when it began.
+# Retries outlast an outage of a minute, with room for the requests that hung when it began.
 _DEFAULT_OUTAGE_SECONDS = 90.0
 # A server that has never answered is more likely to be mistyped than to be down.
 _FIRST_CONTACT_SECONDS = 5.0
@@ -108,7 +108,8 @@ class _Backoff:
             raise error
         now = time.monotonic()
         timeout = outage_timeout(self._server) if self._timeout is None else self._timeout
-        # An attempt that hung on a dead connection says nothing of the time since it began.
+        # A timeout shows only that the server was down when the attempt began, so the time that the
+        # attempt hung does not count towards giving up.
         last_known = self._attempt_start if "Timeout" in type(error).__name__ else now
         if last_known - self._start >= timeout:
             raise OSError(
@@ -140,7 +141,7 @@ def riding_out(request: Callable[[], Result], server: str, timeout: float | None
 
 
 def make_patient(s3: Any, server: str) -> None:
-    """Let every request of an s3fs file system, such as one that reads input, ride out outages."""
+    """Patch an s3fs file system so that it repeats each of its requests as `riding_out` does."""
     import asyncio
 
     async def call_patiently(*arguments: Any, **request: Any) -> Any:

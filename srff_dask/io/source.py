@@ -34,7 +34,8 @@ Read = Callable[..., Any]
 MOST_COLUMNS = 2**26
 # A block is large enough to hide a task's overhead, and small enough for a worker to hold many.
 BLOCK_BYTES = 8 * 2**20
-# A stored chunk is decoded whole for any of its rows, so blocks follow chunks up to this size.
+# A stored chunk is decoded whole for any of its rows, so a block holds whole rows of chunks, unless
+# one such row has more bytes than this.
 _LARGEST_CHUNK_BAND = 128 * 2**20
 
 
@@ -62,12 +63,13 @@ class ReadRequest:
 
 @dataclass(frozen=True)
 class Projection:
-    """A `Projection` says which columns to read, and in which form. One may be read twice.
+    """A `Projection` says which columns to read, and in which form. A column may be listed twice.
 
     Attributes:
         positions: the columns, in order, or None for all.
-        as_text: which of those, counted among them, a text file is to leave as they are written.
-        to_encode: which of those go only to an encoder, and may come in whatever form is cheapest.
+        as_text: indices into `positions`, of the columns that a text file leaves as written.
+        to_encode: indices into `positions`, of the columns that go only to an encoder, and so may
+            come in whatever form is cheapest.
     """
 
     positions: tuple[int, ...] | None = None
@@ -75,7 +77,7 @@ class Projection:
     to_encode: frozenset[int] = frozenset()
 
     def within(self, taken: Sequence[int] | None) -> Projection:
-        """Return this choice among the columns that were `taken`, as a choice among all."""
+        """Return this projection with each position p replaced by `taken[p]`. None takes all."""
         if taken is None:
             return self
         chosen = taken if self.positions is None else (taken[i] for i in self.positions)
@@ -90,7 +92,7 @@ class Partition:
 
     Attributes:
         kinds: what each column holds; by default, values of `dtype`.
-        select: returns a stand-in for `read` that reads only the columns of a `Projection`.
+        select: returns a function like `read` that reads only the columns of a `Projection`.
         locate: `locate(row, *span)` names a row of a block by its file and line.
         read_array: returns another array of the same file by name, or None if there is none.
         source: the file, for messages.
@@ -141,6 +143,7 @@ def _read_columns(read: Read, positions: Sequence[int], *span: Any) -> Any:
 
 
 def check_not_empty(shape: Sequence[Any]) -> None:
+    """Refuse a shape with no rows or no columns, or with more than `MOST_COLUMNS` columns."""
     if shape[1] > MOST_COLUMNS:
         raise SrffError(
             f"the input declares {shape[1]:,} columns, above the limit of {MOST_COLUMNS:,}; if "
@@ -163,7 +166,10 @@ def check_stored_matrix(shape: Sequence[int], dtype: np.dtype, source: str) -> N
 
 
 def row_spans(n_rows: int, row_bytes: int, chunk_rows: int = 1) -> list[tuple[int, int]]:
-    """Return each block's start and stop, on the boundaries of stored chunks where they allow."""
+    """Return the start and stop of each block of about `BLOCK_BYTES`.
+
+    A block is rounded up to whole stored chunks of `chunk_rows` rows, unless those are too large.
+    """
     row_bytes = max(row_bytes, 1)
     if chunk_rows * row_bytes > _LARGEST_CHUNK_BAND:
         step = max(_LARGEST_CHUNK_BAND // row_bytes, 1)
@@ -184,7 +190,10 @@ def array_part(
 def with_row_number_notes(
     schema: Schema, kinds: Iterable[Kind], counters: Collection[str]
 ) -> tuple[Kind, ...]:
-    """Return the kinds with a note on each column that is a saved index, or one of `counters`."""
+    """Return the kinds with a warning on each numeric column that looks like a row number.
+
+    Such a column is named like a saved index, or its name is among `counters`.
+    """
 
     def noted(name: str, kind: Kind) -> Kind:
         if kind.what != NUMBER or not (name in counters or is_saved_index(name)):
@@ -199,6 +208,7 @@ def with_row_number_notes(
     return tuple(map(noted, schema.labels, kinds))
 
 
+# A step is what a task does with a raw block. It also gets the block's origin, for its errors.
 Step = Callable[[Any, Origin], Any]
 # This is the meta of an array whose blocks are no arrays, but whatever a step returned.
 OBJECTS = np.empty((0, 0), object)
@@ -237,6 +247,7 @@ class PartBlocks:
 
 
 def _read(reader: tuple[Any, Any, Step], span: tuple[Any, ...], first_row: int) -> Any:
+    """Read one block and return the step's result for it. `reader` is (read, locate, step)."""
     read, locate, step = reader
     return step(read(*span), Origin(first_row, locate=locate and partial(_locate, locate, span)))
 
@@ -247,9 +258,10 @@ def _locate(locate: Callable[..., str], span: tuple[Any, ...], row: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class DaskBlocks:
-    """`DaskBlocks` makes each block by `prepare` from one row of a Dask array's chunks.
+    """`DaskBlocks` makes each block by calling `prepare` on one row of a Dask array's chunks.
 
-    If `is_ready`, the array is a matrix chunked by rows, and needs no step to be numbers.
+    If `is_ready`, the array is dense numbers chunked only by rows, so its chunks can be used as
+    they are.
     """
 
     array: da.Array
@@ -296,6 +308,10 @@ def _length(block: Any) -> np.ndarray:
 
 
 def _prepared(prepare: Any, step: Step, pieces: list[Any], place: tuple[Any]) -> Any:
+    """Make a block of one row of chunks, and return the step's result for it.
+
+    `place` holds the block's slice of rows, or just its index if the sizes of blocks are unknown.
+    """
     block, (where,) = prepare(pieces), place
     if not isinstance(where, slice):
         return step(block, Origin(None, where))
@@ -320,6 +336,7 @@ class SplitBlocks:
         return tuple(stop - start for _, start, stop in self._pieces())
 
     def _pieces(self) -> list[tuple[int, int, int]]:
+        """Return each piece as its block's index, and its start and stop within that block."""
         return [
             (index, start, min(start + self.most_rows, int(size)))
             for index, size in enumerate(self.blocks.sizes)
@@ -352,6 +369,7 @@ def _with_origin(block: Any, origin: Origin) -> tuple[Any, Origin]:
 
 
 def _piece(step: Step, whole: tuple[Any, Origin], start: int, stop: int) -> Any:
+    """Return the step's result for these rows of a block, which comes with its origin."""
     block, origin = whole
     return step(cut_rows(block, start, stop), replace(origin, skipped=start))
 
@@ -363,7 +381,7 @@ class Source:
     Attributes:
         open: returns the blocks of the columns of a `Projection`.
         n_rows: NaN where only computing would tell.
-        sources: the places it is read from, which a store must keep clear of.
+        sources: the places it is read from, which an output store must not overlap.
         frame: the Dask frame that it is, if it is one.
         partitions: the files or stored arrays that have rows, each with all of its own columns.
         files: each file of the input with its number of rows, in the order of the rows.
@@ -438,7 +456,11 @@ class Source:
         return blocks
 
     def settled(self, passed_over: Collection[int] = ()) -> Source:
-        """Return the source with the kinds of its object columns, as its first values show."""
+        """Return the source with each `UNKNOWN` kind replaced by what the column's values show.
+
+        Blocks are computed in order until each such column has shown a value. The columns at the
+        positions `passed_over` are left as they are.
+        """
         kinds = list(self.kinds)
         vague = [i for i, kind in enumerate(kinds) if kind.what == UNKNOWN and i not in passed_over]
         if not vague or self.is_in_memory:
@@ -461,6 +483,7 @@ class Source:
 def _open_within(
     open: Callable[[Projection], Blocks], taken: Sequence[int], chosen: Projection
 ) -> Blocks:
+    """Open a projection whose positions count among the columns that were `taken`."""
     return open(chosen.within(taken))
 
 
@@ -479,7 +502,8 @@ def stacked(
     """
     chosen = list(zip(parts, choices or [None] * len(parts), strict=True))
     schema, kinds = parts[0].schema.taking(chosen[0][1]), list(kinds_taken(*chosen[0]))
-    # A column that is empty at first is of the kind that later files show, unless that is numbers.
+    # A column that is empty in the first file takes its kind from the next file that has values in
+    # it. If those are numbers, the first file's kind stays.
     for position in (i for i, kind in enumerate((parts[0].kinds and kinds) or ()) if kind.is_empty):
         later = (_kind_in(part, choice, schema, position) for part, choice in chosen[1:])
         shown = next((kind for kind in later if kind and not kind.is_empty), kinds[position])
@@ -511,6 +535,11 @@ def _kind_in(
 def _open_partitions(
     chosen: Sequence[tuple[Partition, Sequence[int] | None]], projection: Projection
 ) -> PartBlocks:
+    """Return the blocks of all partitions, each of which comes with its chosen columns.
+
+    The projection counts among the first partition's chosen columns. A partition whose names differ
+    from those is matched to them by name.
+    """
     first, *_ = schemas = [part.schema.taking(choice) for part, choice in chosen]
     wanted, opened = first.taking(projection.positions), []
     for (part, choice), schema in zip(chosen, schemas, strict=True):

@@ -31,10 +31,14 @@ _NETCDF_FILLS = {
     "u4": 2**32 - 1,
     "u8": 2**64 - 2,
 }
+# These are the CF attributes that are decoded. `packing_of` slices them by position: two for
+# scaling, two that mark missing values, three for limits, and last the only one that is text.
 _APPLIED = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value"),
     *("valid_range", "valid_min", "valid_max", "_Unsigned"),
 )
+# A missing_value attribute that lists more values than this is refused.
+_MOST_MISSING_MARKS = 99
 
 
 def count_chunks(shape: Sequence[int], chunks: Sequence[int]) -> int:
@@ -61,6 +65,7 @@ def check_chunks(array: Any, source: str) -> None:
 
 
 async def _count_stored(array: Any) -> int:
+    """Return how many chunks or shards of a zarr array are present in its store."""
     prefix = f"{array.path}/" if array.path else ""
     # s3fs keeps a listing, and denies from then on that any other key exists. zarr would read the
     # chunks that are added later as zeros.
@@ -87,7 +92,7 @@ def lies_on_disk(dataset: Any) -> bool:
 
 
 def check_whole(dataset: Any, source: str, is_on_disk: bool) -> None:
-    """Refuse parts that were never written, or tell of them if the writer gave them a value."""
+    """Refuse an HDF5 dataset with unwritten parts, or only warn if its writer set a fill value."""
     import h5py
 
     if dataset.is_virtual:
@@ -112,10 +117,12 @@ def check_whole(dataset: Any, source: str, is_on_disk: bool) -> None:
 
 
 def _size(space: Any, dataset: Any) -> int:
+    """Return how many values of a virtual dataset a selection covers: all, if it is unlimited."""
     return dataset.size if _is_unlimited(space) else space.get_select_npoints()
 
 
 def _is_unlimited(space: Any) -> bool:
+    """Return whether an HDF5 selection has no end along some axis, and so grows with its source."""
     import h5py
 
     is_regular = space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab()
@@ -126,11 +133,12 @@ def check_sources(dataset: Any, rows: range, source: str, is_on_disk: bool) -> N
     """Refuse a virtual dataset unless the files from which it takes these rows hold them."""
     for mapping in dataset.virtual_sources():
         if "%b" in mapping.file_name + mapping.dset_name:
-            continue  # such a dataset ends where its files do
+            continue  # %b numbers a series of sources, and the dataset ends where they do
         if not _is_unlimited(mapping.vspace):
             bounds = mapping.vspace.get_select_bounds()
             if bounds is None or bounds[1][0] < rows.start or bounds[0][0] >= rows.stop:
                 continue
+        # HDF5 writes "." for a source in the same file.
         if mapping.file_name != "." and not is_on_disk:
             raise SrffError(
                 f"{source} is a virtual dataset, whose source files can only be found beside a "
@@ -209,7 +217,9 @@ def packing_of(
         missing += [
             fill for code, fill in _NETCDF_FILLS.items() if stored.newbyteorder("=") == code
         ]
-    # DAP servers, which have only unsigned bytes, say "false" where they mean signed ones.
+    # The key is the stored kind of integer, then the value of _Unsigned. "true" makes signed ones
+    # unsigned. DAP servers, which have only unsigned bytes, say "false" where they mean signed
+    # ones.
     letter = {"itrue": "u", "ufalse": "i"}.get(
         stored.kind + name_of(attrs.get("_Unsigned")).lower()
     )
@@ -227,6 +237,7 @@ def packing_of(
 
 
 def _numbers(attrs: Mapping[str, Any], name: str, source: str) -> np.ndarray:
+    """Return a CF attribute as a 1-D array of numbers. Refuse other values, or a wrong count."""
     value = attrs[name]
     try:
         if isinstance(value, str) and value.endswith("="):
@@ -235,7 +246,9 @@ def _numbers(attrs: Mapping[str, Any], name: str, source: str) -> np.ndarray:
         numbers = numbers if numbers.dtype.kind in "iuf" else numbers.astype(np.float64)
     except (TypeError, ValueError):
         numbers = np.empty(0)
-    sizes = {"valid_range": (2,), "missing_value": range(1, 100)}.get(name, (1,))
+    sizes = {"valid_range": (2,), "missing_value": range(1, _MOST_MISSING_MARKS + 1)}.get(
+        name, (1,)
+    )
     if len(numbers) not in sizes:
         raise SrffError(f"{source} has the attribute {name} = {value!r}; correct or remove it")
     return numbers
@@ -250,7 +263,10 @@ def _as_stored(mark: Any, stored: np.dtype) -> Any:
 def _valid_range(
     given: Mapping[str, np.ndarray], stored: np.dtype, meant: np.dtype, source: str
 ) -> tuple[Any, Any] | None:
-    """Return the least and the greatest valid value as they are stored, or None without limits."""
+    """Return the least and the greatest valid value before scaling, or None without limits.
+
+    `given` holds the numeric CF attributes, and `meant` is the `stored` dtype after _Unsigned.
+    """
     low, high = given.get("valid_range", (None, None))
     ends = [given.get("valid_min", [low])[0], given.get("valid_max", [high])[0]]
     if not (present := [end for end in ends if end is not None]):
@@ -265,11 +281,13 @@ def _valid_range(
             for end, unlimited in zip(ends, (-np.inf, np.inf), strict=True)
         )
         low, high = sorted((end - float(offset)) / float(scale) for end in (low, high))
+        # Half a step on each side takes in the integers to which the limits round.
         return low - 0.5, high + 0.5
     low, high = (
         unlimited if end is None else _as_stored(end, stored)
         for end, unlimited in zip(ends, (-np.inf, np.inf), strict=True)
     )
+    # The limits are stored as signed too, so a negative one wraps around as the values do.
     if meant.kind == "u" != stored.kind:
         low, high = (end + 256**meant.itemsize * np.float64(end < 0) for end in (low, high))
     return low, high
@@ -277,10 +295,11 @@ def _valid_range(
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """A `Packing` decodes stored values as value = stored · scale + offset, or else as NaN.
+    """A `Packing` decodes stored values as value = stored · scale + offset, in `dtype`.
 
-    NaN stands for the `missing` marks and for values outside the `limits`. `meant` is the stored
-    type with the sign that `_Unsigned` gives it, and it `is_stated` if an attribute says so.
+    A value becomes NaN if it is one of the `missing` marks, or lies outside the `limits` before
+    scaling. `meant` is the stored dtype, signed or unsigned as _Unsigned says. `is_stated` is false
+    if no attribute asks for decoding, so that only netCDF's default fill applies.
     """
 
     missing: tuple[Any, ...]
@@ -309,6 +328,7 @@ class Packing:
 
 
 def is_stored(X: Any) -> bool:
+    """Return whether X is a zarr array or an h5py dataset."""
     return is_instance(X, "zarr", "Array") or is_instance(X, "h5py", "Dataset")
 
 

@@ -23,9 +23,12 @@ from srff_dask.errors import SrffError, import_extra
 from srff_dask.io.locations import Location
 
 Value = TypeVar("Value")
-# Blocks are read roughly in order, so only a few files are in use at a time.
+# `cached` always keeps this many results. Blocks are read roughly in order, so only a few files are
+# in use at a time.
 _FILES_CACHED = 3
+# It keeps more results as long as all together weigh no more than this.
 _CACHED_BYTES = 16 * 2**20
+# A `Spill` moves from memory to disk above this size.
 _LARGEST_SPILL_IN_MEMORY = 8 * 2**20
 
 # Without range requests every block costs a download of the whole file.
@@ -34,7 +37,9 @@ _LARGEST_WITHOUT_RANGES = 64 * 2**20
 READ_AHEAD_BYTES = 2**20
 # Opening a remote file is mostly waiting, so this many are opened side by side.
 OPENED_AT_ONCE = 16
+# A message quotes this many characters of a library's error.
 _LONGEST_REASON = 200
+# fsspec's file systems give a file's time under these names. The first that is set is used.
 _TIME_FIELDS = ("mtime", "last_modified", "LastModified", "Last-Modified", "created")
 
 _PIECE_BYTES = 2**20
@@ -43,9 +48,11 @@ _MEMBER_HEADER = struct.Struct("<26xHH")
 
 
 def cached(weigh: Callable[[Any], int] | None = None) -> Callable[[Callable[..., Value]], Any]:
-    """Make a function remember its latest results. Threads that want one wait for the first.
+    """Return a decorator that caches a function's latest results by its positional arguments.
 
-    A few results are always kept, and more while their bytes, by `weigh`, are few.
+    The last `_FILES_CACHED` results are always kept. Older ones stay while the total size is within
+    `_CACHED_BYTES`, if `weigh` is given to return a result's bytes. Threads that ask for the same
+    result wait for the first to compute it.
     """
 
     def decorate(load: Callable[..., Value]) -> Callable[..., Value]:
@@ -100,6 +107,7 @@ class Spill:
 
 @contextmanager
 def _needing_room(what: str) -> Iterator[None]:
+    """Turn an OSError in writing a temporary file into an error that points to TMPDIR."""
     try:
         yield
     except OSError as error:
@@ -152,6 +160,7 @@ class Stamp(NamedTuple):
 
     @property
     def version(self) -> str:
+        """Return a text of the size and the ETag, or of the size and the times without one."""
         marks = (self.etag,) if self.etag else (self.modified, self.changed)
         return "-".join([str(mark) for mark in (self.size, *marks) if mark is not None])
 
@@ -170,7 +179,9 @@ class Stamp(NamedTuple):
 class StoredFile:
     """A `StoredFile` lies at `path` in the file system of `root`, the input the user named.
 
-    A folder that is read as one thing, such as a zarr store, has no `stamp`.
+    A folder that is read as one thing, such as a zarr store, has no `stamp`. `probed` sets the last
+    two fields for a web server: whether it answers range requests, and the measured size if it
+    gives none.
     """
 
     root: Location
@@ -200,7 +211,10 @@ class StoredFile:
             return stream.read(size)
 
     def probed(self) -> "StoredFile":
-        """Return this file, knowing whether its web server can send a part of it."""
+        """Return this file with `has_ranges` set by trying, if it is on a web server.
+
+        A large file is refused if its server cannot send parts of it.
+        """
         if not (self.root.is_web and self.stamp):
             return self
         if self.stamp.size is None:
@@ -260,7 +274,7 @@ class StoredFile:
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Refuse what was read inside, or its error, if the file is no longer the one listed."""
+        """Raise after the `with` block if the file has changed, in place of any other error."""
         try:
             yield
         finally:
@@ -283,8 +297,9 @@ class StoredFile:
 class InnerFile(StoredFile):
     """An `InnerFile` lies inside the file `outer`, from whose stream `unpack` extracts it.
 
-    That can only be read from its start, so each process copies it once into a temporary file.
-    Bytes that lie in `outer` as they are, at `extent`, are read in place.
+    An unpacked stream cannot seek, so each process copies it into a temporary file. If the bytes
+    lie uncompressed in `outer`, `extent` is their range, and they are read in place. `label`
+    follows the outer file's name in messages.
     """
 
     outer: StoredFile
@@ -337,6 +352,7 @@ class InnerFile(StoredFile):
 
 @cached()
 def _unpacked(file: InnerFile) -> Spill:
+    """Return a temporary copy of the file's unpacked bytes."""
     spill = Spill()
     with file.unchanged(), file.from_the_start() as inner:
         while piece := inner.read(_PIECE_BYTES):
@@ -401,8 +417,9 @@ def zip_members(file: StoredFile) -> dict[str, zipfile.ZipInfo]:
 def zip_member(file: StoredFile, info: zipfile.ZipInfo, in_place: bool = False) -> InnerFile:
     """Return a member of a zip file.
 
-    `in_place` spares the copy of one that is not compressed, and with it its checksum.
+    With `in_place`, an uncompressed member is read where it lies, so its checksum is not checked.
     """
+    # The lowest flag marks an encrypted member.
     if info.flag_bits & 1:
         raise SrffError(f"{file} is protected by a password; unpack it first")
     extent = None
@@ -417,6 +434,8 @@ def zip_member(file: StoredFile, info: zipfile.ZipInfo, in_place: bool = False) 
 
 @dataclass(frozen=True)
 class _Member:
+    """This callable opens one member of a zip stream. Unlike a closure, it compares by name."""
+
     name: str
 
     def __call__(self, stream: IO[bytes]) -> IO[bytes]:

@@ -13,13 +13,14 @@ from typing import Any
 
 from srff_dask.errors import SrffError, import_extra
 
-# This covers a few lines of text, and the marks that do not stand at the very start.
+# This much of a file is read to tell its format. It covers a few lines of text, and the signatures
+# that do not stand at the very start.
 HEAD_BYTES = 2**14
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 DELTA_LOG = "_delta_log"
 ZIP = "zip"
 
-# A format holds one matrix, columns that have types, or cells that are written as text.
+# These are the values of `Format.holds`.
 ARRAYS, COLUMNS, CELLS = "arrays", "columns", "cells"
 
 
@@ -29,13 +30,15 @@ class Format:
 
     Attributes:
         reader: the function that opens one file, as "module.name" within this package.
+        holds: what a file contains: one matrix (`ARRAYS`), columns that declare their types
+            (`COLUMNS`), or cells whose types must be found from their text (`CELLS`).
         suffixes: the file extensions, separated by spaces.
         magic: a regular expression for the first bytes.
         options: the input options that apply to it, beyond `columns`, `drop` and `format`.
         markers: the names by which a folder shows that it is one table in this format.
         lister: the function that lists the data files of such a folder, if it has several.
         aligner: the function that gives the partitions of all files the same columns.
-        is_preferred: in a folder these files are the data, even beside a workbook or an archive.
+        is_preferred: in a folder of mixed formats, these files are read and the others left out.
     """
 
     reader: str
@@ -90,6 +93,7 @@ _FORMAT_OF_SUFFIX = {
 }
 _COMPRESSION_SUFFIX = re.compile(r"\.(gz|bz2|xz|zst)$")
 _TO_TABLE, _TO_ARRAY = "save it as Parquet or CSV", "save the matrix as .npy, zarr or HDF5"
+# These formats are refused. A pattern for the first bytes maps to the format's name and a remedy.
 _NOT_READ = {
     rb"\x80[\x02-\x05]": ("a pickle, which is never loaded", "save it as .npy or Parquet"),
     rb"CDF\x05": ("a netCDF file of the CDF-5 kind", "convert it with nccopy -k nc4"),
@@ -123,15 +127,17 @@ _NUMBER_AND_TIME = re.compile(r"\S*(\s+[0-2]?\d:[0-5]\d)*")
 
 
 def format_by_name(name: str) -> str | None:
-    """Return the format that the extension suggests, below any extension of a compression."""
+    """Return the format that the extension suggests, ignoring a last one such as .gz."""
     stem, dot, suffix = _COMPRESSION_SUFFIX.sub("", name.lower()).rpartition(".")
     return _FORMAT_OF_SUFFIX.get(dot + suffix) if stem else None
 
 
 def format_by_content(head: bytes, name: str, is_delimited: bool) -> str:
-    """Return one of the formats, or `ZIP`. What is none of them is taken for delimited text.
+    """Return the format of a file that starts with `head`: a key of `FORMATS`, or `ZIP`.
 
-    So is any text that the user says `is_delimited`, such as an ARFF file below its heading.
+    A file in a format of `_NOT_READ` is refused, unless it is text that the user says
+    `is_delimited`, such as an ARFF file below its heading. Where neither the bytes nor the name
+    decide, it is CSV.
     """
     by_name = format_by_name(name)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -145,7 +151,8 @@ def format_by_content(head: bytes, name: str, is_delimited: bool) -> str:
         if re.match(magic, head, re.DOTALL):
             raise not_read(name, what, remedy)
     named = FORMATS.get(by_name or "")
-    # The reader of a binary format says what is wrong with the file.
+    # The bytes fit no format. If the name suggests one, its reader can say what is wrong with the
+    # file.
     if by_name and named and by_name != "csv" and (named.is_preferred or not named.magic):
         return by_name
     return "libsvm" if _is_libsvm(head) else "csv"
@@ -157,7 +164,12 @@ def not_read(name: str, what: str, remedy: str) -> SrffError:
 
 
 def _is_libsvm(head: bytes) -> bool:
+    """Return whether all lines look like "label index:value ...", and some pair is no time of day.
+
+    A line such as "3 12:30" also fits that pattern, but may be a number and a time.
+    """
     text = head.decode("utf-8-sig", "replace")
+    # The file may go on, so a last pair that may be cut off is dropped.
     if len(head) == HEAD_BYTES:
         text = text[: max(map(text.rfind, " \t\n"))]
     lines = [line.partition("#")[0].rstrip() for line in text.splitlines()]

@@ -22,13 +22,15 @@ Shapes = Mapping[str, tuple[int, ...]]
 # By the CF conventions, these attributes name arrays that describe the data and are not data.
 _NAMING_AUXILIARIES = ("bounds", "climatology", "coordinates", "grid_mapping")
 
-# A few bytes of metadata can declare any size.
+# An array beyond these limits is refused, since a few bytes of metadata can declare any size.
 MOST_ROWS = 10**11
 MOST_BYTES = 2**45
 MOST_CHUNKS = 10**8
 
+# The size of a sparse block is estimated with this many bytes for each index and row pointer.
 _INDEX_BYTES = 8
 
+# These are the arrays in a group that stores a CSR or CSC matrix.
 MEMBERS = ("data", "indices", "indptr")
 Opener = Callable[[], AbstractContextManager[Any]]
 
@@ -41,9 +43,11 @@ def choose_array(
     *,
     used: Collection[str] = (),
 ) -> str:
-    """Return the default or the only 2-D array if the user named none, or else list the choices.
+    """Return the name of the array to read: the `default`, or else the only 2-D array.
 
-    `used` are names in lower case, such as a target's, that are not left out.
+    Callers pass a name as `asked_for` only after failing to find it, so that is always refused,
+    with a list of the choices. A warning names the arrays that are left out, except those that are
+    `used` otherwise, such as a target. `used` is in lower case.
     """
     matrices = sorted(name for name, shape in shapes.items() if len(shape) == 2)
     if asked_for is None and (default in matrices or len(matrices) == 1):
@@ -67,7 +71,10 @@ def choose_array(
 
 
 def data_shapes(arrays: Mapping[str, Any], dimensions: set[str]) -> Shapes:
-    """Return the shapes of the arrays that are data, and not coordinates or their bounds."""
+    """Return the shapes of the arrays that are data, and not coordinates, bounds or text.
+
+    An array that is named like one of the `dimensions` is a coordinate, unless it is 2-D.
+    """
     auxiliary = dimensions | {
         name
         for array in arrays.values()
@@ -86,7 +93,11 @@ def data_shapes(arrays: Mapping[str, Any], dimensions: set[str]) -> Shapes:
 
 
 def column_labels(coordinate: Any, width: int, attrs: Any = None) -> tuple[str, ...] | None:
-    """Return a coordinate's values as column names, unless they could pass for positions."""
+    """Return a coordinate's values as names for `width` columns, or None if they cannot serve.
+
+    They cannot if they are times, packed or repeated numbers, or could be mistaken for positions.
+    `attrs` is used if the coordinate is a plain array without attributes.
+    """
     shape = getattr(coordinate, "shape", None)
     if not shape or shape[0] != width or not (len(shape) == 1 or _is_letters(coordinate)):
         return None
@@ -166,6 +177,7 @@ def checked_matrix(form: str, arrays: tuple[Any, ...], shape: Sequence[int], sou
 def sparse_part(
     read: Callable[[int, int], Any], shape: Sequence[int], dtype: np.dtype, n_values: int
 ) -> Partition:
+    """Return the partition of a sparse matrix with `n_values` stored values in all."""
     row_bytes = _INDEX_BYTES + n_values * (dtype.itemsize + _INDEX_BYTES) // max(shape[0], 1)
     return replace(array_part(read, shape, dtype, row_bytes=row_bytes), is_sparse=True)
 
@@ -223,7 +235,7 @@ def choose_matrix(nodes: Mapping[str, Any], asked_for: str | None, source: str) 
 
 
 def with_variable_names(part: Partition, root: Any, name: str) -> Partition:
-    """Return the partition with the names in AnnData's var, if the group is AnnData."""
+    """Return the partition of the matrix `name`, with column names if the group is AnnData."""
     if not is_anndata(root):
         return part
     name = name.strip("/")

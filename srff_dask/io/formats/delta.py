@@ -37,6 +37,7 @@ _AZURE_SETTINGS = {
     "BlobEndpoint": "azure_storage_endpoint",
     "anon": "azure_skip_signature",
 }
+# An option with one of these prefixes is deltalake's own.
 _OWN_PREFIXES = ("aws_", "azure_", "google_")
 
 
@@ -106,7 +107,7 @@ def _added(filesystem: Any, commit: str) -> list[str]:
 
 
 def _settings(place: Location) -> dict[str, str] | None:
-    """Return the storage options in deltalake's words. Any that have those pass as they are."""
+    """Return fsspec's storage options under deltalake's names. Its own options pass unchanged."""
     options = place.storage_options
     given, names = {**options.get("client_kwargs", {}), **options}, dict[str, str]()
     if place.protocol in ("s3", "s3a"):
@@ -151,7 +152,7 @@ def _google_settings(token: Any) -> dict[str, str]:
 
 
 def _check_plain(table: Any, folder: StoredFile) -> None:
-    """Refuse a table whose files do not hold just its rows under its names."""
+    """Refuse a table whose files cannot be read as they are: with mapped names or deleted rows."""
     mapping = table.metadata().configuration.get("delta.columnMapping.mode", "none")
     if mapping != "none":
         raise SrffError(

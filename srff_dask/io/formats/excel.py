@@ -19,18 +19,24 @@ from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_file import InnerFile, StoredFile, zip_member, zip_members
 
 Sheet = list[list[Any]]
+# This matches numbers whose comma can only be a decimal mark, such as 1,5 or 1.234,567.
 _DECIMAL_COMMA = re.compile(r"\s*[-+−]?(\d+,(\d\d?|\d{4,})|0,\d+|\d{1,3}([. \xa0]\d{3})+,\d+)\s*")
 # Two points or more can only group thousands.
 _GROUPED_BY_POINTS = re.compile(r"\s*[-+−]?\d{1,3}(\.\d{3}){2,}\s*")
+# This matches numbers whose point can only be a decimal mark, since the digits after it are not
+# three.
 _DECIMAL_POINT = re.compile(r"\s*[-+−]?[\d,]*\.(\d\d?|\d{4,})\s*")
+# The point in 1.234 may be a decimal mark, or may group thousands.
 _EITHER_POINT = re.compile(r"\s*[-+−]?[1-9]\d{0,2}\.\d{3}\s*")
 _WORD = re.compile(r"\s*[^\W\d]")
+# This many rows decide whether a column is mostly numbers.
 _ROWS_SEEN = 4096
 _FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(<v ?/>|<v>0?</v>|</c>)")
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c [^>]*\bt="e"[^>]*>')
 _ROW_OF_CELL = re.compile(rb'\br="[A-Z]+(\d+)"')
+# This much of each XML file is searched for formulas that were never calculated.
 _XML_BYTES_SEEN = 2**20
-# A cover sheet has a date or a version on it. A table has rows of numbers.
+# A sheet with this many numbers counts as a table. A cover sheet has only a date or a version.
 _FEWEST_TABLE_NUMBERS = 4
 
 
@@ -115,7 +121,11 @@ def _is_numeric(cell: Any) -> bool:
 
 
 def _decimal_of_text(rows: Sheet, source: str) -> str | None:
-    """Return a comma if the numbers that are stored as text show one as their decimal mark."""
+    """Return "," if the numbers that are stored as text show a decimal comma, and else None.
+
+    If no text shows its mark, one such as 1.234 among numbers in the thousands is refused as
+    ambiguous.
+    """
     # A note that reads 1,5 among words has no say in how the numbers are written.
     columns = [column for column in zip(*rows, strict=True) if _is_mostly_numbers(column)]
     texts = {cell for column in columns for cell in column if isinstance(cell, str)}
@@ -134,6 +144,7 @@ def _decimal_of_text(rows: Sheet, source: str) -> str | None:
 
 
 def _is_mostly_numbers(column: tuple[Any, ...]) -> bool:
+    """Return whether at most half of the filled cells are words, not counting a heading."""
     cells = [cell for cell in column[:_ROWS_SEEN] if cell != ""]
     texts = (cell for cell in cells[1:] if isinstance(cell, str) and not is_missing_word(cell))
     words = sum(bool(_WORD.match(text)) for text in texts)
@@ -141,12 +152,13 @@ def _is_mostly_numbers(column: tuple[Any, ...]) -> bool:
 
 
 def _rows_with_errors(stream: IO[bytes], sheet: str) -> set[int]:
-    """Return the rows with error cells, from 0. Only an .xlsx file tells of any."""
+    """Return the rows, from 0, with error cells such as #DIV/0!. Only .xlsx files are searched."""
     stream.seek(0)
     with (
         suppress(KeyError, zipfile.BadZipFile, ElementTree.ParseError),
         zipfile.ZipFile(stream) as book,
     ):
+        # The workbook gives each sheet an id, and its links give the XML file for that id.
         sheets, links = (
             ElementTree.fromstring(book.read(path))
             for path in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")

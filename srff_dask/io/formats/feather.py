@@ -27,12 +27,15 @@ def open_feather(file: StoredFile, request: ReadRequest) -> Partition:
 
 
 def _reader(stream: IO[bytes], positions: Sequence[int]) -> Any:
+    """Return a reader of the file's batches that decodes only the columns at these positions."""
     options = pa.ipc.IpcReadOptions(included_fields=list(positions), use_threads=False)
     return pa.ipc.open_file(stream, options=options)
 
 
 @dataclass(frozen=True)
 class _FeatherBatches:
+    """This implements `row_groups.Batches`. Each record batch of the file is a row group."""
+
     file: StoredFile
 
     def __call__(

@@ -75,6 +75,7 @@ def _chosen(root: Any, name: str | None, source: str, used: frozenset[str]) -> s
     if array_groups.is_anndata(root):
         return array_groups.choose_matrix(nodes, name, source)
     datasets = {path: node for path, node in nodes.items() if hasattr(node, "shape")}
+    # MATLAB keeps the contents of its cell arrays under #refs#.
     datasets = {path: node for path, node in datasets.items() if not path.startswith("#refs#")}
     dimensions = {
         path.rpartition("/")[2]
@@ -85,6 +86,7 @@ def _chosen(root: Any, name: str | None, source: str, used: frozenset[str]) -> s
 
 
 def dataset_part(dataset: Any) -> Partition:
+    """Return the partition of an open h5py dataset, flushed so that workers see its values."""
     if dataset.file.mode != "r":
         dataset.file.flush()
     place = dataset_location(dataset)
@@ -97,9 +99,10 @@ def dataset_location(dataset: Any) -> Location | None:
 
 
 def _part(reader: Any, dataset: Any, source: str, is_on_disk: bool) -> Partition:
-    # Unfiltered chunks can be read in part, so only filtered ones shape the blocks.
+    """Return the checked and decoded partition of a dataset that `reader(start, stop)` reads."""
     order = -1 if _is_transposed(dataset) else 1
     shape, chunks = (dataset.shape or ())[::order], dataset.chunks and dataset.chunks[::order]
+    # Only a filtered (such as compressed) chunk must be read whole, so only those shape the blocks.
     chunk_rows = chunks[0] if _filters(dataset) else 1
     part = stored_part(reader, shape, dataset.dtype, source, chunks, chunk_rows)
     if order < 0 and name_of(dataset.attrs["MATLAB_class"]) == "char":
@@ -115,6 +118,7 @@ def _is_transposed(dataset: Any) -> bool:
 
 
 def _filters(dataset: Any) -> list[tuple[Any, ...]]:
+    """Return the code, flags, settings and name of each HDF5 filter, such as a compression."""
     settings = dataset.id.get_create_plist()
     return [settings.get_filter(i) for i in range(settings.get_nfilters())]
 

@@ -13,7 +13,7 @@ from srff_dask.io.source import BLOCK_BYTES, Partition, ReadRequest
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile
 
 LABEL = "label"
-# Each column has a name, and one line can claim any number of them.
+# A higher index is refused, since every column up to it gets a name, even if no line uses it.
 _HIGHEST_INDEX = 2_000_000
 _FLOAT64 = np.dtype(np.float64)
 
@@ -47,7 +47,11 @@ def with_all_indices(parts: Sequence[Partition], request: ReadRequest) -> list[P
 
 
 def _scan(file: StoredFile) -> tuple[list[tuple[int, int, int]], list[int], list[int]]:
-    """Return each block's offset, size and first line; its rows; and its extreme indices."""
+    """Parse the whole file once, and return three lists about its blocks.
+
+    They hold each block's (offset, bytes, first line), each block's number of rows, and the lowest
+    and highest column index of every block that has values.
+    """
     spans, sizes, indices, start, line = [], [], [], 0, 1
     with file.unchanged(), file.open(read_ahead=READ_AHEAD_BYTES) as stream:
         while text := stream.read(BLOCK_BYTES) + stream.readline():
@@ -74,7 +78,8 @@ def _parsed(text: bytes, source: str, line: int, needs_label: bool) -> tuple[Any
         return load(io.BytesIO(text), zero_based=True, multilabel=not needs_label)
     except (ValueError, OverflowError, IndexError) as error:
         lines = text.removesuffix(b"\n").split(b"\n")
-        if len(lines) > 1:  # the half that has the fault raises it
+        # Bisect to find the line: the call for the half that has the fault raises.
+        if len(lines) > 1:
             half = len(lines) // 2
             _parsed(b"\n".join(lines[:half]), source, line, needs_label)
             _parsed(b"\n".join(lines[half:]), source, line + half, needs_label)
@@ -86,6 +91,8 @@ def _parsed(text: bytes, source: str, line: int, needs_label: bool) -> tuple[Any
 
 @dataclass(frozen=True)
 class _LibsvmReader:
+    """This reader returns a block as CSR, with a column for each index, after any label."""
+
     file: StoredFile
     indices: range
     has_label: bool

@@ -23,6 +23,7 @@ from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_arrays import packing_of
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
+# SciPy's file and variable objects use these names, so netCDF attributes with them are dropped.
 _MEMBERS = {"data", "dimensions", "variables", "mode", "filename", "fp", "maskandscale", "close"}
 
 
@@ -60,6 +61,7 @@ def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
 
 
 def _described(dataset: Any, name: str) -> SimpleNamespace:
+    """Return a variable's shape, dtype, dimensions and attributes, with no view of the file."""
     variable = dataset.variables[name]
     return SimpleNamespace(
         shape=variable.shape,
@@ -87,6 +89,7 @@ def _loaded(file: StoredFile) -> Any:
 
 
 def _parsed(stream: Any, file: StoredFile, mapped: bool) -> Any:
+    """Return SciPy's reader for the stream, which is memory-mapped if `mapped`."""
     from scipy.io import netcdf_file
 
     class Reader(netcdf_file):

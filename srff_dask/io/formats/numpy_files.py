@@ -1,6 +1,6 @@
 """This module reads NumPy's .npy and .npz files, and SciPy's archives of one sparse matrix.
 
-An array is read at positions, since a memory map would grow to the size of the file.
+Blocks are read with seek and read, since a memory map's pages would add up to the whole file.
 """
 
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ def open_npy(file: StoredFile, request: ReadRequest) -> Partition:
         shape, by_columns, dtype = read_header(stream, str(file))
         offset = stream.tell()
         stream.seek(offset - 1)
-        # NumPy would read such a file, with every value shifted.
+        # The header ends in LF. If that has become CR LF, NumPy would read every value shifted.
         if stream.read(2) == b"\r\n":
             raise SrffError(f"{file} was garbled by a transfer as text; copy it again as binary")
     check_stored_matrix(shape, dtype, str(file))
@@ -50,6 +50,7 @@ def read_header(stream: IO[bytes], source: str) -> tuple[tuple[int, ...], bool, 
     start = stream.read(npy_format.MAGIC_LEN)
     if not start.startswith(npy_format.MAGIC_PREFIX):
         raise SrffError(f"{source} is not a .npy file; write it with numpy.save, or give --format")
+    # The last two bytes are the version of the format.
     if start.endswith(b"\1\0"):
         return npy_format.read_array_header_1_0(stream)
     return npy_format.read_array_header_2_0(stream)
@@ -57,6 +58,8 @@ def read_header(stream: IO[bytes], source: str) -> tuple[tuple[int, ...], bool, 
 
 @dataclass(frozen=True)
 class _NpyReader:
+    """This reader returns rows of a .npy file whose values start at the byte `offset`."""
+
     file: StoredFile
     offset: int
     shape: tuple[int, ...]
@@ -75,6 +78,7 @@ class _NpyReader:
         return block
 
     def _fill(self, stream: IO[bytes], values: np.ndarray, first: int) -> None:
+        """Read into `values` from the file, starting at the flat index `first`."""
         stream.seek(self.offset + first * self.dtype.itemsize)
         if stream.readinto(values.view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]
             raise self.file.changed()

@@ -14,7 +14,9 @@ from srff_dask.io.formats.row_groups import ColumnFacts, grouped_part
 from srff_dask.io.source import Partition, ReadRequest
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
+# Arrow reads a column in pieces of this size, instead of a row group's whole column at once.
 _BUFFER_BYTES = 2**20
+# A remote file is read ahead by at most this much.
 _LARGEST_REQUEST = 64 * 2**20
 # Parsed, a footer takes about this many times its bytes in the file.
 _FOOTER_GROWTH = 8
@@ -54,9 +56,11 @@ def _footer(file: StoredFile) -> _Footer:
 
 
 def _unit_of_int96(stream: Any, table: pq.ParquetFile) -> str:
-    """Return "us" if nanoseconds, Arrow's choice, could wrap a time such as 9999-12-31 around.
+    """Return the unit in which to read INT96 timestamps: Arrow's default "ns", or else "us".
 
-    Spark has no finer times than that. Of other writers, the columns are read to find out.
+    Nanoseconds overflow for a time such as 9999-12-31. Spark writes nothing finer than
+    microseconds, so its files get "us". For other writers, the columns are read to look for such a
+    time.
     """
     if "timestamp[ns]" not in map(str, table.schema_arrow.types):
         return "ns"
@@ -75,6 +79,8 @@ def _unit_of_int96(stream: Any, table: pq.ParquetFile) -> str:
 
 @dataclass(frozen=True)
 class _ParquetBatches:
+    """This implements `row_groups.Batches` for a Parquet file."""
+
     file: StoredFile
 
     def __call__(
@@ -106,7 +112,11 @@ class _ParquetBatches:
 
 
 def _bytes_spanned(footer: Any, groups: Sequence[int], names: Collection[str]) -> int:
-    """Return how far to read ahead: over all these columns, unless others or size forbid it."""
+    """Return how many bytes to read ahead for these columns of these row groups.
+
+    That is the whole range from their first byte to their last, if they fill at least half of it
+    and it is not too large. Otherwise it is `READ_AHEAD_BYTES`, which is also the minimum.
+    """
     rows, wanted = map(footer.row_group, groups), set(names)
     chunks = (group.column(i) for group in rows for i in range(group.num_columns))
     extents = [

@@ -34,6 +34,7 @@ _LARGEST_GROUP_IN_MEMORY = 64 * 2**20
 _COLUMNS_AT_ONCE = 16
 # The width of a vector is taken from the first rows.
 _ROWS_SEEN = 64
+# A float64 holds every decimal number of this many digits.
 _DIGITS_OF_A_FLOAT = 15
 # A cell of text takes this many bytes beyond its own.
 _TEXT_BYTES = 24
@@ -48,7 +49,12 @@ class Batches(Protocol):
 
 @dataclass(frozen=True)
 class ColumnFacts:
-    """`ColumnFacts` holds what a file's footer tells of one column."""
+    """`ColumnFacts` holds what a file's footer tells of one column.
+
+    `row_bytes` is the size of a cell, for a type without a fixed one. `has_nulls` is None if
+    unknown. An `is_empty` column has only nulls, and one that `counts_rows` looks like a row
+    number.
+    """
 
     row_bytes: int = 0
     has_nulls: bool | None = None
@@ -61,7 +67,8 @@ class _Column:
     """A `_Column` lies at `position` in the file, or else has the one `value` in every row.
 
     `type` is what it is to be cast to. `spelled` is the value as its folder's name has it, where a
-    number would lose some of that.
+    number would lose some of that, as with 01. `is_empty` means that it has only nulls in this
+    file. The last two flags are a `Projection`'s `to_encode` and `as_text`.
     """
 
     name: str
@@ -82,7 +89,11 @@ def grouped_part(
     batches: Batches,
     facts: Mapping[str, ColumnFacts],
 ) -> Partition:
-    """Return the partition of a file whose row groups have `groups` rows."""
+    """Return the partition of a Parquet or Feather file.
+
+    `groups` has the number of rows in each row group, `batches` reads them, and `facts` holds what
+    the footer says of each column, by name.
+    """
     if not sum(groups):
         return NO_ROWS
     check_table_width(len(schema), str(file))
@@ -150,7 +161,11 @@ def _columns(schema: pa.Schema, request: ReadRequest) -> list[_Column]:
 
 
 def _of_table(declared: pa.Field, held: _Column | None, keys: Mapping[str, str | None]) -> _Column:
-    """Return a Delta table's column, which may have been added or widened after this file."""
+    """Return a column that a Delta table declares, as one of its files is to give it.
+
+    `held` is the file's own column. If it has none, the value is the partition value in `keys`, or
+    null for a column that was added later. Numbers are cast, since the type may have been widened.
+    """
     name, kind = declared.name, declared.type
     if held is None:
         text = keys.get(name)
@@ -173,7 +188,11 @@ def _one_text(text: str | None) -> pa.Array:
 
 
 def _spans(groups: list[int], row_bytes: int) -> Iterator[tuple[range, int, int, int]]:
-    """Yield each block's row groups, their first row in the file, and its span within them."""
+    """Yield (row groups, their first row in the file, start, stop) for each block.
+
+    `start` and `stop` count from that first row. Small groups are joined up to `BLOCK_BYTES`, and a
+    group above `_LARGEST_GROUP_IN_MEMORY` is cut into several blocks.
+    """
     first = first_row = n_rows = 0
     for after, size in enumerate(groups, start=1):
         n_rows += size
@@ -199,6 +218,7 @@ class _GroupReader:
     floats: Mapping[int | None, np.dtype] = field(default_factory=dict)
 
     def select(self, projection: Projection) -> Read:
+        """Return a reader of these columns: `matrix` for floats of one dtype for an encoder."""
         columns = [self.columns[position] for position in projection.positions or ()]
         for i in projection.to_encode:
             columns[i] = replace(columns[i], is_for_encoder=True)
@@ -236,7 +256,10 @@ class _GroupReader:
         return tuple(sorted({c.position for c in self.columns if c.position is not None}))
 
     def matrix(self, dtype: Any, groups: range, first_row: int, start: int, stop: int) -> Any:
-        """Return a block of floats as one array, filled a few rows at a time to spare a copy."""
+        """Return a block of floats as one array, filled a few rows at a time to spare a copy.
+
+        A block that is only a slice of its row group is returned as an Arrow table instead.
+        """
         if stop - start < sum(self.groups[i] for i in groups):
             return self(groups, first_row, start, stop)
         values, stored, top = np.empty((len(self.columns), stop), dtype), self.stored, 0
@@ -260,7 +283,9 @@ class _GroupReader:
 
     def __call__(self, groups: range, first_row: int, start: int, stop: int) -> pa.Table:
         stored = self.stored
+        # Columns that go only to an encoder may be read as dictionaries.
         coded = sorted({*stored} - {c.position for c in self.columns if not c.is_for_encoder})
+        # A run is a list of batches that covers all rows of the block, for some of the columns.
         n_rows, runs = sum(self.groups[i] for i in groups), []
         if stored:
             with self.file.unchanged():
@@ -293,7 +318,11 @@ def _values(column: _Column, read: Any, n_rows: int) -> Any:
 
 
 class _SpilledGroups:
-    """This class keeps decoded batches in a temporary file, and reads any rows back."""
+    """This class keeps decoded batches in a temporary file, and reads any rows back.
+
+    A `run` is a set of columns that were decoded together, and its batches must be added in row
+    order. `_places` holds, for each run, the range of rows and the range of bytes of each batch.
+    """
 
     def __init__(self) -> None:
         self._spill = Spill()
@@ -308,6 +337,7 @@ class _SpilledGroups:
         places.append((range(row, row + len(batch)), range(offset, self._spill.size)))
 
     def rows(self, start: int, stop: int) -> list[list[pa.RecordBatch]]:
+        """Return, for each run, the batches that hold these rows, cut to them."""
         return [
             [
                 self._batch(extent)[max(start - rows.start, 0) : stop - rows.start]
@@ -327,6 +357,7 @@ class _SpilledGroups:
 def _spilled(
     file: StoredFile, batches: Batches, groups: range, stored: tuple[int, ...], step: int
 ) -> _SpilledGroups:
+    """Decode the `stored` columns of these groups into a temporary file, `step` rows at a time."""
     spilled = _SpilledGroups()
     for left in range(0, len(stored), _COLUMNS_AT_ONCE):
         for batch in batches(groups, stored[left : left + _COLUMNS_AT_ONCE], step, ()):

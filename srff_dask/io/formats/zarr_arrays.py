@@ -63,6 +63,7 @@ def _read_array(file: StoredFile, name: str) -> np.ndarray | None:
 
 
 def open_root(file: StoredFile) -> Any:
+    """Return the array or group at the top of a zarr folder, a zipped store or a URL."""
     place = file.location
     if file.stamp:
         if file.local_path is None:
@@ -83,7 +84,11 @@ def _remote_store(place: Location) -> FsspecStore:
 def _chosen(
     root: zarr.Group, listable: zarr.Group, name: str | None, source: str, used: frozenset[str]
 ) -> str:
-    """Return the path of the array that was named, or else of the group's one data matrix."""
+    """Return the path of the array that was named, or else of the group's one data matrix.
+
+    `root` and `listable` are the same group. Only `listable` uses consolidated metadata, so it can
+    name its members even on a server that lists no folders.
+    """
     found = None if name is None else root.get(name.strip("/"))
     if name is not None and (isinstance(found, zarr.Array) or array_groups.sparse_form(found)):
         return name.strip("/")
@@ -109,6 +114,7 @@ def _coordinate_beside(array: zarr.Array) -> Any:
 
 
 def _dimensions(array: Any) -> Any:
+    """Return the names of the axes, from zarr 3's metadata or from xarray's attribute."""
     return getattr(array.metadata, "dimension_names", None) or array.attrs.get(
         "_ARRAY_DIMENSIONS", ()
     )
@@ -157,6 +163,8 @@ def _reconnected(reader: "_ZarrReader") -> zarr.Array:
 
 @dataclass(frozen=True, eq=False)
 class _ZarrReader:
+    """This reader returns rows of a zarr array. In a forked process it opens its own connection."""
+
     opened: zarr.Array
     place: Location | None
     process: int = field(default_factory=os.getpid)
@@ -182,7 +190,11 @@ class _ZarrReader:
         return block
 
     def _check_zeros(self, block: np.ndarray, start: int) -> None:
-        """Refuse a chunk of zeros that is absent, which an unlisted or changed store may hide."""
+        """Refuse a block, read from row `start`, if any chunk of zeros in it is absent.
+
+        Without a fill value, zarr reads an absent chunk as zeros. `check_chunks` misses that if the
+        store cannot be listed, or has changed since.
+        """
         height, width = self.array.chunks
         bands = range(start // height, math.ceil((start + len(block)) / height))
         for i, j in itertools.product(bands, range(math.ceil(block.shape[1] / width))):

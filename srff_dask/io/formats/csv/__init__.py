@@ -66,8 +66,10 @@ TOTAL = re.compile(
     r"|(ins)?gesamt(ergebnis|summe)?|average|mean|итого|合计|合計",
     re.IGNORECASE,
 )
+# This many last rows of a file are searched for totals and notes.
 _ROWS_AT_THE_FOOT = 3
-# Where only the top of the file is at hand, a total is this many times its largest value.
+# If a column cannot be summed, its last value looks like a total when it is more than this many
+# times the largest of the values that were parsed.
 _FAR_BEYOND = 10
 
 # A cell of two characters takes eight bytes as a number, so a block grows at most fourfold.
@@ -81,7 +83,12 @@ Span = tuple[int, int, int, int, bool]
 
 
 def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_skip: bool) -> int:
-    """Return how many records to skip at the top, where a row of units would pass for a sample."""
+    """Return how many records to skip at the top, where a row of units would pass for a sample.
+
+    Such a row has no number in any of two or more numeric columns, as in "kg,cm". It is skipped
+    only if `may_skip`, and otherwise at most warned of. `raw` and `records` are the file's first
+    block.
+    """
     is_number = np.array([kind.what == NUMBER for kind in top.kinds])
     is_missing = np.isnan(top.values[is_number])
     if not (len(is_missing) > 1 and is_missing[:, 0].all()):
@@ -89,6 +96,7 @@ def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_sk
     first = int(np.argmax(records.filled))
     cells = _used(cutter, _cells(cutter, raw, records, first))
     units = [cell for cell in compress(cells, is_number) if cell not in USUAL_MISSING]
+    # This is true if no other of the first rows lacks all its numbers.
     is_alone = not is_missing[:, 1:].all(axis=0).any()
     # Cells that are all missing, or all amounts, are more likely a sample.
     words = [
@@ -118,9 +126,11 @@ def rows_of_units(cutter: Cutter, raw: bytes, records: Records, top: Top, may_sk
 def start_of_totals(
     cutter: Cutter, raw: bytes, records: Records, top: Top, n_rows: int, may_skip: bool
 ) -> int | None:
-    """Return the record of the file's last block from which on to skip, if there is one.
+    """Return the index of the record at which totals or notes start, or None to keep all rows.
 
-    A row is skipped only for its words. If just its numbers look like totals, a warning names it.
+    `raw` and `records` are the file's last block, and `n_rows` counts the whole file. Rows are
+    skipped only if `may_skip`, and only for their words. If just the numbers look like totals, a
+    warning names the row.
     """
     last_rows = np.flatnonzero(records.filled)[-_ROWS_AT_THE_FOOT:].tolist()
     rows = [_cells(cutter, raw, records, i) for i in last_rows]
@@ -152,15 +162,17 @@ def start_of_totals(
 
 
 def _is_foot(rows: list[list[str]]) -> bool:
-    """Return whether these are all more totals, or notes."""
+    """Return whether each row has a label such as Total, or has nothing beyond its first cell."""
     return all(any(map(TOTAL.fullmatch, cells)) or not any(cells[1:]) for cells in rows)
 
 
 def _unit(cutter: Cutter) -> int:
+    """Return the bytes in one code unit of the file's encoding."""
     return cutter.layout.encoding.unit.itemsize
 
 
 def _cells(cutter: Cutter, raw: bytes, records: Records, row: int) -> list[str]:
+    """Return the cells of the record at index `row`, without quotes or padding."""
     start, stop = records.edges[row : row + 2] * _unit(cutter)
     text = cutter.layout.encoding.decode(raw[start:stop])
     return [unquoted(cell) for cell in split_cells(text, cutter.layout.delimiter)]
@@ -172,10 +184,11 @@ def _used(cutter: Cutter, cells: list[str]) -> list[str]:
 
 
 def _looks_like_totals(cutter: Cutter, foot: list[list[str]], top: Top, is_whole: bool) -> bool:
-    """Return whether the last row at the foot holds the total of most columns.
+    """Return whether the last of the file's last rows, `foot`, holds the total of most columns.
 
-    With `is_whole`, `top` ends with that row. Otherwise the rows between are not at hand, and a
-    total is told by lying far beyond both the top and the row above it, as no counter does.
+    With `is_whole`, `top` covers the whole file, and the sums are checked. Otherwise the rows
+    between are not at hand, and a total must be `_FAR_BEYOND` times larger than all other values in
+    `top` and `foot`, which a counter is not.
     """
     values = np.full((len(top.kinds), len(foot)), np.nan)
     for row, cells in enumerate(foot):
@@ -197,12 +210,13 @@ def _looks_like_totals(cutter: Cutter, foot: list[list[str]], top: Top, is_whole
 
 @dataclass(frozen=True)
 class Parser:
-    """A `Parser` reads the cells at `positions` in the file, and keeps some as they are written.
+    """A `Parser` reads the columns at `positions` in the file, as numbers or as they are written.
 
-    Those are `as_text`, counted among the positions, so a column may be read in both ways.
+    `as_text` holds the indices into `positions` of the latter, so a column that is listed twice can
+    be read in both ways.
 
-    Without a `notation`, each block must prove its own. With `is_raw`, a column of numbers
-    that holds a word is passed on as objects, and words such as NA do not count as missing.
+    Without a `notation`, each block detects its own. With `is_raw`, a column of numbers that holds
+    a word is passed on as objects, and words such as NA do not count as missing.
     """
 
     cutter: Cutter
@@ -214,10 +228,15 @@ class Parser:
 
     @property
     def numeric(self) -> list[int]:
+        """Return the file positions of the columns that are read as numbers, each once."""
         return list(dict.fromkeys(p for i, p in enumerate(self.positions) if i not in self.as_text))
 
     def parse(self, raw: bytes, line: int, has_empty_rows: bool) -> tuple[Any, Notation | None]:
-        """Return the rows of whole records that start on this line, and the notation they have."""
+        """Return the block in `raw`, which is whole records from `line` on, and its notation.
+
+        The block is a float64 matrix if it is just numbers, each column once, and otherwise
+        `Columns`.
+        """
         records = self.cutter.records(raw, line) if has_empty_rows else None
         numeric, notation, text = self.numeric, self.notation, self.cutter.text(raw, records)
         written = {self.positions[i] for i in self.as_text}
@@ -251,7 +270,8 @@ class Parser:
         return words - {"NA"} if position in self.survey.with_codes else words
 
     def _plain_columns(self, text: bytes, numeric: list[int], texts: list[int]) -> list[Any] | None:
-        """Return the columns by the fast way, or None unless every chosen number is bare."""
+        """Return the `numeric` and then the `texts` columns, or None if Arrow cannot parse them."""
+        # In a file with semicolons a point may group thousands, so the notation is detected first.
         if self.notation is None and self.cutter.layout.delimiter == ";" and b"." in text:
             return None
         types = {i: pa.bool_() if i in self.survey.booleans else pa.float64() for i in numeric}
@@ -261,7 +281,11 @@ class Parser:
     def _values(
         self, columns: list[pa.Array], lines: np.ndarray
     ) -> tuple[np.ndarray, Notation | None, dict[int, np.ndarray]]:
-        """Return a row for each column, the notation, and the columns that hold words too."""
+        """Parse the numeric columns from their text, and refuse a cell that cannot be passed on.
+
+        Returns the values with shape (columns, rows), the notation, and the result of `_mixed`.
+        `lines` has each row's line in the file.
+        """
         if not columns:
             return np.empty((0, len(lines))), self.notation, {}
         cells = tidied(pa.concat_arrays(columns))
@@ -297,6 +321,11 @@ class Parser:
     def _bad_cell(
         self, cell: str, notation: Notation | None, line: int, position: int, is_heading: bool
     ) -> BadRowError:
+        """Return the error for a cell that is no number, with the likeliest remedy.
+
+        `is_heading` says that the cell is in the first row of data, and that this row has no
+        number.
+        """
         table = self.cutter.layout.table
         what, remedy = fault(cell, notation)
         label = table.label(position)
@@ -317,7 +346,7 @@ class Parser:
 
 
 def _words(column: pa.Array, missing: set[str]) -> np.ndarray:
-    """Return a column of text as objects, with None for empty cells."""
+    """Return a column of text as objects: None if empty, and a `MissingWord` if in `missing`."""
     coded = column.dictionary_encode()
     # pyarrow leaves the quotes of a cell that is padded.
     words = (unquoted(w) if w[:1] == " " else w.strip() for w in coded.dictionary.to_pylist())
@@ -374,7 +403,7 @@ def open_csv(file: StoredFile, request: ReadRequest) -> Partition:
 
 
 class _Block(NamedTuple):
-    """A `_Block` holds whole records, their offset in the file, and the bytes a character takes."""
+    """A `_Block` holds whole records from the byte `start` on. A code unit has `unit` bytes."""
 
     start: int
     raw: bytes
@@ -387,6 +416,7 @@ class _Block(NamedTuple):
         return self.start, len(self.raw), line, int(filled.sum()), not filled.all()
 
     def cut(self, first: int, stop: int | None) -> "_Block":
+        """Return the block of the records from `first` to before `stop`, or to the end for None."""
         bounds = slice(first, None if stop is None else stop + 1)
         edges, lines = self.records.edges[bounds], self.records.lines[bounds]
         records = Records(edges - edges[0], lines, self.records.filled[first:stop])
@@ -395,7 +425,7 @@ class _Block(NamedTuple):
 
 
 def _survey(cutter: Cutter, is_raw: bool, block: _Block) -> tuple[Span, Top]:
-    """Return the span of the top of the first block, and what its columns hold."""
+    """Return the span of about the first `_CHECKED_BYTES` of a block, and what its columns hold."""
     enough = np.searchsorted(block.records.edges * block.unit, _CHECKED_BYTES)
     top = block.cut(0, int(max(enough, np.argmax(block.records.filled) + 1)))
     return top.span, survey_top(cutter, top.raw, top.records, is_raw)
@@ -434,6 +464,10 @@ class _EmptyRows:
     count: int = 0
 
     def note(self, text: bytes, records: Records) -> None:
+        """Count a block's rows that have delimiters but no values. Blank lines do not count.
+
+        In a file of one column, an empty line above a filled one is refused instead.
+        """
         empty = np.flatnonzero(~records.filled)
         if self.layout.table.width == 1:
             if len(empty):
@@ -459,14 +493,18 @@ class _EmptyRows:
 
 @dataclass(frozen=True, eq=False)
 class _CsvReader:
-    """This reader parses one block of a CSV file at a time."""
+    """This reader parses one block of a CSV file at a time. `top` spans the surveyed rows."""
 
     content: Content
     parser: Parser
     top: Span
 
     def select(self, projection: Projection) -> "_CsvReader":
-        """Return a reader of these columns, having found no fault in them at the file's top."""
+        """Return a reader of these columns.
+
+        The file's first rows are parsed here, which raises their faults early and may fix the
+        notation.
+        """
         positions, parser = projection.positions or (), self.parser
         words = projection.as_text.union(i for i, p in enumerate(positions) if p in parser.as_text)
         chosen = tuple(parser.positions[position] for position in positions)

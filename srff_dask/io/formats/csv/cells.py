@@ -43,12 +43,14 @@ _MISSING = f"(?i)^({'|'.join(map(re.escape, sorted(MISSING_WORDS)))})$"
 _FORTRAN = r"^([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)$"
 INFINITE = r"(?i)[-+]?(inf(inity)?|[\d.,]+e\+?\d{3,})"
 _OTHER = {".": ",", ",": "."}
-# 1,234 and 1.234 are a thousand times apart, according to the country.
+# This matches 1,234 or 1.234, whose mark is decimal or groups thousands according to the country.
+# The marks to look for are filled in with %.
 _EITHER = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
 
-# A column with a few frequent values, such as "2", "4" and "5more", holds categories. A column with
-# many numbers and a few words holds measurements with faults.
+# A column of numbers and some words, such as "2", "4" and "5more", holds categories if it has at
+# most this many distinct values. With more, it holds measurements with faults.
 _MOST_LEVELS = 12
+# Each of its words must also occur in this many rows.
 _FEWEST_ROWS_A_LEVEL = 5
 # Taken for text, prices and shares would become categories.
 _AMOUNT = re.compile(
@@ -56,6 +58,7 @@ _AMOUNT = re.compile(
 )
 # A whole number that starts with a zero, or has more digits than a float64 holds.
 _MAY_BE_A_CODE = re.compile(rb"0(?<![\d.+-]0)\d|(?<![\d.])\d{16}")
+# The slices cut the leading "(?i)" off each pattern.
 _NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{INFINITE[4:]})$"
 
 
@@ -68,7 +71,11 @@ class Notation:
 
 
 def tidied(cells: pa.Array) -> pa.Array:
-    """Return the cells without padding or its quotes, with a plain minus and truths as 0 and 1."""
+    """Return the cells ready to be parsed as numbers.
+
+    Padding and quotes go, − becomes -, Fortran's 1.5D3 becomes 1.5e3, and true and false become 1
+    and 0.
+    """
     cells = pc.utf8_trim(cells, _PADDING)
     if matches(cells, '"').any():
         cells = pc.utf8_trim(pc.replace_substring_regex(cells, '^"(.*)"$', r"\1"), _PADDING)
@@ -82,7 +89,12 @@ def tidied(cells: pa.Array) -> pa.Array:
 
 
 def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
-    """Return the notation that some cell proves, or that is safe to assume. Else None."""
+    """Return the notation that the cells show, or None if they leave it open.
+
+    A cell such as 1,234.5 or 1,234,567 settles it. Otherwise the mark that more cells use as a
+    decimal mark wins. An ambiguous cell such as 1.234 counts only for the point, and only if the
+    delimiter is no semicolon.
+    """
     for mark, other in _OTHER.items():
         group = rf"[{other}]\d{{3}}"
         if matches(cells, rf"^[-+]?[1-9]\d{{0,2}}({group})+([{mark}]\d+|{group})$").any():
@@ -97,10 +109,11 @@ def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
 
 
 def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
-    """Return a row for each column, with NaN for missing values; or None if one is infinite."""
+    """Return float64 of shape (columns, rows) with NaN for nulls, or None if any is infinite."""
     if not columns:
         return np.empty((0, 0))
-    # One copy, since after each a thread that reads ahead must wait for the GIL.
+    # All columns are copied in one call, since after each call a thread that reads ahead must wait
+    # for the GIL.
     joined = pa.concat_arrays([c if c.type == pa.float64() else c.cast("f8") for c in columns])
     values = to_numpy(joined, np.float64)
     if joined.null_count:
@@ -117,6 +130,7 @@ def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
     grouped = pc.match_substring_regex(cells, rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+{tail}$")
     if pc.any(grouped).as_py():
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, group, ""), cells)
+    # A point that is left is no decimal mark here, so it is replaced to make its cell fail.
     if decimal != ".":
         cells = pc.replace_substring(cells, ".", "?")
     if decimal == ",":
@@ -141,7 +155,7 @@ def are_among(cells: pa.Array, words: Collection[str]) -> np.ndarray:
 
 
 def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
-    """Return what is wrong with a cell that is no number, and the remedy unless it is text."""
+    """Return what is wrong with a cell that is no number, and a remedy (None for text or dates)."""
     shown = quoted(cell)
     if re.fullmatch(INFINITE, cell):
         return f"is infinite ({shown})", "replace it, or remove the row or the column"
@@ -178,7 +192,7 @@ class Cutter:
         return find_records(outline, self.layout.delimiter, line, True, self.source)
 
     def text(self, raw: bytes, records: Records | None) -> bytes:
-        """Return the records as pyarrow wants them. `records` may be None where no row is empty."""
+        """Return `raw` as UTF-8 without empty rows. `records` may be None if no row is empty."""
         encoding = self.layout.encoding
         if records is not None and not records.filled.all():
             sizes = np.diff(records.edges) * encoding.unit.itemsize
@@ -188,7 +202,7 @@ class Cutter:
         return _single_spaced(text) if self.layout.delimiter == SPACES else text
 
     def typed(self, text: bytes, types: Mapping[int, Any], decimal: str) -> list[Any] | None:
-        """Return the columns at these positions, or None unless each cell plainly has its type."""
+        """Return the columns whose positions `types` has, or None if a cell does not parse."""
         try:
             return self._columns(text, types, pa.null(), decimal)[: len(types)]
         except pa.ArrowInvalid:
@@ -213,7 +227,7 @@ class Cutter:
     def _columns(
         self, text: bytes, types: Mapping[int, Any], margin_type: Any, decimal: str
     ) -> list[pa.Array]:
-        """Return the chosen columns, then those of the margin."""
+        """Return the columns in `types`, then the margin: the empty columns beside the table."""
         table = self.layout.table
         margin = [*range(table.used.start), *range(table.used.stop, table.width)]
         named = {str(i): kind for i, kind in types.items()} | {str(i): margin_type for i in margin}
@@ -256,6 +270,7 @@ class Cutter:
 def _single_spaced(text: bytes) -> bytes:
     """Return the text with one space between cells, and none at either end of a line."""
     codes = np.frombuffer(b"\n" + text.replace(b"\t", b" ") + b"\n", np.uint8)
+    # Drop each space that follows a blank or a line end, and then each that precedes one.
     for neighbour in (1, -1):
         is_space = codes == ord(" ")
         is_missing = is_space | (codes == ord("\n")) | (codes == ord("\r"))
@@ -265,7 +280,7 @@ def _single_spaced(text: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class ColumnSurvey:
-    """A `ColumnSurvey` lists which of a file's columns hold booleans or two-letter codes."""
+    """A `ColumnSurvey` has the file positions of boolean columns and of two-letter codes."""
 
     booleans: frozenset[int] = frozenset()
     with_codes: frozenset[int] = frozenset()
@@ -273,7 +288,10 @@ class ColumnSurvey:
 
 @dataclass(frozen=True, eq=False)
 class Top:
-    """A `Top` holds each column's kind and its numbers (or NaN) in the first rows of a file."""
+    """A `Top` describes the first rows of a file.
+
+    `values` has the shape (columns, rows), with NaN for each cell that is no number.
+    """
 
     kinds: tuple[Kind, ...]
     values: np.ndarray
@@ -281,7 +299,7 @@ class Top:
 
     @property
     def counters(self) -> list[int]:
-        """Return the columns that count the rows."""
+        """Return the columns of whole numbers that rise by 1 in each row, as row numbers do."""
         if self.values.shape[1] < FEWEST_COUNTED:
             return []
         with np.errstate(invalid="ignore"):
@@ -311,6 +329,7 @@ def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool =
         kinds[i] = _kind_with_words(columns[i], is_word[i], is_missing[i], lines)
 
     def all_of(pattern: str) -> list[int]:
+        """Return the columns that have values, all of which match the pattern."""
         fits = (matches(written, pattern).reshape(shape) | is_missing).all(axis=1)
         return np.flatnonzero(fits & ~is_missing.all(axis=1)).tolist()
 
@@ -330,6 +349,7 @@ def survey_top(cutter: Cutter, raw: bytes, records: Records, keeps_codes: bool =
 
 
 def _numbers_unless_empty(is_missing: np.ndarray) -> list[Kind]:
+    """Return a numeric kind for each column of a (columns, rows) mask, noting empty ones."""
     kinds = Kind(NUMBER), Kind(NUMBER, is_empty=True)
     return [kinds[is_empty] for is_empty in np.all(is_missing, axis=1).tolist()]
 
@@ -337,7 +357,7 @@ def _numbers_unless_empty(is_missing: np.ndarray) -> list[Kind]:
 def _kind_with_words(
     column: pa.Array, is_word: np.ndarray, is_missing: np.ndarray, lines: np.ndarray
 ) -> Kind:
-    """Return whether a column with words is text, dates, amounts, or numbers with faults."""
+    """Return the kind of a column with words: text, dates, amounts, or numbers with faults."""
     cells, first = np.array(column.to_pylist(), object), int(np.argmax(is_word))
     if 2 * is_word.sum() <= (~is_missing).sum():
         levels, words = set(cells[~is_missing]), Counter(cells[is_word])

@@ -27,8 +27,9 @@ from srff_dask.io.formats.csv.text import (
 )
 from srff_dask.io.options import InputOptions
 
-# These stand in a damaged row of data: a missing value, a spreadsheet's error, or a number with a
-# slip or a unit sign. The rarer words for a missing value, such as "missing", may well be names.
+# These cells are no numbers, but suggest a row of data and not a header: a missing value, a
+# spreadsheet's error, or a number with a typo or a unit sign. The rarer words for a missing value,
+# such as "missing", are left out, since they may well be names.
 NOT_A_NAME = re.compile(
     "|".join(map(re.escape, USUAL_MISSING))
     + r"|none|[-+]?(nan|inf|infinity)|#\w+/?0?[!?]|[-?.]+|[\W_]*\d[\W\d_]*",
@@ -39,16 +40,26 @@ NOT_A_NAME = re.compile(
 _NUMBER_WITH_A_LETTER = re.compile(
     r"(?=.*[-.,]|\d+\D\d\d|\d\d+\D\d)(?=.*\d)[-+\d.,]*[^\W\d_][-+\d.,]*"
 )
+# This matches a line that starts with quoted cells and goes on with an unquoted one.
 _LABEL_THEN_BARE = re.compile(r'"[^"]*"(?:."[^"]*")*.[^"]')
+# Evenly rising whole numbers in this range may be years that head the columns.
 _YEARS = range(1900, 2101)
+# A whole number with more digits than this is never taken for a heading.
+_MOST_HEADING_DIGITS = 9
 
-# This many rows are looked at, which is more than any preamble has, or fewer if they are long.
+# At most this many rows are looked at, which is more than any preamble has.
 _MOST_ROWS = 200
+# If rows are long, the sample grows only until this many of them hold numbers.
 _FEWEST_ROWS = 5
+# The sample starts with this many bytes.
 _SAMPLE_BYTES = 2**17
+# A line with more characters than this is shortened before the delimiter is detected.
 _LONGEST_SNIFFED = 2**14
+# It then keeps at most this many cells.
+_MOST_CELLS_SNIFFED = 500
 # This much of a line is enough to refuse most tables that are too wide, without splitting it all.
 _LONGEST_COUNTED = 2**21
+# Excel takes a first line such as "sep=;" to name the delimiter.
 _EXCEL_HINT = re.compile(r'"?sep=([,;\t|])"?[,;\t|]*\s*', re.I)
 
 
@@ -106,7 +117,9 @@ def find_table(
 ) -> TableExtent:
     """Return where the table lies among the first rows, and its header.
 
-    Its `first_line` is the line after the header or the comments, or None if there are neither.
+    `header` is what the user stated, or None to detect it. With `has_titles`, title rows may stand
+    above the header. The result's `first_line` is the line after the header or the comments, or
+    None if there are neither.
     """
     comments: list[Row] = []
     while len(comments) < len(rows) and rows[len(comments)].is_comment:
@@ -123,14 +136,16 @@ def find_table(
     top = None if header is False else judge.header(rows, comments, header, has_titles)
     if top is None:
         first_line = comments[-1].next_line if comments else None
-        # A lone row that starts with a delimiter, or ends in one and no line end, is empty there.
+        # If a lone row starts with a delimiter, or ends in one with no line end after it, its empty
+        # cells are missing values and not a margin.
         text, mark = rows[0].text, rows[0].delimiter
         is_cut = len(rows) == 1 and (text.startswith(mark) or text.endswith(mark))
         used = range(width) if is_cut else _used(width, None, body or rows)
         return TableExtent(width, used, None, None, first_line)
     below = [row for row in rows if row.line > top.line]
     names = judge.names(top) or top.cells
-    # Among several headings, the others would show that a row with one slip is data.
+    # With one numeric column, a heading such as 1.2x may be a mistyped number. With several, the
+    # other cells would show that the row is data.
     heads = [name for i, name in enumerate(names) if i in judge.numeric]
     if header is None and len(heads) == 1 and _NUMBER_WITH_A_LETTER.fullmatch(heads[0]):
         raise _header_or_data(top, source)
@@ -155,7 +170,11 @@ def _used(width: int, names: Sequence[str] | None, rows: Sequence[Row]) -> range
 
 @dataclass(frozen=True)
 class _Judge:
-    """A `_Judge` tells headers from data by the columns that hold numbers further down."""
+    """A `_Judge` tells headers from data by the columns that hold numbers further down.
+
+    `width` is the commonest number of cells, and `body` the rows of that width that have a number.
+    `numeric` holds the columns with a number in at least half of those, or all columns if none has.
+    """
 
     width: int
     numeric: set[int]
@@ -165,9 +184,13 @@ class _Judge:
     def header(
         self, rows: Sequence[Row], comments: Sequence[Row], wanted: bool | None, has_titles: bool
     ) -> Row | None:
-        """Return the row that is the header, or None. Refuse a file that leaves it unclear."""
+        """Return the row that is the header, or None. Refuse a file that leaves it unclear.
+
+        `wanted` is true if the user said that there is a header.
+        """
         start = self._after_titles(rows) if has_titles else 0
         row = rows[start]
+        # pandas heads a frame without labels with ",0,1,2".
         if self._is_header(row) or row.cells == ["", *map(str, range(max(self.width - 1, 1)))]:
             return row
         if comments and not start:
@@ -193,7 +216,11 @@ class _Judge:
         return None
 
     def names(self, row: Row) -> list[str] | None:
-        """Return the row's cells, one for each column, if it can be laid over the data."""
+        """Return the row's cells as one heading for each column, or None if they do not fit.
+
+        Extra cells must be empty. A short row is padded at the end if the last columns are empty,
+        or by one cell at the start if the rows begin with names.
+        """
         cells, lack = row.cells, self.width - len(row.cells)
         if lack <= 0:
             return None if any(cells[self.width :]) else cells[: self.width]
@@ -225,6 +252,11 @@ class _Judge:
         return len(rows) - 1
 
     def _is_title(self, row: Row, below: Row) -> bool:
+        """Return whether a row that is no header is a title, and not data, given the row `below`.
+
+        A title does not start with a number. If it has the table's width and a number in a numeric
+        column, it must also have empty cells or a blank line after it, and stand above a header.
+        """
         cells = [cell for cell in row.cells if cell]
         if not cells or is_number(cells[0]):
             return False
@@ -234,6 +266,7 @@ class _Judge:
         return is_set_apart and not self._is_data(row) and self._is_header(below)
 
     def _is_header(self, row: Row) -> bool:
+        """Return whether each numeric column has a heading that is no number, and one is a name."""
         if (names := self.names(row)) is None:
             return False
         # An index column has no heading.
@@ -241,6 +274,7 @@ class _Judge:
         return all(heads) and not any(map(is_number, heads)) and self._has_names(row)
 
     def _has_names(self, row: Row) -> bool:
+        """Return whether the row has a name above at least one numeric column."""
         names = self.names(row)
         return names is not None and any(is_name(names[i]) for i in self.numeric)
 
@@ -252,8 +286,9 @@ class _Judge:
         if not self._is_data(row):
             return False
         cells = [row.cells[i] for i in sorted(self.numeric)]
-        if not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+        if not all(cell.isdecimal() and len(cell) <= _MOST_HEADING_DIGITS for cell in cells):
             return False
+        # A row with every cell in quotes is a header if the other rows have fewer quotes.
         others = [r.text.count('"') for r in self.body if r is not row]
         if others and max(others) < row.text.count('"') == 2 * self.width:
             return True
@@ -261,6 +296,8 @@ class _Judge:
         steps = {b - a for a, b in pairwise(values)}
         if values == list(range(len(values))):
             return len(values) == self.width or len(values) > 2
+        # Other headings must rise in equal steps, and be years or stand above numbers with
+        # fractions.
         if len(steps) != 1 or min(steps) < 1:
             return False
         below = (r.cells[i] for r in self.body for i in self.numeric & r.numbers)
@@ -274,6 +311,7 @@ class _Judge:
 
 
 def _is_mostly_names(row: Row, width: int) -> bool:
+    """Return whether the row has `width` cells, of which most are names and none is a number."""
     return len(row.cells) == width < 2 * sum(map(is_name, row.cells)) and not row.numbers
 
 
@@ -335,10 +373,12 @@ def find_layout(content: Content, options: InputOptions) -> CsvLayout:
 
 
 def _shortened(line: str) -> str:
-    """Return a long line up to its first few hundred delimiters, so that rows stay equally wide."""
+    """Return a long line cut after a fixed number of cells, so that rows stay equally wide."""
     if len(line) <= _LONGEST_SNIFFED:
         return line
-    return "".join(re.findall(r"[^,;|\s]*[,;|\s]+|.+", line[:_LONGEST_SNIFFED])[:500])
+    return "".join(
+        re.findall(r"[^,;|\s]*[,;|\s]+|.+", line[:_LONGEST_SNIFFED])[:_MOST_CELLS_SNIFFED]
+    )
 
 
 def _after_lines(content: Content, encoding: TextEncoding, start: int, count: int) -> int:

@@ -19,12 +19,15 @@ import numpy as np
 from srff_dask.errors import SrffError
 from srff_dask.io.stored_file import GZIP_MAGIC, StoredFile, cached
 
+# A file is streamed in pieces of this size. In gzip, a bookmark is the start of such a piece.
 PIECE_BYTES = 2**20
 # A saved decompressor keeps its unread input alive, so it is fed little at a time.
 _FEED_BYTES = 2**14
-# A bookmark takes about 50 kB. Some are spread over the file, and some follow the latest reads.
+# A bookmark takes about 50 kB. At most this many are kept at even steps over the file.
 _SPREAD_BOOKMARKS = 512
+# This many more are kept from the latest reads.
 _RECENT_BOOKMARKS = 64
+# This `wbits` makes zlib expect gzip's header and trailer.
 _GZIP = zlib.MAX_WBITS | 16
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -35,8 +38,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+# These are the dtypes of the code units that are wider than a byte.
 _UNITS = {"utf-16-le": "<u2", "utf-16-be": ">u2", "utf-32-le": "<u4", "utf-32-be": ">u4"}
+# Any encoding but UTF-16 and UTF-32 must write these characters as ASCII does.
 _STRUCTURE = '\r\n\t ",;0123456789'
+# This many first bytes decide whether a file without a byte order mark is UTF-16 or UTF-32.
 _BYTES_JUDGED = 4096
 
 # This leaves room for the most columns allowed, at 160 characters each.
@@ -132,13 +138,14 @@ class _Bookmarks:
         self._stride = 1
 
     def before(self, piece: int) -> tuple[int, int, Any]:
-        """Return the nearest piece up to this one, its offset in the file, and a decompressor."""
+        """Return the last bookmark up to this piece: its number, file offset and decompressor."""
         with self._lock:
             known = self._spread | self._recent
             number = max(n for n in known if n <= piece)
             return number, known[number][0], known[number][1].copy()
 
     def add(self, piece: int, offset: int, inflater: Any) -> None:
+        """Save the state at the start of a piece. If too many are spread, every other one goes."""
         with self._lock:
             kept = self._recent if piece % self._stride else self._spread
             kept[piece] = offset, inflater.copy()
@@ -173,6 +180,7 @@ class TextEncoding:
         return np.minimum(units, 255).astype(np.uint8).tobytes()
 
     def is_guess(self, raw: bytes) -> bool:
+        """Return whether no encoding was named and the bytes are not valid UTF-8."""
         return self.name is None and raw.decode(errors="ignore").encode() != raw
 
     def decode(self, raw: bytes) -> str:
@@ -195,6 +203,7 @@ def detect_encoding(start: bytes, given: str | None, source: str) -> tuple[TextE
         if name in ("utf-16", "utf-32"):
             raise SrffError(f"{source} is not {name}; leave out --encoding")
         return TextEncoding(name), 0
+    # The right wide encoding leaves no NUL, and gives mostly ASCII from tab (9) to ~ (126).
     for wide in sorted(_UNITS, reverse=True):
         outline = TextEncoding(wide).outline(start)
         if b"\0" not in outline and 2 * sum(map(outline.count, range(9, 127))) > len(outline):
@@ -253,12 +262,17 @@ def line_ends(text: bytes, is_last: bool) -> np.ndarray:
 
 
 def find_records(text: bytes, delimiter: str, line: int, is_last: bool, source: str) -> Records:
-    """Return the whole records of a text that starts with one, on the given line."""
+    """Return the whole records of a text that starts with one, on the given line.
+
+    A record is a line, or several if a quoted cell holds line ends. Unless the text `is_last` in
+    its file, an unfinished record at its end is left out.
+    """
     edges = np.concatenate([[0], line_ends(text, is_last)])
     lines = line + np.arange(len(edges))
     if b'"' in text:
         quotes = _quotes(text, delimiter)
         before = np.searchsorted(quotes, edges)
+        # A line end after an odd number of quotes lies inside a cell.
         inside = before % 2 == 1
         for opening in np.unique(before[inside] - 1).tolist():
             # A stray quote would swallow the rows below it.
