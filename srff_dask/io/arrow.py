@@ -68,8 +68,8 @@ def arrow_cells(column: Any) -> np.ndarray:
     if (item := item_type(kind)) is not None and numpy_type(item) is not None:
         return _vectors(getattr(column, "storage", column))
     if is_text(kind):
-        distinct, owners = coded_texts(column)
-        return distinct[owners]
+        distinct, codes = coded_texts(column)
+        return distinct[codes]
     return np.fromiter(column.to_pylist(), object, len(column))
 
 
@@ -139,16 +139,16 @@ def coded_texts(column: Any) -> tuple[np.ndarray, np.ndarray]:
         wide = pa.large_binary() if str(column.type) in _BYTES else pa.large_string()
         column = column.cast(wide).dictionary_encode()
     words, indices = column.dictionary, column.indices
-    owners = to_numpy(indices, numpy_type(indices.type)).astype(np.intp)
+    codes = to_numpy(indices, numpy_type(indices.type)).astype(np.intp)
     if indices.null_count:
-        owners[to_numpy(indices.is_null(), bool)] = len(words)
+        codes[to_numpy(indices.is_null(), bool)] = len(words)
     occurs = np.zeros(len(words) + 1, bool)
-    occurs[owners] = True
+    occurs[codes] = True
     if not occurs[:-1].all():
-        words, owners = taken(words, np.flatnonzero(occurs[:-1])), (np.cumsum(occurs) - 1)[owners]
+        words, codes = taken(words, np.flatnonzero(occurs[:-1])), (np.cumsum(occurs) - 1)[codes]
     cells = [*words.to_pylist(), *[None] * bool(indices.null_count)]
     texts = (c.decode(errors="backslashreplace") if type(c) is bytes else c for c in cells)
-    return np.fromiter(texts, object, len(cells)), owners
+    return np.fromiter(texts, object, len(cells)), codes
 
 
 def taken(values: Any, rows: np.ndarray) -> Any:

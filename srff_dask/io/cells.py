@@ -198,16 +198,18 @@ def typed_cells(block: Any, position: int) -> np.ndarray:
         from srff_dask.io.arrow import arrow_times, coded_texts, is_text
 
         if is_text(column.type):
-            distinct, owners = coded_texts(column)
-            texts = distinct[owners].view(Coded)
-            texts.coding = distinct.tolist(), owners
+            distinct, codes = coded_texts(column)
+            texts = distinct[codes].view(Coded)
+            texts.coding = distinct.tolist(), codes
             return texts
         if (times := arrow_times(column)) is not None:
             return zoned(times, getattr(column.type, "tz", None))
     values = cells(block, position)
     # Only a narwhals frame has an `implementation`. Its time zone is lost in `to_numpy`.
-    is_frame = values.dtype.kind == "M" and hasattr(block, "implementation")
-    return zoned(values, getattr(block[:, position].dtype, "time_zone", None) if is_frame else None)
+    is_narwhals_time = values.dtype.kind == "M" and hasattr(block, "implementation")
+    return zoned(
+        values, getattr(block[:, position].dtype, "time_zone", None) if is_narwhals_time else None
+    )
 
 
 def joined_cells(pieces: Sequence[np.ndarray]) -> np.ndarray:
@@ -330,8 +332,8 @@ def kinds_of(block: Any) -> tuple[Kind, ...]:
         return tuple(arrow_kind(column.type, column) for column in block.columns)
     if is_pandas(block):
         known = {dtype: _pandas_kind(dtype) for dtype in set(block.dtypes)}
-        return tuple(known[d] or _seen_kind(block, i) for i, d in enumerate(block.dtypes))
-    return tuple(_seen_kind(block, position) for position in range(width))
+        return tuple(known[d] or _kind_from_values(block, i) for i, d in enumerate(block.dtypes))
+    return tuple(_kind_from_values(block, position) for position in range(width))
 
 
 def as_wanted_numbers(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
@@ -389,7 +391,7 @@ def _first_length(column: Any) -> int:
     return next(filter(None, (len(scalar.as_py() or ()) for scalar in scalars)), 0)
 
 
-def _seen_kind(block: Any, position: int) -> Kind:
+def _kind_from_values(block: Any, position: int) -> Kind:
     """Return the kind of one column, judged by its values unless its narwhals type says text."""
     if hasattr(block, "implementation") and (declared := _narwhals_kind(block[:, position])):
         return declared

@@ -129,7 +129,7 @@ def only_candidates(
     Each name must have at least one. A name with several is refused, as are two names for one
     column.
     """
-    owners: dict[int, str] = {}
+    name_at: dict[int, str] = {}
     for name, places in zip(wanted, found, strict=True):
         if len(places) > 1:
             spellings = list(dict.fromkeys(names[place] for place in places))
@@ -137,7 +137,7 @@ def only_candidates(
                 f"{source} has several columns named {listed(spellings)}, so {quoted(name)} "
                 "cannot be matched by name; rename them"
             )
-        if (other := owners.setdefault(places[0], name)) != name:
+        if (other := name_at.setdefault(places[0], name)) != name:
             raise SrffError(
                 f"column {quoted(names[places[0]])} of {source} could be {quoted(other)} or "
                 f"{quoted(name)}; name each column once, as it is spelled"

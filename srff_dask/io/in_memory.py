@@ -269,7 +269,7 @@ def cf_decoded(X: Any) -> Any:
     # Only an array that comes straight from a file is masked. Arithmetic drops the encoding, and
     # the file's valid range need not hold for the result.
     if "source" in X.encoding and X.dtype.kind in "iuf" and "scale_factor" not in X.attrs:
-        X = _masked(X)
+        X = _with_invalid_masked(X)
     if not any(name in X.attrs for name in _PACKING):
         return X
     import xarray as xr
@@ -279,7 +279,7 @@ def cf_decoded(X: Any) -> Any:
     return decoded["values"].assign_coords(X.coords)
 
 
-def _masked(X: Any) -> Any:
+def _with_invalid_masked(X: Any) -> Any:
     """Return a DataArray with NaN outside its valid range, which xarray does not apply.
 
     Floats that have no valid range and state no fill get netCDF's default fill as their _FillValue,

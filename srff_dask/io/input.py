@@ -202,7 +202,7 @@ class Input:
         # The first file that may have rows sets the columns, so it is opened even if skipped.
         first = next((f for f in listing.files if self.skipped.get(f.name, 1)), None)
         files = [f for f in listing.files if f is first or f.name not in self.skipped]
-        opened = self._headed_by(columns, files, request) or self._opened(files, request)
+        opened = self._opened_with_header(columns, files, request) or self._opened(files, request)
         format = FORMATS[_one_format(self.location, opened.values())]
         parts = [part for file in files for _, part in opened[file]]
         if format.aligner:
@@ -216,8 +216,10 @@ class Input:
                 raise SrffError(f"{part.source} has no columns; it needs at least one")
             check_not_empty((1, part.n_columns))
         if not (columns or options.columns):
-            _tell_of_keys(listing, parts[0], asked, can_be_read=format.holds == COLUMNS)
-        choices = [_chosen(part.schema, format.holds, options, columns, also) for part in parts]
+            _warn_of_partition_keys(listing, parts[0], asked, can_be_read=format.holds == COLUMNS)
+        choices = [
+            _chosen_columns(part.schema, format.holds, options, columns, also) for part in parts
+        ]
         for other in zip(parts[1:], choices[1:], strict=True):
             _check_alike(other, (parts[0], choices[0]), columns, is_typed=format.holds != CELLS)
         # With `raw`, the second pass reads other columns than the first. Caching the first ones
@@ -244,7 +246,7 @@ class Input:
         with ThreadPoolExecutor(OPENED_AT_ONCE, "srff-open") as pool:
             return dict(zip(files, pool.map(open_one, files), strict=True))
 
-    def _headed_by(
+    def _opened_with_header(
         self, columns: Sequence[str] | None, files: Sequence[InputFile], request: ReadRequest
     ) -> dict[InputFile, list[_Opened]] | None:
         """Return the files opened with header=True if that finds all of `columns`, else None.
@@ -273,15 +275,15 @@ class Input:
         placeholder of its known length, which raises if it is read, so later rows keep their
         numbers.
         """
-        following, filled, counts = iter(parts), list[Partition](), []
+        remaining, with_rows, counts = iter(parts), list[Partition](), []
         for file in listing.files:
-            own = [next(following) for _ in opened.get(file, ())]
+            own = [next(remaining) for _ in opened.get(file, ())]
             if file not in opened and (n_rows := self.skipped[file.name]):
                 unread: dict[str, Any] = {"read": _not_opened, "select": None, "source": str(file)}
-                own = [replace(filled[0], spans=[(str(file),)], sizes=[n_rows], **unread)]
-            filled += [part for part in own if part.n_rows]
+                own = [replace(with_rows[0], spans=[(str(file),)], sizes=[n_rows], **unread)]
+            with_rows += [part for part in own if part.n_rows]
             counts.append((file, sum(part.n_rows for part in own)))
-        return filled, tuple(counts)
+        return with_rows, tuple(counts)
 
 
 def _not_opened(file: str) -> None:
@@ -350,7 +352,7 @@ def _one_format(location: Location, opened: Iterable[list[_Opened]]) -> str:
     return next(iter(examples), "csv")
 
 
-def _tell_of_keys(
+def _warn_of_partition_keys(
     listing: Listing, first: Partition, asked: frozenset[str], can_be_read: bool
 ) -> None:
     """Warn of partition columns that stand only in folder names, and so are left out."""
@@ -363,7 +365,7 @@ def _tell_of_keys(
         )
 
 
-def _chosen(
+def _chosen_columns(
     schema: Schema,
     holds: str,
     options: InputOptions,

@@ -189,7 +189,7 @@ def widened(columns: Iterable[KeptColumn]) -> KeptColumn:
 
 def column_in(name: str, block: Any, position: int) -> KeptColumn | None:
     """Return the type of this column of a block, or None for objects that are all missing."""
-    source = _source(name, block, position)
+    source = _column_values(name, block, position)
     if not isinstance(source, np.ndarray):
         try:
             return _column_of_field(name, _arrow(name).field_of(source))
@@ -208,7 +208,7 @@ def copy_column(column: KeptColumn, block: Any, position: int, is_spelled: bool)
     If `is_spelled`, the block is `Columns` of a text file's cells as they were written, and they
     are parsed unless the column is kept as text.
     """
-    source = block.arrays[position] if is_spelled else _source(column.name, block, position)
+    source = block.arrays[position] if is_spelled else _column_values(column.name, block, position)
     if isinstance(source, np.ndarray):
         if is_spelled and column.dtype != STRING:
             values, missing, unfit = _arrow(column.name).parsed(source, column.dtype, block.decimal)
@@ -268,7 +268,7 @@ def _missing(values: np.ndarray) -> np.ndarray:
     return ~np.fromiter(map(isinstance, values.tolist(), repeat(str)), bool, len(values))
 
 
-def _source(name: str, block: Any, position: int) -> Any:
+def _column_values(name: str, block: Any, position: int) -> Any:
     """Return a block's column as an Arrow array, or as NumPy numbers, times, or text with None.
 
     NumPy is used where it holds the values exactly. `name` is for messages.
@@ -279,30 +279,30 @@ def _source(name: str, block: Any, position: int) -> Any:
         series = block.iloc[:, position]
         if not isinstance(series.dtype, np.dtype) and series.dtype.name != "str":
             is_sparse = hasattr(series, "sparse")
-            return _inferred(name, series.sparse.to_dense() if is_sparse else series)
+            return _inferred_arrow_array(name, series.sparse.to_dense() if is_sparse else series)
     elif not (isinstance(block, Columns) or is_matrix(block)):
         _arrow(name)
         if "Int128" not in str(block[:, position].dtype):  # Arrow has no such type.
             return block[:, position].to_arrow()
     values = cells(block, position)
     if values.ndim > 1:
-        return _inferred(name, list(values))
+        return _inferred_arrow_array(name, list(values))
     if values.dtype.kind in "UT":
         return values.astype(object)
     if values.dtype.kind in "Mm":
         is_coarse = np.datetime_data(values.dtype)[0] not in ("s", "ms", "us", "ns")
         return np.asarray(values.astype(f"{values.dtype.kind}8[s]") if is_coarse else values)
     is_text = values.dtype.kind == "O" and missing_in(values[_missing(values)]).all()
-    return values if is_text or values.dtype.kind in "biuf" else _inferred(name, values)
+    return values if is_text or values.dtype.kind in "biuf" else _inferred_arrow_array(name, values)
 
 
-def _inferred(name: str, values: Any) -> Any:
+def _inferred_arrow_array(name: str, values: Any) -> Any:
     """Return Python's or pandas' values as an Arrow array of the type that they all have."""
     pa, kind = _arrow(name).pa, None
     if isinstance(values, np.ndarray) and values.dtype.kind == "O":
         present = values[~missing_in(values)].tolist()
         # Arrow would make a date of a time, a time of a number, and UTC of a time without a zone.
-        meanings = set(map(_meaning, present))
+        meanings = set(map(_sort_of_value, present))
         if len(meanings) > 1:
             raise _mixed(name, " and ".join(sorted(meanings)))
         if present and all(type(cell) is int for cell in present):
@@ -313,7 +313,7 @@ def _inferred(name: str, values: Any) -> Any:
         raise _mixed(name, error) from None
 
 
-def _meaning(cell: Any) -> str:
+def _sort_of_value(cell: Any) -> str:
     """Return in words what sort of value a cell holds. A column may hold only one sort."""
     if isinstance(cell, datetime.datetime):
         return "times with a zone" if cell.tzinfo else "times without a zone"

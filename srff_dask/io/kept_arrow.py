@@ -174,8 +174,8 @@ def _cast_exactly(array: pa.Array, kind: pa.DataType) -> pa.Array:
     try:
         # Arrow casts integers only to a decimal with room for any value of their type. Between
         # decimals it checks just the actual values, so the cast goes through a wide decimal.
-        is_via = pa.types.is_integer(array.type) and pa.types.is_decimal(kind)
-        cast = (array.cast(pa.decimal128(38, 0)) if is_via else array).cast(kind)
+        is_integer_to_decimal = pa.types.is_integer(array.type) and pa.types.is_decimal(kind)
+        cast = (array.cast(pa.decimal128(38, 0)) if is_integer_to_decimal else array).cast(kind)
         # Arrow's own check lets floats round, and numbers, times and text become each other.
         is_widened = _any([kind], "is_float64") and _any([array.type], "is_floating")
         if "null" in str(array.type):  # Arrow casts nothing back to that, as in empty lists.
@@ -326,7 +326,7 @@ def number_forms(texts: np.ndarray, decimal: str | None) -> set[str]:
     known.
     """
     cells = _present(texts)[0]
-    forms = {dtype for dtype in ("int64", "bool") if _are_all(cells, dtype, decimal)}
+    forms = {dtype for dtype in ("int64", "bool") if _all_fit(cells, dtype, decimal)}
     forms |= set() if len(cells) else {ALL_MISSING}
     # If the longest integer fits a float, all do, so only that one is checked below.
     if "int64" in forms and len(cells):
@@ -381,7 +381,7 @@ def _present(texts: np.ndarray) -> tuple[pa.Array, np.ndarray]:
     return from_numpy(texts[~missing]), missing
 
 
-def _are_all(cells: pa.Array, dtype: str, decimal: str | None) -> bool:
+def _all_fit(cells: pa.Array, dtype: str, decimal: str | None) -> bool:
     """Return whether all cells fit the dtype. The first is tried alone, to fail fast on text."""
     return all(_fit(some, dtype, decimal)[1].all() for some in (cells[:1], cells))
 

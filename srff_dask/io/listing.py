@@ -287,13 +287,13 @@ class _Folders:
 
     def _check_plain(self, folder: str, names: Collection[str]) -> None:
         """Refuse a table whose folder also holds rows that were deleted or replaced."""
-        has_notes = "metadata" in names and not self.entries(folder, ["metadata"])[0][1]
-        notes = self.names_in(f"{folder}/metadata") if has_notes else ()
+        has_metadata = "metadata" in names and not self.entries(folder, ["metadata"])[0][1]
+        metadata_files = self.names_in(f"{folder}/metadata") if has_metadata else ()
         if ".hoodie" in names:
             what = "a Hudi table"
         elif "_versions" in names and "data" in names:
             what = "a Lance dataset"
-        elif any(name.endswith(".metadata.json") for name in notes):
+        elif any(name.endswith(".metadata.json") for name in metadata_files):
             what = "an Iceberg table"
         else:
             return
@@ -358,10 +358,10 @@ def data_among(files: Sequence[tuple[str, str | None]], format: str | None) -> S
     if len(kinds) == 1:
         return range(len(files))
     known = kinds - {None}
-    plainest = known & _PREFERRED or known - {ZIP, "excel"}
+    preferred = known & _PREFERRED or known - {ZIP, "excel"}
     # Data may well be called .txt or .dat, and lie beside the archive that it came in.
     is_text = any(path.lower().endswith((".txt", ".dat", ".data")) for path, _ in files)
-    wanted: set[Any] = {format} if format else plainest or ({None} if is_text else known)
+    wanted: set[Any] = {format} if format else preferred or ({None} if is_text else known)
     data = [i for i, (_, kind) in enumerate(files) if kind in wanted]
     if data and (others := [posixpath.basename(p) for p, kind in files if kind not in wanted]):
         tell(

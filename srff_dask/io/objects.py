@@ -66,11 +66,13 @@ _PROBED_VALUES = 128
 # The length of the text in this many first rows of a frame goes into the size of its blocks.
 _ROWS_MEASURED = 64
 # A frame of up to this many rows is too short for that to matter, and is not measured.
-_FEWEST_ROWS_MEASURED = 2048
+_MOST_ROWS_UNMEASURED = 2048
 
 # The refusal of a Dask frame's "string" column prints this, since the column may not have been
 # text.
-_CONVERTED = "Dask makes text of decimals and arrays too, unless dataframe.convert-string is off"
+_CONVERT_STRING_HINT = (
+    "Dask makes text of decimals and arrays too, unless dataframe.convert-string is off"
+)
 
 
 def memory_map_under(X: Any) -> np.memmap | None:
@@ -161,7 +163,14 @@ def memory_table(block: Any) -> Source:
     check_not_empty(block.shape)
     kinds, sources = kinds_of(block), tuple(filter(None, [location_of(block)]))
     opener = partial(_open_matrix if is_matrix(block) else partial(_open_frame, kinds), block)
-    return Source(Schema.of(block), kinds, opener, block.shape[0], sources, is_in_memory=True)
+    return Source(
+        Schema.of(block),
+        kinds,
+        open=opener,
+        n_rows=block.shape[0],
+        sources=sources,
+        is_in_memory=True,
+    )
 
 
 def _open_matrix(X: Any, projection: Projection) -> PartBlocks:
@@ -196,7 +205,7 @@ def _open_frame(kinds: tuple[Kind, ...], frame: Any, projection: Projection) -> 
     chosen = kinds if positions is None else [kinds[position] for position in positions]
     itemsize = max(kind.read_as.itemsize for kind in chosen)
     row_bytes = itemsize * sum(kind.width for kind in chosen)
-    if frame.shape[0] > _FEWEST_ROWS_MEASURED:
+    if frame.shape[0] > _MOST_ROWS_UNMEASURED:
         top = cut_rows(frame, 0, _ROWS_MEASURED)
         texts = (c for i, kind in enumerate(chosen) if kind.what == TEXT for c in cells(top, i))
         row_bytes += sum(len(c) for c in texts if isinstance(c, str | bytes)) // _ROWS_MEASURED
@@ -266,7 +275,7 @@ def _open_dask_array(X: da.Array, projection: Projection) -> DaskBlocks:
     is_plain = type(X._meta) is np.ndarray and X.dtype.kind in "biuf"
     is_ready = is_plain and positions is None and X.numblocks[1] == 1
     prepare = partial(_joined, X.shape[1], positions)
-    return DaskBlocks(X, prepare, is_sparse(as_array(X._meta)), is_ready)
+    return DaskBlocks(X, prepare, is_sparse=is_sparse(as_array(X._meta)), is_ready=is_ready)
 
 
 def _joined(width: int, positions: Sequence[int] | None, pieces: list[Any]) -> Any:
@@ -327,7 +336,9 @@ def location_of(array: Any) -> Location | None:
 
 def dask_frame_table(frame: Any) -> Source:
     schema, kinds = Schema.of(frame._meta), kinds_of(frame._meta)
-    kinds = tuple(replace(k, detail=_CONVERTED) if k.detail == "dtype string" else k for k in kinds)
+    kinds = tuple(
+        replace(k, detail=_CONVERT_STRING_HINT) if k.detail == "dtype string" else k for k in kinds
+    )
     sources = tuple(_paths_read(frame))
     return Source(schema, kinds, partial(_open_dask_frame, frame), math.nan, sources, frame=frame)
 

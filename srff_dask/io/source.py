@@ -462,15 +462,17 @@ class Source:
         positions `passed_over` are left as they are.
         """
         kinds = list(self.kinds)
-        vague = [i for i, kind in enumerate(kinds) if kind.what == UNKNOWN and i not in passed_over]
-        if not vague or self.is_in_memory:
+        unknown = [
+            i for i, kind in enumerate(kinds) if kind.what == UNKNOWN and i not in passed_over
+        ]
+        if not unknown or self.is_in_memory:
             return self
-        seen = self.open(Projection(tuple(vague))).apply(_kinds, 1, OBJECTS)
-        for block in seen.to_delayed().ravel():
-            for position, kind in zip(vague, block.compute(), strict=True):
+        block_kinds = self.open(Projection(tuple(unknown))).apply(_kinds, 1, OBJECTS)
+        for block in block_kinds.to_delayed().ravel():
+            for position, kind in zip(unknown, block.compute(), strict=True):
                 if kinds[position].what == UNKNOWN:
                     kinds[position] = replace(kind, note=kinds[position].note)
-            if all(kinds[position].what != UNKNOWN for position in vague):
+            if all(kinds[position].what != UNKNOWN for position in unknown):
                 break
         return replace(self, kinds=tuple(kinds))
 

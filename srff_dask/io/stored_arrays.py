@@ -33,7 +33,7 @@ _NETCDF_FILLS = {
 }
 # These are the CF attributes that are decoded. `packing_of` slices them by position: two for
 # scaling, two that mark missing values, three for limits, and last the only one that is text.
-_APPLIED = (
+_CF_ATTRIBUTES = (
     *("scale_factor", "add_offset", "_FillValue", "missing_value"),
     *("valid_range", "valid_min", "valid_max", "_Unsigned"),
 )
@@ -53,13 +53,13 @@ def check_chunks(array: Any, source: str) -> None:
     if is_on_the_web or not array.store.supports_listing:
         return
     n_chunks = count_chunks(array.shape, array.shards or array.chunks)
-    lack = n_chunks - sync(_count_stored(array))
-    if lack <= 0:
+    n_absent = n_chunks - sync(_count_stored(array))
+    if n_absent <= 0:
         return
     if array.metadata.fill_value is None:
-        raise lost(source, f"{lack:,} of its {n_chunks:,} chunks")
+        raise lost(source, f"{n_absent:,} of its {n_chunks:,} chunks")
     tell(
-        f"{source} lacks {lack:,} of its {n_chunks:,} chunks, and its fill value, "
+        f"{source} lacks {n_absent:,} of its {n_chunks:,} chunks, and its fill value, "
         f"{array.metadata.fill_value}, stands for them; unless they held only that, restore them"
     )
 
@@ -101,8 +101,10 @@ def check_whole(dataset: Any, source: str, is_on_disk: bool) -> None:
         absent = "some of its values have no source file" if mapped < dataset.size else None
     elif dataset.chunks:
         n_chunks = count_chunks(dataset.shape, dataset.chunks)
-        lack = n_chunks - dataset.id.get_num_chunks()
-        absent = f"{lack:,} of its {n_chunks:,} chunks were never written" if lack > 0 else None
+        n_absent = n_chunks - dataset.id.get_num_chunks()
+        absent = (
+            f"{n_absent:,} of its {n_chunks:,} chunks were never written" if n_absent > 0 else None
+        )
     else:
         is_empty = dataset.size and not (dataset.id.get_storage_size() or dataset.external)
         absent = "its values were never written" if is_empty else None
@@ -144,30 +146,30 @@ def check_sources(dataset: Any, rows: range, source: str, is_on_disk: bool) -> N
                 f"{source} is a virtual dataset, whose source files can only be found beside a "
                 "local file; download or unpack them all"
             )
-        if fault := _fault(dataset, mapping):
+        if fault := _source_file_fault(dataset, mapping):
             raise SrffError(
                 f"{source} takes rows from {mapping.dset_name!r} in {mapping.file_name}, {fault}; "
                 "put it back, or build the virtual dataset again without it"
             )
 
 
-def _fault(dataset: Any, mapping: Any) -> str | None:
+def _source_file_fault(dataset: Any, mapping: Any) -> str | None:
     """Return why a virtual dataset's source file cannot give its rows, or None if it can."""
     import h5py
 
     if mapping.file_name == ".":
-        return _lack(dataset.file.get(mapping.dset_name), mapping, dataset)
+        return _source_dataset_fault(dataset.file.get(mapping.dset_name), mapping, dataset)
     for path in _places(mapping.file_name.replace("%%", "%"), dataset.file.filename):
         if os.path.isfile(path):
             try:
                 with open_path(h5py, path) as file:
-                    return _lack(file.get(mapping.dset_name), mapping, dataset)
+                    return _source_dataset_fault(file.get(mapping.dset_name), mapping, dataset)
             except OSError:
                 return "which cannot be opened"
     return "which is missing"
 
 
-def _lack(found: Any, mapping: Any, dataset: Any) -> str | None:
+def _source_dataset_fault(found: Any, mapping: Any, dataset: Any) -> str | None:
     """Return why the dataset in a source file cannot give the mapped rows, or None if it can."""
     import h5py
 
@@ -208,10 +210,12 @@ def packing_of(
     stored: np.dtype, attrs: Mapping[str, Any], source: str, is_netcdf: bool = False
 ) -> "Packing | None":
     """Return how the attributes change the stored values, or None if they do not."""
-    given = {name: _numbers(attrs, name, source) for name in _APPLIED[:-1] if name in attrs}
-    scale, offset = (given[name][0] if name in given else None for name in _APPLIED[:2])
+    given = {name: _numbers(attrs, name, source) for name in _CF_ATTRIBUTES[:-1] if name in attrs}
+    scale, offset = (given[name][0] if name in given else None for name in _CF_ATTRIBUTES[:2])
     factors = [factor for factor in (scale, offset) if factor is not None]
-    missing = [mark for name in _APPLIED[2:4] for mark in given.get(name, ()) if not np.isnan(mark)]
+    missing = [
+        mark for name in _CF_ATTRIBUTES[2:4] for mark in given.get(name, ()) if not np.isnan(mark)
+    ]
     is_declared = bool(factors or missing)
     if is_netcdf and "_FillValue" not in given:
         missing += [
@@ -232,8 +236,16 @@ def packing_of(
     dtype = stored if is_plain else np.result_type(meant, np.float32, *factors)
     marks = tuple(_as_stored(mark, stored) for mark in missing)
     # An attribute that is only NaN changes nothing.
-    is_stated = any(n in attrs and not np.isnan(given.get(n, 0)).all() for n in _APPLIED)
-    return Packing(marks, meant, limits, scale, offset, dtype, is_stated)
+    is_stated = any(n in attrs and not np.isnan(given.get(n, 0)).all() for n in _CF_ATTRIBUTES)
+    return Packing(
+        missing=marks,
+        meant=meant,
+        limits=limits,
+        scale=scale,
+        offset=offset,
+        dtype=dtype,
+        is_stated=is_stated,
+    )
 
 
 def _numbers(attrs: Mapping[str, Any], name: str, source: str) -> np.ndarray:

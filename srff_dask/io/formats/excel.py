@@ -133,11 +133,11 @@ def _decimal_of_text(rows: Sheet, source: str) -> str | None:
     if has_commas or any(map(_DECIMAL_POINT.fullmatch, texts)):
         return None if any(map(_DECIMAL_POINT.fullmatch, texts)) else ","
     for column in columns:
-        doubtful = [c for c in column if isinstance(c, str) and _EITHER_POINT.fullmatch(c)]
+        ambiguous = [c for c in column if isinstance(c, str) and _EITHER_POINT.fullmatch(c)]
         sizes = [abs(cell) for cell in column if isinstance(cell, int | float)]
-        if doubtful and sizes and 2 * sum(size >= 1000 for size in sizes) > len(sizes):
+        if ambiguous and sizes and 2 * sum(size >= 1000 for size in sizes) > len(sizes):
             raise SrffError(
-                f"{source} has the text {quoted(doubtful[0])} among numbers in the thousands, so "
+                f"{source} has the text {quoted(ambiguous[0])} among numbers in the thousands, so "
                 "its point may group thousands; give --decimal ',' if so, or else --decimal '.'"
             )
     return None

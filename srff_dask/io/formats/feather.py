@@ -14,7 +14,7 @@ from srff_dask.io.stored_file import InnerFile, StoredFile
 
 def open_feather(file: StoredFile, request: ReadRequest) -> Partition:
     if file.head(6) != b"ARROW1":
-        file = InnerFile.inside(file, _with_index)
+        file = InnerFile.inside(file, _as_feather_2)
     with file.unchanged(), file.open() as stream:
         schema = pa.ipc.open_file(stream).schema
         # The index lists no numbers of rows, so the cheapest column is read for them.
@@ -23,7 +23,7 @@ def open_feather(file: StoredFile, request: ReadRequest) -> Partition:
         )
         reader = _reader(stream, cheapest[:1])
         groups = [len(reader.get_batch(i)) for i in range(reader.num_record_batches)]
-    return grouped_part(file, request, schema, groups, _FeatherBatches(file), {})
+    return grouped_part(file, request, schema, groups, _FeatherBatches(file), facts={})
 
 
 def _reader(stream: IO[bytes], positions: Sequence[int]) -> Any:
@@ -49,7 +49,7 @@ class _FeatherBatches:
                     yield batch[start : start + most_rows]
 
 
-def _with_index(stream: IO[bytes]) -> IO[bytes]:
+def _as_feather_2(stream: IO[bytes]) -> IO[bytes]:
     """Return a temporary Feather 2 file with the batches of a stream or a Feather 1 file."""
     is_feather_1 = stream.read(4) == b"FEA1"
     stream.seek(0)

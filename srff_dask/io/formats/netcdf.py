@@ -24,7 +24,16 @@ from srff_dask.io.stored_arrays import packing_of
 from srff_dask.io.stored_file import READ_AHEAD_BYTES, StoredFile, cached
 
 # SciPy's file and variable objects use these names, so netCDF attributes with them are dropped.
-_MEMBERS = {"data", "dimensions", "variables", "mode", "filename", "fp", "maskandscale", "close"}
+_RESERVED_NAMES = {
+    "data",
+    "dimensions",
+    "variables",
+    "mode",
+    "filename",
+    "fp",
+    "maskandscale",
+    "close",
+}
 
 
 def open_netcdf(file: StoredFile, request: ReadRequest) -> Partition:
@@ -95,7 +104,7 @@ def _parsed(stream: Any, file: StoredFile, mapped: bool) -> Any:
     class Reader(netcdf_file):
         def _read_att_array(self) -> dict[str, Any]:
             # SciPy sets each attribute on its own objects, where these would replace a member.
-            return {k: v for k, v in super()._read_att_array().items() if k not in _MEMBERS}
+            return {k: v for k, v in super()._read_att_array().items() if k not in _RESERVED_NAMES}
 
     try:
         return Reader(stream, mmap=mapped)

@@ -95,7 +95,7 @@ class _ParquetBatches:
         texts = [
             schema.field(i).name for i in coded if str(schema.field(i).type).endswith("string")
         ]
-        ahead = 0 if self.file.root.is_local else _bytes_spanned(footer, groups, names)
+        ahead = 0 if self.file.root.is_local else _bytes_to_read_ahead(footer, groups, names)
         with self.file.open(read_ahead=ahead) as stream:
             table = pq.ParquetFile(
                 stream,
@@ -111,7 +111,7 @@ class _ParquetBatches:
                 yield batch.select(names)
 
 
-def _bytes_spanned(footer: Any, groups: Sequence[int], names: Collection[str]) -> int:
+def _bytes_to_read_ahead(footer: Any, groups: Sequence[int], names: Collection[str]) -> int:
     """Return how many bytes to read ahead for these columns of these row groups.
 
     That is the whole range from their first byte to their last, if they fill at least half of it
@@ -145,10 +145,12 @@ def _facts(groups: Sequence[Any], schema: pa.Schema) -> dict[str, ColumnFacts]:
             counts = {_nulls(group.column(i)) for group in groups}
             has_nulls = None if None in counts else any(counts)
         # A row number's range in the first row group is just its number of rows.
-        seen, n_rows = groups[0].column(i).statistics, groups[0].num_rows
-        has_range = pa.types.is_integer(kind) and bool(seen and seen.has_min_max)
-        counts_rows = has_range and seen.max - seen.min + 1 == n_rows >= FEWEST_COUNTED
-        facts[name] = ColumnFacts(row_bytes, has_nulls, is_empty, counts_rows)
+        statistics, n_rows = groups[0].column(i).statistics, groups[0].num_rows
+        has_range = pa.types.is_integer(kind) and bool(statistics and statistics.has_min_max)
+        counts_rows = has_range and statistics.max - statistics.min + 1 == n_rows >= FEWEST_COUNTED
+        facts[name] = ColumnFacts(
+            row_bytes=row_bytes, has_nulls=has_nulls, is_empty=is_empty, counts_rows=counts_rows
+        )
     return facts
 
 

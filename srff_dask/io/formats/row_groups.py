@@ -102,9 +102,9 @@ def grouped_part(
     if not columns:
         raise SrffError(f"{file} has no columns; it needs at least one")
     reader = _GroupReader(file, batches, tuple(groups), tuple(columns))
-    kinds, row_bytes, nothing = [], 0, ColumnFacts()
+    kinds, row_bytes, no_facts = [], 0, ColumnFacts()
     for column, kind in zip(columns, reader.kinds(schema), strict=True):
-        known = facts.get(column.name, nothing)
+        known = facts.get(column.name, no_facts)
         if column.value is not None:
             known = ColumnFacts(
                 has_nulls=(is_null := column.value.null_count > 0), is_empty=is_null
@@ -148,7 +148,7 @@ def _columns(schema: pa.Schema, request: ReadRequest) -> list[_Column]:
     if file.table_schema:
         table = pa.ipc.read_schema(pa.py_buffer(b64decode(file.table_schema)))
         by_name = {column.name: column for column in held}
-        return [_of_table(own, by_name.get(own.name), file.keys) for own in table]
+        return [_delta_column(own, by_name.get(own.name), file.keys) for own in table]
     # pandas stores a frame's index as a column. As in pandas, it is no feature unless asked for.
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     columns = [c for c in held if c.name not in index or c.name.casefold() in asked]
@@ -160,7 +160,9 @@ def _columns(schema: pa.Schema, request: ReadRequest) -> list[_Column]:
     return columns
 
 
-def _of_table(declared: pa.Field, held: _Column | None, keys: Mapping[str, str | None]) -> _Column:
+def _delta_column(
+    declared: pa.Field, held: _Column | None, keys: Mapping[str, str | None]
+) -> _Column:
     """Return a column that a Delta table declares, as one of its files is to give it.
 
     `held` is the file's own column. If it has none, the value is the partition value in `keys`, or
@@ -262,16 +264,16 @@ class _GroupReader:
         """
         if stop - start < sum(self.groups[i] for i in groups):
             return self(groups, first_row, start, stop)
-        values, stored, top = np.empty((len(self.columns), stop), dtype), self.stored, 0
+        values, stored, n_filled = np.empty((len(self.columns), stop), dtype), self.stored, 0
         places = {position: place for place, position in enumerate(stored)}
         with self.file.unchanged():
             for batch in self.batches(groups, stored, self.block_rows, ()):
                 for own, column in zip(
-                    values[:, top : top + len(batch)], self.columns, strict=True
+                    values[:, n_filled : n_filled + len(batch)], self.columns, strict=True
                 ):
                     own[:] = unmasked(arrow_cells(batch.column(places[column.position or 0])))
-                top += len(batch)
-        if top != stop:
+                n_filled += len(batch)
+        if n_filled != stop:
             raise self._damaged(groups)
         return values.T
 

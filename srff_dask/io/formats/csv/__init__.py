@@ -67,10 +67,10 @@ TOTAL = re.compile(
     re.IGNORECASE,
 )
 # This many last rows of a file are searched for totals and notes.
-_ROWS_AT_THE_FOOT = 3
+_FOOTER_ROWS = 3
 # If a column cannot be summed, its last value looks like a total when it is more than this many
 # times the largest of the values that were parsed.
-_FAR_BEYOND = 10
+_TOTAL_TO_LARGEST = 10
 
 # A cell of two characters takes eight bytes as a number, so a block grows at most fourfold.
 TEXT_BLOCK_BYTES = 4 * 2**20
@@ -132,7 +132,7 @@ def start_of_totals(
     skipped only if `may_skip`, and only for their words. If just the numbers look like totals, a
     warning names the row.
     """
-    last_rows = np.flatnonzero(records.filled)[-_ROWS_AT_THE_FOOT:].tolist()
+    last_rows = np.flatnonzero(records.filled)[-_FOOTER_ROWS:].tolist()
     rows = [_cells(cutter, raw, records, i) for i in last_rows]
     row, why, is_sure = last_rows[-1], None, False
     for i, cells in zip(last_rows, rows, strict=True):
@@ -143,7 +143,7 @@ def start_of_totals(
             if label in above and sum(map(is_name, cells)) > 2:
                 continue
             row, why = i, f"is labelled {quoted(label)}, like a row of totals"
-            is_sure = label not in above and _is_foot(rows[last_rows.index(i) + 1 :])
+            is_sure = label not in above and _are_totals_or_notes(rows[last_rows.index(i) + 1 :])
     cells = _used(cutter, rows[-1])
     if not why and len(cells) == len(top.kinds):
         if len(cells) > 2 and is_name(cells[0]) and not any(cells[1:]):
@@ -151,7 +151,7 @@ def start_of_totals(
             is_sure = top.kinds[0].what == NUMBER or " " in cells[0]
         elif _looks_like_totals(cutter, rows, top, is_whole=top.values.shape[1] == n_rows):
             why = "looks like a row of totals"
-    is_skipped = may_skip and is_sure and n_rows > _ROWS_AT_THE_FOOT
+    is_skipped = may_skip and is_sure and n_rows > _FOOTER_ROWS
     if why:
         fate = (
             ", and is left out" if is_skipped else "; it is read as a sample unless you remove it"
@@ -161,7 +161,7 @@ def start_of_totals(
     return row if is_skipped else None
 
 
-def _is_foot(rows: list[list[str]]) -> bool:
+def _are_totals_or_notes(rows: list[list[str]]) -> bool:
     """Return whether each row has a label such as Total, or has nothing beyond its first cell."""
     return all(any(map(TOTAL.fullmatch, cells)) or not any(cells[1:]) for cells in rows)
 
@@ -187,8 +187,8 @@ def _looks_like_totals(cutter: Cutter, foot: list[list[str]], top: Top, is_whole
     """Return whether the last of the file's last rows, `foot`, holds the total of most columns.
 
     With `is_whole`, `top` covers the whole file, and the sums are checked. Otherwise the rows
-    between are not at hand, and a total must be `_FAR_BEYOND` times larger than all other values in
-    `top` and `foot`, which a counter is not.
+    between are not at hand, and a total must exceed `_TOTAL_TO_LARGEST` times the largest other
+    value in `top` and `foot`, which a counter does not.
     """
     values = np.full((len(top.kinds), len(foot)), np.nan)
     for row, cells in enumerate(foot):
@@ -203,7 +203,7 @@ def _looks_like_totals(cutter: Cutter, foot: list[list[str]], top: Top, is_whole
         if is_whole:
             fits = is_total(last, above.sum(axis=1), counts)
         else:
-            fits = abs(last) > _FAR_BEYOND * abs(above).max(axis=1)
+            fits = abs(last) > _TOTAL_TO_LARGEST * abs(above).max(axis=1)
     judged = np.isfinite(last) & (counts > 0)
     return bool(2 * fits[judged].sum() > judged.sum())
 
@@ -367,25 +367,38 @@ def open_csv(file: StoredFile, request: ReadRequest) -> Partition:
             if block.records.filled.any():
                 if not spans:
                     first, top = survey(block)
-                    if n_skipped := rows_of_units(cutter, *block[1:3], top, request.is_raw):
+                    if n_skipped := rows_of_units(
+                        cutter, block.raw, block.records, top, request.is_raw
+                    ):
                         first, top = survey(block := block.cut(n_skipped, None))
                 spans.append(block.span)
-                foot = block
+                last_block = block
     if not spans:
         return NO_ROWS
     n_rows = sum(span[3] for span in spans)
-    if (end := start_of_totals(cutter, *foot[1:3], top, n_rows, request.is_raw)) is not None:
-        foot = foot.cut(0, end)
+    if (
+        end := start_of_totals(
+            cutter, last_block.raw, last_block.records, top, n_rows, request.is_raw
+        )
+    ) is not None:
+        last_block = last_block.cut(0, end)
         if len(spans) == 1:
-            first, top = survey(foot)
-        spans[-1:] = [foot.span] if foot.span[3] else []
+            first, top = survey(last_block)
+        spans[-1:] = [last_block.span] if last_block.span[3] else []
     notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
     kinds = tuple(
         STATED_TEXT if table.label(i).casefold() in request.as_text else kind
         for i, kind in zip(table.used, top.kinds, strict=True)
     )
-    words = frozenset(i for i, kind in enumerate(kinds) if kind.what != NUMBER)
-    parser = Parser(cutter, top.survey, (*table.used,), words, notation, request.is_raw)
+    text_columns = frozenset(i for i, kind in enumerate(kinds) if kind.what != NUMBER)
+    parser = Parser(
+        cutter,
+        top.survey,
+        positions=(*table.used,),
+        as_text=text_columns,
+        notation=notation,
+        is_raw=request.is_raw,
+    )
     reader = _CsvReader(content, parser, first)
     schema = Schema(len(kinds), table.names, file=str(file))
     return Partition(

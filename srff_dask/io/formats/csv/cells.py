@@ -42,10 +42,10 @@ _MISSING = f"(?i)^({'|'.join(map(re.escape, sorted(MISSING_WORDS)))})$"
 # Fortran writes 1.25D+00. Without a point or a sign, 3D2 is more likely a code.
 _FORTRAN = r"^([-+]?(?:\d+\.\d*|\.\d+))[dD]([-+]?\d+)$"
 INFINITE = r"(?i)[-+]?(inf(inity)?|[\d.,]+e\+?\d{3,})"
-_OTHER = {".": ",", ",": "."}
+_OTHER_MARK = {".": ",", ",": "."}
 # This matches 1,234 or 1.234, whose mark is decimal or groups thousands according to the country.
 # The marks to look for are filled in with %.
-_EITHER = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
+_AMBIGUOUS_MARK = r"^[-+]?[1-9]\d{0,2}[%s]\d{3}$"
 
 # A column of numbers and some words, such as "2", "4" and "5more", holds categories if it has at
 # most this many distinct values. With more, it holds measurements with faults.
@@ -95,17 +95,19 @@ def detect_notation(cells: pa.Array, delimiter: str) -> Notation | None:
     decimal mark wins. An ambiguous cell such as 1.234 counts only for the point, and only if the
     delimiter is no semicolon.
     """
-    for mark, other in _OTHER.items():
+    for mark, other in _OTHER_MARK.items():
         group = rf"[{other}]\d{{3}}"
         if matches(cells, rf"^[-+]?[1-9]\d{{0,2}}({group})+([{mark}]\d+|{group})$").any():
             return Notation(mark, is_grouped=True)
-    proofs = {}
-    for mark in _OTHER:
+    votes = {}
+    for mark in _OTHER_MARK:
         marked = matches(cells, rf"^[-+]?(\d+{_SPACE})*\d*[{mark}]\d+([eE][-+]?\d+)?$")
         if marked.any():
             is_usual = mark == "." and delimiter != ";"
-            proofs[mark] = (marked if is_usual else marked & ~matches(cells, _EITHER % mark)).sum()
-    return Notation(max(proofs, key=proofs.__getitem__)) if any(proofs.values()) else None
+            votes[mark] = (
+                marked if is_usual else marked & ~matches(cells, _AMBIGUOUS_MARK % mark)
+            ).sum()
+    return Notation(max(votes, key=votes.__getitem__)) if any(votes.values()) else None
 
 
 def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
@@ -125,7 +127,7 @@ def plain_values(columns: list[pa.Array]) -> np.ndarray | None:
 def as_numbers(cells: pa.Array, notation: Notation | None) -> np.ndarray:
     """Return the cells' values, and NaN for each that is not a number in this notation."""
     decimal = notation.decimal if notation else ""
-    group = f"({_SPACE}|[{_OTHER[decimal]}])" if notation and notation.is_grouped else _SPACE
+    group = f"({_SPACE}|[{_OTHER_MARK[decimal]}])" if notation and notation.is_grouped else _SPACE
     tail = rf"([{decimal}]\d*)?" if decimal else ""
     grouped = pc.match_substring_regex(cells, rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+{tail}$")
     if pc.any(grouped).as_py():
@@ -162,9 +164,13 @@ def fault(cell: str, notation: Notation | None) -> tuple[str, str | None]:
     if DATE_PATTERN.fullmatch(cell):
         return f"holds a date or a time ({shown}), not a number", None
     settle = "give --decimal ',' or --decimal '.' to say which is the decimal mark"
-    if re.fullmatch(_EITHER % ".,", cell) and not (notation and notation.is_grouped):
+    if re.fullmatch(_AMBIGUOUS_MARK % ".,", cell) and not (notation and notation.is_grouped):
         return f"holds {shown}, whose mark may be decimal or may group thousands", settle
-    if notation and _OTHER[notation.decimal] in cell and re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell):
+    if (
+        notation
+        and _OTHER_MARK[notation.decimal] in cell
+        and re.fullmatch(r"[-+]?\d[\d.,eE+-]*", cell)
+    ):
         return (
             f"holds {shown}, but the decimal mark is {notation.decimal!r}",
             f"mend it, or {settle}",
@@ -273,8 +279,8 @@ def _single_spaced(text: bytes) -> bytes:
     # Drop each space that follows a blank or a line end, and then each that precedes one.
     for neighbour in (1, -1):
         is_space = codes == ord(" ")
-        is_missing = is_space | (codes == ord("\n")) | (codes == ord("\r"))
-        codes = codes[~(is_space & np.roll(is_missing, neighbour))]
+        is_blank = is_space | (codes == ord("\n")) | (codes == ord("\r"))
+        codes = codes[~(is_space & np.roll(is_blank, neighbour))]
     return codes.tobytes()
 
 

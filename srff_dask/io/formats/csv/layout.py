@@ -126,7 +126,13 @@ def find_table(
         comments.append(rows[len(comments)])
     rows = rows[len(comments) :]
     if not rows:
-        return TableExtent(0, range(0), None, None, comments[-1].next_line if comments else None)
+        return TableExtent(
+            width=0,
+            used=range(0),
+            names=None,
+            header_line=None,
+            first_line=comments[-1].next_line if comments else None,
+        )
     widths = Counter(len(row.cells) for row in [r for r in rows if r.numbers] or rows)
     width = max(widths, key=lambda width: (widths[width], width))
     body = [row for row in rows if len(row.cells) == width and row.numbers]
@@ -141,7 +147,7 @@ def find_table(
         text, mark = rows[0].text, rows[0].delimiter
         is_cut = len(rows) == 1 and (text.startswith(mark) or text.endswith(mark))
         used = range(width) if is_cut else _used(width, None, body or rows)
-        return TableExtent(width, used, None, None, first_line)
+        return TableExtent(width, used, names=None, header_line=None, first_line=first_line)
     below = [row for row in rows if row.line > top.line]
     names = judge.names(top) or top.cells
     # With one numeric column, a heading such as 1.2x may be a mistyped number. With several, the
@@ -151,7 +157,7 @@ def find_table(
         raise _header_or_data(top, source)
     used = _used(len(names), names, below)
     named = tuple(names[i] or f"Unnamed: {i}" for i in used)
-    return TableExtent(len(names), used, named, top.line, top.next_line)
+    return TableExtent(len(names), used, named, header_line=top.line, first_line=top.next_line)
 
 
 def _header_or_data(row: Row, source: str) -> SrffError:
@@ -221,12 +227,14 @@ class _Judge:
         Extra cells must be empty. A short row is padded at the end if the last columns are empty,
         or by one cell at the start if the rows begin with names.
         """
-        cells, lack = row.cells, self.width - len(row.cells)
-        if lack <= 0:
+        cells, n_short = row.cells, self.width - len(row.cells)
+        if n_short <= 0:
             return None if any(cells[self.width :]) else cells[: self.width]
-        if self.body and not any(cell for r in self.body for cell in r.cells[-lack:]):
-            return cells + [""] * lack
-        return ["", *cells] if lack == 1 and len(cells) > 1 and self._has_row_names(row) else None
+        if self.body and not any(cell for r in self.body for cell in r.cells[-n_short:]):
+            return cells + [""] * n_short
+        return (
+            ["", *cells] if n_short == 1 and len(cells) > 1 and self._has_row_names(row) else None
+        )
 
     def _has_row_names(self, row: Row) -> bool:
         """Return whether the rows start with names that have no heading, as R writes them."""
@@ -288,7 +296,7 @@ class _Judge:
         cells = [row.cells[i] for i in sorted(self.numeric)]
         if not all(cell.isdecimal() and len(cell) <= _MOST_HEADING_DIGITS for cell in cells):
             return False
-        # A row with every cell in quotes is a header if the other rows have fewer quotes.
+        # A row with every cell in quotes may be a header if the other rows have fewer quotes.
         others = [r.text.count('"') for r in self.body if r is not row]
         if others and max(others) < row.text.count('"') == 2 * self.width:
             return True

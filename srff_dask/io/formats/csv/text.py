@@ -31,7 +31,7 @@ _RECENT_BOOKMARKS = 64
 _GZIP = zlib.MAX_WBITS | 16
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -193,7 +193,7 @@ class TextEncoding:
 def detect_encoding(start: bytes, given: str | None, source: str) -> tuple[TextEncoding, int]:
     """Return the encoding of a file that begins with `start`, and the length of its BOM."""
     name = _codec_name(given) if given is not None else None
-    for mark, marked in _MARKS.items():
+    for mark, marked in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return TextEncoding(marked), len(mark)
     if name in _UNITS:
@@ -311,14 +311,14 @@ def _quotes(text: bytes, delimiter: str) -> np.ndarray:
 
 def _filled(text: bytes, edges: np.ndarray, delimiter: str) -> np.ndarray:
     """Return whether each record holds anything but blanks, quotes and delimiters."""
-    nothing = _BLANK + delimiter.encode()
+    ignored = _BLANK + delimiter.encode()
     firsts = np.frombuffer(text, np.uint8)[edges[:-1]]
-    filled = ~np.isin(firsts, list(nothing + b'"'))
-    doubtful = np.flatnonzero(~filled)
-    bounds = zip(edges[doubtful].tolist(), edges[doubtful + 1].tolist(), strict=True)
-    rests = (text[start:stop].strip(nothing) for start, stop in bounds)
+    filled = ~np.isin(firsts, list(ignored + b'"'))
+    maybe_empty = np.flatnonzero(~filled)
+    bounds = zip(edges[maybe_empty].tolist(), edges[maybe_empty + 1].tolist(), strict=True)
+    rests = (text[start:stop].strip(ignored) for start, stop in bounds)
     # A lone "" is how a one-column table writes a missing value.
-    filled[doubtful] = [rest == b'""' or bool(rest.strip(nothing + b'"')) for rest in rests]
+    filled[maybe_empty] = [rest == b'""' or bool(rest.strip(ignored + b'"')) for rest in rests]
     return filled
 
 
