@@ -5,6 +5,8 @@ the kernel is κ(s + S), plus a gain for each category that the rows share. The 
 takes the first part, and never sees the categories. Each gain is a weighted sum over its column's
 own nodes, which is zero between different categories. The main nodes ignore the other columns, so
 a linear model can give each common category an effect of its own, free of noise.
+
+`compute.categories` defines slots, and the main, interaction and joint nodes.
 """
 
 from collections.abc import Mapping
@@ -24,14 +26,18 @@ _NODES_PER_DIRECTION, _FEWEST_SHARE, _MOST_SHARE = 8, 1 / 8, 3 / 4
 _USUAL_NODES = 512
 # Once every category has a slot, up to this many interaction nodes for each main one are useful.
 _INTERACTIONS_PER_MAIN = 6
-# They are at least this share of the categories' nodes. If the kernel's mean is lower than the
-# usual one, constant main nodes suit it less, and the share grows.
+# Interaction nodes are at least this share of the categories' nodes. The share grows as a Gaussian
+# kernel's mean falls below _USUAL_KERNEL, since constant main nodes then suit it less.
 _FEWEST_INTERACTION_SHARE, _USUAL_KERNEL = 0.1, 0.55
-# Each column wants these slots for unseen categories. At most this share of all slots is shared.
-_SPARE_SLOTS, _MOST_SHARED = 8, 3 / 4
-# Interaction nodes are this much faster than the kernel's, to make up for the constant main nodes.
+# Each column wants this many more slots, for unseen categories.
+_SPARE_SLOTS = 8
+# At most this share of all slots is set aside for the categories that have none of their own.
+_MOST_SHARED = 3 / 4
+# Interaction nodes have this multiple of the kernel's frequencies in the other columns, to make up
+# for the main nodes, which have frequency 0 there.
 _INTERACTION_SPEED = 1.25
-# Times a hash of 48 bits, a multiplier up to this size leaves its phase 25 bits.
+# The product of a 48-bit hash and a multiplier up to this size keeps 25 bits of its fraction, which
+# is the phase.
 _LARGEST_MULTIPLIER = 2.0**28
 # Neither run of nodes gets less than this share of its column's weight.
 _LEAST_WEIGHT_SHARE = 0.05
@@ -99,7 +105,8 @@ class HashedColumns:
     def _wanted_slots(self) -> int:
         """Return how many slots would hold all the categories, even those the sample missed.
 
-        Each category seen only once stands for another, and for more if most rows hold such ones.
+        A category that was seen only once counts twice, for one more that was not seen. That count
+        is divided by the share of rows whose category recurs.
         """
         total = 0.0
         for column in self.vocabularies.values():
@@ -118,8 +125,9 @@ class HashedColumns:
         """Return the nodes that follow the `first` ordinary ones in a rule of `n_nodes`."""
         count, squared_error = len(self.vocabularies), 0.0
         floor = float(self._value(self.offset)) if first < n_nodes else 1.0
-        # Sharing one category alone gains a total. The rest up to 1 comes from sharing several,
-        # which counts only under a narrow kernel, and is left out where weights need not sum to 1.
+        # `totals` has the kernel's gain from sharing each column's category alone. `several` is the
+        # rest up to 1, which comes from sharing more than one, and goes to the joint nodes. It
+        # matters only under a narrow kernel, and is left out where weights need not sum to 1.
         totals = self._value(self.offset - np.array([*self.mismatches.values()])) - floor
         several = max(0, 1 - floor - totals.sum()) if self.kernel == GAUSSIAN else 0
         n_joint = int((n_nodes - first) * several / (several + totals.sum() or 1))
@@ -151,10 +159,11 @@ class HashedColumns:
         return CategoryNodes(drawn, weights, phases, floor, float(squared_error / norm) ** 0.5)
 
     def _layout(self, first: int, end: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return where the runs of nodes start, and how many categories get their own slots.
+        """Divide the nodes from `first` to `end` into each column's main and interaction nodes.
 
-        The commonest categories of all the columns get the slots. The rest are shared out by the
-        rows that each column is left with, since those collide in them.
+        Return `CategoryPhases.runs`, and how many of each column's categories get their own slots.
+        Those are the commonest of all the columns. The remaining slots go to the columns in
+        proportion to their rows that have no slot yet, since those rows collide in them.
         """
         columns, count = list(self.vocabularies.values()), len(self.vocabularies)
         if not (n_free := end - first):
@@ -184,10 +193,12 @@ class HashedColumns:
     def _weights(
         self, index: int, total: float, n_own: int, n_main: int, n_interactions: int
     ) -> tuple[np.ndarray, float]:
-        """Return the total weights of a column's two runs of nodes, and their mean squared error.
+        """Return the total weights of a column's main and interaction nodes, and the squared error.
 
-        Pairs of rows that share a category should get its gain. Other pairs get noise from the
-        interaction nodes and from shared slots. A row's kernel with itself should be 1.
+        The two weights solve a least-squares problem with three aims. Pairs of rows that share a
+        category should get its gain. Other pairs should get little noise from the interaction nodes
+        and from shared slots. The weights should sum to `total`, so that a row's kernel with itself
+        is 1. `n_own` categories have a slot of their own.
         """
         position, column = [*self.vocabularies.items()][index]
         s, mismatch = self.separations, self.mismatches[position]

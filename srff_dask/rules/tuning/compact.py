@@ -18,15 +18,20 @@ from srff_dask.io.blocks import Block, is_sparse, stack
 from srff_dask.rules.tuning.probe import Probe, norms, phases_of, scaled_rows
 from srff_dask.rules.tuning.starts import Candidate
 
-# The wide rule has so many columns for each that is kept, up to so many, and at least the last.
-_WIDTH_FACTORS, _LEAST_WIDTH = ((8, 2048), (4, 4096), (2, 8192)), 512
-# The last directions sought are the roughest, so this share more are, and a few.
+# Each (factor, most) offers a wide rule of min(factor · kept columns, most). The widest is taken.
+_WIDTH_FACTORS = (8, 2048), (4, 4096), (2, 8192)
+_LEAST_WIDTH = 512
+# The last directions found are the least accurate, so more are sought than are kept: this share
+# more, plus this number.
 _SPARE_SHARE, _SPARE_DIRECTIONS = 0.5, 32
-# With fewer rows than this for each wide column, blurred copies are added.
-_ROWS_PER_COLUMN, _BLUR = 2, 0.25
-# Copies of this outer share of the rows are blurred so much, and have this share of the weight.
+# With fewer rows than this for each column of the wide rule, noisy copies of rows are added.
+_ROWS_PER_COLUMN = 2
+# A copy's noise is this multiple of the difference of two random rows.
+_BLUR = 0.25
+# The outermost _OUTER_SHARE of the rows always get copies, with a relative noise of _OUTER_BLUR.
+# Together these weigh _OUTER_WEIGHT times as much as all other rows.
 _OUTER_SHARE, _OUTER_BLUR, _OUTER_WEIGHT = 0.02, 0.4, 0.003
-# The kernel is taken against so many of the rows.
+# The true kernel is computed between every row and at most this many anchor rows.
 _ANCHOR_ROWS = 8192
 # Ridges are these multiples of the wide rule's squared error, which is held within these limits:
 # float32 features resolve no less, and more would hide the eigenfunctions.
@@ -50,7 +55,10 @@ def compacted(
     probe: Probe,
     rng: np.random.Generator,
 ) -> Candidate:
-    """Return a compact rule whose columns fall in importance, so the leading ones are one too."""
+    """Return a compact rule of `n_columns`, whose columns fall in importance.
+
+    Any number of its leading columns is therefore a compact rule too.
+    """
     width = 2 * len(wide.weights)
     points, roots = _with_copies(points, _ROWS_PER_COLUMN * width, rng)
 
@@ -61,7 +69,7 @@ def compacted(
 
     gram = _gram(features, len(roots), width)
     sought = min(width, int((1 + _SPARE_SHARE) * n_columns) + _SPARE_DIRECTIONS)
-    products = _with_eigenfunctions(probe, features, points, roots, _leading(gram, sought, rng))
+    products = _eigenfunction_products(probe, features, points, roots, _leading(gram, sought, rng))
     held, rules = wide.features(probe.points), []
     unit = float(roots @ roots * np.clip(wide.found.error, *_ERROR_LIMITS) ** 2)
     for multiple in _RIDGES:
@@ -87,7 +95,10 @@ def narrowed(rule: Candidate, target: float, probe: Probe) -> Candidate:
 
 
 def uncentred(rule: Candidate, centre: np.ndarray) -> np.ndarray | None:
-    """Return the projection for rows that are not centred, which turns each cosine and sine."""
+    """Return the projection for raw rows, given that it was fitted to rows minus `centre`.
+
+    The shift adds a constant to each node's phase, which rotates its cosine and sine.
+    """
     if rule.projection is None:
         return None
     turns = phases_of(centre[None], rule.nodes).T
@@ -97,18 +108,19 @@ def uncentred(rule: Candidate, centre: np.ndarray) -> np.ndarray | None:
 
 
 def _with_copies(points: Block, count: int, rng: np.random.Generator) -> tuple[Block, np.ndarray]:
-    """Return the rows with blurred copies, `count` or more, and the root of each one's weight.
+    """Return the rows followed by noisy copies, `count` or more in all, and each one's √weight.
 
-    The kernel is known everywhere, so made-up rows cost no labels. Some lie among the real ones,
-    and others, which count for little, around the outermost: new rows there have no neighbour.
+    The kernel is known everywhere, so made-up rows need no labels. Copies near random rows fill up
+    the count. Others, of little weight, surround the outermost rows, where a new row would have no
+    neighbour in the sample.
     """
     n_real, centre = points.shape[0], 0.0 if is_sparse(points) else points.mean(axis=0)
     own, first, second = rng.integers(n_real, size=(3, max(0, count - n_real)))
     near = points[own] + _BLUR * (points[first] - points[second])
     outer = np.argsort(norms(points - centre), kind="stable")[-1 - int(_OUTER_SHARE * n_real) :]
     own, other = rng.choice(outer, (2, count // 2))
-    blends = rng.normal(0, _OUTER_BLUR, (2, len(own)))
-    far = scaled_rows(points[own], 1 + blends[0] / 2) + scaled_rows(points[other], blends[1])
+    noise = rng.normal(0, _OUTER_BLUR, (2, len(own)))
+    far = scaled_rows(points[own], 1 + noise[0] / 2) + scaled_rows(points[other], noise[1])
     n_full = n_real + near.shape[0]
     far_weight = _OUTER_WEIGHT * n_full / len(own)
     return stack([points, near, far]), np.repeat([1, far_weight**0.5], [n_full, len(own)])
@@ -129,17 +141,24 @@ def _gram(features: Features, n_rows: int, width: int) -> np.ndarray:
 
 
 def _leading(gram: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return combinations of the features that span the top directions, orthonormal over rows."""
+    """Return at most `count` columns D, such that ZD is orthonormal and spans Z's top directions.
+
+    `gram` is ZᵀZ. The span is approximate, from two steps of randomised subspace iteration.
+    """
     basis = rng.standard_normal((len(gram), count))
     for _ in range(2):
         basis = qr(gram @ basis, mode="economic", check_finite=False)[0]
     return basis @ _whitening(basis.T @ gram @ basis)
 
 
-def _with_eigenfunctions(
+def _eigenfunction_products(
     probe: Probe, features: Features, points: Block, roots: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """Return ZᵀF, where FFᵀ = KQ(QᵀKQ)⁻¹QᵀK and Q is Z times the directions, on anchor rows."""
+    """Return ZᵀF, where the columns of F span about the kernel's top eigenfunctions on the rows.
+
+    FFᵀ = KQ(QᵀKQ)⁻¹QᵀK is a Nyström approximation of K, where Q is Z · directions on the anchor
+    rows. The rows of Z and F are weighted by `roots`.
+    """
     anchors = points[:_ANCHOR_ROWS]
     n_anchors, n_rows = anchors.shape[0], points.shape[0]
 
@@ -162,7 +181,11 @@ def _whitening(matrix: np.ndarray) -> np.ndarray:
 
 
 def _regressed(gram: np.ndarray, products: np.ndarray, ridge: float, count: int) -> np.ndarray:
-    """Return the fitted functions' principal directions, padded with zeros if there are too few."""
+    """Return the projection, of shape (width, count), from a ridge regression of F on Z.
+
+    `gram` is ZᵀZ and `products` is ZᵀF. The columns give the principal components of the fitted
+    values, the largest first, and are zero where there are too few.
+    """
     shifted = gram.copy()
     shifted.flat[:: len(gram) + 1] += ridge
     factor = cho_factor(shifted.T, overwrite_a=True, check_finite=False)

@@ -19,7 +19,7 @@ from srff_dask.theory.quadrature.methods import Quadrature
 # A loss maps nodes and weights to its value and its gradients by each.
 Loss = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
-# This share of the gradient's typical norm outlives a step.
+# This is the decay rate per step of the running mean of the gradient's norm.
 _NORM_MEMORY = 0.9
 _WARM_UP_STEPS = 20
 # No weight falls below e^−30 of the largest, so all stay positive in float32 too.
@@ -37,19 +37,22 @@ _LEVELS = {
 _SMALL_INPUT_ROWS, _LARGE_INPUT_ROWS = 1000, 3500
 # Beyond so many columns steps cost more, so a small input's work grows with them, up to a limit.
 _NARROW_DIM, _MOST_WIDE_FACTOR = 12, 5
-# Up to so many columns, the error falls by orders of magnitude, which takes twice the steps.
+# Up to this many columns, the error can fall by orders of magnitude, so the steps are doubled.
 _DEEP_DIM = 6
-# Beyond so many columns, gains are small but go on for longer.
+# Beyond this many columns, gains are small but go on for longer, so a round need gain less.
 _SLOW_DIM = 48
-# Beyond so many nodes the work grows with them, up to a limit, or more would not be better.
+# Beyond this many nodes the work grows with them, by up to this factor. Otherwise a wider rule
+# would get too few steps to be better.
 _WIDE_NODES, _MOST_WIDTH_FACTOR = 1024, 2
 # Fewer nodes than this settle in fewer steps.
 _SETTLED_NODES = 256
 # These are the work of a step however small, of an operation on a float32, and of a multiply-add.
 _STEP, _ELEMENT, _PRODUCT = 1.2e-4, 2.5e-10, 1.2e-11
 
-# Up to here, other starts are raced and both eigenbases pay for themselves.
+# Up to this many columns, spread-out starts are tried, and the optimiser's eigenbases pay for
+# themselves on both axes of the matrix of nodes.
 LOW_DIM = 64
+# The logarithms of the weights move at this multiple of the learning rate.
 _WEIGHT_STRIDE = 0.8
 # Along an axis with more variance than this, a full step would turn the phases by radians.
 _LONG_VARIANCE = 100.0
@@ -120,6 +123,7 @@ def descend(
 
 
 def _weights(state: np.ndarray, sum_to_one: bool) -> np.ndarray:
+    """Return the weights, whose logarithms are the last column of `state`."""
     logs = state[:, -1]
     largest = logs.max()
     weights = np.exp(np.maximum(logs - largest, -_LOG_WEIGHT_RANGE))
@@ -128,7 +132,12 @@ def _weights(state: np.ndarray, sum_to_one: bool) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Budget:
-    """A `Budget` limits the tuning. `fixed_error` is that of other nodes, which it cannot lower."""
+    """A `Budget` limits the tuning.
+
+    Attributes:
+        least_gain: the factor by which a round must cut the error to earn a longer one.
+        fixed_error: the error from nodes that are not being tuned, such as the categories'.
+    """
 
     work: float
     most_steps: int
@@ -150,6 +159,7 @@ class Budget:
         return after.may_beat(before, self.least_gain)
 
     def settled_steps(self, n_nodes: int) -> int:
+        """Return the most steps that a rule of this many nodes is given, whatever work is left."""
         return int(self.most_steps * min(1, n_nodes / _SETTLED_NODES) ** 0.5)
 
     def steps(self, work_per_step: float, n_nodes: int) -> int:
@@ -183,6 +193,10 @@ def batch_step_work(n_nodes: int, dim: int, rotated: tuple[int, ...]) -> float:
 def _step_work(
     elements: float, products: float, n_nodes: int, dim: int, rotated: tuple[int, ...]
 ) -> float:
+    """Return the work of one step, given the loss's element-wise operations and multiply-adds.
+
+    This adds the optimiser's own: its update, its rotations, and its share of a renewed basis.
+    """
     shape = n_nodes, dim + 1
     elements += 10 * n_nodes * dim
     interval = steps_per_basis(max((shape[axis] for axis in rotated), default=0))
@@ -218,7 +232,7 @@ class Task:
         return None if self.kernel == GAUSSIAN else 1 / DIAGONAL_ROWS
 
     def without_tail(self, dim: int, n_nodes: int, share: float) -> Quadrature:
-        """Return the slowest nodes of a wider untuned rule, which loses this share of its nodes."""
+        """Return the `n_nodes` of least norm from a wider untuned rule, dropping `share` of it."""
         seed = int(self.rng.integers(2**32))
         recipe = self.kernel.method(self.kernel.default_method(dim))
         nodes, weights = recipe.build(dim, int(n_nodes / (1 - share)), seed)

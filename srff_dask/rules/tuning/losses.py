@@ -5,6 +5,8 @@ A radial kernel is a mixture of Gaussians g_τ = exp(−τ‖δ‖²/2), and for
     E cos⟨a,δ⟩ cos⟨b,δ⟩ = ½ Σ_± exp(−½ (a ± b)ᵀC(a ± b))
     E g_τ cos⟨a,δ⟩ = det(I + τC)^−½ exp(−½ aᵀC(I + τC)⁻¹a)
     E g_τ g_υ = det(I + (τ + υ)C)^−½
+
+A name such as `by_nodes` is the gradient of the loss with respect to the nodes.
 """
 
 from collections.abc import Callable
@@ -20,9 +22,9 @@ from srff_dask.compute.threads import map_shards
 from srff_dask.rules.tuning.probe import OutlyingRows, norms
 from srff_dask.theory.kernels import Kernel
 
-# Each component has the quantile of the distances that it matches, its share, and a margin for
-# the sake of rows nearer and farther. The first three are a Gauss–Hermite rule. The others are
-# kept only where heavy tails set them apart.
+# Each component of the model is (quantile, share, margin). Its multiple of C matches that quantile
+# of the squared distances, times a margin that widens the mixture for nearer and farther rows. The
+# first three are a Gauss–Hermite rule.
 _COMPONENTS = (
     (0.04, 1 / 6, 0.8),
     (0.5, 4 / 6, 1.0),
@@ -32,6 +34,8 @@ _COMPONENTS = (
     (1.0, 0.0003, 1.0),
 )
 _BULK_COMPONENTS = 3
+# A later component is kept only if its multiple is this many times the last kept one's, as happens
+# under heavy tails.
 _DISTINCT_MULTIPLE = 1.5
 _SIMULATED_PAIRS = 2048
 # Lower exponents are raised to this, since products with their values could be subnormal.
@@ -43,9 +47,9 @@ BATCH_ROWS = 128
 # Rows are drawn in proportion to their recent error, but this share of draws is uniform.
 _UNIFORM_SHARE = 0.3
 _STEPS_PER_DRAW = 8
-# Rows beyond this many typical radii are outlying, and their blur rises towards this one.
+# Rows beyond _OUTLYING typical radii get more noise, which rises towards _OUTLIER_BLUR.
 _OUTLYING, _OUTLIER_BLUR = 2.5, 0.7
-# Among more columns than this it is less, since noise would hide where the outliers point.
+# Beyond this many columns that limit falls, since noise would hide the outliers' directions.
 _FEW_COLUMNS = 12
 # A shard of the nodes is worth a thread from this many multiply-adds on.
 _SHARD_PRODUCTS = 2**24
@@ -74,21 +78,25 @@ class PairModel:
     def loss(self, nodes: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return E(κ̂ − κ)², and its gradients by the nodes and by the weights."""
         dtype, (damped, offsets, multiples, shares) = nodes.dtype, self._terms
-        overlap, pull = self._between_nodes(nodes, weights)
+        overlap, by_nodes = self._between_nodes(nodes, weights)
         damped = damped.astype(dtype, copy=False)
         exponents = (nodes * nodes) @ damped.T + offsets
         if self.rest_gram is not None:
             exponents += np.outer(self.rest_gram.diagonal(), multiples)
         matches = shares * np.exp(np.maximum(-0.5 * exponents, _LEAST_EXPONENT))
         match = matches.sum(axis=1)
-        pull += nodes * ((2 * matches).astype(dtype, copy=False) @ damped)
-        pull *= weights[:, None]
+        by_nodes += nodes * ((2 * matches).astype(dtype, copy=False) @ damped)
+        by_nodes *= weights[:, None]
         by_weights = (2 * (overlap - match)).astype(dtype, copy=False)
-        return float(weights @ (overlap - 2 * match) + self._mean_square), pull, by_weights
+        return float(weights @ (overlap - 2 * match) + self._mean_square), by_nodes, by_weights
 
     @cached_property
     def _terms(self) -> tuple[np.ndarray, ...]:
-        """Return C(I + τC)⁻¹, log det(I + τC), the multiple and the share for each C and τ."""
+        """Return four arrays, with an entry for each pair of a component and a precision τ.
+
+        With C the component's covariance, they are the diagonal of C(I + τC)⁻¹, log det(I + τC),
+        the component's multiple, and the product of the two shares.
+        """
         precisions, masses = self.mixture
         multiples = np.repeat(self.multiples, len(masses))
         products = np.outer(self.multiples, precisions).ravel()
@@ -97,11 +105,13 @@ class PairModel:
 
     @cached_property
     def _mean_square(self) -> float:
+        """Return E κ², the term of the loss that no node changes."""
         precisions, masses = self.mixture
         logs = self._log_det(np.multiply.outer(self.multiples, precisions[:, None] + precisions))
         return float(self.shares @ (np.exp(-logs / 2) @ masses @ masses))
 
     def _log_det(self, factors: np.ndarray) -> np.ndarray:
+        """Return log det(I + fC) for each factor f. The faint axes count to first order."""
         along_axes = np.log1p(np.multiply.outer(factors, self.variances)).sum(axis=-1)
         return along_axes + factors * self.rest_variance
 
@@ -119,7 +129,7 @@ class PairModel:
             weights /= len(self.flips)
         weighted, components = images * weights[:, None], np.array([self.multiples, self.shares])
         multiples, shares = components.astype(dtype)
-        overlap, slope, pull = np.empty(count), np.empty(count, dtype), np.empty_like(nodes)
+        overlap, slope, gradient = np.empty(count), np.empty(count, dtype), np.empty_like(nodes)
         height = max(1, _TILE_PAIRS // len(images))
 
         def shard(own: slice) -> None:
@@ -134,13 +144,13 @@ class PairModel:
                 sums = np.empty((2, *tile.shape), dtype)
                 _write_overlaps(tile, halves[own][part], image_halves, multiples, shares, sums)
                 overlap[own][part], slope[own][part] = sums @ weights
-            np.matmul(products, weighted, out=pull[own])
+            np.matmul(products, weighted, out=gradient[own])
 
         step = max(32, _SHARD_PAIRS // len(images))
         map_shards(shard, [slice(top, min(top + step, count)) for top in range(0, count, step)])
-        pull *= variances
-        pull -= stretched * slope[:, None]
-        return overlap / 2, pull
+        gradient *= variances
+        gradient -= stretched * slope[:, None]
+        return overlap / 2, gradient
 
 
 def model_of_differences(
@@ -222,8 +232,8 @@ def loss_on_rows(
 class BatchLoss:
     """This loss draws batches of rows, and favours the few outlying ones where a rule errs most.
 
-    Each draw is blurred by `blur` times the deviations, so that the rule cannot learn the
-    sample by heart. That costs no labels: the kernel is known everywhere.
+    Each draw gets Gaussian noise of `blur` times the columns' standard `deviations`, so that the
+    rule cannot overfit the sample. That needs no labels: the kernel is known everywhere.
     """
 
     def __init__(
@@ -261,7 +271,11 @@ class BatchLoss:
         return loss, by_nodes, by_weights
 
     def _draw(self) -> None:
-        """Choose and blur the rows of the next few batches."""
+        """Choose the rows of the next few batches, and add their noise.
+
+        This is stratified importance sampling: a row's odds grow with its recent error, and its
+        share of the loss is divided by them.
+        """
         count = len(self._errors)
         errors = self._errors * self._masses
         odds = _UNIFORM_SHARE + (1 - _UNIFORM_SHARE) * errors / errors.mean()
@@ -314,7 +328,10 @@ def _write_overlaps(
 
 @compiled_sum
 def _weigh_residual(residual: np.ndarray, exact: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Turn K̂ into 4 · shares_a · shares_b · (κ̂_ab − κ_ab), and return each row's loss."""
+    """Overwrite K̂ with 4 · shares_a · shares_b · (κ̂_ab − κ_ab), and return each row's loss.
+
+    `residual` holds K̂ = ZZᵀ on entry. Afterwards, residual · Z is the loss's gradient by Z.
+    """
     wide_vectors()
     real, losses = residual.dtype.type, np.empty_like(shares)
     for a in range(len(shares)):

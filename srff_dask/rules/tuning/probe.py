@@ -18,19 +18,21 @@ from srff_dask.compute.threads import map_shards
 from srff_dask.io.blocks import Block, is_sparse, stack
 from srff_dask.theory.kernels import Kernel
 
-# A product copies its nodes, so those of a very wide input come in parts of this many values, or as
-# many as the rows hold.
+# A matrix product copies its nodes, so those of a very wide input are multiplied in parts. A part
+# has this many values, or as many as the rows have if that is more.
 _VALUES_AT_ONCE = 2**18
 _SPARSE_BAND_ROWS = 128
 
-# The tail is followed until its rows are this many times rarer than one in the sample.
+# The made-up tail extends to rows that occur once in this many samples.
 _REACH = 8
-# Tails heavier than Cauchy's are a few outliers far from the bulk, not a power law.
+# Heaviness is Hill's estimate of 1/α, for a Pareto tail P(‖x‖ > r) ∝ r^−α. It is capped at
+# Cauchy's, since more means a few outliers far from the bulk, and not a power law.
 _HEAVIEST = 1.0
-# Normal rows seem at most this heavy, plus a margin over the squared count of outer rows.
+# The heaviness of k outer rows from a normal law stays below _LIGHT + _LIGHT_MARGIN / k², so a tail
+# above that is heavy.
 _LIGHT, _LIGHT_MARGIN = 0.16, 5.0
-# So few rows can hide a heavy tail. Less heaviness will do if the squared norms vary this many
-# times as much as a normal law's.
+# A few outer rows can hide a heavy tail. So a heaviness above _PEAKED_LIGHT is enough if the
+# squared norms have _PEAKED times the variance that normal rows would give.
 _PEAKED_LIGHT, _PEAKED = 0.12, 2.5
 _PAIRED_ROWS = 256
 
@@ -40,11 +42,13 @@ _NODES_AT_ONCE = 512
 _BAND_ROWS = 128
 # Rules are tuned and compared with κ̂(x, x) counting as in a kernel matrix of this many rows.
 DIAGONAL_ROWS = 2000
-# A search keeps the luckiest of several widths, so its margin is wider than the usual two.
+# A `bound` lies this many standard errors above the error. That is more than the usual two, since a
+# search keeps the luckiest of several widths.
 _STANDARD_ERRORS = 3
-# So much of the noise is the same for two rules, and cancels when they are compared. A rule
-# that is worse by more than the second share is worse, whatever the noise.
-_SHARED_NOISE, _MOST_NOISE_ALLOWED = 0.04, 0.15
+# This much of a relative standard error is common to two rules, and cancels in a comparison.
+_SHARED_NOISE = 0.04
+# A rule whose risk is higher by more than this share is worse, whatever the noise.
+_MOST_NOISE_ALLOWED = 0.15
 
 
 def norms(points: Block) -> np.ndarray:
@@ -57,6 +61,7 @@ def scaled_rows(points: Block, factors: np.ndarray) -> Block:
 
 
 def node_parts(n_nodes: int, dim: int, row_values: int = 0) -> list[slice]:
+    """Return slices of the nodes, each small enough to multiply by rows of `row_values` values."""
     return slices(n_nodes, max(1, max(_VALUES_AT_ONCE, row_values) // dim))
 
 
@@ -107,10 +112,10 @@ def extrapolated_tail(points: Block, size: int, rng: np.random.Generator) -> Out
     edge = radii[outer[0]]
     heaviness = min(_HEAVIEST, np.log(radii[outer[1:]] / edge).mean())
     levels = np.geomspace(1, 1 / (_REACH * n_outer), size + 1)
-    # Blends of two outer rows point in new directions, yet ones that the data makes likely.
+    # Each direction mixes those of two outer rows, so it is new, yet likely under the data.
     first, second = (
-        scaled_rows(points[chosen], blend / radii[chosen])
-        for chosen, blend in zip(
+        scaled_rows(points[chosen], factor / radii[chosen])
+        for chosen, factor in zip(
             rng.choice(outer, (2, size)), (1, rng.uniform(-0.9, 0.9, size)), strict=True
         )
     )
@@ -204,52 +209,68 @@ class Probe:
         for part in slices(len(weights), _NODES_AT_ONCE):
             features = features_of(phases(part), weights[part])
             signs = np.tile(np.sign(weights[part]), 2)
-            self._add(residual, features * signs if signs.min() < 0 else features, features)
+            self._add_product(residual, features * signs if signs.min() < 0 else features, features)
         return self._measurement(residual)
 
     def measure_features(self, features: np.ndarray) -> Measurement:
+        """Measure a rule, given its features Z of `points`, for which K̂ = ZZᵀ."""
         residual = np.negative(self._kernel, out=self._residual)
-        self._add(residual, features, features)
+        self._add_product(residual, features, features)
         return self._measurement(residual)
 
-    def _bands(self) -> list[tuple[slice, slice]]:
-        """Return each band of rows with the real rows up to its end. Symmetry gives the rest."""
+    def _lower_blocks(self) -> list[tuple[slice, slice]]:
+        """Return (rows, columns) slices that cover the lower triangle of the kernel matrix.
+
+        That matrix has a column for each real row, and a row for each real and then each tail row.
+        A block runs to the end of its square on the diagonal, and symmetry gives the rest.
+        """
         bands = slices(len(self._kernel), _BAND_ROWS)
         return [(rows, slice(min(rows.stop, self.count))) for rows in bands]
 
-    def _add(self, residual: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-        def add(band: tuple[slice, slice]) -> None:
-            residual[band] += left[band[0]] @ right[band[1]].T
+    def _add_product(self, residual: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+        """Add left · rightᵀ to the lower blocks of the residual, in place."""
 
-        map_shards(add, self._bands())
+        def add(block: tuple[slice, slice]) -> None:
+            residual[block] += left[block[0]] @ right[block[1]].T
+
+        map_shards(add, self._lower_blocks())
 
     def _measurement(self, residual: np.ndarray) -> Measurement:
-        """Return the errors that follow from the lower bands of the residual K̂ − K."""
+        """Return the errors that follow from the lower blocks of the residual K̂ − K."""
         sums = np.zeros(len(residual))
-        for rows, before in self._bands():
-            errors = residual[rows, before] ** 2
+        for rows, columns in self._lower_blocks():
+            errors = residual[rows, columns] ** 2
             sums[rows] += errors.sum(axis=1)
             mirrored = errors[: max(0, self.count - rows.start), : rows.start].sum(axis=0)
             sums[: len(mirrored)] += mirrored
         squares, tail = np.split(sums, [self.count])
         norm = self._kernel_squares.sum()
+        # The errors below are squared and relative. A tail row counts twice, as row and as column.
         error = squares.sum() / norm
-        beyond = 2 * self.count * (self._tail_shares @ tail) / norm
+        tail_error = 2 * self.count * (self._tail_shares @ tail) / norm
         diagonal = residual.diagonal()
+        # The diagonal weighs more among few rows, so it is cut to its weight in a larger matrix.
         excess = max(0, 1 - self.count / min(self._population, DIAGONAL_ROWS))
-        fair = max(0, error - excess * (diagonal @ diagonal) / norm)
-        risk = np.sqrt(fair * (fair + beyond))
+        reweighted = max(0, error - excess * (diagonal @ diagonal) / norm)
+        risk = np.sqrt(reweighted * (reweighted + tail_error))
         whole, noise = self._extrapolated(squares)
-        bound = max(error, whole) * (1 + 2 * _STANDARD_ERRORS * noise) + beyond
+        bound = max(error, whole) * (1 + 2 * _STANDARD_ERRORS * noise) + tail_error
         return Measurement(
-            math.sqrt(error), math.sqrt(risk), math.sqrt(bound), noise, math.sqrt(error + beyond)
+            math.sqrt(error),
+            math.sqrt(risk),
+            math.sqrt(bound),
+            noise,
+            math.sqrt(error + tail_error),
         )
 
     def _extrapolated(self, squares: np.ndarray) -> tuple[float, float]:
-        """Return the squared error over the whole input, and its root's relative standard error.
+        """Return the squared relative error of the whole input, and the noise of its root.
 
-        The diagonal, which is exact or nearly, weighs less among more rows. Each row enters a mean
-        over pairs twice, which doubles the standard error of the square; the root halves it again.
+        `squares` has each real row's sum of squared residuals. The diagonal, which is exact or
+        nearly, weighs less among more rows.
+
+        The noise is a relative standard error. Each row enters a mean over pairs twice, which
+        doubles that of the square, and the root halves it again.
         """
         count = len(squares)
         if count < 2 or not squares.any():

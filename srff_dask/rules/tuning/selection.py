@@ -47,26 +47,32 @@ _PROBE_ROWS = 192
 _PROBE_TAIL_ROWS, _HELD_TAIL_ROWS = 64, 128
 # An untuned fit is over so soon that measuring it on all those rows would be most of it.
 _FEWER_HELD_ROWS = 512
-# At these widths, a dense product must cut the error by these factors to be preferred to Hadamard
-# rotations. The wider the rows, the more time it costs.
+# These are numbers of input columns, and the factor by which dense nodes must cut the error at each
+# to be preferred to Hadamard nodes. The wider the rows, the more time dense nodes cost.
 _WORTH_A_DENSE_PRODUCT = (256, 512), (1.05, 1.2)
 # The stages get these shares of the effort. Radii and weights alone settle fast.
 _MODEL_SHARE, _RADIUS_SHARE, _CORRECTION_SHARE = 0.4, 0.1, 0.5
 
-# Under heavy tails, the error is unreliable if the extrapolated rows raise it by this factor, or if
-# its standard error is this share of it. A target is a promise, so a smaller factor counts there.
-_TAIL_FACTOR, _TARGET_TAIL_FACTOR, _NOISE = 1.8, 1.3, 0.3
+# Under heavy tails, the error is unreliable if the made-up tail rows raise it by this factor. The
+# second applies with a `target_error`, which is a promise.
+_TAIL_FACTOR, _TARGET_TAIL_FACTOR = 1.8, 1.3
+# It is also unreliable if its standard error is more than this share of it.
+_NOISE = 0.3
 # With fewer rows held out, the error is that noisy under any tails.
 _FEWEST_STEADY_ROWS = 100
-# Float32 features round off more than this.
-_UNSEEN_ERROR = 1e-6
-# A rule with more error than this has not covered a lone column. One column covers about this
-# many σ, and a narrower rule than this would err as much on any range.
-_UNCOVERED_ERROR, _SPAN_PER_COLUMN, _FEWEST_COVERING_COLUMNS = 0.1, 0.7, 32
+# An error below this gets no warning, since float32 features round off more.
+_UNNOTICEABLE_ERROR = 1e-6
+# On an input of one column, a rule covers about this many σ of its span for each feature.
+_SPAN_PER_COLUMN = 0.7
+# A rule that is too narrow for the span gets a warning if its error is above this.
+_UNCOVERED_ERROR = 0.1
+# A rule with fewer features gets none, since it would err as much on any span.
+_FEWEST_COVERING_COLUMNS = 32
 
 _FIRST_WIDTH = 64
 # The error of a random rule falls as width^−½, and no rule's falls more slowly.
 _SLOWEST_DECAY = 0.5
+# A search aims each next width at most this factor from one that it has tried.
 _LARGEST_STRIDE = 4
 
 # A search tunes about six widths, each with this share of the effort.
@@ -137,6 +143,7 @@ class _Selector:
     ) -> None:
         self.request, self.kernel, self.dim = request, kernel, len(lengths)
         self._points, self._population = rescaled(sample.block, lengths), population
+        # `rescaled` subtracts a centre from dense rows, which is recovered here, in units of σ.
         self.centre = np.zeros(self.dim)
         if not is_sparse(sample.block):
             nearest = np.argmin(norms(self._points))
@@ -218,7 +225,7 @@ class _Selector:
     def _corrected(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
     ) -> list[Candidate]:
-        """Return a list of the Hadamard rule with a tuned low-rank correction, if that gains."""
+        """Return a list of the Hadamard rule with a low-rank correction, or [] if none helps."""
         start, points = next(filter(self._is_fast, untuned), None), self.kept_points
         if not (start and axes) or self.request.method == "dense" or is_sparse(points):
             return []
@@ -229,7 +236,10 @@ class _Selector:
     def _tuned(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]
     ) -> list[Candidate]:
-        """Return the finalists. A rule that a stage changed in place is replaced by its result."""
+        """Run the stages that suit the input on the untuned rules, and return the finalists.
+
+        A rule that a stage changed in place is replaced by its result.
+        """
         finalists = []
         for rule in untuned:
             if self._is_fast(rule) or self.dim > MOST_FULL_DIM:
@@ -250,7 +260,11 @@ class _Selector:
         return finalists
 
     def _score(self, rule: Candidate) -> float:
-        """Return the rule's risk, raised if it is untuned, since it may then lead by luck alone."""
+        """Return the number by which finalists are ranked, the lowest first.
+
+        It is the rule's risk, raised by two standard errors if the rule is untuned and so may lead
+        by luck alone, and lowered if its Hadamard nodes save time.
+        """
         luck = 1 if rule.method == "tuned" else 1 + 2 * rule.found.noise
         worth = float(np.interp(self.dim, *_WORTH_A_DENSE_PRODUCT)) if self._is_fast(rule) else 1
         return rule.found.risk * luck / worth
@@ -284,6 +298,10 @@ class _Selector:
         return principal_axes(self.kept_points, self.kernel, self.rng(0, 1))
 
     def _probe(self, positions: np.ndarray, tail_rows: int) -> Probe:
+        """Return a probe of the rows at these positions, with `tail_rows` made-up outlying ones.
+
+        A hash cannot be extrapolated, so the outlying rows take their categories from random rows.
+        """
         points, rng = self._points[positions], self.rng(0, tail_rows)
         if not (hashed := self._hashed):
             return Probe(
@@ -299,6 +317,7 @@ class _Selector:
         return Probe(self.kernel, points, tail, self._population, hashed.mismatches)
 
     def rng(self, *purpose: int) -> np.random.Generator:
+        """Return a generator that depends only on the request's seed and these numbers."""
         return np.random.default_rng([self.request.seed, *purpose, 1])
 
 
@@ -362,7 +381,10 @@ def narrowest(
 
 
 def _ladder(recipe: Method, dim: int, widest: int) -> list[int]:
-    """Return the valid widths near the round numbers 4, 5, 6 and 7 times a power of two."""
+    """Return the widths that a search may try, in rising order and ending with `widest`.
+
+    They are the valid widths near 2 to 7 times a power of two.
+    """
     rounds = {factor << power for power in range(widest.bit_length()) for factor in range(2, 8)}
     widths = {recipe.nearest_widths(dim, width)[0] for width in rounds if width < widest}
     return sorted(widths | {widest})
@@ -371,7 +393,11 @@ def _ladder(recipe: Method, dim: int, widest: int) -> list[int]:
 def _next_width(
     failing: list[tuple[int, float]], passing: tuple[int, float] | None, target: float
 ) -> float:
-    """Return the width at which a power law through the nearest two results meets the target."""
+    """Return the width at which a power law through the nearest two results meets the target.
+
+    A result is (width, error). `failing` has those that missed the target, in rising width, and
+    `passing` is the narrowest that met it.
+    """
     if not failing:
         assert passing is not None
         return passing[0] / _LARGEST_STRIDE
@@ -402,10 +428,11 @@ def _warning_about(rule: Candidate, selector: _Selector, width: int) -> str | No
         )
     factor = _TAIL_FACTOR if target is None else _TARGET_TAIL_FACTOR
     is_noisy = found.noise > _NOISE and selector.unseen.count >= _FEWEST_STEADY_ROWS
-    # A row beyond the rule's reach errs against every other like random features.
+    # One row that the rule does not reach errs against every other as random features do. This is
+    # about the error that it would add.
     lost_row = math.sqrt(rule.weights @ rule.weights / selector.unseen.count)
     is_shaky = is_noisy or found.error < lost_row / 2 or found.with_tail > factor * found.error
-    if selector.unseen.has_heavy_tails and is_shaky and found.with_tail > _UNSEEN_ERROR:
+    if selector.unseen.has_heavy_tails and is_shaky and found.with_tail > _UNNOTICEABLE_ERROR:
         missed = "" if target is None else f", and miss target_error {target:.2g}"
         return (
             "the input has heavy tails, so a few far rows decide the kernel error: on other rows "

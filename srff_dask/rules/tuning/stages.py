@@ -1,7 +1,9 @@
-"""This module holds the stages of tuning. Each returns a better rule than its start, or None.
+"""This module holds the stages of tuning. Each returns a tuned rule, or None to keep its start.
 
-A stage on the model of differences has an exact gradient and cannot overfit, so it makes the long
-moves. The stages on rows then correct all that is not Gaussian in the data.
+A stage on the model of differences (`losses.PairModel`) has an exact gradient and cannot overfit,
+so it makes the long moves. The stages on rows then correct all that is not Gaussian in the data.
+
+A rate is a learning rate, and a stride is its multiple for one coordinate.
 """
 
 from collections.abc import Callable
@@ -29,46 +31,57 @@ from srff_dask.rules.tuning.starts import Candidate
 from srff_dask.theory.quadrature.hadamard import HadamardNodes
 from srff_dask.theory.quadrature.methods import Quadrature, qmc
 
-# A rule is made of mirror images of a core of so many nodes, or larger if there would be more
-# images than this: some moments no mirror cancels, and the core alone must match those.
-_CORE_NODES, _MOST_IMAGES = 128, 8
-# The core shrinks, down to so many nodes, until the effort gives it so many steps.
+# On the model, a rule is made of mirror images of a core, which has this many nodes if it can.
+_CORE_NODES = 128
+# Beyond this many images the core grows instead, since it alone must match the moments that no
+# mirror cancels.
+_MOST_IMAGES = 8
+# While the budget allows fewer than _WANTED_STEPS, the core is halved, down to _FEWEST_CORE_NODES.
 _FEWEST_CORE_NODES, _WANTED_STEPS = 32, 400
 # Mirroring an axis with less than this share of the largest variance makes no new node.
 _FAINT_VARIANCE = 1e-3
 # The nodes of a wide input are tuned in separate groups of at most so many.
 _GROUP_NODES = 512
+# Several starts are raced: each takes this many steps, and the one with the least loss goes on.
 _RACE_STEPS = 60
-# Spread-out starts are raced from this many nodes along each strong axis.
+# Spread-out starts join the race if the rule has at least this number to the power k of nodes,
+# where k is the effective number of axes.
 _CROWDED = 1.9
-# These shares of the nodes are dropped from the starts of a heavy-tailed spectrum.
+# Under a heavy-tailed spectrum, each other start lacks one of these shares of its highest
+# frequencies.
 _TAIL_SHARES = 0.1, 0.3, 0.5
-# Each spread-out start leaves this effective share of the nodes.
+# Each spread-out start has one of these effective sample sizes, as a share of its nodes.
 _SPREADS = 0.6, 0.3, 0.12
+# These are the rates on the model, with up to LOW_DIM axes and with more.
 _MODEL_RATE, _WIDE_RATE = 0.1, 0.2
-# Below this error the loss cancels too much for float32, and above this variance the exponents do.
+# Steps on the model need float64 below this error, where the loss's terms cancel too many digits,
+# and above this variance, where those of the exponents do.
 _MODEL_FLOAT32_ERROR, _FLOAT32_VARIANCE = 2e-3, 100.0
 
 _ROWS_RATE, _RADIUS_RATE, _RADIUS_STRIDE = 0.03, 0.1, 0.6
-# The eigenbasis among the nodes pays for itself if the effort leaves so many steps for each.
+# The optimiser's eigenbasis among the nodes pays for itself if the budget allows this many steps
+# for each node.
 _STEPS_PER_NODE = 0.25
-# Without a model, the rows make the long moves too: steps of this length in deviations, from a
-# start that lacks this share of its fastest nodes.
-_LONG_STRIDE, _LONG_WEIGHT_STRIDE, _TAIL_SHARE = 12.0, 2.0, 0.1
+# Without a model, the rows must make the long moves too. A node's stride along an axis is then
+# _LONG_STRIDE / (√d · the axis's standard deviation).
+_LONG_STRIDE, _LONG_WEIGHT_STRIDE = 12.0, 2.0
+# That descent starts from a rule that lacks this share of its highest frequencies.
+_TAIL_SHARE = 0.1
 # Batches say little about faint axes, so steps along one scale as this power of its variance.
 _FAINT_AXIS_POWER = 0.15
-# Rows are blurred by this multiple of d/n, with limits on d and on the result.
+# Rows get Gaussian noise of _BLUR · d/n standard deviations. The other two cap d and the result.
 _BLUR, _MOST_BLURRED_DIM, _MOST_BLUR = 8.0, 48, 0.3
 # Below this error, float32 is too coarse.
 _ROWS_FLOAT32_ERROR = 4e-6
-# Two numbers a node need few rows.
+# Tuning only each node's radius and weight needs no more rows than this.
 _RADIUS_ROWS = 1024
 
-# One axis for so many columns, within these limits, costs about a seventh of a dense product.
+# A low-rank correction has one axis for this many columns, within the two limits. It then costs
+# about a seventh of a dense product.
 _COLUMNS_PER_AXIS, _FEWEST_AXES, _MOST_AXES = 16, 32, 64
 # The model gets this share of a correction's effort, and descends at this rate.
 _CORRECTION_MODEL_SHARE, _CORRECTION_RATE = 0.8, 0.15
-# These are the steps of a correction's axes, radii and weights, beside those of its coefficients.
+# These are the strides of a correction's axes, radii and weights. Its coefficients have 1.
 _AXIS_STRIDE, _STRETCH_AND_WEIGHT_STRIDES = 0.07, (0.02, 0.2)
 # Among more nodes, the optimiser's eigenbasis would cost more than the steps do.
 _MOST_ROTATED_NODES = 1024
@@ -138,8 +151,8 @@ def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidat
     def loss(nodes: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         total, by_nodes, by_weights = 0.0, np.empty_like(nodes), np.empty_like(weights)
         for group, model in zip(groups, models, strict=True):
-            value, pull, by_weights[group] = model.loss(nodes[group], n_groups * weights[group])
-            total, by_nodes[group] = total + value / n_groups, pull / n_groups
+            value, by_group, by_weights[group] = model.loss(nodes[group], n_groups * weights[group])
+            total, by_nodes[group] = total + value / n_groups, by_group / n_groups
         return total, by_nodes, by_weights
 
     phases = phases_of(task.probe.points, start.nodes)
@@ -163,6 +176,8 @@ def on_leading_axes(task: Task, axes: LeadingAxes, start: Candidate) -> Candidat
 def _schedule(
     task: Task, model: PairModel, rotated: tuple[int, ...]
 ) -> Callable[[int, float], Schedule]:
+    """Return the `Stage.schedule` for a stage on this model."""
+
     def schedule(steps: int, error: float) -> Schedule:
         is_coarse = error > _MODEL_FLOAT32_ERROR and model.variances.max() < _FLOAT32_VARIANCE
         rate = _MODEL_RATE if len(model.variances) <= LOW_DIM else _WIDE_RATE
@@ -173,7 +188,10 @@ def _schedule(
 
 
 def _image_counts(variances: np.ndarray, n_nodes: int) -> list[int]:
-    """Return the numbers of mirror images to try, the best first and the cheapest last."""
+    """Return the numbers of mirror images to try, as rising powers of two.
+
+    The first gives the best rule, and the last has the smallest core and so the cheapest steps.
+    """
     n_strong = int(np.count_nonzero(variances > _FAINT_VARIANCE * variances.max()))
     most = min(max(1, n_nodes // _FEWEST_CORE_NODES).bit_length(), max(1, n_strong)) - 1
     best = min(max(1, n_nodes // _CORE_NODES), _MOST_IMAGES).bit_length() - 1
@@ -181,8 +199,13 @@ def _image_counts(variances: np.ndarray, n_nodes: int) -> list[int]:
 
 
 def _mirrors(variances: np.ndarray, n_images: int) -> np.ndarray:
-    """Return a group of sign changes. The strongest axis keeps its sign, as ω and −ω are alike."""
-    # Axes that change sign together share a label, and a label's bits name its mirrors.
+    """Return the sign of each axis in each mirror image, with shape (n_images, d).
+
+    The rows form a group under multiplication, and the first is all ones. The strongest axis never
+    changes sign, since the nodes ω and −ω give the same kernel.
+    """
+    # Bit k of an axis's label says whether mirror k flips it, and bit k of g whether image g uses
+    # that mirror. The axes take the labels in turn, by falling variance.
     labels = np.array(sorted(range(n_images), key=int.bit_count))
     of_axes = labels[np.argsort(np.argsort(-variances)) % len(labels)]
     return np.array([[(-1) ** int(g & label).bit_count() for label in of_axes] for g in labels])
@@ -192,7 +215,7 @@ def _images(nodes: np.ndarray, weights: np.ndarray, flips: np.ndarray, n_nodes: 
     """Return the whole rule of `n_nodes`, made of all the mirror images of these nodes."""
     images = (flips[:, None] * nodes).reshape(-1, nodes.shape[1])
     weights, spare = np.tile(weights / len(flips), len(flips)), n_nodes - len(images)
-    # Nodes that are left over share the weight of the first few.
+    # If the images fall short of `n_nodes`, the first few appear twice, at half their weight.
     weights[:spare] /= 2
     return np.vstack([images, images[:spare]]), np.append(weights, weights[:spare])
 
@@ -210,9 +233,11 @@ def _other_starts(task: Task, model: PairModel, n_nodes: int, n_images: int) -> 
 
 
 def _spread_out(normal: np.ndarray, strengths: np.ndarray, effective_share: float) -> Quadrature:
-    """Return normal points, stretched along the strong axes and reweighted to the same integral.
+    """Return standard normal points, stretched along the strong axes, with importance weights.
 
-    An accurate rule has light nodes far out in the tails, and descent is slow to take any there.
+    The stretch is that at which the effective sample size is nearest to `effective_share` of the
+    points. An accurate rule has light nodes far out in the tails, and descent is slow to take any
+    there.
     """
     stretches = 1 + np.geomspace(1e-3, 4, 200)[:, None] * strengths
     shares = np.prod(np.sqrt(2 * stretches**2 - 1) / stretches**2, axis=1)
@@ -265,7 +290,13 @@ def on_radii(task: Task, points: Block, start: Candidate) -> Candidate | None:
     exact = in_bands(lambda band: kernel_matrix(task.kernel, band, points, np.float32), points)
     no_basis, strides = np.zeros((points.shape[1], 0)), np.array([_RADIUS_STRIDE, 1.0])
     stage = _stretching_stage(
-        task, points, start.nodes, no_basis, lambda at: exact[at][:, at], strides, _RADIUS_RATE
+        task,
+        points,
+        start.nodes,
+        basis=no_basis,
+        exact=lambda at: exact[at][:, at],
+        strides=strides,
+        rate=_RADIUS_RATE,
     )
     rule = np.ones((n_nodes, 1)), start.weights
     (stretches, weights), found = stage.in_rounds(task, rule, steps)
@@ -306,10 +337,10 @@ def on_correction(
         task,
         rows,
         start.nodes,
-        basis,
-        lambda at: kernel_matrix(task.kernel, rows[at]),
-        strides,
-        _ROWS_RATE,
+        basis=basis,
+        exact=lambda at: kernel_matrix(task.kernel, rows[at]),
+        strides=strides,
+        rate=_ROWS_RATE,
     )
     steps = task.budget.steps(batch_step_work(n_nodes, rank, ()), n_nodes)
     if steps >= FEWEST_STEPS:
@@ -326,7 +357,12 @@ def on_correction(
 def _correction_on_model(
     task: Task, axes: Axes, model: PairModel, start: Candidate, rule: Quadrature
 ) -> tuple[np.ndarray, Quadrature]:
-    """Return U and the rule. U moves by blends of the nodes, so each parameter is a node's own."""
+    """Tune a low-rank correction on the model of differences, and return U and the rule.
+
+    U and A are as in `on_correction`. With W the start's nodes as rows, U = leading axes + WᵀB /
+    √d. B has a row for each node, so all parameters fit in one matrix, as `descend` needs: a node's
+    row is its row of B, its row of A, and its stretch.
+    """
     plain = (start.nodes @ axes.basis).astype(np.float32)
     (n_nodes, dim), rank = plain.shape, rule[0].shape[1] - 1
     leading, unit = np.eye(dim, dtype=np.float32)[:, -rank:], plain / np.float32(dim**0.5)
@@ -338,9 +374,9 @@ def _correction_on_model(
     def loss(state: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         basis, nodes = unpacked(state)
         value, by_nodes, by_weights = model.loss(nodes, weights)
-        by_blends = unit @ (by_nodes.T @ state[:, rank:-1])
+        by_axes = unit @ (by_nodes.T @ state[:, rank:-1])
         by_stretches = np.einsum("ij,ij->i", by_nodes, plain)
-        return value, np.column_stack([by_blends, by_nodes @ basis, by_stretches]), by_weights
+        return value, np.column_stack([by_axes, by_nodes @ basis, by_stretches]), by_weights
 
     measure = task.probe.measure_in(axes.basis)
     rotated = (0,) if n_nodes <= _MOST_ROTATED_NODES else ()
@@ -371,9 +407,11 @@ def _stretching_stage(
     strides: np.ndarray,
     rate: float,
 ) -> Stage:
-    """Return the stage on rows in which a node has a step along `basis` and, last, a stretch.
+    """Return a stage on batches of rows, in which node j has the parameters [a_j, stretch_j].
 
-    `exact` gives the kernel among the rows at some positions.
+    Its phase for a row x is stretch_j · ⟨nodes_j, x⟩ + ⟨a_j, basisᵀx⟩. If `basis` has no columns,
+    only the stretches and weights move. `exact(positions)` gives the kernel matrix of those rows of
+    `points`.
     """
     phases, coordinates = (
         np.subtract(own, np.median(own[:BATCH_ROWS], axis=0), out=np.empty(own.shape, np.float32))

@@ -33,16 +33,19 @@ _MOST_EVEN_DIM = 8
 # More random values than this are kept in float32, since they are most of a fit's memory.
 _MOST_FLOAT64_VALUES = 2**23
 
-# The sample may miss this share of the range, and the kernel needs this many σ to fall.
+# A comb's period exceeds the column's span by this share, which the sample may have missed, plus
+# this many σ, over which the kernel falls to zero.
 _MARGIN_SHARE, _MARGIN = 0.03, 8.0
-# The nodes follow sinh up to here. Evenly spaced ones would bring the kernel back whole.
+# A comb's nodes are proportional to sinh(t), for even steps of t up to this. With evenly spaced
+# nodes, the approximate kernel would return to its full height after one period.
 _BEND = 0.6
-# Every comb reaches this many σ a node, as the Gaussian's own rule for one column does.
+# A comb covers at least this many σ for each node, as the Gaussian's own rule for one column does.
 _SHORT_RANGE = 0.5
-# A comb that ends below this frequency misses too much of any spectrum.
+# A comb whose highest frequency is below this misses too much of any spectrum.
 _LOWEST_END = 1.0
 # The spectrum is the Fourier transform of the kernel at this step, over at least this distance.
 _STEP, _LEAST_DISTANCE = 0.05, 1000.0
+# No weight is less than this share of the largest, so all are positive.
 _LIGHTEST_SHARE = 1e-13
 
 
@@ -81,6 +84,10 @@ def untuned_rules(request: FitRequest, n_nodes: int, probe: Probe) -> list[Candi
 
 
 def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) -> Candidate | None:
+    """Return the method's rule at its best number of shells, or None if no number is valid.
+
+    A rule with a weight that is not positive counts only if the user named the method.
+    """
     best = None
     for recipe in _recipes(name, request, probe, n_nodes):
         nodes, weights = _built(recipe, request, probe, n_nodes)
@@ -95,6 +102,7 @@ def _at_best_shells(name: str, request: FitRequest, n_nodes: int, probe: Probe) 
 
 
 def _built(recipe: Method, request: FitRequest, probe: Probe, n_nodes: int) -> Nodes:
+    """Return the recipe's nodes and weights, but draw a huge rff start in parts, in float32."""
     dim = probe.dim
     if request.method in METHODS or recipe.name != "rff" or dim * n_nodes <= _MOST_FLOAT64_VALUES:
         return recipe.build(dim, n_nodes, request.seed)
@@ -140,8 +148,9 @@ def _recipes(name: str, request: FitRequest, probe: Probe, n_nodes: int) -> Iter
 def covering_rule(kernel: Kernel, span: float, n_nodes: int) -> Quadrature | None:
     """Return a comb of nodes for one column that spans this many σ, or None if it cannot help.
 
-    Nodes h apart give the kernel exactly up to a distance of 2π/h, but for the part of the spectrum
-    beyond the last of them. Descent cannot find such a comb from a random start.
+    A comb is a set of almost evenly spaced frequencies, weighted by the spectral density. Nodes h
+    apart give the kernel exactly up to a distance of 2π/h, but for the part of the spectrum beyond
+    the last of them. Descent cannot find a comb from a random start.
     """
     is_short = span < _SHORT_RANGE * n_nodes
     period = max(span, _SHORT_RANGE * n_nodes) * (1 + _MARGIN_SHARE) + _MARGIN
