@@ -51,7 +51,8 @@ def curve_prior(X: np.ndarray, shapes: Sequence[str], recipe: Recipe) -> CurvePr
         is_constant = len(distinct) + (len(values) < len(X)) < 2
         if is_constant and (sources or source + 1 < len(shapes)):
             continue
-        # Many rows of one day share its weather and its news, which no smooth trend could follow.
+        # A time whose values each have many rows gets a lookup beside its curve. Rows of one day
+        # share effects, such as the weather, that no smooth trend could follow.
         is_time = shape == LINE and CYCLE in shapes[source + 1 : source + 2]
         is_shared = is_time and most_knots < len(distinct) <= len(values) / settings.RARE_COUNT
         if shape == LABEL or is_shared or not len(values):
@@ -72,13 +73,18 @@ def curve_prior(X: np.ndarray, shapes: Sequence[str], recipe: Recipe) -> CurvePr
 
 
 def _with_extra_rows(array: np.ndarray, value: float) -> np.ndarray:
+    """Append a term's rows for an unseen and for a missing value, filled with `value`."""
     return np.concatenate([array, np.full((EXTRA_ROWS, *array.shape[1:]), value)])
 
 
 def _lookup(
     distinct: np.ndarray, counts: np.ndarray, width: int, freedom: float
 ) -> tuple[np.ndarray, ...]:
-    """Return the knots and the prior of a term that has a row for each value."""
+    """Return (knots, start, memory, gain, rare_dropout) for a term with a row for each value.
+
+    The rows start at 0 and are independent. Their gain, which sets how far they move, is `freedom`
+    for a common value and less for a rare one.
+    """
     kept = np.sort(np.argsort(-counts, kind="stable")[: settings.MOST_VALUES])
     counts, rarity = counts[kept], settings.RARE_COUNT
     gain = freedom * np.sqrt(counts / (counts + 2 * rarity))
@@ -88,9 +94,10 @@ def _lookup(
 def _curve(
     values: np.ndarray, distinct: np.ndarray, shape: str, width: int, most_knots: int
 ) -> tuple[np.ndarray, ...]:
-    """Return the knots and the prior of a term that interpolates, from its sorted `values`.
+    """Return (knots, start, memory, gain, rare_dropout) for a term that interpolates.
 
-    Half of the knots are quantiles of the rows, and half are quantiles of the distinct values.
+    `values` must be sorted. Half of the knots are quantiles of them, and half are quantiles of the
+    `distinct` ones. With `most_knots` of 2, the term is a fixed line out to 10 spreads each way.
     """
     centre, spread = centre_and_spread(values)
     if most_knots == 2:
@@ -193,8 +200,9 @@ class Member:
     def train(self, rows: Batch, n_steps: int, last_step: int = 0) -> None:
         """Take steps on rows of places. With a `last_step`, the rate falls to zero there."""
         prior, recipe, size = self._prior, self._recipe, batch_rows(len(rows), self._recipe)
-        rules = self._rules((size / len(rows)) ** 0.5)
+        rules = self._rates_and_penalties((size / len(rows)) ** 0.5)
         strides = rules[0][0].reshape(self.values[0].shape)
+        # Dropout reuses one pool of random numbers, which each step reads from a random offset.
         draws = self._rng.random(2 * size * len(prior.terms), _SINGLE)
         dropout = prior.rare_dropout, recipe.input_dropout
         for first in self._rng.integers(len(draws) // 2, size=n_steps).tolist():
@@ -211,10 +219,11 @@ class Member:
                 values, average = self.values[i].reshape(-1), self.averages[i].reshape(-1)
                 steps.update(values, direction, rules[i], rate, average, share)
 
-    def _rules(self, noise: float) -> list[np.ndarray]:
-        """Return the rates and penalties for `steps.update`.
+    def _rates_and_penalties(self, noise: float) -> list[np.ndarray]:
+        """Return the `rules` of `steps.update`, for the weights and for the embedding.
 
-        `noise` is the noise in the gradient of all rows, over that in the gradient of a batch.
+        `noise` is √(batch rows / all rows): the noise in the gradient of all rows, divided by that
+        in the gradient of a batch. It scales the L1 penalty.
         """
         recipe, n_rows = self._recipe, len(self._prior.start)
         of_weights, of_embedding = (np.zeros((2, *array.shape), _SINGLE) for array in self.values)
@@ -267,7 +276,11 @@ class Ensemble:
         return Member(self._prior, self._loss, recipe, n_nodes, scales, rng)
 
     def _piloted_scales(self, training: Batch, validation: Batch) -> np.ndarray:
-        """Return a scale of up to 1 for each term, since idle columns that start large overfit."""
+        """Return a starting scale of up to 1 for each term, from its effect in short pilot fits.
+
+        An irrelevant column overfits if it starts large. Each round trains two small members, from
+        the scales of the round before.
+        """
         scales = np.ones(len(self._prior.terms))
         recipe = replace(self._recipe, start_size=1.0)
 
@@ -314,10 +327,12 @@ class Ensemble:
         self.members = map_shards(trained, range(len(counts)))
 
     def _most_steps(self, n_rows: int, member: Member) -> int:
-        """Return the member's budget. Wide rows and many classes cost more, so fewer are seen."""
+        """Return the most steps that the member may take, fewer if its nodes have many weights."""
         cost = max(1, member.values[0].shape[1] / settings.FULL_BUDGET_WEIGHTS)
-        seen = self._request.budget.descent_rows * self._recipe.budget / cost
-        n_steps = min(seen, settings.MOST_EPOCHS * n_rows) / batch_rows(n_rows, self._recipe)
+        affordable_rows = self._request.budget.descent_rows * self._recipe.budget / cost
+        n_steps = min(affordable_rows, settings.MOST_EPOCHS * n_rows) / batch_rows(
+            n_rows, self._recipe
+        )
         return max(settings.FEWEST_STEPS, int(n_steps))
 
     def refit(self, rows: Batch) -> None:
@@ -331,7 +346,8 @@ class Ensemble:
         weights = np.vstack([member.averages[0] for member in self.members])
         tables = np.stack([member.table(member.averages[1]) for member in self.members])
         pairs = weights[:, dim:].astype(np.float64) / count
-        # A node's weight follows its power, so that a ridge penalty spares the strong ones.
+        # A node's weight follows its power, the sum of its squared coefficients, so that a ridge
+        # penalty shrinks the strong nodes less.
         powers = (pairs**2).sum(axis=1)
         powers += settings.LEAST_POWER * powers.mean() or 1.0
         shares, curves = powers / powers.sum(), Curves(self._prior.terms, tables, self._edges)

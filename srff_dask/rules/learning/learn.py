@@ -29,8 +29,10 @@ from srff_dask.rules.tuning.selection import choose_rule
 
 Advance = Callable[[float], None]
 
-# A process takes its units from the first number of rows, and its rule is tuned to the second.
-_PROCESS_ROWS, _TUNED_ROWS = 2**14, 4096
+# A Gaussian process standardises its columns and targets on at most this many rows.
+_PROCESS_ROWS = 2**14
+# Its rule is tuned to its kernel on at most this many.
+_TUNED_ROWS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,10 @@ def learn(sample: LabelledSample, request: LearningRequest, advance: Advance) ->
 
 
 def _leads(one: Finalist, other: Finalist, standard_errors: float) -> bool:
-    """Return whether one has the lower validation loss, by so many standard errors."""
+    """Return whether `one` has a lower validation loss than `other`, by so many standard errors.
+
+    A gain of a quarter of the other's loss is always enough.
+    """
     gains = other.blind.losses - one.blind.losses
     # Where a few rows hold most of the loss, even a vast gain is within its standard error.
     margin = standard_errors * gains.std() / len(gains) ** 0.5
@@ -119,26 +124,31 @@ def _descended(
 
     def finish() -> Solution:
         if not recipe.refit:
-            return blind
+            return solution
         ensemble.refit(winsorised(split.whole))
-        return replace(blind, linear=linear(), penalty=settings.REFIT_PENALTY * blind.penalty)
+        return replace(solution, linear=linear(), penalty=settings.REFIT_PENALTY * solution.penalty)
 
     ensemble = Ensemble(split.training, encoding.shapes, shortcut or likelihood, recipe, request)
     ensemble.fit(winsorised(split.training), winsorised(split.validation), advance, rates)
-    blind = choose_penalty(
+    solution = choose_penalty(
         linear(), likelihood, split.training, split.validation, rows_per_group=split.rows_per_group
     )
-    return Finalist(blind, finish)
+    return Finalist(solution, finish)
 
 
 def _process(
     sample: LabelledSample, request: LearningRequest, advance: Advance, is_alone: bool
 ) -> Finalist:
-    """Return the named kernel at the length scales of the greatest marginal likelihood."""
+    """Return the Gaussian process candidate: the named kernel, at fitted length scales.
+
+    The scales maximise the marginal likelihood of the residuals at the start, which are the loss's
+    negative gradients. `is_alone` says that there is no other candidate.
+    """
     split, likelihood, encoding = sample.split, sample.likelihood, sample.examples.rows.encoding
-    # With no rival and no order among the rows, none need be kept from the length scales.
-    is_open = is_alone and split.is_random
-    rows = (split.validation + split.training if is_open else split.training)[:_PROCESS_ROWS]
+    # The validation rows join the training rows in fitting the length scales if no other candidate
+    # is compared on them, and they were held out at random.
+    is_pooled = is_alone and split.is_random
+    rows = (split.validation + split.training if is_pooled else split.training)[:_PROCESS_ROWS]
     X = rows.X
     if encoding.is_prepared:
         encoding = encoding.in_form(UNSCALED)
@@ -157,7 +167,8 @@ def _process(
     rule = with_encoding(_tuned_rule(X[:_TUNED_ROWS], units.scale(scales.rates), request), encoding)
     start = Linear.at(rule, np.zeros((rule.n_features, len(likelihood.start))))
     start = shortcut.attached(start) if shortcut else start
-    # The likelihood takes what a group's rows share for signal, so its noise is then no guide.
+    # Under the squared loss, the process's noise is a default for the ridge penalty. With groups it
+    # is too low, since the process takes what a group's rows share for signal.
     has_usual = likelihood.steps_from_scratch == 1 and not split.n_held_groups
     usual = scales.noise * typical if has_usual else None
 
@@ -168,8 +179,8 @@ def _process(
     def solved(training: Batch, held: Batch) -> Solution:
         return choose(start, likelihood, training, held, usual=usual)
 
-    blind = (
-        solved(split.training[:0], rows) if is_open else solved(split.training, split.validation)
+    solution = (
+        solved(split.training[:0], rows) if is_pooled else solved(split.training, split.validation)
     )
     rates = None
     if encoding.is_prepared:
@@ -177,12 +188,13 @@ def _process(
         owners = np.searchsorted(encoding.used, encoding.owners)
         rates = np.sqrt(by_column / np.bincount(owners))[owners]
         # Lengths far beyond the data's spread need huge coefficients, which descent reaches late.
+        # So the rates are scaled up to a norm of at least 0.7.
         rates = np.maximum(rates, 1e-6) * max(1, 0.7 / (np.linalg.norm(rates) or 1))
 
     def finish() -> Solution:
-        return solved(split.training[:0], split.whole) if split.is_random else blind
+        return solved(split.training[:0], split.whole) if split.is_random else solution
 
-    return Finalist(blind, finish, scales.optimism, rates)
+    return Finalist(solution, finish, scales.optimism, rates)
 
 
 def _tuned_rule(X: Any, scale: np.ndarray, request: LearningRequest) -> Rule:

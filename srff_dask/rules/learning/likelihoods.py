@@ -15,11 +15,15 @@ from scipy.special import expit, log_softmax, xlogy
 from srff_dask.errors import BadRowError, SrffError
 from srff_dask.rules.learning.settings import TEMPERATURE_PRIOR
 
-# Rows that the model is sure of still hold their place a little.
+# A row's curvature is its weight in a Newton step, and divides its gradient. It would be near 0
+# where a classifier is sure and right, so it is raised to this.
 _LEAST_CURVATURE = 1e-3
-# No rate is more than e to this power from the overall one, so that none overflows.
-_REACH = 20.0
+# A predicted log rate stays within this distance of the overall one, so that no rate overflows.
+_LOG_RANGE = 20.0
+# A missing exposure is read as MISSING_READING, about −1.7e38, which is below this.
+_MISSING_BELOW = -1e38
 
+# These are the quantiles that `Pinball` fits, and the side of the median on which each lies.
 LEVELS = np.array([0.5, 0.05, 0.95])
 _SIDES = np.array([0.0, -1.0, 1.0])
 
@@ -46,10 +50,11 @@ class Likelihood(Loss):
     """A `Likelihood` is a loss that also predicts. Its fields, all arrays, are what is saved."""
 
     task: ClassVar[str]
-    # So many Newton steps settle the coefficients from a constant, and from a good start.
+    # This many Newton steps fit the coefficients on the sample, starting from a constant model.
     steps_from_scratch: ClassVar[int] = 5
+    # This many more, each a pass over all rows, finish the fit from the sample's solution.
     passes: ClassVar[int] = 2
-    # The targets are steps, as class labels are, which no smooth function meets.
+    # The target jumps between values, as a class label does, so no smooth function fits it exactly.
     is_stepwise: ClassVar[bool] = False
     # The predictions must add up to the targets.
     keeps_total: ClassVar[bool] = False
@@ -73,7 +78,7 @@ class Likelihood(Loss):
         return self.mean(self.start[None])[0]
 
     def winsorised(self, Y: np.ndarray) -> np.ndarray:
-        """Return Y with those values clipped that are so wild that they would steer the fit."""
+        """Return Y with any outliers clipped that are extreme enough to dominate the fit."""
         return Y
 
     def curvature(self, outputs: np.ndarray, Y: np.ndarray) -> np.ndarray:
@@ -85,7 +90,7 @@ class Likelihood(Loss):
         raise NotImplementedError
 
     def inverse_temperature(self, outputs: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> float:
-        """Return the factor for outputs − start that these held-out rows bear out."""
+        """Return the factor for outputs − start that best calibrates these held-out rows."""
         return 1.0
 
     def to_json(self) -> dict[str, Any]:
@@ -251,13 +256,15 @@ class PoissonLikelihood(Likelihood):
 
     def mean(self, outputs: np.ndarray) -> np.ndarray:
         """Return the expected count at an exposure of 1."""
-        return np.exp(np.clip(outputs, self.log_rate[0] - _REACH, self.log_rate[0] + _REACH))
+        return np.exp(
+            np.clip(outputs, self.log_rate[0] - _LOG_RANGE, self.log_rate[0] + _LOG_RANGE)
+        )
 
 
 def check_exposure(exposure: np.ndarray, row_numbers: np.ndarray) -> None:
     if not (is_positive := exposure > 0).all():
         row = int(is_positive.argmin())
-        found = f"{exposure[row]:g}" if exposure[row] > -1e38 else "missing"
+        found = f"{exposure[row]:g}" if exposure[row] > _MISSING_BELOW else "missing"
         raise BadRowError(
             f"the exposure of row {row_numbers[row]} is {found}, and must be positive; "
             "mend that row, or leave it out"
@@ -271,7 +278,11 @@ def median_and_widths(outputs: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Pinball(Loss):
-    """This is the quantile loss of one column at the `LEVELS`. `overall` has its own quantiles."""
+    """This is the quantile loss of one column at the `LEVELS`.
+
+    The outputs are the median, and the logarithms of the distances down and up from it. `overall`
+    has the column's own quantiles, which give the start.
+    """
 
     overall: np.ndarray
 

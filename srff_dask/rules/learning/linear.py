@@ -25,7 +25,8 @@ from srff_dask.rules.rule import Rule, encoding_of, feature_map
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
-# Each product is followed by passes over its whole result, which this many rows outweigh.
+# Moments are summed in tiles of this many rows. Each tile also costs a few passes over ZᵀZ, which
+# are then cheap beside its product.
 _TILE_ROWS = 4096
 # Below this share of the largest eigenvalue of ZᵀZ, an eigenvalue or an alpha is rounding.
 _SMALLEST_EIGENVALUE = 1e-15
@@ -96,13 +97,13 @@ def merged(a: Moments, b: Moments) -> Moments:
     """Return the moments of two sets of rows together."""
     weight = a.weight + b.weight
     share, dz, dy = b.weight / weight, b.z_mean - a.z_mean, b.y_mean - a.y_mean
-    pull = a.weight * share
+    cross_weight = a.weight * share
     zz = a.zz + b.zz
     if zz.ndim == 1:
-        zz = blas.dspr(len(dz), pull, dz, zz, overwrite_ap=True)
+        zz = blas.dspr(len(dz), cross_weight, dz, zz, overwrite_ap=True)
     else:
-        zz += np.outer(pull * dz, dz)
-    zy, yy = a.zy + b.zy + np.outer(pull * dz, dy), a.yy + b.yy + pull * dy**2
+        zz += np.outer(cross_weight * dz, dz)
+    zy, yy = a.zy + b.zy + np.outer(cross_weight * dz, dy), a.yy + b.yy + cross_weight * dy**2
     means = a.z_mean + share * dz, a.y_mean + share * dy
     box = np.array([np.minimum(a.box[0], b.box[0]), np.maximum(a.box[1], b.box[1])])
     return Moments(weight, *means, zz, zy, yy, box)
@@ -138,7 +139,10 @@ def _triangle(width: int) -> np.ndarray:
 
 
 def _box(X: Block) -> np.ndarray:
-    """Return the least and the greatest value of each column, as two rows."""
+    """Return the least and the greatest value of each column, as two rows.
+
+    Missing readings are skipped, and a sparse column's range always includes 0.
+    """
     if not is_sparse(X):
         return np.array(
             [X.min(axis=0, where=X != MISSING_READING, initial=-MISSING_READING), X.max(axis=0)]
@@ -245,7 +249,10 @@ class Linear:
     def working(
         self, likelihood: Likelihood, Z: np.ndarray, rows: Batch
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the targets and weights of the least-squares problem that is a Newton step."""
+        """Return the targets and weights of the least-squares problem that is a Newton step.
+
+        They are the working response and weights of iteratively reweighted least squares.
+        """
         corrections = Z @ self.correction.astype(Z.dtype) + self.intercept
         outputs = likelihood.start + Z @ self.learned.astype(Z.dtype) + corrections
         curvature = likelihood.curvature(outputs, rows.Y)
@@ -309,8 +316,8 @@ def choose_penalty(
 ) -> Solution:
     """Solve with the penalty that has the least loss on the rows `held`, which moved no node.
 
-    With `leaves_one_out` those rows join the solve, and each is predicted from all the others.
-    A `usual` penalty yields only to a clear lead.
+    With `leaves_one_out` those rows join the solve, and each is predicted from all the others. A
+    `usual` penalty is kept unless another is clearly better.
     """
     dtype, is_learned = linear.summing_dtype, linear.rule.curves is not None
     rows = (held + training if leaves_one_out else training)[:SOLVED_ROWS]
@@ -340,8 +347,8 @@ def choose_penalty(
         else:
             best = _best(losses, penalties, usual is not None, is_learned)
         linear = linear.solved(moments, penalty := float(penalties[best]))
-        # As rows get separated, leaving one out seems to cost ever less. So the choice of the
-        # first step, where it is exact, stands.
+        # Later steps keep this penalty. Leave-one-out is exact only in the first, and grows too
+        # optimistic as the fit separates the rows.
         penalties = penalties[[best]]
     (means, leverages), weight = predict(penalty), moments.weight / len(rows)
     of_held = offsets + means, leverages * weight, losses[best]
@@ -349,7 +356,11 @@ def choose_penalty(
 
 
 def _best(losses: np.ndarray, penalties: np.ndarray, has_usual: bool, is_learned: bool) -> int:
-    """Return the position of the penalty that gains most over the first."""
+    """Return the index of the best penalty, from `losses` of shape (penalties, rows).
+
+    The first penalty is the usual one, or else the largest. If it is the usual one or the rule is
+    learned, another counts only if it beats the first by a margin of standard errors.
+    """
     gains = losses[0] - losses
     merits = gains.mean(axis=1)
     if has_usual or is_learned:
@@ -363,6 +374,10 @@ def _best(losses: np.ndarray, penalties: np.ndarray, has_usual: bool, is_learned
 
 
 def _safest(losses: np.ndarray, n_groups: float) -> int:
-    """Return the first penalty within one standard error of the best, counting in groups."""
+    """Return the index of the first penalty whose loss is within one standard error of the least.
+
+    `losses` has shape (penalties, rows), with the largest penalty first. The standard error counts
+    `n_groups` independent observations, and not one for each row.
+    """
     excess = losses - losses[np.nanargmin(losses.mean(axis=1))]
     return int(np.argmax(excess.mean(axis=1) <= excess.std(axis=1) / n_groups**0.5))

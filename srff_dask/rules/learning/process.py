@@ -21,7 +21,8 @@ from srff_dask.rules.learning.linear import Batch
 from srff_dask.rules.learning.settings import LearningRequest
 from srff_dask.theory.kernels import Kernel
 
-# L-BFGS first steps by the gradient's size, which is about 1 when the loss is per this many rows.
+# The loss is rescaled to that of this many rows. Its gradient, which sets the length of L-BFGS's
+# first step, is then about 1.
 _ROWS_PER_UNIT = 10
 _QUANTILE_ROWS = 2**14
 # A column that varies by less than this share of its size varies by rounding alone.
@@ -131,10 +132,11 @@ def fit_process(
     usual: np.ndarray | None = None,
     after_step: Callable[[], None] = lambda: None,
 ) -> Process:
-    """Fit one factor of the rates for each group of columns, or without groups one for all.
+    """Fit the noise, and a factor of the rates for each group of columns, or else one for all.
 
-    A prior draws the rates to one multiple of the `usual` ones, by default those of the start. It
-    grows only linearly, so an idle column can still leave.
+    A prior draws the rates towards a common multiple of the `usual` ones, by default those of the
+    start. Its cost grows only linearly with the logarithm, so an irrelevant column's rate can still
+    fall to almost 0.
     """
     owners = np.zeros(len(start.rates), int) if groups is None else groups
     n_groups, unit = int(owners.max()) + 1, _ROWS_PER_UNIT / len(rows)
@@ -147,6 +149,7 @@ def fit_process(
         rates, noise = start.rates * np.exp(logs[owners]), float(np.exp(logs[-1]))
         loss, by_rates, by_noise = likelihood_loss(kernel, rows, rates, noise, n_groups > 1)
         after_step()
+        # Two more priors favour long lengths and much noise.
         shares = np.bincount(owners, rates**kernel.power) / settings.SMOOTH
         loss += np.log1p(shares.sum()) - settings.NOISE_PRIOR * logs[-1]
         by_shortness = kernel.power * shares / (1 + shares.sum())
@@ -182,9 +185,11 @@ def _cross_error(kernel: Kernel, rows: Batch, fit: Callable[[Batch], Process]) -
 
 
 def _restarted(kernel: Kernel, rows: Batch, process: Process) -> Process | None:
-    """Return a start with a short length for a column that the errors still follow, or None.
+    """Return a new start with a short length for the column that best explains the errors.
 
-    A column that acts over short distances looks like noise at a long length, and is dropped.
+    A column that acts over short distances looks like noise at a long length, and is dropped. So
+    the leave-one-out errors are binned by each column, and the bins' means get a χ² statistic. The
+    result is None if no column stands out, or if its length is that short already.
     """
     errors = _errors(kernel, rows, process)
     errors -= errors.mean(axis=0)
@@ -219,7 +224,11 @@ def learn_scales(
     request: LearningRequest,
     advance: Callable[[float], None],
 ) -> Process:
-    """Fit a process to standardised rows. The columns of a group share one length."""
+    """Fit a process to standardised rows. The columns of a group share one length.
+
+    One factor for all lengths is fitted first, and then one for each group. The separate lengths
+    are kept if they gain more than chance would, or if `learn="scales"` asked for them.
+    """
     kernel, budget, is_asked = request.formula, request.budget, request.learn == "scales"
     # Where the process is the result and not a start, it gets the rows and steps to settle.
     n_rows, steps = (n * (1 + is_asked) for n in (budget.process_rows, budget.process_steps))
@@ -227,52 +236,57 @@ def learn_scales(
     rows = Batch(rows.X, rows.Y, np.minimum(rows.weights, 1))[:n_rows]
     few = rows[: settings.SHARED_ROWS]
 
-    def fitted(rows: Batch, start: Process, steps: int = settings.SHARED_STEPS) -> Process:
+    def fit_shared(rows: Batch, start: Process, steps: int = settings.SHARED_STEPS) -> Process:
         return fit_process(kernel, rows, start, None, steps, is_stepwise)
 
-    shapes = _shapes(units, kernel.power)
-    found = [fitted(few, _first_guess(kernel, few, shape)) for shape in shapes]
+    first_rates = _starting_rates(units, kernel.power)
+    found = [fit_shared(few, _first_guess(kernel, few, rates)) for rates in first_rates]
     shared = min(found, key=lambda process: process.loss)
     if is_sparse(rows.X) or not groups.any():
-        return fitted(rows, shared, steps)
-    factor = found[0].rates[0] / shapes[0][0] if found[0].noise < settings.NOTHING_FOUND else 1
-    start = Process(shapes[0] * max(1, factor), settings.FIRST_NOISE)
+        return fit_shared(rows, shared, steps)
+    factor = found[0].rates[0] / first_rates[0][0] if found[0].noise < settings.NOTHING_FOUND else 1
+    start = Process(first_rates[0] * max(1, factor), settings.FIRST_NOISE)
 
-    def freed(rows: Batch, first: Process, *after_step: Any) -> Process:
+    def fit_each_group(rows: Batch, first: Process, *after_step: Any) -> Process:
         return fit_process(
             kernel, rows, first, groups, steps, is_stepwise, start.rates, *after_step
         )
 
     jobs = [
-        lambda: freed(rows, start, lambda: advance(1 / steps)),
-        lambda: shared if is_asked or len(rows) == len(few) else fitted(rows, shared, 6),
+        lambda: fit_each_group(rows, start, lambda: advance(1 / steps)),
+        lambda: shared if is_asked or len(rows) == len(few) else fit_shared(rows, shared, 6),
     ]
     plain, shared = map_shards(lambda job: job(), jobs)
-    if plain.loss > shared.loss:  # Separate lengths include the shared one, so they are stuck.
+    if plain.loss > shared.loss:  # The shared length is a special case, so this is a local optimum.
         start = shared
-        plain = freed(rows, start)
+        plain = fit_each_group(rows, start)
     separate = plain
     for _ in range(settings.RESTARTS):
         again = _restarted(kernel, rows, separate)
-        if again is None or (again := freed(rows, again)).loss >= separate.loss:
+        if again is None or (again := fit_each_group(rows, again)).loss >= separate.loss:
             break
         separate = again
     gain = shared.loss - separate.loss
     chance = settings.GAIN_DEMANDED + settings.GAIN_BY_CHANCE * groups.max()
     is_better, optimism = gain > chance, 1.0
     if (is_better or is_asked) and separate is plain and len(rows) <= settings.CROSS_CHECKED_ROWS:
-        error = _cross_error(kernel, rows, lambda part: freed(part, start))
+        error = _cross_error(kernel, rows, lambda part: fit_each_group(part, start))
         if gain < settings.DECISIVE_GAIN * chance:
-            is_better = error < _cross_error(kernel, rows, lambda part: fitted(part, shared))
+            is_better = error < _cross_error(kernel, rows, lambda part: fit_shared(part, shared))
         optimism = max(1.0, error / _cross_error(kernel, rows, lambda _: plain))
     if is_better and is_stepwise and not is_asked:
-        # Labels are steps, so a few rows at a boundary make the likelihood too sure of each length.
-        return fitted(rows, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
+        # Labels jump at a boundary, where a few rows make the likelihood too sure of each length.
+        # So the lengths go halfway back to the shared one, on a logarithmic scale.
+        return fit_shared(rows, replace(separate, rates=np.sqrt(separate.rates * shared.rates)))
     return replace(separate, optimism=optimism) if is_asked or is_better else shared
 
 
-def _shapes(units: Units, power: int) -> list[np.ndarray]:
-    """Return rates that put rows about 1 apart, for standardised columns and for raw ones."""
+def _starting_rates(units: Units, power: int) -> list[np.ndarray]:
+    """Return one or two vectors of rates that put standardised rows about 1 apart.
+
+    The first weighs all columns alike. The second keeps their raw proportions, and is offered only
+    if their spreads are near enough to be in one unit.
+    """
     varies = np.isfinite(units.spreads)
     shapes = [np.full(len(varies), max(1, varies.sum()) ** (-1 / power))]
     spreads = units.spreads[varies]

@@ -34,9 +34,10 @@ from srff_dask.rules.learning.linear import FLOAT64, Batch
 from srff_dask.rules.learning.settings import MOST_CLASSES, MOST_COLUMNS, LearningRequest
 from srff_dask.rules.learning.text_scores import Shortcut, scored_text
 
-# A score on the latest rows counts so many stretches of time as independent.
+# Calibration rows that are held out by time are cut into at most this many periods, which a score's
+# standard error counts as independent.
 _STRETCHES = 16
-# A wide table gets fewer rows, so that the sample has this many values for each of the budget's.
+# A table with more columns than this gets proportionally fewer rows in its sample.
 _VALUES_PER_ROW = 64
 
 
@@ -63,8 +64,8 @@ class Split:
 
     Attributes:
         validation: rows that move no node, and on which every choice is made.
-        calibration: rows that choose nothing, and so give honest scores.
-        units: a number for each calibration row, which rows share if they err together.
+        calibration: rows that choose nothing, and so give unbiased scores.
+        units: a label for each calibration row, shared by rows whose errors may be correlated.
         is_random: rows are held out one by one, not by time or in groups.
     """
 
@@ -222,10 +223,11 @@ def draw(problem: LearningProblem, request: LearningRequest) -> LabelledSample:
 def _sampled_cells(
     supervised: Supervised, size: int, seed: int, texts: list[int] | None, as_text: list[str]
 ) -> tuple[dict[str, list[np.ndarray]], int]:
-    """Return sampled cells of the features, under "X", and of each argument; and all rows' count.
+    """Return the sampled cells, as a list of columns for each name, and the input's row count.
 
-    The features in `texts` and the arguments in `as_text` keep their spelling. If `texts` is None
-    the features are not read. What shares their blocks is read together with them.
+    The names are "X" for the features, and those of the given arguments, such as "y". The features
+    at the positions `texts` and the arguments in `as_text` are read as text. If `texts` is None,
+    the features are not read. Arguments that lie in the features' blocks are read in the same pass.
     """
     (table, places), cells = supervised.joined(supervised.given), {}
     places = places if texts is None else {"X": list(supervised.data.feature_positions), **places}
@@ -249,7 +251,10 @@ def _prepared(
     exposure: int | None,
     origin: Any,
 ) -> Encoding:
-    """Return the columns that are fitted to these cells, giving readings."""
+    """Return an encoding whose columns are fitted to these cells, and which gives readings.
+
+    The column at the position `exposure` is left out. `origin` locates a bad cell for an error.
+    """
     if problem.categorical is None:
         allowed = [i for i, kind in enumerate(table.kinds) if kind.what != TEXT]
         table.schema.check_readable(table.kinds, [*allowed, *problem.stated.types_in(table.schema)])
@@ -287,6 +292,7 @@ def _groups(cells: np.ndarray) -> np.ndarray:
 
 
 def _class_counts(Y: np.ndarray, weights: np.ndarray, classes: Any) -> np.ndarray:
+    """Return the total weight of each class, with shape (1, classes)."""
     return np.bincount(np.nan_to_num(Y[:, 0]).astype(int), weights, len(classes))[None]
 
 
@@ -350,12 +356,13 @@ def _check_varies(
 def merge_copies(
     inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows to learn from, in an order that their values set, and their weights.
+    """Return the positions of the rows to learn from, sorted by their hashes, and their weights.
 
     `inputs` and `targets` are hashes. Copies of a row become one row of their summed weight, so
-    that none is held out while its twin is trained on. But where equal inputs come with different
-    targets, or a few inputs fill the table, rows recur by chance and new ones will too. There
-    each is an observation of its own. A weight never makes a copy.
+    that none is held out while another is trained on. Weights play no part in what is a copy.
+
+    Nothing is merged if equal inputs often have different targets, or if a few inputs fill the
+    table. Rows then recur by chance, as new ones will, so each is an observation of its own.
     """
     order = np.lexsort((weights, targets, inputs))
     is_new_input = np.r_[True, np.diff(inputs[order]) != 0]
@@ -390,6 +397,8 @@ def split_rows(
         # A group's rows err together, so it is the number of groups that makes a score.
         share = min(settings.HELD_OUT_GROUPS / len(units), settings.MOST_GROUPED_SHARE)
         size = max(size, int(count * share))
+    # Units are ordered from the latest to the earliest, with ties at random. Those before `first`
+    # are for calibration, those before `second` for validation, and the rest for training.
     last = np.full(len(units), -np.inf)
     np.maximum.at(last, owners, 0 if times is None else times)
     order = np.lexsort((rng.permutation(len(units)), -last))

@@ -21,28 +21,35 @@ MOST_COLUMNS = 4096
 
 # The split
 
-# Validation and calibration each take some rows plus a share of all, up to a share and a number.
-HELD_OUT_ROWS, HELD_OUT_SHARE, MOST_HELD_OUT_SHARE, MOST_HELD_OUT_ROWS = 500, 0.03, 0.11, 8192
+# Of n rows, validation and calibration each take HELD_OUT_ROWS + HELD_OUT_SHARE · n.
+HELD_OUT_ROWS, HELD_OUT_SHARE = 500, 0.03
+# That is capped at this share of the rows, and at this number.
+MOST_HELD_OUT_SHARE, MOST_HELD_OUT_ROWS = 0.11, 8192
 # With groups, each takes this many of them, up to this share of the rows.
 HELD_OUT_GROUPS, MOST_GROUPED_SHARE = 50, 0.2
 
 # The candidates
 
-# Gradient descent is tried from the first number of distinct rows, and possible from the second.
-ROWS_WORTH_DESCENT, FEWEST_FOR_DESCENT = 400, 50
+# learn="auto" tries gradient descent from this many training and validation rows on.
+ROWS_WORTH_DESCENT = 400
+# learn="nodes" is refused with fewer than this.
+FEWEST_FOR_DESCENT = 50
 # Up to this many rows, or this many columns, a Gaussian process is tried as well.
 MOST_FOR_PROCESS, FEW_COLUMNS = 2000, 3
 # A target has little noise if the ensemble leaves less than this share of a constant's loss.
 LOW_NOISE = 0.1
-# A rival must lead by this many standard errors. Early stopping flatters the ensemble, so it
-# needs that lead over the process on the first number of validation rows, and none on the second.
-CLEAR_LEAD, FLATTERED_ROWS = 0.5, (200, 500)
+# A rival must have a lower loss by this many standard errors.
+CLEAR_LEAD = 0.5
+# Early stopping makes a network's validation loss too low, so it needs that lead over the process.
+# The lead needed falls to 0 between these numbers of validation rows.
+FLATTERED_ROWS = 200, 500
 
 # The linear solve
 
 # The penalty is chosen on this many rows, and the noise is learned on twice as many.
 SOLVED_ROWS = 2**15
-# A penalty below the marginal likelihood's is the riskier, and must lead by this many errors.
+# A penalty below the marginal likelihood's is the riskier, and must lead by this many standard
+# errors.
 RISKY_LEAD = 2.0
 # A refit takes part of what the solve would have found, so the penalty grows by this factor.
 REFIT_PENALTY = 4.0
@@ -55,7 +62,7 @@ SMALLEST_MEMBER = 32
 PILOT_STEPS, PILOT_ROWS = 200, 2048
 # A column's scale starts at this power of its relative effect, and is never too small to grow.
 PILOT_POWER, LEAST_SCALE = 0.35, 0.05
-# A batch has this many rows, and twice as many from the second number of training rows on.
+# A batch has BATCH_ROWS rows, and twice as many from ROWS_FOR_DOUBLE_BATCH training rows on.
 BATCH_ROWS, ROWS_FOR_DOUBLE_BATCH = 128, 20_000
 # A member may always take this many steps. Beyond that, it sees no row more than so many times.
 FEWEST_STEPS, MOST_EPOCHS = 300, 400
@@ -113,10 +120,11 @@ FIRST_FACTORS = 0.3, 1.0, 4.0, 16.0, 64.0, 256.0
 LOG_FACTORS, LOG_NOISES = (-9.0, 7.0), (-16.0, 5.0)
 # No smooth function meets class labels. With less noise, near-copies of rows would set the scales.
 LEAST_LOG_CLASS_NOISE = -4.0
-# On few rows, noise passes for fine detail. So detail costs a little, from this summed square of
-# the inverse lengths on, at which the process is still nearly linear.
+# On few rows, noise passes for fine detail. So short lengths cost log(1 + Σ rate^p / SMOOTH), with
+# p the kernel's power. At a sum of SMOOTH, the process is still nearly linear.
 SMOOTH = 0.1
-# Where the likelihood cannot tell, more noise is the safer guess: this much for each factor of e.
+# Where the likelihood cannot tell, more noise is the safer guess, so the loss has a term
+# −NOISE_PRIOR · log(noise).
 NOISE_PRIOR = 0.5
 # One length for all columns settles on this many rows, in this many steps.
 SHARED_ROWS, SHARED_STEPS = 384, 12
@@ -124,21 +132,28 @@ SHARED_ROWS, SHARED_STEPS = 384, 12
 NOTHING_FOUND = 2.0
 # Columns whose spreads differ by more than this factor cannot be in one unit, as pixels are.
 ONE_UNIT = 30.0
-# Separate lengths must gain the first log likelihood each, as chance does, and the second in all.
+# Separate lengths must raise the log likelihood by GAIN_BY_CHANCE for each added length, as chance
+# would, plus GAIN_DEMANDED.
 GAIN_BY_CHANCE, GAIN_DEMANDED = 0.25, 2.0
-# On so few rows, separate lengths can fit the noise, so they are cross-validated in this many
-# folds, unless they gain this many times what chance gives.
-CROSS_CHECKED_ROWS, FOLDS, DECISIVE_GAIN = 400, 5, 12
-# This many columns are restarted, if the errors differ between their bins by this many deviations.
-RESTARTS, BINS, STRUCTURE = 2, (8, 32, 128), 5.0
-# Values are winsorised this many widths of the middle 90% beyond it: about 8 normal deviations.
+# Up to this many rows, separate lengths can fit the noise, so they are cross-validated in FOLDS.
+CROSS_CHECKED_ROWS, FOLDS = 400, 5
+# They are kept whatever that shows if they gain this many times what is demanded above.
+DECISIVE_GAIN = 12
+# The fit is restarted at most this many times, each with a short length for one column.
+RESTARTS = 2
+# To find that column, the errors are cut into each of these numbers of bins along it.
+BINS = 8, 32, 128
+# The spread of the bins' means must exceed chance by this many standard deviations.
+STRUCTURE = 5.0
+# Values are winsorised this many times the width of their middle 90% outside that range. For a
+# normal law, that is about 8 standard deviations from the mean.
 FENCE = 2.0
 # An input is clipped this many spreads out, since from farther its gradient drowns all others.
 FARTHEST = 30.0
 
 # Calibration
 
-# Before any row is seen, the logarithm of the inverse temperature is 0 give or take this.
+# The logarithm of the inverse temperature has a normal prior about 0, with this standard deviation.
 TEMPERATURE_PRIOR = 0.15
 # With g groups held out, variances grow by 1 + GROUP_ALLOWANCE / g. That is about what Student's
 # t adds, together with the choices that were made on half of those groups.

@@ -46,7 +46,11 @@ def drop_inputs(
     chance: float,
     draws: np.ndarray,
 ) -> None:
-    """Show any cell as missing by this chance, and a rare category as unseen by its own."""
+    """Apply input dropout to `places`, in place, using one uniform number of `draws` for each.
+
+    A cell becomes missing with probability `chance`, or unseen with its value's `rare_dropout`.
+    Those are the last row of its term in the table, and the row before it.
+    """
     for row in range(len(places)):
         for term in range(places.shape[1]):
             draw, size = draws[row * places.shape[1] + term], edges[term + 1] - edges[term]
@@ -126,10 +130,10 @@ def embedding_gradient(
             fraction, below = places[row, term] - np.float32(whole), edges[term] + whole
             above, by_scale = below + (fraction > 0), out[n_rows + term, 0]
             for k in range(width):
-                pull = by_points[row, term * width + k]
-                out[above, k] += fraction * pull
-                out[below, k] += pull - fraction * pull
-                by_scale += pull * points[row, term * width + k]
+                by_point = by_points[row, term * width + k]
+                out[above, k] += fraction * by_point
+                out[below, k] += by_point - fraction * by_point
+                by_scale += by_point * points[row, term * width + k]
             out[n_rows + term, 0] = by_scale
     running = np.zeros(width, embedding.dtype)
     for term in range(len(edges) - 1):

@@ -27,7 +27,7 @@ def scored_text(
     mark, some folds choose it.
     """
     texts, owners = texts_in(rows.X)
-    # The rows are in the order of their hashes, so the first ones are a fair sample.
+    # The rows are in the order of their hashes, so the first ones are a random sample.
     count = np.searchsorted(
         np.cumsum(np.array([*map(len, texts)])[owners]), settings.TEXT_CHARACTERS
     )
@@ -50,14 +50,15 @@ def scored_text(
         return _coefficients(rows[is_fitted & (folds != fold)], likelihood, penalty)
 
     found = np.array(map_shards(fitted, range(n_folds)))
-    # The copies of a text share its fold, so its score knows none of them. A label lets them count.
+    # The copies of a text share its fold, so none of their targets reaches its score. A frequent
+    # text is therefore also read as a category, whose own effect can be learned.
     identities, counts = np.unique(tokens.identities[owners][is_present], return_counts=True)
     frequent = identities[counts >= settings.RARE_COUNT]
     return column.projecting(found[:, :-1], found[:, -1], tokens, frequent)
 
 
 def _best_penalty(training: Batch, held: Batch, likelihood: Likelihood) -> float:
-    """Return the penalty at which the loss on the rows held out ceases to fall."""
+    """Try the penalties from the largest down, and return the one with the least held-out loss."""
     best, least, found = settings.TEXT_PENALTIES[0], np.inf, None
     for penalty in settings.TEXT_PENALTIES:
         found = _coefficients(training, likelihood, penalty, found)
@@ -77,7 +78,8 @@ def _coefficients(
 
     X = scipy.sparse.hstack([rows.X, np.ones((len(rows), 1))], format="csr")
     constant = np.tile(likelihood.start, (len(rows), 1))
-    # In these units the loss curves about alike along every coefficient, so few steps settle it.
+    # This is a diagonal preconditioner. In these units the loss has about the same curvature along
+    # every coefficient, so L-BFGS needs few steps.
     curvatures = (X * X).T @ (rows.weights * likelihood.curvature(constant, rows.Y))
     units = (curvatures + penalty)[:, None] ** -0.5
 
@@ -96,10 +98,10 @@ def _coefficients(
 
 @dataclass(frozen=True, eq=False)
 class Shortcut(Loss):
-    """A `Shortcut` adds the texts' scores straight to the outputs, and is the loss of the rest.
+    """A `Shortcut` is a skip connection, which adds the texts' scores straight to the outputs.
 
-    It is a skip connection. A small network passes a few scores on unharmed, but not one for each
-    of dozens of classes.
+    A small network can pass a few scores through, but not one for each of dozens of classes. As a
+    `Loss`, this is what the network trains on: the likelihood's loss with the scores added.
 
     Attributes:
         bypass: the factor of each reading that is a score, and 0 for the others.
