@@ -19,8 +19,9 @@ from srff_dask.rules.rule import Rule, vocabularies_in, with_encoding
 from srff_dask.rules.scales import fit_scales
 from srff_dask.rules.tuning.selection import choose_rule
 
-# More rows add nothing measurable. A wide dense input gets fewer, to bound the memory.
+# More rows add nothing measurable.
 _SAMPLE_ROWS = 16384
+# To bound the memory, a wide dense input gets only as many rows as hold this many values.
 _SAMPLE_VALUES = 2**23
 _FEWEST_SAMPLE_ROWS = 1024
 
@@ -66,7 +67,10 @@ def fit_rows(
 
 
 def encoded_as(block: Block, rows: Rows) -> Rows:
-    """Return a block of these rows' numbers as rows, in which a rule still finds the hashes."""
+    """Wrap a block that is already encoded as `rows` are, so that it can be fitted or measured.
+
+    It keeps their encoding only if that has hashed categories, which a rule must be able to find.
+    """
     plain = as_rows(block)
     return replace(plain, encoding=rows.encoding) if vocabularies_in(rows.encoding) else plain
 

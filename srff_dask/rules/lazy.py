@@ -68,6 +68,10 @@ def map_rows(
 def _apply(
     blocks: list[Any], number: np.ndarray, shared: tuple[RowFunction, np.ndarray | None]
 ) -> np.ndarray:
+    """Apply the row function to one block, whose index is the only entry of `number`.
+
+    `shared` holds the function and each block's first row, or None if the sizes are unknown.
+    """
     function, starts = shared
     first_row = 0 if starts is None else int(starts[number[0]])
     try:

@@ -29,19 +29,24 @@ _PROFILED_ROWS = 2048
 # Fewer rows, or fewer values that are not zero, may be odd by chance.
 FEWEST_ROWS = 20
 
-# A value is too large from this many times |median| + 2 spreads, and too small below this share of
-# the larger of the two. A column whose median is zero, or not known, may have a long tail.
-_LARGE, _LARGE_IF_SPARSE, _SMALL = 5.0, 15.0, 1 / 30
+# A value is too large above this many times (|median| + 2 spreads). The second factor is for a
+# column whose median is zero or unknown, which may have a long tail.
+_LARGE, _LARGE_IF_SPARSE = 5.0, 15.0
+# A value that is not zero is too small below this share of max(|median|, spread).
+_SMALL = 1 / 30
 # A value is too low this many spreads below the median, as degrees Celsius are for kelvin. There is
 # no such limit above, since counters grow.
 _LOW = 25.0
-# A larger unit also stretches the steps from row to row beyond this many spreads. Growth does not.
+# A difference between consecutive rows is a leap beyond this many spreads. A change of unit brings
+# leaps with its large values, and steady growth does not.
 _LEAP = 3.0
-# A column is a counter if fewer than this share of its steps go against the rest.
+# A column is a counter if it rises or falls from row to row, with under this share of reversals.
 _MOST_REVERSALS = 0.05
-# A column is empty if it keeps under this share of its values, unless most were missing before.
+# A column is empty if it has under this share of its usual number of values. One that was mostly
+# missing in the fit is never reported.
 _KEPT_IF_EMPTY = 0.1
-# Categories such as these name the calendar, so time brings new ones until there are this many.
+# Each pattern matches the names of a calendar (months, weekdays, seasons, years), and has the size
+# of the full set. New categories are expected in a column that has only part of a set.
 _CALENDARS = {
     r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(r?uary|ch|il|e|y|ust|t|t?ember|ober)?": 12,
     r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?": 7,
@@ -55,6 +60,7 @@ def profile_of(encoding: Encoding, sample: Block) -> list[list[float]] | None:
     """Return each number's median, spread and missing share. Prepared columns keep their own."""
     if encoding.is_prepared or is_sparse(sample) or encoding.dim > _MOST_NUMBERS:
         return None
+    # Spreads are standard deviations, with the outer 2% on each side winsorised.
     rows = _spread_rows(sample, min(_PROFILED_ROWS, 4 * _MOST_VALUES // encoding.dim))
     values = np.sort(rows, axis=0)
     centres, cut = values[len(values) // 2], len(values) // 50
@@ -94,7 +100,10 @@ class RowCheck:
             profile = np.vstack([_own_profile(column) for column in encoding.fitted])
             self._owners = np.searchsorted(encoding.used, encoding.owners)
         else:
-            profile, self._owners = np.array(rule._profile or _unprofiled(rule)), encoding.origins
+            profile, self._owners = (
+                np.array(rule._profile or _guessed_profile(rule)),
+                encoding.origins,
+            )
             profile[encoding.indicators, 1] = 0
         self._centres, self._spreads, self._missing_shares = profile.T
         self._matters = np.ones(len(profile), bool) if matters is None else matters
@@ -107,7 +116,11 @@ class RowCheck:
                 self._labels[i] = column
 
     def count(self, readings: Block) -> Any:
-        """Return counts for this block, which add up with `+`. They are 0 if nothing is checked."""
+        """Return counts of shape (10, readings), which add up over blocks with `+`.
+
+        `faults` names the ten. They come from some of the block's rows, and are scaled up to all of
+        them. The result is 0 if nothing is checked.
+        """
         if not self._is_on or is_sparse(readings) or readings.shape[1:] != self._centres.shape:
             return 0
         X = _spread_rows(readings, min(_MOST_ROWS, FEWEST_ROWS + _MOST_VALUES // len(self._owners)))
@@ -202,7 +215,10 @@ def _expects_new_categories(categories: Sequence[str]) -> bool:
 
 
 def _spread_rows(block: Block, most: int) -> np.ndarray:
-    """Return at most so many rows, in order and in float64, at steps that follow no period."""
+    """Return at most `most` rows in float64, one from each of that many equal stretches.
+
+    The offsets within the stretches are irregular, so the choice matches no period in the data.
+    """
     if (n_rows := block.shape[0]) > most:
         offsets = np.arange(most) * _GOLDEN_RATIO % 1
         block = block[((np.arange(most) + offsets) * (n_rows / most)).astype(int)]
@@ -210,14 +226,20 @@ def _spread_rows(block: Block, most: int) -> np.ndarray:
 
 
 def _imputed(encoding: Encoding, X: np.ndarray) -> np.ndarray:
-    """Return which values `missing="mean"` has put in. A round mean may be a real value too."""
+    """Return a mask of the values that equal their column's imputed mean, and so were missing.
+
+    A mean of at most three decimals may be a real value too, so its column is never marked.
+    """
     if encoding.is_prepared or (fills := encoding.fills) is None:
         return np.zeros(X.shape, bool)
     return (abs(X - fills) <= 1e-7 * abs(fills)) & (abs(fills - fills.round(3)) > 1e-6)
 
 
 def _own_profile(column: Any) -> np.ndarray:
-    """Return the profile of a prepared column's readings. A spread of 0 turns off their scale."""
+    """Return the centre, spread and missing share of each reading of a prepared column.
+
+    The shape is (readings, 3). A spread of 0 turns off the check of that reading's scale.
+    """
     profile = np.zeros((len(column.readings), 3))
     profile[:, 2] = getattr(column, "gap_share", 0)
     if hasattr(column, "centre") and not column.is_time:
@@ -227,8 +249,12 @@ def _own_profile(column: Any) -> np.ndarray:
     return profile
 
 
-def _unprofiled(rule: Rule) -> np.ndarray:
-    """Return what can be told of an earlier release's sample: a spread is at most σ · scale."""
+def _guessed_profile(rule: Rule) -> np.ndarray:
+    """Return a profile for a rule that was saved without one, from what its settings imply.
+
+    The medians are unknown, so NaN. If the scale or σ was fitted to the data, it stands in for the
+    spread. A column that had missing values is taken to lack a quarter of them.
+    """
     settings, profile = rule.settings, np.zeros((rule.dim, 3))
     encoding = encoding_of(rule)
     had_missing = np.isin(encoding.columns or range(encoding.n_inputs), encoding.filled)

@@ -22,9 +22,13 @@ from srff_dask.theory.kernels import Kernel, find_kernel
 from srff_dask.theory.quadrature.methods import Method
 
 _DEFAULT_WIDTH = 1024
+# Format 1 of a saved rule did not have these options.
 _NEWER_OPTIONS = "kernel", "nu", "missing", "categorical", "prepare"
-# A compact rule comes from one that is several times as wide, and decomposes its Gram matrix.
-_DEFAULT_COMPACT, _MOST_SEARCHED_COMPACT, _MOST_COMPACT = 128, 1024, 4096
+# A compact rule has this many columns by default.
+_DEFAULT_COMPACT = 128
+# It comes from decomposing the Gram matrix of a rule several times as wide, so its width is
+# limited: in a search for a target error, and when it is asked for.
+_MOST_SEARCHED_COMPACT, _MOST_COMPACT = 1024, 4096
 # The search for a target stops before the nodes pass 1 GB.
 _MOST_SEARCHED_VALUES = 2**27
 

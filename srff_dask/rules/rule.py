@@ -24,10 +24,12 @@ if TYPE_CHECKING:
     from srff_dask.compute.curves import Curves
     from srff_dask.compute.features import FeatureMap
 
-# A phase is off by about 1e-16 for each σ between its row and zero. This many σ get a warning.
+# Rounding moves a phase by about 1e-16 for each σ between its row and zero. Values more than this
+# many σ from zero get a warning.
 _FAR_VALUES = 1e12
-# One far row is only far from all others. A column is far if this many rows are.
-_ROWS_SEEN = 16
+# One far row is only an outlier. A column is far if it is so in all of a block's evenly spaced
+# rows, of which at least this many are checked.
+_CHECKED_ROWS = 16
 
 # This is the newest format. A rule is saved in the oldest that holds it, for earlier releases.
 RULE_FORMAT = 4
@@ -88,8 +90,9 @@ class Rule:
     projection: np.ndarray | None = None
     encoding: Encoding | None = None
     curves: "Curves | None" = None
-    # The check of new rows uses this median, spread and missing share of each unprepared number.
-    # It changes no feature, so it is no part of the fingerprint, and earlier releases ignore it.
+    # `novelty` checks new rows against this median, spread and missing share of each unprepared
+    # number. It changes no feature, so it is no part of the fingerprint, and earlier releases
+    # ignore it.
     _profile: Sequence[Sequence[float]] | None = None
     _categories: "CategoryPhases | None" = None
 
@@ -233,8 +236,8 @@ def warn_if_far(rule: Rule, block: Block, names: Sequence[str] | None) -> None:
 
 def warn_if_out_of_reach(block: Block, lengths: np.ndarray, names: Sequence[str] | None) -> None:
     """Warn of columns whose values are so many `lengths` from zero that phases lose digits."""
-    if not is_sparse(block) and len(block) >= _ROWS_SEEN:
-        nearest = abs(block[:: len(block) // _ROWS_SEEN].astype(np.float64)).min(axis=0)
+    if not is_sparse(block) and len(block) >= _CHECKED_ROWS:
+        nearest = abs(block[:: len(block) // _CHECKED_ROWS].astype(np.float64)).min(axis=0)
         if (far := np.flatnonzero(np.isfinite(nearest) & (nearest / _FAR_VALUES > lengths))).size:
             tell(
                 f"column {named_columns(far, names)} is so far from zero, beside sigma, that "
@@ -272,7 +275,11 @@ def vocabularies_in(encoding: Encoding) -> dict[int, Vocabulary]:
 
 
 def mismatches_at(positions: Iterable[int], lengths: np.ndarray, power: int) -> dict[int, float]:
-    """Return the separation of two different categories, by the position of each hash."""
+    """Return the separation of two different categories, by the position of each hash.
+
+    A separation is Σ|δ / length|^power, of which the kernel is a function. Two categories count as
+    one-hot rows times `HASH_LENGTH`, which differ in two places.
+    """
     return {int(i): 2 * float(HASH_LENGTH / lengths[i]) ** power for i in positions}
 
 

@@ -23,14 +23,18 @@ _CENTRE_ROWS = 255
 # A constant column that lies more σ than this from zero is scaled down, or phases lose digits.
 _FAR_CONSTANT = 1e9
 
-# Means and variances come from every row if this many pieces hold them, else from the sample.
+# Means and variances come from every row if the input is at most this many pieces, and else from
+# the sample.
 _MOST_PIECES = 8
+# A piece has this many values of a dense input, or this many rows of a sparse one.
 _PIECE_VALUES = 2**23
 _PIECE_SPARSE_ROWS = 2**16
 # Half a million pairs put the median within about 1%.
 _MEDIAN_ROWS = 1024
-# A few columns dominate if they hold this share of all variance, each this many times the typical.
-_DOMINANT_SHARE, _DOMINANT_RATIO, _MOST_DOMINANT = 0.9, 100, 3
+# A column is dominant if it has this many times the median variance of the columns.
+_DOMINANT_RATIO = 100
+# There is a warning if so few dominant columns hold more than this share of all variance.
+_MOST_DOMINANT, _DOMINANT_SHARE = 3, 0.9
 _FEWEST_JUDGED_ROWS = 10
 
 
@@ -56,7 +60,7 @@ def fit_scales(
     kernel, sigma, gamma = request.formula, request.sigma, request.gamma
     scale = np.ones(rows.n_columns) if length_scale is None else length_scale
     if request.standardize or gamma == "scale":
-        pieces = map(ColumnMoments.of, _pieces(rows, sample))
+        pieces = map(ColumnMoments.of, _blocks_for_moments(rows, sample))
         moments = reduce(ColumnMoments.merged, pieces).checked()
         if request.standardize:
             # A rare category would otherwise lie many standard deviations from every other row.
@@ -70,15 +74,18 @@ def fit_scales(
         sigma = _median_distance(sample.block, scale, request.seed, kernel, rows.encoding)
     found = bandwidth(sigma, gamma, kernel)
     if length_scale is None:
-        scale = _scale_within_reach(sample.block, found, scale, rows.columns)
+        scale = _shrink_huge_constants(sample.block, found, scale, rows.columns)
     warn_if_out_of_reach(sample.block, found * scale, rows.columns)
     return found, scale
 
 
-def _scale_within_reach(
+def _shrink_huge_constants(
     block: Block, sigma: float, scale: np.ndarray, names: Sequence[str] | None
 ) -> np.ndarray:
-    """Return the scale at which a huge constant, such as a time of loading, counts for nothing."""
+    """Return `scale`, raised for each huge constant column so that it lies 1 σ from zero.
+
+    Such a column, a time of loading for one, would otherwise cost the phases their digits.
+    """
     ends = block.min(axis=0), block.max(axis=0)
     low, high = (np.ravel(end.toarray() if is_sparse(end) else end).astype(float) for end in ends)
     if (is_huge := (low == high) & (abs(low) / _FAR_CONSTANT > sigma * scale)).any():
@@ -95,7 +102,7 @@ def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
         return
     with np.errstate(over="ignore", invalid="ignore"):
         rows = block[:: len(block) // _MEDIAN_ROWS + 1]
-        # One wild cell does not make its column count for the other rows.
+        # Each column's least and greatest value are dropped, so one outlier cannot dominate.
         variances = np.sort(rows, axis=0)[1:-1].var(axis=0, dtype=np.float64)
         order = np.argsort(-variances)[: np.count_nonzero(variances)]
         if len(order) < 2:
@@ -112,8 +119,12 @@ def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
         )
 
 
-def _pieces(rows: Rows, sample: Sample) -> Iterator[Block]:
-    """Yield the rows in pieces cut by position, so that sums round alike under any chunking."""
+def _blocks_for_moments(rows: Rows, sample: Sample) -> Iterator[Block]:
+    """Yield the blocks from which the columns' means and variances are computed.
+
+    That is the sample alone if it holds every row, or if the input is over `_MOST_PIECES` pieces.
+    Otherwise it is all rows, in pieces cut by position so that sums round alike under any chunking.
+    """
     step = _PIECE_SPARSE_ROWS if rows.is_sparse else max(1, _PIECE_VALUES // rows.n_columns)
     if not len(sample.row_numbers) < rows.n_rows <= _MOST_PIECES * step:
         yield sample.block

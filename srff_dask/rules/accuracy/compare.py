@@ -28,9 +28,10 @@ from srff_dask.theory.kernels import Kernel, find_kernel
 # Rules are fitted on about as many rows as `fit_rule` draws, and measured on half a million pairs.
 _FIT_ROWS = 8192
 _TEST_ROWS = 1024
-# A third of these are measured on, which makes one pair.
+# A third of the rows are held out to measure on, and that must give at least one pair.
 _FEWEST_ROWS = 6
-# Whole bases of a very wide input would take hours that nobody asked for.
+# A method that needs whole bases may round a width up to this, or to twice what was asked. On a
+# very wide input, more would take hours.
 _WIDEST_UNASKED = 8192
 
 
@@ -149,12 +150,12 @@ def compare(
     check_finite(sample.block, sample.row_numbers, rows.columns)
     n_test_rows = min(_TEST_ROWS, len(sample.row_numbers) // 3)
     kept, held = hold_out(sample, n_test_rows, np.random.default_rng(seed))
-    seen_rows, test_rows = (encoded_as(sample.block[at], rows) for at in (np.sort(kept), held))
+    fitting_rows, test_rows = (encoded_as(sample.block[at], rows) for at in (np.sort(kept), held))
 
     def measure(method: str, width: int, rule_seed: int) -> float:
         name = "auto" if method == "tuned" else method
         request = replace(shared, n_features=width, method=name, seed=rule_seed)
-        rule = fit_rows(seen_rows, request, scaled.scale, progress=False)[0]
+        rule = fit_rows(fitting_rows, request, scaled.scale, progress=False)[0]
         return kernel_error(test_rows, rule, progress=False).relative
 
     errors = []

@@ -256,13 +256,13 @@ def _problem(
         n_features = rule.n_features if given is None else given.n_columns
         signs = rule.signs if n_features == rule.n_features and rule.signs.min() < 0 else None
     rows.check_values_in_memory(rows.columns)
-    maker = rule if given is None else None
+    featurizing_rule = rule if given is None else None
     mismatches = {} if rule is None else mismatches_of(rule)
     kernels = KernelPair(
         kernel=formula,
         factors=factors,
         n_features=n_features,
-        rule=maker,
+        rule=featurizing_rule,
         signs=signs,
         columns=rows.columns,
         mismatches=mismatches,

@@ -137,7 +137,8 @@ class KernelPair:
                 out[top : top + len(piece)] = piece
                 top += len(piece)
         except BadRowError:
-            # Sampled rows are not consecutive, so only the row alone is refused by its own number.
+            # That error assumes consecutive rows. Transforming the row with the largest value
+            # alone raises it again, with the row's true number.
             row = int(abs(batch.block).argmax()) // batch.block.shape[1]
             transform(batch.block[row : row + 1], _FLOAT64, int(batch.numbers[row]))
             raise
@@ -284,7 +285,11 @@ def check_no_overflow(total: float) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _error_sums(comparison: KernelPair, kept: RowBatch, passing: RowBatch) -> _Sums:
-    """Return the sums over two bands and their mirror image, holding one band's features."""
+    """Return the sums over all pairs of a row in `kept` and a row in `passing`, in both orders.
+
+    The features of `kept` are held whole, and those of `passing` are made a tile at a time. The two
+    may be the same band, and then only its lower triangle is computed.
+    """
     is_diagonal, centre = kept.numbers[0] == passing.numbers[0], centre_of(kept.block)
     height, width = min(len(passing), TILE_ROWS), min(len(kept), TILE_COLUMNS)
     # Given features that are dense float64 are multiplied where they lie.
@@ -310,6 +315,7 @@ def _error_sums(comparison: KernelPair, kept: RowBatch, passing: RowBatch) -> _S
             shape = len(signed), columns.stop - columns.start
             spare, products = flat[: math.prod(shape)].reshape(shape), padded[: shape[0]]
             np.matmul(signed, kept_features[columns].T, out=products[:, : shape[1]])
+            # Each pair counts twice, since the matrices are symmetric.
             counts = np.full(shape[1], 2.0)
             if is_diagonal and columns.stop == rows.stop:
                 # The square on the diagonal holds its own mirror image.

@@ -52,13 +52,14 @@ _BLOCK_OVERHEAD_BYTES = 256 * 2**10
 # One worker holds a round's rows, twice while it joins them.
 _SAMPLE_BYTES = 256 * 2**20
 _SAMPLE_SHARE = 1 / 6
-# A round has up to this many times the partners, or the weight, of the one before.
+# A round has up to this many times the partners of the one before, and up to this many times its
+# weight in the pooled estimate.
 _GROWTH = 4
 
 Growth = Literal["segments", "rows", "partners"]
 
 _CONFIDENCE = 0.95
-# What a sample never met may, at 95%, still occur as often as three of its draws stand for.
+# By the rule of three, what n draws never met may still have a frequency of 3/n, at 95%.
 _RULE_OF_THREE = 3.0
 
 # Rounding alone moves a relative error by this share of it, and by this much at least.
@@ -103,9 +104,9 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """A `Tile` pairs drawn rows by their places in the draw.
+    """A `Tile` pairs every row in `left` with every row in `right`.
 
-    Each pair stands for `weight` pairs.
+    Both hold positions in `Draw.numbers`. Each pair stands for `weight` pairs of the input.
     """
 
     left: np.ndarray
@@ -208,7 +209,11 @@ class Sampler:
         return Draw(numbers, segments, tiles)
 
     def _nearest(self, segments: int | None, rows: int, partners: int) -> Design:
-        """Return the nearest design that fits. It takes everything once it would take half."""
+        """Return the design nearest to these numbers that fits in memory.
+
+        If the segments would cost half of a full read, single rows are drawn from all blocks
+        instead. If those would be half of the rows, all are taken.
+        """
         rows = min(rows, self._most_rows)
         segments = segments and min(segments, rows // 2)
         if not segments or 2 * self._bytes_for(segments) >= self._all_bytes:
@@ -216,11 +221,12 @@ class Sampler:
         return Design(segments, rows, min(partners, self._most_partners, rows))
 
     def _bytes_for(self, segments: int) -> float:
+        """Return the cost in bytes of reading this many segments for each of the two sides."""
         return sum(min(whole, 2 * segments * pick) for whole, pick in self._reads)
 
 
 def _inner_rows(design: Design) -> int:
-    """Return the side of the tile that pairs rows within one segment."""
+    """Return the number of rows on each side of a tile that pairs rows within one segment."""
     return min(design.shape[1], design.partners) // 2
 
 
@@ -314,7 +320,14 @@ def _scatter(vectors: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False)
 class _TileSums:
-    """This holds weighted sums of ((K − K̂)², K²) over some tiles, with their spread."""
+    """This holds weighted sums of ((K − K̂)², K²) over some tiles, with their spread.
+
+    Attributes:
+        places, shares: what `credit` was given.
+        scatter: the sum over the pairs of each weighted vector's outer product with itself.
+        segment_means: the mean K² of each tile that lies within a segment.
+        largest: the largest (K − K̂)².
+    """
 
     places: list[np.ndarray] = field(default_factory=list)
     shares: list[np.ndarray] = field(default_factory=list)
@@ -397,7 +410,12 @@ def _stacked(*pieces: Block) -> Block:
 def _sampled_sums(
     comparison: KernelPair, sample: RowBatch, draw: Draw, n_rows: int, share: slice
 ) -> _TileSums:
-    """Return the sums over some tiles. A pair is on the diagonal, within a segment, or across."""
+    """Return the sums over `draw.tiles[share]`.
+
+    A pair is one of three kinds: a row with itself, two rows of one segment, or rows of two
+    segments. A tile estimates one of the last two, and zeroes its pairs of any other kind. A tile
+    across segments also adds each of its rows with itself.
+    """
     found, most = _TileSums(), max(len(tile.left) for tile in draw.tiles)
     feature_space, tile_space = np.empty((2 * most, comparison.n_features)), np.empty(2 * most**2)
     for tile in draw.tiles[share]:
@@ -410,8 +428,8 @@ def _sampled_sums(
         kernel_tile(comparison.kernel, points[:size], points[size:], out=kernels)
         np.matmul(features[:size], signed[size:].T, out=errors)
         labels = rows.numbers if tile.within_segment else draw.segments[places]
-        elsewhere = labels[:size, None] == labels[size:]
-        errors[elsewhere] = kernels[elsewhere] = 0.0
+        is_other_kind = labels[:size, None] == labels[size:]
+        errors[is_other_kind] = kernels[is_other_kind] = 0.0
         errors -= kernels
         by_column = np.square(squares, out=squares).sum(axis=1)
 
@@ -438,8 +456,9 @@ def _sampled_sums(
 def _round(n_rows: int, design: Design, draw: Draw, parts: list[_TileSums]) -> Round:
     """Return a round's estimate with its covariance.
 
-    Pairs that share a row or a segment move together, so the spread is taken between whole strata,
-    and between neighbours, which leaves out the trend that stratifying has already removed.
+    Pairs that share a row or a segment are correlated, so the covariance comes from the totals of
+    whole strata. It uses the differences of neighbouring strata, which leave out the trend that
+    stratifying has already removed.
     """
     totals = np.sum([part.totals for part in parts], axis=0)
     of_pairs = np.sum([part.scatter for part in parts], axis=0)
