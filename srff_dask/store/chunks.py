@@ -2,7 +2,8 @@
 
 Threads, workers and job-array parts all write through this module.
 
-Syncing each chunk would make every job wait for the disk. Instead the next run looks.
+New chunks are not synced, since every job would then wait for the disk. Instead the next run checks
+them, with `lost_chunks`.
 """
 
 import os
@@ -26,9 +27,11 @@ from srff_dask.store.ledger import Record, digest_rows, section_edges, spelled_c
 from srff_dask.store.metadata import Header, read_header
 from srff_dask.store.zarr_files import RunningChecksum, checked_content, encode_chunk
 
+# A short chunk's padding is written in tiles of about this size.
 _PADDING_BYTES = 256 * 1024
 
-# The newest chunks are the likeliest to be torn anywhere, and this much is read in about a second.
+# After a power cut the newest files are the likeliest to be damaged, so this many bytes of them are
+# always checked. That takes about a second.
 _NEWEST_BYTES = 2**30
 
 
@@ -48,7 +51,7 @@ def check_writable(folder: Folder, header: Header) -> None:
     """Raise if a plain store on a disk is not the one that the run began on.
 
     Whoever replaces a store in an object store first revokes the lease, and a partition's name
-    stands for its content, so those need no look.
+    is a hash of what decides its content, so neither needs the check.
     """
     if isinstance(folder, LocalFolder) and not folder.root:
         check_same_store(folder, header)
@@ -67,8 +70,8 @@ def write_chunk(
 ) -> Record:
     """Write the features, then the kept columns, and only then the record that vouches for both.
 
-    `digest` is that of the input, if it is not of `rows` and `kept` as they are. `is_new` says that
-    the store has no kept file of this chunk, which saves looking for an outdated one.
+    `digest` is recorded in the ledger, and is by default that of `rows` and `kept`. `is_new` says
+    that the store has no kept file of this chunk, which saves looking for an outdated one.
 
     Inside `folder.writing_behind`, the chunk is stored only once that block has ended.
     """
@@ -94,7 +97,7 @@ def write_chunk(
 
 
 def resize_chunk(folder: Folder, layout: Layout, record: Record) -> None:
-    """Keep a chunk's finished rows readable when chunks take another number of rows."""
+    """Pad an uncompressed chunk's recorded rows anew, to the chunk size of this layout."""
     content = checked_content(folder.read(chunk_key(record.index)))
     if content is not None:
         kept = content[: record.rows * layout.row_bytes]
@@ -118,19 +121,23 @@ def _padding(layout: Layout, n_rows: int) -> Iterator[np.ndarray]:
 
 
 def lost_chunks(folder: Folder, chunks: Iterable[int]) -> set[int]:
-    """Return those that fail their checksum, of the newest and of all with zeros or a hole."""
+    """Return those of these chunks that a power cut has damaged. Only a disk can have any.
+
+    Checksums are verified only for the newest `_NEWEST_BYTES` of files, and for every file that has
+    a hole or ends in zeros.
+    """
     if not isinstance(folder, LocalFolder):
         return set()
-    looks = []
+    statuses = []
     with explained(folder.place, "read"):
         chunks = set(chunks)
         files = [(chunk_key(index), index) for index in chunks]
         files += [(key, index) for key, index, _ in kept_files(folder) if index in chunks]
         for key, index in files:
             with suppress(FileNotFoundError):
-                looks.append((*_look(folder.path(key)), index, key))
+                statuses.append((*_file_status(folder.path(key)), index, key))
     lost, newer_bytes = set(), 0
-    for _, size, is_suspect, index, key in sorted(looks, reverse=True):
+    for _, size, is_suspect, index, key in sorted(statuses, reverse=True):
         if (is_suspect or newer_bytes < _NEWEST_BYTES) and checked_content(
             folder.read(key)
         ) is None:
@@ -139,8 +146,8 @@ def lost_chunks(folder: Folder, chunks: Iterable[int]) -> set[int]:
     return lost
 
 
-def _look(path: str) -> tuple[int, int, bool]:
-    """Return the file's time and size, and whether a part seems not to have reached the disk."""
+def _file_status(path: str) -> tuple[int, int, bool]:
+    """Return the file's modification time, its size, and whether it has a hole or ends in zeros."""
     with open(path, "rb", buffering=0) as file:
         status = os.fstat(file.fileno())
         size, first_hole = status.st_size, status.st_size

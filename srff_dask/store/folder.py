@@ -41,7 +41,7 @@ Guard: TypeAlias = Callable[[], None]
 Result = TypeVar("Result")
 
 _OBJECT_STORES = "s3", "s3a", "gs", "gcs", "az", "abfs", "abfss"
-# Small requests take the round trip's time and little else, so this many go side by side.
+# A small request takes a round trip's time and little else, so this many run concurrently.
 _REQUESTS_AT_ONCE = 16
 # A task uploads about this much while it computes its next chunk: four chunks of the usual size.
 _UPLOADING_BYTES = 33 * 2**20
@@ -49,9 +49,10 @@ _UPLOADING_BYTES = 33 * 2**20
 _S3_CONNECTIONS = 128
 # A larger file is left to s3fs, which sends it in parts.
 _LARGEST_PUT_BYTES = 2**30
-# A server reads a body of this size even if it refuses the request.
+# A server reads a body of up to this size even if it refuses the request.
 _SMALL_PUT_BYTES = 2**16
-# A socket takes about this much at once, and what it does not take is copied.
+# A body is sent in pieces of this size. A socket takes about this much at once, and what it does
+# not take is copied.
 _PIECE_BYTES = 2**19
 # An upload that makes no progress for this long is given up and sent again.
 _STALLED_SECONDS = 10.0
@@ -59,7 +60,7 @@ _STALLED_SECONDS = 10.0
 _PROMPT_SECONDS = 2.0
 
 # These are the s3fs file systems whose servers have refused a condition or a CRC32C.
-_WITHOUT_CONDITIONS: WeakSet[Any] = WeakSet()
+_WITHOUT_CONDITIONAL_PUT: WeakSet[Any] = WeakSet()
 
 
 @contextmanager
@@ -88,7 +89,7 @@ def unseen_store(place: Location, who: str = "a worker", cause: Any = None) -> S
 
 
 class _ManyAtOnce:
-    """This base class handles several files in turn on a disk, and otherwise side by side."""
+    """This base class handles several files in turn on a disk, and otherwise on threads."""
 
     place: Location
     read: Callable[..., bytes | None]
@@ -106,10 +107,11 @@ class _ManyAtOnce:
 
 @dataclass(frozen=True)
 class LocalFolder(_ManyAtOnce):
-    """A `LocalFolder` lies in a file system, where a file is written aside and then renamed.
+    """A `LocalFolder` lies in a file system, where a temporary file is written and then renamed.
 
-    Files are written aside in the store's ledger, which no writer creates. So a worker that looks
-    at another disk cannot make a second store there. A subfolder has the store as its `root`.
+    Temporary files go in the store's `ledger/` folder, which `write` never creates. So a worker
+    that has another disk at this path fails, and cannot make a second store there. A subfolder has
+    the store as its `root`.
     """
 
     place: Location
@@ -134,7 +136,11 @@ class LocalFolder(_ManyAtOnce):
         return None
 
     def write(self, key: str, pieces: Iterable[Any], known_size: int = 0, sync: bool = True) -> int:
-        """Write the pieces as they come, give the file its name, and return its size."""
+        """Write the pieces as they come, give the file its name, and return its size.
+
+        `known_size` bytes are allocated beforehand. With `sync`, the content reaches the disk
+        first.
+        """
         target, temporary = self.path(key), (self.root or self).path(PARTIAL + uuid.uuid4().hex)
         with explained(self.place, "write to"):
             with replacing(target, temporary, sync) as file:
@@ -149,7 +155,7 @@ class LocalFolder(_ManyAtOnce):
         return size
 
     def touch(self, key: str) -> None:
-        """Create an empty file, whatever the guard says: a record of a late write is wanted."""
+        """Create an empty file without asking the guard, so that a late chunk is recorded too."""
         with explained(self.place, "write to"):
             if self.root and os.path.isdir(self.place.address):
                 os.makedirs(os.path.dirname(self.path(key)), exist_ok=True)
@@ -179,13 +185,15 @@ class LocalFolder(_ManyAtOnce):
         return []
 
     def is_file(self) -> bool:
+        """Return whether something other than a folder lies at the folder's own path."""
         return os.path.lexists(self.place.address) and not os.path.isdir(self.place.address)
 
     def impatient(self) -> Self:
+        """Return this folder, since it has no requests to retry."""
         return self
 
     def remembered(self, *, documents: bool) -> Self:
-        """Return this folder, since it costs little to look again."""
+        """Return this folder, since a disk needs no cache of listings or documents."""
         return self
 
     @contextmanager
@@ -231,7 +239,10 @@ def chunks_in_flight(chunk_bytes: int) -> int:
 
 
 class _UploadQueue:
-    """This queue uploads behind one task: a chunk's files first, and then the record of them."""
+    """This queue uploads while a task computes: a chunk's files first, and then their record.
+
+    `add_file` waits while the files of `n_chunks` earlier chunks are still being uploaded.
+    """
 
     def __init__(self, pool: ThreadPoolExecutor, n_chunks: int) -> None:
         self._pool, self._room = pool, threading.Semaphore(n_chunks)
@@ -251,6 +262,7 @@ class _UploadQueue:
         self._pool.submit(self._run_after, files, upload)
 
     def _run(self, upload: Callable[[], None]) -> bool:
+        """Upload unless an earlier upload has failed, and return whether the file is stored."""
         try:
             if not self.errors:
                 upload()
@@ -335,20 +347,21 @@ class RemoteFolder(_ManyAtOnce):
             try:
                 self._put(key, b"")
             except Exception:
-                # After an outage the record would accuse a chunk that was written in good time.
+                # Only the retries ask the guard. A record that an outage held up until after a
+                # takeover would make a chunk look late that was written in time.
                 self._upload(key, b"")
 
         self.uploads.add_record(upload) if self.uploads else upload()
 
     def delete(self, keys: Iterable[str]) -> None:
         def delete_some(first: int) -> None:
-            remove = partial(self._remove, doomed[first : first + self._KEYS_PER_DELETE])
+            remove = partial(self._remove, all_keys[first : first + self._KEYS_PER_DELETE])
             self._request("delete from", remove, is_guarded=True)
 
-        doomed = list(keys)
-        side_by_side(delete_some, range(0, len(doomed), self._KEYS_PER_DELETE))
+        all_keys = list(keys)
+        side_by_side(delete_some, range(0, len(all_keys), self._KEYS_PER_DELETE))
         if self.sizes is not None:
-            for key in doomed:
+            for key in all_keys:
                 self.sizes.pop(key, None)
 
     def files(self, under: str = "", but: str | None = None) -> Iterator[tuple[str, int]]:
@@ -368,12 +381,15 @@ class RemoteFolder(_ManyAtOnce):
         return bool(self._request("reach", lambda: self._filesystem.isfile(self._path(""))))
 
     def impatient(self) -> Self:
-        """Return the same folder for small requests that are tried once and wait behind none."""
+        """Return the same folder without a guard or retries, on a connection of its own.
+
+        Small requests, such as heartbeats, then do not wait behind uploads.
+        """
         options = {**self.place.storage_options, "skip_instance_cache": True}
         return type(self)(replace(self.place, storage_options=options), timeout=0)
 
     def remembered(self, *, documents: bool) -> Self:
-        """Return the same folder for one step under the sole lock, which asks for nothing twice.
+        """Return the same folder with a cache, for one step under the exclusive lock.
 
         It lists all the files and reads the root now, with `documents` every other zarr.json too,
         and then answers from those and from its own writes.
@@ -455,12 +471,15 @@ class RemoteFolder(_ManyAtOnce):
                 self._filesystem.rm_file(self._path(key))
 
     def _listing(self, under: str) -> Iterator[tuple[str, int]]:
+        """Yield the key and size of every file below `under`, at any depth."""
         find = partial(self._filesystem.find, self._path(under), detail=True)
         for path, item in self._request("reach", find).items():
             if item["type"] == "file":
                 yield path[len(self._path("")) + 1 :], item["size"]
 
     def _members(self, under: str) -> list[str]:
+        """Return the full paths of the files and folders directly below `under`."""
+
         def members() -> list[str]:
             with suppress(FileNotFoundError):
                 return self._filesystem.ls(self._path(under), detail=False)
@@ -490,6 +509,7 @@ class S3Folder(RemoteFolder):
         return self._request("reach", lambda: bool(self._address("")["Key"]) and has_object())
 
     def impatient(self) -> Self:
+        """Return the same folder without a guard or retries, and with short timeouts."""
         limits = {"connect_timeout": _PROMPT_SECONDS, "read_timeout": _PROMPT_SECONDS}
         options = dict(self.place.storage_options)
         options["config_kwargs"] = {**options.get("config_kwargs", {}), **limits}
@@ -519,6 +539,7 @@ class S3Folder(RemoteFolder):
         try:
             # botocore times the wait for an answer, but not an upload on a link that has died.
             while body and not wait([answer], _STALLED_SECONDS).done:
+                # The body has not advanced since the last look, and is not yet all sent.
                 if position == (position := body.tell()) and position < len(body.getvalue()):
                     raise TimeoutError("an upload stalled")
             return answer.result()
@@ -540,13 +561,13 @@ class S3Folder(RemoteFolder):
             raise
 
     def _upload_new(self, key: str, content: bytes) -> None:
-        """Try first on the condition that the file is new.
+        """Upload with If-None-Match, and if that fails for any reason, as an ordinary upload.
 
-        An upload that a broken link holds up cannot be called back. On that condition, it cannot
-        replace what a successor has written by the time that it arrives.
+        An upload that a broken link holds up cannot be cancelled. With that header, it cannot
+        replace what a later run has written by the time that it arrives.
         """
         filesystem = self._filesystem
-        if filesystem not in _WITHOUT_CONDITIONS and len(content) <= _LARGEST_PUT_BYTES:
+        if filesystem not in _WITHOUT_CONDITIONAL_PUT and len(content) <= _LARGEST_PUT_BYTES:
             if self.guard:
                 self.guard()
             request = {"Body": io.BytesIO(content), "IfNoneMatch": "*"}
@@ -559,7 +580,7 @@ class S3Folder(RemoteFolder):
             except Exception as error:
                 refusals = HTTPStatus.BAD_REQUEST, HTTPStatus.NOT_IMPLEMENTED
                 if http_status(error) in refusals and not is_transient(error):
-                    _WITHOUT_CONDITIONS.add(filesystem)
+                    _WITHOUT_CONDITIONAL_PUT.add(filesystem)
         self._upload(key, content)
 
     def _put(self, key: str, content: bytes) -> None:
@@ -608,12 +629,13 @@ class S3Folder(RemoteFolder):
 
 
 async def _s3_request(filesystem: Any, method: str, request: dict[str, Any]) -> dict[str, Any]:
+    """Make one request through s3fs's client, with the hooks below, and read the answer's body."""
     await filesystem.set_session()
     events = (await filesystem.get_s3(request["Bucket"])).meta.events
     for event, handler in (
         ("before-sign.s3.DeleteObjects", _add_content_md5),
-        ("provide-client-params.s3.PutObject", _decide_on_asking),
-        ("before-sign.s3.PutObject", _send_at_once),
+        ("provide-client-params.s3.PutObject", _choose_expect_header),
+        ("before-sign.s3.PutObject", _drop_expect_header),
         ("before-send.s3.PutObject", _send_from_memory),
     ):
         events.register(event, handler, unique_id=f"srff-{event}")  # A second time does nothing.
@@ -634,21 +656,25 @@ def _add_content_md5(request: Any, **_: Any) -> None:
         request.headers["Content-MD5"] = base64.b64encode(digest).decode()
 
 
-def _send_at_once(request: Any, **_: Any) -> None:
-    """Send an upload's body without asking first, which would cost a second round trip."""
+def _drop_expect_header(request: Any, **_: Any) -> None:
+    """Drop `Expect: 100-continue`, which costs a round trip, unless it was chosen to stay."""
     if not request.context.get("asks_first"):
         del request.headers["Expect"]
 
 
-def _decide_on_asking(params: dict[str, Any], context: dict[str, Any], **_: Any) -> None:
-    """Let a large upload ask first when repeated: a refusal in mid-body looks like an outage."""
+def _choose_expect_header(params: dict[str, Any], context: dict[str, Any], **_: Any) -> None:
+    """Keep `Expect: 100-continue` only for a large upload without If-None-Match.
+
+    Without the header, a server that refuses in the middle of the body looks like an outage. A
+    conditional upload can go without it, since `_upload_new` repeats it unconditionally.
+    """
     body = params.get("Body")
     is_small = isinstance(body, io.BytesIO) and len(body.getvalue()) <= _SMALL_PUT_BYTES
     context["asks_first"] = not is_small and "IfNoneMatch" not in params
 
 
 def _send_from_memory(request: Any, **_: Any) -> None:
-    """Spare a chunk aiohttp's way with files, which copies each piece on another thread."""
+    """Send a conditional upload as views of memory. aiohttp would copy each piece on a thread."""
     if "If-None-Match" in request.headers and isinstance(request.body, io.BytesIO):
         request.body = _BodyInPieces(request.body)
 

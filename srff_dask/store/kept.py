@@ -1,7 +1,7 @@
 """This module stores each kept column as a zarr array, chunked as the features are.
 
-A missing value holds the column's blank, and is marked in the array of the same name in a second
-group. A chunk of marks is written only where a value is missing.
+A missing value is stored as a placeholder, the column's `blank`. It is marked in a boolean mask of
+the same name in a second group. A chunk of these marks is written only where a value is missing.
 """
 
 import re
@@ -81,7 +81,11 @@ def write_kept(
     before_naming: Callable[[], None],
     is_new: bool = False,
 ) -> int:
-    """Write one chunk of each column, and return the size of all the files."""
+    """Write one chunk of each column, and return the size of all the files.
+
+    `before_naming` is called just before a file gets its final name or is deleted, and raises to
+    prevent that. `is_new` says that the chunk has no old file of marks to delete.
+    """
 
     def pieces(values: np.ndarray, blank: Any) -> Iterator[Any]:
         padded = np.full(chunk_rows, blank, values.dtype)
@@ -110,7 +114,8 @@ def read_kept(
 ) -> list[Copy] | None:
     """Return a chunk's first rows, of all columns or of some, or None if a file is damaged.
 
-    Marks are looked for only in the columns that `may_miss` a value in this chunk.
+    `may_miss` says of each column whether it can have a missing value in this chunk. The marks of
+    the others are not read.
     """
     keys, copies = kept_keys(columns, index), []
     positions = range(len(columns)) if positions is None else positions
@@ -119,8 +124,10 @@ def read_kept(
     files = dict(zip(wanted, folder.read_many(wanted), strict=True))
     for position in positions:
         column, (content, marks) = columns[position], map(files.get, keys[position])
-        values = decode_chunk(content, object if column.is_text else column.dtype, True)
-        missing = np.zeros(n_rows, bool) if marks is None else decode_chunk(marks, bool, True)
+        values = decode_chunk(content, object if column.is_text else column.dtype, compress=True)
+        missing = (
+            np.zeros(n_rows, bool) if marks is None else decode_chunk(marks, bool, compress=True)
+        )
         if values is None or missing is None:
             return None
         copies.append(Copy(column, values[:n_rows], missing[:n_rows]))

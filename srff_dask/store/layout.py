@@ -30,6 +30,7 @@ LEASE = "ledger/lease."
 CHECKSUM_BYTES = 4
 # Among int8 features this stands for NaN: in padding, and wherever a chunk is missing.
 INT8_FILL = -128
+# This matches every key of a plain store, at the root or inside a partition's group.
 _OWN_KEY = re.compile(
     r"partitions/zarr\.json|(partitions/[^/]+/)?("
     r"((features|ledger|rule)/)?zarr\.json|features/c/\d+/0"
@@ -45,7 +46,7 @@ _CLUTTER = re.compile(
 
 
 def is_clutter(name: str) -> bool:
-    """Return whether the system made this file, which is then left alone."""
+    """Return whether the operating system or a file manager made this file. It is left alone."""
     return _CLUTTER.fullmatch(name) is not None
 
 
@@ -82,4 +83,5 @@ class Layout:
         return self.chunk_rows * self.row_bytes + CHECKSUM_BYTES
 
     def rows_in(self, index: int) -> int:
+        """Return how many rows this chunk holds without its padding, which is 0 past the end."""
         return max(0, min(self.chunk_rows, self.n_rows - index * self.chunk_rows))

@@ -1,7 +1,8 @@
 """The ledger records which input rows each chunk was made from.
 
 A writer leaves a record after each chunk: an empty file whose name says everything, so that one
-listing reads them all. Finalising folds the records into the manifest.
+listing reads them all. Finalising folds the records into `ledger/zarr.json`. That is the manifest
+meant here, and not a partitioned store's list of partitions.
 """
 
 import re
@@ -23,6 +24,7 @@ from srff_dask.store.zarr_files import (
     sound_document,
 )
 
+# Groups 1 to 6 are the index, rows, size, digest, stamp and checksums, as in `Record.key`.
 _RECORD_KEY = re.compile(re.escape(RECORD) + r"(\d+)\.(\d+)\.(\d+)\.(\w+)\.(\w+)(?:\.(\w+))?")
 # A chunk's rows are cut into this many sections, each of which can be read and checked alone.
 SECTIONS = 8
@@ -43,6 +45,7 @@ class Record:
     checksums: str = ""
 
     def key(self, stamp: str) -> str:
+        """Return the name of the record's file. `stamp` is the `Header.stamp` of its store."""
         key = f"{RECORD}{self.index}.{self.rows}.{self.size}.{self.digest}.{stamp}"
         return f"{key}.{self.checksums}" if self.checksums else key
 
@@ -53,7 +56,7 @@ def section_edges(n_rows: int) -> list[int]:
 
 
 def spelled_checksums(checksums: Sequence[int]) -> str:
-    """Return the checksums as a record holds them."""
+    """Return the checksums as a record holds them, with eight hexadecimal digits for each."""
     return "".join(f"{checksum:08x}" for checksum in checksums)
 
 
@@ -62,8 +65,10 @@ class Ledger:
     """A `Ledger` holds the records of the last finished run, and those written since.
 
     Attributes:
+        manifest: the records of the last finished run.
+        pending: the records written since.
         foreign: chunks written late by a worker of the store that this one replaced.
-        rejected: the first chunk in which a run met a bad row.
+        rejected: the first chunk that was unwritten when a bad row stopped a run.
         loose: the keys of the files that finalising removes.
     """
 
@@ -84,7 +89,10 @@ class Ledger:
 
 
 def digest_rows(block: Block, kept: Sequence[Copy] = ()) -> str:
-    """Return the rows' digest. It ends in the kept columns', which needs no input to check."""
+    """Return the digest of the rows, followed by that of their kept columns.
+
+    A reader can thus check the kept columns against the digest's end, without the input.
+    """
     if not is_sparse(block):
         return xxhash.xxh3_128_hexdigest(np.ascontiguousarray(block).data) + digest_copies(kept)
     digest = xxhash.xxh3_128()
@@ -99,7 +107,10 @@ def joint_digest(digests: Iterable[str]) -> str:
 
 
 def read_records(folder: Folder, may_lack: bool = False) -> list[Record]:
-    """Return the records of the last finished run. If it `may_lack` them, damage gives none."""
+    """Return the records of the last finished run.
+
+    If they are missing or damaged, this raises, or with `may_lack` returns an empty list.
+    """
     document = sound_document(folder, MANIFEST)
     try:
         attributes = document["attributes"]
@@ -134,7 +145,11 @@ def read_ledger(folder: Folder, stamp: str, is_draft: bool = False) -> Ledger:
 
 
 def _pending_records(matches: Sequence[re.Match[str]]) -> list[Record]:
-    """Return the records, without checksums where machines that round otherwise wrote one twice."""
+    """Return one record for each set of matches of `_RECORD_KEY` that differ only in checksums.
+
+    Two machines that round differently may both have written a chunk. It is then unknown whose file
+    is there, so its record gets no checksums.
+    """
     records: dict[Record, str] = {}
     for match in matches:
         record = Record(int(match[1]), int(match[2]), int(match[3]), match[4])

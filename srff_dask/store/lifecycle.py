@@ -43,7 +43,7 @@ def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bo
         raise SrffError(f"cannot write to {place}; name a local folder or an s3:// address")
 
     def has_root() -> bool:
-        return (overwrite and _has_lost_its_root(folder)) or root_attribute(folder) is not None
+        return (overwrite and _has_damaged_root(folder)) or root_attribute(folder) is not None
 
     is_file, is_store = folder.each(lambda ask: ask(), [folder.is_file, has_root])
     if is_file:
@@ -62,8 +62,8 @@ def check_destination(folder: Folder, sources: Iterable[Location], overwrite: bo
         )
 
 
-def _has_lost_its_root(folder: Folder) -> bool:
-    """Return whether this is a store whose root is damaged, which its ledger still shows."""
+def _has_damaged_root(folder: Folder) -> bool:
+    """Return whether the root is damaged, in a folder whose ledger shows it to be a store."""
     return is_damaged(folder, keys.ROOT) and any(
         is_own_key(key) for key, _ in folder.files(keys.LEDGER)
     )
@@ -76,8 +76,8 @@ def new_header(rule: Rule, layout: Layout, kept: tuple[KeptColumn, ...] = ()) ->
     is_new_rule = to_record(rule)[0]["format_version"] > 3
     digests_readings = encoding.has_cycles or (encoding.is_prepared and is_new_rule)
     is_int8 = layout.dtype == "int8"
-    needs = {2: layout.dtype == "float16", 3: bool(kept), 4: digests_readings or is_int8}
-    versions = to_record(rule)[0]["format_version"], *(v for v in needs if needs[v])
+    needs_format = {2: layout.dtype == "float16", 3: bool(kept), 4: digests_readings or is_int8}
+    versions = to_record(rule)[0]["format_version"], *(v for v in needs_format if needs_format[v])
     return Header(
         layout,
         fingerprint(rule),
@@ -91,7 +91,11 @@ def new_header(rule: Rule, layout: Layout, kept: tuple[KeptColumn, ...] = ()) ->
 
 @contextmanager
 def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
-    """Hold the lock for a run that writes chunks, and note what the next must know of a failure."""
+    """Hold the lock for a run that writes chunks, and prepare the store for a rerun if it fails.
+
+    A bad row is noted in the ledger. After a lost lease, the store is marked unfinished if this
+    run's late writes have spoilt it.
+    """
     try:
         with locked(folder, shared) as guarded:
             try:
@@ -100,8 +104,8 @@ def held(folder: Folder, shared: bool = False) -> Iterator[Folder]:
                 _note_bad_row(guarded)
                 raise
     except LostLease:
-        with suppress(SrffError):  # A successor that is still at work finds them by itself.
-            _withdraw_late_chunks(folder)
+        with suppress(SrffError):  # A successor that is still at work finds late chunks itself.
+            _reopen_if_disputed(folder)
         raise
 
 
@@ -111,7 +115,10 @@ def _plain_state(folder: Folder) -> State | None:
 
 
 def _note_bad_row(folder: Folder) -> None:
-    """Leave a mark that lets the next run accept the shift that dropping a bad row causes."""
+    """Record the first unwritten chunk, from which on the next run accepts changed rows.
+
+    The user may drop the bad row, and that shifts all the rows after it.
+    """
     with suppress(SrffError):
         if folder.guard:
             folder.guard()
@@ -119,8 +126,8 @@ def _note_bad_row(folder: Folder) -> None:
             folder.touch(f"{keys.REJECTED}{missing[0]}")
 
 
-def _withdraw_late_chunks(folder: Folder) -> None:
-    """Mark the store unfinished if an upload that could not be called back has spoilt it."""
+def _reopen_if_disputed(folder: Folder) -> None:
+    """Mark the store unfinished if an upload arrived after another run had taken over."""
     if (state := _plain_state(folder)) and state.disputed:
         with locked(folder) as guarded:
             state = require_state(guarded)
@@ -157,6 +164,7 @@ def reopen(folder: Folder, state: State, header: Header, outdated: Collection[in
         write_header(folder, header)
     stale = keys.PARTIAL, keys.REJECTED
     folder.delete(key for key in state.ledger.loose if key.startswith(stale))
+    # An append may have enlarged the one chunk of a small store.
     if state.ledger.manifest and not layout.compress and state.sizes.get(0) != layout.chunk_bytes:
         resize_chunk(folder, layout, state.ledger.manifest[0])
     describe_arrays(folder, header)
@@ -200,7 +208,10 @@ def finalize(folder: Folder, files: Sequence[str] = ()) -> None:
 
 
 def finalize_if_whole(folder: Folder) -> None:
-    """Take the lock and finalise a plain store, unless it lacks a chunk or is finished."""
+    """Take the lock and finalise a plain store, unless it lacks a chunk or is finished.
+
+    If a power cut has damaged chunks, they are discarded instead, and the store is left unfinished.
+    """
     state = require_state(folder)
     if state.missing():
         return

@@ -1,7 +1,7 @@
-"""This module keeps runs apart, by the kernel's lock where there is one, or else by a lease.
+"""This module locks a store, with `flock` where the file system has it, or else with a lease.
 
-A store admits one run at a time, or any number of job-array parts. Either way, a dead holder
-holds nothing.
+A store admits one run at a time, or any number of job-array parts. A holder that dies does not
+block the next run: its `flock` ends with it, and its lease expires.
 
 A lease is two files: a heartbeat, which its holder keeps rewriting, and a token, which is written
 once. A claimant writes its own lease and then looks at the others, so of any two at least one
@@ -35,15 +35,20 @@ from srff_dask.io.outages import OUTAGE_TIMEOUT_SETTING, duration_setting
 from srff_dask.store.folder import Folder, LocalFolder, explained, open_folder, unseen_store
 from srff_dask.store.layout import LEASE, LEDGER, LOCK, ROOT
 
+# A holder rewrites its heartbeat this often.
 _BEAT_SECONDS = 2.0
-# This is several beats, so that one slow request does not pass for a death.
+# A claimant revokes a lease whose heartbeat has not changed for this long. That is several beats,
+# so that one slow request does not pass for a death.
 _SILENCE_SECONDS = 15.0
-# A holder stops before the others take over, which leaves time for a write under way.
+# A holder stops writing once its last heartbeat is this old. That is before a claimant may take
+# over, which leaves time for a write under way.
 _TRUSTED_SECONDS = 12.0
 # In an object store, writers look for the token this often, and a successor waits as long.
 _TOKEN_CHECK_SECONDS = 1.0
+# A claimant that waits for a lock or a lease looks again this often.
 _POLL_SECONDS = 0.25
-# A folder that is missing this often in a row cannot be made, as behind a broken link.
+# If the lock file's folder is missing this often in a row, it cannot be made, as behind a broken
+# link.
 _MOST_ATTEMPTS = 10
 _SHARED, _SOLE, _TOKEN = LEASE + "shared.", LEASE + "sole.", ".token"
 
@@ -93,7 +98,7 @@ class Lease:
         self._last_beat = self._token_seen = start
 
     def renew(self, folder: Folder) -> None:
-        """Send one heartbeat, which counts from its start."""
+        """Send one heartbeat. Its age is counted from before the write, which may be slow."""
         if self._has_lapsed():  # A lease that was revoked should leave no file behind.
             self._check_token(folder)
         start = _clocks()
@@ -110,6 +115,7 @@ class Lease:
             raise self._failure
 
     def _has_lapsed(self) -> bool:
+        """Return whether the last heartbeat is too old to go on writing. A worker has none."""
         return self._last_beat is not None and _age(self._last_beat) > _TRUSTED_SECONDS
 
     def _has_seen_token_lately(self) -> bool:
@@ -118,6 +124,7 @@ class Lease:
         return self._token_seen is not None and _age(self._token_seen) < _TOKEN_CHECK_SECONDS
 
     def _check_token(self, folder: Folder) -> None:
+        """Raise if the token is missing: it was revoked, or a worker cannot see the store."""
         start = _clocks()
         if folder.read(self.key + _TOKEN) is None:
             is_new_worker = self._token_seen is None
@@ -131,7 +138,8 @@ class Lease:
         self._token_seen = start
 
     def _content(self) -> bytes:
-        state = {"machine": _machine(), "pid": os.getpid(), "granted": self.is_granted}
+        """Return a heartbeat's JSON. Its random `beat` makes each differ from the last."""
+        state = {"machine": _pid_scope(), "pid": os.getpid(), "granted": self.is_granted}
         return json.dumps(state | {"beat": uuid.uuid4().hex}).encode()
 
 
@@ -151,7 +159,9 @@ def _leased(folder: Folder, shared: bool) -> Iterator[Lease]:
     heartbeat.start()
     try:
         keys = {key.removesuffix(_TOKEN) for key, _ in folder.files(LEDGER)} - {lease.key}
-        _outwait(folder, lease, [k for k in keys if k.startswith(_SOLE if shared else LEASE)])
+        _wait_for_rivals(
+            folder, lease, [k for k in keys if k.startswith(_SOLE if shared else LEASE)]
+        )
         lease.is_granted = True
         yield lease
     except BaseException as error:
@@ -166,28 +176,36 @@ def _leased(folder: Folder, shared: bool) -> Iterator[Lease]:
             folder.delete([lease.key + _TOKEN, lease.key])
 
 
-def _outwait(folder: Folder, own: Lease, rivals: list[str]) -> None:
-    """Return once every rival has withdrawn or died. Of two claimants, the later key yields."""
-    seen = {key: (folder.read(key), time.monotonic()) for key in rivals}
+def _wait_for_rivals(folder: Folder, own: Lease, rivals: list[str]) -> None:
+    """Return once the leases with the keys `rivals` are all released or revoked.
+
+    A rival is revoked if its heartbeat stands still or its process has exited. One whose heartbeat
+    changes is alive, and this raises `Busy` if it holds the store already. Of two live claimants,
+    the one with the larger key raises `Busy`, and the other waits for that.
+    """
+    watched = {key: (folder.read(key), time.monotonic()) for key in rivals}
     revoked = set()
-    while seen:
-        for key, (before, since) in list(seen.items()):
+    while watched:
+        for key, (before, since) in list(watched.items()):
             waited = time.monotonic() - since
             content = folder.read(key)
             rival = _parsed(content)
             if not rival or (content == before and waited > _SILENCE_SECONDS) or _has_exited(rival):
                 revoked.add(key)
                 if _revoke(folder, own, key, content):
-                    del seen[key]
+                    del watched[key]
             elif content != before:
                 if key not in revoked and (rival["granted"] or key < own.key):
                     raise _busy(folder)
-                seen[key] = content, time.monotonic()
-        time.sleep(_POLL_SECONDS if seen else 0)
+                watched[key] = content, time.monotonic()
+        time.sleep(_POLL_SECONDS if watched else 0)
 
 
 def _revoke(folder: Folder, own: Lease, key: str, last_beat: bytes | None) -> bool:
-    """Delete a rival's token. Return False if its holder came back just then, and may go on."""
+    """Delete a rival's lease. Return False if its heartbeat has changed from `last_beat`.
+
+    The token is gone in that case too, but the holder may have read it first and still be writing.
+    """
     guarded = replace(folder, guard=own)
     guarded.delete([key + _TOKEN])
     if folder.read(key) not in (last_beat, None):
@@ -199,6 +217,7 @@ def _revoke(folder: Folder, own: Lease, key: str, last_beat: bytes | None) -> bo
 
 
 def _age(clocks: tuple[float, float]) -> float:
+    """Return the seconds since this result of `_clocks`, by whichever clock has run further."""
     return max(now - then for now, then in zip(_clocks(), clocks, strict=True))
 
 
@@ -210,12 +229,18 @@ def _parsed(content: bytes | None) -> dict[str, Any]:
 
 
 def _clocks() -> tuple[float, float]:
-    """Return both clocks: one stands still while a laptop sleeps, and one can be set back."""
+    """Return the monotonic time and the wall time, since neither is safe alone.
+
+    The first stands still while a laptop sleeps, and the second can be set back.
+    """
     return time.monotonic(), time.time()
 
 
-def _machine() -> str:
-    """Return a name for the space in which process numbers hold. Containers have their own."""
+def _pid_scope() -> str:
+    """Return an ID of this host, boot and PID namespace.
+
+    A PID names the same process only where all three agree. A container has its own namespace.
+    """
     import psutil
 
     namespace = "/proc/self/ns/pid"
@@ -225,14 +250,19 @@ def _machine() -> str:
 
 
 def _has_exited(lease: dict) -> bool:
+    """Return whether the lease's process is known to have ended, which only its host can tell."""
     import psutil
 
-    return lease["machine"] == _machine() and not psutil.pid_exists(lease["pid"])
+    return lease["machine"] == _pid_scope() and not psutil.pid_exists(lease["pid"])
 
 
 @contextmanager
 def locked(folder: Folder, shared: bool = False) -> Iterator[Folder]:
-    """Yield the folder to write through, which refuses once the hold on it is lost."""
+    """Lock the store, and yield the folder to write through. Raise `Busy` if a run holds it.
+
+    Any number of holders can have a `shared` lock at once. Under a lease, the yielded folder raises
+    `LostLease` instead of writing once the lease is revoked.
+    """
     with ExitStack() as held:
         if not isinstance(folder, LocalFolder) or not _lock_file(folder, shared, held):
             folder = replace(folder, guard=held.enter_context(_leased(folder, shared)))
@@ -263,7 +293,7 @@ def _busy(folder: Folder) -> Busy:
 
 
 def _lock_file(folder: LocalFolder, shared: bool, held: ExitStack) -> bool:
-    """Take the kernel's lock, which dies with its process. Return False where there is none."""
+    """Take `flock` on the lock file until `held` closes. Return False where it is unsupported."""
     path = folder.path(LOCK)
     with explained(folder.place, "write to"):
         for attempt in itertools.count(1):
@@ -294,6 +324,7 @@ def _lock_file(folder: LocalFolder, shared: bool, held: ExitStack) -> bool:
 
 
 def _flock(descriptor: int, shared: bool) -> OSError | None:
+    """Try to lock the open file without waiting. Return the error, or None on success."""
     import fcntl
 
     try:
@@ -304,5 +335,6 @@ def _flock(descriptor: int, shared: bool) -> OSError | None:
 
 
 def _has_locks(folder: LocalFolder) -> bool:
+    """Return whether `flock` works here, by trying it on a file that nobody else has open."""
     with tempfile.TemporaryFile(prefix="partial.", dir=folder.path(LEDGER)) as unshared:
         return _flock(unshared.fileno(), shared=False) is None

@@ -40,7 +40,8 @@ from srff_dask.store.zarr_files import (
 
 ATTRIBUTE = "srff_dask"
 
-# A rule of format 1 has some of these arrays. A newer one lists its own.
+# These are the dimension names of the arrays that a rule of format 1 may have. A newer rule lists
+# its arrays in an attribute.
 _RULE_DIMENSIONS = {
     "weights": ("node",),
     "scale": ("column",),
@@ -61,7 +62,7 @@ class Header:
         written_by: the version of this package that last wrote the header.
         kept: the columns that are copied beside the features.
         digests_readings: the ledger digests the values as they were read, and not their encoded
-            numbers, whose sines of times would follow the maths library.
+            numbers. Those may include sines of times, whose last bit depends on the maths library.
         int8_step: in an int8 store, a feature is its byte times this.
         is_partitioned: the rows lie in the groups that the manifest names.
     """
@@ -81,9 +82,9 @@ class Header:
 
     @property
     def tile_limit(self) -> int:
-        """Return the most rows in one product.
+        """Return the rows of a full-size chunk, which are the most in one matrix product.
 
-        It stays as the store grows, so rounding does too.
+        Unlike `chunk_rows`, this does not change as a small store grows, so neither does rounding.
         """
         return self.full_chunk_rows or self.layout.chunk_rows
 
@@ -112,6 +113,7 @@ def read_header(folder: Folder) -> Header | None:
 
 
 def header_in(folder: Folder, attribute: Mapping[str, Any] | None) -> Header | None:
+    """Return the header in a result of `root_attribute`, or None if it holds none yet."""
     if attribute is None or "settings" not in attribute:
         return None
     try:

@@ -3,6 +3,9 @@
 The manifest is part of the root's `zarr.json`, so one write takes the store from one whole state to
 the next. A group is, file for file, a finished plain store without a rule. It is complete and on
 the disk before a manifest names it, and it is deleted one run after the last manifest that did.
+
+A draft is the entry of a partition that is yet to be written. Sealing it finishes its group, and
+gives it its digest.
 """
 
 import json
@@ -55,7 +58,7 @@ from srff_dask.store.zarr_files import (
     group_document,
 )
 
-# So much of a file's name is repeated in its group's, for whoever looks into the store.
+# A group's name repeats up to this many final characters of its file's, to be readable.
 _NAME_CHARACTERS = 80
 _GROUP = re.compile(r"[\w=-]*-[0-9a-f]{16}")
 
@@ -66,12 +69,12 @@ class StoredPartition:
 
     Attributes:
         name: the file's path below the input.
-        version: stands for the file's version and for the options that it was read with. It is
+        version: the file's version, and a digest of any options that it was read with. It is
             empty once `verify --repair` has found the partition damaged.
         group: the name of its group in `partitions/`. A file without rows has none.
         kept: the types of its own kept columns, which may be narrower than the store's.
         has_missing: whether each kept column has a missing value.
-        digest: stands for all its input rows, kept columns included.
+        digest: the hash of all its input rows, kept columns included.
     """
 
     name: str
@@ -146,7 +149,7 @@ def read_manifest(folder: Folder) -> Manifest | None:
 
 
 def empty_manifest(header: Header, input: Mapping[str, Any]) -> Manifest:
-    """Return the manifest of a new store of this form, which no run has finished yet."""
+    """Return the manifest of a new store without rows. Partitions came with format 4."""
     layout = replace(header.layout, n_rows=0)
     return Manifest(replace(header, layout=layout, format_version=4, is_partitioned=True), input)
 
@@ -197,9 +200,12 @@ def with_groups(
 ) -> list[StoredPartition]:
     """Return the drafts with the names of their groups.
 
-    A name stands for all that decides the group's content, so a run finds what a killed one began.
-    It follows from the name of the group that it replaces too, so that none is ever used twice.
-    `declared` has, by name, the types of a file's columns that the file itself does not decide.
+    A name ends in a hash of all that decides the group's content, so a run finds the group that a
+    killed run began. The hash includes the name of the group being replaced, so that no name is
+    ever used twice.
+
+    `declared` maps each file's name to a text of the column types that come from outside the file:
+    those of the partition columns and of a Delta table's schema.
     """
     header, groups = manifest.header, {p.name: p.group for p in manifest.partitions}
     form = replace(header, kept=()).stamp, [column.name for column in header.kept]
@@ -233,7 +239,7 @@ def written_records(
 def seal(
     folder: Folder, manifest: Manifest, draft: StoredPartition, records: Iterable[Record]
 ) -> StoredPartition:
-    """Describe a group whose chunks are all written, make it durable, and return its entry."""
+    """Write the metadata of a group that has all its chunks, sync it, and return its entry."""
     group, header = partition_folder(folder, draft.group), manifest.header_of(draft)
     records = sorted(records, key=lambda record: record.index)
     if len(records) < draft.n_chunks:
@@ -261,13 +267,13 @@ def make_durable(group: Folder) -> None:
 
 
 def ledger_notes(folder: Folder) -> list[str]:
-    """Return the keys of what runs have left in the ledger, other than locks and its manifest."""
+    """Return the keys of the temporary files in `ledger/`, other than locks and leases."""
     keys = (key for key, _ in folder.files(LEDGER))
     return [key for key in keys if is_own_key(key) and not key.startswith((MANIFEST, LOCK, LEASE))]
 
 
 def unneeded_groups(folder: Folder, needed: Collection[str]) -> list[str]:
-    """Return the groups that are there and not among those needed: replaced, or given up."""
+    """Return the groups in the store that are not `needed`: replaced ones and abandoned drafts."""
     names = folder.names(PARTITIONS)
     return [name for name in names if name not in needed and _GROUP.fullmatch(name)]
 
@@ -280,9 +286,10 @@ def delete_group(folder: Folder, group: str) -> None:
 
 
 def damaged_partitions(folder: Folder, manifest: Manifest) -> set[str]:
-    """Return the partitions that are marked, or that lack a file of features on a disk.
+    """Return the names of the partitions that `mark_damaged` marked, or that lack a chunk.
 
-    A file of the wrong size counts as lacking. In an object store, looking would cost too much.
+    A chunk of the wrong size counts as lacking. Chunks are looked for only on a disk, since in an
+    object store that would cost too much.
     """
 
     def is_whole(partition: StoredPartition, path: str) -> bool:

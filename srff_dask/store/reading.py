@@ -52,10 +52,14 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# So many chunks are read at once, and so many bytes ahead. An object store is slow to answer, and
-# a disk needs only a second thread for the checksums.
+# These are the threads that read chunks, and the most bytes that they read ahead. An object store
+# is slow to answer, so it gets many of both.
 _REMOTE_READERS, _REMOTE_AHEAD_BYTES = 16, 128 * 2**20
+# A disk needs only a second thread, for the checksums.
 _LOCAL_READERS, _LOCAL_AHEAD_BYTES = 2, 16 * 2**20
+# However small the items are, no more than this many are read ahead.
+_MOST_ITEMS_AHEAD = 4 * _REMOTE_READERS
+# This random ID tells the process that opened a store from the workers that it is sent to.
 _PROCESS = uuid.uuid4().hex
 
 
@@ -73,7 +77,14 @@ class StoredChunk(NamedTuple):
 
 @dataclass
 class _Learned:
-    """This holds what one process has found while reading, by group or by (group, chunk)."""
+    """This caches what one process has found while reading.
+
+    Attributes:
+        records: each partition's ledger, by its group.
+        checksums: those of each chunk that was read whole, by (group, chunk).
+        kept_digests: the digest of each kept column, by (group, chunk).
+        text_bytes: the bytes of kept text in a row, by the positions of the text columns.
+    """
 
     records: dict[str, Sequence[Record]] = field(default_factory=dict)
     checksums: dict[tuple[str, int], str] = field(default_factory=dict)
@@ -92,7 +103,7 @@ class StoredRows:
         input: the address of a partitioned store's input.
         records: a plain store's ledger.
         marked: for each kept column of a plain store, the chunks that have a missing value.
-        opener: stands for the process that opened it, which a worker may not share a disk with.
+        opener: the ID of the process that opened it, which a worker may not share a disk with.
     """
 
     folder: Folder
@@ -131,9 +142,10 @@ class StoredRows:
         return not self.header.layout.compress and all(r.checksums for r in self.records)
 
     def row_bytes(self, positions: Sequence[int]) -> int:
-        """Return the memory that a row takes with the kept text among these columns.
+        """Return the bytes in memory of a row's features, and of its text in these kept columns.
 
-        Text compresses, so it is measured, in the chunk that has the largest files or most rows.
+        Stored text is compressed, so its size is measured by reading one chunk: that with the
+        largest files in a plain store, and that with the most rows in a partitioned one.
         """
         size = self.header.layout.n_features * self.dtype.itemsize
         texts = tuple(position for position in positions if self.header.kept[position].is_text)
@@ -159,6 +171,7 @@ class StoredRows:
         return rows.astype(self.dtype, copy=False)
 
     def _whole_chunk(self, chunk: StoredChunk, record: Record, expected: str) -> np.ndarray:
+        """Read all of a chunk's rows, check them against `expected`, and cache their checksums."""
         rows, found = read_chunk(self._group(chunk), self.header.layout, record)
         # Old ledgers have no checksums, and another machine may round an append differently.
         if rows is None or (found != expected and not self._may_differ(chunk, expected)):
@@ -167,7 +180,11 @@ class StoredRows:
         return rows
 
     def _may_differ(self, chunk: StoredChunk, expected: str) -> bool:
-        """Return whether a whole chunk is the opened one, though its checksums do not say so."""
+        """Return whether to accept a chunk whose checksums are not the `expected` ones.
+
+        Either none were recorded, or this is the last chunk and an append may have rewritten it. In
+        both cases the store must still have the chunk's rows as they were when it was opened.
+        """
         header = read_header(self.folder) if self.records and chunk == self.chunks[-1] else None
         is_growing = header is not None and not header.complete
         return (is_growing or not expected) and self._is_current(chunk)
@@ -204,6 +221,7 @@ class StoredRows:
         return copies
 
     def _widened(self, copy: Copy, position: int, chunk: StoredChunk) -> Copy:
+        """Cast a partition's kept column to the store's type, or raise if a value would change."""
         try:
             return copy.cast(column := self.header.kept[position])
         except Misfit:
@@ -218,7 +236,8 @@ class StoredRows:
     ) -> Iterator[Result]:
         """Yield `read(item)` for each item in order, while threads read the next ones.
 
-        They run further ahead with each result, so a look at the first costs little.
+        `size(item)` gives a result's bytes, which limit the reading ahead. The number of items read
+        ahead starts at one and doubles with each result, so taking only the first costs little.
         """
         is_local = self.place.is_local
         room = _LOCAL_AHEAD_BYTES if is_local else _REMOTE_AHEAD_BYTES
@@ -230,7 +249,7 @@ class StoredRows:
                 waiting.append((pool.submit(read, item), size(item)))
                 room -= waiting[-1][1]
                 while len(waiting) > depth or (room < 0 and len(waiting) > 1):
-                    room, depth = room + waiting[0][1], min(2 * depth, 4 * _REMOTE_READERS)
+                    room, depth = room + waiting[0][1], min(2 * depth, _MOST_ITEMS_AHEAD)
                     yield waiting.popleft()[0].result()
             while waiting:
                 yield waiting.popleft()[0].result()
@@ -239,14 +258,16 @@ class StoredRows:
 
     @property
     def _learned(self) -> _Learned:
-        """Return this process's findings. A forked child starts afresh, as a lock may be held."""
+        """Return this process's cache. A forked child starts afresh, as a lock may be held."""
         name = f"_learned_in_{os.getpid()}"
         return vars(self).get(name) or vars(self).setdefault(name, _Learned())
 
     def _group(self, chunk: StoredChunk) -> Folder:
+        """Return the folder that holds the chunk. Only a plain store has `records`."""
         return self.folder if self.records else partition_folder(self.folder, chunk.partition.group)
 
     def _record(self, chunk: StoredChunk) -> Record:
+        """Return the chunk's record. A partition's ledger is read when it is first needed."""
         group, ledgers = chunk.partition.group, self._learned.records
         with self._learned.locks[group]:
             records = self.records or ledgers.get(group)
@@ -296,10 +317,11 @@ def partition_records(folder: Folder, partition: StoredPartition) -> list[Record
 
 
 def check_widening(folder: Folder, before: Manifest, after: Manifest) -> None:
-    """Refuse a manifest whose kept types would change a value in one of its partitions.
+    """Refuse the manifest `after` if casting a partition to its kept types would change a value.
 
-    Only values can tell whether integers fit a float, or times a finer unit. They are read where a
-    partition is new or the store's type is, and the two differ.
+    Only the values can tell whether integers fit a float, or times a finer unit. So a column is
+    read wherever its type in a partition differs from the store's, unless `before` has the same
+    partition and the same types.
     """
     columns, stored = after.header.kept, StoredRows(folder, after.header, after.partitions)
     checked = before.groups if before.header.kept == columns else set()
@@ -308,11 +330,11 @@ def check_widening(folder: Folder, before: Manifest, after: Manifest) -> None:
             pairs = enumerate(zip(partition.kept, columns, strict=True))
             positions = [i for i, (own, wide) in pairs if not own.is_stored_like(wide)]
             for chunk in chunks_of(partition):
-                stored.kept(chunk, positions)
+                stored.kept(chunk, positions)  # This raises if the cast changes a value.
 
 
 def read_chunk(folder: Folder, layout: Layout, record: Record) -> tuple[np.ndarray | None, str]:
-    """Return a chunk's recorded rows and their checksums, or None if its file is not whole."""
+    """Return a chunk's recorded rows and their checksums, or (None, "") if it is damaged."""
     values = decode_chunk(folder.read(chunk_key(record.index)), layout.dtype, layout.compress)
     if values is None or len(values) < record.rows * layout.n_features:
         return None, ""
@@ -325,7 +347,11 @@ def read_chunk(folder: Folder, layout: Layout, record: Record) -> tuple[np.ndarr
 def _read_sections(
     folder: Folder, layout: Layout, record: Record, checksums: str, rows: range
 ) -> np.ndarray | None:
-    """Return these rows from one ranged read, or None if their sections fail their checksum."""
+    """Return these rows from one ranged read, or None if their sections fail their checksum.
+
+    `checksums` has the running CRC32C at the end of each section. So extending the one before the
+    range by the bytes read must give the one at the range's end.
+    """
     edges = section_edges(record.rows)
     running = [0, *np.frombuffer(bytes.fromhex(checksums), ">u4").tolist()]
     first, end = bisect_right(edges, rows.start) - 1, bisect_left(edges, rows.stop)
@@ -389,9 +415,10 @@ def _plain_rows(folder: Folder, state: State) -> StoredRows:
 
 
 def _unreadable(state: State) -> list[int]:
-    """Return the chunks of the last finished run that are gone, cut short or in dispute.
+    """Return the chunks of the last finished run that are gone, of the wrong size or disputed.
 
-    An append replaces the last of them by a longer one, so there only its checksums can tell.
+    In an unfinished store, the last of them need only exist, since an append may have replaced it
+    by a longer one. Its checksums are checked when it is read.
     """
     records = state.ledger.manifest
     sound = {record.index for record in records if state.has_size_of(record)} - state.disputed
@@ -400,7 +427,7 @@ def _unreadable(state: State) -> list[int]:
 
 
 def _chosen(manifest: Manifest, wanted: Any, place: Location) -> tuple[StoredPartition, ...]:
-    """Return the partitions that a name or a glob matches, or a folder of theirs, in row order."""
+    """Return the partitions that `wanted` selects by name, glob or folder, in row order."""
     is_list = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     patterns = list(wanted) if is_list else [wanted]
     if not patterns or not all(isinstance(pattern, str | os.PathLike) for pattern in patterns):
@@ -475,7 +502,7 @@ def open_features(
         SrffError: if no run has finished, or a chunk of a plain store is missing or cut short.
     """
     stored = open_rows(Location.parse(store, storage_options), partitions)
-    return _lazy(stored, None, uuid.uuid4().hex)
+    return _lazy(stored, position=None, token=uuid.uuid4().hex)
 
 
 def open_kept(
@@ -520,6 +547,7 @@ def _lazy(stored: StoredRows, position: int | None, token: str) -> "da.Array":
 
 
 def _block(position: int | None, block_id: tuple[int], stored: StoredRows) -> np.ndarray:
+    """Return one writable block of the array that `_lazy` makes for this position."""
     chunk = stored.chunks[block_id[0]]
     if position is None:
         return np.require(stored.features(chunk), requirements="W")

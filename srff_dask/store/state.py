@@ -1,4 +1,4 @@
-"""This module finds what a store holds at one moment, and shares out what a job array lacks."""
+"""This module finds which chunks a plain store has, and which part of a job array writes each."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,6 +21,7 @@ class State:
 
     Attributes:
         sizes, kept_sizes: the bytes of each chunk's features and of its kept files, by its index.
+        arrays_described: whether each array's `zarr.json` agrees with the header.
         marked: for each kept column, the chunks in which it has a missing value.
     """
 
@@ -41,14 +42,22 @@ class State:
 
     @cached_property
     def disputed(self) -> set[int]:
-        """Return the chunks that a dead run's worker wrote late, so their content is unknown."""
+        """Return the chunks that a dead run's worker wrote late, so their content is unknown.
+
+        Such a chunk has two digests for the same number of rows, or a record of another store, or
+        one of the `_late_records`.
+        """
         claims = {(record.index, record.rows, record.digest) for record in self.records}
         counts = Counter(claim[:2] for claim in claims)
         doubled = {index for (index, _), count in counts.items() if count > 1}
         return doubled | {*self.ledger.foreign} | {r.index for r in self._late_records()}
 
     def _late_records(self) -> list[Record]:
-        """Return the records that came after the store was finished, or take finished rows away."""
+        """Return the pending records that contradict the last finished run.
+
+        In a complete store, any difference does. In an unfinished one, only having fewer rows does,
+        since an append extends the last chunk.
+        """
         finished = {record.index: record for record in self.ledger.manifest}
         return [
             record
@@ -79,6 +88,7 @@ class State:
 
     @property
     def is_tidy(self) -> bool:
+        """Return whether the ledger is free of temporary files, locks and leases."""
         return not self.ledger.loose and not self.ledger.has_lock_files
 
 
@@ -93,7 +103,8 @@ def state_with(
 ) -> State:
     """Return the state of a plain store with this header, or of a partition's draft.
 
-    Only other programs use the arrays' descriptions, so `for_reading` they count as sound, unread.
+    With `for_reading`, the arrays' `zarr.json` files are assumed to be right and are not read,
+    since only other programs use them.
     """
     # The ledger is read first: a chunk's file is there before its record is.
     ledger = read_ledger(folder, header.stamp, is_draft)
@@ -144,7 +155,10 @@ def named(kind: str, numbers: Sequence[int]) -> str:
 
 
 def part_of(header: Header, index: int, n_parts: int) -> int:
-    """Return the part that writes a chunk. Each has a stretch of the new chunks and of the old."""
+    """Return the part of a job array that writes this chunk.
+
+    The chunks from before an append and the new ones are each split into `n_parts` even ranges.
+    """
     first_new = (header.job or {})["first_new_chunk"]
     start, stop = (0, first_new) if index < first_new else (first_new, header.layout.n_chunks)
     return (index - start) * n_parts // (stop - start)
@@ -172,7 +186,10 @@ def noted_input(folder: Folder, state: State) -> dict[int, str]:
 
 
 def missing_parts(folder: Folder, state: State) -> tuple[list[int], int | None]:
-    """Return the parts that have chunks left, and of how many, once any part has started."""
+    """Return the parts that have chunks left to write, and the number of parts.
+
+    Until a part has started and recorded that number, the result is ([], None).
+    """
     content = folder.read(PARTS)
     if state.header.job is None or not content:
         return [], None

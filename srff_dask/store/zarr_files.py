@@ -18,7 +18,7 @@ from srff_dask.errors import SrffError
 from srff_dask.store.folder import Folder
 from srff_dask.store.layout import CHECKSUM_BYTES, CHUNKS, ROOT
 
-# The standard gives this check value for these bytes.
+# This is the standard test vector of CRC32C.
 _CHECK_TEXT, _CHECK_VALUE = b"123456789", 0xE3069283
 
 # Higher levels take several times as long and save no more on sines and cosines.
@@ -34,7 +34,10 @@ def extend_checksum(checksum: int, piece: Any) -> int:
 
 @cache
 def _proven_way() -> Callable[[int, np.ndarray], int]:
-    """Return the fastest way that gives the check value, since one rests on a private name."""
+    """Return the fastest CRC32C function that passes the test vector.
+
+    The one without the GIL relies on a private part of google-crc32c, which may change.
+    """
     content = np.frombuffer(_CHECK_TEXT, np.uint8)
     for extend in _extend_without_gil, _extend_with_gil:
         with suppress(Exception):
@@ -63,6 +66,7 @@ def _c_function() -> Any:
 
 
 def read_document(folder: Folder, key: str) -> dict[str, Any] | None:
+    """Return a JSON document, or None if it is missing. Raise if it is damaged."""
     content = folder.read(key)
     if content is None:
         return None
@@ -95,6 +99,7 @@ def damaged(folder: Folder, key: str) -> SrffError:
 
 
 def _parsed(content: bytes) -> dict[str, Any] | None:
+    """Return the JSON, or None unless it is an object whose `attributes`, if any, are one too."""
     try:
         document = json.loads(content)
     except ValueError:
@@ -114,6 +119,7 @@ def array_document(
     dimensions: Sequence[str],
     compress: bool = False,
 ) -> dict[str, Any]:
+    """Return the content of an array's `zarr.json`, which this package calls its description."""
     data_type: Any = dtype
     fill: Any = {"string": "", "bool": False}.get(dtype, "NaN" if dtype.startswith("float") else 0)
     serializer = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -146,7 +152,7 @@ def document_bytes(document: Mapping[str, Any]) -> bytes:
 
 
 class RunningChecksum:
-    """This keeps the checksum of the bytes so far, and in `noted` its value at given offsets."""
+    """This keeps the CRC32C of the bytes so far, and in `noted` its value at ascending offsets."""
 
     def __init__(self, offsets: Sequence[int] = (), value: int = 0) -> None:
         self.value, self.noted = value, list[int]()
@@ -192,7 +198,10 @@ def _serialised(tile: np.ndarray) -> np.ndarray:
 
 
 def decode_chunk(chunk: bytes | None, dtype: Any, compress: bool) -> np.ndarray | None:
-    """Return a chunk's values in one dimension, or None if it is unsound. Objects are text."""
+    """Return a chunk's values as a flat array, or None if it is missing or fails its checksum.
+
+    For text, `dtype` is `object`.
+    """
     if (content := checked_content(chunk)) is None:
         return None
     if compress:
@@ -237,6 +246,7 @@ def consolidate(documents: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
 
 
 def is_consolidated(folder: Folder) -> bool:
+    """Return whether the root's consolidated metadata is there and up to date."""
     return sound_document(folder, ROOT).get(CONSOLIDATED) == consolidated(folder)
 
 
