@@ -25,16 +25,23 @@ WORKER_TIMEOUT_SETTING = "srff.worker-timeout"
 _DEFAULT_WORKER_SECONDS = 60.0
 # A mistyped address should fail soon, however long workers may take to come.
 _CONNECT_SECONDS = 30
-# A scheduler that is taking in a large graph answers nothing else.
+# A request waits at least this long, since a scheduler that is taking in a large graph answers
+# nothing else.
 _SLOWEST_ANSWER_SECONDS = 30
-_POLL_SECONDS, _WATCH_SECONDS = 0.02, 1.0
-# Dask gives up on a task that saw several workers die, though wall-time limits kill innocents.
-# Such tasks are submitted again, until this many rounds in a row have finished none.
-_FRUITLESS_ROUNDS = 3
-# With fewer outputs than this, reading their blocks apart is what keeps every thread busy.
+# A waiting loop sleeps this long between its checks.
+_POLL_SECONDS = 0.02
+# While results are awaited, the scheduler is asked about its workers at most this often.
+_WATCH_SECONDS = 1.0
+# Dask gives up on a task after several workers died while running it, even if a wall-time limit
+# killed them. Such tasks are submitted again, until this many rounds in a row have finished none.
+_MOST_FAILED_ROUNDS = 3
+# A graph is `inlined` only if it has this many outputs for each thread. With fewer, it takes
+# separate tasks for the input blocks to keep every thread busy.
 _OUTPUTS_PER_THREAD = 2
-# This depth holds a block, its conversion to numbers, and a few steps that Dask did not fuse.
-_DEEPEST = 8
+# Tasks are inlined to this depth, which covers reading a block, its conversion to numbers, and a
+# few steps that Dask did not fuse.
+_MOST_INLINED_DEPTH = 8
+# A message names at most this many workers.
 _WORKERS_NAMED = 3
 _LOST_SCHEDULER = "the Dask scheduler went away or cancelled the work; restart it and run again"
 # This is sent as text, which a process without the package can still evaluate.
@@ -54,6 +61,7 @@ LOCAL_SETTINGS = {
 _CHECKED: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 # On a worker, these are our warnings that the client has yet to fetch.
 _HELD_WARNINGS: list[str] = []
+# With the PID, this identifies a process, even among those of other machines.
 _IMPORT_ID = uuid.uuid4().hex
 
 
@@ -115,11 +123,15 @@ def named_workers(addresses: Collection[str]) -> str:
 
 
 def is_checked(client: Any) -> bool:
+    """Return whether the package's version has been checked on this client's cluster."""
     return bool(_CHECKED.get(client))
 
 
 class Workers:
-    """`Workers` watches a client's workers, since Dask would wait for ever and use any of them."""
+    """`Workers` checks that a client's workers exist, make progress and have this version.
+
+    Dask itself would wait for ever for a worker, and would use one with any version.
+    """
 
     def __init__(self, client: Any) -> None:
         self.client, self._patience = client, worker_timeout()
@@ -141,6 +153,7 @@ class Workers:
         self.check()
 
     def note_progress(self) -> None:
+        """Restart the timeout after which `check` gives up on the cluster."""
         self._last_able = time.monotonic()
 
     def watch(self) -> None:
@@ -149,7 +162,7 @@ class Workers:
             self.check()
 
     def check(self) -> bool:
-        """Return whether work can go on. Raise after too long a stall, or at an unfit worker."""
+        """Return whether work can go on. Raise after too long a stall, or at a wrong version."""
         self._last_asked = now = time.monotonic()
         with self._asking() as timeout:
             facts = self.client.sync(self.client.scheduler.identity, callback_timeout=timeout)
@@ -175,7 +188,10 @@ class Workers:
         )
 
     def ask(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> dict[str, Any]:
-        """Return each worker's result or exception by its address, if it is still in touch."""
+        """Call the function on the workers, and return each one's result or exception by address.
+
+        Workers that cannot be reached are left out, and after a timeout all of them are.
+        """
         answers = {}
         with self._asking() as timeout, suppress(TimeoutError):  # A worker's link may be cut.
             options |= {"on_error": "return", "callback_timeout": timeout}
@@ -199,6 +215,7 @@ class Workers:
             raise SrffError(_LOST_SCHEDULER) from None
 
     def _check_versions(self, scheduler: str, workers: Mapping[str, Any]) -> None:
+        """Raise if a process not yet checked lacks this version. Have new workers hold warnings."""
         checked, versions = _CHECKED.setdefault(self.client, set()), {}
         if new := list(workers.keys() - checked):
             versions = self.ask(eval, _VERSION_EXPRESSION, {}, workers=new)
@@ -279,10 +296,10 @@ def run_on_cluster(
     workers.wait()
     if len(keys) >= _OUTPUTS_PER_THREAD * max(1, sum(client.nthreads().values())):
         tasks = inlined(tasks, keys)
-    fruitless = 0
+    failed_rounds = 0
     while abandoned := _run_round(workers, tasks, keys, deliver):
-        fruitless = fruitless + 1 if len(abandoned) == len(keys) else 0
-        if fruitless == _FRUITLESS_ROUNDS:
+        failed_rounds = failed_rounds + 1 if len(abandoned) == len(keys) else 0
+        if failed_rounds == _MOST_FAILED_ROUNDS:
             raise SrffError(
                 "workers keep dying on the same tasks, most often for lack of memory; "
                 "give them more, or chunk the input more finely, then run again"
@@ -314,7 +331,7 @@ def _run_round(
             if isinstance(value, BaseException):
                 raise SrffError(_LOST_SCHEDULER)
             if _is_failure(value):
-                workers.check()  # A newcomer with another version would explain the failure.
+                workers.check()  # A new worker with another version would explain the failure.
                 if not isinstance(value[1], KilledWorker):
                     raise value[1].with_traceback(value[2])
                 abandoned.append(future.key)
@@ -334,7 +351,7 @@ def _is_failure(value: Any) -> bool:
 
 
 def inlined(tasks: dict[Any, Any], outputs: Sequence[Any]) -> dict[Any, Any]:
-    """Return the same graph, in which each output computes what it alone needs.
+    """Return an equivalent graph, with the tasks that only one output needs fused into it.
 
     On a cluster each task costs the scheduler a millisecond or two, and a block that one worker
     has read is often copied to another. With small blocks that is more than the work on them.
@@ -344,14 +361,14 @@ def inlined(tasks: dict[Any, Any], outputs: Sequence[Any]) -> dict[Any, Any]:
     result = dict(tasks)
 
     def is_own(key: Any) -> bool:
-        """Return whether a task can move into its one user. Those that join results stay."""
-        # Otherwise all the leaves of a tree of merges would be held at once.
+        """Return whether a task has one user and at most one computed input, so it can be fused."""
+        # Fusing tasks with several inputs would hold all the leaves of a tree of merges at once.
         joined = [k for k in needs.get(key, ()) if not isinstance(tasks.get(k), DataNode)]
         return users[key] == 1 and isinstance(tasks.get(key), GraphNode) and len(joined) < 2
 
     def with_own_inputs(node: GraphNode, key: Any, depth: int) -> GraphNode:
         own = [k for k in needs[key] if is_own(k)]
-        if not own or depth == _DEEPEST:
+        if not own or depth == _MOST_INLINED_DEPTH:
             return node
         inputs: dict[Any, Any] = {k: with_own_inputs(result.pop(k), k, depth + 1) for k in own}
         return inputs[own[0]] if isinstance(node, Alias) else node.substitute(inputs)

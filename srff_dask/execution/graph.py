@@ -14,6 +14,9 @@ from srff_dask.compute.threads import one_blas_thread
 from srff_dask.errors import SrffError
 from srff_dask.io.blocks import Block, as_array, as_block, is_sparse, stack
 
+# Keys count down from here. They then all have nine digits, and sort as text as they do as numbers.
+_FIRST_KEY_NUMBER = 999_999_999
+
 
 class Graph:
     """A `Graph` collects tasks. What its methods return can be passed to `task` as an argument.
@@ -60,7 +63,7 @@ class Graph:
         }
 
     def take(self, array: da.Array, row_numbers: np.ndarray) -> list[TaskRef]:
-        """Return a task for each block that holds any of these ascending rows, which gives them."""
+        """Return tasks that give the rows with these ascending numbers, one task for each block."""
         edges = self._edges(array)
         owners = np.searchsorted(edges, row_numbers, side="right") - 1
         indices, firsts = np.unique(owners, return_index=True)
@@ -87,15 +90,16 @@ class Graph:
 
     def _new_key(self, name: str) -> tuple[str, int]:
         # Dask breaks ties by the largest key as text, so counting down favours early rows.
-        return f"{name}-{self._token}", 999_999_999 - len(self._tasks)
+        return f"{name}-{self._token}", _FIRST_KEY_NUMBER - len(self._tasks)
 
     def _edges(self, array: da.Array) -> np.ndarray:
+        """Return the first row of each block, and then the number of rows."""
         if array.name not in self._known_edges:
             self._known_edges[array.name] = np.cumsum([0, *array.chunks[0]], dtype=np.int64)
         return self._known_edges[array.name]
 
     def _cut(self, array: da.Array, pieces: dict[int, Any]) -> Task:
-        """Return a task that gives a list of these pieces of the blocks, named by block index."""
+        """Return a task that lists rows of blocks. `pieces` has a slice or positions by block."""
         cuts = [((array.chunks[0][i], array.shape[1]), piece) for i, piece in pieces.items()]
         blocks = [self.block(array, index) for index in pieces]
         return Task(None, _checked_pieces, cuts, *blocks)
@@ -104,7 +108,8 @@ class Graph:
 def in_steps(pieces: list[Block], step: int) -> Iterator[Block]:
     """Yield the pieces' rows, `step` at a time. Each block is valid until the next is asked for.
 
-    One buffer serves them all, since Dask's workers fault in every new array page by page.
+    Blocks that join several pieces share one buffer, since on Dask's workers every new array costs
+    a page fault for each of its pages.
     """
     waiting: list[Block] = []
     buffer, lacking = None, step
@@ -139,6 +144,7 @@ def _take(pieces: list[Block]) -> Block:
 
 
 def _checked_pieces(cuts: list[tuple[tuple[int, int], Any]], *blocks: Any) -> list[Block]:
+    """Return the chosen rows of each block. `cuts` has each one's declared shape and those rows."""
     pieces = []
     for block, (shape, piece) in zip(blocks, cuts, strict=True):
         if np.shape(block) != shape:

@@ -13,8 +13,10 @@ _NOTEBOOK_INTERVAL_SECONDS = 0.5
 
 Advance = Callable[[float], None]
 
-# Shares are rounded to multiples of this, so that their sum is exact.
+# Percentages are rounded down to multiples of this, so that their sum is exact.
 _GRAIN = 2.0**-20
+# A share meter stays this far below 100% until its block ends.
+_HELD_BACK_PERCENT = 0.5
 
 
 @contextmanager
@@ -105,9 +107,9 @@ def share_meter(progress: bool | None, label: str) -> Iterator[Advance]:
         def advance(share: float) -> None:
             nonlocal left
             with lock:
-                parts = min(100 * share // _GRAIN * _GRAIN, left - 0.5)
-                left -= parts
-                meter(parts)
+                percent = min(100 * share // _GRAIN * _GRAIN, left - _HELD_BACK_PERCENT)
+                left -= percent
+                meter(percent)
 
         yield advance
         meter(left)

@@ -13,12 +13,14 @@ from srff_dask.execution.progress import Advance
 from srff_dask.execution.running import run
 from srff_dask.io.blocks import Block, is_sparse, stack
 
-# Fewer rows do not outweigh the merging of their summary.
+# Rows are not spread more thinly than this, since merging the summaries would outweigh them.
 _FEWEST_TASK_ROWS = 4096
 # A task reads at most this many values, so that it fits a small worker.
 _TASK_VALUES = 2**22
+# However narrow the rows are, a task takes no more than this many.
 _MOST_TASK_ROWS = 2**14
-# This does not follow the number of threads, since sums must round alike on any machine.
+# An input is cut into this many tasks, unless the limits above say otherwise. The number does not
+# depend on that of threads, since sums must round alike on any machine.
 _FEWEST_TASKS = 16
 
 
@@ -78,6 +80,7 @@ def reduce_blocks(summaries: da.Array, merge: Callable[[Any, Any], Any]) -> Any:
 
 
 def merged_in_a_tree(graph: Graph, merge: Callable[..., Any], level: list[TaskRef]) -> TaskRef:
+    """Add tasks that merge the summaries in `level` pairwise, and return the final one."""
     merging = graph.constant(merge)
     while len(level) > 1:
         pairs = zip(level[::2], level[1::2], strict=False)
@@ -87,10 +90,14 @@ def merged_in_a_tree(graph: Graph, merge: Callable[..., Any], level: list[TaskRe
 
 
 def _tick(_: Any) -> None:
-    """Report that a summary is done, without bringing it here."""
+    """Do nothing. As a task, this shows that a summary is done without fetching the summary."""
 
 
 def _summarise_rows(job: Any, first_row: int, weights: Block | None, *blocks: Block) -> Any:
+    """Return the summary of one range of rows, or None if all their weights are zero.
+
+    `job` is the pair (summarise, shared) of `reduce_rows`, and `weights` has the shape (n, 1).
+    """
     summarise, shared = job
     weights = np.ones(blocks[0].shape[0]) if weights is None else weights[:, 0].astype(np.float64)
     if (bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))).size:

@@ -86,7 +86,7 @@ def _scheduler() -> Any:
 
 
 def _client_is_asynchronous() -> bool:
-    """Return whether the client has the caller's event loop, where it cannot be waited for."""
+    """Return whether the client runs on the caller's event loop, where waiting would block it."""
     from distributed import default_client
 
     try:
@@ -140,7 +140,7 @@ def memory_limit() -> int:
 
 
 def _cgroup_limit_files() -> Iterator[Path]:
-    """Yield the files that may limit this process's group or one above it, in either version."""
+    """Yield the files that may limit the memory of this cgroup or its parents, in v1 or v2."""
     groups = [Path()]
     with suppress(OSError):
         for line in _OWN_CGROUPS.read_text().splitlines():
@@ -158,5 +158,6 @@ def _run_on_threads(
 ) -> None:
     # Dask's shared pool would let tasks write on after a failure. This one is waited for.
     with one_blas_thread(), ThreadPoolExecutor(threads, "srff") as pool:
+        # The fourth of Dask's five callbacks is `posttask`, which gets each key and its result.
         callbacks = [(None, None, None, deliver, None)]
         dask.local.get_async(pool.submit, threads, tasks, keys, callbacks=callbacks, chunksize=1)
