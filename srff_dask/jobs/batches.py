@@ -1,9 +1,10 @@
 """`batches` gives features and kept columns to a training loop, shuffled and sharded at will.
 
-A pass is planned before anything is read. The input's blocks are cut into stretches of rows and put
-in one sequence, which is cut into shards of equal length, and each shard into windows. A shuffled
-sequence is dealt so that every window draws on the whole input, and a window's rows are given out
-at random. The plan follows from the seed, so ranks need not talk, and a pass resumes anywhere.
+A pass is planned before anything is read. The input's blocks are cut into stretches of consecutive
+rows and put in one sequence, which is cut into shards of equal length, and each shard into windows.
+A window is the rows that are in memory together: the shuffle buffer. To shuffle, the sequence is
+ordered so that every window draws on the whole input, and each window's rows are then permuted. The
+plan follows from the seed, so ranks need not communicate, and a pass can resume anywhere.
 """
 
 import os
@@ -39,18 +40,21 @@ from srff_dask.store.reading import StoredRows, open_rows
 Batch = tuple[np.ndarray, dict[str, np.ndarray]]
 Window = tuple[Block, list[Copy]]
 
+# A shuffled window holds up to about this much.
 _WINDOW_BYTES = 128 * 2**20
 # Without a shuffle, a window only saves the overhead of small blocks.
 _ORDERED_WINDOW_BYTES = 8 * 2**20
-# A window draws on many stretches where they cost nothing, and on few where each is a request.
-_MANY_STRETCHES, _FEW_STRETCHES = 128, 8
-# A window is made smaller than it need be only if it still has this many.
+# A window aims at this many stretches where they are cheap to read.
+_MANY_STRETCHES = 128
+# It aims at no fewer than this many where each costs a request, or the reading of much kept text.
+_FEW_STRETCHES = 8
+# Windows are made smaller than memory requires only if each still has this many stretches.
 _ENOUGH_STRETCHES = 64
-# Below this many, mixing is worth reading a block more than once.
+# A window gets about this many stretches at least, even if blocks must then be read repeatedly.
 _FEWEST_STRETCHES = 4
-# A block this much larger than a stretch should be is still left whole.
+# A stretch may be longer than intended by this factor before its block is cut more finely.
 _SLACK = 1.2
-# Every shard can afford to read all of an input of this size, if it has too few sections to mix.
+# Every shard can afford to read all of an input of this size, so its blocks may be cut finely.
 _SMALL_INPUT_BYTES = 16 * 2**20
 # Kept columns are read whole for any stretch of their chunk, so a pass holds on to this much.
 _KEPT_CACHE_BYTES = 32 * 2**20
@@ -223,15 +227,18 @@ class Batcher:
         return _Pass(self, whole_number("seed", seed, least=0), rank, n_ranks, skip)
 
     def generate(self, seed: int, rank: int, n_ranks: int, skip: int) -> Iterator[Batch]:
-        """Yield the batches that `batches` has checked the arguments of."""
+        """Yield one shard's batches after the first `skip`. `batches` has checked the arguments."""
         rows, n_batches = self.shard_rows(rank, n_ranks), self.n_batches(n_ranks)
-        # A shard that is one row short of the others may have to leave a row for its last batch.
+        # These are the batches' bounds within the shard. A shard that is one row short of the
+        # others may have to leave a row for its last batch.
         edges = (
             min(count * self.batch_size, len(rows) - n_batches + count)
             for count in range(skip, n_batches + 1)
         )
-        position, waiting = next(edges), list[Window]()
+        position, pieces = next(edges), list[Window]()
         end = next(edges, position)
+        # Within the shard, `position` is the next row to give, `end` is where its batch ends, and
+        # `first` is where the current window starts.
         windows, first = self._windows(seed, rows, n_ranks, position)
         for window, copies in self.feed.read(windows):
             order = np.arange(window.shape[0])
@@ -239,10 +246,10 @@ class Batcher:
                 np.random.default_rng([seed, rank, first]).shuffle(order)
             while position < first + len(order):
                 chosen = order[position - first : end - first]
-                waiting.append((window[chosen], [copy[chosen] for copy in copies]))
+                pieces.append((window[chosen], [copy[chosen] for copy in copies]))
                 if (position := position + len(chosen)) == end:
-                    yield self._batch(waiting)
-                    waiting, end = [], next(edges, end)
+                    yield self._batch(pieces)
+                    pieces, end = [], next(edges, end)
             first += len(order)
             del window, copies
 
@@ -256,13 +263,19 @@ class Batcher:
     def _windows(
         self, seed: int, rows: range, n_ranks: int, position: int
     ) -> tuple[list[list[Stretch]], int]:
-        """Return the windows of a shard from this position on, and where the first starts."""
+        """Return a shard's windows from its row `position` on, and the row where the first starts.
+
+        `rows` is the shard's range in the sequence of all rows. A shuffled pass must get the same
+        windows wherever it resumes, so its first may start before `position`.
+        """
         if position == len(rows):
             return [], position
         sizes = np.array(self.feed.sizes)
         if self.shuffle:
             n_windows = self._n_windows(n_ranks)
-            sequence = _dealt(sizes, self._cuts(sizes, n_ranks), n_windows * n_ranks, seed)
+            sequence = _stratified_sequence(
+                sizes, self._stretch_counts(sizes, n_ranks), n_windows * n_ranks, seed
+            )
         else:
             sequence = np.column_stack([np.arange(len(sizes)), 0 * sizes, sizes])
             rows = rows[position:]
@@ -276,26 +289,36 @@ class Batcher:
         return windows, int(tops[edges[0]]) if self.shuffle else position
 
     def _n_windows(self, n_ranks: int) -> int:
-        """Return how many windows a shard has.
+        """Return how many windows a shuffled shard has.
 
-        A resumed pass reads its first window whole, so an input of many small blocks gets more
-        than memory asks for. Few windows are a power of two, so that a block's cuts serve each.
+        There are enough for each to fit `_WINDOW_BYTES`. A resumed pass reads its first window
+        whole, so an input of many small blocks gets more, up to `SECTIONS`. A count up to that is
+        rounded up to a power of two, as a block's number of stretches is, so that those divide
+        evenly among the windows.
         """
         count = -(-self.n_rows * self.feed.row_bytes // (n_ranks * _WINDOW_BYTES))
-        cuts = min(self.feed.free_cuts(True), SECTIONS if self.feed.has_cheap_stretches else 1)
+        cuts = min(
+            self.feed.free_cuts(is_sharded=True), SECTIONS if self.feed.has_cheap_stretches else 1
+        )
         affordable = len(self.feed.sizes) * cuts // (n_ranks * _ENOUGH_STRETCHES)
+        # 2 ** n.bit_length() // 2 is the largest power of two up to n, or 0 for 0.
         count = max(count, min(SECTIONS, 2 ** affordable.bit_length() // 2))
-        return count if count > SECTIONS else int(_power_of_two_above(count))
+        return count if count > SECTIONS else int(_next_power_of_two(count))
 
-    def _cuts(self, sizes: np.ndarray, n_ranks: int) -> np.ndarray:
-        """Return into how many stretches each block is cut."""
+    def _stretch_counts(self, sizes: np.ndarray, n_ranks: int) -> np.ndarray:
+        """Return into how many stretches each block is cut, given the blocks' numbers of rows.
+
+        Finer cuts mix better, but beyond the feed's `free_cuts` they repeat reads. That is accepted
+        only for a small input, or to give each window `_FEWEST_STRETCHES`.
+        """
         n_windows = self._n_windows(n_ranks) * n_ranks
         if n_windows == 1 or not self.feed.can_be_cut:
             return np.ones_like(sizes)
         window_rows = self.n_rows / n_windows
 
         def cuts_for(n_stretches: float) -> np.ndarray:
-            return _power_of_two_above(sizes * n_stretches / window_rows / _SLACK)
+            """Return the counts, as powers of two, that give a window about this many stretches."""
+            return _next_power_of_two(sizes * n_stretches / window_rows / _SLACK)
 
         # A shard is to be as well mixed as a whole pass, which may have many blocks in a window.
         least = _MANY_STRETCHES if self.feed.has_cheap_stretches else _FEW_STRETCHES
@@ -308,26 +331,31 @@ class Batcher:
         return np.maximum(cuts, cuts_for(_FEWEST_STRETCHES))
 
 
-def _power_of_two_above(values: Any) -> np.ndarray:
+def _next_power_of_two(values: Any) -> np.ndarray:
+    """Return the smallest power of two that is at least each value, and at least 1."""
     return 2 ** np.ceil(np.log2(np.maximum(values, 1))).astype(np.int64)
 
 
-def _dealt(sizes: np.ndarray, cuts: np.ndarray, n_piles: int, seed: int) -> np.ndarray:
-    """Return the stretches as rows of (block, start, stop), dealt into piles and then stacked.
+def _stratified_sequence(
+    sizes: np.ndarray, cuts: np.ndarray, n_windows: int, seed: int
+) -> np.ndarray:
+    """Return all stretches in shuffled order, as an (n, 3) array of (block, start, stop).
 
-    Of every `n_piles` stretches in a row each pile gets one, so each spans the whole input.
+    Block i has `sizes[i]` rows, and is cut into `cuts[i]` even stretches. Of every `n_windows`
+    consecutive stretches, each window gets one at random, so each spans the whole input. The result
+    has the first window's stretches, then the second's, and so on.
     """
     blocks = np.repeat(np.arange(len(sizes)), cuts)
     numbers = np.arange(len(blocks)) - np.repeat(np.cumsum(cuts) - cuts, cuts)
     starts, stops = (sizes[blocks] * (numbers + end) // cuts[blocks] for end in (0, 1))
     stretches = np.column_stack([blocks, starts, stops])[starts < stops]
-    places = np.arange(-(-len(stretches) // n_piles) * n_piles).reshape(-1, n_piles)
+    places = np.arange(-(-len(stretches) // n_windows) * n_windows).reshape(-1, n_windows)
     order = np.random.default_rng(seed).permuted(places, axis=1).T.ravel()
     return stretches[order[order < len(stretches)]]
 
 
 def _rows_of(sequence: np.ndarray, rows: range) -> np.ndarray:
-    """Return the stretches that hold exactly these rows of the sequence."""
+    """Return the (block, start, stop) of `sequence`, trimmed to this range of all their rows."""
     blocks, starts, stops = sequence.T
     ends = np.cumsum(stops - starts)
     clipped = (np.clip(stops + edge - ends, starts, stops) for edge in (rows.start, rows.stop))
@@ -386,7 +414,8 @@ class _StoreFeed:
     def free_cuts(self, is_sharded: bool) -> int:
         """Return the most stretches in a chunk for which nothing need be read twice.
 
-        An old store's checksums are learned from whole chunks, which no shard can afford.
+        Reading part of a chunk takes its sections' checksums, which an old store lacks. They are
+        computed when the chunk is first read whole, but a shard cannot afford to read every chunk.
         """
         can_learn = not (is_sharded or self.stored.header.layout.compress)
         return SECTIONS if self.stored.has_sections or can_learn else 1
@@ -419,6 +448,7 @@ class _StoreFeed:
     def _gathered(
         self, blocks: Iterable[tuple[list[np.ndarray], list[Copy]]], window: list[Stretch]
     ) -> Window:
+        """Join the features and kept columns that were read from each chunk into one window."""
         if len(window) == 1:
             (((rows,), copies),) = blocks
             return rows, copies
@@ -460,13 +490,13 @@ class _TableFeed:
 
     @cached_property
     def can_be_cut(self) -> bool:
-        """Return whether a block's rows keep their order, as they do but in a Dask shuffle."""
+        """Return whether a block's rows always come in one order, unlike after a Dask shuffle."""
         frame = self.rows.table.frame if self.rows.table else None
         steps = () if frame is None else frame.optimize(fuse=False).expr.walk()
         return not any("Shuffle" in type(step).__name__ for step in steps)
 
     def free_cuts(self, is_sharded: bool) -> int:
-        """Return the most stretches in a block. A file's is read whole for each of them."""
+        """Return the most stretches in a block. A file's block is read whole for each of them."""
         if self.rows.table is not None and self.rows.table.is_in_memory:
             return _MANY_STRETCHES
         return 1 if is_sharded else SECTIONS

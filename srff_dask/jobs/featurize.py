@@ -22,6 +22,7 @@ from srff_dask.rules.lazy import lazy_features
 from srff_dask.rules.rule import Rule, check_rule, encoding_of
 from srff_dask.store.reading import open_features
 
+# These arguments of `featurize` are passed on to `make_rule`.
 _RECIPE = "n_features", "sigma", "gamma", "method", "radial_nodes", "seed", "kernel", "nu"
 
 
@@ -135,7 +136,11 @@ def job_request(
 
 
 def _width(request: JobRequest) -> int:
-    """Return the input's columns of numbers. What this has opened of it is not opened again."""
+    """Return the number of input columns that a new rule must take.
+
+    An input that is not a path may be replaced in the request by its opened rows, so that it is not
+    opened twice.
+    """
     if request.manifest:
         return int(request.manifest.header.rule_settings["dim"])
     if keep := request.kept_labels:

@@ -106,7 +106,10 @@ def _status(folder: Folder, header: Header, n_chunks: int, missing: list[int]) -
 
 
 def _partitioned_status(folder: Folder, manifest: Manifest) -> StoreStatus:
-    """Return the status, for which a chunk needs a file of its size and one for each column."""
+    """Return a partitioned store's status, with the progress of any job array.
+
+    A chunk counts as done if its features have the right size, and each kept column has a file.
+    """
     sizes, kept_files = dict[tuple[str, int], int](), Counter[tuple[str, int]]()
     for key, size in folder.files(PARTITIONS):
         if is_own_key(key) and "/c/" in key and not key.endswith(".json"):
@@ -131,7 +134,8 @@ def _partitioned_status(folder: Folder, manifest: Manifest) -> StoreStatus:
         n_partitions=len(manifest.partitions),
         missing_partitions=[p.name for p in manifest.partitions if p.name in names],
     )
-    if folder.read(JOB, 0, 1) is None:  # Schedulers poll, and are spared the import of Dask.
+    # Workflow schedulers call `status` often, so Dask is imported only if there is a job array.
+    if folder.read(JOB, 0, 1) is None:
         return found
     from srff_dask.jobs.partitioned import pending_job
 
@@ -224,6 +228,7 @@ def _sound_chunks(
 
 
 def _verify_chunks(share: tuple[Folder, Sequence[_WrittenChunk]]) -> list[bool]:
+    """Return whether each of one task's chunks is sound, reading a partition's ledger once."""
     (folder, chunks), flags = share, []
     for (header, origin), own in groupby(chunks, lambda chunk: (chunk.header, chunk.origin)):
         if isinstance(origin, Record):
@@ -236,6 +241,7 @@ def _verify_chunks(share: tuple[Folder, Sequence[_WrittenChunk]]) -> list[bool]:
 
 
 def _is_sound(folder: Folder, header: Header, record: Record) -> bool:
+    """Return whether a chunk's features and kept columns can be read, and match its record."""
     kept = read_kept(folder, header.kept, record.index, record.rows)
     if kept is None or not record.digest.endswith(digest_copies(kept)):
         return False

@@ -42,10 +42,11 @@ from srff_dask.store.state import (
     state_with,
 )
 
-# Each part compares every row that it featurizes with what init read. These few, from all over
-# the input, tell it of a wrong file at once. Each may cost the reading of a block.
+# Each part compares every row that it featurizes with what init read. It first compares this many,
+# from all over the input, to notice a wrong file at once. Each may cost the reading of a block.
 _PROBE_ROWS = 24
-# An input that takes about a second to read is compared whole by every part, before it writes.
+# An input of up to this size, which takes about a second to read, is compared whole by every part
+# before it writes.
 _WHOLLY_COMPARED_BYTES = 256 * 2**20
 
 
@@ -81,6 +82,7 @@ def init_store(request: JobRequest) -> JobReport:
     digests: list[str] = []
 
     def note_job(work: Work) -> Work:
+        """Fill `digests` for every chunk, and return the work with the job in its header."""
         layout, state = work.header.layout, work.state
         known = {i: record.digest for i, record in (state.done(layout) if state else {}).items()}
         (new,) = digests_of([work], "Reading the input", request.progress)
@@ -151,6 +153,7 @@ def run_part(
 def _run_plain_part(
     folder: Folder, part: int, n_parts: int, locate: Callable[..., Input], progress: bool | None
 ) -> int:
+    """Check the input against what `init` saw, write this part's missing chunks, and count them."""
     if (header := read_header(folder)) is None or header.is_partitioned:
         raise SrffError(f"{folder.place} was replaced meanwhile; run the part again")
     state, layout = state_with(folder, header, for_reading=True), header.layout
@@ -165,8 +168,8 @@ def _run_plain_part(
     rule, noted = read_rule(folder), noted_input(folder, state)
     table = locate(job["input"], job["options"])
     needed = _needed_files(folder, header, table, touched)
-    rows = read_rows(needed or table, rule, None, stored=header.kept, is_settled=True)
-    work = Work(rows, header, rule, chunks, folder, state, state.ledger.finished_rows)
+    rows = read_rows(needed or table, rule, keep=None, stored=header.kept, is_settled=True)
+    work = Work(rows, header, rule, chunks, folder, state, first_new=state.ledger.finished_rows)
     # Rows that were added since init are no change. They wait for the next one.
     if not needed and (rows.n_rows < layout.n_rows or _probe(work) != job["probe"]):
         raise SrffError(
@@ -178,7 +181,9 @@ def _run_plain_part(
         if record.index not in state.disputed:
             raise plain.changed_rows(work, record)
     if not needed and layout.n_rows * input_row_bytes(rows) <= _WHOLLY_COMPARED_BYTES:
-        records = [Record(index, layout.rows_in(index), 0, d) for index, d in noted.items()]
+        records = [
+            Record(index, layout.rows_in(index), size=0, digest=d) for index, d in noted.items()
+        ]
         if changed := plain.changed_records(work, records, progress=False):
             raise changed_since_init(folder.place, header, changed[0].index)
     lifecycle.forget(folder, state, state.disputed & set(chunks))
@@ -189,7 +194,8 @@ def _run_plain_part(
 def _needed_files(folder: Folder, header: Header, table: Input, chunks: set[int]) -> Input | None:
     """Return the input in which only the files with these chunks' rows are opened.
 
-    It is None unless `init` noted several files here, and those that are needed are as it saw them.
+    The result is None unless `init` listed several files at this address, and the needed ones have
+    not changed since. The caller then opens the whole input.
     """
     job = header.job or {}
     notes = json.loads(folder.read(JOB) or "{}")

@@ -36,20 +36,23 @@ from srff_dask.store.partitions import StoredPartition
 from srff_dask.store.reading import StoredChunk, StoredRows, chunks_of, open_rows
 
 Blocks = Iterable[Mapping[str, np.ndarray | Copy]]
-# These say what an output holds. It is marked so, and replaces only its like.
+# These are the kinds of output. An output is marked with its kind, and replaces only that kind.
 PREDICTIONS, EXPORT = "predictions", "export"
 
 # A spreadsheet runs a cell that starts so, unless it is a plain number.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# A CSV has no place for a mark, so earlier predictions are recognised by their header.
 _OUR_HEADER = re.compile(rb'"prediction(_[^"]*)?","(std|probability_)')
-# A CSV's header is looked for in so many bytes, and a zarr chunk gets about so many values.
+# A CSV's header is looked for in this many bytes.
 _LONGEST_HEADER = 2**20
+# A chunk of a zarr output holds about this many values.
 _ZARR_CHUNK_VALUES = 2**16
-# No index of 8 or 16 bits counts so far.
+# This many categories need an Arrow dictionary with indices wider than 16 bits.
 _MANY_CATEGORIES = 2**15
 _FEATURES = "features"
-# An exported partition's footer says under this key where it came from, and what it holds.
+# Under this key, an exported partition's footer has its store's address and a digest of its
+# content.
 _ORIGIN = b"srff_dask_partition"
 _INPUT_SUFFIX = re.compile(r"\.[A-Za-z]\w{0,6}(\.(gz|bz2|xz|zst))?$")
 
@@ -137,15 +140,19 @@ def _blocks(
 def _export_partitions(
     stored: StoredRows, place: Location, found: Export, progress: bool | None, is_whole: bool
 ) -> Export:
-    """Bring a folder up to date. Each file's footer says what it holds, so no index is needed."""
+    """Write a Parquet file for each partition that is new or has changed, and report on it.
+
+    Each file's footer has a digest of its content, so no index is needed. `is_whole` says that all
+    partitions were chosen, and only then are the files of partitions that have gone removed.
+    """
     folder, header = open_folder(place), stored.header
     if folder.is_file():
         raise SrffError(f"{place} is a file, and no folder; remove it, or choose another")
     files = {_file_name(p.name, found.columns): p for p in stored.partitions}
     if len(files) < len(stored.partitions):
-        twins = Counter(_file_name(p.name, found.columns) for p in stored.partitions)
+        counts = Counter(_file_name(p.name, found.columns) for p in stored.partitions)
         raise SrffError(
-            f"two partitions would both be exported as {twins.most_common(1)[0][0]!r}; rename one "
+            f"two partitions would both be exported as {counts.most_common(1)[0][0]!r}; rename one "
             "of their files, or export to one .parquet file"
         )
 
@@ -194,7 +201,7 @@ def _file_name(partition: str, columns: Sequence[str]) -> str:
 
 
 def _footer(place: Location) -> dict[bytes, bytes]:
-    """Return the notes in a Parquet file's footer, or none if it is no such file."""
+    """Return a Parquet file's key-value metadata, which is empty if it cannot be read."""
     from pyarrow import parquet
 
     filesystem, path = place.filesystem()
@@ -204,7 +211,10 @@ def _footer(place: Location) -> dict[bytes, bytes]:
 
 
 def check_clear_of(place: Location, others: Iterable[Location], what: str) -> None:
-    """Refuse a place that is, holds or lies in another, or that has no folder to be in."""
+    """Refuse an output that overlaps any of `others`, or whose folder or bucket is missing.
+
+    `what` is the message's name for the others.
+    """
     for other in others:
         if place.contains(other) or other.contains(place):
             raise SrffError(f"{place} would be written over or into {what}; choose another name")
@@ -244,7 +254,10 @@ def _mark(what: str) -> str:
 
 
 def _is_replaceable(place: Location, suffix: str, mark: str) -> bool:
-    """Return whether this is an earlier output. A slip in the arguments could name real data."""
+    """Return whether the place is free, an empty file, or an earlier output with this mark.
+
+    Anything else may be real data, named by a slip in the arguments.
+    """
     filesystem, path = place.filesystem()
     if not filesystem.exists(path):
         return True
@@ -289,7 +302,7 @@ def write_columns(
         ) from None
 
 
-def _as_text(cell: Any) -> Any:
+def _escaped_formula(cell: Any) -> Any:
     """Return the cell, quoted with an apostrophe if a spreadsheet would run it as a formula."""
     is_formula = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if is_formula else cell
@@ -305,13 +318,14 @@ def _arrow_column(values: np.ndarray | Copy) -> Any:
     if values.ndim > 1:
         return pa.FixedSizeListArray.from_arrays(from_numpy(values.reshape(-1)), values.shape[1])
     if values.dtype.kind in "biuf":
-        return from_numpy(values, values != values)
+        return from_numpy(values, missing=values != values)  # NaN becomes null.
     if values.dtype.kind == "U" or {*map(type, values.tolist())} == {str}:
         return from_numpy(values.astype(object))
     return pa.array(values, from_pandas=True)
 
 
 def _csv_column(name: str, values: np.ndarray | Copy) -> Any:
+    """Return an Arrow array for CSV: numbers and times as they are, and the rest as safe text."""
     import pyarrow as pa
 
     from srff_dask.io.kept_arrow import from_numpy
@@ -324,13 +338,13 @@ def _csv_column(name: str, values: np.ndarray | Copy) -> Any:
     if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
         return column
     labels = (cell if cell is None else name_of(cell) for cell in column.to_pylist())
-    texts = [*map(_as_text, _exact_texts(values) if isinstance(values, Copy) else labels)]
+    texts = [*map(_escaped_formula, _exact_texts(values) if isinstance(values, Copy) else labels)]
     missing = np.array([text is None for text in texts], bool)
     return from_numpy(np.array([text or "" for text in texts], object), missing)
 
 
 def _exact_texts(copy: Copy) -> list[str | None]:
-    """Return the values as text. Bytes that are no text are in hexadecimal."""
+    """Return the values as text, or None where missing. Binary values are in hexadecimal."""
     import pyarrow as pa
 
     array = copy.to_arrow()
@@ -344,6 +358,7 @@ def _exact_texts(copy: Copy) -> list[str | None]:
 
 
 def _exact_text(cell: Any, is_id: bool) -> str:
+    """Return a cell as text. Bytes are decoded if they are UTF-8 text and no fixed-size ID."""
     if not isinstance(cell, bytes):
         return str(cell)
     is_text = not is_id and b"\0" not in cell and cell.decode(errors="ignore").encode() == cell
@@ -355,25 +370,33 @@ def _write_csv(file: BinaryIO, blocks: Blocks) -> None:
     from pyarrow import csv
 
     for number, block in enumerate(blocks):
-        table = pa.table([*starmap(_csv_column, block.items())], names=[*map(_as_text, block)])
+        table = pa.table(
+            [*starmap(_csv_column, block.items())], names=[*map(_escaped_formula, block)]
+        )
         csv.write_csv(table, file, csv.WriteOptions(include_header=not number))
 
 
 def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -> None:
-    """Write the blocks. Categories get wide indices, and are declared with narrow ones that do."""
+    """Write the blocks as one Parquet file, with `notes` in its footer.
+
+    Categorical columns are written with indices of at least 32 bits, since later blocks may bring
+    more categories. The footer's schema then declares the original narrow indices where all the
+    categories fit them, except in the file of an exported partition.
+    """
     import pyarrow as pa
     from pyarrow import parquet
 
     from srff_dask.io.kept_arrow import with_indices_for
 
-    def holding(schema: Any, count: Callable[[str], int]) -> Any:
+    def schema_for(schema: Any, count: Callable[[str], int]) -> Any:
+        """Return the schema with indices that are wide enough for `count(name)` categories."""
         fields = (f.with_type(with_indices_for(f.type, count(f.name))) for f in schema)
         return pa.schema(fields, notes)
 
     tables = (pa.table({name: _arrow_column(v) for name, v in b.items()}) for b in blocks)
     first = next(tables)
     # Each of a folder's files must have the same types, whatever categories it happens to hold.
-    wide = holding(first.schema, lambda _: _MANY_CATEGORIES)
+    wide = schema_for(first.schema, lambda _: _MANY_CATEGORIES)
     declared = wide if _ORIGIN in notes else first.schema
     narrow = {field.name: set[Any]() for field in declared if field != wide.field(field.name)}
     # Features neither repeat nor compress, and trying takes most of the time.
@@ -392,7 +415,7 @@ def _write_parquet(file: BinaryIO, blocks: Blocks, notes: Mapping[bytes, str]) -
             for name, categories in narrow.items():
                 if len(categories) < _MANY_CATEGORIES:
                     categories.update(table[name].chunk(0).dictionary.to_pylist())
-        schema = holding(declared, lambda name: len(narrow.get(name, ()))).serialize()
+        schema = schema_for(declared, lambda name: len(narrow.get(name, ()))).serialize()
         writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema)})
 
 
@@ -417,6 +440,7 @@ def _zarr_values(values: np.ndarray | Copy) -> np.ndarray:
 
 
 def _write_zarr(path: str, blocks: Blocks) -> None:
+    """Write an array for each column in a temporary folder, which then replaces `path`."""
     import zarr
 
     remove_leftovers(path)
@@ -435,7 +459,7 @@ def _write_zarr(path: str, blocks: Blocks) -> None:
                         f"column {name!r} has missing values, or changes its type; write .parquet"
                     )
                 arrays[name].append(values)
-        with warnings.catch_warnings(action="ignore"):  # Format 3 has yet to adopt it.
+        with warnings.catch_warnings(action="ignore"):  # zarr warns that v3 does not specify this.
             zarr.consolidate_metadata(new)
         sync_tree(new)
         if os.path.exists(path):

@@ -1,8 +1,8 @@
 """This job makes a partitioned store follow its input, file by file.
 
 A run writes a new group for each file that is new or has changed, and then replaces the manifest.
-It opens no other file. A job array does the same in three steps, between which the update and
-each part's outcome lie in the ledger.
+It opens no other file. A job array does the same in three steps: `init` saves the `Update` in the
+ledger, each part adds the entries that it wrote, and `finalize` replaces the manifest.
 """
 
 import json
@@ -69,8 +69,8 @@ _SMALLEST_SHARED_BYTES = 2**20
 class _Job:
     """A `_Job` is an update with all that it takes to carry it out.
 
-    `table` is the input, listed with the drafts' files alone. For a file that several parts write,
-    `shares` has this part's place among them and their number.
+    `table` is the input, restricted to the files of `update.drafts`, in the same order. `shares`
+    maps each file that several parts write to (this part's position among them, their number).
     """
 
     folder: Any
@@ -84,9 +84,10 @@ class _Job:
 
 @dataclass(frozen=True)
 class _OpenFile:
-    """An `_OpenFile` is a draft partition with its open file, and a failed run's records.
+    """An `_OpenFile` is a draft's entry, with the work of writing its missing chunks.
 
-    It has no `work` if it has no rows, or keeps the group that it had.
+    `done` has the records of the chunks that earlier runs wrote. `work` is None if the file has no
+    rows, or keeps the group that it had.
     """
 
     entry: StoredPartition
@@ -109,7 +110,7 @@ def plan_partitioned(request: JobRequest) -> Plan:
 
 def write_partitioned(request: JobRequest) -> JobReport:
     """Bring the store up to date with the input."""
-    with _readied(request) as job:
+    with _locked_job(request) as job:
         (entries, records), after = _write(job), job.manifest
         if not job.update.changes_nothing_in(after):
             after = _commit(job.folder, after, job.update, entries)
@@ -127,7 +128,7 @@ def _commit(
 
 
 def _job_for(request: JobRequest) -> _Job:
-    """Set the request against the store. Only a new store needs a file opened for that."""
+    """Return the job that brings the store up to date. Only for a new store is a file opened."""
     if request.keep is not None:
         request.check_same_kept(list(map(name_of, request.keep)))
     (update, table), manifest = find_update(request), request.manifest
@@ -145,15 +146,16 @@ def _job_for(request: JobRequest) -> _Job:
 
 
 def _first_manifest(request: JobRequest, update: Update, table: Input) -> Manifest:
-    """Return the manifest of a store without partitions. The first file decides its form.
+    """Return the manifest of a new store, whose header comes from the first file with rows.
 
-    Where the rule has no names for its columns, that file's are recorded to find them by.
+    If the rule has no column names, that file's are recorded, and select the columns of later
+    files.
     """
     for file in table.list_files().files:
         if rows := _read(table, file, update, request.rule, request.keep):
             try_reading(rows.array)
             header = first_header(request, rows)
-            warn_before_writing(Work(rows, header, request.rule, (), None))
+            warn_before_writing(Work(rows, header, request.rule, chunks=(), folder=None))
             names = rows.table.names if rows.table and not request.rule.columns else None
             features = list(names) if names and len(set(names)) == len(names) else None
             return partitions.empty_manifest(header, {**update.input, "features": features})
@@ -173,10 +175,11 @@ def _read(table: Input, file: InputFile, update: Update, rule: Rule, keep: Any) 
 
 
 @contextmanager
-def _readied(request: JobRequest) -> Iterator[_Job]:
-    """Yield the job on a store that is locked, and rid of what no reader or draft needs any more.
+def _locked_job(request: JobRequest) -> Iterator[_Job]:
+    """Lock the store, create it if need be, delete what earlier runs left, and yield the job.
 
-    A store that is up to date and tidy is left untouched.
+    Only the groups of the current manifest and of the drafts stay. A store that is up to date and
+    has nothing to delete is neither locked nor changed.
     """
     if request.overwrite:  # Every file must open, and the job fit, before anything is destroyed.
         refuse(plan_partitioned(request).obstacles)
@@ -199,20 +202,21 @@ def _readied(request: JobRequest) -> Iterator[_Job]:
 
 
 def _opened_files(job: _Job) -> Iterator[tuple[str, list[_OpenFile]]]:
-    """Yield the drafts' files, some at a time, with what a progress meter calls them."""
+    """Open the drafts' files a batch at a time, and yield (suffix for a progress label, files)."""
     drafts = list(zip(job.update.drafts, job.table.list_files().files, strict=True))
-    seen = job.update.unread(job.manifest)
+    entries = job.update.unread(job.manifest)
     for first in range(0, len(drafts), _FILES_AT_A_TIME):
         some = drafts[first : first + _FILES_AT_A_TIME]
         files = side_by_side(lambda pair: _open(job, *pair), some)
-        seen += (file.entry for file in files)
-        widest_kept(seen)
+        entries += (file.entry for file in files)
+        widest_kept(entries)  # This raises if the kept columns' types cannot be reconciled.
         label = f" files {first + 1:,} to {first + len(some):,} of {len(drafts):,}"
         label = label if len(some) < len(drafts) else ""
-        yield label, _without_same_rows(job, files, f"Comparing{label}")
+        yield label, _reusing_unchanged(job, files, f"Comparing{label}")
 
 
 def _open(job: _Job, draft: StoredPartition, file: InputFile) -> _OpenFile:
+    """Open a draft's file, choose its chunks, and find those that this job has yet to write."""
     header = job.manifest.header
     keep = [column.name for column in header.kept] or None
     if not (rows := _read(job.table, file, job.update, job.rule, keep)):
@@ -222,24 +226,28 @@ def _open(job: _Job, draft: StoredPartition, file: InputFile) -> _OpenFile:
     chunk_rows, kept = -(-rows.n_rows // n_chunks), rows.kept.columns if rows.kept else ()
     entry = replace(draft, n_rows=rows.n_rows, chunk_rows=chunk_rows, kept=kept)
     done = partitions.written_records(job.folder, job.manifest, entry) if job.folder else {}
-    place, n_parts = job.shares.get(draft.name, (0, 1))
-    own = range(place * entry.n_chunks // n_parts, (place + 1) * entry.n_chunks // n_parts)
+    position, n_parts = job.shares.get(draft.name, (0, 1))
+    own = range(position * entry.n_chunks // n_parts, (position + 1) * entry.n_chunks // n_parts)
     chunks = [index for index in own if index not in done]
     group = job.folder and partition_folder(job.folder, entry.group)
     work = Work(rows, job.manifest.header_of(entry), job.rule, chunks, group)
     return _OpenFile(entry, work, list(done.values()))
 
 
-def _without_same_rows(job: _Job, files: list[_OpenFile], label: str) -> list[_OpenFile]:
-    """Return the files, of which those with a new version and the old rows keep their groups."""
+def _reusing_unchanged(job: _Job, files: list[_OpenFile], label: str) -> list[_OpenFile]:
+    """Return the files, with the old entry and no work for each whose rows have not changed.
+
+    A file can have a new version and the same rows. That is found by comparing digests, for the
+    files that have as many rows and the same kept types as before.
+    """
     before = {p.name: p for p in job.update.reusable(job.manifest) if p.name not in job.shares}
-    alike = {
+    candidates = {
         old.name: replace(file.work, chunks=range(file.entry.n_chunks))
         for file in files
         if file.work and (old := before.get(file.entry.name))
         if (old.n_rows, old.kept) == (file.entry.n_rows, file.entry.kept)
     }
-    found = zip(alike, digests_of(list(alike.values()), label, job.progress), strict=True)
+    found = zip(candidates, digests_of(list(candidates.values()), label, job.progress), strict=True)
     same = {name for name, own in found if before[name].digest == joint_digest(own)}
     return [
         _OpenFile(replace(before[entry.name], version=entry.version))
@@ -276,7 +284,7 @@ def _write(job: _Job) -> tuple[list[StoredPartition], list[Record]]:
 
 
 def init_partitioned(request: JobRequest) -> JobReport:
-    with _readied(request) as job:
+    with _locked_job(request) as job:
         update, manifest = job.update, job.manifest
         if is_pending := not update.changes_nothing_in(manifest):
             job.folder.write(JOB, [update.to_bytes()])
@@ -293,6 +301,7 @@ def run_partitioned_part(
     `locate(address, options)` returns the input, which may have moved since `init`.
     """
     key = f"{OUTCOME}{part}.{n_parts}"
+    # There is no job array, or this part has ended already. One byte shows that a file exists.
     if folder.read(JOB, 0, 1) is None or folder.read(key, 0, 1) is not None:
         return 0
     with lifecycle.held(folder, shared=True) as guarded:
@@ -301,11 +310,13 @@ def run_partitioned_part(
             return 0
         note_number_of_parts(guarded, n_parts)
         update = Update.from_bytes(content)
-        own = {i: share for i, share in enumerate(_shares(update, n_parts)) if part in share}
+        own = {
+            i: share for i, share in enumerate(_parts_of_drafts(update, n_parts)) if part in share
+        }
         if not own:
             return 0
         table = locate(update.input["address"], update.input["options"])
-        table, drafts = table.only(_files_now(table, update, list(own))), update.drafts
+        table, drafts = table.only(_files_as_initialised(table, update, list(own))), update.drafts
         shares = {drafts[i].name: (part - s.start, len(s)) for i, s in own.items() if len(s) > 1}
         # What other parts replace has no say in the types of the kept columns.
         others = {draft.name for i, draft in enumerate(drafts) if i not in own}
@@ -317,8 +328,13 @@ def run_partitioned_part(
     return len(records)
 
 
-def _files_now(table: Input, update: Update, positions: Sequence[int]) -> list[InputFile]:
-    """Return these drafts' files as `init` listed them, or their copies if the input has moved."""
+def _files_as_initialised(
+    table: Input, update: Update, positions: Sequence[int]
+) -> list[InputFile]:
+    """Return these drafts' files as `init` listed them, or their copies if the input has moved.
+
+    Raise if any has changed or gone since.
+    """
     location, names = table.location, [update.drafts[i].name for i in positions]
     if str(location) == update.input["address"] and not location.is_web:
         base = Location.parse(update.input["base"], location.storage_options)
@@ -340,9 +356,13 @@ def _files_now(table: Input, update: Update, positions: Sequence[int]) -> list[I
     return files
 
 
-def _shares(update: Update, n_parts: int) -> list[range]:
-    """Return the parts that write each draft, so that all get about the same bytes of input."""
-    weights = [size + 1 for size in update.sizes]
+def _parts_of_drafts(update: Update, n_parts: int) -> list[range]:
+    """Return the range of parts that write each draft, so that all get about equal input bytes.
+
+    The files are laid end to end and cut into `n_parts` equal lengths. A file that is small, or
+    covers fewer than two lengths after rounding, goes whole to the part that has its midpoint.
+    """
+    weights = [size + 1 for size in update.sizes]  # A size may be 0, as a folder's is.
     total, shares = sum(weights), []
     for stop, weight in zip(accumulate(weights), weights, strict=True):
         start = stop - weight
@@ -381,7 +401,7 @@ def pending_job(folder: Folder) -> PendingJob | None:
     outcomes = (json.loads(content) for content in folder.read_many(keys) if content)
     written = {p.name: p for saved in outcomes for p in partitions.partitions_from_json(saved)}
     files, parts, ended = [], set[int](), set(keys)
-    for draft, share in zip(update.drafts, _shares(update, n_parts or 1), strict=True):
+    for draft, share in zip(update.drafts, _parts_of_drafts(update, n_parts or 1), strict=True):
         left = [part for part in share if f"{OUTCOME}{part}.{n_parts}" not in ended]
         if left and not (draft.name in written and written[draft.name].is_sealed):
             files.append(draft.name)
@@ -400,6 +420,7 @@ def finalize_partitioned(folder: Folder) -> None:
         before = {p.name: p for p in job.update.reusable(manifest)}
 
         def sealed(entry: StoredPartition) -> StoredPartition:
+            """Seal a group that several parts wrote, or keep the old one if its rows are equal."""
             if entry.is_sealed:
                 return entry
             records = list(partitions.written_records(folder, manifest, entry).values())

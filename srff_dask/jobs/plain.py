@@ -51,10 +51,11 @@ from srff_dask.store.metadata import Header
 from srff_dask.store.state import State, read_state
 from srff_dask.store.zarr_files import decode_chunk
 
-# This is a petabyte in the largest default chunks. Every run lists them all, and holds a record of
-# each.
+# A store has at most this many chunks, since every run lists them all and holds a record of each.
+# That is a petabyte in the largest default chunks.
 _MOST_CHUNKS = 2**24
-# Machines differ by less than this share of the largest feature, and short types by a last bit.
+# Two machines' features differ by less than this share of the largest feature. For float16 that is
+# its last bit. `_features_differ` allows int8 one step instead.
 _FEATURE_ROUNDING = {"float64": 1e-10, "float32": 2e-5, "float16": 1.1e-3, "int8": 0.0}
 
 
@@ -81,7 +82,7 @@ def file_names(rows: Rows) -> list[str]:
 
 
 def _rows(request: JobRequest) -> Rows:
-    """Return the input as the job reads it, once the store is known to keep clear of it."""
+    """Return the input as the job reads it, after checking its kept columns and the destination."""
     stored = request.header.kept if request.header else ()
     for column in stored:
         if column.name in request.kept_as_text and not column.is_text:
@@ -96,23 +97,28 @@ def _rows(request: JobRequest) -> Rows:
 
 
 def _survey(request: JobRequest, rows: Rows, folder: Folder | None) -> Work:
-    """Return the header to write and the chunks that are missing, as the store is now."""
+    """Return the work that is left: the header to write, and the chunks that the store lacks."""
     header = request.header or first_header(request, rows)
     header = replace(header, kept=rows.kept.columns if rows.kept else (), complete=False)
     if folder is None or request.overwrite or (state := read_state(folder)) is None:
-        header = _for_rows(header, rows.n_rows, request.chunk_rows is None and not request.compress)
+        may_grow = request.chunk_rows is None and not request.compress
+        header = _for_rows(header, rows.n_rows, may_grow)
         return Work(rows, header, request.rule, range(header.layout.n_chunks), folder)
     if (old := state.header).is_partitioned or header.stamp != old.stamp:
         raise request.refusal("was made by another run meanwhile", "run the job again")
     header = replace(old, kept=header.kept, complete=False)
-    header = _for_rows(header, rows.n_rows, old.full_chunk_rows is not None)
+    header = _for_rows(header, rows.n_rows, may_grow=old.full_chunk_rows is not None)
     header = replace(header, job=old.job if header.layout == old.layout else None)
     chunks, old_rows = state.missing(header.layout), state.ledger.finished_rows
-    return Work(rows, header, request.rule, chunks, folder, state, old_rows)
+    return Work(rows, header, request.rule, chunks, folder, state, first_new=old_rows)
 
 
 def _for_rows(header: Header, n_rows: int, may_grow: bool) -> Header:
-    """Return the header for so many rows. zarr pads chunks, so a small store gets a small one."""
+    """Return the header for a store of `n_rows` rows.
+
+    zarr pads a chunk to its full size. So with `may_grow`, a small store gets one small chunk, of
+    the next power of two of rows, which later appends enlarge.
+    """
     full = header.tile_limit
     chunk_rows = min(full, 1 << (n_rows - 1).bit_length()) if may_grow else full
     layout = replace(header.layout, n_rows=n_rows, chunk_rows=chunk_rows)
@@ -126,8 +132,9 @@ def _for_rows(header: Header, n_rows: int, may_grow: bool) -> Header:
 
 @contextmanager
 def opened(request: JobRequest, note_job: Callable[[Work], Work] | None = None) -> Iterator[Work]:
-    """Yield the missing chunks of a store that is locked and ready. A finished one is left alone.
+    """Lock the store, create or reopen it, and yield the work of writing its missing chunks.
 
+    If the store is finished and matches the input, the work has no chunks and no lock is held.
     `note_job` returns the work with what a job array's parts must find in its header.
     """
     folder, rows = request.folder, _rows(request)
@@ -138,7 +145,7 @@ def opened(request: JobRequest, note_job: Callable[[Work], Work] | None = None) 
     lost = lost_chunks(folder, state.done(state.header.layout)) if state else set()
     is_finished = state and state.is_finished and state.header.layout == work.header.layout
     if state and is_finished and not state.ledger.pending and not lost:
-        _outdated_chunks(work, state, request.progress)
+        _outdated_chunks(work, state, request.progress)  # This raises if any row has changed.
         if not state.is_tidy:  # A kill at the very end leaves a lock file.
             with locked(folder) as guarded:
                 lifecycle.finalize(guarded)
@@ -174,29 +181,32 @@ def opened(request: JobRequest, note_job: Callable[[Work], Work] | None = None) 
 
 
 def _outdated_chunks(work: Work, state: State, progress: bool | None) -> set[int]:
-    """Compare the input with every record, and refuse it if rows have changed or gone.
+    """Return the chunks to write again because their rows have changed, or refuse the change.
 
-    Chunks that were never finalised may change after a bad row, whose mending can shift their
-    rows, and when an append is taken back. Those are returned, to be written again.
+    A finalised chunk may never change. Any other may in three cases: the input is back at its
+    finalised length, so that an append was taken back; a bad row stopped a run, and mending it may
+    have shifted the chunk's rows; or the chunk is disputed.
     """
     ledger, n_rows, work = state.ledger, work.rows.n_rows, replace(work, header=state.header)
     changed = changed_records(work, state.records, progress)
-    first_free: float = math.inf
+    first_changeable: float = math.inf
     if n_rows == ledger.finished_rows:
-        first_free = 0
+        first_changeable = 0
     elif ledger.rejected is not None:
         # Other bad rows may have been dropped too, from any chunk that was not written.
         unwritten = state.missing() if n_rows != state.header.layout.n_rows else []
-        first_free = min([ledger.rejected, *unwritten])
+        first_changeable = min([ledger.rejected, *unwritten])
     finished = set(ledger.manifest)
     for record in changed:
-        if record in finished or not (record.index >= first_free or record.index in state.disputed):
+        if record in finished or not (
+            record.index >= first_changeable or record.index in state.disputed
+        ):
             raise changed_rows(work, record)
     return {record.index for record in changed}
 
 
 def changed_records(work: Work, records: Sequence[Record], progress: bool | None) -> list[Record]:
-    """Return the records that the input does not bear out, in order."""
+    """Return the records whose rows are different or absent in the input, in order of chunk."""
     step, by_chunk, last_row = work.header.layout.chunk_rows, defaultdict(list), 0
     for record in records:
         if (stop := record.index * step + record.rows) <= work.rows.n_rows:
@@ -233,7 +243,10 @@ def _matches(chunk: Chunk, record: Record) -> bool:
 
 
 def _features_differ(chunk: Chunk) -> np.ndarray | None:
-    """Return whether each row's stored features are not its own; None if they cannot be read."""
+    """Return for each row whether its stored features differ from fresh ones beyond rounding.
+
+    The result is None if the stored chunk cannot be read, or has too few rows.
+    """
     layout = chunk.header.layout
     content = chunk.folder.read(chunk_key(chunk.index))
     if (stored := decode_chunk(content, layout.dtype, layout.compress)) is None:
@@ -247,7 +260,10 @@ def _features_differ(chunk: Chunk) -> np.ndarray | None:
 
 
 def _first_changed_row(chunks: Iterator[Chunk]) -> list[int]:
-    """Return the first row of one chunk that is not as it is stored, if that shows."""
+    """Return a list of the first row whose stored features or kept values differ, in one chunk.
+
+    The list is empty if none is found.
+    """
     chunk = next(chunks)
     if (differs := _features_differ(chunk)) is None:
         return []
@@ -258,7 +274,7 @@ def _first_changed_row(chunks: Iterator[Chunk]) -> list[int]:
 
 
 def changed_rows(work: Work, record: Record) -> SrffError:
-    """Return the refusal of an input that does not bear out this record, naming the file."""
+    """Return the error for an input that does not match this record, naming the file at fault."""
     rows, header, folder = work.rows, work.header, work.folder
     assert folder is not None
     start = record.index * header.layout.chunk_rows

@@ -25,22 +25,27 @@ from srff_dask.store.metadata import Header
 from srff_dask.store.state import State, ranges
 
 _MB = 2**20
-# This is a good size for a reader, and for one request to an object store.
+# Chunks aim at this size, which suits a reader, and one request to an object store.
 _CHUNK_BYTES = 8 * _MB
-# Shorter products spend much of their time repacking the nodes.
+# A chunk grows to hold this many rows, since shorter matrix products spend much of their time
+# repacking the nodes.
 _PRODUCT_ROWS = 1024
+# This caps a default chunk's features and input, and the input of a task of several chunks.
 _LARGEST_CHUNK_BYTES = 64 * _MB
 # Beyond this many files chunks grow instead, for the sake of parallel file systems.
 _MOST_CHUNKS = 2**16
-# A task writes this much, so that the scheduler's millisecond for it is a few percent.
+# A task writes up to this much, so that the scheduler's millisecond for it is a few percent.
 _TASK_BYTES = 128 * _MB
-# An input block that two tasks share is a task of its own, and is often sent between workers.
+# A task may read this much, even of small blocks. An input block that two tasks share is a task of
+# its own, and is often sent between workers.
 _TASK_INPUT_BYTES = 32 * _MB
 # Each thread gets several tasks, so that the last ones leave little idle time.
 _TASKS_PER_THREAD = 8
-# The transform holds a tile of phases, one of features, and float64 copies of both for far rows.
+# The memory estimate assumes that features are computed in tiles of at most this many rows.
 _TILE_ROWS = 1024
+# It also assumes that no tile is larger than this.
 _LARGEST_TILE_BYTES = 64 * _MB
+# The transform holds a tile of phases, one of features, and float64 copies of both for far rows.
 _TILE_COPIES = 4
 # Kept text is held as it was read, as Python strings, and as the bytes that are compressed.
 _TEXT_COPIES = 3
@@ -87,9 +92,11 @@ class Work:
     """A `Work` is some chunks of one input, bound for one group: a plain store or a partition.
 
     Attributes:
+        chunks: the ascending indices of the chunks to read or write.
         folder: the group's. It is None in a plan that has no store.
         state: what a plain store held before.
-        first_new: the rows from here on are checked against those that the rule was fitted on.
+        first_new: the first row that no finished run has stored. The rows from here on are
+            checked against those that the rule was fitted on.
     """
 
     rows: Rows
@@ -103,7 +110,13 @@ class Work:
 
 @dataclass(frozen=True)
 class Load:
-    """A `Load` holds a work's tasks as runs of chunks, with the bytes that they write and hold."""
+    """A `Load` says how a `Work` is cut into tasks, and what they need.
+
+    Attributes:
+        runs: the consecutive chunks of each task.
+        n_bytes: what the features add to the store, before any compression.
+        task_memory: the projected peak bytes of the largest task.
+    """
 
     runs: list[range]
     n_bytes: int
@@ -111,8 +124,9 @@ class Load:
 
 
 def choose_chunk_rows(rows: Rows, rule: Rule, itemsize: int) -> int:
-    """Return a power of two, set by the bytes of output and never by the input's chunking."""
+    """Return the default rows in a chunk: a power of two that ignores the input's chunking."""
     row_bytes = rule.n_features * itemsize + _text_bytes(rows)
+    # The factor 2 makes up for rounding down to a power of two.
     wanted = max(_CHUNK_BYTES / row_bytes, _PRODUCT_ROWS, 2 * rows.n_rows / _MOST_CHUNKS)
     numbers_bytes = input_row_bytes(rows, itemsize=8) if rows.is_sparse else 8 * rule.dim
     allowed = _LARGEST_CHUNK_BYTES / max(row_bytes, numbers_bytes)
@@ -120,7 +134,7 @@ def choose_chunk_rows(rows: Rows, rule: Rule, itemsize: int) -> int:
 
 
 def most_chunk_rows(rows: Rows, chunk_rows: int) -> int:
-    """Return `chunk_rows`, or fewer if so many rows of this input's kept text would be too much."""
+    """Return `chunk_rows`, or fewer if their kept text would exceed `_LARGEST_CHUNK_BYTES`."""
     return max(1, min(chunk_rows, _LARGEST_CHUNK_BYTES // max(_text_bytes(rows), 1)))
 
 
@@ -133,14 +147,18 @@ def loads_of(works: Sequence[Work], is_writing: bool = True) -> list[Load]:
         row_bytes = input_row_bytes(rows) + _text_bytes(rows)
         # An input block is in memory whole, so a task may as well take as many rows.
         input_rows = max(_TASK_INPUT_BYTES // row_bytes, *rows.array.chunks[0])
-        size = min(
+        task_chunks = min(
             _TASK_BYTES // (layout.chunk_rows * layout.row_bytes),
             min(input_rows, _LARGEST_CHUNK_BYTES // row_bytes) // layout.chunk_rows,
             # A task that uploads ends by waiting for its last chunks, so it should not end often.
             -(-n_chunks // n_threads) if is_remote else n_chunks // (_TASKS_PER_THREAD * n_threads),
         )
-        size = max(size, 1)
-        runs = [run[i : i + size] for run in ranges(work.chunks) for i in range(0, len(run), size)]
+        task_chunks = max(task_chunks, 1)
+        runs = [
+            run[i : i + task_chunks]
+            for run in ranges(work.chunks)
+            for i in range(0, len(run), task_chunks)
+        ]
         memory = _projected_memory(work, max(map(len, runs), default=1), is_remote)
         replaced = sum(work.state.sizes.get(i, 0) for i in work.chunks) if work.state else 0
         loads.append(Load(runs, len(work.chunks) * layout.chunk_bytes - replaced, memory))
@@ -168,6 +186,8 @@ def make_plan(
     layout, rule_arrays = header.layout, to_record(request.rule)[1].values()
     runs = [run for load in loads for run in load.runs]
     n_rule_files = 1 + sum(1 + bool(array.size) for array in rule_arrays)
+    # A partitioned store has a root, a ledger and the group `partitions`, beside its partitions.
+    n_outer_files = 3 * header.is_partitioned
     return Plan(
         n_rows=layout.n_rows,
         n_features=layout.n_features,
@@ -176,7 +196,7 @@ def make_plan(
         n_chunks=sum(group.layout.n_chunks for group in groups),
         chunks_to_write=sum(map(len, runs)),
         n_tasks=len(runs),
-        n_files=sum(map(_n_files, groups)) + n_rule_files + 3 * header.is_partitioned,
+        n_files=sum(map(_n_files, groups)) + n_rule_files + n_outer_files,
         n_bytes=sum(group.layout.n_chunks * group.layout.chunk_bytes for group in groups)
         + sum(array.nbytes for array in rule_arrays),
         task_memory=max((load.task_memory for load in loads), default=0),
@@ -185,12 +205,17 @@ def make_plan(
 
 
 def _n_files(group: Header) -> int:
-    """Count the chunks and the descriptions, without the marks of missing kept values."""
+    """Count a group's files, without the marks of missing kept values.
+
+    Beside the chunks there is a `zarr.json` for the root, the features and the ledger. Kept columns
+    add one for each of their two groups, and two for each column.
+    """
     n_chunks, n_kept = group.layout.n_chunks, len(group.kept)
     return 3 + n_chunks + (2 + n_kept * (n_chunks + 2) if n_kept else 0)
 
 
 def input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
+    """Return about how many bytes an input row takes. A sparse entry has a 4-byte index too."""
     itemsize = itemsize or max(rows.array.dtype.itemsize, 4)
     if rows.is_sparse:
         return min(rows.n_columns, _SPARSE_ROW_ENTRIES) * (itemsize + 4)
@@ -198,6 +223,7 @@ def input_row_bytes(rows: Rows, itemsize: int | None = None) -> int:
 
 
 def _text_bytes(rows: Rows) -> int:
+    """Return the memory that a row's kept text takes."""
     return rows.kept.row_bytes if rows.kept else 0
 
 
@@ -254,7 +280,11 @@ def _lack_of_disk(place: Location | None, needed: int, overwrite: bool) -> str |
 
 
 def _lack_of_memory(needed: int) -> str | None:
-    """Return why a task would not fit. A worker's threads are given, but ours can be fewer."""
+    """Return why a task of `needed` bytes would not fit in memory, or None if it may.
+
+    On a cluster it must fit one thread's share of a worker. Locally it may take the whole process's
+    memory, since fewer threads are then run.
+    """
     if active_client():
         allowed, who, remedy = (
             task_memory(),
@@ -293,9 +323,9 @@ def check_workers(folder: Folder, *, read_only: bool = False) -> None:
         if not read_only:
             with suppress(SrffError):  # The next run removes it.
                 folder.delete([key])
-    if blind := {name: answer for name, answer in answers.items() if answer not in expected}:
-        cause = next((a for a in blind.values() if isinstance(a, BaseException)), None)
-        raise unseen_store(folder.place, named_workers(blind), cause)
+    if failed := {name: answer for name, answer in answers.items() if answer not in expected}:
+        cause = next((a for a in failed.values() if isinstance(a, BaseException)), None)
+        raise unseen_store(folder.place, named_workers(failed), cause)
 
 
 def _file_digest(folder: Folder, key: str) -> str | None:

@@ -28,16 +28,18 @@ from srff_dask.store.metadata import Header, read_rule
 from srff_dask.store.partitions import Manifest, read_root
 from srff_dask.store.reading import load_rule
 
-# One call of make_rule gives nodes that differ by this much between BLAS builds and CPUs.
+# The same call of make_rule gives nodes with this relative difference between BLAS builds and CPUs.
 _ROUNDING = 1e-8
+# A command refuses to give a new store a name that ends in one of these.
 _FILE_SUFFIXES = ".csv", ".npy", ".npz", ".parquet", ".h5", ".hdf5"
+# A kept column with one of these stated types is not parsed into numbers or times.
 _KEPT_AS_TEXT = "text", "category"
 _LEAVE_IT_OUT = "leave that option out to keep the stored rule"
 
 
 @dataclass(eq=False)
 class JobRequest:
-    """A `JobRequest` sets the arguments of `featurize` against the store that is there.
+    """A `JobRequest` holds the arguments of `featurize`, checked against any existing store.
 
     Attributes:
         kept_as_text: the kept columns of a text file that stay as they are spelled.
@@ -102,7 +104,10 @@ class JobRequest:
         return [column.name for column in stored] if self.keep is None else self.keep
 
     def take_rule(self, rule: Rule | None) -> None:
-        """Settle on the store's own rule, once nothing contradicts the store, or else on this."""
+        """Set `self.rule` to the existing store's rule, or for a new store to the given one.
+
+        Raise if the given rule, the dtype, `chunk_rows` or `compress` contradicts the store.
+        """
         if self.folder is None or (header := self.header) is None:
             if rule is None:
                 raise SrffError("give a rule, or n_features and sigma to make one")
@@ -110,7 +115,9 @@ class JobRequest:
             return
         self.rule = read_rule(self.folder)
         if rule is not None and not _is_same_rule(self.rule, rule):
-            named = _differences(_summary(self.rule), _summary(rule)) or _unnamed(self.rule, rule)
+            named = _differences(_summary(self.rule), _summary(rule)) or _other_difference(
+                self.rule, rule
+            )
             cause = f"was made with a different rule, which has {named}{misreading_note(header)}"
             raise self.refusal(cause, "pass the store's own rule, from load_rule (--rule)")
         asked = {
@@ -144,7 +151,7 @@ def input_places(table: Input) -> list[Location]:
 
 
 def is_unchanged(files: Sequence[InputFile]) -> bool:
-    """Return whether the files still have the versions with which they were listed."""
+    """Return whether the files still have their listed versions. Folders are not checked."""
     try:
         side_by_side(InputFile.check_unchanged, [file for file in files if file.stamp])
     except SrffError:
@@ -160,7 +167,7 @@ def refusal(place: Location | None, cause: str, remedy: str) -> SrffError:
 
 
 def misreading_note(header: Header) -> str:
-    """Return what a refusal adds where the store may be at fault, and not the request."""
+    """Return a note for a refusal if release 0.1.0, which misread some inputs, wrote the store."""
     if header.written_by != "0.1.0":
         return ""
     return (
@@ -182,23 +189,24 @@ def _folded(names: Sequence[str]) -> set[str]:
     return {name.casefold() for name in names}
 
 
-# A rule that is given, against the stored one
+# Comparing a given rule with the stored one
 
 
 def _is_same_rule(stored: Rule, asked: Rule) -> bool:
+    """Return whether the rules give the same features, up to the rounding of another machine."""
     old, new = to_record(stored)[1], to_record(asked)[1]
     return bool(
         np.isclose(stored.sigma, asked.sigma, rtol=1e-14, atol=0)
         and (stored.kernel, stored.nu) == (asked.kernel, asked.nu)
         # The first release kept no names of some tables. The digests still guard their order.
         and stored.columns in (asked.columns, None)
-        and _coding(stored) == _coding(asked)
+        and _encoding_key(stored) == _encoding_key(asked)
         and old.keys() == new.keys()
         and all(_is_close(name, old[name], new[name]) for name in old)
     )
 
 
-def _coding(rule: Rule) -> tuple[Any, ...]:
+def _encoding_key(rule: Rule) -> tuple[Any, ...]:
     """Return all of a rule's encoding but its imputed values, which are among its arrays."""
     encoding = encoding_of(rule)
     prepared = encoding.is_prepared and encoding.identity
@@ -206,7 +214,11 @@ def _coding(rule: Rule) -> tuple[Any, ...]:
 
 
 def _is_close(name: str, old: np.ndarray, new: np.ndarray) -> bool:
-    """Compare each value with its own size, or that of the vector whose rounding it shares."""
+    """Return whether two rules' arrays of this name agree to within `_ROUNDING`.
+
+    The tolerance is relative to the largest magnitude in a node, in a column of the projection, or
+    among all the weights. In any other array, it is relative to each value.
+    """
     if old.shape != new.shape:
         return False
     old = old.astype(np.float64)
@@ -224,12 +236,12 @@ def _summary(rule: Rule) -> dict[str, Any]:
     return {**rule.settings, **{name: getattr(rule, name) for name in names}}
 
 
-def _unnamed(stored: Rule, asked: Rule) -> str:
-    """Return how two rules differ that were made with the same settings."""
+def _other_difference(stored: Rule, asked: Rule) -> str:
+    """Return a phrase for how two rules differ, where `_summary` shows no difference."""
     if (stored.projection is None) != (asked.projection is None):
         return "no projection" if stored.projection is None else "a projection"
     old, new = (to_record(rule)[1].get("fills", ()) for rule in (stored, asked))
-    if _coding(stored) != _coding(asked) or not np.array_equal(old, new):
+    if _encoding_key(stored) != _encoding_key(asked) or not np.array_equal(old, new):
         return "other categories, vectors or imputed values"
     if stored.dim == 1 and "radial_nodes" in stored.settings.keys() - asked.settings.keys():
         return (
@@ -239,7 +251,7 @@ def _unnamed(stored: Rule, asked: Rule) -> str:
     return "other nodes, weights or scales"
 
 
-# Options from which a rule is fitted, against the stored rule
+# Fitting a rule from a command's options, or comparing them with the stored rule
 
 
 def request_with_rule(
@@ -250,7 +262,7 @@ def request_with_rule(
     `rule_options` has the address of a `rule`, or keywords of `fit_rule` with a `target` column in
     place of `y`. The other `options` are those of `JobRequest`.
     """
-    request, (stated, given) = JobRequest(table, place, **options), _stated_apart(rule_options)
+    request, (stated, given) = JobRequest(table, place, **options), _split_stated(rule_options)
     folder, target = open_folder(place), given.get("target", "")
     if not request.header:
         check_destination(folder, (), request.overwrite)
@@ -272,7 +284,7 @@ def request_with_rule(
     return request
 
 
-def _stated_apart(options: Mapping[str, Any]) -> tuple[Stated, dict[str, Any]]:
+def _split_stated(options: Mapping[str, Any]) -> tuple[Stated, dict[str, Any]]:
     """Return what the options state about the columns, and the other options."""
     others = dict(options)
     return Stated(*(others.pop(member.name, None) for member in fields(Stated))), others
@@ -302,7 +314,7 @@ def _fitted(request: JobRequest, options: dict[str, Any], stated: Stated, is_dry
 
 def _check_same_options(request: JobRequest, options: Mapping[str, Any], stated: Stated) -> None:
     """Refuse the options of a command that would have given another rule than the one taken."""
-    rule, table, before = request.rule, request.X, _stated_apart(request.rule.settings)[0]
+    rule, table, before = request.rule, request.X, _split_stated(request.rule.settings)[0]
     if all(before.type_of(name) == own for name, own in stated.types.items()):
         stated = replace(stated, types={})
     if cause := _differences(before.settings, stated.settings):
@@ -312,6 +324,7 @@ def _check_same_options(request: JobRequest, options: Mapping[str, Any], stated:
     names = "n_features", "sigma", "gamma", "method", "kernel", "nu"
     actual = {name: getattr(rule, name) for name in names}
     stored = actual | {name: value for name, value in rule.settings.items() if value is not None}
+    # An option is accepted if it equals the rule's own value, or the setting that gave that value.
     asked = {name: value for name, value in options.items() if not _equal(value, actual.get(name))}
     target, columns, drop = asked.pop("target", None), table.options.columns, table.options.drop
     chosen = _folded([name for name in columns or () if name != target])

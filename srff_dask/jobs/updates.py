@@ -88,7 +88,11 @@ class Update:
         return Manifest(header, self.input, partitions)
 
     def changes(self, manifest: Manifest, entries: Sequence[StoredPartition]) -> dict[str, Any]:
-        """Return the files that are added, replaced, dropped and retained, given the drafts'."""
+        """Return the names of the files that are added, replaced, dropped and retained.
+
+        `entries` has an entry for each draft. One that keeps its old group does not count as
+        replaced.
+        """
         groups, names = {p.name: p.group for p in manifest.partitions}, set(self.names)
         return {
             "added": [p.name for p in entries if p.name not in groups],
@@ -107,7 +111,8 @@ def widest_kept(partitions: Sequence[StoredPartition]) -> tuple[KeptColumn, ...]
     try:
         return tuple(map(widened, zip(*examples, strict=True)))
     except SrffError as error:
-        # The last file that brought a new type is at fault if the earlier ones agree.
+        # The last file that brought a new type is at fault if the earlier ones agree. If they do
+        # not, the recursive call raises first.
         *earlier, last = examples.values()
         widest_kept([partition for partition in partitions if partition.name in earlier])
         raise SrffError(f"{quoted(last)} does not agree with {listed(earlier)}: {error}") from None
@@ -130,25 +135,29 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     options = recorded.get("options", {}) | noted_options(request.X)
     as_text = sorted({*recorded.get("as_text", ()), *request.kept_as_text})
     how = json.dumps([options, as_text], sort_keys=True).encode()
-    reading = f" {xxhash.xxh3_64_hexdigest(how)}" if options or as_text else ""
-    # Until a first run has ended, any input but a file of the recorded one takes its place.
+    version_suffix = f" {xxhash.xxh3_64_hexdigest(how)}" if options or as_text else ""
+    # A store without partitions is not yet tied to its recorded input. Any new input replaces that,
+    # except a single file below it.
     is_below = recorded and _path_below(recorded["base"], request.X.location)
-    is_bound = old or (is_below and open_folder(request.X.location).is_file())
-    table, scope = _listed(request, InputOptions(**options), recorded if is_bound else {}, [*old])
+    follows_recorded = old or (is_below and open_folder(request.X.location).is_file())
+    table, scope = _listed(
+        request, InputOptions(**options), recorded if follows_recorded else {}, [*old]
+    )
     if scope and request.folder and request.folder.read(JOB, 0, 1) is not None:
         raise SrffError(
             f"{request.place} has a job array under way, which this run would cancel; run its "
             "parts and finalize first, or pass the whole input"
         )
     listing = table.list_files()
-    versions = {file.name: file.version + reading for file in listing.files}
+    versions = {file.name: file.version + version_suffix for file in listing.files}
     damaged = damaged_partitions(request.folder, manifest) if request.folder and manifest else set()
     known = {(name, partition.version) for name, partition in old.items() if name not in damaged}
     files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
     gone = [name for name in old if name not in versions and name.startswith(scope)]
     is_delta = listing.is_delta and bool(open_folder(listing.base).names(DELTA_LOG))
-    has_one_log = is_delta and recorded.get("is_delta")
-    retained = [] if has_one_log else _retained(request, _outside_tables(listing, gone), damaged)
+    # A file that a Delta log has removed is dropped, whatever `request.removed` says.
+    log_decides = is_delta and recorded.get("is_delta")
+    retained = [] if log_decides else _retained(request, _outside_tables(listing, gone), damaged)
     left_out = versions.keys() | set(gone).difference(retained)
     # Merging keeps the files of a Delta table in the order of its log.
     names = list(merge(versions, (name for name in old if name not in left_out), key=natural_key))
@@ -188,10 +197,13 @@ def size_of(file: InputFile) -> int:
 def _listed(
     request: JobRequest, options: InputOptions, recorded: Mapping[str, Any], names: Sequence[str]
 ) -> tuple[Input, str]:
-    """Return the input with its listing, and the start of the names that it speaks for.
+    """Return the input with its listing, and the prefix of the partitions that it covers.
 
-    A file or folder below the recorded input speaks only for itself. Any other folder or glob is
-    the whole input from now on.
+    A partition counts as gone only if its name has that prefix and is not listed. A file or folder
+    below the recorded input covers only itself. Any other folder or glob is the whole input from
+    now on, and has the empty prefix.
+
+    `recorded` is the manifest's `input`, or empty, and `names` are those of its partitions.
     """
     location, base = request.X.location, None
     if below := recorded and _path_below(recorded["base"], location):
@@ -238,6 +250,7 @@ def _path_below(folder: str, location: Location) -> str:
 
 
 def _outside(request: JobRequest, location: Location, recorded: Mapping[str, Any]) -> SrffError:
+    """Return the error for a path that cannot be taken as a part of the recorded input."""
     if recorded["is_delta"]:
         cause, remedy = "whose log says which files count", "pass the table"
     else:
@@ -246,7 +259,7 @@ def _outside(request: JobRequest, location: Location, recorded: Mapping[str, Any
 
 
 def _outside_tables(listing: Listing, names: Sequence[str]) -> Sequence[str]:
-    """Return the files that lie in no Delta table below the input, so no log speaks for them."""
+    """Return those of the names that lie in no Delta table below the input."""
     if not listing.is_delta:
         return names
     base = open_folder(listing.base)

@@ -43,10 +43,12 @@ from srff_dask.store.ledger import Record, digest_rows
 from srff_dask.store.lifecycle import new_header
 from srff_dask.store.metadata import Header
 
-# Rounding is measured on a few stretches of rows, since each may cost the reading of a block.
+# The error of rounding to float16 or int8 is measured on this many runs of consecutive rows. They
+# are few, since each may cost the reading of a block.
 _STRETCHES = 4
+# A run has at most this many rows.
 _STRETCH_ROWS = 32
-# A very wide rule gets fewer rows, so that a stretch has at most this many features.
+# A very wide rule gets fewer rows, so that a run has at most this many features.
 _STRETCH_VALUES = 2**20
 
 
@@ -138,7 +140,7 @@ def first_header(request: JobRequest, rows: Rows) -> Header:
 class Chunk:
     """A `Chunk` holds one chunk's input rows in a task. `block` is valid until the next is read.
 
-    `rule` and `folder` are those of its work, and `dtype` is that of its `numbers`.
+    `rule`, `header` and `folder` are those of its `Work`, and `dtype` is that of its `numbers`.
     """
 
     rule: Rule
@@ -167,8 +169,12 @@ class Chunk:
         return replace(self, block=self.block[:n_rows], kept=[c[:n_rows] for c in self.kept])
 
 
-def _setting(work: Work) -> tuple[Header, Any, np.dtype]:
-    """Return what a work's chunks share. Numbers that no digest sees can be float32."""
+def _chunk_context(work: Work) -> tuple[Header, Any, np.dtype]:
+    """Return the `header`, `folder` and `dtype` that every `Chunk` of this work has.
+
+    Where the ledger digests readings, the dtype of the scaled numbers changes no digest. They are
+    then float32, unless the features are float64.
+    """
     header, encoding, table = work.header, encoding_of(work.rule), work.rows.table
     dtype = encoding.dtype_for(table.kinds) if table else work.rows.array.dtype
     if header.digests_readings and encoding.form == SCALED:
@@ -178,26 +184,29 @@ def _setting(work: Work) -> tuple[Header, Any, np.dtype]:
 
 def gathered_chunk(work: Work, positions: np.ndarray) -> Chunk:
     """Return the rows at these ascending positions as one chunk, without their kept columns."""
-    return Chunk(work.rule, *_setting(work), 0, gather_rows(work.rows.array, positions))
+    return Chunk(work.rule, *_chunk_context(work), 0, gather_rows(work.rows.array, positions))
 
 
 def chunk_graph(
     function: Callable[..., list[Any]], works: Sequence[Work], loads: Sequence[Load], arguments: Any
 ) -> tuple[Graph, list[tuple[Any, int, int]]]:
-    """Return one graph for the works of one rule, and each task's key, work and number of rows."""
+    """Return one graph that calls `function` as `run_chunks` describes, and a list of its tasks.
+
+    Each entry is (task, position of its work, number of rows). All works must have the same rule.
+    """
     graph, tasks = Graph(), []
     rule = graph.constant(works[0].rule if works else None)
     for position, (work, load) in enumerate(zip(works, loads, strict=True)):
         rows, layout = work.rows, work.header.layout
         files = rows.table.files if rows.table else ()
-        where = f"{files[0][0]}, " if len(files) == 1 else ""
-        shared = graph.constant((function, _setting(work), arguments(work), where))
-        for some in load.runs:
-            start = some.start * layout.chunk_rows
-            stop = min(some.stop * layout.chunk_rows, layout.n_rows)
+        error_prefix = f"{files[0][0]}, " if len(files) == 1 else ""
+        shared = graph.constant((function, _chunk_context(work), arguments(work), error_prefix))
+        for indices in load.runs:
+            start = indices.start * layout.chunk_rows
+            stop = min(indices.stop * layout.chunk_rows, layout.n_rows)
             blocks = graph.pieces(rows.array, start, stop), kept_between(graph, rows, start, stop)
             tasks.append(
-                (graph.task(_featurize, rule, shared, some, *blocks), position, stop - start)
+                (graph.task(_featurize, rule, shared, indices, *blocks), position, stop - start)
             )
     return graph, tasks
 
@@ -209,9 +218,10 @@ def run_chunks(
     progress: bool | None = False,
     arguments: Callable[[Work], tuple[Any, ...]] = lambda _: (),
 ) -> list[list[Any]]:
-    """Call `function(some chunks, *arguments(work))` until it has seen all chunks of the works.
+    """Call `function(chunks, *arguments(work))` in tasks that cover all chunks of the works.
 
-    Return, for each work, the lists that the function returned for it, joined in order.
+    `chunks` iterates over one task's consecutive `Chunk`s. Return, for each work, the lists that
+    the function returned for it, joined in order.
     """
     loads = loads_of(works, is_writing=function is _write)
     graph, tasks = chunk_graph(function, works, loads, arguments)
@@ -229,7 +239,7 @@ def _featurize(
     rule: Rule, shared: tuple[Any, ...], indices: range, pieces: list[Block], copies: list[Copy]
 ) -> list[Any]:
     """Cut a task's rows into chunks, and return what the job's function makes of them."""
-    function, (header, folder, dtype), arguments, where = shared
+    function, (header, folder, dtype), arguments, error_prefix = shared
     step = header.layout.chunk_rows
 
     def chunks() -> Iterator[Chunk]:
@@ -240,13 +250,13 @@ def _featurize(
 
     try:
         return function(chunks(), *arguments)
-    except BadRowError as error:  # Its row is one of this file's, and a graph may have many files.
-        error.args = (f"{where}{error}",)
+    except BadRowError as error:  # It counts rows within one file, and a graph may have many.
+        error.args = (f"{error_prefix}{error}",)
         raise
 
 
 def digests_of(works: Sequence[Work], label: str, progress: bool | None) -> list[list[str]]:
-    """Return the digests of each work's chunks. A row without features is refused on the way."""
+    """Return the digests of each work's chunks. Raise at a row that is not finite."""
     return run_chunks(_digests, works, label, progress, lambda work: (work.rows.columns,))
 
 
@@ -261,9 +271,10 @@ def _digests(chunks: Iterator[Chunk], columns: Sequence[str] | None) -> list[str
 def write(
     works: Sequence[Work], label: str, progress: bool | None, noted: Mapping[int, str] | None = None
 ) -> list[list[Record]]:
-    """Write each work's chunks, and return their records. Warn once of each file that is far off.
+    """Write each work's chunks, and return their records.
 
-    `noted` has the digests that `init` found for the chunks' rows.
+    This warns once for each file whose new rows are unlike those that the rule was fitted on.
+    `noted` has the digests that `init` found, by chunk, and a chunk that differs is refused.
     """
     if not works:
         return []
@@ -274,7 +285,8 @@ def write(
         return begun, noted or {}, check, _checked_files(work)[1]
 
     found = run_chunks(_write, works, label, progress, arguments)
-    # A failed run may have written all of a work, and then ended before it could warn.
+    # A failed run may have written all of a work, and then ended before it could warn. The
+    # last chunk of such a work is checked again.
     resumed = [w for w in works if not w.chunks and w.first_new < w.rows.n_rows]
     resumed = [replace(work, chunks=[work.header.layout.n_chunks - 1]) for work in resumed]
     again = run_chunks(_count, resumed, arguments=lambda work: arguments(work)[2:])
@@ -288,28 +300,39 @@ def write(
 
 
 def _checked_files(work: Work) -> tuple[Sequence[str | None], np.ndarray]:
-    """Return the names of the input's files, and the edges of the rows to be checked in each."""
+    """Return the names of the input's files, and the row numbers that bound each one's new rows.
+
+    File i has the new rows `edges[i]` to `edges[i + 1]`. An input without files is one file, None.
+    """
     rows = work.rows
     files: list[Any] = [(file.name, n) for file, n in rows.table.files] if rows.table else []
     names, sizes = zip(*files or [(None, rows.n_rows)], strict=True)
     return names, np.cumsum([0, *sizes]).clip(min=work.first_new)
 
 
-def _counts(chunk: Chunk, check: RowCheck, edges: np.ndarray) -> list[tuple[int, Any]]:
-    """Return the position of each file with checked rows in the chunk, and their counts."""
+def _counts_by_file(chunk: Chunk, check: RowCheck, edges: np.ndarray) -> list[tuple[int, Any]]:
+    """Return (file's position, `RowCheck.count` of its rows) for each file with new rows here.
+
+    `edges` are those of `_checked_files`.
+    """
     cuts = (edges - chunk.first_row).clip(0, chunk.block.shape[0])
     files = np.flatnonzero(np.diff(cuts)).tolist()
     return [(i, check.count(chunk.block[cuts[i] : cuts[i + 1]])) for i in files]
 
 
 def _count(chunks: Iterator[Chunk], *checking: Any) -> list[tuple[None, Any]]:
-    return [(None, _counts(chunk, *checking)) for chunk in chunks]
+    """Return what `_write` would, with None for each record, and write nothing."""
+    return [(None, _counts_by_file(chunk, *checking)) for chunk in chunks]
 
 
 def _write(
     chunks: Iterator[Chunk], begun: Collection[int], noted: Mapping[int, str], *checking: Any
 ) -> list[tuple[Record, Any]]:
-    """Return each chunk's record and counts. Those that were `begun` may have old kept files."""
+    """Write the chunks, and return each one's record with its `_counts_by_file`.
+
+    `begun` has the chunks that may have old kept files, and `noted` the digests that `init` found.
+    `checking` is the `check` and `edges` of `_counts_by_file`.
+    """
     written, first = [], next(chunks)
     header, rule = first.header, first.rule
     check_writable(first.folder, header)
@@ -322,7 +345,7 @@ def _write(
             content = chunk.index, chunk.numbers, chunk.kept
             is_new = chunk.index not in begun
             record = write_chunk(behind, header, rule, *content, digest=chunk.digest, is_new=is_new)
-            written.append((record, _counts(chunk, *checking)))
+            written.append((record, _counts_by_file(chunk, *checking)))
     return written
 
 
@@ -362,7 +385,11 @@ def warn_before_writing(work: Work) -> None:
 
 
 def _relative_errors(block: Block, rule: Rule, header: Header) -> tuple[float, float]:
-    """Return ‖K − K̂‖ / ‖K‖ for these rows, and the same of what rounding adds to K̂."""
+    """Return ‖K − K̂‖ / ‖K‖ and ‖K̂ − K̃‖ / ‖K‖ for these rows, in the Frobenius norm.
+
+    K is the exact kernel, K̂ that of float32 features, and K̃ that of features in the store's
+    dtype.
+    """
     exact = exact_kernel(rule, block, block)
     features, stored = (
         feature_map(rule)(block, np.dtype(name)).astype(np.float64)
