@@ -20,11 +20,12 @@ from srff_dask.preprocessing.spellings import spellings
 
 # A reading is a position on a line, a fraction of a turn, or a label with no order.
 LINE, CYCLE, LABEL = "line", "cycle", "label"
+# This ends the name of a missing-value indicator.
 MISSING_MARK = " is missing"
 
-# Scaled values approach this bound smoothly, so that one wild cell cannot make its row unlike all.
+# Scaled values approach this bound smoothly, so that one outlier cannot dominate a distance.
 CLIP = 3.0
-# A value this many spreads from the centre is checked for being a code for a missing value.
+# A value this many spreads from the centre may be a sentinel: a code, such as -9999, for missing.
 FAR_OUT = 50.0
 # This share of the values at each end is winsorised, that is, clipped to the next value.
 _WINSORISED = 0.02
@@ -48,7 +49,8 @@ class Place:
 
     Attributes:
         label, name: the column as a message shows it, and as an option names it.
-        is_checked: whoever takes the readings checks them for unseen categories, and warns.
+        origin: where the block's rows come from, if that is known.
+        is_checked: true if the caller warns of unseen categories itself, so `read` need not.
     """
 
     label: str
@@ -69,8 +71,11 @@ class Sampled:
     Attributes:
         declared: the type that the input gives the column.
         stated_type: one of `stated.TYPES`, a format of times, or None to guess.
-        has_na_values: its own missing values were stated, and are masked, so no others are guessed.
-        shares_na_values: those of all columns were stated, and are masked.
+        cells: the sampled cells, in which the stated `na_values` are already missing.
+        fills_with_mean: a number's missing values are imputed with the mean, not the median.
+        has_na_values: `na_values` names this column, or is empty, so no sentinels are looked for.
+        shares_na_values: `na_values` covers this column, perhaps as one list for all columns. A
+            number that looks like a sentinel is then not read as missing.
         decimal: the decimal mark, if one was given for its file.
     """
 
@@ -92,9 +97,9 @@ class Sampled:
 
     @cached_property
     def counts(self) -> dict[str | None, int]:
-        """Return how often each spelling occurs, in row order.
+        """Return how often each spelling occurs, in the order of their first rows.
 
-        None counts missing and blank cells.
+        The key None counts missing and blank cells.
         """
         found, owners = spellings(self.cells)
         counts: dict[str | None, int] = {}
@@ -111,29 +116,43 @@ class Sampled:
 
 
 class Column:
-    """A `Column` is one fitted column of the input.
+    """A `Column` is one fitted column of the input. Each subclass is one kind of column.
 
-    Each kind is a frozen dataclass, whose fields are all that is saved. In those that have it, the
-    field `gap_share` is the share of missing values, under the name that saved rules use.
+    A new kind is a frozen dataclass that is listed in `kinds.KINDS`. It must define:
+
+    - `kind`, its name;
+    - `fit`, which recognises a sample of cells and fits the column to it;
+    - `read`, which turns cells into readings;
+    - `write`, which turns readings into finite numbers, and `suffixes`, which names those numbers;
+    - `describe`, for the printed table.
+
+    It must also override `readings` unless `read` gives a single label, and `n_scaled` if some of
+    its numbers are measurements. `types=` can choose it only if it sets `stated_as`. The other
+    defaults may stay.
+
+    Only the dataclass fields are saved, as JSON. If a kind has the fields `gap_share` (the share of
+    missing values) or `spread`, `has_missing` and `is_constant` read them.
     """
 
     # This names the kind in saved rules and in the printed table.
     kind: ClassVar[str]
-    # A file's cells are passed on as they are spelt, without a guess at their type.
+    # If true, a file's reader passes the cells on as they are spelt, without guessing their type.
     reads_text: ClassVar[bool] = False
-    # These are the stated types that it serves. Any format of times counts as "time".
+    # These values of `types=` choose this kind. Any format of times counts as "time".
     stated_as: ClassVar[tuple[str, ...]] = ()
     # Format 3 lacks these fields. They are saved only where they differ from their defaults.
     newer_fields: ClassVar[tuple[str, ...]] = ()
+    # This is false for a column that is left out, and so gives no numbers.
     is_used: ClassVar[bool] = True
     is_time: ClassVar[bool] = False
     is_text: ClassVar[bool] = False
-    # Its one reading is a measurement.
+    # If true, the column has a single reading, which is a measurement.
     is_number: ClassVar[bool] = False
-    # Its last two numbers are a hash, by which a rule looks up the phases of a category.
+    # If true, its last two numbers are a hash, by which a rule looks up the phases of a category.
     has_vocabulary: ClassVar[bool] = False
 
-    # `Encoding` shows these under the same names, for the kinds that have any.
+    # `Encoding` collects these from the kinds that set them: the one-hot categories, the length of
+    # an unprepared vector, and the value that an unprepared column imputes for each number.
     categories: Any = ()
     vector_length: Any = 0
     fills: Any = ()
@@ -145,16 +164,14 @@ class Column:
 
     @property
     def readings(self) -> tuple[Quantity, ...]:
-        """Return the suffix and shape of each column that `read` gives.
-
-        By default it is a label.
-        """
+        """Return a `Quantity` for each column that `read` gives; by default one label."""
         return (Quantity("", LABEL),)
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
-        """Return shape (rows, readings), with NaN for missing values.
+        """Return the cells' readings in shape (rows, readings), with NaN for missing values.
 
-        No transcendental function may be used here, since a store digests these numbers.
+        A store checksums these numbers, so they must be the same on every machine. That rules out
+        functions such as sin and log, whose last bit depends on the maths library.
         """
         raise NotImplementedError
 
@@ -176,9 +193,10 @@ class Column:
         raise NotImplementedError
 
     def for_kernel(self, cells: np.ndarray, runs: np.ndarray) -> "Column":
-        """Return the column as a rule for a kernel takes it, given the cells it was fitted on.
+        """Return the variant of this column that a rule for a kernel uses; by default itself.
 
-        Cells that share a number in `runs` were sampled as neighbours.
+        `cells` are those that it was fitted on. `runs` gives each of them a number, which is equal
+        for cells that were sampled as one run of consecutive rows.
         """
         return self
 
@@ -188,9 +206,11 @@ class Column:
 
     @property
     def scaling(self) -> tuple[float, float, bool] | None:
-        """Return a plain number's centre and factor, and whether it needs more; or else None.
+        """Return (centre, factor, needs_own_pass) for a column of plain numbers, or else None.
 
-        A matrix whose columns all have these is scaled in one pass.
+        If no column returns None, a matrix is scaled in one pass: (x − centre) · factor is softly
+        clipped. `needs_own_pass` says that `read` and `write` must then still run for this column,
+        for example to impute its missing values.
         """
         return None
 
@@ -216,6 +236,7 @@ class Column:
         return 4 if is_newer else 3
 
     def _is_set(self, name: str) -> bool:
+        """Return whether this field differs from its default."""
         return bool(getattr(self, name) != getattr(type(self), name))
 
     def describe(self) -> str:
@@ -240,7 +261,10 @@ def missing_described(share: float, treatment: str = "imputed and marked") -> st
 
 
 def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
-    """Return the median and the winsorised deviation of finite values; 0 for a constant."""
+    """Return the median and the winsorised standard deviation of one or more finite values.
+
+    The spread is 0 for a constant, and half their distance if there are only two distinct values.
+    """
     ordered = np.sort(values)
     n, low, high = len(ordered), ordered[0], ordered[-1]
     centre = float(ordered[(n - 1) // 2] / 2 + ordered[n // 2] / 2)
@@ -252,19 +276,23 @@ def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
     cut = max(1, int(_WINSORISED * n)) if n >= _FEWEST_TO_WINSORISE else 0
     if ordered[cut] < ordered[-1 - cut]:
         ordered = ordered.clip(ordered[cut], ordered[-1 - cut])
+    # Dividing by the largest magnitude keeps the squares from overflowing.
     unit = max(abs(ordered[0]), abs(ordered[-1]))
     return centre, float(np.std(ordered / unit - centre / unit) * unit)
 
 
 def inverse(spread: float) -> float:
-    """Return 1 / spread, or 0 for a constant, which then has no effect whatever comes later."""
+    """Return 1 / spread, or 0 for a constant column, so that every later value scales to 0."""
     return 1 / spread if spread > 1e-300 else 0.0
 
 
 def write_measured(
     out: np.ndarray, values: np.ndarray, centres: Any, spread: float, is_scaled: bool
 ) -> None:
-    """Write 2-D values without NaN into `out`, scaled and clipped if that is asked for."""
+    """Write (values − centres) / spread into `out`, softly clipped, for 2-D values without NaN.
+
+    Unless `is_scaled`, the values are written as they are, or as `centres` if the spread is 0.
+    """
     if not is_scaled:
         out[...] = values if spread else centres
         return
@@ -276,7 +304,11 @@ def write_measured(
 
 
 def imputed(values: np.ndarray, fills: Any, marks: np.ndarray) -> np.ndarray:
-    """Return 2-D values with `fills` in place of NaN. The rows that had any get a 1 in `marks`."""
+    """Return 2-D values with `fills` in place of NaN, and write their missing-value indicator.
+
+    `marks` has shape (rows, 1), and gets 1 where a row had a NaN and 0 elsewhere. It has shape
+    (rows, 0) for a column without an indicator.
+    """
     is_missing = np.isnan(values)
     if marks.size:
         marks[:, 0] = is_missing[:, 0] if values.shape[1] == 1 else is_missing.any(axis=1)
@@ -286,9 +318,9 @@ def imputed(values: np.ndarray, fills: Any, marks: np.ndarray) -> np.ndarray:
 def scale_into(
     out: np.ndarray, values: np.ndarray, centres: np.ndarray, factors: np.ndarray
 ) -> np.ndarray:
-    """Write the values scaled and clipped, and return how far out each column went before that.
+    """Write z = (values − centres) · factors into `out`, softly clipped to ±`CLIP`.
 
-    That is infinity for a column with a value that is not finite.
+    Return each column's largest |z| before clipping, which is infinite if a value is not finite.
     """
     from srff_dask.compute.scaling import write_scaled  # numba is slow to import.
 

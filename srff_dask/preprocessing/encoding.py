@@ -41,13 +41,14 @@ from srff_dask.preprocessing.kinds import column_from_json
 from srff_dask.preprocessing.kinds.unprepared import MatrixColumns, as_matrix, unprepared_columns
 from srff_dask.preprocessing.stated import without_values
 
-# These are the forms that a block can take. Without `prepare`, numbers stay as they were given.
-# Prepared columns give numbers that are scaled and clipped, numbers in their own units, or
-# readings.
+# An encoded block has one of four forms. Without `prepare`, numbers stay AS_GIVEN. Prepared columns
+# give numbers that are SCALED and clipped, UNSCALED numbers in their own units, or READINGS, which
+# are what `Column.read` gives, with `MISSING_READING` in place of NaN.
 AS_GIVEN, SCALED, UNSCALED, READINGS = "as given", "scaled", "unscaled", "readings"
 
-# A printed table of the columns has at most this many lines, and names of at most this length.
+# A printed table lists up to this many columns in full. Of more, it lists half this many.
 _MOST_LINES = 40
+# It cuts their names to this length.
 _LONGEST_NAME = 28
 # Readings become numbers in tiles of this size, which bounds the memory that a thread keeps.
 _TILE_BYTES = 2**22
@@ -57,8 +58,9 @@ _TILE_BYTES = 2**22
 class Encoding:
     """An `Encoding` turns blocks into numbers, with one fitted column for each one offered.
 
-    `Encoding(width, names)` takes a matrix as it is. A column that is left out need not be offered
-    again, so positions count the columns in use unless a docstring says otherwise.
+    The offered columns are all those of the table that it was fitted on. Some may be left out, and
+    later inputs need not have those. So positions count the columns in use, unless a docstring says
+    otherwise. `Encoding(width, names)` takes a matrix as it is.
 
     Attributes:
         n_offered: the number of columns that were offered.
@@ -87,7 +89,7 @@ class Encoding:
             vars(self)["offered"] = MatrixColumns(self.n_offered)
         vars(self)["na_values"] = {i: own for i, own in self.na_values.items() if own}
         if self.na_values:
-            vars(self)["offered"] = tuple(self.offered)  # Each column then has a step of its own.
+            vars(self)["offered"] = tuple(self.offered)  # A matrix then goes column by column.
         if not self.is_prepared:
             return
         if not self.used:
@@ -172,24 +174,24 @@ class Encoding:
         return positions
 
     @property
-    def _special(self) -> Iterable[tuple[int, Column]]:
+    def _enumerated(self) -> Iterable[tuple[int, Column]]:
         """Return each column with its position, but none for a matrix, which may have millions."""
         return () if self.keeps_columns else enumerate(self.fitted)
 
     @cached_property
     def texts(self) -> frozenset[int]:
         """Return the positions of the columns that a file must pass on as they are spelt."""
-        return frozenset(i for i, column in self._special if column.reads_text)
+        return frozenset(i for i, column in self._enumerated if column.reads_text)
 
     @cached_property
     def categories(self) -> dict[int, tuple[str, ...]]:
         """Return the values of each one-hot column, by its position."""
-        return {i: column.categories for i, column in self._special if column.categories}
+        return {i: column.categories for i, column in self._enumerated if column.categories}
 
     @cached_property
     def vectors(self) -> dict[int, int]:
         """Return the length of the vectors in each unprepared column of them, by its position."""
-        return {i: column.vector_length for i, column in self._special if column.vector_length}
+        return {i: column.vector_length for i, column in self._enumerated if column.vector_length}
 
     @cached_property
     def fills(self) -> np.ndarray | None:
@@ -205,7 +207,8 @@ class Encoding:
     def place(self, position: int, origin: Origin | None = None) -> Place:
         """Return how messages speak of a column's cells."""
         name = self.labels[self.used[position]] if self.labels else str(position)
-        return Place(quoted(name) if self.columns else name, origin, name, self.form == READINGS)
+        label = quoted(name) if self.columns else name
+        return Place(label, origin, name, is_checked=self.form == READINGS)
 
     def label(self, position: int) -> str:
         return self.place(position).label
@@ -232,6 +235,7 @@ class Encoding:
 
     @cached_property
     def _edges(self) -> list[int]:
+        """Return the position of each column's first number, and then the total."""
         return np.cumsum([0, *self.widths]).tolist()
 
     @property
@@ -254,7 +258,7 @@ class Encoding:
 
     @property
     def indicators(self) -> np.ndarray:
-        """Return which numbers stand for a category, or otherwise have a scale of their own."""
+        """Return a mask of the numbers that need no scaling, such as one-hot columns and sines."""
         if self.keeps_columns:
             return np.zeros(self.dim, bool)
         pairs = zip(self.fitted, self.widths, strict=True)
@@ -309,8 +313,8 @@ class Encoding:
         """Return a block of the columns in use as an array or a CSR matrix, of `dtype` or wider.
 
         What the block really holds is converted, whatever type its columns declare. A missing
-        value that is not imputed becomes NaN, which those who use the rows refuse. Only a file's
-        are refused here, while their line is still known, unless `keep_missing` is set.
+        value that is not imputed becomes NaN, for later code to refuse. But in a block from a file,
+        NaN and infinity are refused here, while their line is known, unless `keep_missing` is set.
         """
         if isinstance(self.offered, MatrixColumns) and (matrix := as_matrix(block)) is not None:
             values = self.offered.encode(matrix, dtype)
@@ -345,6 +349,7 @@ class Encoding:
         return values
 
     def _read(self, block: Any, position: int, origin: Origin) -> np.ndarray:
+        """Return the readings of one column of the block, with its stated `na_values` missing."""
         place = self.place(position, origin)
         own = (typed_cells if self.is_prepared else cells)(block, position)
         own = without_values(own, self.na_values.get(self.used[position], ()))
@@ -365,7 +370,7 @@ class Encoding:
 
     @cached_property
     def _scalings(self) -> tuple[np.ndarray, ...] | None:
-        """Return the `scaling` of every column as three arrays, or None unless all have one."""
+        """Return the three parts of `Column.scaling` as arrays, or None if some column has none."""
         if not self.is_prepared or self.na_values:
             return None
         found = [column.scaling for column in self.fitted]
@@ -374,17 +379,22 @@ class Encoding:
     def _scaled_matrix(
         self, block: Any, dtype: np.dtype
     ) -> tuple[np.ndarray | None, Sequence[int]]:
-        """Return a matrix of numbers scaled in one pass, and the columns that need more."""
+        """Encode a dense matrix of numbers in one pass, as far as that is possible.
+
+        Return the numbers in shape (rows, dim), and the positions of the columns that the caller
+        must still encode one by one: those that ask for it, and those with a value that is missing
+        or beyond `FAR_OUT`. If there is no such pass for this block, return None and all positions.
+        """
         matrix = None if self._scalings is None else as_matrix(block)
         if self._scalings is None or not isinstance(matrix, np.ndarray):
             return None, range(self.n_inputs)
-        centres, factors, needs_more = self._scalings
+        centres, factors, needs_own_pass = self._scalings
         order: Any = "F" if matrix.strides[0] < matrix.strides[1] else "C"
         scaled = np.empty(matrix.shape, dtype, order)
         farthest = scale_into(scaled, matrix, centres, factors)
         if self.form != SCALED:
             scaled[...] = matrix
-        pending = np.flatnonzero(needs_more | (farthest > FAR_OUT)).tolist()
+        pending = np.flatnonzero(needs_own_pass | (farthest > FAR_OUT)).tolist()
         if self.dim == self.n_inputs:
             return scaled, pending
         values = np.empty((len(matrix), self.dim), dtype, order)
@@ -392,7 +402,7 @@ class Encoding:
         return values, pending
 
     def numbers(self, readings: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-        """Return what `encode` gives, in C order, from any rows of what it gives as readings."""
+        """Turn rows in the form READINGS into this encoding's own form, in C order."""
         from srff_dask.compute.jit import workspace  # numba is slow to import.
 
         if self.form == READINGS:
@@ -405,6 +415,7 @@ class Encoding:
         step = max(1, min(n_rows, _TILE_BYTES // (self.dim * values.itemsize)))
         # Each column of a tile is written in one run, and the tile is then transposed. Columns that
         # start a power of two apart would share their cache sets, which makes that far slower.
+        # So a column's length is padded to an odd multiple of 16.
         with workspace(values.dtype, (self.dim, step // 32 * 32 + 48)) as (columns,):
             for top in range(0, n_rows, step):
                 tile = np.asfortranarray(readings[top : top + step])
@@ -413,6 +424,7 @@ class Encoding:
         return values
 
     def _write_readings(self, values: np.ndarray, readings: np.ndarray, positions: Any) -> None:
+        """Write into `values` the numbers of the columns at `positions`, from rows of readings."""
         for i in positions if len(readings) else ():
             own = readings[:, self._reading_edges[i] : self._reading_edges[i + 1]]
             own, is_missing = own.astype(np.float64, copy=False), own == MISSING_READING
@@ -420,6 +432,7 @@ class Encoding:
 
     @cached_property
     def _reading_edges(self) -> list[int]:
+        """Return the position of each column's first reading, and then the total."""
         return np.cumsum([0, *(len(column.readings) for column in self.fitted)]).tolist()
 
     # The saved form
@@ -498,7 +511,7 @@ class Encoding:
 
 
 def _distinct(kinds: tuple[Kind, ...]) -> tuple[Kind, ...]:
-    """Return one kind for the columns of an array, which may be millions and all share it."""
+    """Return just one kind if all are equal, as for an array's millions of columns; else all."""
     return kinds[:1] if kinds[:1] * len(kinds) == kinds else kinds
 
 
@@ -514,9 +527,12 @@ def labels_in(schema: Schema) -> tuple[str, ...]:
 
 
 def fitted_to(encoding: Encoding | None, schema: Schema, kinds: tuple[Kind, ...]) -> Encoding:
-    """Return the encoding that reads these columns, which are matched to the given one, if any.
+    """Return an encoding for a table with this schema and these declared kinds.
 
-    Vectors need no option, and numbers that are already encoded are taken as they are.
+    The table's columns must already be in the order of the given `encoding`, which is returned if
+    it is prepared, or has categories or vectors and a column for each. Otherwise the result takes
+    the table's numbers and vectors as they are: they count as already encoded, and only the values
+    to impute are carried over.
     """
     if encoding is not None and encoding.is_prepared:
         if schema.width != encoding.n_inputs:
@@ -542,7 +558,7 @@ def fitted_to(encoding: Encoding | None, schema: Schema, kinds: tuple[Kind, ...]
 
 
 def row_as_table(X: Any, encoding: Encoding) -> Any:
-    """Return one row of a pandas frame as a frame, and anything else as it is."""
+    """Return a pandas Series that is one row of the input as a frame; anything else as it is."""
     if not is_instance(X, "pandas", "Series"):
         return X
     is_named = encoding.columns and {*encoding.columns} <= {*map(name_of, X.index)}
@@ -550,7 +566,7 @@ def row_as_table(X: Any, encoding: Encoding) -> Any:
 
 
 def read_whole(X: Any, encoding: Encoding) -> tuple[Any, Encoding]:
-    """Return the numbers of rows in memory, and the encoding as it was fitted to their columns."""
+    """Return the numbers of rows in memory, and the encoding that `fitted_to` chose for them."""
     block = raw_block(row_as_table(X, encoding))
     is_plain = type(block) is np.ndarray and block.dtype.kind == "f" and encoding.is_plain
     if is_plain and block.shape[1] == encoding.dim:
@@ -582,6 +598,7 @@ def column_table(encoding: Encoding) -> list[str]:
     if not (rows := encoding.table()):
         return []
     counts = Counter(kind for _, kind, _ in rows)
+    # Rare kinds come first, and within a kind the columns with a remark, which follows a ";".
     by_rarity = sorted(range(len(rows)), key=lambda i: (counts[rows[i][1]], ";" not in rows[i][2]))
     n_shown = len(rows) if len(rows) <= _MOST_LINES else _MOST_LINES // 2
     shown = [("column", "kind", "details")]

@@ -30,7 +30,7 @@ from srff_dask.io.columns import name_of, numeral, quoted
 
 # Categories and amounts
 
-# This many rows without one known category are unlikely to occur by chance.
+# A block of this many rows without one known category is unlikely by chance, and gets a warning.
 _FOREIGN_ROWS = 10
 _TRUTHS = {"true": "1", "false": "0"}
 # Before three digits, a comma may group thousands.
@@ -64,13 +64,13 @@ def spelling(cell: Any) -> str | None:
 
 
 def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
-    """Return the spelling of each distinct cell, and for each row the position of its own."""
+    """Return `distinct_cells`, with each distinct cell as its `spelling`."""
     distinct, owners = distinct_cells(values)
     return [cell if type(cell) is str and cell else spelling(cell) for cell in distinct], owners
 
 
 def distinct_cells(values: np.ndarray) -> tuple[list[Any], np.ndarray]:
-    """Return the distinct cells, and for each row the position of its own among them."""
+    """Return the distinct cells, and `owners`, such that row i holds distinct[owners[i]]."""
     if isinstance(values, Coded) and values.coding:
         return values.coding
     values = plain_cells(values)
@@ -100,13 +100,14 @@ def in_order(found: set[str]) -> tuple[str, ...]:
 def look_up(values: np.ndarray, categories: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's position among the categories, or −1, and which cells are missing.
 
-    Readers spell one value differently, so a cell that is not found is looked for by its value,
-    provided that every category has one of its own.
+    File readers may spell one value differently. So a cell that is not found is looked for again
+    without padding, as a number, as a float32, and as an ISO time. Each of those is tried only if
+    it gives every category a different spelling.
     """
     found, owners = spellings(values)
     exact = {text: place for place, text in enumerate(categories)}
     places = [-1 if text is None else exact.get(text, -1) for text in found]
-    for respell in _unpadded, value_spelling, _single, _iso_spelling:
+    for respell in _unpadded, value_spelling, _float32_spelling, _iso_spelling:
         if not (unseen := [i for i, text in enumerate(found) if text and places[i] < 0]):
             break
         known = {respell(text): place for text, place in exact.items()}
@@ -149,8 +150,9 @@ def _unpadded(text: str) -> str | None:
     return " ".join(text.split())
 
 
-def _single(text: str) -> str | None:
+def _float32_spelling(text: str) -> str | None:
     """Return one spelling for 0.1 and 0.10000000149, which is its float32 as a float64."""
+    # From 2²³ on, a float32 has no fractional part.
     if (value := value_spelling(text)) is None or "." not in value or abs(float(value)) >= 2**23:
         return value
     return numeral(str(np.float32(value)))
@@ -165,6 +167,7 @@ def _iso_spelling(text: str) -> str | None:
 
 
 def _amount_pattern(group: str, point: str) -> re.Pattern[str]:
+    """Return the pattern of amounts such as "-$1,200.5", with these thousands and decimal marks."""
     whole = rf"[0-9]{{1,3}}(?:[{group}' \u00a0\u202f][0-9]{{3}})+|[0-9]+"
     return re.compile(
         rf"(?P<sign>[-+−]?)(?:{_CURRENCY} ?)?(?P<inner>-?)(?P<whole>{whole})?"
@@ -172,6 +175,7 @@ def _amount_pattern(group: str, point: str) -> re.Pattern[str]:
     )
 
 
+# The key is whether the decimal mark is a comma.
 _AMOUNTS = {False: _amount_pattern(",", "."), True: _amount_pattern(".", ",")}
 
 
@@ -218,7 +222,7 @@ _MONTH_NUMBERS = {
     for number, month in enumerate(_MONTHS.split(), 1)
     for name in (month, month[:3], month[:4])
 }
-# Other abbreviations, such as CST and IST, each name several zones.
+# These are hours ahead of UTC. Other abbreviations, such as CST and IST, each name several zones.
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "mst": -7, "mdt": -6}
 _ZONE_HOURS |= {"pst": -8, "pdt": -7, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
 _CLOCK = (
@@ -261,7 +265,7 @@ POSIX_CENTURY = 1969
 # A stated format may end in the first of those hundred years, as in "%d/%m/%y from 1930".
 _CENTURY = re.compile(r"(.*%y.*) from (\d{4})")
 
-# Each way of writing times as a count has the seconds in one step, and the time of its zero.
+# These write a time as a count. Each has the seconds in one unit, and its zero as a Unix time.
 # Excel's zero is two days before 1900, since it takes that year for a leap year.
 TIME_COUNTS = {
     "excel": (DAY, -25569 * DAY),
@@ -291,9 +295,9 @@ def moment_of(time: datetime.datetime) -> Moment:
 
 
 def typed_seconds(cells: np.ndarray) -> np.ndarray:
-    """Return datetime64 or timedelta64 cells as seconds, rounded to whole microseconds.
+    """Return datetime64 or timedelta64 cells as seconds, with NaN for missing ones.
 
-    Every unit then gives the same.
+    They are rounded down to whole microseconds, so that a time gives the same in every unit.
     """
     times = np.asarray(cells)
     if times.dtype.str[1:] in ("M8[ns]", "m8[ns]") and times.dtype.isnative:
@@ -314,13 +318,17 @@ def _parts(text: str) -> dict[str, str] | None:
 
 
 def day_and_month_fields(texts: Iterable[str]) -> list[tuple[int, int, str]]:
-    """Return the first number, the next and the text of each date that ends in its year."""
+    """Return (first number, second number, text) for each date such as 01/02/2020."""
     parts = ((_parts(text) or {}, text) for text in texts if not text[:4].isdigit())
     return [(int(p["first"]), int(p["next"]), text) for p, text in parts if "first" in p]
 
 
 def may_start_with_year(texts: Iterable[str]) -> bool:
-    """Return whether dates such as 22-01-31 end in what runs like the days of a month."""
+    """Return whether dates such as 22-01-31 may be year-month-day.
+
+    That is so if their last numbers lie from 1 to 31, and take more distinct values than both 12
+    and their first numbers.
+    """
     parts = [p for text in texts if "first" in (p := _parts(text) or {})]
     firsts, lasts = ({int(p[name]) for p in parts} for name in ("first", "year"))
     return len(lasts) > max(12, len(firsts)) and min(lasts) >= 1 and max(lasts) <= 31
@@ -329,7 +337,7 @@ def may_start_with_year(texts: Iterable[str]) -> bool:
 def short_years(texts: Iterable[str], form: str | None) -> list[int]:
     """Return the distinct years of two digits in these dates, in order."""
     if form is not None:
-        times = (_strictly(text, form) for text in texts if "%y" in form)
+        times = (_in_exact_format(text, form) for text in texts if "%y" in form)
         return sorted({time.year % 100 for time in times if time})
     years = ((_parts(text) or {}).get("year", "") for text in texts if not text[:4].isdigit())
     return sorted({int(year) for year in years if len(year) == 2})
@@ -358,7 +366,8 @@ def instant(text: str, is_day_first: bool | None, century: int = POSIX_CENTURY) 
 def iso_moments(cells: list[Any]) -> np.ndarray:
     """Return a row of `moment_of` for each cell that is laid out like the first, in ISO 8601.
 
-    This takes a third of the time of `instant`. Any other cell gets a row of NaN.
+    The shape is (cells, 2), and any other cell gets NaN. This takes a third of the time of
+    calling `instant` on each.
     """
     moments = np.full((len(cells), 2), np.nan)
     first = next((cell for cell in cells if type(cell) is str and cell[:1].isdigit()), "")
@@ -366,15 +375,17 @@ def iso_moments(cells: list[Any]) -> np.ndarray:
         return moments
     texts = np.array([cell if type(cell) is str else "" for cell in cells], f"U{len(first) + 1}")
     codes = texts.view(np.uint32).reshape(len(cells), -1)
-    model, end = np.array([*map(ord, first), 0]), found.end("time")
-    is_digit = model - ord("0") == (model - ord("0")) % 10
-    alike = np.flatnonzero(np.where(is_digit, codes - ord("0") < 10, codes == model).all(axis=1))
+    template, end = np.array([*map(ord, first), 0]), found.end("time")
+    # A cell is alike if it has digits where the template does, and the same characters elsewhere.
+    is_digit = template - ord("0") == (template - ord("0")) % 10
+    alike = np.flatnonzero(np.where(is_digit, codes - ord("0") < 10, codes == template).all(axis=1))
     try:
         ticks = texts[alike].astype(f"S{end}").astype("datetime64[us]").view(np.int64)
     except ValueError:  # Some day or hour is out of range.
         return moments
     offsets = np.full(len(alike), 0 if found["zone"] else np.nan)
     if found["sign"]:
+        # Each character of HH:MM is weighted by the seconds that it stands for.
         digits = codes[alike, end + 1 : end + 6] - ord("0")
         offsets = digits @ [36000.0, 3600, 0, 600, 60] * (-1 if found["sign"] == "-" else 1)
         ticks -= offsets.astype(np.int64) * 10**6
@@ -385,6 +396,10 @@ def iso_moments(cells: list[Any]) -> np.ndarray:
 
 
 def _date(parts: dict[str, str], is_day_first: bool | None, century: int) -> datetime.datetime:
+    """Return midnight of the date in these `_parts`, or of 1970-01-01 if they have none.
+
+    Raise `WrongOrder` if the day and month need an order and none is given, or fit only the other.
+    """
     year = int(parts.get("year", _EPOCH.year))
     if len(parts.get("year", "")) == 2:
         year = century + (year - century) % 100
@@ -435,7 +450,7 @@ def check_time_format(stated: str, label: str) -> str:
 
 def formatted_instant(text: str, form: str, century: int) -> Moment | None:
     """Return the time in a stated format, as `moment_of` does; None if the text has another."""
-    if (time := _strictly(text, form)) is None:
+    if (time := _in_exact_format(text, form)) is None:
         return None
     if "%y" in form:
         try:
@@ -447,7 +462,7 @@ def formatted_instant(text: str, form: str, century: int) -> Moment | None:
     return moment_of(time)
 
 
-def _strictly(text: str, form: str) -> datetime.datetime | None:
+def _in_exact_format(text: str, form: str) -> datetime.datetime | None:
     """Return the time in exactly this format, or None if the text has another."""
     try:
         return datetime.datetime.strptime(text.strip(), form)

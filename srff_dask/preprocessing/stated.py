@@ -55,9 +55,9 @@ class Stated:
                 f"types must map columns to types, as in {{'zip': 'category'}}; got {types!r}"
             )
         if isinstance(missing, Mapping):
-            missing = {name_of(name): _spelt(values) for name, values in missing.items()}
+            missing = {name_of(name): _na_spellings(values) for name, values in missing.items()}
         elif missing is not None:
-            missing = _spelt(missing)
+            missing = _na_spellings(missing)
         vars(self).update(
             types={name_of(name): _checked_type(name, own) for name, own in types.items()},
             na_values=missing,
@@ -83,6 +83,7 @@ class Stated:
         names = list(names)
 
         def others(by_name: Mapping[str, Any]) -> dict[str, Any]:
+            """Return the entries whose column is none of `names`."""
             found = zip(by_name.items(), candidates(by_name, names), strict=True)
             return dict(item for item, places in found if not places)
 
@@ -113,6 +114,7 @@ class Stated:
 
 
 def _entry(by_name: Mapping[str, Any], name: str) -> Any:
+    """Return the value for the column `name`, matched as `candidates` does; None without one."""
     (places,) = candidates([name], list(by_name))
     return list(by_name.values())[places[0]] if places else None
 
@@ -129,17 +131,17 @@ def _checked_type(name: Any, stated: Any) -> str:
     return str(word)
 
 
-def _spelt(values: Any) -> list[str]:
+def _na_spellings(values: Any) -> list[str]:
     """Return one spelling of each value, sorted, so that equal statements compare equal."""
     is_several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
     listed = list(values) if is_several else [values]
     if any(isinstance(value, list | tuple | set | dict) for value in listed):
         raise SrffError(f"na_values must list values, or map columns to lists; got {values!r}")
     texts = (spelling(value) for value in listed if not is_missing_cell(value))
-    return sorted({_by_value(text) for text in texts if text})
+    return sorted({_canonical(text) for text in texts if text})
 
 
-def _by_value(text: str) -> str:
+def _canonical(text: str) -> str:
     """Return one spelling for -200 and -200.0. A code such as 007 keeps its own."""
     value = numeral(text := text.strip())
     return text if value is None or has_leading_zeros([text]) else value
@@ -149,7 +151,7 @@ NOTHING_STATED = Stated()
 
 
 def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
-    """Return the cells of one column, in which those with these spellings are now missing."""
+    """Return one column's cells, with those that match `na_values` turned into missing values."""
     if not na_values:
         return cells
     if number_dtype(cells.dtype) is not None:
@@ -171,7 +173,7 @@ def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
     # A date stands for any time of that day.
     dates = tuple(date + mark for date in filter(_DATE.fullmatch, na_values) for mark in " T")
     found = np.array(
-        [t and (_by_value(t) in na_values or t.startswith(dates)) for t in texts], bool
+        [t and (_canonical(t) in na_values or t.startswith(dates)) for t in texts], bool
     )
     return with_none(np.asarray(plain_cells(cells)), found[owners]) if found.any() else cells
 

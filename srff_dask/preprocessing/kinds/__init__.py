@@ -28,7 +28,7 @@ KINDS: tuple[type[Column], ...] = (
 
 
 def fit_column(sample: Sampled) -> Column:
-    """Return the column of the first kind that takes these cells and serves their stated type."""
+    """Fit the first of `KINDS` that accepts these cells and matches their stated type, if any."""
     stated = sample.stated_type
     if stated is not None and ("%" in stated or stated in TIME_COUNTS):
         stated = "time"

@@ -25,18 +25,22 @@ from srff_dask.preprocessing.spellings import (
     tell_if_foreign,
 )
 
+# A column with more categories than this is hashed.
 MOST_CATEGORIES = 64
+# A description lists this many categories.
 _SHOWN = 3
 
+# `ManyCategories` turns this many bits of a hash into signs.
 _WIDTH = 32
 # A float64 holds a hash of this length exactly.
 _HASH_BYTES = 6
-# A float32 holds half of it, which a rule takes as a fraction of this.
+# A hash travels as two halves, which a float32 holds exactly. Each is divided by this, its range.
 _HALF_HASH = 2.0 ** (4 * _HASH_BYTES)
-# Two different hashes count as one-hot rows times this length. Their categories are too many for
-# a rule to tell all apart exactly, and at full length that noise would be most of its error.
+# The kernel treats a hashed category as a one-hot vector of this length, rather than of 1. A rule
+# cannot tell so many categories apart exactly, and at length 1 that would be most of its error.
 HASH_LENGTH = 0.5
-# A category with this share of the rows is one-hot too, which makes up the full length.
+# A category with this share of the rows also gets a one-hot column, of height √(1 − HASH_LENGTH²),
+# which brings its length to 1.
 _ONE_HOT_SHARE = 0.05
 # A rule of 4,096 features has slots for about this many.
 _LARGEST_VOCABULARY = 3072
@@ -58,9 +62,9 @@ class Categories(Column):
         found = [text for text in sample.counts if text]
         if len(found) > MOST_CATEGORIES:
             return None
-        # A CSV's cells lose their padding, so it counts only where it tells two values apart.
-        bare = Counter(text.strip() for text in found)
-        values = sorted(text.strip() if bare[text.strip()] == 1 else text for text in found)
+        # A CSV's reader strips cells, so padding is kept only where it tells two values apart.
+        stripped = Counter(text.strip() for text in found)
+        values = sorted(text.strip() if stripped[text.strip()] == 1 else text for text in found)
         return cls(tuple(values), sample.counts.get(None, 0) / len(sample.cells))
 
     @cached_property
@@ -68,11 +72,13 @@ class Categories(Column):
         """Return the codes by exact and by folded spelling, and the code of a missing value."""
         exact = {text: code for code, text in enumerate(self.values)}
         loose = {folded(text): code for text, code in reversed(exact.items())}
-        # One reader keeps NA as a word where another makes it a missing value.
+        # One reader keeps NA as a word where another makes it a missing value. So if the sample had
+        # one such word and no missing cell, a missing value gets that word's code.
         words = [code for text, code in exact.items() if is_missing_word(text)]
         return exact, loose, words[0] if len(words) == 1 and not self.gap_share else np.nan
 
     def _code(self, text: str | None) -> float:
+        """Return the reading of one spelling: exact if possible, then stripped, then folded."""
         exact, loose, missing = self._codes
         if text is None or text.isspace():
             return missing
@@ -113,10 +119,16 @@ class Categories(Column):
 
 @dataclass(frozen=True)
 class ManyCategories(Column):
-    """This column reads as the hash of a folded spelling, or of an exact one if `told_apart`.
+    """This column's reading is a hash of the cell's `folded` spelling.
 
-    Its numbers are 32 signs from the hash, so two different values lie about as far apart as
-    one-hot rows do. Models and drift tests use it so, and so did the rules of format 3.
+    Its numbers are 32 bits of the hash, as ±1/√32, so two different values lie about as far apart
+    as one-hot rows do. Models and drift tests use it so, and so did the rules of format 3. A newer
+    rule for a kernel uses `Vocabulary`.
+
+    Attributes:
+        n_seen: the number of distinct values in the sample.
+        told_apart: sampled spellings that folding would merge. They are hashed unfolded.
+        are_codes: the sample held numbers such as 250.1 and 250.10, so no number is folded.
     """
 
     kind = "many categories"
@@ -127,14 +139,13 @@ class ManyCategories(Column):
     n_seen: int
     gap_share: float = 0.0
     told_apart: tuple[str, ...] = ()
-    # The sample held numbers such as 250.1 and 250.10, so no number is taken by its value.
     are_codes: bool = False
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
         found = {text.strip() for text in sample.counts if text}
-        twins = Counter(map(folded, found))
-        told_apart = sorted(text for text in found if twins[folded(text)] > 1)
+        n_spellings = Counter(map(folded, found))
+        told_apart = sorted(text for text in found if n_spellings[folded(text)] > 1)
         are_codes = any(
             numeral(text) and not text.endswith(".0") and text != folded(text)
             for text in told_apart
@@ -149,9 +160,9 @@ class ManyCategories(Column):
 
     def hashed(self, texts: list[str | None]) -> np.ndarray:
         """Return the hash of each spelling, or NaN for a missing value."""
-        exact, bare = set(self.told_apart), [(text or "").strip() for text in texts]
-        exact.update(filter(numeral, bare) if self.are_codes else ())
-        hashes = [(_hash(t) if t in exact else _folded_hash(t)) if t else np.nan for t in bare]
+        exact, stripped = set(self.told_apart), [(text or "").strip() for text in texts]
+        exact.update(filter(numeral, stripped) if self.are_codes else ())
+        hashes = [(_hash(t) if t in exact else _folded_hash(t)) if t else np.nan for t in stripped]
         return np.array(hashes, np.float64)
 
     @property
@@ -160,7 +171,8 @@ class ManyCategories(Column):
 
     def write(self, out: np.ndarray, readings: np.ndarray, is_scaled: bool) -> None:
         hashes = np.where(np.isnan(readings), _hash(""), readings).astype("<i8")
-        # The bits lie one after another, as a prepared block's columns do, the highest first.
+        # `signs` has shape (bits, rows), as a prepared block lies in memory. In each byte, the
+        # highest bit comes first.
         octets = np.ascontiguousarray(hashes.view(np.uint8)[:, : _WIDTH // 8].T)
         is_set = octets[:, None] & (128 >> np.arange(8, dtype=np.uint8))[:, None] != 0
         signs = 2 * is_set.view(np.int8).reshape(_WIDTH, -1) - 1
@@ -183,12 +195,12 @@ class ManyCategories(Column):
 class Vocabulary(ManyCategories):
     """A `Vocabulary` gives each of many categories an identity of its own, for a kernel's rule.
 
-    The last two numbers are the halves of the hash. They are no coordinates: the rule looks the
-    category's phases up by them, and its kernel compares them for equality.
+    The last two numbers are the halves of the hash, as fractions. They are not coordinates: the
+    rule looks up the category's phases by them, and its kernel compares them for equality.
 
     Attributes:
-        hashes, counts: the categories that were seen twice or more in `n_rows` rows, the commonest
-            first. A missing value is one more category.
+        hashes, counts: the categories that recurred in the `n_rows` sampled rows, and how often,
+            the commonest first. A missing value is one more category.
         one_hot: the spellings of the first few, which have one-hot columns too.
     """
 
@@ -208,14 +220,14 @@ class Vocabulary(ManyCategories):
     def of(column: ManyCategories, cells: np.ndarray, runs: np.ndarray) -> "Vocabulary":
         """Return the column with the vocabulary of these cells, which it was fitted on.
 
-        A category must occur in two runs of the sample. In a sorted table one run repeats its
-        value, which says nothing of how common that is.
+        `runs` numbers each cell's run of consecutive rows, and a category must occur in two runs.
+        In a sorted table one run repeats its value, which says nothing of how common that is.
         """
         found, owners = spellings(cells)
         hashes = np.nan_to_num(column.hashed(found), nan=_MISSING)[owners].astype(np.int64)
         hashes, firsts, codes = np.unique(hashes, return_index=True, return_inverse=True)
-        counts, is_elsewhere = np.bincount(codes), runs != runs[firsts][codes]
-        repeated = np.flatnonzero(np.bincount(codes, is_elsewhere))
+        counts, is_in_later_run = np.bincount(codes), runs != runs[firsts][codes]
+        repeated = np.flatnonzero(np.bincount(codes, is_in_later_run))
         order = repeated[np.argsort(-counts[repeated], kind="stable")[:_LARGEST_VOCABULARY]]
         common = firsts[order[counts[order] >= _ONE_HOT_SHARE * len(cells)]]
         return Vocabulary(
@@ -266,7 +278,7 @@ class Vocabulary(ManyCategories):
         return kept + missing_described(self.gap_share, "as one more")
 
 
-# Block after block holds much the same values.
+# The cache pays because successive blocks hold much the same values.
 @lru_cache(maxsize=2**16)
 def _folded_hash(text: str) -> int:
     return _hash(folded(text))
@@ -277,4 +289,5 @@ def _hash(text: str) -> int:
     return int.from_bytes(digest, "little")
 
 
+# A missing value has the hash of the empty text.
 _MISSING = _hash("")

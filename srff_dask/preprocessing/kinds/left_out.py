@@ -16,17 +16,17 @@ _ID_NAME = re.compile(
     r"(?i:(?:.*[\W_])?(?:id|uuid|guid|key|index|idx)|id[\W_].*|row[\W_]?(?:number|num|no|id)?)"
     r"|.*[a-z]I[dD]"
 )
-# Fewer rows may all differ by chance.
+# An id needs this many sampled values, since fewer may all differ by chance.
 _FEWEST_IDS = 20
-# A column is an id if a row can expect fewer others than this, in the whole input, with its value.
-_MOST_SHARERS = 0.25
+# A column is an id if a row's value is expected in fewer than this many other rows of the input.
+_MOST_EXPECTED_REPEATS = 0.25
 # Text is prose from this many words a cell, if most cells differ.
 _PROSE_WORDS = 5
 
 
 @dataclass(frozen=True)
 class LeftOut(Column):
-    """A `LeftOut` column gives no numbers, and need not be offered again."""
+    """A `LeftOut` column gives no numbers, and later inputs need not have it."""
 
     kind = "left out"
     is_used = False
@@ -36,7 +36,10 @@ class LeftOut(Column):
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
-        """Take what would pass for another kind: empty or unreadable cells, and numeric ids."""
+        """Leave out nested cells, unreadable types, empty columns and numeric ids.
+
+        This kind is tried first, since a later one might accept these: `Numbers` would take an id.
+        """
         declared, cells = sample.declared, sample.cells
         if declared.what == VECTOR:
             return None
@@ -56,7 +59,11 @@ class LeftOut(Column):
 
 
 class Unshared(LeftOut):
-    """This kind leaves out text that hardly two rows share, as an id or as free text."""
+    """This kind leaves out text whose values seldom repeat, as an id or as free text.
+
+    Its `fit` returns a plain `LeftOut`. It is a class of its own so that `KINDS` can try it later,
+    once numbers, times and usable text have been recognised.
+    """
 
     stated_as = ()
 
@@ -68,9 +75,10 @@ class Unshared(LeftOut):
             return None
         if np.mean([len(text.split()) for text in sample.words]) >= _PROSE_WORDS:
             return LeftOut("free text")
-        in_all = sample.n_rows * n / len(sample.cells)
-        sharers = counts @ (counts - 1) / (n * (n - 1)) * (in_all - 1)
-        return LeftOut("an id") if sharers < _MOST_SHARERS else None
+        n_in_input = sample.n_rows * n / len(sample.cells)
+        # This is the chance that two rows have the same value, times the number of other rows.
+        expected_repeats = counts @ (counts - 1) / (n * (n - 1)) * (n_in_input - 1)
+        return LeftOut("an id") if expected_repeats < _MOST_EXPECTED_REPEATS else None
 
 
 def is_named_as_id(name: str) -> bool:

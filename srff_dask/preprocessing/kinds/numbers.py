@@ -1,4 +1,8 @@
-"""This module centres, scales, clips and imputes numbers, typed or as text, and their vectors."""
+"""This module centres, scales, clips and imputes numbers, typed or as text, and their vectors.
+
+A sentinel is a number, such as -9999, that stands for a missing value. A stray is a cell that
+cannot be parsed, such as a word among numbers.
+"""
 
 import re
 from collections.abc import Callable
@@ -32,35 +36,44 @@ from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leadin
 from srff_dask.preprocessing.stated import na_option, type_option
 
 _NINES = re.compile(r"-?9{2,}(\.(0|9+))?")
-# A code lies this many times the range of the other values away from the nearest of them. If it
-# alone is negative it may be nearer, since no measurement has its sign.
-_FAR, _FAR_IF_NEGATIVE = 2.0, 0.25
-# Fewer other values have no range to speak of, and fewer repeats may be chance.
-_FEWEST_OTHERS, _FEWEST_REPEATS = 3, 5
-# Beside a larger spread, the number that marks a missing reading would not be far out.
-_WIDEST = 1e30
+# A sentinel lies this many times the range of the other values away from the nearest of them.
+_FAR = 2.0
+# If it is the only negative value it may be this near, since no measurement has its sign.
+_FAR_IF_NEGATIVE = 0.25
+# Fewer other values than this have no range to speak of.
+_FEWEST_OTHERS = 3
+# A sentinel that is not all nines must occur this often, since fewer repeats may be chance.
+_FEWEST_REPEATS = 5
+# It must also occur this many times as often as the nearest other value.
+_REPEATS_OVER_NEAREST = 3
+# Scaling in one pass notices `MISSING_READING` only because it lies beyond `FAR_OUT`. That is
+# certain below this spread, so a column with a larger one is always read by itself.
+_LARGEST_ONE_PASS_SPREAD = 1e30
 # From here on, a float64 cannot hold every whole number.
 _LARGEST_EXACT = 2.0**53
 
-# Text with a few stray words is still numbers, unless it has as few values as a rating has.
+# Text still counts as numbers, or as times, if this share of its cells can be parsed.
 LEAST_SHARE = 0.95
+# A column with at most this many distinct values may be a rating. It is not guessed to be numbers
+# if it has a stray, and `far_repeated_value` passes over it.
 _MOST_RATINGS = 12
-# More cells than this, and none a number, are another column rather than a few strays.
-_MOST_STRAYS_ALONE = 10
+# A block with more distinct strays than this and no valid value is refused, as the wrong column.
+_MOST_STRAYS_WITHOUT_VALUES = 10
 
 
 def is_all_nines(value: float) -> bool:
+    """Return whether the value is written like 99, -9999 or 999.9."""
     return bool(_NINES.fullmatch(f"{value:.7g}" if abs(value) < 1e7 else f"{value:.1f}"))
 
 
 def find_sentinels(values: np.ndarray) -> tuple[float, ...]:
-    """Return the codes such as -9999 among finite values: all nines, at an end, and far out."""
+    """Return the finite values that are all nines, and far below or above all the others."""
     if not len(values) or not any(map(is_all_nines, (values.min(), values.max()))):
         return ()
     distinct = np.unique(values)
     ends = [float(v) for side in (distinct, distinct[::-1]) for v in takewhile(is_all_nines, side)]
     others = distinct[~np.isin(distinct, ends)]
-    # Among prices such as 19.99 and 29.99, 99.99 is one more.
+    # If the largest other values all end in 9, as prices do, then 99.99 is one more price.
     if all(f"{value:.7g}".endswith("9") for value in others[-10:]):
         ends = [end for end in ends if end < 0]
     return tuple(end for end in ends if is_far_from(others, end))
@@ -75,10 +88,11 @@ def is_far_from(others: np.ndarray, value: float) -> bool:
 
 
 def far_repeated_value(values: np.ndarray) -> float | None:
-    """Return the smallest or the largest of finite values, if it looks like a code such as -200.
+    """Return the smallest or largest of finite values if it looks like a sentinel, such as -200.
 
-    It must repeat, and an empty stretch must part it from the others that is wide beside their
-    own spread. The end of a long tail seldom repeats, and a zero among amounts is an amount.
+    It must repeat, since the end of a long tail seldom does. Its distance to the nearest other
+    value must be large beside the others' range, from their 5th to their 95th percentile. Zero
+    never counts, since it is a usual amount.
     """
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) <= _MOST_RATINGS:
@@ -87,7 +101,8 @@ def far_repeated_value(values: np.ndarray) -> float | None:
         low, high = np.quantile(values[others], [0.05, 0.95])
         factor = _FAR_IF_NEGATIVE if distinct[end] < 0 <= distinct[1] else _FAR
         is_far = abs(distinct[end] - distinct[nearest]) > factor * (high - low) > 0
-        if is_far and distinct[end] and counts[end] >= max(_FEWEST_REPEATS, 3 * counts[nearest]):
+        fewest = max(_FEWEST_REPEATS, _REPEATS_OVER_NEAREST * counts[nearest])
+        if is_far and distinct[end] and counts[end] >= fewest:
             return float(distinct[end])
     return None
 
@@ -125,14 +140,14 @@ class Numbers(Column):
         is_category = sample.declared.is_category and is_typed
         if is_guessed and (is_category or _are_codes(sample, values)):
             return None
-        sentinels = () if sample.has_na_values else _told_sentinels(values, sample)
+        sentinels = () if sample.has_na_values else _guess_sentinels(values, sample)
         values = np.where(np.isin(values, sentinels), np.nan, values)
         fields = {"has_decimal_comma": has_comma, "has_na_values": sample.has_na_values}
         return cls.fitted_to(values, sample, sentinels=sentinels, **fields)
 
     @classmethod
     def fitted_to(cls, values: np.ndarray, sample: Sampled, **fields: Any) -> Column | None:
-        """Return the column for these values of the sample's cells; None if all are missing."""
+        """Return the column for the sample's parsed `values`; None if all are missing."""
         if not (present := values[np.isfinite(values)]).size:
             return None
         centre, spread = centre_and_spread(present)
@@ -166,8 +181,9 @@ class Numbers(Column):
 
     @property
     def scaling(self) -> tuple[float, float, bool] | None:
-        needs_more = bool(self.sentinels or self.gap_share or not 0 < self.spread < _WIDEST)
-        return None if self.reads_text else (self.centre, inverse(self.spread), needs_more)
+        has_usual_spread = 0 < self.spread < _LARGEST_ONE_PASS_SPREAD
+        needs_own_pass = bool(self.sentinels or self.gap_share or not has_usual_spread)
+        return None if self.reads_text else (self.centre, inverse(self.spread), needs_own_pass)
 
     def describe(self) -> str:
         text = f"median {self._amount(self.centre)}, spread {self._amount(self.spread)}"
@@ -178,6 +194,7 @@ class Numbers(Column):
         return text + missing_described(self.gap_share)
 
     def _amount(self, value: float) -> str:
+        """Return a value as `describe` shows it."""
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
@@ -185,7 +202,8 @@ class Numbers(Column):
 class Vectors(Column):
     """This column holds a vector in each cell, whose items share one scale to keep its geometry.
 
-    A vector of w items weighs as much as √w columns: more than one, and not all there is.
+    For w items, the spread is ‖the items' spreads‖ / w^¼. Their scaled variances then add up to
+    about √w, so in a distance the vector counts as √w columns, rather than as 1 or as w.
     """
 
     kind = "vectors"
@@ -236,26 +254,30 @@ class Vectors(Column):
 
 
 def _shown(values: tuple[float, ...]) -> str:
-    """Return the values for a message. One that was a float32 has only the digits of that."""
+    """Return the values for a message, with the shorter digits of a float32 where they fit one."""
     digits = (np.float32(v) if abs(v) < 1e7 and float(np.float32(v)) == v else v for v in values)
     return " and ".join(str(value).removesuffix(".0") for value in digits)
 
 
-def _told_sentinels(values: np.ndarray, sample: Sampled) -> tuple[float, ...]:
-    """Return the codes that count as missing, after a warning of those and of any other code."""
+def _guess_sentinels(values: np.ndarray, sample: Sampled) -> tuple[float, ...]:
+    """Return the sentinels to read as missing, and warn of them and of other suspect values.
+
+    Only values of all nines are read as missing, and not even those if `na_values` was stated.
+    """
     place, finite = sample.place, values[np.isfinite(values)]
     nines = find_sentinels(finite)
     repeated = far_repeated_value(finite[~np.isin(finite, nines)])
-    sentinels, kept = ((), nines) if sample.shares_na_values else (nines, ())
+    sentinels, suspects = ((), nines) if sample.shares_na_values else (nines, ())
     if sentinels:
         tell(
             f"column {place.label} holds {_shown(sentinels)}, far from its other values, which "
             f"is read as missing; if it is a real value, give {na_option(place.name)}"
         )
-    if kept := kept if repeated is None else (*kept, repeated):
-        codes = (_shown((code,)) for code in (*sentinels, *kept))
+    if suspects := suspects if repeated is None else (*suspects, repeated):
+        share = np.isin(values, suspects).mean()
+        codes = (_shown((code,)) for code in (*sentinels, *suspects))
         tell(
-            f"column {place.label} holds {_shown(kept)} in {np.isin(values, kept).mean():.1%} of "
+            f"column {place.label} holds {_shown(suspects)} in {share:.1%} of "
             "rows, far from its other values, and it is read as a number; if it stands for a "
             f"missing value, give {na_option(place.name, *codes)}, and if not, "
             f"{na_option(place.name)}"
@@ -264,7 +286,10 @@ def _told_sentinels(values: np.ndarray, sample: Sampled) -> tuple[float, ...]:
 
 
 def _are_codes(sample: Sampled, values: np.ndarray) -> bool:
-    """Return whether whole numbers that repeat differ in digits that a float64 would lose."""
+    """Return whether the cells are long integer codes, which a float64 would merge.
+
+    That is so if some differ only in digits that it loses, and each occurs twice on average.
+    """
     if sample.cells.dtype.kind == "f" or not (abs(values) >= _LARGEST_EXACT).any():
         return False
     n_exact = len({numeral(text.strip()) or text for text in sample.words})
@@ -290,7 +315,7 @@ def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
 
 
 def _count_strays(words: dict[str, int], has_decimal_comma: bool, enough: float) -> int:
-    """Return how many cells are no numbers, but stop counting once they are more than enough."""
+    """Return how many cells are not numbers. Counting stops once that exceeds `enough`."""
     strays = 0
     for text, count in words.items():
         if amount(text, has_decimal_comma) is None and (strays := strays + count) > enough:
@@ -308,7 +333,10 @@ def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False
 
 
 def parsed(cells: np.ndarray, parse: Callable[[Any], float | None], what: str, place: Place) -> Any:
-    """Return each cell's value, parsing each distinct one once. `parse` gives None for a stray."""
+    """Return each cell's value, parsing each distinct one once.
+
+    `parse` gives None for a stray, which becomes NaN. `what`, such as "a number", is for messages.
+    """
     distinct, owners = distinct_cells(cells)
     found = list(map(parse, distinct))
     strays = [name_of(cell) for cell, value in zip(distinct, found, strict=True) if value is None]
@@ -316,14 +344,18 @@ def parsed(cells: np.ndarray, parse: Callable[[Any], float | None], what: str, p
 
 
 def _value(has_decimal_comma: bool, cell: Any) -> float | None:
+    """Return the number in a cell, NaN for a missing cell, and None for a stray."""
     if isinstance(cell, str | bytes):
         return amount(cell if type(cell) is str else name_of(cell), has_decimal_comma)
     return np.nan if is_missing_cell(cell) else float(cell) if is_number(cell) else None
 
 
 def strays_as_missing(values: np.ndarray, strays: list[str], what: str, place: Place) -> np.ndarray:
-    """Return the values, in which the `strays` are NaN, after a warning of those cells."""
-    if len(strays) > _MOST_STRAYS_ALONE and np.isnan(values).all():
+    """Warn of the `strays`, and return the `values`, in which they are already NaN.
+
+    Many strays without any valid value are an error instead.
+    """
+    if len(strays) > _MOST_STRAYS_WITHOUT_VALUES and np.isnan(values).all():
         remedy = "give the column as the rule was fitted on it"
         raise place.bad_row(0, f"holds text such as {quoted(strays[0])}, not {what}; {remedy}")
     if strays:

@@ -1,8 +1,8 @@
 """Free text is encoded as the TF-IDF of its hashed tokens, projected on a few directions.
 
-A text's tokens are its words, their first letters and their pairs. In a script without spaces each
-character is a word, and triples count too. A token's value is √count times its inverse document
-frequency, and each text is then scaled to length 1.
+A text's tokens are its words, their first four letters, and pairs of adjacent words. In a script
+without spaces each character is a word, and triples count too. A token's value is √count times its
+inverse document frequency, and each text is then scaled to length 1.
 
 Without a target, the directions are the leading singular ones. A model replaces them with the
 coefficients of a linear model of its target, of which there is one for each fold. A text's own
@@ -38,14 +38,26 @@ from srff_dask.preprocessing.spellings import spellings
 
 # Fewer texts than this do not show what kind they are.
 _FEWEST_TEXTS = 20
-# Text has this many words a cell, where a name has two. So many of them recur in other cells.
-_FEWEST_WORDS, _FEWEST_SHARED = 2.5, 1.0
-# The guess looks at the first number of distinct texts, and the directions at the second.
-_JUDGED_TEXTS, _FITTED_TEXTS = 1024, 4096
-# A rule keeps this many of the commonest tokens, and this many directions.
-_MOST_TOKENS, _DIRECTIONS = 4096, 32
-# Only so many characters of a text are read, and about so many of all texts at a time.
-_LONGEST_TEXT, _BATCH_CHARACTERS = 10_000, 2**19
+# Free text has at least this many words a cell on average, where a name has two.
+_FEWEST_WORDS = 2.5
+# On average, at least this many of a cell's words must occur in other cells too.
+_FEWEST_SHARED = 1.0
+# A word in this share of the cells, as in "Order number 123", tells none apart and does not count.
+_BOILERPLATE_SHARE = 0.9
+# Whether a column is free text is judged on at most this many distinct texts.
+_JUDGED_TEXTS = 1024
+# The vocabulary and the singular directions are fitted on at most this many.
+_FITTED_TEXTS = 4096
+# The vocabulary keeps this many of the commonest tokens.
+_MOST_TOKENS = 4096
+# The TF-IDF is projected on this many singular directions.
+_DIRECTIONS = 32
+# The subspace iteration that finds them takes this many steps.
+_SUBSPACE_STEPS = 4
+# Only this many characters of a text are read.
+_LONGEST_TEXT = 10_000
+# Texts are tokenised in batches of about this many characters, which bounds the memory.
+_BATCH_CHARACTERS = 2**19
 # So many first letters stand in for a word's stem, in any language.
 _STEM_LETTERS = 4
 # An inverse document frequency is stored in steps of this size, as one byte.
@@ -79,6 +91,7 @@ def tokens_of(texts: Sequence[str]) -> Tokens:
     parts, n_words = [], []
     for batch in _batches([text[:_LONGEST_TEXT] for text in texts]):
         rows, hashes, count = _hashed([unicodedata.normalize("NFKC", t).casefold() for t in batch])
+        # A key is the text's position above the token's 31-bit hash.
         # Sorting one key is several times as fast as letting SciPy sum the duplicates.
         keys, counts = np.unique(rows << 31 | hashes, return_counts=True)
         edges = np.searchsorted(keys, np.arange(len(batch) + 1) << 31)
@@ -86,6 +99,7 @@ def tokens_of(texts: Sequence[str]) -> Tokens:
         parts.append(scipy.sparse.csr_array(own, shape=(len(batch), 2**31 - 1)))
         n_words.append(count)
     matrix = scipy.sparse.vstack(parts, format="csr")
+    # A text's identity is a hash of the sum of its distinct tokens' hashes.
     totals = np.append(np.uint64(0), np.cumsum(matrix.indices, dtype=np.uint64))
     return Tokens(matrix, np.concatenate(n_words), _shortened(np.diff(totals[matrix.indptr])))
 
@@ -98,7 +112,10 @@ def _batches(texts: list[str]) -> list[list[str]]:
 
 
 def _hashed(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the text and the hash of every token, and the number of words in each text."""
+    """Return each token's text (as a position) and hash, and the number of words in each text.
+
+    All texts are joined into one array of code points, so that no Python loop runs over words.
+    """
     joined = " ".join([*texts, ""]).encode("utf-32-le", "surrogatepass")
     codes = np.frombuffer(joined, "<u4")
     present = np.flatnonzero(np.bincount(codes))
@@ -109,12 +126,14 @@ def _hashed(texts: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     firsts = np.flatnonzero((classes != _SPACE) & ~continues)
     stops = np.flatnonzero((classes != _SPACE) & ~np.roll(continues, -1)) + 1
     # A word's hash is the sum of a hash of each of its characters with its place in the word.
+    # A code point takes 21 bits.
     places = np.arange(len(codes))
     places -= np.maximum.accumulate(places * ~continues)
     sums = np.append(np.uint64(0), np.cumsum(_mixed((places << 21 | codes).astype(np.uint64))))
     words = sums[stops] - sums[firsts]
     rows = np.searchsorted(np.cumsum([len(text) + 1 for text in texts]), firsts, side="right")
     is_long, is_pair = stops - firsts >= _STEM_LETTERS, rows[1:] == rows[:-1]
+    # Inverting the bits keeps a stem apart from the whole word with the same letters.
     stems = ~(sums[firsts[is_long] + _STEM_LETTERS] - sums[firsts[is_long]])
     pairs = _mixed(words[:-1]) + words[1:]
     is_triple = is_pair[1:] & is_pair[:-1] & (classes[firsts[1:-1]] == _UNSPACED)
@@ -176,21 +195,24 @@ def _strided(texts: list[str], most: int) -> list[str]:
 
 
 def _is_prose(sample: Sampled) -> bool:
-    """Return whether the cells are made of shared words, and too often new to be categories."""
+    """Return whether the cells are free text: of shared words, too varied to be categories."""
     if not sample.holds_objects or len(sample.words) < _FEWEST_TEXTS or is_named_as_id(sample.name):
         return False
     texts = list(map(words_of, _strided(list(sample.words), _JUDGED_TEXTS)))
     n_words, counts = np.mean(list(map(len, texts))), np.array(list(sample.words.values()))
-    # A word that nearly every cell has, as in "Order number 123", tells none apart.
     uses = Counter(word for words in texts for word in set(words)).values()
-    n_shared = sum(count for count in uses if 1 < count < 0.9 * len(texts)) / len(texts)
+    n_shared = sum(count for count in uses if 1 < count < _BOILERPLATE_SHARE * len(texts)) / len(
+        texts
+    )
     # The share of values that occur once is the chance that the next is new (Good and Turing).
-    # Those rows alone gain from their words, so on average a row must gain one word.
+    # Only for a new value do words say more than a category would, so the words in new values
+    # must come to at least one for each row.
     new_words = n_words * (counts == 1).sum() / counts.sum()
     return bool(n_words >= _FEWEST_WORDS and n_shared >= _FEWEST_SHARED and new_words >= 1)
 
 
 def _packed(values: Any, dtype: str) -> str:
+    """Return an array's bytes in this dtype as Base64 text, which `_unpacked` reads as 1-D."""
     return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
@@ -202,14 +224,16 @@ def _unpacked(text: str, dtype: str) -> np.ndarray:
 class Text(Column):
     """A `Text` column encodes free text. Its arrays are saved as Base64, to keep the JSON small.
 
-    The first reading is the root of the number of words. Without a target, the share of unknown
-    tokens and the singular directions follow. With one, the scores follow, and then, if some texts
-    are `frequent`, a label that tells those apart.
+    The first reading is the square root of the number of words. Without a target (`n_folds` is 1),
+    the share of unknown tokens and the projections on the singular directions follow. With one, the
+    linear model's scores follow, and then, if some texts are `frequent`, a label for those.
 
     Attributes:
         vocabulary, idf: the sorted hashes of the tokens, and their inverse document frequencies.
-        directions, steps, offsets: bytes of shape (folds, tokens, directions), and for each fold
-            and direction the value of one step and a constant.
+        directions: the directions, quantised to int8, in shape (folds, tokens, directions).
+        steps, offsets: flattened from shape (folds, directions). A text's projection is
+            (TF-IDF @ directions) · steps + offsets, with the arrays of its fold.
+        frequent: the `Tokens.identities` that are their own label. Other texts have the label 0.
         means, deviations: the mean and deviation of each reading, which scale it for a kernel.
     """
 
@@ -241,7 +265,7 @@ class Text(Column):
 
     @classmethod
     def of_vocabulary(cls, tokens: Tokens, most: int) -> "Text":
-        """Return a column that knows the commonest tokens, of those that several texts have."""
+        """Return a column that knows only the `most` commonest tokens that several texts have."""
         hashes, uses = np.unique(tokens.counts.indices, return_counts=True)
         kept = np.sort(np.argsort(-uses, kind="stable")[: min(most, (uses > 1).sum())])
         idf = 1 + np.log((1 + len(tokens.n_words)) / (1 + uses[kept]))
@@ -252,8 +276,9 @@ class Text(Column):
     def projecting(
         self, directions: np.ndarray, offsets: np.ndarray, tokens: Tokens, frequent: Any = ()
     ) -> "Text":
-        """Return the column with these directions for each fold, scaled on these texts.
+        """Return the column with these directions, and the readings' scales fitted on `tokens`.
 
+        `directions` has shape (folds, tokens, directions), and `offsets` (folds, directions).
         `frequent` are the identities of the texts that get a label.
         """
         steps = np.maximum(abs(directions).max(axis=1, initial=0), 1e-30) / 127
@@ -268,12 +293,13 @@ class Text(Column):
         found = column._readings(tokens)[tokens.n_words > 0]
         means, deviations = found.mean(axis=0), found.std(axis=0)
         if len(directions) == 1 and (width := directions.shape[2]):
-            # The directions share one scale, and weigh as much as a vector of their number does.
+            # The projections share one scale, by the same formula as the items of `Vectors`.
             deviations[-width:] = np.linalg.norm(deviations[-width:]) / width**0.25
         return replace(column, means=tuple(means.tolist()), deviations=tuple(deviations.tolist()))
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the vocabulary, the idf in units of `_IDF_STEP`, and the int8 directions."""
         vocabulary = _unpacked(self.vocabulary, "<i4")
         shape = self.n_folds, len(vocabulary), len(self.steps) // self.n_folds
         directions = _unpacked(self.directions, "i1").reshape(shape)
@@ -304,9 +330,11 @@ class Text(Column):
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         texts, owners = texts_in(cells)
         found = np.vstack([self._readings(tokens_of(batch)) for batch in _batches(texts)])
+        # A text without words is a missing value.
         return np.where(found[:, :1] > 0, found, np.nan)[owners]
 
     def _readings(self, tokens: Tokens) -> np.ndarray:
+        """Return shape (texts, readings), in the order that the class describes."""
         matrix, directions = self.tf_idf(tokens), self._arrays[2]
         folds = tokens.identities % self.n_folds
         projected = np.empty((len(folds), directions.shape[2]))
@@ -346,7 +374,8 @@ class Text(Column):
 def _singular_directions(matrix: Any) -> np.ndarray:
     """Return the leading right singular vectors as columns, by subspace iteration."""
     count = min(_DIRECTIONS, *matrix.shape)
+    # The basis is oversampled: it has more columns than are returned.
     basis = np.random.default_rng(0).standard_normal((matrix.shape[1], count + _DIRECTIONS // 2))
-    for _ in range(4 * bool(count)):
+    for _ in range(_SUBSPACE_STEPS * bool(count)):
         basis = np.linalg.qr(matrix.T @ (matrix @ basis))[0]
     return basis @ np.linalg.svd(matrix @ basis, full_matrices=False)[2][:count].T

@@ -63,12 +63,14 @@ from srff_dask.preprocessing.spellings import (
 from srff_dask.preprocessing.stated import na_option, type_option
 
 _PERIODS = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
-# The data spans a cycle from this share of its period on.
+# A cycle is used only if the times span at least this share of its period.
 _SPANNED = 0.9
 # A cycle says nothing if all times fall on about one point of it: midnights, or New Year's Days.
+# This bounds their mean resultant length, |mean of exp(2πi·time / period)|.
 _MOST_CONCENTRATED = 0.98
-# Monthly dates fall on any weekday, which means nothing.
+# Monthly dates fall on any weekday, so the week is used only if some times are closer than this.
 _LONGEST_STEP = {"week": 27 * DAY}
+# A duration is described in the first of these units of which it has at least two.
 _UNITS = ("days", DAY), ("hours", 3600), ("minutes", 60)
 
 # Databases and spreadsheets write these for "unknown" or "never": the ends of their ranges, and
@@ -79,11 +81,13 @@ _PLACEHOLDER_DATES = (
     "9999-09-09 9999-12-31"
 )
 _PLACEHOLDERS = np.array(_PLACEHOLDER_DATES.split(), "datetime64[s]").astype(np.int64).astype(float)
-# A placeholder may be written in any zone, and with any time of its day.
+# A time this near counts as the placeholder, which may be written in any zone and at any hour.
 _PLACEHOLDER_REACH = 2 * DAY
-# Years of two digits are not moved to another century for the sake of a shorter span than this.
+# Years of two digits leave POSIX's century only if that shortens their span by this many years.
 _FEWEST_YEARS_SAVED = 10
-# London's winter is UTC, so a zone is looked at in a summer too.
+# A year of two digits that is read as further in the future than this gets a warning.
+_MOST_YEARS_AHEAD = 10
+# This is 1 July 2020. London's winter is UTC, so a zone's offset is checked in a summer too.
 _SUMMER = 1_593_561_600
 
 
@@ -93,9 +97,10 @@ class Times(Column):
 
     Attributes:
         centre, spread, first, last: these describe the fitted times, in seconds since 1970 in UTC.
+        cycles: which of the day, the week and the year are encoded.
         is_zoned: the times that it was fitted on had a zone, and none was stated.
         is_day_first: None if no date was spelt with its year last.
-        form: the stated format or kind of count; None for any usual spelling.
+        form: a strptime format, or a key of `TIME_COUNTS` such as "unix"; None for any usual form.
         century: the first of the hundred years in which a year of two digits lies.
         zone: whose clock the cycles follow, and in which times without a zone lie; None for UTC.
         placeholders: the dates, such as 9999-12-31, that count as missing.
@@ -123,13 +128,13 @@ class Times(Column):
 
     @classmethod
     def fit(cls, sample: Sampled) -> Column | None:
-        if (column := cls._spelt_like(sample)) is None:
+        if (column := cls._parser_for(sample)) is None:
             return None
         seconds, offsets = column._parsed(sample.cells, sample.place)
         if not sample.has_na_values:
-            column = replace(column, placeholders=_told_placeholders(seconds, sample.place))
+            column = replace(column, placeholders=_guess_placeholders(seconds, sample.place))
         column = replace(column, zone=_zone_of(sample, seconds))
-        seconds, local = column._on_both_clocks(seconds, offsets)
+        seconds, local = column._utc_and_local(seconds, offsets)
         if not (is_present := ~np.isnan(seconds)).any():
             return None
         present, cycles = seconds[is_present], _cycles(np.unique(local[is_present]))
@@ -152,20 +157,20 @@ class Times(Column):
         )
 
     @classmethod
-    def _spelt_like(cls, sample: Sampled) -> "Times | None":
-        """Return a column that knows only how to parse these cells; None if they are no times."""
+    def _parser_for(cls, sample: Sampled) -> "Times | None":
+        """Return a column that knows only how to parse these cells; None if they are not times."""
         stated = sample.stated_type
         if sample.cells.dtype.kind == "M":
             return cls(form=None if stated in (None, "time") else split_format(str(stated))[0])
         if sample.cells.ndim > 1 or not (stated or sample.holds_objects):
             return None
         form, century = (None, None) if stated in (None, "time") else split_format(str(stated))
-        form = _told_count(sample) if stated == "time" else form
+        form = _guess_form_of_numbers(sample) if stated == "time" else form
         column = cls(is_day_first=True, form=form, century=century or POSIX_CENTURY)
         if form not in TIME_COUNTS and not column._reads_most_of(sample):
             return None
         is_day_first = None if form else _infer_day_first(sample.words, sample.place)
-        century = century or _told_century(sample.words, form, is_day_first, sample.place)
+        century = century or _guess_century(sample.words, form, is_day_first, sample.place)
         return cls(is_day_first=is_day_first, form=form, century=century)
 
     def _reads_most_of(self, sample: Sampled) -> bool:
@@ -175,7 +180,7 @@ class Times(Column):
         counts, is_iso = np.bincount(owners), ~np.isnan(iso_moments(distinct)[:, 0])
         for i in np.flatnonzero(~is_iso | bool(self.form)):
             with suppress(WrongOrder):
-                allowed -= counts[i] * (self._moment(distinct[i], True) is None)
+                allowed -= counts[i] * (self._moment(distinct[i], is_day_first=True) is None)
             if allowed < 0:
                 return False
         return True
@@ -186,7 +191,7 @@ class Times(Column):
 
     def read(self, cells: np.ndarray, place: Place) -> np.ndarray:
         seconds, offsets = self._parsed(cells, place)
-        seconds, local = self._on_both_clocks(seconds, offsets)
+        seconds, local = self._utc_and_local(seconds, offsets)
         if not np.isnan(seconds).all():
             self._tell_of_surprises(seconds, not np.isnan(offsets).all(), place)
         readings = np.empty((1 + len(self.cycles), len(seconds)))
@@ -196,7 +201,7 @@ class Times(Column):
         return readings.T
 
     def _tell_of_surprises(self, seconds: np.ndarray, is_zoned: bool, place: Place) -> None:
-        """Warn if a zone has come or gone, and of a placeholder that the sample did not hold."""
+        """Warn if, unlike the fitted times, these have or lack a zone, or reach year 1 or 9999."""
         if is_zoned != self.is_zoned and (self.is_zoned or not self.zone):
             has, had = ("a", "none") if is_zoned else ("no", "one")
             tell(
@@ -214,8 +219,11 @@ class Times(Column):
                 f"missing value, fit the rule with {na_option(place.name, date)}"
             )
 
-    def _on_both_clocks(self, seconds: np.ndarray, offsets: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the parsed times in UTC and on the zone's clock, with NaN for placeholders."""
+    def _utc_and_local(self, seconds: np.ndarray, offsets: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `_parsed` gave as seconds in UTC and on the zone's clock.
+
+        A time that was written without a zone is taken as local. Placeholders become NaN.
+        """
         for placeholder in self.placeholders:
             seconds = np.where(abs(seconds - placeholder) < _PLACEHOLDER_REACH, np.nan, seconds)
         if self.zone is None:
@@ -227,12 +235,15 @@ class Times(Column):
         return utc, np.where(is_local, seconds, utc + utc_offsets(utc, self.zone))
 
     def _parsed(self, cells: np.ndarray, place: Place) -> tuple[np.ndarray, Any]:
-        """Return the cells' `Moment`s as two arrays, of which the second may be one number."""
+        """Return the cells' seconds and their offsets from UTC, as `Moment` defines them.
+
+        The offsets may be one number for all cells. An unreadable cell is NaN, with a warning.
+        """
         if cells.dtype.kind in "Mm":
             return typed_seconds(cells), 0.0 if isinstance(cells, Zoned) else np.nan
         what = f"a time in the form {self.form}" if self.form else "a time"
         if self.form in TIME_COUNTS and number_dtype(cells.dtype) is not None:
-            seconds, offset = self._counted(counts := cell_values(cells, place))
+            seconds, offset = self._moments_of_counts(counts := cell_values(cells, place))
             beyond = np.unique(counts[np.isnan(seconds) & ~np.isnan(counts)])
             return strays_as_missing(seconds, [f"{c:.15g}" for c in beyond], what, place), offset
         distinct, owners = distinct_cells(cells)
@@ -241,7 +252,7 @@ class Times(Column):
         is_day_first, strays = self.is_day_first, []
         if is_day_first is None and self.form is None:
             texts = (cell for cell in others.values() if isinstance(cell, str))
-            is_day_first = _order(day_and_month_fields(texts), place)
+            is_day_first = _day_first_if_shown(day_and_month_fields(texts), place)
         for index, cell in others.items():
             try:
                 found = self._moment(cell, is_day_first)
@@ -249,7 +260,8 @@ class Times(Column):
                 known = "has its day and month in another order than the other dates"
                 if is_day_first is None:
                     known = "may have its day or its month first"
-                fault = f"holds {quoted(cell)}, which {known}; {_remedy(place, cell, True)}"
+                remedy = _remedy(place, cell, is_day_first=True)
+                fault = f"holds {quoted(cell)}, which {known}; {remedy}"
                 raise place.bad_row(int((owners == index).argmax()), fault) from None
             if found is None:
                 strays.append(name_of(cell))
@@ -257,10 +269,11 @@ class Times(Column):
                 moments[index] = found
         return strays_as_missing(moments[owners, 0], strays, what, place), moments[owners, 1]
 
-    def _counted(self, counts: Any) -> tuple[Any, float]:
-        """Return the `Moment` of counts. Unix counts in UTC, and a spreadsheet on a local clock.
+    def _moments_of_counts(self, counts: Any) -> tuple[Any, float]:
+        """Return the seconds and the offset of counts in `form`, such as Unix times.
 
-        A count that would lie beyond the year 9999 gives NaN.
+        A Unix time is in UTC, with offset 0. A spreadsheet's day number has no zone, so its offset
+        is NaN. A count that would lie beyond the year 9999 gives NaN seconds.
         """
         step, zero = TIME_COUNTS[str(self.form)]
         # A day number holds a time only to a microsecond or so.
@@ -290,7 +303,7 @@ class Times(Column):
         # A workbook's reader spells the cells that are formatted as dates.
         if (count := amount(text.replace(",", "."))) is None:
             return instant(text, None)
-        return None if np.isnan((moment := self._counted(count))[0]) else moment
+        return None if np.isnan((moment := self._moments_of_counts(count))[0]) else moment
 
     @property
     def suffixes(self) -> tuple[str, ...]:
@@ -312,7 +325,7 @@ class Times(Column):
         return replace(self, cycles=())
 
     def describe(self) -> str:
-        ends = self._on_both_clocks(np.array([self.first, self.last]), 0.0)[1]
+        ends = self._utc_and_local(np.array([self.first, self.last]), 0.0)[1]
         first, last = (np.datetime64(int(end), "s") for end in ends)
         is_clock = 0 <= self.first <= self.last < DAY
         shown = [str(end)[11:16] if is_clock else str(end)[:10] for end in (first, last)]
@@ -327,7 +340,10 @@ class Times(Column):
 
 
 def _write_turns(out: np.ndarray, seconds: np.ndarray, period: float) -> None:
-    """Write (seconds mod period) / period. A whole period keeps this exact, and `%` is slower."""
+    """Write (seconds mod period) / period, the fraction of the cycle, into `out`.
+
+    This is faster than `%`, and the remainder is exact because the period is a whole number.
+    """
     np.floor(np.divide(seconds, period, out=out), out=out)
     np.subtract(seconds, np.multiply(out, period, out=out), out=out)
     out[out < 0] += period  # The quotient was rounded up to a whole number.
@@ -349,7 +365,7 @@ def _cycles(distinct: np.ndarray) -> tuple[str, ...]:
 
 
 def _zone_of(sample: Sampled, seconds: np.ndarray) -> str | None:
-    """Return the stated zone, or else the column's own; None for UTC or a mere offset."""
+    """Return the stated zone, or else the column's own; None if that is UTC or a mere offset."""
     if not ((seconds < 0) | (seconds >= DAY)).any():  # A time of day lies in no zone.
         return None
     own = getattr(sample.cells, "zone", None)
@@ -363,11 +379,15 @@ def _zone_of(sample: Sampled, seconds: np.ndarray) -> str | None:
 
 
 def _dates(seconds: Iterable[float]) -> list[str]:
+    """Return times in seconds since 1970 as dates such as 2020-01-31."""
     return [str(np.datetime64(int(second), "s"))[:10] for second in seconds]
 
 
-def _told_placeholders(seconds: np.ndarray, place: Place) -> tuple[float, ...]:
-    """Return the placeholders that lie far from the other times, after a warning of them."""
+def _guess_placeholders(seconds: np.ndarray, place: Place) -> tuple[float, ...]:
+    """Return the placeholder dates to read as missing, and warn of them.
+
+    One must lie far from the other times, unless it is the first or last of `_PLACEHOLDERS`.
+    """
     distinct = np.unique(seconds[~np.isnan(seconds)])
     is_near = abs(distinct[:, None] - _PLACEHOLDERS) < _PLACEHOLDER_REACH
     others = distinct[~is_near.any(axis=1)]
@@ -384,8 +404,11 @@ def _told_placeholders(seconds: np.ndarray, place: Place) -> tuple[float, ...]:
     return found
 
 
-def _told_count(sample: Sampled) -> str | None:
-    """Return the form of numbers that are stated to be times, after a warning of the guess."""
+def _guess_form_of_numbers(sample: Sampled) -> str | None:
+    """Guess from their median size how numbers spell times, and warn of the guess.
+
+    Return a format or a key of `TIME_COUNTS`, or None if some cell is not a number.
+    """
     values = [amount(text) for text in sample.words]
     if None in values:
         return None
@@ -411,12 +434,16 @@ def _format_of(example: str, is_day_first: bool | None) -> str:
 
 
 def _remedy(place: Place, example: str, is_day_first: bool) -> str:
+    """Return a message's advice for a date like `example`, with a format in the given order."""
     option = type_option(place.name, _format_of(example, is_day_first))
     return f"write the dates as year-month-day, or state their format, as in {option}"
 
 
-def _order(fields: list[tuple[int, int, str]], place: Place) -> bool | None:
-    """Return whether the day comes first, if some date shows it."""
+def _day_first_if_shown(fields: list[tuple[int, int, str]], place: Place) -> bool | None:
+    """Return whether the day comes first, or None if no date has a day above 12 to show it.
+
+    `fields` are those of `day_and_month_fields`. Dates in both orders are refused.
+    """
     day_first = next((text for first, second, text in fields if second <= 12 < first <= 31), None)
     day_next = next((text for first, second, text in fields if first <= 12 < second <= 31), None)
     if day_first and day_next:
@@ -434,12 +461,14 @@ def _infer_day_first(texts: Iterable[str], place: Place) -> bool | None:
     """
     fields = day_and_month_fields(texts)
     if may_start_with_year(text for *_, text in fields):
-        form = _format_of(fields[0][2], True).replace("%y", "%d").replace("%d", "%y", 1)
+        form = (
+            _format_of(fields[0][2], is_day_first=True).replace("%y", "%d").replace("%d", "%y", 1)
+        )
         tell(
             f"in column {place.label}, {quoted(fields[0][2])} is read with its year last, but may "
             f"start with it; write years with four digits, or give {type_option(place.name, form)}"
         )
-    if (is_day_first := _order(fields, place)) is not None or not fields:
+    if (is_day_first := _day_first_if_shown(fields, place)) is not None or not fields:
         return is_day_first
     firsts, seconds, spelt = zip(*fields, strict=True)
     # Monthly dates share their day. Otherwise the separator hints at the country.
@@ -452,10 +481,10 @@ def _infer_day_first(texts: Iterable[str], place: Place) -> bool | None:
     return is_day_first
 
 
-def _told_century(
+def _guess_century(
     texts: Iterable[str], form: str | None, is_day_first: bool | None, place: Place
 ) -> int:
-    """Return the century that keeps years of two digits together, and warn if it is unclear.
+    """Return the first of the 100 years that keep two-digit years together, and warn if unsure.
 
     POSIX's century would put those born in 1968 a hundred years from those born in 1969.
     """
@@ -466,8 +495,10 @@ def _told_century(
     if steps.max() >= steps[-1] + _FEWEST_YEARS_SAVED:
         # The century ends in the middle of the longest stretch of years that do not occur.
         century = years[int(steps.argmax())] + int(steps.max() + 1) // 2 - 100
+    # The list is doubled so that a single year is both the first and the last.
     first, *_, last = sorted(century + (year - century) % 100 for year in years * 2)
-    if century != POSIX_CENTURY or last > datetime.date.today().year + _FEWEST_YEARS_SAVED:
+    if century != POSIX_CENTURY or last > datetime.date.today().year + _MOST_YEARS_AHEAD:
+        # For years far ahead, suggest the century that has `last` − 100 in its middle.
         start = first if century != POSIX_CENTURY else last - 149
         stated = f"{form or _format_of(next(iter(texts)), is_day_first)} from {start}"
         tell(

@@ -54,7 +54,10 @@ class AsGiven(Column):
 
 @dataclass(frozen=True)
 class OneHot(Column):
-    """This column is one-hot. An unseen category is all zeros, as is an imputed missing one."""
+    """This column is one-hot, and an unseen category is all zeros.
+
+    A missing value is all zeros too if there are `fills`, and is refused otherwise.
+    """
 
     kind = "one-hot"
     format_version = 2
@@ -81,7 +84,10 @@ class OneHot(Column):
 
 @dataclass(frozen=True, eq=False)
 class MatrixColumns(Sequence[Column]):
-    """These columns each hold one number as given. They share an array, as they may be millions."""
+    """This stands for `width` columns of `AsGiven` numbers, without an object for each.
+
+    A matrix may have millions of columns, so their values to impute share the array `fills`.
+    """
 
     width: int
     fills: np.ndarray | None = None
@@ -117,7 +123,8 @@ def unprepared_columns(
 ) -> Sequence[Column]:
     """Return `width` columns, with categories or vectors at those positions and numbers elsewhere.
 
-    `fills` has a value to impute for each number that they give.
+    `categories` and `vectors` map a position to its categories or its vector length. `fills` has
+    a value to impute for each encoded number.
     """
     widths = {**vectors, **{i: len(values) for i, values in categories.items()}}
     if fills is not None:
@@ -129,9 +136,13 @@ def unprepared_columns(
     if not widths:
         return MatrixColumns(width, fills)
     edges = np.cumsum([widths.get(i, 1) for i in range(width)])[:-1]
-    own = [()] * width if fills is None else [tuple(part) for part in np.split(fills, edges)]
+    column_fills = (
+        [()] * width if fills is None else [tuple(part) for part in np.split(fills, edges)]
+    )
     return tuple(
-        OneHot(categories[i], own[i]) if i in categories else AsGiven(vectors.get(i, 0), own[i])
+        OneHot(categories[i], column_fills[i])
+        if i in categories
+        else AsGiven(vectors.get(i, 0), column_fills[i])
         for i in range(width)
     )
 
