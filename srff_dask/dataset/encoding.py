@@ -43,21 +43,25 @@ from srff_dask.preprocessing.stated import NOTHING_STATED, Stated, type_option, 
 FILLS = ("mean",)
 # Each category is a column, and the kernel learns little from one that few rows share.
 MOST_CATEGORIES = 1000
-# A column whose values differ in this share of its rows, and in this many, is an id.
+# A column is an id if its distinct values number at least this share of its rows.
 _ID_SHARE = 0.8
+# An id also needs this many distinct values.
 _FEWEST_ID_VALUES = 20
+# A column is reported as numbers with stray words if it has more than this many values a word.
+_VALUES_PER_STRAY = 20
 
-# The columns are fitted on this many rows. A wide table gets fewer, to bound the memory.
+# The columns are fitted on this many rows.
 _SAMPLE_ROWS = 16384
+# To bound the memory, a wide table gets only this many cells, down to `_FEWEST_SAMPLE_ROWS` rows.
 _SAMPLE_CELLS = 2**22
 _FEWEST_SAMPLE_ROWS = 1024
-# Wider numbers are pixels or embeddings, whose columns share their units.
+# A wider table of numbers is not prepared. It is pixels or embeddings, whose columns share a unit.
 _MOST_COLUMNS = 4096
-# A column that is constant in the sample is read whole, if that is quick, and so many of the cells
-# that differ then join the sample.
+# A column that is constant in the sample is read whole, if the input has at most this many rows.
 _MOST_ROWS_CHECKED = 2**25
+# Up to this many of the cells that differ from the constant then join the sample.
 _MOST_OTHER_CELLS = 64
-# The stated type that overrules each guess by which a column is left out.
+# Each pair is a reason for leaving out a column, and the type that a user can state to keep it.
 _TYPES_BY_REASON = ("an id", "category"), ("free text", "text")
 
 
@@ -77,7 +81,8 @@ def rows_and_sample(
 ) -> tuple[Rows, Sample | None]:
     """Return `encoded_rows`, and the sample that preparing a large table has read, encoded too.
 
-    It is what `draw_sample` would read again for seed 0 and that size.
+    It is what `draw_sample` would read again for seed 0 and that size. It is None if no sample was
+    read, or if the sample was the whole table.
     """
     table = as_table(
         X, raw=truth_value("prepare", prepare), as_text=stated.texts, na_values=stated.na_values
@@ -145,26 +150,29 @@ def learn_encoding(
     first.warn_of_features()
     schema, plain = first.schema, Encoding.plain(first.schema)
     tables = [table.settled() for table in (first, *(matched_to(t, plain) for t in others))]
-    chosen, na_values = _one_hot_positions(tables, categorical, stated), stated.na_values_in(schema)
+    one_hot, na_values = (
+        _one_hot_positions(tables, categorical, stated),
+        stated.na_values_in(schema),
+    )
     for table in tables:
-        refuse_unreadable(table, chosen, names_missing=missing is None)
+        refuse_unreadable(table, one_hot, names_missing=missing is None)
     if any(na_values.values()) and first.blocks().is_sparse:
         raise SrffError("na_values cannot be given for a sparse input; put NaN in their places")
     kinds = enumerate(tables[0].kinds)
-    vectors = {i: kind.width for i, kind in kinds if kind.what == VECTOR and i not in chosen}
-    bare = replace(
+    vectors = {i: kind.width for i, kind in kinds if kind.what == VECTOR and i not in one_hot}
+    numbers_only = replace(
         plain, offered=unprepared_columns(schema.width, {}, vectors), na_values=na_values
     )
-    if missing is None and not chosen:
-        return bare
-    shown = bare.for_messages(schema)
-    step = partial(_tally, shown, chosen, missing is not None)
-    blocks = (table.blocks(chosen, to_encode=chosen) for table in tables)
+    if missing is None and not one_hot:
+        return numbers_only
+    for_messages = numbers_only.for_messages(schema)
+    step = partial(_tally, for_messages, one_hot, missing is not None)
+    blocks = (table.blocks(one_hot, to_encode=one_hot) for table in tables)
     tallies = [reduce_blocks(own.apply(step, 1, OBJECTS), _merged) for own in blocks]
     total, n_rows = reduce(_merged, tallies), max(tally.n_rows for tally in tallies)
-    categories = {i: _categories(total.found[i], n_rows, shown.label(i)) for i in chosen}
-    encoding = replace(bare, offered=unprepared_columns(schema.width, categories, vectors))
-    return _with_means(encoding, total, shown) if missing else encoding
+    categories = {i: _categories(total.found[i], n_rows, for_messages.label(i)) for i in one_hot}
+    encoding = replace(numbers_only, offered=unprepared_columns(schema.width, categories, vectors))
+    return _with_means(encoding, total, for_messages) if missing else encoding
 
 
 def _one_hot_positions(tables: list[Source], categorical: Any, stated: Stated) -> list[int]:
@@ -187,7 +195,8 @@ def _one_hot_positions(tables: list[Source], categorical: Any, stated: Stated) -
 def refuse_unreadable(table: Source, categorical: list[int], names_missing: bool = True) -> None:
     """Raise one error for all columns that hold no numbers and are not among the categorical.
 
-    Only then is a sample read, so that the error names those with missing values too.
+    With `names_missing`, the error also names the columns with missing values. The sample that
+    shows those is read only if there is an error to raise.
     """
     incomplete: list[int] = []
     if names_missing and unreadable(table.kinds, categorical):
@@ -195,7 +204,7 @@ def refuse_unreadable(table: Source, categorical: list[int], names_missing: bool
         with suppress(SrffError):
             found = sample_cells(table.taking(numeric), _SAMPLE_ROWS, 0)[0] if numeric else []
             incomplete = [
-                i for i, seen in zip(numeric, found, strict=True) if missing_in(seen).any()
+                i for i, sampled in zip(numeric, found, strict=True) if missing_in(sampled).any()
             ]
     table.schema.check_readable(table.kinds, categorical, incomplete)
 
@@ -218,10 +227,13 @@ def matched_to(table: Source, first: Encoding) -> Source:
 
 @dataclass(frozen=True, eq=False)
 class _Tally:
-    """A `_Tally` holds each categorical column's spellings (None if missing) and others' sums.
+    """A `_Tally` holds what `categorical=` and `missing=` need to know of some rows.
 
-    A sum is `high + low`, which holds twice the digits of a float. So a mean does not depend on
-    how the rows were cut into blocks.
+    Attributes:
+        found: the spellings in each categorical column by its position, with None for missing.
+        n_missing: for each other encoded number, how many rows lack it.
+        high, low: the sum of each of those numbers is `high + low`, which holds twice the digits of
+            a float. So a mean does not depend on how the rows were cut into blocks.
     """
 
     n_rows: int
@@ -232,27 +244,34 @@ class _Tally:
 
 
 def _tally(
-    bare: Encoding, chosen: list[int], with_sums: bool, block: Any, origin: Origin
+    encoding: Encoding, one_hot: list[int], with_sums: bool, block: Any, origin: Origin
 ) -> _Tally:
-    """Return the spellings in a block's chosen columns, and the sums of the others if asked."""
-    check_width(block.shape[1], bare.n_inputs)
-    columns = {i: without_values(cells(block, i), bare.na_values.get(i, ())) for i in chosen}
+    """Return the spellings in a block's `one_hot` columns, and the others' sums if asked."""
+    check_width(block.shape[1], encoding.n_inputs)
+    columns = {i: without_values(cells(block, i), encoding.na_values.get(i, ())) for i in one_hot}
     found = {i: _capped(set(spellings(own)[0])) for i, own in columns.items()}
     if not with_sums:
         return _Tally(block.shape[0], found)
     # A one-hot column of no categories gives no numbers.
-    summed = bare.with_columns(dict.fromkeys(chosen, OneHot(fills=(0,)))) if chosen else bare
+    summed = (
+        encoding.with_columns(dict.fromkeys(one_hot, OneHot(fills=(0,)))) if one_hot else encoding
+    )
     values = summed.encode(block, np.dtype(np.float64), origin, keep_missing=True)
     return _Tally(block.shape[0], found, *_sums(values))
 
 
 def _capped(found: set[str | None]) -> set[str | None]:
     """Return the spellings, or enough of them to know that they are too many."""
+    # The 2 allows for None, and for one category beyond the limit.
     return found if len(found) <= MOST_CATEGORIES + 2 else set(list(found)[: MOST_CATEGORIES + 2])
 
 
 def _sums(block: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each column's count of missing values, and its sum as an exact part and a rest."""
+    """Return each column's count of non-finite values, and the sum of the others in two parts.
+
+    Adding and subtracting `pivot`, a power of two above any partial sum, rounds the values so
+    coarsely that their sum is exact in any order. The second part sums what the rounding removed.
+    """
     n_rows, width = block.shape
     values = block.data if is_sparse(block) else block
     is_missing = ~np.isfinite(values)
@@ -274,6 +293,7 @@ def _merged(a: _Tally, b: _Tally) -> _Tally:
     """Return the tally of two sets of rows, with the rounding error of their sum kept in `low`."""
     found = {i: _capped(a.found[i] | b.found[i]) for i in a.found}
     with np.errstate(over="ignore", invalid="ignore"):
+        # This is Knuth's two-sum: `lost` is exactly what rounding took from `high`.
         high = a.high + b.high
         of_b = high - a.high
         lost = (a.high - (high - of_b)) + (b.high - of_b)
@@ -288,7 +308,7 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
     is_id = len(texts) >= max(_FEWEST_ID_VALUES, _ID_SHARE * n_rows)
     if is_id or len(texts) > MOST_CATEGORIES:
         words = sorted(text for text in texts if numeral(text) is None)
-        if 0 < len(words) < len(texts) / _FEWEST_ID_VALUES:
+        if 0 < len(words) < len(texts) / _VALUES_PER_STRAY:
             raise SrffError(
                 f"column {label} holds numbers, but also {listed(words)}, and as text it has too "
                 "many categories; if they are missing values, give prepare=True (--prepare)"
@@ -300,23 +320,26 @@ def _categories(found: set[str | None], n_rows: int, label: str) -> tuple[str, .
             "prepare=True (--prepare), which takes any number"
         )
     categories = in_order(texts)
-    _warn_of_twins(categories, label)
+    _warn_of_near_duplicates(categories, label)
     return categories
 
 
-def _warn_of_twins(categories: tuple[str, ...], label: str) -> None:
+def _warn_of_near_duplicates(categories: tuple[str, ...], label: str) -> None:
     """Warn of two categories that differ only in case, padding or the form of a number."""
-    seen: dict[str, str] = {}
+    by_folded: dict[str, str] = {}
     for category in categories:
-        if (twin := seen.setdefault(folded(category.strip(". ")), category)) != category:
+        if (earlier := by_folded.setdefault(folded(category.strip(". ")), category)) != category:
             return tell(
-                f"column {label} has both {listed([twin, category])}, which count as different "
+                f"column {label} has both {listed([earlier, category])}, which count as different "
                 "categories; if they are one, spell them alike"
             )
 
 
 def _with_means(encoding: Encoding, tally: _Tally, shown: Encoding) -> Encoding:
-    """Return the encoding that imputes means. A missing category is none, so it gets zeros."""
+    """Return the encoding that imputes the tally's means, and zeros for a missing category.
+
+    `shown` is the encoding whose column names the messages use.
+    """
     is_number, origins = ~encoding.indicators, encoding.origins
     fills, n_missing = np.zeros(encoding.dim), np.zeros(encoding.dim)
     n_missing[is_number] = tally.n_missing
@@ -358,6 +381,7 @@ def fit_encoding(
     if len(cells[0]) == n_rows:
         _tell_of_totals(cells)
     elif n_rows <= _MOST_ROWS_CHECKED:
+        # A column that is constant in the sample would have no effect, so look for other values.
         values = {i: _only_value(own) for i, own in enumerate(cells) if i not in texts}
         constants = {i: value for i, value in values.items() if value is not None}
     if constants:
@@ -400,13 +424,16 @@ def _differing_cells(usual: list[Any], block: Any, _: Origin) -> list[list[np.nd
 
 
 def _first_cells(upper: list[list[np.ndarray]], lower: list[list[np.ndarray]]) -> list[Any]:
-    """Return for each column the first unusual cells of two consecutive blocks."""
+    """Merge the `_differing_cells` of two consecutive ranges of rows, keeping the first few."""
     both = (first + second for first, second in zip(upper, lower, strict=True))
     return [own and [joined_cells(own)[:_MOST_OTHER_CELLS]] for own in both]
 
 
 def _tell_of_totals(cells: Sequence[np.ndarray]) -> None:
-    """Warn if the last of all rows is the sum of the others in most columns of numbers."""
+    """Warn if the last row is the sum of the others in at least half the columns of numbers.
+
+    `cells` must hold all rows of each column.
+    """
     if not (numbers := [unmasked(c) for c in cells if c.ndim == 1 and c.dtype.kind in "iuf"]):
         return
     values = np.nan_to_num(np.array(numbers, np.float64), posinf=0, neginf=0)
@@ -470,6 +497,7 @@ def fit_columns(
 
 
 def _tell_of_left_out(encoding: Encoding, known: Container[int]) -> None:
+    """Warn of the columns that are left out and why, except those at the positions `known`."""
     by_reason = defaultdict(list)
     for position, (name, _, reason) in enumerate(encoding.table()):
         if not encoding.offered[position].is_used and position not in known:

@@ -31,7 +31,8 @@ from srff_dask.io.stored_arrays import is_stored, read_stored
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.stated import NOTHING_STATED, Stated
 
-# The first task of each of Dask's two shuffles that order a partition's rows as they arrive.
+# Tasks with these prefixes belong to a Dask shuffle that leaves a partition's rows in the order in
+# which they arrive, so that the order differs from run to run.
 _UNORDERED_SHUFFLES = "zpartd-", "shuffle-barrier-", "p2p-barrier-"
 
 
@@ -73,9 +74,10 @@ def numerals_read(values: Any) -> Any:
 
 
 def _side_by_side(table: Source, other: Source) -> Source | None:
-    """Return two Dask frames that were cut from one as one again, or None for other tables.
+    """Return one table with the columns of both if they are Dask frames cut from one, or None.
 
-    Dask would optimise each alone, and a merge below them would then be shuffled twice.
+    Apart, Dask would optimise each alone. A merge that they come from would then be shuffled twice,
+    and their rows would not pair up.
     """
     if table.frame is None or other.frame is None:
         return None
@@ -94,9 +96,10 @@ def _side_by_side(table: Source, other: Source) -> Source | None:
 
 
 def check_paired(rows: da.Array, other: da.Array, name: str, frames: Sequence[Any]) -> None:
-    """Refuse arrays, made apart, that cannot be trusted to hold the same rows in the same order.
+    """Refuse two arrays that cannot be trusted to hold the same rows in the same order.
 
-    `frames` are the Dask frames that they were made of, or None.
+    `frames` has the Dask frame that each was made of, or None. If their shuffles are only sorts,
+    this warns instead.
     """
     if other.shape[0] != rows.shape[0]:
         raise SrffError(f"{name} has {other.shape[0]} rows, but X has {rows.shape[0]}; match them")
@@ -117,6 +120,7 @@ def _task_names(array: da.Array) -> set[str]:
 
 
 def _shuffles(array: da.Array) -> set[str]:
+    """Return the names of the array's tasks that belong to a shuffle with no fixed row order."""
     return {name for name in _task_names(array) if name.startswith(_UNORDERED_SHUFFLES)}
 
 
@@ -135,6 +139,7 @@ class Examples:
         targets: shape (n, t): numbers, or for each label its position in `classes`.
         weights, exposure: shape (n, 1), or None.
         is_flat: y was 1-D, or one name.
+        weights_name: the name of the column of X that holds the weights, if one does.
     """
 
     rows: Rows
@@ -149,14 +154,22 @@ class Examples:
 
 @dataclass(frozen=True, eq=False)
 class Supervised:
-    """`Supervised` holds a dataset, and by name each argument that goes with it, such as y."""
+    """`Supervised` holds a dataset and the arguments that go with its rows.
+
+    Attributes:
+        given: each such argument by its name, such as "y" or "sample_weight".
+        constant_weight: `sample_weight`, if it was one number for all rows.
+    """
 
     data: Dataset
     given: dict[str, Given]
     constant_weight: float | None
 
     def joined(self, names: Iterable[str]) -> tuple[Source, dict[str, list[int]]]:
-        """Return the table with those arguments that can share its blocks, and their columns."""
+        """Return X's table, widened by the named arguments that can be read in its blocks.
+
+        Also return the positions of their columns, by name. The other arguments must be read apart.
+        """
         table, places = self.data.source, {}
         for name in names:
             if (given := self.given[name]).positions is not None:
@@ -253,7 +266,7 @@ def paired_examples(
 
 
 def _labels_in(values: Any) -> list[Any]:
-    """Return what may be the labels of columns, before the table is there to tell."""
+    """Return the column labels that an argument may be, before the table is open to check them."""
     if isinstance(values, str | numbers.Integral):
         return [values]
     is_list = isinstance(values, list) and all(isinstance(value, str) for value in values)
@@ -287,7 +300,11 @@ def _given(table: Source, values: Any, name: str) -> Given:
 
 
 def find_task(target: Given, task: str | None, cells: Sequence[np.ndarray] = ()) -> str:
-    """Return the task. Text and truth values are classes, unless some `cells` show amounts."""
+    """Return the stated task, or else guess it from the target.
+
+    Text and truth values mean classification, unless the sampled `cells` are amounts such as
+    "$1,200". Anything else means regression.
+    """
     if task is not None:
         return one_of("task", task, TASKS)
     kinds = target.table.kinds
@@ -299,16 +316,21 @@ def find_task(target: Given, task: str | None, cells: Sequence[np.ndarray] = ())
 def _paired(
     supervised: Supervised, encoding: Encoding, extras: Mapping[str, Extra]
 ) -> tuple[Rows, dict[str, da.Array]]:
-    """Return the rows, and what each extra makes of the argument of its name."""
+    """Return the encoded rows, and an array for each argument that `extras` names.
+
+    Each `Extra` says how to convert its argument. That is read in X's own blocks where possible,
+    and otherwise apart, with a check that the rows pair up.
+    """
     table, places = supervised.joined(extras)
     together = [replace(extras[name], positions=own) for name, own in places.items()]
     rows, made = replace(supervised.data, source=table).read(encoding, together)
     arrays = dict(zip(places, made, strict=True))
     for name in (name for name in extras if name not in places):
         apart, extra = supervised.given[name].table, extras[name]
+        # Either all its columns are read as text, or none.
         blocks = apart.blocks(range(apart.width * bool(extra.as_text)), known_sizes=True)
         if (whole := getattr(blocks, "whole", None)) is not None:
-            extra.step(whole, Origin())  # What is in memory is refused at once.
+            extra.step(whole, Origin())  # A bad value in memory is refused now, not later.
         arrays[name] = blocks.apply(extra.step, extra.width, np.empty((0, 0), extra.dtype))
         check_paired(rows.array, arrays[name], name, (table.frame, apart.frame))
     return rows, arrays
@@ -317,9 +339,11 @@ def _paired(
 def class_weights_of(
     class_weight: Any, classes: np.ndarray | None, n_columns: int, count: Callable[[], np.ndarray]
 ) -> np.ndarray | None:
-    """Return a row for each column of labels, from "balanced", {label: weight} or a list of those.
+    """Return the class weights in shape (columns of labels, classes), or None without any.
 
-    `count` gives the weight of each class's rows, in the same shape.
+    `class_weight` is "balanced", {label: weight}, or a list with such a dict for each column.
+    `count()` gives the total weight of each class's rows in that shape, and only "balanced" calls
+    it.
     """
     if class_weight is None:
         return None
@@ -340,7 +364,8 @@ def class_weights_of(
             f"each column of labels; got {class_weight!r}"
         )
     for table in tables:
-        # A fold of a search may lack a class. A wrong name also leaves a class without a weight.
+        # A fold of a search may lack a class, so an unknown label counts as a mistake only if some
+        # class is also left without a weight.
         if (unknown := table.keys() - set(labels)) and set(labels) - table.keys():
             raise SrffError(f"class_weight names {list(unknown)}, but the classes are {labels}")
     weights = [[table.get(label, 1) for label in labels] for table in tables]
@@ -358,4 +383,5 @@ def count_classes(examples: Examples) -> np.ndarray:
 
 
 def _counts(n_classes: int, _: int, weights: np.ndarray, codes: Block) -> np.ndarray:
+    """Return `count_classes` for one block of class positions."""
     return np.array([np.bincount(column.astype(int), weights, n_classes) for column in codes.T])

@@ -35,6 +35,7 @@ from srff_dask.io.kept import (
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.encoding import Encoding
 
+# This is the remedy in every message about a kept column whose type changes.
 _ONE_TYPE = (
     "give it one type throughout, or write anew with overwrite=True (--overwrite) if the type has "
     "changed since the store was begun"
@@ -97,7 +98,11 @@ def read_dataset(
 
 
 def _is_text(kind: Kind, column: KeptColumn | None) -> bool:
-    """Return whether to ask for a column's spelling. A store may have month=01 as a number."""
+    """Return whether a kept column is to be read as text, given its declared kind.
+
+    `column` is its type so far, if any. A store may already hold a text such as month=01 as a
+    number, and it is then not read as text.
+    """
     if kind.arrow is not None and column is None:
         return not str(kind.arrow).startswith("decimal")  # A decimal is exact as it is.
     return kind.arrow is None or column is None or column.dtype == STRING
@@ -109,6 +114,7 @@ def _is_spelled(block: Any, origin: Origin) -> bool:
 
 
 def _copies(columns: Sequence[KeptColumn], block: Any, origin: Origin) -> list[Copy]:
+    """Return a copy of each kept column of the block, refusing a value that does not fit it."""
     copies = []
     for position, column in enumerate(columns):
         try:
@@ -124,7 +130,13 @@ def _copies(columns: Sequence[KeptColumn], block: Any, origin: Origin) -> list[C
 
 @dataclass(frozen=True)
 class _Finding:
-    """A `_Finding` gives a column's type, its bytes of text a row, and whether any is missing."""
+    """A `_Finding` is what the survey concludes about one kept column.
+
+    Attributes:
+        column: its name and type.
+        row_bytes: the memory that a row of it takes if it is text, and otherwise 0.
+        has_missing: whether any value is missing, or None if only reading it all would tell.
+    """
 
     column: KeptColumn
     row_bytes: int = 0
@@ -133,9 +145,13 @@ class _Finding:
 
 @dataclass(frozen=True)
 class _Look:
-    """A `_Look` holds a column's type in one block or, in a text file, its `number_forms`.
+    """A `_Look` is what one block shows of one kept column.
 
-    `fits` says whether the type known so far holds its values, and `place` names it in a message.
+    Attributes:
+        own: the type that the block has by itself; None in a text file, or if it shows no type.
+        forms: in a text file, the `number_forms` that all its cells have; otherwise None.
+        fits: whether the type known so far holds the block's values.
+        place: how a message names the block.
     """
 
     own: KeptColumn | None = None
@@ -171,12 +187,16 @@ def _look(name: str, known: KeptColumn | None, block: Any, position: int, origin
 def _looks(
     known: Sequence[tuple[str, KeptColumn | None]], block: Any, origin: Origin
 ) -> list[_Look]:
+    """Return a look at each column of the block. `known` has their names and types so far."""
     return [_look(*pair, block, position, origin) for position, pair in enumerate(known)]
 
 
 @dataclass(frozen=True)
 class _Survey:
-    """A `_Survey` finds the types of the source's columns, of which some may be `stored`."""
+    """A `_Survey` finds the types of the kept columns, which are all those of `source`.
+
+    `stored` has for each the type that a store has begun with, or None.
+    """
 
     source: Source
     names: Sequence[str]
@@ -187,11 +207,14 @@ class _Survey:
         columns = range(self.source.width)
         looks = self._look(dict.fromkeys(columns), [0])
         if looks[0][0].forms is not None:
-            return self._in_text(looks, as_written)
-        return [self._typed(position, looks[position]) for position in columns]
+            return self._findings_in_text(looks, as_written)
+        return [self._typed_finding(position, looks[position]) for position in columns]
 
     def settled(self, columns: Sequence[KeptColumn]) -> list[_Finding]:
-        """Return the columns as they are, with their text measured in the first opened file."""
+        """Return findings that take these types unchecked, and only measure the size of text.
+
+        That is measured in one block, the first of the first file that was opened.
+        """
         skipped = takewhile(lambda part: part.select is None, self.source.partitions[:-1])
         texts = {position: None for position, column in enumerate(columns) if column.is_text}
         looks = self._look({**texts}, [sum(len(part.sizes) for part in skipped)]) if texts else {}
@@ -205,7 +228,10 @@ class _Survey:
     def _look(
         self, known: dict[int, KeptColumn | None], indices: Sequence[int]
     ) -> dict[int, list[_Look]]:
-        """Return for each column of `known` a look at each of these blocks."""
+        """Return a look at each of the blocks `indices`, for each column of `known`.
+
+        `known` maps a column's position to its type so far, or to None.
+        """
         source = self.source.taking(list(known))
         as_text = [i for i, p in enumerate(known) if _is_text(source.kinds[i], self.stored[p])]
         step = partial(_looks, [(self.names[p], column) for p, column in known.items()])
@@ -214,12 +240,16 @@ class _Survey:
         found = run(graph, tasks)
         return {position: [looks[i] for looks in found] for i, position in enumerate(known)}
 
-    def _in_text(
+    def _findings_in_text(
         self, looks: dict[int, list[_Look]], as_written: Collection[str]
     ) -> list[_Finding]:
-        """Return the types of a text file's columns, reading on while any may be numbers."""
+        """Return the findings for a text file, given each column's look at the first block.
+
+        The other blocks are read only for the columns whose type they could still change.
+        """
 
         def column(position: int) -> KeptColumn:
+            """Return the column's type, as far as the looks so far show it."""
             name, stored = self.names[position], self.stored[position]
             if stored and not (stored.dtype == "float64" or stored.is_unseen):
                 return stored  # Each of its cells can be judged alone, when it is copied.
@@ -228,17 +258,17 @@ class _Survey:
             forms = set.intersection(*(look.forms or set() for look in looks[position]))
             return column_of_forms(name, forms, stored)
 
-        def is_open(position: int) -> bool:
+        def is_unsettled(position: int) -> bool:
             found = column(position)
             may_change = not self.stored[position] or found.dtype == "float64"
             return found.is_unseen or (may_change and found.dtype != STRING)
 
         n_blocks = self._n_blocks
-        if n_blocks > 1 and (unsettled := dict.fromkeys(filter(is_open, looks))):
+        if n_blocks > 1 and (unsettled := dict.fromkeys(filter(is_unsettled, looks))):
             for position, later in self._look(unsettled, range(1, n_blocks)).items():
                 looks[position] += later
         found = []
-        for position, seen in looks.items():
+        for position, column_looks in looks.items():
             stored, own = self.stored[position], column(position)
             if stored and own.dtype != stored.dtype:
                 raise BadRowError(
@@ -246,39 +276,46 @@ class _Survey:
                     "that numbers would change, such as words, long decimals, or 250.10 beside "
                     f"250.1; {_ONE_TYPE}"
                 )
-            found.append(_finding(own, seen, is_complete=len(seen) == n_blocks))
+            found.append(_finding(own, column_looks, is_complete=len(column_looks) == n_blocks))
         return found
 
-    def _typed(self, position: int, looks: list[_Look]) -> _Finding:
-        """Return the type of the first block that has values, widened for those that differ."""
+    def _typed_finding(self, position: int, looks: list[_Look]) -> _Finding:
+        """Return the finding for a column of typed input, given its look at the first block.
+
+        Its type is that of the first block that has values, widened for the blocks that differ.
+        """
         stored, kinds, first = self.stored[position], self._kinds(position), 0
-        filled = [i for i in range(self._n_blocks) if not (kinds and kinds[i].is_empty)]
-        for index in filter(None, filled):
+        nonempty = [i for i in range(self._n_blocks) if not (kinds and kinds[i].is_empty)]
+        # Look at the blocks after block 0 until one has values.
+        for index in filter(None, nonempty):
             if looks[-1].own and not looks[-1].own.is_unseen:
                 break
             first, looks = index, looks + self._look({position: None}, [index])[position]
-        seen = [look.own for look in looks if look.own]
-        column = own = widened(seen) if seen else KeptColumn(self.names[position], STRING)
+        types = [look.own for look in looks if look.own]
+        column = own = widened(types) if types else KeptColumn(self.names[position], STRING)
         if stored and not (stored.is_unseen and stored.dtype == own.dtype):
             column = stored
 
         def may_differ(index: int) -> bool:
-            if not kinds:  # Dask's blocks are too dear to compute twice, and text is only text.
+            """Return whether this block must be looked at, since it may change the finding."""
+            # Without declared kinds, only a table in memory is looked at, since Dask's blocks are
+            # too dear to compute twice. A column that is already text cannot widen.
+            if not kinds:
                 return self.source.is_in_memory and not (column == own and own.dtype == STRING)
-            kind, model = kinds[index], kinds[first]
+            kind, first_kind = kinds[index], kinds[first]
             # Each file has its own order of categories, and the last may have longer texts.
             if getattr(kind.arrow, "ordered", False) or (
-                own.is_text and first < index == filled[-1]
+                own.is_text and first < index == nonempty[-1]
             ):
                 return True
             if column != own and kind.arrow is not None:
                 return bool(kind.arrow != column.field.type)
-            return (kind.arrow, kind.dtype) != (model.arrow, model.dtype)
+            return (kind.arrow, kind.dtype) != (first_kind.arrow, first_kind.dtype)
 
-        others = list(filter(may_differ, filled))
+        others = list(filter(may_differ, nonempty))
         later = self._look({position: column}, others)[position] if others else []
         for look in later:
-            column = _holding(column, look, stored)
+            column = _widened_for(column, look, stored)
         finding = _finding(column, looks + later, is_complete=len(others) == self._n_blocks)
         if kinds and None not in (flags := {kind.has_nulls for kind in kinds}):
             return replace(finding, has_missing=True in flags)
@@ -293,7 +330,7 @@ class _Survey:
         return kinds
 
 
-def _holding(column: KeptColumn, look: _Look, stored: KeptColumn | None) -> KeptColumn:
+def _widened_for(column: KeptColumn, look: _Look, stored: KeptColumn | None) -> KeptColumn:
     """Return the column's type, widened if the block needs that."""
     own, name = look.own, quoted(column.name)
     if own is None or own.is_unseen:
@@ -324,7 +361,11 @@ def _finding(column: KeptColumn, looks: Sequence[_Look], is_complete: bool) -> _
 
 
 def missing_in_kept(rows: Rows) -> list[bool]:
-    """Return whether each kept column has a missing value, as far as its dtype depends on that."""
+    """Return whether each kept column may have a missing value.
+
+    If the survey could not tell, the answer is True, unless some such column's NumPy dtype depends
+    on it. All blocks are then read.
+    """
     if rows.kept is None:
         return []
     array, flags = rows.kept.array, rows.kept.has_missing
@@ -341,7 +382,7 @@ def _have_missing(copies: list[Copy]) -> list[bool]:
 
 
 def kept_between(graph: Graph, rows: Rows, start: int, stop: int) -> Task | tuple[()]:
-    """Return a task's argument that has these rows of each kept column."""
+    """Return a task that gives rows `start` to `stop` of each kept column; () if none is kept."""
     if rows.kept is None:
         return ()
     pieces = graph.overlaps(rows.kept.array, start, stop)
@@ -350,4 +391,5 @@ def kept_between(graph: Graph, rows: Rows, start: int, stop: int) -> Task | tupl
 
 
 def _cut_and_joined(cuts: Sequence[slice], *blocks: list[Copy]) -> list[Copy]:
+    """Return one copy for each kept column, joined from the rows `cuts[i]` of each `blocks[i]`."""
     return joined_copies([[copy[c] for copy in b] for c, b in zip(cuts, blocks, strict=True)])

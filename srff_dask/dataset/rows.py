@@ -34,9 +34,11 @@ from srff_dask.preprocessing.encoding import Encoding, fitted_to
 if TYPE_CHECKING:
     import dask.array as da
 
+# This default of `Rows.encoding` stands for the encoding that takes the numbers as they are.
 _PLAIN: Any = None
 
-# Categories can make a block hundreds of times as wide. Beyond this many blocks' bytes it is split.
+# Categories can make a block hundreds of times as wide. Blocks are split if an encoded one would
+# take more than this many times `BLOCK_BYTES`.
 _MOST_GROWTH = 4
 
 
@@ -107,9 +109,13 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Extra:
-    """An `Extra` makes one more array of each block, by `step` of the columns at `positions`.
+    """An `Extra` describes one more array to make from each block, beside the features.
 
-    A text file leaves those in `as_text`, or all of them if it is True, as they are written.
+    Attributes:
+        positions: the source's columns that it is made from.
+        step: takes a block of those columns and its `Origin`, and returns the array's block.
+        width, dtype: those of the array.
+        as_text: the positions that a text file must leave as they are written, or True for all.
     """
 
     positions: Sequence[int]
@@ -129,7 +135,7 @@ def as_table(
     na_values: Any = None,
     may_compute: bool = True,
 ) -> Source:
-    """Return anything that a caller may pass for a table as a `Source`, with no column judged.
+    """Return anything that a caller may pass for a table as a `Source`, with no column checked.
 
     Files are opened for the columns of the `encoding`, and read as they were when it was fitted.
     `Input.open` describes the other arguments, which matter only for files, and `na_values` are
@@ -204,17 +210,19 @@ class Dataset:
         dtype, as_text = encoding.dtype_for(features.kinds), set(encoding.texts)
         step = partial(_numbers, encoding.for_messages(features.schema), dtype)
         steps: list[tuple[Sequence[int], Step]] = [(range(len(read)), step)]
-        # A file's reader can give a column in two forms, and still reads it once.
-        has_forms = any(part.select for part in source.partitions[:1])
+        # `read` lists the source's columns to read, the features first, and each step has its
+        # columns' places in that list. A file's reader can give a column twice, as numbers and as
+        # text, and still reads it once. Other sources list each column once.
+        can_repeat = any(part.select for part in source.partitions[:1])
         for extra in extras:
             places = []
             for position in extra.positions:
-                read += [position] * (has_forms or position not in read)
-                places.append(len(read) - 1 if has_forms else read.index(position))
+                read += [position] * (can_repeat or position not in read)
+                places.append(len(read) - 1 if can_repeat else read.index(position))
                 if extra.as_text is True or position in (extra.as_text or ()):
                     as_text.add(places[-1])
             steps.append((places, extra.step))
-        to_encode = range(features.width) if has_forms else ()
+        to_encode = range(features.width) if can_repeat else ()
         blocks = (source.taking(read) if extras else features).blocks(
             as_text, known_sizes, to_encode
         )
@@ -222,14 +230,22 @@ class Dataset:
         meta = _meta(dtype, is_sparse=blocks.is_sparse and encoding.keeps_columns)
         blocks = _bounded(blocks, encoding, dtype)
         if extras:
-            together = blocks.apply(partial(_each, steps), 1, OBJECTS)
+            together = blocks.apply(partial(_run_steps, steps), 1, OBJECTS)
             shapes = [(encoding.dim, meta), *((e.width, _meta(e.dtype)) for e in extras)]
             array, *others = (_member(together, i, *shape) for i, shape in enumerate(shapes))
         elif isinstance(blocks, DaskBlocks) and blocks.is_ready and encoding.is_plain:
             array, others = blocks.array, []
         else:
             array, others = blocks.apply(step, encoding.dim, meta), []
-        return Rows(array, encoding.names, source.sources, in_memory, encoding, features), others
+        rows = Rows(
+            array,
+            columns=encoding.names,
+            sources=source.sources,
+            in_memory=in_memory,
+            encoding=encoding,
+            table=features,
+        )
+        return rows, others
 
 
 def open_dataset(
@@ -271,11 +287,15 @@ def open_dataset(
         {place for places in candidates(given or (), schema.labels) for place in places}
         for given in (options.columns, options.drop)
     )
-    brought = {
+    opened_for_roles = {
         place for places in candidates(map(name_of, also), schema.labels) for place in places
     }
-    left_out = {p for p in brought if p in dropped or (options.columns and p not in chosen)}
-    spare = {
+    # A role's column is opened even if the input options exclude it, but is then not a feature.
+    left_out = {
+        p for p in opened_for_roles if p in dropped or (options.columns and p not in chosen)
+    }
+    # These columns have a role that keeps them out of the features, unless the encoding needs them.
+    role_only = {
         position
         for role, own in found.items()
         for position in own
@@ -286,11 +306,11 @@ def open_dataset(
         widths = encoding.n_inputs, encoding.n_offered
         if is_by_name:
             used = candidates(encoding.columns or (), schema.labels)
-            spare = set() if all(used) else spare.difference(*used)
+            role_only = set() if all(used) else role_only.difference(*used)
             left_out = left_out.difference(*used)
         elif source.width - len(left_out) in widths:
-            spare = set()
-    features = tuple(i for i in range(source.width) if i not in spare and i not in left_out)
+            role_only = set()
+    features = tuple(i for i in range(source.width) if i not in role_only and i not in left_out)
     if not features:
         raise SrffError(
             f"every column is named by {' or '.join(found)}, and none is left for features; "
@@ -333,6 +353,7 @@ def numbers_in_memory(table: Source, encoding: Encoding) -> Any:
 
 
 def _meta(dtype: Any, is_sparse: bool = False) -> Any:
+    """Return an empty block that tells Dask the type of an array's blocks."""
     if not is_sparse:
         return np.empty((0, 0), dtype)
     import scipy.sparse
@@ -344,7 +365,10 @@ def _numbers(encoding: Encoding, dtype: np.dtype, block: Any, origin: Origin) ->
     return encoding.encode(block, dtype, origin)
 
 
-def _each(steps: list[tuple[Sequence[int], Step]], block: Any, origin: Origin) -> tuple[Any, ...]:
+def _run_steps(
+    steps: list[tuple[Sequence[int], Step]], block: Any, origin: Origin
+) -> tuple[Any, ...]:
+    """Return the result of each step on its own columns of the block."""
     return tuple(step(cut_columns(block, positions), origin) for positions, step in steps)
 
 

@@ -33,8 +33,9 @@ from srff_dask.io.cells import is_matrix, joined_cells, typed_cells
 from srff_dask.io.source import OBJECTS, Source
 from srff_dask.preprocessing.spellings import spellings
 
-# Single rows touch every block. Beyond this many rows, runs leave most of the input unread.
+# Up to this many rows, single rows are sampled, which reads every block.
 _MOST_ROWS_READ_WHOLE = 200_000
+# A longer input is sampled in this many runs of consecutive rows, which leaves most of it unread.
 _RUNS = 128
 # This is enough rows to choose and tune a rule, and few enough for a grid search.
 _SURVEYED_ROWS = 2048
@@ -76,7 +77,10 @@ class ColumnMoments:
         return self
 
     def scale_gamma(self, scale: np.ndarray | float = 1.0, centred: bool = False) -> float:
-        """Return scikit-learn's gamma="scale", 1 / (d · variance of all scaled values)."""
+        """Return scikit-learn's gamma="scale", 1 / (d · variance of all values).
+
+        The columns are first divided by `scale`, and centred if `centred` is set.
+        """
         means = self.means / scale
         between = 0.0 if centred else len(means) * np.var(means - means[0])
         total = float(np.sum(self.variances / np.square(scale)) + between)
@@ -84,22 +88,35 @@ class ColumnMoments:
 
 
 def _sparse_moments(block: Block, weights: np.ndarray, weight: float) -> tuple[np.ndarray, ...]:
+    """Return the weighted means and variances of a CSR block's columns, counting its zeros.
+
+    `weight` is the sum of `weights`.
+    """
     (n_rows, dim), columns = block.shape, block.indices
-    first, each = (
+    first, entry_weights = (
         block[:1].toarray()[0].astype(np.float64),
         np.repeat(weights, np.diff(block.indptr)),
     )
     is_full = np.bincount(columns, minlength=dim) == n_rows
-    zeros = np.where(is_full, 0, weight - np.bincount(columns, each, dim))
-    shifts = np.bincount(columns, each * (block.data - first[columns]), dim) - zeros * first
+    zero_weights = np.where(is_full, 0, weight - np.bincount(columns, entry_weights, dim))
+    shifts = (
+        np.bincount(columns, entry_weights * (block.data - first[columns]), dim)
+        - zero_weights * first
+    )
     means = first + shifts / weight
-    squares = np.bincount(columns, each * (block.data - means[columns]) ** 2, dim)
-    return means, (squares + zeros * means**2) / weight
+    squares = np.bincount(columns, entry_weights * (block.data - means[columns]) ** 2, dim)
+    return means, (squares + zero_weights * means**2) / weight
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A `Sample` holds rows in input order. Those with one number in `runs` were neighbours."""
+    """A `Sample` holds sampled rows in the order of the input.
+
+    Attributes:
+        row_numbers: each row's position in the input.
+        runs: for each row, the number of the run of consecutive rows in which it was taken.
+        beside: the same rows of other arrays, such as the targets.
+    """
 
     block: Block
     row_numbers: np.ndarray
@@ -128,6 +145,8 @@ def chosen_rows(n_rows: int, size: int, seed: int, scattered: bool) -> tuple[np.
     """Return the numbers of the sampled rows in order, and the run that each belongs to."""
     size = min(size, n_rows)
     n_runs = size if scattered or n_rows <= _MOST_ROWS_READ_WHOLE else min(size, _RUNS)
+    # The input is cut into a stretch for each run. `taken` and `skipped` count the rows before each
+    # stretch that are in the sample and outside it. A run starts at a random place in its stretch.
     steps = np.arange(n_runs + 1)
     taken = steps * size // max(n_runs, 1)
     skipped = steps * (n_rows - size) // max(n_runs, 1)
@@ -152,7 +171,7 @@ def sample_cells(
 
 
 def sampled_at(row_numbers: np.ndarray) -> Origin:
-    """Return the origin of a block of these rows."""
+    """Return an `Origin` by which messages name a sample's rows by their numbers in the input."""
     return Origin(None, locate=lambda row: f"row {row_numbers[row]}")
 
 
@@ -169,16 +188,19 @@ def row_hashes(block: Any) -> np.ndarray:
             except SrffError:  # vectors
                 texts = [str(np.ravel(cell).tolist()) for cell in column.tolist()]
                 owners = np.arange(len(column))
+            # The shift leaves 52 bits, which a float64 holds exactly.
             column = np.array([xxh3_64_intdigest(ascii(t).encode()) >> 12 for t in texts])[owners]
         if column.dtype.kind in "Mm":
             column = column.astype(f"{column.dtype.kind}8[us]")
         values = np.asarray(unmasked(abs(column) if column.dtype.kind == "c" else column))
+        # NaN has many bit patterns, so one arbitrary number stands for them all.
         values = np.nan_to_num(values.astype(np.float64), nan=np.pi).reshape(len(column), -1)
         hashes = hashes * _SCRAMBLER + row_hashes(values)
     return hashes
 
 
 def _cells_at(row_numbers: np.ndarray, block: Any, origin: Origin) -> list[np.ndarray]:
+    """Return each column's cells in those of the input's `row_numbers` that lie in this block."""
     rows = row_numbers - (origin.first_row or 0)
     rows = rows[(rows >= 0) & (rows < block.shape[0])]
     if is_matrix(block):
@@ -191,9 +213,9 @@ def _cells_at(row_numbers: np.ndarray, block: Any, origin: Origin) -> list[np.nd
 
 
 def hold_out(sample: Sample, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return shuffled positions in the sample: those kept, and about `size` held out in runs.
+    """Split the sample's positions into those kept and about `size` held out, both shuffled.
 
-    Neighbouring rows may be near copies, so a run is never on both sides.
+    Neighbouring rows may be near copies, so whole runs are held out.
     """
     n_runs = int(sample.runs[-1]) + 1
     n_held = max(1, round(n_runs * size / len(sample.runs)))
@@ -221,6 +243,7 @@ def survey(rows: Rows, weights: da.Array | None, seed: int) -> Survey:
 def _survey_rows(
     shared: tuple[np.ndarray, Any], first_row: int, weights: np.ndarray, X: Block
 ) -> Survey:
+    """Return the `Survey` of one block, without its rows of weight 0."""
     multipliers, columns = shared
     check_finite(X, first_row, columns)
     if not weights.all():
@@ -239,12 +262,12 @@ def _hashes(X: Block, multipliers: np.ndarray) -> np.ndarray:
         sums = np.diff(running[X.indptr])
     else:
         sums = bits @ multipliers
-    sums += multipliers[0]  # or a row of zeros would be in every sample
+    sums += multipliers[0]  # Otherwise a row of zeros would hash to 0, and always be sampled.
     return (sums ^ (sums >> 32)) * _SCRAMBLER
 
 
 def _lowest(X: Block, hashes: np.ndarray) -> tuple[Block, np.ndarray]:
-    """Return the distinct rows with the lowest hashes, and those hashes, in their order."""
+    """Return up to `_SURVEYED_ROWS` distinct rows with the lowest hashes, and those hashes."""
     distinct, positions = np.unique(hashes, return_index=True)
     return X[positions[:_SURVEYED_ROWS]], distinct[:_SURVEYED_ROWS]
 

@@ -44,9 +44,13 @@ _MOST_CLASSES = 100_000
 _MARK_OF_AN_AMOUNT = re.compile(rf"[{CURRENCY_SIGNS}%]|\d,\d{{3}}")
 # Text with more distinct values than this, nearly all of them amounts, is a quantity.
 _MOST_AMOUNTS_AS_CLASSES = 30
-# So many distinct values at either end reach past any sentinels.
+# Fewer than this share of those values may be missing or something other than an amount.
+_MOST_NON_AMOUNTS = 0.1
+# A summary keeps this many of the smallest and of the largest distinct values, which is enough to
+# include ordinary values beside any sentinels.
 _KEPT_AT_AN_END = 32
-# A sum that is not this many times as large as all its terms may be a coincidence.
+# The last row counts as a total only if it is this many times as large as every other value, since
+# a smaller one may equal their sum by coincidence.
 _TOTAL_FACTOR = 3
 
 
@@ -82,12 +86,16 @@ def as_values(given: Given, allows_missing: bool = False) -> Extra:
     encoding = fitted_to(None, table.schema, table.kinds)
     dtype = np.promote_types(encoding.dtype_for(table.kinds), np.float32)
     step: Step = partial(_finite, given.name, encoding, dtype, allows_missing)
-    return Extra((), step, encoding.dim, dtype)
+    return Extra((), step, width=encoding.dim, dtype=dtype)
 
 
 def _finite(
     name: str, encoding: Encoding, dtype: np.dtype, allows_missing: bool, block: Any, origin: Origin
 ) -> Any:
+    """Return a block of the argument `name` as dense numbers.
+
+    Infinity is refused, and so is NaN unless `allows_missing`.
+    """
     values = encoding.encode(block, dtype, origin, keep_missing=True)
     values = values.toarray() if is_sparse(values) else values
     if bad := first_not_finite(np.where(np.isnan(values), 0, values) if allows_missing else values):
@@ -115,51 +123,65 @@ def as_targets(given: Given, classes: np.ndarray | None, allows_unseen: bool = F
     kinds = given.table.kinds
     may_be_text = given.table.schema.file or any(kind.what == TEXT for kind in kinds)
     if classes is not None:
-        extra = Extra((), partial(_class_codes, classes, allows_unseen), 1, np.float64, True)
+        codes = partial(_class_codes, classes, allows_unseen)
+        extra = Extra((), codes, width=1, dtype=np.float64, as_text=True)
     elif not may_be_text or any(kind.what in (DATE, OTHER, VECTOR) for kind in kinds):
         extra = as_values(given, allows_missing=True)
     else:
         labels = [quoted(name) for name in given.table.names or ["y"] * len(kinds)]
-        extra = Extra((), partial(_amounts, labels), len(kinds), np.float64)
-    return replace(extra, step=_without(given.na_values, extra.step))
+        extra = Extra((), partial(_amounts, labels), width=len(kinds), dtype=np.float64)
+    return replace(extra, step=_masking_na_values(given.na_values, extra.step))
 
 
-def _without(na_values: tuple[str, ...] | None, step: Step) -> Step:
-    return partial(_stated_missing, na_values, step) if na_values else step
+def _masking_na_values(na_values: tuple[str, ...] | None, step: Step) -> Step:
+    """Return a step that makes the cells in `na_values` missing, and then runs `step`."""
+    return partial(_step_after_masking, na_values, step) if na_values else step
 
 
-def _stated_missing(na_values: tuple[str, ...], step: Step, block: Any, origin: Origin) -> Any:
+def _step_after_masking(na_values: tuple[str, ...], step: Step, block: Any, origin: Origin) -> Any:
     columns = [without_values(cells(block, i), na_values) for i in range(block.shape[1])]
     return step(Columns(columns), origin)
 
 
 def _amounts(labels: list[str], block: Any, origin: Origin) -> np.ndarray:
+    """Return a block's cells, which may be text such as "$1,200", as numbers or NaN.
+
+    `labels` name its columns in messages.
+    """
     places = enumerate(Place(label, origin) for label in labels)
-    return np.hstack([Numbers(0, 0, 0).read(cells(block, i), place) for i, place in places])
+    parser = Numbers(centre=0, spread=0, fill=0)
+    return np.hstack([parser.read(cells(block, i), place) for i, place in places])
 
 
 def are_amounts(values: np.ndarray, kind: Kind) -> bool:
-    """Return whether text is many numbers with fractions or marks, which are no classes."""
+    """Return whether a target's text is a quantity rather than classes.
+
+    It must have many distinct values, nearly all of them numbers, and some with a fraction, a
+    currency or percent sign, or a thousands comma.
+    """
     if kind.what != TEXT or kind.is_category:
         return False
     texts = [text for text in spellings(values)[0] if text]
     found = np.array(list(map(amount, texts)), float)
     is_fraction = np.nan_to_num(found, posinf=0, neginf=0) % 1 != 0
     is_marked = is_fraction.any() or any(map(_MARK_OF_AN_AMOUNT.search, texts))
-    return len(found) > _MOST_AMOUNTS_AS_CLASSES and np.isnan(found).mean() < 0.1 and is_marked
+    is_many = len(found) > _MOST_AMOUNTS_AS_CLASSES
+    return is_many and np.isnan(found).mean() < _MOST_NON_AMOUNTS and is_marked
 
 
 def classes_of(given: Given, allows_missing: bool = False) -> np.ndarray:
     """Return the sorted labels, from a pass over all rows. A text file's keep their spelling."""
     table, is_from_file = given.table, bool(given.table.schema.file)
     step = partial(_distinct_labels, table.names, allows_missing)
-    found = table.blocks(range(table.width)).apply(_without(given.na_values, step), 1, OBJECTS)
+    found = table.blocks(range(table.width)).apply(
+        _masking_na_values(given.na_values, step), 1, OBJECTS
+    )
     classes = reduce_blocks(found, _joined_labels)
     if classes.dtype.kind in "OU" and allows_missing:
         classes = _without_missing_words(classes, given)
     labels = classes.tolist()
     if classes.dtype.kind in "OU" and is_from_file and not all(type(x) is int for x in labels):
-        return _saved_labels(labels, table.kinds[0])
+        return _labels_of_file(labels, table.kinds[0])
     # A category column gives objects even where its values are numbers.
     if classes.dtype.kind == "O" and all(map(is_number, labels)):
         classes = np.array(labels, object if max(map(abs, labels), default=0) >= 2**63 else None)
@@ -169,7 +191,7 @@ def classes_of(given: Given, allows_missing: bool = False) -> np.ndarray:
     return classes.astype(np.int64) if is_from_file and is_whole else classes
 
 
-def _saved_labels(labels: list[Any], kind: Kind) -> np.ndarray:
+def _labels_of_file(labels: list[Any], kind: Kind) -> np.ndarray:
     """Return a file's labels as numbers if that changes the spelling of none, or else as text."""
     if all(isinstance(label, bool | float) for label in labels):
         return np.array(labels)
@@ -189,7 +211,7 @@ def _saved_labels(labels: list[Any], kind: Kind) -> np.ndarray:
 
 
 def _labels(names: Any, allows_missing: bool, block: Any, origin: Origin) -> list[np.ndarray]:
-    """Return the labels in each column of a block. A missing one is left out, or refused."""
+    """Return each column's labels. A missing one is left out if `allows_missing`, or refused."""
     found = []
     for position in range(block.shape[1]):
         if (column := cells(block, position)).ndim != 1:
@@ -244,6 +266,7 @@ def _distinct_labels(names: Any, allows_missing: bool, block: Any, origin: Origi
 
 
 def _joined_labels(*groups: np.ndarray) -> np.ndarray:
+    """Return the sorted, distinct labels of all groups, and refuse too many."""
     labels = np.concatenate([group for group in groups if group.size] or groups[:1])
     try:
         if labels.dtype.kind == "O":  # Sorting objects is slow, and a set leaves few.
@@ -260,10 +283,12 @@ def _joined_labels(*groups: np.ndarray) -> np.ndarray:
 
 def as_codes(given: Given, classes: np.ndarray) -> Extra:
     """Return the step that reads columns of labels, none of them missing, as positions."""
-    return Extra((), partial(_coded, given.table.names, classes), given.table.width, np.intp, True)
+    codes = partial(_coded, given.table.names, classes)
+    return Extra((), codes, width=given.table.width, dtype=np.intp, as_text=True)
 
 
 def _coded(names: Any, classes: np.ndarray, block: Any, origin: Origin) -> np.ndarray:
+    """Return a block's labels as positions among the classes, in shape (rows, columns)."""
     codes = np.column_stack(
         [codes_of(own, classes) for own in _labels(names, False, block, origin)]
     )
@@ -275,7 +300,13 @@ def _coded(names: Any, classes: np.ndarray, block: Any, origin: Origin) -> np.nd
 
 
 class _Outline(NamedTuple):
-    """An `_Outline` holds a column's extreme values, its sum and count, and its last value."""
+    """An `_Outline` summarises a column of targets, for the warnings of `surveyed`.
+
+    Attributes:
+        ends: its few smallest and few largest distinct values, sorted.
+        total, n_values: the sum and the count of its values.
+        last: the value in its last row, which may be a row of totals.
+    """
 
     ends: np.ndarray
     total: float
@@ -295,13 +326,15 @@ def _outlines_of(Y: np.ndarray) -> list[_Outline]:
 def surveyed(
     target: Given, classes: np.ndarray | None, n_rows: int, Y: Any = None, usual: Any = None
 ) -> np.ndarray:
-    """Warn of rows without a target and of odd targets, and return each column's least value.
+    """Warn of missing targets, sentinels and a row of totals; return each target's least value.
 
     A sample would miss the one row that spoils a solve, so all are read unless `Y` holds them.
-    `usual` has ordinary values for each column, beside which a few rows are judged.
+    `usual` has some ordinary values for each column, against which a sentinel stands out even if
+    there are few rows.
     """
     if Y is None:
-        step = partial(_outlined, as_targets(target, classes).step)
+        step = partial(_outlines_of_block, as_targets(target, classes).step)
+        # Labels are read as text, and numbers are not.
         blocks = target.table.blocks(range(target.table.width * (classes is not None)))
         outlines = reduce_blocks(blocks.apply(step, 1, OBJECTS), _joined)
     else:
@@ -337,7 +370,7 @@ def _ends(values: np.ndarray) -> np.ndarray:
     return np.union1d(distinct[:_KEPT_AT_AN_END], distinct[-_KEPT_AT_AN_END:])
 
 
-def _outlined(read: Step, block: Any, origin: Origin) -> list[_Outline]:
+def _outlines_of_block(read: Step, block: Any, origin: Origin) -> list[_Outline]:
     return _outlines_of(read(block, origin))
 
 
