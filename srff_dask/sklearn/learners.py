@@ -68,6 +68,7 @@ class _Learner(BaseEstimator):
     def _fit(
         self, X: Any, y: Any, weights: Any, task: str, class_weight: Any = None, **roles: Any
     ) -> None:
+        """Fit `model_`. `roles` are the arguments `groups` and `time`."""
         width = whole_number("n_components", self.n_components, most=MOST_FEATURES)
         seed = _seed(self.random_state)
         request = LearningRequest(
@@ -78,7 +79,8 @@ class _Learner(BaseEstimator):
             kernel=self.kernel,
             nu=self.nu,
         )
-        table = checked_input(self, X, True, encodes=True, beside=(y, weights, *roles.values()))
+        beside = y, weights, *roles.values()
+        table = checked_input(self, X, fitting=True, encodes=True, beside=beside)
         stated = stated_by(self)
         problem = LearningProblem(
             table,
@@ -134,7 +136,7 @@ class FourierRegressor(MultiOutputMixin, RegressorMixin, _Learner):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
-        """Fit the model to rows in memory or on Dask. `fit_model` explains the last two."""
+        """Fit the model to rows in memory or on Dask. `groups` and `time` are as in `fit_model`."""
         self._fit(X, y, sample_weight, "regression", groups=groups, time=time)
         return self
 
@@ -199,7 +201,7 @@ class FourierClassifier(ClassifierMixin, _Learner):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, time: Any = None
     ) -> Self:
-        """Fit the model to rows in memory or on Dask. `fit_model` explains the last two."""
+        """Fit the model to rows in memory or on Dask. `groups` and `time` are as in `fit_model`."""
         self._fit(
             X, y, sample_weight, "classification", self.class_weight, groups=groups, time=time
         )

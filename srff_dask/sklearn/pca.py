@@ -21,9 +21,11 @@ from srff_dask.rules.rule import Rule, check_rule
 from srff_dask.sklearn.space import FeatureSpace, fit_space, transformed
 from srff_dask.sklearn.validation import checked_input, stated_by
 
-# A rule follows the kernel's leading components only, so many of them need a wider one.
-_USUAL_WIDTH, _WIDEST_BY_DEFAULT = 1024, 4096
+# A rule approximates only the kernel's leading components, so its default width grows by this many
+# columns for each component that is asked for.
 _COLUMNS_PER_COMPONENT = 8
+# The default width stays between these two.
+_USUAL_WIDTH, _WIDEST_BY_DEFAULT = 1024, 4096
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -108,6 +110,7 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         random = check_random_state(self.random_state)
         table, seed = checked_input(self, X, fitting=True), random.randint(2**31 - 1)
         gamma = 1 / self.n_features_in_ if self.gamma is None else self.gamma
+        # This stands in for the estimator in `fit_space`, with gamma and the generator resolved.
         settings = SimpleNamespace(**self.get_params() | {"gamma": gamma, "random_state": random})
         rows = (
             encoded_rows(table, prepare=self.prepare, stated=stated_by(self))
@@ -117,11 +120,14 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         space = fit_space(settings, rows, None, self._width(min(count or 1, rows.n_rows)))
         found = principal_components(rows, space.rule, count, seed)
         self._n_features_out = width = found.eigenvalues.size
-        self._space = _ScoreSpace(found.rule, width, 0.0, space.encoding, found.offsets)
+        self._space = _ScoreSpace(
+            found.rule, width, phase=0.0, encoding=space.encoding, offsets=found.offsets
+        )
         self.eigenvalues_, self.gamma_, self.rule_ = found.eigenvalues, space.rule.gamma, space.rule
         return self
 
     def _width(self, count: int) -> int:
+        """Return the width of the rule, which must be at least the `count` of components."""
         if self.rule is not None:
             width = self.rule.n_features
         elif self.n_features is not None:

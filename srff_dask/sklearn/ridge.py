@@ -27,9 +27,10 @@ from srff_dask.sklearn.validation import checked_examples, checked_input, paired
 
 # This is scikit-learn's usual number. Each fold keeps a ZᵀZ of its own.
 _FOLDS = 5
-# Many rows in float32 are summed in it, twice as fast, if the penalty for each row is this large.
-# That is a hundred times the rounding that a row adds to ZᵀZ.
-_FEWEST_FLOAT32_ROWS, _FLOAT32_PENALTY = 2**15, 1e-7
+# From this many rows on, unweighted float32 input may be summed in float32, which is twice as fast.
+_FEWEST_FLOAT32_ROWS = 2**15
+# That needs alpha / rows of at least this, a hundred times the rounding that a row adds to ZᵀZ.
+_FLOAT32_PENALTY = 1e-7
 
 
 class RidgeBase(BaseEstimator):
@@ -96,6 +97,10 @@ class RidgeBase(BaseEstimator):
         encode: Callable[..., np.ndarray] = np.asarray,
         class_weights: Any = None,
     ) -> Moments:
+        """Fit the feature space and the coefficients, and return the moments that were solved.
+
+        `encode` turns a block of `examples.targets` into the numbers to regress on.
+        """
         alphas, rows, weights = checked_alphas(self.alpha), examples.rows, examples.weights
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise SrffError(f"fit_intercept must be True or False; got {self.fit_intercept!r}")
@@ -118,11 +123,12 @@ class RidgeBase(BaseEstimator):
         return moments
 
     def _function(self, spread: Spread | None = None) -> RowFunction:
-        """Return the function that gives each target, and with a `spread` the deviation."""
+        """Return a function from a block to a column for each target, then one for any `spread`."""
         tile = partial(_linear, self._space, np.atleast_2d(self.coef_).T, self.intercept_, spread)
         return partial(by_tiles, tile, self._space.width)
 
     def _outputs(self, X: Any, spread: Spread | None = None) -> Any:
+        """Return what `_function` gives for X, as a Dask array if X is lazy."""
         rows = self._space.rows(checked_input(self, X, fitting=False))
         if not isinstance(rows, Rows):
             return self._function(spread)(as_block(rows), 0)
@@ -130,6 +136,7 @@ class RidgeBase(BaseEstimator):
         return map_rows(rows, self._function(spread), width, FLOAT64)
 
     def _paired(self, X: Any, y: Any, weights: Any, task: str) -> tuple[np.ndarray, ...]:
+        """Return the targets, the outputs and the weights of the same rows, for a score."""
         check_is_fitted(self, "coef_")
         table = checked_input(self, X, fitting=False, beside=(y, weights))
         encoding = self._space.encoding or encoding_of(self.rule_)
@@ -144,6 +151,7 @@ class RidgeBase(BaseEstimator):
 def _least_squares(
     space: FeatureSpace, dtype: np.dtype, encode: Any, rows: Batch, first_row: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a batch's features, targets and weights, whose moments `Passes` sums."""
     return space.features(rows.X, first_row, dtype), encode(rows.Y), rows.weights
 
 
@@ -155,6 +163,7 @@ def _linear(
     rows: Block,
     first_row: int,
 ) -> np.ndarray:
+    """Return Z @ coefficients + intercept, and with a `spread` a last column of deviations."""
     Z = space.features(rows, first_row)
     means = Z @ coefficients + intercept
     return means if spread is None else np.column_stack([means, spread(rows, Z)])
@@ -168,6 +177,7 @@ class FourierRidge(MultiOutputMixin, RegressorMixin, RidgeBase):
         fit_intercept: whether to fit an unpenalised constant.
         gamma, n_components, random_state, effort, rule, kernel, nu: as in
             `SphericalRadialFeatures`.
+        prepare, types, na_values, timezone: likewise.
 
     Attributes:
         coef_: shape (n_components,) for a 1-D y, else (n_targets, n_components).
@@ -219,8 +229,9 @@ class FourierRidgeClassifier(ClassifierMixin, RidgeBase):
     each row several labels.
     """
 
-    # Pickles of format 1 have neither.
+    # Pickles of format 1 have neither of these two.
     class_weight: Any = None
+    # This is the dtype of a multilabel y, and None if each row has one class.
     _tags_dtype: np.dtype | None = None
 
     def __init__(

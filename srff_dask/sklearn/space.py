@@ -39,7 +39,8 @@ _FEWEST_FITTED_COLUMNS = 16
 _WIDEST_QUICKLY_TUNED = 2**15
 # This stands in for gamma = 0: every phase rounds to zero, and the kernel is 1 everywhere.
 _WIDEST_SIGMA = 1e149
-# From this mean squared distance on, RBFSampler's default gamma of 1 makes all rows unlike.
+# Beyond this mean squared distance between rows, RBFSampler's default gamma of 1 makes the kernel
+# nearly 0, which gets a warning.
 _FARTHEST_ALIKE = 6.0
 _FLOAT64 = np.dtype(np.float64)
 
@@ -50,6 +51,7 @@ class FeatureSpace:
 
     rule: Rule
     width: int
+    # This is the random offset b in cos(ω·x + b). Only a width of 1 uses it.
     phase: float
     # This reads the fitted input, whose labels a ready rule may lack. Old pickles have none.
     encoding: Encoding | None = None
@@ -68,17 +70,20 @@ class FeatureSpace:
         if self.width == 1:  # √2·cos(ω·x + b), as in RBFSampler
             turn = math.sqrt(2) * np.array([[math.cos(self.phase)], [-math.sin(self.phase)]])
             return Z @ turn.astype(Z.dtype)
-        # Two columns share the first cosine. A lone random cosine would add more error than it
-        # took away, often many times the rule's own.
+        # For an odd width, the first column appears twice, each times √½, so that products stay the
+        # same. A lone random cosine would add more error than it took away, often many times the
+        # rule's own.
         Z = np.hstack([Z, Z[:, :1]])
         Z[:, [0, -1]] *= math.sqrt(0.5)
         return Z
 
     def features(self, block: Block, first_row: int = 0, dtype: np.dtype = _FLOAT64) -> np.ndarray:
+        """Return shape (rows, width) for an encoded block. `first_row` is for messages."""
         names = self.encoding.names if self.encoding else None
         return self.columns(named_features(self.rule, names, dtype, as_block(block), first_row))
 
     def transform(self, X: Rows | Block, dtype: np.dtype) -> Any:
+        """Return the features of what `rows` gave: a Dask array for `Rows`, or else an array."""
         if not isinstance(X, Rows):
             return self.features(X, dtype=dtype)
         if self.width == self.rule.n_features:
@@ -89,13 +94,16 @@ class FeatureSpace:
 def fit_space(
     estimator: Any, X: Any, weights: da.Array | None, width: int | None = None
 ) -> FeatureSpace:
-    """Return the space that the estimator's parameters ask for, or one of this `width`."""
+    """Return the feature space that the estimator's parameters ask for, fitted to X.
+
+    `width` replaces its `n_components`. If the estimator has a ready `rule`, that decides all.
+    """
     if (rule := estimator.rule) is not None:
         check_rule(rule)
         _check_usable(rule, getattr(estimator, "feature_names_in_", None))
         rows = as_rows(X, encoding=encoding_of(rule), known_sizes=False)
         rows.check_values_in_memory()
-        return FeatureSpace(rule, rule.n_features, 0.0, rows.encoding)
+        return FeatureSpace(rule, rule.n_features, phase=0.0, encoding=rows.encoding)
     stated = stated_by(estimator)
     rows = X if isinstance(X, Rows) else encoded_rows(X, prepare=estimator.prepare, stated=stated)
     width = width or whole_number("n_components", estimator.n_components, most=MOST_FEATURES)
@@ -104,30 +112,33 @@ def fit_space(
     random = check_random_state(estimator.random_state)
     seed, phase = int(random.randint(2**31 - 1)), random.uniform(0, 2 * math.pi)
     shared: dict[str, Any] = {"seed": seed, "kernel": kernel.name, "nu": kernel.nu}
-    dim, paired = rows.n_columns, max(2, width - width % 2)
-    is_drawn = paired < _FEWEST_FITTED_COLUMNS or gamma == 0
+    dim, even_width = rows.n_columns, max(2, width - width % 2)
+    is_random = even_width < _FEWEST_FITTED_COLUMNS or gamma == 0
     may_be_too_narrow = rows.encoding.is_prepared and gamma == 1
-    if gamma is None or may_be_too_narrow or not is_drawn:
+    if gamma is None or may_be_too_narrow or not is_random:
         found = survey(rows, weights, seed)
     else:
         rows.check_values_in_memory()
     if gamma is None:
         gamma = found.moments.checked().scale_gamma()
     elif may_be_too_narrow and (squared := 2 * found.moments.variances.sum()) > _FARTHEST_ALIKE:
+        # Twice the total variance is the mean squared distance between two rows.
         tell(
             f"at gamma=1, two prepared rows have a kernel of about exp(-{squared:.0f}), so the "
             f'features tell little of how alike they are; give gamma="scale", which is '
             f"{found.moments.scale_gamma():.2g} here"
         )
     sigma = bandwidth(None, max(gamma, kernel.gamma(_WIDEST_SIGMA)), kernel)
-    if is_drawn:
-        rule = make_rule(dim, paired, sigma, "orf" if "orf" in kernel.methods else "rff", **shared)
+    if is_random:
+        rule = make_rule(
+            dim, even_width, sigma, "orf" if "orf" in kernel.methods else "rff", **shared
+        )
     else:
         effort = "none" if effort == "quick" and dim > _WIDEST_QUICKLY_TUNED else effort
         # Tuning would magnify a variance's last digits, which depend on the order of the rows.
         rounded = float(f"{sigma:.6g}")
         sample = encoded_as(found.sample, rows)
-        rule = fit_rule(sample, paired, rounded, effort=effort, progress=False, **shared)
+        rule = fit_rule(sample, even_width, rounded, effort=effort, progress=False, **shared)
     rule = with_encoding(
         replace(rule, sigma=sigma, settings={**rule.settings, **stated.settings}), rows.encoding
     )
@@ -145,6 +156,7 @@ def _checked_gamma(gamma: Any) -> float | None:
 
 
 def _check_usable(rule: Rule, names: np.ndarray | None) -> None:
+    """Refuse a ready rule with negative weights, or for other columns than the input's `names`."""
     if (rule.signs < 0).any():
         raise SrffError(
             "the rule has negative weights, so the products of its features are not its kernel; "
@@ -177,11 +189,13 @@ def transformed(estimator: Any, space: FeatureSpace, X: Any) -> Any:
 
 
 def _output_of(estimator: Any) -> str:
+    """Return what `set_output` or the global configuration asks for, such as "pandas"."""
     own = getattr(estimator, "_sklearn_output_config", {})
     return own.get("transform", get_config()["transform_output"])
 
 
 def _labelled(space: FeatureSpace, dtype: np.dtype, partition: Any, _: Origin) -> Any:
+    """Return the features of one partition of a Dask frame, as a frame with the same index."""
     import pandas as pd
 
     numbers = read_whole(partition, space.encoding or encoding_of(space.rule))[0]

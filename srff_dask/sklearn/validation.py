@@ -31,15 +31,16 @@ def checked_input(
 ) -> Source:
     """Return X as a table, and note or check its width and column names as scikit-learn does.
 
-    An estimator that `encodes` takes missing values and text, and so does one whose rule has an
-    encoding. Files are read as the commands read them, with the columns that the target and the
-    weights `beside` X may name, and once there is a fit they are matched to it by name.
+    Missing values and text are allowed if `encodes` is set, or if the estimator has `prepare`,
+    `types`, or a ready rule that encodes its input. Files are read as the commands read them, and
+    after a fit their columns are matched to it by name. `beside` holds the arguments that go with
+    X, such as y and the weights. A file's column that one of them names is read too.
     """
     is_raw = encodes or truth_value("prepare", getattr(estimator, "prepare", False))
     encoding = given_encoding(estimator)
     encodes = is_raw or bool(getattr(estimator, "types", None))
     encodes = encodes or not (encoding is None or encoding.is_plain)
-    if _is_bare(X) and not (encodes and _holds_text(X)):
+    if _is_plain_array(X) and not (encodes and _holds_text(X)):
         finite = "allow-nan" if encodes else True
         options = {"accept_sparse": "csr", "reset": fitting, "ensure_all_finite": finite}
         return as_table(validate_data(estimator, X, **options))
@@ -57,7 +58,7 @@ def checked_input(
             return table
     if is_pandas(X) and not encodes:
         table = _with_numerals_read(X, table)
-    validate_data(estimator, _empty_row(X, table), reset=fitting, skip_check_array=True)
+    validate_data(estimator, _stand_in_row(X, table), reset=fitting, skip_check_array=True)
     return table
 
 
@@ -66,11 +67,12 @@ def stated_by(estimator: Any) -> Stated:
 
 
 def given_encoding(estimator: Any) -> Encoding | None:
+    """Return the encoding of the estimator's ready `rule`, or None if it was given none."""
     rule = getattr(estimator, "rule", None)
     return encoding_of(rule) if isinstance(rule, Rule) else None
 
 
-def _is_bare(values: Any) -> bool:
+def _is_plain_array(values: Any) -> bool:
     """Return whether scikit-learn's conversion would lose no label, mask or laziness."""
     if (
         is_lazy(values)
@@ -108,8 +110,8 @@ def _with_numerals_read(frame: Any, table: Source) -> Source:
     return table
 
 
-def _empty_row(X: Any, table: Source) -> Any:
-    """Return one empty row that shows scikit-learn the width, and the labels if all are text."""
+def _stand_in_row(X: Any, table: Source) -> Any:
+    """Return one row of zeros that shows scikit-learn the width, and the labels if all are text."""
     row = np.zeros((1, table.width))
     is_xarray = is_instance(X, "xarray", "DataArray")
     if is_xarray or (hasattr(X, "iloc") and X.ndim == 2):
@@ -138,7 +140,8 @@ def checked_examples(estimator: Any, X: Source, y: Any, sample_weight: Any, task
 
 
 def checked_target(y: Any, task: str) -> Any:
-    if y is None or not _is_bare(y):
+    """Return y after scikit-learn's `check_array`, or as it is if that would lose anything."""
+    if y is None or not _is_plain_array(y):
         return y
     if task == "regression":
         return check_array(y, ensure_2d=False, dtype=[np.float64, np.float32], input_name="y")
@@ -146,6 +149,7 @@ def checked_target(y: Any, task: str) -> Any:
 
 
 def check_labels(examples: Examples) -> None:
+    """Refuse continuous labels and warn of a column-vector y, as scikit-learn's classifiers do."""
     if examples.classes is not None:
         if examples.targets.shape[1] == 1 and not examples.is_flat:
             column_or_1d(examples.classes[:, None], warn=True)
@@ -156,7 +160,10 @@ def check_labels(examples: Examples) -> None:
 def paired_outputs(
     function: RowFunction, table: Source, encoding: Encoding, task: str, y: Any, sample_weight: Any
 ) -> tuple[np.ndarray, ...]:
-    """Return targets, outputs and weights from one graph, since a shuffle never repeats."""
+    """Return the targets, what `function` gives for the rows, and the weights, all in memory.
+
+    They come from one graph, since a Dask shuffle would order the rows differently a second time.
+    """
     y = y.toarray() if hasattr(y, "toarray") else y
     examples = read_examples(table, y, sample_weight, task=task, encoding=encoding)
     arrays = [examples.rows.array, examples.targets]
@@ -168,4 +175,5 @@ def paired_outputs(
 
 
 def _piece(function: RowFunction, first_row: int, weights: np.ndarray, X: Block, y: Block) -> Any:
+    """Return one block's targets, outputs and weights in a list, so that `+` joins the blocks."""
     return [(y, function(X, first_row), weights)]
