@@ -1,6 +1,7 @@
 """This module reads each column, cuts it into bins, and sums rows into histograms.
 
-A binning never learns which side a row is on, so the tests that use it stay valid.
+A side is one of the two inputs that are compared. The bins' edges are chosen without regard to the
+side of the rows that are summed, so the tests that use them stay valid.
 """
 
 from collections import Counter
@@ -27,14 +28,17 @@ from srff_dask.preprocessing.kinds.left_out import LeftOut
 from srff_dask.preprocessing.spellings import spellings
 from srff_dask.preprocessing.stated import Stated
 
-# The commonest categories have a bin each. Two more are for the rare ones and the unseen ones.
+# This many of the commonest categories have a code, and so a bin, each. The sample's other
+# categories share the code MOST_LISTED, and those that it did not hold share MOST_LISTED + 1.
 MOST_LISTED = 62
-# So many unseen categories are counted one by one, for the report.
+# At most this many unseen categories of a column are counted one by one, for the report.
 _MOST_UNSEEN = 1000
-# Fewer values may be in order by chance.
+# A column needs this many values to be taken for a clock or a counter: fewer may be sorted by luck.
 _FEWEST_ORDERED = 10
-# A clock is told by its even spread. The middle half of its readings spans half of their range, and
-# that of a bell curve 0.3.
+# A time is left out if over this share of the second side lies at or after the first side's end.
+_LATER_SHARE = 0.9
+# A clock's interquartile range must exceed this share of its range. The share is 0.5 for evenly
+# spread values, and about 0.3 for a bell curve.
 _LEAST_EVENNESS = 0.35
 # These warnings of `fit_columns` are about features, and would mislead in a drift test.
 ABOUT_FEATURES = "left out |.* had one value in |.* daily cycle"
@@ -47,7 +51,13 @@ _NO_RELATIONS = relations_for(np.zeros((0, 0), np.uint8), [])
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """A `Summary` holds some rows' histograms, sums for the relations, and unseen categories."""
+    """A `Summary` holds what the columns' tests need of some rows. Summaries can be added.
+
+    Attributes:
+        tally: the histogram of each reading.
+        products: what `Relations.sums` gives for the rows.
+        unseen: by reading, the number of rows of each unseen category, by the category's hash.
+    """
 
     tally: Tally
     products: np.ndarray
@@ -72,8 +82,8 @@ class Binning:
 
     Attributes:
         encoding: gives the readings, or the numbers of an input that is too wide to prepare.
-        labels: by reading, the sorted hashes of a column's known categories, and each one's code.
-        spellings: by reading, the categories that have a code of their own, in its order.
+        labels: by reading, two rows: the sorted hashes of the known categories, and their codes.
+        spellings: by reading, the names of the categories that have their own code, in code order.
     """
 
     encoding: Encoding
@@ -101,22 +111,25 @@ class Binning:
         return np.isin(np.arange(self.encoding.dim), list(self.labels))
 
     def places(self, block: Block) -> np.ndarray:
-        """Return the bin of each reading in a dense block."""
+        """Return the bin of each value of a dense block, in the block's shape."""
         return self.bins.tally(_coded(block, self.labels), with_places=True)[1]
 
     def summary(self, block: Block, first_row: int = 0) -> Summary:
-        """Return the sums of a block of readings."""
+        """Return the summary of a block of readings. Errors count the rows from `first_row`."""
         check_finite(block, first_row, self.encoding.names)
         coded, unseen = _coded(block, self.labels), {}
         for i in self.labels:
             values, counts = np.unique(block[coded[:, i] == MOST_LISTED + 1, i], return_counts=True)
             pairs = zip(values[:_MOST_UNSEEN].tolist(), counts.tolist(), strict=False)
             unseen[i] = Counter(dict(pairs))
-        tally, places = self.bins.tally(coded, len(self.relations.whitening) > 0)
+        tally, places = self.bins.tally(coded, with_places=len(self.relations.whitening) > 0)
         return Summary(tally, self.relations.sums(places), unseen)
 
     def kernel_encoding(self) -> Encoding:
-        """Return the same columns as scaled numbers, without times, which would always differ."""
+        """Return the encoding of the same columns as scaled numbers, for the kernel's test.
+
+        Times would always differ, so they are left out, unless there is no other column.
+        """
         if not self.encoding.is_prepared:
             return self.encoding
         times = () if self.is_time.all() else self.encoding.owners[self.is_time].tolist()
@@ -141,7 +154,7 @@ def _coded(block: Block, labels: Mapping[int, np.ndarray]) -> Block:
 
 
 def stated_of(stated: Stated, names: Collection[str]) -> Stated:
-    """Return what is stated of these columns alone."""
+    """Return the stated types and missing values, without those of columns not in `names`."""
     by_name = [*stated.types, *(stated.na_values if isinstance(stated.na_values, dict) else ())]
     places = candidates(by_name, list(names))
     return stated.without(name for name, at in zip(by_name, places, strict=True) if not at)
@@ -149,7 +162,8 @@ def stated_of(stated: Stated, names: Collection[str]) -> Stated:
 
 def bin_numbers(encoding: Encoding, sample: Block) -> Binning:
     """Return the binning of sparse or very wide numbers, whose relations are not tested."""
-    return Binning(encoding, {}, {}, bins_for(sample), _NO_RELATIONS)
+    bins = bins_for(sample)
+    return Binning(encoding, labels={}, spellings={}, bins=bins, relations=_NO_RELATIONS)
 
 
 def bin_table(
@@ -164,8 +178,9 @@ def bin_table(
 ) -> tuple[Binning, np.ndarray]:
     """Return the binning that a sample of cells gives, and the sample's readings.
 
-    The first `n_first` cells of each column are one side's, in order. `aside` has the reason for
-    not comparing a column, by its position.
+    `cells` has an array for each column, sampled from `n_rows` rows. The first `n_first` of each
+    are the first side's, in the order of its rows. `aside` has the reason for not comparing a
+    column, by its position.
     """
     options: dict[str, Any] = {"categorical": categorical, "left_out": aside, "stated": stated}
     with muted(ABOUT_FEATURES):
@@ -174,18 +189,20 @@ def bin_table(
     X = encoding.encode(Columns([cells[i] for i in encoding.used]), np.dtype(float))
     labels, spelt = {}, {}
     for i in np.flatnonzero(np.array(encoding.shapes) == LABEL).tolist():
+        # A category's code is its rank by frequency. One missing value is appended and ranked
+        # last, so that it is always there, and `order[:-1]` has just the categories.
         hashes, firsts, counts = np.unique(
-            np.append(X[:, i], MISSING_READING), True, return_counts=True
+            np.append(X[:, i], MISSING_READING), return_index=True, return_counts=True
         )
         order = np.argsort(-np.where(hashes == MISSING_READING, 0, counts), kind="stable")
         labels[i] = np.array([hashes, np.minimum(np.argsort(order), MOST_LISTED)])
         texts, owners = spellings(cells[encoding.owners[i]][firsts[order[:-1][:MOST_LISTED]]])
         spelt[i] = [(texts[owner] or "").strip() for owner in owners]
     bins = bins_for(_coded(X, labels), dict.fromkeys(labels, MOST_LISTED + 2))
-    binning = Binning(encoding, labels, spelt, bins, _NO_RELATIONS)
+    binning = Binning(encoding, labels=labels, spellings=spelt, bins=bins, relations=_NO_RELATIONS)
     relations = relations_for(binning.places(X), np.flatnonzero(~binning.is_time))
-    unasked = {*range(table.width)}.difference(encoding.used, aside)
-    if rows := [row for position, row in enumerate(encoding.table()) if position in unasked]:
+    found_unusable = {*range(table.width)}.difference(encoding.used, aside)
+    if rows := [row for position, row in enumerate(encoding.table()) if position in found_unusable]:
         tell(
             f"set aside {listed([name for name, _, _ in rows])} "
             f"({', '.join(sorted({reason for _, _, reason in rows}))}), which would always differ; "
@@ -198,30 +215,37 @@ def _compared_column(sample: Sampled, n_first: int) -> Column:
     """Return the column as a drift test reads it, but leave out a clock or a row counter."""
     column = fit_column(sample)
     if column.is_label or column == LeftOut("empty"):
-        # Hashes tell new categories apart, and no spelling of a category is drift.
+        # Read as hashes, unseen categories stay apart, and a change of case or padding is no drift.
         return ManyCategories(len(sample.counts))
     if not (column.is_time or column.is_number) or sample.stated_type == "number":
         return column
     values = column.read(sample.cells, sample.place)[:, 0]
     first, second = (part[~np.isnan(part)] for part in np.split(values, [n_first]))
-    if len(first) >= _FEWEST_ORDERED and _runs_on(first, second, column.is_time, sample.n_rows):
+    if len(first) >= _FEWEST_ORDERED and _is_clock_or_counter(
+        first, second, column.is_time, sample.n_rows
+    ):
         return LeftOut(RUNS_ON)
     return column.without_cycles()
 
 
-def _runs_on(first: np.ndarray, second: np.ndarray, is_time: bool, n_rows: int) -> bool:
-    """Return whether a column is a clock or counts the rows, judged by the order of its values."""
+def _is_clock_or_counter(first: np.ndarray, second: np.ndarray, is_time: bool, n_rows: int) -> bool:
+    """Return whether a column is a clock or counts the rows, judged by the order of its values.
+
+    `first` and `second` are each side's sampled values in row order, with none missing. `second`
+    may be empty. `n_rows` is the number of rows that they were sampled from.
+    """
     steps, span = np.diff(first), np.ptp(first)
-    is_later = len(second) > 0 and np.mean(second >= first.max()) > 0.9
+    is_later = len(second) > 0 and np.mean(second >= first.max()) > _LATER_SHARE
     if is_time:
         return bool(is_later or (steps >= 0).all() or (steps <= 0).all())
+    # A counter's whole numbers rise in equal steps, or by no more than about 1 a row.
     is_count = (steps > 0).all() and not (first % 1).any()
     if is_count and (np.ptp(steps) == 0 or span < n_rows + len(first)):
         return True
-    # A number is taken for a Unix time only if it also ticks on evenly, row after row.
+    # A number of the size of a Unix time is taken for one if it is evenly spread and never falls.
     is_even = np.ptp(np.quantile(first, [0.25, 0.75])) > _LEAST_EVENNESS * span
-    ticks_on = is_even and (np.diff(np.r_[first, second]) >= 0).all()
-    return bool(ticks_on) and any(10**p <= first[0] < _UNIX_SPAN * 10**p for p in _UNIX_POWERS)
+    rises_evenly = is_even and (np.diff(np.r_[first, second]) >= 0).all()
+    return bool(rises_evenly) and any(10**p <= first[0] < _UNIX_SPAN * 10**p for p in _UNIX_POWERS)
 
 
 def binning_record(binning: Binning, summary: Summary) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -237,11 +261,13 @@ def binning_record(binning: Binning, summary: Summary) -> tuple[dict[str, Any], 
 
 
 def binning_from(notes: Mapping[str, Any], arrays: Mapping[str, Any]) -> tuple[Binning, Summary]:
-    """Return what `binning_record` was given."""
+    """Return the binning and the summary from the metadata and arrays of `binning_record`."""
     spelt = {int(i): texts for i, texts in notes["spellings"].items()}
     labels = {i: arrays[f"labels_{i}"] for i in spelt}
     relations = Relations(arrays["related"], arrays["scores"], arrays["whitening"])
     encoding = Encoding.from_json(*notes["encoding"])
     unseen = {int(i): Counter(dict(found)) for i, found in notes["strangers"].items()}
     summary = Summary(Tally(arrays["counts"], arrays["sums"]), arrays["products"], unseen)
-    return Binning(encoding, labels, spelt, Bins(arrays["edges"]), relations), summary
+    bins = Bins(arrays["edges"])
+    binning = Binning(encoding, labels=labels, spellings=spelt, bins=bins, relations=relations)
+    return binning, summary

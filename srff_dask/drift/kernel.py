@@ -48,24 +48,35 @@ from srff_dask.theory.kernels import Kernel
 # These words start a message about a fault in one of the two inputs.
 SIDES = "in the first input", "in the second input"
 
-# Up to so many rows are permuted one by one. More are dealt into between so many groups a side.
-_MOST_SINGLE_ROWS, _MOST_GROUPS, _FEWEST_GROUPS = 4096, 256, 16
-# A tile of labels has enough rows to outweigh adding its product to the sums, and at most 16 MB.
-_MOST_TILE_ROWS, _FEWEST_TILE_ROWS, _TILE_LABELS = 1024, 64, 2**22
+# Up to this many rows of both sides together are permuted one by one. More are permuted in groups.
+_MOST_SINGLE_ROWS = 4096
+# The larger side is dealt into at most this many groups, which sets the size of all groups.
+_MOST_GROUPS = 256
+# If the smaller side would have fewer groups, the null comes from the spectrum instead.
+_FEWEST_GROUPS = 16
+# A tile of labels has enough rows to outweigh adding its product to the sums.
+_MOST_TILE_ROWS, _FEWEST_TILE_ROWS = 1024, 64
+# Between those bounds, it holds at most this many labels, which is 16 MB.
+_TILE_LABELS = 2**22
 # The mean features of this many rows are subtracted from all, which keeps their digits.
 _CENTRE_ROWS = 256
-# The covariance comes from this many rows, and this many of its eigenvalues are drawn one by one.
-_SPECTRUM_ROWS, _LEADING = 2048, 64
-# In float32, the features of equal rows differ by the root of this much.
+# The features' covariance is estimated from at most this many rows.
+_SPECTRUM_ROWS = 2048
+# This many of its largest eigenvalues each get a χ² draw of their own in the null.
+_LEADING = 64
+# The Feistel network that deals rows into groups has this many rounds, each with its own key.
+_FEISTEL_ROUNDS = 6
+# An MMD² up to this counts as rounding: in float32, the features of equal rows differ by its root.
 ROUNDING = 1e-18
 _FLOAT64 = np.dtype(np.float64)
 
 
 def permuted_labels(n_rows: int, n_marked: int, count: int, seed: int) -> Iterator[np.ndarray]:
-    """Yield tiles of rows by `count` permutations, each of which gives `n_marked` rows a 1.
+    """Yield a 0-1 matrix of shape (n_rows, count), a tile of consecutive rows at a time.
 
-    The rows are halved again and again, and each halving splits the ones by the hypergeometric law.
-    A tile places its own uniformly, so every choice of rows is equally likely.
+    Each column is one permutation, and has `n_marked` ones. The rows are halved again and again,
+    and each halving splits the ones by the hypergeometric law. A tile places its share of the ones
+    uniformly, so every choice of rows is equally likely.
     """
     tile_rows = max(_FEWEST_TILE_ROWS, min(_MOST_TILE_ROWS, _TILE_LABELS // count))
 
@@ -79,15 +90,19 @@ def permuted_labels(n_rows: int, n_marked: int, count: int, seed: int) -> Iterat
             return
         tile = np.empty((len(rows), count), np.float32)
         noise = rng.bit_generator.random_raw((tile.size + 1) // 2).view(np.uint32)
-        _place(noise[: tile.size].reshape(tile.shape), ones.astype(np.int32), tile)
+        _place_ones(noise[: tile.size].reshape(tile.shape), ones.astype(np.int32), tile)
         yield tile
 
     return tiles(range(n_rows), np.full(count, n_marked))
 
 
 @compiled
-def _place(noise: np.ndarray, left: np.ndarray, out: np.ndarray) -> None:
-    """Give each row a 1 with the chance (ones left) / (rows left), which uses up every one."""
+def _place_ones(noise: np.ndarray, left: np.ndarray, out: np.ndarray) -> None:
+    """Fill each column of `out` with `left[column]` ones at random, and count `left` down to 0.
+
+    Each row gets a 1 with the chance (ones left) / (rows left). `noise` has a uniform 32-bit
+    integer for each entry of `out`.
+    """
     for row in range(out.shape[0]):
         rows_left, draws, marks = np.uint64(np.uint32(out.shape[0] - row)), noise[row], out[row]
         for shuffle in range(left.size):
@@ -108,14 +123,20 @@ class RandomGroups:
         """Return the group of each of these rows. The few left over form one last group."""
         places = np.arange(start, stop)
         if self.size > 1:
-            keys = np.random.default_rng(self.seed).integers(2**63, size=6, dtype=np.uint64)
+            keys = np.random.default_rng(self.seed).integers(
+                2**63, size=_FEISTEL_ROUNDS, dtype=np.uint64
+            )
             _permute(places, self.n_rows, (int(self.n_rows).bit_length() + 1) // 2, keys)
         return places // self.size
 
 
 @compiled
 def _permute(places: np.ndarray, count: int, half_bits: int, keys: np.ndarray) -> None:
-    """Permute without a table, by a Feistel network that is repeated until below `count`."""
+    """Replace each of `places` by its image under a permutation of range(count) that `keys` pick.
+
+    A Feistel network permutes the numbers of 2 · `half_bits` bits, with no table. It is applied
+    again until the result is below `count`, which is known as cycle walking.
+    """
     half = np.uint64(half_bits)
     mask = (np.uint64(1) << half) - np.uint64(1)
     for i in range(len(places)):
@@ -123,6 +144,7 @@ def _permute(places: np.ndarray, count: int, half_bits: int, keys: np.ndarray) -
         while True:
             left, right = value >> half, value & mask
             for key in keys:
+                # Multiplying by large odd numbers hashes the right half with the key.
                 mixed = (right + key) * np.uint64(0x9E3779B97F4A7C15)
                 mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
                 left, right = right, left ^ ((mixed >> np.uint64(32)) & mask)
@@ -135,10 +157,11 @@ def _permute(places: np.ndarray, count: int, half_bits: int, keys: np.ndarray) -
 def feature_sums(
     job: tuple[Rule, np.ndarray, RandomGroups | None], first_row: int, _: Any, block: Block
 ) -> np.ndarray:
-    """Return [Σ z, Σ ‖z‖²] of each group of rows, and last of the rows that are in none.
+    """Return [Σ z, Σ ‖z‖²] of the block's rows by group, in shape (groups + 1, features + 1).
 
-    The job holds the rule, a centre that is taken from every z, and the groups. The centre changes
-    no statistic, and keeps their digits however wide the kernel.
+    The last row is for the rows that are in no whole group, which without groups is all of them.
+    The job holds the rule, a centre that is subtracted from every z, and the groups. The centre
+    changes no statistic, but avoids cancellation where a wide kernel makes z nearly constant.
     """
     (rule, centre, groups), n_rows, top = job, block.shape[0], 0
     owners = groups.of_rows(first_row, first_row + n_rows) if groups else np.zeros(n_rows, np.int64)
@@ -153,7 +176,7 @@ def feature_sums(
 def _add_rows(
     Z: np.ndarray, centre: np.ndarray, signs: np.ndarray, owners: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Add each row's centred features and their squared norm to the sums of its group."""
+    """Add each row's centred features z, and Σ signs · z², to the sums of its group in `owners`."""
     wide_vectors()
     for row in range(len(Z)):
         features, target, square = Z[row], sums[owners[row]], 0.0
@@ -202,17 +225,21 @@ class CovarianceSpectrum:
     variances: np.ndarray
 
     def null(self, observed: Contrast, count: int, seed: int, biased: bool) -> np.ndarray:
-        """Return draws of Σ λ (χ² − 1) (1/n + 1/m), with the small λ together as one normal."""
+        """Return `count` draws of MMD² under the null hypothesis, for the sizes in `observed`.
+
+        Each is about (1/n + 1/m) Σ λ (χ² − 1) over the eigenvalues λ, plus the bias if `biased`.
+        The terms of the small λ are drawn together, as one normal variable.
+        """
         leading, rest = np.split(self.variances, [_LEADING])
         draws = np.random.default_rng(seed).standard_normal((count, len(leading) + 1))
         sums = (draws[:, 1:] ** 2 - 1) @ leading + draws[:, 0] * np.sqrt(2 * rest @ rest)
-        # A few rows have only m (m − 1) / 2 pairs, and scatter a little more.
+        # 1 / √(m (m − 1)) replaces 1 / m, since m rows have only m (m − 1) / 2 pairs.
         factor = sum((size * (size - 1)) ** -0.5 for size in observed.sizes)
         return sums * factor + biased * observed.bias
 
 
 def spectrum_of(rule: Rule, sample: Block) -> CovarianceSpectrum:
-    """Return the spectrum of the covariance of the sample's features."""
+    """Return the spectrum of the features' covariance, on evenly spaced rows of the sample."""
     Z = feature_map(rule)(sample[:: 1 + (sample.shape[0] - 1) // _SPECTRUM_ROWS], _FLOAT64)
     Z -= Z.mean(axis=0)
     gram = Z @ Z.T if len(Z) < Z.shape[1] else Z.T @ Z
@@ -226,7 +253,8 @@ class KernelTest:
     Attributes:
         sums: each side's [Σ z, Σ ‖z‖²].
         observed: the contrast of all rows.
-        tested: the contrast of the rows that `permuted` stands for, which may lack a few.
+        tested: the contrast that `permuted` is compared with. It lacks the rows in no whole group.
+        permuted: MMD² under the null hypothesis, once for each permutation or draw.
     """
 
     sums: tuple[np.ndarray, np.ndarray]
@@ -245,16 +273,20 @@ def kernel_test(
     biased: bool,
     progress: bool | None,
 ) -> KernelTest:
-    """Return the permutation test of two inputs, from one pass over each."""
+    """Return the permutation test of two inputs, from one pass over each.
+
+    `sample` holds rows of both sides in random order. It gives the centre of the features and, if
+    the sides are too uneven to permute, their spectrum.
+    """
     n, m = sizes = sides[0].n_rows, sides[1].n_rows
-    size = 1 if n + m <= _MOST_SINGLE_ROWS else -(-max(sizes) // _MOST_GROUPS)
-    is_permuted = permutations and (size == 1 or min(sizes) // size >= _FEWEST_GROUPS)
+    group_size = 1 if n + m <= _MOST_SINGLE_ROWS else -(-max(sizes) // _MOST_GROUPS)
+    is_permuted = permutations and (group_size == 1 or min(sizes) // group_size >= _FEWEST_GROUPS)
     centre, sums = np.zeros(rule.n_features), []
     with one_blas_thread(), suppress(BadRowError):  # The pass names such a row by its own number.
         centre = feature_map(rule)(sample[:_CENTRE_ROWS], _FLOAT64).mean(axis=0)
     with progress_meter(progress, "Comparing", n + m, "rows") as advance:
         for side, rows in enumerate(sides):
-            groups = RandomGroups(rows.n_rows, size, (seed, side)) if is_permuted else None
+            groups = RandomGroups(rows.n_rows, group_size, (seed, side)) if is_permuted else None
             job = rule, centre, groups
             with prefixed(SIDES[side]):
                 sums.append(reduce_rows(feature_sums, np.add, job, [rows.array], None, advance))
@@ -264,9 +296,10 @@ def kernel_test(
     with one_blas_thread():
         if is_permuted:
             a, b = (side[:-1] for side in sums)
-            sizes = len(a) * size, len(b) * size
+            sizes = len(a) * group_size, len(b) * group_size
             tested = contrast(a.sum(axis=0), b.sum(axis=0), sizes, rule.signs)
-            # Labelling the smaller side leaves the larger one, not the smaller, to a subtraction.
+            # The labels mark the smaller side, so that it is the larger one's sums that come from a
+            # subtraction, which loses fewer digits.
             terms, marked, top = np.vstack([a, b]), np.zeros((permutations, len(x))), 0
             for labels in permuted_labels(len(terms), min(len(a), len(b)), permutations, seed):
                 marked += labels.T.astype(float) @ terms[top : top + len(labels)]
@@ -275,12 +308,16 @@ def kernel_test(
             null = contrast(marked, rest, (min(sizes), max(sizes)), rule.signs).mmd2(biased)
         elif permutations:
             null = spectrum_of(rule, sample).null(observed, permutations, seed, biased)
-    return KernelTest((x, y), observed, tested, null)
+    return KernelTest(sums=(x, y), observed=observed, tested=tested, permuted=null)
 
 
 @dataclass(frozen=True, eq=False)
 class _Pairs:
-    """`_Pairs` defines the kernel of x ∘ factors. Rows from `split` on are the second input's."""
+    """`_Pairs` holds what each task of `exact_mmd2` needs to evaluate the true kernel.
+
+    Each column is first multiplied by its entry in `factors`. The rows of both inputs are numbered
+    together, and those from `split` on are the second input's.
+    """
 
     kernel: Kernel
     factors: np.ndarray
@@ -312,21 +349,23 @@ def exact_mmd2(sides: list[Rows], rule: Rule, biased: bool, progress: bool | Non
         )
 
     with progress_meter(progress, "Exact MMD", count_pairs(n + m), "pairs") as advance:
-        xx, xy, yy = sum_over_pairs(read_band, _unlikeness, pairs, groups, advance)
+        xx, xy, yy = sum_over_pairs(read_band, _dissimilarity_sums, pairs, groups, advance)
     # A row is exactly like itself, so leaving the diagonal out changes only the counts.
     left_out = 0 if biased else 1
     return float(xy / (n * m) - xx / (n * (n - left_out)) - yy / (m * (m - left_out)))
 
 
 def _band(pairs: _Pairs, rows: range, block: Block) -> RowBatch:
+    """Return a band of consecutive rows with their numbers, as sparse if either input is."""
     block = scipy.sparse.csr_array(block) if pairs.is_sparse else block
     return RowBatch(np.arange(rows.start, rows.stop), block)
 
 
-def _unlikeness(pairs: _Pairs, earlier: RowBatch, later: RowBatch) -> np.ndarray:
-    """Return Σ (1 − K) over two bands, both ways, as [within X, between the two, within Y].
+def _dissimilarity_sums(pairs: _Pairs, earlier: RowBatch, later: RowBatch) -> np.ndarray:
+    """Return Σ (1 − K) over the ordered pairs of two bands, as [within X, between, within Y].
 
-    MMD² is a small difference of means of K. Those of 1 − K keep its digits under a wide kernel.
+    A band lies within one input, so two of the three are 0. MMD² is a small difference of means of
+    K, and under a wide kernel K is near 1, so summing 1 − K instead keeps more digits.
     """
     centre, kernel = centre_of(earlier.block), pairs.kernel
     left, right = (

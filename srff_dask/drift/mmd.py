@@ -46,8 +46,10 @@ from srff_dask.rules.rule import Rule, check_dim, encoding_of, with_encoding
 
 # Each permutation holds a sum of 8 bytes for each feature, and there are at most this many sums.
 _MOST_SUMS = 2**26
-# The bins come from this many rows, or from fewer of a wide table, down to the least.
-_BINNED_ROWS, _BINNED_CELLS, _FEWEST_BINNED_ROWS = 8192, 2**22, 1024
+# The bins are fitted to a sample of about this many cells.
+_BINNED_CELLS = 2**22
+# However narrow or wide the table, the size of that sample stays between these numbers of rows.
+_MOST_BINNED_ROWS, _FEWEST_BINNED_ROWS = 8192, 1024
 
 
 def mmd(
@@ -115,19 +117,20 @@ def mmd(
         stated = Stated(**{name: rule.settings.get(name) for name in vars(NOTHING_STATED)})
     # With `missing`, `categorical` or a plain rule, the kernel reads a text file as plain numbers.
     is_raw = rule is None and missing is None and categorical is None
-    tables = _opened(X, Y, encoding, is_raw or bool(stated.settings), stated)
+    tables = _opened(X, Y, encoding, raw=is_raw or bool(stated.settings), stated=stated)
     stated = stated_of(stated, tables[0].schema.labels) if rule else stated
     binning = summaries = None
     if all(map(is_preparable, tables)):
         binning = _pooled_binning(tables, categorical, stated, seed)
         summaries = _summaries(binning, _read(tables, binning.encoding))
     if encoding is None:
-        may_prepare = binning if rule is None else None
+        # The binning's prepared columns can serve the kernel only if no rule was given.
+        prepared = binning if rule is None else None
         has_missing = missing is None and _has_missing(tables, binning, summaries)
-        if may_prepare and (options.get("prepare") or stated.settings or has_missing):
-            encoding = may_prepare.kernel_encoding()
+        if prepared and (options.get("prepare") or stated.settings or has_missing):
+            encoding = prepared.kernel_encoding()
         else:
-            encoding = _in_own_units(tables, missing, categorical, may_prepare)
+            encoding = _unprepared_encoding(tables, missing, categorical, prepared)
         if rule is not None:
             check_dim(rule, encoding.dim)
     sides = _read(tables, encoding)
@@ -145,13 +148,13 @@ def mmd(
         rule=rule,
         reading_rule=with_encoding(rule, encoding),
         biased=biased,
-        joins_kernel=_is_fair(encoding, binning),
+        joins_kernel=_may_join_kernel_test(encoding, binning),
     )
     return replace(found, mmd2=exact_mmd2(sides, rule, biased, progress)) if exact else found
 
 
 def _rules_encoding(rule: Rule | None, missing: Any, categorical: Any) -> Encoding | None:
-    """Return the encoding of a given rule that says how to read a table, or else None."""
+    """Return the rule's own encoding, or None if there is no rule or it takes any plain matrix."""
     if rule is None or not (rule.columns or not encoding_of(rule).is_plain):
         return None
     if missing is not None or categorical is not None:
@@ -177,6 +180,7 @@ def _opened(X: Any, Y: Any, encoding: Encoding | None, raw: bool, stated: Stated
 
 
 def _read(tables: list[Source], encoding: Encoding) -> list[Rows]:
+    """Return each table as lazy rows in this encoding, and refuse one with under two rows."""
     sides = []
     for side, table in zip(SIDES, tables, strict=True):
         with prefixed(side):
@@ -196,12 +200,13 @@ def _pooled_binning(tables: list[Source], categorical: Any, stated: Stated, seed
     sizes = [int(sum(table.blocks(known_sizes=True).sizes)) for table in tables]
     chosen, pieces = chosen_categories(tables[0], categorical, stated), []
     size = _BINNED_CELLS // sum(kind.width for kind in tables[0].kinds)
-    size = min(_BINNED_ROWS, max(_FEWEST_BINNED_ROWS, size))
+    size = min(_MOST_BINNED_ROWS, max(_FEWEST_BINNED_ROWS, size))
     for side, table, n_rows in zip(SIDES, tables, sizes, strict=True):
         with prefixed(side):
             _check_size(n_rows)
             pieces.append(sample_cells(table, -(-size * n_rows // sum(sizes)), seed, chosen)[0])
     pairs = list(zip(tables[0].kinds, tables[1].kinds, strict=True))
+    # Where the first table has numbers or an unknown kind, the second's kind holds if it is known.
     kinds = tuple(b if a.what in (NUMBER, UNKNOWN) and b.what != UNKNOWN else a for a, b in pairs)
     binning, _ = bin_table(
         replace(tables[0], kinds=kinds),
@@ -223,7 +228,7 @@ def _pooled_binning(tables: list[Source], categorical: Any, stated: Stated, seed
 
 
 def _pooled_sample(sides: list[Rows], seed: int) -> Block:
-    """Return a sample that is equally likely whichever side each row is on."""
+    """Return a shuffled sample of both sides, in which a row of either side is equally likely."""
     rng, (n, m) = np.random.default_rng([seed, 1]), (rows.n_rows for rows in sides)
     size = min(n + m, *map(sample_size, sides))
     from_first = int(np.count_nonzero(rng.choice(n + m, size, replace=False) < n))
@@ -238,19 +243,24 @@ def _pooled_sample(sides: list[Rows], seed: int) -> Block:
 
 
 def _summaries(binning: Binning, sides: list[Rows]) -> tuple[Summary, Summary]:
+    """Return each side's summary, from one pass over its rows."""
     found = []
     for side, rows in zip(SIDES, sides, strict=True):
         with prefixed(side):
-            found.append(reduce_rows(_summary, operator.add, binning, [rows.array], None))
+            found.append(reduce_rows(_block_summary, operator.add, binning, [rows.array], None))
     return found[0], found[1]
 
 
-def _summary(binning: Binning, first_row: int, _: Any, block: Block) -> Summary:
+def _block_summary(binning: Binning, first_row: int, _: Any, block: Block) -> Summary:
     return binning.summary(block, first_row)
 
 
 def _has_missing(tables: list[Source], binning: Binning | None, summaries: Any) -> bool:
-    """Return whether a value is missing. A sentinel such as −999 is a number to a plain kernel."""
+    """Return whether a kernel on the unprepared tables would meet a missing value.
+
+    The histograms tell, unless a column has a sentinel such as −999. They count that as missing,
+    but such a kernel takes it as a number, so the tables are then searched for NaN.
+    """
     if binning is None or not any(side.tally.counts[:, 0].any() for side in summaries):
         return False
     if any(getattr(column, "sentinels", ()) for column in binning.encoding.fitted):
@@ -259,10 +269,13 @@ def _has_missing(tables: list[Source], binning: Binning | None, summaries: Any) 
     return True
 
 
-def _in_own_units(
+def _unprepared_encoding(
     tables: list[Source], missing: Any, categorical: Any, fallback: Binning | None
 ) -> Encoding:
-    """Return the encoding in which MMD² has its usual meaning, or the prepared one if none can."""
+    """Return the encoding that leaves numbers in their own units, as MMD² is usually defined.
+
+    If the tables cannot be read that way, the prepared encoding of `fallback` is returned, if any.
+    """
     try:
         return learn_encoding(*tables, missing=missing, categorical=categorical)
     except SrffError:
@@ -271,9 +284,16 @@ def _in_own_units(
         return fallback.kernel_encoding()
 
 
-def _is_fair(encoding: Encoding, binning: Binning) -> bool:
-    """Return whether the kernel is blind to what was set aside, and to categories' spellings."""
+def _may_join_kernel_test(encoding: Encoding, binning: Binning) -> bool:
+    """Return whether the p-value of the kernel's test may enter the overall p-value.
+
+    It may not if the kernel's `encoding` reads a column that the binning set aside, such as a row
+    counter, or takes two spellings of a category, such as "a" and "A", for two categories. The test
+    could then reject for a difference that is no drift.
+    """
     if encoding.is_prepared:
         return binning.set_aside.keys().isdisjoint(encoding.table()[i][0] for i in encoding.used)
-    has_twins = any(len({*map(folded, own)}) < len(own) for own in encoding.categories.values())
-    return not (binning.set_aside or has_twins)
+    has_two_spellings = any(
+        len({*map(folded, own)}) < len(own) for own in encoding.categories.values()
+    )
+    return not (binning.set_aside or has_two_spellings)

@@ -26,8 +26,10 @@ from srff_dask.preprocessing.encoding import READINGS, Encoding, fitted_to
 
 # Of hundreds of classes, only the likeliest have their probabilities compared.
 _MOST_OUTPUTS = 8
-# The curves take columns × bins × rows predictions, so only the leading columns get any.
-_MOST_CURVES, _BACKGROUND_ROWS = 32, 24
+# The curves take columns × bins × rows predictions, so only this many leading columns get any.
+_MOST_CURVES = 32
+# Each such column has a curve for this many background rows.
+_BACKGROUND_ROWS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,11 @@ class ModelBinning:
 
     Attributes:
         outputs: the positions of the means, or of the classes' probabilities, that are compared.
-        importance: the model's, for each column that the reference compares.
+        bins: the bins of those outputs.
+        importance: the model's importance of each column that the reference compares.
         curved: the positions among those columns of the ones that have curves.
-        curves: by curved column, bin and background row, the prediction in standard deviations.
+        curves: shape (curved columns, bins, background rows · outputs), each prediction divided by
+            the standard deviation of that output.
     """
 
     model: Model
@@ -49,7 +53,10 @@ class ModelBinning:
     curves: np.ndarray
 
     def sums(self, block: Block, targets: Any, first_row: int) -> tuple[Tally, Any]:
-        """Return the histograms of a block's predictions, and the sums for its scores or 0."""
+        """Return the histograms of a block's predictions, and its `score_sums`.
+
+        The sums are 0 if no row has a target.
+        """
         outputs, sums = score_block(self.model, block, targets, first_row)
         return self.bins.tally(outputs[:, self.outputs])[0], 0 if sums is None else sums
 
@@ -68,12 +75,14 @@ class ModelBinning:
     ) -> dict[Any, float]:
         """Return how far each column's shift moves the predictions, the largest first.
 
-        A column without curves is taken to act linearly: its score times √(its importance).
+        `scores` has the drift score of each column that is compared. A column without curves is
+        taken to act linearly, so its effect is its score times √(its importance).
         """
         keys, origins = column_keys(binning.encoding), binning.encoding.origins
         effects = np.array([scores.get(key, 0) for key in keys]) * np.sqrt(self.importance)
         for position, curves in zip(self.curved.tolist(), self.curves, strict=True):
             x, y = (side.counts[np.searchsorted(origins, position)] for side in (before, after))
+            # The Wasserstein distance is the area between the two distribution functions.
             order = np.argsort(curves, axis=0)
             moved = np.cumsum((x / x.sum() - y / y.sum())[order], axis=0)[:-1]
             steps = np.diff(np.take_along_axis(curves, order, axis=0), axis=0)
@@ -89,7 +98,7 @@ class ModelBinning:
 
     @staticmethod
     def from_record(notes: Any, arrays: dict[str, Any], place: Location) -> "ModelBinning":
-        """Return what `to_record` was called on."""
+        """Return the binning from the metadata and arrays of `to_record`. This alters `arrays`."""
         own = {name[4:]: arrays.pop(name) for name in list(arrays) if name.startswith("own_")}
         bins = Bins(arrays.pop("edges"))
         return ModelBinning(model=model_from_record(notes, own, place), bins=bins, **arrays)
@@ -110,25 +119,28 @@ def model_positions(data: Dataset, model: Model) -> list[int]:
 
 
 def model_extra(data: Dataset, model: Model) -> Extra:
-    """Return the step that makes the model's own readings of each block."""
+    """Return the step that encodes each block of the dataset as the model's input."""
     encoding, found = predictor_of(model).encoding, model_positions(data, model)
     table = data.features.taking(found).settled(encoding.texts)
     encoding = fitted_to(encoding, table.schema, table.kinds)
     positions = [data.feature_positions[i] for i in found]
-    step = partial(_readings, encoding, encoding.dtype_for(table.kinds))
+    step = partial(_model_input, encoding, encoding.dtype_for(table.kinds))
     return Extra(positions, step, encoding.dim, as_text=[positions[i] for i in encoding.texts])
 
 
-def _readings(encoding: Encoding, dtype: np.dtype, block: Any, origin: Origin) -> Block:
+def _model_input(encoding: Encoding, dtype: np.dtype, block: Any, origin: Origin) -> Block:
+    """Return a block of cells as the model takes it: as readings, or in its encoding's form."""
     return as_block(encoding.encode(block, dtype, origin))
 
 
 def bin_model(
     model: Model, positions: Sequence[int], rows: Block, binning: Binning, sample: Block
 ) -> ModelBinning:
-    """Return the model's binning, from the same sample as its `rows` and as the binning's readings.
+    """Return the bins of the model's outputs, with its effect curves.
 
-    `positions` says where the model's columns lie among those that the binning was offered.
+    `rows` and `sample` must hold the same rows in the same order, the first in the model's encoding
+    and the second in the binning's. `positions` says where the model's columns lie among those that
+    the binning was offered.
     """
     predictor, encoding = predictor_of(model), binning.encoding
     predicted = predictor.outputs(rows)
@@ -152,6 +164,7 @@ def bin_model(
         reading, is_own = np.searchsorted(encoding.origins, position), predictor.encoding.origins
         is_own = is_own == inputs[position]
         values = _bin_values(places[:, reading], rows[:, is_own], n_bins, binning.is_label[reading])
+        # Bin 0 is for missing values, but an exposure cannot be missing.
         values[0] = values[1] if is_exposure[position] else MISSING_READING
         distinct, owners = np.unique(values, axis=0, return_inverse=True)
         changed = np.tile(background, (len(distinct), 1))
@@ -169,9 +182,11 @@ def bin_model(
 
 
 def _bin_values(places: np.ndarray, values: np.ndarray, n_bins: int, is_label: bool) -> np.ndarray:
-    """Return the values of a row from each bin, or from the nearest bin that has one.
+    """Return an example of one column's values for each bin, in shape (n_bins, readings).
 
-    The model takes an unseen category much as it takes a missing one.
+    `places` has each sampled row's bin, and `values` its readings of the column. An empty bin gets
+    the example of the nearest bin that has one. For categories it gets a missing value instead,
+    which the model treats much as it does an unseen category. Bin 0 always gets a missing value.
     """
     filled, rows = np.unique(places[places > 0], return_index=True)
     found = np.full((n_bins, values.shape[1]), MISSING_READING)

@@ -50,9 +50,14 @@ from srff_dask.rules.fit import fit_rule
 from srff_dask.rules.rule import Rule, check_rule, from_record, to_record, with_encoding
 
 REFERENCE_FORMAT = 4
+# A reference needs this many rows, and at least half this many are set apart for fitting.
 _FEWEST_ROWS = 30
-# The rule and the bins take this share of the rows, and at most this many.
+# The rule and the bins are fitted to this share of the rows, up to the second number of rows.
 _FITTED_SHARE, _FITTED_ROWS = 0.2, 4096
+# A bin of fewer rows is saved without its true sum, which would give their values away.
+_FEWEST_SUMMED_ROWS = 3
+# A time is set aside if over this share of a window's values lie beyond the reference's last edge.
+_LATER_SHARE = 0.9
 # At the default width this brings MMD² within 1%, and takes about as long as 70,000 rows do.
 _DEFAULT_EFFORT = "quick"
 _REMEDY = "name a file from Reference.save or srff-dask reference"
@@ -92,6 +97,7 @@ class Reference:
         """Write it to exactly this path or URL, as one .npz file for `load_reference`."""
         notes, arrays = binning_record(self._binning, self._own.summary)
         arrays |= {"total": self._own.total, **vars(self._spectrum)}
+        # `newer` collects the notes that need format 4. Without any, format 3 may do.
         parts, newer = {}, dict[str, Any]()
         notes["reference_rule"], parts["rule"] = to_record(self.rule)
         if self._usual:
@@ -156,6 +162,7 @@ def as_reference(X: Any) -> Reference | None:
 
 
 def _holds_no_rows(what: str, kind: str) -> SrffError:
+    """Return the error for a model or a rule that was given in place of rows or a reference."""
     remedy = "fit_reference(rows, model=model) or srff-dask reference ROWS FILE --model MODEL"
     return SrffError(
         f"{what} is a {kind}, which holds no rows to compare; give its training rows, or make a "
@@ -164,6 +171,7 @@ def _holds_no_rows(what: str, kind: str) -> SrffError:
 
 
 def _check_is_table(X: Any) -> None:
+    """Refuse a reference, a model or a rule, or the .npz file of one, where rows are needed."""
     files = as_input(X)
     if (not files or str(files.location).endswith(".npz")) and as_reference(X):
         raise SrffError("a reference holds no rows, and can only come first; give a table here")
@@ -215,8 +223,8 @@ def fit_reference(
         given = {name: model.rule.settings.get(name) for name in vars(NOTHING_STATED)} | given
     stated = Stated(**given)
     table = as_table(X, also=_role_labels(by, model), raw=True, as_text=stated.texts)
-    reads = predictor_of(model).encoding if model else None
-    data = open_dataset(table, reads, by=by, y=model and model.targets, optional=["y"])
+    model_encoding = predictor_of(model).encoding if model else None
+    data = open_dataset(table, model_encoding, by=by, y=model and model.targets, optional=["y"])
     windows = None if by is None else Windows(data, every, stated)
     table = data.features.settled()
     n_rows = int(sum(table.blocks(known_sizes=True).sizes))
@@ -253,8 +261,9 @@ def fit_reference(
     kernel = binning.kernel_encoding()
     numbers = binning.kernel_numbers(kernel, sample)
     rule = with_encoding(fitted_rule(kernel, numbers, seed, progress, options), kernel)
-    of_model = bin_model(model, inputs, sampled(reads), binning, sample) if model else None
+    of_model = bin_model(model, inputs, sampled(model_encoding), binning, sample) if model else None
     fitted_rows = chosen_rows(n_rows, size, seed, scattered=True)[0]
+    # The target's role is dropped, so that the reference's own rows are not scored.
     unscored = replace(data, roles={"by": data.roles["by"]} if windows else {})
     summing = Summing(binning, rule, of_model, left_out=fitted_rows)
     with muted("window .* has a single row|.* are empty, and are left out"):
@@ -262,18 +271,30 @@ def fit_reference(
     sums = reduce(add, parts.values())
     with one_blas_thread():
         spectrum = spectrum_of(rule, numbers)
-    made = Reference(rule, n_rows, binning, spectrum, sums, _model=of_model, _stated=stated)
+    made = Reference(
+        rule=rule,
+        n_rows=n_rows,
+        _binning=binning,
+        _spectrum=spectrum,
+        _own=sums,
+        _model=of_model,
+        _stated=stated,
+    )
     if windows:
         made = _with_usual_ranges(made, windows, parts)
-    # The sum of a bin with hardly a row would give that row's value away.
+    # For privacy, the values in a nearly empty bin count as its upper edge, or in the last bin as
+    # its lower edge.
     tally, edges = sums.summary.tally, binning.bins.edges
     rounded = tally.counts[:, 1:] * np.roll(edges, -1, 1).clip(edges)
-    np.copyto(tally.sums[:, 1:], rounded, where=tally.counts[:, 1:] < 3)
+    np.copyto(tally.sums[:, 1:], rounded, where=tally.counts[:, 1:] < _FEWEST_SUMMED_ROWS)
     return made
 
 
 def _with_usual_ranges(made: Reference, windows: Windows, parts: dict[Any, RowSums]) -> Reference:
-    """Return the reference with the ranges within which its own windows stay."""
+    """Return the reference with the ranges within which its own windows stay.
+
+    `parts` has the sums of each window, in order. Each is compared with all the others together.
+    """
     if len(parts) < FEWEST_WINDOWS:
         raise SrffError(
             f"a reference needs at least {FEWEST_WINDOWS} windows to learn what is usual, and a "
@@ -397,14 +418,17 @@ def compare_with(
     every: Any = None,
     stated: Stated = NOTHING_STATED,
 ) -> dict[Any, Drift]:
-    """Return the result of each window, or of all rows under the key None."""
+    """Return the result of each window, or of all rows under the key None.
+
+    `test` holds the keywords `permutations`, `seed` and `biased`.
+    """
     binning, model = reference._binning, reference.model
     encoding, targets = binning.encoding, (model and model.targets) or ()
     with prefixed(SIDES[1]):
         table, dropped = open_later(X, encoding.labels or (), _role_labels(by, model), stated.texts)
         unread = [i for own in candidates(dropped, encoding.labels or ()) for i in own]
         unread = [i for i in unread if i in encoding.used] if encoding.is_prepared else []
-        summing = Summing(binning, reference.rule, reference._model, tuple(unread))
+        summing = Summing(binning, reference.rule, reference._model, dropped=tuple(unread))
         if (
             table.names
             and not model
@@ -414,8 +438,8 @@ def compare_with(
                 f"the input lacks {listed(lost)}, which the reference compares; add the column, "
                 "or name it in drop (--drop) if it is a target that live rows do not have"
             )
-        reads = predictor_of(model).encoding if model else summing.encoding
-        data = open_dataset(table, reads, by=by, y=targets or None, optional=["y"])
+        read_as = predictor_of(model).encoding if model else summing.encoding
+        data = open_dataset(table, read_as, by=by, y=targets or None, optional=["y"])
         windows = None if by is None else Windows(data, every, stated)
         if model is None:
             _tell_of_new_columns(encoding, table, [*data.names("by"), reference.by or ""])
@@ -426,24 +450,29 @@ def compare_with(
             "kernel's test is left out, and mmd2 and size count the column as empty; to have "
             "them, fit the reference without that column"
         )
-    # Without names, the windows' column is compared only if it is among the features.
+    # The readings of the windows' column and of dropped columns are skipped. In a table without
+    # names, the windows' column has readings only if it is among the features.
     is_compared = windows and (table.names or data.roles["by"][0] in data.feature_positions)
     names = encoding.names or tuple(map(str, range(encoding.dim)))
     skipped = {*candidates(data.names("by"), names)[0]} if is_compared else set()
     skipped |= {*np.flatnonzero(np.isin(encoding.owners, unread)).tolist()} if unread else set()
-    return {key: _against(reference, key, sums, skipped, **test) for key, sums in parts.items()}
+    return {
+        key: _window_result(reference, key, sums, skipped, **test) for key, sums in parts.items()
+    }
 
 
 def _role_labels(by: Any, model: Model | None) -> list[Any]:
+    """Return the labels of the windows' column and of the model's targets, where there are any."""
     return [*([] if by is None else [by]), *((model and model.targets) or ())]
 
 
 def open_later(
     X: Any, known: Collection[str], also: list[Any], as_text: list[str], raw: bool = True
 ) -> tuple[Source, list[str]]:
-    """Return the later rows, and which of the `known` columns their input options drop.
+    """Return the second input as a table, and the `known` columns that its option `drop` names.
 
-    Those need not be there: live rows lack the target that the earlier ones had.
+    Such a column may be absent from X, as the target is from live rows. The other arguments are
+    passed to `as_table`.
     """
     _check_is_table(X)
     dropped = []
@@ -457,12 +486,13 @@ def open_later(
 
 
 def _tell_of_new_columns(encoding: Encoding, table: Source, known: list[str]) -> None:
-    seen = {name.casefold() for name in (*(encoding.labels or ()), *known)}
-    if encoding.columns and (new := [n for n in table.names or () if n.casefold() not in seen]):
+    """Warn of the table's columns that are neither in the reference's encoding nor `known`."""
+    expected = {name.casefold() for name in (*(encoding.labels or ()), *known)}
+    if encoding.columns and (new := [n for n in table.names or () if n.casefold() not in expected]):
         tell(f"column {listed(new)} is not in the reference, and is not compared; fit a new one")
 
 
-def _against(
+def _window_result(
     reference: Reference,
     key: Any,
     batch: RowSums,
@@ -472,18 +502,23 @@ def _against(
     seed: int,
     biased: bool,
 ) -> Drift:
-    """Return one window's result. The `skipped` readings would differ in any case."""
+    """Return the result of comparing one window's sums, `batch`, with the reference's.
+
+    `key` is the window's start or value, or None without windows. `skipped` has the positions of
+    the readings that are not compared, since they would differ in any case.
+    """
     binning, own, rule, model = reference._binning, reference._own, reference.rule, reference._model
     if batch.n_rows < 2:
         raise SrffError(f"{SIDES[1]}: at least two rows are needed; got {batch.n_rows}")
     counts = batch.summary.tally.counts
-    is_later = binning.is_time & (counts[:, -1] > 0.9 * counts[:, 1:].sum(axis=1))
+    is_later = binning.is_time & (counts[:, -1] > _LATER_SHARE * counts[:, 1:].sum(axis=1))
     if later := set(np.flatnonzero(is_later).tolist()) - skipped:
         names = [(binning.encoding.names or ())[i] for i in sorted(later)]
         tell(f"set aside {listed(names)} ({RUNS_ON}), which would always differ")
     observed = contrast(own.total, batch.total, (own.n_rows, batch.n_rows), rule.signs)
     permuted = reference._spectrum.null(observed, permutations, seed, biased)
     marginals = Marginals(binning, (own.summary, batch.summary), later | skipped)
+    # The kernel leaves out times, but any other skipped reading would make its test reject.
     joins_kernel = bool(binning.is_time[list(skipped)].all())
     columns, more = marginals.scores, dict[str, Any]()
     if model and own.predictions and batch.predictions:
@@ -505,7 +540,9 @@ def _against(
         columns = {name: columns[name] for name in order} | columns
         more |= {"is_unusual": bool(strays.max() > 1), "unusual_columns": tuple(order)}
     result = drift_of(
-        KernelTest((own.total, batch.total), observed, observed, permuted),
+        KernelTest(
+            sums=(own.total, batch.total), observed=observed, tested=observed, permuted=permuted
+        ),
         marginals,
         rule=rule,
         reading_rule=rule,

@@ -25,19 +25,25 @@ from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.lazy import lazy_features, rows_for
 from srff_dask.rules.rule import Rule, projected
 
-# A change is put into words for at most this many columns, and tested for this many at a time.
-_MOST_DESCRIBED, _TESTED_AT_ONCE = 1000, 4096
-# A level or a spread is named first if its test is this sure, and it moved by this share of the
-# span of the middle 80% of the values.
-_SURE, _PLAIN_LEVEL, _PLAIN_SPREAD = 0.001, 0.1, 0.25
-
-# New categories, or one value, are named first if they make up this share of the change.
-_MOST_OF_IT = 0.8
+# A change is put into words for at most this many columns.
+_MOST_DESCRIBED = 1000
+# This many readings are tested at a time.
+_TESTED_AT_ONCE = 4096
+# A change is described by the one of the `TESTS` with the largest −log p times this weight. A
+# level, a spread or a share of missing values is easier to picture than a shape or one bin.
+_EVIDENCE_WEIGHTS = [2, 2, 1, 1, 2]
+# The level or the spread is named instead if its p-value is below this, and it moved far enough.
+_SMALL_P_VALUE = 0.001
+# Far enough is this share of the span of the first side's middle 80%, for each of the two.
+_LEVEL_MOVE, _SPREAD_MOVE = 0.1, 0.25
+# New categories, or one bin, dominate a change or a histogram if they make up this share of it.
+_DOMINANT_SHARE = 0.8
 _FLOAT64 = np.dtype(np.float64)
-# The kernel's test, the columns' own and that of their relations get these shares of the level.
+# The significance level is divided in these shares among the kernel's test, the columns' own tests
+# and the test of their relations.
 _SHARES = 0.25, 0.6, 0.15
-# A permutation that ties with the observed statistic counts against it. In float32 a tie is off by
-# up to this share of the statistic and its bias.
+# A permutation that ties with the observed statistic counts as at least as extreme. In float32 a
+# tie is off by up to this share of the statistic and its bias.
 _TIE_SHARE = 1e-5
 
 
@@ -71,6 +77,7 @@ class Marginals:
 
     @cached_property
     def _counts(self) -> np.ndarray:
+        """Return the histograms, in shape (2 sides, readings, bins). Bin 0 is missing values."""
         return np.array([side.tally.counts for side in self.sides])
 
     @cached_property
@@ -82,12 +89,16 @@ class Marginals:
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        """Return each reading's score. Bins without an order count by the one that moved most."""
+        """Return each reading's score, or that of its share of missing values if that is larger.
+
+        Categories have no order, so their score is that of the one whose share moved most.
+        """
         (x, y), n, m = self._counts, *(side.n_rows for side in self.sides)
         scores = np.where(self.binning.is_label, 0, column_scores(x[:, 1:], y[:, 1:]))
         scores = np.maximum(scores, bin_scores(x[:, 0], y[:, 0], n, m))
         for i in self.binning.labels:
-            # Chance alone leaves a few rare categories to one side, about as often either way.
+            # The categories that only one side has are also scored together, the first side's
+            # against the second's. Chance leaves a few to each side, so only an imbalance counts.
             only = np.array([x[i, y[i] == 0].sum(), y[i, x[i] == 0].sum()])
             scores[i] = bin_scores(np.append(x[i], only[0]), np.append(y[i], only[1]), n, m).max()
         return scores
@@ -128,17 +139,16 @@ class Marginals:
         return {name: self._change(self._ranking[name]) for name in list(names)[:_MOST_DESCRIBED]}
 
     def _change(self, i: int) -> str:
-        """Return the change of one reading, in the words of the test that is surest of it."""
-        # A level or a spread is easier to picture than a shape, so it is named if it is as plain.
-        evidence = -np.log(self._tests[i].clip(1e-300, 1e300)) * [2, 2, 1, 1, 2]
+        """Return a few words on how reading i changed, by the test with the most evidence."""
+        evidence = -np.log(self._tests[i].clip(1e-300, 1e300)) * _EVIDENCE_WEIGHTS
         counts, test = self._counts[:, i], TESTS[int(evidence.argmax())]
         shares = counts / counts.sum(axis=1, keepdims=True)
         if not np.isfinite(self._tests[i]).any():
             return "the same throughout"
         if test == "missing" or not counts[:, 1:].any(axis=1).all():
             return f"gaps {_percentages(shares[:, 0])}"
-        surprise = abs(shares[1] - shares[0]) / np.sqrt(shares.sum(axis=0) + 1e-12)
-        most = 1 + int(surprise[1:].argmax())
+        z_scores = abs(shares[1] - shares[0]) / np.sqrt(shares.sum(axis=0) + 1e-12)
+        most = 1 + int(z_scores[1:].argmax())
         if self.binning.is_label[i]:
             return self._change_of_labels(i, shares, most)
         encoding = self.binning.encoding
@@ -147,55 +157,77 @@ class Marginals:
         return self._change_of_numbers(i, test, shares, most)
 
     def _change_of_numbers(self, i: int, test: str, shares: np.ndarray, most: int) -> str:
-        """Return the change in level or in spread if that is plain, or else that of one bin."""
+        """Return the change in reading i's level or spread if that is clear, or else in one bin.
+
+        `test` is the one with the most evidence. `shares` has each side's share of rows by bin, and
+        `most` is the bin whose share changed most, relative to its standard error.
+        """
         counts = self._counts[:, i]
         means = sum(side.tally.sums[i] for side in self.sides) / np.maximum(counts.sum(axis=0), 1)
         edges = self.binning.bins.edges[i]
         sums = np.array([side.tally.sums[i] for side in self.sides])[:, 1:]
         sides = zip(counts[:, 1:], sums / np.maximum(counts[:, 1:], 1), strict=True)
         low, middle, high = np.transpose([_quantiles(c, edges, own) for c, own in sides])
-        # The mean is exact, where the bins cannot place a median.
+        # Where the bins cannot place a median, the mean is given instead, which is always known.
         level = "mean" if np.isnan(middle).any() else "median"
         middle = sums.sum(axis=1) / counts[:, 1:].sum(axis=1) if level == "mean" else middle
-        texts = {"level": _pair(level, middle), "spread": _pair("middle 80% spans", high - low)}
+        texts = {
+            "level": _before_and_after(level, middle),
+            "spread": _before_and_after("middle 80% spans", high - low),
+        }
+        # If only the second side's span is unknown, the outer edges give a lower bound on it.
         if level == "median" and np.isnan(high - low).tolist() == [False, True]:
             least = np.fmin(high, edges[-1]) - np.fmax(low, edges[1])
-            texts["spread"] = (text := _pair("middle 80% spans", least)) and f"{text} or more"
+            texts["spread"] = (
+                text := _before_and_after("middle 80% spans", least)
+            ) and f"{text} or more"
         if self.binning.is_time[i]:
             return "{} {} → {}".format(level, *middle.astype("M8[s]").astype("M8[D]"))
-        # One value that takes over, such as a sensor's zero, is the plainest account of all.
+        # If one inner bin gains most of what moved, as at a stuck sensor's zero, that bin is named.
         gains, span = shares[1] - shares[0], high[0] - low[0]
-        if test != "one bin" or gains[2:-1].max() < _MOST_OF_IT * abs(gains).sum() / 2:
-            is_sure, has_left = self._tests[i, :2] < _SURE, gains[[1, -1]].max() > _MOST_OF_IT
-            # A quantile that is not known has moved beyond the bins, so it counts as plain.
-            if has_left or (is_sure[0] and not np.ptp(middle) < _PLAIN_LEVEL * span):
+        if test != "one bin" or gains[2:-1].max() < _DOMINANT_SHARE * abs(gains).sum() / 2:
+            is_significant, is_out_of_range = (
+                self._tests[i, :2] < _SMALL_P_VALUE,
+                gains[[1, -1]].max() > _DOMINANT_SHARE,
+            )
+            # A quantile that is not known has moved beyond the bins, so its NaN counts as far.
+            if is_out_of_range or (is_significant[0] and not np.ptp(middle) < _LEVEL_MOVE * span):
                 test = "level"
-            elif is_sure[1] and not np.ptp(high - low) < _PLAIN_SPREAD * span:
+            elif is_significant[1] and not np.ptp(high - low) < _SPREAD_MOVE * span:
                 test = "spread"
         return texts.get(test) or f"rows near {means[most]:.4g}: {_percentages(shares[:, most])}"
 
     def _change_of_text(self, i: int) -> str:
-        """Return the change in a text's length or in its unknown words, or else name its words."""
+        """Return the change in a text's share of unknown words, or in its length, or in its words.
+
+        Reading i is the column's most shifted one. The first two are named if they score over half
+        as much as it does.
+        """
         origins = self.binning.encoding.origins
         length, unknown = np.flatnonzero(origins == origins[i])[:2]
         sums = np.array([side.tally.sums[:, 1:].sum(axis=1) for side in self.sides])
         means = sums / self._counts[:, :, 1:].sum(axis=2)
         if self._scores[unknown] > self._scores[i] / 2:
             return f"unknown words {_percentages(means[:, unknown].round(3))}"
-        text = self._scores[length] > self._scores[i] / 2 and _pair(
+        # The reading of the length is the square root of the number of words.
+        text = self._scores[length] > self._scores[i] / 2 and _before_and_after(
             "words in a typical text", means[:, length] ** 2
         )
         return text or "other words are common now"
 
     def _change_of_labels(self, i: int, shares: np.ndarray, most: int) -> str:
-        """Return the share of new categories, or else that of the category that moved most."""
+        """Return words on the new categories, or else on the one in bin `most`, which moved most.
+
+        `shares` has each side's share of rows by bin. The category with code c is in bin c + 1.
+        """
         before, after = (side.unseen.get(i, Counter[float]()) for side in self.sides)
         unlisted = [count for label, count in after.items() if label not in before]
         is_new = (shares[0, 1 : MOST_LISTED + 1] == 0) & (shares[1, 1 : MOST_LISTED + 1] > 0)
         share = shares[1, 1 : MOST_LISTED + 1][is_new].sum() + sum(unlisted) / self.sides[1].n_rows
         count = int(is_new.sum()) + len(unlisted)
-        # A category that has vanished beside a new one was most likely renamed.
-        needed = _MOST_OF_IT if shares[1, most] else _MOST_OF_IT / 4
+        # A category that has vanished beside a new one was most likely renamed, so the new ones are
+        # then named at a lower share.
+        needed = _DOMINANT_SHARE if shares[1, most] else _DOMINANT_SHARE / 4
         if count and share >= needed * abs(shares[1, most] - shares[0, most]):
             kind = "categories" if count > 1 else "category"
             if count == 1 and not unlisted:
@@ -207,6 +239,7 @@ class Marginals:
         return f"{quoted(self._categories(i)[most - 1])} {_percentages(shares[:, most])} of rows"
 
     def _categories(self, i: int) -> tuple[str, ...]:
+        """Return the name of each code of reading i, with "" for a code that is not in use."""
         spelt = self.binning.spellings[i]
         return *spelt, *[""] * (MOST_LISTED - len(spelt)), "(rare ones)", "(others)"
 
@@ -229,24 +262,26 @@ def column_keys(encoding: Encoding) -> Any:
 
 
 def _quantiles(counts: np.ndarray, edges: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Return a histogram's quantiles at 0.1, 0.5 and 0.9. A bin of ties stands for its mean.
+    """Return a histogram's quantiles at 0.1, 0.5 and 0.9, interpolated within their bins.
 
-    A quantile is NaN in a bin that has no bound, or so many rows that their place in it matters.
+    Bin j lies above `edges[j]`, and has `counts[j]` values with the mean `means[j]`. If that mean
+    has at most two decimals, the bin is taken to hold only that value. Otherwise a quantile is NaN
+    in the two outer bins, which are unbounded, and in a bin that holds most of the rows.
     """
     wanted, below = np.array([0.1, 0.5, 0.9]) * counts.sum(), counts.cumsum()
     at = np.searchsorted(below, wanted)
     upper = edges[np.minimum(at + 1, len(edges) - 1)]
     between = upper - (upper - edges[at]) * (below[at] - wanted) / counts[at]
     is_outer = (at == 0) | (at == len(edges) - 1)
-    # The mean of an outer bin may be large, and is then no round number for being near one.
+    # An outer bin's mean may be so large that a relative tolerance alone would always pass it.
     rounding = np.minimum(1e-9 * abs(means[at]), np.where(is_outer, 1e-6, np.inf))
     is_value = abs(means[at] - means[at].round(2)) <= rounding
-    is_vague = is_outer | (counts[at] > _MOST_OF_IT * counts.sum())
+    is_vague = is_outer | (counts[at] > _DOMINANT_SHARE * counts.sum())
     return np.where(is_value, means[at], np.where(is_vague, np.nan, between))
 
 
-def _pair(what: str, values: np.ndarray) -> str | None:
-    """Return "what a → b" with enough digits to tell them apart, or None if nothing does."""
+def _before_and_after(what: str, values: np.ndarray) -> str | None:
+    """Return "what a → b" with enough digits to tell a from b, or None if they are equal or NaN."""
     if values[0] == values[1] or np.isnan(values).any():
         return None
     digits = int(np.clip(2 + np.log10(abs(values).max() / abs(values[1] - values[0])), 3, 12))
@@ -255,6 +290,7 @@ def _pair(what: str, values: np.ndarray) -> str | None:
 
 
 def _percentages(shares: Any) -> str:
+    """Return shares as percentages joined by arrows, with more decimals for the small ones."""
     return " → ".join(
         f"{s:.0%}" if s == 0 or s >= 0.05 else f"{s:.1%}" if s >= 0.001 else f"{s:.3%}"
         for s in shares
@@ -341,7 +377,8 @@ def drift_of(
 
     Args:
         reading_rule: the rule with the encoding by which the witness reads a table.
-        joins_kernel: false if the kernel sees a column that was set aside, and so always differs.
+        joins_kernel: whether the kernel's p-value enters the overall one. It does not if the kernel
+            sees a difference that is no drift, as in a column that was set aside.
         columns: the columns' scores in order, if they are not the marginals' own.
     """
     observed, tested, permuted = test.observed, test.tested, test.permuted

@@ -39,6 +39,7 @@ from srff_dask.rules.rule import Rule, encoding_of
 
 # Each window holds its own sums, of some tens of kilobytes.
 _MOST_WINDOWS = 5000
+# How a column writes its times is inferred from this many rows.
 _SAMPLE_ROWS = 4096
 _WEEK = 7 * DAY
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "H": 3600, "d": DAY, "D": DAY, "w": _WEEK, "W": _WEEK}
@@ -109,9 +110,12 @@ class Windows:
         self.extra = Extra(data.roles["by"], step, as_text=True)
 
     def named(self, sums: Mapping[Any, Any]) -> dict[Any, Any]:
-        """Return the sums by code under their windows' keys, in order, and tell of what is lost."""
+        """Return the sums, which are given by code, under their windows' keys and in order.
+
+        Rows in no window, and windows of under two rows, are left out with a warning.
+        """
         codes = [code for code in sums if code is not None]
-        if self._is_numeric:  # A text file's numbers were read as they are written.
+        if self._is_numeric:  # A text file's numbers come as text, so "NA" is still among them.
             codes = [c for c in codes if not (isinstance(c, str) and is_missing_word(c))]
         if lost := sum(sums[code].n_rows for code in sums.keys() - set(codes)):
             tell(f"{lost:,} rows have no {quoted(self.name)}, and are in no window")
@@ -135,7 +139,8 @@ class Windows:
             return [self.length.start(code).replace(tzinfo=self._zone) for code in codes]
         if not (self._is_numeric and all(isinstance(code, str) for code in codes)):
             return codes
-        # A text file's numbers are keys as numbers, unless that loses 01 or joins 250.10 and 250.1.
+        # A text file's numbers come as text. They are turned back into numbers, unless that would
+        # lose the leading zero of 01, or merge two codes such as 250.10 and 250.1.
         texts = [re.sub(r"^(-?\d+)\.0$", r"\1", code) for code in codes]
         values = [_number(text) for text in texts]
         is_safe = None not in values and len(set(values)) == len(set(texts))
@@ -143,7 +148,7 @@ class Windows:
 
 
 def _number(text: str) -> bool | int | float | None:
-    """Return the number or the truth value that the text spells, with every digit of an id."""
+    """Return the int, float or bool that the text spells, or None. A long id stays an exact int."""
     if (plain := numeral(text)) is None:
         return {"true": True, "false": False}.get(text.lower())
     return int(plain) if plain.lstrip("-").isdigit() else float(plain)
@@ -166,6 +171,7 @@ def _read_as_times(column: Any, name: str, stated: Stated) -> Encoding:
 
 
 def _value_codes(block: Any, _: Origin) -> tuple[list[Any], np.ndarray]:
+    """Return the distinct values of a block of one column, and each row's position among them."""
     distinct, owners = distinct_cells(cells(block, 0))
     return list(map(_plain_value, distinct)), owners
 
@@ -259,7 +265,9 @@ class Summing:
         rows, arrays = data.read(self.encoding, list(asked.values()))
         with progress_meter(progress, "Comparing", rows.n_rows, "rows") as advance:
             if not asked:
-                return {None: reduce_rows(_sum, operator.add, self, [rows.array], None, advance)}
+                return {
+                    None: reduce_rows(_sum_block, operator.add, self, [rows.array], None, advance)
+                }
             graph, edges = Graph(), rows.edges.tolist()
             shared, leaves = graph.constant((self, list(asked))), []
             for i, first_row in enumerate(edges[:-1]):
@@ -277,7 +285,10 @@ class Summing:
         inputs: Any = None,
         targets: Any = None,
     ) -> RowSums | None:
-        """Return the sums of these rows of a block, or None if all of them are left out."""
+        """Return the sums of the block's rows at the positions `rows`, or None if all are left out.
+
+        `inputs` and `targets` are the model's input and the targets, for the whole block.
+        """
         if not (rows := rows[~np.isin(first_row + rows, self.left_out)]).size:
             return None
         binning, rule = self.binning, self.rule
@@ -294,12 +305,16 @@ class Summing:
         return RowSums(total, summary, *self.model.sums(inputs[rows], targets, first_row))
 
 
-def _sum(summing: Summing, first_row: int, _: Any, block: Block) -> RowSums | None:
+def _sum_block(summing: Summing, first_row: int, _: Any, block: Block) -> RowSums | None:
     return summing.of_rows(block, first_row, np.arange(block.shape[0]))
 
 
 def _sum_windows(job: Any, first_row: int, block: Any, *extras: Any) -> dict[Any, RowSums]:
-    """Return the sums of each window that has rows in this block, by its code."""
+    """Return the sums of each window that has rows in this block, by its code.
+
+    `job` holds the `Summing` and the names of the `extras`, which are among "codes", "inputs" and
+    "targets". Without "codes", all rows have the code None.
+    """
     (summing, names), block = job, as_block(block)
     check_finite(block, first_row, summing.encoding.names)
     given, found = dict(zip(names, extras, strict=True)), dict[Any, RowSums]()
@@ -313,5 +328,6 @@ def _sum_windows(job: Any, first_row: int, block: Any, *extras: Any) -> dict[Any
 
 
 def _merged(a: dict[Any, RowSums], b: dict[Any, RowSums]) -> dict[Any, RowSums]:
+    """Return the windows of both, with the sums added where both have a window."""
     _check_count(len(a.keys() | b.keys()))
     return a | b | {code: a[code] + b[code] for code in a.keys() & b.keys()}
