@@ -26,24 +26,35 @@ from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.preprocessing.spellings import DAY
 from srff_dask.rules.learning.linear import FLOAT32
 
-# A model keeps between so many background rows. They have at most the first of these numbers of
-# cells, or half that for several outputs, and at most the second number of outputs.
+# The number of a model's background rows lies between these.
 _MOST_BACKGROUND, _FEWEST_BACKGROUND = 256, 16
-_MOST_CELLS, _MOST_OUTPUTS = 4096, 2048
-# A value of a single row moves this share of the way to the next, so that a model does not hold it.
+# Within those bounds, rows × columns is at most this, or half of it if there are several outputs.
+_MOST_CELLS = 4096
+# Likewise, rows × outputs is at most this.
+_MOST_OUTPUTS = 2048
+# A value that only one training row has is moved this share of the way to the next larger one, so
+# that a saved background does not give it away.
 _SHIFT = 0.25
-# There are about this many pairs of orders times columns, and between so many pairs.
-_STEPS, _FEWEST_PAIRS, _MOST_PAIRS = 128, 4, 32
-# So many rows are explained at a time, which keeps their running product in the cache, and fewer if
-# they would have more than so many factors.
-_TILE_ROWS, _TILE_FACTORS = 256, 2**22
-# An effect curve has at most this many points, and so many for categories.
-_CURVE_POINTS, _CURVE_CATEGORIES = 48, 12
+# A pair is an order of the columns and its reverse. Pairs × columns is about this.
+_STEPS = 128
+# The number of pairs stays between these.
+_FEWEST_PAIRS, _MOST_PAIRS = 4, 32
+# At most this many rows are explained at a time, which keeps their running product in the cache.
+_TILE_ROWS = 256
+# A tile has fewer rows if rows × columns × nodes would exceed this.
+_TILE_FACTORS = 2**22
+# An effect curve has at most this many points.
+_CURVE_POINTS = 48
+# For a column of categories, it has at most this many of the commonest.
+_CURVE_CATEGORIES = 12
 
+# These are the parts of a time that its cycles stand for.
 _PARTS = {"day": "hour", "week": "weekday", "year": "season"}
 _YEAR = 365.2425 * DAY
-# A time's parts are measured on so many rows. From so many years on, a trend differs from a season.
-_TIMED_ROWS, _FEWEST_YEARS = 1024, 1.5
+# The importance of a time's parts is measured on at most this many rows.
+_TIMED_ROWS = 1024
+# A trend can be told from a season only if the times span this many years.
+_FEWEST_YEARS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,31 +82,35 @@ def background_size(predictor: Predictor) -> int:
 
 
 def background_of(predictor: Predictor, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return made-up rows in which each column runs through its own quantiles, in its own order.
+    """Return synthetic rows, in which each column holds its weighted quantiles in the block.
 
-    They have the distribution of every column of the block, and are none of its rows.
+    Each column is shuffled on its own, so the rows keep the block's marginal distributions without
+    copying its rows.
     """
     size, rng, found = background_size(predictor), np.random.default_rng(0), []
     levels = (np.arange(size) + 0.5) / size * weights.sum()
-    for own, column in zip(_columns_of(predictor), predictor.encoding.fitted, strict=True):
-        # The readings of a time or a text belong together. A vector's items are taken apart.
-        is_measured = not column.is_text and all(r.shape == LINE for r in column.readings)
-        for readings in block[:, own].T[:, :, None] if is_measured else [block[:, own]]:
+    for own, column in zip(_column_slices(predictor), predictor.encoding.fitted, strict=True):
+        # The readings of a time or a text stay together. A vector's items are shuffled one by one.
+        is_numeric = not column.is_text and all(r.shape == LINE for r in column.readings)
+        for readings in block[:, own].T[:, :, None] if is_numeric else [block[:, own]]:
             order = np.argsort(readings[:, 0], kind="stable")
-            ordered = _between_neighbours(readings[order]) if is_measured else readings[order]
+            ordered = _disguised(readings[order]) if is_numeric else readings[order]
             places = np.searchsorted(np.cumsum(weights[order]), levels)
             found.append(ordered[rng.permutation(places)])
     return np.hstack(found)
 
 
-def _between_neighbours(ordered: np.ndarray) -> np.ndarray:
-    """Return sorted values, with each that only one row has moved a little towards the next."""
+def _disguised(ordered: np.ndarray) -> np.ndarray:
+    """Return a sorted column, with each value that occurs once moved `_SHIFT` of the way up.
+
+    The way is that to the next value. The least and the greatest value stay as they are.
+    """
     before, after = np.vstack([ordered[:1], ordered[:-1]]), np.vstack([ordered[1:], ordered[-1:]])
     is_lone = (before < ordered) & (ordered < after) & (ordered != MISSING_READING)
     return np.where(is_lone, ordered + _SHIFT * (after - ordered), ordered)
 
 
-def _columns_of(predictor: Predictor) -> list[slice]:
+def _column_slices(predictor: Predictor) -> list[slice]:
     """Return where each input column's readings lie in a block."""
     return [slice(*ends) for ends in pairwise(np.cumsum([0, *predictor.encoding.widths]).tolist())]
 
@@ -120,13 +135,14 @@ class Explainer:
 
         def tile(top: int) -> np.ndarray:
             rows = block[top : top + step]
-            means, (seen, lost) = predictor.outputs(rows, first_row + top), self._faded(rows)
-            effects = self._effects(self._factors(seen), factors)
-            # What is left goes to the columns by which a row fades. Elsewhere it is only rounding.
+            means, (clipped, lost) = predictor.outputs(rows, first_row + top), self._faded(rows)
+            effects = self._effects(self._factors(clipped), factors)
+            # The effects must add up to the prediction. In a row that fades, the remainder goes to
+            # the columns that made it fade. In other rows it is rounding, and is shared by size.
             is_faded = lost.sum(axis=1)[:, None, None] > 0
             shares = np.where(is_faded, lost[..., None], abs(effects) + 1e-300)
-            rest = means - self.base - effects.sum(axis=1)
-            effects += rest[:, None] * shares / shares.sum(axis=1, keepdims=True)
+            remainder = means - self.base - effects.sum(axis=1)
+            effects += remainder[:, None] * shares / shares.sum(axis=1, keepdims=True)
             found = np.zeros((len(rows), predictor.encoding.n_offered, len(self.base)))
             found[:, list(predictor.encoding.used)] = effects
             return found.reshape(len(rows), found.shape[1] * found.shape[2])
@@ -135,16 +151,23 @@ class Explainer:
             return np.vstack(map_shards(tile, range(0, max(1, len(block)), step)))
 
     def _faded(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rows as the features see them, and how far each of their columns has faded."""
+        """Return the rows to explain, and how far each column has faded, in shape (rows, columns).
+
+        In those rows a far value is clipped, or is missing if it has faded by more than half.
+        """
         predictor, rows, lost = self.predictor, block.astype(np.float64), np.zeros(block.shape)
         fade = predictor.sensitivity.fade(predictor.apart(block)[0], predictor.moments.box)
         readings = predictor.encoding.owners != predictor.options.exposure
         lost[:, readings] = 0 if fade.lost is None else fade.lost
         rows[:, readings] = np.where(lost[:, readings] > 0.5, MISSING_READING, fade.rows)
-        return rows, np.add.reduceat(lost, [own.start for own in _columns_of(predictor)], axis=1)
+        return rows, np.add.reduceat(lost, [own.start for own in _column_slices(predictor)], axis=1)
 
     def _parts(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the complex features, and the outputs that bypass them with the log exposure."""
+        """Return the features as cos φ + i sin φ, of shape (rows, nodes), and the additive terms.
+
+        The terms have shape (rows, outputs + 1). They are what the readings that bypass the
+        features add to each output, and last the log of the exposure, or 0 without one.
+        """
         linear, (X, exposure) = self.predictor.linear, self.predictor.apart(block)
         Z, count = linear.features(X, FLOAT32), linear.rule.n_features // 2
         logs = np.zeros((len(Z), 1)) if exposure is None else np.log(exposure)
@@ -152,11 +175,15 @@ class Explainer:
         return Z[:, :count] + 1j * Z[:, count : 2 * count], added
 
     def _factors(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return by column what its values do to the first background row's `_parts`.
+        """Return how the first background row's `_parts` change as one column takes a row's value.
 
-        That is a factor for the features, of shape (columns, rows, nodes), and a term for the rest.
+        The features are multiplied by a factor, of shape (columns, rows, nodes). The additive terms
+        grow by a difference, of shape (columns, rows, outputs + 1).
         """
-        columns, (origin, constant) = _columns_of(self.predictor), self._parts(self.background[:1])
+        columns, (origin, constant) = (
+            _column_slices(self.predictor),
+            self._parts(self.background[:1]),
+        )
         inverse = np.divide(1, origin, out=np.zeros_like(origin), where=origin != 0)
         factors = np.empty((len(columns), len(block), origin.shape[1]), np.complex64)
         terms = np.empty((len(columns), len(block), constant.shape[1]))
@@ -168,46 +195,58 @@ class Explainer:
         return factors, terms
 
     def _effects(self, of_rows: tuple[Any, Any], of_background: tuple[Any, Any]) -> np.ndarray:
-        """Return the Shapley values, of shape (rows, columns, means), from the two `_factors`."""
+        """Return the Shapley values, of shape (rows, columns, means).
+
+        The arguments are the `_factors` of the rows to explain, and those of the background rows.
+        """
         (factors, terms), linear, size = of_rows, self.predictor.linear, len(self.background)
         (n_columns, n_rows, count), rng = factors.shape, np.random.default_rng(0)
         origin, constant = self._parts(self.background[:1])
         constant[0, :-1] += linear.intercept
         cosines, sines = linear.coefficients[:count].T, linear.coefficients[count : 2 * count].T
-        # The outputs are the products of these with the factors, both taken as real vectors.
+        # An output is the dot product of these with the product of a row's factors, where each
+        # complex number counts as two real ones.
         weights = (origin.conj() * (cosines + 1j * sines)).astype(np.complex64, order="C")
         n_pairs = int(np.clip(_STEPS // n_columns, _FEWEST_PAIRS, _MOST_PAIRS))
+        # Each pair of orders has a group of background rows. Groups repeat if there are too few.
         groups = np.array_split(np.arange(size), min(n_pairs, size))
         groups *= -(-n_pairs // len(groups))
         effects = np.zeros((n_rows, n_columns, len(self.base)))
         for group in groups:
             forward = rng.permutation(n_columns)
             for order in forward, forward[::-1]:
-                # Entry k of these is for the background's columns that are left after k steps.
-                rest = [np.repeat(weights[:, None], len(group), axis=1)]
-                others = [np.repeat(constant, len(group), axis=0)]
+                # Entry k of each list takes in the columns that still have the background's values
+                # after k steps.
+                folded = [np.repeat(weights[:, None], len(group), axis=1)]
+                other_terms = [np.repeat(constant, len(group), axis=0)]
                 for column in order[::-1]:
-                    rest.insert(0, rest[0] * of_background[0][column, group].conj())
-                    others.insert(0, others[0] + of_background[1][column, group])
-                joined, added = np.ones((n_rows, count), np.complex64), 0 * terms[0]
-                before = self._means(joined[:1], rest[0], added[:1], others[0])
+                    folded.insert(0, folded[0] * of_background[0][column, group].conj())
+                    other_terms.insert(0, other_terms[0] + of_background[1][column, group])
+                product, row_terms = np.ones((n_rows, count), np.complex64), 0 * terms[0]
+                before = self._means(product[:1], folded[0], row_terms[:1], other_terms[0])
                 for step, column in enumerate(order, 1):
-                    joined *= factors[column]
-                    added += terms[column]
-                    after = self._means(joined, rest[step], added, others[step])
+                    product *= factors[column]
+                    row_terms += terms[column]
+                    after = self._means(product, folded[step], row_terms, other_terms[step])
                     effects[:, column] += len(group) * (after - before)
                     before = after
         return effects / (2 * sum(map(len, groups)))
 
-    def _means(self, joined: Any, rest: Any, added: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Return each row's mean prediction over some background rows.
+    def _means(
+        self, product: Any, folded: Any, row_terms: np.ndarray, other_terms: np.ndarray
+    ) -> np.ndarray:
+        """Return the prediction of each mixed row, averaged over a group of background rows.
 
-        The rows' columns give `joined` and `added`, and the background's give `rest` and `others`.
+        Args:
+            product: shape (rows, nodes), the factors of the columns that have the row's values.
+            folded: shape (outputs, group, nodes), the weights with the other columns' factors in.
+            row_terms: shape (rows, outputs + 1), the additive terms of the row's columns.
+            other_terms: shape (group, outputs + 1), those of the other columns, and the intercept.
         """
-        (n_outputs, size, count), n_rows = rest.shape, len(joined)
-        outputs = rest.reshape(-1, count).view(np.float32) @ joined.view(np.float32).T
+        (n_outputs, size, count), n_rows = folded.shape, len(product)
+        outputs = folded.reshape(-1, count).view(np.float32) @ product.view(np.float32).T
         # The rows are the last axis in memory, since NumPy is slow along a short one.
-        offsets = added.T[:, None] + others.T[..., None]
+        offsets = row_terms.T[:, None] + other_terms.T[..., None]
         outputs = outputs.reshape(n_outputs, size * n_rows) + offsets[:-1].reshape(n_outputs, -1)
         means = self.predictor.means_of(outputs.T).T.reshape(len(self.base), size, n_rows)
         if self.predictor.options.exposure is not None:
@@ -256,7 +295,8 @@ def time_parts(encoding: Encoding) -> list[str | None]:
 def _with_reading(X: np.ndarray, encoding: Encoding, reading: int, values: Any) -> np.ndarray:
     """Return the rows with other values of one reading, and a time's other readings to match.
 
-    The place in the week holds the hour too, and the date holds the season.
+    A time's place in the week depends on its hour, and its season on its date. The readings of
+    cycles are shares of their period. A row whose time is missing stays as it is.
     """
     column: Any = encoding.offered[encoding.owners[reading]]
     changed, first = X.copy(), int(np.searchsorted(encoding.owners, encoding.owners[reading]))
@@ -290,7 +330,11 @@ def time_shares(predictor: Predictor, X: np.ndarray) -> np.ndarray:
 
 
 def _time_changes(predictor: Predictor, X: np.ndarray, own: np.ndarray, column: Any) -> np.ndarray:
-    """Return the mean squared change in the outputs by each of one time's readings."""
+    """Return the mean squared change in the outputs as each reading of a time is shuffled.
+
+    `own` has the positions in X of the `column`'s readings: the date first, and any season last.
+    The rows must be in random order, since each takes its new value from the row before it.
+    """
     linear, others, seconds = predictor.linear, np.roll(X, 1, axis=0), X[:, own[0]]
     outputs = linear(X, FLOAT32)
 
@@ -300,8 +344,10 @@ def _time_changes(predictor: Predictor, X: np.ndarray, own: np.ndarray, column: 
 
     changes = np.array([change(reading, others[:, reading]) for reading in own])
     if "year" in column.cycles:
-        n_years, slow = (column.last - column.first) / _YEAR, changes[0]
+        # A new date changes both the trend and the season, so its effect is split between them.
+        n_years, of_date = (column.last - column.first) / _YEAR, changes[0]
         if n_years >= _FEWEST_YEARS:
+            # Each row moves by a random number of whole years, within the range of the column.
             back, forth = (seconds - column.first) // _YEAR, (column.last - seconds) // _YEAR
             years = np.floor(np.random.default_rng(0).uniform(-back, forth + 1))
             # A steady trend has 1 / n² of its variance within each of n years.
@@ -309,6 +355,6 @@ def _time_changes(predictor: Predictor, X: np.ndarray, own: np.ndarray, column: 
         else:
             # One year cannot tell the two apart, so the split is the one that the model made.
             learned = predictor.sensitivity.shares[own[[0, -1]]]
-            trend = slow * learned[0] / (learned.sum() or 1)
-        changes[[0, -1]] = min(trend, slow), max(slow - trend, 0)
+            trend = of_date * learned[0] / (learned.sum() or 1)
+        changes[[0, -1]] = min(trend, of_date), max(of_date - trend, 0)
     return changes

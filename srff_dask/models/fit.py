@@ -34,13 +34,17 @@ from srff_dask.rules.learning.sampling import LabelledSample, LearningProblem, d
 from srff_dask.rules.learning.settings import LearningRequest
 from srff_dask.rules.learning.text_scores import Shortcut
 
-# A target of so few whole numbers may be classes.
+# A target with at most this many distinct values, all whole numbers, may be classes.
 _FEW_VALUES = 30
-# A column needs this many values to be taken for entities, or for a time in which the rows run.
+# A column needs this many distinct values to be taken for the ids of entities, such as patients.
 _FEWEST_ENTITIES = 20
+# Rows run in the order of a time if its steps one way outnumber those back by more than this,
+_FEWEST_NET_STEPS = 20
+# and by more than this share of all its steps.
+_ORDERED_SHARE = 0.9
 # The first rows of the sample, up to this many values, are kept for the hints about the split.
 _HINT_VALUES = 2**19
-# The quantiles that explanations rest on are those of so many rows.
+# The quantiles in the background of explanations come from at most this many rows.
 _BACKGROUND_ROWS = 2**15
 
 
@@ -122,22 +126,28 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
     with one_blas_thread(), share_meter(progress, "Learning") as advance:
         shortcut = Shortcut.fitted(examples.rows.encoding, split.training, likelihood)
         finalist = learn(replace(sample, shortcut=shortcut), request, advance)
-        blind = finalist.blind
+        # The scores come first, from a solution that has not seen the calibration rows.
+        before_calibration = finalist.blind
         optimism = finalist.optimism * (
             1 + settings.GROUP_ALLOWANCE / (split.n_held_groups or np.inf)
         )
-        predictor = _uncalibrated(sample, blind, request)
+        # A held-out error has the variance noise · (1 + leverage), so the leverage is divided out.
+        predictor = _uncalibrated(sample, before_calibration, request)
         predictor = _calibrated(
-            predictor, blind.held, blind.outputs, optimism / (1 + blind.leverages)
+            predictor,
+            before_calibration.held,
+            before_calibration.outputs,
+            optimism / (1 + before_calibration.leverages),
         )
         scorer = _with_prior(predictor) if is_exact else predictor
         scored = held_out(scorer, examples.classes, split.calibration, split.units)
+        # The final solution's noise is calibrated anew, with the calibration rows' errors too.
         solution = finalist.finish()
         rows, outputs, leverages = solution.held, solution.outputs, solution.leverages
-        if rows is blind.held and len(more := split.calibration):
+        if rows is before_calibration.held and len(more := split.calibration):
             rows, outputs = (
                 rows + more,
-                np.vstack([outputs, likelihood.start + blind.linear(more.X)]),
+                np.vstack([outputs, likelihood.start + before_calibration.linear(more.X)]),
             )
             leverages = np.append(leverages, np.full(len(more), np.median(leverages)))
         predictor = _calibrated(predictor, rows, outputs, optimism / (1 + leverages))
@@ -166,7 +176,11 @@ def train(sample: LabelledSample, request: LearningRequest, progress: bool | Non
         _shares=time_shares(predictor, whole.X) if sample.prepared else None,
         _background=_background(predictor, whole) if sample.prepared else None,
         _training=Training(
-            examples.rows.n_rows, examples.rows.sources, scored, _task_hint(sample), hints
+            n_rows=examples.rows.n_rows,
+            sources=examples.rows.sources,
+            held_out=scored,
+            task_hint=_task_hint(sample),
+            split_hints=hints,
         ),
     )
 
@@ -200,10 +214,16 @@ def _uncalibrated(
 def _learned_noise(
     sample: LabelledSample, solution: Solution, request: LearningRequest
 ) -> Noise | None:
-    """Return the noise of the task. A regression's follows the row, if there are rows enough."""
+    """Return the task's noise model before its calibration, or None for classes.
+
+    A regression's noise varies from row to row (is heteroscedastic) if there are enough rows to
+    learn how.
+    """
     split, likelihood = sample.split, sample.likelihood
     if (kind := noise_class(likelihood)) is not Residuals:
-        return Dispersion(np.zeros(2), np.ones(1), np.ones(1)) if kind is Dispersion else None
+        if kind is not Dispersion:
+            return None
+        return Dispersion(excess=np.zeros(2), typical=np.ones(1), priors=np.ones(1))
     is_possible = sample.prepared and request.budget.descent_rows and request.learn != "scales"
     # A few groups differ by chance, which would pass for noise that varies.
     has_few_groups = (split.n_held_groups or np.inf) < settings.HELD_OUT_GROUPS
@@ -217,7 +237,10 @@ def _learned_noise(
 def _calibrated(
     predictor: Predictor, rows: Batch, outputs: np.ndarray, inflation: np.ndarray
 ) -> Predictor:
-    """Return the predictor with the noise or temperature that outputs on held-out rows show."""
+    """Return the predictor with its noise or temperature fitted to `outputs` on held-out `rows`.
+
+    In a regression, each row's squared error is first multiplied by its `inflation`.
+    """
     likelihood, noise = predictor.likelihood, predictor.noise
     return replace(
         predictor,
@@ -228,7 +251,7 @@ def _calibrated(
 
 def _background(predictor: Predictor, rows: Batch) -> np.ndarray:
     """Return the background of explanations, with an exposure among its columns if X had it."""
-    # The rows that were held out come first, and they may be the latest, so all parts are taken.
+    # Evenly spaced rows are taken, since the first are the held-out ones, which may be the latest.
     X = (rows := rows[:: -(-len(rows) // _BACKGROUND_ROWS)]).X
     if (position := predictor.options.exposure) is not None:
         X = np.insert(X, np.searchsorted(predictor.encoding.owners, position), rows.Y[:, 1], axis=1)
@@ -236,7 +259,10 @@ def _background(predictor: Predictor, rows: Batch) -> np.ndarray:
 
 
 def _with_prior(predictor: Predictor) -> Predictor:
-    """Return an exact Gaussian process, which returns to its own amplitude far from its data."""
+    """Return the predictor with the prior variance of a Gaussian process: noise / ridge penalty.
+
+    Far from the training rows, the variance of the function returns to this prior.
+    """
     if (noise := predictor.noise) is None:
         return predictor
     priors = noise.typical * predictor.row_weight / predictor.penalty
@@ -256,7 +282,10 @@ def _task_hint(sample: LabelledSample) -> str | None:
 
 
 def _split_hints(encoding: Encoding | None, X: np.ndarray) -> Iterator[str]:
-    """Yield a sentence for each column by which rows could be held out more honestly."""
+    """Yield a sentence for each column by which a random split may give too good a score.
+
+    X holds the readings of some rows, in the order of the input.
+    """
     if encoding is None:
         return
     firsts = np.unique(encoding.owners, return_index=True)[1].tolist()
@@ -276,25 +305,36 @@ def _split_hints(encoding: Encoding | None, X: np.ndarray) -> Iterator[str]:
 
 
 def _runs_in_order(times: np.ndarray) -> bool:
-    """Return whether the times mostly move one way. A time of day starts again, and does not."""
+    """Return whether these times, in seconds, mostly move one way from row to row.
+
+    Times within one day must never turn back, since a time of day that starts again is no order.
+    """
     signs = np.sign(np.diff(times))
     net, n_moves = abs(signs.sum()), abs(signs).sum()
     return bool(
-        net > max(_FEWEST_ENTITIES, 0.9 * n_moves) and (net == n_moves or np.ptp(times) > DAY)
+        net > max(_FEWEST_NET_STEPS, _ORDERED_SHARE * n_moves)
+        and (net == n_moves or np.ptp(times) > DAY)
     )
 
 
 def _is_entity(X: np.ndarray, column: int, name: str, is_label: bool) -> bool:
-    """Return whether many values repeat, with an id's name or columns that they hold constant."""
+    """Return whether this column of X seems to identify entities that have several rows each.
+
+    It needs many distinct values, with at least 1.5 rows each on average. Then it needs an id's
+    name, or these signs: an entity's rows are adjacent in X, and they agree in some other column
+    in which unrelated rows often differ. X must be in the order of the input.
+    """
     if not is_label and (X[:, column] % 1).any():
         return False
     order = np.argsort(X[:, column], kind="stable")
     is_same = np.diff(X[order, column]) == 0
     if not _FEWEST_ENTITIES <= (~is_same).sum() + 1 <= len(X) / 1.5:
         return False
-    repeats = (np.diff(X[order], axis=0) == 0)[is_same].mean(axis=0)
+    # For each column, these are how often two rows of one entity agree, and two unrelated rows.
+    within_entity = (np.diff(X[order], axis=0) == 0)[is_same].mean(axis=0)
     by_chance = (X[: len(X) // 2] == X[::-1][: len(X) // 2]).mean(axis=0)
     is_grouped = (np.diff(X[:, column]) == 0).sum() > 0.9 * is_same.sum()
-    signs = is_grouped, ((repeats > 0.99) & (by_chance < 0.6)).sum() > 1
+    # The column itself always counts as one that agrees, so a second is needed.
+    signs = is_grouped, ((within_entity > 0.99) & (by_chance < 0.6)).sum() > 1
     # Whole numbers may be an amount that the rows are sorted by, so they need both signs.
     return is_named_as_id(name) or (any(signs) if is_label else all(signs))

@@ -14,6 +14,7 @@ from srff_dask.models.ridge import Spread, Support
 from srff_dask.preprocessing.encoding import Encoding
 from srff_dask.rules.rule import Rule, encoding_of, feature_map, from_record, to_record
 
+# These name the saved fields: of the linear model, of the `Support`, and of the `Uncertainty`.
 _LINEAR, _BOX = ("coefficients", "intercept", "guess"), ("low", "high", "rates")
 _FADING, _VARIANCES = ("kernel", "nu", "onset"), ("noise", "amplitude", "prior")
 
@@ -66,8 +67,11 @@ class Format2Predictor:
         return (means + deviations * ndtri(levels)).reshape(-1, len(self.guess) * len(levels))
 
     def _tile(self, rows: Block, Z: np.ndarray, with_std: bool) -> np.ndarray:
+        """Return what `outputs` does, for a tile of rows whose features are Z."""
         means, trust = Z @ self.coefficients + self.intercept, self.support.trust(rows)[:, None]
         if self.link is not None:
+            # A logit is a weighted sum of the class's score, the log of that score made smoothly
+            # positive, and the log of the class's share. `link` has the three weights.
             shares = np.maximum(self.guess, 1e-12)
             logs = np.log((means + np.sqrt(means**2 + np.minimum(0.01, shares) ** 2)) / 2 + 1e-300)
             terms = np.stack([means, logs, np.broadcast_to(np.log(shares), means.shape)], axis=2)
@@ -97,6 +101,7 @@ class Format2Predictor:
     def from_record(
         notes: Mapping[str, Any], arrays: Arrays, place: Location
     ) -> "Format2Predictor":
+        """Return the predictor that `to_record` saved. A missing or bad part raises KeyError."""
         rule = from_record(notes["model_rule"], under(arrays, "rule_"), place)
         width, count = rule.n_features, (arrays["guess"].size,)
         shapes = {"coefficients": (width, *count), "centre": (width,), "root": (width, width)}

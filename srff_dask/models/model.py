@@ -28,8 +28,10 @@ from srff_dask.rules.learning.settings import MOST_COLUMNS
 from srff_dask.rules.novelty import FEWEST_ROWS, RowCheck
 from srff_dask.rules.rule import Rule
 
-# A summary names at most so many columns, each with at least this share.
-_COLUMNS_SHOWN, _LEAST_SHOWN = 8, 0.005
+# A model's summary names at most this many columns.
+_COLUMNS_SHOWN = 8
+# It leaves out a column whose importance is below this.
+_LEAST_SHOWN = 0.005
 # Sparse input with more rows than this is made dense a block at a time.
 _DENSE_ROWS = 4096
 # A warning describes the faults of at most this many files.
@@ -79,9 +81,11 @@ class Model:
     importance: np.ndarray
     validation: Mapping[str, float]
     targets: tuple[str, ...] | None
+    # Whether y was 1-D, so that results have no axis of targets.
     _is_flat: bool
-    # These are the usual rows of explanations, and the importance of each reading.
+    # The background rows of explanations.
     _background: np.ndarray | None = None
+    # The importance of each reading, as `time_shares` gives it.
     _shares: np.ndarray | None = None
     _training: Training | None = None
 
@@ -225,7 +229,10 @@ class Model:
         return found if self._is_flat else _unflattened(count, width, found)
 
     def _applied(self, X: Any, function: Callable[[Block, int], np.ndarray], width: int) -> Any:
-        """Return `width` columns that the function makes of each block of X's readings."""
+        """Return `function(block, first_row)` over X's encoded rows, in shape (rows, width).
+
+        The result is lazy unless X is in memory. Rows unlike the training rows give a warning.
+        """
         encoding, table = self._predictor.encoding, _features_of(self, X)
         function = partial(with_warning, self._predictor, function, file_at=file_finder(table))
         is_large = encoding.is_prepared and table.n_rows > _DENSE_ROWS
@@ -257,7 +264,7 @@ def _features_of(model: Model, X: Any) -> Source:
 
 
 def _unflattened(outer: int, inner: int, values: Any) -> Any:
-    """Return shape (rows, outer, inner), even where Dask does not know the number of rows."""
+    """Reshape (rows, outer · inner) to (rows, outer, inner), even if Dask lacks the row count."""
     if not is_lazy(values):
         return values.reshape(len(values), outer, inner)
     chunks, meta = (values.chunks[0], (outer,), (inner,)), np.empty((0, 0, 0))
@@ -267,13 +274,14 @@ def _unflattened(outer: int, inner: int, values: Any) -> Any:
 
 
 def _likeliest(predictor: Any, block: Block, first_row: int) -> np.ndarray:
+    """Return the position of each row's likeliest class, as one column of floats."""
     return predictor.outputs(block, first_row).argmax(axis=1)[:, None].astype(np.float64)
 
 
 def with_warning(
     predictor: Any, function: Any, block: Block, first_row: int, file_at: Any = None
 ) -> np.ndarray:
-    """Return the function of a block, after a warning if its rows are unlike the training rows."""
+    """Return `function(block, first_row)`, and warn if the rows are unlike the training rows."""
     found, n_rows = function(block, first_row), block.shape[0]
     faded, counts = odd_rows(predictor, block, is_checked=n_rows >= FEWEST_ROWS)
     tell_of_odd_rows(predictor, faded, {file_at and file_at(first_row): counts}, n_rows)
@@ -287,11 +295,15 @@ def file_finder(table: Source) -> Callable[[int], str | None]:
 
 
 def _name_at(names: list[str | None], ends: list[int], row: int) -> str | None:
+    """Return the name of the file that holds the row. `ends` has the files' cumulative rows."""
     return names[bisect(ends, row)]
 
 
 def odd_rows(predictor: Any, block: Block, is_checked: bool = True) -> tuple[Any, Any]:
-    """Return the counts of rows that fade, and those of the check of new rows. Both add up."""
+    """Return a block's `Predictor.faded_rows` and its `RowCheck.count`, to be summed over blocks.
+
+    The first is 0 for a model of format 2, and the second is 0 unless `is_checked`.
+    """
     if not isinstance(predictor, Predictor):
         return 0, RowCheck(predictor.rule).count(block) if is_checked else 0
     counts = predictor.row_check.count(predictor.apart(block)[0]) if is_checked else 0
@@ -299,7 +311,10 @@ def odd_rows(predictor: Any, block: Block, is_checked: bool = True) -> tuple[Any
 
 
 def tell_of_odd_rows(predictor: Any, faded: Any, by_file: Mapping[Any, Any], n_rows: int) -> None:
-    """Give one warning for all that `odd_rows` counted, with the check's counts by file."""
+    """Give at most one warning for what `odd_rows` counted in `n_rows` rows.
+
+    `faded` is the sum of its first counts, and `by_file` has the sum of its second for each file.
+    """
     notes = []
     if counted := {name: counts for name, counts in by_file.items() if np.ndim(counts)}:
         is_current = isinstance(predictor, Predictor)
@@ -403,7 +418,7 @@ def load_model(path: Any, storage_options: Mapping[str, Any] | None = None) -> M
 
 
 def model_from_record(notes: Mapping[str, Any], arrays: dict[str, Any], place: Location) -> Model:
-    """Return the model of which `model_record` gave these parts. Errors name the place."""
+    """Return the model from the metadata and arrays of `model_record`. Errors name the place."""
     if "format_version" in notes:
         check_format_version(f"the model at {place}", notes["format_version"], MODEL_FORMAT)
     if "model_rule" not in notes:
@@ -436,7 +451,8 @@ def model_record(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return the plain metadata and the arrays that a saved model consists of."""
     predictor, background = model._predictor, model._background
     (notes, arrays), is_current = predictor.to_record(), isinstance(predictor, Predictor)
-    # A reader of format 3 keeps no mean to its floor, so it must refuse a model that reaches one.
+    # A reader of format 3 does not clip means at their floors. So a model whose predictions for
+    # the background reach a floor is saved in the newer format, which that reader refuses.
     floors = arrays.get("floors") if background is not None else None
     if floors is not None and (predictor.outputs(background) <= floors).any():
         notes["format_version"] = MODEL_FORMAT

@@ -29,15 +29,20 @@ from srff_dask.rules.rule import encoding_of
 
 # 95% of a normal law lie within this many deviations.
 NORMAL_QUANTILE = 1.959964
-# Quantiles are kept at the levels that a normal law has at these points.
+# The residuals' quantiles are kept at the levels Φ(z), for these values of z.
 _POINTS = np.linspace(-4, 4, 81)
 
 
 class RowEstimate(NamedTuple):
     """A `RowEstimate` holds the predictions for some rows, and what their variance depends on.
 
-    `added` is the variance that missing and unseen values add to the `outputs`. `to_guess` is how
-    far each row has faded to the constant guess.
+    Attributes:
+        X: the readings, with far values clipped.
+        outputs: the linear outputs, in the likelihood's units.
+        means: the predictions, in the target's units.
+        leverages: each row's posterior variance of the function, divided by that of the noise.
+        added: the variance that missing, unseen and far values add to the `outputs`.
+        to_guess: how far each row has faded to the constant guess, from 0 to 1.
     """
 
     X: Block
@@ -50,19 +55,22 @@ class RowEstimate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """A regression's noise has a median and a width on either side, which may follow the row.
+    """A regression's noise has a median and a width on either side, which may vary by row.
 
     Residuals are in the likelihood's units, and each array has a first axis of targets.
 
     Attributes:
-        networks: for each target, what moves its `starts` by the row's readings and prediction.
-        knots, units: at some predictions, the size of a residual that those take for 1.
-        shapes: the quantiles of the held-out residuals, measured in their rows' widths.
-        factors: from a row's mean width to its standard deviation.
+        networks: for each target, a model of a row's readings and prediction, whose outputs are
+            added to `starts`. There are none if the noise is the same in all rows.
+        starts: the median, and the logs of the widths below and above it.
+        knots, units: some predictions, and the factor that scales the median and the widths at
+            each. It is interpolated between them.
+        shapes: the quantiles at `_POINTS` of (held-out residual − median) / width.
+        factors: a row's standard deviation, divided by the mean of its two widths.
         typical: the noise variance of an average row.
-        priors: the variance of the function where nothing is known.
-        spreads: the target's own units.
-        floors: 0 for a target that is never negative.
+        priors: the prior variance of the function, which holds far from the training rows.
+        spreads: the factor from the likelihood's units to the target's own.
+        floors: 0 for a target that is never negative, else −∞.
     """
 
     networks: tuple[Linear, ...]
@@ -101,6 +109,7 @@ class Residuals:
 
     def quantiles(self, estimate: RowEstimate, levels: np.ndarray) -> np.ndarray:
         points, widths = ndtri(levels), self._widths(estimate.X, estimate.outputs)
+        # Beyond the outermost of `_POINTS`, a quantile grows in proportion to z.
         beyond = (points - points.clip(-4, 4)) / 4
         shapes = np.array([np.interp(points, _POINTS, shape) for shape in self.shapes])
         shapes = shapes + abs(shapes) * beyond
@@ -116,15 +125,19 @@ class Residuals:
     def calibrated(
         self, rows: Batch, outputs: np.ndarray, inflation: np.ndarray, likelihood: Any
     ) -> "Residuals":
-        """Return the noise that held-out rows show, with their squared errors times `inflation`."""
+        """Return the noise fitted to held-out rows, with their squared errors times `inflation`."""
         errors = likelihood.residuals(outputs, rows.Y) * np.sqrt(inflation)[:, None]
-        noise = self._stretched(rows, outputs, errors) if self.networks else self
+        noise = self._with_fitted_units(rows, outputs, errors) if self.networks else self
         median, below, above = widths = noise._widths(rows.X, outputs)
         sizes, weights = widths[1:].mean(axis=0), rows.weights
+        # This is the effective number of rows, given their weights.
         count = weights.sum() ** 2 / (weights**2).sum()
-        factors = np.sqrt([_variance(column, weights, count) for column in (errors / sizes).T])
+        factors = np.sqrt(
+            [_calibrated_variance(column, weights, count) for column in (errors / sizes).T]
+        )
         measured = (errors - median) / np.where(errors < median, below, above)
         levels = ndtr(_POINTS)
+        # Each quantile is shrunk toward a normal law's, the more so the fewer rows lie beyond it.
         trust = 1 / (1 + settings.NORMAL_TAIL_ROWS / (count * np.minimum(levels, 1 - levels)))
         levels = (0.5 + (levels - 0.5) * (1 + 1 / count)).clip(0, 1)
         normal = np.outer(factors, _POINTS)
@@ -132,13 +145,17 @@ class Residuals:
         typical = np.average((factors * sizes) ** 2, axis=0, weights=weights)
         return replace(noise, shapes=np.sort(shapes), factors=factors, typical=typical)
 
-    def _stretched(self, rows: Batch, outputs: np.ndarray, errors: np.ndarray) -> "Residuals":
-        """Return the noise with units at which low and high predictions are covered alike.
+    def _with_fitted_units(
+        self, rows: Batch, outputs: np.ndarray, errors: np.ndarray
+    ) -> "Residuals":
+        """Return the noise with `knots` and `units` that cover low and high predictions alike.
 
-        The networks learned from training rows, which the model may fit better in some places.
+        The held-out rows are sorted by prediction and cut into fifths, each of which sets a unit.
+        This corrects the networks, which learned from training rows that the model may fit better
+        in some places than in others.
         """
-        level = replace(self, units=np.ones_like(self.units))
-        median, below, above = level._widths(rows.X, outputs)
+        unscaled = replace(self, units=np.ones_like(self.units))
+        median, below, above = unscaled._widths(rows.X, outputs)
         sizes = abs(errors - median * self.units.mean(axis=1)) / np.where(errors < 0, below, above)
         knots, units, trust = [], [], len(rows) / (len(rows) + settings.RESCALED_ROWS)
         for own, size in zip(outputs.T, sizes.T, strict=True):
@@ -160,7 +177,7 @@ def learned_residuals(
 ) -> Residuals:
     """Return the noise of a regression before its calibration.
 
-    With a `request`, networks learn how it follows the row, from training and validation `parts`.
+    With a `request`, networks learn how it varies by row, from training and validation `parts`.
     """
     ones = np.ones(count := len(likelihood.start))
     plain = Residuals(
@@ -206,16 +223,17 @@ def _quantiles(values: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> n
     )
 
 
-def _variance(errors: np.ndarray, weights: np.ndarray, count: float) -> float:
+def _calibrated_variance(errors: np.ndarray, weights: np.ndarray, count: float) -> float:
     """Return the mean square of the errors, with an allowance for heavy tails.
 
-    It moves just far enough for 95% intervals to cover 95% of these rows, within a standard error.
+    The result is moved just far enough for normal 95% intervals to cover 95% of these rows, within
+    a standard error. `count` is the effective number of rows.
     """
     slack = np.sqrt(0.95 * 0.05 / count)
     levels = np.clip(0.95 * (1 + 1 / count) + np.array([-slack, slack]), 0, 1)
     bounds = _quantiles(errors[:, None] ** 2, levels, weights)[:, 0] / NORMAL_QUANTILE**2
     mean = np.average(errors**2, weights=weights) * (1 + settings.ROW_ALLOWANCE / count)
-    # Where nearly all errors are nothing, the quantile is no guide to the others.
+    # Where nearly all errors are 0, the quantile is no guide to the others, so it has a floor.
     return max(float(np.clip(mean, *np.maximum(bounds, mean * 1e-4))), 1e-300)
 
 
@@ -223,7 +241,11 @@ def _variance(errors: np.ndarray, weights: np.ndarray, count: float) -> float:
 class Dispersion:
     """The noise of counts is negative binomial, with variance (1 + a) · mean + b · mean².
 
-    `excess` holds a and b. `priors` is b for a row of which nothing is known.
+    Attributes:
+        excess: a and b.
+        typical: the noise variance of an average row, in the units of the loss.
+        priors: the variance / mean² that is added for a row far from the training rows.
+        networks: always empty, so that both kinds of noise are saved alike.
     """
 
     excess: np.ndarray
@@ -232,7 +254,9 @@ class Dispersion:
     networks: tuple[Linear, ...] = ()
 
     def _variances(self, estimate: RowEstimate) -> np.ndarray:
+        """Return each count's variance, with b raised for missing, unseen and far values."""
         far = estimate.to_guess[:, None]
+        # A variance v of the log mean gives the mean a relative variance of exp(v) − 1.
         relative = np.minimum(np.expm1(estimate.added.clip(max=10)), self.priors)
         relative = self.excess[1] + (1 - far) * relative + far * self.priors
         return (1 + self.excess[0]) * estimate.means + relative * estimate.means**2
@@ -249,17 +273,21 @@ class Dispersion:
     def calibrated(
         self, rows: Batch, outputs: np.ndarray, inflation: np.ndarray, likelihood: Any
     ) -> "Dispersion":
+        """Return the dispersion fitted to held-out rows. `inflation` is not used for counts."""
         counts, exposure = rows.Y.T
         means = likelihood.mean(outputs)[:, 0] * exposure
-        excess = _excess(counts, means, rows.weights)
-        prior = _excess(counts, likelihood.guess * exposure, rows.weights) @ [1 / means.mean(), 1]
+        excess = _fitted_excess(counts, means, rows.weights)
+        prior = _fitted_excess(counts, likelihood.guess * exposure, rows.weights) @ [
+            1 / means.mean(),
+            1,
+        ]
         # The loss is in units of the mean count, and so is the variance of its coefficients.
         typical = (1 + excess[0] + excess[1] * means.mean()) / likelihood.mean_count
         return Dispersion(excess, np.array([typical]), np.array([prior]))
 
 
-def _excess(counts: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return a `Dispersion`'s a and b, by maximum likelihood."""
+def _fitted_excess(counts: np.ndarray, means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a `Dispersion`'s a and b, by maximum likelihood, searching over their logarithms."""
 
     def cost(logs: np.ndarray) -> float:
         odds = np.exp(logs[0]) + np.exp(logs[1]) * means

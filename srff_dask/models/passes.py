@@ -23,7 +23,8 @@ from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.learning.likelihoods import Likelihood
 from srff_dask.rules.learning.linear import Batch, LeastSquares, Linear, Moments, merged, moments_of
 
-# Steps of this share of a circle deal rows evenly into folds, with no period for data to match.
+# Row i is in the fold that the fractional part of i times this, the golden ratio's, falls in. That
+# fills the folds evenly, and has no period that a pattern in the rows could match.
 _GOLDEN_STEP = (5**0.5 - 1) / 2
 
 
@@ -52,7 +53,10 @@ class Passes:
     def solve(
         self, linear: Linear, penalty: float, progress: bool | None, earlier: Moments | None = None
     ) -> tuple[Linear, Moments]:
-        """Take Newton steps from `linear`. `earlier` are the sums of rows that are gone."""
+        """Return the model after Newton steps from `linear`, and the moments of the last step.
+
+        Each step is one pass. In an update, `earlier` holds the moments of the rows solved before.
+        """
         # A learned rule's penalty was chosen for one step, and a second would overfit at it.
         n_steps = 1 if linear.rule.curves and not earlier else self.likelihood.passes
         dtype = np.dtype(np.float64) if earlier else linear.summing_dtype
@@ -67,11 +71,12 @@ class Passes:
         return linear, moments
 
     def with_exact_total(self, linear: Linear) -> Linear:
-        """Return a model of counts, moved so that its means add up to the targets."""
+        """Return a model of counts with the intercept at which its means add up to the targets."""
         wanted, found = self._reduce(partial(_totals, linear, self.likelihood), np.add, None)
         return replace(linear, intercept=linear.intercept + np.log(wanted / found))
 
     def _reduce(self, summarise: Callable[..., Any], merge: Any, advance: Advance | None) -> Any:
+        """Return `summarise(batch, first_row)` of every block of examples, joined by `merge`."""
         examples, job = self.examples, (summarise, self.likelihood, self.class_weights)
         arrays = [examples.rows.array, examples.targets]
         arrays += [] if examples.exposure is None else [examples.exposure]
@@ -81,7 +86,10 @@ class Passes:
 def _summarise(
     job: Any, first_row: int, weights: np.ndarray, X: Block, Y: np.ndarray, exposure: Any = None
 ) -> Any:
-    """Call the job with a block's rows, in which those that are skipped have a weight of zero."""
+    """Return what the job's function makes of a block, as a `Batch` with its final weights.
+
+    Class weights are multiplied in, and a row with a missing target gets a weight of zero.
+    """
     summarise, likelihood, class_weights = job
     weights = weights * ~np.isnan(Y).any(axis=1)
     if class_weights is not None:
@@ -104,7 +112,8 @@ def _fold_moments(
             n: moments_of(problem, rows if own.all() else rows[own]) for n, own in folds.items()
         }
     except BadRowError:
-        problem(rows, first_row)  # Raised from consecutive rows, the error has the right number.
+        # A fold's rows are not consecutive, so the whole block is run to name the right row.
+        problem(rows, first_row)
         raise
 
 
@@ -115,6 +124,7 @@ def _merged_folds(a: dict[int, Moments], b: dict[int, Moments]) -> dict[int, Mom
 def _totals(linear: Linear, likelihood: Likelihood, rows: Batch, _: int) -> np.ndarray:
     """Return the weighted sums of a block's counts and of its predicted means."""
     rows = rows[rows.weights > 0]
+    # For counts, Y has two columns: the count and the exposure.
     means = likelihood.mean(likelihood.start + linear(rows.X))[:, 0] * rows.Y[:, 1]
     return rows.weights @ np.column_stack([rows.Y[:, 0], means])
 
@@ -131,7 +141,8 @@ def updated(
 ) -> tuple[Predictor, int]:
     """Return the predictor solved on these rows too, and their number.
 
-    For squared error this is the solve on all rows. Otherwise the old rows count as a quadratic.
+    For squared error this equals a solve on all rows. For other losses, the old rows enter through
+    the quadratic approximation of their loss that the saved moments hold.
     """
     options, encoding = predictor.options, predictor.readings
     if sample_weight is None and options.weights:

@@ -12,17 +12,26 @@ from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import WIDTHS, HeldOut
 from srff_dask.preprocessing.column import CYCLE
 
-_COLUMNS_DRAWN, _CLASSES_DRAWN, _CLASSES_COUNTED = 15, 30, 12
+# The chart of importance has at most this many bars.
+_COLUMNS_DRAWN = 15
+# The confusion matrix has at most this many classes.
+_CLASSES_DRAWN = 30
+# Up to this many classes, its cells show their counts.
+_CLASSES_COUNTED = 12
 _LONGEST_LABEL = 28
-# So many effect curves are drawn, in rows of three, each for at most so many classes or targets.
-_CURVES, _LINES = 6, 5
+# At most this many effect curves are drawn, in rows of three.
+_CURVES = 6
+# Each has a line for at most this many classes or targets.
+_LINES = 5
 # A column or a part of a time gets no curve below this share.
 _LEAST_SHARE = 0.01
-# A curve of so few points marks them. Its band holds the rows between these quantiles.
-_MARKED_POINTS, _BAND = 12, (0.1, 0.9)
+# A curve of up to this many points has a marker on each.
+_MARKED_POINTS = 12
+# The band around a curve runs between these quantiles of the background rows' own curves.
+_BAND = (0.1, 0.9)
 _PARTS = "trend", "hour", "weekday", "season"
-# The weekly cycle starts on the first day of 1970.
 _WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
+# The weekly cycle starts on the first day of 1970, which was a Thursday.
 _FIRST_WEEKDAY = 3
 _MONTHS = "Jan", "Apr", "Jul", "Oct"
 # Names come from the user's data, and must not be read as formulas.
@@ -34,7 +43,8 @@ class Portrait(NamedTuple):
 
     A model that was loaded has no `held` rows, and one from an earlier release has no `background`.
 
-    The importance is by column in `shares`, by part of a time in `times`, and `by_reading`.
+    `shares` has the importance of each column, `times` that of each part of each time, and
+    `by_reading` that of each reading.
     """
 
     predictor: Any
@@ -59,11 +69,13 @@ def draw(model: Portrait) -> Figure:
     if held and model.classes is None:
         _scatter(figure.add_subplot(grid[0, 0]), held, model.targets or ("target",))
         panel = figure.add_subplot(grid[0, 1])
-        _calibration(panel, WIDTHS, held.coverage, "interval", "rows within it")
+        _calibration(panel, WIDTHS, held.coverage, xlabel="interval", ylabel="rows within it")
     elif held:
         _confusion(figure.add_subplot(grid[0, 0]), held, model.classes)
         panel = figure.add_subplot(grid[0, 1])
-        _calibration(panel, *_reliability(held), "probability given", "share that came true")
+        _calibration(
+            panel, *_reliability(held), xlabel="probability given", ylabel="share that came true"
+        )
     _importance(figure.add_subplot(grid[0, 2] if held else grid[0, :]), model)
     first = None
     for i, reading in enumerate(readings):
@@ -74,6 +86,7 @@ def draw(model: Portrait) -> Figure:
 
 
 def _importance(axes: Any, model: Portrait) -> None:
+    """Draw a bar for each of the most important columns, with a time's bar split into its parts."""
     top = list(model.shares)[:_COLUMNS_DRAWN][::-1]
     axes.barh(range(len(top)), [0 if name in model.times else model.shares[name] for name in top])
     left = np.zeros(len(top))
@@ -89,7 +102,7 @@ def _importance(axes: Any, model: Portrait) -> None:
 
 
 def _leading(predictor: Predictor, shares: np.ndarray) -> list[int]:
-    """Return the readings that matter most, of those whose values an axis can show."""
+    """Return where a block holds the most important of the readings that an axis can show."""
     encoding = predictor.readings
     columns = [encoding.offered[owner] for owner in encoding.owners]
     is_shown = [
@@ -129,7 +142,7 @@ def _effect(axes: Any, model: Portrait, reading: int, is_first: bool) -> None:
     if model.classes is None:
         labels, shown = model.targets or range(means.shape[1]), np.arange(means.shape[1])
     else:
-        # Of two classes, the rarer one says it all.
+        # The commonest classes come first. Of two, only the rarer is drawn: the other mirrors it.
         labels, shown = model.classes, np.argsort(-predictor.guess)[len(model.classes) == 2 :]
     style = {
         "marker": "o" if len(x) <= _MARKED_POINTS else "",
@@ -156,7 +169,7 @@ def _effect(axes: Any, model: Portrait, reading: int, is_first: bool) -> None:
 
 
 def _is_skewed(x: np.ndarray) -> bool:
-    """Return whether an even axis would crowd half of the values into a tenth of its length."""
+    """Return whether a linear axis from 0 would crowd half of the sorted x into its first tenth."""
     return len(x) > _MARKED_POINTS and x[0] >= 0 and np.median(x) < x[-1] / 10
 
 
@@ -173,6 +186,7 @@ def _reliability(held: HeldOut) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _calibration(axes: Any, claimed: np.ndarray, found: Any, xlabel: str, ylabel: str) -> None:
+    """Draw observed shares against claimed probabilities, with the diagonal on which they agree."""
     axes.plot([0, 1], [0, 1], color="grey", linewidth=1)
     axes.plot(claimed, found, marker="o")
     for axis in axes.xaxis, axes.yaxis:
@@ -181,6 +195,7 @@ def _calibration(axes: Any, claimed: np.ndarray, found: Any, xlabel: str, ylabel
 
 
 def _scatter(axes: Any, held: HeldOut, names: Any) -> None:
+    """Draw the first target's predictions against its true values."""
     truth = held.truth[:, 0]
     axes.scatter(truth, held.outputs[:, 0], s=8, alpha=0.5, linewidths=0)
     axes.axline((truth.mean(), truth.mean()), slope=1, color="grey", linewidth=1)
@@ -189,6 +204,7 @@ def _scatter(axes: Any, held: HeldOut, names: Any) -> None:
 
 
 def _confusion(axes: Any, held: HeldOut, classes: np.ndarray) -> None:
+    """Draw the confusion matrix of the commonest classes."""
     counts = np.zeros((len(classes), len(classes)), int)
     np.add.at(counts, (held.truth, held.outputs.argmax(axis=1)), 1)
     shown = np.sort(np.argsort(-counts.sum(axis=1), kind="stable")[:_CLASSES_DRAWN])

@@ -1,8 +1,9 @@
 """This module holds the numbers of a fitted model, and predicts with them for a block of rows.
 
-Any finite rule recurs and every curve ends, so beyond its data a model knows nothing. A value far
-beyond the range of its column therefore counts as missing. If the model relies on little else, it
-returns to the constant guess.
+The features of a finite rule nearly repeat far away, and a piecewise-linear embedding ends with its
+data, so a model cannot extrapolate. A value far beyond the range of its column therefore fades: the
+prediction moves gradually to the one for a missing value. If the model relies on little else, the
+prediction moves on to the constant guess, which is the best prediction without any column.
 """
 
 from collections.abc import Callable, Mapping
@@ -30,6 +31,11 @@ MODEL_FORMAT = 4
 _TILE_BYTES = 8 * 2**20
 # Each reading is shuffled in turn, so a wider table gets fewer rows to measure its sensitivity on.
 _SHUFFLED_VALUES, _FEWEST_SHUFFLED_ROWS, _MOST_SHUFFLED_ROWS = 2**14, 16, 2048
+# For an input too wide to prepare, the columns' variances come from this many rows.
+_VARIANCE_ROWS = 512
+# A row fades to the guess by its faded share of the importance to this power, so it hardly does
+# until most of the importance has faded.
+_GUESS_POWER = 4
 # Files and earlier pickles call these fields by other names.
 _SAVED_NAMES = {"missing_variances": "gap_variances", "is_often_missing": "has_usual_gaps"}
 _SAVED_NAMES |= {
@@ -43,14 +49,16 @@ Arrays = dict[str, np.ndarray]
 
 
 def _set_fields(value: Any, state: Mapping[str, Any]) -> None:
+    """Restore a pickled dataclass, whose fields may have their earlier names."""
     vars(value).update({_FIELD_NAMES.get(name, name): field for name, field in state.items()})
 
 
 class Fade(NamedTuple):
     """A `Fade` holds rows clipped to the model's reach, and how far they have faded.
 
-    `lost` has a share from 0 to 1 for each reading, and `to_guess` one for each whole row. Both are
-    None if nothing fades.
+    `lost` has shape (rows, readings), and says from 0 to 1 how far each value counts as missing.
+    `to_guess` has shape (rows,), and says how far each prediction moves to the constant guess. Both
+    are None if nothing fades.
     """
 
     rows: Block
@@ -68,7 +76,8 @@ class Sensitivity:
         missing_variances: shape (readings, outputs), the variance that a missing value adds.
         is_often_missing: whether missing values were common enough to be part of the noise.
         joint_variance: shape (outputs,), what is added beyond that if all values are missing.
-        known, known_edges: the labels that were seen, reading after reading.
+        known, known_edges: the sorted categories that training saw. Those of reading i are
+            `known[known_edges[i] : known_edges[i + 1]]`.
     """
 
     shares: np.ndarray
@@ -82,18 +91,26 @@ class Sensitivity:
     __setstate__ = _set_fields
 
     def fade(self, X: Block, box: np.ndarray) -> Fade:
-        """Return how these rows fade. `box` has the least and greatest value of each reading."""
+        """Return how these rows fade. `box` has the least and greatest value of each reading.
+
+        A value starts to fade at one reach beyond the box. At two it has faded fully, and is
+        clipped. A reading of negligible importance is only clipped.
+        """
         if is_sparse(X) or not ((box[0] > X) | (box[1] < X)).any():
             return Fade(X, None, None)
         is_kept = (X == MISSING_READING) | np.isinf(self.reaches)
-        is_idle = self.shares < settings.NEGLIGIBLE_SHARE
+        is_negligible = self.shares < settings.NEGLIGIBLE_SHARE
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             beyond = np.where(is_kept, 0, np.maximum(box[0] - X, X - box[1]))
-            lost = np.nan_to_num(beyond / self.reaches - 1).clip(0, 1) * ~is_idle
+            lost = np.nan_to_num(beyond / self.reaches - 1).clip(0, 1) * ~is_negligible
             rows = np.where(is_kept, X, X.clip(*(box + np.outer([-2, 2], self.reaches))))
         if not lost.any():
             return Fade(rows, None, None)
-        return Fade(rows, lost, (lost @ self.shares / self.shares[~is_idle].sum()).clip(0, 1) ** 4)
+        return Fade(
+            rows,
+            lost,
+            (lost @ self.shares / self.shares[~is_negligible].sum()).clip(0, 1) ** _GUESS_POWER,
+        )
 
     def added_variance(self, X: Block, lost: np.ndarray | None) -> np.ndarray:
         """Return what missing, unseen and far values add to the variance of each output."""
@@ -111,21 +128,30 @@ class Sensitivity:
 
 def no_sensitivity(n_readings: int, n_outputs: int) -> Sensitivity:
     """Return a sensitivity at which nothing fades, and nothing adds variance."""
-    added = np.zeros((n_readings, n_outputs)), np.zeros(n_readings, bool), np.zeros(n_outputs)
-    labels = np.zeros(0), np.zeros(n_readings + 1, int)
-    return Sensitivity(np.zeros(n_readings), np.full(n_readings, np.inf), *added, *labels)
+    return Sensitivity(
+        shares=np.zeros(n_readings),
+        reaches=np.full(n_readings, np.inf),
+        missing_variances=np.zeros((n_readings, n_outputs)),
+        is_often_missing=np.zeros(n_readings, bool),
+        joint_variance=np.zeros(n_outputs),
+        known=np.zeros(0),
+        known_edges=np.zeros(n_readings + 1, int),
+    )
 
 
 def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: bool) -> Sensitivity:
     """Return the model's sensitivity, measured on the rows X, which are in random order.
 
-    With `is_exact`, the length scales alone set where a reading starts to fade.
+    A reading's share is its permutation importance: the mean squared change in the outputs when
+    each row takes that reading from the row before. With `is_exact`, for a plain Gaussian process,
+    the length scales set where a reading starts to fade, and its range does not.
     """
     rule, (n_readings, n_outputs) = linear.rule, (X.shape[1], linear.learned.shape[1])
     encoding, nothing = encoding_of(rule), np.zeros(0)
     if not encoding.is_prepared:
-        # These are too many to shuffle. A small effect is the slope squared, times the variance.
-        changes = X[:512][1:] - X[:512][:-1]
+        # There are too many columns to shuffle, so each counts by its variance over its squared
+        # length scale. Differences of rows give twice the variance, and keep sparse rows sparse.
+        changes = X[:_VARIANCE_ROWS][1:] - X[:_VARIANCE_ROWS][:-1]
         effects = np.ravel((changes * changes).mean(axis=0)) / rule.scale**2
         return replace(no_sensitivity(n_readings, n_outputs), shares=_shares(effects))
     n_rows = np.clip(_SHUFFLED_VALUES // n_readings, _FEWEST_SHUFFLED_ROWS, _MOST_SHUFFLED_ROWS)
@@ -138,14 +164,17 @@ def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: boo
     each, others = np.eye(n_readings, dtype=bool), np.roll(rows, 1, axis=0)
     shares = _shares(np.array([change(np.where(one, others, rows)).sum() for one in each]))
     singly = np.array([change(np.where(one, MISSING_READING, rows)) for one in each])
+    # With a random half of the values missing, the change beyond the sum of the single changes is
+    # taken to grow with the square of the missing share of the importance.
     half = np.random.default_rng(0).random(rows.shape) < 0.5
     joint = change(np.where(half, MISSING_READING, rows)) - (half @ singly).mean(axis=0)
     joint /= ((half @ shares) ** 2).mean().clip(0.1)
-    is_usual = (X == MISSING_READING).mean(axis=0) >= settings.OFTEN_MISSING
+    is_often_missing = (X == MISSING_READING).mean(axis=0) >= settings.OFTEN_MISSING
     shapes = np.array(encoding.shapes)
     ranges = np.maximum(box[1] - box[0], 0)
     reaches = settings.FADE_RANGES * ranges
     if rule.curves is None:
+        # A reading's length scale is that of the matching number of its column, in the rule.
         firsts = np.cumsum([0, *encoding.widths])[np.searchsorted(encoding.used, encoding.owners)]
         items = np.arange(n_readings) - np.searchsorted(encoding.owners, encoding.owners)
         lengths = settings.FADE_LENGTHS * rule.scale[firsts + items]
@@ -156,7 +185,7 @@ def measure_sensitivity(linear: Linear, X: Block, box: np.ndarray, is_exact: boo
         shares=shares,
         reaches=np.where(shapes == LINE, reaches, np.inf),
         missing_variances=singly,
-        is_often_missing=is_usual,
+        is_often_missing=is_often_missing,
         joint_variance=joint.clip(0),
         known=np.concatenate(known),
         known_edges=np.cumsum([0, *map(len, known)]),
@@ -170,7 +199,10 @@ def _shares(effects: np.ndarray) -> np.ndarray:
 def by_tiles(
     function: Callable[[Block, int], np.ndarray], n_features: int, block: Block, first_row: int
 ) -> np.ndarray:
-    """Apply a function of rows and the first one's number to a tile of the block at a time."""
+    """Return `function(rows, first_row)` for the block, computed a tile of rows at a time.
+
+    `n_features` is how many float64 values the function holds for a row, which sets a tile's size.
+    """
     step = max(1, _TILE_BYTES // (8 * n_features))
     tops = range(0, max(1, block.shape[0]), step)
     return np.concatenate([function(block[top : top + step], first_row + top) for top in tops])
@@ -243,7 +275,7 @@ class Predictor:
         return self.readings.with_columns({position: Numbers(0, 0, 0)})
 
     def with_floors(self, least: np.ndarray) -> "Predictor":
-        """Return the predictor without the floor of any target that has gone below it."""
+        """Return the predictor without the floor of each target whose `least` value is below it."""
         if not isinstance(noise := self.noise, Residuals):
             return self
         floors = np.where(least < noise.floors, -np.inf, noise.floors)
@@ -253,7 +285,7 @@ class Predictor:
         )
 
     def apart(self, block: Block, first_row: int = 0) -> tuple[Block, np.ndarray | None]:
-        """Return the readings, and the exposure as a column if there is one."""
+        """Split a block into the readings and a column of exposures, which is None without one."""
         if self.encoding is self.readings:
             return block, None
         at = int(np.searchsorted(self.encoding.owners, self.options.exposure or 0))
@@ -302,7 +334,11 @@ class Predictor:
     def _predicted(
         self, X: Block, exposure: np.ndarray | None, first_row: int
     ) -> tuple[Fade, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the fading, the features, the outputs and the means."""
+        """Return the rows' `Fade`, their features, their linear outputs and their means.
+
+        A row with far values has its outputs moved toward those it would have if they were missing,
+        as far as its farthest value has faded. The means include the exposure.
+        """
         fade, linear = self.sensitivity.fade(X, self.moments.box), self.linear
         Z = linear.features(fade.rows, FLOAT64, first_row)
         outputs = Z @ linear.coefficients + linear.intercept
@@ -326,7 +362,7 @@ class Predictor:
 
     @cached_property
     def _root(self) -> np.ndarray:
-        """Return the matrix R with R·Rᵀ = (ZᵀZ + penalty)⁻¹, for rows of the average weight."""
+        """Return the matrix R with R·Rᵀ = row_weight · (ZᵀZ + penalty · I)⁻¹."""
         factor = (self.row_weight / self.penalty) ** 0.5
         return factor * covariance_root(self.moments.zz, self.penalty)
 
@@ -338,32 +374,45 @@ class Predictor:
         leverages += self.row_weight / self.moments.weight
         to_guess = np.zeros(len(Z)) if fade.to_guess is None else fade.to_guess
         added = self.sensitivity.added_variance(X, fade.lost)
-        return RowEstimate(fade.rows, outputs, means, leverages, added, to_guess)
+        return RowEstimate(
+            X=fade.rows,
+            outputs=outputs,
+            means=means,
+            leverages=leverages,
+            added=added,
+            to_guess=to_guess,
+        )
 
     def sampler(self, n_samples: int, seed: int) -> Callable[[Block, int], np.ndarray]:
         """Return a function that draws for a block, in shape (rows, targets · samples).
 
-        Coefficients are drawn from their posterior, and scatter as the ensemble members do.
-        Those of the prior take over where rows fade.
+        Coefficients are drawn from their posterior, with the covariance of the ensemble members
+        added. Coefficients drawn from the prior take over where rows fade.
         """
         assert self.noise is not None
         n_features, n_outputs = self.linear.learned.shape
         members = self._members()
         shape = n_samples, n_outputs, 2 * n_features + 1 + len(members)
         draws = np.random.default_rng(seed).standard_normal(shape).transpose(2, 1, 0)
-        near, level, prior, of_members = np.split(
+        posterior, intercepts, prior, of_members = np.split(
             draws, [n_features, n_features + 1, 2 * n_features + 1]
         )
         size = np.sqrt(self.noise.typical)[:, None]
-        near = np.tensordot(self._root, near, 1) * size
-        level = level[0] * size * (self.row_weight / self.moments.weight) ** 0.5
-        near += np.einsum("mft,mts->fts", members, of_members)
-        level -= np.tensordot(self.moments.z_mean, near, 1)
-        tile = partial(self._sampled, near, level, prior * np.sqrt(self.noise.priors)[:, None])
+        posterior = np.tensordot(self._root, posterior, 1) * size
+        intercepts = intercepts[0] * size * (self.row_weight / self.moments.weight) ** 0.5
+        posterior += np.einsum("mft,mts->fts", members, of_members)
+        intercepts -= np.tensordot(self.moments.z_mean, posterior, 1)
+        tile = partial(
+            self._sampled, posterior, intercepts, prior * np.sqrt(self.noise.priors)[:, None]
+        )
         return partial(by_tiles, tile, max(n_features, n_outputs * n_samples))
 
     def _members(self) -> np.ndarray:
-        """Return each ensemble member's coefficients less their mean, over √(members − 1)."""
+        """Return each ensemble member's coefficients less their mean, over √(members − 1).
+
+        The shape is (members, features, outputs), with no members unless there are at least two.
+        Each member has its own span of the nodes, and `learned` holds the members' mean.
+        """
         learned, curves = self.linear.learned, self.rule.curves
         spans = list(pairwise(curves.groups)) if curves else []
         if len(spans) < 2:
@@ -375,18 +424,28 @@ class Predictor:
         return (len(spans) * owns[..., None] - 1) * learned / (len(spans) - 1) ** 0.5
 
     def _sampled(
-        self, near: np.ndarray, level: np.ndarray, prior: np.ndarray, block: Block, first_row: int
+        self,
+        posterior: np.ndarray,
+        intercepts: np.ndarray,
+        prior: np.ndarray,
+        block: Block,
+        first_row: int,
     ) -> np.ndarray:
-        """Return draws of the mean for a block, from the coefficients that `sampler` drew."""
+        """Return draws of the mean for a block, from the coefficients that `sampler` drew.
+
+        `posterior` has the deviations from the fitted coefficients, and `prior` the draws from the
+        prior, both of shape (features, outputs, samples). `intercepts` has the intercept's
+        deviations, of shape (outputs, samples).
+        """
         X, exposure = self.apart(block, first_row)
         fade, Z, outputs, _ = self._predicted(X, None, first_row)
-        draws = outputs[..., None] + np.tensordot(Z, near, 1) + level
+        draws = outputs[..., None] + np.tensordot(Z, posterior, 1) + intercepts
         if fade.to_guess is not None:
             far, start = fade.to_guess[:, None, None], self._start[:, None]
             draws = start + (1 - far) * (draws - start) + np.sqrt(far) * np.tensordot(Z, prior, 1)
         means = self.likelihood.mean(draws.transpose(0, 2, 1))
         means = means if self.floors is None else np.maximum(means, self.floors)
-        means = means.transpose(0, 2, 1).reshape(len(Z), level.size)
+        means = means.transpose(0, 2, 1).reshape(len(Z), intercepts.size)
         return means if exposure is None else means * exposure
 
     def __getstate__(self) -> dict[str, object]:
@@ -449,6 +508,7 @@ class Predictor:
 
 
 def _linear_record(linear: Linear, prefix: str) -> tuple[dict[str, Any], Arrays]:
+    """Return the metadata of the model's rule, and the arrays of both, named with the prefix."""
     notes, arrays = to_record(linear.rule)
     named = {f"{prefix}rule_{name}": array for name, array in arrays.items()}
     return notes, named | arrays_of(linear, f"{prefix}linear_")

@@ -25,12 +25,16 @@ from srff_dask.rules.fit import sample_size
 from srff_dask.rules.learning.linear import FLOAT64, Batch
 from srff_dask.rules.rule import LEARNED, Rule, exact_kernel, feature_map, projected
 
-# Rounding leaves eigenvalues of about this share of the largest, or this much for each row.
-_ROUNDING_SHARE, _ROUNDING_PER_ROW = 1e-12, 1e-24
+# An eigenvalue is taken for rounding error below this share of the largest,
+_ROUNDING_SHARE = 1e-12
+# or below this much for each row.
+_ROUNDING_PER_ROW = 1e-24
+# `Passes` needs targets, so it gets zeros, in blocks of this many rows.
 _TARGET_BLOCK_ROWS = 2**20
-# The true kernel of so many rows takes under a second.
+# The true kernel is evaluated on at most this many rows, which takes under a second.
 _SAMPLE_ROWS = 4096
-# More directions than this take in more of the sample's noise than they remove of the rule's.
+# At most this many leading directions are corrected. More would take in more of the sample's noise
+# than they remove of the rule's error.
 _CORRECTED = 256
 # An eigenvalue below this share of ‖E‖_F is left as it is: scaling its direction up to fit the
 # true kernel would give wild scores on new rows.
@@ -71,7 +75,11 @@ def principal_components(rows: Rows, rule: Rule, count: int | None, seed: int) -
 
 
 def _leading(gram: np.ndarray, n_rows: int, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the leading eigenvalues, and the directions whose scores are their eigenvectors."""
+    """Return the leading eigenvalues λ of `gram`, largest first, and its eigenvectors over √λ.
+
+    Centred features times these directions are the unit eigenvectors of centred ZZᵀ. If `count` is
+    below `_CORRECTED`, that many are found instead. Those that are only rounding are left out.
+    """
     width = len(gram)
     wanted = min(max(count or width, _CORRECTED), width, n_rows)
     values, vectors = scipy.linalg.eigh(gram, subset_by_index=(width - wanted, width - 1))
@@ -83,14 +91,19 @@ def _leading(gram: np.ndarray, n_rows: int, count: int | None) -> tuple[np.ndarr
 def _correction(
     rule: Rule, sample: Block, n_rows: int, values: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
-    """Return Uᵀ(K − K̂)U for the leading eigenvectors U, estimated from the pairs of a sample."""
+    """Return Uᵀ(K − K̂)U for the leading eigenvectors U, estimated from the pairs of a sample.
+
+    K is the true kernel of all `n_rows` rows, and K̂ the rule's. The result covers only the
+    eigenvalues that `_FIRM_SHARE` and `_CORRECTED` allow.
+    """
     size, Z = sample.shape[0], feature_map(rule)(sample, FLOAT64, 0)
     U = (Z - Z.mean(axis=0)) @ directions[:, :_CORRECTED]
     total, squares = np.zeros((U.shape[1], U.shape[1])), 0.0
     for tile in slices(size, TILE_ROWS):
         errors = exact_kernel(rule, sample[tile], sample) - Z[tile] @ Z.T
         squares += np.vdot(errors, errors)
-        # A row of the sample stands for fewer rows than a pair does for pairs.
+        # The sum is scaled up by the ratio of the numbers of pairs. The diagonal needs only the
+        # ratio of the numbers of rows, so it is scaled down first.
         errors[:, tile][np.diag_indices(len(errors))] *= (size - 1) / (n_rows - 1)
         total += U[tile].T @ (errors @ U)
     firm = np.count_nonzero(values > _FIRM_SHARE * n_rows * np.sqrt(squares) / size)
@@ -98,6 +111,7 @@ def _correction(
 
 
 def _least_squares(rule: Rule, rows: Batch, first_row: int) -> Any:
+    """Return the rows' features, targets and weights, as a `LeastSquares` problem does."""
     return feature_map(rule)(rows.X, FLOAT64, first_row), rows.Y, rows.weights
 
 
@@ -108,4 +122,5 @@ def _extremes(rule: Rule, first_row: int, _weights: np.ndarray, block: Block) ->
 
 
 def _widest(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the [least, greatest] values that cover two such pairs."""
     return np.array([np.minimum(a[0], b[0]), np.maximum(a[1], b[1])])

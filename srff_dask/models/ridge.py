@@ -1,7 +1,7 @@
 """This module chooses the ridge estimators' alpha, and gives their predictive deviation.
 
-Any finite rule recurs: far enough out, its features look like those of the data again, and a model
-would be as sure there. So a model fades to its prior by the true distance from its data's box.
+Far enough out, the features of a finite rule look like those of the data again, and a model would
+be as sure there. So its variance fades to the prior's by the row's distance from the data's box.
 """
 
 from dataclasses import dataclass
@@ -16,10 +16,12 @@ from srff_dask.rules.learning.linear import Moments, covariance_root, merged, so
 from srff_dask.rules.rule import LEARNED, Rule
 from srff_dask.theory.kernels import find_kernel
 
-# Fading starts at these kernel values. An exact process has forgotten its data by the first.
-# Moved nodes have no kernel to hold them, so they are trusted for about one length only.
-_EXACT_ONSET, _LEARNED_ONSET = 1e-3, 0.6
-# So many lengths are as far as any, and their squares still add up without losing the small ones.
+# Fading starts where the kernel between a row and the box falls below this. An exact Gaussian
+# process has all but returned to its prior there.
+_EXACT_ONSET = 1e-3
+# Learned nodes approximate no known kernel, so their fading starts after about one length scale.
+_LEARNED_ONSET = 0.6
+# A distance is capped at this many length scales, so that its square does not swamp the others.
 _FAR = 1e6
 
 
@@ -38,7 +40,7 @@ class Support:
     onset: float
 
     def trust(self, X: Block) -> np.ndarray:
-        """Return 1 for each row in or near the box, and less, down to 0, for those farther out."""
+        """Return min(1, κ(distance to the box) / onset) for each row: 1 near it, and 0 far away."""
         kernel = find_kernel(self.kernel, self.nu)
 
         def parts(values: Any, at: Any = slice(None)) -> np.ndarray:
@@ -49,14 +51,16 @@ class Support:
         if is_sparse(X):
             of_zeros = parts(0.0)
             changes = parts(X.data, X.indices) - of_zeros[X.indices]
-            apart = of_zeros.sum() + type(X)((changes, X.indices, X.indptr), X.shape).sum(axis=1)
+            distances = of_zeros.sum() + type(X)((changes, X.indices, X.indptr), X.shape).sum(
+                axis=1
+            )
         else:
-            apart = parts(X).sum(axis=1)
-        return np.minimum(kernel.value(np.maximum(apart, 0)) / self.onset, 1)
+            distances = parts(X).sum(axis=1)
+        return np.minimum(kernel.value(np.maximum(distances, 0)) / self.onset, 1)
 
 
 def support_of(rule: Rule, box: np.ndarray) -> Support | None:
-    """Return the support, or None for a rule with curves, which are level beyond their data."""
+    """Return the support, or None for a rule with embeddings, which are flat beyond their data."""
     rates = 1 / (rule.sigma * rule.scale)
     if rule.kernel != LEARNED:
         return Support(box[0], box[1], rates, kernel=rule.kernel, nu=rule.nu, onset=_EXACT_ONSET)
@@ -77,7 +81,7 @@ def checked_alphas(alpha: Any) -> np.ndarray:
 
 
 def cv_errors(folds: list[Moments], alphas: np.ndarray, has_intercept: bool) -> np.ndarray:
-    """Return each alpha's mean squared error on each fold in turn, fitted to the other folds.
+    """Return each alpha's cross-validated mean squared error, from the moments of the folds.
 
     Generalised cross-validation would need no folds, but it overlooks the high leverage of rows
     in thinly covered regions, and so picks far too small an alpha for these features.
@@ -98,7 +102,11 @@ def cv_errors(folds: list[Moments], alphas: np.ndarray, has_intercept: bool) -> 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """A `Spread` gives the posterior deviation of a Gaussian process of noise variance alpha."""
+    """A `Spread` gives the posterior deviation of a Gaussian process of noise variance alpha.
+
+    `centre` is the mean of the features, and `root` times its transpose is the posterior covariance
+    of the coefficients.
+    """
 
     centre: np.ndarray
     root: np.ndarray
@@ -127,4 +135,9 @@ def spread_of(
     moments: Moments, alpha: float, has_intercept: bool, support: Support | None = None
 ) -> Spread:
     intercept_variance = alpha / moments.weight if has_intercept else 0
-    return Spread(moments.z_mean, covariance_root(moments.zz, alpha), intercept_variance, support)
+    return Spread(
+        centre=moments.z_mean,
+        root=covariance_root(moments.zz, alpha),
+        intercept_variance=intercept_variance,
+        support=support,
+    )

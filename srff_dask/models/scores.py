@@ -20,10 +20,14 @@ WIDTHS = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95])
 
 # No class counts as less likely than this.
 _LEAST_PROBABILITY = 1e-15
-# With so many folds a standard error is right to a tenth. Many classes get fewer, to save memory.
-_FOLDS, _FEWEST_FOLDS, _FOLDS_TIMES_CLASSES = 64, 16, 1024
-# The AUC ranks rows by these bins of asinh(log odds over the constant guess's), which is right to
-# about three decimals.
+# With this many folds, a standard error is right to about a tenth of itself.
+_FOLDS = 64
+# To save memory, many classes get fewer folds, so that folds × classes stays within this,
+_FOLDS_TIMES_CLASSES = 1024
+# but never fewer than this.
+_FEWEST_FOLDS = 16
+# The AUC ranks rows by asinh(log odds − the constant guess's log odds), cut into `_BINS` bins
+# between ± `_BINNED_RANGE`. That is right to about three decimals.
 _BINS, _BINNED_RANGE = 128, 3.5
 
 
@@ -31,7 +35,8 @@ _BINS, _BINNED_RANGE = 128, 3.5
 class HeldOut:
     """`HeldOut` holds the targets of the rows behind a model's validation, and its outputs.
 
-    `coverage` has the share of the first target within each of the `WIDTHS`, unless it is classes.
+    `coverage` has the share of the rows whose first target lies in the central interval of each of
+    the `WIDTHS`. It is None for classes.
     """
 
     truth: np.ndarray
@@ -80,10 +85,11 @@ def score_sums(
     if truth.ndim == 1:
         return _class_sums(outputs, truth, weights, guess, units)
     means, deviations = np.hsplit(outputs, 2)
-    errors, plain = truth - means, truth - guess
+    errors, guess_errors = truth - means, truth - guess
     terms = [np.ones_like(errors), errors**2, abs(errors)]
-    terms += abs(errors) <= NORMAL_QUANTILE * deviations, plain**2, plain
+    terms += abs(errors) <= NORMAL_QUANTILE * deviations, guess_errors**2, guess_errors
     terms += _deviance(truth, means), _deviance(truth, guess)
+    # The shape is (folds, targets, 9): the number of rows, and then the weighted sum of each term.
     sums = np.zeros((_FOLDS, truth.shape[1], 1 + len(terms)))
     rows = np.stack([terms[0], *(weights[:, None] * term for term in terms)], axis=2)
     np.add.at(sums, units % _FOLDS, rows)
@@ -103,7 +109,13 @@ def _class_sums(
     shares: np.ndarray,
     units: np.ndarray,
 ) -> np.ndarray:
-    """Return sums of shape (folds, classes + 1, terms), with unknown labels in the last class."""
+    """Return sums of shape (folds, classes + 1, terms), with unknown labels in the last class.
+
+    `chances` are the predicted probabilities, `codes` the true classes, and `shares` the constant
+    guess. The terms of a class are, in order: its number of rows; their weight; the weight that the
+    model gets right, and its log loss; the same two for the guess; the weight that is predicted to
+    be this class; and two histograms for the AUC.
+    """
     n_rows, n_classes = chances.shape
     n_folds = int(np.clip(_FOLDS_TIMES_CLASSES // n_classes, _FEWEST_FOLDS, _FOLDS))
     folds, terms = units % n_folds, [np.ones(n_rows), weights]
@@ -125,6 +137,7 @@ def _class_sums(
 def scores_of(sums: np.ndarray, task: str, classes: np.ndarray | None) -> dict[str, float]:
     """Return each score that the rows define, with its standard error, and the counts of rows."""
     total, folds = sums.sum(axis=0), sums[sums[..., 0].any(axis=1)]
+    # The first replicate has all rows, and each of the others lacks one fold.
     replicates = np.concatenate([total[None], total - folds])
     with np.errstate(divide="ignore", invalid="ignore"):
         if classes is None:
@@ -142,15 +155,20 @@ def scores_of(sums: np.ndarray, task: str, classes: np.ndarray | None) -> dict[s
 
 
 def _regression_scores(sums: np.ndarray, task: str) -> dict[str, np.ndarray]:
-    """Return each score for each of a stack of sums, averaged over the targets."""
-    squares, sizes, covered, plain_squares, plain, *deviances = (sums[..., 2:] / sums[..., 1:2]).T
-    variances = plain_squares - plain**2
-    variances[variances <= 1e-12 * plain_squares] = np.nan
+    """Return each score of each replicate, averaged over the targets.
+
+    `sums` has shape (replicates, targets, terms), with the terms of `score_sums`.
+    """
+    squares, sizes, covered, guess_squares, guess_errors, *deviances = (
+        sums[..., 2:] / sums[..., 1:2]
+    ).T
+    variances = guess_squares - guess_errors**2
+    variances[variances <= 1e-12 * guess_squares] = np.nan
     scores = {
         "rmse": np.sqrt(squares.mean(axis=0)),
         "mae": sizes.mean(axis=0),
         "coverage": covered.mean(axis=0),
-        "constant_rmse": np.sqrt(plain_squares.mean(axis=0)),
+        "constant_rmse": np.sqrt(guess_squares.mean(axis=0)),
         "r2": 1 - (squares / variances).mean(axis=0),
     }
     if task == "counts":
@@ -159,21 +177,21 @@ def _regression_scores(sums: np.ndarray, task: str) -> dict[str, np.ndarray]:
 
 
 def _class_scores(sums: np.ndarray, classes: np.ndarray) -> dict[str, np.ndarray]:
-    """Return each score for each of a stack of sums.
+    """Return each score of each replicate, from `_class_sums` with replicates in place of folds.
 
     A label that the model does not know is a mistake, but has no log loss. The AUC is the mean
     over the classes of each one's against the rest.
     """
     known, total = sums[:, :-1], sums[..., 1].sum(axis=1)
-    _, weight, right, loss, plain_right, plain_loss, predicted = known[..., : -2 * _BINS].T
+    _, weight, right, loss, guess_right, guess_loss, predicted = known[..., : -2 * _BINS].T
     others, own = known[..., -2 * _BINS : -_BINS], known[..., -_BINS:]
     pairs = own.sum(axis=2) * others.sum(axis=2)
     aucs = (own * (others.cumsum(axis=2) - others / 2)).sum(axis=2) / pairs
     scores = {
         "accuracy": right.sum(axis=0) / total,
         "log_loss": loss.sum(axis=0) / weight.sum(axis=0),
-        "constant_accuracy": plain_right.sum(axis=0) / total,
-        "constant_log_loss": plain_loss.sum(axis=0) / weight.sum(axis=0),
+        "constant_accuracy": guess_right.sum(axis=0) / total,
+        "constant_log_loss": guess_loss.sum(axis=0) / weight.sum(axis=0),
         "auc": np.nansum(aucs, axis=1) / (pairs > 0).sum(axis=1),
     }
     for i, label in enumerate(map(name_of, classes.tolist())):

@@ -42,9 +42,9 @@ from srff_dask.models.scores import score_sums, scores_of
 from srff_dask.preprocessing.stated import Stated
 from srff_dask.store.locking import locked_file
 
-# So many blocks for each thread keep it busy, and are all that waits to be written.
+# This many blocks for each thread are computed at a time, and then written before any more are.
 _BLOCKS_PER_THREAD = 4
-# A block is cut where its output would have more numbers, as with hundreds of classes.
+# A block is split if its output would have more values than this, as with hundreds of classes.
 _BLOCK_VALUES = 2**19
 
 
@@ -118,7 +118,7 @@ def write_predictions(
         nonlocal sums, faded
         with progress_meter(progress, "Predicting", rows.n_rows, "rows") as advance:
             done, file_at = 0, file_finder(data.source)
-            for columns, own, odd in _predicted(
+            for columns, own, odd in _predicted_blocks(
                 (model, levels, explainer), rows, truth, len(names)
             ):
                 sums = own if sums is None else sums + (0 if own is None else own)
@@ -131,11 +131,16 @@ def write_predictions(
     tell_of_odd_rows(predictor_of(model), faded, by_file, rows.n_rows)
     scores = None if sums is None else scores_of(sums, model.task, model.classes)
     return Predictions(
-        str(place), rows.n_rows, names, scores, explainer.base.tolist() if explainer else None
+        output=str(place),
+        n_rows=rows.n_rows,
+        columns=names,
+        scores=scores,
+        base=explainer.base.tolist() if explainer else None,
     )
 
 
 def _output_names(model: Model, levels: Sequence[float], explain: bool) -> list[str]:
+    """Return the names of the columns that `_predict` gives after the kept ones, in its order."""
     effects = [f"effect_{name}" for name in column_names(model)] if explain else []
     if model.classes is not None:
         return [
@@ -161,10 +166,10 @@ def target_extra(data: Dataset, model: Model) -> Extra | None:
         return None
     if not data.source.names and {*positions} & {*data.feature_positions}:
         return None
-    return replace(_reader(data.columns("y").settled(), model), positions=positions)
+    return replace(_target_reader(data.columns("y").settled(), model), positions=positions)
 
 
-def _reader(table: Any, model: Model) -> Extra:
+def _target_reader(table: Any, model: Model) -> Extra:
     """Return the step that reads a table of targets as training did, and allows unseen labels."""
     options = getattr(predictor_of(model), "options", None)
     na_values = Stated(na_values=options.ignored if options else ()).na_values_of("y")
@@ -184,15 +189,21 @@ def _rows_and_truth(data: Dataset, model: Model, targets: Sequence[str]) -> tupl
         numbers.update(data.names("y"))
     as_written = {*data.names("keep")} - numbers
     rows, arrays = read_dataset(data, encoding, [extra] if extra else [], as_written=as_written)
+    # A file of several arrays may hold the target as an array of its own, beside the features.
     beside = table.array_beside(targets[0]) if len(targets) == 1 and not table.names else None
     if beside is not None and len(beside) == rows.n_rows:
-        values = _reader(column_table(beside, "y")[0], model).step(Columns([beside]), WHOLE_INPUT)
+        values = _target_reader(column_table(beside, "y")[0], model).step(
+            Columns([beside]), WHOLE_INPUT
+        )
         return rows, da.from_array(values, name=False)
     return rows, arrays[0] if arrays else None
 
 
-def _predicted(job: Any, rows: Rows, truth: Any, width: int) -> Iterator[Any]:
-    """Yield what `_predict` gives for each block in turn, with a few blocks computed at a time."""
+def _predicted_blocks(job: Any, rows: Rows, truth: Any, width: int) -> Iterator[Any]:
+    """Yield what `_predict` gives for each block in turn, with a few blocks computed at a time.
+
+    `truth` is the lazy array of targets, or None. `width` is the number of output columns.
+    """
     most, step = max(1, _BLOCK_VALUES // width), _BLOCKS_PER_THREAD * parallelism()
     edges = pairwise(rows.edges.tolist())
     spans = [
@@ -209,12 +220,16 @@ def _predicted(job: Any, rows: Rows, truth: Any, width: int) -> Iterator[Any]:
 
 
 def _predict(job: Any, first_row: int, block: Block, kept: list[Copy], truth: Any) -> Any:
-    """Return the output's columns, the sums for the scores, and the counts of odd rows."""
+    """Return a block's output columns, its sums for the scores, and what `odd_rows` counts in it.
+
+    `job` holds the model, the levels of the quantiles, and an `Explainer` or None.
+    """
     model, levels, explainer = job
     predictor, (outputs, sums) = predictor_of(model), score_block(model, block, truth, first_row)
     labels = [] if model.classes is None else [model.classes.take(outputs.argmax(axis=1))]
     effects = explainer(block, first_row).T if explainer else np.zeros((0, len(outputs)))
     if explainer and (count := 0 if model.classes is None else len(model.classes)):
+        # Only one class's effects are written: the second of two, or else the predicted one.
         shown = 1 if count == 2 else outputs.argmax(axis=1)
         effects = effects.reshape(-1, count, len(outputs))[:, shown, np.arange(len(outputs))]
     quantiles = predictor.quantiles(levels, block, first_row).T if len(levels) else ()
