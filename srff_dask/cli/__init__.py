@@ -16,21 +16,24 @@ from srff_dask.cli.info import info
 from srff_dask.cli.models import predict, train, update
 from srff_dask.cli.stores import export, status, verify
 
-# Importing makes many objects and no garbage, and collecting it takes a fifth of a short command.
+# The garbage collector runs only after this many allocations. Imports make many objects and no
+# garbage, and at the default threshold collections take a fifth of a short command's time.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 500_000
-# OpenBLAS's idle threads spin for 2 to this power of cycles, also on import, which takes a core
-# from the thread that parses the input. This is about a millisecond; its default is 28.
+# OpenBLAS's idle threads busy-wait for 2 to this power of CPU cycles, also on import, and so take a
+# core from the thread that parses the input. 22 is about a millisecond; the default is 28.
 _BLAS_SPIN_EXPONENT = "22"
 
 
 def _prepare_fresh_process() -> None:
-    # Dask's experimental arrays take no graph. Local workers inherit this.
+    """Change process-wide settings for a command. Dask must not have been imported yet."""
+    # This package builds Dask arrays from task graphs of its own, which Dask's experimental query
+    # planning does not allow. Local worker processes inherit the variable.
     os.environ["DASK_ARRAY__QUERY_PLANNING"] = "False"
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_SPIN_EXPONENT)
-    # dask.array imports this if it can, and so a tenth of a second of SciPy that nothing needs.
+    # None makes the import fail. dask.array copes with that, and starts a tenth of a second sooner.
     sys.modules.setdefault("scipy.fftpack", None)  # type: ignore[arg-type]
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)  # nothing needs collecting at exit
+    atexit.register(gc.freeze)  # This skips the last collection, at exit.
 
 
 class _InGivenOrder(click.Group):

@@ -58,8 +58,8 @@ def error(
 
     place = options.place_of(store, storage_options)
     table = Input(options.place_of(source, storage_options), reading)
-    table, shared = as_stored(table, place)
-    features, rule = open_features(place, partitions=shared), load_rule(place)
+    table, common_files = as_stored(table, place)
+    features, rule = open_features(place, partitions=common_files), load_rule(place)
     kernel = named_kernel(rule)
     tolerance = None if exact else rtol or "auto"
     with cluster.connected():
@@ -83,6 +83,8 @@ def error(
 
 
 class _CommaList(click.ParamType):
+    """This type splits a value at its commas, and converts each part with the type `item`."""
+
     name = "list"
 
     def __init__(self, item: click.ParamType) -> None:

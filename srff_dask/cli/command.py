@@ -24,21 +24,24 @@ from srff_dask.io.locations import redact
 _PLOT_SUFFIXES = ".png", ".svg", ".pdf"
 # If it is set to anything, this variable lets a failure's traceback through.
 _DEBUG_VARIABLE = "SRFF_DEBUG"
-# A NAME=VALUE that lost its flag is echoed as an extra argument, and may be a secret.
+# click quotes an unexpected argument in its error. That may be a NAME=VALUE whose --storage-option
+# was forgotten, so the value, which may be a secret, is masked.
 _STRAY_SETTING = re.compile(r"(?<=[a-z_]{3})=\S+")
+# These are all control characters but the newline, and the surrogates, which cannot be encoded.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
-# Each worker takes a second to start and over 100 MB, and more than these only wait for a CPU.
-_WORKERS_ANYWHERE = 64
+# --workers may be this large on any machine. Each takes a second to start, and over 100 MB.
+_WORKERS_ALWAYS_ALLOWED = 64
+# A larger machine allows this many for each CPU. More would only wait for one.
 _WORKERS_PER_CPU = 4
 
 
 @dataclass(frozen=True)
 class Report:
-    """A `Report` is a command's result, as JSON values and as lines of text.
+    """A `Report` is a command's result: `values` are printed with --json, and `lines` without it.
 
-    With a `failure` the exit status is 1. Without one it is `exit_status`, for a finding that a
-    script should be able to tell from a failure.
+    With a `failure` message the exit status is 1. Without one it is `exit_status`, by which a
+    script can tell a finding, such as drift, from a failure.
     """
 
     values: Mapping[str, Any]
@@ -56,7 +59,7 @@ class Command(click.Command):
         self.params.append(click.Option(["--json", "as_json"], is_flag=True, help=explanation))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        # On Windows a redirected output has a code page, which lacks most of a path's letters.
+        # On Windows, redirected output uses a code page that may lack a path's characters.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         with _usage_errors_as_json("--json" in args):
@@ -64,9 +67,9 @@ class Command(click.Command):
 
     def invoke(self, ctx: click.Context) -> None:
         as_json = ctx.params.pop("as_json")
-        like_ctrl_c = _signal_handler(signal.SIGTERM, signal.default_int_handler)
+        sigterm_as_ctrl_c = _signal_handler(signal.SIGTERM, signal.default_int_handler)
         try:
-            with _usage_errors_as_json(as_json), like_ctrl_c, _plain_warnings():
+            with _usage_errors_as_json(as_json), sigterm_as_ctrl_c, _plain_warnings():
                 report = super().invoke(ctx)
         except click.ClickException:
             raise
@@ -90,16 +93,17 @@ class Command(click.Command):
 
 
 def note(text: str) -> None:
-    """Print one line on standard error, whatever line breaks a name in it has."""
+    """Print the text on standard error as one line, with any line breaks escaped."""
     click.echo(_printable(text).replace("\n", "\\n"), err=True)
 
 
 def _printable(text: str) -> str:
-    """Return the text with control characters spelled out, so that none steers the terminal."""
+    """Return the text with control characters escaped, so that the terminal cannot act on them."""
     return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def _explanation(error: BaseException) -> str:
+    """Return the message that a command prints in place of a traceback."""
     if isinstance(error, SrffError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
@@ -112,6 +116,7 @@ def _explanation(error: BaseException) -> str:
 
 @contextmanager
 def _usage_errors_as_json(as_json: bool) -> Iterator[None]:
+    """Mask secrets in a usage error and raise it again. If `as_json`, also print it as JSON."""
     try:
         yield
     except click.UsageError as error:
@@ -123,7 +128,7 @@ def _usage_errors_as_json(as_json: bool) -> Iterator[None]:
 
 @contextmanager
 def _signal_handler(number: int, handler: Any) -> Iterator[None]:
-    """Set the handler meanwhile. Only the main thread can, so elsewhere this does nothing."""
+    """Set a signal's handler inside the context. Outside the main thread this does nothing."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -136,6 +141,7 @@ def _signal_handler(number: int, handler: Any) -> Iterator[None]:
 
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
+    """Print each warning as one line on standard error, without secrets or a source location."""
     with warnings.catch_warnings():
         if not sys.warnoptions:
             warnings.simplefilter("default", SrffWarning)
@@ -157,7 +163,7 @@ class Cluster:
     def __post_init__(self) -> None:
         if sum(map(bool, (self.workers, self.scheduler, self.scheduler_file))) > 1:
             raise click.UsageError("give only one of --workers, --scheduler and --scheduler-file")
-        most = max(_WORKERS_ANYWHERE, _WORKERS_PER_CPU * (os.cpu_count() or 1))
+        most = max(_WORKERS_ALWAYS_ALLOWED, _WORKERS_PER_CPU * (os.cpu_count() or 1))
         if (self.workers or 0) > most:
             raise click.UsageError(
                 f"--workers starts processes on this machine, which takes at most {most:,}; "
@@ -166,7 +172,10 @@ class Cluster:
 
     @contextmanager
     def connected(self, dry_run: bool = False) -> Iterator[None]:
-        """Send tasks to the cluster meanwhile. A dry run only plans for its number of threads."""
+        """Run tasks on the cluster inside the context.
+
+        A dry run starts no local workers. It only tells Dask how many threads they would have.
+        """
         if not (self.workers or self.scheduler or self.scheduler_file):
             yield
             return
@@ -182,11 +191,11 @@ class Cluster:
             if self.worker_timeout:
                 setting = {cluster.WORKER_TIMEOUT_SETTING: self.worker_timeout}
                 stack.enter_context(dask.config.set(setting))
-            # The command reports a failure itself, in one line.
+            # Logging is off until the context ends, since the command reports a failure itself.
             stack.callback(logging.disable, logging.root.manager.disable)
             logging.disable()
             if self.workers:
-                # Workers inherit this, and so leave it to the command to stop them quietly.
+                # Workers inherit the handler and ignore Ctrl-C, so the command stops them quietly.
                 with _signal_handler(signal.SIGINT, signal.SIG_IGN):
                     stack.enter_context(cluster.local_client(self.workers))
             else:
@@ -195,7 +204,7 @@ class Cluster:
 
 
 def checked_plot_path(name: str) -> Path:
-    """Return the path of a plot, and refuse before the work what would fail after it."""
+    """Return the path for --plot, checked now so that a bad one does not fail after the work."""
     path = Path(name).expanduser()
     if "://" in name:
         problem = "give a local file"

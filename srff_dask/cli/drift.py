@@ -16,8 +16,10 @@ if TYPE_CHECKING:
 
 # This exit status tells drift from a failure (1) and from wrong usage (2).
 _DRIFTED = 3
-# The report lists this many columns, and names a window's first one whose p-value is this low.
-_COLUMNS_SHOWN, _SHOWN_LEVEL = 5, 0.05
+# A report lists at most this many columns.
+_COLUMNS_SHOWN = 5
+# A window's line names a column as changed only if its p-value is at most this.
+_SHOWN_LEVEL = 0.05
 _SCORES_SHOWN = "rmse", "deviance", "accuracy", "log_loss"
 
 _every_option = click.option(
@@ -127,18 +129,20 @@ def drift(
             else "--fail-unusual needs --by, or a reference that was made with it"
         )
     if by:
+        # `monitor` and `fit_reference` have no such option.
         rule_request.pop("missing", None)
     with cluster.connected():
         if fail_unusual and not saved:
+            # The rule's options go into the new reference, and must not be passed again below.
             saved, rule_request = (
                 fit_reference(old, by=by, every=every, **common, **rule_request),
                 {},
             )
-        more = test | common | rule_request
+        settings = test | common | rule_request
         if by:
-            results = monitor(saved or old, new, by, every, **more)
+            results = monitor(saved or old, new, by, every, **settings)
         else:
-            results = {None: mmd(saved or old, new, exact=exact, **more)}
+            results = {None: mmd(saved or old, new, exact=exact, **settings)}
     if path:
         from srff_dask.cli.plot import draw_drift, draw_windows
 
@@ -162,23 +166,29 @@ def _check_every(by: str | None, every: str | None) -> None:
         raise click.UsageError("--every needs --by")
 
 
-def _has_drifted(found: "Drift", level: float | None, least: float | None) -> bool:
-    """Return whether the result is significant at this level, and at least this large."""
+def _has_drifted(found: "Drift", level: float | None, min_score: float | None) -> bool:
+    """Return whether the p-value is at most `level`, and the drift reaches `min_score`, if given.
+
+    The drift is the larger of twice the overall `size` and the top score of a significant column.
+    """
     if level is None or found.p_value is None or found.p_value > level:
         return False
     # The score of a column that has not changed is noise, so only those that did count.
     scores = [score for name, score in found.columns.items() if found.p_values[name] <= level]
-    return least is None or max([*scores, 2 * found.size]) >= least
+    return min_score is None or max([*scores, 2 * found.size]) >= min_score
 
 
 def _values(found: "Drift") -> dict[str, Any]:
+    """Return the fields of a result that --json prints."""
     names = "mmd2", "p_value", "joint_p_value", "size", "columns", "p_values", "changes", "n_rows"
-    newer = "is_unusual", "unusual_columns", "predictions", "scores"
-    return {name: getattr(found, name) for name in (*names, *newer)} | {"sigma": found.rule.sigma}
+    from_reference = "is_unusual", "unusual_columns", "predictions", "scores"
+    return {name: getattr(found, name) for name in (*names, *from_reference)} | {
+        "sigma": found.rule.sigma
+    }
 
 
 def _window_lines(labels: list[Any], results: "list[Drift]") -> list[str]:
-    """Return a table with a line for each window, in which unusual ones stand out."""
+    """Return a table with a line for each window: its rows, p-value, scores and changes."""
     from srff_dask.io.columns import printable
 
     table = {"window": [printable(str(label)) for label in labels]}
@@ -192,15 +202,18 @@ def _window_lines(labels: list[Any], results: "list[Drift]") -> list[str]:
             table[name] = [f"{one.scores[name]:.4g}" if one.scores else "-" for one in results]
     heading = "what changed most" if results[0].is_unusual is None else "what is unusual"
     widths = [max(map(len, [name, *cells])) for name, cells in table.items()]
-    rows = [[*table, heading], *zip(*table.values(), map(_verdict, results), strict=True)]
+    rows = [[*table, heading], *zip(*table.values(), map(_describe_changes, results), strict=True)]
     return [
         "  ".join([first.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), words]).rstrip()
         for first, *cells, words in rows
     ]
 
 
-def _verdict(found: "Drift") -> str:
-    """Return the changes of the unusual columns or, if that is not known, the first sure change."""
+def _describe_changes(found: "Drift") -> str:
+    """Return a few words on what changed in the unusual columns, or "" for a usual window.
+
+    If the reference has no windows to say what is usual, describe the first significant column.
+    """
     from srff_dask.io.columns import printable
 
     names = found.unusual_columns[:_COLUMNS_SHOWN]
@@ -214,7 +227,7 @@ def _verdict(found: "Drift") -> str:
 
 
 def _check_level(level: float, permutations: int) -> None:
-    """Refuse a level that no p-value can reach, since such a check would pass every night."""
+    """Refuse a --fail-at above 1, or so low that no p-value reaches it and drift always passes."""
     if level > 1:
         raise click.BadParameter(
             f"give a p-value, such as 0.01, not {level:g}", param_hint="--fail-at"
@@ -248,7 +261,7 @@ def _summary(found: "Drift", exact: bool) -> list[str]:
         lines.append(f"Scores on {scores['n_rows']:,} rows: {', '.join(shown)}")
     if found.is_unusual is not None:
         usual = "Usual: within what the reference's own windows do"
-        lines.append(f"Unusual: {_verdict(found)}" if found.is_unusual else usual)
+        lines.append(f"Unusual: {_describe_changes(found)}" if found.is_unusual else usual)
     return lines
 
 

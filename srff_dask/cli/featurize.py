@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from srff_dask.jobs.request import JobRequest
     from srff_dask.jobs.writing import JobReport
 
-# A report names this many files of each kind of change. --json has them all.
+# A report names at most this many files for each kind of change. --json lists them all.
 _FILES_SHOWN = 20
 
 
@@ -141,6 +141,7 @@ def _request(
     storage_options: Mapping[str, Any],
     progress: bool,
 ) -> "JobRequest":
+    """Return the job that the options of `featurize` or `init` ask for, with its rule."""
     from srff_dask.io.input import Input
     from srff_dask.jobs.request import request_with_rule
 
@@ -152,12 +153,14 @@ def _request(
 
 
 def _job_report(request: "JobRequest", job: "JobReport", first: str, *last: str) -> Report:
+    """Return a report whose lines are `first`, the rule, the changed files, and `last`."""
     from srff_dask.rules.rule import describe_rule
 
     return Report(asdict(job), [first, describe_rule(request.rule), *_file_lines(job), *last])
 
 
 def _plan_report(request: "JobRequest") -> Report:
+    """Return the report of --dry-run, which says what the job would write."""
     from dask.utils import format_bytes
 
     from srff_dask.jobs.featurize import plan_store
@@ -177,6 +180,7 @@ def _plan_report(request: "JobRequest") -> Report:
 
 
 def _file_lines(job: "JobReport | Plan") -> list[str]:
+    """Return a line for each kind of change to a partitioned store, naming the input files."""
     lines = []
     for change in "added", "replaced", "dropped", "retained":
         if names := getattr(job, change):

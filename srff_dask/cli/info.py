@@ -30,6 +30,7 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
     place = options.place_of(path, storage_options)
     folder, remedy = open_folder(place), "name a feature store, a saved rule or a saved model"
     header = None if place.is_local and folder.is_file() else read_header(folder)
+    # Rules, models and references are all archives. The keys of the notes tell which one this is.
     notes = read_archive(place, "rule", remedy)[0] if not header and folder.is_file() else {}
     if "reference_rule" in notes:
         from srff_dask.cli.drift import describe_reference
@@ -42,10 +43,10 @@ def info(path: str, storage_options: dict[str, Any]) -> Report:
         from srff_dask.models.model import load_model
 
         model = load_model(place)
-        rule, (values, told) = model.rule, describe_model(model, "held-out rows")
+        rule, (values, model_lines) = model.rule, describe_model(model, "held-out rows")
         values = {"kind": "model", "targets": model.targets, **values}
         what = model.task if model.classes is None else f"{len(model.classes):,} classes"
-        lines = [f"{place}: a model for {what}", *told]
+        lines = [f"{place}: a model for {what}", *model_lines]
     elif header:
         rule, layout, found = load_rule(place), header.layout, status(place)
         kept = {column.name: column.dtype for column in header.kept}

@@ -15,7 +15,10 @@ from srff_dask.io.options import InputOptions
 if TYPE_CHECKING:
     from srff_dask.models.model import Model
 
-_MOST_HINTS, _MOST_CLASSES = 3, 12
+# `train` prints at most this many hints on the task and on how to hold rows out.
+_MOST_HINTS = 3
+# A report lists the scores or the base values of at most this many classes.
+_MOST_CLASSES = 12
 # Each score that is printed has a title and a format.
 _SCORES = {
     "rmse": ("root mean squared error", ".4g"),
@@ -30,7 +33,10 @@ _SCORES = {
 
 
 def score_lines(scores: Mapping[str, float], rows: str) -> list[str]:
-    """Return a table of the scores, each ± its standard error. `rows` names their rows."""
+    """Return a table of the scores, each ± its standard error, beside those of a constant guess.
+
+    `rows` says in the heading which rows were scored, such as "held-out rows".
+    """
 
     from srff_dask.io.columns import printable
 
@@ -44,10 +50,11 @@ def score_lines(scores: Mapping[str, float], rows: str) -> list[str]:
     lines = [f"{heading:<34}{'model':>22}{'constant guess':>17}"]
     for name, (title, form) in _SCORES.items():
         if name in scores:
-            plain = scores.get(f"constant_{name}")
-            beside = "" if plain is None else f"{plain:>17{form}}"
+            baseline = scores.get(f"constant_{name}")
+            beside = "" if baseline is None else f"{baseline:>17{form}}"
             lines.append(f"  {title:<32}{shown(name, form)}{beside}")
     labels = [name.removeprefix("recall_") for name in scores if name.startswith("recall_")]
+    # The key recall_A_standard_error belongs to the class A, if there is one, and is no class.
     labels = [x for x in labels if x.removesuffix("_standard_error") not in {*labels} - {x}]
     if labels:
         worst = sorted(labels, key=lambda label: scores[f"recall_{label}"])[:_MOST_CLASSES]
@@ -150,10 +157,10 @@ def train(
 
     if not target or len({name.casefold() for name in target}) < len(target):
         raise click.BadParameter("name each column once", param_hint="--target")
-    picture = checked_plot_path(plot) if plot else None
+    plot_path = checked_plot_path(plot) if plot else None
     origin, place = (options.place_of(address, storage_options) for address in (source, model))
     check_clear_of(place, [origin], "the input")
-    check_clear_of(place, [Location.parse(picture)] if picture else [], "the plot")
+    check_clear_of(place, [Location.parse(plot_path)] if plot_path else [], "the plot")
     _check_replaceable(place)
     with cluster.connected():
         fitted = fit_model(
@@ -172,13 +179,14 @@ def train(
     hints = [] if learning["task"] or not training.task_hint else [training.task_hint]
     for hint in [*hints, *(() if time or groups else training.split_hints())][:_MOST_HINTS]:
         note(hint)
-    if picture:
-        save_plot(fitted.plot(), picture)
+    if plot_path:
+        save_plot(fitted.plot(), plot_path)
     held = "latest rows" if time else "rows of unseen groups" if groups else "rows held out"
     return _report(place, fitted, training.n_rows, held)
 
 
 def _check_replaceable(place: Location) -> None:
+    """Refuse to overwrite anything but a saved model or an empty file."""
     from srff_dask.models.model import load_model
 
     filesystem, path = place.filesystem()
@@ -192,16 +200,17 @@ def _check_replaceable(place: Location) -> None:
 
 
 def _report(place: Location, model: "Model", n_rows: int, held: str) -> Report:
+    """Return the report of `train`. `held` says in words which rows were held out."""
     from srff_dask.preprocessing.encoding import describe_encoding
     from srff_dask.rules.rule import encoding_of, rule_values
 
-    rule, (values, told) = model.rule, describe_model(model, held)
+    rule, (values, model_lines) = model.rule, describe_model(model, held)
     learned = "nodes" if rule.kernel == "learned" else "scales"
     kind = model.task if model.classes is None else f"{len(model.classes):,} classes"
     lines = [
         f"{place}: {kind}, {n_rows:,} rows, {rule.n_features:,} features, learned {learned}",
         *describe_encoding(encoding_of(rule)),
-        *told,
+        *model_lines,
     ]
     values |= {
         "model": str(place),

@@ -23,10 +23,13 @@ from srff_dask.errors import (
 from srff_dask.io.locations import Location
 from srff_dask.io.options import FORMATS, InputOptions
 
-_WORDS = {"true": True, "false": False, "none": None, "null": None}
+_LITERALS = {"true": True, "false": False, "none": None, "null": None}
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
+# A storage option with such a name stays text even if its value looks like a number.
 _ALWAYS_TEXT = re.compile(r"key|secret|token|pass|user|profile|name|account|project|_id$")
-_HIDE, _SHOW = str.maketrans("\n\r", "\ufdd0\ufdd1"), str.maketrans("\ufdd0\ufdd1", "\n\r")
+# These swap line breaks for two code points that Unicode reserves for internal use, and back.
+_HIDE_BREAKS = str.maketrans("\n\r", "\ufdd0\ufdd1")
+_RESTORE_BREAKS = str.maketrans("\ufdd0\ufdd1", "\n\r")
 
 # These options state what the columns hold.
 STATED = "types", "na_values", "timezone"
@@ -36,7 +39,7 @@ COUNT = click.IntRange(min=1)
 
 
 class Positive(click.ParamType):
-    """This type takes a positive, finite number, or a word for one that comes from the data."""
+    """This type takes a positive, finite number, or else `word`, such as "median" for --sigma."""
 
     def __init__(self, word: str | None = None) -> None:
         self.word = word
@@ -59,15 +62,16 @@ def name_list(ctx: Any, param: Any, values: tuple[str, ...]) -> tuple[str, ...] 
     """Return the comma-separated names of a repeated option, or None if there are none."""
     import csv
 
-    # A name may hold a line break, which the reader takes only in quotes or in disguise.
-    rows = csv.reader((value.translate(_HIDE) for value in values), skipinitialspace=True)
+    # A name may hold a line break, which the CSV reader would accept only inside quotes.
+    rows = csv.reader((value.translate(_HIDE_BREAKS) for value in values), skipinitialspace=True)
     try:
-        return tuple(name.translate(_SHOW) for row in rows for name in row) or None
+        return tuple(name.translate(_RESTORE_BREAKS) for row in rows for name in row) or None
     except csv.Error as error:
         raise click.BadParameter(str(error)) from None
 
 
 def storage_settings(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
+    """Return the NAME=VALUE pairs of --storage-option as a dictionary."""
     settings = {}
     for name, equals, text in (pair.partition("=") for pair in pairs):
         if not equals:
@@ -80,16 +84,17 @@ def storage_settings(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, 
 
 
 def _setting(name: str, text: str) -> Any:
-    """Return a storage option's value as JSON reads it. A password of digits stays text."""
+    """Return a storage option's value as a dict, a bool, None or a number, or else as text."""
     if text.startswith("{"):
         return json.loads(text)
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
+    if text.lower() in _LITERALS:
+        return _LITERALS[text.lower()]
     is_number = _NUMBER.fullmatch(text) and not _ALWAYS_TEXT.search(name)
     return json.loads(text) if is_number else text
 
 
 def categories(ctx: Any, param: Any, values: tuple[str, ...]) -> str | list[str] | None:
+    """Return the value of --categorical: "auto", a list of columns, or None if it is not given."""
     names = name_list(ctx, param, values)
     return "auto" if names == ("auto",) else list(names) if names else None
 
@@ -102,7 +107,7 @@ def stated_types(ctx: Any, param: Any, pairs: tuple[str, ...]) -> dict[str, str]
 
 
 def missing_values(ctx: Any, param: Any, texts: tuple[str, ...]) -> Any:
-    """Return the values that are given as A,B in a list, or those given as NAME=A,B by name."""
+    """Return --na-values as a list if given as A,B, or as {column: list} if given as NAME=A,B."""
     if len({"=" in text for text in texts}) > 1:
         raise click.BadParameter("give values for all columns, or for named ones, but not both")
     found: dict[str | None, list[str]] = {}
@@ -114,7 +119,10 @@ def missing_values(ctx: Any, param: Any, texts: tuple[str, ...]) -> Any:
 
 
 def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> Decorator:
-    """Return a decorator that adds the options, and passes `build` of them as `argument`."""
+    """Return a decorator that adds the options to a command, and bundles their values.
+
+    The command's function gets the one keyword `argument`, set to `build(**values)`.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
@@ -122,6 +130,7 @@ def _group(argument: str, build: Callable[..., Any], *options: click.Option) -> 
             members = {str(option.name): values.pop(str(option.name)) for option in options}
             return function(**values, **{argument: build(**members)})
 
+        # click collects a function's options here, last first, as decorators apply bottom-up.
         later = getattr(function, "__click_params__", [])
         with_group.__click_params__ = [*later, *reversed(options)]  # type: ignore[attr-defined]
         return with_group
@@ -182,7 +191,7 @@ input_options = _group(
     _option("--skip-rows", "CSV, Excel: the rows above the header.", _FROM_0, metavar="N"),
 )
 
-_RULE = (
+_RULE_OPTIONS = (
     _option(
         "--n-features",
         "The number of output columns. Default: 1024.",
@@ -240,15 +249,15 @@ _RULE = (
     _option("--seed", "Default: 0.", _FROM_0, metavar="N"),
     _option("--rule", "Use the rule of this store or file, and fit none.", metavar="PATH"),
 )
-rule_options = _group("rule_request", given_rule_options, *_RULE)
+rule_options = _group("rule_request", given_rule_options, *_RULE_OPTIONS)
 
 
-stated_options = _group("statements", dict, *(o for o in _RULE if o.name in STATED))
+stated_options = _group("statements", dict, *(o for o in _RULE_OPTIONS if o.name in STATED))
 
 
 def rule_options_of(*names: str) -> Decorator:
     """Return a decorator that adds the rule's options with these keywords of `fit_rule`."""
-    by_name = {option.name: option for option in _RULE}
+    by_name = {option.name: option for option in _RULE_OPTIONS}
     return _group("rule_request", given_rule_options, *(by_name[name] for name in names))
 
 

@@ -13,18 +13,22 @@ from srff_dask.drift.result import Drift, Profile, profiles, window_label
 if TYPE_CHECKING:
     from srff_dask.rules.accuracy.compare import Comparison
 
-# So many columns get histograms, and so many a row in the map of the windows.
-_COLUMNS_DRAWN, _ROWS_DRAWN = 4, 20
-# A model's score is drawn by the first of these that it has, beside its value on held-out rows.
+# At most this many columns get a histogram.
+_HISTOGRAMS = 4
+# At most this many columns get a row in the heatmap of the windows.
+_HEATMAP_ROWS = 20
+# At most this many windows are labelled on the x axis.
+_MOST_TICKS = 20
+# The plot shows the first of these scores that the model has, beside its value on held-out rows.
 _SCORES = "deviance", "rmse", "log_loss"
 _SIDES = ("reference", "C0"), ("current", "C1")
-# Up to so many distinct values are drawn as bars, and so are this many categories.
+# A bar chart has at most this many categories, or this many bins plus the two outer ones.
 _MOST_BARS = 10
 _LONGEST_NAME = 28
 # The axis grows by this factor, so that the legend lies above the bars.
 _LEGEND_ROOM = 1.2
-# A name such as "$ per kg, $ total" is not mathematics.
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+# These keep matplotlib from reading a name such as "$ per kg, $ total" as a formula.
+_NO_MATH: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def draw_comparison(comparison: "Comparison") -> Figure:
@@ -54,14 +58,14 @@ def draw_comparison(comparison: "Comparison") -> Figure:
 
 
 def draw_drift(found: Drift) -> Figure:
-    """Return the statistic against its permutations, above the top columns' histograms."""
+    """Return a figure of MMD² against its permuted values, above the top columns' histograms."""
     figure, (axes,) = _with_histograms(found, [2.8], "")
     _draw_test(axes, found)
     return figure
 
 
 def draw_windows(results: dict[Any, Drift], validation: Mapping[str, float] | None) -> Figure:
-    """Return each column's score in each window, and a model's predictions and scores over time.
+    """Return a heatmap of the columns' scores by window, with a model's predictions and scores.
 
     Below them are the histograms of the window that moved most, which is an unusual one if any is.
     """
@@ -71,15 +75,15 @@ def draw_windows(results: dict[Any, Drift], validation: Mapping[str, float] | No
         name: (any(name in one.unusual_columns for one in found), max(_scores_of(name, found)))
         for name in found[0].columns
     }
-    names = sorted(ranks, key=ranks.__getitem__, reverse=True)[:_ROWS_DRAWN]
+    names = sorted(ranks, key=ranks.__getitem__, reverse=True)[:_HEATMAP_ROWS]
     worst = max(found, key=lambda one: (bool(one.is_unusual), next(iter(one.columns.values()), 0)))
     score = next((name for one in found for name in _SCORES if name in (one.scores or ())), None)
     heights = [1.2 + 0.2 * len(names), *[1.7] * (bool(worst.predictions) + bool(score))]
-    heights[-1] += 0.6
+    heights[-1] += 0.6  # The last panel also holds the windows' labels.
     figure, panels = _with_histograms(worst, heights, f" in {labels[found.index(worst)]}")
-    _draw_map(panels[0], names, found)
+    _draw_heatmap(panels[0], names, found)
     if worst.predictions:
-        # The probabilities of two classes mirror each other.
+        # The probabilities of two classes add up to 1, so only the second is drawn.
         outputs = list(worst.predictions.items())
         is_pair = len(outputs) == 2 and outputs[0][0].startswith("probability")
         for name, (before, _) in outputs[is_pair:]:
@@ -90,15 +94,15 @@ def draw_windows(results: dict[Any, Drift], validation: Mapping[str, float] | No
         values = [(one.scores or {}).get(score, np.nan) for one in found]
         _draw_over_time(panels[-1], values, score, (validation or {}).get(score))
         panels[-1].set_title("The model's error; dashed, on its held-out rows")
-    ticks = range(0, len(found), 1 + len(found) // _ROWS_DRAWN)
+    ticks = range(0, len(found), 1 + len(found) // _MOST_TICKS)
     for axes in panels:
         shown = [labels[i] if axes is panels[-1] else "" for i in ticks]
-        axes.set_xticks(ticks, shown, rotation=45, ha="right", **_PLAIN)
+        axes.set_xticks(ticks, shown, rotation=45, ha="right", **_NO_MATH)
         axes.set_xlim(-0.5, len(found) - 0.5)
         for i in (i for i, one in enumerate(found) if one.is_unusual):
-            is_map = axes is panels[0]
+            is_heatmap = axes is panels[0]
             axes.axvspan(
-                i - 0.5, i + 0.5, fc="none" if is_map else ("C3", 0.12), ec="C3", lw=is_map
+                i - 0.5, i + 0.5, fc="none" if is_heatmap else ("C3", 0.12), ec="C3", lw=is_heatmap
             )
     return figure
 
@@ -107,7 +111,8 @@ def _scores_of(name: Any, found: list[Drift]) -> list[float]:
     return [one.columns.get(name, 0) for one in found]
 
 
-def _draw_map(axes: Axes, names: list[Any], found: list[Drift]) -> None:
+def _draw_heatmap(axes: Axes, names: list[Any], found: list[Drift]) -> None:
+    """Draw the scores with a row for each of the columns in `names`, and the windows along x."""
     scores = [_scores_of(name, found) for name in names] or [[0.0] * len(found)]
     image = axes.imshow(scores, cmap="Oranges", aspect="auto", vmin=0, interpolation="none")
     what = "effect on the predictions" if found[0].predictions else "score"
@@ -118,21 +123,25 @@ def _draw_map(axes: Axes, names: list[Any], found: list[Drift]) -> None:
         marks = [[name in one.unusual_columns for one in found] for name in names]
         axes.set_title(f"Each column's {what}; a dot marks what makes a window unusual")
     axes.plot(*np.nonzero(np.atleast_2d(marks))[::-1], "o", mfc="k", mec="w", markersize=5)
-    axes.set_yticks(range(len(names)), [_short(str(name)) for name in names], **_PLAIN)
+    axes.set_yticks(range(len(names)), [_short(str(name)) for name in names], **_NO_MATH)
     axes.figure.colorbar(image, cax=axes.inset_axes((1.01, 0, 0.015, 1)))
 
 
 def _draw_over_time(axes: Axes, values: list[float], label: str, usual: float | None) -> None:
+    """Draw one value for each window, and a dashed line at `usual` if that is given."""
     (line,) = axes.plot(values, marker=".", label=label)
     if usual is not None:
         axes.axhline(usual, color=line.get_color(), linestyle="--", linewidth=0.8)
     for text in axes.legend(frameon=False, ncols=4, fontsize="small").get_texts():
-        text.set(**_PLAIN)
+        text.set(**_NO_MATH)
 
 
 def _with_histograms(found: Drift, heights: list[float], where: str) -> tuple[Figure, list[Axes]]:
-    """Return a figure with wide, empty axes of these heights, above the top columns' histograms."""
-    shown, top = profiles(found, _COLUMNS_DRAWN), len(heights)
+    """Return a figure and its empty, full-width axes, which lie above the top columns' histograms.
+
+    `heights` are those of the empty axes, in inches. `where` is added to each histogram's title.
+    """
+    shown, top = profiles(found, _HISTOGRAMS), len(heights)
     heights = [*heights, *[2.6] * ((len(shown) + 1) // 2)]
     figure = Figure((9, sum(heights)), dpi=120, layout="constrained")
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
@@ -143,7 +152,7 @@ def _with_histograms(found: Drift, heights: list[float], where: str) -> tuple[Fi
         title = f"{_short(profile.name)}: score {found.columns[key]:.3f}{where}"
         if profile.missing.any():
             title += "\nmissing {:.1%} and {:.1%}".format(*profile.missing)
-        axes.set_title(title, **_PLAIN)
+        axes.set_title(title, **_NO_MATH)
         if place == 0:
             axes.set_ylim(top=axes.get_ylim()[1] * _LEGEND_ROOM)
             axes.legend(frameon=False, ncols=2, loc="upper center")
@@ -151,12 +160,13 @@ def _with_histograms(found: Drift, heights: list[float], where: str) -> tuple[Fi
 
 
 def _draw_test(axes: Axes, found: Drift) -> None:
+    """Draw a histogram of the permuted values of MMD², and a line at the observed one."""
     verdict = "no permutations"
     if found.p_value is not None:
         label = f"{found.permuted.size:,} permutations"
         low, high = found.permuted.min(), found.permuted.max()
         edges = np.linspace(low, max(high, low + 1e-6 * abs(low) + 1e-18), 41)
-        # The outline keeps them in sight where the statistic lies thousands of widths away.
+        # The outline keeps the histogram visible when a far observed value squeezes it to a line.
         counts = np.histogram(found.permuted, edges)[0]
         axes.stairs(counts, edges, fill=True, fc="0.75", ec="0.4", lw=1, label=label)
         verdict = f"kernel test: p = {found.joint_p_value:.3g}"
@@ -169,6 +179,7 @@ def _draw_test(axes: Axes, found: Drift) -> None:
 
 
 def _draw_column(axes: Axes, profile: Profile) -> None:
+    """Draw a column's two histograms: as bars for categories or few values, else as densities."""
     shares, edges = profile.shares, profile.edges
     occupied = np.flatnonzero(shares.sum(axis=0))
     if profile.categories:
@@ -191,10 +202,11 @@ def _bin_name(low: float, high: float) -> str:
 
 
 def _draw_bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:
+    """Draw a pair of bars for each name. `shares` has a row for each of the `_SIDES`."""
     places = np.arange(len(names))
     for (side, colour), heights, offset in zip(_SIDES, shares, (-0.2, 0.2), strict=True):
         axes.bar(places + offset, heights, 0.4, color=colour, label=side)
-    axes.set_xticks(places, list(map(_short, names)), rotation=30, ha="right", **_PLAIN)
+    axes.set_xticks(places, list(map(_short, names)), rotation=30, ha="right", **_NO_MATH)
     axes.set_ylabel("share of the rows")
 
 
@@ -212,5 +224,6 @@ def _draw_densities(axes: Axes, edges: np.ndarray, shares: np.ndarray) -> None:
 
 
 def _short(name: str) -> str:
+    """Return a name as a label, with unprintable characters escaped and a long end cut off."""
     name = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"

@@ -62,7 +62,7 @@ def verify(
 
 
 def status_report(found: "StoreStatus") -> Report:
-    """Return the status in words, and as the failure what is left to do."""
+    """Return a store's status as a report. If work is left, its `failure` says what to run."""
     from srff_dask.io.columns import listed
     from srff_dask.store.state import named
 
