@@ -20,7 +20,7 @@ import numpy as np
 
 from srff_dask.compute.jit import compiled, read_only, wide_vectors
 
-# The second half of a hash counts in this unit, the smallest step of the first half.
+# A hash is high + low · 2⁻²⁴, where high and low are its two numbers in the row.
 _LOW_UNIT = np.float64(2.0**-24)
 _TURN = 2 * np.pi
 _DTYPES = {"vocabulary": np.float64, "multipliers": np.float64}
@@ -66,7 +66,7 @@ class CategoryPhases:
         return CategoryPhases, tuple(vars(self).values())
 
     def fits(self, n_nodes: int, dim: int) -> bool:
-        """Return whether the compiled loop stays within the arrays, which it does not check."""
+        """Return whether the arrays suit a rule of this size. The compiled loops check no index."""
         count = self.positions.size
         return bool(
             (self.runs.shape, self.edges.shape) == ((2 * count + 1,), (count + 1,))
@@ -92,24 +92,29 @@ def _add_phases(
     multipliers: np.ndarray,
     phases: np.ndarray,
 ) -> None:
-    """Add the phases that one column's hashes give its main, interaction and joint nodes."""
+    """Add the phases that one column's hashes give its main, interaction and joint nodes.
+
+    `hashes` has one hash for each row of `phases`. `vocabulary` is this column's alone, sorted.
+    """
     wide_vectors()
     main, interactions, end = runs[2 * column], runs[2 * column + 1], runs[2 * column + 2]
     n_slots, n_own = 2 * (interactions - main), len(vocabulary)
     slots = np.empty_like(hashes)
     for row in range(len(hashes)):
+        # This branch-free binary search finds the last entry that is at most the hash.
         value, low, span = hashes[row], 0, n_own
         while span > 1:
             half = span // 2
             low += half * (vocabulary[low + half] <= value)
             span -= half
-        # A slot that lies 2n further on has the same features with the other sign.
+        # Any other hash picks one of the remaining slots, and with its last bit a sign. Adding 2n
+        # to a slot adds half a turn to each main node, which flips the sign of its features.
         drawn = int((value - np.floor(value)) * 2 * (n_slots - n_own))
         shared = n_own + (drawn >> 1) + (drawn & 1) * n_slots
         slots[row] = low if n_own and vocabulary[low] == value else shared
     _add_turns(slots, multipliers, main, interactions, phases)
     _add_turns(hashes, multipliers, interactions, end, phases)
-    # The factor tells a row from one whose columns have swapped their categories.
+    # Without the factor, two columns could swap their categories and give the same joint phases.
     _add_turns(hashes * (column + 1), multipliers, runs[-1], len(multipliers), phases)
 
 
@@ -117,7 +122,7 @@ def _add_phases(
 def _add_turns(
     keys: np.ndarray, multipliers: np.ndarray, start: int, stop: int, phases: np.ndarray
 ) -> None:
-    """Add key · multiplier turns, less the whole ones, to the phases of these nodes."""
+    """Add 2π · keys[row] · multipliers[node], modulo 2π, to phases[row, node] for these nodes."""
     wide_vectors()
     own = multipliers[start:stop]
     for row in range(len(keys) if stop > start else 0):

@@ -15,6 +15,7 @@ import numpy as np
 from srff_dask.compute.jit import compiled
 from srff_dask.io.blocks import MISSING_READING, Block, check_finite, is_sparse
 
+# These are each term's last rows: for a value that a lookup does not know, and for a missing one.
 EXTRA_ROWS = 2
 
 
@@ -31,7 +32,10 @@ class Terms:
         return len(self.sources)
 
     def places(self, readings: Block, dtype: type = np.float64) -> np.ndarray:
-        """Return each reading's row within its term, plus the fraction of the way to the next."""
+        """Return each reading's position among its term's rows, with shape (rows, terms).
+
+        The whole part is the row, and the fraction says how far to interpolate towards the next.
+        """
         out: np.ndarray = np.empty((readings.shape[0], len(self)), dtype)
         rows = np.require(readings.toarray() if is_sparse(readings) else readings, "f8", ["C", "W"])
         _write_places(rows, self.sources, self.is_lookup, self.edges, self.knots, out)
@@ -47,9 +51,11 @@ def _write_places(
     knots: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Write the result of `Terms.places` to `out`."""
     for term in range(len(sources)):
         own = knots[edges[term] : edges[term + 1] - EXTRA_ROWS]
         for row in range(len(readings)):
+            # This branch-free binary search finds the last knot at or below the value, or knot 0.
             value, low, span = readings[row, sources[term]], 0, len(own)
             while span > 1:
                 half = span // 2
@@ -67,7 +73,10 @@ def _write_places(
 
 @compiled
 def write_points(places: np.ndarray, edges: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
-    """Set out[row, term · width + k] = table[place, k], interpolating between two rows."""
+    """Set out[row, term · width + k] = table[edges[term] + places[row, term], k].
+
+    A fractional place interpolates linearly between two rows of the table.
+    """
     width = table.shape[1]
     for row in range(len(places)):
         for term in range(places.shape[1]):
@@ -93,7 +102,7 @@ class Curves:
 
     @property
     def dim(self) -> int:
-        """Return how many numbers each group makes of a row."""
+        """Return the length of a row's embedding by one ensemble member."""
         return len(self.terms) * self.tables.shape[2]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -113,7 +122,7 @@ class Curves:
         return Curves(Terms(*terms, knots), tables, own("groups", np.int64))
 
     def fits(self, n_nodes: int, n_readings: int) -> bool:
-        """Return whether the compiled loops stay within the arrays, which they do not check."""
+        """Return whether the arrays suit a rule of this size. The compiled loops check no index."""
         terms, tables, groups = self.terms, self.tables, self.groups
         return bool(
             tables.ndim == 3
@@ -135,7 +144,10 @@ class CurvedPhases:
         self._nodes = {size: np.ascontiguousarray(nodes, f"f{size}") for size in (4, 8)}
 
     def far_rows(self, block: Block, dtype: np.dtype, first_row: int) -> np.ndarray:
-        """Check the values. No row is far, since a curve is level beyond its last knot."""
+        """Refuse values that are not finite, and return False for every row.
+
+        No row needs float64 phases, since an embedding is constant beyond its outer knots.
+        """
         check_finite(block, first_row, self._columns)
         return np.zeros(block.shape[0], bool)
 

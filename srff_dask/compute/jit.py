@@ -22,10 +22,12 @@ intrinsic: Any = numba.extending.intrinsic
 # These methods of numba's private cache are wrapped here, and take this many arguments.
 _CACHE_METHODS = {"load": 1, "save": 2, "flush": 0}
 
-# Rows a power of two apart collide in the cache, which slows a product and, far more, a transpose.
+# Rows of a work array are padded by this many items. Rows that lie a power of two apart collide in
+# the cache, which slows a product and, far more, a transpose.
 ROW_PADDING = 16
 _CACHE_LINE = 64
-_KEPT = threading.local()
+# Each thread keeps the memory of its last `workspace` here.
+_THREAD_MEMORY = threading.local()
 _LINUX_CACHES = Path("/sys/devices/system/cpu/cpu0/cache")
 # Current server cores have 512 KB to 2 MB. This is assumed if the system does not say.
 _USUAL_CACHE_BYTES = 2**20
@@ -78,7 +80,7 @@ class _CheckedCacheFiles:
 def _source_digest(function: Callable[..., Any]) -> list[str]:
     """Return digests of the loop's file and of the files whose loops it may call.
 
-    numba goes by the loop's own file alone, though the code of what it calls is compiled into it.
+    numba's cache notices changes to the loop's own file only, though it holds the callees' code.
     """
     waiting, files = [function], set()
     while waiting:
@@ -115,17 +117,18 @@ def _cache_class() -> Any:
     return type("LoopCache", (caching.FunctionCache,), {"_impl_class": LoopCacheImpl})
 
 
-def _load_at_once(store: Any, *arguments: Any) -> Any:
+def _load_without_compiler(store: Any, *arguments: Any) -> Any:
     """Return cached code without importing numba's compiler, which takes a tenth of a second.
 
-    That is enough for loops over numbers and arrays. One that hashed text would need the compiler.
+    This replaces the cache's `load_overload`, whose `arguments` are a signature and a target
+    context. It is enough for loops over numbers and arrays, but not for one that hashed text.
     """
     try:
         from numba.core.runtime import rtsys
 
         rtsys.initialize(arguments[1])
         return store._load_overload(*arguments)
-    except Exception:  # This numba loads its cache otherwise.
+    except Exception:  # This version of numba has other internals, so use its own method.
         return type(store).load_overload(store, *arguments)
 
 
@@ -133,11 +136,11 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the GIL, and cache on disk wherever that is possible."""
     options |= {"nogil": True, "error_model": "numpy"}
     loop = numba.njit(**options)(function)
-    # If this numba's cache is built otherwise, every process compiles for itself.
+    # If this version of numba has other cache internals, each process compiles the loop anew.
     with suppress(RuntimeError, AttributeError, TypeError, OSError, StopIteration):
         store = _cache_class()(function)
         store._cache_file = _CheckedCacheFiles(store, function)
-        store.load_overload = partial(_load_at_once, store)
+        store.load_overload = partial(_load_without_compiler, store)
         loop._cache = store
     return loop
 
@@ -152,20 +155,21 @@ def cpu_features(context: Any) -> set[str]:
     try:
         triple, _, features = context.codegen().magic_tuple()
         return {triple.partition("-")[0], *features.split(",")}
-    except (AttributeError, TypeError, ValueError):  # This numba describes its CPU otherwise.
+    except (AttributeError, TypeError, ValueError):  # This version of numba has other internals.
         return set()
 
 
 @intrinsic
 def wide_vectors(_: Any) -> Any:
-    """Let the compiled function that calls this first use 512-bit registers, if there are any.
+    """Call this at the top of a compiled function to let it use 512-bit registers, if any exist.
 
     For Intel CPUs LLVM otherwise stops at 256 bits, lest the clock slow down. BLAS, which runs
     between these loops, has paid that price already.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        # llvmlite's own `add` refuses what it does not list. If this fails, vectors stay narrow.
+        # llvmlite's own `add` refuses attributes that it does not know, so `set.add` is called.
+        # If that fails, the loop just keeps narrower vectors.
         with suppress(AttributeError, TypeError):
             set.add(builder.function.attributes, '"prefer-vector-width"="512"')
 
@@ -201,14 +205,14 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 @contextmanager
 def workspace(dtype: np.dtype, *shapes: tuple[int, ...]) -> Iterator[list[np.ndarray]]:
-    """Yield aligned arrays in memory that the thread keeps for its next task.
+    """Yield an uninitialised, aligned array of each shape, in memory that the thread reuses later.
 
     Dask's workers hand every freed megabyte back to the system, and faulting it in again can
     cost half as much as the work done in it.
     """
     sizes = [math.prod(shape) * dtype.itemsize for shape in shapes]
     starts = np.cumsum([0, *(size + -size % _CACHE_LINE for size in sizes)]).tolist()
-    memory = vars(_KEPT).pop("memory", None)
+    memory = vars(_THREAD_MEMORY).pop("memory", None)
     if memory is None or memory.size < starts[-1]:
         del memory  # It is freed before its successor is allocated.
         memory = aligned_empty((starts[-1],), np.dtype(np.uint8))
@@ -218,4 +222,4 @@ def workspace(dtype: np.dtype, *shapes: tuple[int, ...]) -> Iterator[list[np.nda
             for start, size, shape in zip(starts, sizes, shapes, strict=False)
         ]
     finally:
-        _KEPT.memory = memory
+        _THREAD_MEMORY.memory = memory

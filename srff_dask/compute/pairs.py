@@ -19,22 +19,23 @@ from srff_dask.io.blocks import Block, is_sparse
 from srff_dask.theory.kernels import Kernel
 from srff_dask.theory.kernels.base import LOWEST_EXPONENT, PLACE_BITS, TERMS
 
-# A product reaches its full rate sooner with long rows: square tiles of 512 are a tenth slower.
+# A tile of pairs has this shape. Products are faster with long rows: 512 × 512 is a tenth slower.
 TILE_ROWS, TILE_COLUMNS = 512, 2048
-# No sum notices a kernel value below exp of this.
+# A kernel value below exp of this is too small to change any sum.
 _NEGLIGIBLE_EXPONENT = -40.0
 _LOWEST_EXPONENT = LOWEST_EXPONENT[8]
 
-# ‖x‖² − 2⟨x, y⟩ + ‖y‖² loses about 1e-16 · ‖x‖², so pairs closer than this share of ‖x‖² are
-# subtracted instead.
+# The expansion ‖x‖² − 2⟨x, y⟩ + ‖y‖² has a rounding error of about 1e-16 · ‖x‖². A separation
+# below this share of ‖x‖² is therefore computed again, from x − y.
 _CLOSE_SHARE = 1e-3
-# Up to this ‖x‖² + ‖y‖², in units of σ from the centre, a smooth kernel does not feel that loss.
+# A smooth kernel can skip that while ‖x‖² + ‖y‖², in units of σ from the centre, is at most this.
 _EXPANSION_REACH = 4e3
 # One batch of subtracted pairs holds at most this many values.
 _BATCH_VALUES = 2**18
-# A median of so many rows is cheap, and ignores outliers.
+# The centre is the median of about this many rows, which is cheap, and ignores outliers.
 _CENTRE_ROWS = 15
-# So many columns of the result and of four input columns stay in the first-level cache.
+# `_absolute_differences` takes this many pairs at a time, so that their sums and four of their
+# coordinates stay in the first-level cache.
 _L1_COLUMNS = 512
 _NO_HASHES: Mapping[int, float] = {}
 
@@ -65,7 +66,10 @@ class Points:
 
 
 def centre_of(block: Block, n_rows: int = _CENTRE_ROWS) -> np.ndarray | None:
-    """Return the median of some rows, or None for sparse rows, which a shift would make dense."""
+    """Return each column's median over about `n_rows` evenly spaced rows.
+
+    Sparse rows have no centre, and give None, since subtracting one would make them dense.
+    """
     if is_sparse(block):
         return None
     rows = np.sort(block[:: max(1, len(block) // n_rows)], axis=0)
@@ -82,6 +86,7 @@ def as_points(
 ) -> Points:
     """Return the rows as `Points`. Points that are to be paired must share their centre."""
     if mismatches:
+        # The two numbers that hold a hash are no coordinates. `_add_mismatches` compares them.
         factors = factors.copy()
         factors[[[position, position + 1] for position in mismatches],] = 0
     if is_sparse(block):
@@ -128,7 +133,8 @@ def _separation_tile(
 ) -> np.ndarray:
     """Return the separation of every row of `left` from every row of `right`.
 
-    Beyond `reach` they may be rough. For a smooth kernel they may be off by 1e-12, even below 0.
+    Separations above `reach`, where the kernel is negligible, may keep large rounding errors. If
+    `is_smooth`, any may be off by 1e-12, and so be slightly negative.
     """
     out = np.empty((len(left.sizes), len(right.sizes))) if out is None else out
     _numeric_separations(left, right, out, is_smooth, reach)
@@ -140,6 +146,7 @@ def _separation_tile(
 
 @compiled
 def _add_mismatches(left: np.ndarray, right: np.ndarray, amount: float, out: np.ndarray) -> None:
+    """Add `amount` to out[i, j] wherever the hashes left[i] and right[j] differ."""
     wide_vectors()
     for i in range(len(left)):
         sums, own = out[i], left[i]
@@ -160,20 +167,26 @@ def _numeric_separations(
         _absolute_differences(left.scaled, np.ascontiguousarray(right.scaled.T), left.factors, out)
         return
     else:
+        # [−2u, 1, ‖u‖²] · [v, ‖v‖², 1] = ‖u − v‖².
         swapped = -2 * left.scaled
         swapped[:, -2:] = left.scaled[:, :-3:-1]
         np.matmul(swapped, right.scaled.T, out=out)
     largest = left.sizes.max(initial=0) + right.sizes.max(initial=0)
     if not (is_smooth and largest <= _EXPANSION_REACH):
-        # Both rows of a close pair are about equally far out, so it is enough to look at the left.
+        # Recompute the pairs that lost digits to cancellation, unless they lie beyond `reach` by
+        # more than the rounding error. Both rows of a close pair have about the same size, so the
+        # left one's will do.
         rounding = 8 * np.finfo(np.float64).eps * (left.factors.size + 2) * left.sizes
         limits = np.minimum(_CLOSE_SHARE * left.sizes, reach + rounding)[:, None]
         close = out < limits if np.isfinite(largest) else np.ones(out.shape, dtype=bool)
-        _subtract(left, right, np.flatnonzero(close), out)
+        _recompute_by_subtraction(left, right, np.flatnonzero(close), out)
 
 
 def _sparse_overlaps(left: Points, right: Points, out: np.ndarray) -> None:
-    """Write what the columns that two rows share take off the sum of their sizes."""
+    """Set out[i, j] to the separation of two sparse rows, less the `sizes` of both.
+
+    Only the columns that both rows have contribute. For power 2, it is −2⟨u, v⟩.
+    """
     if left.power == 2:
         ((-2 * left.scaled) @ right.scaled.T).toarray(out=out)
         return
@@ -184,8 +197,10 @@ def _sparse_overlaps(left: Points, right: Points, out: np.ndarray) -> None:
     _absolute_overlaps(*rows, *columns, out)
 
 
-def _subtract(left: Points, right: Points, places: np.ndarray, out: np.ndarray) -> None:
-    """Recompute the separations at these flat places of `out`, by subtracting the rows."""
+def _recompute_by_subtraction(
+    left: Points, right: Points, places: np.ndarray, out: np.ndarray
+) -> None:
+    """Recompute the separations at these flat indices of `out`, from the rows' differences."""
     rows, columns = np.divmod(places, out.shape[1])
     sparse, power = is_sparse(left.block), left.power
     width = (left.block.nnz + right.block.nnz) // len(out) if sparse else left.factors.size
@@ -256,6 +271,7 @@ def kernel_matrix(
     if right is None:
         np.fill_diagonal(values, 1.0)
     if np.dtype(dtype).itemsize < 8:
+        # Products of smaller values would be subnormal in float32, and so very slow.
         np.maximum(values, math.exp(LOWEST_EXPONENT[4]), out=values)
     return values.astype(dtype, copy=False)
 
@@ -265,7 +281,7 @@ def kernel_tile(
 ) -> np.ndarray:
     """Return K for every row of `left` against every row of `right`. `out` must be contiguous."""
     out = _separation_tile(left, right, out, kernel.is_smooth, _reach(kernel))
-    _evaluate(out.reshape(-1), *_profile(kernel))
+    _evaluate(out.reshape(-1), *_kernel_arguments(kernel))
     return out
 
 
@@ -274,11 +290,12 @@ def error_sums(
 ) -> np.ndarray:
     """Return each column's sum of (K − K̂)², sum of K² and largest (K − K̂)², as three rows.
 
-    `spare` is contiguous and has the shape of K. The rows of K̂ may be padded beyond that.
+    `approximation` is K̂, whose rows may be padded at the end. `spare` is a contiguous work array
+    with the shape of K, and is overwritten.
     """
     sums = np.zeros((3, spare.shape[1]))
     _separation_tile(left, right, spare, kernel.is_smooth, _reach(kernel))
-    _add_columns(spare, approximation, sums, *_profile(kernel))
+    _add_error_sums(spare, approximation, sums, *_kernel_arguments(kernel))
     return sums
 
 
@@ -287,8 +304,12 @@ def _reach(kernel: Kernel) -> float:
     return -_NEGLIGIBLE_EXPONENT / kernel.decay if kernel.decay else kernel.table.reach
 
 
-def _profile(kernel: Kernel) -> tuple[float, int, np.ndarray]:
-    """Return the kernel as compiled loops take it: a rate of decay, or else 0 and its table."""
+def _kernel_arguments(kernel: Kernel) -> tuple[float, int, np.ndarray]:
+    """Return the `rate`, `first` and `coefficients` by which `_evaluate` knows the kernel.
+
+    If κ = exp(−rate · s), the other two are unused. Otherwise the rate is 0, and they are those
+    of the kernel's `PolynomialTable`.
+    """
     if kernel.decay:
         return kernel.decay, 0, np.empty((0, TERMS))
     return 0.0, kernel.table.first, kernel.table.coefficients
@@ -314,7 +335,7 @@ def _evaluate(values: np.ndarray, rate: float, first: int, coefficients: np.ndar
 
 
 @compiled
-def _add_columns(
+def _add_error_sums(
     separations: np.ndarray,
     approximation: np.ndarray,
     sums: np.ndarray,
@@ -322,7 +343,10 @@ def _add_columns(
     first: int,
     coefficients: np.ndarray,
 ) -> None:
-    """Add a tile to `sums`, by column, which vectorises without reordering any addition."""
+    """Add a tile to the three rows of `error_sums`, and overwrite `separations` with K.
+
+    Each column has sums of its own, so the loop vectorises without reordering any addition.
+    """
     wide_vectors()
     errors, kernels, largest = sums[0], sums[1], sums[2]
     for row in range(separations.shape[0]):

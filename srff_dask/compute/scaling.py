@@ -18,7 +18,7 @@ def write_scaled(
 ) -> np.ndarray:
     """Set out = z / √(1 + z² / clip²) for z = (values − centres) · factors.
 
-    Return each column's largest |z|, which is infinite if one is NaN.
+    Return each column's largest |z|, or infinity for a column that holds a NaN.
     """
     if values.dtype not in (np.float32, np.float64):
         values = values.astype(np.float32 if np.can_cast(values.dtype, np.float32) else np.float64)
@@ -33,6 +33,7 @@ def write_scaled(
 
 @compiled
 def _clipped(z: float, softness: float) -> float:
+    """Return z / √(1 + z² · softness), where softness is 1 / clip²."""
     z = _FARTHEST if z > _FARTHEST else -_FARTHEST if z < -_FARTHEST else z
     return z / np.sqrt(1 + z * z * softness)
 
@@ -46,6 +47,7 @@ def _by_rows(
     softness: float,
     farthest: np.ndarray,
 ) -> None:
+    """Do the work of `write_scaled` row by row. `farthest` starts at 0, and gets the result."""
     for i in range(values.shape[0]):
         row, target = values[i], out[i]
         for j in range(len(row)):
@@ -64,9 +66,11 @@ def _by_columns(
     softness: float,
     farthest: np.ndarray,
 ) -> None:
+    """Do the work of `write_scaled` column by column. `out` and `columns` are transposed."""
     for j in range(columns.shape[0]):
         column, target, centre, factor = columns[j], out[j], centres[j], factors[j]
-        # The bits of a size are ordered as it is, with NaN last, and their maximum vectorises.
+        # Read as integers, the bits of |z| sort as |z| does, with NaN last. A maximum of integers
+        # vectorises.
         largest: Any = 0
         for i in range(len(column)):
             z = (column[i] - centre) * factor

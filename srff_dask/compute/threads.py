@@ -16,8 +16,14 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-# Batch systems that do not confine a job to its CPUs still say how many they gave it.
-_GRANTS = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "NCPUS", "LSB_DJOB_NUMPROC")
+# Batch systems say in these variables how many CPUs a job has, even if they do not enforce it.
+_CPU_COUNT_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NSLOTS",
+    "NCPUS",
+    "LSB_DJOB_NUMPROC",
+)
 
 Shard = TypeVar("Shard")
 Result = TypeVar("Result")
@@ -27,12 +33,18 @@ def available_cpus() -> int:
     """Return the number of CPUs that affinity, cgroup quotas and the batch system allow."""
     from dask.system import cpu_count
 
-    grants = [int(value) for name in _GRANTS if (value := os.environ.get(name, "")).isdigit()]
+    grants = [
+        int(value) for name in _CPU_COUNT_VARIABLES if (value := os.environ.get(name, "")).isdigit()
+    ]
     return max(1, min([cpu_count(), *grants]))
 
 
 class _SharedLimit:
-    """This counts the holders of the process's BLAS limit. The first sets it, the last lifts it."""
+    """This reference-counts a limit of one BLAS thread, which holds for the whole process.
+
+    The first holder sets it, and the last lifts it. A BLAS library that is loaded in between is
+    limited by the next `acquire`.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -71,7 +83,10 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def map_shards(work: Callable[[Shard], Result], shards: Sequence[Shard]) -> list[Result]:
-    """Return [work(shard) for shard in shards], using threads. It pays from 0.2 ms a shard."""
+    """Return [work(shard) for shard in shards], using threads.
+
+    That is faster than a plain loop if a shard takes at least 0.2 ms.
+    """
     if len(shards) < 2:
         return [work(shard) for shard in shards]
     pool, n_helpers = _helpers(os.getpid())
@@ -80,7 +95,7 @@ def map_shards(work: Callable[[Shard], Result], shards: Sequence[Shard]) -> list
 
     def drain() -> None:
         try:
-            while (index := _next(waiting)) is not None:
+            while (index := _pop_or_none(waiting)) is not None:
                 results[index] = work(shards[index])
         finally:
             waiting.clear()
@@ -95,7 +110,7 @@ def map_shards(work: Callable[[Shard], Result], shards: Sequence[Shard]) -> list
     return results
 
 
-def _next(waiting: list[int]) -> int | None:
+def _pop_or_none(waiting: list[int]) -> int | None:
     try:
         return waiting.pop()
     except IndexError:
@@ -104,6 +119,10 @@ def _next(waiting: list[int]) -> int | None:
 
 @cache
 def _helpers(process: int) -> tuple[ThreadPoolExecutor, int]:
-    """Return this process's own thread pool and its size, since threads do not survive a fork."""
+    """Return a thread pool, and how many of its threads may work beside the caller.
+
+    The process id is only the key of the cache. A forked child has lost its parent's threads, and
+    so needs a pool of its own.
+    """
     count = available_cpus() - 1
     return ThreadPoolExecutor(max(1, count), "srff-shards"), count

@@ -1,5 +1,8 @@
 """This module predicts a rule's error for a pair of rows and a matrix, from the paper's terms.
 
+The package's docstring defines z, M, M_R, M_S, r_i and a_i. κ is the kernel and κ̂ a rule's estimate
+of it, and Ω_d(t) is the mean of cos(t·θ₁) over unit vectors θ in d dimensions.
+
 The bias and the variance have closed forms in Ω_d, which are differences of numbers near 1 when the
 distance z is small. There, power series take over, in which nothing cancels.
 """
@@ -19,30 +22,36 @@ from srff_dask.theory.kernels import GAUSSIAN, Kernel, find_kernel
 from srff_dask.theory.quadrature.methods import Method
 from srff_dask.theory.quadrature.spherical_radial import MAX_RADIAL_NODES, line_rule, radial_rule
 
-# Beyond this a phase has few digits left, and the error has long stopped changing.
+# Distances are capped at this. Beyond it a phase has few digits left, and the error is constant.
 _FARTHEST = 1e9
 
 _METHODS = "sr-mc", "sr-omc", "sr-somc", "rff"
-# Distances this close in ratio are pooled, which moves a prediction by about 0.01%.
+# Distances within this relative step are pooled, which moves a prediction by about 0.01%.
 _POOLING = 0.01
-# A kernel stops falling a little below the root of this.
+# A mean of κ² below this counts as 0. Kernels are clipped from below at a little under its square
+# root, by `LOWEST_EXPONENT`.
 _VANISHED = 1e-120
 
 # While t² ≤ 2d, term n of the power series is at most 1/n!.
 _BESSEL_TERMS = 20
-# J_ν underflows below t = ν when ν is large, and there Debye's expansion is exact to rounding.
+# From this order ν on, J_ν(t) can underflow at t < ν, so Debye's expansion is used.
 _DEBYE_LEAST_ORDER = 100
+# It serves up to t = ν times this.
 _DEBYE_REACH = 0.7
+# With this many terms, it is exact to rounding there.
 _DEBYE_TERMS = 10
 
-# Up to this z the series lose under two digits, and these many terms reach rounding error.
+# The series for the bias and the variance serve up to this z, where they lose under two digits.
 _SERIES_REACH = 2.0
+# This many of their terms reach rounding error.
 _SERIES_TERMS = 32
+# The variance's series sums the spherical harmonics of these degrees. Odd ones contribute nothing.
 _DEGREES = np.arange(2, 42, 2)
-# A pair of shells lighter than this is lost in the closed form's rounding error.
+# A pair of shells whose weights multiply to less than this is lost in rounding error, and skipped.
 _LEAST_PAIR_WEIGHT = 1e-18
-# A frame's cosines depend on the seed: about this many are drawn, and pooled in bins this wide.
+# The cosines within a `harmonic_frame` depend on the seed, so about this many are sampled.
 _FRAME_SAMPLE = 2**14
+# They are then pooled in bins of this width.
 _COSINE_BIN = 0.1
 
 
@@ -218,7 +227,7 @@ def predict_error(
 
 
 def _pool(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the share of each group of nearly equal distances."""
+    """Group nearly equal distances, and return each group's mean and its share of all of them."""
     bins = (np.log(np.maximum(z, np.finfo(float).tiny)) / _POOLING).astype(np.intp)
     bins -= bins.min()
     counts, sums = np.bincount(bins), np.bincount(bins, z)
@@ -244,7 +253,7 @@ def _layout(dim: int, n_features: int, method: str, radial_nodes: int | None) ->
 
 
 def _lengths(name: str, values: ArrayLike, unit: float = 1.0) -> np.ndarray:
-    """Return checked distances as an array in this unit, capped at `_FARTHEST`."""
+    """Return values / unit in float64, capped at `_FARTHEST`. Each must be finite and ≥ 0."""
     try:
         array = np.asarray(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError) as error:
@@ -263,7 +272,10 @@ def _sphere_mean(dim: int, t: np.ndarray) -> np.ndarray:
 
 
 def _scaled_sphere_mean(dim: int, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Ω_d(t) = Γ(d/2)(2/t)^ν J_ν(t), ν = d/2 − 1, as a factor and a power of e."""
+    """Return (factor, exponent) with factor · e^exponent = Ω_d(t), which alone could underflow.
+
+    Ω_d(t) = Γ(d/2)(2/t)^ν J_ν(t), with ν = d/2 − 1.
+    """
     order = dim / 2 - 1
     factor, exponent = np.ones(t.shape), np.zeros(t.shape)
     small = t <= np.sqrt(2 * dim)
@@ -291,7 +303,10 @@ def _power_series(dim: int, t: np.ndarray) -> np.ndarray:
 
 
 def _debye_logarithm(order: float, t: np.ndarray) -> np.ndarray:
-    """Return log Ω by Debye's expansion of J_ν(ν·x) for x < 1, with Γ(ν + 1) cancelled."""
+    """Return log Ω_d(t) for t < ν = `order`, by Debye's expansion of J_ν(t).
+
+    The large factor Γ(ν + 1) of Ω_d is cancelled in the formula, and is never computed.
+    """
     squared = (t / order) ** 2
     root = np.sqrt(1 - squared)
     deficit = squared / (1 + root)
@@ -315,10 +330,11 @@ def _debye_polynomials() -> np.ndarray:
 
 
 class _Angles(NamedTuple):
-    """`_Angles` says how often two directions, drawn with replacement, meet at each |cosine|.
+    """`_Angles` is the distribution of |⟨θ, θ′⟩| over all ordered pairs of a rule's directions.
 
-    Independent pairs are left out, since they add no variance. `tight` says that the
-    directions integrate quadratics exactly.
+    `shares[i]` of the pairs have `cosines[i]`, and a direction pairs with itself too. Independent
+    pairs add no variance and are left out, so the shares may sum to less than 1. `tight` says
+    that the directions integrate quadratics exactly.
     """
 
     cosines: tuple[float, ...]
@@ -366,13 +382,15 @@ def _expected_estimate(dim: int, shells: int, z: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def _moment_shares(dim: int, shells: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shares of E ξⁿ, n < count, that the Gauss rule captures and that it misses.
+    """Return the shares of E ξⁿ, n < count, that `radial_rule` captures and that it misses.
 
-    E ξⁿ sums the closed walks of n steps on the Jacobi matrix, and the rule misses those that
-    pass beyond row M_R. All weights are positive, so both sums are free of cancellation.
+    Here ξ = r²/2, which follows Gamma(d/2). E ξⁿ is entry (0, 0) of the n-th power of the Jacobi
+    matrix, and so a sum over walks of n steps from row 0 back to it. The rule misses the walks
+    that leave the first M_R rows. All terms are positive, so neither sum has cancellation.
     """
     rows = np.arange(shells + count)
     diagonal, beside = 2 * rows + dim / 2, np.sqrt(rows[1:] * (rows[1:] + dim / 2 - 1))
+    # walks[0] sums the walks that have stayed within the first M_R rows, and walks[1] the others.
     walks, shares = np.zeros((2, len(rows))), np.empty((2, count))
     walks[0, 0] = 1
     for n in range(count):
@@ -399,6 +417,7 @@ def _harmonic_series(dim: int, shells: int) -> np.ndarray:
     k, n = _DEGREES[:, None], np.arange(_SERIES_TERMS)
     captured, _ = _moment_shares(dim, shells, _DEGREES[-1] // 2 + _SERIES_TERMS)
     steps = np.arange(_DEGREES[-1] + _SERIES_TERMS)
+    # Entry m of these is the log of the rising factorial (d/2)_m, and of (d − 1)_m.
     log_rising = np.concatenate([[0], np.cumsum(np.log(dim / 2 + steps))])
     log_products = np.concatenate([[0], np.cumsum(np.log(dim - 1 + steps))])
     log_harmonics = np.log(2 * k + dim - 2) + log_products[k - 1] - scipy.special.gammaln(k + 1)
@@ -414,6 +433,7 @@ def _harmonic_series(dim: int, shells: int) -> np.ndarray:
 def _variance_by_degree(dim: int, shells: int, angles: _Angles, z: np.ndarray) -> np.ndarray:
     """Return Var κ̂ at small z, as a sum over the degrees of the spherical harmonics."""
     cosines = np.array(angles.cosines)
+    # The three-term recurrence gives P_k at each cosine.
     gegenbauer = [np.ones(len(cosines)), cosines]
     for k in range(1, _DEGREES[-1]):
         raised = (2 * k + dim - 2) * cosines * gegenbauer[k] - k * gegenbauer[k - 1]

@@ -26,6 +26,7 @@ def find_kernel(name: Any = "gaussian", nu: Any = None) -> Kernel:
 
 
 def _kind(name: str) -> Any:
+    """Return the class of the kernel with this canonical name."""
     return import_module(f"{__name__}.{name.replace('-', '_')}").KERNEL
 
 

@@ -21,28 +21,37 @@ from srff_dask.theory.quadrature.spherical_radial import (
     uniform_directions,
 )
 
-# Below these exponents, products of the values are subnormal, and so very slow.
+# Exponents are clipped from below to this, by the float's size in bytes. Products of smaller
+# values would be subnormal, and so very slow.
 LOWEST_EXPONENT = {4: -40.0, 8: -150.0}
 
-# A table has 32 pieces of degree 5 to each doubling, which is good to about 1e-13.
+# A table cuts each doubling of the separation into 2⁵ pieces, by the first 5 of a float64's 52
+# mantissa bits. The remaining bits give the position within the piece.
 PLACE_BITS = 52 - 5
+# Each piece is a polynomial with this many coefficients, which is good to about 1e-13.
 TERMS = 6
+# A table may start and end at these powers of two, which span the normal float64 numbers.
 _EXPONENTS = np.arange(-1022, 1023)
-# The table ends where the kernel is this close to 1, and to 0.
-_FLAT_NEAR, _FLAT_FAR = 1e-14, 1e-18
+# A table starts where the kernel has fallen this far below 1.
+_FLAT_NEAR = 1e-14
+# It ends where the kernel has fallen to this value.
+_FLAT_FAR = 1e-18
 
-# Up to here, evenly spread directions beat orthogonal ones.
+# Up to this dimension, evenly spread directions are more accurate than orthogonal ones.
 _MOST_EVEN_DIM = 4
 _DIRECTIONS = {"sr-mc": uniform_directions, "sr-omc": orthogonal_directions, "qmc": even_directions}
-# A node this fast tells apart only rows within 1e-6 σ. Faster ones are slowed to about this.
+# The precision τ is capped at about this. Such a node tells apart only rows within 1e-6 σ.
 _HIGHEST_PRECISION = 1e12
-# Beyond this normal score lies 3e-5 of a mixture.
-_SCORES = 4.0
-# Strata of the radius are cut from a golden-ratio lattice of this many pairs of τ and χ², or more.
-_SORTED_RADII, _GOLDEN = 2**14, (5**0.5 - 1) / 2
-# Strata of the slowest nodes are this dense beside the fastest. Less would hurt narrow kernels.
+# `mixture` takes quantiles of τ between the normal scores ± this, which leaves 3e-5 in each tail.
+_MOST_NORMAL_SCORE = 4.0
+# The distribution of the radius is estimated from at least this many pairs of τ and χ².
+_SORTED_RADII = 2**14
+# The pairs' quantile levels form a lattice with this step, which covers the unit square evenly.
+_GOLDEN = (5**0.5 - 1) / 2
+# Strata are this many times as dense at the smallest radii as at the largest. A lower value would
+# hurt narrow kernels.
 _SPARSEST = 0.2
-# The shares of an offset kernel's Gaussians are reweighted in this many strata.
+# `_OffsetKernel` reweights the distribution of τ in this many strata of equal probability.
 _OFFSET_STRATA = 4096
 
 
@@ -57,9 +66,10 @@ def decayed(values: np.ndarray, rate: float) -> np.ndarray:
 class PolynomialTable:
     """This table holds a kernel as polynomials, on pieces that shrink towards a cusp at zero.
 
-    Each doubling of the separation is cut into equal pieces, so the leading bits of a float64 name
-    its piece. Row i of `coefficients` is piece `first` + i, in rising powers of a position in [−½,
-    ½). The first row is 1 and serves all smaller separations. The last is 0, from `reach` on.
+    Each doubling of the separation is cut into equal pieces, so the leading bits of a float64 are
+    the number of its piece. Row i of `coefficients` is the polynomial of piece `first` + i, in
+    rising powers of the position within the piece, which runs from −½ to ½. The first row is the
+    constant 1 and serves all smaller separations. The last is 0, and serves those from `reach` on.
     """
 
     first: int
@@ -106,6 +116,7 @@ def _start(pieces: np.ndarray) -> np.ndarray:
 
 
 def _horner(by_power: np.ndarray, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return Σ_k by_power[k, rows] · places^k, by Horner's scheme."""
     total = by_power[-1].take(rows)
     for coefficients in by_power[-2::-1]:
         total *= places
@@ -152,7 +163,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
-        """Return the nodes and weights of one of `methods`. Callers go through `method`."""
+        """Return the nodes and weights of one of `methods`. `Method.build` calls this."""
 
     def default_method(self, dim: int) -> str:
         """Return the name of the most accurate method that needs no data."""
@@ -203,7 +214,11 @@ class RadialKernel(Kernel):
         """Return at most `count` precisions τ and their shares, with κ ≈ Σ share · exp(−τs/2)."""
         from scipy.special import ndtr
 
-        values = np.unique(self._bounded(ndtr(np.linspace(-_SCORES, _SCORES, count))))
+        values = np.unique(
+            self._capped_precisions(
+                ndtr(np.linspace(-_MOST_NORMAL_SCORE, _MOST_NORMAL_SCORE, count))
+            )
+        )
         if len(values) == 1:
             return values, np.ones(1)
         from scipy.optimize import nnls  # It is slow to import, and the Gaussian does not need it.
@@ -220,14 +235,16 @@ class RadialKernel(Kernel):
         return "qmc" if dim <= _MOST_EVEN_DIM else "sr-omc"
 
     def draw(self, rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-        return rng.standard_normal((count, dim)) * np.sqrt(self._bounded(rng.random((count, 1))))
+        return rng.standard_normal((count, dim)) * np.sqrt(
+            self._capped_precisions(rng.random((count, 1)))
+        )
 
     def quadrature(self, method: str, rng: np.random.Generator, dim: int, count: int) -> Nodes:
         equal = np.full(count, 1 / count)
         if method == "rff":
             return self.draw(rng, dim, count), equal
         if method == "orf":
-            radii = np.sqrt(rng.chisquare(dim, count) * self._bounded(rng.random(count)))
+            radii = np.sqrt(rng.chisquare(dim, count) * self._capped_precisions(rng.random(count)))
             return orthogonal_directions(rng, dim, count) * radii[:, None], equal
         if method == "sr-sorf":
             # A padded row lives in its frame's dimension, so the radii are those of that dimension.
@@ -239,26 +256,29 @@ class RadialKernel(Kernel):
         return _DIRECTIONS[method](rng, dim, count) * radii[:, None], weights
 
     def _stratified_radii(self, dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the median and the mass of each stratum of the radius.
+        """Cut the distribution of the radius √(τχ²_d) into `count` strata, one for each node.
 
-        The radii rise, so an orthogonal basis gets nearly equal ones. The cosine of a slow node
-        varies little with its direction, so slow nodes get wider strata, except in one dimension.
+        Return each stratum's median radius and its probability. The radii are sorted, so the
+        vectors of one orthogonal basis get nearly equal ones. The cosine of a node of small radius
+        varies little with its direction, so small radii get wider strata, except in one dimension.
         """
         from scipy.special import gammaincinv
 
         size = max(_SORTED_RADII, 2 * count)
         middles = np.arange(size) + 0.5
         squares = 2 * gammaincinv(dim / 2, middles * _GOLDEN % 1)
-        squares = np.sort(squares * self._bounded(middles / size))
+        squares = np.sort(squares * self._capped_precisions(middles / size))
+        # `density` is the relative number of strata for each unit of probability.
         density = (squares + (_SPARSEST if dim > 1 else 1) * dim) / (squares + dim)
         totals = np.append(0, np.cumsum(density))
         edges = np.interp(np.linspace(0, totals[-1], count + 1), totals, np.arange(size + 1))
         medians = np.interp((edges[:-1] + edges[1:]) / 2, middles, squares)
         return np.sqrt(medians), np.diff(edges) / size
 
-    def _bounded(self, levels: np.ndarray) -> np.ndarray:
+    def _capped_precisions(self, levels: np.ndarray) -> np.ndarray:
         """Return the quantiles of the precision, capped at about `_HIGHEST_PRECISION`."""
-        # The bound varies, since equal radii would make the kernel recur on a line.
+        # The cap varies with the level. With equal radii, the approximate kernel in one dimension
+        # would be periodic.
         return np.minimum(self.precisions(levels), _HIGHEST_PRECISION * (1 + levels))
 
 
@@ -277,7 +297,7 @@ class _OffsetKernel(RadialKernel):
 
     def precisions(self, levels: np.ndarray) -> np.ndarray:
         edges = np.linspace(0, 1, _OFFSET_STRATA + 1)
-        precisions = self.kernel._bounded((edges[:-1] + edges[1:]) / 2)
+        precisions = self.kernel._capped_precisions((edges[:-1] + edges[1:]) / 2)
         totals = np.append(0, np.cumsum(decayed(precisions - precisions[0], self.offset / 2)))
         return self.kernel.precisions(np.interp(levels * totals[-1], totals, edges))
 

@@ -6,7 +6,8 @@ from srff_dask.theory.kernels.base import Kernel, decayed
 from srff_dask.theory.quadrature.methods import Nodes
 from srff_dask.theory.quadrature.spherical_radial import sobol_points
 
-# Fast nodes err the most, so in d dimensions the law is widened by this over d, and reweighted.
+# High frequencies cause most of the error. So in d dimensions, nodes come from a Cauchy
+# distribution that is 1 + this / d times as wide, and importance weights correct for that.
 _WIDENING = 0.5
 
 
@@ -37,6 +38,7 @@ class Laplacian(Kernel):
         levels[:, 0] = (1 + levels[:, 0]) / 2
         nodes, widening = self.quantiles(levels), 1 + _WIDENING / dim
         squares = nodes * nodes
+        # These are the log importance weights, up to a constant.
         logarithms = np.log((1 + squares) / (1 + widening**2 * squares)).sum(axis=1)
         weights = np.exp(logarithms - logarithms.max())
         return widening * nodes, weights / weights.sum()

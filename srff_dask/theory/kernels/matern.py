@@ -14,11 +14,12 @@ from srff_dask.theory.kernels.base import (
     tabulate,
 )
 
+# At these ν, κ is exp(−z) times a polynomial. Any other ν needs a table.
 _CLOSED_FORMS = 0.5, 1.5, 2.5
-# Above this ν, K_ν overflows where it is needed, and the mixture is a narrow bell.
+# Above this ν, K_ν overflows where it is needed, so κ is summed as a mixture of Gaussians instead.
 _LARGEST_BESSEL_ORDER = 20
-# That bell is summed at these values of log(1/τ), in its standard deviations.
-_BELL = np.linspace(-14, 10, 61)
+# That sum runs over these values of log(1/τ), in units of 1/√ν, about its standard deviation.
+_MIXTURE_GRID = np.linspace(-14, 10, 61)
 # Beyond this z, z^ν K_ν(z) is 0 in float64.
 _FARTHEST = 1e3
 
@@ -72,6 +73,7 @@ def _table(nu: float) -> PolynomialTable:
 
 
 def _by_bessel(nu: float, separations: np.ndarray) -> np.ndarray:
+    """Return κ by its formula with the Bessel function K_ν."""
     from scipy.special import kv
 
     z = np.minimum(math.sqrt(2 * nu) * np.sqrt(separations), _FARTHEST)
@@ -82,7 +84,11 @@ def _by_bessel(nu: float, separations: np.ndarray) -> np.ndarray:
 
 
 def _by_mixture(nu: float, separations: np.ndarray) -> np.ndarray:
-    steps = _BELL / math.sqrt(nu)
+    """Return κ = E exp(−τs/2), as a sum over a grid of u = log(1/τ).
+
+    The density of u is proportional to exp(ν(u − eᵘ)), which is a narrow peak for large ν.
+    """
+    steps = _MIXTURE_GRID / math.sqrt(nu)
     shares = np.exp(nu * (steps - np.expm1(steps)))
     with np.errstate(over="ignore"):
         return np.exp(np.multiply.outer(separations, -np.exp(-steps) / 2)) @ (shares / shares.sum())

@@ -27,6 +27,7 @@ class RationalQuadratic(RadialKernel):
         return gammaincinv(self.nu, levels) / self.nu
 
     def _logarithm(self, separations: np.ndarray) -> np.ndarray:
+        """Return log(1 + s/2ν)."""
         with np.errstate(over="ignore"):
             return np.log1p(np.maximum(separations, 0.0) / 2 / self.nu)
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from srff_dask.theory.quadrature.spherical_radial import radial_rule
 
-# Smaller Hadamard rotations reach too few distinct directions to stand in for Haar's.
+# Smaller Hadamard rotations reach too few distinct directions to pass for uniformly random ones.
 _SMALLEST_FRAME = 64
+# This is the most rounds that `windows` gives. `flips` always has this many rows.
 _MOST_ROUNDS = 7
 
 
@@ -74,7 +75,10 @@ class HadamardNodes:
 
 
 def windows(frame_size: int) -> tuple[int, tuple[int, ...]]:
-    """Return the length of a frame's transforms and each round's start. Saved rules rely on it."""
+    """Return the length of a frame's Hadamard transforms, and where each round's window starts.
+
+    Saved rules do not hold these numbers, so they must never change.
+    """
     length = 1 << (frame_size.bit_length() - 1)
     last = frame_size - length
     if last == 0:
@@ -85,7 +89,10 @@ def windows(frame_size: int) -> tuple[int, tuple[int, ...]]:
 def hadamard_frames(
     rng: np.random.Generator, dim: int, n_directions: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sizes and the sign flips of frames that hold this many directions."""
+    """Return the sizes and the sign flips of frames that hold this many directions.
+
+    Each frame has at least `dim` coordinates, and the last grows to take any remainder.
+    """
     size = max(dim, min(_SMALLEST_FRAME, n_directions))
     sizes = np.full(max(1, n_directions // size), size)
     sizes[-1] += max(0, n_directions - sizes.sum())

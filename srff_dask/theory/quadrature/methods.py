@@ -1,4 +1,10 @@
-"""This module gives the widths, nodes and weights of every named method and baseline."""
+"""This module gives the widths, nodes and weights of every named method and baseline.
+
+A spherical-radial (sr) method puts directions on shells, whose radii come from `radial_rule`. The
+end of its name says which directions: independent ones (mc), orthogonal ones (omc), orthogonal
+ones with their negatives (somc), or those of Hadamard transforms (sorf). With okq, they are
+weighted by kernel quadrature, and not equally. Each node gives two features, a cosine and a sine.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -33,7 +39,7 @@ from srff_dask.theory.quadrature.spherical_radial import (
 Quadrature = tuple[np.ndarray, np.ndarray]
 Nodes = tuple[np.ndarray | HadamardNodes, np.ndarray]
 
-# This many values take 34 GB, and every worker would hold a copy.
+# Dense nodes may have this many entries. They take 34 GB, and every worker would hold a copy.
 _MOST_NODE_VALUES = 2**32
 # Kernel quadrature solves a dense system with one unknown for each direction: 512 MB here.
 _MOST_WEIGHTED_DIRECTIONS = 8192
@@ -94,7 +100,14 @@ class Spectrum(Protocol):
 
 @dataclass(frozen=True)
 class Method:
-    """A `Method` is a checked name with its options. With no `spectrum`, it is the Gaussian's."""
+    """A `Method` is the name of a way to place nodes, with its options, all checked.
+
+    Attributes:
+        radial_nodes: the number of shells, or None to let `shells` choose.
+        folded: in a somc method, each direction also stands for its negative, which gets no node.
+        okq_bandwidth, okq_ridge: the settings of `kernel_quadrature_weights`.
+        spectrum: the kernel that places the nodes, or None for the Gaussian.
+    """
 
     name: str
     radial_nodes: int | None = None
@@ -164,6 +177,7 @@ class Method:
         return min(self.nearest_widths(dim, n_features), key=lambda width: abs(width - n_features))
 
     def check_width(self, dim: int, n_features: int) -> None:
+        """Refuse an `n_features` that the method cannot give exactly, or that is too large."""
         whole_number("n_features", n_features, most=MOST_FEATURES)
         if self.name != "sr-sorf" and n_features // 2 * dim > _MOST_NODE_VALUES:
             raise SrffError(
@@ -173,7 +187,7 @@ class Method:
         self.check_fill(dim, n_features)
 
     def check_fill(self, dim: int, n_features: int) -> None:
-        """Check a width as `check_width` does, but allow any size, since nothing is built."""
+        """Check a width as `check_width` does, but without its limits on the size of the nodes."""
         whole_number("n_features", n_features)
         if n_features % 2 or not self.takes(dim, n_features // 2):
             cause = (
@@ -191,6 +205,7 @@ class Method:
             )
 
     def build(self, dim: int, n_nodes: int, seed: int) -> Nodes:
+        """Return nodes of shape (n_nodes, dim) and their weights. `takes` must allow the count."""
         if self.spectrum:
             return self.spectrum.quadrature(self.name, np.random.default_rng(seed), dim, n_nodes)
         if self.name in BASELINES:

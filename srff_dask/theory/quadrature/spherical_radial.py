@@ -6,12 +6,14 @@ import numpy as np
 
 # Beyond this the outer weights underflow, and no width could fill so many shells anyway.
 MAX_RADIAL_NODES = 64
-# With fewer nodes, Gauss's rule reaches as far as `line_rule` does, and is more accurate.
+# With fewer nodes, `radial_rule` holds to as large a distance as `line_rule`, and is more accurate.
 FEWEST_LINE_NODES = 16
-# The normal law holds 1e-15 beyond the first. The nodes are evenly spaced up to about the second.
-_LINE_END, _LINE_BEND = 8.0, 0.7
+# The radii of `line_rule` end here. The normal distribution has 1e-15 of its mass beyond.
+_LINE_END = 8.0
+# This is its b. The radii are evenly spaced up to about here, and then grow geometrically.
+_LINE_BEND = 0.7
 _SOBOL_BITS = 30
-# Beyond this, Kronecker's points need too many to fill the cube.
+# Above this dimension, it takes too many of Kronecker's points to fill the cube evenly.
 _MOST_KRONECKER_DIM = 5
 
 
@@ -35,9 +37,9 @@ def radial_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 def line_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return radii and weights for one dimension: the midpoint rule in u, where r = b·sinh u.
 
-    It is good to 1e-4 up to a distance of about count/2, where Gauss's rule reaches 2√count.
-    Beyond that, evenly spaced nodes would bring the kernel back whole. These fall out of step,
-    and err like random ones.
+    It is good to 1e-4 up to a distance of about count/2, and Gauss's rule only up to 2√count.
+    Further out, evenly spaced radii would make the approximate kernel return to 1. These are
+    uneven, so their error there is like that of random nodes.
     """
     steps = (np.arange(count) + 0.5) * (np.arcsinh(_LINE_END / _LINE_BEND) / count)
     radii = _LINE_BEND * np.sinh(steps)
@@ -48,6 +50,7 @@ def line_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def kronecker_points(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
     """Return shifted multiples of the powers of 1/g, where g^{d+1} = g + 1, modulo 1."""
+    # This fixed-point iteration converges to g.
     root = 2.0
     for _ in range(60):
         root = (1 + root) ** (1 / (dim + 1))
@@ -86,6 +89,7 @@ def _scrambled_radical_inverse(rng: np.random.Generator, base: int, count: int) 
 
 
 def _primes(count: int) -> list[int]:
+    """Return the first `count` primes, by a sieve up to a bound that exceeds the last of them."""
     bound = 16 + int(2 * count * math.log(count + 1))
     is_prime = np.ones(bound, dtype=bool)
     is_prime[:2] = False
@@ -100,7 +104,11 @@ def uniform_directions(rng: np.random.Generator, dim: int, count: int) -> np.nda
 
 
 def even_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
-    """Return a sequence that covers half of the sphere evenly, as any stretch of it does."""
+    """Return a low-discrepancy sequence of unit vectors, of which any stretch is evenly spread.
+
+    In 2 to `_MOST_KRONECKER_DIM` dimensions they cover only half of the sphere, which is enough,
+    since θ and −θ give the same cosine.
+    """
     from scipy.special import betaincinv, ndtri
 
     if dim == 1 or dim > _MOST_KRONECKER_DIM:
@@ -108,6 +116,7 @@ def even_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarra
         return points / np.linalg.norm(points, axis=1, keepdims=True)
     turns, *levels = kronecker_points(rng, dim - 1, count).T
     directions = np.column_stack([np.cos(np.pi * turns), np.sin(np.pi * turns)])
+    # Each pass adds a coordinate h. On the sphere in k + 1 dimensions, (1 + h)/2 is Beta(k/2, k/2).
     for known, level in enumerate(levels, start=2):
         height = 2 * betaincinv(known / 2, known / 2, level) - 1
         directions = np.column_stack([directions * np.sqrt(1 - height**2)[:, None], height])
@@ -115,7 +124,10 @@ def even_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarra
 
 
 def haar_bases(rng: np.random.Generator, dim: int, n_bases: int, size: int) -> np.ndarray:
-    """Return the first `size` vectors of independent Haar bases, as (n_bases, size, dim)."""
+    """Return the first `size` vectors of independent, uniformly random orthonormal (Haar) bases.
+
+    The shape is (n_bases, size, dim).
+    """
     q, r = np.linalg.qr(rng.standard_normal((n_bases, dim, size)))
     # LAPACK fixes the signs of R's diagonal, which would bias the signs of Q.
     signs = np.copysign(1.0, np.diagonal(r, axis1=1, axis2=2))
@@ -135,8 +147,8 @@ def harmonic_frame(rng: np.random.Generator, dim: int, count: int) -> np.ndarray
 def orthogonal_directions(rng: np.random.Generator, dim: int, count: int) -> np.ndarray:
     """Return the vectors of Haar bases, which are exact for quadratics at every count from d up.
 
-    A stray direction would spoil that exactness, so the last basis and the remainder give way
-    to one rotated tight frame.
+    Part of a basis would spoil that exactness. So if d does not divide `count`, the last whole
+    basis and the remainder are replaced by one randomly rotated `harmonic_frame`.
     """
     if count < dim:
         return haar_bases(rng, dim, 1, count)[0]
