@@ -1,6 +1,6 @@
 """This package computes spherical-radial Fourier features, models and drift tests on Dask.
 
-The names in ``__all__``, ``srff_dask.theory`` and ``srff_dask.sklearn`` are the public API.
+The public API is ``__all__``, ``srff_dask.theory``, ``srff_dask.sklearn`` and ``srff_dask.torch``.
 """
 
 from importlib import import_module
@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 
 install_old_paths()
 
-# These are imported on first use, so that `srff-dask --help` loads neither Dask nor numba.
+# This maps each public name to its module, which is imported on first use, so that
+# `srff-dask --help` loads neither Dask nor numba.
 _HOMES = {
     "Model": "models.model",
     "Reference": "drift.reference",

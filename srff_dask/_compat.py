@@ -1,4 +1,4 @@
-"""This module keeps the old module paths importable, at which released pickles find classes.
+"""This module keeps old module paths importable, so that pickles from earlier releases load.
 
 A pickle names each class by its module. When such a class moves or is renamed, it gets a line
 here, and importing the old path then gives a module that hands out the class from its new home.
@@ -13,7 +13,7 @@ from typing import Any
 
 _PACKAGE = "srff_dask."
 
-# This maps each module that has gone to the module that has its classes now.
+# This maps each module that no longer exists to the module that now holds its classes.
 MOVED_MODULES = {
     "columns.preparation": "preprocessing.encoding",
     "learning.solving": "rules.learning.linear",
@@ -41,7 +41,7 @@ MOVED_MODULES = {
     "tables.encoding": "preprocessing.encoding",
 }
 
-# This maps each of their classes that has another name now, or lives apart from the others.
+# These are the exceptions: members that were renamed, or that moved to some other module.
 RENAMED_CLASSES = {
     "columns.preparation._unpickled": "_compat.released_preparation",
     "tables.encoding.Encoding": "_compat.released_encoding",
@@ -57,7 +57,7 @@ RENAMED_CLASSES = {
 
 
 def renamed_fields(**new_names: str) -> Any:
-    """Return a `__setstate__` that takes the fields of a released pickle under their old names."""
+    """Return a `__setstate__` that renames an old pickle's fields, given as old_name="new_name"."""
 
     def set_state(self: Any, state: dict[str, Any]) -> None:
         vars(self).update({new_names.get(name, name): value for name, value in state.items()})
@@ -66,12 +66,12 @@ def renamed_fields(**new_names: str) -> Any:
 
 
 def released_preparation(text: str) -> Any:
-    """Return the prepared columns that a release pickled, as `released_encoding` takes them."""
+    """Parse the JSON of an earlier release's prepared columns, for `released_encoding`."""
     return json.loads(text)
 
 
 def released_encoding(n_inputs: int, columns: Any, *fields: Any) -> Any:
-    """Return today's encoder for the fields that a release pickled by position."""
+    """Return an `Encoding` from the constructor arguments that earlier releases pickled."""
     categories, vectors, fills, filled, is_numbered, *prepared = fields
     saved = {"n_inputs": n_inputs, "categories": categories, "vectors": vectors, "filled": filled}
     saved |= {"is_numbered": is_numbered, "preparation": prepared and prepared[0]}
@@ -80,7 +80,10 @@ def released_encoding(n_inputs: int, columns: Any, *fields: Any) -> Any:
 
 
 class _MovedModuleImporter:
-    """Python asks this finder last, so it answers only for paths at which no module exists."""
+    """This import hook makes a stand-in module for each old path, and for its parent packages.
+
+    Python asks it last, so it answers only for paths at which no module exists.
+    """
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         prefix = f"{name}."

@@ -13,19 +13,21 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+# `theory.quadrature.methods` explains these names.
 PAPER_METHODS = ("sr-mc", "sr-omc", "sr-somc", "sr-okq-mc", "sr-okq-omc", "sr-okq-somc")
 BASELINES = ("rff", "orf", "qmc", "ssr")
 METHODS = (*PAPER_METHODS, "sr-sorf", *BASELINES)
 FIT_METHODS = ("auto", *METHODS, "pca", "dense")
-# Each is a module of `kernels`.
+# Each has a module in `theory/kernels/`.
 KERNELS = ("gaussian", "matern", "rational-quadratic", "laplacian")
 KERNEL_ALIASES = {"rbf": "gaussian"}
-# One row of so many float64 features fills a whole chunk.
+# At this width, a single row of float64 features fills a chunk of about 8 MB.
 MOST_FEATURES = 2**20
 COMPARED_METHODS = ("tuned", *METHODS, "pca")
 LEARNING = ("auto", "scales", "nodes")
 TASKS = ("regression", "classification", "counts")
 EFFORTS = ("none", "quick", "normal", "thorough")
+# `tell` skips the stack frames of modules whose names start with one of these.
 _OWN_FRAMES = "srff_dask.", "contextlib"
 
 
@@ -45,7 +47,7 @@ class BadRowError(SrffError):
 
 
 def tell(note: str) -> None:
-    """Give an `SrffWarning` that points at the line which called this package."""
+    """Issue an `SrffWarning`, attributed to the user's line that called this package."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
         frame, level = frame.f_back, level + 1
@@ -70,7 +72,10 @@ def prefixed(where: str) -> Iterator[None]:
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency, or raise an error that names the extra to install.
+
+    `purpose` starts that message, and says what needs the module, such as "--plot".
+    """
     try:
         return import_module(module)
     except ImportError as error:
@@ -81,6 +86,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Return the argument called `name` as an int. Both bounds are inclusive; a bool is refused."""
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_whole or value < least or (most is not None and value > most):
         allowed = f"of at least {least}" if most is None else f"from {least} to {most:,}"
@@ -89,6 +95,7 @@ def whole_number(name: str, value: Any, least: int = 1, most: int | None = None)
 
 
 def positive_number(name: str, value: Any) -> float:
+    """Return the argument called `name` as a positive, finite float. It may be a 0-D array."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -98,7 +105,8 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def truth_value(name: str, value: Any) -> bool:
-    if type(value).__name__ not in ("bool", "bool_"):  # NumPy is not imported here
+    """Return the argument called `name` as a bool. It must be one of Python's or of NumPy's."""
+    if type(value).__name__ not in ("bool", "bool_"):  # By name, to avoid importing NumPy.
         raise SrffError(f"{name} must be True or False; got {value!r}")
     return bool(value)
 
@@ -110,6 +118,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def check_format_version(what: str, found: Any, known: int) -> None:
+    """Refuse a saved `what` whose format version is newer than `known`, or is no integer."""
     if not isinstance(found, int) or found > known:
         raise SrffError(
             f"{what} has format version {found!r}, newer than the {known} that this release "

@@ -58,7 +58,8 @@ class FeatureDataset(IterableDataset):
             dtype=dtype,
             storage_options=storage_options,
         )
-        # Workers that persist keep their copy of the dataset, so they learn the epoch from here.
+        # Persistent workers keep their own copy of the dataset, so `set_epoch` reaches them through
+        # shared memory.
         self._epoch_and_skip = torch.zeros(2, dtype=torch.int64).share_memory_()
 
     def set_epoch(self, epoch: int, *, skip: int = 0) -> None:
@@ -79,7 +80,7 @@ class FeatureDataset(IterableDataset):
         shard, (epoch, skip) = self._shard(), self._epoch_and_skip.tolist()
         worker = get_worker_info()
         place = (worker.id, worker.num_workers) if worker else (0, 1)
-        own = _workers_run(self._batcher.n_batches(shard[1]), skip, *place)
+        own = _batches_of_worker(self._batcher.n_batches(shard[1]), skip, *place)
         batches = islice(self._batcher.batches(self._seed + epoch, shard, own.start), len(own))
         return (
             (torch.from_numpy(Z), {name: _for_a_loader(cells) for name, cells in kept.items()})
@@ -87,7 +88,7 @@ class FeatureDataset(IterableDataset):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        # A spawned worker belongs to no process group.
+        # A spawned loader worker belongs to no process group, so it is sent its parent's shard.
         return vars(self) | {"_parents_shard": self._shard()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -118,11 +119,12 @@ def _shard_of_the_launcher() -> tuple[int, int]:
     return int(rank), int(n_ranks)
 
 
-def _workers_run(n_batches: int, skip: int, worker: int, n_workers: int) -> range:
-    """Return the batches of a shard that one worker has still to give.
+def _batches_of_worker(n_batches: int, skip: int, worker: int, n_workers: int) -> range:
+    """Return the indices, within the shard, of the batches that this loader worker has to yield.
 
-    The shard is cut into a run for each worker, and a loader takes from the runs in turn. It
-    always asks worker 0 first, so after `skip` batches that worker takes the run that is next.
+    The shard is cut into one run of consecutive batches for each worker, and the loader takes one
+    batch from each run in turn. `skip` batches were taken before. A resumed loader asks worker 0
+    first, so the runs are rotated to give that worker the one whose turn is next.
     """
     turn = (worker + skip) % n_workers
     lengths = [len(range(each, n_batches, n_workers)) for each in range(n_workers)]

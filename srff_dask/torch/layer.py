@@ -16,7 +16,8 @@ from srff_dask.preprocessing.column import CLIP, inverse
 from srff_dask.preprocessing.encoding import READINGS, SCALED, Encoding
 from srff_dask.rules.rule import Rule, check_rule, encoding_of
 
-# A scaled value beyond this is clipped to the same number, and its square still fits a float32.
+# Standardised values are clamped to this, so that their squares fit a float32. The soft clip that
+# follows gives the same result for any larger value.
 _FARTHEST = 1e15
 
 
@@ -60,13 +61,13 @@ class FourierFeatures(nn.Module):
         """Return √|w| ∘ [cos, sin](phases), times the projection of a compact rule."""
         self._check(X)
         dtype = X.dtype if X.is_floating_point() else torch.get_default_dtype()
-        # Under autocast the product would run in 16 bits, and leave a phase two digits.
+        # Under autocast the product would run in 16 bits, and phases would keep only two digits.
         has_autocast = torch.amp.is_autocast_available(X.device.type)
         with torch.autocast(X.device.type, enabled=False) if has_autocast else nullcontext():
             phases = self._phases(X.reshape(-1, X.shape[-1]).to(self.nodes.dtype))
             real = torch.promote_types(dtype, torch.float32)
             if phases.dtype.itemsize > real.itemsize:
-                # Whole turns are taken off first, so that the narrower type keeps the rest.
+                # Reduce modulo 2π first, so that the cast spends no digits on whole turns.
                 phases = phases - self.turn * torch.round(phases / self.turn)
             phases = phases.to(real)
             features = torch.cat([phases.cos(), phases.sin()], dim=1) * self.amplitudes.to(real)
@@ -90,6 +91,7 @@ class FourierFeatures(nn.Module):
             )
 
     def _phases(self, rows: Tensor) -> Tensor:
+        """Return the phases of 2-D input rows, with shape (rows, nodes)."""
         numbers = self.encoder(rows)
         if self.curves is None:
             return (numbers * self.column_factors) @ self.nodes.T
@@ -103,7 +105,7 @@ def _floats(values: Any) -> Tensor:
     return torch.tensor(np.asarray(values, np.float64))
 
 
-def _needs_a_dataset(encoding: Encoding, position: int) -> SrffError:
+def _not_numeric_error(encoding: Encoding, position: int) -> SrffError:
     return SrffError(
         f"FourierFeatures takes only numbers, but this rule reads column "
         f"{encoding.label(position)} as {encoding.fitted[position].kind}; use "
@@ -112,14 +114,14 @@ def _needs_a_dataset(encoding: Encoding, position: int) -> SrffError:
 
 
 class _MeanImputer(nn.Module):
-    """This encodes the input of a rule without `prepare`, and at most imputes missing values."""
+    """This encoder serves a rule without `prepare`. It imputes NaN if the rule has means."""
 
     means: Tensor | None
 
     def __init__(self, encoding: Encoding) -> None:
         super().__init__()
         if encoding.texts:
-            raise _needs_a_dataset(encoding, min(encoding.texts))
+            raise _not_numeric_error(encoding, min(encoding.texts))
         self.widths = (encoding.dim,)
         self.register_buffer("means", None if encoding.fills is None else _floats(encoding.fills))
 
@@ -132,7 +134,10 @@ class _MeanImputer(nn.Module):
 
 
 class _Measurement(NamedTuple):
-    """A `_Measurement` says how one number is imputed and scaled. `sentinels` count as missing."""
+    """A `_Measurement` says how one input number is standardised, and what replaces it if missing.
+
+    `sentinels` are values, such as −999, that count as missing.
+    """
 
     centre: float
     spread: float
@@ -141,13 +146,13 @@ class _Measurement(NamedTuple):
 
 
 def _measurements(encoding: Encoding, position: int) -> list[_Measurement]:
-    """Return a measurement for each number that a prepared column takes."""
+    """Return a `_Measurement` for a numeric column, or one for each item of a vector column."""
     column: Any = encoding.fitted[position]
     if column.kind == "numbers":
         return [_Measurement(column.centre, column.spread, column.fill, column.sentinels)]
     if column.kind == "vectors":
         return [_Measurement(centre, column.spread, centre) for centre in column.centres]
-    raise _needs_a_dataset(encoding, position)
+    raise _not_numeric_error(encoding, position)
 
 
 class _NumberEncoder(nn.Module):
@@ -155,6 +160,13 @@ class _NumberEncoder(nn.Module):
 
     The items of a vector lie side by side in the input. Columns that the rule leaves out may be
     there or not, so `widths` has the number of input columns with them and without them.
+
+    Attributes:
+        used: the positions, in the full input, of the numbers that the rule reads.
+        sentinels: a row for each used number, padded with NaN, of the values that mean missing.
+        marks: of shape (used numbers, missing indicators), and 1 where the number, if it is
+            missing, sets the indicator.
+        order: the permutation that takes [numbers, indicators] to the order of the rule's inputs.
     """
 
     used: Tensor
@@ -191,7 +203,7 @@ class _NumberEncoder(nn.Module):
         self.register_buffer("imputed", _floats([number.imputed for number in numbers]))
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Return the rule's numbers. As readings, those that are missing are NaN."""
+        """Return the encoded rows, or, in the form `READINGS`, the values with NaN if missing."""
         values, is_missing = self._read(rows)
         if self.form == READINGS:
             return torch.where(is_missing, math.nan, values)
@@ -200,6 +212,7 @@ class _NumberEncoder(nn.Module):
             z = ((values - self.centres) * self.factors).clamp(-_FARTHEST, _FARTHEST)
             values = z / torch.sqrt(1 + (z / CLIP) ** 2)
         else:
+            # A column that was constant when it was fitted keeps that value.
             values = torch.where(self.factors > 0, values, self.centres)
         if self.marks.shape[1]:
             indicators = (is_missing.to(values.dtype) @ self.marks).clamp(max=1)
@@ -213,6 +226,7 @@ class _NumberEncoder(nn.Module):
         return is_bad.any(dim=1, keepdim=True)
 
     def _read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the numbers that the rule uses, and a mask of those that are NaN or a sentinel."""
         values = rows if rows.shape[1] == len(self.used) else rows[:, self.used]
         return values, values.isnan() | (values[:, :, None] == self.sentinels).any(dim=2)
 
@@ -249,6 +263,7 @@ class _CurveEmbedding(nn.Module):
         values = readings[:, self.sources]
         is_missing = values.isnan()
         values = torch.where(is_missing, 0.0, values)
+        # `below` is the table's row for the last knot at or below the value, else the first knot.
         n_below = (values[:, :, None] >= self.padded_knots).sum(dim=2)
         below = self.first_rows + (n_below - 1).clamp(min=0)
         low, high = self.knots[below], self.knots[below + 1]
