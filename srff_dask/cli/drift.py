@@ -129,7 +129,6 @@ def drift(
             else "--fail-unusual needs --by, or a reference that was made with it"
         )
     if by:
-        # `monitor` and `fit_reference` have no such option.
         rule_request.pop("missing", None)
     with cluster.connected():
         if fail_unusual and not saved:
