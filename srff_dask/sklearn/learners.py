@@ -79,8 +79,8 @@ class _Learner(BaseEstimator):
             kernel=self.kernel,
             nu=self.nu,
         )
-        beside = y, weights, *roles.values()
-        table = checked_input(self, X, fitting=True, encodes=True, beside=beside)
+        beside, time = (y, weights, roles.get("groups")), roles.get("time")
+        table = checked_input(self, X, fitting=True, encodes=True, beside=beside, time=time)
         stated = stated_by(self)
         problem = LearningProblem(
             table,
@@ -97,13 +97,13 @@ class _Learner(BaseEstimator):
         self.model_ = model = train(sample, request, progress=False)
         self.rule_, self.feature_importances_ = model.rule, model.importance
 
-    def _table(self, X: Any) -> Source:
+    def _table(self, X: Any, *beside: Any) -> Source:
         check_is_fitted(self, "model_")
-        return checked_input(self, X, fitting=False, encodes=True)
+        return checked_input(self, X, fitting=False, encodes=True, beside=beside)
 
     def _paired(self, X: Any, y: Any, weights: Any) -> tuple[np.ndarray, ...]:
         """Return the targets, the outputs and the weights of the same rows, for a score."""
-        table, model = self._table(X), self.model_
+        table, model = self._table(X, y, weights), self.model_
         predictor = predictor_of(model)
         function, encoding = partial(with_warning, predictor, predictor.outputs), predictor.encoding
         return paired_outputs(function, table, encoding, model.task, y, weights)

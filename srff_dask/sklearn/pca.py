@@ -149,5 +149,6 @@ class FourierPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.prepare is True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

@@ -145,6 +145,7 @@ class RidgeBase(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.prepare is True
         return tags
 
 

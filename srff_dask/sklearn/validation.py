@@ -27,15 +27,25 @@ from srff_dask.rules.rule import Rule, encoding_of
 
 
 def checked_input(
-    estimator: Any, X: Any, fitting: bool, *, encodes: bool = False, beside: Sequence[Any] = ()
+    estimator: Any,
+    X: Any,
+    fitting: bool,
+    *,
+    encodes: bool = False,
+    beside: Sequence[Any] = (),
+    time: Any = None,
 ) -> Source:
     """Return X as a table, and note or check its width and column names as scikit-learn does.
 
     Missing values and text are allowed if `encodes` is set, or if the estimator has `prepare`,
     `types`, or a ready rule that encodes its input. Files are read as the commands read them, and
     after a fit their columns are matched to it by name. `beside` holds the arguments that go with
-    X, such as y and the weights. A file's column that one of them names is read too.
+    X, such as y and the weights. A column that one of them names is read, but is no feature, so
+    later rows may lack it. A column that `time` names is read, and stays a feature.
     """
+    names = [label for label in beside if isinstance(label, str)]
+    if fitting:
+        estimator._non_features = names
     is_raw = encodes or truth_value("prepare", getattr(estimator, "prepare", False))
     encoding = given_encoding(estimator)
     encodes = is_raw or bool(getattr(estimator, "types", None))
@@ -47,18 +57,19 @@ def checked_input(
     if as_input(X) is None:
         table = as_table(X, may_compute=fitting)
     else:
-        names, stated = [label for label in beside if isinstance(label, str)], stated_by(estimator)
+        also, stated = [*names, time] if isinstance(time, str) else names, stated_by(estimator)
         if not fitting:
             space = getattr(estimator, "_space", None)
             encoding = (space and space.encoding) or encoding_of(estimator.rule_)
         table = as_table(
-            X, encoding, also=names, raw=is_raw, as_text=stated.texts, na_values=stated.na_values
+            X, encoding, also=also, raw=is_raw, as_text=stated.texts, na_values=stated.na_values
         )
         if not fitting:
             return table
     if is_pandas(X) and not encodes:
         table = _with_numerals_read(X, table)
-    validate_data(estimator, _stand_in_row(X, table), reset=fitting, skip_check_array=True)
+    row = _stand_in_row(X, table, [*names, *getattr(estimator, "_non_features", ())])
+    validate_data(estimator, row, reset=fitting, skip_check_array=True)
     return table
 
 
@@ -110,9 +121,10 @@ def _with_numerals_read(frame: Any, table: Source) -> Source:
     return table
 
 
-def _stand_in_row(X: Any, table: Source) -> Any:
+def _stand_in_row(X: Any, table: Source, non_features: Sequence[str]) -> Any:
     """Return one row of zeros that shows scikit-learn the width, and the labels if all are text."""
-    row = np.zeros((1, table.width))
+    names = [name for name in table.names or () if name not in non_features]
+    row = np.zeros((1, table.width if table.names is None else len(names)))
     is_xarray = is_instance(X, "xarray", "DataArray")
     if is_xarray or (hasattr(X, "iloc") and X.ndim == 2):
         labels = X.get_index(X.dims[1]) if is_xarray else X.columns
@@ -124,7 +136,7 @@ def _stand_in_row(X: Any, table: Source) -> Any:
         import pandas as pd
     except ImportError:
         return X
-    return pd.DataFrame(row, columns=list(table.names))
+    return pd.DataFrame(row, columns=names)
 
 
 def checked_examples(estimator: Any, X: Source, y: Any, sample_weight: Any, task: str) -> Examples:

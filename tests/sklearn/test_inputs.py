@@ -9,9 +9,16 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from distributed import Client, LocalCluster
+from sklearn.utils import get_tags
 
 import srff_dask as srff
-from srff_dask.sklearn import FourierRidge, FourierRidgeClassifier, SphericalRadialFeatures
+from srff_dask.sklearn import (
+    FourierPCA,
+    FourierRegressor,
+    FourierRidge,
+    FourierRidgeClassifier,
+    SphericalRadialFeatures,
+)
 from tests.io.containers.entries import LABELLED
 from tests.support import dense_features, normal_rows
 
@@ -147,3 +154,32 @@ def test_rows_that_are_series_or_dicts_keep_their_labels():
     np.testing.assert_allclose(features.transform(FRAME.to_dict("records")), Z, atol=1e-12)
     with pytest.raises(ValueError, match="same order"):
         features.transform([row[::-1] for _, row in FRAME.iterrows()])
+
+
+@pytest.mark.parametrize(
+    "kind", [FourierPCA, FourierRidge, FourierRidgeClassifier, SphericalRadialFeatures]
+)
+def test_an_estimator_that_prepares_tells_its_wrappers_that_it_takes_missing_values(kind):
+    allows = [get_tags(kind(prepare=on)).input_tags.allow_nan for on in (False, True)]
+    assert allows == [False, True]
+
+
+def test_a_file_is_scored_on_a_target_that_is_not_among_its_chosen_columns(tmp_path):
+    FRAME.assign(y=X[:, 0]).to_csv(tmp_path / "rows.csv", index=False)
+    rows = srff.open_input(tmp_path / "rows.csv", columns=["a", "b"])
+    model = FourierRegressor(16, effort="none").fit(rows, "y")
+    assert model.score(rows, "y") == pytest.approx(model.score(FRAME[["a", "b"]], X[:, 0]))
+
+
+@pytest.mark.parametrize("from_file", [False, True])
+@pytest.mark.parametrize(
+    "estimator", [FourierRegressor(16, effort="none"), FourierRidge(rule=RULE)]
+)
+def test_a_target_that_is_named_is_no_feature_and_later_rows_may_lack_it(
+    estimator, from_file, tmp_path
+):
+    table = FRAME.assign(y=X[:, 0], w=1.0)
+    table.to_parquet(tmp_path / "rows.parquet")
+    estimator.fit(tmp_path / "rows.parquet" if from_file else table, "y", sample_weight="w")
+    assert (list(estimator.feature_names_in_), estimator.n_features_in_) == (list("abc"), 3)
+    np.testing.assert_allclose(estimator.predict(FRAME), estimator.predict(table))
