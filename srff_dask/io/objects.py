@@ -197,7 +197,10 @@ def _open_frame(kinds: tuple[Kind, ...], frame: Any, projection: Projection) -> 
         # Only pandas' sparse dtypes have a `fill_value`, which is what their absent cells hold. If
         # it is 0 in every column, the frame is read as one CSR matrix, so that its blocks stay
         # sparse.
-        if all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+        fills = (getattr(dtype, "fill_value", None) for dtype in dtypes)
+        if all(
+            isinstance(fill, int | float | np.number | np.bool_) and fill == 0 for fill in fills
+        ):
             return _open_matrix(frame.sparse.to_coo().tocsr(), Projection())
         is_uniform = len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype)
         if is_uniform and dtype.kind in "biuf" and _is_one_array(frame.iloc[:2]):

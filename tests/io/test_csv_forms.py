@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from srff_dask import featurize, make_rule, open_input, open_kept
 from srff_dask.errors import SrffError, SrffWarning
 from tests.io.reading import opened, read, values
 from tests.support import shared_file
@@ -272,3 +273,13 @@ def test_the_paper_data_equals_pandas(name):
         rows = opened(path, drop=["class"] if name == "letter" else None)
     assert rows.columns == tuple(frame.columns)
     assert np.array_equal(values(rows), frame)
+
+
+def test_blanks_within_quotes_are_kept_where_blanks_part_the_cells(tmp_path):
+    notes = ["two  spaces", "a\ttab", 'a ""quote""   too', "one space"]
+    lines = [f'  {number}.5 \t "{note}"  ' for number, note in enumerate(notes)]
+    (tmp_path / "rows.txt").write_text("\n".join(["x note", *lines, '9.5  5"disk']))
+    rows = open_input(tmp_path / "rows.txt", delimiter="space")
+    featurize(rows, make_rule(1, 4), tmp_path / "z", keep="note")
+    kept = np.asarray(open_kept(tmp_path / "z")["note"]).tolist()
+    assert kept == [*(note.replace('""', '"') for note in notes), '5"disk']

@@ -37,6 +37,7 @@ IN_MEMORY = {
     "pandas": lambda: FRAME,
     "pandas of mixed columns": lambda: FRAME.astype({"b": "Float64", "c": "float64[pyarrow]"}),
     "pandas, sparse": lambda: FRAME.astype(pd.SparseDtype(float, 0)),
+    "pandas, with NA as the fill value": lambda: FRAME.astype(pd.SparseDtype(float, pd.NA)),
     "dask dataframe": lambda: dd.from_pandas(FRAME, npartitions=4),
     "csr": lambda: scipy.sparse.csr_matrix(X),
     "coo": lambda: scipy.sparse.coo_array(X),

@@ -25,7 +25,14 @@ from srff_dask.io.cells import (
 )
 from srff_dask.io.columns import FEWEST_COUNTED, quoted
 from srff_dask.io.formats.csv.layout import CsvLayout
-from srff_dask.io.formats.csv.text import NUMBER_TEXT, SPACES, Records, find_records, split_cells
+from srff_dask.io.formats.csv.text import (
+    NUMBER_TEXT,
+    SPACES,
+    Records,
+    find_records,
+    quote_offsets,
+    split_cells,
+)
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _PADDING = " \t\xa0\u202f\x1a\ufeff"
@@ -274,13 +281,21 @@ class Cutter:
 
 
 def _single_spaced(text: bytes) -> bytes:
-    """Return the text with one space between cells, and none at either end of a line."""
-    codes = np.frombuffer(b"\n" + text.replace(b"\t", b" ") + b"\n", np.uint8)
+    """Return the text with one space between cells, and none at either end of a line.
+
+    Spaces and tabs inside a quoted cell stay as they are.
+    """
+    codes = np.frombuffer(text := b"\n" + text + b"\n", np.uint8)
+    is_quote = np.zeros(len(codes), bool)
+    is_quote[quote_offsets(text, SPACES)] = True
+    is_outside = ~np.logical_xor.accumulate(is_quote)
+    codes = np.where(is_outside & (codes == ord("\t")), np.uint8(ord(" ")), codes)
     # Drop each space that follows a blank or a line end, and then each that precedes one.
     for neighbour in (1, -1):
-        is_space = codes == ord(" ")
+        is_space = is_outside & (codes == ord(" "))
         is_blank = is_space | (codes == ord("\n")) | (codes == ord("\r"))
-        codes = codes[~(is_space & np.roll(is_blank, neighbour))]
+        stays = ~(is_space & np.roll(is_blank, neighbour))
+        codes, is_outside = codes[stays], is_outside[stays]
     return codes.tobytes()
 
 

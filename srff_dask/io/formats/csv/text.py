@@ -270,7 +270,7 @@ def find_records(text: bytes, delimiter: str, line: int, is_last: bool, source: 
     edges = np.concatenate([[0], line_ends(text, is_last)])
     lines = line + np.arange(len(edges))
     if b'"' in text:
-        quotes = _quotes(text, delimiter)
+        quotes = quote_offsets(text, delimiter)
         before = np.searchsorted(quotes, edges)
         # A line end after an odd number of quotes lies inside a cell.
         inside = before % 2 == 1
@@ -295,7 +295,7 @@ def find_records(text: bytes, delimiter: str, line: int, is_last: bool, source: 
     return Records(edges, lines, _filled(text, edges, delimiter))
 
 
-def _quotes(text: bytes, delimiter: str) -> np.ndarray:
+def quote_offsets(text: bytes, delimiter: str) -> np.ndarray:
     """Return the offsets of the quotes that open and close cells, in turn."""
     starters = b"\r\n" + (b" \t" if delimiter == SPACES else delimiter.encode())
     codes = np.frombuffer(text, np.uint8)
