@@ -128,7 +128,7 @@ def drift(
             if saved
             else "--fail-unusual needs --by, or a reference that was made with it"
         )
-    if by:
+    if by:  # Windows are compared through a reference, which always takes missing values.
         rule_request.pop("missing", None)
     with cluster.connected():
         if fail_unusual and not saved:
@@ -198,7 +198,8 @@ def _window_lines(labels: list[Any], results: "list[Drift]") -> list[str]:
         table["prediction"] = [f"{mean:.4g}" for mean in means]
     for name in _SCORES_SHOWN:
         if any(name in (one.scores or ()) for one in results):
-            table[name] = [f"{one.scores[name]:.4g}" if one.scores else "-" for one in results]
+            scores = ((one.scores or {}).get(name) for one in results)
+            table[name] = ["-" if score is None else f"{score:.4g}" for score in scores]
     heading = "what changed most" if results[0].is_unusual is None else "what is unusual"
     widths = [max(map(len, [name, *cells])) for name, cells in table.items()]
     rows = [[*table, heading], *zip(*table.values(), map(_describe_changes, results), strict=True)]

@@ -399,6 +399,8 @@ def monitor(
         raise SrffError(
             f"the reference has settled the type of {listed(list(others))}; fit another"
         )
+    elif categorical is not None:
+        tell("the reference has settled which columns are categories, so categorical is ignored")
     if saved.by is not None and saved.by.casefold() != name_of(by).casefold():
         tell(
             f"windows of {quoted(name_of(by))} are judged by the reference's, of {quoted(saved.by)}"

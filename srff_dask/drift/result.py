@@ -146,7 +146,7 @@ class Marginals:
         if not np.isfinite(self._tests[i]).any():
             return "the same throughout"
         if test == "missing" or not counts[:, 1:].any(axis=1).all():
-            return f"gaps {_percentages(shares[:, 0])}"
+            return f"missing values {_percentages(shares[:, 0])}"
         z_scores = abs(shares[1] - shares[0]) / np.sqrt(shares.sum(axis=0) + 1e-12)
         most = 1 + int(z_scores[1:].argmax())
         if self.binning.is_label[i]:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from srff_dask import make_rule
+from srff_dask import fit_model, fit_reference, make_rule
 from srff_dask.cli import main
 from srff_dask.drift.mmd import mmd
 from tests.support import invoke, normal_rows
@@ -110,3 +110,16 @@ def test_a_saved_reference_windows_and_the_least_score(files, tmp_path):
     assert status == 3 and "1 windows between" in said and plot.stat().st_size
     verdicts = [(one["window"], one["p_value"] <= 0.01) for one in found["windows"]]
     assert verdicts == [("2024-03-01", False), ("2024-03-03", True)]
+
+
+def test_a_window_may_lack_a_score_that_the_others_have(tmp_path):
+    old, new = table(0), table(1).assign(day=np.repeat(["a", "b"], 150))
+    model = fit_model(old, "site", 16, effort="none")
+    fit_reference(old, model=model, n_features=64).save(tmp_path / "reference.npz")
+    new.loc[150:, "site"] = "west"
+    new.to_parquet(tmp_path / "new.parquet")
+    status, found, _ = invoke(
+        "drift", tmp_path / "reference.npz", tmp_path / "new.parquet", "--by", "day"
+    )
+    assert status == 0
+    assert ["log_loss" in window["scores"] for window in found["windows"]] == [True, False]

@@ -43,7 +43,7 @@ def compared(old, new, **options):
     ("column", "values", "words"),
     [
         ("salary", NEW["salary"] * 1.5, "median 2"),
-        ("salary", NEW["salary"].mask(ROWS % 3 == 0), "gaps 1"),
+        ("salary", NEW["salary"].mask(ROWS % 3 == 0), "missing values 1"),
         ("shop", NEW["shop"].mask(ROWS % 10 == 0, ROWS % 30), "3 new categories in 10% of rows"),
         ("shop", NEW["shop"].mask(ROWS % 5 == 0, "Ely"), "'Ely' 1"),
     ],
@@ -279,10 +279,15 @@ def test_text_that_goes_empty_or_changes_its_words(is_saved):
     old, options = (srff.fit_reference(notes(0), **QUICK), {}) if is_saved else (notes(0), QUICK)
     assert srff.mmd(old, notes(1), **options).p_value > 0.05
     changed = {
-        "gaps 0% → 100%": notes(1) | {"note": [None] * 300},
+        "missing values 0% → 100%": notes(1) | {"note": [None] * 300},
         "words": notes(1, commonest=5),
         "words in a typical text 8 → 16": notes(1, words=16),
     }
     for words, new in changed.items():
         found = srff.mmd(old, new, **options)
         assert found.p_values["note"] < 0.001 and words in found.changes["note"]
+
+
+def test_a_saved_reference_says_that_it_ignores_categorical():
+    with pytest.warns(SrffWarning, match="categorical is ignored"):
+        srff.monitor(REFERENCE, NEW, by="shop", categorical=["salary"], permutations=0)
