@@ -145,8 +145,8 @@ def as_table(
         return X
     if getattr(sys.modules.get("dask.array"), "array_expr_enabled", bool)():
         raise SrffError(
-            "Dask's experimental array.query-planning is on, and its arrays take no task graph; "
-            "switch it off before importing dask.array, for instance with "
+            "Dask's experimental array.query-planning is on, and its arrays cannot be built from "
+            "a task graph; switch it off before importing dask.array, for instance with "
             "DASK_ARRAY__QUERY_PLANNING=False"
         )
     if "distributed" in sys.modules and hasattr(X, "__dask_graph__"):

@@ -156,7 +156,8 @@ class Residuals:
         """
         unscaled = replace(self, units=np.ones_like(self.units))
         median, below, above = unscaled._widths(rows.X, outputs)
-        sizes = abs(errors - median * self.units.mean(axis=1)) / np.where(errors < 0, below, above)
+        offsets = errors - median * self.units.mean(axis=1)
+        sizes = abs(offsets) / np.where(offsets < 0, below, above)
         knots, units, trust = [], [], len(rows) / (len(rows) + settings.RESCALED_ROWS)
         for own, size in zip(outputs.T, sizes.T, strict=True):
             fifths = np.array_split(np.argsort(own, kind="stable"), min(5, len(own)))

@@ -161,7 +161,7 @@ def test_progress_goes_to_standard_error_and_ends_once(capsys):
     fit_rule(X, 16, effort="quick", progress=True)
     out, err = capsys.readouterr()
     assert not out
-    assert err.count("(100%)") == 1
+    assert err.count("100%") == 1
 
 
 @pytest.mark.parametrize(
