@@ -50,6 +50,8 @@ _STRETCHES = 4
 _STRETCH_ROWS = 32
 # A very wide rule gets fewer rows, so that a run has at most this many features.
 _STRETCH_VALUES = 2**20
+# A long file has at least this many chunks checked. Checking all slows wide rows by a sixth.
+_FEWEST_CHECKED_CHUNKS = 16
 
 
 @dataclass(frozen=True)
@@ -313,10 +315,16 @@ def _checked_files(work: Work) -> tuple[Sequence[str | None], np.ndarray]:
 def _counts_by_file(chunk: Chunk, check: RowCheck, edges: np.ndarray) -> list[tuple[int, Any]]:
     """Return (file's position, `RowCheck.count` of its rows) for each file with new rows here.
 
-    `edges` are those of `_checked_files`.
+    `edges` are those of `_checked_files`. A long file is judged by evenly spaced chunks. They
+    include its last one, which a resumed run is the likeliest to write.
     """
-    cuts = (edges - chunk.first_row).clip(0, chunk.block.shape[0])
-    files = np.flatnonzero(np.diff(cuts)).tolist()
+    cuts, step = (
+        (edges - chunk.first_row).clip(0, chunk.block.shape[0]),
+        chunk.header.layout.chunk_rows,
+    )
+    firsts, lasts = edges[:-1] // step, (edges[1:] - 1) // step
+    strides = np.maximum(1, (lasts - firsts) // _FEWEST_CHECKED_CHUNKS)
+    files = np.flatnonzero((np.diff(cuts) > 0) & ((lasts - chunk.index) % strides == 0)).tolist()
     return [(i, check.count(chunk.block[cuts[i] : cuts[i + 1]])) for i in files]
 
 

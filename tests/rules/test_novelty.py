@@ -119,3 +119,12 @@ def test_predictions_warn_once_of_the_columns_that_matter(tmp_path):
     assert said.count("Warning") == 1 and "rows of 2.parquet are far" in said and told in said
     with pytest.warns(srff.SrffWarning, match="rows of 2.parquet are far"):
         model.predict(days).compute()
+
+
+@pytest.mark.parametrize(("wrong", "n_warnings"), [(slice(1000, None), 1), (slice(3500, None), 0)])
+def test_a_long_file_is_judged_by_chunks_from_all_of_it(tmp_path, wrong, n_warnings):
+    rows = night(45, 4000)[NUMBERS]
+    rows.loc[wrong, "temp"] *= 1000
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        srff.featurize(rows, RULES["plain"], tmp_path / "z", chunk_rows=32)
+    assert sum("'temp' is on another scale" in str(one.message) for one in caught) == n_warnings
