@@ -98,7 +98,7 @@ def note(text: str) -> None:
 
 
 def _printable(text: str) -> str:
-    """Return the text with control characters escaped, so that the terminal cannot act on them."""
+    """Return the text with control characters other than newline escaped, for a terminal."""
     return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 

@@ -258,7 +258,10 @@ def _reusing_unchanged(job: _Job, files: list[_OpenFile], label: str) -> list[_O
 
 
 def _write(job: _Job) -> tuple[list[StoredPartition], list[Record]]:
-    """Write the drafts' groups, and return their entries and the records of the new chunks."""
+    """Write the missing chunks of each new or changed file, and seal its partition.
+
+    Return the files' entries for the manifest, and the ledger records of the new chunks.
+    """
     entries, records = list[StoredPartition](), list[Record]()
 
     def finished(file: _OpenFile, new: Mapping[str, list[Record]]) -> StoredPartition:

@@ -91,8 +91,9 @@ def _rows(request: JobRequest) -> Rows:
     rows = read_rows(request.X, request.rule, request.keep, request.kept_as_text, stored=stored)
     request.check_same_kept([column.name for column in rows.kept.columns] if rows.kept else [])
     if request.folder:
-        hidden = places_read(rows.array) if request.overwrite else []
-        lifecycle.check_destination(request.folder, [*rows.sources, *hidden], request.overwrite)
+        # Overwriting must not delete a stored array that the input's Dask graph reads.
+        in_graph = places_read(rows.array) if request.overwrite else []
+        lifecycle.check_destination(request.folder, [*rows.sources, *in_graph], request.overwrite)
     return rows
 
 

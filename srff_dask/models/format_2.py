@@ -67,7 +67,11 @@ class Format2Predictor:
         return (means + deviations * ndtri(levels)).reshape(-1, len(self.guess) * len(levels))
 
     def _tile(self, rows: Block, Z: np.ndarray, with_std: bool) -> np.ndarray:
-        """Return what `outputs` does, for a tile of rows whose features are Z."""
+        """Return the class probabilities, or the means and then any deviations, of a tile of rows.
+
+        Z has the rows' features. Far from the training rows, `trust` falls from 1 to 0, and the
+        predictions fade to the constant `guess`.
+        """
         means, trust = Z @ self.coefficients + self.intercept, self.support.trust(rows)[:, None]
         if self.link is not None:
             # A logit is a weighted sum of the class's score, the log of that score made smoothly

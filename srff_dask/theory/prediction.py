@@ -465,8 +465,9 @@ def _variance_in_closed_form(dim: int, shells: int, angles: _Angles, z: np.ndarr
 def _frame_cosines(dim: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the |cosines| between distinct vectors of `harmonic_frame`, and their shares.
 
-    The frame's Gram matrix is circulant, so one Fourier transform gives a row without the
-    frame. Each bin is replaced by its root mean square, which keeps degree 2 exact.
+    The frame's harmonics are random, so the cosines of several draws are pooled. Each Gram matrix
+    is circulant, so one Fourier transform gives a row without building the frame. The cosines are
+    then binned, and each bin is replaced by its root mean square, which keeps degree 2 exact.
     """
     chosen = np.arange((size - 1) // 2) < dim // 2
     draws = np.tile(chosen, (1 + _FRAME_SAMPLE // size, 1))

@@ -200,27 +200,36 @@ class _Selector:
     def _with_categories(
         self, hashed: HashedColumns, n_nodes: int, budget: Budget, advance: Callable[[float], None]
     ) -> Candidate:
-        """Return the best rule for the other columns, followed by nodes for the hashed ones."""
-        dim, first, request = hashed.others.size, 1, self.request
+        """Return the best rule for the other columns, followed by nodes for the hashed ones.
+
+        The ordinary nodes come first, in a number that the method allows. They approximate only
+        part of the kernel, so their weights are multiplied by that part's `factor`.
+        """
+        dim, n_ordinary, request = hashed.others.size, 1, self.request
         if dim:
             valid = request.recipe.nearest_widths(
                 dim, 2 * hashed.n_ordinary(n_nodes, request.method in METHODS)
             )
-            first = min(valid[0] // 2, n_nodes)
-        own = hashed.nodes_from(first, n_nodes, self.rng(n_nodes, 3))
+            n_ordinary = min(valid[0] // 2, n_nodes)
+        of_hashed = hashed.nodes_from(n_ordinary, n_nodes, self.rng(n_nodes, 3))
         method = request.method if request.method in METHODS else "tuned"
-        nodes, weights = np.zeros((n_nodes, self.dim)), np.append(np.ones(first), own.weights)
-        nodes[first:, hashed.others] = own.nodes
+        nodes, weights = (
+            np.zeros((n_nodes, self.dim)),
+            np.append(np.ones(n_ordinary), of_hashed.weights),
+        )
+        nodes[n_ordinary:, hashed.others] = of_hashed.nodes
         if dim:
-            rest = self._rest.best(first, replace(budget, fixed_error=own.error), advance)
-            method, nodes[:first, hashed.others], weights[:first] = (
+            rest = self._rest.best(
+                n_ordinary, replace(budget, fixed_error=of_hashed.error), advance
+            )
+            method, nodes[:n_ordinary, hashed.others], weights[:n_ordinary] = (
                 rest.method,
                 rest.nodes,
                 rest.weights,
             )
-        weights[:first] *= own.factor
-        found = self.unseen.measure(nodes, weights, own.phases)
-        return Candidate(method, nodes, weights, found, categories=own.phases)
+        weights[:n_ordinary] *= of_hashed.factor
+        found = self.unseen.measure(nodes, weights, of_hashed.phases)
+        return Candidate(method, nodes, weights, found, categories=of_hashed.phases)
 
     def _corrected(
         self, task: Task, axes: Axes | LeadingAxes | None, untuned: list[Candidate]

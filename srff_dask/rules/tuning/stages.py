@@ -411,8 +411,9 @@ def _stretching_stage(
 
     Its phase for a row x is stretch_j · ⟨nodes_j, x⟩ + ⟨a_j, basisᵀx⟩. If `basis` has no columns,
     only the stretches and weights move. `exact(positions)` gives the kernel matrix of those rows of
-    `points`.
+    `points`. `rate` is the learning rate, and `strides` multiply it for each parameter.
     """
+    # The kernel depends only on differences, so the rows can be centred before they are rounded.
     phases, coordinates = (
         np.subtract(own, np.median(own[:BATCH_ROWS], axis=0), out=np.empty(own.shape, np.float32))
         for own in (phases_of(points, nodes), points @ basis)
