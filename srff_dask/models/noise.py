@@ -125,8 +125,29 @@ class Residuals:
     def calibrated(
         self, rows: Batch, outputs: np.ndarray, inflation: np.ndarray, likelihood: Any
     ) -> "Residuals":
-        """Return the noise fitted to held-out rows, with their squared errors times `inflation`."""
+        """Return the noise fitted to held-out rows, with their squared errors times `inflation`.
+
+        Widths that are far too narrow on some rows, as with a target of 0 and 1, call for a factor
+        that makes all the other rows' far too wide. The mean variance then exceeds the mean squared
+        error, and the widths are drawn toward a constant until it no longer does.
+        """
         errors = likelihood.residuals(outputs, rows.Y) * np.sqrt(inflation)[:, None]
+        limits = settings.MOST_NOISE_OVER_ERROR * np.average(errors**2, 0, rows.weights)
+        noise = self._fitted(rows, outputs, errors)
+        for power in settings.WIDTH_POWERS if self.networks else ():
+            if not (is_too_wide := noise.typical > limits).any():
+                break
+            networks = (
+                _with_width_power(original, power) if is_wide else current
+                for original, current, is_wide in zip(
+                    self.networks, noise.networks, is_too_wide, strict=True
+                )
+            )
+            noise = replace(self, networks=tuple(networks))._fitted(rows, outputs, errors)
+        return noise
+
+    def _fitted(self, rows: Batch, outputs: np.ndarray, errors: np.ndarray) -> "Residuals":
+        """Return the noise with the units, factors and shapes that these held-out errors have."""
         noise = self._with_fitted_units(rows, outputs, errors) if self.networks else self
         median, below, above = widths = noise._widths(rows.X, outputs)
         sizes, weights = widths[1:].mean(axis=0), rows.weights
@@ -168,6 +189,17 @@ class Residuals:
             knots.append([np.median(own[part]) for part in fifths])
             units.append(overall * ratios.clip(0.1, 10) ** trust)
         return replace(self, knots=np.array(knots), units=np.array(units))
+
+
+def _with_width_power(network: Linear, power: float) -> Linear:
+    """Return the network with the same median, and its factors on the widths to this power."""
+    scales = np.array([1, power, power])
+    return replace(
+        network,
+        learned=network.learned * scales,
+        correction=network.correction * scales,
+        intercept=network.intercept * scales,
+    )
 
 
 def learned_residuals(

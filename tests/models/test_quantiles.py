@@ -188,3 +188,16 @@ def test_any_altered_array_of_a_saved_model_is_refused(model, tmp_path):
         np.savez(tmp_path / "bad.npz", **members | {name: members[name] * np.nan})
         with pytest.raises(SrffError, match="damaged"):
             srff.load_model(tmp_path / "bad.npz")
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_target_of_0_and_1_gets_deviations_of_the_size_of_its_errors(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(3000, 3))
+    y = (X[:, 0] + X[:, 1] + 0.3 * rng.normal(size=3000) > 0).astype(float)
+    means, deviations = srff.fit_model(X[:1500], y[:1500], **QUICK).predict(
+        X[1500:], return_std=True
+    )
+    errors = y[1500:] - means
+    assert np.mean(deviations**2) < 2.5 * np.mean(errors**2)
+    assert np.mean(abs(errors) < 1.96 * deviations) > 0.92

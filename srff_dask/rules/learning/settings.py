@@ -165,6 +165,9 @@ NORMAL_TAIL_ROWS = 5
 # Intervals are rescaled in each fifth of the predictions by this quantile of the residuals. The
 # rescaling has half its effect at this number of rows.
 RESCALED_QUANTILE, RESCALED_ROWS = 0.88, 100
+# A calibrated noise has a mean variance near the held-out mean squared error. Beyond this many
+# times that, the variation of its widths is raised to each of these powers in turn.
+MOST_NOISE_OVER_ERROR, WIDTH_POWERS = 2.0, (0.5, 0.25, 0.0)
 # The noise follows the row for at most this many targets, by networks of this many features.
 MOST_NOISE_NETWORKS, NOISE_FEATURES = 8, 128
 
