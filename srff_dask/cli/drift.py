@@ -52,7 +52,8 @@ _every_option = click.option(
 @click.option(
     "--fail-unusual",
     is_flag=True,
-    help=f"Exit with status {_DRIFTED} if a window strays further than the reference's own do.",
+    help=f"Exit with status {_DRIFTED} if a window strays further than the reference's own do. "
+    "A model's scores do not count.",
 )
 @click.option("--by", metavar="COLUMN", help="Test the rows of each value of this column apart.")
 @_every_option

@@ -174,7 +174,7 @@ NAME_LIST: dict[str, Any] = {"multiple": True, "callback": name_list, "metavar":
 input_options = _group(
     "reading",
     InputOptions,
-    _option("--columns", "Keep these columns, by name, or by position from 0.", **NAME_LIST),
+    _option("--columns", "Use only these columns, by name, or by position from 0.", **NAME_LIST),
     _option("--drop", "Leave these columns out.", **NAME_LIST),
     _option("--array", "The array to read, in a file that holds several.", metavar="NAME"),
     _option("--sheet", "The sheet to read, in a workbook.", metavar="NAME"),
