@@ -85,12 +85,27 @@ class InputFile(StoredFile):
 
 @dataclass(frozen=True)
 class Listing:
-    """A `Listing` holds an input's files in the order of their rows, named below `base`."""
+    """A `Listing` holds an input's files in the order of their rows, named below `base`.
+
+    `table_ids` has the id of each Delta table whose log was read, by the name of its folder. That
+    name is empty for `base` itself.
+    """
 
     base: Location
     files: tuple[InputFile, ...]
     is_glob: bool = False
-    is_delta: bool = False
+    table_ids: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+    @property
+    def is_delta(self) -> bool:
+        return bool(self.table_ids)
+
+    def table_id_of(self, name: str) -> str | None:
+        """Return the id of the listed Delta table in which a file of this name would lie."""
+        while self.table_ids and name:
+            if (name := name.rpartition("/")[0]) in self.table_ids:
+                return self.table_ids[name]
+        return None
 
     def to_json(self) -> dict[str, Any]:
         """Return all that opening the files takes, without their address or any credential."""
@@ -104,7 +119,7 @@ class Listing:
             "key_columns": {key: [c.type, c.loses_spelling] for key, c in columns.items()},
             "table_schemas": schemas,
             "is_glob": self.is_glob,
-            "is_delta": self.is_delta,
+            "table_ids": self.table_ids,
         }
 
     @staticmethod
@@ -127,7 +142,7 @@ class Listing:
             )
             for name, stamp, format, keys, schema in saved["files"]
         )
-        return Listing(base, tuple(files), saved["is_glob"], saved["is_delta"])
+        return Listing(base, tuple(files), saved["is_glob"], saved["table_ids"])
 
 
 def list_files(
@@ -164,16 +179,19 @@ def list_files(
     names = [folders.bare(p)[start:] for p, _, _ in found]
     keys = [_keys_in(name) for name in names]
     columns = _key_columns(keys)
-    files: list[InputFile] = []
+    files, table_ids = list[InputFile](), dict[str, str]()
     for i in natural_order(names):
         own, stamp, kind = found[i]
         file = InputFile(
             location, own, stamp, name=names[i], format=kind, keys=keys[i], key_columns=columns
         )
         known = FORMATS.get(kind or "")
-        files += known.load(known.lister)(file) if known and known.lister else [file]
-    is_delta = any(kind == "delta" for _, kind in tables)
-    return Listing(base or location.at(top), tuple(files), bool(pattern), is_delta)
+        if known and known.lister:
+            table_ids[file.name], members = known.load(known.lister)(file)
+            files += members
+        else:
+            files.append(file)
+    return Listing(base or location.at(top), tuple(files), bool(pattern), table_ids)
 
 
 def _path_of(location: Location) -> str:

@@ -5,16 +5,13 @@ import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from heapq import merge
-from pathlib import PurePosixPath
 from typing import Any
 
 import xxhash
 
 from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.io.columns import listed, quoted
-from srff_dask.io.formats import DELTA_LOG
 from srff_dask.io.input import Input
 from srff_dask.io.kept import KeptColumn, widened
 from srff_dask.io.listing import InputFile, Listing, NoRowsError, natural_key
@@ -31,6 +28,10 @@ from srff_dask.store.partitions import (
     partitions_to_json,
     read_manifest,
 )
+
+# The version of a Delta table's file ends in this and the table's id. The id is kept for each
+# partition, since a store may retain files of a table that it no longer follows.
+_TABLE_MARK = " table "
 
 
 @dataclass(frozen=True)
@@ -149,18 +150,21 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
             "parts and finalize first, or pass the whole input"
         )
     listing = table.list_files()
-    versions = {file.name: file.version + version_suffix for file in listing.files}
+    versions = {
+        file.name: file.version + version_suffix + _table_suffix(listing, file.name)
+        for file in listing.files
+    }
     damaged = damaged_partitions(request.folder, manifest) if request.folder and manifest else set()
     known = {(name, partition.version) for name, partition in old.items() if name not in damaged}
     files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
     gone = [name for name in old if name not in versions and name.startswith(scope)]
-    is_delta = listing.is_delta and bool(open_folder(listing.base).names(DELTA_LOG))
     # A file that a Delta log has removed is dropped, whatever `request.removed` says.
-    log_decides = is_delta and recorded.get("is_delta")
-    retained = [] if log_decides else _retained(request, _outside_tables(listing, gone), damaged)
+    unexplained = [name for name in gone if not _is_removed_by_log(listing, old[name])]
+    retained = _retained(request, unexplained, damaged)
     left_out = versions.keys() | set(gone).difference(retained)
     # Merging keeps the files of a Delta table in the order of its log.
     names = list(merge(versions, (name for name in old if name not in left_out), key=natural_key))
+    is_delta = "" in listing.table_ids
     whole = {"address": str(table.location), "base": str(listing.base), "is_delta": is_delta}
     update = Update(
         input={**recorded, **({} if scope else whole), "options": options, "as_text": as_text},
@@ -258,13 +262,16 @@ def _outside(request: JobRequest, location: Location, recorded: Mapping[str, Any
     return request.refusal(f"follows {recorded['address']}, {cause}", remedy)
 
 
-def _outside_tables(listing: Listing, names: Sequence[str]) -> Sequence[str]:
-    """Return those of the names that lie in no Delta table below the input."""
-    if not listing.is_delta:
-        return names
-    base = open_folder(listing.base)
-    is_table = cache(lambda folder: folder.name and base.names(f"{folder}/{DELTA_LOG}"))
-    return [name for name in names if not any(map(is_table, PurePosixPath(name).parents))]
+def _table_suffix(listing: Listing, name: str) -> str:
+    """Return the end of the version of a file in a listed Delta table, or else ""."""
+    table_id = listing.table_id_of(name)
+    return f"{_TABLE_MARK}{table_id}" if table_id else ""
+
+
+def _is_removed_by_log(listing: Listing, gone: StoredPartition) -> bool:
+    """Return whether a file that has gone came from the very table that is listed in its place."""
+    suffix = _table_suffix(listing, gone.name)
+    return bool(suffix) and gone.version.endswith(suffix)
 
 
 def _retained(request: JobRequest, gone: Sequence[str], damaged: Collection[str]) -> list[str]:

@@ -242,6 +242,51 @@ def test_the_log_of_a_delta_table_below_the_input_decides_for_its_own_files():
     assert_holds(pd.concat([rows, deltalake.DeltaTable("days/table").to_pandas()]))
 
 
+def write_table(path, day, **options):
+    frame = save(day, name="../spare")
+    pytest.importorskip("deltalake").write_deltalake(path, frame, **options)
+    return frame
+
+
+def test_a_delta_table_that_is_no_longer_listed_is_not_dropped_unasked():
+    rows = pd.concat([write_table("lake/t1", 1), write_table("lake/t2", 2)])
+    first_run("lake")
+    with pytest.raises(srff.SrffError, match=r"^'t2/.* has gone"):
+        srff.featurize("lake/*1", store="z")
+    srff.featurize("lake/*1", store="z", removed="keep")
+    assert_holds(rows)
+
+
+def test_the_log_of_another_delta_table_drops_nothing_on_any_night():
+    write_table("lake/t1", 1), write_table("lake/t2", 2)
+    first_run("lake/t1")
+    for _ in range(2):
+        with pytest.raises(srff.SrffError, match="has gone"):
+            srff.featurize("lake/t2", store="z")
+        values = command("--removed=keep", source="lake/t2")
+        assert (len(values["retained"]), len(srff.partitions("z"))) == (1, 2)
+
+
+@pytest.mark.parametrize("schema_mode", [None, "overwrite"])
+def test_the_log_of_a_moved_delta_table_still_decides(schema_mode):
+    write_table("table", 1)
+    first_run("table")
+    os.rename("table", "moved")
+    rows = save(2, **{"note": "new"} if schema_mode else {})
+    deltalake = pytest.importorskip("deltalake")
+    deltalake.write_deltalake("moved", rows, mode="overwrite", schema_mode=schema_mode)
+    srff.featurize("moved", store="z")
+    assert_holds(rows)
+
+
+def test_the_log_of_an_emptied_delta_table_still_decides():
+    rows, _ = write_table("lake/t1", 1), write_table("lake/t2", 2)
+    first_run("lake")
+    pytest.importorskip("deltalake").DeltaTable("lake/t2").delete()
+    srff.featurize("lake", store="z")
+    assert_holds(rows)
+
+
 def test_a_lone_file_of_the_same_name_replaces_nothing_unless_the_first_has_moved():
     rows, _ = save(1, name="a/part.parquet"), save(2, name="b/part.parquet")
     first_run("days/a/part.parquet")

@@ -36,7 +36,7 @@ class Format:
         magic: a regular expression for the first bytes.
         options: the input options that apply to it, beyond `columns`, `drop` and `format`.
         markers: the names by which a folder shows that it is one table in this format.
-        lister: the function that lists the data files of such a folder, if it has several.
+        lister: the function that returns such a folder's id and data files, if it has several.
         aligner: the function that gives the partitions of all files the same columns.
         is_preferred: in a folder of mixed formats, these files are read and the others left out.
     """

@@ -41,8 +41,11 @@ _AZURE_SETTINGS = {
 _OWN_PREFIXES = ("aws_", "azure_", "google_")
 
 
-def list_delta(folder: InputFile) -> list[InputFile]:
-    """Return the latest version's files, oldest first, so that an append adds rows at the end."""
+def list_delta(folder: InputFile) -> tuple[str, list[InputFile]]:
+    """Return the table's id, and the files of its latest version.
+
+    The oldest file comes first, so that an append adds rows at the end.
+    """
     deltalake = import_extra("deltalake", "delta", f"reading the Delta table {folder}")
     with reading(folder.root, f"the Delta table {folder}"):
         table = deltalake.DeltaTable(
@@ -51,8 +54,9 @@ def list_delta(folder: InputFile) -> list[InputFile]:
         _check_plain(table, folder)
         schema = b64encode(pa.schema(table.schema().to_arrow()).serialize()).decode()
         added = pa.table(table.get_add_actions(flatten=True))
+        table_id = str(table.metadata().id)
         if not len(added):
-            return []
+            return table_id, []
         versions = _versions(folder) if len(added) > 1 else {}
         keys = {
             key: added[f"partition.{key}"].cast(pa.string()).to_pylist()
@@ -74,7 +78,7 @@ def list_delta(folder: InputFile) -> list[InputFile]:
         range(len(names)), key=lambda i: (versions.get(names[i], -1), times[i], names[i])
     )
     # A table's files are never written again, so a name and a size identify one.
-    return [
+    return table_id, [
         replace(
             folder,
             path=f"{folder.path}/{names[i]}",
