@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from heapq import merge
+from pathlib import PurePosixPath
 from typing import Any
 
 import xxhash
 
 from srff_dask.errors import SrffError, SrffWarning
 from srff_dask.io.columns import listed, quoted
+from srff_dask.io.formats import DELTA_LOG
 from srff_dask.io.input import Input
 from srff_dask.io.kept import KeptColumn, widened
 from srff_dask.io.listing import InputFile, Listing, NoRowsError, natural_key
@@ -226,6 +228,7 @@ def _listed(
     table = replace(table, listing=listing)
     is_lone = len(listing.files) == 1 and str(listing.files[0].location) == str(location)
     if below and not listing.is_glob and not recorded["is_delta"]:
+        _check_outside_tables(request, listing.base, below)
         return table, f"{below}/"
     is_moved = not below and [file.name for file in listing.files] == names
     if is_lone and is_moved and recorded:  # Each day's folder may well hold a part-0.parquet.
@@ -233,6 +236,16 @@ def _listed(
     if recorded and (below or is_lone) and not (is_moved or listing.is_glob):
         raise _outside(request, location, recorded)
     return table, ""
+
+
+def _check_outside_tables(request: JobRequest, base: Location, below: str) -> None:
+    """Refuse a file or folder inside a Delta table below `base`, since it may hold deleted rows."""
+    for folder in PurePosixPath(below).parents[:-1]:
+        if not base.is_web and open_folder(base).names(f"{folder}/{DELTA_LOG}"):
+            raise SrffError(
+                f"{request.X.location} lies in the Delta table {quoted(str(folder))}, whose log "
+                "says which files count; pass the table, or the whole input"
+            )
 
 
 def _is_elsewhere(address: str, location: Location) -> bool:

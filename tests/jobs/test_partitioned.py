@@ -287,6 +287,17 @@ def test_the_log_of_an_emptied_delta_table_still_decides():
     assert_holds(rows)
 
 
+@pytest.mark.parametrize("pattern", ["id=1000/*.parquet", "id=1000"])
+def test_a_file_or_folder_inside_a_delta_table_below_the_input_is_refused(pattern):
+    write_table("lake/t1", 1, partition_by="id")
+    table = pytest.importorskip("deltalake").DeltaTable("lake/t1")
+    table.delete("id < 1009")
+    first_run("lake")
+    with pytest.raises(srff.SrffError, match=r"Delta table 't1', whose log says.*pass the table"):
+        srff.featurize(next(Path("lake/t1").glob(pattern)), store="z")
+    assert not changes(command(source="lake/t1"))
+
+
 def test_a_lone_file_of_the_same_name_replaces_nothing_unless_the_first_has_moved():
     rows, _ = save(1, name="a/part.parquet"), save(2, name="b/part.parquet")
     first_run("days/a/part.parquet")
