@@ -152,6 +152,11 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
             "parts and finalize first, or pass the whole input"
         )
     listing = table.list_files()
+    in_listing = {file.name for file in listing.files}
+    gone = [name for name in old if name not in in_listing and name.startswith(scope)]
+    out_of_scope = old.keys() - in_listing - set(gone)
+    if out_of_scope and (options, as_text) != (recorded["options"], recorded["as_text"]):
+        raise _needs_whole_input(request, "is given new reading options")
     versions = {
         file.name: file.version + version_suffix + _table_suffix(listing, file.name)
         for file in listing.files
@@ -159,7 +164,6 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     damaged = damaged_partitions(request.folder, manifest) if request.folder and manifest else set()
     known = {(name, partition.version) for name, partition in old.items() if name not in damaged}
     files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
-    gone = [name for name in old if name not in versions and name.startswith(scope)]
     # A file that a Delta log has removed is dropped, whatever `request.removed` says.
     unexplained = [name for name in gone if not _is_removed_by_log(listing, old[name])]
     retained = _retained(request, unexplained, damaged)
@@ -273,6 +277,14 @@ def _outside(request: JobRequest, location: Location, recorded: Mapping[str, Any
     else:
         cause, remedy = f"and {location} is not below it", "move the file there"
     return request.refusal(f"follows {recorded['address']}, {cause}", remedy)
+
+
+def _needs_whole_input(request: JobRequest, cause: str) -> SrffError:
+    """Return the error for a part of the input that would change how the other files are read."""
+    return SrffError(
+        f"{request.X.location} {cause}, so the other files of {request.place} must be read again "
+        "too; pass the whole input"
+    )
 
 
 def _table_suffix(listing: Listing, name: str) -> str:

@@ -426,6 +426,18 @@ def test_kept_types_widen_or_are_refused_by_file():
     assert contents("z") == before
 
 
+def test_new_reading_options_take_the_whole_input():
+    first_run()
+    before, _ = contents("z"), save(3)
+    lone = srff.open_input("days/03.parquet", format="parquet")
+    with pytest.raises(srff.SrffError, match=r"new reading options.*pass the whole input"):
+        srff.featurize(lone, store="z")
+    assert contents("z") == before
+    srff.featurize(srff.open_input("days", format="parquet"), store="z"), save(3, seed=1)
+    srff.featurize(lone, store="z")
+    assert_holds(todays_rows())
+
+
 def test_reading_options_and_stated_text_are_remembered():
     shutil.rmtree("days"), os.mkdir("days")
     Path("days/1.csv").write_text("a;b;id;note\n1,5;2;7;x\n0,5;1;8;y\n")
