@@ -5,7 +5,7 @@ import os
 import posixpath
 import re
 import stat
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -410,6 +410,11 @@ def natural_order(names: Sequence[str]) -> list[int]:
             )
             break
     return order
+
+
+def key_columns_of(names: Iterable[str]) -> dict[str, KeyColumn]:
+    """Return the partition columns of an input whose files have these names."""
+    return _key_columns(list(map(_keys_in, names)))
 
 
 def _keys_in(name: str) -> dict[str, str | None]:

@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from heapq import merge
 from pathlib import PurePosixPath
@@ -12,11 +12,18 @@ from typing import Any
 import xxhash
 
 from srff_dask.errors import SrffError, SrffWarning
-from srff_dask.io.columns import listed, quoted
+from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.io.formats import DELTA_LOG
 from srff_dask.io.input import Input
 from srff_dask.io.kept import KeptColumn, widened
-from srff_dask.io.listing import InputFile, Listing, NoRowsError, natural_key
+from srff_dask.io.listing import (
+    InputFile,
+    KeyColumn,
+    Listing,
+    NoRowsError,
+    key_columns_of,
+    natural_key,
+)
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
 from srff_dask.jobs.request import JobRequest, noted_options
@@ -125,7 +132,8 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     """List the input, and return what has to change, with the input as it is to be read.
 
     The reading options that the store has recorded hold unless others are given. A file that was
-    read with other options counts as changed.
+    read with other options counts as changed, as does one whose partition columns now have
+    another type.
     """
     if not isinstance(request.X, Input):
         raise SrffError(
@@ -157,19 +165,24 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
     out_of_scope = old.keys() - in_listing - set(gone)
     if out_of_scope and (options, as_text) != (recorded["options"], recorded["as_text"]):
         raise _needs_whole_input(request, "is given new reading options")
-    versions = {
-        file.name: file.version + version_suffix + _table_suffix(listing, file.name)
-        for file in listing.files
-    }
     damaged = damaged_partitions(request.folder, manifest) if request.folder and manifest else set()
-    known = {(name, partition.version) for name, partition in old.items() if name not in damaged}
-    files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
     # A file that a Delta log has removed is dropped, whatever `request.removed` says.
     unexplained = [name for name in gone if not _is_removed_by_log(listing, old[name])]
     retained = _retained(request, unexplained, damaged)
-    left_out = versions.keys() | set(gone).difference(retained)
+    unlisted = out_of_scope.union(retained)
+    listing = _with_keys_of(listing, [old[name] for name in sorted(unlisted)])
+    used = _used_columns(request, options, as_text)
+    keys = _reading_of(listing.files[0].key_columns if listing.files else {}, used)
+    if out_of_scope and keys and keys != _reading_of(_stored_keys(old.values()), used):
+        raise _needs_whole_input(request, "changes the type of a partition column")
+    versions = {
+        file.name: file.version + version_suffix + (_table_suffix(listing, file.name) or keys)
+        for file in listing.files
+    }
+    known = {(name, partition.version) for name, partition in old.items() if name not in damaged}
+    files = tuple(file for file in listing.files if (file.name, versions[file.name]) not in known)
     # Merging keeps the files of a Delta table in the order of its log.
-    names = list(merge(versions, (name for name in old if name not in left_out), key=natural_key))
+    names = list(merge(versions, (name for name in old if name in unlisted), key=natural_key))
     is_delta = "" in listing.table_ids
     whole = {"address": str(table.location), "base": str(listing.base), "is_delta": is_delta}
     update = Update(
@@ -181,7 +194,7 @@ def find_update(request: JobRequest) -> tuple[Update, Input]:
         retained=retained,
         damaged=sorted(damaged),
     )
-    return update, table
+    return update, replace(table, listing=listing)
 
 
 def as_stored(table: Input, place: Location) -> tuple[Input, list[str] | None]:
@@ -285,6 +298,34 @@ def _needs_whole_input(request: JobRequest, cause: str) -> SrffError:
         f"{request.X.location} {cause}, so the other files of {request.place} must be read again "
         "too; pass the whole input"
     )
+
+
+def _stored_keys(partitions: Iterable[StoredPartition], *others: str) -> dict[str, KeyColumn]:
+    """Return the partition columns of these partitions and other names, outside Delta tables."""
+    return key_columns_of([*others, *(p.name for p in partitions if _TABLE_MARK not in p.version)])
+
+
+def _with_keys_of(listing: Listing, unlisted: Sequence[StoredPartition]) -> Listing:
+    """Return the listing with partition columns whose types also hold the unlisted values."""
+    if not unlisted:
+        return listing
+    columns = _stored_keys(unlisted, *(f.name for f in listing.files if not f.table_schema))
+    return replace(listing, files=tuple(replace(f, key_columns=columns) for f in listing.files))
+
+
+def _used_columns(
+    request: JobRequest, options: Mapping[str, Any], as_text: Sequence[str]
+) -> set[str]:
+    """Return the casefolded names of the columns that are asked for, and not stated to be text."""
+    kept = [column.name for column in request.header.kept] if request.header else request.keep
+    asked = *(kept or ()), *(request.rule.columns or ()), *options.get("columns", ())
+    return {name_of(name).casefold() for name in asked} - {name.casefold() for name in as_text}
+
+
+def _reading_of(columns: Mapping[str, KeyColumn], used: Collection[str]) -> str:
+    """Return the part of a file's version that says how the used partition columns are read."""
+    types = [(k, c.type, c.loses_spelling) for k, c in columns.items() if k.casefold() in used]
+    return f" {xxhash.xxh3_64_hexdigest(json.dumps(sorted(types)).encode())}" if types else ""
 
 
 def _table_suffix(listing: Listing, name: str) -> str:

@@ -343,6 +343,46 @@ def test_uncommitted_work_is_not_reused_once_a_folders_key_has_another_type():
     assert srff.open_kept("z")["k"].compute().tolist() == [1.0] * 10 + [1.5] * 10
 
 
+def first_run_by_site(*sites, keep=("id", "site")):
+    shutil.rmtree("days")
+    for site in sites:
+        save(1, 1, name=f"site={site}/a.parquet")
+    srff.featurize("days", RULE, "z", keep=keep, partitioned=True)
+
+
+def kept_sites(store="z"):
+    return srff.open_kept(store)["site"].compute().tolist()
+
+
+@pytest.mark.parametrize("run", [command, job_array])
+@pytest.mark.parametrize(("old", "new"), [("1.0", "x"), ("10", "01")])
+def test_a_partition_column_changes_its_type_as_in_a_fresh_run(old, new, run):
+    first_run_by_site(old)
+    save(2, 1, name=f"site={new}/a.parquet")
+    with pytest.raises(srff.SrffError, match=r"partition column.*pass the whole input"):
+        srff.featurize(f"days/site={new}", store="z")
+    run()
+    srff.featurize("days", RULE, "fresh", keep=["id", "site"])
+    assert kept_sites() == kept_sites("fresh")
+
+
+@pytest.mark.filterwarnings("ignore:.*only in the names of the folders")
+@pytest.mark.parametrize(("keep", "new"), [(["id", "site"], "2"), (["id"], "x")])
+def test_a_new_partition_value_reopens_nothing_if_no_reading_changes(keep, new):
+    first_run_by_site("1", keep=keep)
+    save(2, 1, name=f"site={new}/a.parquet")
+    assert srff.init_job("days", store="z").chunks_to_write == 1
+
+
+def test_files_that_are_not_listed_count_for_the_type_of_a_partition_column():
+    first_run_by_site("1", "x")
+    save(2, 1, name="site=2/a.parquet")
+    srff.featurize("days/site=2/a.parquet", store="z")
+    shutil.rmtree("days/site=x")
+    assert srff.init_job("days", store="z", removed="keep").chunks_to_write == 0
+    assert kept_sites() == ["1", "2", "x"]
+
+
 def test_a_repair_spares_a_partition_that_a_run_has_just_replaced(monkeypatch):
     def locked_after_a_run(folder):
         save(2, seed=1), command()
