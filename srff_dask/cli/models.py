@@ -272,11 +272,26 @@ def predict(
         )
     lines = [f"{place}: predictions for {found.n_rows:,} rows"]
     if found.base:
-        each = ", in the order of the classes or targets" if found.base[1:] else ""
-        shown = ", ".join(f"{value:.6g}" for value in found.base[:_MOST_CLASSES])
-        lines.append(f"The effects add up to the prediction less its base{each}: {shown}")
+        lines.append(_describe_effects(found.columns, found.base))
     lines += score_lines(found.scores, "rows with a target") if found.scores else []
     return Report(asdict(found), lines)
+
+
+def _describe_effects(columns: list[str], bases: list[float]) -> str:
+    """Return a sentence on which of the written `columns` the effects add up to, from what base."""
+    from srff_dask.io.columns import printable
+
+    # Kept columns come first and may have any name, so the model's own are found from the end.
+    last = next(name for name in reversed(columns) if not name.startswith("effect_"))
+    has_classes = last.startswith("probability_")
+    start = "probability_" if has_classes else "prediction"
+    names = [printable(name) for name in columns if name.startswith(start)][-len(bases) :]
+    if len(bases) == 1 or (has_classes and len(bases) == 2):
+        return f"The effects add up to the column {names[-1]} less its base: {bases[-1]:.6g}"
+    each = [f"{name} {base:.6g}" for name, base in zip(names, bases, strict=True)]
+    what = "the predicted class's probability" if has_classes else "each target's prediction"
+    more = ", … (--json has all)" if each[_MOST_CLASSES:] else ""
+    return f"The effects add up to {what} less its base: {', '.join(each[:_MOST_CLASSES])}{more}"
 
 
 @click.command(cls=Command)

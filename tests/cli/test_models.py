@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from click.testing import CliRunner
 
 import srff_dask as srff
+from srff_dask.cli import main
 from tests.support import contents, invoke, normal_rows, run_command
 
 QUICK = "--n-features=32", "--effort=none", "--no-progress"
@@ -192,3 +194,30 @@ def test_a_kept_position_is_a_feature_or_an_id_as_the_options_say(tmp_path):
         assert (invoke(*command, choice)[1]["scores"] is None) == (name == "ids")
         found = pd.read_csv(tmp_path / "o.csv")
         np.testing.assert_allclose([found["0"], found.prediction], [kept, y], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("target", "words"),
+    [
+        ("price", "the column prediction less its base: {0:.6g}"),
+        ("grade", "the column probability_low/er less its base: {1:.6g}"),
+        (
+            "site",
+            "the predicted class's probability less its base: probability_east {0:.6g}, "
+            "probability_north {1:.6g}, probability_south {2:.6g}",
+        ),
+        (
+            ["price", "$a^$"],
+            "each target's prediction less its base: prediction_price {0:.6g}, "
+            "prediction_$a^$ {1:.6g}",
+        ),
+    ],
+)
+def test_explain_says_which_column_the_effects_add_up_to(target, words, tmp_path):
+    paths = [tmp_path / name for name in ("in.csv", "model.npz", "out.csv")]
+    TABLE.assign(probability_old=0.5).to_csv(paths[0], index=False)
+    model = srff.fit_model(TABLE.drop(columns="id"), target, 32, effort="none")
+    model.save(paths[1])
+    arguments = ["predict", *map(str, paths), "--explain", "--keep", "probability_old"]
+    line = "The effects add up to " + words.format(*np.ravel(model.explain(TABLE[:1]).base))
+    assert line in CliRunner().invoke(main, arguments).stdout.splitlines()
