@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from srff_dask.io.blocks import MISSING_READING
 from srff_dask.models.explanation import effect_curve, time_parts
-from srff_dask.models.prediction import Predictor
 from srff_dask.models.scores import WIDTHS, HeldOut
 from srff_dask.preprocessing.column import CYCLE
 
@@ -59,10 +59,7 @@ class Portrait(NamedTuple):
 
 def draw(model: Portrait) -> Figure:
     """Return a figure of the fit, its calibration, the columns that matter and their effects."""
-    held, readings = (
-        model.held,
-        [] if model.background is None else _leading(model.predictor, model.by_reading),
-    )
+    held, readings = model.held, [] if model.background is None else _leading(model)
     n_rows = -(-len(readings) // 3)
     figure = Figure((15 if held or readings else 6, 5 + 3.2 * n_rows), 120, layout="constrained")
     grid = figure.add_gridspec(1 + n_rows, 3, height_ratios=[5, *[3.2] * n_rows])
@@ -101,8 +98,9 @@ def _importance(axes: Any, model: Portrait) -> None:
     axes.set(title="The columns that matter", xlabel="share in moving the predictions")
 
 
-def _leading(predictor: Predictor, shares: np.ndarray) -> list[int]:
+def _leading(model: Portrait) -> list[int]:
     """Return where a block holds the most important of the readings that an axis can show."""
+    predictor, shares = model.predictor, model.by_reading
     encoding = predictor.readings
     columns = [encoding.offered[owner] for owner in encoding.owners]
     is_shown = [
@@ -113,7 +111,9 @@ def _leading(predictor: Predictor, shares: np.ndarray) -> list[int]:
     ]
     # A block holds the exposure too, which these readings do not.
     places = np.flatnonzero(predictor.encoding.owners != predictor.options.exposure)
-    return places[found[:_CURVES]].tolist()
+    # A column that is nearly always missing may have no value in the background to draw a curve at.
+    has_values = (model.background != MISSING_READING).any(axis=0)
+    return [place for place in places[found].tolist() if has_values[place]][:_CURVES]
 
 
 def _effect(axes: Any, model: Portrait, reading: int, is_first: bool) -> None:

@@ -218,3 +218,11 @@ def test_a_standard_error_is_the_scatter_of_its_score_over_samples(kind):
     found = pd.DataFrame(map(sample, range(150))).drop(columns="n_rows")
     for name in (name for name in found if not name.endswith("_standard_error")):
         assert found[f"{name}_standard_error"].mean() == pytest.approx(found[name].std(), rel=0.2)
+
+
+def test_the_plot_has_no_curve_for_a_column_that_is_nearly_always_missing():
+    rng, rare = np.random.default_rng(0), np.full(3000, np.nan)
+    rare[::700], a = rng.normal(5, 1, 5), rng.normal(size=3000)
+    model = srff.fit_model({"rare": rare, "a": a}, a + 5 * np.nan_to_num(rare), 32, effort="none")
+    assert model.importance[0] > 0.01
+    assert [axes.get_xlabel() for axes in model.plot().axes[3:]] == ["a"]
