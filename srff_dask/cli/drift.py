@@ -1,6 +1,7 @@
 """This module holds the commands `drift` and `reference`."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,6 +14,7 @@ from srff_dask.io.options import InputOptions
 if TYPE_CHECKING:
     from srff_dask.drift.reference import Reference
     from srff_dask.drift.result import Drift
+    from srff_dask.models.model import Model
 
 # This exit status tells drift from a failure (1) and from wrong usage (2).
 _DRIFTED = 3
@@ -143,27 +145,40 @@ def drift(
             results = monitor(saved or old, new, by, every, **settings)
         else:
             results = {None: mmd(saved or old, new, exact=exact, **settings)}
+    validation = saved.model.validation if saved and saved.model else {}
     if path:
         from srff_dask.cli.plot import draw_drift, draw_windows
 
-        validation = saved.model.validation if saved and saved.model else None
         save_plot(draw_windows(results, validation) if by else draw_drift(results[None]), path)
     has_failed = any(
         _has_drifted(found, fail_at, min_score) or (fail_unusual and found.is_unusual)
         for found in results.values()
     )
     status, test["exact"] = _DRIFTED if has_failed else 0, exact
+    has_both_scores = validation and any(found.scores for found in results.values())
+    notes = _weights_note(saved.model) if saved and saved.model and has_both_scores else []
     if not by:
-        lines = [*_summary(results[None], exact), *_table(results[None])]
+        lines = [*_summary(results[None], exact, validation), *notes, *_table(results[None])]
         return Report(_values(results[None]) | test, lines, exit_status=status)
     windows = [{"window": window_label(key), **_values(found)} for key, found in results.items()]
-    lines = _window_lines([one["window"] for one in windows], list(results.values()))
+    lines = _window_lines([one["window"] for one in windows], list(results.values()), validation)
+    lines += notes
     return Report({"by": by, "every": every, "windows": windows, **test}, lines, exit_status=status)
 
 
 def _check_every(by: str | None, every: str | None) -> None:
     if every is not None and by is None:
         raise click.UsageError("--every needs --by")
+
+
+def _weights_note(model: "Model") -> list[str]:
+    """Return a line of caution if weights keep the held-out scores from being comparable."""
+    from srff_dask.models.model import predictor_of
+
+    training = getattr(predictor_of(model), "options", None)  # A model of format 2 has none.
+    if training and (training.class_weights or "sample_weight" in training.extras):
+        return ["The held-out scores are weighted as in training, but the current ones are not."]
+    return []
 
 
 def _has_drifted(found: "Drift", level: float | None, min_score: float | None) -> bool:
@@ -187,8 +202,13 @@ def _values(found: "Drift") -> dict[str, Any]:
     }
 
 
-def _window_lines(labels: list[Any], results: "list[Drift]") -> list[str]:
-    """Return a table with a line for each window: its rows, p-value, scores and changes."""
+def _window_lines(
+    labels: list[Any], results: "list[Drift]", validation: Mapping[str, float]
+) -> list[str]:
+    """Return a table with a line for each window: its rows, p-value, scores and changes.
+
+    A last line gives the same scores from the model's `validation`, to compare with.
+    """
     from srff_dask.io.columns import printable
 
     table = {"window": [printable(str(label)) for label in labels]}
@@ -204,10 +224,12 @@ def _window_lines(labels: list[Any], results: "list[Drift]") -> list[str]:
     heading = "what changed most" if results[0].is_unusual is None else "what is unusual"
     widths = [max(map(len, [name, *cells])) for name, cells in table.items()]
     rows = [[*table, heading], *zip(*table.values(), map(_describe_changes, results), strict=True)]
-    return [
+    lines = [
         "  ".join([first.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), words]).rstrip()
         for first, *cells, words in rows
     ]
+    held = [f"{n} {validation[n]:.4g}" for n in _SCORES_SHOWN if n in table and n in validation]
+    return [*lines, f"On the model's held-out rows: {', '.join(held)}"] if held else lines
 
 
 def _describe_changes(found: "Drift") -> str:
@@ -240,7 +262,7 @@ def _check_level(level: float, permutations: int) -> None:
         )
 
 
-def _summary(found: "Drift", exact: bool) -> list[str]:
+def _summary(found: "Drift", exact: bool, validation: Mapping[str, float]) -> list[str]:
     """Return the lines that report the overall test, its size, and a model's scores."""
     from srff_dask.io.columns import printable
 
@@ -258,7 +280,12 @@ def _summary(found: "Drift", exact: bool) -> list[str]:
     for name, (before, after) in (found.predictions or {}).items():
         lines.append(f"Mean {printable(name)}: {before:.4g} → {after:.4g}")
     if scores := found.scores:
-        shown = (f"{name} {scores[name]:.4g}" for name in _SCORES_SHOWN if name in scores)
+        shown = (
+            f"{name} {scores[name]:.4g}"
+            + (f" (held out: {validation[name]:.4g})" if name in validation else "")
+            for name in _SCORES_SHOWN
+            if name in scores
+        )
         lines.append(f"Scores on {scores['n_rows']:,} rows: {', '.join(shown)}")
     if found.is_unusual is not None:
         usual = "Usual: within what the reference's own windows do"

@@ -1,14 +1,14 @@
 """This module draws the plots of `compare` and `drift`. It needs matplotlib, so it loads late."""
 
 from collections.abc import Mapping
-from itertools import cycle, groupby, pairwise, starmap
+from itertools import cycle, groupby, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from srff_dask.drift.result import Drift, Profile, profiles, window_label
+from srff_dask.drift.result import Drift, Profile, profiles, time_texts, window_label
 
 if TYPE_CHECKING:
     from srff_dask.rules.accuracy.compare import Comparison
@@ -25,6 +25,8 @@ _SIDES = ("reference", "C0"), ("current", "C1")
 # A bar chart has at most this many categories, or this many bins plus the two outer ones.
 _MOST_BARS = 10
 _LONGEST_NAME = 28
+# A density of times is labelled at this many places.
+_TIME_TICKS = 4
 # The axis grows by this factor, so that the legend lies above the bars.
 _LEGEND_ROOM = 1.2
 # These keep matplotlib from reading a name such as "$ per kg, $ total" as a formula.
@@ -186,19 +188,42 @@ def _draw_column(axes: Axes, profile: Profile) -> None:
         chosen = occupied[np.argsort(-abs(shares[0] - shares[1])[occupied])][:_MOST_BARS]
         _draw_bars(axes, [profile.categories[i] for i in chosen], shares[:, chosen])
     elif len(occupied) <= _MOST_BARS + 2 or len(np.unique(edges[1:-1])) < 3:
-        names = [f"< {edges[0]:.4g}", *starmap(_bin_name, pairwise(edges)), f"> {edges[-1]:.4g}"]
+        names = _length_names(edges) if profile.is_length else _bin_names(edges, profile.is_time)
         _draw_bars(axes, [names[i] for i in occupied], shares[:, occupied])
     else:
-        _draw_densities(axes, edges, shares)
+        _draw_densities(axes, edges.clip(0) ** 2 if profile.is_length else edges, shares)
+        if profile.is_length:
+            axes.set_xlabel(f"words; {axes.get_xlabel()}")
+        elif profile.is_time:
+            ticks = np.linspace(axes.dataLim.xmin, axes.dataLim.xmax, _TIME_TICKS)
+            axes.set_xticks(ticks, time_texts(ticks), rotation=30, ha="right")
 
 
-def _bin_name(low: float, high: float) -> str:
-    """Return the bin's range, or the whole number that it holds if it holds only one."""
-    if np.isfinite(middle := (low + high) / 2) and np.allclose(
-        [low, high], round(middle) + np.array([-0.5, 0.5]), rtol=0, atol=0.01
-    ):
-        return str(round(middle))
-    return f"{low:.4g} to {high:.4g}"
+def _length_names(edges: np.ndarray) -> list[str]:
+    """Return the numbers of words that each bin holds. The edges are their square roots."""
+    most = np.floor(edges.clip(0) ** 2).astype(int).tolist()
+    spans = (f"{a + 1} to {b}" if b > a + 1 else str(b) for a, b in pairwise(most))
+    names = f"up to {most[0]}", *spans, f"over {most[-1]}"
+    return [f"{name} {'word' if name in ('1', 'up to 1', 'over 1') else 'words'}" for name in names]
+
+
+def _bin_names(edges: np.ndarray, is_time: bool) -> list[str]:
+    """Return each bin's range, or the whole number that it holds if it holds only one."""
+    if is_time:
+        texts = time_texts(edges)
+        return [*(f"up to {text}" for text in texts), f"after {texts[-1]}"]
+    # Take the fewest digits, from four, that tell all the edges apart.
+    for digits in range(4, 18):
+        texts = [f"{edge:.{digits}g}" for edge in edges]
+        if len(set(texts)) == len(set(edges)):
+            break
+    names = [f"{low} to {high}" for low, high in pairwise(texts)]
+    for i, (low, high) in enumerate(pairwise(edges)):
+        if np.isfinite(middle := (low + high) / 2) and np.allclose(
+            [low, high], round(middle) + np.array([-0.5, 0.5]), rtol=0, atol=0.01
+        ):
+            names[i] = str(round(middle))
+    return [f"< {texts[0]}", *names, f"> {texts[-1]}"]
 
 
 def _draw_bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:

@@ -22,6 +22,7 @@ from srff_dask.drift.columns import (
 from srff_dask.drift.kernel import ROUNDING, KernelTest
 from srff_dask.io.columns import quoted, told_apart
 from srff_dask.preprocessing.encoding import Encoding
+from srff_dask.preprocessing.spellings import DAY
 from srff_dask.rules.lazy import lazy_features, rows_for
 from srff_dask.rules.rule import Rule, projected
 
@@ -56,6 +57,8 @@ class Profile:
     Attributes:
         name: the name of the column, or of the entry of a vector that moved most.
         shares: the share of the rows in each of `categories`, or in each bin that `edges` bound.
+        is_time: whether the edges are times, in seconds since 1970.
+        is_length: whether they are square roots of the number of words in a text.
     """
 
     name: str
@@ -63,6 +66,8 @@ class Profile:
     missing: np.ndarray
     categories: tuple[str, ...] | None
     edges: np.ndarray
+    is_time: bool
+    is_length: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +187,7 @@ class Marginals:
                 text := _before_and_after("middle 80% spans", least)
             ) and f"{text} or more"
         if self.binning.is_time[i]:
-            return "{} {} → {}".format(level, *middle.astype("M8[s]").astype("M8[D]"))
+            return "{} {} → {}".format(level, *time_texts(middle))
         # If one inner bin gains most of what moved, as at a stuck sensor's zero, that bin is named.
         gains, span = shares[1] - shares[0], high[0] - low[0]
         if test != "one bin" or gains[2:-1].max() < _DOMINANT_SHARE * abs(gains).sum() / 2:
@@ -195,6 +200,8 @@ class Marginals:
                 test = "level"
             elif is_significant[1] and not np.ptp(high - low) < _SPREAD_MOVE * span:
                 test = "spread"
+        if not (texts.get(test) or gains.any()):
+            return "no change"
         return texts.get(test) or f"rows near {means[most]:.4g}: {_percentages(shares[:, most])}"
 
     def _change_of_text(self, i: int) -> str:
@@ -245,7 +252,9 @@ class Marginals:
 
     def profile(self, key: Any) -> Profile:
         """Return both sides' histograms of a column."""
-        names, i = self.binning.encoding.names, self._ranking[key]
+        encoding, i = self.binning.encoding, self._ranking[key]
+        names, origin = encoding.names, encoding.origins[i]
+        is_text = encoding.is_prepared and encoding.fitted[origin].is_text
         shares = self._counts[:, i] / self._counts[:, i].sum(axis=1, keepdims=True)
         return Profile(
             name=names[i] if names and isinstance(key, str) else f"column {key}",
@@ -253,6 +262,9 @@ class Marginals:
             missing=shares[:, 0],
             categories=self._categories(i) if self.binning.is_label[i] else None,
             edges=self.binning.bins.edges[i, 1:],
+            is_time=bool(self.binning.is_time[i]),
+            # A text's first reading is its length.
+            is_length=bool(is_text and i == np.searchsorted(encoding.origins, origin)),
         )
 
 
@@ -287,6 +299,19 @@ def _before_and_after(what: str, values: np.ndarray) -> str | None:
     digits = int(np.clip(2 + np.log10(abs(values).max() / abs(values[1] - values[0])), 3, 12))
     texts = (f"{float(f'{value:.{digits}g}'):,.12g}" for value in values)
     return f"{what} {' → '.join(texts)}"
+
+
+def time_texts(seconds: np.ndarray) -> list[str]:
+    """Return times since 1970 as dates, with the time of day if two of them share a date.
+
+    A column of times of day is read as the first day of 1970, and gets no date.
+    """
+    times = seconds.astype("M8[s]")
+    days = times.astype("M8[D]")
+    if (abs(seconds - DAY / 2) < DAY).all():  # An outer edge may lie a little beyond the day.
+        return [str(time)[-8:] for time in seconds.clip(0, DAY - 1).astype("M8[s]")]
+    shown = days if len(np.unique(days)) == len(np.unique(times)) else times
+    return [str(time).replace("T", " ") for time in shown]
 
 
 def _percentages(shares: Any) -> str:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,3 +125,70 @@ def test_a_window_may_lack_a_score_that_the_others_have(tmp_path):
     )
     assert status == 0
     assert ["log_loss" in window["scores"] for window in found["windows"]] == [True, False]
+
+
+def test_scores_stand_beside_those_of_the_held_out_rows(tmp_path):
+    old, new = table(0), table(1).assign(day=np.repeat(["a", "b"], 150))
+    model = fit_model(old, "age", 16, effort="none")
+    fit_reference(old, model=model, n_features=32, effort="none").save(tmp_path / "reference.npz")
+
+    def report(rows, *flags):
+        rows.to_csv(tmp_path / "new.csv", index=False)
+        paths = tmp_path / "reference.npz", tmp_path / "new.csv"
+        return CliRunner().invoke(main, ["drift", *map(str, paths), *flags]).stdout
+
+    held = f"{model.validation['rmse']:.4g}"
+    assert f" (held out: {held})" in report(new)
+    assert report(new, "--by", "day").endswith(f"On the model's held-out rows: rmse {held}\n")
+    unscored = report(new.drop(columns="age"), "--by", "day")
+    assert "prediction" in unscored and "held-out" not in unscored
+    assert "weighted" not in report(new)
+    for weights in {"class_weight": "balanced"}, {"sample_weight": 1 + np.arange(300) % 3}:
+        model = fit_model(old, "site", 16, effort="none", **weights)
+        reference = fit_reference(old, model=model, n_features=32, effort="none")
+        reference.save(tmp_path / "reference.npz")
+        assert "held-out scores are weighted" in report(new)
+
+
+def drawn(old, new, **options):
+    """The words on a column's change, and the axes and the labels of its histogram."""
+    from srff_dask.cli.plot import draw_drift
+
+    tables = ({"it": np.array(cells), "flag": np.arange(len(cells)) % 2} for cells in (old, new))
+    found = mmd(*tables, n_features=32, effort="none", **options)
+    axes = draw_drift(found).axes[1]
+    return found.changes["it"], axes, [label.get_text() for label in axes.get_xticklabels()]
+
+
+def test_the_plot_gives_the_length_of_a_text_in_words():
+    rng, words = np.random.default_rng(0), [a + b for a in "bdklm" for b in ("at", "og", "un")]
+
+    def texts(least, most):
+        return [" ".join(rng.choice(words, n)) for n in rng.integers(least, most + 1, 300)]
+
+    assert drawn(texts(4, 5), texts(6, 7))[2] == [f"{n} words" for n in (4, 5, 6, 7)]
+    axes = drawn(texts(20, 100), texts(100, 200), types={"it": "text"})[1]
+    assert axes.get_xlabel().startswith("words") and 180 < axes.get_xlim()[1] < 230
+
+
+def test_bars_of_close_numbers_have_different_names():
+    values = np.resize([1000.1, 1000.2, 1000.3], 300)
+    assert len(set(drawn(values, values.clip(max=1000.2))[2])) == 3
+
+
+def test_times_are_told_and_drawn_as_times():
+    rng, start = np.random.default_rng(0), np.datetime64("2024-03-01")
+    for most in 5, 90:
+        labels = drawn(*(start + rng.integers(0, n, 300) for n in (most, most // 2)))[2]
+        assert all("2024-0" in label for label in labels)
+    old, new = (rng.integers(0, 120, 300) + 60 * hour for hour in (9, 10))
+    change, _, labels = drawn(*([f"{m // 60:02}:{m % 60:02}:00" for m in ms] for ms in (old, new)))
+    assert re.fullmatch(r"median (09|10):\d\d:\d\d → 1[01]:\d\d:\d\d", change)
+    assert all(re.search(r"\d\d:\d\d:\d\d", label) for label in labels)
+    change = drawn(*(start + minutes.astype("m8[m]") for minutes in (old, new)))[0]
+    assert re.fullmatch(r"median 2024-03-01 [\d:]{8} → 2024-03-01 [\d:]{8}", change)
+
+
+def test_equal_columns_have_no_change():
+    values = normal_rows(300, 1) + 50
+    assert mmd(values, values, n_features=32, effort="none").changes == {0: "no change"}
