@@ -307,9 +307,16 @@ def _inferred_arrow_array(name: str, values: Any) -> Any:
             raise _mixed(name, " and ".join(sorted(meanings)))
         if present and all(type(cell) is int for cell in present):
             kind = _arrow(name).integer_type(min(present), max(present))
+        elif meanings == {"time"} and any(cell.tzinfo for cell in present):
+            raise _mixed(name, "Arrow has no time of day with a zone")
+        # Arrow would cut pandas' times and durations to microseconds.
+        elif any(getattr(cell, "nanosecond", 0) for cell in present):
+            kind = pa.timestamp("ns", pa.array(present[:1]).type.tz)
+        elif meanings == {"timedelta"} and any(getattr(c, "nanoseconds", 0) for c in present):
+            kind = pa.duration("ns")
     try:
         return pa.array(values, kind, from_pandas=True)
-    except (pa.ArrowException, OverflowError) as error:
+    except (pa.ArrowException, OverflowError, TypeError) as error:
         raise _mixed(name, error) from None
 
 

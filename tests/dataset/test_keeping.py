@@ -236,3 +236,17 @@ sys.exit(", ".join({"pandas", "distributed"} & sys.modules.keys()) or None)
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert srff.open_kept("k,t,d,day")["day"].compute().tolist() == ["01", "02"]
+
+
+@pytest.mark.parametrize("value", [pd.Timestamp(1), pd.Timestamp(1, tz="CET"), pd.Timedelta(1)])
+def test_pandas_objects_keep_their_nanoseconds(value):
+    frame = pd.DataFrame({"x": [1.0, 2.0], "k": pd.Series([None, value], dtype=object)})
+    ((_, kept),) = srff.batches(frame, RULE, keep="k")
+    assert kept["k"][1] == value.to_numpy()
+
+
+@pytest.mark.parametrize("values", [[dt.time(1, tzinfo=dt.UTC)] * 2, [np.timedelta64(1, "s"), 5]])
+def test_objects_that_arrow_cannot_hold_are_refused(values):
+    frame = pd.DataFrame({"x": [1.0, 2.0], "k": pd.Series(values, dtype=object)})
+    with pytest.raises(SrffError, match="'k' cannot be kept"):
+        list(srff.batches(frame, RULE, keep="k"))
