@@ -474,10 +474,11 @@ def fit_columns(
     schema, columns = table.schema, []
     types, na_values = stated_types(table, categorical, stated), stated.na_values_in(schema)
     for i, name in enumerate(labels_in(schema)):
+        own = na_values.get(i, ())
         sample = Sampled(
             name,
-            Place(quoted(name) if schema.names else name, origin, name),
-            without_values(cells[i], na_values.get(i, ())),
+            Place(quoted(name) if schema.names else name, origin, name, na_values=own),
+            without_values(cells[i], own),
             table.kinds[i],
             n_rows,
             stated_type=types.get(i),

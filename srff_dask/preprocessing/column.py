@@ -51,12 +51,15 @@ class Place:
         label, name: the column as a message shows it, and as an option names it.
         origin: where the block's rows come from, if that is known.
         is_checked: true if the caller warns of unseen categories itself, so `read` need not.
+        na_values: the column's stated missing values. Cells that are spelt so are missing already,
+            but only parsing shows that `-200,0` or `31/12/9999` is one of them.
     """
 
     label: str
     origin: Origin | None = None
     name: str = "NAME"
     is_checked: bool = False
+    na_values: tuple[str, ...] = ()
 
     def bad_row(self, row: int, fault: str) -> BadRowError:
         if self.origin is None:

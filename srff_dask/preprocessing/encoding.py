@@ -208,7 +208,8 @@ class Encoding:
         """Return how messages speak of a column's cells."""
         name = self.labels[self.used[position]] if self.labels else str(position)
         label = quoted(name) if self.columns else name
-        return Place(label, origin, name, is_checked=self.form == READINGS)
+        na_values = self.na_values.get(self.used[position], ())
+        return Place(label, origin, name, is_checked=self.form == READINGS, na_values=na_values)
 
     def label(self, position: int) -> str:
         return self.place(position).label
@@ -352,7 +353,7 @@ class Encoding:
         """Return the readings of one column of the block, with its stated `na_values` missing."""
         place = self.place(position, origin)
         own = (typed_cells if self.is_prepared else cells)(block, position)
-        own = without_values(own, self.na_values.get(self.used[position], ()))
+        own = without_values(own, place.na_values)
         readings = self.fitted[position].read(own, place)
         if self.refuses_missing and (is_missing := np.isnan(readings).any(axis=1)).any():
             raise place.bad_row(int(is_missing.argmax()), f"is missing or NaN; {MISSING_REMEDY}")

@@ -10,6 +10,7 @@ import re
 import unicodedata
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from itertools import repeat
 from typing import Any
@@ -60,7 +61,10 @@ def spelling(cell: Any) -> str | None:
     if isinstance(cell, datetime.timedelta):
         return datetime.timedelta.__str__(cell)  # pandas' subclass has its own spelling.
     text = name_of(cell)
-    return (numeral(text) or text) if is_number(cell) else text
+    if not is_number(cell) or (short := numeral(text)) is None:
+        return text
+    # `numeral` rounds to 28 digits, which would merge longer ids.
+    return short if short == text or Decimal(short) == Decimal(text) else text
 
 
 def spellings(values: np.ndarray) -> tuple[list[str | None], np.ndarray]:
@@ -264,6 +268,8 @@ _ISO_DURATION = re.compile(
 POSIX_CENTURY = 1969
 # A stated format may end in the first of those hundred years, as in "%d/%m/%y from 1930".
 _CENTURY = re.compile(r"(.*%y.*) from (\d{4})")
+# Such a format gives a fixed number of digits, of which the first may be 0.
+_DIGITS_ONLY = re.compile(r"%[dmyjHIMS](%[dmyYjHIMS])+")
 
 # These write a time as a count. Each has the seconds in one unit, and its zero as a Unix time.
 # Excel's zero is two days before 1900, since it takes that year for a leap year.
@@ -464,8 +470,11 @@ def formatted_instant(text: str, form: str, century: int) -> Moment | None:
 
 def _in_exact_format(text: str, form: str) -> datetime.datetime | None:
     """Return the time in exactly this format, or None if the text has another."""
+    if (text := text.strip()).isdigit() and _DIGITS_ONLY.fullmatch(form):
+        # A number has lost its leading zeros, and strptime would read 130 in %H%M as 13:00.
+        text = text.zfill(len(_EPOCH.strftime(form)))
     try:
-        return datetime.datetime.strptime(text.strip(), form)
+        return datetime.datetime.strptime(text, form)
     except ValueError:
         return None
 

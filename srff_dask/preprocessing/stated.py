@@ -32,6 +32,8 @@ from srff_dask.preprocessing.spellings import (
 TYPES = ("number", "category", "text", "time", "duration", *TIME_COUNTS)
 _OTHER_NAMES = {"numeric": "number", "categorical": "category", "date": "time", "datetime": "time"}
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# `numeral` writes 1e-30 or 1e308 out in more digits than it reads back.
+_OTHER_NUMBER = re.compile(r"[-+]?inf|-?[0-9]+(\.[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -180,14 +182,22 @@ def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
 
 def _are_among(times: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
     """Return which typed times or durations have these spellings, in UTC or in their own zone."""
-    seconds, found = typed_seconds(times), np.zeros(len(times), bool)
+    seconds = typed_seconds(times)
     clocks = [seconds]
     with suppress(SrffError):
         zone = getattr(times, "zone", None)
         clocks += [seconds + utc_offsets(seconds, zone)] if zone else []
+    return named_times(clocks, na_values, are_durations=times.dtype.kind == "m")
+
+
+def named_times(
+    clocks: list[np.ndarray], na_values: tuple[str, ...], are_durations: bool = False
+) -> np.ndarray:
+    """Return which rows `na_values` names, on any of the clocks, which give each row's seconds."""
+    found = np.zeros(len(clocks[0]), bool)
     for text, clock in product(na_values, clocks):
         with suppress(WrongOrder):
-            moment = instant(text, None) if times.dtype.kind == "M" else (duration(text), 0)
+            moment = (duration(text), 0) if are_durations else instant(text, None)
             if moment and moment[0] is not None:
                 found |= (clock // DAY * DAY if _DATE.fullmatch(text) else clock) == moment[0]
     return found
@@ -195,7 +205,7 @@ def _are_among(times: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
 
 def _as_dtype(na_values: tuple[str, ...], dtype: np.dtype) -> np.ndarray:
     """Return those of the values that are numbers, rounded as a column of this dtype has them."""
-    texts = [text for text in na_values if numeral(text) or re.fullmatch("[-+]?inf", text)]
+    texts = [text for text in na_values if numeral(text) or _OTHER_NUMBER.fullmatch(text)]
     if dtype.kind in "iu":
         limits = np.iinfo(dtype)
         whole = (int(text) for text in texts if text.lstrip("-").isdigit())

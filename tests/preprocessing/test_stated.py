@@ -364,3 +364,38 @@ def test_many_codes_stay_apart_beyond_the_sample():
     codes = ["250.1", "250.10", *(f"{i}.5" for i in range(98))] * 4
     rule = of_column(codes, types={"c": "category"})
     assert len(np.unique(encoded(rule, ["401.9", "401.90", "7", "07"]), axis=0)) == 4
+
+
+@pytest.mark.parametrize(
+    ("usual", "cell", "code", "types"),
+    [
+        ([f"{i},5" for i in range(90)], "-200,0", -200, None),
+        ([f"${i}.50" for i in range(90)], "-$9,999", -9999, None),
+        (DAYS[::3].strftime("%d/%m/%Y"), "31/12/9999", "9999-12-31", None),
+        (np.arange(45000.0, 45090), 2958465, "9999-12-31", {"c": "excel"}),
+        (np.arange(1.0, 90), 1e-30, 1e-30, None),
+        (np.arange(1.0, 90), -1e300, -1e300, None),
+    ],
+)
+def test_a_stated_missing_value_is_found_however_it_is_spelled(usual, cell, code, types):
+    options = {"na_values": {"c": [code]}, "types": types}
+    expected = numbers_of([*usual, *[None] * 9], **options)
+    np.testing.assert_array_equal(numbers_of([*usual, *[cell] * 9], **options), expected)
+
+
+@pytest.mark.parametrize("form", ["%H%M", "%H%M%S", "%d%m%Y", "%m%d%y"])
+def test_times_in_digits_may_have_lost_their_leading_zeros(form):
+    texts = pd.date_range("2020-01-01", periods=N, freq="1471min").strftime(form)
+    rule = of_column(texts, types={"c": form})
+    np.testing.assert_array_equal(encoded(rule, list(map(int, texts))), encoded(rule, texts))
+
+
+@pytest.mark.parametrize("count", [5, 90])
+def test_integer_codes_stay_apart_beyond_28_digits(count):
+    codes = [10**30 + i % count for i in range(N)]
+    assert len(np.unique(numbers_of(codes, types={"c": "category"}), axis=0)) == count
+
+
+def test_stated_text_of_invisible_characters_is_empty():
+    with pytest.warns(SrffWarning, match=r"left out 'c' \(empty\)"):
+        of_column(["\u200b", "\ufeff"] * 20, types={"c": "text"})

@@ -33,7 +33,7 @@ from srff_dask.preprocessing.column import (
 )
 from srff_dask.preprocessing.kinds.unprepared import as_numbers
 from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leading_zeros
-from srff_dask.preprocessing.stated import na_option, type_option
+from srff_dask.preprocessing.stated import na_option, type_option, without_values
 
 _NINES = re.compile(r"-?9{2,}(\.(0|9+))?")
 # A sentinel lies this many times the range of the other values away from the nearest of them.
@@ -329,7 +329,8 @@ def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False
         return unmasked(cells.astype(np.float64, copy=False))
     if cells.ndim > 1 or cells.dtype.kind not in "OUST":
         raise place.bad_row(0, f"holds {quoted(str(cells[0]))}, not a number; convert it")
-    return parsed(cells, partial(_value, has_decimal_comma), "a number", place)
+    values = parsed(cells, partial(_value, has_decimal_comma), "a number", place)
+    return unmasked(without_values(values, place.na_values))
 
 
 def parsed(cells: np.ndarray, parse: Callable[[Any], float | None], what: str, place: Place) -> Any:

@@ -33,7 +33,7 @@ from srff_dask.preprocessing.column import (
     missing_described,
     write_measured,
 )
-from srff_dask.preprocessing.kinds.left_out import is_named_as_id
+from srff_dask.preprocessing.kinds.left_out import LeftOut, is_named_as_id
 from srff_dask.preprocessing.spellings import spellings
 
 # Fewer texts than this do not show what kind they are.
@@ -258,6 +258,8 @@ class Text(Column):
         if sample.stated_type != "text" and (sample.stated_type or not _is_prose(sample)):
             return None
         tokens = tokens_of(_strided(list(sample.words), _FITTED_TEXTS))
+        if not tokens.n_words.any():  # The cells hold only invisible characters.
+            return LeftOut("empty")
         column = cls.of_vocabulary(tokens, _MOST_TOKENS)
         column = replace(column, gap_share=1 - sum(sample.words.values()) / len(sample.cells))
         directions = _singular_directions(column.tf_idf(tokens))

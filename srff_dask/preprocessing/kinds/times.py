@@ -60,7 +60,7 @@ from srff_dask.preprocessing.spellings import (
     typed_seconds,
     utc_offsets,
 )
-from srff_dask.preprocessing.stated import na_option, type_option
+from srff_dask.preprocessing.stated import na_option, named_times, type_option
 
 _PERIODS = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
 # A cycle is used only if the times span at least this share of its period.
@@ -241,6 +241,14 @@ class Times(Column):
         """
         if cells.dtype.kind in "Mm":
             return typed_seconds(cells), 0.0 if isinstance(cells, Zoned) else np.nan
+        seconds, offsets = self._parsed_spellings(cells, place)
+        if place.na_values:
+            as_written = seconds + np.nan_to_num(offsets)
+            seconds = np.where(named_times([as_written], place.na_values), np.nan, seconds)
+        return seconds, offsets
+
+    def _parsed_spellings(self, cells: np.ndarray, place: Place) -> tuple[np.ndarray, Any]:
+        """Return what `_parsed` does, for text, counts or objects, and without `na_values`."""
         what = f"a time in the form {self.form}" if self.form else "a time"
         if self.form in TIME_COUNTS and number_dtype(cells.dtype) is not None:
             seconds, offset = self._moments_of_counts(counts := cell_values(cells, place))
