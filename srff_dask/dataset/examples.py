@@ -224,7 +224,12 @@ def open_supervised(
             raise SrffError(f"{name} must be 1-D, with one {name.split('_')[-1].rstrip('s')} a row")
         found = [stated.na_values_of(label) for label in one.table.names or (name,)]
         if any(own is not None for own in found):
-            given[name] = replace(one, na_values=tuple(v for own in found for v in own or ()))
+            by_column = tuple(own or () for own in found)
+            given[name] = replace(
+                one,
+                na_values=sum(by_column, ()),
+                na_values_by_column=by_column if one.table.names else (),
+            )
     labels = table.schema.labels
     roles: Any = {
         n: [labels[i] for i in one.positions] for n, one in given.items() if one.positions
@@ -310,7 +315,8 @@ def find_task(target: Given, task: str | None, cells: Sequence[np.ndarray] = ())
     kinds = target.table.kinds
     if not all(k.what == TEXT or (k.what == NUMBER and k.dtype == bool) for k in kinds):
         return "regression"
-    return "regression" if cells and are_amounts(cells[0], kinds[0]) else "classification"
+    is_quantity = cells and are_amounts(cells[0], kinds[0], target.has_decimal_comma)
+    return "regression" if is_quantity else "classification"
 
 
 def _paired(

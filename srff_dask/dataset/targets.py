@@ -62,6 +62,7 @@ class Given:
         positions: its columns in X, if it names them.
         is_flat: whether it was 1-D, or one name.
         na_values: the spellings that stand for a missing value; None if none were stated.
+        na_values_by_column: those of each column, if the table has names.
     """
 
     name: str
@@ -69,11 +70,22 @@ class Given:
     positions: list[int] | None
     is_flat: bool
     na_values: tuple[str, ...] | None = None
+    na_values_by_column: tuple[tuple[str, ...], ...] = ()
 
     @property
     def label(self) -> str:
         """Return what a message calls it: its first column's name, or else the argument's."""
         return self.table.names[0] if self.table.names else self.name
+
+    @property
+    def has_decimal_comma(self) -> bool:
+        """Return whether a comma was stated as the decimal mark of its file."""
+        return self.table.options.decimal == ","
+
+    @property
+    def column_na_values(self) -> tuple[tuple[str, ...], ...]:
+        """Return the stated missing values of each column."""
+        return self.na_values_by_column or (self.na_values or (),) * self.table.width
 
 
 def as_values(given: Given, allows_missing: bool = False) -> Extra:
@@ -128,32 +140,34 @@ def as_targets(given: Given, classes: np.ndarray | None, allows_unseen: bool = F
     elif not may_be_text or any(kind.what in (DATE, OTHER, VECTOR) for kind in kinds):
         extra = as_values(given, allows_missing=True)
     else:
-        labels = [quoted(name) for name in given.table.names or ["y"] * len(kinds)]
-        extra = Extra((), partial(_amounts, labels), width=len(kinds), dtype=np.float64)
-    return replace(extra, step=_masking_na_values(given.na_values, extra.step))
+        pairs = zip(given.table.names or ["y"] * len(kinds), given.column_na_values, strict=True)
+        places = [Place(quoted(name), name=name, na_values=own) for name, own in pairs]
+        step = partial(_amounts, places, given.has_decimal_comma)
+        extra = Extra((), step, width=len(kinds), dtype=np.float64)
+    return replace(extra, step=_masking_na_values(given, extra.step))
 
 
-def _masking_na_values(na_values: tuple[str, ...] | None, step: Step) -> Step:
-    """Return a step that makes the cells in `na_values` missing, and then runs `step`."""
-    return partial(_step_after_masking, na_values, step) if na_values else step
+def _masking_na_values(given: Given, step: Step) -> Step:
+    """Return a step that makes the cells in `given.na_values` missing, and then runs `step`."""
+    return partial(_step_after_masking, given.column_na_values, step) if given.na_values else step
 
 
-def _step_after_masking(na_values: tuple[str, ...], step: Step, block: Any, origin: Origin) -> Any:
-    columns = [without_values(cells(block, i), na_values) for i in range(block.shape[1])]
+def _step_after_masking(
+    na_values: tuple[tuple[str, ...], ...], step: Step, block: Any, origin: Origin
+) -> Any:
+    columns = [without_values(cells(block, i), own) for i, own in enumerate(na_values)]
     return step(Columns(columns), origin)
 
 
-def _amounts(labels: list[str], block: Any, origin: Origin) -> np.ndarray:
-    """Return a block's cells, which may be text such as "$1,200", as numbers or NaN.
-
-    `labels` name its columns in messages.
-    """
-    places = enumerate(Place(label, origin) for label in labels)
-    parser = Numbers(centre=0, spread=0, fill=0)
-    return np.hstack([parser.read(cells(block, i), place) for i, place in places])
+def _amounts(places: list[Place], has_comma: bool, block: Any, origin: Origin) -> np.ndarray:
+    """Return a block's cells, which may be text such as "$1,200", as numbers or NaN."""
+    parser = Numbers(centre=0, spread=0, fill=0, has_decimal_comma=has_comma)
+    return np.hstack(
+        [parser.read(cells(block, i), replace(own, origin=origin)) for i, own in enumerate(places)]
+    )
 
 
-def are_amounts(values: np.ndarray, kind: Kind) -> bool:
+def are_amounts(values: np.ndarray, kind: Kind, has_decimal_comma: bool = False) -> bool:
     """Return whether a target's text is a quantity rather than classes.
 
     It must have many distinct values, nearly all of them numbers, and some with a fraction, a
@@ -162,7 +176,7 @@ def are_amounts(values: np.ndarray, kind: Kind) -> bool:
     if kind.what != TEXT or kind.is_category:
         return False
     texts = [text for text in spellings(values)[0] if text]
-    found = np.array(list(map(amount, texts)), float)
+    found = np.array([amount(text, has_decimal_comma) for text in texts], float)
     is_fraction = np.nan_to_num(found, posinf=0, neginf=0) % 1 != 0
     is_marked = is_fraction.any() or any(map(_MARK_OF_AN_AMOUNT.search, texts))
     is_many = len(found) > _MOST_AMOUNTS_AS_CLASSES
@@ -173,9 +187,7 @@ def classes_of(given: Given, allows_missing: bool = False) -> np.ndarray:
     """Return the sorted labels, from a pass over all rows. A text file's keep their spelling."""
     table, is_from_file = given.table, bool(given.table.schema.file)
     step = partial(_distinct_labels, table.names, allows_missing)
-    found = table.blocks(range(table.width)).apply(
-        _masking_na_values(given.na_values, step), 1, OBJECTS
-    )
+    found = table.blocks(range(table.width)).apply(_masking_na_values(given, step), 1, OBJECTS)
     classes = reduce_blocks(found, _joined_labels)
     if classes.dtype.kind in "OU" and allows_missing:
         classes = _without_missing_words(classes, given)

@@ -1,0 +1,37 @@
+"""Targets are read as their missing values and their decimal mark were stated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srff_dask as srff
+from srff_dask.dataset.encoding import learn_encoding
+from srff_dask.dataset.examples import open_supervised, paired_examples
+from srff_dask.preprocessing.stated import Stated
+
+
+def targets_of(X, y, **stated):
+    supervised = open_supervised(X, y, "regression", stated=Stated(**stated))
+    encoding = learn_encoding(supervised.data.features)
+    return paired_examples(supervised, encoding, None, allows_missing=True).targets.compute()
+
+
+def test_one_targets_missing_value_is_a_number_in_another():
+    frame = pd.DataFrame({"x": [1.0, 2.0, 3.0], "a": [0.0, 1.0, 2.0], "b": [1.0, 0.0, 2.0]})
+    found = targets_of(frame, ["a", "b"], na_values={"a": [0]})
+    np.testing.assert_array_equal(found, [[np.nan, 1], [1, 0], [2, 2]])
+
+
+def test_a_missing_value_is_found_among_amounts():
+    frame = pd.DataFrame({"x": [1.0, 2.0], "y": ["$1,200", "-$9,999"]})
+    np.testing.assert_array_equal(targets_of(frame, "y", na_values=[-9999]), [[1200], [np.nan]])
+
+
+@pytest.mark.parametrize("digits", [1, 3])
+def test_amounts_follow_the_stated_decimal_mark(tmp_path, digits):
+    x = np.arange(80) / 7
+    lines = [f"{value:.2f};{value:.{digits}f} €".replace(".", ",") for value in x]
+    (tmp_path / "a.csv").write_text("\n".join(["x;y", *lines]), encoding="utf-8")
+    table = srff.open_input(tmp_path / "a.csv", decimal=",", delimiter=";")
+    model = srff.fit_model(table, "y", n_features=64, effort="none")
+    np.testing.assert_allclose(model.predict({"x": [5.0]}), [5], atol=0.5)
