@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from srff_dask.compute.curves import EXTRA_ROWS, Curves
 from srff_dask.errors import SrffError, truth_value
+from srff_dask.io.columns import numeral
 from srff_dask.preprocessing.column import CLIP, inverse
 from srff_dask.preprocessing.encoding import READINGS, SCALED, Encoding
 from srff_dask.rules.rule import Rule, check_rule, encoding_of
@@ -38,6 +39,7 @@ class FourierFeatures(nn.Module):
     amplitudes: Tensor
     turn: Tensor
     projection: Tensor | None
+    na_values: Tensor | None
 
     def __init__(self, rule: Rule, *, trainable: bool = False) -> None:
         super().__init__()
@@ -54,6 +56,7 @@ class FourierFeatures(nn.Module):
         self.register_buffer("amplitudes", _floats(np.tile(np.sqrt(abs(rule.weights)), 2)))
         projection = None if rule.projection is None else _floats(rule.projection)
         self.register_buffer("projection", projection)
+        self.register_buffer("na_values", _stated_missing(encoding))
         # The ONNX exporter would round a plain 2π to float32.
         self.register_buffer("turn", _floats(2 * math.pi))
 
@@ -64,7 +67,7 @@ class FourierFeatures(nn.Module):
         # Under autocast the product would run in 16 bits, and phases would keep only two digits.
         has_autocast = torch.amp.is_autocast_available(X.device.type)
         with torch.autocast(X.device.type, enabled=False) if has_autocast else nullcontext():
-            phases = self._phases(X.reshape(-1, X.shape[-1]).to(self.nodes.dtype))
+            phases = self._phases(self._used_numbers(X))
             real = torch.promote_types(dtype, torch.float32)
             if phases.dtype.itemsize > real.itemsize:
                 # Reduce modulo 2π first, so that the cast spends no digits on whole turns.
@@ -90,8 +93,19 @@ class FourierFeatures(nn.Module):
                 "columns; pass the columns that it was fitted on, in their order"
             )
 
+    def _used_numbers(self, X: Tensor) -> Tensor:
+        """Return the rule's columns of X in 2-D, with NaN in place of its stated `na_values`."""
+        rows = X.reshape(-1, X.shape[-1]).to(self.nodes.dtype)
+        if rows.shape[1] != self.encoder.widths[-1]:
+            rows = rows[:, self.encoder.used]
+        if self.na_values is None:
+            return rows
+        # A value such as −99.9 must be rounded as the input has it.
+        stated = self.na_values.to(X.dtype) if X.is_floating_point() else self.na_values
+        return torch.where((rows[:, :, None] == stated.to(rows.dtype)).any(dim=2), math.nan, rows)
+
     def _phases(self, rows: Tensor) -> Tensor:
-        """Return the phases of 2-D input rows, with shape (rows, nodes)."""
+        """Return the phases of rows of the used numbers, with shape (rows, nodes)."""
         numbers = self.encoder(rows)
         if self.curves is None:
             return (numbers * self.column_factors) @ self.nodes.T
@@ -103,6 +117,21 @@ class FourierFeatures(nn.Module):
 
 def _floats(values: Any) -> Tensor:
     return torch.tensor(np.asarray(values, np.float64))
+
+
+def _stated_missing(encoding: Encoding) -> Tensor | None:
+    """Return a row of `na_values` for each used number, padded with NaN; None if there are none."""
+    if not encoding.na_values:
+        return None
+    table = np.full((encoding.n_inputs, max(map(len, encoding.na_values.values()))), np.nan)
+    for row, position in zip(table, encoding.used, strict=True):
+        texts = encoding.na_values.get(position, ())
+        values = [float(text) for text in texts if numeral(text) or text in ("inf", "+inf", "-inf")]
+        row[: len(values)] = values
+    if not encoding.is_prepared:
+        return _floats(table[encoding.origins])
+    sizes = [len(_measurements(encoding, i)) for i in range(encoding.n_inputs)]
+    return _floats(np.repeat(table, sizes, axis=0))
 
 
 def _not_numeric_error(encoding: Encoding, position: int) -> SrffError:
@@ -204,10 +233,10 @@ class _NumberEncoder(nn.Module):
 
     def forward(self, rows: Tensor) -> Tensor:
         """Return the encoded rows, or, in the form `READINGS`, the values with NaN if missing."""
-        values, is_missing = self._read(rows)
+        is_missing = self._is_missing(rows)
         if self.form == READINGS:
-            return torch.where(is_missing, math.nan, values)
-        values = torch.where(is_missing, self.imputed, values)
+            return torch.where(is_missing, math.nan, rows)
+        values = torch.where(is_missing, self.imputed, rows)
         if self.form == SCALED:
             z = ((values - self.centres) * self.factors).clamp(-_FARTHEST, _FARTHEST)
             values = z / torch.sqrt(1 + (z / CLIP) ** 2)
@@ -221,14 +250,12 @@ class _NumberEncoder(nn.Module):
 
     def refused(self, rows: Tensor) -> Tensor:
         """Return a column that is true for each row that `rule.transform` would refuse."""
-        values, is_missing = self._read(rows)
-        is_bad = values.isinf() | is_missing if self.refuses_missing else values.isinf()
+        is_bad = rows.isinf() | self._is_missing(rows) if self.refuses_missing else rows.isinf()
         return is_bad.any(dim=1, keepdim=True)
 
-    def _read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the numbers that the rule uses, and a mask of those that are NaN or a sentinel."""
-        values = rows if rows.shape[1] == len(self.used) else rows[:, self.used]
-        return values, values.isnan() | (values[:, :, None] == self.sentinels).any(dim=2)
+    def _is_missing(self, rows: Tensor) -> Tensor:
+        """Return a mask of the used numbers that are NaN or a sentinel."""
+        return rows.isnan() | (rows[:, :, None] == self.sentinels).any(dim=2)
 
 
 class _CurveEmbedding(nn.Module):

@@ -50,6 +50,10 @@ CASES = {
     "rational-quadratic": (lambda: srff.make_rule(4, 64, kernel="rational-quadratic"), X),
     "imputing": (lambda: srff.fit_rule(messy(0), 32, missing="mean", effort="none"), messy(1)),
     "prepared": (lambda: srff.fit_rule(messy(0), 32, prepare=True, effort="none"), later_rows()),
+    "stated missing values": (
+        lambda: srff.fit_rule(messy(0), 32, prepare=True, na_values=[-9999], effort="none"),
+        later_rows(),
+    ),
     "learned scales": (
         lambda: srff.fit_rule(messy(0), 32, y=target(messy(0)), learn="scales", **QUICK),
         later_rows(),
@@ -81,11 +85,31 @@ def test_it_equals_transform(name, dtype, tolerance):
     np.testing.assert_allclose(Z, rule.transform(rows, np.float64), rtol=0, atol=tolerance)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int64])
+@pytest.mark.parametrize(
+    "options", [{"missing": "mean"}, {"prepare": True}, {"prepare": True, "learn": "nodes"}]
+)
+def test_stated_missing_values_are_missing(options, dtype):
+    rows = np.column_stack([np.full(400, np.nan if "prepare" in options else 1), X * 20])
+    rows[::5, 1], rows[1::7, 2], rows[2::9, 2], rows[3::11, 3] = -200, -99.9, -200, -200
+    stated = {"na_values": {"b": [-200], "c": [-99.9, -200, "none"]}, "effort": "none"}
+    stated |= {"y": target(X), **QUICK} if "learn" in options else {}
+    rule = srff.fit_rule(pd.DataFrame(rows, columns=list("abcde")), 32, **options, **stated)
+    rows = np.nan_to_num(rows, nan=1).astype(dtype)
+    layer, expected = FourierFeatures(rule), rule.transform(rows, np.float64)
+    for given in rows, rows[:, "prepare" in options :]:  # `prepare` leaves the empty column out.
+        np.testing.assert_allclose(layer(torch.tensor(given)), expected, rtol=0, atol=3e-6)
+    np.testing.assert_allclose(layer.float()(torch.tensor(rows)), expected, rtol=0, atol=1e-4)
+
+
 def test_the_learned_case_has_curves():
     assert case("learned curves")[0].curves is not None
 
 
-@pytest.mark.parametrize("name", ["far from the origin", "compact", "prepared", "learned curves"])
+@pytest.mark.parametrize(
+    "name",
+    ["far from the origin", "compact", "prepared", "stated missing values", "learned curves"],
+)
 def test_onnxruntime_gives_what_transform_gives(name, tmp_path):
     rule, rows = case(name)
     rows, path = rows.astype(np.float32), tmp_path / "features.onnx"
