@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -13,6 +14,9 @@ from torch.utils.data import IterableDataset, get_worker_info
 from srff_dask.errors import SrffError, whole_number
 from srff_dask.jobs.batches import checked_shard, open_batches
 from srff_dask.rules.rule import Rule
+
+# These are the datasets in this process, each of which must own its epoch before a fork.
+_DATASETS: "WeakSet[FeatureDataset]" = WeakSet()
 
 
 class FeatureDataset(IterableDataset):
@@ -48,6 +52,7 @@ class FeatureDataset(IterableDataset):
         self._seed = whole_number("seed", seed, least=0)
         self._given_shard = None if shard is None else checked_shard(shard)
         self._parents_shard: tuple[int, int] | None = None
+        self._unpickled_in: int | None = None
         self._batcher = open_batches(
             source,
             rule,
@@ -61,6 +66,8 @@ class FeatureDataset(IterableDataset):
         # Persistent workers keep their own copy of the dataset, so `set_epoch` reaches them through
         # shared memory.
         self._epoch_and_skip = torch.zeros(2, dtype=torch.int64).share_memory_()
+        self._epoch_owner = os.getpid()
+        _DATASETS.add(self)
 
     def set_epoch(self, epoch: int, *, skip: int = 0) -> None:
         """Choose the order of the next pass, and how many of its batches are already done.
@@ -70,6 +77,7 @@ class FeatureDataset(IterableDataset):
         """
         n_batches = self._batcher.n_batches(self._shard()[1])
         checked = whole_number("epoch", epoch, least=0), whole_number("skip", skip, 0, n_batches)
+        self._own_the_epoch()
         self._epoch_and_skip.copy_(torch.tensor(checked))
 
     def __len__(self) -> int:
@@ -88,12 +96,25 @@ class FeatureDataset(IterableDataset):
         )
 
     def __getstate__(self) -> dict[str, Any]:
+        self._own_the_epoch()
         # A spawned loader worker belongs to no process group, so it is sent its parent's shard.
         return vars(self) | {"_parents_shard": self._shard()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__ |= state
         self._epoch_and_skip.share_memory_()
+        self._unpickled_in = os.getpid()
+        _DATASETS.add(self)
+
+    def _own_the_epoch(self) -> None:
+        """Stop sharing the epoch with a parent process, unless this is one of its loader workers.
+
+        Ranks that got the dataset from one parent would otherwise set each other's epochs. This
+        must happen before a rank starts its own workers, since they keep the memory that they get.
+        """
+        if self._epoch_owner != os.getpid() and not get_worker_info():
+            self._epoch_and_skip = self._epoch_and_skip.clone().share_memory_()
+            self._epoch_owner = os.getpid()
 
     def _shard(self) -> tuple[int, int]:
         """Return this process's rank and the number of ranks, as given or as PyTorch has them."""
@@ -101,9 +122,19 @@ class FeatureDataset(IterableDataset):
             return self._given_shard
         if dist.is_available() and dist.is_initialized():
             return dist.get_rank(), dist.get_world_size()
-        if self._parents_shard and get_worker_info():
+        # A forked worker may have the shard of an older pickle, made before the ranks were known.
+        if self._parents_shard and get_worker_info() and self._unpickled_in == os.getpid():
             return self._parents_shard
         return _shard_of_the_launcher()
+
+
+def _own_the_epochs() -> None:
+    for dataset in list(_DATASETS):
+        dataset._own_the_epoch()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_own_the_epochs)
 
 
 def _shard_of_the_launcher() -> tuple[int, int]:

@@ -147,6 +147,38 @@ def test_a_copy_has_an_epoch_of_its_own(store):
     assert ids_of(dataset) == first != ids_of(twin)
 
 
+def test_forked_workers_of_a_copy_follow_the_launchers_variables(store, monkeypatch):
+    dataset, shards = copy.deepcopy(FeatureDataset(store, shuffle=True)), []
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    for rank in "01":
+        monkeypatch.setenv("RANK", rank)
+        shards += ids_of(dataset, 1, multiprocessing_context="fork")
+    assert_every_row_once(shards)
+
+
+def run_two_epochs(dataset):
+    """The workers start before this process has set any epoch, and must still follow it."""
+    options = {"persistent_workers": True, "multiprocessing_context": "fork"}
+    loader = DataLoader(dataset, batch_size=None, num_workers=1, **options)
+    assert len(list(loader)) == 4
+    dataset.set_epoch(1, skip=3)
+    assert len(list(loader)) == 1
+
+
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_a_child_process_has_an_epoch_of_its_own(store, start_method):
+    dataset = FeatureDataset(store, shuffle=True)
+    first, context = ids_of(dataset), torch.multiprocessing.get_context(start_method)
+    child = context.Process(target=run_two_epochs, args=(dataset,))
+    child.start()
+    try:
+        child.join(120)
+        assert child.exitcode == 0
+    finally:
+        child.kill()
+    assert ids_of(dataset) == first
+
+
 def test_mistakes_are_named_at_once(store):
     with pytest.raises(srff.SrffError, match="rank in shard must be a whole number from 0 to 1"):
         FeatureDataset(store, shard=(2, 2))
