@@ -157,7 +157,8 @@ def open_batches(
 
 def checked_shard(shard: Any) -> tuple[int, int]:
     """Return the rank and the number of ranks that a user gave."""
-    if not (isinstance(shard, tuple | list | np.ndarray) and len(shard) == 2):
+    is_sequence = isinstance(shard, tuple | list) or (isinstance(shard, np.ndarray) and shard.ndim)
+    if not (is_sequence and len(shard) == 2):
         raise SrffError(f"shard must be a pair (rank, n_ranks), such as (0, 4); got {shard!r}")
     n_ranks = whole_number("n_ranks in shard", shard[1])
     return whole_number("the rank in shard", shard[0], 0, n_ranks - 1), n_ranks

@@ -175,3 +175,8 @@ def test_what_a_parent_opened_on_s3_works_in_forked_and_spawned_children(tmp_pat
     command = [sys.executable, script, f"{bucket[0]}/z", "fork", "spawn"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr[-2000:]
+
+
+def test_a_shard_that_is_one_numpy_number_is_refused():
+    with pytest.raises(srff.SrffError, match="shard must be a pair"):
+        srff.batches(np.zeros((4, 1)), srff.make_rule(1, 8), shard=np.array(1))
