@@ -87,6 +87,13 @@ class Given:
         """Return the stated missing values of each column."""
         return self.na_values_by_column or (self.na_values or (),) * self.table.width
 
+    @property
+    def stated_na_values(self) -> tuple[str, ...] | dict[str, tuple[str, ...]]:
+        """Return the missing values as `Stated` takes them: by name only if the columns differ."""
+        if len({*self.na_values_by_column}) > 1:
+            return dict(zip(self.table.names or (), self.na_values_by_column, strict=True))
+        return self.na_values or ()
+
 
 def as_values(given: Given, allows_missing: bool = False) -> Extra:
     """Return the step that reads the argument as finite numbers, or as NaN if that is allowed."""

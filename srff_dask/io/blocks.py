@@ -202,7 +202,7 @@ def feature_dtype(
         return np.dtype(np.float64 if is_double else np.float32)
     try:
         name = np.dtype(requested).name
-    except TypeError:
+    except (TypeError, ValueError, SyntaxError):  # NumPy parses text such as "f4,,".
         name = repr(requested)
     if name not in ("float16", "float32", "float64", *["int8"] * is_stored):
         raise SrffError(

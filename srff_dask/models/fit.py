@@ -194,7 +194,7 @@ def _uncalibrated(
         exposure=sample.exposure,
         weights=examples.weights_name,
         class_weights=None if weights is None else weights[0].tolist(),
-        ignored=sample.target.na_values or (),
+        ignored=sample.target.stated_na_values,
         extras=sample.extras,
     )
     return Predictor(

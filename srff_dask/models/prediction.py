@@ -6,7 +6,7 @@ prediction moves gradually to the one for a missing value. If the model relies o
 prediction moves on to the constant guess, which is the best prediction without any column.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -215,14 +215,14 @@ class TargetOptions:
     Attributes:
         exposure: the exposure's position among the offered columns, if it is one.
         weights: the name of the column of weights, if they are one.
-        ignored: the values of the target that stand for a missing one.
+        ignored: the values of the target that stand for a missing one, by name if targets differ.
         extras: which of an exposure and weights were given.
     """
 
     exposure: int | None = None
     weights: str | None = None
     class_weights: list[float] | None = None
-    ignored: tuple[float | str, ...] = ()
+    ignored: Sequence[float | str] | Mapping[str, Sequence[str]] = ()
     extras: tuple[str, ...] = ()
 
 
@@ -503,7 +503,7 @@ class Predictor:
             noise=noise,
             floors=arrays.get("floors"),
             inverse_temperature=notes["sharpness"],
-            options=replace(options, ignored=tuple(options.ignored), extras=tuple(options.extras)),
+            options=replace(options, extras=tuple(options.extras)),
         )
 
 

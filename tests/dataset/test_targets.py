@@ -8,6 +8,7 @@ import srff_dask as srff
 from srff_dask.dataset.encoding import learn_encoding
 from srff_dask.dataset.examples import open_supervised, paired_examples
 from srff_dask.preprocessing.stated import Stated
+from tests.support import invoke
 
 
 def targets_of(X, y, **stated):
@@ -35,3 +36,18 @@ def test_amounts_follow_the_stated_decimal_mark(tmp_path, digits):
     table = srff.open_input(tmp_path / "a.csv", decimal=",", delimiter=";")
     model = srff.fit_model(table, "y", n_features=64, effort="none")
     np.testing.assert_allclose(model.predict({"x": [5.0]}), [5], atol=0.5)
+
+
+def test_a_saved_model_scores_and_updates_with_each_targets_own_missing_values(tmp_path):
+    x = np.linspace(-1, 1, 100)
+    frame = pd.DataFrame({"x": x, "a": x + 3, "b": np.maximum(x, 0)})
+    frame.loc[:9, "a"] = 0
+    frame.to_parquet(tmp_path / "rows.parquet")
+    with pytest.warns(srff.SrffWarning):
+        model = srff.fit_model(frame, ["a", "b"], 16, effort="none", na_values={"a": [0]})
+        model.save(tmp_path / "model.npz")
+        loaded = srff.load_model(tmp_path / "model.npz")
+        updated = [loaded.update(rows, ["a", "b"]) for rows in (frame, frame[10:])]
+    np.testing.assert_allclose(*(one.predict(frame[["x"]]) for one in updated), atol=1e-6)
+    files = (tmp_path / name for name in ("rows.parquet", "model.npz", "out.csv"))
+    assert invoke("predict", *files)[1]["scores"]["n_rows"] == 90

@@ -273,7 +273,8 @@ def _prepared(
 
 def _times(given: Given, cells: np.ndarray, stated: Stated) -> np.ndarray:
     """Return each row's time as a number. A missing one comes before all others."""
-    place, cells = Place("time", None), without_values(cells, given.na_values or ())
+    place = Place("time", na_values=given.na_values or ())
+    cells = without_values(cells, place.na_values)
     stated_type = stated.type_of(given.label)
     sampled = Sampled("time", place, cells, given.table.kinds[0], len(cells), stated_type)
     kinds = (Numbers, Times, Durations) if stated_type in (None, "number") else (Times,)
