@@ -4,8 +4,6 @@ The peers take one-hot text and standardised numbers and times. Their gamma, and
 chosen on a fifth of the training rows. The error is the RMSE over the test targets' deviation.
 """
 
-import subprocess
-import sys
 import warnings
 
 import numpy as np
@@ -18,18 +16,16 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import srff_dask as srff
 from benchmarks.datasets import DATA, raw_table
-from benchmarks.measure import parser, print_table, scratch
+from benchmarks.measure import parser, print_table, process_costs, scratch
 
 PENALTIES = np.geomspace(1e-4, 10, 11)
 # These multiply scikit-learn's gamma="scale" for centred columns, 1 / their total variance.
 GAMMAS = 0.03, 0.1, 0.3, 1
 MOST_ROWS = 12_000
-# This prints the peak memory, in MB, of a process that featurizes a folder.
 FEATURIZE = """
-import resource, sys, srff_dask as srff
+import sys, srff_dask as srff
 options = {"prepare": True, "types": {"user": "category"}, "effort": "none"}
 srff.featurize(sys.argv[1], srff.fit_rule(sys.argv[1], 64, **options), sys.argv[2], dtype="float32")
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
 """
 
 
@@ -95,8 +91,8 @@ def memory_row(n_rows, n_values):
             rows = np.arange(top, min(top + 100_000, n_rows))
             part = pd.DataFrame({"user": [f"user {i}" for i in rows % n_values], "x": np.sin(rows)})
             part.to_parquet(folder / f"rows/{top:08}.parquet")
-        command = [sys.executable, "-c", FEATURIZE, folder / "rows", folder / "features.zarr"]
-        return f"{n_rows:,}", f"{n_values:,}", int(subprocess.check_output(command))
+        peak = process_costs("-c", FEATURIZE, folder / "rows", folder / "features.zarr")[2]
+        return f"{n_rows:,}", f"{n_values:,}", f"{peak:.0f}"
 
 
 if __name__ == "__main__":

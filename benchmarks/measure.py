@@ -1,6 +1,8 @@
 """What the benchmarks share: timing, peak memory, scratch folders and tables."""
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -10,6 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+
+# A child starts with its parent's peak memory, so a small process stands between the two.
+_MEASURE = """import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.check_call(sys.argv[1:], stdout=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, time.perf_counter() - start, used.ru_maxrss / 1024)"""
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -28,6 +37,12 @@ def best_seconds(
         work()
         times.append(clock() - start)
     return min(times)
+
+
+def process_costs(*arguments: Any) -> list[float]:
+    """Run Python with these arguments, and return its CPU seconds, wall seconds and peak MB."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    return [float(word) for word in subprocess.check_output(command).split()]
 
 
 @contextmanager

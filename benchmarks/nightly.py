@@ -1,8 +1,6 @@
 """What a night costs as a store grows: whole processes of the command, in CPU time and memory."""
 
 import shutil
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,15 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import srff_dask as srff
-from benchmarks.measure import parser, print_table, scratch
+from benchmarks.measure import parser, print_table, process_costs, scratch
 
 N_COLUMNS, N_FEATURES, REPEATS = 16, 64, 3
-# A child starts with its parent's peak memory, so a small process stands between the two.
-MEASURE = """import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.check_call(sys.argv[1:], stdout=subprocess.DEVNULL)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(used.ru_utime + used.ru_stime, time.perf_counter() - start, used.ru_maxrss / 1024)"""
 
 
 def write_days(folder: Path, days: range, n_rows: int) -> None:
@@ -34,8 +26,7 @@ def write_days(folder: Path, days: range, n_rows: int) -> None:
 def run(folder: Path, *options: str) -> np.ndarray:
     """Return the CPU seconds, the wall seconds and the peak megabytes of one run."""
     command = "-m", "srff_dask", "featurize", folder / "days", folder / "z", "--no-progress"
-    words = [sys.executable, "-c", MEASURE, sys.executable, *map(str, command), *options]
-    return np.array(subprocess.check_output(words).split(), float)
+    return np.array(process_costs(*command, *options))
 
 
 def build(folder: Path, n_days: int, n_rows: int, *options: str) -> np.ndarray:
