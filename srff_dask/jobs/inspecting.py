@@ -161,7 +161,7 @@ def verify(
     repair = truth_value("repair", repair)
     folder = open_folder(Location.parse(store, storage_options))
     stored = read_manifest(folder) or require_state(folder)
-    if fingerprint(read_rule(folder)) != stored.header.rule_digest:
+    if fingerprint(read_rule(folder, stored.header)) != stored.header.rule_digest:
         raise damaged(folder, RULE)
     if isinstance(stored, Manifest):
         checked, bad, names = _verify_partitions(folder, stored, repair, progress)

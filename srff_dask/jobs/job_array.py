@@ -165,7 +165,7 @@ def _run_plain_part(
     chunks = sorted(own.intersection(state.missing()) | lost)
     if not (touched := own & {*chunks, *(record.index for record in state.ledger.pending)}):
         return 0
-    rule, noted = read_rule(folder), noted_input(folder, state)
+    rule, noted = read_rule(folder, header), noted_input(folder, state)
     table = locate(job["input"], job["options"])
     needed = _needed_files(folder, header, table, touched)
     rows = read_rows(needed or table, rule, keep=None, stored=header.kept, is_settled=True)

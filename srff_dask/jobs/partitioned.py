@@ -71,6 +71,7 @@ class _Job:
 
     `table` is the input, restricted to the files of `update.drafts`, in the same order. `shares`
     maps each file that several parts write to (this part's position among them, their number).
+    `starts_empty` says that the folder is cleared first, so no chunk that it holds now counts.
     """
 
     folder: Any
@@ -80,6 +81,7 @@ class _Job:
     table: Input
     progress: bool | None
     shares: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    starts_empty: bool = False
 
 
 @dataclass(frozen=True)
@@ -140,9 +142,10 @@ def _job_for(request: JobRequest) -> _Job:
     names = {draft.name for draft in update.drafts}
     files = [file for file in table.list_files().files if file.name in names]
     declared = {file.name: f"{file.key_columns} {file.table_schema}" for file in files}
-    update = replace(update, drafts=partitions.with_groups(manifest, update.drafts, declared))
-    table = table.only(files)
-    return _Job(request.folder, manifest, request.rule, update, table, request.progress)
+    drafts = partitions.with_groups(manifest, update.drafts, declared, request.replaced)
+    update, table = replace(update, drafts=drafts), table.only(files)
+    job = _Job(request.folder, manifest, request.rule, update, table, request.progress)
+    return replace(job, starts_empty=not (request.manifest or request.replaced))
 
 
 def _first_manifest(request: JobRequest, update: Update, table: Input) -> Manifest:
@@ -158,6 +161,9 @@ def _first_manifest(request: JobRequest, update: Update, table: Input) -> Manife
             warn_before_writing(Work(rows, header, request.rule, chunks=(), folder=None))
             names = rows.table.names if rows.table and not request.rule.columns else None
             features = list(names) if names and len(set(names)) == len(names) else None
+            if request.folder and (old := request.replaced):
+                group = partitions.rule_group_for(request.folder, old.header, request.rule)
+                header = replace(header, rule_group=group)
             return partitions.empty_manifest(header, {**update.input, "features": features})
     raise SrffError(f"{table.location} has no rows; it needs at least one")
 
@@ -179,25 +185,30 @@ def _locked_job(request: JobRequest) -> Iterator[_Job]:
     """Lock the store, create it if need be, delete what earlier runs left, and yield the job.
 
     Only the groups of the current manifest and of the drafts stay. A store that is up to date and
-    has nothing to delete is neither locked nor changed.
+    has nothing to delete is neither locked nor changed. The job that replaces a partitioned
+    store starts from an empty manifest that is never written, so the old one holds until the end.
     """
     if request.overwrite:  # Every file must open, and the job fit, before anything is destroyed.
         refuse(plan_partitioned(request).obstacles)
     job = _job_for(request)
-    folder, needed = job.folder, job.manifest.groups | {draft.group for draft in job.update.drafts}
+    folder, header, current = job.folder, job.manifest.header, request.replaced or job.manifest
+    planned = [header.rule_group, *(draft.group for draft in job.update.drafts)]
     is_done = job.update.changes_nothing_in(job.manifest) and set(folder.names(LEDGER)) <= {ROOT}
-    if is_done and not partitions.unneeded_groups(folder, needed):
+    if is_done and not partitions.unneeded_groups(folder, current, planned):
         yield job
         return
     with lifecycle.held(folder) as guarded:
         check_workers(guarded)
-        if not request.overwrite and read_root(folder) != (request.header, request.manifest):
+        expected = (None, None) if job.starts_empty else (current.header, current)
+        if not (request.overwrite and job.starts_empty) and read_root(folder) != expected:
             raise SrffError(f"another run has just written to {folder.place}; run again")
-        if request.manifest is None:
+        if job.starts_empty:
             partitions.create(guarded, job.manifest, job.rule)
         guarded.delete(partitions.ledger_notes(folder))
-        unneeded = partitions.unneeded_groups(folder, needed)
+        unneeded = partitions.unneeded_groups(folder, current, planned)
         side_by_side(partial(partitions.delete_group, guarded), unneeded)
+        if request.replaced:
+            partitions.create_beside(guarded, current.header, header, job.rule)
         yield replace(job, folder=guarded)
 
 
@@ -225,7 +236,8 @@ def _open(job: _Job, draft: StoredPartition, file: InputFile) -> _OpenFile:
     n_chunks = -(-rows.n_rows // most_chunk_rows(rows, header.layout.chunk_rows))
     chunk_rows, kept = -(-rows.n_rows // n_chunks), rows.kept.columns if rows.kept else ()
     entry = replace(draft, n_rows=rows.n_rows, chunk_rows=chunk_rows, kept=kept)
-    done = partitions.written_records(job.folder, job.manifest, entry) if job.folder else {}
+    may_resume = job.folder and not job.starts_empty
+    done = partitions.written_records(job.folder, job.manifest, entry) if may_resume else {}
     position, n_parts = job.shares.get(draft.name, (0, 1))
     own = range(position * entry.n_chunks // n_parts, (position + 1) * entry.n_chunks // n_parts)
     chunks = [index for index in own if index not in done]
@@ -287,6 +299,7 @@ def _write(job: _Job) -> tuple[list[StoredPartition], list[Record]]:
 
 
 def init_partitioned(request: JobRequest) -> JobReport:
+    request.replaced = None  # The parts go by the root, so an overwritten store must end here.
     with _locked_job(request) as job:
         update, manifest = job.update, job.manifest
         if is_pending := not update.changes_nothing_in(manifest):
@@ -325,7 +338,8 @@ def run_partitioned_part(
         others = {draft.name for i, draft in enumerate(drafts) if i not in own}
         names = [name for name in update.names if name not in others]
         update = replace(update, drafts=[drafts[i] for i in own], names=names)
-        job = _Job(guarded, manifest, read_rule(folder), update, table, progress, shares)
+        rule = read_rule(folder, manifest.header)
+        job = _Job(guarded, manifest, rule, update, table, progress, shares)
         entries, records = _write(job)
         guarded.write(key, [json.dumps(partitions.partitions_to_json(entries)).encode()])
     return len(records)

@@ -187,7 +187,7 @@ def make_plan(
     runs = [run for load in loads for run in load.runs]
     n_rule_files = 1 + sum(1 + bool(array.size) for array in rule_arrays)
     # A partitioned store has a root, a ledger and the group `partitions`, beside its partitions.
-    n_outer_files = 3 * header.is_partitioned
+    n_outer_files = 3 * header.is_partitioned + bool(header.rule_group)
     return Plan(
         n_rows=layout.n_rows,
         n_features=layout.n_features,
@@ -200,7 +200,7 @@ def make_plan(
         n_bytes=sum(group.layout.n_chunks * group.layout.chunk_bytes for group in groups)
         + sum(array.nbytes for array in rule_arrays),
         task_memory=max((load.task_memory for load in loads), default=0),
-        obstacles=obstacles(loads, request.place, request.overwrite),
+        obstacles=obstacles(loads, request.place, request.overwrite and not request.replaced),
     )
 
 

@@ -45,6 +45,8 @@ class JobRequest:
         kept_as_text: the kept columns of a text file that stay as they are spelled.
         folder: None if there is no store to write.
         header, manifest: those of the store that the job continues, if it does.
+        replaced: the manifest of a partitioned store that is overwritten by another. That store
+            stays whole until the new one takes its place.
         rule: the one to write with, once `take_rule` has settled it.
     """
 
@@ -63,6 +65,7 @@ class JobRequest:
     folder: Folder | None = field(default=None, init=False)
     header: Header | None = field(default=None, init=False)
     manifest: Manifest | None = field(default=None, init=False)
+    replaced: Manifest | None = field(default=None, init=False)
     rule: Rule = field(init=False)
 
     def __post_init__(self) -> None:
@@ -83,6 +86,7 @@ class JobRequest:
                 self.overwrite and not isinstance(self.X, Input)
             )
         if self.overwrite:
+            self.replaced = self.manifest if self.partitioned else None
             self.header = self.manifest = None
         elif self.header and bool(self.partitioned) != bool(self.manifest):
             cause = "is partitioned" if self.manifest else "is not partitioned"
@@ -113,7 +117,7 @@ class JobRequest:
                 raise SrffError("give a rule, or n_features and sigma to make one")
             self.rule = rule
             return
-        self.rule = read_rule(self.folder)
+        self.rule = read_rule(self.folder, header)
         if rule is not None and not _is_same_rule(self.rule, rule):
             named = _differences(_summary(self.rule), _summary(rule)) or _other_difference(
                 self.rule, rule

@@ -65,6 +65,8 @@ class Header:
             numbers. Those may include sines of times, whose last bit depends on the maths library.
         int8_step: in an int8 store, a feature is its byte times this.
         is_partitioned: the rows lie in the groups that the manifest names.
+        rule_group: the group in `partitions/` that holds the rule, once overwriting has brought
+            another. It is empty while the root holds the rule.
     """
 
     layout: Layout
@@ -79,6 +81,7 @@ class Header:
     digests_readings: bool = False
     int8_step: float | None = None
     is_partitioned: bool = False
+    rule_group: str = ""
 
     @property
     def tile_limit(self) -> int:
@@ -131,6 +134,7 @@ def header_in(folder: Folder, attribute: Mapping[str, Any] | None) -> Header | N
             digests_readings=settings.get("digests_readings", False),
             int8_step=float(settings["int8_step"]) if settings["dtype"] == "int8" else None,
             is_partitioned=PARTITIONS in attribute,
+            rule_group=attribute.get("rule_group", ""),
         )
     except (KeyError, TypeError, ValueError):
         raise damaged(folder, ROOT) from None
@@ -159,6 +163,7 @@ def header_attribute(header: Header) -> dict[str, Any]:
         "version": __version__,
         "settings": settings,
         **({"job": header.job} if header.job else {}),
+        **({"rule_group": header.rule_group} if header.rule_group else {}),
     }
 
 
@@ -229,8 +234,14 @@ def rule_files(rule: Rule) -> dict[str, bytes]:
     return files
 
 
-def read_rule(folder: Folder) -> Rule:
-    """Return the store's rule, checked against its checksums."""
+def rule_folder(folder: Folder, header: Header) -> Folder:
+    """Return the folder whose member `rule/` is the rule of the store with this header."""
+    return folder.subfolder(f"{PARTITIONS}/{header.rule_group}") if header.rule_group else folder
+
+
+def read_rule(folder: Folder, header: Header) -> Rule:
+    """Return the rule that the header belongs to, checked against its checksums."""
+    folder = rule_folder(folder, header)
     if (group := read_document(folder, f"{RULE}/{ROOT}")) is None:
         raise damaged(folder, f"{RULE}/{ROOT}")
     metadata = dict(group.get("attributes", {}))

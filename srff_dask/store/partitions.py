@@ -35,6 +35,7 @@ from srff_dask.store.layout import (
     MISSING_MARKS,
     PARTITIONS,
     ROOT,
+    RULE,
     chunk_key,
     is_own_key,
 )
@@ -49,6 +50,7 @@ from srff_dask.store.metadata import (
     root_attribute,
     root_document,
     rule_files,
+    rule_folder,
 )
 from srff_dask.store.state import state_with
 from srff_dask.store.zarr_files import (
@@ -61,6 +63,8 @@ from srff_dask.store.zarr_files import (
 # A group's name repeats up to this many final characters of its file's, to be readable.
 _NAME_CHARACTERS = 80
 _GROUP = re.compile(r"[\w=-]*-[0-9a-f]{16}")
+# These describe the two zarr groups that every partitioned store has below its root.
+_OUTER_GROUPS = MANIFEST, f"{PARTITIONS}/{ROOT}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,9 +118,8 @@ class Manifest:
         """Return the header of the partition's own group."""
         n_rows, chunk_rows = partition.n_rows, partition.chunk_rows
         layout = replace(self.header.layout, n_rows=n_rows, chunk_rows=chunk_rows)
-        return replace(
-            self.header, layout=layout, kept=partition.kept, complete=True, is_partitioned=False
-        )
+        plain = replace(self.header, is_partitioned=False, rule_group="")
+        return replace(plain, layout=layout, kept=partition.kept, complete=True)
 
     def slices(self) -> dict[str, slice]:
         """Return the rows of the store that each file has, by the file's name."""
@@ -157,9 +160,36 @@ def empty_manifest(header: Header, input: Mapping[str, Any]) -> Manifest:
 def create(folder: Folder, manifest: Manifest, rule: Rule) -> None:
     """Make a store without partitions, in place of whatever store was here."""
     clear(folder, manifest.header.format_version)
-    groups = dict.fromkeys([MANIFEST, f"{PARTITIONS}/{ROOT}"], _compact(group_document({})))
-    folder.write_many(rule_files(rule) | groups)
+    folder.write_many(rule_files(rule) | _empty_groups(*_OUTER_GROUPS))
     commit(folder, manifest)
+
+
+def rule_group_for(folder: Folder, replaced: Header, rule: Rule) -> str:
+    """Return the `rule_group` of a store that overwrites the one with the header `replaced`.
+
+    A rule that is stored already, and sound, stays where it is. Any other gets a group whose name
+    differs from that of the replaced rule.
+    """
+    files = rule_files(rule)
+    if rule_folder(folder, replaced).read_many(list(files)) == list(files.values()):
+        return replaced.rule_group
+    identity = xxhash.xxh3_64(replaced.rule_group.encode())
+    for content in files.values():
+        identity.update(content)
+    return f"{RULE}-{identity.hexdigest()}"
+
+
+def create_beside(folder: Folder, replaced: Header, header: Header, rule: Rule) -> None:
+    """Write all of a new store but its partitions and its root, and leave the old store whole."""
+    folder.write_many(_empty_groups(*_OUTER_GROUPS))  # This mends them if they are damaged.
+    if header.rule_group != replaced.rule_group:
+        group = rule_folder(folder, header)
+        group.write_many(rule_files(rule) | _empty_groups(ROOT), sync=False)
+        make_durable(group)
+
+
+def _empty_groups(*keys: str) -> dict[str, bytes]:
+    return dict.fromkeys(keys, _compact(group_document({})))
 
 
 def commit(folder: Folder, manifest: Manifest) -> None:
@@ -196,7 +226,10 @@ def partitions_from_json(saved: Mapping[str, Any]) -> tuple[StoredPartition, ...
 
 
 def with_groups(
-    manifest: Manifest, drafts: Iterable[StoredPartition], declared: Mapping[str, str]
+    manifest: Manifest,
+    drafts: Iterable[StoredPartition],
+    declared: Mapping[str, str],
+    replaced: Manifest | None = None,
 ) -> list[StoredPartition]:
     """Return the drafts with the names of their groups.
 
@@ -205,10 +238,12 @@ def with_groups(
     ever used twice.
 
     `declared` maps each file's name to a text of the column types that come from outside the file:
-    those of the partition columns and of a Delta table's schema.
+    those of the partition columns and of a Delta table's schema. `replaced` is the manifest that
+    readers still go by, if the store is being overwritten.
     """
-    header, groups = manifest.header, {p.name: p.group for p in manifest.partitions}
-    form = replace(header, kept=()).stamp, [column.name for column in header.kept]
+    header, groups = manifest.header, {p.name: p.group for p in (replaced or manifest).partitions}
+    columns = manifest.input.get("features"), [column.name for column in header.kept]
+    form = replace(header, kept=()).stamp, header.rule_group, columns
 
     def group(draft: StoredPartition) -> str:
         own = draft.name, draft.version, declared[draft.name], groups.get(draft.name)
@@ -272,14 +307,18 @@ def ledger_notes(folder: Folder) -> list[str]:
     return [key for key in keys if is_own_key(key) and not key.startswith((MANIFEST, LOCK, LEASE))]
 
 
-def unneeded_groups(folder: Folder, needed: Collection[str]) -> list[str]:
-    """Return the groups in the store that are not `needed`: replaced ones and abandoned drafts."""
-    names = folder.names(PARTITIONS)
-    return [name for name in names if name not in needed and _GROUP.fullmatch(name)]
+def unneeded_groups(folder: Folder, current: Manifest, planned: Iterable[str]) -> list[str]:
+    """Return the keys of replaced partitions and rules, and of drafts that were abandoned.
+
+    The groups of the `current` manifest are needed, and so are the `planned` ones of this run.
+    """
+    needed = {*current.groups, current.header.rule_group, *planned}
+    names = (name for name in folder.names(PARTITIONS) if name not in needed)
+    keys = [f"{PARTITIONS}/{name}" for name in names if _GROUP.fullmatch(name)]
+    return [*keys, RULE] if current.header.rule_group and RULE in folder.names() else keys
 
 
-def delete_group(folder: Folder, group: str) -> None:
-    key = f"{PARTITIONS}/{group}"
+def delete_group(folder: Folder, key: str) -> None:
     folder.delete([file for file, _ in folder.files(key)])
     if isinstance(folder, LocalFolder):  # A killed run may have left folders without files.
         shutil.rmtree(folder.path(key), ignore_errors=True)

@@ -480,8 +480,8 @@ def load_rule(path: Any, storage_options: Mapping[str, Any] | None = None) -> Ru
         if "reference_rule" in notes:
             raise SrffError(f"{folder.place} holds a reference for drift, not a rule; {remedy}")
         return from_record(notes, arrays, folder.place)
-    if read_header(folder) is not None:
-        return read_rule(folder)
+    if header := read_header(folder):
+        return read_rule(folder, header)
     if root_attribute(folder) is not None:
         raise no_store(folder)
     raise SrffError(f"there is no rule at {folder.place}; {remedy}")
