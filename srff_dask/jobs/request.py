@@ -6,7 +6,6 @@ taken from the store, and what contradicts the store is refused by name.
 
 import json
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
 from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from math import isclose
 from typing import Any
@@ -23,9 +22,10 @@ from srff_dask.io.locations import Location
 from srff_dask.preprocessing.stated import Stated
 from srff_dask.rules.rule import Rule, encoding_of, to_record
 from srff_dask.store.folder import Folder, open_folder, side_by_side
+from srff_dask.store.layout import PARTITIONS
 from srff_dask.store.lifecycle import check_destination
-from srff_dask.store.metadata import Header, read_rule
-from srff_dask.store.partitions import Manifest, read_root
+from srff_dask.store.metadata import Header, read_rule, root_attribute
+from srff_dask.store.partitions import Manifest, root_in
 from srff_dask.store.reading import load_rule
 
 # The same call of make_rule gives nodes with this relative difference between BLAS builds and CPUs.
@@ -76,15 +76,11 @@ class JobRequest:
             whole_number("chunk_rows", self.chunk_rows)
         if self.partitioned is not None:
             truth_value("partitioned", self.partitioned)
-        if self.place:
-            self.folder = open_folder(self.place)
-            # Overwriting mends a damaged root. Any other fault is met again before that.
-            with suppress(SrffError) if self.overwrite else nullcontext():
-                self.header, self.manifest = read_root(self.folder)
+        self.folder = open_folder(self.place) if self.place else None
+        was_partitioned = self._read_root(self.folder) if self.folder else False
         if self.partitioned is None:
-            self.partitioned = bool(self.manifest) and not (
-                self.overwrite and not isinstance(self.X, Input)
-            )
+            is_continued = bool(self.manifest) and not self.overwrite
+            self.partitioned = was_partitioned and (is_continued or isinstance(self.X, Input))
         if self.overwrite:
             self.replaced = self.manifest if self.partitioned else None
             self.header = self.manifest = None
@@ -100,6 +96,18 @@ class JobRequest:
                 "removed (--removed) is for a partitioned store; give partitioned=True "
                 "(--partitioned) for a new one, or leave it out"
             )
+
+    def _read_root(self, folder: Folder) -> bool:
+        """Set `header` and `manifest`, and return whether the store is or was to be partitioned."""
+        try:
+            attribute = root_attribute(folder)
+            self.header, self.manifest = root_in(folder, attribute)
+        except SrffError:
+            if not self.overwrite:
+                raise
+            # Overwriting mends a damaged root. Any other fault is met again before that.
+            return PARTITIONS in folder.names()
+        return PARTITIONS in (attribute or {})
 
     @property
     def kept_labels(self) -> list[Any]:

@@ -134,9 +134,9 @@ def _reopen_if_disputed(folder: Folder) -> None:
             reopen(guarded, state, replace(state.header, complete=False))
 
 
-def clear(folder: Folder, format_version: int) -> None:
+def clear(folder: Folder, header: Header) -> None:
     """Mark the folder as a store in the making, and remove the members of any that was here."""
-    claim(folder, format_version)
+    claim(folder, header.format_version, header.is_partitioned)
     spared = keys.ROOT, keys.LOCK, keys.LEASE
     found = [key for key, _ in folder.files() if is_own_key(key)]
     folder.delete([key for key in found if not key.startswith(spared)])
@@ -149,7 +149,7 @@ def clear(folder: Folder, format_version: int) -> None:
 def create(folder: Folder, header: Header, rule: Rule) -> None:
     """Make a plain store without chunks, in place of whatever store was here."""
     folder = folder.remembered(documents=False)
-    clear(folder, header.format_version)
+    clear(folder, header)
     documents = {keys.MANIFEST: ledger_document([]), **dict(array_documents(header))}
     folder.write_many({key: document_bytes(d) for key, d in documents.items()} | rule_files(rule))
     write_header(folder, header)

@@ -140,12 +140,16 @@ def header_in(folder: Folder, attribute: Mapping[str, Any] | None) -> Header | N
         raise damaged(folder, ROOT) from None
 
 
-def claim(folder: Folder, format_version: int) -> None:
-    """Write a root that only marks the folder as ours, while its members are made or removed."""
+def claim(folder: Folder, format_version: int, is_partitioned: bool) -> None:
+    """Write a root that only marks the folder as ours, while its members are made or removed.
+
+    It says whether the store is to be partitioned, for the run that follows a kill.
+    """
     # An older release must not take over a folder that may still hold newer members.
     before = None if is_damaged(folder, ROOT) else root_attribute(folder)
     version = max(format_version, (before or {}).get("format_version", 1))
     attribute = {"format_version": version, "complete": False, "version": __version__}
+    attribute |= {PARTITIONS: []} if is_partitioned else {}
     folder.write(ROOT, [document_bytes(group_document({ATTRIBUTE: attribute}))])
 
 

@@ -138,7 +138,14 @@ class Manifest:
 
 def read_root(folder: Folder) -> tuple[Header | None, Manifest | None]:
     """Return a store's header, and its manifest if it is partitioned, in one request."""
-    header = header_in(folder, attribute := root_attribute(folder))
+    return root_in(folder, root_attribute(folder))
+
+
+def root_in(
+    folder: Folder, attribute: Mapping[str, Any] | None
+) -> tuple[Header | None, Manifest | None]:
+    """Return the header and the manifest in a result of `root_attribute`."""
+    header = header_in(folder, attribute)
     if attribute is None or header is None or not header.is_partitioned:
         return header, None
     try:
@@ -159,7 +166,7 @@ def empty_manifest(header: Header, input: Mapping[str, Any]) -> Manifest:
 
 def create(folder: Folder, manifest: Manifest, rule: Rule) -> None:
     """Make a store without partitions, in place of whatever store was here."""
-    clear(folder, manifest.header.format_version)
+    clear(folder, manifest.header)
     folder.write_many(rule_files(rule) | _empty_groups(*_OUTER_GROUPS))
     commit(folder, manifest)
 

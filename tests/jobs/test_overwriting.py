@@ -142,3 +142,18 @@ def test_a_kill_and_a_power_cut_before_any_change_leave_one_whole_store(tmp_path
     run = subprocess.run(program, cwd=ROOT, capture_output=True, text=True, timeout=500)
     assert run.returncode == 0, run.stderr
     assert int(run.stdout) >= 30
+
+
+def test_a_store_with_a_damaged_root_stays_partitioned():
+    damage("zarr.json"), overwrite()
+    assert len(srff.partitions("z")) == 2
+
+
+@pytest.mark.parametrize("again", [True, False])
+def test_a_store_that_was_cleared_and_not_yet_created_stays_partitioned(monkeypatch, again):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(partitioned.partitions, "rule_files", lambda _: 1 / 0)
+        overwrite(run=srff.init_job)
+    assert not os.path.exists("z/partitions")
+    srff.featurize("days", RULE, "z", overwrite=again)
+    assert len(srff.partitions("z")) == 2
