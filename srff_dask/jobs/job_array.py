@@ -227,7 +227,10 @@ def finalize_job(store: Any, *, storage_options: Mapping[str, Any] | None = None
     """
     found = finalize_if_whole(Location.parse(store, storage_options))
     if not found.complete:
-        tell(f"{found.store} is not finalised, since some of its parts have not ended; run those")
+        cause = "some of its parts have not ended; run those"
+        if found.n_partitions and found.missing_chunks and found.of is None:
+            cause = "some of its partitions are damaged; run the job again from init"
+        tell(f"{found.store} is not finalised, since {cause}")
     return found
 
 

@@ -446,6 +446,9 @@ def finalize_partitioned(folder: Folder) -> None:
             return replace(old, version=entry.version) if old and is_same else entry
 
         entries = side_by_side(sealed, [job.written[draft.name] for draft in job.update.drafts])
+        # A part may have kept a group that `verify --repair` has marked since, and the mark stays.
+        marked = {p.group: p for p in manifest.partitions if not p.version}
+        entries = [marked.get(entry.group, entry) for entry in entries]
         _commit(guarded, manifest, job.update, entries)
         guarded.delete([JOB])
         guarded.delete(partitions.ledger_notes(folder))

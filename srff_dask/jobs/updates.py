@@ -84,7 +84,7 @@ class Update:
     def reusable(self, manifest: Manifest) -> list[StoredPartition]:
         """Return the partitions whose groups can serve a new version with the same rows."""
         damaged = set(self.damaged)
-        return [partition for partition in manifest.partitions if partition.name not in damaged]
+        return [p for p in manifest.partitions if p.version and p.name not in damaged]
 
     def applied(self, manifest: Manifest, written: Sequence[StoredPartition]) -> Manifest:
         """Return the next manifest, given the finished entry of each draft."""

@@ -157,3 +157,21 @@ def test_a_store_that_was_cleared_and_not_yet_created_stays_partitioned(monkeypa
     assert not os.path.exists("z/partitions")
     srff.featurize("days", RULE, "z", overwrite=again)
     assert len(srff.partitions("z")) == 2
+
+
+def test_a_part_does_not_reuse_a_partition_that_was_repaired_after_init():
+    damage("partitions/1*/features/c/0/0"), save(1)
+    srff.init_job("days", store="z"), srff.verify("z", repair=True)
+    srff.run_part("z", 0, 1), srff.finalize_job("z")
+    assert_holds(RULE)
+
+
+def test_finalize_keeps_the_mark_of_a_repair_that_followed_the_part():
+    damage("partitions/1*/features/c/0/0"), save(1)
+    srff.init_job("days", store="z"), srff.run_part("z", 0, 1), srff.verify("z", repair=True)
+    with pytest.warns(srff.SrffWarning, match="damaged"):
+        assert not srff.finalize_job("z").complete
+    with pytest.raises(srff.SrffError, match=r"verify found '1\.parquet' damaged"):
+        srff.open_features("z")
+    srff.featurize("days", store="z")
+    assert_holds(RULE)
