@@ -96,6 +96,11 @@ class JobRequest:
                 "removed (--removed) is for a partitioned store; give partitioned=True "
                 "(--partitioned) for a new one, or leave it out"
             )
+        if self.overwrite and self.removed == "keep":
+            raise SrffError(
+                "overwrite=True (--overwrite) writes the store from today's input alone, so "
+                "removed='keep' (--removed keep) could keep nothing; leave one of them out"
+            )
 
     def _read_root(self, folder: Folder) -> bool:
         """Set `header` and `manifest`, and return whether the store is or was to be partitioned."""

@@ -175,3 +175,11 @@ def test_finalize_keeps_the_mark_of_a_repair_that_followed_the_part():
         srff.open_features("z")
     srff.featurize("days", store="z")
     assert_holds(RULE)
+
+
+def test_overwriting_refuses_to_keep_files_that_have_gone():
+    os.unlink("days/1.parquet")
+    before = contents("z")
+    with pytest.raises(srff.SrffError, match=r"--overwrite.*--removed keep"):
+        overwrite(removed="keep")
+    assert contents("z") == before
