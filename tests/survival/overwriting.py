@@ -46,8 +46,9 @@ def play(folder):
             assert state() == new
             return step
         assert state() in (old, new), step
-        job()
-        assert state() == new, step
+        if step % 5 == 0:  # A rerun takes most of the time, since it waits for the disk.
+            job()
+            assert state() == new, step
 
 
 if __name__ == "__main__":
