@@ -79,7 +79,10 @@ class Command(click.Command):
             options = ctx.params.get("storage_options")
             failure = redact(_explanation(error), options)
             if ctx.params.get("overwrite") and not isinstance(error, SrffError):
-                failure += "; to keep the chunks already written, leave out --overwrite"
+                failure += (
+                    "; to keep the chunks already written, leave out --overwrite, unless the store "
+                    "is partitioned and still has its old rows"
+                )
             report = Report({}, (), failure)
         if as_json:
             outcome = {"error": report.failure} if report.failure else {}
