@@ -49,7 +49,7 @@ def test_seasons_a_meter_and_a_new_year_are_usual_though_every_p_value_is_tiny(r
         ("temp", MAY["temp"] * 1.8 + 32, "me"),
         ("price", MAY["price"] / 100, "mean"),
         ("meter", MAY["meter"] * 1000, "mean"),
-        ("sensor", np.nan, "gaps"),
+        ("sensor", np.nan, "missing values"),
         ("sky", MAY["sky"].replace("clear", "sunny"), "1 new category"),
         ("shop", MAY["shop"].str.replace(" ", "-"), "new categories in 100%"),
     ],
