@@ -157,7 +157,7 @@ def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
     if not na_values:
         return cells
     if number_dtype(cells.dtype) is not None:
-        found = np.isin(np.ma.getdata(cells), _as_dtype(na_values, cells.dtype))
+        found = np.isin(np.ma.getdata(cells), na_numbers(na_values, cells.dtype))
         return np.ma.masked_where(found, cells) if found.any() else cells
     if cells.dtype.kind in "Mm":
         if (found := _are_among(cells, na_values)).any():
@@ -203,7 +203,7 @@ def named_times(
     return found
 
 
-def _as_dtype(na_values: tuple[str, ...], dtype: np.dtype) -> np.ndarray:
+def na_numbers(na_values: tuple[str, ...], dtype: np.dtype) -> np.ndarray:
     """Return those of the values that are numbers, rounded as a column of this dtype has them."""
     texts = [text for text in na_values if numeral(text) or _OTHER_NUMBER.fullmatch(text)]
     if dtype.kind in "iu":

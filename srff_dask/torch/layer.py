@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from srff_dask.compute.curves import EXTRA_ROWS, Curves
 from srff_dask.errors import SrffError, truth_value
-from srff_dask.io.columns import numeral
 from srff_dask.preprocessing.column import CLIP, inverse
 from srff_dask.preprocessing.encoding import READINGS, SCALED, Encoding
+from srff_dask.preprocessing.stated import na_numbers
 from srff_dask.rules.rule import Rule, check_rule, encoding_of
 
 # Standardised values are clamped to this, so that their squares fit a float32. The soft clip that
@@ -125,8 +125,7 @@ def _stated_missing(encoding: Encoding) -> Tensor | None:
         return None
     table = np.full((encoding.n_inputs, max(map(len, encoding.na_values.values()))), np.nan)
     for row, position in zip(table, encoding.used, strict=True):
-        texts = encoding.na_values.get(position, ())
-        values = [float(text) for text in texts if numeral(text) or text in ("inf", "+inf", "-inf")]
+        values = na_numbers(encoding.na_values.get(position, ()), table.dtype)
         row[: len(values)] = values
     if not encoding.is_prepared:
         return _floats(table[encoding.origins])

@@ -238,3 +238,12 @@ def test_other_mistakes_are_named():
         layer(X)
     with pytest.raises(srff.SrffError, match="load_rule"):
         FourierFeatures("rule.npz")
+
+
+def test_a_stated_missing_value_with_a_long_spelling_is_missing():
+    rows = X.copy()
+    rows[::5, 1] = 1e-30
+    rows[:, 1] += 3 * (rows[:, 1] != 1e-30)
+    rule = srff.fit_rule(rows, 32, missing="mean", na_values=[1e-30], effort="none")
+    found = FourierFeatures(rule)(torch.tensor(rows))
+    np.testing.assert_allclose(found, rule.transform(rows), rtol=0, atol=3e-6)
