@@ -222,14 +222,7 @@ def open_supervised(
     for name, one in given.items():
         if name != "y" and not one.is_flat:
             raise SrffError(f"{name} must be 1-D, with one {name.split('_')[-1].rstrip('s')} a row")
-        found = [stated.na_values_of(label) for label in one.table.names or (name,)]
-        if any(own is not None for own in found):
-            by_column = tuple(own or () for own in found)
-            given[name] = replace(
-                one,
-                na_values=sum(by_column, ()),
-                na_values_by_column=by_column if one.table.names else (),
-            )
+        given[name] = one.with_na_values(stated)
     labels = table.schema.labels
     roles: Any = {
         n: [labels[i] for i in one.positions] for n, one in given.items() if one.positions

@@ -37,7 +37,7 @@ from srff_dask.preprocessing.column import Place
 from srff_dask.preprocessing.encoding import Encoding, fitted_to
 from srff_dask.preprocessing.kinds.numbers import Numbers, find_sentinels
 from srff_dask.preprocessing.spellings import amount, codes_of, folded, spelling, spellings
-from srff_dask.preprocessing.stated import na_option, without_values
+from srff_dask.preprocessing.stated import Stated, na_option, without_values
 
 # Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
 _MOST_CLASSES = 100_000
@@ -71,6 +71,15 @@ class Given:
     is_flat: bool
     na_values: tuple[str, ...] | None = None
     na_values_by_column: tuple[tuple[str, ...], ...] = ()
+
+    def with_na_values(self, stated: Stated) -> "Given":
+        """Return this argument with the missing values that are stated for its columns, if any."""
+        found = [stated.na_values_of(label) for label in self.table.names or (self.name,)]
+        if all(own is None for own in found):
+            return self
+        by_column = tuple(own or () for own in found)
+        named = by_column if self.table.names else ()
+        return replace(self, na_values=sum(by_column, ()), na_values_by_column=named)
 
     @property
     def label(self) -> str:

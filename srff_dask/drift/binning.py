@@ -36,7 +36,7 @@ _MOST_UNSEEN = 1000
 # A column needs this many values to be taken for a clock or a counter: fewer may be sorted by luck.
 _FEWEST_ORDERED = 10
 # A time is left out if over this share of the second side lies at or after the first side's end.
-_LATER_SHARE = 0.9
+LATER_SHARE = 0.9
 # A clock's interquartile range must exceed this share of its range. The share is 0.5 for evenly
 # spread values, and about 0.3 for a bell curve.
 _LEAST_EVENNESS = 0.35
@@ -235,7 +235,7 @@ def _is_clock_or_counter(first: np.ndarray, second: np.ndarray, is_time: bool, n
     may be empty. `n_rows` is the number of rows that they were sampled from.
     """
     steps, span = np.diff(first), np.ptp(first)
-    is_later = len(second) > 0 and np.mean(second >= first.max()) > _LATER_SHARE
+    is_later = len(second) > 0 and np.mean(second >= first.max()) > LATER_SHARE
     if is_time:
         return bool(is_later or (steps >= 0).all() or (steps <= 0).all())
     # A counter's whole numbers rise in equal steps, or by no more than about 1 a row.

@@ -21,6 +21,7 @@ from srff_dask.dataset.encoding import chosen_categories, is_preparable
 from srff_dask.dataset.rows import as_rows, as_table, open_dataset
 from srff_dask.dataset.sample import chosen_rows, draw_sample, sample_cells
 from srff_dask.drift.binning import (
+    LATER_SHARE,
     RUNS_ON,
     Binning,
     bin_numbers,
@@ -56,8 +57,6 @@ _FEWEST_ROWS = 30
 _FITTED_SHARE, _FITTED_ROWS = 0.2, 4096
 # A bin of fewer rows is saved without its true sum, which would give their values away.
 _FEWEST_SUMMED_ROWS = 3
-# A time is set aside if over this share of a window's values lie beyond the reference's last edge.
-_LATER_SHARE = 0.9
 # At the default width this brings MMD² within 1%, and takes about as long as 70,000 rows do.
 _DEFAULT_EFFORT = "quick"
 _REMEDY = "name a file from Reference.save or srff-dask reference"
@@ -513,7 +512,7 @@ def _window_result(
     if batch.n_rows < 2:
         raise SrffError(f"{SIDES[1]}: at least two rows are needed; got {batch.n_rows}")
     counts = batch.summary.tally.counts
-    is_later = binning.is_time & (counts[:, -1] > _LATER_SHARE * counts[:, 1:].sum(axis=1))
+    is_later = binning.is_time & (counts[:, -1] > LATER_SHARE * counts[:, 1:].sum(axis=1))
     if later := set(np.flatnonzero(is_later).tolist()) - skipped:
         names = [(binning.encoding.names or ())[i] for i in sorted(later)]
         tell(f"set aside {listed(names)} ({RUNS_ON}), which would always differ")

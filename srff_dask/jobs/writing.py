@@ -318,10 +318,8 @@ def _counts_by_file(chunk: Chunk, check: RowCheck, edges: np.ndarray) -> list[tu
     `edges` are those of `_checked_files`. A long file is judged by evenly spaced chunks. They
     include its last one, which a resumed run is the likeliest to write.
     """
-    cuts, step = (
-        (edges - chunk.first_row).clip(0, chunk.block.shape[0]),
-        chunk.header.layout.chunk_rows,
-    )
+    cuts = (edges - chunk.first_row).clip(0, chunk.block.shape[0])
+    step = chunk.header.layout.chunk_rows
     firsts, lasts = edges[:-1] // step, (edges[1:] - 1) // step
     strides = np.maximum(1, (lasts - firsts) // _FEWEST_CHECKED_CHUNKS)
     files = np.flatnonzero((np.diff(cuts) > 0) & ((lasts - chunk.index) % strides == 0)).tolist()

@@ -173,19 +173,8 @@ def _target_reader(table: Any, model: Model) -> Extra:
     """Return the step that reads a table of targets as training did, and allows unseen labels."""
     options = getattr(predictor_of(model), "options", None)
     stated = Stated(na_values=options.ignored if options else ())
-    by_column = tuple(stated.na_values_of(name) or () for name in table.names or ("y",))
-    return as_targets(
-        Given(
-            "y",
-            table,
-            positions=None,
-            is_flat=True,
-            na_values=sum(by_column, ()),
-            na_values_by_column=by_column if table.names else (),
-        ),
-        model.classes,
-        allows_unseen=True,
-    )
+    given = Given("y", table, positions=None, is_flat=True, na_values=())
+    return as_targets(given.with_na_values(stated), model.classes, allows_unseen=True)
 
 
 def _rows_and_truth(data: Dataset, model: Model, targets: Sequence[str]) -> tuple[Rows, Any]:
