@@ -301,7 +301,8 @@ def _inferred_arrow_array(name: str, values: Any) -> Any:
     pa, kind = _arrow(name).pa, None
     if isinstance(values, np.ndarray) and values.dtype.kind == "O":
         present = values[~missing_in(values)].tolist()
-        # Arrow would make a date of a time, a time of a number, and UTC of a time without a zone.
+        # Arrow would make a date of a time, a time of a number, a number of True, and UTC of a time
+        # without a zone.
         meanings = set(map(_sort_of_value, present))
         if len(meanings) > 1:
             raise _mixed(name, " and ".join(sorted(meanings)))
@@ -326,6 +327,8 @@ def _sort_of_value(cell: Any) -> str:
         return "times with a zone" if cell.tzinfo else "times without a zone"
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | bytes):
         return type(cell).__name__.lower()
+    if isinstance(cell, bool | np.bool_):
+        return "true or false"
     return "text" if isinstance(cell, str) else "numbers or lists"
 
 

@@ -7,7 +7,7 @@ learned rule takes the readings, since it learns a scale of its own.
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from srff_dask.errors import BadRowError
 from srff_dask.io.blocks import Origin
-from srff_dask.io.cells import Kind, is_missing_word
+from srff_dask.io.cells import Columns, Kind, is_missing_word
 from srff_dask.preprocessing.spellings import spellings
 
 # A reading is a position on a line, a fraction of a turn, or a label with no order.
@@ -53,6 +53,7 @@ class Place:
         is_checked: true if the caller warns of unseen categories itself, so `read` need not.
         na_values: the column's stated missing values. Cells that are spelt so are missing already,
             but only parsing shows that `-200,0` or `31/12/9999` is one of them.
+        decimal, is_decimal_stated: the decimal mark of the cells' file, as `Columns` has it.
     """
 
     label: str
@@ -60,6 +61,14 @@ class Place:
     name: str = "NAME"
     is_checked: bool = False
     na_values: tuple[str, ...] = ()
+    decimal: str | None = None
+    is_decimal_stated: bool = False
+
+    def in_block(self, block: Any) -> "Place":
+        """Return this place with the block's decimal mark, if the block is from a text file."""
+        if not isinstance(block, Columns) or block.decimal is None:
+            return self
+        return replace(self, decimal=block.decimal, is_decimal_stated=block.is_decimal_stated)
 
     def bad_row(self, row: int, fault: str) -> BadRowError:
         if self.origin is None:

@@ -351,7 +351,7 @@ class Encoding:
 
     def _read(self, block: Any, position: int, origin: Origin) -> np.ndarray:
         """Return the readings of one column of the block, with its stated `na_values` missing."""
-        place = self.place(position, origin)
+        place = self.place(position, origin).in_block(block)
         own = (typed_cells if self.is_prepared else cells)(block, position)
         own = without_values(own, place.na_values)
         readings = self.fitted[position].read(own, place)
@@ -532,8 +532,8 @@ def fitted_to(encoding: Encoding | None, schema: Schema, kinds: tuple[Kind, ...]
 
     The table's columns must already be in the order of the given `encoding`, which is returned if
     it is prepared, or has categories or vectors and a column for each. Otherwise the result takes
-    the table's numbers and vectors as they are: they count as already encoded, and only the values
-    to impute are carried over.
+    the table's numbers and vectors as they are: they count as already encoded, and only the stated
+    missing values and the values to impute are carried over.
     """
     if encoding is not None and encoding.is_prepared:
         if schema.width != encoding.n_inputs:
@@ -555,7 +555,27 @@ def fitted_to(encoding: Encoding | None, schema: Schema, kinds: tuple[Kind, ...]
     check_width(width - len(vectors) + sum(vectors.values()), encoding.dim, encoding.n_inputs)
     names = schema.names or (encoding.columns if encoding.n_inputs == width else None)
     offered = unprepared_columns(width, {}, vectors, encoding.fills)
-    return Encoding(width, names, schema.is_numbered, offered, filled=encoding.filled)
+    regrouped = Encoding(width, names, schema.is_numbered, offered, filled=encoding.filled)
+    if not encoding.na_values:
+        return regrouped
+    return replace(regrouped, na_values=_regrouped_na_values(encoding, regrouped))
+
+
+def _regrouped_na_values(fitted: Encoding, regrouped: Encoding) -> dict[int, tuple[str, ...]]:
+    """Return the stated missing values by position, for the same numbers in other columns.
+
+    A vector may come as a column for each item, or the other way round. One-hot numbers get none,
+    since those stated for their column were spellings of categories.
+    """
+    found: dict[int, tuple[str, ...]] = {}
+    for old, new in zip(fitted.origins.tolist(), regrouped.origins.tolist(), strict=True):
+        own = () if old in fitted.categories else fitted.na_values.get(old, ())
+        if found.setdefault(new, own) != own:
+            raise SrffError(
+                f"column {regrouped.label(new)} joins columns for which the rule has different "
+                "na_values; pass the columns that it was fitted on"
+            )
+    return found
 
 
 def row_as_table(X: Any, encoding: Encoding) -> Any:

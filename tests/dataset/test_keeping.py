@@ -210,6 +210,12 @@ def test_objects_of_two_meanings_are_refused(other):
         kept(pd.DataFrame({"x": 0.0, "k": pd.Series([other, NOON], dtype=object)}))
 
 
+@pytest.mark.parametrize("values", [[1.5, True], [np.True_, 2]])
+def test_true_beside_numbers_is_refused_rather_than_made_a_number(values):
+    with pytest.raises(SrffError, match="'k' cannot be kept"):
+        kept(pd.DataFrame({"x": 0.0, "k": pd.Series(values, dtype=object)}))
+
+
 def test_all_batches_of_a_table_have_one_dtype():
     labels = [*range(5), None]
     frame = pd.DataFrame({"x": 0.0, "k": pd.array(labels, "Int64")})

@@ -360,6 +360,59 @@ def test_amounts_in_a_csv_are_numbers_with_its_stated_decimal_mark(tmp_path):
     assert rule.encoding.fitted[0].centre == np.median(prices)
 
 
+def german_file(path, prices, form):
+    rows = (f"{form.format(price)};{i / 7:.2f}\n" for i, price in enumerate(prices))
+    path.write_text("c;x\n" + "".join(rows).replace(".", ","))
+    return path
+
+
+def features_of(table, rule):
+    return srff.featurize(table, rule).compute()
+
+
+@pytest.mark.parametrize(("form", "decimal"), [("{:.3f} €", ","), ("{:.4f} €", None)])
+def test_numbers_that_later_get_a_currency_sign_keep_their_decimal_comma(tmp_path, form, decimal):
+    prices = RNG.integers(1500, 2200, 50) / 1000
+    plain = german_file(tmp_path / "plain.csv", prices, "{:.3f}")
+    signed = srff.open_input(
+        german_file(tmp_path / "signed.csv", prices, form), delimiter=";", decimal=decimal
+    )
+    rule = prepared(plain)
+    np.testing.assert_array_equal(features_of(signed, rule), features_of(plain, rule))
+
+
+def test_amounts_that_may_have_the_decimal_comma_of_their_file_get_a_warning(tmp_path):
+    prices = RNG.integers(1500, 2200, 50) / 1000
+    rule = prepared(german_file(tmp_path / "plain.csv", prices, "{:.3f}"))
+    signed = srff.open_input(german_file(tmp_path / "b.csv", prices, "{:.3f} €"), delimiter=";")
+    with pytest.warns(SrffWarning, match="'c' holds text such as .* give --decimal ,"):
+        features_of(signed, rule)
+
+
+@pytest.mark.parametrize("decimal", [",", None])
+def test_dollars_keep_the_point_that_they_show_in_a_file_of_decimal_commas(tmp_path, decimal):
+    table = pd.DataFrame({"c": RNG.integers(2000, 9000, 50) / 2, "x": np.arange(50) + 0.5})
+    rows = (f"${c:,};{x:.0f},25\n".replace(".0;", ";") for c, x in table.to_numpy())
+    (tmp_path / "a.csv").write_text("c;x\n" + "".join(rows))
+    file = srff.open_input(tmp_path / "a.csv", delimiter=";", decimal=decimal)
+    table["x"] = table["x"].round() + 0.25
+    rule = prepared(table)
+    np.testing.assert_allclose(features_of(file, rule), rule.transform(table), atol=1e-12)
+
+
+@pytest.mark.parametrize("has_vectors", [True, False])
+def test_stated_missing_values_hold_for_a_vector_and_for_its_items_as_columns(has_vectors):
+    items = RNG.normal(size=(60, 3))
+    items[::7, 1] = -200
+    forms = [pd.DataFrame({"v": list(items)}), items]
+    fitted, other = forms if has_vectors else forms[::-1]
+    rule = srff.fit_rule(fitted, 16, na_values=[-200], missing="mean", effort="none")
+    imputed = np.where(items == -200, items[items[:, 1] > -200, 1].mean(), items)
+    for table in fitted, other:
+        np.testing.assert_allclose(rule.transform(table), rule.transform(imputed), atol=1e-12)
+        np.testing.assert_allclose(features_of(table, rule), rule.transform(imputed), atol=1e-12)
+
+
 def test_many_codes_stay_apart_beyond_the_sample():
     codes = ["250.1", "250.10", *(f"{i}.5" for i in range(98))] * 4
     rule = of_column(codes, types={"c": "category"})

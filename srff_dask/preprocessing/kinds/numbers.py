@@ -36,6 +36,7 @@ from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leadin
 from srff_dask.preprocessing.stated import na_option, type_option, without_values
 
 _NINES = re.compile(r"-?9{2,}(\.(0|9+))?")
+_GROUPED = re.compile(r"[0-9],[0-9]{3}(?![0-9])")
 # A sentinel lies this many times the range of the other values away from the nearest of them.
 _FAR = 2.0
 # If it is the only negative value it may be this near, since no measurement has its sign.
@@ -329,8 +330,37 @@ def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False
         return unmasked(cells.astype(np.float64, copy=False))
     if cells.ndim > 1 or cells.dtype.kind not in "OUST":
         raise place.bad_row(0, f"holds {quoted(str(cells[0]))}, not a number; convert it")
+    if place.decimal not in (None, "," if has_decimal_comma else "."):
+        has_decimal_comma ^= _follows_its_file(cells, place, has_decimal_comma)
     values = parsed(cells, partial(_value, has_decimal_comma), "a number", place)
     return unmasked(without_values(values, place.na_values))
+
+
+def shown_decimal_mark(cells: np.ndarray) -> str | None:
+    """Return the mark, "." or ",", with which more of the text parses; None if it is a tie."""
+    if cells.ndim > 1 or cells.dtype.kind not in "OUST":
+        return None
+    words = {cell: 1 for cell in distinct_cells(cells)[0] if isinstance(cell, str)}
+    with_point, with_comma = (_count_strays(words, mark, np.inf) for mark in (False, True))
+    return None if with_point == with_comma else "." if with_point < with_comma else ","
+
+
+def _follows_its_file(cells: np.ndarray, place: Place, has_decimal_comma: bool) -> bool:
+    """Return whether text has the decimal mark of its file, which is not the fitted column's.
+
+    A column that was fitted on typed numbers has a point by default, and may later come as
+    "1,859 €". The mark that parses more cells wins. A tie goes to the file if its mark was stated,
+    and otherwise to the column, with a warning if a comma in its text may be misread.
+    """
+    if (shown := shown_decimal_mark(cells)) or place.is_decimal_stated:
+        return shown in (None, place.decimal)
+    texts = (cell for cell in distinct_cells(cells)[0] if isinstance(cell, str))
+    if not has_decimal_comma and (example := next(filter(_GROUPED.search, texts), None)):
+        tell(
+            f"column {place.label} holds text such as {quoted(example)}, whose comma is read as "
+            "grouping thousands, though the file has decimal commas; if it is one, give --decimal ,"
+        )
+    return False
 
 
 def parsed(cells: np.ndarray, parse: Callable[[Any], float | None], what: str, place: Place) -> Any:
