@@ -113,7 +113,7 @@ def drift(
         )
     path = checked_plot_path(plot) if plot else None
     from srff_dask.drift.mmd import mmd
-    from srff_dask.drift.reference import as_reference, fit_reference, monitor
+    from srff_dask.drift.reference import as_reference, fit_reference, monitor, windows_like
     from srff_dask.drift.result import window_label
     from srff_dask.io.input import Input
     from srff_dask.store.reading import load_rule
@@ -133,6 +133,7 @@ def drift(
         )
     if by:  # Windows are compared through a reference, which always takes missing values.
         rule_request.pop("missing", None)
+        by, every = windows_like(saved, by, every)
     with cluster.connected():
         if fail_unusual and not saved:
             # The rule's options go into the new reference, and must not be passed again below.
@@ -304,8 +305,8 @@ def _table(found: "Drift") -> list[str]:
         return []
     names = [printable(name) if isinstance(name, str) else f"column {name}" for name in moved]
     width = max(map(len, names))
-    like = "moves the predictions" if found.predictions else "is like a mean that moved"
-    lines = [f"Columns that moved most (0.1 {like} by 0.1 standard deviations):"]
+    like = "moves the predictions by about" if found.predictions else "is like a mean that moved by"
+    lines = [f"Columns that moved most (0.1 {like} 0.1 standard deviations):"]
     for name, key in zip(names, moved, strict=True):
         p_value = f"p = {found.p_values[key]:.2g}" if found.p_values[key] >= 1e-9 else "p < 1e-09"
         lines.append(

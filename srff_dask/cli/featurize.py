@@ -171,7 +171,7 @@ def _plan_report(request: "JobRequest") -> Report:
         f"Rows:     {plan.n_rows:,} of {plan.n_features:,} {plan.dtype} features",
         f"Chunks:   {plan.n_chunks:,}, of up to {plan.chunk_rows:,} rows each; "
         f"{plan.chunks_to_write:,} to write; tasks: {plan.n_tasks:,}",
-        f"Files:    {plan.n_files:,} in the store, {format_bytes(plan.n_bytes)} in all",
+        f"Files:    {plan.n_files:,} make up the store, {format_bytes(plan.n_bytes)} in all",
         f"Memory:   at most {format_bytes(plan.task_memory)} for each task",
         *_file_lines(plan),
         *(f"Would be refused here: {obstacle}" for obstacle in plan.obstacles),

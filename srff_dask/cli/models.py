@@ -287,11 +287,12 @@ def _describe_effects(columns: list[str], bases: list[float]) -> str:
     start = "probability_" if has_classes else "prediction"
     names = [printable(name) for name in columns if name.startswith(start)][-len(bases) :]
     if len(bases) == 1 or (has_classes and len(bases) == 2):
-        return f"The effects add up to the column {names[-1]} less its base: {bases[-1]:.6g}"
+        return f"In each row, {names[-1]} is the sum of the effects and the base, {bases[-1]:.6g}"
     each = [f"{name} {base:.6g}" for name, base in zip(names, bases, strict=True)]
     what = "the predicted class's probability" if has_classes else "each target's prediction"
     more = ", … (--json has all)" if each[_MOST_CLASSES:] else ""
-    return f"The effects add up to {what} less its base: {', '.join(each[:_MOST_CLASSES])}{more}"
+    shown = ", ".join(each[:_MOST_CLASSES]) + more
+    return f"In each row, {what} is the sum of the effects and its base: {shown}"
 
 
 @click.command(cls=Command)

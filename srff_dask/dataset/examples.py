@@ -114,20 +114,21 @@ def check_paired(rows: da.Array, other: da.Array, name: str, frames: Sequence[An
     tell(f"{cause}, so their rows may not pair up; {remedy}")
 
 
-def _task_names(array: da.Array) -> set[str]:
+def _dask_task_names(array: da.Array) -> set[str]:
+    """Return the names of the tasks in the materialised layers of the array's Dask graph."""
     layers = (layer for layer in array.dask.layers.values() if layer.is_materialized())
     return {str(key[0] if isinstance(key, tuple) else key) for layer in layers for key in layer}
 
 
 def _shuffles(array: da.Array) -> set[str]:
     """Return the names of the array's tasks that belong to a shuffle with no fixed row order."""
-    return {name for name in _task_names(array) if name.startswith(_UNORDERED_SHUFFLES)}
+    return {name for name in _dask_task_names(array) if name.startswith(_UNORDERED_SHUFFLES)}
 
 
 def _is_sorted(array: da.Array, frame: Any) -> bool:
     """Return whether the shuffle is a sort, in which only rows with equal keys change places."""
     if frame is None:
-        return any("sort" in name or "set_partitions" in name for name in _task_names(array))
+        return any("sort" in name or "set_partitions" in name for name in _dask_task_names(array))
     return any(type(step).__name__ in ("SortValues", "SetIndex") for step in frame.expr.walk())
 
 

@@ -76,10 +76,11 @@ class ModelBinning:
         """Return how far each column's shift moves the predictions, the largest first.
 
         `scores` has the drift score of each column that is compared. A column without curves is
-        taken to act linearly, so its effect is its score times √(its importance).
+        taken to act linearly, so its effect is its score times √(its importance). Only a score up
+        to 1 is a shift in standard deviations, so a larger one counts as 1.
         """
         keys, origins = column_keys(binning.encoding), binning.encoding.origins
-        effects = np.array([scores.get(key, 0) for key in keys]) * np.sqrt(self.importance)
+        effects = np.array([min(scores.get(key, 0), 1) for key in keys]) * np.sqrt(self.importance)
         for position, curves in zip(self.curved.tolist(), self.curves, strict=True):
             x, y = (side.counts[np.searchsorted(origins, position)] for side in (before, after))
             # The Wasserstein distance is the area between the two distribution functions.

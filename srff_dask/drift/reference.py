@@ -35,7 +35,7 @@ from srff_dask.drift.kernel import SIDES, CovarianceSpectrum, KernelTest, contra
 from srff_dask.drift.predictions import ModelBinning, bin_model, check_model, model_positions
 from srff_dask.drift.result import Drift, Marginals, column_keys, drift_of
 from srff_dask.drift.usual import FEWEST_WINDOWS, Histograms, UsualRanges, usual_ranges
-from srff_dask.drift.windows import RowSums, Summing, Windows
+from srff_dask.drift.windows import Length, RowSums, Summing, Windows
 from srff_dask.errors import SrffError, check_format_version, muted, prefixed, tell, whole_number
 from srff_dask.io.archive import check_seal, has_note, read_archive, sealed, write_archive
 from srff_dask.io.blocks import Block
@@ -352,7 +352,7 @@ def fitted_rule(
 def monitor(
     reference: Any,
     X: Any,
-    by: Any,
+    by: Any = None,
     every: Any = None,
     *,
     permutations: int = 999,
@@ -370,9 +370,11 @@ def monitor(
     Args:
         reference: a `Reference` or its path, or a table to make one of. Only one that was fitted
             with `by` can tell whether a window `is_unusual`.
-        by: the column whose values, or whose times, part the rows of X. It is not compared.
+        by: the column whose values, or whose times, part the rows of X. It is not compared. By
+            default it is the reference's own.
         every: the length of a window in time, such as "12h", "1D", "1W" or "1M". The keys are then
-            the windows' starts.
+            the windows' starts, as datetimes. For the reference's own `by`, its length is the
+            default.
         timezone: the zone whose clock the windows follow; by default the reference's. Without any,
             times that have a zone are cut in UTC.
         categorical, types, na_values, options: for `fit_reference`, if a table is given. With a
@@ -380,9 +382,10 @@ def monitor(
     """
     permutations = whole_number("permutations", permutations, least=0)
     seed, stated = whole_number("seed", seed, least=0), Stated(types, na_values, timezone)
+    saved = as_reference(reference)
+    by, every = windows_like(saved, by, every)
     if by is None:
         raise SrffError("by must name the column that parts the rows; or call mmd, for all of them")
-    saved = as_reference(reference)
     check_options(saved.rule if saved else None, options)
     if saved is None:
         with prefixed(SIDES[0]):
@@ -407,6 +410,17 @@ def monitor(
     stated = Stated(**saved._stated.settings | stated.settings)
     test = {"permutations": permutations, "seed": seed, "biased": biased}
     return compare_with(saved, X, progress, test, by=by, every=every, stated=stated)
+
+
+def windows_like(reference: Reference | None, by: Any, every: Any) -> tuple[Any, Any]:
+    """Return `by` and `every`, with the reference's own in place of those that are not given."""
+    if every is not None:
+        Length.parse(every)  # A misspelt length is refused before any input is read.
+    if reference is None or reference.by is None:
+        return by, every
+    by = reference.by if by is None else by
+    is_own = name_of(by).casefold() == reference.by.casefold()
+    return by, reference.every if is_own and every is None else every
 
 
 def compare_with(

@@ -220,7 +220,8 @@ class Marginals:
         text = self._scores[length] > self._scores[i] / 2 and _before_and_after(
             "words in a typical text", means[:, length] ** 2
         )
-        return text or "other words are common now"
+        is_clear = self._tests[i].min() < _SMALL_P_VALUE
+        return text or ("other words are common now" if is_clear else "no clear change of words")
 
     def _change_of_labels(self, i: int, shares: np.ndarray, most: int) -> str:
         """Return words on the new categories, or else on the one in bin `most`, which moved most.
@@ -337,8 +338,8 @@ class Drift:
         rule: the rule that was given or fitted.
         columns: {name or position: score}, the most shifted first. A normal column whose mean
             moves by δ standard deviations scores about δ, up to δ = 1; spread and shape count too.
-            With a reference's model, the score is how far the shift moves the predictions, in their
-            standard deviations. Unusual columns come before all others.
+            With a reference's model, the score estimates how far the shift moves the predictions,
+            in their standard deviations. Unusual columns come before all others.
         permuted: the kernel's statistic where nothing has changed, once for each permutation.
         joint_p_value: the p-value of the kernel's test alone.
         p_values: {column: p}, corrected for the number of columns.
@@ -354,7 +355,7 @@ class Drift:
     p_value: float | None
     size: float
     n_rows: tuple[int, int]
-    rule: Rule
+    rule: Rule = field(repr=False)
     columns: dict[Any, float] = field(repr=False)
     permuted: np.ndarray = field(repr=False)
     _marginals: Marginals = field(repr=False)
@@ -363,7 +364,7 @@ class Drift:
     p_values: dict[Any, float] = field(default_factory=dict, repr=False)
     changes: dict[Any, str] = field(default_factory=dict, repr=False)
     is_unusual: bool | None = None
-    unusual_columns: tuple[Any, ...] = field(default=(), repr=False)
+    unusual_columns: tuple[Any, ...] = ()
     predictions: Mapping[str, tuple[float, float]] | None = field(default=None, repr=False)
     scores: Mapping[str, float] | None = field(default=None, repr=False)
 

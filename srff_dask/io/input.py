@@ -202,7 +202,9 @@ class Input:
         # The first file that may have rows sets the columns, so it is opened even if skipped.
         first = next((f for f in listing.files if self.skipped.get(f.name, 1)), None)
         files = [f for f in listing.files if f is first or f.name not in self.skipped]
-        opened = self._opened_with_header(columns, files, request) or self._opened(files, request)
+        opened = self._opened_with_header(columns, files, request) or self._open_files(
+            files, request
+        )
         format = FORMATS[_one_format(self.location, opened.values())]
         parts = [part for file in files for _, part in opened[file]]
         if format.aligner:
@@ -233,10 +235,13 @@ class Input:
             self._cache.read_ahead(source)
         return replace(source, files=counts, options=options)
 
-    def _opened(
+    def _open_files(
         self, files: Sequence[InputFile], request: ReadRequest
     ) -> dict[InputFile, list[_Opened]]:
-        """Return what each file holds. Remote files are opened in several threads."""
+        """Open each file, and return its pairs of a format's name and a partition.
+
+        An archive gives a pair for each member. Remote files are opened in several threads.
+        """
 
         def open_one(file: InputFile) -> list[_Opened]:
             return self._cache.opened(replace(request, listed=file))
@@ -260,7 +265,7 @@ class Input:
             return None
         with suppress(SrffError):
             options = replace(request.options, header=True)
-            opened = self._opened(files, replace(request, options=options))
+            opened = self._open_files(files, replace(request, options=options))
             names = (part.names or () for found in opened.values() for _, part in found)
             if all(all(candidates(columns or (), own)) for own in names):
                 return opened

@@ -174,8 +174,9 @@ class Chunk:
 def _chunk_context(work: Work) -> tuple[Header, Any, np.dtype]:
     """Return the `header`, `folder` and `dtype` that every `Chunk` of this work has.
 
-    Where the ledger digests readings, the dtype of the scaled numbers changes no digest. They are
-    then float32, unless the features are float64.
+    The dtype is that of the encoded input, not of the features. If the ledger digests the values
+    before they are scaled, this dtype cannot change a digest. Scaled input is then float32, which
+    is faster, unless the features are float64.
     """
     header, encoding, table = work.header, encoding_of(work.rule), work.rows.table
     dtype = encoding.dtype_for(table.kinds) if table else work.rows.array.dtype

@@ -94,10 +94,23 @@ def background_of(predictor: Predictor, block: np.ndarray, weights: np.ndarray) 
         is_numeric = not column.is_text and all(r.shape == LINE for r in column.readings)
         for readings in block[:, own].T[:, :, None] if is_numeric else [block[:, own]]:
             order = np.argsort(readings[:, 0], kind="stable")
+            if column.is_text:
+                order = _order_of_effects(predictor, block, own)
             ordered = _disguised(readings[order]) if is_numeric else readings[order]
             places = np.searchsorted(np.cumsum(weights[order]), levels)
             found.append(ordered[rng.permutation(places)])
     return np.hstack(found)
+
+
+def _order_of_effects(predictor: Predictor, block: np.ndarray, own: slice) -> np.ndarray:
+    """Return the rows in the order of the prediction that their readings `own` give a fixed row.
+
+    A text has no quantiles of its own. Taken evenly along this order, a few texts have about the
+    mean effect of all.
+    """
+    mixed = np.repeat(block[:1], len(block), axis=0)
+    mixed[:, own] = block[:, own]
+    return np.argsort(predictor.outputs(mixed)[:, 0], kind="stable")
 
 
 def _disguised(ordered: np.ndarray) -> np.ndarray:

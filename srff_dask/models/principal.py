@@ -53,7 +53,7 @@ class Components:
 def principal_components(rows: Rows, rule: Rule, count: int | None, seed: int) -> Components:
     """Return the leading `count`, or all that are not zero. The rule's signs must be +1."""
     no_targets = da.zeros((rows.n_rows, 1), chunks=(_TARGET_BLOCK_ROWS, 1))
-    (moments,) = Passes(Examples(rows, no_targets)).moments(partial(_least_squares, rule))
+    (moments,) = Passes(Examples(rows, no_targets)).moments(partial(_features_for_moments, rule))
     sample = draw_sample(rows, min(_SAMPLE_ROWS, sample_size(rows)), seed).block
     with one_blas_thread():
         values, directions = _leading(moments.zz, rows.n_rows, count)
@@ -110,8 +110,8 @@ def _correction(
     return total[:firm, :firm] * (n_rows * (n_rows - 1) / (size * (size - 1)))
 
 
-def _least_squares(rule: Rule, rows: Batch, first_row: int) -> Any:
-    """Return the rows' features, targets and weights, as a `LeastSquares` problem does."""
+def _features_for_moments(rule: Rule, rows: Batch, first_row: int) -> Any:
+    """Return the rows' features, with their targets and weights, for `Passes.moments` to sum."""
     return feature_map(rule)(rows.X, FLOAT64, first_row), rows.Y, rows.weights
 
 

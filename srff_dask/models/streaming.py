@@ -12,6 +12,7 @@ import numpy as np
 from srff_dask.dataset.examples import column_table
 from srff_dask.dataset.keeping import kept_between, read_dataset
 from srff_dask.dataset.rows import Dataset, Extra, Rows, open_dataset
+from srff_dask.dataset.sample import row_hashes
 from srff_dask.dataset.targets import Given, as_targets
 from srff_dask.errors import SrffError
 from srff_dask.execution.graph import Graph
@@ -247,7 +248,10 @@ def score_block(
     if isinstance(predictor, Predictor) and (exposure := predictor.apart(block)[1]) is not None:
         guess = guess * exposure[known]
     truth = truth[known] if model.classes is None else truth[known, 0].astype(int)
-    return outputs, score_sums(outputs[known], truth, np.ones(len(known)), guess, first_row + known)
+    # Rows go to folds by a hash of their number. Dealt in turn, every fold would be an even slice
+    # of a sorted file, and the folds would agree too well for a true standard error.
+    units = (row_hashes((first_row + known)[:, None]) >> 32).astype(np.int64)
+    return outputs, score_sums(outputs[known], truth, np.ones(len(known)), guess, units)
 
 
 def update_model(

@@ -199,17 +199,17 @@ def test_a_kept_position_is_a_feature_or_an_id_as_the_options_say(tmp_path):
 @pytest.mark.parametrize(
     ("target", "words"),
     [
-        ("price", "the column prediction less its base: {0:.6g}"),
-        ("grade", "the column probability_low/er less its base: {1:.6g}"),
+        ("price", "prediction is the sum of the effects and the base, {0:.6g}"),
+        ("grade", "probability_low/er is the sum of the effects and the base, {1:.6g}"),
         (
             "site",
-            "the predicted class's probability less its base: probability_east {0:.6g}, "
-            "probability_north {1:.6g}, probability_south {2:.6g}",
+            "the predicted class's probability is the sum of the effects and its base: "
+            "probability_east {0:.6g}, probability_north {1:.6g}, probability_south {2:.6g}",
         ),
         (
             ["price", "$a^$"],
-            "each target's prediction less its base: prediction_price {0:.6g}, "
-            "prediction_$a^$ {1:.6g}",
+            "each target's prediction is the sum of the effects and its base: "
+            "prediction_price {0:.6g}, prediction_$a^$ {1:.6g}",
         ),
     ],
 )
@@ -219,5 +219,5 @@ def test_explain_says_which_column_the_effects_add_up_to(target, words, tmp_path
     model = srff.fit_model(TABLE.drop(columns="id"), target, 32, effort="none")
     model.save(paths[1])
     arguments = ["predict", *map(str, paths), "--explain", "--keep", "probability_old"]
-    line = "The effects add up to " + words.format(*np.ravel(model.explain(TABLE[:1]).base))
+    line = "In each row, " + words.format(*np.ravel(model.explain(TABLE[:1]).base))
     assert line in CliRunner().invoke(main, arguments).stdout.splitlines()

@@ -61,6 +61,18 @@ def test_a_fault_is_unusual_and_its_column_comes_first(reference, column, values
     assert words in found.changes[column]
 
 
+def test_the_references_own_windows_are_the_default(reference, tmp_path):
+    months = list(srff.monitor(reference, NEW, "when", "1M"))
+    assert (
+        list(srff.monitor(reference, NEW)) == list(srff.monitor(reference, NEW, "when")) == months
+    )
+    assert len(srff.monitor(reference, MAY, every="1D")) == 31
+    reference.save(tmp_path / "r.npz")
+    NEW.to_parquet(tmp_path / "new.parquet")
+    found = invoke("drift", tmp_path / "r.npz", tmp_path / "new.parquet", "--by", "when")[1]
+    assert (found["every"], len(found["windows"])) == ("1M", 12)
+
+
 def test_windows_leave_the_p_values_as_they_were(reference):
     plain = srff.mmd(
         srff.fit_reference(OLD.drop(columns="when"), **QUICK), MAY.drop(columns="when")

@@ -220,6 +220,26 @@ def test_a_standard_error_is_the_scatter_of_its_score_over_samples(kind):
         assert found[f"{name}_standard_error"].mean() == pytest.approx(found[name].std(), rel=0.2)
 
 
+def test_the_standard_errors_of_predict_do_not_shrink_in_a_sorted_file(additive, tmp_path):
+    table = rows(6400, seed=2)
+    table["y"] = terms(table).sum(axis=1) + np.linspace(0, 20, len(table))
+    table.to_parquet(tmp_path / "in.parquet")
+    additive.save(tmp_path / "m.npz")
+    found = invoke("predict", *(tmp_path / n for n in ("in.parquet", "m.npz", "out.parquet")))[1]
+    errors = abs(table["y"] - pd.read_parquet(tmp_path / "out.parquet")["prediction"])
+    assert found["scores"]["mae_standard_error"] == pytest.approx(errors.sem(), rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_base_of_a_model_on_text_is_its_mean_prediction(seed):
+    rng = np.random.default_rng(seed)
+    words = rng.choice(["broken", *(f"word{i}" for i in range(20))], (1500, 8))
+    table = pd.DataFrame({"note": [" ".join(own) for own in words], "x": rng.normal(size=1500)})
+    y = 20 * (words == "broken").any(axis=1) + table["x"]
+    model = srff.fit_model(table, y, **SMALL)
+    assert model.explain(table[:1]).base == pytest.approx(model.predict(table).mean(), abs=0.3)
+
+
 def test_the_plot_has_no_curve_for_a_column_that_is_nearly_always_missing():
     rng, rare = np.random.default_rng(0), np.full(3000, np.nan)
     rare[::700], a = rng.normal(5, 1, 5), rng.normal(size=3000)
