@@ -31,7 +31,7 @@ from srff_dask.jobs.planning import (
     refuse,
 )
 from srff_dask.jobs.request import JobRequest, input_places, is_unchanged
-from srff_dask.jobs.updates import Update, find_update, size_of, widest_kept
+from srff_dask.jobs.updates import Update, find_update, size_of, warn_of_empty_files, widest_kept
 from srff_dask.jobs.writing import (
     JobReport,
     digests_of,
@@ -125,6 +125,7 @@ def _commit(
     folder: Folder, manifest: Manifest, update: Update, entries: Sequence[StoredPartition]
 ) -> Manifest:
     check_widening(folder, manifest, after := update.applied(manifest, entries))
+    warn_of_empty_files(manifest, after)  # A warning that is raised leaves the old state.
     partitions.commit(folder, after)
     return after
 

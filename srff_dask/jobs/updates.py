@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from typing import Any
 
 import xxhash
 
-from srff_dask.errors import SrffError, SrffWarning
+from srff_dask.errors import SrffError, SrffWarning, tell
 from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.io.formats import DELTA_LOG
 from srff_dask.io.input import Input
@@ -41,6 +42,8 @@ from srff_dask.store.partitions import (
 # The version of a Delta table's file ends in this and the table's id. The id is kept for each
 # partition, since a store may retain files of a table that it no longer follows.
 _TABLE_MARK = " table "
+# Spark, Dask and Arrow name the files of one export like this, and may leave some without rows.
+_PART_FILE = re.compile(r"part[-.]\d")
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,32 @@ def widest_kept(partitions: Sequence[StoredPartition]) -> tuple[KeptColumn, ...]
         *earlier, last = examples.values()
         widest_kept([partition for partition in partitions if partition.name in earlier])
         raise SrffError(f"{quoted(last)} does not agree with {listed(earlier)}: {error}") from None
+
+
+def warn_of_empty_files(before: Manifest, after: Manifest) -> None:
+    """Warn once of the files that have lost all their rows, and once of new ones that have none.
+
+    A new file without rows is no sign of a broken export if a Delta log lists it, or if it is a
+    part file and its folder has rows.
+    """
+    old_rows = {partition.name: partition.n_rows for partition in before.partitions}
+    filled = {p.name.rpartition("/")[0] for p in after.partitions if p.n_rows}
+
+    def is_usual(partition: StoredPartition) -> bool:
+        folder, _, name = partition.name.rpartition("/")
+        return _TABLE_MARK in partition.version or bool(_PART_FILE.match(name) and folder in filled)
+
+    empty = [partition for partition in after.partitions if not partition.n_rows]
+    if emptied := [p.name for p in empty if old_rows.get(p.name)]:
+        has, it = ("have", "them") if len(emptied) > 1 else ("has", "it")
+        tell(
+            f"{listed(emptied)} {has} no rows any more, so the store loses the "
+            f"{sum(old_rows[name] for name in emptied):,} that it had from {it}; if an export "
+            f"failed, write {it} again and rerun"
+        )
+    if new := [p.name for p in empty if p.name not in old_rows and not is_usual(p)]:
+        has, it = ("have", "them") if len(new) > 1 else ("has", "it")
+        tell(f"{listed(new)} {has} no rows; if an export failed, write {it} again and rerun")
 
 
 def find_update(request: JobRequest) -> tuple[Update, Input]:

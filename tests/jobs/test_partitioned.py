@@ -430,12 +430,71 @@ def test_the_plan_counts_the_files_and_chunks_that_a_run_writes():
 def test_many_files_in_several_rounds_with_empty_ones_among_them(monkeypatch):
     monkeypatch.setattr(partitioned, "_FILES_AT_A_TIME", 2)
     save(0, 0), save(3, 0), save(5, 1)
-    first_run()
+    with pytest.warns(srff.SrffWarning, match="^'00.parquet', '03.parquet' have no rows;"):
+        first_run()
     assert_holds(todays_rows())
     assert srff.partitions("z")["03.parquet"] == slice(20, 20)
     save(2, 0), save(3, 2)
     assert changes(command()) == {"replaced": ["02.parquet", "03.parquet"]}
     assert_holds(todays_rows())
+
+
+def warnings_of_a_night(as_job_array=False):
+    parts = [("work", "z", f"--part={part}", "--of=2") for part in (0, 1)]
+    steps = [("init", "days", "z"), *parts, ("finalize", "z")]
+    results = [invoke(*step) for step in (steps if as_job_array else [("featurize", "days", "z")])]
+    assert not any(status for status, _, _ in results), results
+    lines = (line for _, _, errors in results for line in errors.splitlines())
+    return [line.partition(";")[0] for line in lines if line.startswith("Warning:")]
+
+
+@pytest.mark.parametrize("as_job_array", [False, True])
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_a_new_or_changed_file_without_rows_is_named_once(as_job_array, suffix):
+    shutil.rmtree("days")
+    rows, _ = save(1, name=f"01.{suffix}"), save(2, name=f"02.{suffix}")
+    first_run()
+    save(2, 0, name=f"02.{suffix}"), save(3, 0, name=f"03.{suffix}")
+    assert warnings_of_a_night(as_job_array) == [
+        f"Warning: '02.{suffix}' has no rows any more, so the store loses the 10 that it had "
+        "from it",
+        f"Warning: '03.{suffix}' has no rows",
+    ]
+    assert_holds(rows)
+    save(3, 0, name=f"03.{suffix}"), save(4, name=f"04.{suffix}")
+    assert warnings_of_a_night(as_job_array) == []
+
+
+@pytest.mark.filterwarnings("error::srff_dask.SrffWarning")
+def test_a_raised_warning_keeps_the_rows_of_an_emptied_file():
+    first_run()
+    rows, _ = todays_rows(), save(2, 0)
+    with pytest.raises(srff.SrffWarning, match=r"'02\.parquet' has no rows any more"):
+        srff.featurize("days", store="z")
+    assert_holds(rows)
+    save(2, seed=1), srff.featurize("days", store="z")
+    assert_holds(todays_rows())
+
+
+def test_an_empty_part_file_is_named_only_if_it_had_rows_or_its_folder_has_none():
+    first_run()
+    save(5, 0, name="05/part-00000.parquet"), save(5, name="05/part-00001.parquet")
+    save(6, name="06/part.0.parquet"), save(6, name="06/part.1.parquet")
+    save(6, 0, name="06/part.2.parquet")
+    assert warnings_of_a_night() == []
+    save(6, 0, name="06/part.1.parquet"), save(7, 0, name="07/part-00000.parquet")
+    named = [warning.split("'")[1::2] for warning in warnings_of_a_night()]
+    assert named == [["06/part.1.parquet"], ["07/part-00000.parquet"]]
+
+
+def test_an_empty_file_that_a_delta_log_lists_is_not_named():
+    first_run()
+    write_table("days/table", 5), save(6, 0, name="table/empty.parquet")
+    size = os.path.getsize("days/table/empty.parquet")
+    added = {"path": "empty.parquet", "size": size, "partitionValues": {}, "modificationTime": 0}
+    entry = json.dumps({"add": added | {"dataChange": True}})
+    Path(f"days/table/_delta_log/{1:020}.json").write_text(entry)
+    assert warnings_of_a_night() == [] and "table/empty.parquet" in srff.partitions("z")
 
 
 def test_a_bad_file_is_named_and_leaves_the_old_state_and_the_finished_work(monkeypatch):
