@@ -50,8 +50,8 @@ _STRETCHES = 4
 _STRETCH_ROWS = 32
 # A very wide rule gets fewer rows, so that a run has at most this many features.
 _STRETCH_VALUES = 2**20
-# A long file has at least this many chunks checked. Checking all slows wide rows by a sixth.
-_FEWEST_CHECKED_CHUNKS = 16
+# A long file has at least this many chunks checked. Checking all slows a job by a sixth.
+_FEWEST_CHECKED_CHUNKS = 4
 
 
 @dataclass(frozen=True)

@@ -257,7 +257,13 @@ class Vocabulary(ManyCategories):
 
     def unseen(self, readings: np.ndarray) -> np.ndarray:
         """Return which of these readings are outside the vocabulary."""
-        return ~np.isin(readings, self.hashes)
+        known = self._sorted_hashes
+        return known[np.searchsorted(known[:-1], readings)] != readings
+
+    @cached_property
+    def _sorted_hashes(self) -> np.ndarray:
+        """Return the hashes in rising order, and then NaN, which no reading equals."""
+        return np.append(np.sort(np.array(self.hashes, np.float64)), np.nan)
 
     @property
     def suffixes(self) -> tuple[str, ...]:

@@ -43,7 +43,7 @@ class LeftOut(Column):
         declared, cells = sample.declared, sample.cells
         if declared.what == VECTOR:
             return None
-        if cells.ndim > 1 or (sample.holds_objects and any(map(_is_nested, cells.tolist()))):
+        if cells.ndim > 1 or (sample.holds_objects and _has_nested_cells(cells)):
             return cls("lists or records")
         if not sample.holds_objects and declared.what not in (NUMBER, TEXT, DATE, UNKNOWN):
             return cls(declared.what)
@@ -85,8 +85,10 @@ def is_named_as_id(name: str) -> bool:
     return bool(_ID_NAME.fullmatch(name)) or is_saved_index(name)
 
 
-def _is_nested(cell: object) -> bool:
-    return not isinstance(cell, str) and (is_vector(cell) or isinstance(cell, dict | set))
+def _has_nested_cells(cells: np.ndarray) -> bool:
+    """Return whether some cell is a list, an array, a dict or a set."""
+    others = (cell for cell in cells.tolist() if type(cell) is not str)
+    return any(is_vector(cell) or isinstance(cell, dict | set) for cell in others)
 
 
 def _are_distinct_whole_numbers(sample: Sampled) -> bool:
