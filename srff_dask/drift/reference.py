@@ -342,7 +342,7 @@ def fitted_rule(
     rows = replace(as_rows(sample), columns=encoding.names, encoding=encoding)
     # A few far rows can decide the rule's error, but hardly move a mean of features. And the
     # columns' own tests see what a wide one hides from the kernel.
-    with muted("the input has heavy tails|.* alone gives"):
+    with muted("the input has heavy tails|.* alone give"):
         return fit_rule(rows, seed=seed, progress=progress, **options)
 
 

@@ -361,6 +361,32 @@ def _glob(folders: _Folders, top: str, pattern: str) -> list[tuple[str, Stamp | 
     return list(dict(matches(top, steps)).items())
 
 
+def would_list(folder_or_glob: str, address: str) -> bool:
+    """Return whether a listing of the folder or glob would come to the file or folder `address`.
+
+    This goes by their names alone, as `_glob` and `_Folders.data` do, and asks no file system.
+    """
+    pattern, path = (each.replace(os.sep, "/").split("/") for each in (folder_or_glob, address))
+    first = next((i for i, step in enumerate(pattern) if _WILDCARD.search(step)), len(pattern))
+    shows_hidden = any(map(is_hidden, pattern[first:]))
+
+    def matches(steps: list[str], names: list[str]) -> bool:
+        if not (steps and names):
+            return not any(map(is_hidden, names))
+        (step, *rest), name = steps, names[0]
+        is_deep = step == "**" and bool(rest)
+        if is_deep and matches(rest, names):
+            return True
+        fits = fnmatch.fnmatchcase(name, step) and (shows_hidden or not is_hidden(name))
+        return (fits or name == step) and matches(steps if is_deep else rest, names[1:])
+
+    return path[:first] == pattern[:first] and matches(pattern[first:], path[first:])
+
+
+def is_glob(address: str) -> bool:
+    return _WILDCARD.search(address) is not None
+
+
 def is_hidden(name: str) -> bool:
     return _HIDDEN.match(name) is not None
 

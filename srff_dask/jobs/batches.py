@@ -207,9 +207,10 @@ class Batcher:
         """Return the number of batches in each of so many shards."""
         count = -(-self.n_rows // (n_ranks * self.batch_size))
         if self.n_rows // n_ranks < count:
+            other_remedy = ", or a batch_size above 1" if self.n_rows >= n_ranks else ""
             raise SrffError(
                 f"{n_ranks:,} shards cannot share {self.n_rows:,} rows in equal numbers of batches "
-                f"of {self.batch_size:,}; use fewer shards, or a batch_size above 1"
+                f"of {self.batch_size:,}; use fewer shards{other_remedy}"
             )
         return count
 

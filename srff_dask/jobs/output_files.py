@@ -29,6 +29,7 @@ from srff_dask.execution.progress import progress_meter
 from srff_dask.io.columns import listed, name_of
 from srff_dask.io.disk import patiently, remove_leftovers, replacing, sync_name, sync_tree
 from srff_dask.io.kept import JSON, Copy
+from srff_dask.io.listing import would_list
 from srff_dask.io.locations import Location
 from srff_dask.store.folder import explained, open_folder
 from srff_dask.store.kept import array_name
@@ -91,7 +92,10 @@ def export(
     check_clear_of(place, [source], "the store")
     stored, suffix = open_rows(source, partitions), posixpath.splitext(place.address)[1].lower()
     is_folder = str(output).endswith(("/", os.sep)) or os.path.isdir(place.address)
-    if stored.input and Location.parse(stored.input).contains(place):
+    a_file = f"{place}/part.parquet" if is_folder or not suffix else str(place)
+    if stored.input and (
+        Location.parse(stored.input).contains(place) or would_list(stored.input, a_file)
+    ):
         raise SrffError(
             f"{place} lies in the store's input, and would be featurized; choose another"
         )

@@ -171,13 +171,15 @@ def _first_manifest(request: JobRequest, update: Update, table: Input) -> Manife
 
 def _read(table: Input, file: InputFile, update: Update, rule: Rule, keep: Any) -> Rows | None:
     """Return the rows of one file of the input, or None if it has none."""
-    if not table.options.columns and (features := update.input.get("features")):
+    if features := not table.options.columns and update.input.get("features"):
         table = replace(table, options=replace(table.options, columns=features))
     try:
         return read_rows(table.only([file]), rule, keep, update.input["as_text"])
     except NoRowsError:
         return None
     except SrffError as error:
+        if features:  # The user gave no such option.
+            error.args = (str(error).replace("--columns names", "the store's other files have"),)
         raise error if file.name in str(error) else SrffError(f"{file}: {error}") from None
 
 

@@ -22,8 +22,10 @@ from srff_dask.io.listing import (
     KeyColumn,
     Listing,
     NoRowsError,
+    is_glob,
     key_columns_of,
     natural_key,
+    would_list,
 )
 from srff_dask.io.locations import Location
 from srff_dask.io.options import InputOptions
@@ -275,6 +277,7 @@ def _listed(
     is_lone = len(listing.files) == 1 and str(listing.files[0].location) == str(location)
     if below and not listing.is_glob and not recorded["is_delta"]:
         _check_outside_tables(request, listing.base, below)
+        _check_is_in_input(request, recorded, below, names)
         return table, f"{below}/"
     is_moved = not below and [file.name for file in listing.files] == names
     if is_lone and is_moved and recorded:  # Each day's folder may well hold a part-0.parquet.
@@ -282,6 +285,23 @@ def _listed(
     if recorded and (below or is_lone) and not (is_moved or listing.is_glob):
         raise _outside(request, location, recorded)
     return table, ""
+
+
+def _check_is_in_input(
+    request: JobRequest, recorded: Mapping[str, Any], below: str, names: Sequence[str]
+) -> None:
+    """Refuse a path below the recorded input that a run on all of that input would pass over.
+
+    A temporary file would otherwise be stored, and then stored again under its final name.
+    """
+    base, address = recorded["base"].rstrip("/"), recorded["address"]
+    pattern = address[len(base) + 1 :]
+    whole = address if is_glob(pattern) and pattern not in names else base
+    if below not in names and not would_list(whole, f"{base}/{below}"):
+        raise request.refusal(
+            f"follows {whole}, which leaves out {quoted(below)}",
+            "rename the file, or pass a whole input that has it",
+        )
 
 
 def _check_outside_tables(request: JobRequest, base: Location, below: str) -> None:

@@ -112,8 +112,9 @@ def _warn_if_dominated(block: Block, names: Sequence[str] | None) -> None:
         share = variances[large].sum() / variances.sum()
     if share > _DOMINANT_SHARE:
         labels = named_columns(large, names)
+        who = f"columns {labels} alone give" if len(large) > 1 else f"column {labels} alone gives"
         tell(
-            f"column {labels} alone gives {min(share, 0.999):.1%} of the distances between rows, "
+            f"{who} {min(share, 0.999):.1%} of the distances between rows, "
             "so the other columns hardly count; unless that is meant, fit the rule with "
             "prepare=True (--prepare) or standardize=True (--standardize)"
         )

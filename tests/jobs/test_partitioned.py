@@ -734,3 +734,52 @@ def test_a_store_and_its_input_on_s3(bucket):
     assert srff.finalize_job(f"{url}/z", storage_options=options).complete
     assert_holds(todays_rows(), f"{url}/z", storage_options=options)
     assert options["secret"].encode() not in remote.cat(f"{url}/z/zarr.json")
+
+
+@pytest.mark.parametrize(
+    ("source", "name"),
+    [("days", ".05.parquet"), ("days", "_temporary/05.parquet"), ("days/0*", "other.parquet")],
+)
+def test_a_lone_file_that_the_whole_input_leaves_out_is_refused(source, name):
+    first_run(source)
+    rows = todays_rows()
+    save(5, name=name)
+    with pytest.raises(srff.SrffError, match=f"leaves out '{name}'"):
+        srff.featurize(f"days/{name}", store="z")
+    assert_holds(rows)
+
+
+@pytest.mark.parametrize("source", ["days/*.parquet", "days/**/0?.parquet", "days/01.parquet"])
+def test_a_lone_file_that_the_whole_input_has_is_added(source):
+    first_run(source)
+    save(5)
+    srff.featurize("days/05.parquet", store="z")
+    assert "05.parquet" in srff.partitions("z")
+
+
+@pytest.mark.parametrize(
+    ("source", "output", "is_refused"),
+    [
+        ("days/*.parquet", "days/all.parquet", True),
+        ("days/*.parquet", "days/", True),
+        ("days/**/*.parquet", "days/out/", True),
+        ("days/*.parquet", "days/out/", False),
+        ("days/0*.parquet", "days/all.parquet", False),
+    ],
+)
+def test_an_export_that_the_inputs_glob_would_match_is_refused(source, output, is_refused):
+    first_run(source)
+    if is_refused:
+        with pytest.raises(srff.SrffError, match="lies in the store's input"):
+            srff.export("z", output)
+    else:
+        srff.export("z", output)
+    assert srff.featurize(source, store="z").shape[0] == 30
+
+
+def test_a_file_without_the_stores_columns_is_not_blamed_on_an_option():
+    first_run()
+    save(5).drop(columns="b").to_parquet("days/05.parquet")
+    with pytest.raises(srff.SrffError, match=r"05\.parquet") as caught:
+        srff.featurize("days", store="z")
+    assert "--columns" not in str(caught.value) and "'b'" in str(caught.value)
