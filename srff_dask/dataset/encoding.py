@@ -96,7 +96,7 @@ def rows_and_sample(
     if not sampled or len(sampled[0]) == rows.n_rows:
         return rows, None
     numbers, runs = chosen_rows(rows.n_rows, len(sampled[0]), 0, scattered=False)
-    block = Columns([sampled[i] for i in encoding.used])
+    block = Columns([sampled[i] for i in encoding.used], decimal=table.options.decimal)
     origin = Origin(None, locate=lambda i: f"row {numbers[i]}")
     return rows, Sample(
         as_block(rows.encoding.encode(block, rows.array.dtype, origin)), numbers, runs

@@ -35,14 +35,13 @@ from srff_dask.io.columns import listed, name_of, quoted
 from srff_dask.io.source import OBJECTS, Source, Step
 from srff_dask.preprocessing.column import Place
 from srff_dask.preprocessing.encoding import Encoding, fitted_to
-from srff_dask.preprocessing.kinds.numbers import Numbers, find_sentinels, shown_decimal_mark
+from srff_dask.preprocessing.kinds.numbers import Numbers, find_sentinels
 from srff_dask.preprocessing.spellings import amount, codes_of, folded, spelling, spellings
 from srff_dask.preprocessing.stated import Stated, na_option, without_values
 
 # Beyond this many, the labels are a measurement or an id, and their list would fill the memory.
 _MOST_CLASSES = 100_000
-_SIGN = re.compile(f"[{CURRENCY_SIGNS}%]")
-_MARK_OF_AN_AMOUNT = re.compile(rf"{_SIGN.pattern}|\d,\d{{3}}")
+_MARK_OF_AN_AMOUNT = re.compile(rf"[{CURRENCY_SIGNS}%]|\d,\d{{3}}")
 # Text with more distinct values than this, nearly all of them amounts, is a quantity.
 _MOST_AMOUNTS_AS_CLASSES = 30
 # Fewer than this share of those values may be missing or something other than an amount.
@@ -179,18 +178,9 @@ def _step_after_masking(
 
 def _amounts(places: list[Place], has_comma: bool, block: Any, origin: Origin) -> np.ndarray:
     """Return a block's cells, which may be text such as "$1,200", as numbers or NaN."""
-    found = []
-    for i, place in enumerate(places):
-        own = cells(block, i)
-        is_comma = has_comma or _are_prices_with_a_comma(own)
-        parser = Numbers(centre=0, spread=0, fill=0, has_decimal_comma=is_comma)
-        found.append(parser.read(own, replace(place, origin=origin).in_block(block)))
-    return np.hstack(found)
-
-
-def _are_prices_with_a_comma(values: np.ndarray) -> bool:
-    """Return whether the cells are text such as "12,5 €". A bare "12,5" may be two labels."""
-    return shown_decimal_mark(values) == "," and any(map(_SIGN.search, map(str, values)))
+    parser = Numbers(centre=0, spread=0, fill=0, has_decimal_comma=has_comma)
+    places = [replace(place, origin=origin).in_block(block) for place in places]
+    return np.hstack([parser.read(cells(block, i), place) for i, place in enumerate(places)])
 
 
 def are_amounts(values: np.ndarray, kind: Kind, has_decimal_comma: bool = False) -> bool:
@@ -202,7 +192,6 @@ def are_amounts(values: np.ndarray, kind: Kind, has_decimal_comma: bool = False)
     if kind.what != TEXT or kind.is_category:
         return False
     texts = [text for text in spellings(values)[0] if text]
-    has_decimal_comma = has_decimal_comma or _are_prices_with_a_comma(values)
     found = np.array([amount(text, has_decimal_comma) for text in texts], float)
     is_fraction = np.nan_to_num(found, posinf=0, neginf=0) % 1 != 0
     is_marked = is_fraction.any() or any(map(_MARK_OF_AN_AMOUNT.search, texts))

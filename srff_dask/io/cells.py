@@ -64,14 +64,12 @@ class Columns:
 
     An array holds numbers with NaN or objects with None, or it is 2-D for a column of vectors.
 
-    `decimal` is the decimal mark of the text file that they come from, if it is known. The user
-    gave it if `is_decimal_stated`, and otherwise the file's numbers showed it.
+    `decimal` is the decimal mark of the text file that they come from, if it is known.
     """
 
     arrays: Sequence[np.ndarray]
     columns: Sequence[str] | None = None
     decimal: str | None = None
-    is_decimal_stated: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -111,7 +109,7 @@ def cut_columns(block: Any, positions: Sequence[int] | None) -> Any:
         return block
     chosen = list(positions)
     if isinstance(block, Columns):
-        return replace(block, arrays=[block.arrays[position] for position in chosen], columns=None)
+        return Columns([block.arrays[position] for position in chosen], None, block.decimal)
     if is_arrow(block):
         return block.select(chosen)
     return _in_native_order(block).iloc[:, chosen] if is_pandas(block) else block[:, chosen]

@@ -53,7 +53,7 @@ class Place:
         is_checked: true if the caller warns of unseen categories itself, so `read` need not.
         na_values: the column's stated missing values. Cells that are spelt so are missing already,
             but only parsing shows that `-200,0` or `31/12/9999` is one of them.
-        decimal, is_decimal_stated: the decimal mark of the cells' file, as `Columns` has it.
+        decimal: the decimal mark of the cells' file, if it was given or its numbers showed it.
     """
 
     label: str
@@ -62,13 +62,10 @@ class Place:
     is_checked: bool = False
     na_values: tuple[str, ...] = ()
     decimal: str | None = None
-    is_decimal_stated: bool = False
 
     def in_block(self, block: Any) -> "Place":
         """Return this place with the block's decimal mark, if the block is from a text file."""
-        if not isinstance(block, Columns) or block.decimal is None:
-            return self
-        return replace(self, decimal=block.decimal, is_decimal_stated=block.is_decimal_stated)
+        return replace(self, decimal=block.decimal) if isinstance(block, Columns) else self
 
     def bad_row(self, row: int, fault: str) -> BadRowError:
         if self.origin is None:

@@ -470,7 +470,9 @@ def formatted_instant(text: str, form: str, century: int) -> Moment | None:
 
 def _in_exact_format(text: str, form: str) -> datetime.datetime | None:
     """Return the time in exactly this format, or None if the text has another."""
-    if (text := text.strip()).isdigit() and _DIGITS_ONLY.fullmatch(form):
+    # pandas writes 20240101 as 20240101.0 in a column that has a missing value.
+    text = text.strip() if "." in form else text.strip().removesuffix(".0")
+    if text.isdigit() and _DIGITS_ONLY.fullmatch(form):
         # A number has lost its leading zeros, and strptime would read 130 in %H%M as 13:00.
         text = text.zfill(len(_EPOCH.strftime(form)))
     try:

@@ -5,7 +5,6 @@ import shlex
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,8 @@ from srff_dask.preprocessing.spellings import (
 TYPES = ("number", "category", "text", "time", "duration", *TIME_COUNTS)
 _OTHER_NAMES = {"numeric": "number", "categorical": "category", "date": "time", "datetime": "time"}
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
+# This matches the dates from 1971 to 2098, among which there is no usual placeholder.
+_ORDINARY_DATE = re.compile(r"(?!1970|2099)(19[7-9]|20\d)\d-\d\d-\d\d")
 # `numeral` writes 1e-30 or 1e308 out in more digits than it reads back.
 _OTHER_NUMBER = re.compile(r"[-+]?inf|-?[0-9]+(\.[0-9]+)?")
 
@@ -181,21 +182,26 @@ def without_values(cells: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
 
 
 def _are_among(times: np.ndarray, na_values: tuple[str, ...]) -> np.ndarray:
-    """Return which typed times or durations have these spellings, in UTC or in their own zone."""
-    seconds = typed_seconds(times)
-    clocks = [seconds]
+    """Return which typed times or durations have these spellings, on their own zone's clock.
+
+    An exact time, or a placeholder such as 1970-01-01 or 9999-12-31, is also looked for in UTC. An
+    ordinary date is not, since it would then take in some hours of the day beside it.
+    """
+    seconds, are_durations = typed_seconds(times), times.dtype.kind == "m"
+    in_utc, found = na_values, np.zeros(len(seconds), bool)
     with suppress(SrffError):
-        zone = getattr(times, "zone", None)
-        clocks += [seconds + utc_offsets(seconds, zone)] if zone else []
-    return named_times(clocks, na_values, are_durations=times.dtype.kind == "m")
+        if zone := getattr(times, "zone", None):
+            found = named_times(seconds + utc_offsets(seconds, zone), na_values)
+            in_utc = tuple(text for text in na_values if not _ORDINARY_DATE.fullmatch(text))
+    return found | named_times(seconds, in_utc, are_durations)
 
 
 def named_times(
-    clocks: list[np.ndarray], na_values: tuple[str, ...], are_durations: bool = False
+    clock: np.ndarray, na_values: tuple[str, ...], are_durations: bool = False
 ) -> np.ndarray:
-    """Return which rows `na_values` names, on any of the clocks, which give each row's seconds."""
-    found = np.zeros(len(clocks[0]), bool)
-    for text, clock in product(na_values, clocks):
+    """Return which rows `na_values` names. `clock` has each row's seconds."""
+    found = np.zeros(len(clock), bool)
+    for text in na_values:
         with suppress(WrongOrder):
             moment = (duration(text), 0) if are_durations else instant(text, None)
             if moment and moment[0] is not None:

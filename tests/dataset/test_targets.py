@@ -38,18 +38,18 @@ def test_amounts_follow_the_stated_decimal_mark(tmp_path, digits):
     np.testing.assert_allclose(model.predict({"x": [5.0]}), [5], atol=0.5)
 
 
-def test_amounts_follow_the_decimal_comma_that_they_show(tmp_path):
-    lines = [f"{value:.2f};{value:.1f} €".replace(".", ",") for value in np.arange(80) / 7]
-    (tmp_path / "a.csv").write_text("\n".join(["x;y", *lines]), encoding="utf-8")
-    table = srff.open_input(tmp_path / "a.csv", delimiter=";")
-    model = srff.fit_model(table, "y", n_features=64, effort="none")
-    np.testing.assert_allclose(model.predict({"x": [5.0]}), [5], atol=0.5)
+def test_a_target_whose_points_may_group_thousands_gets_a_warning(tmp_path):
+    lines = [f"{price / 7:.2f};{price:_} €" for price in range(500, 9000, 100)]
+    text = "\n".join(["x;y", *lines]).replace(".", ",").replace("_", ".")
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    with pytest.warns(srff.SrffWarning, match="'y' holds text such as '1.000 €'.* --decimal ,"):
+        srff.fit_model(tmp_path / "a.csv", "y", n_features=16, effort="none")
 
 
-def test_pairs_of_labels_are_not_taken_for_decimal_commas():
-    labels = [f"{a},{b}" for a in range(1, 8) for b in range(1, 8)] * 6
-    table = pd.DataFrame({"x": np.arange(len(labels)) % 49 / 7, "y": labels})
-    assert len(srff.fit_model(table, "y", n_features=16, effort="none").classes) == 49
+def test_one_mistyped_amount_does_not_change_a_targets_decimal_mark():
+    frame = pd.DataFrame({"x": 0.0, "y": ["$5,000", "$12,50", "$7,250"]})
+    with pytest.warns(srff.SrffWarning, match="12,50"):
+        np.testing.assert_array_equal(targets_of(frame, "y"), [[5000], [np.nan], [7250]])
 
 
 def test_a_saved_model_scores_and_updates_with_each_targets_own_missing_values(tmp_path):

@@ -370,23 +370,57 @@ def features_of(table, rule):
     return srff.featurize(table, rule).compute()
 
 
-@pytest.mark.parametrize(("form", "decimal"), [("{:.3f} €", ","), ("{:.4f} €", None)])
-def test_numbers_that_later_get_a_currency_sign_keep_their_decimal_comma(tmp_path, form, decimal):
-    prices = RNG.integers(1500, 2200, 50) / 1000
-    plain = german_file(tmp_path / "plain.csv", prices, "{:.3f}")
-    signed = srff.open_input(
-        german_file(tmp_path / "signed.csv", prices, form), delimiter=";", decimal=decimal
-    )
-    rule = prepared(plain)
-    np.testing.assert_array_equal(features_of(signed, rule), features_of(plain, rule))
-
-
-def test_amounts_that_may_have_the_decimal_comma_of_their_file_get_a_warning(tmp_path):
+@pytest.mark.parametrize("decimal", [",", None])
+def test_numbers_that_later_get_a_currency_sign_are_not_misread_silently(tmp_path, decimal):
     prices = RNG.integers(1500, 2200, 50) / 1000
     rule = prepared(german_file(tmp_path / "plain.csv", prices, "{:.3f}"))
-    signed = srff.open_input(german_file(tmp_path / "b.csv", prices, "{:.3f} €"), delimiter=";")
-    with pytest.warns(SrffWarning, match="'c' holds text such as .* give --decimal ,"):
-        features_of(signed, rule)
+    signed = german_file(tmp_path / "signed.csv", prices, "{:.3f} €")
+    with pytest.warns(
+        SrffWarning, match=r"'c' holds text such as '.,... €', which is read as \d{4}"
+    ):
+        features_of(srff.open_input(signed, delimiter=";", decimal=decimal), rule)
+
+
+def test_points_that_may_group_thousands_get_a_warning_until_the_mark_is_stated(tmp_path):
+    rows = (f"{price:_} €;0,5\n".replace("_", ".") for price in range(500, 9000, 100))
+    (tmp_path / "a.csv").write_text("c;x\n" + "".join(rows))
+    with pytest.warns(SrffWarning, match="'1.000 €', which is read as 1, .* --decimal ,"):
+        prepared(tmp_path / "a.csv")
+    assert (
+        prepared(srff.open_input(tmp_path / "a.csv", decimal=",")).encoding.fitted[0].centre == 4700
+    )
+
+
+def test_a_stated_mark_holds_where_only_some_files_have_a_currency_sign(tmp_path):
+    prices = np.arange(1400, 1461) / 1000
+    german_file(tmp_path / "a.csv", prices, "{:.3f}")
+    german_file(tmp_path / "b.csv", prices, "{:.3f} €")
+    rule = prepared(srff.open_input(tmp_path, delimiter=";", decimal=","))
+    assert rule.encoding.fitted[0].centre == pytest.approx(1.43)
+
+
+def test_one_mistyped_amount_changes_no_other_row(tmp_path):
+    table = pd.DataFrame({"c": [f"1,{a} €" for a in range(400, 420)] * 3 + ["1,5 €"], "x": 0.25})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    table.replace("1,5 €", "1.5 €").to_csv(tmp_path / "b.csv", index=False)
+    with warnings.catch_warnings(action="ignore", category=SrffWarning):
+        rule = prepared(tmp_path / "a.csv")
+        found = [features_of(tmp_path / name, rule)[:60] for name in ("a.csv", "b.csv")]
+    np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "Europe/Berlin"])
+def test_a_missing_date_is_one_day_of_its_columns_own_clock(zone):
+    times = pd.date_range("2024-01-01", periods=240, freq="h", tz=zone)
+    rule = of_column(times, na_values={"c": ["2024-01-05"]})
+    assert rule.encoding.fitted[0].gap_share * 240 == pytest.approx(24)
+
+
+def test_dates_of_digits_are_read_from_a_file_that_pandas_wrote_with_a_missing_one(tmp_path):
+    table = pd.DataFrame({"c": [None if i % 9 == 5 else 20240101 + i % 28 for i in range(120)]})
+    table.assign(x=NOISE[:120]).to_csv(tmp_path / "a.csv", index=False)
+    rule = prepared(tmp_path / "a.csv", types={"c": "%Y%m%d"})
+    assert rule.encoding == prepared(table.assign(x=NOISE[:120]), types={"c": "%Y%m%d"}).encoding
 
 
 @pytest.mark.parametrize("decimal", [",", None])

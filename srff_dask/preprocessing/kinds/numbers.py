@@ -32,11 +32,10 @@ from srff_dask.preprocessing.column import (
     write_measured,
 )
 from srff_dask.preprocessing.kinds.unprepared import as_numbers
-from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leading_zeros
+from srff_dask.preprocessing.spellings import amount, distinct_cells, has_leading_zeros, spelling
 from srff_dask.preprocessing.stated import na_option, type_option, without_values
 
 _NINES = re.compile(r"-?9{2,}(\.(0|9+))?")
-_GROUPED = re.compile(r"[0-9],[0-9]{3}(?![0-9])")
 # A sentinel lies this many times the range of the other values away from the nearest of them.
 _FAR = 2.0
 # If it is the only negative value it may be this near, since no measurement has its sign.
@@ -310,6 +309,9 @@ def _decimal_comma_if_numbers(sample: Sampled) -> bool | None:
         return None
     may_stray = is_stated or len(words) > _MOST_RATINGS
     allowed = (1 - LEAST_SHARE) * sum(words.values()) if may_stray else 0
+    # A cell that is a number already says nothing about the mark in the text beside it.
+    numbers = {spelling(cell) for cell in distinct_cells(sample.cells)[0] if is_number(cell)}
+    words = {text: count for text, count in words.items() if text not in numbers}
     strays = [_count_strays(words, has_comma, allowed) for has_comma in (False, True)]
     has_comma = strays[1] < strays[0] or (strays[1] == strays[0] and sample.decimal == ",")
     return has_comma if min(strays) <= allowed else None
@@ -331,36 +333,31 @@ def cell_values(cells: np.ndarray, place: Place, has_decimal_comma: bool = False
     if cells.ndim > 1 or cells.dtype.kind not in "OUST":
         raise place.bad_row(0, f"holds {quoted(str(cells[0]))}, not a number; convert it")
     if place.decimal not in (None, "," if has_decimal_comma else "."):
-        has_decimal_comma ^= _follows_its_file(cells, place, has_decimal_comma)
+        _warn_if_ambiguous(cells, place, has_decimal_comma)
     values = parsed(cells, partial(_value, has_decimal_comma), "a number", place)
     return unmasked(without_values(values, place.na_values))
 
 
-def shown_decimal_mark(cells: np.ndarray) -> str | None:
-    """Return the mark, "." or ",", with which more of the text parses; None if it is a tie."""
-    if cells.ndim > 1 or cells.dtype.kind not in "OUST":
-        return None
-    words = {cell: 1 for cell in distinct_cells(cells)[0] if isinstance(cell, str)}
-    with_point, with_comma = (_count_strays(words, mark, np.inf) for mark in (False, True))
-    return None if with_point == with_comma else "." if with_point < with_comma else ","
+def _warn_if_ambiguous(cells: np.ndarray, place: Place, has_decimal_comma: bool) -> None:
+    """Warn of text such as "1,859 €" in a file whose decimal mark is not the fitted column's.
 
-
-def _follows_its_file(cells: np.ndarray, place: Place, has_decimal_comma: bool) -> bool:
-    """Return whether text has the decimal mark of its file, which is not the fitted column's.
-
-    A column that was fitted on typed numbers has a point by default, and may later come as
-    "1,859 €". The mark that parses more cells wins. A tie goes to the file if its mark was stated,
-    and otherwise to the column, with a warning if a comma in its text may be misread.
+    The column's mark holds, so that no cell's value depends on the other rows of its block. There
+    is no warning if some cell, such as "$1,200.50", shows that mark to be right.
     """
-    if (shown := shown_decimal_mark(cells)) or place.is_decimal_stated:
-        return shown in (None, place.decimal)
-    texts = (cell for cell in distinct_cells(cells)[0] if isinstance(cell, str))
-    if not has_decimal_comma and (example := next(filter(_GROUPED.search, texts), None)):
+    texts = [cell for cell in distinct_cells(cells)[0] if isinstance(cell, str)]
+    example = None
+    for text in texts:
+        own, other = amount(text, has_decimal_comma), amount(text, not has_decimal_comma)
+        if own is not None and other is None:
+            return
+        if own is not None and own != other and not np.isnan(own):
+            example = example or f"{quoted(text)}, which is read as {own:.10g}"
+    if example:
         tell(
-            f"column {place.label} holds text such as {quoted(example)}, whose comma is read as "
-            "grouping thousands, though the file has decimal commas; if it is one, give --decimal ,"
+            f"column {place.label} holds text such as {example}, though the file's decimal mark is "
+            f"{place.decimal!r}; if that is wrong, write plain numbers, or fit on this file with "
+            f"--decimal {place.decimal}"
         )
-    return False
 
 
 def parsed(cells: np.ndarray, parse: Callable[[Any], float | None], what: str, place: Place) -> Any:
@@ -387,7 +384,7 @@ def strays_as_missing(values: np.ndarray, strays: list[str], what: str, place: P
     Many strays without any valid value are an error instead.
     """
     if len(strays) > _MOST_STRAYS_WITHOUT_VALUES and np.isnan(values).all():
-        remedy = "give the column as the rule was fitted on it"
+        remedy = "give the column as the rule was fitted on it, with the same decimal mark"
         raise place.bad_row(0, f"holds text such as {quoted(strays[0])}, not {what}; {remedy}")
     if strays:
         tell(

@@ -244,7 +244,7 @@ class Times(Column):
         seconds, offsets = self._parsed_spellings(cells, place)
         if place.na_values:
             as_written = seconds + np.nan_to_num(offsets)
-            seconds = np.where(named_times([as_written], place.na_values), np.nan, seconds)
+            seconds = np.where(named_times(as_written, place.na_values), np.nan, seconds)
         return seconds, offsets
 
     def _parsed_spellings(self, cells: np.ndarray, place: Place) -> tuple[np.ndarray, Any]:

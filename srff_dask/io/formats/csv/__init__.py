@@ -262,10 +262,7 @@ class Parser:
         arrays = [
             (words if i in self.as_text else numbers)[p] for i, p in enumerate(self.positions)
         ]
-        if notation is None:
-            return Columns(arrays), None
-        block = Columns(arrays, decimal=notation.decimal, is_decimal_stated=notation.is_stated)
-        return block, notation
+        return Columns(arrays, decimal=notation.decimal if notation else None), notation
 
     def _missing_words(self, position: int) -> set[str]:
         """Return the words that mean missing in a column. Among two-letter codes, NA is Namibia."""
@@ -388,9 +385,7 @@ def open_csv(file: StoredFile, request: ReadRequest) -> Partition:
         if len(spans) == 1:
             first, top = survey(last_block)
         spans[-1:] = [last_block.span] if last_block.span[3] else []
-    notation = (
-        Notation(options.decimal, is_grouped=True, is_stated=True) if options.decimal else None
-    )
+    notation = Notation(options.decimal, is_grouped=True) if options.decimal else None
     kinds = tuple(
         STATED_TEXT if table.label(i).casefold() in request.as_text else kind
         for i, kind in zip(table.used, top.kinds, strict=True)

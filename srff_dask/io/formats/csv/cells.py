@@ -71,14 +71,10 @@ _NUMBER_OR_INFINITE = f"(?i)^({NUMBER_TEXT[4:]}|{INFINITE[4:]})$"
 
 @dataclass(frozen=True)
 class Notation:
-    """A `Notation` gives the decimal mark, and whether the other mark groups thousands.
-
-    It `is_stated` if the user gave the mark, and was otherwise detected.
-    """
+    """A `Notation` gives the decimal mark, and whether the other mark groups thousands."""
 
     decimal: str
     is_grouped: bool = False
-    is_stated: bool = False
 
 
 def tidied(cells: pa.Array) -> pa.Array:
