@@ -1,5 +1,6 @@
 """Outages of MinIO at their real length, with no constant of the package shortened."""
 
+import json
 import os
 import re
 import subprocess
@@ -7,6 +8,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,6 +74,17 @@ def test_a_server_that_has_never_answered_is_given_up_on_soon(bucket, relay):
     assert int(re.search(r"for (\d+) s", str(caught.value))[1]) < 60
 
 
+def keep_deletes_behind_held_heartbeats(relay):
+    """Fix an order that MinIO leaves open. The other order has a test of its own."""
+    held = [r for r in relay.requests if r.method == "PUT" and "/ledger/lease." in r.path]
+
+    def wait(request):
+        if "delete" in request.query:
+            wait_until(lambda: all(beat.answer_bytes for beat in held))
+
+    relay.on_request = wait
+
+
 @pytest.mark.parametrize("kind", ["reset", "hang"])
 def test_a_run_that_was_replaced_while_it_was_cut_off_changes_nothing(s3_endpoint, bucket, kind):
     """After a hang, the upload that was under way arrives once the successor has finished."""
@@ -84,6 +97,8 @@ def test_a_run_that_was_replaced_while_it_was_cut_off_changes_nothing(s3_endpoin
         srff.featurize(X[:10], RULE, store, storage_options=direct, overwrite=True)
         time.sleep(2)  # By now the first run has given up waiting for its upload's answer.
         finished = objects(store, direct)
+        if kind == "hang":
+            keep_deletes_behind_held_heartbeats(relay)
         relay.restore()
         with pytest.raises(srff.SrffError, match="lost its hold"):
             first.result(60)
@@ -93,3 +108,16 @@ def test_a_run_that_was_replaced_while_it_was_cut_off_changes_nothing(s3_endpoin
     assert objects(store, direct) == finished
     stored = plain_features(store, storage_options=direct)
     np.testing.assert_allclose(stored, dense_features(X[:10], RULE), atol=1e-14)
+
+
+def test_a_heartbeat_that_arrives_after_its_run_has_ended_is_cleared_by_the_next(bucket):
+    store, direct = f"{bucket[0]}/z", bucket[1]
+    srff.featurize(X[:10], RULE, store, storage_options=direct)
+    beat = {"machine": "another", "pid": 1, "granted": True, "beat": "0"}
+    with fsspec.open(f"{store}/ledger/lease.sole.{'0' * 32}", "w", **direct) as file:
+        json.dump(beat, file)
+    assert srff.open_features(store, storage_options=direct).shape[0] == 10
+    srff.featurize(X[:20], RULE, store, storage_options=direct)
+    assert not [key for key in objects(store, direct) if "lease" in key]
+    stored = plain_features(store, storage_options=direct)
+    np.testing.assert_allclose(stored, dense_features(X[:20], RULE), atol=1e-14)
