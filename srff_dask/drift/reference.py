@@ -403,7 +403,7 @@ def monitor(
         )
     elif categorical is not None:
         tell("the reference has settled which columns are categories, so categorical is ignored")
-    if saved.by is not None and saved.by.casefold() != name_of(by).casefold():
+    if saved.by is not None and not _is_same_column(by, saved.by):
         tell(
             f"windows of {quoted(name_of(by))} are judged by the reference's, of {quoted(saved.by)}"
         )
@@ -419,8 +419,12 @@ def windows_like(reference: Reference | None, by: Any, every: Any) -> tuple[Any,
     if reference is None or reference.by is None:
         return by, every
     by = reference.by if by is None else by
-    is_own = name_of(by).casefold() == reference.by.casefold()
-    return by, reference.every if is_own and every is None else every
+    return by, reference.every if every is None and _is_same_column(by, reference.by) else every
+
+
+def _is_same_column(label: Any, name: str) -> bool:
+    """Return whether the user's label is this column's name, in any case."""
+    return name_of(label).casefold() == name.casefold()
 
 
 def compare_with(

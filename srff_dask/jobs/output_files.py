@@ -92,7 +92,8 @@ def export(
     check_clear_of(place, [source], "the store")
     stored, suffix = open_rows(source, partitions), posixpath.splitext(place.address)[1].lower()
     is_folder = str(output).endswith(("/", os.sep)) or os.path.isdir(place.address)
-    a_file = f"{place}/part.parquet" if is_folder or not suffix else str(place)
+    writes_folder = is_folder or not suffix
+    a_file = f"{place}/part.parquet" if writes_folder else str(place)
     if stored.input and (
         Location.parse(stored.input).contains(place) or would_list(stored.input, a_file)
     ):
@@ -112,7 +113,7 @@ def export(
         spare = ("kept_" * repeats + _FEATURES for repeats in range(1, len(names) + 1))
         names[names.index(_FEATURES)] = next(name for name in spare if name not in names)
     found = Export(str(place), stored.n_rows, [*names, _FEATURES])
-    if is_folder or not suffix:
+    if writes_folder:
         return _export_partitions(stored, place, found, progress, is_whole=partitions is None)
     with progress_meter(progress, "Exporting", stored.n_rows, "rows") as advance:
         write_columns(place, _blocks(stored, stored.chunks, found.columns, advance), EXPORT)

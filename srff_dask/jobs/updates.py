@@ -148,15 +148,20 @@ def warn_of_empty_files(before: Manifest, after: Manifest) -> None:
 
     empty = [partition for partition in after.partitions if not partition.n_rows]
     if emptied := [p.name for p in empty if old_rows.get(p.name)]:
-        has, it = ("have", "them") if len(emptied) > 1 else ("has", "it")
+        has, it = _verb_and_pronoun(emptied)
         tell(
             f"{listed(emptied)} {has} no rows any more, so the store loses the "
             f"{sum(old_rows[name] for name in emptied):,} that it had from {it}; if an export "
             f"failed, write {it} again and rerun"
         )
     if new := [p.name for p in empty if p.name not in old_rows and not is_usual(p)]:
-        has, it = ("have", "them") if len(new) > 1 else ("has", "it")
+        has, it = _verb_and_pronoun(new)
         tell(f"{listed(new)} {has} no rows; if an export failed, write {it} again and rerun")
+
+
+def _verb_and_pronoun(names: Sequence[str]) -> tuple[str, str]:
+    """Return the words with which a message speaks of one file, or of several."""
+    return ("have", "them") if len(names) > 1 else ("has", "it")
 
 
 def find_update(request: JobRequest) -> tuple[Update, Input]:
@@ -392,7 +397,7 @@ def _is_removed_by_log(listing: Listing, gone: StoredPartition) -> bool:
 def _retained(request: JobRequest, gone: Sequence[str], damaged: Collection[str]) -> list[str]:
     """Return the files that have gone and whose partitions stay, or refuse if that is unclear."""
     if gone and request.removed is None:
-        has, it = ("have", "them") if len(gone) > 1 else ("has", "it")
+        has, it = _verb_and_pronoun(gone)
         raise SrffError(
             f"{listed(gone)} {has} gone from the input of {request.place}; restore {it}, or "
             f"say what becomes of the rows with removed='drop' or 'keep' (--removed drop or keep)"

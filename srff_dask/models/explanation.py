@@ -93,24 +93,24 @@ def background_of(predictor: Predictor, block: np.ndarray, weights: np.ndarray) 
         # The readings of a time or a text stay together. A vector's items are shuffled one by one.
         is_numeric = not column.is_text and all(r.shape == LINE for r in column.readings)
         for readings in block[:, own].T[:, :, None] if is_numeric else [block[:, own]]:
-            order = np.argsort(readings[:, 0], kind="stable")
             if column.is_text:
-                order = _order_of_effects(predictor, block, own)
+                # A text has no quantiles of its own. Taken evenly along the predictions that they
+                # give a fixed row, a few texts have about the mean effect of all.
+                keys = predictor.outputs(_with_column_of(block[:1], block, own))[:, 0]
+            else:
+                keys = readings[:, 0]
+            order = np.argsort(keys, kind="stable")
             ordered = _disguised(readings[order]) if is_numeric else readings[order]
             places = np.searchsorted(np.cumsum(weights[order]), levels)
             found.append(ordered[rng.permutation(places)])
     return np.hstack(found)
 
 
-def _order_of_effects(predictor: Predictor, block: np.ndarray, own: slice) -> np.ndarray:
-    """Return the rows in the order of the prediction that their readings `own` give a fixed row.
-
-    A text has no quantiles of its own. Taken evenly along this order, a few texts have about the
-    mean effect of all.
-    """
-    mixed = np.repeat(block[:1], len(block), axis=0)
+def _with_column_of(row: np.ndarray, block: np.ndarray, own: slice) -> np.ndarray:
+    """Return a copy of the one `row` for each row of the block, with that row's readings `own`."""
+    mixed = np.repeat(row, len(block), axis=0)
     mixed[:, own] = block[:, own]
-    return np.argsort(predictor.outputs(mixed)[:, 0], kind="stable")
+    return mixed
 
 
 def _disguised(ordered: np.ndarray) -> np.ndarray:
@@ -201,9 +201,7 @@ class Explainer:
         factors = np.empty((len(columns), len(block), origin.shape[1]), np.complex64)
         terms = np.empty((len(columns), len(block), constant.shape[1]))
         for i, own in enumerate(columns):
-            mixed = np.repeat(self.background[:1], len(block), axis=0)
-            mixed[:, own] = block[:, own]
-            features, added = self._parts(mixed)
+            features, added = self._parts(_with_column_of(self.background[:1], block, own))
             factors[i], terms[i] = features * inverse, added - constant
         return factors, terms
 
